@@ -1,0 +1,144 @@
+//! Linear elements, each with its primitive admittance.
+
+use compact_str::CompactString;
+
+use super::{Nodes, Transformer};
+use crate::linalg::{C, J, Square, ZERO};
+
+/// Siemens left on a conductor that is open, so that its node is defined.
+const OPEN_LEAK: f64 = 1e-12;
+
+/// Siemens at each line end in the no-load solution that finds voltage bases.
+const LINE_LEAK: f64 = 4.2e-8;
+
+#[derive(Clone, Debug)]
+pub(crate) enum BranchModel {
+    /// A pi section: the series admittance, and the shunt admittance at each end.
+    Line { series: Square, shunt: Square },
+    Transformer(Box<Transformer>),
+    /// The primitive admittance of each step, and whether the step is in service.
+    Capacitor { steps: Vec<(Square, bool)>, shunt: bool },
+    /// An EMF per phase behind an admittance.
+    Source { admittance: Square, emf: Vec<C> },
+    /// Any other element, by its primitive admittance.
+    Fixed { admittance: Square, shunt: bool },
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Branch {
+    /// `class.name`, in lower case.
+    pub name: CompactString,
+    /// The node of every conductor, terminal by terminal.
+    pub nodes: Nodes,
+    pub terminals: usize,
+    pub phases: usize,
+    /// The conductors that are open, as indices into `nodes`.
+    pub open: Vec<usize>,
+    pub model: BranchModel,
+}
+
+impl Branch {
+    pub fn conductors(&self) -> usize {
+        self.nodes.len() / self.terminals
+    }
+
+    pub fn terminal(&self, terminal: usize) -> &[usize] {
+        &self.nodes[terminal * self.conductors()..][..self.conductors()]
+    }
+
+    pub fn is_source(&self) -> bool {
+        matches!(self.model, BranchModel::Source { .. })
+    }
+
+    pub fn transformer(&self) -> Option<&Transformer> {
+        match &self.model {
+            BranchModel::Transformer(transformer) => Some(transformer),
+            _ => None,
+        }
+    }
+
+    pub fn set_tap(&mut self, winding: usize, tap: f64) {
+        if let BranchModel::Transformer(transformer) = &mut self.model {
+            transformer.windings[winding].tap = tap;
+        }
+    }
+
+    /// Opens or closes the phase conductors of a terminal.
+    pub fn switch(&mut self, terminal: usize, open: bool) {
+        let phases = terminal * self.conductors()..terminal * self.conductors() + self.phases;
+        self.open.retain(|conductor| !phases.contains(conductor));
+        self.open.extend(phases.filter(|_| open));
+    }
+
+    /// The currents into the conductors are this matrix times their voltages, less [`Branch::injection`].
+    pub fn primitive(&self) -> Square {
+        self.opened(match &self.model {
+            BranchModel::Line { series, shunt } => pi_section(series, shunt),
+            BranchModel::Transformer(transformer) => transformer.primitive(true),
+            BranchModel::Capacitor { steps, .. } => {
+                let in_service = steps.iter().filter(|(_, on)| *on);
+                in_service.fold(Square::zeros(self.nodes.len()), |sum, (step, _)| sum.plus(step))
+            }
+            BranchModel::Source { admittance, .. } => admittance.in_series(),
+            BranchModel::Fixed { admittance, .. } => admittance.clone(),
+        })
+    }
+
+    /// The primitive admittance without charging, magnetizing and shunt elements.
+    pub fn series_primitive(&self) -> Square {
+        match &self.model {
+            BranchModel::Line { series, .. } => {
+                self.opened(pi_section(series, &Square::diagonal(series.order(), J * LINE_LEAK)))
+            }
+            BranchModel::Transformer(transformer) => self.opened(transformer.primitive(false)),
+            BranchModel::Capacitor { shunt: true, .. } | BranchModel::Fixed { shunt: true, .. } => {
+                let whole = self.primitive();
+                Square::from_fn(whole.order(), |i, k| if i == k { whole[(i, i)] * 1e-10 } else { ZERO })
+            }
+            _ => self.primitive(),
+        }
+    }
+
+    /// A source's Norton current into the node of each conductor; empty for anything else.
+    pub fn injection(&self) -> Vec<C> {
+        let BranchModel::Source { emf, .. } = &self.model else { return Vec::new() };
+        let mut behind = emf.clone();
+        behind.resize(self.nodes.len(), ZERO);
+        self.primitive().times(&behind)
+    }
+
+    /// The current into each conductor.
+    pub fn currents(&self, voltages: &[C]) -> Vec<C> {
+        let own: Vec<C> = self.nodes.iter().map(|&node| voltages.get(node).copied().unwrap_or(ZERO)).collect();
+        let mut currents = self.primitive().times(&own);
+        currents.iter_mut().zip(self.injection()).for_each(|(current, injected)| *current -= injected);
+        currents
+    }
+
+    /// No current flows in an open conductor, so it is eliminated and cut from its node.
+    fn opened(&self, mut y: Square) -> Square {
+        if self.open.is_empty() {
+            return y;
+        }
+        let n = y.order();
+        let size = (0..n).map(|i| y[(i, i)].l1_norm()).fold(0.0, f64::max);
+        for &c in &self.open {
+            // With both ends open nothing but rounding is left of the pivot.
+            let scale = if y[(c, c)].l1_norm() > 1e-14 * size { y[(c, c)].inv() } else { ZERO };
+            let rest = |i: usize, k: usize| y[(i, k)] - y[(i, c)] * y[(c, k)] * scale;
+            y = Square::from_fn(n, |i, k| if i == c || k == c { ZERO } else { rest(i, k) });
+        }
+        y.plus(&Square::diagonal(n, OPEN_LEAK.into()))
+    }
+}
+
+fn pi_section(series: &Square, shunt: &Square) -> Square {
+    let (n, mut y) = (series.order(), series.in_series());
+    for i in 0..n {
+        for k in 0..n {
+            y[(i, k)] += shunt[(i, k)];
+            y[(i + n, k + n)] += shunt[(i, k)];
+        }
+    }
+    y
+}

@@ -1,0 +1,107 @@
+//! Where results go: standard output, or a file that appears whole or not at all.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use clap::{Args, ValueEnum};
+use phaseless::{Error, Result};
+use serde::Serialize;
+use tempfile::NamedTempFile;
+
+/// Files that are still being written, for Ctrl-C to remove.
+static UNFINISHED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum Format {
+    Table,
+    Csv,
+    Json,
+    /// Matrix Market, for `matrix` only
+    Mtx,
+}
+
+#[derive(Args, Clone, Debug, Default)]
+pub struct Output {
+    /// Write to this file instead of standard output
+    #[arg(short, long, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+    /// [default: table, or by the extension of --output]
+    #[arg(long, value_enum)]
+    pub format: Option<Format>,
+}
+
+impl Output {
+    pub fn to(path: impl Into<PathBuf>) -> Self {
+        Self { output: Some(path.into()), format: None }
+    }
+
+    pub fn format(&self) -> Format {
+        let extension = self.output.as_ref().and_then(|path| path.extension()?.to_str());
+        self.format.or_else(|| Format::from_str(extension?, true).ok()).unwrap_or(Format::Table)
+    }
+
+    pub fn open(&self) -> Result<Sink> {
+        let Some(path) = &self.output else { return Ok(Sink::Direct("standard output".into(), Box::new(io::stdout()))) };
+        let fail = |error| Error::io(path, error);
+        // A device such as /dev/null is written to, not replaced; a link is followed.
+        let target = path.canonicalize().unwrap_or_else(|_| path.clone());
+        if target.metadata().is_ok_and(|about| !about.is_file()) {
+            return Ok(Sink::Direct(path.clone(), Box::new(std::fs::File::options().write(true).open(path).map_err(fail)?)));
+        }
+        let folder = target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let mut unfinished = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
+        let create = |path: &Path| std::fs::File::create_new(path);
+        let file = tempfile::Builder::new().prefix(".phaseless").make_in(folder, create).map_err(fail)?;
+        unfinished.push(file.path().into());
+        Ok(Sink::Whole(target, file))
+    }
+
+    pub fn write(&self, text: &str) -> Result<()> {
+        let mut sink = self.open()?;
+        sink.write(text.as_bytes())?;
+        sink.finish()
+    }
+
+    pub fn write_json(&self, value: &impl Serialize) -> Result<()> {
+        let text = serde_json::to_string_pretty(value).map_err(|error| Error::io("JSON", error.into()))?;
+        self.write(&(text + "\n"))
+    }
+}
+
+pub enum Sink {
+    Direct(PathBuf, Box<dyn Write + Send>),
+    Whole(PathBuf, NamedTempFile),
+}
+
+impl Sink {
+    pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        match self {
+            Self::Direct(path, writer) => writer.write_all(bytes).map_err(|error| Error::io(path, error)),
+            Self::Whole(path, file) => file.write_all(bytes).map_err(|error| Error::io(path, error)),
+        }
+    }
+
+    pub fn finish(self) -> Result<()> {
+        match self {
+            Self::Direct(path, mut writer) => writer.flush().map_err(|error| Error::io(path, error)),
+            Self::Whole(path, file) => file.persist(&path).map(drop).map_err(|error| Error::io(path, error.error)),
+        }
+    }
+}
+
+/// Makes Ctrl-C remove the files that are not finished.
+pub fn clean_up_on_interrupt() {
+    let handler = || {
+        let unfinished = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
+        unfinished.iter().for_each(|path| drop(std::fs::remove_file(path)));
+        std::process::exit(130);
+    };
+    // Without a handler the default action still ends the program, and leaves only a hidden file.
+    drop(ctrlc::set_handler(handler));
+}
+
+/// Writes a line to standard error, which may be closed.
+pub fn say(message: impl std::fmt::Display) {
+    drop(writeln!(io::stderr(), "{message}"));
+}

@@ -1,0 +1,135 @@
+//! `capcontrol`.
+
+use super::capacitor::Capacitor;
+use super::regcontrol::phase_choice;
+use crate::circuit::{CapacitorControl, CapacitorRule, Control, PhaseChoice};
+use crate::dss::build::Builder;
+use crate::dss::limits;
+use crate::dss::report::Outcome;
+use crate::dss::script::Script;
+use crate::dss::store::{BusSpec, Object};
+use crate::dss::value::Value;
+
+#[derive(Clone)]
+pub(super) struct CapControl {
+    capacitor: Option<usize>,
+    element: Option<usize>,
+    /// It follows a signal or a user's model.
+    external: bool,
+    overrides: bool,
+    limits: (f64, f64),
+    limit_bus: Option<BusSpec>,
+    /// What depends on the circuit is filled in when it is built.
+    control: CapacitorControl,
+}
+
+impl Default for CapControl {
+    fn default() -> Self {
+        let control = CapacitorControl {
+            name: "".into(),
+            branch: 0,
+            watched: (0, 0),
+            rule: CapacitorRule::Current,
+            on: 300.0,
+            off: 200.0,
+            pt_ratio: 60.0,
+            ct_ratio: 60.0,
+            pt_phase: PhaseChoice::One(0),
+            ct_phase: PhaseChoice::One(0),
+            delta: false,
+            voltage_limits: None,
+            on_delay: 15.0,
+            off_delay: 15.0,
+            dead_time: 300.0,
+            rated_kvar: 0.0,
+            least_share: 0.5,
+        };
+        Self { capacitor: None, element: None, external: false, overrides: false, limits: (115.0, 126.0), limit_bus: None, control }
+    }
+}
+
+impl Object for CapControl {
+    fn set(&mut self, v: &mut Value<'_>) -> Outcome {
+        use CapacitorRule::{Current, Kvar, PowerFactor, Time, Voltage};
+        let c = &mut self.control;
+        let setting = |v: &mut Value<'_>| match c.rule {
+            PowerFactor => v.power_factor().map(|pf| if pf < 0.0 { 2.0 + pf } else { pf }),
+            _ => v.number(),
+        };
+        match v.property {
+            "element" => self.element = Some(v.element()?),
+            "terminal" => c.watched.1 = v.index(limits::PARTS)?,
+            "capacitor" => self.capacitor = Some(v.object("capacitor")?),
+            "type" => {
+                let rules = [("current", Current), ("voltage", Voltage), ("kvar", Kvar), ("time", Time(0.0)), ("pf", PowerFactor), ("powerfactor", PowerFactor)];
+                self.external = v.text.eq_ignore_ascii_case("follow");
+                c.rule = if self.external { c.rule } else { v.choice(&rules)? };
+                if c.rule == PowerFactor {
+                    (c.on, c.off) = (0.95, 1.05);
+                }
+            }
+            "onsetting" => c.on = setting(v)?,
+            "offsetting" => c.off = setting(v)?,
+            "ptratio" => c.pt_ratio = v.positive()?,
+            "ctratio" => c.ct_ratio = v.positive()?,
+            "ptphase" => c.pt_phase = phase_choice(v)?,
+            "ctphase" => c.ct_phase = phase_choice(v)?,
+            "delay" => c.on_delay = v.number()?,
+            "delayoff" => c.off_delay = v.number()?,
+            "deadtime" => c.dead_time = v.number()?,
+            "pctminkvar" => c.least_share = v.percent()?,
+            "voltoverride" => self.overrides = v.flag()?,
+            "vmin" => self.limits.0 = v.number()?,
+            "vmax" => self.limits.1 = v.number()?,
+            "vbus" => self.limit_bus = Some(v.bus()?),
+            "usermodel" => self.external = true,
+            _ => return Err(v.unhandled()),
+        }
+        Ok(())
+    }
+
+    /// A control starts with its bank's switch closed.
+    fn finish(&mut self, script: &mut Script, _: usize) -> Outcome {
+        self.capacitor.into_iter().for_each(|index| script.store.entries[index].switch(0, None, false));
+        Ok(())
+    }
+
+    fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
+        let own: &Self = before.downcast_ref()?;
+        let kept = |c: &Self| (c.limits, c.control.on_delay, c.control.off_delay, c.control.dead_time);
+        let lost = kept(self) != kept(own);
+        (self.limits, self.control.on_delay, self.control.off_delay, self.control.dead_time) = kept(own);
+        lost.then_some("`vmin`, `vmax` or the delays")
+    }
+
+    fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
+        let capacitor = self.capacitor.ok_or("it needs a `capacitor`")?;
+        let Some((branch, _)) = b.branch_of(capacitor) else { return Ok(()) };
+        if self.external {
+            return b.unsupported("a user model or a control signal");
+        }
+        let bank = b.script.store.get::<Capacitor>(capacitor)?;
+        let (name, delta, rated_kvar) = (b.entry().name.clone(), bank.terminals.delta, bank.rated_kvar());
+        let mut control = CapacitorControl { name, branch, delta, rated_kvar, ..self.control.clone() };
+        if let CapacitorRule::Time(hour) = &mut control.rule {
+            (*hour, control.watched) = (b.script.settings.hour.rem_euclid(24.0), (branch, 0));
+        } else {
+            let Some((index, watched)) = b.branch_of(self.element.ok_or("it needs an `element` to watch")?) else {
+                return b.unsupported("an `element` that is disabled, or is a load or a generator");
+            };
+            if control.watched.1 >= watched.terminals {
+                return Err(format!("{} has no such terminal", watched.name).into());
+            }
+            control.watched.0 = index;
+        }
+        if self.overrides {
+            let nodes = |spec: &BusSpec| match b.circuit.bus_index.get(&spec.name).map(|&bus| &b.circuit.buses[bus].nodes) {
+                Some(nodes) if !nodes.is_empty() => Ok(nodes.iter().copied().collect()),
+                _ => Err(format!("its `vbus` `{}` is not in the circuit", spec.name)),
+            };
+            control.voltage_limits = Some((self.limits.0, self.limits.1, self.limit_bus.as_ref().map(nodes).transpose()?));
+        }
+        b.circuit.controls.push(Control::Capacitor(control));
+        Ok(())
+    }
+}

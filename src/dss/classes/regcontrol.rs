@@ -1,0 +1,132 @@
+//! `regcontrol`.
+
+use super::transformer::Transformer;
+use crate::circuit::{Control, PhaseChoice, Port, Regulation, Regulator};
+use crate::dss::build::Builder;
+use crate::dss::limits;
+use crate::dss::report::Outcome;
+use crate::dss::store::{BusSpec, Object};
+use crate::dss::value::Value;
+use crate::linalg::ZERO;
+
+#[derive(Clone)]
+pub(super) struct RegControl {
+    transformer: Option<usize>,
+    remote: Option<BusSpec>,
+    remote_ratio: f64,
+    /// Its name, branch and remote node are filled in when it is built.
+    control: Regulator,
+}
+
+impl Default for RegControl {
+    fn default() -> Self {
+        let aim = Regulation { volts: 120.0, band: 3.0, drop: ZERO, drop_magnitude: 0.0 };
+        let control = Regulator {
+            name: "".into(),
+            branch: 0,
+            winding: 0,
+            tap_winding: 0,
+            forward: aim,
+            reverse: aim,
+            pt_ratio: 60.0,
+            ct_amps: 300.0,
+            phase: PhaseChoice::One(0),
+            remote: None,
+            limit: 0.0,
+            max_steps: 16.0,
+            delay: 15.0,
+            tap_delay: 2.0,
+            inverse_time: false,
+            reversible: false,
+            cogeneration: false,
+            reverse_to_neutral: false,
+            reverse_watts: 1e5,
+            reverse_delay: 60.0,
+        };
+        Self { transformer: None, remote: None, remote_ratio: 60.0, control }
+    }
+}
+
+/// A phase number, or `min`, `max` or `avg`.
+pub(super) fn phase_choice(v: &mut Value<'_>) -> Outcome<PhaseChoice> {
+    if v.text.starts_with(|c: char| c.is_ascii_digit()) {
+        return v.index(limits::CONDUCTORS).map(PhaseChoice::One);
+    }
+    v.choice(&[("min", PhaseChoice::Min), ("max", PhaseChoice::Max), ("avg", PhaseChoice::Mean)])
+}
+
+impl Object for RegControl {
+    fn set(&mut self, v: &mut Value<'_>) -> Outcome {
+        let c = &mut self.control;
+        match v.property {
+            "transformer" => {
+                let auto = v.script.store.find(crate::dss::store::class_named("autotrans")?, v.text);
+                self.transformer = Some(auto.map_or_else(|| v.object("transformer"), Ok)?);
+            }
+            "winding" => (c.winding, c.tap_winding) = (v.index(limits::PARTS)?, v.index(limits::PARTS)?),
+            "tapwinding" => c.tap_winding = v.index(limits::PARTS)?,
+            "vreg" => c.forward.volts = v.positive()?,
+            "band" => c.forward.band = v.positive()?,
+            "r" => c.forward.drop.re = v.number()?,
+            "x" => c.forward.drop.im = v.number()?,
+            "ldc_z" => c.forward.drop_magnitude = v.number()?,
+            "revvreg" => c.reverse.volts = v.number()?,
+            "revband" => c.reverse.band = v.number()?,
+            "revr" => c.reverse.drop.re = v.number()?,
+            "revx" => c.reverse.drop.im = v.number()?,
+            "rev_z" => c.reverse.drop_magnitude = v.number()?,
+            "ptratio" => (c.pt_ratio, self.remote_ratio) = (v.positive()?, v.positive()?),
+            "remoteptratio" => self.remote_ratio = v.positive()?,
+            "ctprim" => c.ct_amps = v.positive()?,
+            "bus" => self.remote = Some(v.bus()?),
+            "ptphase" => c.phase = Some(phase_choice(v)?).filter(|&p| p != PhaseChoice::Mean).ok_or_else(|| v.invalid("a phase, min or max"))?,
+            "vlimit" => c.limit = v.number()?,
+            "maxtapchange" => c.max_steps = v.number()?.round().max(0.0),
+            "delay" => c.delay = v.number()?,
+            "tapdelay" => c.tap_delay = v.number()?,
+            "inversetime" => c.inverse_time = v.flag()?,
+            "reversible" => c.reversible = v.flag()?,
+            "cogen" => c.cogeneration = v.flag()?,
+            "revneutral" => c.reverse_to_neutral = v.flag()?,
+            "revthreshold" => c.reverse_watts = v.number()? * 1e3,
+            "revdelay" => c.reverse_delay = v.number()?,
+            "tapnum" => {
+                let (steps, index) = (v.number()?.round(), self.transformer.ok_or("`tapnum` needs a `transformer` before it")?);
+                let winding = v.script.store.get_mut::<Transformer>(index).and_then(|t| t.windings.get_mut(c.tap_winding));
+                winding.ok_or("its transformer has no such winding")?.set_tap_number(steps);
+            }
+            _ => return Err(v.unhandled()),
+        }
+        Ok(())
+    }
+
+    fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
+        let limit = before.downcast_ref::<Self>()?.control.limit;
+        (std::mem::replace(&mut self.control.limit, limit) != limit).then_some("`vlimit`")
+    }
+
+    fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
+        let Some((index, branch)) = b.branch_of(self.transformer.ok_or("it needs a `transformer`")?) else { return Ok(()) };
+        let mut control = Regulator { name: b.entry().name.clone(), branch: index, ..self.control.clone() };
+        let windings = branch.transformer().map_or(&[][..], |transformer| &transformer.windings);
+        let (Some(watched), Some(tapped)) = (windings.get(control.winding), windings.get(control.tap_winding)) else {
+            return Err(format!("{} has no such winding", branch.name).into());
+        };
+        if !(tapped.tap_step > 0.0 && tapped.tap_step.is_finite()) {
+            return Err(format!("{} has no range of taps", branch.name).into());
+        }
+        if let Some(spec) = &self.remote {
+            let bus = b.circuit.bus_index.get(&spec.name).copied();
+            let node = |k: usize, default: u32| b.circuit.find_node(bus?, spec.nodes.get(k).copied().unwrap_or(default));
+            let port = node(0, 1).zip(node(1, 0).filter(|_| watched.delta).or(node(usize::MAX, 0)));
+            let (plus, minus) = port.ok_or_else(|| format!("the bus `{}` that it watches is not in the circuit", spec.name))?;
+            control.remote = Some((Port { plus, minus }, self.remote_ratio));
+        }
+        // The forward settings decide whether it compensates at all.
+        if control.forward.drop == ZERO && control.forward.drop_magnitude <= 0.0 {
+            control.reverse.drop = ZERO;
+        }
+        b.circuit.controls.push(Control::Regulator(control));
+        Ok(())
+    }
+}

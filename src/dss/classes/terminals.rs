@@ -1,0 +1,197 @@
+//! How shunt elements, loads and generators connect to their buses.
+
+use std::sync::Arc;
+
+use super::loadshape::LoadShape;
+use crate::circuit::{Device, Law, Port, Shape};
+use crate::dss::build::Builder;
+use crate::dss::report::Outcome;
+use crate::dss::store::BusSpec;
+use crate::dss::value::Value;
+use crate::linalg::{C, SQRT3, Square};
+
+/// Volts across one phase of a wye element rated `kv`, which is line to line for two or three phases.
+pub(super) fn wye_volts(kv: f64, phases: usize) -> f64 {
+    kv * 1e3 / if matches!(phases, 2 | 3) { SQRT3 } else { 1.0 }
+}
+
+/// An element between two terminals, the second of which is ground unless `bus2` says otherwise.
+#[derive(Clone, Debug)]
+pub(super) struct Shunt {
+    pub phases: usize,
+    pub delta: bool,
+    pub in_series: bool,
+    /// A three-phase delta that OpenDSS has given a fourth conductor.
+    broken_delta: bool,
+}
+
+impl Shunt {
+    pub fn new(phases: usize) -> Self {
+        Self { phases, delta: false, in_series: false, broken_delta: false }
+    }
+
+    /// Handles `bus1`, `bus2`, `phases` and `conn`.
+    pub fn set(&mut self, v: &mut Value<'_>) -> Outcome {
+        match v.property {
+            "bus1" => {
+                let bus = v.bus()?;
+                if !self.in_series {
+                    let grounded = BusSpec { name: bus.name.clone(), nodes: smallvec::smallvec![0; self.phases] };
+                    v.own().connect(1, grounded);
+                }
+                v.own().connect(0, bus);
+            }
+            "bus2" => {
+                let bus = v.bus()?;
+                self.in_series |= v.own().buses.first().and_then(Option::as_ref).is_none_or(|first| first.name != bus.name);
+                v.own().connect(1, bus);
+            }
+            "phases" => {
+                let phases = v.conductors()?;
+                self.broken_delta = self.delta && phases == self.phases && phases > 2;
+                if self.broken_delta {
+                    v.warn("`phases` after `conn=delta` makes OpenDSS run the last leg to ground; write `phases` first");
+                }
+                self.phases = phases;
+            }
+            "conn" => (self.delta, self.broken_delta) = (v.delta()?, false),
+            _ => return Err(v.unhandled()),
+        }
+        Ok(())
+    }
+
+    /// Terminals, and conductors on each.
+    pub fn shape(&self) -> (usize, usize) {
+        if self.delta { (1, self.phases + usize::from(self.phases < 3 || self.broken_delta)) } else { (2, self.phases) }
+    }
+
+    pub fn phase_volts(&self, kv: f64) -> f64 {
+        if self.delta { kv * 1e3 } else { wye_volts(kv, self.phases) }
+    }
+
+    /// The primitive admittance with `y` in each phase.
+    pub fn primitive(&self, y: C) -> Square {
+        let (terminals, conductors) = self.shape();
+        let mut primitive = Square::zeros(terminals * conductors);
+        for k in 0..self.phases {
+            primitive.connect(k, if self.delta { (k + 1) % conductors } else { k + self.phases }, y);
+        }
+        primitive
+    }
+
+    /// The primitive admittance with this matrix between the terminals.
+    pub fn coupled(&self, y: Option<Square>) -> Outcome<Square> {
+        match y {
+            _ if self.delta => Err("a delta connection cannot take a matrix or sequence values".into()),
+            Some(y) if y.order() == self.phases => Ok(y.in_series()),
+            _ => Err("its matrix is missing, singular, or was given for another number of phases".into()),
+        }
+    }
+}
+
+/// What loads, generators and inverters have in common.
+#[derive(Clone, Debug)]
+pub(super) struct Connection {
+    pub phases: usize,
+    pub delta: bool,
+    pub kv: f64,
+    /// Rated volts, as OpenDSS last worked them out.
+    pub volts: f64,
+    pub min: f64,
+    pub max: f64,
+    /// The yearly, daily and duty shapes.
+    shapes: [Option<usize>; 3],
+}
+
+impl Connection {
+    pub fn new(min: f64, max: f64) -> Self {
+        Self { phases: 3, delta: false, kv: 12.47, volts: 7200.0, min, max, shapes: [None; 3] }
+    }
+
+    pub fn set(&mut self, v: &mut Value<'_>) -> Outcome {
+        match v.property {
+            "bus1" => v.connect(0)?,
+            "phases" => self.phases = v.conductors()?,
+            "conn" => self.delta = v.delta()?,
+            "kv" => self.kv = v.positive()?,
+            "vminpu" => self.min = v.not_negative()?,
+            "vmaxpu" => self.max = v.positive()?,
+            "yearly" | "daily" | "duty" => drop(self.set_shape(v)?),
+            _ => return Err(v.unhandled()),
+        }
+        if matches!(v.property, "kv" | "conn") {
+            self.volts = wye_volts(self.kv, self.phases);
+        }
+        Ok(())
+    }
+
+    /// Sets a shape. If it holds actual kW, gives the peak, which becomes the device's rating.
+    pub fn set_shape(&mut self, v: &mut Value<'_>) -> Outcome<Option<C>> {
+        let shape = v.optional("loadshape")?;
+        self.shapes[usize::from(v.property != "yearly") + usize::from(v.property == "duty")] = shape;
+        shape.map_or(Ok(None), |shape| LoadShape::actual_peak(v.script, shape))
+    }
+
+    fn shape(&self, b: &mut Builder<'_>) -> Option<Arc<Shape>> {
+        b.script.store.get_mut::<LoadShape>(self.shapes.into_iter().flatten().next()?)?.shape()
+    }
+
+    /// Adds a device that consumes `kva` in all, with ports rated `volts`.
+    pub fn add<'a>(&self, b: &'a mut Builder<'_>, kva: C, volts: f64, law: Law) -> Outcome<Option<&'a mut Device>> {
+        let (n, power) = (self.phases, kva * 1e3 / self.phases as f64);
+        let conductors = n + usize::from(!self.delta || n < 3);
+        let nodes = b.nodes(1, conductors, n)?;
+        match b.open(1, conductors, n)?.len() {
+            0 => {}
+            open if open >= n => return Ok(None),
+            _ => return b.unsupported("only some of its phases open").map(|()| None),
+        }
+        if !(power.conj() / (volts * volts)).is_finite() {
+            return Err("its power or admittance is not a finite number".into());
+        }
+        let ports = (0..n).map(|k| Port { plus: nodes[k], minus: nodes[if self.delta { (k + 1) % conductors } else { n }] });
+        let ports: smallvec::SmallVec<_> = ports.filter(|port| port.plus != port.minus).collect();
+        if ports.len() < n {
+            b.warn("a phase has both ends on one node, and draws nothing");
+        }
+        if ports.is_empty() {
+            return Ok(None);
+        }
+        let (name, shape) = (b.entry().full_name(), self.shape(b));
+        b.circuit.devices.push(Device { name, generates: false, ports, power, volts, law, balanced: false, hold: None, shape });
+        Ok(b.circuit.devices.last_mut())
+    }
+
+    /// Adds a generator or an inverter that puts out `kva`.
+    pub fn add_generator<'a>(
+        &self,
+        b: &'a mut Builder<'_>,
+        kva: C,
+        model: crate::circuit::LoadModel,
+        balanced: bool,
+    ) -> Outcome<Option<&'a mut Device>> {
+        if (self.volts / wye_volts(self.kv, self.phases) - 1.0).abs() > 1e-3 {
+            b.warn("`phases` after `kv` leaves its voltage limits on the base of the earlier phase count");
+        }
+        // OpenDSS takes every delta for three-phase, so a single-phase one gets a third of its admittance.
+        let three_wire = self.delta && matches!(self.phases, 2 | 3);
+        let impedance_scale = if self.delta && !three_wire { 1.0 / 3.0 } else { 1.0 };
+        let law = Law { model, low: 0.0, min: self.min, max: self.max, impedance_scale };
+        let mut device = self.add(b, -kva, self.volts * if three_wire { SQRT3 } else { 1.0 }, law)?;
+        if let Some(device) = &mut device {
+            (device.generates, device.balanced) = (true, balanced && self.phases == 3 && device.ports.len() == 3);
+        }
+        Ok(device)
+    }
+}
+
+/// kvar per kW at a power factor, which is negative for leading.
+pub(super) fn kvar_per_kw(power_factor: f64) -> f64 {
+    (power_factor.powi(-2) - 1.0).sqrt().copysign(power_factor)
+}
+
+/// The power factor of `kw` and `kvar`, if they are not both zero.
+pub(super) fn power_factor(kw: f64, kvar: f64) -> Option<f64> {
+    let sign = if kw * kvar < 0.0 { -1.0 } else { 1.0 };
+    Some(kw.hypot(kvar)).filter(|&kva| kva > 0.0).map(|kva| sign * kw / kva)
+}

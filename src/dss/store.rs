@@ -1,0 +1,180 @@
+//! The objects that a script has defined, and the tables of their classes.
+
+use std::any::Any;
+
+use compact_str::CompactString;
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::build::Builder;
+use super::classes::CLASSES;
+use super::options::Settings;
+use super::report::{Outcome, Problem, Span};
+use super::script::Script;
+use super::value::Value;
+use crate::error::did_you_mean;
+
+/// The state of an object of one class.
+pub(super) trait Object: Any + Like {
+    /// Sets `value.property`, with its side effects on the others.
+    fn set(&mut self, value: &mut Value<'_>) -> Outcome;
+
+    /// Runs at the end of each command that edits the object, which is `script.store.entries[index]`.
+    fn finish(&mut self, _script: &mut Script, _index: usize) -> Outcome {
+        Ok(())
+    }
+
+    /// After `like=` has copied another object over `before`: restores what OpenDSS does not copy.
+    /// Gives the names of any properties that are lost that way.
+    fn after_like(&mut self, _before: &dyn Any) -> Option<&'static str> {
+        None
+    }
+
+    /// Runs after a solution in the middle of the script, in which the controls have acted.
+    fn solved(&mut self) {}
+
+    /// The bytes that a copy allocates, where that can be many.
+    fn heap_size(&self) -> usize {
+        0
+    }
+
+    /// Adds the object to the circuit.
+    fn build(&mut self, _builder: &mut Builder<'_>) -> Outcome {
+        Ok(())
+    }
+}
+
+pub(super) trait Like {
+    fn copy(&self) -> Box<dyn Object>;
+}
+
+impl<T: Object + Clone> Like for T {
+    fn copy(&self) -> Box<dyn Object> {
+        Box::new(self.clone())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Role {
+    /// Codes, curves and shapes, which others refer to.
+    Data,
+    Element,
+    /// Controls, meters and protection, which refer to elements.
+    Control,
+    /// Takes any property, and is refused if it is still enabled at the end.
+    Unsupported,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Effect {
+    Matters,
+    /// No effect on a snapshot, but it must be a number. Marked `#` in a table.
+    InertNumber,
+    /// No effect on a snapshot. Marked `?` in a table.
+    Inert,
+}
+
+pub(super) struct Class {
+    pub name: &'static str,
+    pub role: Role,
+    /// In OpenDSS's order, which positional values and abbreviations depend on.
+    pub properties: Vec<(&'static str, Effect)>,
+    pub create: fn(&Settings) -> Box<dyn Object>,
+}
+
+/// Splits tables such as `"bus1 normamps# linetype?"` into names and effects.
+pub(super) fn marked(tables: &[&'static str]) -> Vec<(&'static str, Effect)> {
+    let entry = |word: &'static str| match (word.strip_suffix('#'), word.strip_suffix('?')) {
+        (Some(name), _) => (name, Effect::InertNumber),
+        (_, Some(name)) => (name, Effect::Inert),
+        _ => (word, Effect::Matters),
+    };
+    tables.iter().flat_map(|table| table.split_whitespace()).map(entry).collect()
+}
+
+/// A bus with the node numbers written after it.
+#[derive(Clone, Debug, Default)]
+pub(super) struct BusSpec {
+    pub name: CompactString,
+    pub nodes: SmallVec<[u32; 4]>,
+}
+
+pub(super) struct Entry {
+    pub class: usize,
+    pub name: CompactString,
+    /// Where it was defined.
+    pub span: Span,
+    pub enabled: bool,
+    pub buses: SmallVec<[Option<BusSpec>; 2]>,
+    /// `(terminal, conductor, open)` in the order given; no conductor means every phase.
+    pub switched: Vec<(usize, Option<usize>, bool)>,
+    /// Absent while the object is being edited or built.
+    pub object: Option<Box<dyn Object>>,
+}
+
+impl Entry {
+    pub fn full_name(&self) -> CompactString {
+        let mut name = CompactString::const_new(CLASSES[self.class].name);
+        name.push('.');
+        name.push_str(&self.name);
+        name
+    }
+
+    pub fn connect(&mut self, terminal: usize, bus: BusSpec) {
+        if self.buses.len() <= terminal {
+            self.buses.resize(terminal + 1, None);
+        }
+        self.buses[terminal] = Some(bus);
+    }
+
+    /// Opens or closes a conductor, or with none every phase of the terminal.
+    pub fn switch(&mut self, terminal: usize, conductor: Option<usize>, open: bool) {
+        self.switched.retain(|&(t, c, _)| (t, c) != (terminal, conductor));
+        self.switched.push((terminal, conductor, open));
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Store {
+    /// In order of creation.
+    pub entries: Vec<Entry>,
+    by_name: FxHashMap<(usize, CompactString), usize>,
+}
+
+pub(super) fn lower(text: &str) -> CompactString {
+    CompactString::from_str_to_lowercase(text)
+}
+
+pub(super) fn class_named(name: &str) -> Outcome<usize> {
+    CLASSES.iter().position(|class| class.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
+        Problem::helped(format!("unknown class `{name}`"), did_you_mean(name, CLASSES.iter().map(|class| class.name)))
+    })
+}
+
+impl Store {
+    pub fn add(&mut self, class: usize, name: CompactString, span: Span, settings: &Settings) -> usize {
+        self.by_name.entry((class, name.clone())).or_insert(self.entries.len());
+        let object = Some((CLASSES[class].create)(settings));
+        self.entries.push(Entry { class, name, span, enabled: true, buses: SmallVec::new(), switched: Vec::new(), object });
+        self.entries.len() - 1
+    }
+
+    pub fn find(&self, class: usize, name: &str) -> Option<usize> {
+        self.by_name.get(&(class, lower(name))).copied()
+    }
+
+    pub fn missing(&self, class: usize, name: &str) -> Problem {
+        let known = self.entries.iter().filter(|entry| entry.class == class).map(|entry| entry.name.as_str());
+        let help = did_you_mean(name, known).unwrap_or_else(|| "it must be defined before it is used".into());
+        Problem::helped(format!("{} `{name}` is not defined", CLASSES[class].name), help)
+    }
+
+    pub fn get<T: Object>(&self, index: usize) -> Outcome<&T> {
+        let object = self.entries[index].object.as_deref().and_then(|object| (object as &dyn Any).downcast_ref());
+        object.ok_or_else(|| format!("{} cannot be used here", self.entries[index].full_name()).into())
+    }
+
+    pub fn get_mut<T: Object>(&mut self, index: usize) -> Option<&mut T> {
+        self.entries[index].object.as_deref_mut().and_then(|object| (object as &mut dyn Any).downcast_mut())
+    }
+}

@@ -1,0 +1,109 @@
+//! A feeder or transmission case, read and ready to solve.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::circuit::Circuit;
+use crate::error::{Diagnostic, Error, Result};
+use crate::files::{Disk, Files, Memory, decode};
+use crate::flow::State;
+use crate::{Solution, dss, matpower};
+
+const EXAMPLES: [(&str, &str); 3] = [
+    ("north-american", include_str!("../dss-cases/north-american.dss")),
+    ("european", include_str!("../dss-cases/european.dss")),
+    ("three-bus", include_str!("../dss-cases/three-bus.dss")),
+];
+
+/// How to read a feeder.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct FeederOptions {
+    /// Where the feeder and the files that it refers to come from; [`Disk`] by default.
+    pub files: Arc<dyn Files>,
+    /// Leave out, with a warning, what is not supported and would change the solution.
+    pub skip_unsupported: bool,
+}
+
+impl Default for FeederOptions {
+    fn default() -> Self {
+        Self { files: Arc::new(Disk), skip_unsupported: false }
+    }
+}
+
+impl std::fmt::Debug for FeederOptions {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("FeederOptions").field("skip_unsupported", &self.skip_unsupported).finish_non_exhaustive()
+    }
+}
+
+/// An OpenDSS feeder or a MATPOWER case. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Feeder {
+    pub(crate) circuit: Arc<Circuit>,
+    warnings: Vec<Diagnostic>,
+}
+
+impl Feeder {
+    /// Reads a MATPOWER case if the name ends in `.m`, and an OpenDSS script otherwise.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if the file cannot be read, and [`Error::Input`] with every mistake found in it.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with(path, &FeederOptions::default())
+    }
+
+    /// As [`Feeder::open`], with options.
+    ///
+    /// # Errors
+    /// As [`Feeder::open`].
+    pub fn open_with(path: impl AsRef<Path>, options: &FeederOptions) -> Result<Self> {
+        let path = path.as_ref();
+        let (circuit, warnings) = if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("m")) {
+            let bytes = options.files.read(path).map_err(|error| Error::io(path, error))?;
+            let case = matpower::read(&path.display().to_string(), &decode(&bytes))?;
+            (case.circuit, case.warnings)
+        } else {
+            dss::read(options.files.clone(), path, options.skip_unsupported)?
+        };
+        Ok(Self { circuit: Arc::new(circuit), warnings })
+    }
+
+    /// Reads an OpenDSS script that refers to no other file.
+    ///
+    /// # Errors
+    /// [`Error::Input`] with every mistake found in it.
+    pub fn from_script(script: &str) -> Result<Self> {
+        let files = Arc::new(Memory::default().with("script.dss", script));
+        Self::open_with("script.dss", &FeederOptions { files, ..FeederOptions::default() })
+    }
+
+    /// One of the embedded feeders: `north-american`, `european` or `three-bus`.
+    ///
+    /// # Errors
+    /// [`Error::Input`] for any other name.
+    pub fn example(name: &str) -> Result<Self> {
+        let found = EXAMPLES.iter().find(|(known, _)| *known == name);
+        let unknown = || Error::input(format!("no embedded feeder is called `{name}`; there are {}", EXAMPLES.map(|e| e.0).join(", ")));
+        Self::from_script(found.ok_or_else(unknown)?.1)
+    }
+
+    /// The circuit's name.
+    pub fn name(&self) -> &str {
+        &self.circuit.name
+    }
+
+    /// What the reader noticed: values that OpenDSS drops or overrides, and what was skipped.
+    pub fn warnings(&self) -> &[Diagnostic] {
+        &self.warnings
+    }
+
+    /// Solves the power flow, with regulator, capacitor and switch controls as in OpenDSS.
+    ///
+    /// # Errors
+    /// [`Error::NotConverged`] with the worst node, or [`Error::Undetermined`] if the controls hunt or part of
+    /// the network has no path to ground.
+    pub fn solve(&self) -> Result<Solution> {
+        State::solve(self.circuit.clone()).map(Solution::new)
+    }
+}

@@ -1,0 +1,22 @@
+//! The no-load solution from which voltage bases are chosen.
+
+use super::solver::factor_live;
+use crate::error::Result;
+use crate::linalg::{C, Lu};
+use crate::network::Network;
+
+/// The voltages with only the series parts of the branches in place.
+pub(crate) fn no_load_voltages(circuit: std::sync::Arc<crate::circuit::Circuit>) -> Result<Vec<C>> {
+    let network = Network::assemble(circuit, crate::circuit::Branch::series_primitive);
+    let mut y = network.y.clone();
+    // A node that only loads or shunts ground must still have a voltage.
+    for node in 0..y.order() {
+        y.add(node, node, network.y.get(node, node) * 1e-12);
+    }
+    let mut lu = Lu::new(&y)?;
+    factor_live(&mut lu, y, &network.reached(&network.y), &network)?;
+    let [from_sources, from_currents] = network.injections();
+    let mut voltages: Vec<C> = from_sources.iter().zip(from_currents).map(|(a, b)| a + b).collect();
+    lu.solve(&mut voltages);
+    Ok(voltages)
+}

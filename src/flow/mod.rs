@@ -1,0 +1,97 @@
+//! Power flow: a fixed point on one factorization, Newton's method, controls and time series.
+
+mod bases;
+mod capacitor;
+mod controls;
+mod hold;
+mod newton;
+mod polar;
+mod regulator;
+mod series;
+mod solver;
+
+pub(crate) use bases::no_load_voltages;
+pub use polar::NewtonStep;
+pub(crate) use polar::compare_newton;
+pub(crate) use series::{Demand, SeriesSolver};
+pub(crate) use solver::Solver;
+
+use std::sync::Arc;
+
+use crate::circuit::Circuit;
+use crate::error::{Diagnostic, Result, some_of};
+use crate::linalg::{C, ZERO};
+use crate::network::Network;
+
+/// The largest change in a last iteration, per unit.
+pub(crate) const TOLERANCE: f64 = 1e-10;
+
+/// A solved circuit.
+#[derive(Clone, Debug)]
+pub(crate) struct State {
+    pub network: Network,
+    /// Volts to ground; zero on a dead node.
+    pub voltages: Vec<C>,
+    /// The rated power of each device's ports, with the vars that voltage-holding generators settled on.
+    pub powers: Vec<C>,
+}
+
+impl State {
+    pub fn solve(circuit: Arc<Circuit>) -> Result<Self> {
+        let first = circuit.first_tolerance;
+        let mut solver = Solver::new(Network::new(circuit))?;
+        if let Some(loose) = first {
+            solver.settle(loose)?;
+        }
+        solver.settle(TOLERANCE)?;
+        Ok(solver.state)
+    }
+
+    pub fn circuit(&self) -> &Circuit {
+        &self.network.circuit
+    }
+
+    /// The current that loads and generators draw from each node.
+    pub fn drawn(&self) -> Vec<C> {
+        let mut drawn = vec![ZERO; self.voltages.len()];
+        for (device, &power) in self.circuit().devices.iter().zip(&self.powers) {
+            for (k, port) in device.ports.iter().enumerate() {
+                let current = device.current(k, power, &self.voltages);
+                port.ends().for_each(|(node, sign)| drawn[node] += sign * current);
+            }
+        }
+        drawn
+    }
+
+    /// The current into each node from everything but the admittance matrix.
+    pub fn injected(&self) -> Vec<C> {
+        let [from_sources, from_currents] = self.network.injections();
+        self.drawn().iter().enumerate().map(|(i, drawn)| from_sources[i] + from_currents[i] - drawn).collect()
+    }
+
+    /// The voltage that each node's errors are measured against: its base, or else its bus's highest.
+    pub fn scales(&self) -> Vec<f64> {
+        let circuit = self.circuit();
+        let of_bus = |bus: &crate::circuit::Bus| match bus.base_volts {
+            0.0 => bus.nodes.iter().map(|&node| crate::linalg::abs(self.voltages[node])).fold(1.0, f64::max),
+            base => base,
+        };
+        let by_bus: Vec<f64> = circuit.buses.iter().map(of_bus).collect();
+        circuit.nodes.iter().map(|node| by_bus[node.bus]).collect()
+    }
+
+    /// A warning that names the dead nodes and the loads and generators on them, if there are any.
+    pub fn dead_nodes(&self) -> Option<Diagnostic> {
+        let (circuit, live) = (self.circuit(), &self.network.live);
+        let dead = || (0..live.len()).filter(|&node| !live[node]);
+        dead().next()?;
+        let cut_off = circuit.devices.iter().filter(|d| d.ports.iter().flat_map(|p| p.ends()).any(|(node, _)| !live[node]));
+        let unserved = match some_of(cut_off.map(|device| &device.name)) {
+            names if names.is_empty() => names,
+            names => format!("; this cuts off {names}"),
+        };
+        let nodes = some_of(dead().map(|node| circuit.node_name(node)));
+        let warning = Diagnostic::warning(format!("no source reaches {nodes}, listed at 0 V{unserved}"));
+        Some(warning.advise("look for a misspelt bus, a wrong phase or an open switch"))
+    }
+}

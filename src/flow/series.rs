@@ -1,0 +1,238 @@
+//! Many power flows on one network: the fixed point on the reduced network, [`LANES`] time steps at once.
+
+use rayon::prelude::*;
+
+use super::{Solver, State};
+use crate::circuit::{Device, GROUND, LoadModel, Port};
+use crate::error::Result;
+use crate::linalg::{C, LANES, Lanes, Lu};
+use crate::network::Reduced;
+
+const MAX_ITERATIONS: usize = 100;
+
+/// What varies from one time step to the next.
+#[derive(Clone, Debug)]
+pub(crate) struct Demand {
+    /// The rated power of each device's ports.
+    pub powers: Vec<C>,
+    /// A factor on every voltage source.
+    pub source: f64,
+}
+
+pub(crate) struct SeriesSolver<'a> {
+    base: &'a State,
+    reduced: Reduced,
+    /// Absent where held voltages or balanced inverters need the general solver.
+    lu: Option<Lu>,
+    /// The nodes whose voltages are given back.
+    pub nodes: Vec<usize>,
+    /// Each device port in elimination order, with its device.
+    ports: Vec<(usize, Port)>,
+}
+
+impl<'a> SeriesSolver<'a> {
+    /// Controls stay as in `base`. Solutions cover the nodes of all devices and the `wanted` ones.
+    pub fn new(base: &'a State, wanted: impl IntoIterator<Item = usize>) -> Result<Self> {
+        let (circuit, reduced) = (base.circuit(), Reduced::new(&base.network, wanted));
+        let mut y = reduced.y.clone();
+        let mut ports = Vec::new();
+        for (index, device) in circuit.devices.iter().enumerate() {
+            for &port in &device.ports {
+                let rated = device.rated_admittance(device.power);
+                reduced.port(port).stamp().for_each(|(i, k, sign)| y.add(i, k, sign * rated));
+                ports.push((index, reduced.port(port)));
+            }
+        }
+        let mut lu = Lu::new(&y)?;
+        ports.iter_mut().for_each(|(_, port)| *port = port.renumbered(&lu.plan.rank));
+        let plain = circuit.held.is_empty() && circuit.devices.iter().all(|d| d.hold.is_none() && !d.balanced);
+        let lu = (plain && lu.factor(&y).is_ok()).then_some(lu);
+        Ok(Self { base, nodes: reduced.nodes.clone(), reduced, lu, ports })
+    }
+
+    /// Solves each step in parallel, and gives what `observe` makes of its index and node voltages.
+    /// Voltages are valid at [`SeriesSolver::nodes`]. Results do not depend on the number of threads.
+    pub fn run<T: Send>(
+        &self,
+        steps: usize,
+        tolerance: f64,
+        demand: impl Fn(usize) -> Demand + Sync,
+        observe: impl Fn(&Demand, &[C]) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let batch = |first: usize| -> Result<Vec<T>> {
+            let mut demands: Vec<Demand> = (first..steps.min(first + LANES)).map(&demand).collect();
+            let mut voltages = self.base.voltages.clone();
+            let solved = self.lu.as_ref().and_then(|lu| {
+                Some((lu, pulp::Arch::new().dispatch(Batch { series: self, lu, demands: &demands, tolerance })?))
+            });
+            let mut general = if solved.is_none() { Some(Solver::resume(self.base.clone())?) } else { None };
+            let mut results = Vec::new();
+            for (lane, demand) in demands.iter_mut().enumerate() {
+                if let Some((lu, lanes)) = &solved {
+                    self.nodes.iter().zip(&lu.plan.rank).for_each(|(&node, &k)| voltages[node] = lanes[k].get(lane));
+                } else if let Some(solver) = &mut general {
+                    solver.apply(demand, false, tolerance)?;
+                    voltages.clone_from(&solver.state.voltages);
+                }
+                results.push(observe(demand, &voltages));
+            }
+            Ok(results)
+        };
+        let batches: Vec<Result<Vec<T>>> = (0..steps.div_ceil(LANES)).into_par_iter().map(|b| batch(b * LANES)).collect();
+        Ok(batches.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+    }
+}
+
+impl Solver {
+    /// Solves one step from the last, and leaves in `demand` the vars that holding generators settle on.
+    pub fn apply(&mut self, demand: &mut Demand, controls: bool, tolerance: f64) -> Result<()> {
+        let devices = &self.state.network.circuit.devices;
+        for ((power, new), device) in self.state.powers.iter_mut().zip(&demand.powers).zip(devices) {
+            *power = C::new(new.re, if device.hold.is_some() { power.im } else { new.im });
+        }
+        self.source_scale = demand.source;
+        if controls { self.settle(tolerance) } else { self.converge(tolerance) }?;
+        demand.powers.clone_from(&self.state.powers);
+        Ok(())
+    }
+}
+
+/// Up to [`LANES`] steps. It is compiled for each instruction set, and the best is chosen at run time.
+struct Batch<'a> {
+    series: &'a SeriesSolver<'a>,
+    lu: &'a Lu,
+    demands: &'a [Demand],
+    tolerance: f64,
+}
+
+impl pulp::WithSimd for Batch<'_> {
+    type Output = Option<Vec<Lanes>>;
+
+    #[inline(always)]
+    fn with_simd<S: pulp::Simd>(self, _: S) -> Self::Output {
+        let Self { series, lu, demands, tolerance } = self;
+        let (devices, reduced) = (&series.base.circuit().devices, &series.reduced);
+        let demand = |lane: usize| &demands[lane.min(demands.len() - 1)];
+        let mut admittances = Vec::with_capacity(devices.len());
+        for (index, device) in devices.iter().enumerate() {
+            admittances.push(Lanes::from_fn(|lane| device.rated_admittance(demand(lane).powers[index])));
+        }
+        let source: [f64; LANES] = std::array::from_fn(|lane| demand(lane).source);
+        let mut voltages = Vec::with_capacity(reduced.nodes.len());
+        for &i in &lu.plan.order {
+            voltages.push(Lanes::from_fn(|lane| series.base.voltages[reduced.nodes[i]] * source[lane]));
+        }
+        let mut next = voltages.clone();
+        for _ in 0..MAX_ITERATIONS {
+            for (next, &i) in next.iter_mut().zip(&lu.plan.order) {
+                let (scaled, fixed) = (reduced.from_sources[i], reduced.from_currents[i]);
+                *next = Lanes::from_fn(|lane| scaled * source[lane] + fixed);
+            }
+            for &(index, port) in &series.ports {
+                let excess = excess_current(&devices[index], &admittances[index], &across(port, &voltages));
+                for (node, sign) in [(port.plus, 1.0), (port.minus, -1.0)] {
+                    if let Some(old) = next.get(node).copied() {
+                        next[node] = Lanes::from_fn(|lane| old.get(lane) - excess.get(lane) * sign);
+                    }
+                }
+            }
+            lu.solve_lanes(&mut next);
+            // The next iterate depends on the devices' voltages alone, so those decide.
+            let mut settled = true;
+            for &(index, port) in &series.ports {
+                let (new, old, limit) = (across(port, &next), across(port, &voltages), (tolerance * devices[index].volts).powi(2));
+                for lane in 0..LANES {
+                    settled &= (new.get(lane) - old.get(lane)).norm_sqr() <= limit;
+                }
+                if !settled {
+                    break;
+                }
+            }
+            std::mem::swap(&mut voltages, &mut next);
+            if settled {
+                return Some(voltages);
+            }
+        }
+        None
+    }
+}
+
+#[inline(always)]
+fn across(port: Port, voltages: &[Lanes]) -> Lanes {
+    let plus = if port.plus == GROUND { Lanes::default() } else { voltages[port.plus] };
+    if port.minus == GROUND {
+        return plus;
+    }
+    let minus = voltages[port.minus];
+    Lanes::from_fn(|lane| plus.get(lane) - minus.get(lane))
+}
+
+/// The device's current less that of the admittance which stands for it in the factored matrix.
+#[inline(always)]
+fn excess_current(device: &Device, admittance: &Lanes, u: &Lanes) -> Lanes {
+    let (law, per_volt) = (&device.law, device.volts.recip());
+    let mut v = [0.0; LANES];
+    let mut usual = law.impedance_scale == 1.0;
+    for (lane, v) in v.iter_mut().enumerate() {
+        *v = u.get(lane).norm_sqr().sqrt() * per_volt;
+        usual &= (*v > law.low) & (*v > 0.7) & (*v < 1.4);
+    }
+    // The common models without branches, so that they run in vector lanes. Factors go as (g, b).
+    let power = |v: f64| {
+        let held = if v > law.max { law.max } else { v };
+        if v <= law.min { law.ramp(v, law.min.recip()) } else { (held * held).recip() }
+    };
+    let factors = match law.model {
+        LoadModel::Power if usual => Lanes::from_fn(|lane| C::new(power(v[lane]), power(v[lane]))),
+        LoadModel::Exponential(p, q) if usual && p.abs().max(q.abs()) <= 4.0 => {
+            let mut factors = Lanes::default();
+            for (lane, &v) in v.iter().enumerate() {
+                let (log, inside, outside) = (ln_near_one(v), (v > law.min) & (v <= law.max), power(v));
+                let (g, b) = (exp_small((p - 2.0) * log), exp_small((q - 2.0) * log));
+                factors.re[lane] = if inside { g } else { outside };
+                factors.im[lane] = if inside { b } else { outside };
+            }
+            factors
+        }
+        _ => Lanes::from_fn(|lane| {
+            let (g, b) = law.factors(v[lane]);
+            C::new(g, b)
+        }),
+    };
+    let rated = device.rated_admittance(device.power);
+    Lanes::from_fn(|lane| {
+        (C::new(admittance.re[lane] * factors.re[lane], admittance.im[lane] * factors.im[lane]) - rated) * u.get(lane)
+    })
+}
+
+/// `ln v = 2 atanh((v - 1) / (v + 1))`, to 1e-14 for v from 0.7 to 1.4.
+#[inline(always)]
+fn ln_near_one(v: f64) -> f64 {
+    let (z, mut sum) = ((v - 1.0) / (v + 1.0), 0.0);
+    for k in (0..9).rev() {
+        sum = sum * (z * z) + 1.0 / f64::from(2 * k + 1);
+    }
+    2.0 * z * sum
+}
+
+/// `exp x = (exp(x / 8))^8` by Taylor's series, to 1e-13 for |x| up to 2.2.
+#[inline(always)]
+fn exp_small(x: f64) -> f64 {
+    let mut sum = 1.0;
+    for k in (1..=11).rev() {
+        sum = 1.0 + sum * (x * (0.125 / f64::from(k)));
+    }
+    let square = sum * sum;
+    (square * square) * (square * square)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_series_match_the_library_power() {
+        for (v, exponent) in [(0.7, -6.0), (0.7, 2.0), (0.97, -1.2), (1.4, -6.0), (1.4, 2.0)] {
+            let ours = super::exp_small(exponent * super::ln_near_one(v));
+            assert!((ours / f64::powf(v, exponent) - 1.0).abs() < 1e-12, "{v}^{exponent}");
+        }
+    }
+}

@@ -1,0 +1,21 @@
+mod circuit;
+mod dss;
+mod error;
+mod feeder;
+mod files;
+mod flow;
+mod jacobian;
+mod linalg;
+mod matpower;
+mod matrix;
+mod network;
+mod solution;
+
+pub use error::{Diagnostic, Error, Location, Result, Severity};
+pub use feeder::{Feeder, FeederOptions};
+pub use files::{Disk, Files, Memory};
+pub use flow::NewtonStep;
+pub use jacobian::{BlockNorms, Certificate, Dominance, LemmaErrors, LemmaReport, PhaseLemma};
+pub use matrix::{Matrix, MatrixKind};
+pub use num_complex::Complex64;
+pub use solution::{Coverage, NodeVoltage, Solution, VoltageSeries};

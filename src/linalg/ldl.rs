@@ -1,0 +1,180 @@
+//! `L D L'` of a sparse symmetric saddle-point matrix `[H A'; A -R]`, stored node by node in 4 by 4
+//! blocks, and the entries of its inverse on the same pattern (Takahashi's recurrence).
+
+use super::{Block, Elimination, Real2};
+
+#[derive(Clone)]
+pub(crate) struct BlockLdl<'a> {
+    plan: &'a Elimination,
+    /// In turn the matrix, its factors and its inverse: the diagonal blocks, and those below.
+    diagonal: Vec<Block>,
+    below: Vec<Block>,
+    scratch: Vec<Block>,
+}
+
+impl<'a> BlockLdl<'a> {
+    pub fn new(plan: &'a Elimination) -> Self {
+        let zeros = |count: usize| vec![Block::default(); count];
+        Self { plan, diagonal: zeros(plan.order.len()), below: zeros(plan.rows.len()), scratch: Vec::new() }
+    }
+
+    pub fn copy_from(&mut self, other: &Self) {
+        self.diagonal.copy_from_slice(&other.diagonal);
+        self.below.copy_from_slice(&other.below);
+    }
+
+    /// Adds to the entry `(i, k)` of `A`, and so to its mirror in `A'`.
+    #[inline(always)]
+    pub fn add_constraint(&mut self, i: usize, k: usize, value: Real2) {
+        let (i, k) = (self.plan.rank[i], self.plan.rank[k]);
+        if i >= k {
+            self.block(i, k).add_quarter(1, 0, value);
+        }
+        if i <= k {
+            self.block(k, i).add_quarter(0, 1, value.transposed());
+        }
+    }
+
+    /// Adds to the entry `(i, k)` of `H` (`part` 0) or `-R` (1). The caller adds `(k, i)` as well.
+    #[inline(always)]
+    pub fn add_symmetric(&mut self, part: usize, i: usize, k: usize, value: Real2) {
+        let (i, k) = (self.plan.rank[i], self.plan.rank[k]);
+        if i >= k {
+            self.block(i, k).add_quarter(part, part, value);
+        }
+    }
+
+    #[inline(always)]
+    fn block(&mut self, i: usize, k: usize) -> &mut Block {
+        if i == k { &mut self.diagonal[i] } else { &mut self.below[self.plan.slot(i, k)] }
+    }
+
+    /// Factors in place. A singular matrix leaves values that are not finite.
+    #[inline(always)]
+    pub fn factor(&mut self) {
+        let (plan, mut next) = (self.plan, 0);
+        for k in 0..self.diagonal.len() {
+            let inverse = self.diagonal[k].saddle_inverse();
+            self.diagonal[k] = inverse;
+            for a in plan.column(k) {
+                // Holds `(L D^-1)'`; the slots after `a` still hold the unscaled column.
+                let scaled = inverse.times(&self.below[a].transposed());
+                self.diagonal[plan.rows[a] as usize].subtract(&self.below[a].times(&scaled));
+                for b in a + 1..plan.starts[k + 1] {
+                    let update = self.below[b].times(&scaled);
+                    self.below[plan.targets[next] as usize].subtract(&update);
+                    next += 1;
+                }
+                self.below[a] = scaled;
+            }
+        }
+    }
+
+    /// Replaces the right-hand side `x` with the solution.
+    #[inline(always)]
+    pub fn solve(&self, x: &mut [[f64; 4]]) {
+        let plan = self.plan;
+        let minus = |a: [f64; 4], b: [f64; 4]| [a[0] - b[0], a[1] - b[1], a[2] - b[2], a[3] - b[3]];
+        for (k, &unknown) in plan.order.iter().enumerate() {
+            let known = x[unknown];
+            for slot in plan.column(k) {
+                let row = plan.order[plan.rows[slot] as usize];
+                x[row] = minus(x[row], self.below[slot].after(&known));
+            }
+        }
+        for (k, &unknown) in plan.order.iter().enumerate().rev() {
+            let mut sum = self.diagonal[k].after(&x[unknown]);
+            for slot in plan.column(k) {
+                sum = minus(sum, self.below[slot].transposed().after(&x[plan.order[plan.rows[slot] as usize]]));
+            }
+            x[unknown] = sum;
+        }
+    }
+
+    /// Replaces the factors with the inverse: `Z_ak = -sum_b Z_ab L_bk`, `Z_kk = D_k^-1 - sum_a L_ak' Z_ak`.
+    #[inline(always)]
+    pub fn invert(&mut self) {
+        let (plan, mut end) = (self.plan, self.plan.targets.len());
+        for k in (0..self.diagonal.len()).rev() {
+            let (first, count) = (plan.starts[k], plan.column(k).len());
+            end -= count * count.saturating_sub(1) / 2;
+            self.scratch.clear();
+            for slot in plan.column(k) {
+                self.scratch.push(std::mem::take(&mut self.below[slot]).transposed());
+            }
+            let mut next = end;
+            for a in 0..count {
+                let own = self.diagonal[plan.rows[first + a] as usize].times(&self.scratch[a]);
+                self.below[first + a].subtract(&own);
+                for b in a + 1..count {
+                    let between = self.below[plan.targets[next] as usize];
+                    self.below[first + b].subtract(&between.times(&self.scratch[a]));
+                    self.below[first + a].subtract(&between.transposed().times(&self.scratch[b]));
+                    next += 1;
+                }
+                self.diagonal[k].subtract(&self.scratch[a].transposed().times(&self.below[first + a]));
+            }
+        }
+    }
+
+    /// After [`BlockLdl::invert`]: entry `(i, k)` of the inverse's upper left (`part` 0) or lower right (1).
+    #[inline(always)]
+    pub fn inverse(&self, part: usize, i: usize, k: usize) -> Real2 {
+        match (self.plan.rank[i], self.plan.rank[k]) {
+            (i, k) if i > k => self.below[self.plan.slot(i, k)].quarter(part, part),
+            (i, k) if i < k => self.below[self.plan.slot(k, i)].quarter(part, part).transposed(),
+            (i, _) => self.diagonal[i].quarter(part, part),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use faer::Mat;
+    use faer::linalg::solvers::DenseSolveCore;
+
+    use super::*;
+    use crate::linalg::{C, Sparse};
+
+    #[test]
+    fn solution_and_inverse_agree_with_dense_faer() {
+        let n = 7;
+        let links = [(0, 1), (1, 2), (2, 3), (3, 0), (2, 4), (4, 5), (5, 6), (6, 1), (3, 5)];
+        let mut entries: Vec<_> = (0..n).map(|i| (i, i, C::new(0.3, 0.1))).collect();
+        for (a, b) in links {
+            let y = C::new(1.0 + a as f64, -(b as f64));
+            entries.extend([(a, a, y), (b, b, y), (a, b, -y), (b, a, -0.9 * y)]);
+        }
+        let a = Sparse::from_entries(n, &entries);
+        let plan = Elimination::new(&a, 1).unwrap();
+        let (mut ldl, mut dense) = (BlockLdl::new(&plan), Mat::<f64>::zeros(4 * n, 4 * n));
+        let mut put = |row: usize, column: usize, value: Real2| {
+            (0..4).for_each(|e| dense[(row + e / 2, column + e % 2)] += value.0[e / 2][e % 2]);
+        };
+        for (i, k, y) in a.entries() {
+            let value = Real2::times(y) + Real2::times_conjugate(y * 0.01);
+            ldl.add_constraint(i, k, value);
+            put(4 * i + 2, 4 * k, value);
+            put(4 * k, 4 * i + 2, value.transposed());
+        }
+        for i in 0..n {
+            let (part, direction) = (i % 2, C::cis(i as f64));
+            let value = Real2::outer(direction, direction) * if part == 0 { 5.0 } else { -2.0 };
+            ldl.add_symmetric(part, i, i, value);
+            put(4 * i + 2 * part, 4 * i + 2 * part, value);
+        }
+        let inverse = dense.full_piv_lu().inverse();
+        let mut x = vec![[0.0; 4]; n];
+        x[4][2] = 1.0;
+        ldl.factor();
+        ldl.solve(&mut x);
+        (0..4 * n).for_each(|row| assert!((x[row / 4][row % 4] - inverse[(row, 18)]).abs() < 1e-12));
+        ldl.invert();
+        for (i, k, _) in a.entries() {
+            for (part, e) in (0..8).map(|e| (e / 4, e % 4)) {
+                let expected = inverse[(4 * i + 2 * part + e / 2, 4 * k + 2 * part + e % 2)];
+                assert!((ldl.inverse(part, i, k).0[e / 2][e % 2] - expected).abs() < 1e-12);
+            }
+        }
+    }
+}

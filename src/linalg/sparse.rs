@@ -1,0 +1,103 @@
+//! A square sparse matrix in compressed rows.
+
+use std::ops::{AddAssign, Mul, Range};
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Sparse<T> {
+    pub starts: Vec<usize>,
+    /// Ascending within a row.
+    pub columns: Vec<usize>,
+    pub values: Vec<T>,
+}
+
+impl<T: Copy + Default + AddAssign> Sparse<T> {
+    /// Entries in the same place add up.
+    pub fn from_entries(order: usize, entries: &[(usize, usize, T)]) -> Self {
+        let mut ends = vec![0; order + 1];
+        for &(row, ..) in entries {
+            ends[row + 1] += 1;
+        }
+        for row in 0..order {
+            ends[row + 1] += ends[row];
+        }
+        let mut by_row = vec![(0u32, 0u32); entries.len()];
+        for (index, &(row, column, _)) in entries.iter().enumerate() {
+            by_row[ends[row]] = (column as u32, index as u32);
+            ends[row] += 1;
+        }
+        let mut matrix = Self {
+            starts: vec![0],
+            columns: Vec::with_capacity(entries.len()),
+            values: Vec::with_capacity(entries.len()),
+        };
+        let mut start = 0;
+        for &end in &ends[..order] {
+            by_row[start..end].sort_unstable();
+            for same in by_row[start..end].chunk_by(|a, b| a.0 == b.0) {
+                let mut sum = T::default();
+                same.iter().for_each(|&(_, index)| sum += entries[index as usize].2);
+                matrix.columns.push(same[0].0 as usize);
+                matrix.values.push(sum);
+            }
+            matrix.starts.push(matrix.columns.len());
+            start = end;
+        }
+        matrix
+    }
+
+    pub fn order(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline]
+    pub fn slots(&self, row: usize) -> Range<usize> {
+        self.starts[row]..self.starts[row + 1]
+    }
+
+    #[inline]
+    pub fn row(&self, row: usize) -> impl Iterator<Item = (usize, T)> + '_ {
+        self.columns[self.slots(row)].iter().copied().zip(self.values[self.slots(row)].iter().copied())
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (usize, usize, T)> + '_ {
+        (0..self.order()).flat_map(|i| self.row(i).map(move |(k, value)| (i, k, value)))
+    }
+
+    fn slot(&self, row: usize, column: usize) -> Option<usize> {
+        Some(self.starts[row] + self.columns[self.slots(row)].binary_search(&column).ok()?)
+    }
+
+    pub fn get(&self, row: usize, column: usize) -> T {
+        self.slot(row, column).map_or_else(T::default, |slot| self.values[slot])
+    }
+
+    /// Adds to an entry that the pattern already has.
+    pub fn add(&mut self, row: usize, column: usize, value: T) {
+        let slot = self.slot(row, column).expect("the pattern holds every entry that is added later");
+        self.values[slot] += value;
+    }
+
+    pub fn map<S>(&self, mut change: impl FnMut(usize, usize, T) -> S) -> Sparse<S> {
+        let values = self.entries().map(|(i, k, value)| change(i, k, value)).collect();
+        Sparse { starts: self.starts.clone(), columns: self.columns.clone(), values }
+    }
+
+    pub fn transposed(&self) -> Self {
+        Self::from_entries(self.order(), &self.entries().map(|(i, k, value)| (k, i, value)).collect::<Vec<_>>())
+    }
+
+    /// The rows and columns in `kept`, in that order.
+    pub fn submatrix(&self, kept: &[usize]) -> Self {
+        let mut place = vec![None; self.order()];
+        kept.iter().enumerate().for_each(|(new, &old)| place[old] = Some(new));
+        let entries = self.entries().filter_map(|(i, k, value)| Some((place[i]?, place[k]?, value)));
+        Self::from_entries(kept.len(), &entries.collect::<Vec<_>>())
+    }
+
+    pub fn times(&self, x: &[T]) -> Vec<T>
+    where
+        T: Mul<Output = T> + std::iter::Sum,
+    {
+        (0..self.order()).map(|i| self.row(i).map(|(k, value)| value * x[k]).sum()).collect()
+    }
+}

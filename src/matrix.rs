@@ -1,0 +1,111 @@
+//! Matrices as users get them: entries labelled by node or meter.
+
+use std::fmt;
+use std::str::FromStr;
+
+use num_complex::Complex64;
+use serde::Serialize;
+
+use crate::error::Error;
+use crate::linalg::ZERO;
+
+/// Which matrix. Powers are injections in watts and vars, voltages in volts, and angles in radians.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum MatrixKind {
+    /// The admittance in siemens, without loads and generators.
+    Ybus,
+    /// Complex power by voltage magnitude.
+    DsDv,
+    /// Complex power by angle.
+    DsDtheta,
+    /// The real part of ds/dv.
+    DpDv,
+    /// The imaginary part of ds/dv.
+    DqDv,
+    /// The real part of ds/dθ.
+    DpDtheta,
+    /// The imaginary part of ds/dθ.
+    DqDtheta,
+    /// Voltage magnitude by active power, with all other powers held.
+    DvDp,
+    /// Voltage magnitude by reactive power.
+    DvDq,
+    /// Angle by active power.
+    DthetaDp,
+    /// Angle by reactive power.
+    DthetaDq,
+}
+
+const NAMES: [(&str, MatrixKind); 11] = [
+    ("ybus", MatrixKind::Ybus),
+    ("ds-dv", MatrixKind::DsDv),
+    ("ds-dtheta", MatrixKind::DsDtheta),
+    ("dp-dv", MatrixKind::DpDv),
+    ("dq-dv", MatrixKind::DqDv),
+    ("dp-dtheta", MatrixKind::DpDtheta),
+    ("dq-dtheta", MatrixKind::DqDtheta),
+    ("dv-dp", MatrixKind::DvDp),
+    ("dv-dq", MatrixKind::DvDq),
+    ("dtheta-dp", MatrixKind::DthetaDp),
+    ("dtheta-dq", MatrixKind::DthetaDq),
+];
+
+impl MatrixKind {
+    /// The complex matrix that this one is a part of, or itself.
+    pub(crate) fn whole(self) -> Self {
+        match self {
+            Self::DpDv | Self::DqDv => Self::DsDv,
+            Self::DpDtheta | Self::DqDtheta => Self::DsDtheta,
+            whole => whole,
+        }
+    }
+}
+
+impl fmt::Display for MatrixKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(NAMES.iter().find(|(_, kind)| kind == self).map_or("", |(name, _)| name))
+    }
+}
+
+impl FromStr for MatrixKind {
+    type Err = Error;
+
+    /// Reads a name such as `ds-dv`.
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let found = NAMES.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|&(_, kind)| kind);
+        found.ok_or_else(|| Error::input(format!("`{name}` is not one of {}", NAMES.map(|(name, _)| name).join(", "))))
+    }
+}
+
+/// A square matrix whose rows and columns share their labels.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Matrix {
+    /// What it is.
+    pub kind: MatrixKind,
+    /// The node or meter of each row and column.
+    pub labels: Vec<String>,
+    /// `(row, column, value)` for every entry that is not zero, row by row. A real matrix uses the real part.
+    pub entries: Vec<(usize, usize, Complex64)>,
+}
+
+impl Matrix {
+    /// From the entries of `kind.whole()`.
+    pub(crate) fn new(kind: MatrixKind, labels: Vec<String>, whole: impl Iterator<Item = (usize, usize, Complex64)>) -> Self {
+        let part = |z: Complex64| match kind {
+            MatrixKind::DpDv | MatrixKind::DpDtheta => z.re.into(),
+            MatrixKind::DqDv | MatrixKind::DqDtheta => z.im.into(),
+            _ => z,
+        };
+        Self { kind, labels, entries: whole.map(|(i, k, z)| (i, k, part(z))).filter(|&(.., z)| z != ZERO).collect() }
+    }
+
+    /// The entry between two labels: zero if it is not stored, and `None` for a label that the matrix lacks.
+    pub fn get(&self, row: &str, column: &str) -> Option<Complex64> {
+        let index = |name: &str| self.labels.iter().position(|label| label.eq_ignore_ascii_case(name));
+        let place = (index(row)?, index(column)?);
+        Some(self.entries.binary_search_by_key(&place, |&(i, k, _)| (i, k)).map_or(ZERO, |at| self.entries[at].2))
+    }
+}

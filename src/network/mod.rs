@@ -1,0 +1,119 @@
+//! The compound admittance matrix of a circuit, over all its nodes.
+
+mod reduced;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub(crate) use reduced::Reduced;
+
+use crate::circuit::{Branch, Circuit, Control, GROUND};
+use crate::linalg::{C, Sparse, Square, ZERO};
+
+/// A circuit at one setting of its taps and switches.
+#[derive(Clone, Debug)]
+pub(crate) struct Network {
+    pub circuit: Arc<Circuit>,
+    /// The present state of the branches that controls act on.
+    pub movable: BTreeMap<usize, Branch>,
+    /// Siemens, without loads and generators. The pattern is symmetric, and has room for those.
+    pub y: Sparse<C>,
+    /// The values of `y` without the movable branches.
+    fixed: Vec<C>,
+    /// Whether a source reaches each node.
+    pub live: Vec<bool>,
+}
+
+/// Calls `add` for each entry of a primitive matrix that is not on ground.
+#[inline]
+pub(crate) fn stamp(nodes: &[usize], primitive: &Square, mut add: impl FnMut(usize, usize, C)) {
+    let off_ground = || nodes.iter().enumerate().filter(|&(_, &node)| node != GROUND);
+    for (a, &i) in off_ground() {
+        for (b, &k) in off_ground() {
+            add(i, k, primitive[(a, b)]);
+        }
+    }
+}
+
+impl Network {
+    pub fn new(circuit: Arc<Circuit>) -> Self {
+        Self::assemble(circuit, Branch::primitive)
+    }
+
+    /// With another `primitive` for the branches that no control moves.
+    pub fn assemble(circuit: Arc<Circuit>, primitive: fn(&Branch) -> Square) -> Self {
+        let controlled = circuit.controls.iter().map(Control::branch);
+        let movable: BTreeMap<_, _> = controlled.map(|index| (index, circuit.branches[index].clone())).collect();
+        let order = circuit.nodes.len();
+        let size: usize = circuit.branches.iter().map(|branch| branch.nodes.len().pow(2)).sum();
+        let mut entries = Vec::with_capacity(size + order + 4 * circuit.devices.len());
+        entries.extend((0..order).map(|node| (node, node, ZERO)));
+        for (index, branch) in circuit.branches.iter().enumerate() {
+            let share = if movable.contains_key(&index) { 0.0 } else { 1.0 };
+            stamp(&branch.nodes, &primitive(branch), |i, k, y| entries.push((i, k, y * share)));
+        }
+        let ports = circuit.devices.iter().flat_map(|device| &device.ports);
+        entries.extend(ports.flat_map(|port| port.stamp()).filter(|(i, k, _)| i != k).map(|(i, k, _)| (i, k, ZERO)));
+        let y = Sparse::from_entries(order, &entries);
+        let mut network = Self { circuit, movable, fixed: y.values.clone(), y, live: Vec::new() };
+        network.refresh();
+        network
+    }
+
+    pub fn branch(&self, index: usize) -> &Branch {
+        self.movable.get(&index).unwrap_or(&self.circuit.branches[index])
+    }
+
+    pub fn branches(&self) -> impl Iterator<Item = &Branch> {
+        (0..self.circuit.branches.len()).map(|index| self.branch(index))
+    }
+
+    /// Brings `y` and `live` up to date with `movable`.
+    pub fn refresh(&mut self) {
+        self.y.values.copy_from_slice(&self.fixed);
+        for branch in self.movable.values() {
+            stamp(&branch.nodes, &branch.primitive(), |i, k, y| self.y.add(i, k, y));
+        }
+        self.live = self.reached(&self.with_devices());
+    }
+
+    /// `y` with each load and generator as its rated admittance.
+    pub fn with_devices(&self) -> Sparse<C> {
+        let mut y = self.y.clone();
+        for device in &self.circuit.devices {
+            let rated = device.rated_admittance(device.power);
+            device.ports.iter().flat_map(|port| port.stamp()).for_each(|(i, k, sign)| y.add(i, k, sign * rated));
+        }
+        y
+    }
+
+    /// The nodes that a source reaches through the entries of `y`.
+    pub fn reached(&self, y: &Sparse<C>) -> Vec<bool> {
+        let [from_sources, from_currents] = self.injections();
+        let mut reached: Vec<bool> = from_sources.iter().zip(from_currents).map(|(&a, b)| a != ZERO || b != ZERO).collect();
+        self.circuit.held.iter().filter(|held| held.angle.is_some()).for_each(|held| reached[held.node] = true);
+        let mut frontier: Vec<usize> = (0..reached.len()).filter(|&node| reached[node]).collect();
+        while let Some(node) = frontier.pop() {
+            for (next, entry) in y.row(node) {
+                if entry != ZERO && !std::mem::replace(&mut reached[next], true) {
+                    frontier.push(next);
+                }
+            }
+        }
+        reached
+    }
+
+    /// The fixed currents into the nodes: those of the voltage sources, and those of the current sources.
+    pub fn injections(&self) -> [Vec<C>; 2] {
+        let [mut from_sources, mut from_currents] = [(); 2].map(|()| vec![ZERO; self.circuit.nodes.len()]);
+        for (index, _) in self.circuit.branches.iter().enumerate().filter(|(_, branch)| branch.is_source()) {
+            let source = self.branch(index);
+            let into = source.nodes.iter().zip(source.injection()).filter(|&(&node, _)| node != GROUND);
+            into.for_each(|(&node, current)| from_sources[node] += current);
+        }
+        for &(port, current) in &self.circuit.current_sources {
+            port.ends().for_each(|(node, sign)| from_currents[node] += sign * current);
+        }
+        [from_sources, from_currents]
+    }
+}

@@ -1,0 +1,178 @@
+//! A solved feeder, and what follows from it.
+
+use num_complex::Complex64;
+use serde::Serialize;
+
+use crate::circuit::Port;
+use crate::error::{Diagnostic, Error, Result, did_you_mean};
+use crate::flow::{self, Demand, NewtonStep, SeriesSolver, State};
+use crate::jacobian::{self, Certificate, LemmaReport};
+use crate::linalg::{C, ZERO, abs};
+use crate::matrix::{Matrix, MatrixKind};
+
+/// The voltage of one node to ground.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct NodeVoltage {
+    /// `bus.k`, in lower case.
+    pub node: String,
+    /// The magnitude; zero on a dead node.
+    pub volts: f64,
+    /// The angle in degrees.
+    pub angle_deg: f64,
+    /// The bus's base, line to neutral, if the feeder gives one.
+    pub base_volts: Option<f64>,
+    /// `volts / base_volts`.
+    pub pu: Option<f64>,
+}
+
+/// Node voltages over a series of power flows.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct VoltageSeries {
+    /// The nodes, as `bus.k`.
+    pub nodes: Vec<String>,
+    /// For each step, the phasor of each node in volts.
+    pub voltages: Vec<Vec<Complex64>>,
+}
+
+/// Which nodes a result covers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Coverage {
+    /// Those with a load or a generator.
+    #[default]
+    Loads,
+    /// Every live node.
+    AllNodes,
+}
+
+/// A feeder's power flow, with its controls at rest.
+#[derive(Clone, Debug)]
+pub struct Solution {
+    pub(crate) state: State,
+    warnings: Vec<Diagnostic>,
+}
+
+impl Solution {
+    pub(crate) fn new(state: State) -> Self {
+        Self { warnings: state.dead_nodes().into_iter().collect(), state }
+    }
+
+    /// What the solver noticed: nodes that no source reaches.
+    pub fn warnings(&self) -> &[Diagnostic] {
+        &self.warnings
+    }
+
+    /// Every node, in OpenDSS's order.
+    pub fn nodes(&self) -> Vec<NodeVoltage> {
+        let circuit = self.state.circuit();
+        let row = |(node, &u): (usize, &C)| {
+            let (volts, base_volts) = (abs(u), Some(circuit.bus_of(node).base_volts).filter(|&base| base > 0.0));
+            let angle_deg = if u == ZERO { 0.0 } else { u.arg().to_degrees() };
+            NodeVoltage { node: circuit.node_name(node), volts, angle_deg, base_volts, pu: base_volts.map(|base| volts / base) }
+        };
+        self.state.voltages.iter().enumerate().map(row).collect()
+    }
+
+    /// The phasor in volts across a port such as `bus.1` or `bus.1.2`, if the feeder has it.
+    pub fn voltage(&self, port: &str) -> Option<Complex64> {
+        Some(self.state.circuit().find_port(port)?.across(&self.state.voltages))
+    }
+
+    /// Each regulator control's name, and its tap in steps from neutral.
+    pub fn taps(&self) -> Vec<(String, f64)> {
+        let steps = |r: &crate::circuit::Regulator| Some(self.state.network.branch(r.branch).transformer()?.windings[r.tap_winding].steps());
+        self.state.circuit().regulators().filter_map(|r| Some((r.name.to_string(), steps(r)?))).collect()
+    }
+
+    /// The admittance matrix or a derivative of the injections `U conj(Y U)`, over all nodes.
+    ///
+    /// # Errors
+    /// [`Error::Undetermined`] for the inverse sensitivities, which are dense; take those from
+    /// [`Solution::port_model`].
+    pub fn matrix(&self, kind: MatrixKind) -> Result<Matrix> {
+        let (y, u) = (&self.state.network.y, &self.state.voltages);
+        let sparse = match kind.whole() {
+            MatrixKind::Ybus => y.clone(),
+            MatrixKind::DsDv => jacobian::ds_dv(y, u),
+            MatrixKind::DsDtheta => jacobian::ds_dtheta(y, u),
+            _ => return Err(Error::Undetermined("inverse sensitivities are dense, so they are given only between chosen ports".into())),
+        };
+        let labels = (0..u.len()).map(|node| self.state.circuit().node_name(node)).collect();
+        Ok(Matrix::new(kind, labels, sparse.entries()))
+    }
+
+    /// Checks the lemma on each phase: that ds/dθ follows from ds/dv, magnitudes and powers.
+    pub fn lemma(&self) -> LemmaReport {
+        let u = &self.state.voltages;
+        let own: Vec<C> = self.state.injected().iter().zip(u).map(|(current, u)| u * current.conj()).collect();
+        jacobian::check_lemma(self.state.circuit(), &self.state.network.y, u, &own)
+    }
+
+    /// Runs Newton's method with the lemma's angle blocks beside the classical one, iterate by iterate.
+    ///
+    /// # Errors
+    /// [`Error::Undetermined`] if the polar form does not settle, as on a neutral at 0 V.
+    pub fn compare_newton(&self) -> Result<Vec<NewtonStep>> {
+        flow::compare_newton(&self.state)
+    }
+
+    /// The live nodes that are neither on the source bus nor held at a voltage.
+    pub(crate) fn pq_nodes(&self) -> Vec<usize> {
+        let circuit = self.state.circuit();
+        let mut pq: Vec<bool> = self.state.voltages.iter().map(|&u| u != ZERO).collect();
+        let head = circuit.head().into_iter().flat_map(|node| circuit.bus_of(node).nodes.clone());
+        head.chain(circuit.held.iter().map(|held| held.node)).for_each(|node| pq[node] = false);
+        (0..pq.len()).filter(|&node| pq[node]).collect()
+    }
+
+    /// The paper's two theorems on the named nodes or buses, or on all PQ nodes if none are named.
+    ///
+    /// # Errors
+    /// [`Error::Input`] for a name that the feeder lacks, and [`Error::Undetermined`] if no PQ node remains.
+    pub fn certify(&self, names: &[String]) -> Result<Certificate> {
+        let (circuit, y, u) = (self.state.circuit(), &self.state.network.y, &self.state.voltages);
+        let mut chosen = vec![names.is_empty(); u.len()];
+        for name in names {
+            match (circuit.bus_index.get(name.to_lowercase().as_str()), circuit.find_port(name)) {
+                (Some(&bus), _) => circuit.buses[bus].nodes.iter().for_each(|&node| chosen[node] = true),
+                (_, Some(port)) => port.ends().for_each(|(node, _)| chosen[node] = true),
+                _ => {
+                    let help = did_you_mean(name, circuit.buses.iter().map(|bus| bus.name.as_str()));
+                    return Err(Diagnostic::error(format!("the feeder has no bus or node `{name}`")).help(help).into());
+                }
+            }
+        }
+        let nodes: Vec<usize> = self.pq_nodes().into_iter().filter(|&node| chosen[node]).collect();
+        if nodes.is_empty() {
+            return Err(Error::Undetermined("there is no PQ node to certify: all are dead, held or on the source bus".into()));
+        }
+        let (scales, s) = (self.state.scales(), jacobian::injections(y, u));
+        let ds_dv = jacobian::ds_dv(y, u).map(|_, k, entry| entry * scales[k]).submatrix(&nodes);
+        let (v, s): (Vec<f64>, Vec<C>) = nodes.iter().map(|&i| (abs(u[i]) / scales[i], s[i])).unzip();
+        Ok(jacobian::certify(&ds_dv, &v, &s, &nodes.iter().map(|&node| circuit.node_name(node)).collect::<Vec<_>>()))
+    }
+
+    /// One power flow for each factor on all loads, in parallel, with the controls frozen.
+    /// `tolerance` is the largest change in a last iteration, per unit.
+    ///
+    /// # Errors
+    /// [`Error::Input`] for a number that is not finite, and [`Error::NotConverged`] if a step has no solution.
+    pub fn series(&self, load_factors: &[f64], tolerance: f64, coverage: Coverage) -> Result<VoltageSeries> {
+        if !(load_factors.iter().all(|factor| factor.is_finite()) && tolerance > 0.0) {
+            return Err(Error::input("load factors must be finite, and the tolerance above zero"));
+        }
+        let circuit = self.state.circuit();
+        let mut wanted = vec![coverage == Coverage::AllNodes; circuit.nodes.len()];
+        circuit.devices.iter().flat_map(|device| &device.ports).copied().flat_map(Port::ends).for_each(|(node, _)| wanted[node] = true);
+        let nodes: Vec<usize> = (0..wanted.len()).filter(|&node| wanted[node] && self.state.network.live[node]).collect();
+        let demand = |step: usize| {
+            let scaled = circuit.devices.iter().zip(&self.state.powers);
+            Demand { powers: scaled.map(|(d, power)| power * if d.generates { 1.0 } else { load_factors[step] }).collect(), source: 1.0 }
+        };
+        let solver = SeriesSolver::new(&self.state, nodes.iter().copied())?;
+        let voltages = solver.run(load_factors.len(), tolerance, demand, |_, u| nodes.iter().map(|&node| u[node]).collect())?;
+        Ok(VoltageSeries { nodes: nodes.iter().map(|&node| circuit.node_name(node)).collect(), voltages })
+    }
+}
