@@ -105,6 +105,23 @@ impl Location {
     }
 }
 
+/// Bytes of one of several texts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Span {
+    pub file: u32,
+    pub start: u32,
+    pub end: u32,
+}
+
+/// A file's text, kept to show places in it.
+#[derive(Clone, Debug)]
+pub(crate) struct Source {
+    pub path: String,
+    pub text: std::sync::Arc<str>,
+    /// The redirect that led here.
+    pub parent: Option<Span>,
+}
+
 /// An error or a warning. `Display` renders it as a compiler would.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -135,6 +152,17 @@ impl Diagnostic {
 
     pub(crate) fn at(self, location: Location) -> Self {
         Self { location: Some(location), ..self }
+    }
+
+    /// At a span of `sources`, with the redirects that led there.
+    pub(crate) fn within(self, sources: &[Source], span: Span) -> Self {
+        let locate = |span: Span| {
+            let source = sources.get(span.file as usize)?;
+            Some(Location::within(&source.path, &source.text, span.start as usize..span.end as usize))
+        };
+        let parent = |span: &Span| sources.get(span.file as usize)?.parent;
+        let chain = std::iter::successors(parent(&span), parent).filter_map(locate);
+        Self { location: locate(span), trace: chain.take(8).map(|at| format!("{}:{}", at.file, at.line)).collect(), ..self }
     }
 
     pub(crate) fn help(self, help: impl Into<Option<String>>) -> Self {

@@ -18,6 +18,7 @@ pub(crate) use device::{Device, Law, LoadModel, VoltageHold};
 pub(crate) use shape::{Series, Shape};
 pub(crate) use transformer::{Transformer, Winding};
 
+use crate::error::{Source, Span};
 use crate::linalg::{C, ZERO};
 
 /// The node index of ground.
@@ -108,6 +109,9 @@ pub(crate) struct Circuit {
     pub controls_act: bool,
     /// Controls first settle on solutions of this loose tolerance, as in a script's own `solve`.
     pub first_tolerance: Option<f64>,
+    /// Where each node is first used, if the circuit came from these texts.
+    pub origins: Vec<Span>,
+    pub sources: Vec<Source>,
 }
 
 impl Circuit {

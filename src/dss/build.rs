@@ -89,6 +89,7 @@ impl Builder<'_> {
             nodes.extend((0..conductors).map(|k| self.circuit.node(bus, number(k))));
             spare |= written.iter().skip(conductors).any(|&number| number != 0);
         }
+        self.circuit.origins.resize(self.circuit.nodes.len(), entry.span);
         if spare {
             self.warn(&format!("its bus lists more nodes than its {conductors} conductors, and the rest are dropped"));
         }
@@ -252,6 +253,7 @@ impl Script {
                 circuit.buses[bus].position = Some(*position);
             }
         }
+        circuit.sources = self.report.sources;
         Ok((circuit, self.report.diagnostics))
     }
 }

@@ -9,6 +9,16 @@ use super::syntax::{Parameter, Parameters, abbreviated};
 use super::value::Value;
 use crate::error::did_you_mean;
 
+/// How the properties begin whose values may be bare digits that are names or counts, not quantities.
+const NAMING: [&str; 10] = ["bus", "linecode", "geometry", "phases", "nphases", "wdg", "winding", "cond", "model", "terminal"];
+
+/// Whether `name=3,5` was split into a named whole number and an unnamed one.
+fn is_decimal_comma(whole: Parameter<'_>, fraction: Parameter<'_>) -> bool {
+    let digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+    let adjacent = whole.value.as_ptr().addr() + whole.value.len() + 1 == fraction.value.as_ptr().addr();
+    whole.name.is_some() && whole.comma && adjacent && digits(whole.value.trim_start_matches('-')) && digits(fraction.value)
+}
+
 /// Splits `class.name`.
 fn class_and_name<'a>(v: &Value<'a>) -> Outcome<(usize, &'a str)> {
     let split = v.text.split_once('.').filter(|(_, name)| !name.is_empty());
@@ -80,7 +90,7 @@ impl Script {
     pub fn assign(&mut self, first: Parameter<'_>, rest: Parameters<'_>) {
         let path = first.name.unwrap_or_default();
         let (object, property) = path.rsplit_once('.').unwrap_or(("", path));
-        let target = Parameter { name: None, value: object, quote: super::syntax::Quote::Bare };
+        let target = Parameter { name: None, value: object, quote: super::syntax::Quote::Bare, comma: false };
         self.active = match self.active {
             _ if object.contains('.') => self.with_value(usize::MAX, "object", target, existing).flatten(),
             Some(index) if object.is_empty() => Some(index),
@@ -148,6 +158,7 @@ impl Script {
         self.before_change();
         let Some(mut object) = self.store.entries[index].object.take() else { return };
         let (class, errors, mut next) = (&CLASSES[self.store.entries[index].class], self.report.errors, 0);
+        let mut previous = None;
         while let Some(parameter) = parameters.next() {
             if parameter.value.is_empty() {
                 if parameter.name.is_some() || parameters.any(|later| !later.value.is_empty()) {
@@ -171,6 +182,14 @@ impl Script {
             };
             next = at + 1;
             let (property, effect) = class.properties[at];
+            if let Some((before, whole)) = previous.replace((property, parameter)).filter(|&(_, whole)| is_decimal_comma(whole, parameter))
+                && ![before, property].iter().any(|name| NAMING.iter().any(|start| name.starts_with(start)))
+            {
+                let (whole, fraction) = (whole.value, parameter.value);
+                let message = format!("`{before}={whole},{fraction}` has a decimal comma; OpenDSS would read it as `{property}={fraction}`");
+                self.fail(fraction, Problem::helped(message, format!("write `{whole}.{fraction}`, or name the second value")));
+                continue;
+            }
             self.with_value(index, property, parameter, |v| match (effect, property) {
                 (Effect::InertNumber, _) => v.number().map(drop),
                 (Effect::Inert, _) => Ok(()),

@@ -54,6 +54,7 @@ pub(super) struct Settings {
     pub price: f64,
     pub tolerance: f64,
     pub controls_act: bool,
+    pub loads_as_admittances: bool,
     pub allow_duplicates: bool,
     /// Line-to-line kV that buses choose their base from.
     pub voltage_bases: Vec<f64>,
@@ -77,6 +78,7 @@ impl Settings {
             price: 25.0,
             tolerance: 1e-4,
             controls_act: true,
+            loads_as_admittances: false,
             allow_duplicates: false,
             voltage_bases: vec![0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0],
             unsupported: Vec::new(),
@@ -149,7 +151,13 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
             v.script.settings.controls_act = !matches!(mode, 'o' | 't');
             refuse_if(v, matches!(mode, 'e' | 'm'));
         }
-        "loadmodel" => v.choice(&[("powerflow", false), ("admittance", true)]).map(|refused| refuse_if(v, refused))?,
+        "loadmodel" => {
+            let known = v.choice(&[("powerflow", false), ("admittance", true)]);
+            v.script.settings.loads_as_admittances = known.unwrap_or_else(|_| {
+                v.warn(&format!("this sets `loadmodel={}`, which makes every load a constant admittance; was `loadmult` meant?", v.text));
+                true
+            });
+        }
         "cktmodel" => v.choice(&[("multiphase", false), ("positive", true)]).map(|refused| refuse_if(v, refused))?,
         "longlinecorrection" => v.flag().map(|refused| refuse_if(v, refused))?,
         "allocationfactors" | "cfactors" => {

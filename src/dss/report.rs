@@ -1,27 +1,12 @@
 //! The files that were read, and the errors and warnings about places in them.
 
 use std::panic::Location as CallSite;
-use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::limits;
-use crate::error::{Diagnostic, Location, Severity};
-
-/// Bytes of one inclusion of a file.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Span {
-    pub file: u32,
-    pub start: u32,
-    pub end: u32,
-}
-
-pub(super) struct Source {
-    pub path: String,
-    pub text: Rc<str>,
-    /// The redirect that led here.
-    pub parent: Option<Span>,
-}
+pub(super) use crate::error::Span;
+use crate::error::{Diagnostic, Severity, Source};
 
 /// A mistake, before it has a place.
 #[derive(Debug)]
@@ -66,18 +51,10 @@ impl Report {
         Span { file, start: start as u32, end: (start + part.len()) as u32 }
     }
 
-    fn locate(&self, span: Span) -> Location {
-        let source = &self.sources[span.file as usize];
-        Location::within(&source.path, &source.text, span.start as usize..span.end as usize)
-    }
-
     fn push(&mut self, mut diagnostic: Diagnostic, span: Span) {
-        let parent = |span: &Span| self.sources[span.file as usize].parent;
-        let chain = std::iter::successors(parent(&span), parent).map(|span| self.locate(span));
-        diagnostic.trace = chain.take(8).map(|at| format!("{}:{}", at.file, at.line)).collect();
         // A value may be a whole file long.
         diagnostic.message.truncate(diagnostic.message.floor_char_boundary(600));
-        self.diagnostics.push(diagnostic.at(self.locate(span)));
+        self.diagnostics.push(diagnostic.within(&self.sources, span));
     }
 
     pub fn error(&mut self, span: Span, problem: Problem) {

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 
 use compact_str::CompactString;
@@ -10,13 +9,13 @@ use rustc_hash::FxHashMap;
 
 use super::build::Deferred;
 use super::options::Settings;
-use super::report::{Outcome, Problem, Report, Source, Span};
+use super::report::{Outcome, Problem, Report, Span};
 use super::store::{Store, class_named, lower};
 use super::syntax::{Line, Lines, Parameter, Parameters, Quote, abbreviated};
 use super::value::Value;
 use super::{limits, rpn};
 use crate::circuit::Series;
-use crate::error::{Error, Result, did_you_mean};
+use crate::error::{Error, Result, Source, did_you_mean};
 use crate::files::{Files, decode, identity};
 
 /// In OpenDSS's order, which abbreviations depend on. Those that `run_line` does not name only report.
@@ -53,7 +52,7 @@ pub(super) struct Script {
     pub folder: PathBuf,
     /// The files being run, outermost first: each one's identity and its index in the report.
     running: Vec<(String, u32)>,
-    texts: FxHashMap<PathBuf, Rc<str>>,
+    texts: FxHashMap<PathBuf, Arc<str>>,
     variables: FxHashMap<CompactString, String>,
     work: usize,
 }
@@ -95,7 +94,7 @@ impl Script {
         Ok(())
     }
 
-    fn run_file(&mut self, path: &Path, text: Rc<str>, parent: Option<Span>) {
+    fn run_file(&mut self, path: &Path, text: Arc<str>, parent: Option<Span>) {
         self.running.push((identity(path), self.report.sources.len() as u32));
         self.report.sources.push(Source { path: path.display().to_string(), text: text.clone(), parent });
         self.folder = path.parent().unwrap_or(path).into();
@@ -300,7 +299,7 @@ impl Script {
         Ok(())
     }
 
-    fn text(&mut self, path: &Path) -> std::io::Result<Rc<str>> {
+    fn text(&mut self, path: &Path) -> std::io::Result<Arc<str>> {
         if !self.texts.contains_key(path) {
             self.texts.insert(path.into(), decode(&self.files.read(path)?).into());
         }

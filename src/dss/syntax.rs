@@ -23,6 +23,8 @@ pub(crate) struct Parameter<'a> {
     /// Without its quotes.
     pub value: &'a str,
     pub quote: Quote,
+    /// Whether a comma follows it.
+    pub comma: bool,
 }
 
 /// `blank = { " " | tab }`
@@ -70,8 +72,8 @@ fn parameter(input: &str) -> Parsed<'_, Parameter<'_>> {
     if quote == Quote::Bare {
         input = blank(input)?.0;
     }
-    let (rest, _) = (opt(one_of(&b",="[..])), blank).parse(input)?;
-    Ok((rest, Parameter { name, value, quote }))
+    let (rest, mark) = terminated(opt(one_of(&b",="[..])), blank).parse(input)?;
+    Ok((rest, Parameter { name, value, quote, comma: mark == Some(',') }))
 }
 
 /// The parameters of a line, or the items of an array.

@@ -84,7 +84,7 @@ impl State {
     pub fn dead_nodes(&self) -> Option<Diagnostic> {
         let (circuit, live) = (self.circuit(), &self.network.live);
         let dead = || (0..live.len()).filter(|&node| !live[node]);
-        dead().next()?;
+        let origin = circuit.origins.get(dead().next()?).copied().unwrap_or_default();
         let cut_off = circuit.devices.iter().filter(|d| d.ports.iter().flat_map(|p| p.ends()).any(|(node, _)| !live[node]));
         let unserved = match some_of(cut_off.map(|device| &device.name)) {
             names if names.is_empty() => names,
@@ -92,6 +92,6 @@ impl State {
         };
         let nodes = some_of(dead().map(|node| circuit.node_name(node)));
         let warning = Diagnostic::warning(format!("no source reaches {nodes}, listed at 0 V{unserved}"));
-        Some(warning.advise("look for a misspelt bus, a wrong phase or an open switch"))
+        Some(warning.within(&circuit.sources, origin).advise("look for a misspelt bus, a wrong phase or an open switch"))
     }
 }

@@ -20,6 +20,7 @@ pub(crate) struct Network {
     pub y: Sparse<C>,
     /// The values of `y` without the movable branches.
     fixed: Vec<C>,
+    primitive: fn(&Branch) -> Square,
     /// Whether a source reaches each node.
     pub live: Vec<bool>,
 }
@@ -40,7 +41,7 @@ impl Network {
         Self::assemble(circuit, Branch::primitive)
     }
 
-    /// With another `primitive` for the branches that no control moves.
+    /// With another choice of primitive admittances.
     pub fn assemble(circuit: Arc<Circuit>, primitive: fn(&Branch) -> Square) -> Self {
         let controlled = circuit.controls.iter().map(Control::branch);
         let movable: BTreeMap<_, _> = controlled.map(|index| (index, circuit.branches[index].clone())).collect();
@@ -55,7 +56,7 @@ impl Network {
         let ports = circuit.devices.iter().flat_map(|device| &device.ports);
         entries.extend(ports.flat_map(|port| port.stamp()).filter(|(i, k, _)| i != k).map(|(i, k, _)| (i, k, ZERO)));
         let y = Sparse::from_entries(order, &entries);
-        let mut network = Self { circuit, movable, fixed: y.values.clone(), y, live: Vec::new() };
+        let mut network = Self { circuit, movable, fixed: y.values.clone(), y, primitive, live: Vec::new() };
         network.refresh();
         network
     }
@@ -72,7 +73,7 @@ impl Network {
     pub fn refresh(&mut self) {
         self.y.values.copy_from_slice(&self.fixed);
         for branch in self.movable.values() {
-            stamp(&branch.nodes, &branch.primitive(), |i, k, y| self.y.add(i, k, y));
+            stamp(&branch.nodes, &(self.primitive)(branch), |i, k, y| self.y.add(i, k, y));
         }
         self.live = self.reached(&self.with_devices());
     }

@@ -133,7 +133,7 @@ impl Object for Capacitor {
     }
 
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
-        self.terminals.in_series = before.downcast_ref::<Self>()?.terminals.in_series;
+        self.terminals.after_like(&before.downcast_ref::<Self>()?.terminals);
         None
     }
 
@@ -142,13 +142,12 @@ impl Object for Capacitor {
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
-        let (terminals, conductors) = self.terminals.shape();
-        b.reserve(terminals * conductors, self.steps.len())?;
+        b.reserve(self.terminals.order(), self.steps.len())?;
         let stacks = self.terminals.delta && self.steps.len() > 1;
         if stacks {
             b.warn("OpenDSS counts each step of a delta bank again in every later step");
         }
-        let (mut steps, mut before, any_on) = (Vec::new(), Square::zeros(terminals * conductors), self.steps.iter().rposition(|step| step.on));
+        let (mut steps, mut before, any_on) = (Vec::new(), Square::zeros(self.terminals.order()), self.steps.iter().rposition(|step| step.on));
         for (k, step) in self.steps.iter().enumerate() {
             let primitive = self.step_primitive(step, b.script.settings.frequency)?.plus(&before);
             if stacks && (step.on || any_on.is_none_or(|last| k > last)) {
@@ -159,6 +158,6 @@ impl Object for Capacitor {
         if !steps.iter().all(|(primitive, _)| primitive.is_finite()) {
             return Err("the admittance of a step is not a finite number".into());
         }
-        b.branch(terminals, conductors, self.terminals.phases, BranchModel::Capacitor { steps, shunt: !self.terminals.in_series })
+        self.terminals.add(b, BranchModel::Capacitor { steps, shunt: !self.terminals.in_series })
     }
 }

@@ -96,7 +96,8 @@ impl Object for Generator {
 
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
         self.vars_written = false;
-        let balanced = before.downcast_ref::<Self>()?.balanced;
+        let Self { balanced, ref connection, .. } = *before.downcast_ref()?;
+        self.connection.after_like(connection, false);
         (std::mem::replace(&mut self.balanced, balanced) != balanced).then_some("`balanced`")
     }
 
@@ -111,6 +112,7 @@ impl Object for Generator {
         // A generator that is not dispatched idles on a ten-thousandth of its rating.
         let mut kva = if signal < self.threshold { C::from(-1e-4 * self.kw) } else { C::new(self.kw, self.kvar) * factor };
         let model = match self.model {
+            3..=5 if settings.loads_as_admittances => return b.unsupported("this model and `loadmodel=admittance`"),
             1 | 3 => LoadModel::Power,
             2 => LoadModel::Impedance,
             4 | 5 => LoadModel::FixedQ { as_reactance: self.model == 5, low_q: 1.0 },

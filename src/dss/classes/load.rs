@@ -148,6 +148,7 @@ impl Object for Load {
 
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
         let own: &Self = before.downcast_ref()?;
+        self.connection.after_like(&own.connection, true);
         (self.kwh, self.days, self.peak_factor, self.pf_written) = (own.kwh, own.days, own.peak_factor, own.pf_written);
         None
     }
@@ -167,7 +168,7 @@ impl Object for Load {
             6 | 7 => LoadModel::FixedQ { as_reactance: self.model == 7, low_q: factor },
             _ => LoadModel::Zip(self.zip.clone().ok_or("model 8 needs `zipv`")?),
         };
-        let kva = C::new(self.kw * factor, self.kvar * if matches!(self.model, 6 | 7) { 1.0 } else { factor });
+        let kva = C::new(self.kw * factor, self.kvar * if matches!(self.model, 6 | 7) && !settings.loads_as_admittances { 1.0 } else { factor });
         let Connection { min, max, volts, .. } = self.connection;
         self.connection.add(b, kva, volts, Law { model, low: self.low, min, max, impedance_scale: 1.0 }).map(drop)
     }

@@ -60,6 +60,7 @@ impl Object for PvSystem {
         let kept = |pv: &Self| (pv.inverter.kvar, pv.inverter.watts_first, pv.inverter.pf_first, pv.curtailed_to);
         (self.inverter.kvar, self.inverter.watts_first, self.inverter.pf_first, self.curtailed_to) = kept(own);
         self.inverter.on = own.inverter.on;
+        self.inverter.connection.after_like(&own.inverter.connection, false);
         (kept(&copied) != kept(own)).then_some("`kvar`, `%pmpp` or the priorities")
     }
 

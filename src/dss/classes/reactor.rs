@@ -98,7 +98,7 @@ impl Object for Reactor {
     }
 
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
-        self.terminals.in_series = before.downcast_ref::<Self>()?.terminals.in_series;
+        self.terminals.after_like(&before.downcast_ref::<Self>()?.terminals);
         None
     }
 
@@ -130,7 +130,6 @@ impl Object for Reactor {
             }
         };
         // A single-phase shunt reactor usually grounds a neutral, so it stays in the no-load solution.
-        let ((terminals, conductors), shunt) = (self.terminals.shape(), !self.terminals.in_series && n > 1);
-        b.branch(terminals, conductors, n, BranchModel::Fixed { admittance, shunt })
+        self.terminals.add(b, BranchModel::Fixed { admittance, shunt: !self.terminals.in_series && n > 1 })
     }
 }

@@ -108,7 +108,15 @@ impl Object for Storage {
         Ok(())
     }
 
+    fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
+        self.inverter.connection.after_like(&before.downcast_ref::<Self>()?.inverter.connection, false);
+        None
+    }
+
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
+        if b.script.settings.loads_as_admittances {
+            return b.unsupported("`loadmodel=admittance`");
+        }
         if self.dispatched {
             return b.unsupported("a `dispmode` that follows a shape, the load or a price");
         }

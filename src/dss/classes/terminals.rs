@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::loadshape::LoadShape;
-use crate::circuit::{Device, Law, Port, Shape};
+use crate::circuit::{BranchModel, Device, Law, LoadModel, Port, Shape};
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::store::BusSpec;
@@ -21,13 +21,23 @@ pub(super) struct Shunt {
     pub phases: usize,
     pub delta: bool,
     pub in_series: bool,
-    /// A three-phase delta that OpenDSS has given a fourth conductor.
-    broken_delta: bool,
+    /// OpenDSS updates these two only at certain moments, so they may not fit the connection.
+    terminals: usize,
+    conductors: usize,
 }
 
 impl Shunt {
     pub fn new(phases: usize) -> Self {
-        Self { phases, delta: false, in_series: false, broken_delta: false }
+        Self { phases, delta: false, in_series: false, terminals: 2, conductors: phases }
+    }
+
+    fn usual_conductors(&self) -> usize {
+        self.phases + usize::from(self.delta && self.phases < 3)
+    }
+
+    pub fn after_like(&mut self, own: &Self) {
+        let conductors = if self.phases == own.phases { own.conductors } else { self.phases };
+        *self = Self { in_series: own.in_series, terminals: own.terminals, conductors, ..*self };
     }
 
     /// Handles `bus1`, `bus2`, `phases` and `conn`.
@@ -48,21 +58,27 @@ impl Shunt {
             }
             "phases" => {
                 let phases = v.conductors()?;
-                self.broken_delta = self.delta && phases == self.phases && phases > 2;
-                if self.broken_delta {
-                    v.warn("`phases` after `conn=delta` makes OpenDSS run the last leg to ground; write `phases` first");
-                }
-                self.phases = phases;
+                let again = std::mem::replace(&mut self.phases, phases) == phases;
+                self.conductors = if again && self.delta { phases + 1 } else { self.usual_conductors() };
             }
-            "conn" => (self.delta, self.broken_delta) = (v.delta()?, false),
+            "conn" => {
+                self.delta = v.delta()?;
+                (self.terminals, self.conductors) = (if self.delta { 1 } else { 2 }, self.usual_conductors());
+            }
             _ => return Err(v.unhandled()),
         }
         Ok(())
     }
 
-    /// Terminals, and conductors on each.
-    pub fn shape(&self) -> (usize, usize) {
-        if self.delta { (1, self.phases + usize::from(self.phases < 3 || self.broken_delta)) } else { (2, self.phases) }
+    pub fn order(&self) -> usize {
+        self.terminals * self.conductors
+    }
+
+    pub fn add(&self, b: &mut Builder<'_>, model: BranchModel) -> Outcome {
+        if self.conductors != self.usual_conductors() {
+            b.warn("`like`, or `phases` after `conn=delta`, has left it with the wrong number of conductors, as in OpenDSS; write `conn` last");
+        }
+        b.branch(self.terminals, self.conductors, self.phases, model)
     }
 
     pub fn phase_volts(&self, kv: f64) -> f64 {
@@ -71,10 +87,9 @@ impl Shunt {
 
     /// The primitive admittance with `y` in each phase.
     pub fn primitive(&self, y: C) -> Square {
-        let (terminals, conductors) = self.shape();
-        let mut primitive = Square::zeros(terminals * conductors);
+        let mut primitive = Square::zeros(self.order());
         for k in 0..self.phases {
-            primitive.connect(k, if self.delta { (k + 1) % conductors } else { k + self.phases }, y);
+            primitive.connect(k, if self.delta { (k + 1) % self.conductors } else { (k + self.phases) % self.order() }, y);
         }
         primitive
     }
@@ -82,7 +97,7 @@ impl Shunt {
     /// The primitive admittance with this matrix between the terminals.
     pub fn coupled(&self, y: Option<Square>) -> Outcome<Square> {
         match y {
-            _ if self.delta => Err("a delta connection cannot take a matrix or sequence values".into()),
+            _ if self.order() != 2 * self.phases || self.delta => Err("a delta connection cannot take a matrix or sequence values".into()),
             Some(y) if y.order() == self.phases => Ok(y.in_series()),
             _ => Err("its matrix is missing, singular, or was given for another number of phases".into()),
         }
@@ -94,6 +109,7 @@ impl Shunt {
 pub(super) struct Connection {
     pub phases: usize,
     pub delta: bool,
+    conductors: usize,
     pub kv: f64,
     /// Rated volts, as OpenDSS last worked them out.
     pub volts: f64,
@@ -105,7 +121,20 @@ pub(super) struct Connection {
 
 impl Connection {
     pub fn new(min: f64, max: f64) -> Self {
-        Self { phases: 3, delta: false, kv: 12.47, volts: 7200.0, min, max, shapes: [None; 3] }
+        Self { phases: 3, delta: false, conductors: 4, kv: 12.47, volts: 7200.0, min, max, shapes: [None; 3] }
+    }
+
+    fn usual_conductors(&self) -> usize {
+        self.phases + usize::from(!self.delta || self.phases < 3)
+    }
+
+    /// `like` keeps the conductors of `own` unless the phases change, and then only a load gets its neutral.
+    pub fn after_like(&mut self, own: &Self, is_load: bool) {
+        self.conductors = match self.phases == own.phases {
+            true => own.conductors,
+            false if is_load => self.usual_conductors(),
+            false => self.phases,
+        };
     }
 
     pub fn set(&mut self, v: &mut Value<'_>) -> Outcome {
@@ -118,6 +147,9 @@ impl Connection {
             "vmaxpu" => self.max = v.positive()?,
             "yearly" | "daily" | "duty" => drop(self.set_shape(v)?),
             _ => return Err(v.unhandled()),
+        }
+        if matches!(v.property, "phases" | "conn") {
+            self.conductors = self.usual_conductors();
         }
         if matches!(v.property, "kv" | "conn") {
             self.volts = wye_volts(self.kv, self.phases);
@@ -137,9 +169,14 @@ impl Connection {
     }
 
     /// Adds a device that consumes `kva` in all, with ports rated `volts`.
-    pub fn add<'a>(&self, b: &'a mut Builder<'_>, kva: C, volts: f64, law: Law) -> Outcome<Option<&'a mut Device>> {
-        let (n, power) = (self.phases, kva * 1e3 / self.phases as f64);
-        let conductors = n + usize::from(!self.delta || n < 3);
+    pub fn add<'a>(&self, b: &'a mut Builder<'_>, kva: C, volts: f64, mut law: Law) -> Outcome<Option<&'a mut Device>> {
+        let (n, conductors, power) = (self.phases, self.conductors, kva * 1e3 / self.phases as f64);
+        if conductors != self.usual_conductors() {
+            b.warn("`like` has left it with the wrong number of conductors, as in OpenDSS; write `conn` or `phases` again");
+        }
+        if b.script.settings.loads_as_admittances {
+            law.model = LoadModel::Impedance;
+        }
         let nodes = b.nodes(1, conductors, n)?;
         match b.open(1, conductors, n)?.len() {
             0 => {}
@@ -149,7 +186,7 @@ impl Connection {
         if !(power.conj() / (volts * volts)).is_finite() {
             return Err("its power or admittance is not a finite number".into());
         }
-        let ports = (0..n).map(|k| Port { plus: nodes[k], minus: nodes[if self.delta { (k + 1) % conductors } else { n }] });
+        let ports = (0..n).map(|k| Port { plus: nodes[k], minus: nodes[if self.delta { (k + 1) % conductors } else { conductors - 1 }] });
         let ports: smallvec::SmallVec<_> = ports.filter(|port| port.plus != port.minus).collect();
         if ports.len() < n {
             b.warn("a phase has both ends on one node, and draws nothing");
@@ -167,7 +204,7 @@ impl Connection {
         &self,
         b: &'a mut Builder<'_>,
         kva: C,
-        model: crate::circuit::LoadModel,
+        model: LoadModel,
         balanced: bool,
     ) -> Outcome<Option<&'a mut Device>> {
         if (self.volts / wye_volts(self.kv, self.phases) - 1.0).abs() > 1e-3 {

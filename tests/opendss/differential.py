@@ -1,0 +1,61 @@
+#!/usr/bin/env python3
+"""Solve seeded random feeders with phaseless and with OpenDSS, and report each that differs by over 1e-6 pu.
+
+    differential.py [--exe PATH] [--first SEED] [--count N] [--keep FOLDER]
+"""
+
+import argparse
+import cmath
+import csv
+import math
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import engine
+from random_feeder import Feeder
+
+
+def compare(exe: str, script: Path) -> tuple[str, str]:
+    """The verdict, and its detail."""
+    try:
+        theirs = engine.solve(script)
+    except (engine.dss.DSSException, RuntimeError) as error:
+        return "unsolved by OpenDSS", str(error)
+    done = subprocess.run([exe, "solve", script, "--format", "csv"], capture_output=True, text=True)
+    if done.returncode:
+        return "different", done.stderr[done.stderr.find("error") :].partition("\n")[0]
+    ours = {row["node"]: row for row in csv.DictReader(done.stdout.splitlines())}
+    if ours.keys() != theirs.keys():
+        return "different", f"nodes {sorted(ours.keys() ^ theirs.keys())}"
+
+    def error(node: str) -> float:
+        row, (u, base) = ours[node], theirs[node]
+        if u and not math.isclose(float(row["base_volts"]), base, rel_tol=1e-6):
+            return math.inf
+        return abs(cmath.rect(float(row["volts"]), math.radians(float(row["angle_deg"]))) - u) / base
+
+    worst = max(ours, key=error)
+    return "same" if error(worst) <= 1e-6 else "different", f"{error(worst):.1e} pu at {worst}"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--exe", default="target/release/phaseless")
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--keep", type=Path, help="leave the scripts in this folder")
+    args = parser.parse_args()
+    verdicts: Counter[str] = Counter()
+    with tempfile.TemporaryDirectory() as scratch:
+        for seed in range(args.first, args.first + args.count):
+            script = (args.keep or Path(scratch)) / f"{seed}.dss"
+            script.write_text(Feeder(seed).text())
+            verdict, detail = compare(args.exe, script)
+            verdicts[verdict] += 1
+            if verdict != "same":
+                print(f"{seed}: {verdict}: {' '.join(detail.split())[:140]}", flush=True)
+    print(dict(verdicts))
+    sys.exit(1 if verdicts["different"] or not verdicts["same"] else 0)
