@@ -162,7 +162,11 @@ impl Diagnostic {
         };
         let parent = |span: &Span| sources.get(span.file as usize)?.parent;
         let chain = std::iter::successors(parent(&span), parent).filter_map(locate);
-        Self { location: locate(span), trace: chain.take(8).map(|at| format!("{}:{}", at.file, at.line)).collect(), ..self }
+        Self {
+            location: locate(span),
+            trace: chain.take(8).map(|at| format!("{}:{}", at.file, at.line)).collect(),
+            ..self
+        }
     }
 
     pub(crate) fn help(self, help: impl Into<Option<String>>) -> Self {

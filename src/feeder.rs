@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use crate::circuit::Circuit;
 use crate::error::{Diagnostic, Error, Result};
-use crate::files::{Disk, Files, Memory, decode};
+use crate::files::{Disk, Files, Memory};
 use crate::flow::State;
 use crate::{Solution, dss, matpower};
 
-const EXAMPLES: [(&str, &str); 3] = [
-    ("north-american", include_str!("../dss-cases/north-american.dss")),
-    ("european", include_str!("../dss-cases/european.dss")),
-    ("three-bus", include_str!("../dss-cases/three-bus.dss")),
+const EXAMPLES: [(&str, &str); 4] = [
+    ("north-american.dss", include_str!("../dss-cases/north-american.dss")),
+    ("european.dss", include_str!("../dss-cases/european.dss")),
+    ("three-bus.dss", include_str!("../dss-cases/three-bus.dss")),
+    ("two-bus.m", include_str!("../dss-cases/two-bus.m")),
 ];
 
 /// How to read a feeder.
@@ -33,7 +34,9 @@ impl Default for FeederOptions {
 
 impl std::fmt::Debug for FeederOptions {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("FeederOptions").field("skip_unsupported", &self.skip_unsupported).finish_non_exhaustive()
+        f.debug_struct("FeederOptions")
+            .field("skip_unsupported", &self.skip_unsupported)
+            .finish_non_exhaustive()
     }
 }
 
@@ -59,13 +62,14 @@ impl Feeder {
     /// As [`Feeder::open`].
     pub fn open_with(path: impl AsRef<Path>, options: &FeederOptions) -> Result<Self> {
         let path = path.as_ref();
-        let (circuit, warnings) = if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("m")) {
-            let bytes = options.files.read(path).map_err(|error| Error::io(path, error))?;
-            let case = matpower::read(&path.display().to_string(), &decode(&bytes))?;
-            (case.circuit, case.warnings)
-        } else {
-            dss::read(options.files.clone(), path, options.skip_unsupported)?
-        };
+        let (circuit, warnings) =
+            if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("m")) {
+                let text = options.files.read_text(path).map_err(|error| Error::io(path, error))?;
+                let case = matpower::read(&path.display().to_string(), &text)?;
+                (case.circuit, case.warnings)
+            } else {
+                dss::read(options.files.clone(), path, options.skip_unsupported)?
+            };
         Ok(Self { circuit: Arc::new(circuit), warnings })
     }
 
@@ -74,18 +78,33 @@ impl Feeder {
     /// # Errors
     /// [`Error::Input`] with every mistake found in it.
     pub fn from_script(script: &str) -> Result<Self> {
-        let files = Arc::new(Memory::default().with("script.dss", script));
-        Self::open_with("script.dss", &FeederOptions { files, ..FeederOptions::default() })
+        Self::from_text("script.dss", script)
     }
 
-    /// One of the embedded feeders: `north-american`, `european` or `three-bus`.
+    /// One of the embedded feeders: `north-american`, `european`, `three-bus`, or the MATPOWER case `two-bus`.
     ///
     /// # Errors
     /// [`Error::Input`] for any other name.
     pub fn example(name: &str) -> Result<Self> {
-        let found = EXAMPLES.iter().find(|(known, _)| *known == name);
-        let unknown = || Error::input(format!("no embedded feeder is called `{name}`; there are {}", EXAMPLES.map(|e| e.0).join(", ")));
-        Self::from_script(found.ok_or_else(unknown)?.1)
+        let stem = |file: &'static str| file.split('.').next().unwrap_or(file);
+        let unknown = || {
+            Error::input(format!(
+                "no embedded feeder is called `{name}`; there are {}",
+                EXAMPLES.map(|e| stem(e.0)).join(", ")
+            ))
+        };
+        let (file, text) = EXAMPLES.into_iter().find(|(file, _)| stem(file) == name).ok_or_else(unknown)?;
+        Self::from_text(file, text)
+    }
+
+    fn from_text(file: &str, text: &str) -> Result<Self> {
+        Self::open_with(
+            file,
+            &FeederOptions {
+                files: Arc::new(Memory::default().with(file, text)),
+                ..FeederOptions::default()
+            },
+        )
     }
 
     /// The circuit's name.

@@ -17,6 +17,14 @@ pub trait Files: Send + Sync {
     /// If the file is missing or cannot be read.
     fn read(&self, path: &Path) -> io::Result<Vec<u8>>;
 
+    /// The content as text with `\n` line ends, whatever common encoding it was saved in.
+    ///
+    /// # Errors
+    /// As [`Files::read`].
+    fn read_text(&self, path: &Path) -> io::Result<String> {
+        self.read(path).map(|bytes| decode(&bytes))
+    }
+
     /// Whether [`Files::read`] would find the file.
     fn exists(&self, path: &Path) -> bool {
         self.read(path).is_ok()
@@ -77,7 +85,10 @@ impl Memory {
 
 impl Files for Memory {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
-        self.0.get(&identity(path)).cloned().ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, "no such file"))
+        self.0
+            .get(&identity(path))
+            .cloned()
+            .ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, "no such file"))
     }
 }
 

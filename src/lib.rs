@@ -1,3 +1,40 @@
+//! Voltage phase angles from smart meters, on unbalanced distribution feeders.
+//!
+//! Smart meters report voltage magnitude, kW and kvar, and no angle. This crate retrieves the angles, with the
+//! feeder's OpenDSS model or with none, and gives a standard deviation for each. It starts from Samuel
+//! Talkington and Santiago Grijalva, *Phase Retrieval via Model-Free Power Flow Jacobian Recovery*.
+//!
+//! ```
+//! use phaseless::{Feeder, Readings, RetrieveOptions};
+//!
+//! let solution = Feeder::example("three-bus")?.solve()?; // or Feeder::open("master.dss")
+//! let mut readings = Readings::new(["2026-03-02T12:00"])?; // or Readings::open("meters.csv")
+//! readings.add_meter("far.1", &[2372.0], &[260.0], &[110.0])?; // volts, kW, kvar
+//! let angles = solution.retrieve(&readings, &RetrieveOptions::default())?;
+//! for estimate in angles.iter() {
+//!     println!("{} {:?} ± {}", estimate.meter, estimate.angle_deg, estimate.sigma_deg);
+//! }
+//! # let (found, true_angle) = (angles.get(0, 0).unwrap(), solution.voltage("far.1").unwrap().arg().to_degrees());
+//! # assert!((found.angle_deg.unwrap() - true_angle).abs() < 2.0 * found.sigma_deg);
+//! # Ok::<(), phaseless::Error>(())
+//! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | read and solve a feeder | [`Feeder`], [`Solution`] |
+//! | read meters | [`Readings`], [`MeterMap`], [`TapLog`] |
+//! | retrieve angles with the feeder | [`Solution::retrieve`] |
+//! | retrieve angles with no model | [`Readings::retrieve`], [`Learned`] |
+//! | run the paper's linear program | [`Sensitivities`] |
+//! | get the Jacobian | [`Solution::matrix`], [`PortModel::matrix`] |
+//! | test it all on simulated meters | [`study`] |
+//!
+//! The library prints nothing. Warnings travel with the results: [`Feeder::warnings`], [`Solution::warnings`]
+//! and [`Angles::audit`]. Parallel work runs on the current `rayon` pool.
+
+#![deny(missing_docs, unsafe_code)]
+#![warn(missing_debug_implementations, clippy::missing_errors_doc)]
+
 mod circuit;
 mod dss;
 mod error;
@@ -6,10 +43,14 @@ mod files;
 mod flow;
 mod jacobian;
 mod linalg;
+mod manifest;
 mod matpower;
 mod matrix;
+mod meters;
 mod network;
+mod retrieve;
 mod solution;
+pub mod study;
 
 pub use error::{Diagnostic, Error, Location, Result, Severity};
 pub use feeder::{Feeder, FeederOptions};
@@ -17,5 +58,12 @@ pub use files::{Disk, Files, Memory};
 pub use flow::NewtonStep;
 pub use jacobian::{BlockNorms, Certificate, Dominance, LemmaErrors, LemmaReport, PhaseLemma};
 pub use matrix::{Matrix, MatrixKind};
+pub use meters::{
+    Audit, Cause, DateOrder, Decimal, Finding, Inspection, MeterMap, MeterSummary, ReadOptions, Reading,
+    Readings, Tally, TapLog,
+};
 pub use num_complex::Complex64;
+pub use retrieve::{
+    Angles, Estimate, Learned, LinearRows, MeterFit, PortModel, RetrieveOptions, Sensitivities, TapEstimate,
+};
 pub use solution::{Coverage, NodeVoltage, Solution, VoltageSeries};

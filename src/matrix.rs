@@ -75,7 +75,9 @@ impl FromStr for MatrixKind {
     /// Reads a name such as `ds-dv`.
     fn from_str(name: &str) -> Result<Self, Error> {
         let found = NAMES.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|&(_, kind)| kind);
-        found.ok_or_else(|| Error::input(format!("`{name}` is not one of {}", NAMES.map(|(name, _)| name).join(", "))))
+        found.ok_or_else(|| {
+            Error::input(format!("`{name}` is not one of {}", NAMES.map(|(name, _)| name).join(", ")))
+        })
     }
 }
 
@@ -89,23 +91,38 @@ pub struct Matrix {
     pub labels: Vec<String>,
     /// `(row, column, value)` for every entry that is not zero, row by row. A real matrix uses the real part.
     pub entries: Vec<(usize, usize, Complex64)>,
+    /// For a matrix that was learned from readings: about how large its error is, as a share of itself.
+    pub relative_error: Option<f64>,
 }
 
 impl Matrix {
     /// From the entries of `kind.whole()`.
-    pub(crate) fn new(kind: MatrixKind, labels: Vec<String>, whole: impl Iterator<Item = (usize, usize, Complex64)>) -> Self {
+    pub(crate) fn new(
+        kind: MatrixKind,
+        labels: Vec<String>,
+        whole: impl Iterator<Item = (usize, usize, Complex64)>,
+    ) -> Self {
         let part = |z: Complex64| match kind {
             MatrixKind::DpDv | MatrixKind::DpDtheta => z.re.into(),
             MatrixKind::DqDv | MatrixKind::DqDtheta => z.im.into(),
             _ => z,
         };
-        Self { kind, labels, entries: whole.map(|(i, k, z)| (i, k, part(z))).filter(|&(.., z)| z != ZERO).collect() }
+        Self {
+            kind,
+            labels,
+            relative_error: None,
+            entries: whole.map(|(i, k, z)| (i, k, part(z))).filter(|&(.., z)| z != ZERO).collect(),
+        }
     }
 
     /// The entry between two labels: zero if it is not stored, and `None` for a label that the matrix lacks.
     pub fn get(&self, row: &str, column: &str) -> Option<Complex64> {
         let index = |name: &str| self.labels.iter().position(|label| label.eq_ignore_ascii_case(name));
         let place = (index(row)?, index(column)?);
-        Some(self.entries.binary_search_by_key(&place, |&(i, k, _)| (i, k)).map_or(ZERO, |at| self.entries[at].2))
+        Some(
+            self.entries
+                .binary_search_by_key(&place, |&(i, k, _)| (i, k))
+                .map_or(ZERO, |at| self.entries[at].2),
+        )
     }
 }

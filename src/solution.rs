@@ -68,9 +68,16 @@ impl Solution {
     pub fn nodes(&self) -> Vec<NodeVoltage> {
         let circuit = self.state.circuit();
         let row = |(node, &u): (usize, &C)| {
-            let (volts, base_volts) = (abs(u), Some(circuit.bus_of(node).base_volts).filter(|&base| base > 0.0));
+            let (volts, base_volts) =
+                (abs(u), Some(circuit.bus_of(node).base_volts).filter(|&base| base > 0.0));
             let angle_deg = if u == ZERO { 0.0 } else { u.arg().to_degrees() };
-            NodeVoltage { node: circuit.node_name(node), volts, angle_deg, base_volts, pu: base_volts.map(|base| volts / base) }
+            NodeVoltage {
+                node: circuit.node_name(node),
+                volts,
+                angle_deg,
+                base_volts,
+                pu: base_volts.map(|base| volts / base),
+            }
         };
         self.state.voltages.iter().enumerate().map(row).collect()
     }
@@ -82,8 +89,7 @@ impl Solution {
 
     /// Each regulator control's name, and its tap in steps from neutral.
     pub fn taps(&self) -> Vec<(String, f64)> {
-        let steps = |r: &crate::circuit::Regulator| Some(self.state.network.branch(r.branch).transformer()?.windings[r.tap_winding].steps());
-        self.state.circuit().regulators().filter_map(|r| Some((r.name.to_string(), steps(r)?))).collect()
+        self.state.taps()
     }
 
     /// The admittance matrix or a derivative of the injections `U conj(Y U)`, over all nodes.
@@ -97,7 +103,7 @@ impl Solution {
             MatrixKind::Ybus => y.clone(),
             MatrixKind::DsDv => jacobian::ds_dv(y, u),
             MatrixKind::DsDtheta => jacobian::ds_dtheta(y, u),
-            _ => return Err(Error::Undetermined("inverse sensitivities are dense, so they are given only between chosen ports".into())),
+            _ => return Err(Error::Undetermined("inverse sensitivities are dense, so they are given only between meters; name their readings with `--at`".into())),
         };
         let labels = (0..u.len()).map(|node| self.state.circuit().node_name(node)).collect();
         Ok(Matrix::new(kind, labels, sparse.entries()))
@@ -106,7 +112,8 @@ impl Solution {
     /// Checks the lemma on each phase: that ds/dθ follows from ds/dv, magnitudes and powers.
     pub fn lemma(&self) -> LemmaReport {
         let u = &self.state.voltages;
-        let own: Vec<C> = self.state.injected().iter().zip(u).map(|(current, u)| u * current.conj()).collect();
+        let own: Vec<C> =
+            self.state.injected().iter().zip(u).map(|(current, u)| u * current.conj()).collect();
         jacobian::check_lemma(self.state.circuit(), &self.state.network.y, u, &own)
     }
 
@@ -140,18 +147,27 @@ impl Solution {
                 (_, Some(port)) => port.ends().for_each(|(node, _)| chosen[node] = true),
                 _ => {
                     let help = did_you_mean(name, circuit.buses.iter().map(|bus| bus.name.as_str()));
-                    return Err(Diagnostic::error(format!("the feeder has no bus or node `{name}`")).help(help).into());
+                    return Err(Diagnostic::error(format!("the feeder has no bus or node `{name}`"))
+                        .help(help)
+                        .into());
                 }
             }
         }
         let nodes: Vec<usize> = self.pq_nodes().into_iter().filter(|&node| chosen[node]).collect();
         if nodes.is_empty() {
-            return Err(Error::Undetermined("there is no PQ node to certify: all are dead, held or on the source bus".into()));
+            return Err(Error::Undetermined(
+                "there is no PQ node to certify: all are dead, held or on the source bus".into(),
+            ));
         }
         let (scales, s) = (self.state.scales(), jacobian::injections(y, u));
         let ds_dv = jacobian::ds_dv(y, u).map(|_, k, entry| entry * scales[k]).submatrix(&nodes);
         let (v, s): (Vec<f64>, Vec<C>) = nodes.iter().map(|&i| (abs(u[i]) / scales[i], s[i])).unzip();
-        Ok(jacobian::certify(&ds_dv, &v, &s, &nodes.iter().map(|&node| circuit.node_name(node)).collect::<Vec<_>>()))
+        Ok(jacobian::certify(
+            &ds_dv,
+            &v,
+            &s,
+            &nodes.iter().map(|&node| circuit.node_name(node)).collect::<Vec<_>>(),
+        ))
     }
 
     /// One power flow for each factor on all loads, in parallel, with the controls frozen.
@@ -165,14 +181,27 @@ impl Solution {
         }
         let circuit = self.state.circuit();
         let mut wanted = vec![coverage == Coverage::AllNodes; circuit.nodes.len()];
-        circuit.devices.iter().flat_map(|device| &device.ports).copied().flat_map(Port::ends).for_each(|(node, _)| wanted[node] = true);
-        let nodes: Vec<usize> = (0..wanted.len()).filter(|&node| wanted[node] && self.state.network.live[node]).collect();
+        circuit
+            .devices
+            .iter()
+            .flat_map(|device| &device.ports)
+            .copied()
+            .flat_map(Port::ends)
+            .for_each(|(node, _)| wanted[node] = true);
+        let nodes: Vec<usize> =
+            (0..wanted.len()).filter(|&node| wanted[node] && self.state.network.live[node]).collect();
         let demand = |step: usize| {
             let scaled = circuit.devices.iter().zip(&self.state.powers);
-            Demand { powers: scaled.map(|(d, power)| power * if d.generates { 1.0 } else { load_factors[step] }).collect(), source: 1.0 }
+            Demand {
+                powers: scaled
+                    .map(|(d, power)| power * if d.generates { 1.0 } else { load_factors[step] })
+                    .collect(),
+                source: 1.0,
+            }
         };
         let solver = SeriesSolver::new(&self.state, nodes.iter().copied())?;
-        let voltages = solver.run(load_factors.len(), tolerance, demand, |_, u| nodes.iter().map(|&node| u[node]).collect())?;
+        let voltages = solver
+            .run(load_factors.len(), tolerance, demand, |_, u| nodes.iter().map(|&node| u[node]).collect())?;
         Ok(VoltageSeries { nodes: nodes.iter().map(|&node| circuit.node_name(node)).collect(), voltages })
     }
 }

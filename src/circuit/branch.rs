@@ -14,14 +14,26 @@ const LINE_LEAK: f64 = 4.2e-8;
 #[derive(Clone, Debug)]
 pub(crate) enum BranchModel {
     /// A pi section: the series admittance, and the shunt admittance at each end.
-    Line { series: Square, shunt: Square },
+    Line {
+        series: Square,
+        shunt: Square,
+    },
     Transformer(Box<Transformer>),
     /// The primitive admittance of each step, and whether the step is in service.
-    Capacitor { steps: Vec<(Square, bool)>, shunt: bool },
+    Capacitor {
+        steps: Vec<(Square, bool)>,
+        shunt: bool,
+    },
     /// An EMF per phase behind an admittance.
-    Source { admittance: Square, emf: Vec<C> },
+    Source {
+        admittance: Square,
+        emf: Vec<C>,
+    },
     /// Any other element, by its primitive admittance.
-    Fixed { admittance: Square, shunt: bool },
+    Fixed {
+        admittance: Square,
+        shunt: bool,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -109,7 +121,8 @@ impl Branch {
 
     /// The current into each conductor.
     pub fn currents(&self, voltages: &[C]) -> Vec<C> {
-        let own: Vec<C> = self.nodes.iter().map(|&node| voltages.get(node).copied().unwrap_or(ZERO)).collect();
+        let own: Vec<C> =
+            self.nodes.iter().map(|&node| voltages.get(node).copied().unwrap_or(ZERO)).collect();
         let mut currents = self.primitive().times(&own);
         currents.iter_mut().zip(self.injection()).for_each(|(current, injected)| *current -= injected);
         currents

@@ -19,11 +19,16 @@ pub(crate) enum LoadModel {
     /// Active and reactive power follow the voltage to these exponents.
     Exponential(f64, f64),
     /// Reactive power is constant, or a constant reactance; under the low limit it is scaled by `low_q`.
-    FixedQ { as_reactance: bool, low_q: f64 },
+    FixedQ {
+        as_reactance: bool,
+        low_q: f64,
+    },
     /// Shares of impedance, current and power in p, then in q, then the voltage at which the load drops out.
     Zip(Box<[f64; 7]>),
     /// Constant power, and under the minimum voltage constant current with q scaled by this sign.
     CurrentLimited(f64),
+    /// As `Power`, but a current that passes this share of the current at the minimum voltage becomes that.
+    CurrentCapped(f64),
 }
 
 /// Limits are per unit of the rated voltage. Beyond `min` and `max` the device is an impedance; from `min`
@@ -54,11 +59,7 @@ impl Law {
         let both = |x: f64| (x, x);
         let scaled = |(g, b): (f64, f64)| (g * self.impedance_scale, b * self.impedance_scale);
         let (under, over) = (v <= self.min, v > self.max);
-        let power = if under {
-            self.ramp(v, self.min.recip())
-        } else {
-            v.min(self.max).powi(-2)
-        };
+        let power = if under { self.ramp(v, self.min.recip()) } else { v.min(self.max).powi(-2) };
         let current = if under { self.ramp(v, 1.0) } else { v.min(self.max).recip() };
         match self.model {
             LoadModel::FixedQ { low_q, .. } if v <= self.low => (1.0, low_q),
@@ -66,6 +67,12 @@ impl Law {
             _ if v <= self.low => both(1.0),
             LoadModel::CurrentLimited(sign) if under => (1.0 / (v * self.min), sign / (v * self.min)),
             LoadModel::CurrentLimited(_) => both(v.powi(-2)),
+            LoadModel::CurrentCapped(share) => {
+                match if under || over { power * self.impedance_scale } else { power } {
+                    free if free * v * self.min > share => both(1.0 / (v * self.min)),
+                    free => both(free),
+                }
+            }
             LoadModel::Current => both(current),
             LoadModel::Zip(ref shares) => {
                 let [pz, pi, pp, qz, qi, qp, cutoff] = **shares;
@@ -122,7 +129,8 @@ impl Device {
     /// The current drawn through a port, with `power` in place of the rated one.
     pub fn current(&self, port: usize, power: C, voltages: &[C]) -> C {
         let u = if self.balanced {
-            positive_sequence([0, 1, 2].map(|k| self.ports[k].across(voltages))) * at_degrees(-120.0 * port as f64)
+            positive_sequence([0, 1, 2].map(|k| self.ports[k].across(voltages)))
+                * at_degrees(-120.0 * port as f64)
         } else {
             self.ports[port].across(voltages)
         };

@@ -119,7 +119,12 @@ impl Circuit {
     pub fn bus(&mut self, name: &str) -> usize {
         self.bus_index.get(name).copied().unwrap_or_else(|| {
             self.bus_index.insert(name.into(), self.buses.len());
-            self.buses.push(Bus { name: name.into(), base_volts: 0.0, position: None, nodes: SmallVec::new() });
+            self.buses.push(Bus {
+                name: name.into(),
+                base_volts: 0.0,
+                position: None,
+                nodes: SmallVec::new(),
+            });
             self.buses.len() - 1
         })
     }
@@ -171,7 +176,9 @@ impl Circuit {
     pub fn head(&self) -> Vec<usize> {
         match self.branches.iter().find(|branch| branch.is_source()) {
             Some(source) => source.terminal(0).iter().copied().filter(|&node| node != GROUND).collect(),
-            None => self.held.iter().filter(|held| held.angle.is_some()).map(|held| held.node).take(1).collect(),
+            None => {
+                self.held.iter().filter(|held| held.angle.is_some()).map(|held| held.node).take(1).collect()
+            }
         }
     }
 

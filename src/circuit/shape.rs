@@ -55,8 +55,10 @@ impl Shape {
 
     fn try_factors(&self, hours: impl Iterator<Item = f64>) -> Result<Vec<(f64, f64)>, String> {
         let reactive = self.reactive.as_ref().unwrap_or(&self.active);
-        let scale = |series: &Series| series.peak().map(|peak| if self.actual && peak != 0.0 { peak } else { 1.0 });
-        let (p, q, p_scale, q_scale) = (self.active.values()?, reactive.values()?, scale(&self.active)?, scale(reactive)?);
+        let scale =
+            |series: &Series| series.peak().map(|peak| if self.actual && peak != 0.0 { peak } else { 1.0 });
+        let (p, q, p_scale, q_scale) =
+            (self.active.values()?, reactive.values()?, scale(&self.active)?, scale(reactive)?);
         let times = self.hours.as_ref().map(Series::values).transpose()?.unwrap_or_default();
         let at = |values: &[f64], hour: f64| {
             let count = if self.interval > 0.0 { values.len() } else { values.len().min(times.len()) };

@@ -84,7 +84,8 @@ impl Transformer {
                 let [a, b] = self.ends(i, phase);
                 for (k, other) in self.windings.iter().enumerate() {
                     let core = if with_core && (i, k) == (1, 1) { self.core } else { C::default() };
-                    let entry = (self.leakage[(i, k)] + core) / (winding.volts * winding.tap * other.volts * other.tap);
+                    let entry = (self.leakage[(i, k)] + core)
+                        / (winding.volts * winding.tap * other.volts * other.tap);
                     let [c, d] = self.ends(k, phase);
                     y[(a, c)] += entry;
                     y[(b, d)] += entry;

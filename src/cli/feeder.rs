@@ -3,11 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use phaseless::{Certificate, Diagnostic, Dominance, Feeder, FeederOptions, LemmaErrors, Result, Solution};
+use phaseless::{Diagnostic, Dominance, Feeder, FeederOptions, LemmaErrors, Result, Solution};
 
+use crate::batch::Batch;
 use crate::output::{Format, Output, say};
 use crate::table::Cell::{Count, Number, Text};
-use crate::table::{Rows, rounded};
+use crate::table::Rows;
 
 #[derive(Args, Clone, Copy, Debug)]
 pub struct Import {
@@ -22,26 +23,54 @@ pub fn warn(warnings: &[Diagnostic]) {
 
 impl Import {
     /// Reads a feeder; `example:NAME` is an embedded one.
-    pub fn read(self, path: &Path) -> Result<Feeder> {
+    pub fn read(self, path: &Path, mut options: FeederOptions) -> Result<Feeder> {
         if let Some(name) = path.to_str().and_then(|path| path.strip_prefix("example:")) {
             return Feeder::example(name);
         }
-        let mut options = FeederOptions::default();
+
         options.skip_unsupported = self.skip_unsupported;
         Feeder::open_with(path, &options)
     }
 
     pub fn solve(self, path: &Path) -> Result<Solution> {
-        let feeder = self.read(path)?;
+        let feeder = self.read(path, FeederOptions::default())?;
         warn(feeder.warnings());
         feeder.solve().inspect(|solution| warn(solution.warnings()))
     }
 }
 
-pub fn write_voltages(solution: &Solution, output: &Output) -> Result<()> {
+#[derive(Args, Debug)]
+pub struct Solve {
+    /// An OpenDSS script, a MATPOWER case, or example:NAME
+    #[arg(required_unless_present = "manifest", conflicts_with = "manifest")]
+    feeder: Option<PathBuf>,
+    #[command(flatten)]
+    batch: Batch,
+    #[command(flatten)]
+    import: Import,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+impl Solve {
+    pub fn run(&self) -> Result<()> {
+        match &self.feeder {
+            Some(feeder) => write_voltages(&self.import.solve(feeder)?, &self.output),
+            None => self.batch.run("solve", self.import, &self.output, write_voltages),
+        }
+    }
+}
+
+fn write_voltages(solution: &Solution, output: &Output) -> Result<()> {
     let mut rows = Rows::new(output.format(), &["node", "volts", "angle_deg", "base_volts", "pu"]);
     for node in solution.nodes() {
-        rows.push(&[Text(&node.node), Number(node.volts), Number(node.angle_deg), node.base_volts.into(), node.pu.into()]);
+        rows.push(&[
+            Text(&node.node),
+            Number(node.volts),
+            Number(node.angle_deg),
+            node.base_volts.into(),
+            node.pu.into(),
+        ]);
     }
     rows.write(output)
 }
@@ -63,9 +92,18 @@ impl Lemma {
     pub fn run(&self) -> Result<()> {
         let (solution, format) = (self.import.solve(&self.feeder)?, self.output.format());
         if self.newton {
-            let mut rows = Rows::new(format, &["iteration", "step", "angles", "currents", "dp_dtheta", "dq_dtheta"]).brief();
+            let mut rows =
+                Rows::new(format, &["iteration", "step", "angles", "currents", "dp_dtheta", "dq_dtheta"])
+                    .digits(3);
             for s in solution.compare_newton()? {
-                rows.push(&[Count(s.iteration), Number(s.step), Number(s.angles), Number(s.currents), Number(s.dp_dtheta), Number(s.dq_dtheta)]);
+                rows.push(&[
+                    Count(s.iteration),
+                    Number(s.step),
+                    Number(s.angles),
+                    Number(s.currents),
+                    Number(s.dp_dtheta),
+                    Number(s.dq_dtheta),
+                ]);
             }
             return rows.write(&self.output);
         }
@@ -73,12 +111,28 @@ impl Lemma {
         if format == Format::Json {
             return self.output.write_json(&report);
         }
-        let mut rows = Rows::new(format, &["phase", "nodes", "form", "dp_dtheta", "dq_dtheta", "worst_row", "worst_node"]).brief();
+        let mut rows = Rows::new(
+            format,
+            &["phase", "nodes", "form", "dp_dtheta", "dq_dtheta", "worst_row", "worst_node"],
+        )
+        .digits(3);
         for phase in &report.phases {
-            for (form, errors) in [("lemma", &phase.lemma), ("load_powers", &phase.load_powers), ("misprinted", &phase.misprinted)] {
+            for (form, errors) in [
+                ("lemma", &phase.lemma),
+                ("load_powers", &phase.load_powers),
+                ("misprinted", &phase.misprinted),
+            ] {
                 let LemmaErrors { dp_dtheta, dq_dtheta, worst_row, worst_node, .. } = errors;
                 let (number, nodes) = (Count(phase.phase as usize), Count(phase.nodes));
-                rows.push(&[number, nodes, Text(form), Number(*dp_dtheta), Number(*dq_dtheta), Number(*worst_row), Text(worst_node)]);
+                rows.push(&[
+                    number,
+                    nodes,
+                    Text(form),
+                    Number(*dp_dtheta),
+                    Number(*dq_dtheta),
+                    Number(*worst_row),
+                    Text(worst_node),
+                ]);
             }
         }
         rows.write(&self.output)
@@ -98,14 +152,6 @@ pub struct Certify {
     pub output: Output,
 }
 
-/// One line on what is proved.
-pub fn verdict(c: &Certificate) -> String {
-    let on = |count: usize| if count == c.nodes { format!("all {count} nodes") } else { format!("{count} of {} nodes", c.nodes) };
-    let first = c.theorem1_p.certified_nodes.len().max(c.theorem1_q.certified_nodes.len());
-    let bound = c.degrees_per_kva.map_or("the angle blocks are singular".into(), |bound| format!("at most {} degrees per kVA of error", rounded(bound, 3)));
-    format!("Theorem 1 on {}, Theorem 2 on {}; {bound}", on(first), on(c.theorem2_nodes.len()))
-}
-
 impl Certify {
     pub fn run(&self) -> Result<()> {
         let c = self.import.solve(&self.feeder)?.certify(&self.nodes)?;
@@ -113,11 +159,20 @@ impl Certify {
             return self.output.write_json(&c);
         }
         let mut rows = Rows::new(self.output.format(), &["subject", "form", "quantity", "value"]);
-        let mut add = |subject, form, quantity, value| rows.push(&[Text(subject), Text(form), Text(quantity), value]);
+        let mut add =
+            |subject, form, quantity, value| rows.push(&[Text(subject), Text(form), Text(quantity), value]);
         let answer = |yes: bool| Text(if yes { "yes" } else { "no" });
         add("all", "sound", "nodes", Count(c.nodes));
         for (subject, theorem) in [("theorem1_p", &c.theorem1_p), ("theorem1_q", &c.theorem1_q)] {
-            let Dominance { certified, dominant_rows, dominant_columns, certified_nodes, printed_nodes, printed_shortfall, .. } = theorem;
+            let Dominance {
+                certified,
+                dominant_rows,
+                dominant_columns,
+                certified_nodes,
+                printed_nodes,
+                printed_shortfall,
+                ..
+            } = theorem;
             add(subject, "sound", "certified", answer(*certified));
             add(subject, "sound", "dominant_rows", Count(*dominant_rows));
             add(subject, "sound", "dominant_columns", Count(*dominant_columns));
@@ -136,14 +191,17 @@ impl Certify {
                 ("printed", ["|inv(A) C|", "|inv(D) B|"], n.printed_columns),
             ];
             for (form, names, norms) in pairs {
-                names.into_iter().zip(norms).for_each(|(name, norm)| add("theorem2", form, name, Number(norm)));
+                names
+                    .into_iter()
+                    .zip(norms)
+                    .for_each(|(name, norm)| add("theorem2", form, name, Number(norm)));
             }
         }
         add("angle_blocks", "sound", "smallest_singular_value", Number(c.smallest_singular_value));
         add("angle_blocks", "sound", "degrees_per_kva", c.degrees_per_kva.into());
         if self.output.format() == Format::Table {
             let note = "Printed forms are the paper's, and prove nothing. Not certified does not mean not recoverable.";
-            return self.output.write(&format!("{}.\n\n{}\n{note}\n", verdict(&c), rows.text()));
+            return self.output.write(&format!("{c}.\n\n{}\n{note}\n", rows.text()));
         }
         rows.write(&self.output)
     }

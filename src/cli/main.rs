@@ -1,9 +1,144 @@
-mod feeder; mod output; mod table;
-use clap::Parser;
-use table::Cell::*;
-#[derive(Parser)]
-enum Cli { Solve{ f: std::path::PathBuf, #[command(flatten)] i: feeder::Import, #[command(flatten)] o: output::Output}, Lemma(feeder::Lemma), Certify(feeder::Certify),
- Matrix{ f: std::path::PathBuf, #[arg(long)] kind: phaseless::MatrixKind, #[command(flatten)] i: feeder::Import, #[command(flatten)] o: output::Output} }
-fn run()->phaseless::Result<()>{ match Cli::parse(){ Cli::Solve{f,i,o}=>feeder::write_voltages(&i.solve(&f)?,&o), Cli::Lemma(l)=>l.run(), Cli::Certify(l)=>l.run(),
- Cli::Matrix{f,kind,i,o}=>{ let m=i.solve(&f)?.matrix(kind)?; let mut r=table::Rows::new(o.format(),&["row","column","re","im"]); for &(i,k,z) in &m.entries { r.push(&[Text(&m.labels[i]),Text(&m.labels[k]),Number(z.re),Number(z.im)]);} r.write(&o)} } }
-fn main(){ if let Err(e)=run(){ match e { phaseless::Error::Input(_)=>eprintln!("{e}"), _=>eprintln!("error: {e}")}; std::process::exit(1)} }
+//! The `phaseless` command: arguments and printing, and no mathematics.
+
+mod batch;
+mod feeder;
+mod matrix;
+mod output;
+mod readings;
+mod report;
+mod retrieve;
+mod study;
+mod table;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use output::{Format, Output};
+use phaseless::{Error, Result};
+
+/// Voltage phase angles from smart meters, with the feeder's OpenDSS model or with none
+#[derive(Debug, Parser)]
+#[command(
+    name = "phaseless",
+    version,
+    after_help = "\
+Examples:
+  phaseless study
+  phaseless study master.dss --html report.html
+  phaseless retrieve meters.csv --feeder master.dss -o angles.csv
+  phaseless retrieve meters.csv --head sourcebus -o angles.csv
+
+Wherever a feeder is asked for, example:north-american, example:european and example:three-bus are embedded.
+Exit status: 0 done, 1 bad input or no trustworthy result, 2 wrong usage."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Threads to use; results do not depend on it [default: all cores]
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Simulate meters on a feeder, retrieve their angles, and hold them against the truth
+    #[command(after_help = "\
+Examples:
+  phaseless study example:european --html report.html
+  phaseless study master.dss --sweep voltage-noise --sweep metered=1,0.9,0.5 --repeats 5 -o sweep.csv
+  phaseless study --paper cases")]
+    Study(Box<study::Study>),
+    /// Retrieve angles from readings, with a feeder, a learned network or neither
+    #[command(after_help = "\
+Examples:
+  phaseless retrieve meters.csv --feeder master.dss --taps taps.csv -o angles.csv
+  phaseless retrieve export/ --map map.csv --feeder master.dss --html report.html -o angles.csv
+  phaseless retrieve meters.csv --head sourcebus")]
+    Retrieve(Box<retrieve::Retrieve>),
+    /// Learn the network from readings, and store it
+    #[command(after_help = "\
+Examples:
+  phaseless learn march.csv --head sourcebus -o network.json
+  phaseless retrieve today.csv --learned network.json")]
+    Learn(retrieve::Learn),
+    /// Say what is understood of meter files, name suspects, and draft a map
+    #[command(after_help = "Examples:\n  phaseless inspect export/ --feeder master.dss --draft-map map.csv")]
+    Inspect(readings::Inspect),
+    /// Solve the power flow
+    #[command(
+        after_help = "Examples:\n  phaseless solve master.dss -o voltages.csv\n  phaseless solve --manifest feeders.txt -o results"
+    )]
+    Solve(feeder::Solve),
+    /// Give the admittance matrix, a Jacobian block or an inverse sensitivity
+    #[command(
+        after_help = "Examples:\n  phaseless matrix master.dss -o ybus.mtx\n  phaseless matrix network.json --kind dv-dp"
+    )]
+    Matrix(matrix::Matrices),
+    /// Check on each phase that ds/dθ follows from ds/dv, magnitudes and powers
+    #[command(after_help = "Examples:\n  phaseless lemma master.dss\n  phaseless lemma case14.m --newton")]
+    Lemma(feeder::Lemma),
+    /// Try to prove the angle blocks and the Jacobian invertible, without an angle
+    #[command(after_help = "Examples:\n  phaseless certify case14.m --nodes 9,10,14")]
+    Certify(feeder::Certify),
+    /// Write simulated readings and their true angles
+    #[command(after_help = "Examples:\n  phaseless simulate master.dss --days 7 --controls -o meters")]
+    Simulate(study::Simulate),
+    /// Print a completion script for a shell
+    #[command(after_help = "Examples:\n  source <(phaseless completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Ends the program as `clap` does for wrong usage.
+fn misuse(message: &str) -> ! {
+    Cli::command().error(clap::error::ErrorKind::ArgumentConflict, message).exit()
+}
+
+fn run(command: &Command) -> Result<()> {
+    let tabular = |output: &Output| {
+        if output.format() == Format::Mtx {
+            misuse("only `matrix` writes Matrix Market");
+        }
+    };
+    match command {
+        Command::Study(command) => tabular(&command.output),
+        Command::Retrieve(command) => tabular(&command.output),
+        Command::Inspect(command) => tabular(&command.output),
+        Command::Solve(command) => tabular(&command.output),
+        Command::Lemma(command) => tabular(&command.output),
+        Command::Certify(command) => tabular(&command.output),
+        _ => {}
+    }
+    match command {
+        Command::Study(command) => command.run(),
+        Command::Retrieve(command) => command.run(),
+        Command::Learn(command) => command.run(),
+        Command::Inspect(command) => command.run(),
+        Command::Solve(command) => command.run(),
+        Command::Matrix(command) => command.run(),
+        Command::Lemma(command) => command.run(),
+        Command::Certify(command) => command.run(),
+        Command::Simulate(command) => command.run(),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Cli::command(), "phaseless", &mut script);
+            Output::default().write(&String::from_utf8_lossy(&script))
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    if let Some(threads) = cli.threads {
+        // It fails only if a pool exists already, and none does.
+        drop(rayon::ThreadPoolBuilder::new().num_threads(threads.into()).use_current_thread().build_global());
+    }
+    match run(&cli.command) {
+        // A reader such as `head` has seen enough.
+        Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(error) => {
+            output::say(output::describe(&error));
+            ExitCode::FAILURE
+        }
+        Ok(()) => ExitCode::SUCCESS,
+    }
+}

@@ -2,15 +2,17 @@
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, Once, PoisonError};
 
 use clap::{Args, ValueEnum};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use phaseless::{Error, Result};
 use serde::Serialize;
 use tempfile::NamedTempFile;
 
 /// Files that are still being written, for Ctrl-C to remove.
 static UNFINISHED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+static HANDLER: Once = Once::new();
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Format {
@@ -36,20 +38,48 @@ impl Output {
         Self { output: Some(path.into()), format: None }
     }
 
+    /// A file beside the main result: CSV unless its extension says otherwise.
+    pub fn data(path: impl Into<PathBuf>) -> Self {
+        let output = Self::to(path);
+        Self {
+            format: Some(output.format()).filter(|&format| format != Format::Table).or(Some(Format::Csv)),
+            ..output
+        }
+    }
+
     pub fn format(&self) -> Format {
         let extension = self.output.as_ref().and_then(|path| path.extension()?.to_str());
         self.format.or_else(|| Format::from_str(extension?, true).ok()).unwrap_or(Format::Table)
     }
 
+    /// Refuses to replace a file that is being read.
+    pub fn spare(&self, inputs: &[PathBuf]) -> Result<()> {
+        let target =
+            self.output.as_ref().and_then(|path| path.canonicalize().ok()).filter(|path| path.is_file());
+        match inputs.iter().find(|input| target.is_some() && input.canonicalize().ok() == target) {
+            Some(input) => {
+                Err(Error::io(input, io::Error::other("this is an input; write the result to another file")))
+            }
+            None => Ok(()),
+        }
+    }
+
     pub fn open(&self) -> Result<Sink> {
-        let Some(path) = &self.output else { return Ok(Sink::Direct("standard output".into(), Box::new(io::stdout()))) };
+        let Some(path) = &self.output else {
+            return Ok(Sink::Direct("standard output".into(), Box::new(io::stdout())));
+        };
         let fail = |error| Error::io(path, error);
         // A device such as /dev/null is written to, not replaced; a link is followed.
         let target = path.canonicalize().unwrap_or_else(|_| path.clone());
         if target.metadata().is_ok_and(|about| !about.is_file()) {
-            return Ok(Sink::Direct(path.clone(), Box::new(std::fs::File::options().write(true).open(path).map_err(fail)?)));
+            return Ok(Sink::Direct(
+                path.clone(),
+                Box::new(std::fs::File::options().write(true).open(path).map_err(fail)?),
+            ));
         }
-        let folder = target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let folder =
+            target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        HANDLER.call_once(clean_up_on_interrupt);
         let mut unfinished = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
         let create = |path: &Path| std::fs::File::create_new(path);
         let file = tempfile::Builder::new().prefix(".phaseless").make_in(folder, create).map_err(fail)?;
@@ -85,13 +115,15 @@ impl Sink {
     pub fn finish(self) -> Result<()> {
         match self {
             Self::Direct(path, mut writer) => writer.flush().map_err(|error| Error::io(path, error)),
-            Self::Whole(path, file) => file.persist(&path).map(drop).map_err(|error| Error::io(path, error.error)),
+            Self::Whole(path, file) => {
+                file.persist(&path).map(drop).map_err(|error| Error::io(path, error.error))
+            }
         }
     }
 }
 
 /// Makes Ctrl-C remove the files that are not finished.
-pub fn clean_up_on_interrupt() {
+fn clean_up_on_interrupt() {
     let handler = || {
         let unfinished = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
         unfinished.iter().for_each(|path| drop(std::fs::remove_file(path)));
@@ -104,4 +136,27 @@ pub fn clean_up_on_interrupt() {
 /// Writes a line to standard error, which may be closed.
 pub fn say(message: impl std::fmt::Display) {
     drop(writeln!(io::stderr(), "{message}"));
+}
+
+/// A bar on standard error, if that is a terminal; without a length, a spinner.
+pub fn progress(message: &'static str, length: Option<usize>) -> ProgressBar {
+    let template =
+        if length.is_some() { "{msg} {wide_bar} {pos}/{len} {eta}" } else { "{spinner} {msg} {elapsed}" };
+    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    let bar = ProgressBar::new(length.unwrap_or(0) as u64)
+        .with_style(style)
+        .with_message(message)
+        .with_finish(ProgressFinish::AndClear);
+    if !bar.is_hidden() {
+        bar.enable_steady_tick(std::time::Duration::from_millis(200));
+    }
+    bar
+}
+
+/// An error as it is shown to the user.
+pub fn describe(error: &Error) -> String {
+    match error {
+        Error::Input(_) => error.to_string(),
+        _ => format!("error: {}", crate::table::printable(&error.to_string())),
+    }
 }

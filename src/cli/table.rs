@@ -19,10 +19,12 @@ impl From<Option<f64>> for Cell<'_> {
 }
 
 /// A number to `digits` significant digits, without an exponent where that is readable.
-pub fn rounded(x: f64, digits: usize) -> String {
+fn rounded(x: f64, digits: usize) -> String {
     match x.abs().log10().floor() {
         _ if x == 0.0 => "0".into(),
-        power if (-4.0..9.0).contains(&power) => format!("{x:.*}", (digits as f64 - 1.0 - power).max(0.0) as usize),
+        power if (-4.0..9.0).contains(&power) => {
+            format!("{x:.*}", (digits as f64 - 1.0 - power).max(0.0) as usize)
+        }
         _ => format!("{x:.*e}", digits.min(3) - 1),
     }
 }
@@ -34,11 +36,14 @@ pub fn printable(text: &str) -> String {
 
 fn push_csv_text(line: &mut Vec<u8>, text: &str) {
     // A spreadsheet would run these as a formula; an apostrophe keeps them text.
-    let formula = text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r']) && text.parse::<f64>().is_err();
+    let formula = text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r'])
+        && text.parse::<f64>().is_err();
     if !formula && !text.bytes().any(|byte| matches!(byte, b',' | b'"' | b'\n' | b'\r' | b';' | b'\t')) {
         return line.extend_from_slice(text.as_bytes());
     }
-    line.extend_from_slice(format!("\"{}{}\"", if formula { "'" } else { "" }, text.replace('"', "\"\"")).as_bytes());
+    line.extend_from_slice(
+        format!("\"{}{}\"", if formula { "'" } else { "" }, text.replace('"', "\"\"")).as_bytes(),
+    );
 }
 
 /// Some rows, already formatted. Several can be filled in parallel and then written in order.
@@ -55,9 +60,9 @@ impl<'a> Rows<'a> {
         Self { format, columns, digits: 7, bytes: Vec::new(), aligned: Vec::new() }
     }
 
-    /// With fewer digits in an aligned table.
-    pub fn brief(self) -> Self {
-        Self { digits: 3, ..self }
+    /// With this many significant digits in an aligned table.
+    pub fn digits(self, digits: usize) -> Self {
+        Self { digits, ..self }
     }
 
     pub fn push(&mut self, cells: &[Cell<'_>]) {
@@ -74,12 +79,16 @@ impl<'a> Rows<'a> {
                 continue;
             }
             if json {
-                [if k == 0 { ",\n  {\"" } else { ", \"" }, column, "\": "].iter().for_each(|part| line.extend_from_slice(part.as_bytes()));
+                [if k == 0 { ",\n  {\"" } else { ", \"" }, column, "\": "]
+                    .iter()
+                    .for_each(|part| line.extend_from_slice(part.as_bytes()));
             } else if k > 0 {
                 line.push(b',');
             }
             match cell {
-                Cell::Text(text) if json => line.extend_from_slice(serde_json::Value::from(text).to_string().as_bytes()),
+                Cell::Text(text) if json => {
+                    line.extend_from_slice(serde_json::Value::from(text).to_string().as_bytes())
+                }
                 Cell::Text(text) => push_csv_text(line, text),
                 Cell::Number(x) => line.extend_from_slice(zmij::Buffer::new().format_finite(x).as_bytes()),
                 Cell::Count(n) => line.extend_from_slice(n.to_string().as_bytes()),
@@ -96,13 +105,28 @@ impl<'a> Rows<'a> {
     /// As an aligned table. `widths` only grow, so later rows line up with earlier ones where they fit.
     fn aligned(&self, widths: &mut Vec<usize>, header: bool) -> String {
         let count = self.columns.len();
-        let titles = self.columns.iter().enumerate().map(|(k, title)| (title.to_string(), self.aligned.get(k).is_some_and(|cell| cell.1)));
+        let titles = self
+            .columns
+            .iter()
+            .enumerate()
+            .map(|(k, title)| (title.to_string(), self.aligned.get(k).is_some_and(|cell| cell.1)));
         let titles: Vec<_> = titles.collect();
         let rows = || std::iter::once(&titles[..]).filter(|_| header).chain(self.aligned.chunks(count));
         widths.resize(count, 0);
-        rows().for_each(|row| row.iter().zip(widths.iter_mut()).for_each(|((text, _), width)| *width = text.chars().count().min(200).max(*width)));
-        let pad = |((text, right), &width): (&(String, bool), &usize)| if *right { format!("{text:>width$}") } else { format!("{text:width$}") };
-        rows().map(|row| row.iter().zip(widths.iter()).map(pad).collect::<Vec<_>>().join("  ").trim_end().to_owned() + "\n").collect()
+        rows().for_each(|row| {
+            row.iter()
+                .zip(widths.iter_mut())
+                .for_each(|((text, _), width)| *width = text.chars().count().min(200).max(*width))
+        });
+        let pad = |((text, right), &width): (&(String, bool), &usize)| {
+            if *right { format!("{text:>width$}") } else { format!("{text:width$}") }
+        };
+        rows()
+            .map(|row| {
+                row.iter().zip(widths.iter()).map(pad).collect::<Vec<_>>().join("  ").trim_end().to_owned()
+                    + "\n"
+            })
+            .collect()
     }
 
     /// The aligned table as text.
@@ -112,7 +136,12 @@ impl<'a> Rows<'a> {
 
     /// Writes these rows as the whole result.
     pub fn write(self, output: &Output) -> Result<()> {
+        self.write_below("", output)
+    }
+
+    pub fn write_below(self, title: &str, output: &Output) -> Result<()> {
         let mut table = Table::open(output)?;
+        table.sink.write(title.as_bytes())?;
         table.write(&self)?;
         table.finish()
     }
@@ -128,7 +157,12 @@ pub struct Table {
 
 impl Table {
     pub fn open(output: &Output) -> Result<Self> {
-        Ok(Self { sink: output.open()?, json: output.format() == Format::Json, widths: Vec::new(), started: false })
+        Ok(Self {
+            sink: output.open()?,
+            json: output.format() == Format::Json,
+            widths: Vec::new(),
+            started: false,
+        })
     }
 
     pub fn write(&mut self, rows: &Rows<'_>) -> Result<()> {
@@ -139,7 +173,10 @@ impl Table {
         match rows.format {
             Format::Table => self.sink.write(rows.aligned(&mut self.widths, first).as_bytes()),
             Format::Json if first => self.sink.write(b"[").and_then(|()| self.sink.write(&rows.bytes[1..])),
-            _ if first => self.sink.write((rows.columns.join(",") + "\n").as_bytes()).and_then(|()| self.sink.write(&rows.bytes)),
+            _ if first => self
+                .sink
+                .write((rows.columns.join(",") + "\n").as_bytes())
+                .and_then(|()| self.sink.write(&rows.bytes)),
             _ => self.sink.write(&rows.bytes),
         }
     }

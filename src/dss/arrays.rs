@@ -24,18 +24,28 @@ fn read(files: &dyn Files, path: &std::path::Path, layout: Layout, most: usize) 
         Layout::Text { column, header } => {
             let text = decode(&bytes);
             let rows = text.lines().enumerate().skip(usize::from(header)).take(most);
-            let number = |(index, row): (usize, &str)| match Parameters::of(row).nth(column).map_or("", |item| item.value) {
+            let number = |(index, row): (usize, &str)| match Parameters::of(row)
+                .nth(column)
+                .map_or("", |item| item.value)
+            {
                 // OpenDSS reads an empty field as zero.
                 "" => Ok(0.0),
-                field => rpn::number(field).ok_or_else(|| format!("{name}:{}: `{field}` is not a number", index + 1)),
+                field => rpn::number(field)
+                    .ok_or_else(|| format!("{name}:{}: `{field}` is not a number", index + 1)),
             };
             rows.map(number).collect()
         }
         Layout::Binary { width, column, stride } => {
-            let single = |bytes: &[u8]| bytes.try_into().map_or(f64::NAN, |bytes| f32::from_le_bytes(bytes).into());
+            let single =
+                |bytes: &[u8]| bytes.try_into().map_or(f64::NAN, |bytes| f32::from_le_bytes(bytes).into());
             let number = |bytes: &[u8]| bytes.try_into().map_or_else(|_| single(bytes), f64::from_le_bytes);
-            let numbers: Vec<f64> = bytes.chunks_exact(width).skip(column).step_by(stride).take(most).map(number).collect();
-            if numbers.iter().all(|x| x.is_finite()) { Ok(numbers) } else { Err(format!("`{name}` holds a value that is not a number")) }
+            let numbers: Vec<f64> =
+                bytes.chunks_exact(width).skip(column).step_by(stride).take(most).map(number).collect();
+            if numbers.iter().all(|x| x.is_finite()) {
+                Ok(numbers)
+            } else {
+                Err(format!("`{name}` holds a value that is not a number"))
+            }
         }
     }
 }
@@ -54,7 +64,9 @@ impl Value<'_> {
     /// The file that `(file=name column=2 header=yes)`, `(sngfile=name)` or `(dblfile=name)` refers to.
     fn in_file(&mut self, most: usize) -> Outcome<Option<Series>> {
         let mut items = Parameters::of(self.text);
-        let Some((kind, name)) = items.next().and_then(|item| Some((item.name?, item.value))) else { return Ok(None) };
+        let Some((kind, name)) = items.next().and_then(|item| Some((item.name?, item.value))) else {
+            return Ok(None);
+        };
         let (mut column, mut header) = (0, false);
         for item in items {
             match abbreviated(item.name.unwrap_or_default(), ["column", "header"].into_iter()) {
@@ -85,7 +97,11 @@ impl Value<'_> {
     pub fn exactly(&mut self, count: usize) -> Outcome<Vec<f64>> {
         let mut numbers = self.numbers(count)?;
         if numbers.len() < count {
-            self.warn(&format!("`{}` has {} of {count} values, and the rest are zero", self.property, numbers.len()));
+            self.warn(&format!(
+                "`{}` has {} of {count} values, and the rest are zero",
+                self.property,
+                numbers.len()
+            ));
             self.script.charge(8 * count)?;
             numbers.resize(count, 0.0);
         }

@@ -56,7 +56,8 @@ impl Builder<'_> {
 
     /// Refuses this object, for `cause` if that is not empty.
     pub fn unsupported(&mut self, cause: &str) -> Outcome {
-        let what = format!("{}{}{cause}", self.entry().full_name(), if cause.is_empty() { "" } else { " with " });
+        let what =
+            format!("{}{}{cause}", self.entry().full_name(), if cause.is_empty() { "" } else { " with " });
         if self.last {
             self.script.unsupported(self.entry().span, &what);
         }
@@ -85,13 +86,16 @@ impl Builder<'_> {
             if self.circuit.buses[bus].nodes.len() > limits::BUS_NODES {
                 return Err(format!("its bus passes the limit of {} nodes", limits::BUS_NODES).into());
             }
-            let number = |k: usize| written.get(k).copied().unwrap_or(if k < phases { k as u32 + 1 } else { 0 });
+            let number =
+                |k: usize| written.get(k).copied().unwrap_or(if k < phases { k as u32 + 1 } else { 0 });
             nodes.extend((0..conductors).map(|k| self.circuit.node(bus, number(k))));
             spare |= written.iter().skip(conductors).any(|&number| number != 0);
         }
         self.circuit.origins.resize(self.circuit.nodes.len(), entry.span);
         if spare {
-            self.warn(&format!("its bus lists more nodes than its {conductors} conductors, and the rest are dropped"));
+            self.warn(&format!(
+                "its bus lists more nodes than its {conductors} conductors, and the rest are dropped"
+            ));
         }
         Ok(nodes)
     }
@@ -102,25 +106,40 @@ impl Builder<'_> {
         for &(terminal, conductor, opens) in &self.entry().switched {
             let range = conductor.map_or(0..phases, |conductor| conductor..conductor + 1);
             if opens && (terminal >= terminals || range.end > conductors) {
-                return Err(format!("it has {terminals} terminals of {conductors} conductors, and another one is switched").into());
+                return Err(format!(
+                    "it has {terminals} terminals of {conductors} conductors, and another one is switched"
+                )
+                .into());
             }
-            let range = terminal * conductors + range.start..terminal * conductors + range.end.min(conductors);
+            let range =
+                terminal * conductors + range.start..terminal * conductors + range.end.min(conductors);
             open.retain(|conductor| !range.contains(conductor));
             open.extend(range.filter(|_| opens));
         }
         Ok(open)
     }
 
-    pub fn branch(&mut self, terminals: usize, conductors: usize, phases: usize, model: BranchModel) -> Outcome {
-        let (nodes, open) = (self.nodes(terminals, conductors, phases)?, self.open(terminals, conductors, phases)?);
+    pub fn branch(
+        &mut self,
+        terminals: usize,
+        conductors: usize,
+        phases: usize,
+        model: BranchModel,
+    ) -> Outcome {
+        let (nodes, open) =
+            (self.nodes(terminals, conductors, phases)?, self.open(terminals, conductors, phases)?);
         self.script.charge(open.len() * nodes.len().pow(2))?;
         let branch = Branch { name: self.entry().full_name(), nodes, terminals, phases, open, model };
         let finite = match &branch.model {
             BranchModel::Line { series, shunt } => series.is_finite() && shunt.is_finite(),
-            _ => branch.primitive().is_finite() && branch.injection().iter().all(|current| current.is_finite()),
+            _ => {
+                branch.primitive().is_finite() && branch.injection().iter().all(|current| current.is_finite())
+            }
         };
         if !finite {
-            return Err("its admittance is infinite or undefined; look for a rating or an impedance of zero".into());
+            return Err(
+                "its admittance is infinite or undefined; look for a rating or an impedance of zero".into()
+            );
         }
         self.branches[self.index] = Some(self.circuit.branches.len());
         self.circuit.branches.push(branch);
@@ -141,7 +160,9 @@ impl Script {
     pub fn defer_solve(&mut self, span: Span) {
         match self.settings.mode {
             "snapshot" => self.deferred.solve = Some((span, self.settings.tolerance)),
-            mode => self.report.warn(span, || format!("this solve in {mode} mode is skipped; the result is a snapshot")),
+            mode => self
+                .report
+                .warn(span, || format!("this solve in {mode} mode is skipped; the result is a snapshot")),
         }
     }
 
@@ -149,7 +170,11 @@ impl Script {
     pub fn set_base(&mut self, mut rest: Parameters<'_>) -> Option<()> {
         self.before_change();
         let bus = self.argument("bus", &mut rest, |v| v.bus())?;
-        let to_neutral = rest.clone().next().and_then(|given| given.name).is_some_and(|name| name.eq_ignore_ascii_case("kvln"));
+        let to_neutral = rest
+            .clone()
+            .next()
+            .and_then(|given| given.name)
+            .is_some_and(|name| name.eq_ignore_ascii_case("kvln"));
         let kv = self.argument("kv", &mut rest, |v| v.positive())?;
         self.deferred.base_volts.insert(bus.name, kv * 1e3 / if to_neutral { 1.0 } else { SQRT3 });
         Some(())
@@ -163,14 +188,22 @@ impl Script {
         let (bases, solve) = (self.deferred.bases.take(), self.deferred.solve.take());
         let Some((circuit, branches)) = self.build(bases.as_ref(), false) else { return };
         if bases.is_some() {
-            self.deferred.base_volts.extend(circuit.buses.iter().map(|bus| (bus.name.clone(), bus.base_volts)));
+            self.deferred
+                .base_volts
+                .extend(circuit.buses.iter().map(|bus| (bus.name.clone(), bus.base_volts)));
         }
         // A solution leaves nothing behind but the state of the controls.
-        let Some((span, tolerance)) = solve.filter(|_| circuit.controls_act && !circuit.controls.is_empty()) else { return };
-        if let Err(problem) = self.charge(20 * limits::WORK_PER_ENTRY * circuit.nodes.len() + limits::WORK_PER_FILE) {
+        let Some((span, tolerance)) = solve.filter(|_| circuit.controls_act && !circuit.controls.is_empty())
+        else {
+            return;
+        };
+        if let Err(problem) =
+            self.charge(20 * limits::WORK_PER_ENTRY * circuit.nodes.len() + limits::WORK_PER_FILE)
+        {
             return self.report.error(span, problem);
         }
-        let solved = Solver::new(Network::new(Arc::new(circuit))).and_then(|mut solver| solver.settle(tolerance).map(|()| solver));
+        let solved = Solver::new(Network::new(Arc::new(circuit)))
+            .and_then(|mut solver| solver.settle(tolerance).map(|()| solver));
         match solved {
             Ok(solver) => {
                 let enabled = self.store.entries.iter_mut().filter(|entry| entry.enabled);
@@ -182,7 +215,8 @@ impl Script {
                 }
             }
             Err(error) => {
-                self.report.warn(span, || format!("this solve failed, so the controls stay as they were: {error}"));
+                self.report
+                    .warn(span, || format!("this solve failed, so the controls stay as they were: {error}"));
                 // A failure costs hundreds of iterations; the next line reports it if that passes the limit.
                 drop(self.charge(limits::WORK / 50));
             }
@@ -190,7 +224,11 @@ impl Script {
     }
 
     /// The circuit as it stands, and the branch that each object became.
-    fn build(&mut self, bases: Option<&(Span, Vec<f64>)>, last: bool) -> Option<(Circuit, Vec<Option<usize>>)> {
+    fn build(
+        &mut self,
+        bases: Option<&(Span, Vec<f64>)>,
+        last: bool,
+    ) -> Option<(Circuit, Vec<Option<usize>>)> {
         if self.report.errors > 0 {
             return None;
         }
@@ -198,11 +236,16 @@ impl Script {
         let mut circuit = Circuit { name, controls_act: self.settings.controls_act, ..Circuit::default() };
         circuit.branches.reserve(count);
         circuit.bus_index.reserve(count);
-        let mut builder = Builder { script: self, circuit, index: 0, branches: vec![None; count], entries: 0, last };
+        let mut builder =
+            Builder { script: self, circuit, index: 0, branches: vec![None; count], entries: 0, last };
         for role in [Role::Element, Role::Control, Role::Unsupported] {
             for index in 0..count {
                 let entry = &mut builder.script.store.entries[index];
-                let Some(mut object) = entry.object.take_if(|_| entry.enabled && CLASSES[entry.class].role == role) else { continue };
+                let Some(mut object) =
+                    entry.object.take_if(|_| entry.enabled && CLASSES[entry.class].role == role)
+                else {
+                    continue;
+                };
                 builder.index = index;
                 let outcome = object.build(&mut builder);
                 builder.script.store.entries[index].object = Some(object);
@@ -229,7 +272,9 @@ impl Script {
                 bus.base_volts = nearest.map_or(0.0, |kv| kv * 1e3 / SQRT3);
             }
         } else {
-            circuit.buses.iter_mut().for_each(|bus| bus.base_volts = self.deferred.base_volts.get(&bus.name).copied().unwrap_or(0.0));
+            circuit.buses.iter_mut().for_each(|bus| {
+                bus.base_volts = self.deferred.base_volts.get(&bus.name).copied().unwrap_or(0.0)
+            });
         }
         Some((circuit, branches))
     }
@@ -240,14 +285,18 @@ impl Script {
             self.unsupported(span, &what);
         }
         if self.circuit_name.is_none() && self.report.errors == 0 {
-            self.report.error(Span::default(), "the script defines no circuit; it needs `new circuit`".into());
+            self.report
+                .error(Span::default(), "the script defines no circuit; it needs `new circuit`".into());
         }
         let bases = self.deferred.bases.take();
-        let Some((mut circuit, _)) = self.build(bases.as_ref(), true) else { return Err(Error::Input(self.report.diagnostics)) };
+        let Some((mut circuit, _)) = self.build(bases.as_ref(), true) else {
+            return Err(Error::Input(self.report.diagnostics));
+        };
         if circuit.head().is_empty() {
             return Err(Error::input("the circuit has no voltage source that is enabled and connected"));
         }
-        circuit.first_tolerance = self.deferred.solve.map(|(_, tolerance)| tolerance).filter(|_| !circuit.controls.is_empty());
+        circuit.first_tolerance =
+            self.deferred.solve.map(|(_, tolerance)| tolerance).filter(|_| !circuit.controls.is_empty());
         for (name, position) in &self.deferred.positions {
             if let Some(&bus) = circuit.bus_index.get(name) {
                 circuit.buses[bus].position = Some(*position);

@@ -9,14 +9,19 @@ use super::syntax::{Parameter, Parameters, abbreviated};
 use super::value::Value;
 use crate::error::did_you_mean;
 
-/// How the properties begin whose values may be bare digits that are names or counts, not quantities.
-const NAMING: [&str; 10] = ["bus", "linecode", "geometry", "phases", "nphases", "wdg", "winding", "cond", "model", "terminal"];
+/// How the properties begin whose values may be bare digits that are not quantities.
+const NAMES: [&str; 3] = ["bus", "linecode", "geometry"];
+const COUNTS: [&str; 7] = ["phases", "nphases", "wdg", "winding", "cond", "model", "terminal"];
 
 /// Whether `name=3,5` was split into a named whole number and an unnamed one.
 fn is_decimal_comma(whole: Parameter<'_>, fraction: Parameter<'_>) -> bool {
     let digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
     let adjacent = whole.value.as_ptr().addr() + whole.value.len() + 1 == fraction.value.as_ptr().addr();
-    whole.name.is_some() && whole.comma && adjacent && digits(whole.value.trim_start_matches('-')) && digits(fraction.value)
+    whole.name.is_some()
+        && whole.comma
+        && adjacent
+        && digits(whole.value.trim_start_matches('-'))
+        && digits(fraction.value)
 }
 
 /// Splits `class.name`.
@@ -49,7 +54,9 @@ impl Script {
         let mut properties = true;
         self.active = self.argument("object", &mut rest, |v| {
             v.script.charge(limits::WORK_PER_OBJECT)?;
-            if let Some((_, name)) = v.text.split_once('.').filter(|(class, _)| class.eq_ignore_ascii_case("circuit")) {
+            if let Some((_, name)) =
+                v.text.split_once('.').filter(|(class, _)| class.eq_ignore_ascii_case("circuit"))
+            {
                 return create_circuit(v, name);
             }
             let (class, name) = class_and_name(v)?;
@@ -60,7 +67,10 @@ impl Script {
                 Some(index) if CLASSES[class].role == Role::Data => Ok(index),
                 Some(index) if !v.script.settings.allow_duplicates => {
                     properties = false;
-                    v.warn(&format!("{} is defined twice; the first definition stands, and this line is dropped", v.text));
+                    v.warn(&format!(
+                        "{} is defined twice; the first definition stands, and this line is dropped",
+                        v.text
+                    ));
                     Ok(index)
                 }
                 _ => Ok(v.script.store.add(class, lower(name), v.span, &v.script.settings)),
@@ -82,7 +92,9 @@ impl Script {
         match self.active {
             Some(index) => self.edit(index, rest),
             None if self.report.errors > 0 => {}
-            None => self.report.warn(self.span(word), || "no object is being edited, so this line has no effect"),
+            None => {
+                self.report.warn(self.span(word), || "no object is being edited, so this line has no effect")
+            }
         }
     }
 
@@ -98,7 +110,10 @@ impl Script {
                 let class = CLASSES[self.store.entries[index].class].name;
                 self.with_value(usize::MAX, "object", target, |v| v.object(class))
             }
-            None => return self.fail(path, format!("no object is being edited that `{path}` could belong to").into()),
+            None => {
+                return self
+                    .fail(path, format!("no object is being edited that `{path}` could belong to").into());
+            }
         };
         if let Some(index) = self.active {
             self.edit(index, std::iter::once(Parameter { name: Some(property), ..first }).chain(rest));
@@ -108,7 +123,8 @@ impl Script {
     /// The objects of a class whose names `matches` accepts.
     fn matching(&mut self, class: usize, cost: usize, matches: impl Fn(&str) -> bool) -> Outcome<Vec<usize>> {
         self.charge(self.store.entries.len())?;
-        let own: Vec<usize> = (0..self.store.entries.len()).filter(|&i| self.store.entries[i].class == class).collect();
+        let own: Vec<usize> =
+            (0..self.store.entries.len()).filter(|&i| self.store.entries[i].class == class).collect();
         self.charge(own.iter().map(|&i| cost * (self.store.entries[i].name.len() + 8) / 8).sum())?;
         Ok(own.into_iter().filter(|&i| matches(&self.store.entries[i].name)).collect())
     }
@@ -117,7 +133,8 @@ impl Script {
         let length = rest.rest().len();
         let chosen = self.argument("object", &mut rest, |v| {
             let (class, pattern) = class_and_name(v)?;
-            let regex = regex_lite::RegexBuilder::new(pattern).case_insensitive(true).size_limit(1 << 16).build();
+            let regex =
+                regex_lite::RegexBuilder::new(pattern).case_insensitive(true).size_limit(1 << 16).build();
             let regex = regex.map_err(|error| format!("`{pattern}` is not a regular expression: {error}"))?;
             let chosen = v.script.matching(class, length, |name| regex.is_match(name))?;
             if chosen.is_empty() {
@@ -147,10 +164,17 @@ impl Script {
     pub fn switch(&mut self, mut rest: Parameters<'_>, open: bool) {
         self.before_change();
         let Some(index) = self.argument("object", &mut rest, existing).flatten() else { return };
-        let mut number = |name, most| rest.next().and_then(|given| self.with_value(usize::MAX, name, given, |v| v.whole(0..=most)));
-        let (terminal, conductor) = (number("terminal", limits::PARTS), number("conductor", limits::CONDUCTORS + 1));
+        let mut number = |name, most| {
+            rest.next().and_then(|given| self.with_value(usize::MAX, name, given, |v| v.whole(0..=most)))
+        };
+        let (terminal, conductor) =
+            (number("terminal", limits::PARTS), number("conductor", limits::CONDUCTORS + 1));
         self.active = Some(index);
-        self.store.entries[index].switch(terminal.unwrap_or(1).max(1) - 1, conductor.and_then(|c| c.checked_sub(1)), open);
+        self.store.entries[index].switch(
+            terminal.unwrap_or(1).max(1) - 1,
+            conductor.and_then(|c| c.checked_sub(1)),
+            open,
+        );
     }
 
     /// Sets properties of an object in the order written. A value with no name takes the next property.
@@ -162,32 +186,51 @@ impl Script {
         while let Some(parameter) = parameters.next() {
             if parameter.value.is_empty() {
                 if parameter.name.is_some() || parameters.any(|later| !later.value.is_empty()) {
-                    self.report.warn(self.span(parameter.value), || "an empty value ends the command; the rest of the line is dropped");
+                    self.report.warn(
+                        self.span(parameter.value),
+                        || "an empty value ends the command; the rest of the line is dropped",
+                    );
                 }
                 break;
             }
             let names = class.properties.iter().map(|&(name, _)| name);
             let found = parameter.name.map_or(Some(next), |name| abbreviated(name, names.clone()));
             let known = found.filter(|&at| at < class.properties.len());
-            if class.role == Role::Unsupported && !parameter.name.is_some_and(|name| name.eq_ignore_ascii_case("enabled")) {
+            if class.role == Role::Unsupported
+                && !parameter.name.is_some_and(|name| name.eq_ignore_ascii_case("enabled"))
+            {
                 continue;
             }
             let Some(at) = known else {
                 let problem = match parameter.name {
-                    Some(name) => Problem::helped(format!("a {} has no property `{name}`", class.name), did_you_mean(name, names)),
-                    None => format!("`{}` comes after the last property of a {}", parameter.value, class.name).into(),
+                    Some(name) => Problem::helped(
+                        format!("a {} has no property `{name}`", class.name),
+                        did_you_mean(name, names),
+                    ),
+                    None => {
+                        format!("`{}` comes after the last property of a {}", parameter.value, class.name)
+                            .into()
+                    }
                 };
                 self.fail(parameter.name.unwrap_or(parameter.value), problem);
                 continue;
             };
             next = at + 1;
             let (property, effect) = class.properties[at];
-            if let Some((before, whole)) = previous.replace((property, parameter)).filter(|&(_, whole)| is_decimal_comma(whole, parameter))
-                && ![before, property].iter().any(|name| NAMING.iter().any(|start| name.starts_with(start)))
+            if let Some((before, whole)) = previous
+                .replace((property, parameter))
+                .filter(|&(_, whole)| is_decimal_comma(whole, parameter))
+                && !NAMES.iter().chain(&COUNTS).any(|start| before.starts_with(start))
+                && !NAMES.iter().any(|start| property.starts_with(start))
             {
                 let (whole, fraction) = (whole.value, parameter.value);
-                let message = format!("`{before}={whole},{fraction}` has a decimal comma; OpenDSS would read it as `{property}={fraction}`");
-                self.fail(fraction, Problem::helped(message, format!("write `{whole}.{fraction}`, or name the second value")));
+                let message = format!(
+                    "`{before}={whole},{fraction}` has a decimal comma; OpenDSS would read it as `{property}={fraction}`"
+                );
+                self.fail(
+                    fraction,
+                    Problem::helped(message, format!("write `{whole}.{fraction}`, or name the second value")),
+                );
                 continue;
             }
             self.with_value(index, property, parameter, |v| match (effect, property) {
@@ -207,7 +250,10 @@ impl Script {
 
     pub fn fail_object(&mut self, index: usize, problem: Problem) {
         let entry = &self.store.entries[index];
-        self.report.error(entry.span, Problem { message: format!("{}: {}", entry.full_name(), problem.message), ..problem });
+        self.report.error(
+            entry.span,
+            Problem { message: format!("{}: {}", entry.full_name(), problem.message), ..problem },
+        );
     }
 }
 

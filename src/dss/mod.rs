@@ -25,7 +25,11 @@ use crate::files::Files;
 use script::Script;
 
 /// Runs a script, and gives its final circuit and the warnings.
-pub(crate) fn read(files: Arc<dyn Files>, path: &Path, skip_unsupported: bool) -> Result<(Circuit, Vec<Diagnostic>)> {
+pub(crate) fn read(
+    files: Arc<dyn Files>,
+    path: &Path,
+    skip_unsupported: bool,
+) -> Result<(Circuit, Vec<Diagnostic>)> {
     let mut script = Script::new(files.clone(), skip_unsupported, None);
     script.run_master(path)?;
     // A default frequency that is set late applies from the start, so the script is run again.

@@ -12,7 +12,8 @@ use crate::error::did_you_mean;
 
 /// In OpenDSS's order, marked as the property tables are. The last two rows are those of other builds.
 static OPTIONS: LazyLock<Vec<(&str, Effect)>> = LazyLock::new(|| {
-    marked(&["type? element hour sec year frequency stepsize? mode random? number# time class? object circuit? \
+    marked(&[
+        "type? element hour sec year frequency stepsize? mode random? number# time class? object circuit? \
         editor? tolerance maxiterations# h? loadmodel loadmult normvminpu# normvmaxpu# emergvminpu# emergvmaxpu# \
         %mean# %stddev# ldcurve? %growth genkw# genpf# capkvar# addtype? allowduplicates zonelock? ueweight# \
         lossweight# ueregs? lossregs? voltagebases algorithm? trapezoidal? autobuslist? controlmode tracecontrol? \
@@ -28,12 +29,30 @@ static OPTIONS: LazyLock<Vec<(&str, Effect)>> = LazyLock::new(|| {
         dssvisualizationtool? keepload? zmag? seasonrating? seasonsignal? linetypes? eventlogdefault? \
         longlinecorrection showreports? numcpus? numcores? numactors? activeactor? cpu? actorprogress? parallel? \
         concatenatereports? numanodes? \
-        allowforms? allowprogressbar? opendssviewer? gisinstalled? giscolor? gisthickness?"])
+        allowforms? allowprogressbar? opendssviewer? gisinstalled? giscolor? gisthickness?",
+    ])
 });
 
 const MODES: [&str; 19] = [
-    "snapshot", "daily", "yearly", "dutycycle", "direct", "dynamics", "harmonics", "harmonict", "faultstudy",
-    "peakday", "time", "autoadd", "m1", "m2", "m3", "mf", "ld1", "ld2", "montefault",
+    "snapshot",
+    "daily",
+    "yearly",
+    "dutycycle",
+    "direct",
+    "dynamics",
+    "harmonics",
+    "harmonict",
+    "faultstudy",
+    "peakday",
+    "time",
+    "autoadd",
+    "m1",
+    "m2",
+    "m3",
+    "mf",
+    "ld1",
+    "ld2",
+    "montefault",
 ];
 
 #[derive(Clone, Debug)]
@@ -45,6 +64,8 @@ pub(super) struct Settings {
     /// Hertz that the circuit is solved at.
     pub frequency: f64,
     pub earth_model: EarthModel,
+    /// That of the line whose impedance was last worked out from its conductors.
+    pub last_earth_model: EarthModel,
     pub mode: &'static str,
     pub hour: f64,
     pub year: f64,
@@ -69,6 +90,7 @@ impl Settings {
             base_frequency: frequency,
             frequency,
             earth_model: EarthModel::Deri,
+            last_earth_model: EarthModel::Deri,
             mode: "snapshot",
             hour: 0.0,
             year: 0.0,
@@ -97,9 +119,13 @@ impl Script {
         for parameter in parameters {
             let names = OPTIONS.iter().map(|&(name, _)| name);
             let found = parameter.name.map_or(Some(next), |name| abbreviated(name, names.clone()));
-            let Some((index, &(name, effect))) = found.and_then(|index| Some((index, OPTIONS.get(index)?))) else {
+            let Some((index, &(name, effect))) = found.and_then(|index| Some((index, OPTIONS.get(index)?)))
+            else {
                 let word = parameter.name.unwrap_or(parameter.value);
-                self.fail(word, Problem::helped(format!("unknown option `{word}`"), did_you_mean(word, names)));
+                self.fail(
+                    word,
+                    Problem::helped(format!("unknown option `{word}`"), did_you_mean(word, names)),
+                );
                 continue;
             };
             next = index + 1;
@@ -113,7 +139,10 @@ impl Script {
 }
 
 fn set_option(v: &mut Value<'_>) -> Outcome {
-    if !matches!(v.property, "voltagebases" | "tolerance" | "mode" | "datapath" | "element" | "object" | "allowduplicates") {
+    if !matches!(
+        v.property,
+        "voltagebases" | "tolerance" | "mode" | "datapath" | "element" | "object" | "allowduplicates"
+    ) {
         v.script.before_change();
     }
     if v.script.circuit_name.is_none() && !matches!(v.property, "defaultbasefrequency" | "datapath") {
@@ -121,7 +150,10 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
     }
     let refuse_if = |v: &mut Value<'_>, refused: bool| {
         v.script.settings.unsupported.retain(|(option, ..)| *option != v.property);
-        v.script.settings.unsupported.extend(refused.then(|| (v.property, format!("`set {}={}`", v.property, v.text), v.span)));
+        v.script
+            .settings
+            .unsupported
+            .extend(refused.then(|| (v.property, format!("`set {}={}`", v.property, v.text), v.span)));
     };
     match v.property {
         "element" | "object" => v.script.active = Some(v.element()?),
@@ -131,10 +163,13 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
         "year" => v.script.settings.year = v.whole(0..=3000)? as f64,
         "%growth" => v.script.settings.growth = 1.0 + v.percent()?,
         "frequency" => v.script.settings.frequency = v.positive()?,
-        "basefrequency" => (v.script.settings.base_frequency, v.script.settings.frequency) = (v.positive()?, v.positive()?),
+        "basefrequency" => {
+            (v.script.settings.base_frequency, v.script.settings.frequency) = (v.positive()?, v.positive()?)
+        }
         "defaultbasefrequency" => set_default_frequency(v)?,
         "mode" => {
-            let mode = abbreviated(v.text, MODES.into_iter()).ok_or_else(|| v.invalid("a solution mode such as `snapshot`"))?;
+            let mode = abbreviated(v.text, MODES.into_iter())
+                .ok_or_else(|| v.invalid("a solution mode such as `snapshot`"))?;
             (v.script.settings.mode, v.script.settings.hour) = (MODES[mode], 0.0);
         }
         "tolerance" => v.script.settings.tolerance = v.positive()?,
@@ -142,12 +177,20 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
         "genmult" => v.script.settings.generation_multiplier = v.number()?,
         "pricesignal" => v.script.settings.price = v.number()?,
         "allowduplicates" => v.script.settings.allow_duplicates = v.flag()?,
-        "voltagebases" => v.script.settings.voltage_bases = v.numbers(100)?.into_iter().take_while(|&kv| kv > 0.0).collect(),
+        "voltagebases" => {
+            v.script.settings.voltage_bases = v.numbers(100)?.into_iter().take_while(|&kv| kv > 0.0).collect()
+        }
         "earthmodel" => v.script.settings.earth_model = EarthModel::read(v)?,
         "datapath" => v.script.folder = v.script.resolve(v.text),
         "controlmode" => {
             // In a snapshot no time passes, so controls that wait for it never act.
-            let mode = v.choice(&[("off", 'o'), ("static", 's'), ("event", 'e'), ("time", 't'), ("multirate", 'm')])?;
+            let mode = v.choice(&[
+                ("off", 'o'),
+                ("static", 's'),
+                ("event", 'e'),
+                ("time", 't'),
+                ("multirate", 'm'),
+            ])?;
             v.script.settings.controls_act = !matches!(mode, 'o' | 't');
             refuse_if(v, matches!(mode, 'e' | 'm'));
         }
@@ -158,14 +201,19 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
                 true
             });
         }
-        "cktmodel" => v.choice(&[("multiphase", false), ("positive", true)]).map(|refused| refuse_if(v, refused))?,
+        "cktmodel" => {
+            v.choice(&[("multiphase", false), ("positive", true)]).map(|refused| refuse_if(v, refused))?
+        }
         "longlinecorrection" => v.flag().map(|refused| refuse_if(v, refused))?,
         "allocationfactors" | "cfactors" => {
             let (factor, load) = (v.positive()?, class_named("load")?);
             v.script.charge(16 * v.script.store.entries.len())?;
             for index in 0..v.script.store.entries.len() {
                 if v.script.store.entries[index].class == load {
-                    v.script.edit(index, Parameters::of(&format!("{}={factor}", v.property.trim_end_matches('s'))));
+                    v.script.edit(
+                        index,
+                        Parameters::of(&format!("{}={factor}", v.property.trim_end_matches('s'))),
+                    );
                 }
             }
         }

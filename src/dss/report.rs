@@ -59,7 +59,8 @@ impl Report {
 
     pub fn error(&mut self, span: Span, problem: Problem) {
         self.errors += 1;
-        let same = |known: &&mut Diagnostic| known.severity == Severity::Error && known.message == problem.message;
+        let same =
+            |known: &&mut Diagnostic| known.severity == Severity::Error && known.message == problem.message;
         if let Some(known) = self.diagnostics.iter_mut().find(same) {
             known.repeats += 1;
         } else if !self.is_full() {

@@ -106,23 +106,31 @@ impl Script {
                     Ok(()) => self.run_line(line),
                     Err(problem) => self.fail(line, problem),
                 },
-                Line::Swallowed(text) => self.report.warn(self.span(text), || "text after `*/` is still part of the comment"),
+                Line::Swallowed(text) => {
+                    self.report.warn(self.span(text), || "text after `*/` is still part of the comment")
+                }
             }
         }
         if let Some(line) = lines.open_block.filter(|_| !self.is_stopped()) {
-            self.report.warn(self.span(line), || "this block comment is never closed, so the rest of the file is skipped");
+            self.report.warn(
+                self.span(line),
+                || "this block comment is never closed, so the rest of the file is skipped",
+            );
         }
         self.running.pop();
     }
 
     pub fn is_stopped(&self) -> bool {
-        self.report.is_full() || self.late_frequency.is_some() || (self.work > limits::WORK && self.report.errors > 0)
+        self.report.is_full()
+            || self.late_frequency.is_some()
+            || (self.work > limits::WORK && self.report.errors > 0)
     }
 
     pub fn charge(&mut self, work: usize) -> Outcome {
         self.work = self.work.saturating_add(work);
         if self.work > limits::WORK {
-            let help = "look for files that include each other many times over; docs/opendss.md lists the limits";
+            let help =
+                "look for files that include each other many times over; docs/opendss.md lists the limits";
             return Err(Problem::helped("the script passes the limit on total work".into(), help.to_owned()));
         }
         Ok(())
@@ -156,7 +164,10 @@ impl Script {
             self.report.warn_apart(span, format!("{what} is not supported, and is left out"));
         } else {
             let help = "--skip-unsupported solves the circuit without it".to_owned();
-            self.report.error(span, Problem::helped(format!("{what} is not supported, and would change the solution"), help));
+            self.report.error(
+                span,
+                Problem::helped(format!("{what} is not supported, and would change the solution"), help),
+            );
         }
     }
 
@@ -188,17 +199,25 @@ impl Script {
         let span = self.span(parameter.value);
         let mut value = Value { script: self, entry, property, text: parameter.value, quoted: false, span };
         let outcome = match parameter.quote {
-            Quote::Unclosed if parameter.value.contains('=') => Err(format!("unclosed bracket or quote in `{property}`").into()),
+            Quote::Unclosed if parameter.value.contains('=') => {
+                Err(format!("unclosed bracket or quote in `{property}`").into())
+            }
             quote => {
                 if quote == Quote::Unclosed {
-                    value.warn(&format!("the bracket or quote in `{property}` is not closed, and runs to the end of the line"));
+                    value.warn(&format!(
+                        "the bracket or quote in `{property}` is not closed, and runs to the end of the line"
+                    ));
                 }
                 value.part(parameter.value, quote != Quote::Bare, read)
             }
         };
         let positional = parameter.name.is_none() && entry != usize::MAX;
         let report = |mut problem: Problem| {
-            let hint = || format!("a value with no name goes to the next property, `{property}`. Is there a decimal comma, or a missing `=`?");
+            let hint = || {
+                format!(
+                    "a value with no name goes to the next property, `{property}`. Is there a decimal comma, or a missing `=`?"
+                )
+            };
             problem.help = problem.help.or_else(|| positional.then(hint));
             self.report.error(span, problem);
         };
@@ -242,8 +261,13 @@ impl Script {
             "batchedit" => self.batch_edit(rest),
             "enable" | "disable" => self.enable(rest, command == "enable"),
             "open" | "close" => self.switch(rest, command == "open"),
-            "redirect" | "compile" => drop(self.argument("file", &mut rest, |v| v.script.redirect(v.text, v.span, command == "compile"))),
-            "cd" => self.folder = self.argument("folder", &mut rest, |v| Ok(v.script.resolve(v.text))).unwrap_or_default(),
+            "redirect" | "compile" => drop(
+                self.argument("file", &mut rest, |v| v.script.redirect(v.text, v.span, command == "compile")),
+            ),
+            "cd" => {
+                self.folder =
+                    self.argument("folder", &mut rest, |v| Ok(v.script.resolve(v.text))).unwrap_or_default()
+            }
             "clear" | "clearall" => self.clear(),
             "var" => rest.for_each(|parameter| self.define(parameter)),
             "set" => self.set_options(rest),
@@ -256,10 +280,13 @@ impl Script {
             }
             "calcvoltagebases" => self.defer_bases(self.span(word)),
             "setkvbase" => drop(self.set_base(rest)),
-            "buscoords" | "latlongcoords" => drop(self.argument("file", &mut rest, |v| read_positions(v, command != "buscoords"))),
+            "buscoords" | "latlongcoords" => {
+                drop(self.argument("file", &mut rest, |v| read_positions(v, command != "buscoords")))
+            }
             "setbusxy" => drop(self.set_position(rest)),
-            "allocateloads" | "capacity" | "makeposseq" | "reduce" | "estimate" | "reconductor" | "setloadandgenkv" | "rephase"
-            | "obfuscate" | "remove" | "connect" | "disconnect" | "_docontrolactions" | "updatestorage" | "next" => {
+            "allocateloads" | "capacity" | "makeposseq" | "reduce" | "estimate" | "reconductor"
+            | "setloadandgenkv" | "rephase" | "obfuscate" | "remove" | "connect" | "disconnect"
+            | "_docontrolactions" | "updatestorage" | "next" => {
                 self.unsupported(self.span(word), &format!("the command `{command}`"));
             }
             _ => {}
@@ -270,8 +297,12 @@ impl Script {
         const LONGEST: usize = 1000;
         let Some(name) = parameter.name else { return };
         let defined = self.with_value(usize::MAX, "var", parameter, |v| match v.text.len() {
-            _ if !name.starts_with('@') => Err(format!("a variable's name starts with `@`, unlike `{name}`").into()),
-            length if length > LONGEST => Err(format!("a variable is limited to {LONGEST} characters").into()),
+            _ if !name.starts_with('@') => {
+                Err(format!("a variable's name starts with `@`, unlike `{name}`").into())
+            }
+            length if length > LONGEST => {
+                Err(format!("a variable is limited to {LONGEST} characters").into())
+            }
             length => v.script.charge(length + 100).map(|()| v.text.to_owned()),
         });
         self.variables.extend(defined.map(|value| (lower(name), value)));
@@ -287,7 +318,9 @@ impl Script {
             return Err(format!("`{name}` is already being read, so this redirect would never end").into());
         }
         if self.running.len() >= limits::DEPTH {
-            return Err(format!("`{name}` passes the limit of {} redirects within redirects", limits::DEPTH).into());
+            return Err(
+                format!("`{name}` passes the limit of {} redirects within redirects", limits::DEPTH).into()
+            );
         }
         let text = self.text(&path).map_err(|error| format!("cannot read `{name}`: {error}"))?;
         self.charge(limits::WORK_PER_FILE + text.len())?;
@@ -308,7 +341,8 @@ impl Script {
 
     fn set_position(&mut self, mut rest: Parameters<'_>) -> Option<()> {
         let bus = self.argument("bus", &mut rest, |v| v.bus())?;
-        let position = [self.argument("x", &mut rest, |v| v.number())?, self.argument("y", &mut rest, |v| v.number())?];
+        let position =
+            [self.argument("x", &mut rest, |v| v.number())?, self.argument("y", &mut rest, |v| v.number())?];
         self.deferred.positions.push((bus.name, position));
         Some(())
     }
@@ -323,8 +357,12 @@ fn read_positions(v: &mut Value<'_>, latitude_first: bool) -> Outcome {
     v.script.charge(limits::WORK_PER_FILE + 8 * text.len())?;
     for mut fields in text.lines().map(|line| Parameters::of(line).map(|field| field.value)) {
         match (fields.next(), fields.next().and_then(rpn::number), fields.next().and_then(rpn::number)) {
-            (Some(bus), Some(x), Some(y)) => v.script.deferred.positions.push((lower(bus), if latitude_first { [y, x] } else { [x, y] })),
-            (Some(_), ..) => v.warn(&format!("`{}` has rows that are not `bus, x, y`; the map leaves them out", v.text)),
+            (Some(bus), Some(x), Some(y)) => {
+                v.script.deferred.positions.push((lower(bus), if latitude_first { [y, x] } else { [x, y] }))
+            }
+            (Some(_), ..) => {
+                v.warn(&format!("`{}` has rows that are not `bus, x, y`; the map leaves them out", v.text))
+            }
             _ => {}
         }
     }

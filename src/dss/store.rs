@@ -147,7 +147,10 @@ pub(super) fn lower(text: &str) -> CompactString {
 
 pub(super) fn class_named(name: &str) -> Outcome<usize> {
     CLASSES.iter().position(|class| class.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
-        Problem::helped(format!("unknown class `{name}`"), did_you_mean(name, CLASSES.iter().map(|class| class.name)))
+        Problem::helped(
+            format!("unknown class `{name}`"),
+            did_you_mean(name, CLASSES.iter().map(|class| class.name)),
+        )
     })
 }
 
@@ -155,7 +158,15 @@ impl Store {
     pub fn add(&mut self, class: usize, name: CompactString, span: Span, settings: &Settings) -> usize {
         self.by_name.entry((class, name.clone())).or_insert(self.entries.len());
         let object = Some((CLASSES[class].create)(settings));
-        self.entries.push(Entry { class, name, span, enabled: true, buses: SmallVec::new(), switched: Vec::new(), object });
+        self.entries.push(Entry {
+            class,
+            name,
+            span,
+            enabled: true,
+            buses: SmallVec::new(),
+            switched: Vec::new(),
+            object,
+        });
         self.entries.len() - 1
     }
 
@@ -170,7 +181,8 @@ impl Store {
     }
 
     pub fn get<T: Object>(&self, index: usize) -> Outcome<&T> {
-        let object = self.entries[index].object.as_deref().and_then(|object| (object as &dyn Any).downcast_ref());
+        let object =
+            self.entries[index].object.as_deref().and_then(|object| (object as &dyn Any).downcast_ref());
         object.ok_or_else(|| format!("{} cannot be used here", self.entries[index].full_name()).into())
     }
 

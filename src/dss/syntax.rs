@@ -145,7 +145,9 @@ impl<'a> Iterator for Lines<'a> {
 
 /// The index of the name that `word` spells out or, failing that, of the first that it abbreviates.
 pub(crate) fn abbreviated<'a>(word: &str, mut names: impl Iterator<Item = &'a str> + Clone) -> Option<usize> {
-    let begins = |name: &str| name.as_bytes().get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes()));
+    let begins = |name: &str| {
+        name.as_bytes().get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes()))
+    };
     let exact = names.clone().position(|name| name.eq_ignore_ascii_case(word));
     exact.or_else(|| names.position(begins).filter(|_| !word.is_empty()))
 }

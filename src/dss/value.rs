@@ -61,10 +61,22 @@ impl<'a> Value<'a> {
     }
 
     /// Reads a part of this value, such as an item of an array.
-    pub fn part<T>(&mut self, text: &str, quoted: bool, read: impl FnOnce(&mut Value<'_>) -> Outcome<T>) -> Outcome<T> {
+    pub fn part<T>(
+        &mut self,
+        text: &str,
+        quoted: bool,
+        read: impl FnOnce(&mut Value<'_>) -> Outcome<T>,
+    ) -> Outcome<T> {
         let text = self.script.substitute(text)?;
         let quoted = quoted || matches!(text, Cow::Owned(_));
-        read(&mut Value { script: self.script, entry: self.entry, property: self.property, text: &text, quoted, span: self.span })
+        read(&mut Value {
+            script: self.script,
+            entry: self.entry,
+            property: self.property,
+            text: &text,
+            quoted,
+            span: self.span,
+        })
     }
 
     pub fn number(&mut self) -> Outcome<f64> {
@@ -74,7 +86,9 @@ impl<'a> Value<'a> {
         if !self.quoted {
             return Err(self.invalid("a number"));
         }
-        let words = Parameters::of(self.text).map(|word| self.script.substitute(word.value)).collect::<Outcome<Vec<_>>>()?;
+        let words = Parameters::of(self.text)
+            .map(|word| self.script.substitute(word.value))
+            .collect::<Outcome<Vec<_>>>()?;
         rpn::evaluate(words.into_iter()).map_err(|cause| format!("in `{}`: {cause}", self.property).into())
     }
 
@@ -151,7 +165,11 @@ impl<'a> Value<'a> {
     }
 
     /// Each item of an array, up to the `most` that the property has room for.
-    pub fn each<T>(&mut self, most: usize, mut read: impl FnMut(&mut Value<'_>) -> Outcome<T>) -> Outcome<Vec<T>> {
+    pub fn each<T>(
+        &mut self,
+        most: usize,
+        mut read: impl FnMut(&mut Value<'_>) -> Outcome<T>,
+    ) -> Outcome<Vec<T>> {
         let mut items = Parameters::of(self.text).take_while(|item| !item.value.is_empty());
         let read = |item: super::syntax::Parameter<'_>| match item.name {
             Some(name) => Err(format!("`{name}=` cannot stand inside the array `{}`", self.property).into()),
@@ -159,7 +177,10 @@ impl<'a> Value<'a> {
         };
         let values = items.by_ref().take(most).map(read).collect::<Outcome<_>>()?;
         if items.next().is_some() {
-            self.warn(&format!("`{}` has room for {most} values here, and the rest are dropped", self.property));
+            self.warn(&format!(
+                "`{}` has room for {most} values here, and the rest are dropped",
+                self.property
+            ));
         }
         Ok(values)
     }
@@ -176,15 +197,30 @@ impl<'a> Value<'a> {
         self.script.charge_matrix(order)?;
         let (mut matrix, mut rows) = (Square::zeros(order), self.text.split('|'));
         for i in 0..order {
-            let row = self.part(rows.next().unwrap_or_default(), true, |row| row.each(order, |item| item.number()))?;
+            let row = self
+                .part(rows.next().unwrap_or_default(), true, |row| row.each(order, |item| item.number()))?;
             if row.len() <= i {
-                let message = format!("`{}` is too small for {order} conductors: row {} has {} of {} values", self.property, i + 1, row.len(), i + 1);
-                return Err(Problem::helped(message, "set the number of phases first, and put `|` between rows".to_owned()));
+                let message = format!(
+                    "`{}` is too small for {order} conductors: row {} has {} of {} values",
+                    self.property,
+                    i + 1,
+                    row.len(),
+                    i + 1
+                );
+                return Err(Problem::helped(
+                    message,
+                    "set the number of phases first, and put `|` between rows".to_owned(),
+                ));
             }
-            row.iter().enumerate().for_each(|(k, &x)| (matrix[(i, k)], matrix[(k, i)]) = (x.into(), x.into()));
+            row.iter()
+                .enumerate()
+                .for_each(|(k, &x)| (matrix[(i, k)], matrix[(k, i)]) = (x.into(), x.into()));
         }
         if rows.any(|row| !row.trim().is_empty()) {
-            self.warn(&format!("`{}` has more rows than the {order} conductors, and the rest are dropped", self.property));
+            self.warn(&format!(
+                "`{}` has more rows than the {order} conductors, and the rest are dropped",
+                self.property
+            ));
         }
         Ok(matrix)
     }
@@ -219,7 +255,10 @@ impl<'a> Value<'a> {
 
     /// The object named `class.name`.
     pub fn element(&mut self) -> Outcome<usize> {
-        let (class, name) = self.text.split_once('.').ok_or_else(|| self.invalid("a class and a name, such as `line.trunk`"))?;
+        let (class, name) = self
+            .text
+            .split_once('.')
+            .ok_or_else(|| self.invalid("a class and a name, such as `line.trunk`"))?;
         self.part(name, false, |name| name.object(class))
     }
 }

@@ -14,7 +14,9 @@ pub(super) fn wish(control: &CapacitorControl, just_opened: bool, state: &State)
     let own_nodes = &watched.terminal(terminal)[..watched.phases];
     let volts = |nodes: &[usize]| {
         let across = |k: usize| match control.pt_phase {
-            PhaseChoice::One(_) if control.delta => Port { plus: nodes[k], minus: nodes[(k + 1) % bank.phases.min(nodes.len())] },
+            PhaseChoice::One(_) if control.delta => {
+                Port { plus: nodes[k], minus: nodes[(k + 1) % bank.phases.min(nodes.len())] }
+            }
             _ => Port::to_ground(nodes[k]),
         };
         let magnitudes: Vec<f64> = (0..nodes.len()).map(|k| abs(across(k).across(&state.voltages))).collect();
@@ -40,7 +42,9 @@ pub(super) fn wish(control: &CapacitorControl, just_opened: bool, state: &State)
             (factor < on && power.im > least * control.rated_kvar, factor > off)
         }
     };
-    if let Some((low, high, nodes)) = control.voltage_limits.as_ref().filter(|_| control.rule != CapacitorRule::Voltage) {
+    if let Some((low, high, nodes)) =
+        control.voltage_limits.as_ref().filter(|_| control.rule != CapacitorRule::Voltage)
+    {
         let seen = volts(nodes.as_deref().unwrap_or(own_nodes));
         wants_in |= !closed && seen < *low;
         wants_out |= seen > *high;

@@ -36,7 +36,9 @@ pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
         for (index, (control, memory)) in circuit.controls.iter().zip(&solver.memory).enumerate() {
             let wishes = match control {
                 Control::Regulator(control) => regulator::wishes(control, memory.flipped, &solver.state),
-                Control::Capacitor(control) => [capacitor::wish(control, memory.flipped, &solver.state), None],
+                Control::Capacitor(control) => {
+                    [capacitor::wish(control, memory.flipped, &solver.state), None]
+                }
                 Control::Switch(order) => [(!memory.flipped).then_some((order.delay, Action::Switch)), None],
             };
             waiting.extend(wishes.into_iter().flatten().map(|(delay, action)| (delay, index, action)));
@@ -47,8 +49,12 @@ pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
             let (control, memory) = (&circuit.controls[index], &mut solver.memory[index]);
             let Some(branch) = solver.state.network.movable.get_mut(&control.branch()) else { continue };
             match (control, action) {
-                (Control::Regulator(control), Action::Tap(steps)) => regulator::move_tap(control, steps, branch),
-                (Control::Capacitor(_), _) => memory.flipped |= capacitor::step(branch, action == Action::StepIn),
+                (Control::Regulator(control), Action::Tap(steps)) => {
+                    regulator::move_tap(control, steps, branch)
+                }
+                (Control::Capacitor(_), _) => {
+                    memory.flipped |= capacitor::step(branch, action == Action::StepIn)
+                }
                 (Control::Regulator(_), _) => memory.flipped = !memory.flipped,
                 (Control::Switch(order), _) => {
                     branch.switch(order.terminal, order.open);

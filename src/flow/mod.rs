@@ -18,7 +18,7 @@ pub(crate) use solver::Solver;
 
 use std::sync::Arc;
 
-use crate::circuit::Circuit;
+use crate::circuit::{Circuit, Regulator};
 use crate::error::{Diagnostic, Result, some_of};
 use crate::linalg::{C, ZERO};
 use crate::network::Network;
@@ -49,6 +49,14 @@ impl State {
 
     pub fn circuit(&self) -> &Circuit {
         &self.network.circuit
+    }
+
+    /// Each regulator's name, and its tap in steps from neutral.
+    pub fn taps(&self) -> Vec<(String, f64)> {
+        let steps = |r: &Regulator| {
+            Some(self.network.branch(r.branch).transformer()?.windings[r.tap_winding].steps())
+        };
+        self.circuit().regulators().filter_map(|r| Some((r.name.to_string(), steps(r)?))).collect()
     }
 
     /// The current that loads and generators draw from each node.
@@ -85,13 +93,20 @@ impl State {
         let (circuit, live) = (self.circuit(), &self.network.live);
         let dead = || (0..live.len()).filter(|&node| !live[node]);
         let origin = circuit.origins.get(dead().next()?).copied().unwrap_or_default();
-        let cut_off = circuit.devices.iter().filter(|d| d.ports.iter().flat_map(|p| p.ends()).any(|(node, _)| !live[node]));
+        let cut_off = circuit
+            .devices
+            .iter()
+            .filter(|d| d.ports.iter().flat_map(|p| p.ends()).any(|(node, _)| !live[node]));
         let unserved = match some_of(cut_off.map(|device| &device.name)) {
             names if names.is_empty() => names,
             names => format!("; this cuts off {names}"),
         };
         let nodes = some_of(dead().map(|node| circuit.node_name(node)));
         let warning = Diagnostic::warning(format!("no source reaches {nodes}, listed at 0 V{unserved}"));
-        Some(warning.within(&circuit.sources, origin).advise("look for a misspelt bus, a wrong phase or an open switch"))
+        Some(
+            warning
+                .within(&circuit.sources, origin)
+                .advise("look for a misspelt bus, a wrong phase or an open switch"),
+        )
     }
 }

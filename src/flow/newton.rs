@@ -46,7 +46,8 @@ pub(super) fn solve(solver: &mut Solver) -> Result<()> {
 
 fn mismatch(state: &State, fixed: &[C]) -> Vec<C> {
     let (flows, drawn) = (state.network.y.times(&state.voltages), state.drawn());
-    let balance = |i: usize| if state.network.live[i] { flows[i] + drawn[i] - fixed[i] } else { state.voltages[i] };
+    let balance =
+        |i: usize| if state.network.live[i] { flows[i] + drawn[i] - fixed[i] } else { state.voltages[i] };
     (0..fixed.len()).map(balance).collect()
 }
 
@@ -64,9 +65,12 @@ pub(super) fn device_derivatives(state: &State) -> Vec<(usize, usize, Real2)> {
 
 fn jacobian(state: &State) -> Sparse<f64> {
     let live = &state.network.live;
-    let network = state.network.y.entries().filter(|&(.., y)| y != ZERO).map(|(i, k, y)| (i, k, Real2::times(y)));
+    let network =
+        state.network.y.entries().filter(|&(.., y)| y != ZERO).map(|(i, k, y)| (i, k, Real2::times(y)));
     let blocks = network.chain(device_derivatives(state)).filter(|&(i, ..)| live[i]);
     let dead = (0..live.len()).filter(|&i| !live[i]).map(|i| (i, i, Real2::IDENTITY));
-    let spread = |(i, k, m): (usize, usize, Real2)| (0..4).map(move |e| (2 * i + e / 2, 2 * k + e % 2, m.0[e / 2][e % 2]));
+    let spread = |(i, k, m): (usize, usize, Real2)| {
+        (0..4).map(move |e| (2 * i + e / 2, 2 * k + e % 2, m.0[e / 2][e % 2]))
+    };
     Sparse::from_entries(2 * live.len(), &blocks.chain(dead).flat_map(spread).collect::<Vec<_>>())
 }

@@ -63,8 +63,10 @@ fn step(state: &mut State, ds_dtheta: &Sparse<C>) -> Option<(usize, f64)> {
     for (i, k, slope) in device_derivatives(state) {
         moves(k).into_iter().for_each(|(column, du)| add(i, column, u[i] * (slope * du).conj()));
     }
-    let balance = jacobian::injections(y, u).into_iter().enumerate().map(|(i, s)| u[i] * injected[i].conj() - s);
-    let mut x: Vec<f64> = balance.flat_map(|s| [s.re, s.im]).zip(&free).map(|(x, &free)| if free { x } else { 0.0 }).collect();
+    let balance =
+        jacobian::injections(y, u).into_iter().enumerate().map(|(i, s)| u[i] * injected[i].conj() - s);
+    let mut x: Vec<f64> =
+        balance.flat_map(|s| [s.re, s.im]).zip(&free).map(|(x, &free)| if free { x } else { 0.0 }).collect();
     Pivoted::new(&Sparse::from_entries(x.len(), &entries))?.solve(&mut x);
     if !x.iter().all(|x| x.is_finite()) {
         return None;
@@ -75,10 +77,16 @@ fn step(state: &mut State, ds_dtheta: &Sparse<C>) -> Option<(usize, f64)> {
 
 fn impose(state: &mut State, source_scale: f64) {
     for held in &state.network.circuit.held {
-        let (u, scale) = (&mut state.voltages[held.node], if held.angle.is_some() { source_scale } else { 1.0 });
+        let (u, scale) =
+            (&mut state.voltages[held.node], if held.angle.is_some() { source_scale } else { 1.0 });
         *u = C::from_polar(held.volts * scale, held.angle.unwrap_or(u.arg()));
     }
-    state.voltages.iter_mut().zip(&state.network.live).filter(|(_, live)| !**live).for_each(|(u, _)| *u = ZERO);
+    state
+        .voltages
+        .iter_mut()
+        .zip(&state.network.live)
+        .filter(|(_, live)| !**live)
+        .for_each(|(u, _)| *u = ZERO);
 }
 
 /// Gives the generator on each PV node the vars that hold its voltage.
@@ -88,7 +96,8 @@ fn settle_vars(state: &mut State) {
     for node in state.circuit().held.iter().map(|held| held.node) {
         short[node] = (state.voltages[node] * (flows[node] - injected[node]).conj()).im;
     }
-    let generators = state.network.circuit.devices.iter().zip(&mut state.powers).filter(|(device, _)| device.generates);
+    let generators =
+        state.network.circuit.devices.iter().zip(&mut state.powers).filter(|(device, _)| device.generates);
     generators.for_each(|(device, power)| power.im -= short[device.ports[0].plus]);
 }
 
@@ -119,11 +128,17 @@ pub(crate) fn compare_newton(solved: &State) -> Result<Vec<NewtonStep>> {
     for iteration in 1..=MAX_ITERATIONS {
         let exact = jacobian::ds_dtheta(&classical.network.y, &classical.voltages);
         let rebuilt = by_lemma(&phaseless);
-        let (Some((node, size)), Some(_)) = (step(&mut classical, &exact), step(&mut phaseless, &rebuilt)) else { break };
-        let blocks = |part: fn(&C) -> f64| relative_error(rebuilt.values.iter().map(part).zip(exact.values.iter().map(part)));
-        let [angles, true_angles] = [&phaseless, &classical].map(|state| state.voltages.iter().map(|u| u.arg()));
-        let [currents, true_currents] =
-            [&phaseless, &classical].map(|state| state.network.y.times(&state.voltages).into_iter().flat_map(|i| [i.re, i.im]));
+        let (Some((node, size)), Some(_)) = (step(&mut classical, &exact), step(&mut phaseless, &rebuilt))
+        else {
+            break;
+        };
+        let blocks = |part: fn(&C) -> f64| {
+            relative_error(rebuilt.values.iter().map(part).zip(exact.values.iter().map(part)))
+        };
+        let [angles, true_angles] =
+            [&phaseless, &classical].map(|state| state.voltages.iter().map(|u| u.arg()));
+        let [currents, true_currents] = [&phaseless, &classical]
+            .map(|state| state.network.y.times(&state.voltages).into_iter().flat_map(|i| [i.re, i.im]));
         steps.push(NewtonStep {
             iteration,
             step: size,
@@ -139,5 +154,7 @@ pub(crate) fn compare_newton(solved: &State) -> Result<Vec<NewtonStep>> {
         worst = node;
     }
     let node = circuit.node_name(worst);
-    Err(Error::Undetermined(format!("Newton's method in polar form does not settle at {node}; it is singular on a neutral near 0 V")))
+    Err(Error::Undetermined(format!(
+        "Newton's method in polar form does not settle at {node}; it is singular on a neutral near 0 V"
+    )))
 }

@@ -31,7 +31,8 @@ fn tap_wish(control: &Regulator, turned: bool, state: &State) -> Option<(f64, Ac
         let facing_back = turned && !control.cogeneration;
         let aim = if turned { control.reverse } else { control.forward };
         let across = |phase: usize| {
-            let [plus, minus] = transformer.ends(control.winding, phase).map(|conductor| branch.nodes[conductor]);
+            let [plus, minus] =
+                transformer.ends(control.winding, phase).map(|conductor| branch.nodes[conductor]);
             Port { plus, minus }.across(&state.voltages) / control.pt_ratio
         };
         let own: Vec<C> = (0..branch.phases).map(across).collect();
@@ -40,7 +41,8 @@ fn tap_wish(control: &Regulator, turned: bool, state: &State) -> Option<(f64, Ac
             local = abs(own[0]);
             abs(port.across(&state.voltages)) / ratio
         } else {
-            let inward = branch.currents(&state.voltages)[control.winding * branch.conductors() + phase] / control.ct_amps;
+            let inward = branch.currents(&state.voltages)[control.winding * branch.conductors() + phase]
+                / control.ct_amps;
             match control.forward.drop_magnitude {
                 0.0 => abs(own[phase] + aim.drop * inward),
                 _ => (local - aim.drop_magnitude * abs(inward)).abs(),

@@ -45,7 +45,8 @@ impl<'a> SeriesSolver<'a> {
         }
         let mut lu = Lu::new(&y)?;
         ports.iter_mut().for_each(|(_, port)| *port = port.renumbered(&lu.plan.rank));
-        let plain = circuit.held.is_empty() && circuit.devices.iter().all(|d| d.hold.is_none() && !d.balanced);
+        let plain =
+            circuit.held.is_empty() && circuit.devices.iter().all(|d| d.hold.is_none() && !d.balanced);
         let lu = (plain && lu.factor(&y).is_ok()).then_some(lu);
         Ok(Self { base, nodes: reduced.nodes.clone(), reduced, lu, ports })
     }
@@ -63,13 +64,19 @@ impl<'a> SeriesSolver<'a> {
             let mut demands: Vec<Demand> = (first..steps.min(first + LANES)).map(&demand).collect();
             let mut voltages = self.base.voltages.clone();
             let solved = self.lu.as_ref().and_then(|lu| {
-                Some((lu, pulp::Arch::new().dispatch(Batch { series: self, lu, demands: &demands, tolerance })?))
+                Some((
+                    lu,
+                    pulp::Arch::new().dispatch(Batch { series: self, lu, demands: &demands, tolerance })?,
+                ))
             });
             let mut general = if solved.is_none() { Some(Solver::resume(self.base.clone())?) } else { None };
             let mut results = Vec::new();
             for (lane, demand) in demands.iter_mut().enumerate() {
                 if let Some((lu, lanes)) = &solved {
-                    self.nodes.iter().zip(&lu.plan.rank).for_each(|(&node, &k)| voltages[node] = lanes[k].get(lane));
+                    self.nodes
+                        .iter()
+                        .zip(&lu.plan.rank)
+                        .for_each(|(&node, &k)| voltages[node] = lanes[k].get(lane));
                 } else if let Some(solver) = &mut general {
                     solver.apply(demand, false, tolerance)?;
                     voltages.clone_from(&solver.state.voltages);
@@ -78,7 +85,8 @@ impl<'a> SeriesSolver<'a> {
             }
             Ok(results)
         };
-        let batches: Vec<Result<Vec<T>>> = (0..steps.div_ceil(LANES)).into_par_iter().map(|b| batch(b * LANES)).collect();
+        let batches: Vec<Result<Vec<T>>> =
+            (0..steps.div_ceil(LANES)).into_par_iter().map(|b| batch(b * LANES)).collect();
         Ok(batches.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
 }
@@ -140,7 +148,11 @@ impl pulp::WithSimd for Batch<'_> {
             // The next iterate depends on the devices' voltages alone, so those decide.
             let mut settled = true;
             for &(index, port) in &series.ports {
-                let (new, old, limit) = (across(port, &next), across(port, &voltages), (tolerance * devices[index].volts).powi(2));
+                let (new, old, limit) = (
+                    across(port, &next),
+                    across(port, &voltages),
+                    (tolerance * devices[index].volts).powi(2),
+                );
                 for lane in 0..LANES {
                     settled &= (new.get(lane) - old.get(lane)).norm_sqr() <= limit;
                 }
@@ -201,7 +213,8 @@ fn excess_current(device: &Device, admittance: &Lanes, u: &Lanes) -> Lanes {
     };
     let rated = device.rated_admittance(device.power);
     Lanes::from_fn(|lane| {
-        (C::new(admittance.re[lane] * factors.re[lane], admittance.im[lane] * factors.im[lane]) - rated) * u.get(lane)
+        (C::new(admittance.re[lane] * factors.re[lane], admittance.im[lane] * factors.im[lane]) - rated)
+            * u.get(lane)
     })
 }
 

@@ -33,7 +33,9 @@ pub(super) fn factor_live(lu: &mut Lu, mut y: Sparse<C>, live: &[bool], network:
     }
     lu.factor(&y).map_err(|node| {
         let node = network.circuit.node_name(node);
-        Error::Undetermined(format!("the voltage of {node} is undefined: its part of the network has no path to ground"))
+        Error::Undetermined(format!(
+            "the voltage of {node} is undefined: its part of the network has no path to ground"
+        ))
     })
 }
 
@@ -55,7 +57,8 @@ impl Solver {
         state.voltages.resize(state.network.y.order(), ZERO);
         let memory = vec![controls::Memory::default(); state.circuit().controls.len()];
         let (lu, scales) = (Lu::new(&state.network.y)?, state.scales());
-        let mut solver = Self { lu, scales, memory, state, source_scale: 1.0, injections: Default::default() };
+        let mut solver =
+            Self { lu, scales, memory, state, source_scale: 1.0, injections: Default::default() };
         solver.factor()?;
         Ok(solver)
     }
@@ -81,7 +84,11 @@ impl Solver {
 
     /// Solves, and lets the controls act until they rest.
     pub fn settle(&mut self, tolerance: f64) -> Result<()> {
-        if self.state.circuit().controls_act { controls::settle(self, tolerance) } else { self.converge(tolerance) }
+        if self.state.circuit().controls_act {
+            controls::settle(self, tolerance)
+        } else {
+            self.converge(tolerance)
+        }
     }
 
     /// Solves with the controls as they stand.
@@ -111,13 +118,19 @@ impl Solver {
                 let rated = device.rated_admittance(device.power);
                 for (k, port) in device.ports.iter().enumerate() {
                     let excess = device.current(k, power, voltages) - rated * port.across(voltages);
-                    port.ends().filter(|&(node, _)| network.live[node]).for_each(|(node, sign)| next[node] -= sign * excess);
+                    port.ends()
+                        .filter(|&(node, _)| network.live[node])
+                        .for_each(|(node, sign)| next[node] -= sign * excess);
                 }
             }
             self.lu.solve(&mut next);
-            let moved = |(new, old): (&C, &C)| if tolerance >= LOOSE { (abs(*new) - abs(*old)).abs() } else { abs(new - old) };
-            let changes = next.iter().zip(voltages.iter()).map(moved).zip(&self.scales).map(|(d, scale)| d / scale);
-            let (change, total) = changes.fold((0.0, 0.0), |(most, sum), d| (if d > most { d } else { most }, sum + d));
+            let moved = |(new, old): (&C, &C)| {
+                if tolerance >= LOOSE { (abs(*new) - abs(*old)).abs() } else { abs(new - old) }
+            };
+            let changes =
+                next.iter().zip(voltages.iter()).map(moved).zip(&self.scales).map(|(d, scale)| d / scale);
+            let (change, total) =
+                changes.fold((0.0, 0.0), |(most, sum), d| (if d > most { d } else { most }, sum + d));
             *voltages = next;
             stalled = if change < best { 0 } else { stalled + 1 };
             best = best.min(change);

@@ -7,7 +7,7 @@ use super::{ds_dtheta_as_misprinted, ds_dtheta_by_lemma};
 use crate::linalg::{C, Pivoted, Sparse, largest_eigenvalue};
 
 /// VA per phase of the 100 MVA base on which per-unit figures are given.
-const BASE_VA: f64 = 1e8 / 3.0;
+pub(crate) const BASE_VA: f64 = 1e8 / 3.0;
 
 /// A block counts as singular beyond this condition number.
 const MAX_CONDITION: f64 = 1e13;
@@ -50,9 +50,26 @@ pub struct Certificate {
     pub degrees_per_kva: Option<f64>,
 }
 
+impl std::fmt::Display for Certificate {
+    /// One line on what is proved.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let first = self.theorem1_p.certified_nodes.len().max(self.theorem1_q.certified_nodes.len());
+        write!(
+            f,
+            "Theorem 1 on {first} and Theorem 2 on {} of {} nodes; ",
+            self.theorem2_nodes.len(),
+            self.nodes
+        )?;
+        match self.degrees_per_kva {
+            Some(bound) => write!(f, "at most {bound:.2e} degrees of error for each kVA"),
+            None => f.write_str("the angle blocks are singular"),
+        }
+    }
+}
+
 /// The four blocks, per unit.
 #[derive(Clone)]
-pub(crate) struct Blocks {
+struct Blocks {
     pub a: Sparse<f64>,
     pub b: Sparse<f64>,
     pub c: Sparse<f64>,
@@ -71,13 +88,21 @@ impl Blocks {
     }
 
     fn transposed(&self) -> Self {
-        Self { a: self.a.transposed(), b: self.c.transposed(), c: self.b.transposed(), d: self.d.transposed() }
+        Self {
+            a: self.a.transposed(),
+            b: self.c.transposed(),
+            c: self.b.transposed(),
+            d: self.d.transposed(),
+        }
     }
 
     /// `|A^-1 B|` and `|D^-1 C|`, and how much each node has to do with them.
     fn norms(&self) -> Option<([f64; 2], Vec<f64>)> {
         let ((first, x), (second, y)) = (quotient_norm(&self.a, &self.b)?, quotient_norm(&self.d, &self.c)?);
-        Some(([first, second], x.iter().zip(y).map(|(x, y)| (first * x).abs() + (second * y).abs()).collect()))
+        Some((
+            [first, second],
+            x.iter().zip(y).map(|(x, y)| (first * x).abs() + (second * y).abs()).collect(),
+        ))
     }
 }
 
@@ -98,13 +123,17 @@ fn quotient_norm(m: &Sparse<f64>, n: &Sparse<f64>) -> Option<(f64, Vec<f64>)> {
 fn has_full_rank(block: &Sparse<f64>, companion: &Sparse<f64>) -> bool {
     let size = |i: usize| block.row(i).chain(companion.row(i)).map(|(_, x)| x.abs()).sum::<f64>();
     let sizes: Vec<_> = (0..block.order()).map(|i| (i, i, size(i))).collect();
-    quotient_norm(block, &Sparse::from_entries(block.order(), &sizes)).is_some_and(|(norm, _)| norm < MAX_CONDITION)
+    quotient_norm(block, &Sparse::from_entries(block.order(), &sizes))
+        .is_some_and(|(norm, _)| norm < MAX_CONDITION)
 }
 
 /// With `S = [A; C]`, the system `[wI S; S' 0]` gives `(S'S)^-1` without squaring the condition number.
 fn smallest_singular_value(blocks: &Blocks) -> f64 {
     let n = blocks.a.order();
-    let weight = 1e-3 * crate::linalg::median(blocks.a.values.iter().chain(&blocks.c.values).map(|x| x.abs()).filter(|&x| x > 0.0));
+    let weight = 1e-3
+        * crate::linalg::median(
+            blocks.a.values.iter().chain(&blocks.c.values).map(|x| x.abs()).filter(|&x| x > 0.0),
+        );
     let mut entries: Vec<_> = (0..2 * n).map(|i| (i, i, weight)).collect();
     for (i, k, x) in blocks.a.entries().chain(blocks.c.entries().map(|(i, k, x)| (i + n, k, x))) {
         entries.extend([(i, 2 * n + k, x), (2 * n + k, i, x)]);
@@ -154,7 +183,8 @@ pub(crate) fn certify(ds_dv: &Sparse<C>, v: &[f64], s: &[C], names: &[String]) -
         })
     });
     let norms = norms.flatten();
-    let theorem2 = norms.as_ref().is_some_and(|n| (n.rows[0] * n.rows[1]).min(n.columns[0] * n.columns[1]) < 1.0);
+    let theorem2 =
+        norms.as_ref().is_some_and(|n| (n.rows[0] * n.rows[1]).min(n.columns[0] * n.columns[1]) < 1.0);
     let subset = if theorem2 { (0..v.len()).collect() } else { theorem2_subset(&blocks) };
     let (p, q): (Vec<f64>, Vec<f64>) = s.iter().map(|s| (s.re, s.im)).unzip();
     let smallest = smallest_singular_value(&blocks) * BASE_VA / 1e3;
@@ -186,7 +216,9 @@ mod tests {
     fn the_printed_theorem_accepts_a_singular_block_and_ours_does_not() {
         let at_right_angle = two_buses(-J);
         assert_eq!(at_right_angle.theorem1_p.printed_nodes, 1);
-        assert!(!at_right_angle.theorem1_p.certified && !at_right_angle.assumption1 && !at_right_angle.theorem2);
+        assert!(
+            !at_right_angle.theorem1_p.certified && !at_right_angle.assumption1 && !at_right_angle.theorem2
+        );
     }
 
     #[test]
@@ -195,7 +227,9 @@ mod tests {
         let certificate = two_buses(C::cis(-angle));
         assert!(certificate.theorem1_p.certified && certificate.theorem2);
         let [first, second] = certificate.norms.unwrap().rows;
-        assert!((first - angle.tan()).abs() < 1e-9 && (second - angle.sin() / (2.0 - angle.cos())).abs() < 1e-9);
+        assert!(
+            (first - angle.tan()).abs() < 1e-9 && (second - angle.sin() / (2.0 - angle.cos())).abs() < 1e-9
+        );
         assert!((certificate.smallest_singular_value / 1e5 - 1.0).abs() < 1e-9);
     }
 }

@@ -46,7 +46,8 @@ fn chained_subset(matrix: &Sparse<f64>, transposed: &Sparse<f64>) -> Vec<usize> 
     for (_, row) in worst_first {
         kept[row] = margin(matrix, row, &kept) >= -TOLERANCE;
     }
-    let mut chained: Vec<bool> = (0..kept.len()).map(|row| kept[row] && margin(matrix, row, &kept) > TOLERANCE).collect();
+    let mut chained: Vec<bool> =
+        (0..kept.len()).map(|row| kept[row] && margin(matrix, row, &kept) > TOLERANCE).collect();
     let mut frontier: Vec<usize> = (0..kept.len()).filter(|&row| chained[row]).collect();
     while let Some(strict) = frontier.pop() {
         for (row, link) in transposed.row(strict) {
@@ -60,11 +61,19 @@ fn chained_subset(matrix: &Sparse<f64>, transposed: &Sparse<f64>) -> Vec<usize> 
 }
 
 /// `block` is the angle block; `by_v` and `power` are the sensitivities and injections it was built from.
-pub(super) fn dominance(block: &Sparse<f64>, by_v: &Sparse<f64>, power: &[f64], v: &[f64], names: &[String]) -> Dominance {
+pub(super) fn dominance(
+    block: &Sparse<f64>,
+    by_v: &Sparse<f64>,
+    power: &[f64],
+    v: &[f64],
+    names: &[String],
+) -> Dominance {
     let (n, columns, by_v_columns) = (block.order(), block.transposed(), by_v.transposed());
     let all = vec![true; n];
-    let dominant = |matrix: &Sparse<f64>| (0..n).filter(|&row| margin(matrix, row, &all) >= -TOLERANCE).count();
-    let best = std::cmp::max_by_key(chained_subset(&columns, block), chained_subset(block, &columns), Vec::len);
+    let dominant =
+        |matrix: &Sparse<f64>| (0..n).filter(|&row| margin(matrix, row, &all) >= -TOLERANCE).count();
+    let best =
+        std::cmp::max_by_key(chained_subset(&columns, block), chained_subset(block, &columns), Vec::len);
     let shortfall = |i: usize| {
         let down: f64 = by_v_columns.row(i).filter(|&(k, _)| k != i).map(|(_, x)| v[i] * x.abs()).sum();
         let along: f64 = by_v.row(i).filter(|&(k, _)| k != i).map(|(k, x)| v[k] * x.abs()).sum();

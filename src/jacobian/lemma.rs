@@ -59,7 +59,8 @@ pub(crate) fn check_lemma(circuit: &Circuit, y: &Sparse<C>, u: &[C], own: &[C]) 
             slots.map(|slot| (rebuilt.values[slot], exact.values[slot]))
         };
         let row_error = |i: usize| relative_error(pairs(i).flat_map(|(a, b)| [(a.re, b.re), (a.im, b.im)]));
-        let (node, worst_row) = rows.iter().map(|&i| (i, row_error(i))).max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default();
+        let (node, worst_row) =
+            rows.iter().map(|&i| (i, row_error(i))).max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default();
         let all = || rows.iter().flat_map(|&i| pairs(i));
         LemmaErrors {
             dp_dtheta: relative_error(all().map(|(a, b)| (a.re, b.re))),
@@ -69,7 +70,9 @@ pub(crate) fn check_lemma(circuit: &Circuit, y: &Sparse<C>, u: &[C], own: &[C]) 
         }
     };
     let mut by_phase = BTreeMap::<u32, Vec<usize>>::new();
-    (0..u.len()).filter(|&i| u[i] != ZERO).for_each(|i| by_phase.entry(circuit.nodes[i].number).or_default().push(i));
+    (0..u.len())
+        .filter(|&i| u[i] != ZERO)
+        .for_each(|i| by_phase.entry(circuit.nodes[i].number).or_default().push(i));
     let (right, with_own) = (ds_dtheta_by_lemma(&by_v, &v, &s), ds_dtheta_by_lemma(&by_v, &v, own));
     let left = ds_dtheta_as_misprinted(&by_v, &v, &s);
     let phase = |(phase, rows): (u32, Vec<usize>)| PhaseLemma {

@@ -6,8 +6,8 @@ mod certificate;
 mod dominance;
 mod lemma;
 
+pub(crate) use certificate::{BASE_VA, certify};
 pub use certificate::{BlockNorms, Certificate};
-pub(crate) use certificate::{Blocks, certify};
 pub use dominance::Dominance;
 pub(crate) use lemma::check_lemma;
 pub use lemma::{LemmaErrors, LemmaReport, PhaseLemma};
@@ -26,7 +26,11 @@ fn diagonal(s: &[C], i: usize, k: usize) -> C {
 /// `ds/dv = (diag(s) + M) diag(1/v)`, in VA per volt.
 pub(crate) fn ds_dv(y: &Sparse<C>, u: &[C]) -> Sparse<C> {
     let s = injections(y, u);
-    y.map(|i, k, y| if u[k] == ZERO { ZERO } else { (diagonal(&s, i, k) + u[i] * (y * u[k]).conj()) / abs(u[k]) })
+    y.map(
+        |i, k, y| {
+            if u[k] == ZERO { ZERO } else { (diagonal(&s, i, k) + u[i] * (y * u[k]).conj()) / abs(u[k]) }
+        },
+    )
 }
 
 /// `ds/dθ = j (diag(s) - M)`, in VA per radian.
@@ -52,7 +56,8 @@ pub(crate) fn ds_dtheta_as_misprinted(ds_dv: &Sparse<C>, v: &[f64], s: &[C]) -> 
 
 /// `|x - truth| / |truth|` over pairs `(x, truth)`; where the truth is all zero, 0 or 1.
 pub(crate) fn relative_error(pairs: impl IntoIterator<Item = (f64, f64)>) -> f64 {
-    let (error, size) = pairs.into_iter().fold((0.0, 0.0), |(e, s), (x, truth)| (e + (x - truth).powi(2), s + truth * truth));
+    let (error, size) =
+        pairs.into_iter().fold((0.0, 0.0), |(e, s), (x, truth)| (e + (x - truth).powi(2), s + truth * truth));
     if size > 0.0 { (error / size).sqrt() } else { f64::from(error > 0.0) }
 }
 

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 const MAX_UPDATES: usize = 100_000_000;
 
 /// Everything but `order` and `rank` is in elimination order.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Elimination {
     /// The unknown that is eliminated k-th.
     pub order: Vec<usize>,
@@ -30,7 +30,8 @@ pub(crate) struct Elimination {
 impl Elimination {
     /// Orders a symmetric pattern by approximate minimum degree; the final `last` unknowns stay last.
     pub fn new<T: Copy + Default + std::ops::AddAssign>(pattern: &Sparse<T>, last: usize) -> Result<Self> {
-        let too_dense = || Error::input("the network is too densely meshed: its factorization passes the size limit");
+        let too_dense =
+            || Error::input("the network is too densely meshed: its factorization passes the size limit");
         let n = pattern.order();
         let (mut order, mut rank) = (vec![0; n], vec![0; n]);
         let symbolic = SymbolicSparseColMatRef::new_checked(n, n, &pattern.starts, None, &pattern.columns);
@@ -46,7 +47,8 @@ impl Elimination {
         // A column's rows are its own later neighbours and those of its children in the elimination tree.
         const NONE: usize = usize::MAX;
         let (mut first_child, mut sibling, mut seen) = (vec![NONE; n], vec![NONE; n], vec![NONE; n]);
-        let (mut starts, mut rows, mut updates) = (vec![0], Vec::<u32>::with_capacity(pattern.columns.len()), 0);
+        let (mut starts, mut rows, mut updates) =
+            (vec![0], Vec::<u32>::with_capacity(pattern.columns.len()), 0);
         for k in 0..n {
             let mut take = |row: usize, rows: &mut Vec<u32>| {
                 if row > k && std::mem::replace(&mut seen[row], k) != k {

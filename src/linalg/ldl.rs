@@ -85,7 +85,8 @@ impl<'a> BlockLdl<'a> {
         for (k, &unknown) in plan.order.iter().enumerate().rev() {
             let mut sum = self.diagonal[k].after(&x[unknown]);
             for slot in plan.column(k) {
-                sum = minus(sum, self.below[slot].transposed().after(&x[plan.order[plan.rows[slot] as usize]]));
+                sum =
+                    minus(sum, self.below[slot].transposed().after(&x[plan.order[plan.rows[slot] as usize]]));
             }
             x[unknown] = sum;
         }

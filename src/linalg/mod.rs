@@ -35,6 +35,11 @@ pub(crate) fn at_degrees(angle: f64) -> C {
     C::cis(angle.to_radians())
 }
 
+/// An angle in degrees, brought within a half turn of zero.
+pub(crate) fn wrapped(angle: f64) -> f64 {
+    if angle.abs() <= 180.0 { angle } else { (angle + 180.0).rem_euclid(360.0) - 180.0 }
+}
+
 /// The positive-sequence component of three phasors.
 pub(crate) fn positive_sequence([a, b, c]: [C; 3]) -> C {
     (a + b * at_degrees(120.0) + c * at_degrees(-120.0)) / 3.0
@@ -42,7 +47,8 @@ pub(crate) fn positive_sequence([a, b, c]: [C; 3]) -> C {
 
 /// The mean of the numbers among `values`, or NaN if there are none.
 pub(crate) fn mean(values: impl IntoIterator<Item = f64>) -> f64 {
-    let (sum, count) = values.into_iter().filter(|x| !x.is_nan()).fold((0.0, 0.0), |(s, n), x| (s + x, n + 1.0));
+    let (sum, count) =
+        values.into_iter().filter(|x| !x.is_nan()).fold((0.0, 0.0), |(s, n), x| (s + x, n + 1.0));
     sum / count
 }
 

@@ -83,7 +83,10 @@ impl<T: Copy + Default + AddAssign> Sparse<T> {
     }
 
     pub fn transposed(&self) -> Self {
-        Self::from_entries(self.order(), &self.entries().map(|(i, k, value)| (k, i, value)).collect::<Vec<_>>())
+        Self::from_entries(
+            self.order(),
+            &self.entries().map(|(i, k, value)| (k, i, value)).collect::<Vec<_>>(),
+        )
     }
 
     /// The rows and columns in `kept`, in that order.

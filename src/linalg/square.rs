@@ -88,7 +88,9 @@ impl Square {
     pub fn eliminated(&self, k: usize) -> Self {
         let old = |i: usize| i + usize::from(i >= k);
         let pivot = self[(k, k)];
-        Self::from_fn(self.order - 1, |a, b| self[(old(a), old(b))] - self[(old(a), k)] * self[(k, old(b))] / pivot)
+        Self::from_fn(self.order - 1, |a, b| {
+            self[(old(a), old(b))] - self[(old(a), k)] * self[(k, old(b))] / pivot
+        })
     }
 
     /// Kron reduction to the first `order` conductors.

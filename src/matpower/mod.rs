@@ -43,13 +43,27 @@ impl<'a> Case<'a> {
 
     /// A matrix whose rows are equally long, with finite numbers in the columns that are `used`.
     fn table(&self, field: &str, used: &[usize]) -> Result<&[Row<'a>]> {
-        let Some(rows) = self.fields.get(field) else { return self.fail(self.text, format!("the case has no `mpc.{field}`")) };
+        let Some(rows) = self.fields.get(field) else {
+            return self.fail(self.text, format!("the case has no `mpc.{field}`"));
+        };
         for (place, row) in rows {
             if row.len() != rows[0].1.len() {
-                return self.fail(place, format!("this row of `{field}` has {} columns, and the first has {}", row.len(), rows[0].1.len()));
+                return self.fail(
+                    place,
+                    format!(
+                        "this row of `{field}` has {} columns, and the first has {}",
+                        row.len(),
+                        rows[0].1.len()
+                    ),
+                );
             }
-            if let Some(column) = used.iter().find(|&&column| !row.get(column).is_some_and(|x| x.abs() < 1e100)) {
-                return self.fail(place, format!("column {} of `{field}` is missing or not a finite number", column + 1));
+            if let Some(column) =
+                used.iter().find(|&&column| !row.get(column).is_some_and(|x| x.abs() < 1e100))
+            {
+                return self.fail(
+                    place,
+                    format!("column {} of `{field}` is missing or not a finite number", column + 1),
+                );
             }
         }
         Ok(rows)
@@ -66,8 +80,10 @@ impl<'a> Case<'a> {
         let mut buses = BTreeMap::new();
         for (place, row) in self.table("bus", &[0, 1, 2, 3, 4, 5, 7, 8, 9])? {
             let (number, kind) = (row[0] as u64, row[1] as u8);
-            if number == 0 || number as f64 != row[0] || !(1..=4).contains(&kind) || f64::from(kind) != row[1] {
-                return self.fail(place, "a bus needs a positive whole number, and a type from 1 to 4".into());
+            if number == 0 || number as f64 != row[0] || !(1..=4).contains(&kind) || f64::from(kind) != row[1]
+            {
+                return self
+                    .fail(place, "a bus needs a positive whole number, and a type from 1 to 4".into());
             }
             let bus = circuit.bus(&number.to_string());
             let node = circuit.node(bus, 1);
@@ -77,7 +93,9 @@ impl<'a> Case<'a> {
             // Some cases give no base voltage; per-unit results do not depend on it.
             let volts = if row[9] > 1e-6 { row[9] } else { 1.0 } * 1e3 / SQRT3;
             circuit.buses[bus].base_volts = volts;
-            circuit.start.push(C::from_polar(volts * if row[7] > 0.0 { row[7] } else { 1.0 }, row[8].to_radians()));
+            circuit
+                .start
+                .push(C::from_polar(volts * if row[7] > 0.0 { row[7] } else { 1.0 }, row[8].to_radians()));
             add_device(circuit, "load", node, C::new(row[2], row[3]));
             if (row[4], row[5]) != (0.0, 0.0) {
                 let admittance = Square::diagonal(1, C::new(row[4], row[5]) * VA_PER_MVA / (volts * volts));
@@ -88,20 +106,33 @@ impl<'a> Case<'a> {
     }
 
     /// A pi section behind an ideal transformer of ratio `t`: `[(y + jb/2) / |t|^2, -y / conj(t); -y / t, y + jb/2]`.
-    fn read_branches(&self, circuit: &mut Circuit, buses: &mut BTreeMap<u64, Bus>, base_mva: f64) -> Result<()> {
+    fn read_branches(
+        &self,
+        circuit: &mut Circuit,
+        buses: &mut BTreeMap<u64, Bus>,
+        base_mva: f64,
+    ) -> Result<()> {
         for (index, (place, row)) in self.table("branch", &[0, 1, 2, 3, 4, 8, 9, 10])?.iter().enumerate() {
-            let [from, to] = [row[0], row[1]].map(|number| self.bus(buses, place, number).map(|bus| (bus.node, bus.kind)));
+            let [from, to] =
+                [row[0], row[1]].map(|number| self.bus(buses, place, number).map(|bus| (bus.node, bus.kind)));
             let (from, to) = (from?, to?);
             if row[10] == 0.0 || from.1 == 4 || to.1 == 4 {
                 continue;
             }
-            let (y, ratio) = (C::new(row[2], row[3]).inv(), C::from_polar(if row[8] == 0.0 { 1.0 } else { row[8] }, row[9].to_radians()));
+            let (y, ratio) = (
+                C::new(row[2], row[3]).inv(),
+                C::from_polar(if row[8] == 0.0 { 1.0 } else { row[8] }, row[9].to_radians()),
+            );
             let own = y + J * row[4] / 2.0;
             let per_unit = [[own / ratio.norm_sqr(), -y / ratio.conj()], [-y / ratio, own]];
             let volts = [from.0, to.0].map(|node| circuit.bus_of(node).base_volts);
-            let admittance = Square::from_fn(2, |i, k| per_unit[i][k] * base_mva * VA_PER_MVA / (volts[i] * volts[k]));
+            let admittance =
+                Square::from_fn(2, |i, k| per_unit[i][k] * base_mva * VA_PER_MVA / (volts[i] * volts[k]));
             if !admittance.is_finite() {
-                return self.fail(place, format!("the branch from bus {} to bus {} has no impedance", row[0], row[1]));
+                return self.fail(
+                    place,
+                    format!("the branch from bus {} to bus {} has no impedance", row[0], row[1]),
+                );
             }
             add_branch(circuit, format_compact!("branch.{}", index + 1), &[from.0, to.0], admittance);
         }
@@ -115,20 +146,35 @@ impl<'a> Case<'a> {
             if row[7] > 0.0 && bus.kind != 4 {
                 *bus.generation.get_or_insert(ZERO) += C::new(row[1], row[2]);
                 if bus.kind > 1 && row[5] <= 0.0 {
-                    return self.fail(place, format!("the generator at bus {} holds a voltage of {}", row[0], row[5]));
+                    return self.fail(
+                        place,
+                        format!("the generator at bus {} holds a voltage of {}", row[0], row[5]),
+                    );
                 } else if bus.kind > 1 {
-                    circuit.start[bus.node] = C::from_polar(row[5] * circuit.bus_of(bus.node).base_volts, circuit.start[bus.node].arg());
+                    circuit.start[bus.node] = C::from_polar(
+                        row[5] * circuit.bus_of(bus.node).base_volts,
+                        circuit.start[bus.node].arg(),
+                    );
                 }
             }
         }
         let mut generating: Vec<&Bus> = buses.values().filter(|bus| bus.generation.is_some()).collect();
         generating.sort_by_key(|bus| bus.node);
         let slack_kind = generating.iter().map(|bus| bus.kind).max().filter(|&kind| kind > 1);
-        let Some(slack_kind) = slack_kind else { return self.fail(self.text, "no slack or PV bus has a generator in service".into()) };
+        let Some(slack_kind) = slack_kind else {
+            return self.fail(self.text, "no slack or PV bus has a generator in service".into());
+        };
         for bus in generating {
             // With no slack bus, the first PV bus becomes it.
-            let (slack, (volts, angle)) = (bus.kind == 3 || (bus.kind == slack_kind && circuit.held.is_empty()), circuit.start[bus.node].to_polar());
-            circuit.held.extend((bus.kind > 1).then_some(HeldNode { node: bus.node, volts, angle: slack.then_some(angle) }));
+            let (slack, (volts, angle)) = (
+                bus.kind == 3 || (bus.kind == slack_kind && circuit.held.is_empty()),
+                circuit.start[bus.node].to_polar(),
+            );
+            circuit.held.extend((bus.kind > 1).then_some(HeldNode {
+                node: bus.node,
+                volts,
+                angle: slack.then_some(angle),
+            }));
             if !slack {
                 add_device(circuit, "generator", bus.node, -bus.generation.unwrap_or_default());
             }
@@ -139,15 +185,33 @@ impl<'a> Case<'a> {
 
 fn add_branch(circuit: &mut Circuit, name: compact_str::CompactString, nodes: &[usize], admittance: Square) {
     let model = BranchModel::Fixed { admittance, shunt: nodes.len() == 1 };
-    circuit.branches.push(Branch { name, nodes: nodes.into(), terminals: nodes.len(), phases: 1, open: Vec::new(), model });
+    circuit.branches.push(Branch {
+        name,
+        nodes: nodes.into(),
+        terminals: nodes.len(),
+        phases: 1,
+        open: Vec::new(),
+        model,
+    });
 }
 
 fn add_device(circuit: &mut Circuit, class: &str, node: usize, mva: C) {
     let (bus, generates) = (circuit.bus_of(node), class == "generator");
     if mva != ZERO || generates {
-        let (name, volts, ports) = (format_compact!("{class}.{}", bus.name), bus.base_volts, smallvec![Port::to_ground(node)]);
+        let (name, volts, ports) =
+            (format_compact!("{class}.{}", bus.name), bus.base_volts, smallvec![Port::to_ground(node)]);
         let (power, law) = (mva * VA_PER_MVA, Law::constant_power());
-        circuit.devices.push(Device { name, generates, ports, power, volts, law, balanced: false, hold: None, shape: None });
+        circuit.devices.push(Device {
+            name,
+            generates,
+            ports,
+            power,
+            volts,
+            law,
+            balanced: false,
+            hold: None,
+            shape: None,
+        });
     }
 }
 
@@ -161,7 +225,11 @@ pub(crate) struct Imported {
 
 pub(crate) fn read(file: &str, text: &str) -> Result<Imported> {
     if text.len() > MAX_BYTES {
-        return Err(Diagnostic::error(format!("{file} passes the limit of {} MiB for a case", MAX_BYTES >> 20)).into());
+        return Err(Diagnostic::error(format!(
+            "{file} passes the limit of {} MiB for a case",
+            MAX_BYTES >> 20
+        ))
+        .into());
     }
     let text = &syntax::without_block_comments(text);
     let mut case = Case { file, text, fields: Fields::new() };
@@ -180,7 +248,8 @@ pub(crate) fn read(file: &str, text: &str) -> Result<Imported> {
     case.read_generators(&mut circuit, &mut buses)?;
     let carries = |(_, row): &&Row<'_>| row.len() > 3 && row[2] > 0.0 && row[3] != 0.0;
     let link = case.fields.get("dcline").and_then(|rows| rows.iter().find(carries));
-    let left_out = Diagnostic::warning("DC lines are left out, as MATPOWER does unless `toggle_dcline` is on");
+    let left_out =
+        Diagnostic::warning("DC lines are left out, as MATPOWER does unless `toggle_dcline` is on");
     let warnings = link.map(|(place, _)| case.at(place, left_out)).into_iter().collect();
     Ok(Imported { circuit, warnings, areas: case.table("bus", &[])?.iter().map(|(_, row)| row[6]).collect() })
 }

@@ -75,7 +75,8 @@ fn assignment(input: &str) -> IResult<&str, (&str, Vec<Row<'_>>)> {
 
 /// `header = "function" name "=" name [ "()" ]`
 fn header(input: &str) -> IResult<&str, (&str, &str)> {
-    (preceded((tag("function"), space0), name), delimited((space0, char('='), space0), name, opt(tag("()")))).parse(input)
+    (preceded((tag("function"), space0), name), delimited((space0, char('='), space0), name, opt(tag("()"))))
+        .parse(input)
 }
 
 /// Blanks out `%{ ... %}` blocks, byte for byte, so that places stay where they are.

@@ -44,7 +44,8 @@ impl Network {
     /// With another choice of primitive admittances.
     pub fn assemble(circuit: Arc<Circuit>, primitive: fn(&Branch) -> Square) -> Self {
         let controlled = circuit.controls.iter().map(Control::branch);
-        let movable: BTreeMap<_, _> = controlled.map(|index| (index, circuit.branches[index].clone())).collect();
+        let movable: BTreeMap<_, _> =
+            controlled.map(|index| (index, circuit.branches[index].clone())).collect();
         let order = circuit.nodes.len();
         let size: usize = circuit.branches.iter().map(|branch| branch.nodes.len().pow(2)).sum();
         let mut entries = Vec::with_capacity(size + order + 4 * circuit.devices.len());
@@ -54,7 +55,9 @@ impl Network {
             stamp(&branch.nodes, &primitive(branch), |i, k, y| entries.push((i, k, y * share)));
         }
         let ports = circuit.devices.iter().flat_map(|device| &device.ports);
-        entries.extend(ports.flat_map(|port| port.stamp()).filter(|(i, k, _)| i != k).map(|(i, k, _)| (i, k, ZERO)));
+        entries.extend(
+            ports.flat_map(|port| port.stamp()).filter(|(i, k, _)| i != k).map(|(i, k, _)| (i, k, ZERO)),
+        );
         let y = Sparse::from_entries(order, &entries);
         let mut network = Self { circuit, movable, fixed: y.values.clone(), y, primitive, live: Vec::new() };
         network.refresh();
@@ -63,10 +66,6 @@ impl Network {
 
     pub fn branch(&self, index: usize) -> &Branch {
         self.movable.get(&index).unwrap_or(&self.circuit.branches[index])
-    }
-
-    pub fn branches(&self) -> impl Iterator<Item = &Branch> {
-        (0..self.circuit.branches.len()).map(|index| self.branch(index))
     }
 
     /// Brings `y` and `live` up to date with `movable`.
@@ -83,7 +82,11 @@ impl Network {
         let mut y = self.y.clone();
         for device in &self.circuit.devices {
             let rated = device.rated_admittance(device.power);
-            device.ports.iter().flat_map(|port| port.stamp()).for_each(|(i, k, sign)| y.add(i, k, sign * rated));
+            device
+                .ports
+                .iter()
+                .flat_map(|port| port.stamp())
+                .for_each(|(i, k, sign)| y.add(i, k, sign * rated));
         }
         y
     }
@@ -91,8 +94,13 @@ impl Network {
     /// The nodes that a source reaches through the entries of `y`.
     pub fn reached(&self, y: &Sparse<C>) -> Vec<bool> {
         let [from_sources, from_currents] = self.injections();
-        let mut reached: Vec<bool> = from_sources.iter().zip(from_currents).map(|(&a, b)| a != ZERO || b != ZERO).collect();
-        self.circuit.held.iter().filter(|held| held.angle.is_some()).for_each(|held| reached[held.node] = true);
+        let mut reached: Vec<bool> =
+            from_sources.iter().zip(from_currents).map(|(&a, b)| a != ZERO || b != ZERO).collect();
+        self.circuit
+            .held
+            .iter()
+            .filter(|held| held.angle.is_some())
+            .for_each(|held| reached[held.node] = true);
         let mut frontier: Vec<usize> = (0..reached.len()).filter(|&node| reached[node]).collect();
         while let Some(node) = frontier.pop() {
             for (next, entry) in y.row(node) {

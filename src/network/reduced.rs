@@ -35,16 +35,24 @@ impl Reduced {
             add(&mut rows[held.node], held.node, stiff);
             from_sources[held.node] += stiff * C::from_polar(held.volts, angle);
         }
-        let mut keep: Vec<bool> = (0..order).map(|i| from_sources[i] != ZERO || from_currents[i] != ZERO).collect();
-        let loaded = circuit.devices.iter().flat_map(|device| &device.ports).flat_map(|port| [port.plus, port.minus]);
+        let mut keep: Vec<bool> =
+            (0..order).map(|i| from_sources[i] != ZERO || from_currents[i] != ZERO).collect();
+        let loaded =
+            circuit.devices.iter().flat_map(|device| &device.ports).flat_map(|port| [port.plus, port.minus]);
         let movable = network.movable.values().flat_map(|branch| branch.nodes.iter().copied());
-        wanted.into_iter().chain(loaded).chain(movable).filter(|&node| node != GROUND).for_each(|node| keep[node] = true);
+        wanted
+            .into_iter()
+            .chain(loaded)
+            .chain(movable)
+            .filter(|&node| node != GROUND)
+            .for_each(|node| keep[node] = true);
 
         // A bus with at most two neighbours goes without making the rest denser.
         let mut pending: Vec<usize> = (0..circuit.buses.len()).collect();
         while let Some(bus) = pending.pop() {
             let own = &circuit.buses[bus].nodes;
-            let spare: Vec<usize> = own.iter().copied().filter(|&node| !keep[node] && !rows[node].is_empty()).collect();
+            let spare: Vec<usize> =
+                own.iter().copied().filter(|&node| !keep[node] && !rows[node].is_empty()).collect();
             let most = if own.iter().any(|&node| keep[node]) { 1 } else { 2 };
             let mut neighbours = Vec::new();
             for other in own.iter().flat_map(|&node| &rows[node]).map(|&(k, _)| circuit.nodes[k].bus) {
@@ -55,7 +63,9 @@ impl Reduced {
                     neighbours.push(other);
                 }
             }
-            if neighbours.len() <= most && spare.iter().filter(|&&node| eliminate(&mut rows, node)).count() > 0 {
+            if neighbours.len() <= most
+                && spare.iter().filter(|&&node| eliminate(&mut rows, node)).count() > 0
+            {
                 pending.extend(neighbours);
             }
         }
@@ -80,7 +90,12 @@ impl Reduced {
     }
 
     /// Calls `add` for the entries of a primitive matrix on these original nodes, in the new numbering.
-    pub fn stamp(&self, nodes: &[usize], primitive: &crate::linalg::Square, add: impl FnMut(usize, usize, C)) {
+    pub fn stamp(
+        &self,
+        nodes: &[usize],
+        primitive: &crate::linalg::Square,
+        add: impl FnMut(usize, usize, C),
+    ) {
         let nodes: Vec<usize> = nodes.iter().map(|&node| self.port(Port::to_ground(node)).plus).collect();
         stamp(&nodes, primitive, add);
     }

@@ -8,6 +8,7 @@ import argparse
 import cmath
 import csv
 import math
+import multiprocessing
 import subprocess
 import sys
 import tempfile
@@ -21,8 +22,10 @@ from random_feeder import Feeder
 def compare(exe: str, script: Path) -> tuple[str, str]:
     """The verdict, and its detail."""
     try:
-        theirs = engine.solve(script)
-    except (engine.dss.DSSException, RuntimeError) as error:
+        # The engine keeps its earth model across `clear`, so each feeder gets a fresh copy of it.
+        with multiprocessing.get_context("fork").Pool(1) as fresh:
+            theirs = fresh.apply(engine.solve, (script,))
+    except RuntimeError as error:
         return "unsolved by OpenDSS", str(error)
     done = subprocess.run([exe, "solve", script, "--format", "csv"], capture_output=True, text=True)
     if done.returncode:

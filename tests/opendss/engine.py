@@ -20,10 +20,12 @@ def solve(script: Path) -> Voltages:
     """Each node's phasor and base after the script and one more solution at a tight tolerance."""
     dss.Basic.AllowEditor(False)
     dss.Basic.AllowChangeDir(False)
-    for command in ("clear", "set defaultbasefrequency=60", f'compile "{script.resolve()}"'):
-        run(command)
-    run("set tolerance=1e-10 maxiterations=2000 maxcontroliter=200")
-    run("solve")
+    try:
+        run(f'compile "{script.resolve()}"')
+        run("set tolerance=1e-10 maxiterations=2000 maxcontroliter=200")
+        run("solve")
+    except dss.DSSException as error:
+        raise RuntimeError(str(error)) from None
     if not dss.Solution.Converged():
         raise RuntimeError("OpenDSS did not converge")
     parts = dss.Circuit.YNodeVArray()

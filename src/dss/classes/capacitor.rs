@@ -45,12 +45,23 @@ pub(super) struct Capacitor {
 impl Capacitor {
     pub fn new(settings: &Settings) -> Self {
         let steps = vec![Step { kvar: 1200.0, farads: 0.0, reactor: ZERO, harmonic: 0.0, on: true }];
-        Self { terminals: Shunt::new(3), steps, given: Given::Kvar, kv: 12.47, hertz: settings.base_frequency, matrix: None, tuned: false }
+        Self {
+            terminals: Shunt::new(3),
+            steps,
+            given: Given::Kvar,
+            kv: 12.47,
+            hertz: settings.base_frequency,
+            matrix: None,
+            tuned: false,
+        }
     }
 
     pub fn rated_kvar(&self) -> f64 {
         let per_farad = TAU * self.hertz * self.terminals.phase_volts(self.kv).powi(2) / 1e9;
-        self.steps.iter().map(|step| if self.given == Given::Kvar { step.kvar } else { step.farads * per_farad }).sum()
+        self.steps
+            .iter()
+            .map(|step| if self.given == Given::Kvar { step.kvar } else { step.farads * per_farad })
+            .sum()
     }
 
     fn set_each(&mut self, v: &mut Value<'_>, set: impl Fn(&mut Step, f64)) -> Outcome {
@@ -72,19 +83,25 @@ impl Capacitor {
     }
 
     fn step_primitive(&self, step: &Step, hertz: f64) -> Outcome<Square> {
-        let (omega, reactor) = (J * TAU * hertz, C::new(step.reactor.re, step.reactor.im * hertz / self.hertz));
+        let (omega, reactor) =
+            (J * TAU * hertz, C::new(step.reactor.re, step.reactor.im * hertz / self.hertz));
         let (y, n) = (omega * step.farads, self.terminals.phases);
         match self.given {
             Given::Matrix if reactor != ZERO => Err("a `cmatrix` cannot have a reactor in series".into()),
-            Given::Matrix => self.terminals.coupled(self.matrix.as_ref().map(|c| c.map(|c| omega * c * 1e-6))),
+            Given::Matrix => {
+                self.terminals.coupled(self.matrix.as_ref().map(|c| c.map(|c| omega * c * 1e-6)))
+            }
             _ if reactor == ZERO => Ok(self.terminals.primitive(y)),
             _ if !self.terminals.delta => Ok(self.terminals.primitive(y / (1.0 + y * reactor))),
             // The reactors stand outside the delta. A millionth to ground makes the delta invertible.
             _ => {
                 let delta = self.terminals.primitive(y);
-                let on_phases = |value: &dyn Fn(usize) -> C| Square::from_fn(delta.order(), |i, k| if i == k && i < n { value(i) } else { ZERO });
+                let on_phases = |value: &dyn Fn(usize) -> C| {
+                    Square::from_fn(delta.order(), |i, k| if i == k && i < n { value(i) } else { ZERO })
+                };
                 let z = delta.plus(&on_phases(&|i| delta[(i, i)] * 1e-6)).inverse();
-                z.and_then(|z| z.plus(&on_phases(&|_| reactor)).inverse()).ok_or("its filter is singular".into())
+                z.and_then(|z| z.plus(&on_phases(&|_| reactor)).inverse())
+                    .ok_or("its filter is singular".into())
             }
         }
     }
@@ -103,14 +120,21 @@ impl Object for Capacitor {
                 }
                 self.given = Given::Kvar;
             }
-            "cuf" => self.set_each(v, |step, microfarads| step.farads = microfarads * 1e-6).map(|()| self.given = Given::Farads)?,
+            "cuf" => self
+                .set_each(v, |step, microfarads| step.farads = microfarads * 1e-6)
+                .map(|()| self.given = Given::Farads)?,
             "cmatrix" => (self.matrix, self.given) = (Some(v.matrix(self.terminals.phases)?), Given::Matrix),
             "r" => self.set_each(v, |step, ohms| step.reactor.re = ohms)?,
             "xl" => {
-                self.set_each(v, |step, x| step.reactor = C::new(if step.reactor.re == 0.0 { x.abs() / 1e3 } else { step.reactor.re }, x))?;
+                self.set_each(v, |step, x| {
+                    step.reactor =
+                        C::new(if step.reactor.re == 0.0 { x.abs() / 1e3 } else { step.reactor.re }, x)
+                })?;
                 self.tuned = false;
             }
-            "harm" => self.set_each(v, |step, harmonic| step.harmonic = harmonic).map(|()| self.tuned = true)?,
+            "harm" => {
+                self.set_each(v, |step, harmonic| step.harmonic = harmonic).map(|()| self.tuned = true)?
+            }
             "states" => self.set_each(v, |step, state| step.on = state == 1.0)?,
             _ => self.terminals.set(v)?,
         }
@@ -119,13 +143,19 @@ impl Object for Capacitor {
 
     fn finish(&mut self, script: &mut Script, _: usize) -> Outcome {
         let omega = TAU * self.hertz;
-        let rated = self.steps[0].kvar * 1e3 / self.terminals.phases as f64 / (omega * self.terminals.phase_volts(self.kv).powi(2));
+        let rated = self.steps[0].kvar * 1e3
+            / self.terminals.phases as f64
+            / (omega * self.terminals.phase_volts(self.kv).powi(2));
         for step in &mut self.steps {
             if self.given == Given::Kvar {
                 step.farads = rated;
             }
             if self.tuned {
-                let x = if step.harmonic == 0.0 { 0.0 } else { 1.0 / (omega * step.farads * step.harmonic.powi(2)) };
+                let x = if step.harmonic == 0.0 {
+                    0.0
+                } else {
+                    1.0 / (omega * step.farads * step.harmonic.powi(2))
+                };
                 step.reactor = C::new(if step.reactor.re == 0.0 { x / 1e3 } else { step.reactor.re }, x);
             }
         }
@@ -147,7 +177,8 @@ impl Object for Capacitor {
         if stacks {
             b.warn("OpenDSS counts each step of a delta bank again in every later step");
         }
-        let (mut steps, mut before, any_on) = (Vec::new(), Square::zeros(self.terminals.order()), self.steps.iter().rposition(|step| step.on));
+        let (mut steps, mut before, any_on) =
+            (Vec::new(), Square::zeros(self.terminals.order()), self.steps.iter().rposition(|step| step.on));
         for (k, step) in self.steps.iter().enumerate() {
             let primitive = self.step_primitive(step, b.script.settings.frequency)?.plus(&before);
             if stacks && (step.on || any_on.is_none_or(|last| k > last)) {

@@ -44,7 +44,15 @@ impl Default for CapControl {
             rated_kvar: 0.0,
             least_share: 0.5,
         };
-        Self { capacitor: None, element: None, external: false, overrides: false, limits: (115.0, 126.0), limit_bus: None, control }
+        Self {
+            capacitor: None,
+            element: None,
+            external: false,
+            overrides: false,
+            limits: (115.0, 126.0),
+            limit_bus: None,
+            control,
+        }
     }
 }
 
@@ -61,7 +69,14 @@ impl Object for CapControl {
             "terminal" => c.watched.1 = v.index(limits::PARTS)?,
             "capacitor" => self.capacitor = Some(v.object("capacitor")?),
             "type" => {
-                let rules = [("current", Current), ("voltage", Voltage), ("kvar", Kvar), ("time", Time(0.0)), ("pf", PowerFactor), ("powerfactor", PowerFactor)];
+                let rules = [
+                    ("current", Current),
+                    ("voltage", Voltage),
+                    ("kvar", Kvar),
+                    ("time", Time(0.0)),
+                    ("pf", PowerFactor),
+                    ("powerfactor", PowerFactor),
+                ];
                 self.external = v.text.eq_ignore_ascii_case("follow");
                 c.rule = if self.external { c.rule } else { v.choice(&rules)? };
                 if c.rule == PowerFactor {
@@ -114,7 +129,8 @@ impl Object for CapControl {
         if let CapacitorRule::Time(hour) = &mut control.rule {
             (*hour, control.watched) = (b.script.settings.hour.rem_euclid(24.0), (branch, 0));
         } else {
-            let Some((index, watched)) = b.branch_of(self.element.ok_or("it needs an `element` to watch")?) else {
+            let Some((index, watched)) = b.branch_of(self.element.ok_or("it needs an `element` to watch")?)
+            else {
                 return b.unsupported("an `element` that is disabled, or is a load or a generator");
             };
             if control.watched.1 >= watched.terminals {
@@ -123,11 +139,17 @@ impl Object for CapControl {
             control.watched.0 = index;
         }
         if self.overrides {
-            let nodes = |spec: &BusSpec| match b.circuit.bus_index.get(&spec.name).map(|&bus| &b.circuit.buses[bus].nodes) {
+            let nodes = |spec: &BusSpec| match b
+                .circuit
+                .bus_index
+                .get(&spec.name)
+                .map(|&bus| &b.circuit.buses[bus].nodes)
+            {
                 Some(nodes) if !nodes.is_empty() => Ok(nodes.iter().copied().collect()),
                 _ => Err(format!("its `vbus` `{}` is not in the circuit", spec.name)),
             };
-            control.voltage_limits = Some((self.limits.0, self.limits.1, self.limit_bus.as_ref().map(nodes).transpose()?));
+            control.voltage_limits =
+                Some((self.limits.0, self.limits.1, self.limit_bus.as_ref().map(nodes).transpose()?));
         }
         b.circuit.controls.push(Control::Capacitor(control));
         Ok(())

@@ -38,24 +38,46 @@ pub(super) struct Conductor {
 impl Conductor {
     /// In SI units. `class` says whether it is a cable, and of which kind.
     pub fn wire(&self, class: &str, name: &str) -> Outcome<Wire> {
-        let need = |value: Option<f64>, property: &str| value.ok_or_else(|| format!("{class}.{name} needs `{property}`"));
-        let [per, gmr_unit, unit] = [self.resistance_unit, self.gmr_unit, self.radius_unit].map(|unit| unit.unwrap_or(1.0));
+        let need = |value: Option<f64>, property: &str| {
+            value.ok_or_else(|| format!("{class}.{name} needs `{property}`"))
+        };
+        let [per, gmr_unit, unit] =
+            [self.resistance_unit, self.gmr_unit, self.radius_unit].map(|unit| unit.unwrap_or(1.0));
         let screen = |radius: f64, gmr: f64, ohms: f64, strands: Option<f64>| -> Outcome<_> {
             let outer = need(self.insulated_diameter, "diains")? / 2.0;
             let log_ratio = (outer / (outer - need(self.insulation, "inslayer")?)).ln();
-            Ok(Some(Screen { radius, gmr, ohms, strands, permittivity_per_log: self.permittivity.unwrap_or(2.3) / log_ratio }))
+            Ok(Some(Screen {
+                radius,
+                gmr,
+                ohms,
+                strands,
+                permittivity_per_log: self.permittivity.unwrap_or(2.3) / log_ratio,
+            }))
         };
         let screen = match class {
             "cndata" => {
-                let (strands, strand_gmr) = (self.strands.unwrap_or(2.0), need(self.strand_gmr, "diastrand")? * gmr_unit);
-                let radius = (need(self.cable_diameter, "diacable")? - need(self.strand_diameter, "diastrand")?) * unit / 2.0;
+                let (strands, strand_gmr) =
+                    (self.strands.unwrap_or(2.0), need(self.strand_gmr, "diastrand")? * gmr_unit);
+                let radius = (need(self.cable_diameter, "diacable")?
+                    - need(self.strand_diameter, "diastrand")?)
+                    * unit
+                    / 2.0;
                 let gmr = radius * (strand_gmr * strands / radius).powf(strands.recip());
                 screen(radius, gmr, need(self.strand_resistance, "rstrand")? / per / strands, Some(strands))?
             }
             "tsdata" => {
-                let (diameter, thickness) = (need(self.tape_diameter, "diashield")? * unit, need(self.tape_thickness, "tapelayer")? * unit);
-                let section = diameter * thickness * (50.0 / (100.0 - self.tape_lap.unwrap_or(20.0))).sqrt() / 0.3183;
-                screen((diameter - thickness) / 2.0, (diameter - thickness) / 2.0, TAPE_RESISTIVITY / section, None)?
+                let (diameter, thickness) = (
+                    need(self.tape_diameter, "diashield")? * unit,
+                    need(self.tape_thickness, "tapelayer")? * unit,
+                );
+                let section =
+                    diameter * thickness * (50.0 / (100.0 - self.tape_lap.unwrap_or(20.0))).sqrt() / 0.3183;
+                screen(
+                    (diameter - thickness) / 2.0,
+                    (diameter - thickness) / 2.0,
+                    TAPE_RESISTIVITY / section,
+                    None,
+                )?
             }
             _ => None,
         };
@@ -93,7 +115,9 @@ impl Object for Conductor {
             "rstrand" => self.strand_resistance = Some(v.not_negative()?),
             "diashield" => self.tape_diameter = Some(v.positive()?),
             "tapelayer" => self.tape_thickness = Some(v.positive()?),
-            "tapelap" => self.tape_lap = Some(v.number_that("from 0 to under 100", |x| (0.0..100.0).contains(&x))?),
+            "tapelap" => {
+                self.tape_lap = Some(v.number_that("from 0 to under 100", |x| (0.0..100.0).contains(&x))?)
+            }
             _ => return Err(v.unhandled()),
         }
         if matches!(v.property, "radius" | "diam") {

@@ -45,7 +45,8 @@ impl Object for Curve {
             }
             "csvfile" | "sngfile" | "dblfile" => {
                 for (column, values) in [&mut self.x, &mut self.y].into_iter().enumerate() {
-                    let series = v.file_series(v.text, Layout::of_property(v.property, column, 2), self.count)?;
+                    let series =
+                        v.file_series(v.text, Layout::of_property(v.property, column, 2), self.count)?;
                     *values = v.script.load(&series)?.into();
                 }
             }

@@ -28,7 +28,10 @@ impl Default for Fault {
 impl Object for Fault {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
         match v.property {
-            "r" => (self.ohms, self.conductances) = (Some(v.number()?).filter(|&ohms| ohms != 0.0).unwrap_or(BOLTED_OHMS), None),
+            "r" => {
+                (self.ohms, self.conductances) =
+                    (Some(v.number()?).filter(|&ohms| ohms != 0.0).unwrap_or(BOLTED_OHMS), None)
+            }
             "gmatrix" => self.conductances = Some(v.matrix(self.terminals.phases)?),
             "ontime" => self.later |= v.number()? > 0.0,
             _ => self.terminals.set(v)?,

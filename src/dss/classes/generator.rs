@@ -55,7 +55,8 @@ impl Default for Generator {
 
 impl Generator {
     fn set_kvar(&mut self, kvar: f64) {
-        (self.kvar, self.kvar_range, self.pf) = (kvar, (-2.0 * kvar, 2.0 * kvar), power_factor(self.kw, kvar).unwrap_or(1.0));
+        (self.kvar, self.kvar_range, self.pf) =
+            (kvar, (-2.0 * kvar, 2.0 * kvar), power_factor(self.kw, kvar).unwrap_or(1.0));
     }
 }
 
@@ -71,7 +72,13 @@ impl Object for Generator {
             "vpu" => self.target = v.positive()?,
             "status" => self.fixed = v.choice(&[("variable", false), ("fixed", true)])?,
             "balanced" => self.balanced = v.flag()?,
-            "dispmode" => self.dispatch = v.choice(&[("default", Dispatch::Always), ("loadlevel", Dispatch::ByLoad), ("price", Dispatch::ByPrice)])?,
+            "dispmode" => {
+                self.dispatch = v.choice(&[
+                    ("default", Dispatch::Always),
+                    ("loadlevel", Dispatch::ByLoad),
+                    ("price", Dispatch::ByPrice),
+                ])?
+            }
             "dispvalue" => self.threshold = v.number()?,
             "forceon" => self.forced_on = v.flag()?,
             "yearly" | "daily" | "duty" => {
@@ -110,9 +117,15 @@ impl Object for Generator {
         };
         let factor = if self.fixed { 1.0 } else { settings.generation_multiplier };
         // A generator that is not dispatched idles on a ten-thousandth of its rating.
-        let mut kva = if signal < self.threshold { C::from(-1e-4 * self.kw) } else { C::new(self.kw, self.kvar) * factor };
+        let mut kva = if signal < self.threshold {
+            C::from(-1e-4 * self.kw)
+        } else {
+            C::new(self.kw, self.kvar) * factor
+        };
         let model = match self.model {
-            3..=5 if settings.loads_as_admittances => return b.unsupported("this model and `loadmodel=admittance`"),
+            3..=5 if settings.loads_as_admittances => {
+                return b.unsupported("this model and `loadmodel=admittance`");
+            }
             1 | 3 => LoadModel::Power,
             2 => LoadModel::Impedance,
             4 | 5 => LoadModel::FixedQ { as_reactance: self.model == 5, low_q: 1.0 },
@@ -129,8 +142,10 @@ impl Object for Generator {
         }
         let device = connection.add_generator(b, kva, model, self.balanced && self.model == 7)?;
         if let Some(device) = device.filter(|_| self.model == 3) {
-            let to_neutral = self.target * connection.kv * 1e3 / if connection.phases > 1 { SQRT3 } else { 1.0 };
-            let (volts, per_port) = (to_neutral * if connection.delta { SQRT3 } else { 1.0 }, -1e3 / connection.phases as f64);
+            let to_neutral =
+                self.target * connection.kv * 1e3 / if connection.phases > 1 { SQRT3 } else { 1.0 };
+            let (volts, per_port) =
+                (to_neutral * if connection.delta { SQRT3 } else { 1.0 }, -1e3 / connection.phases as f64);
             device.hold = Some(VoltageHold { volts, min_vars: most * per_port, max_vars: least * per_port });
             device.law = Law::constant_power();
         }

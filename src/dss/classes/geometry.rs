@@ -47,7 +47,13 @@ impl Spacing {
         if wires.len() != self.places.len() {
             return Err("its spacing has changed its number of conductors since".into());
         }
-        Ok(Geometry { phases: self.phases, places: self.places(), wires: wires.to_vec(), reduce: true, ..Geometry::default() })
+        Ok(Geometry {
+            phases: self.phases,
+            places: self.places(),
+            wires: wires.to_vec(),
+            reduce: true,
+            ..Geometry::default()
+        })
     }
 }
 
@@ -59,8 +65,16 @@ impl Object for Spacing {
                 self.unit = FOOT;
             }
             "nphases" => self.phases = v.conductors()?,
-            "x" => v.exactly(self.places.len())?.into_iter().zip(&mut self.places).for_each(|(x, place)| place.x = x),
-            "h" => v.exactly(self.places.len())?.into_iter().zip(&mut self.places).for_each(|(h, place)| place.height = h),
+            "x" => v
+                .exactly(self.places.len())?
+                .into_iter()
+                .zip(&mut self.places)
+                .for_each(|(x, place)| place.x = x),
+            "h" => v
+                .exactly(self.places.len())?
+                .into_iter()
+                .zip(&mut self.places)
+                .for_each(|(h, place)| place.height = h),
             "units" => self.unit = v.unit()?.unwrap_or(1.0),
             _ => return Err(v.unhandled()),
         }
@@ -108,7 +122,9 @@ impl Geometry {
     /// The conductors that remain in a line.
     pub fn order(&self) -> Outcome<usize> {
         match if self.reduce { self.phases } else { self.places.len() } {
-            order if order == 0 || self.phases > self.places.len() => Err("its geometry needs `nconds`, and `nphases` up to that".into()),
+            order if order == 0 || self.phases > self.places.len() => {
+                Err("its geometry needs `nconds`, and `nphases` up to that".into())
+            }
             order => Ok(order),
         }
     }
@@ -127,7 +143,8 @@ impl Geometry {
             let wire = store.get::<Conductor>(index)?.wire(CLASSES[entry.class].name, &entry.name)?;
             Ok(Placed { wire, x: place.x * unit, height: place.height * unit })
         };
-        let conductors = self.places.iter().zip(&self.wires).enumerate().map(placed).collect::<Outcome<Vec<_>>>()?;
+        let conductors =
+            self.places.iter().zip(&self.wires).enumerate().map(placed).collect::<Outcome<Vec<_>>>()?;
         let earth = Earth { model, hertz, resistivity: self.resistivity.unwrap_or(100.0) };
         let ((z, y), order) = (line_constants(&conductors, self.phases, earth)?, self.order()?);
         Ok((z.reduced_to(order), Square::from_fn(order, |i, k| y[(i, k)])))
@@ -138,7 +155,10 @@ impl Geometry {
         let computed = match own.computed.clone().filter(|computed| computed.1 == hertz) {
             Some(computed) => computed,
             None => {
-                let (computed, cost) = (Rc::new((model, hertz, own.compute(&b.script.store, model, hertz)?)), own.places.len().pow(3));
+                let (computed, cost) = (
+                    Rc::new((model, hertz, own.compute(&b.script.store, model, hertz)?)),
+                    own.places.len().pow(3),
+                );
                 b.script.charge(cost)?;
                 computed
             }
@@ -146,7 +166,11 @@ impl Geometry {
         if computed.0 != model {
             b.warn("it gets the earth model of the first line that uses its geometry, not its own");
         }
-        b.script.store.get_mut::<Self>(index).into_iter().for_each(|own| own.computed = Some(computed.clone()));
+        b.script
+            .store
+            .get_mut::<Self>(index)
+            .into_iter()
+            .for_each(|own| own.computed = Some(computed.clone()));
         Ok(computed.2.clone())
     }
 }
@@ -158,7 +182,8 @@ impl Object for Geometry {
         match v.property {
             "nconds" => {
                 let count = v.conductors()?;
-                (self.places, self.wires, self.active, self.last_unit) = (vec![Place::default(); count], vec![None; count], 0, None);
+                (self.places, self.wires, self.active, self.last_unit) =
+                    (vec![Place::default(); count], vec![None; count], 0, None);
             }
             "nphases" => self.phases = v.conductors()?,
             "reduce" => self.reduce = v.flag()?,
@@ -173,13 +198,19 @@ impl Object for Geometry {
                 self.last_unit = v.unit()?.or(Some(1.0));
                 self.places[active].unit = self.last_unit;
             }
-            "wire" | "cncable" | "tscable" => self.wires[active] = Some(v.object(conductor_class(v.property))?),
+            "wire" | "cncable" | "tscable" => {
+                self.wires[active] = Some(v.object(conductor_class(v.property))?)
+            }
             "wires" | "cncables" | "tscables" => assign_conductors(&mut self.wires, self.phases, v)?,
             "spacing" => {
                 let index = v.object("linespacing")?;
                 let spacing = v.script.store.get::<Spacing>(index)?;
                 if spacing.conductors() != count {
-                    return Err(format!("the spacing has {} conductors, and the geometry {count}", spacing.conductors()).into());
+                    return Err(format!(
+                        "the spacing has {} conductors, and the geometry {count}",
+                        spacing.conductors()
+                    )
+                    .into());
                 }
                 (self.places, self.last_unit) = (spacing.places(), Some(spacing.unit));
             }

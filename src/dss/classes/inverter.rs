@@ -130,10 +130,11 @@ impl Inverter {
         }
     }
 
-    pub fn build(&self, b: &mut Builder<'_>, kva: C) -> Outcome {
+    /// `limited` is the model that `limitcurrent` gives, which differs between batteries and PV systems.
+    pub fn build(&self, b: &mut Builder<'_>, kva: C, limited: LoadModel) -> Outcome {
         let model = match self.model {
             _ if self.grid_forming => return b.unsupported("a grid-forming inverter"),
-            1 if self.current_limited => LoadModel::CurrentLimited(1.0),
+            1 if self.current_limited => limited,
             1 => LoadModel::Power,
             2 => LoadModel::Impedance,
             _ => return b.unsupported("a user model"),
@@ -141,7 +142,10 @@ impl Inverter {
         let device = self.connection.add_generator(b, kva, model, self.balanced)?;
         // OpenDSS's current limit takes a single-phase delta for three-phase too.
         if let Some(device) = device.filter(|d| self.current_limited && d.law.impedance_scale != 1.0) {
-            device.law.min *= SQRT3;
+            match &mut device.law.model {
+                LoadModel::CurrentCapped(share) => *share /= SQRT3,
+                _ => device.law.min *= SQRT3,
+            }
         }
         Ok(())
     }

@@ -31,6 +31,8 @@ pub(super) struct Line {
     /// Units of `length` in the unit that the impedance is per.
     conversion: f64,
     earth_model: EarthModel,
+    /// The model that its spacing was worked out with, once it has been.
+    spacing_model: Option<EarthModel>,
     /// Sequence values were written, and will replace the matrices when the line is built.
     stale: bool,
     capacitance_written: bool,
@@ -52,6 +54,7 @@ impl Line {
             unit: None,
             conversion: 1.0,
             earth_model: settings.earth_model,
+            spacing_model: None,
             stale: false,
             capacitance_written: false,
             impedance_written: false,
@@ -73,9 +76,13 @@ impl Line {
     /// Values written on the line itself are per unit of its length, whatever came before.
     fn take_own_values(&mut self, v: &mut Value<'_>) {
         if self.conversion != 1.0 && v.property != "switch" {
-            v.warn(&format!("`{}` discards the conversion between the length's units and the linecode's", v.property));
+            v.warn(&format!(
+                "`{}` discards the conversion between the length's units and the linecode's",
+                v.property
+            ));
         }
-        (self.origin, self.unit, self.conversion, self.impedance_written) = (Origin::Own, None, 1.0, v.property != "switch");
+        (self.origin, self.unit, self.conversion, self.impedance_written) =
+            (Origin::Own, None, 1.0, v.property != "switch");
     }
 
     fn take_from(&mut self, origin: Origin, phases: usize, v: &mut Value<'_>) -> Outcome {
@@ -83,7 +90,10 @@ impl Line {
             v.warn(&format!("`{}` overrides the impedance written before it", v.property));
         }
         if self.phases_written && phases != self.per_length.phases {
-            v.warn(&format!("`{}` changes the phases from {} to {phases}", v.property, self.per_length.phases));
+            v.warn(&format!(
+                "`{}` changes the phases from {} to {phases}",
+                v.property, self.per_length.phases
+            ));
         }
         (self.origin, self.per_length.phases) = (origin, phases);
         v.script.charge_matrix(phases)
@@ -94,7 +104,10 @@ impl Line {
         let LineCode { per_length: code, unit, .. } = v.script.store.get::<LineCode>(index)?.clone();
         self.take_from(Origin::Code(unit), code.phases, v)?;
         self.conversion = ratio(unit, self.unit);
-        self.per_length = PerLength { sequences: if code.by_sequences { code.sequences } else { self.per_length.sequences }, ..code };
+        self.per_length = PerLength {
+            sequences: if code.by_sequences { code.sequences } else { self.per_length.sequences },
+            ..code
+        };
         if self.per_length.by_sequences {
             self.renew();
         }
@@ -103,7 +116,11 @@ impl Line {
 
     fn share_resistivity(&self, v: &mut Value<'_>) {
         if let (Origin::Geometry(index), true) = (&self.origin, self.resistivity_written) {
-            v.script.store.get_mut::<Geometry>(*index).into_iter().for_each(|g| g.set_resistivity(self.per_length.resistivity));
+            v.script
+                .store
+                .get_mut::<Geometry>(*index)
+                .into_iter()
+                .for_each(|g| g.set_resistivity(self.per_length.resistivity));
         }
     }
 
@@ -111,21 +128,43 @@ impl Line {
     fn impedance(&mut self, b: &mut Builder<'_>) -> Outcome<(Square, Square)> {
         let (hertz, metres) = (b.script.settings.frequency, self.length * self.unit.unwrap_or(1.0));
         let ((z, y), length) = match &self.origin {
-            Origin::Geometry(index) => (Geometry::per_metre(*index, self.earth_model, b)?, metres),
+            Origin::Geometry(index) => {
+                b.script.settings.last_earth_model = self.earth_model;
+                (Geometry::per_metre(*index, self.earth_model, b)?, metres)
+            }
             Origin::Spacing(index, wires) if wires.iter().any(Option::is_some) => {
                 let mut geometry = b.script.store.get::<Spacing>(*index)?.with_wires(wires)?;
-                geometry.set_resistivity(if self.resistivity_written { self.per_length.resistivity } else { 100.0 });
+                geometry.set_resistivity(if self.resistivity_written {
+                    self.per_length.resistivity
+                } else {
+                    100.0
+                });
                 b.script.charge(wires.len().pow(3))?;
-                (geometry.compute(&b.script.store, self.earth_model, hertz)?, metres)
+                // OpenDSS works a spacing out before it switches the model, and again only for a new resistivity.
+                let again = self.resistivity_written && self.per_length.resistivity != 100.0;
+                let model = *self.spacing_model.get_or_insert_with(|| {
+                    let last = std::mem::replace(&mut b.script.settings.last_earth_model, self.earth_model);
+                    if again { self.earth_model } else { last }
+                });
+                if model != self.earth_model {
+                    b.warn("it gets the earth model of the line before it, not its own, as in OpenDSS");
+                }
+                (geometry.compute(&b.script.store, model, hertz)?, metres)
             }
-            Origin::Spacing(..) => return Err("its `spacing` needs `wires`, `cncables` or `tscables` after it".into()),
+            Origin::Spacing(..) => {
+                return Err("its `spacing` needs `wires`, `cncables` or `tscables` after it".into());
+            }
             Origin::Own | Origin::Code(_) => {
                 if self.stale {
                     if !self.per_length.by_sequences {
                         b.warn("sequence values or `switch=yes` override its matrices, although those come later");
                     }
                     // The default capacitance is per thousand feet.
-                    let scale = if std::mem::replace(&mut self.capacitance_written, true) { 1.0 } else { ratio(self.unit, Some(304.8)) };
+                    let scale = if std::mem::replace(&mut self.capacitance_written, true) {
+                        1.0
+                    } else {
+                        ratio(self.unit, Some(304.8))
+                    };
                     self.per_length.sequences.c1 *= scale;
                     self.per_length.sequences.c0 *= scale;
                     self.renew();
@@ -161,7 +200,11 @@ impl Object for Line {
                 let phases = v.conductors()?;
                 if phases != self.per_length.phases {
                     if !self.per_length.by_sequences {
-                        return Err(format!("`phases={phases}` does not fit the {} conductors of the matrices before it", self.per_length.phases).into());
+                        return Err(format!(
+                            "`phases={phases}` does not fit the {} conductors of the matrices before it",
+                            self.per_length.phases
+                        )
+                        .into());
                     }
                     self.per_length.phases = phases;
                     self.renew();
@@ -173,7 +216,8 @@ impl Object for Line {
                     v.warn("`switch=yes` replaces the impedance and the length before it with 0.001 + j0.001 ohm");
                 }
                 self.take_own_values(v);
-                self.per_length.sequences = Sequences { z1: C::new(1.0, 1.0), z0: C::new(1.0, 1.0), c1: 1.1e-9, c0: 1e-9 };
+                self.per_length.sequences =
+                    Sequences { z1: C::new(1.0, 1.0), z0: C::new(1.0, 1.0), c1: 1.1e-9, c0: 1e-9 };
                 (self.length, self.stale) = (0.001, true);
             }
             "switch" => {}
@@ -185,6 +229,7 @@ impl Object for Line {
             }
             "spacing" => {
                 let index = v.object("linespacing")?;
+                self.spacing_model = None;
                 let spacing = v.script.store.get::<Spacing>(index)?;
                 self.take_from(Origin::Spacing(index, vec![None; spacing.conductors()]), spacing.phases, v)?;
                 (self.per_length.by_sequences, self.stale) = (false, false);
@@ -219,9 +264,20 @@ impl Object for Line {
 
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
         let (own, copied): (&Self, _) = (before.downcast_ref()?, self.clone());
-        let per_length = PerLength { earth: own.per_length.earth, resistivity: own.per_length.resistivity, ..copied.per_length };
-        *self = Self { per_length, length: copied.length, capacitance_written: copied.capacitance_written, ..own.clone() };
-        let lost = copied.stale || copied.conversion != 1.0 || matches!(copied.origin, Origin::Geometry(_) | Origin::Spacing(..));
+        let per_length = PerLength {
+            earth: own.per_length.earth,
+            resistivity: own.per_length.resistivity,
+            ..copied.per_length
+        };
+        *self = Self {
+            per_length,
+            length: copied.length,
+            capacitance_written: copied.capacitance_written,
+            ..own.clone()
+        };
+        let lost = copied.stale
+            || copied.conversion != 1.0
+            || matches!(copied.origin, Origin::Geometry(_) | Origin::Spacing(..));
         lost.then_some("units, a geometry, or sequence values written on the other line")
     }
 
@@ -231,7 +287,9 @@ impl Object for Line {
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
         let ((z, y), phases) = (self.impedance(b)?, self.per_length.phases);
-        let series = z.inverse().ok_or("its impedance is zero or singular; a closed switch is written `switch=yes`")?;
+        let series = z
+            .inverse()
+            .ok_or("its impedance is zero or singular; a closed switch is written `switch=yes`")?;
         b.branch(2, phases, phases, BranchModel::Line { series, shunt: y.map(|y| y / 2.0) })
     }
 }

@@ -64,7 +64,9 @@ impl Earth {
     fn return_path(self, a: &Placed, b: &Placed) -> C {
         let (scale, across, down) = (self.hertz * MU0, (a.x - b.x).abs(), a.height.abs() + b.height.abs());
         match self.model {
-            EarthModel::Carson => scale * C::new(PI / 4.0, (658.5 * (self.resistivity / self.hertz).sqrt()).ln()),
+            EarthModel::Carson => {
+                scale * C::new(PI / 4.0, (658.5 * (self.resistivity / self.hertz).sqrt()).ln())
+            }
             // The image lies below a plane at the complex depth `sqrt(rho / (j w mu0))`.
             EarthModel::Deri => {
                 let to_image = down + 2.0 * (self.resistivity / (J * TAU * scale)).sqrt();
@@ -75,10 +77,13 @@ impl Earth {
                 let (to_image, angle) = (down.hypot(across), across.atan2(down));
                 let k = 2.8099e-3 * to_image * (self.hertz / self.resistivity).sqrt();
                 let term = |n: i32| k.powi(n) * (f64::from(n) * angle).cos();
-                let log_term = |n: i32, c: f64| (c - k.ln()) * term(n) + k.powi(n) * angle * (f64::from(n) * angle).sin();
+                let log_term = |n: i32, c: f64| {
+                    (c - k.ln()) * term(n) + k.powi(n) * angle * (f64::from(n) * angle).sin()
+                };
                 let (first, third) = (term(1) / (3.0 * SQRT_2), term(3) / (45.0 * SQRT_2));
                 let p = PI / 8.0 - first + log_term(2, 1.365_931_5) / 16.0 + third - PI * term(4) / 1536.0;
-                let q = 0.5 * (1.85138 / k).ln() + first - PI * term(2) / 64.0 + third - log_term(4, 1.365_931_5 + 5.0 / 12.0) / 384.0;
+                let q = 0.5 * (1.85138 / k).ln() + first - PI * term(2) / 64.0 + third
+                    - log_term(4, 1.365_931_5 + 5.0 / 12.0) / 384.0;
                 2.0 * scale * C::new(p, q + 0.5 * to_image.ln())
             }
         }
@@ -92,49 +97,84 @@ impl Earth {
         }
         let x = C::new(1.0, 1.0) * (scale / wire.dc_ohms).sqrt();
         // I0(x) / I1(x) = 2/x + 1 / (4/x + 1 / (6/x + ...))
-        let ratio = if x.norm() > 35.0 { 1.0.into() } else { (1..80).rev().fold(160.0 / x, |tail, n| 2.0 * f64::from(n) / x + tail.inv()) };
+        let ratio = if x.norm() > 35.0 {
+            1.0.into()
+        } else {
+            (1..80).rev().fold(160.0 / x, |tail, n| 2.0 * f64::from(n) / x + tail.inv())
+        };
         C::new(1.0, 1.0) * ratio * (wire.dc_ohms * scale).sqrt() / 2.0
     }
 }
 
 /// Ohms and siemens per metre. Of cables, only the first `phases` have their screens counted.
-pub(super) fn line_constants(conductors: &[Placed], phases: usize, earth: Earth) -> Outcome<(Square, Square)> {
+pub(super) fn line_constants(
+    conductors: &[Placed],
+    phases: usize,
+    earth: Earth,
+) -> Outcome<(Square, Square)> {
     let (n, omega) = (conductors.len(), TAU * earth.hertz);
-    let apart = |i: usize, k: usize| (conductors[i].x - conductors[k].x).hypot(conductors[i].height - conductors[k].height);
-    if let Some((i, k)) = (0..n).flat_map(|i| (0..i).map(move |k| (i, k))).find(|&(i, k)| apart(i, k) < conductors[i].wire.radius + conductors[k].wire.radius) {
-        return Err(format!("conductors {} and {} of its geometry are in the same place", k + 1, i + 1).into());
+    let apart = |i: usize, k: usize| {
+        (conductors[i].x - conductors[k].x).hypot(conductors[i].height - conductors[k].height)
+    };
+    if let Some((i, k)) = (0..n)
+        .flat_map(|i| (0..i).map(move |k| (i, k)))
+        .find(|&(i, k)| apart(i, k) < conductors[i].wire.radius + conductors[k].wire.radius)
+    {
+        return Err(
+            format!("conductors {} and {} of its geometry are in the same place", k + 1, i + 1).into()
+        );
     }
     let buried = conductors.iter().any(|placed| placed.wire.screen.is_some());
     // Each core, then each screen, by the conductor that it belongs to.
     let mut paths: Vec<(usize, Option<&Screen>)> = (0..n).map(|i| (i, None)).collect();
     for (i, placed) in conductors.iter().enumerate().take(if buried { phases } else { 0 }) {
-        paths.push((i, Some(placed.wire.screen.as_ref().ok_or("the phases of its geometry mix cables and bare wires")?)));
+        paths.push((
+            i,
+            Some(placed.wire.screen.as_ref().ok_or("the phases of its geometry mix cables and bare wires")?),
+        ));
     }
     let z = Square::from_fn(paths.len(), |a, b| {
         let ((i, outer), (k, inner)) = (paths[a.max(b)], paths[a.min(b)]);
         let wire = &conductors[i].wire;
         let (own, distance) = match (outer, inner) {
             // A measured GMR holds the internal reactance, but only near power frequency.
-            (None, _) if a == b && earth.hertz > 40.0 && earth.hertz < 1000.0 => (earth.internal(wire).re.into(), wire.gmr),
+            (None, _) if a == b && earth.hertz > 40.0 && earth.hertz < 1000.0 => {
+                (earth.internal(wire).re.into(), wire.gmr)
+            }
             (None, _) if a == b => (earth.internal(wire), wire.radius),
             (Some(screen), _) if a == b => (screen.ohms.into(), screen.gmr),
             (Some(screen), None) if i == k => (ZERO, screen.radius),
-            (Some(&Screen { strands: Some(m), radius, .. }), None) => (ZERO, apart(i, k) * (1.0 - (radius / apart(i, k)).powf(m)).powf(m.recip())),
+            (Some(&Screen { strands: Some(m), radius, .. }), None) => {
+                (ZERO, apart(i, k) * (1.0 - (radius / apart(i, k)).powf(m)).powf(m.recip()))
+            }
             _ => (ZERO, apart(i, k)),
         };
         own - J * earth.hertz * MU0 * distance.ln() + earth.return_path(&conductors[i], &conductors[k])
     });
     let capacitance = if buried {
         // The field stays inside each screen.
-        let inside = |i: usize| conductors[i].wire.screen.as_ref().filter(|_| i < phases).map_or(0.0, |screen| screen.permittivity_per_log);
+        let inside = |i: usize| {
+            conductors[i]
+                .wire
+                .screen
+                .as_ref()
+                .filter(|_| i < phases)
+                .map_or(0.0, |screen| screen.permittivity_per_log)
+        };
         Square::from_fn(n, |i, k| if i == k { inside(i).into() } else { ZERO })
     } else {
         if let Some(i) = conductors.iter().position(|placed| placed.height <= 0.0) {
-            return Err(format!("conductor {} of its geometry is bare, so its height must be above zero", i + 1).into());
+            return Err(format!(
+                "conductor {} of its geometry is bare, so its height must be above zero",
+                i + 1
+            )
+            .into());
         }
         let potential = Square::from_fn(n, |i, k| {
             let (a, b) = (&conductors[i], &conductors[k]);
-            ((a.x - b.x).hypot(a.height + b.height) / if i == k { a.wire.charge_radius } else { apart(i, k) }).ln().into()
+            ((a.x - b.x).hypot(a.height + b.height) / if i == k { a.wire.charge_radius } else { apart(i, k) })
+                .ln()
+                .into()
         });
         potential.inverse().ok_or("the capacitance of its geometry is undefined")?
     };

@@ -37,7 +37,12 @@ impl PerLength {
     pub fn new(settings: &Settings) -> Self {
         let mut new = Self {
             phases: 3,
-            sequences: Sequences { z1: C::new(0.058, 0.1206), z0: C::new(0.1784, 0.4047), c1: 3.4e-9, c0: 1.6e-9 },
+            sequences: Sequences {
+                z1: C::new(0.058, 0.1206),
+                z0: C::new(0.1784, 0.4047),
+                c1: 3.4e-9,
+                c0: 1.6e-9,
+            },
             by_sequences: true,
             z: Square::default(),
             y: Square::default(),
@@ -51,7 +56,8 @@ impl PerLength {
 
     pub fn renew(&mut self) {
         let (Sequences { z1, z0, c1, c0 }, omega) = (self.sequences, J * TAU * self.hertz);
-        (self.z, self.y) = (Square::balanced(self.phases, z1, z0), Square::balanced(self.phases, omega * c1, omega * c0));
+        (self.z, self.y) =
+            (Square::balanced(self.phases, z1, z0), Square::balanced(self.phases, omega * c1, omega * c0));
     }
 
     pub fn set(&mut self, v: &mut Value<'_>) -> Outcome {
@@ -84,8 +90,12 @@ impl PerLength {
             return (self.z.clone(), self.y.clone());
         }
         // The earth return's depth goes with the inverse root of the frequency, and its resistance with the frequency.
-        let shallower = 0.5 * ratio.ln() * self.earth.im / (658.5 * (self.resistivity / self.hertz).sqrt()).ln();
-        (self.z.map(|z| C::new(z.re + self.earth.re * (ratio - 1.0), (z.im - shallower) * ratio)), self.y.map(|y| y * ratio))
+        let shallower =
+            0.5 * ratio.ln() * self.earth.im / (658.5 * (self.resistivity / self.hertz).sqrt()).ln();
+        (
+            self.z.map(|z| C::new(z.re + self.earth.re * (ratio - 1.0), (z.im - shallower) * ratio)),
+            self.y.map(|y| y * ratio),
+        )
     }
 
     pub fn heap_size(&self) -> usize {
@@ -108,13 +118,16 @@ impl LineCode {
 
     fn eliminate_neutral(&mut self, v: &mut Value<'_>) {
         let own = &mut self.per_length;
-        let Some(neutral) = self.neutral.take_if(|&mut k| !own.by_sequences && k < own.phases && own.phases > 1) else {
+        let Some(neutral) =
+            self.neutral.take_if(|&mut k| !own.by_sequences && k < own.phases && own.phases > 1)
+        else {
             return v.warn("`kron` has no effect here: it needs matrices with a neutral before it");
         };
         // A grounded neutral just drops out of the capacitance matrix.
         let old = |i: usize| i + usize::from(i >= neutral);
         own.phases -= 1;
-        (own.z, own.y) = (own.z.eliminated(neutral), Square::from_fn(own.phases, |i, k| own.y[(old(i), old(k))]));
+        (own.z, own.y) =
+            (own.z.eliminated(neutral), Square::from_fn(own.phases, |i, k| own.y[(old(i), old(k))]));
     }
 }
 

@@ -108,9 +108,14 @@ impl Object for Load {
             "cvrvars" => self.exponents.1 = v.number()?,
             "zipv" => self.zip = v.exactly(7)?.try_into().ok(),
             "vlowpu" => self.low = v.not_negative()?,
-            "status" => self.follows_multiplier = v.choice(&[("variable", true), ("fixed", false), ("exempt", false)])?,
+            "status" => {
+                self.follows_multiplier =
+                    v.choice(&[("variable", true), ("fixed", false), ("exempt", false)])?
+            }
             "growth" => self.has_growth_shape = v.optional("growthshape")?.is_some(),
-            "rneut" if v.number()? >= 0.0 => v.warn("a load's `rneut` has no effect on a power flow; ground its neutral with a reactor"),
+            "rneut" if v.number()? >= 0.0 => {
+                v.warn("a load's `rneut` has no effect on a power flow; ground its neutral with a reactor")
+            }
             "rneut" => {}
             "yearly" | "daily" | "duty" => {
                 if let Some(peak) = self.connection.set_shape(v)? {
@@ -122,7 +127,10 @@ impl Object for Load {
         }
         let connection = &mut self.connection;
         match v.property {
-            "phases" | "kv" | "conn" => connection.volts = wye_volts(connection.kv, if connection.delta { 1 } else { connection.phases }),
+            "phases" | "kv" | "conn" => {
+                connection.volts =
+                    wye_volts(connection.kv, if connection.delta { 1 } else { connection.phases })
+            }
             "xfkva" | "allocationfactor" => self.allocate(Given::TransformerShare),
             "kwh" | "kwhdays" | "cfactor" => self.allocate(Given::Energy),
             _ => {}
@@ -136,7 +144,9 @@ impl Object for Load {
             Given::KvaAndPf => self.kw = self.kva * self.pf.abs(),
             _ => {}
         }
-        if matches!(self.given, Given::KwAndPf | Given::KvaAndPf) || (self.pf_fresh && self.given != Given::KwAndKvar) {
+        if matches!(self.given, Given::KwAndPf | Given::KvaAndPf)
+            || (self.pf_fresh && self.given != Given::KwAndKvar)
+        {
             self.kvar = self.kw * kvar_per_kw(self.pf);
         }
         if matches!(self.given, Given::KwAndPf | Given::KwAndKvar) {
@@ -149,7 +159,8 @@ impl Object for Load {
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
         let own: &Self = before.downcast_ref()?;
         self.connection.after_like(&own.connection, true);
-        (self.kwh, self.days, self.peak_factor, self.pf_written) = (own.kwh, own.days, own.peak_factor, own.pf_written);
+        (self.kwh, self.days, self.peak_factor, self.pf_written) =
+            (own.kwh, own.days, own.peak_factor, own.pf_written);
         None
     }
 
@@ -158,7 +169,8 @@ impl Object for Load {
         if self.has_growth_shape && settings.year != 0.0 {
             return b.unsupported("a growth shape and `set year`");
         }
-        let factor = settings.growth_factor() * if self.follows_multiplier { settings.load_multiplier } else { 1.0 };
+        let factor =
+            settings.growth_factor() * if self.follows_multiplier { settings.load_multiplier } else { 1.0 };
         let model = match self.model {
             1 => LoadModel::Power,
             2 => LoadModel::Impedance,
@@ -168,8 +180,14 @@ impl Object for Load {
             6 | 7 => LoadModel::FixedQ { as_reactance: self.model == 7, low_q: factor },
             _ => LoadModel::Zip(self.zip.clone().ok_or("model 8 needs `zipv`")?),
         };
-        let kva = C::new(self.kw * factor, self.kvar * if matches!(self.model, 6 | 7) && !settings.loads_as_admittances { 1.0 } else { factor });
+        let kva = C::new(
+            self.kw * factor,
+            self.kvar
+                * if matches!(self.model, 6 | 7) && !settings.loads_as_admittances { 1.0 } else { factor },
+        );
         let Connection { min, max, volts, .. } = self.connection;
-        self.connection.add(b, kva, volts, Law { model, low: self.low, min, max, impedance_scale: 1.0 }).map(drop)
+        self.connection
+            .add(b, kva, volts, Law { model, low: self.low, min, max, impedance_scale: 1.0 })
+            .map(drop)
     }
 }

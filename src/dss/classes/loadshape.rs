@@ -37,12 +37,14 @@ impl LoadShape {
             return Ok(own.actual_peak);
         }
         let own = own.clone();
-        let [active, reactive] = [&own.active, &own.reactive].map(|series| series.as_ref().map_or(Ok(&[][..]), |s| script.load(s)));
+        let [active, reactive] = [&own.active, &own.reactive]
+            .map(|series| series.as_ref().map_or(Ok(&[][..]), |s| script.load(s)));
         let (active, reactive) = (active?, reactive?);
         script.charge(active.len())?;
         let at = (0..active.len()).rev().max_by(|&a, &b| active[a].abs().total_cmp(&active[b].abs()));
         let kw = at.map(|at| active[at]).or(own.peaks[0]).unwrap_or(1.0);
-        let peak = Some(C::new(kw, own.peaks[1].or(at.and_then(|at| reactive.get(at).copied())).unwrap_or(0.0)));
+        let peak =
+            Some(C::new(kw, own.peaks[1].or(at.and_then(|at| reactive.get(at).copied())).unwrap_or(0.0)));
         script.store.get_mut::<Self>(index).into_iter().for_each(|shape| shape.actual_peak = peak);
         Ok(peak)
     }
@@ -70,13 +72,15 @@ impl LoadShape {
     /// Reads a file whose columns are the hour if there is no fixed interval, then p, then perhaps q.
     fn read_file(&mut self, v: &mut Value<'_>) -> Outcome {
         let (first, count) = (usize::from(self.interval == Some(0.0)), self.count);
-        let mut column = |k: usize| v.file_series(v.text, Layout::of_property(v.property, k, first + 1), count).map(Some);
+        let mut column =
+            |k: usize| v.file_series(v.text, Layout::of_property(v.property, k, first + 1), count).map(Some);
         self.active = column(first)?;
         if first == 1 {
             self.hours = column(0)?;
         }
         if v.property == "pqcsvfile" {
-            self.reactive = Some(v.file_series(v.text, Layout::of_property(v.property, first + 1, 1), count)?);
+            self.reactive =
+                Some(v.file_series(v.text, Layout::of_property(v.property, first + 1, 1), count)?);
         }
         Ok(())
     }
@@ -100,7 +104,9 @@ impl Object for LoadShape {
             "pbase" => self.bases[0] = v.number()?,
             "qbase" => self.bases[1] = v.number()?,
             "action" => {
-                if v.choice(&[("normalize", true), ("dblsave", false), ("sngsave", false)])? && self.active.is_some() {
+                if v.choice(&[("normalize", true), ("dblsave", false), ("sngsave", false)])?
+                    && self.active.is_some()
+                {
                     (self.normalized, self.actual) = (self.bases.map(Some), false);
                 }
             }

@@ -14,7 +14,10 @@ impl Object for Passive {
         if v.property != "element" {
             return Err(v.unhandled());
         }
-        let known = v.text.split_once('.').and_then(|(class, name)| v.script.store.find(crate::dss::store::class_named(class).ok()?, name));
+        let known = v
+            .text
+            .split_once('.')
+            .and_then(|(class, name)| v.script.store.find(crate::dss::store::class_named(class).ok()?, name));
         if known.is_none() {
             v.warn(&format!("it watches `{}`, which is not defined", v.text));
         }

@@ -3,6 +3,7 @@
 use super::curve::Curve;
 use super::inverter::Inverter;
 use super::terminals::wye_volts;
+use crate::circuit::LoadModel;
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
@@ -21,14 +22,22 @@ pub(super) struct PvSystem {
 
 impl Default for PvSystem {
     fn default() -> Self {
-        Self { inverter: Inverter::new(500.0, 0.2), irradiance: 1.0, peak_kw: 500.0, curtailed_to: 1.0, temperature: 25.0, derating: None }
+        Self {
+            inverter: Inverter::new(500.0, 0.2),
+            irradiance: 1.0,
+            peak_kw: 500.0,
+            curtailed_to: 1.0,
+            temperature: 25.0,
+            derating: None,
+        }
     }
 }
 
 impl PvSystem {
     /// The panels' kW, which also start or stop the inverter.
     fn panel_kw(&mut self, store: &Store) -> Outcome<f64> {
-        let derating = self.derating.map_or(Ok(1.0), |curve| store.get::<Curve>(curve)?.at(self.temperature))?;
+        let derating =
+            self.derating.map_or(Ok(1.0), |curve| store.get::<Curve>(curve)?.at(self.temperature))?;
         let kw = self.irradiance * self.peak_kw * derating;
         self.inverter.follow(kw, |threshold| threshold);
         Ok(kw)
@@ -46,7 +55,8 @@ impl Object for PvSystem {
             _ => self.inverter.set(v)?,
         }
         if v.property == "phases" {
-            self.inverter.connection.volts = wye_volts(self.inverter.connection.kv, self.inverter.connection.phases);
+            self.inverter.connection.volts =
+                wye_volts(self.inverter.connection.kv, self.inverter.connection.phases);
         }
         Ok(())
     }
@@ -57,8 +67,10 @@ impl Object for PvSystem {
 
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
         let (own, copied): (&Self, _) = (before.downcast_ref()?, self.clone());
-        let kept = |pv: &Self| (pv.inverter.kvar, pv.inverter.watts_first, pv.inverter.pf_first, pv.curtailed_to);
-        (self.inverter.kvar, self.inverter.watts_first, self.inverter.pf_first, self.curtailed_to) = kept(own);
+        let kept =
+            |pv: &Self| (pv.inverter.kvar, pv.inverter.watts_first, pv.inverter.pf_first, pv.curtailed_to);
+        (self.inverter.kvar, self.inverter.watts_first, self.inverter.pf_first, self.curtailed_to) =
+            kept(own);
         self.inverter.on = own.inverter.on;
         self.inverter.connection.after_like(&own.inverter.connection, false);
         (kept(&copied) != kept(own)).then_some("`kvar`, `%pmpp` or the priorities")
@@ -66,7 +78,12 @@ impl Object for PvSystem {
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
         let panel = self.panel_kw(&b.script.store)?;
-        let offered = (panel * self.inverter.efficiency_at(panel, &b.script.store)?).min(self.peak_kw * self.curtailed_to);
-        self.inverter.build(b, self.inverter.output(if self.inverter.on { offered } else { 0.0 }, self.peak_kw, false))
+        let offered = (panel * self.inverter.efficiency_at(panel, &b.script.store)?)
+            .min(self.peak_kw * self.curtailed_to);
+        self.inverter.build(
+            b,
+            self.inverter.output(if self.inverter.on { offered } else { 0.0 }, self.peak_kw, false),
+            LoadModel::CurrentLimited(1.0),
+        )
     }
 }

@@ -78,13 +78,16 @@ impl Object for Reactor {
             "lmh" => (self.z.im, self.given) = (v.number()? * 1e-3 * TAU * self.hertz, Given::Ohms),
             "rp" => self.parallel_ohms = v.number()?,
             "rmatrix" | "xmatrix" => {
-                (self.matrices[usize::from(v.property == "xmatrix")], self.given) = (Some(v.matrix(self.terminals.phases)?), Given::Matrices);
+                (self.matrices[usize::from(v.property == "xmatrix")], self.given) =
+                    (Some(v.matrix(self.terminals.phases)?), Given::Matrices);
             }
             "parallel" => self.parallel = v.flag()?,
             "z1" => (self.positive, self.given) = (v.complex()?, Given::Sequences),
             "z2" => self.negative = Some(v.complex()?),
             "z0" => self.zero = Some(v.complex()?),
-            "rcurve" | "lcurve" => self.curves[usize::from(v.property == "lcurve")] = v.optional("xycurve")?,
+            "rcurve" | "lcurve" => {
+                self.curves[usize::from(v.property == "lcurve")] = v.optional("xycurve")?
+            }
             _ => self.terminals.set(v)?,
         }
         Ok(())
@@ -92,7 +95,8 @@ impl Object for Reactor {
 
     fn finish(&mut self, _: &mut Script, _: usize) -> Outcome {
         if self.given == Given::Kvar {
-            self.z.im = self.terminals.phase_volts(self.kv).powi(2) * self.terminals.phases as f64 / (self.kvar * 1e3);
+            self.z.im = self.terminals.phase_volts(self.kv).powi(2) * self.terminals.phases as f64
+                / (self.kvar * 1e3);
         }
         Ok(())
     }
@@ -111,13 +115,19 @@ impl Object for Reactor {
         let at_frequency = |z: C| C::new(z.re, z.im * hertz / self.hertz);
         let admittance = match self.given {
             Given::Kvar | Given::Ohms => {
-                let [r, l] = self.curves.map(|curve| curve.map_or(Ok(1.0), |curve| b.script.store.get::<Curve>(curve)?.at(hertz)));
+                let [r, l] = self.curves.map(|curve| {
+                    curve.map_or(Ok(1.0), |curve| b.script.store.get::<Curve>(curve)?.at(hertz))
+                });
                 let beside = if self.parallel_ohms == 0.0 { 0.0 } else { self.parallel_ohms.recip() };
                 self.terminals.primitive(at_frequency(C::new(self.z.re * r?, self.z.im * l?)).inv() + beside)
             }
             Given::Matrices => self.terminals.coupled(self.matrix_admittance(hertz / self.hertz))?,
             Given::Sequences => {
-                let (z1, z2, z0) = (self.positive, self.negative.unwrap_or(self.positive), self.zero.unwrap_or(self.positive));
+                let (z1, z2, z0) = (
+                    self.positive,
+                    self.negative.unwrap_or(self.positive),
+                    self.zero.unwrap_or(self.positive),
+                );
                 let z = match n {
                     1 => {
                         b.warn("OpenDSS gives a single-phase reactor a third of its `z1`");

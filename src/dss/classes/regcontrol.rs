@@ -79,7 +79,11 @@ impl Object for RegControl {
             "remoteptratio" => self.remote_ratio = v.positive()?,
             "ctprim" => c.ct_amps = v.positive()?,
             "bus" => self.remote = Some(v.bus()?),
-            "ptphase" => c.phase = Some(phase_choice(v)?).filter(|&p| p != PhaseChoice::Mean).ok_or_else(|| v.invalid("a phase, min or max"))?,
+            "ptphase" => {
+                c.phase = Some(phase_choice(v)?)
+                    .filter(|&p| p != PhaseChoice::Mean)
+                    .ok_or_else(|| v.invalid("a phase, min or max"))?
+            }
             "vlimit" => c.limit = v.number()?,
             "maxtapchange" => c.max_steps = v.number()?.round().max(0.0),
             "delay" => c.delay = v.number()?,
@@ -91,8 +95,15 @@ impl Object for RegControl {
             "revthreshold" => c.reverse_watts = v.number()? * 1e3,
             "revdelay" => c.reverse_delay = v.number()?,
             "tapnum" => {
-                let (steps, index) = (v.number()?.round(), self.transformer.ok_or("`tapnum` needs a `transformer` before it")?);
-                let winding = v.script.store.get_mut::<Transformer>(index).and_then(|t| t.windings.get_mut(c.tap_winding));
+                let (steps, index) = (
+                    v.number()?.round(),
+                    self.transformer.ok_or("`tapnum` needs a `transformer` before it")?,
+                );
+                let winding = v
+                    .script
+                    .store
+                    .get_mut::<Transformer>(index)
+                    .and_then(|t| t.windings.get_mut(c.tap_winding));
                 winding.ok_or("its transformer has no such winding")?.set_tap_number(steps);
             }
             _ => return Err(v.unhandled()),
@@ -106,10 +117,14 @@ impl Object for RegControl {
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
-        let Some((index, branch)) = b.branch_of(self.transformer.ok_or("it needs a `transformer`")?) else { return Ok(()) };
+        let Some((index, branch)) = b.branch_of(self.transformer.ok_or("it needs a `transformer`")?) else {
+            return Ok(());
+        };
         let mut control = Regulator { name: b.entry().name.clone(), branch: index, ..self.control.clone() };
         let windings = branch.transformer().map_or(&[][..], |transformer| &transformer.windings);
-        let (Some(watched), Some(tapped)) = (windings.get(control.winding), windings.get(control.tap_winding)) else {
+        let (Some(watched), Some(tapped)) =
+            (windings.get(control.winding), windings.get(control.tap_winding))
+        else {
             return Err(format!("{} has no such winding", branch.name).into());
         };
         if !(tapped.tap_step > 0.0 && tapped.tap_step.is_finite()) {
@@ -117,9 +132,12 @@ impl Object for RegControl {
         }
         if let Some(spec) = &self.remote {
             let bus = b.circuit.bus_index.get(&spec.name).copied();
-            let node = |k: usize, default: u32| b.circuit.find_node(bus?, spec.nodes.get(k).copied().unwrap_or(default));
+            let node = |k: usize, default: u32| {
+                b.circuit.find_node(bus?, spec.nodes.get(k).copied().unwrap_or(default))
+            };
             let port = node(0, 1).zip(node(1, 0).filter(|_| watched.delta).or(node(usize::MAX, 0)));
-            let (plus, minus) = port.ok_or_else(|| format!("the bus `{}` that it watches is not in the circuit", spec.name))?;
+            let (plus, minus) =
+                port.ok_or_else(|| format!("the bus `{}` that it watches is not in the circuit", spec.name))?;
             control.remote = Some((Port { plus, minus }, self.remote_ratio));
         }
         // The forward settings decide whether it compensates at all.

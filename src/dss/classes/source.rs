@@ -29,14 +29,18 @@ impl Wave {
         match v.property {
             "angle" => self.degrees = v.number()?,
             "frequency" => self.hertz = v.positive()?,
-            "sequence" => self.sequence = v.choice(&[("positive", 1.0), ("negative", -1.0), ("zero", 0.0)])?,
+            "sequence" => {
+                self.sequence = v.choice(&[("positive", 1.0), ("negative", -1.0), ("zero", 0.0)])?
+            }
             _ => self.terminals.set(v)?,
         }
         Ok(())
     }
 
     fn phasors(&self, magnitude: f64, degrees_apart: f64) -> Vec<C> {
-        (0..self.terminals.phases).map(|k| magnitude * at_degrees(self.degrees - self.sequence * degrees_apart * k as f64)).collect()
+        (0..self.terminals.phases)
+            .map(|k| magnitude * at_degrees(self.degrees - self.sequence * degrees_apart * k as f64))
+            .collect()
     }
 
     fn is_in_tune(&self, b: &Builder<'_>) -> bool {
@@ -72,7 +76,8 @@ pub(super) struct VoltageSource {
 
 /// Sets one sequence's impedance. Those not written follow the positive sequence.
 fn set_sequence(values: &mut [(C, bool); 3], v: &mut Value<'_>) -> Outcome {
-    let (z, which) = (v.complex()?, ["1", "2", "0"].iter().position(|digit| v.property.ends_with(digit)).unwrap_or(0));
+    let (z, which) =
+        (v.complex()?, ["1", "2", "0"].iter().position(|digit| v.property.ends_with(digit)).unwrap_or(0));
     values[which] = (z, true);
     values.iter_mut().filter(|(_, written)| which == 0 && !written).for_each(|(other, _)| *other = z);
     Ok(())
@@ -121,7 +126,10 @@ impl VoltageSource {
             // A ground fault sees |2 z1 + z0| / 3, with z0 along its own X/R.
             let along = C::cis(self.x_over_r[1].atan());
             let seen = 2.0 * *z1 / along;
-            (*z2, *z0) = (*z1, along * (((3.0 * volts[1] / self.amps[1]).powi(2) - seen.im * seen.im).sqrt() - seen.re));
+            (*z2, *z0) = (
+                *z1,
+                along * (((3.0 * volts[1] / self.amps[1]).powi(2) - seen.im * seen.im).sqrt() - seen.re),
+            );
         }
         if self.given != Given::Power {
             self.mva = [0, 1].map(|k| self.amps[k] * mva_per_amp[k]);
@@ -137,8 +145,12 @@ impl Object for VoltageSource {
             "pu" => self.per_unit = v.number()?,
             "basemva" => self.base_mva = v.positive()?,
             "basefreq" => self.base_hertz = v.positive()?,
-            "mvasc3" | "mvasc1" => (self.mva[usize::from(v.property == "mvasc1")], self.given) = (v.positive()?, Given::Power),
-            "isc3" | "isc1" => (self.amps[usize::from(v.property == "isc1")], self.given) = (v.positive()?, Given::Current),
+            "mvasc3" | "mvasc1" => {
+                (self.mva[usize::from(v.property == "mvasc1")], self.given) = (v.positive()?, Given::Power)
+            }
+            "isc3" | "isc1" => {
+                (self.amps[usize::from(v.property == "isc1")], self.given) = (v.positive()?, Given::Current)
+            }
             "x1r1" | "x0r0" => self.x_over_r[usize::from(v.property == "x0r0")] = v.positive()?,
             "r1" => (z1.re, z2.re) = (v.number()?, v.number()?),
             "x1" => (z1.im, z2.im) = (v.number()?, v.number()?),
@@ -151,7 +163,9 @@ impl Object for VoltageSource {
             _ => self.wave.set(v)?,
         }
         match v.property {
-            "r1" | "x1" | "r0" | "x0" | "z1" | "z2" | "z0" | "puz1" | "puz2" | "puz0" => self.given = Given::Ohms,
+            "r1" | "x1" | "r0" | "x0" | "z1" | "z2" | "z0" | "puz1" | "puz2" | "puz0" => {
+                self.given = Given::Ohms
+            }
             "bus2" => self.wave.terminals.in_series = true,
             _ => {}
         }
@@ -164,13 +178,17 @@ impl Object for VoltageSource {
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
-        let (n, hertz, [z1, z2, z0]) = (self.wave.terminals.phases, b.script.settings.frequency, self.ohms.map(|(z, _)| z));
+        let (n, hertz, [z1, z2, z0]) =
+            (self.wave.terminals.phases, b.script.settings.frequency, self.ohms.map(|(z, _)| z));
         if !self.wave.is_in_tune(b) {
             let own = self.wave.hertz;
             return Err(format!("it runs at {own} Hz and the circuit at {hertz} Hz, which gives zero volts; put `set defaultbasefrequency` before `new circuit`").into());
         }
         if !z0.is_finite() {
-            return Err("no zero-sequence impedance gives its single-phase fault level; lower `mvasc1` or `isc1`".into());
+            return Err(
+                "no zero-sequence impedance gives its single-phase fault level; lower `mvasc1` or `isc1`"
+                    .into(),
+            );
         }
         if z0.re < 0.0 && self.given != Given::Ohms && n > 1 && !self.ideal {
             b.warn("its single-phase fault level is over 1.5 times the three-phase one, so its zero-sequence impedance is negative");
@@ -185,7 +203,8 @@ impl Object for VoltageSource {
             false => z.map(|z| C::new(z.re, z.im * hertz / self.base_hertz)),
         };
         // `basekv` is between neighbouring phases, which lie on a regular polygon.
-        let volts = self.per_unit * self.kv * 1e3 / if n == 1 { 1.0 } else { 2.0 * (std::f64::consts::PI / n as f64).sin() };
+        let volts = self.per_unit * self.kv * 1e3
+            / if n == 1 { 1.0 } else { 2.0 * (std::f64::consts::PI / n as f64).sin() };
         let admittance = z.inverse().ok_or("its impedance is zero or singular")?;
         b.branch(2, n, n, BranchModel::Source { admittance, emf: self.wave.phasors(volts, 360.0 / n as f64) })
     }
@@ -221,7 +240,9 @@ impl Object for CurrentSource {
             return Ok(());
         }
         let currents = self.wave.phasors(self.amps, 360.0 / n.max(3) as f64).into_iter().enumerate();
-        b.circuit.current_sources.extend(currents.map(|(k, current)| (Port { plus: nodes[k], minus: nodes[k + n] }, current)));
+        b.circuit
+            .current_sources
+            .extend(currents.map(|(k, current)| (Port { plus: nodes[k], minus: nodes[k + n] }, current)));
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! `storage`: a battery behind an inverter.
 
 use super::inverter::Inverter;
+use crate::circuit::LoadModel;
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
@@ -54,16 +55,22 @@ impl Default for Storage {
 impl Storage {
     /// Its output. A battery that is full, empty or under its inverter's threshold drops to idling.
     fn output(&mut self, store: &Store) -> Outcome<C> {
-        let idle_kw = -self.idle * self.rated_kw / self.inverter.efficiency_at(self.idle * self.rated_kw, store)?;
+        let idle_kw =
+            -self.idle * self.rated_kw / self.inverter.efficiency_at(self.idle * self.rated_kw, store)?;
         let (state, kw) = match self.state {
             State::Charging if self.stored_kwh < self.rated_kwh => (self.state, -self.rated_kw * self.charge),
-            State::Discharging if self.stored_kwh > self.reserve * self.rated_kwh => (self.state, self.rated_kw * self.discharge),
+            State::Discharging if self.stored_kwh > self.reserve * self.rated_kwh => {
+                (self.state, self.rated_kw * self.discharge)
+            }
             _ => (State::Idling, idle_kw),
         };
         let (inverter, exponent) = (self.inverter.clone(), if state == State::Discharging { 1 } else { -1 });
-        self.inverter.follow(kw.abs(), |threshold| threshold * inverter.efficiency_at(threshold, store).unwrap_or(1.0).powi(exponent));
+        self.inverter.follow(kw.abs(), |threshold| {
+            threshold * inverter.efficiency_at(threshold, store).unwrap_or(1.0).powi(exponent)
+        });
         self.state = if self.inverter.on { state } else { State::Idling };
-        let kw = if self.inverter.on { kw.abs().min(self.rated_kw * self.most).copysign(kw) } else { idle_kw };
+        let kw =
+            if self.inverter.on { kw.abs().min(self.rated_kw * self.most).copysign(kw) } else { idle_kw };
         Ok(self.inverter.output(kw, self.rated_kw, self.state == State::Idling))
     }
 }
@@ -88,9 +95,21 @@ impl Object for Storage {
             "%charge" => self.charge = v.percent()?,
             "%discharge" => self.discharge = v.percent()?,
             "%idlingkw" => self.idle = v.percent()?,
-            "state" => self.state = v.choice(&[("charging", State::Charging), ("idling", State::Idling), ("discharging", State::Discharging)])?,
+            "state" => {
+                self.state = v.choice(&[
+                    ("charging", State::Charging),
+                    ("idling", State::Idling),
+                    ("discharging", State::Discharging),
+                ])?
+            }
             "dispmode" => {
-                self.dispatched = v.choice(&[("default", false), ("external", false), ("follow", true), ("loadlevel", true), ("price", true)])?;
+                self.dispatched = v.choice(&[
+                    ("default", false),
+                    ("external", false),
+                    ("follow", true),
+                    ("loadlevel", true),
+                    ("price", true),
+                ])?;
             }
             _ => self.inverter.set(v)?,
         }
@@ -103,7 +122,9 @@ impl Object for Storage {
         self.output(&script.store)?;
         if self.state != asked {
             let entry = &script.store.entries[index];
-            script.report.warn(entry.span, || format!("{} idles: it is full, at its reserve, or under its cut-out", entry.full_name()));
+            script.report.warn(entry.span, || {
+                format!("{} idles: it is full, at its reserve, or under its cut-out", entry.full_name())
+            });
         }
         Ok(())
     }
@@ -121,6 +142,6 @@ impl Object for Storage {
             return b.unsupported("a `dispmode` that follows a shape, the load or a price");
         }
         let kva = self.output(&b.script.store)?;
-        self.inverter.build(b, kva)
+        self.inverter.build(b, kva, LoadModel::CurrentCapped(1.0))
     }
 }

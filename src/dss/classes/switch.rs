@@ -42,7 +42,9 @@ impl Object for SwitchControl {
             "switchedterm" => self.terminal = v.index(limits::PARTS)?,
             "delay" => self.delay = Some(v.number()?),
             "lock" => self.locked = v.flag()?,
-            "action" | "normal" | "state" if self.locked => v.warn(&format!("it is locked, so `{}` has no effect", v.property)),
+            "action" | "normal" | "state" if self.locked => {
+                v.warn(&format!("it is locked, so `{}` has no effect", v.property))
+            }
             "action" | "normal" | "state" => {
                 self.wanted = is_open(v)?;
                 self.normal = self.normal.filter(|_| v.property != "normal").or(Some(self.wanted));
@@ -66,13 +68,22 @@ impl Object for SwitchControl {
             return Ok(());
         }
         if self.locked || !b.script.settings.controls_act {
-            b.warn("it is locked or controls are off, so its `action` is not carried out; `state` acts at once");
+            b.warn(
+                "it is locked or controls are off, so its `action` is not carried out; `state` acts at once",
+            );
             return Ok(());
         }
         match b.branch_of(element) {
-            Some((_, branch)) if self.terminal >= branch.terminals => Err(format!("{} has no such terminal", branch.name).into()),
+            Some((_, branch)) if self.terminal >= branch.terminals => {
+                Err(format!("{} has no such terminal", branch.name).into())
+            }
             Some((branch, _)) => {
-                let order = SwitchAction { branch, terminal: self.terminal, open: self.wanted, delay: self.delay.unwrap_or(120.0) };
+                let order = SwitchAction {
+                    branch,
+                    terminal: self.terminal,
+                    open: self.wanted,
+                    delay: self.delay.unwrap_or(120.0),
+                };
                 b.circuit.controls.push(Control::Switch(order));
                 Ok(())
             }
@@ -111,7 +122,9 @@ impl Object for Protection {
     }
 
     fn finish(&mut self, script: &mut Script, index: usize) -> Outcome {
-        let Some(element) = self.element.filter(|_| script.store.entries[index].enabled) else { return Ok(()) };
+        let Some(element) = self.element.filter(|_| script.store.entries[index].enabled) else {
+            return Ok(());
+        };
         let entry = &mut script.store.entries[element];
         if self.state.is_empty() {
             entry.switch(self.terminal, None, false);

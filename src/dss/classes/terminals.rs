@@ -46,14 +46,16 @@ impl Shunt {
             "bus1" => {
                 let bus = v.bus()?;
                 if !self.in_series {
-                    let grounded = BusSpec { name: bus.name.clone(), nodes: smallvec::smallvec![0; self.phases] };
+                    let grounded =
+                        BusSpec { name: bus.name.clone(), nodes: smallvec::smallvec![0; self.phases] };
                     v.own().connect(1, grounded);
                 }
                 v.own().connect(0, bus);
             }
             "bus2" => {
                 let bus = v.bus()?;
-                self.in_series |= v.own().buses.first().and_then(Option::as_ref).is_none_or(|first| first.name != bus.name);
+                self.in_series |=
+                    v.own().buses.first().and_then(Option::as_ref).is_none_or(|first| first.name != bus.name);
                 v.own().connect(1, bus);
             }
             "phases" => {
@@ -89,7 +91,11 @@ impl Shunt {
     pub fn primitive(&self, y: C) -> Square {
         let mut primitive = Square::zeros(self.order());
         for k in 0..self.phases {
-            primitive.connect(k, if self.delta { (k + 1) % self.conductors } else { (k + self.phases) % self.order() }, y);
+            primitive.connect(
+                k,
+                if self.delta { (k + 1) % self.conductors } else { (k + self.phases) % self.order() },
+                y,
+            );
         }
         primitive
     }
@@ -97,7 +103,9 @@ impl Shunt {
     /// The primitive admittance with this matrix between the terminals.
     pub fn coupled(&self, y: Option<Square>) -> Outcome<Square> {
         match y {
-            _ if self.order() != 2 * self.phases || self.delta => Err("a delta connection cannot take a matrix or sequence values".into()),
+            _ if self.order() != 2 * self.phases || self.delta => {
+                Err("a delta connection cannot take a matrix or sequence values".into())
+            }
             Some(y) if y.order() == self.phases => Ok(y.in_series()),
             _ => Err("its matrix is missing, singular, or was given for another number of phases".into()),
         }
@@ -169,7 +177,13 @@ impl Connection {
     }
 
     /// Adds a device that consumes `kva` in all, with ports rated `volts`.
-    pub fn add<'a>(&self, b: &'a mut Builder<'_>, kva: C, volts: f64, mut law: Law) -> Outcome<Option<&'a mut Device>> {
+    pub fn add<'a>(
+        &self,
+        b: &'a mut Builder<'_>,
+        kva: C,
+        volts: f64,
+        mut law: Law,
+    ) -> Outcome<Option<&'a mut Device>> {
         let (n, conductors, power) = (self.phases, self.conductors, kva * 1e3 / self.phases as f64);
         if conductors != self.usual_conductors() {
             b.warn("`like` has left it with the wrong number of conductors, as in OpenDSS; write `conn` or `phases` again");
@@ -186,7 +200,10 @@ impl Connection {
         if !(power.conj() / (volts * volts)).is_finite() {
             return Err("its power or admittance is not a finite number".into());
         }
-        let ports = (0..n).map(|k| Port { plus: nodes[k], minus: nodes[if self.delta { (k + 1) % conductors } else { conductors - 1 }] });
+        let ports = (0..n).map(|k| Port {
+            plus: nodes[k],
+            minus: nodes[if self.delta { (k + 1) % conductors } else { conductors - 1 }],
+        });
         let ports: smallvec::SmallVec<_> = ports.filter(|port| port.plus != port.minus).collect();
         if ports.len() < n {
             b.warn("a phase has both ends on one node, and draws nothing");
@@ -195,7 +212,17 @@ impl Connection {
             return Ok(None);
         }
         let (name, shape) = (b.entry().full_name(), self.shape(b));
-        b.circuit.devices.push(Device { name, generates: false, ports, power, volts, law, balanced: false, hold: None, shape });
+        b.circuit.devices.push(Device {
+            name,
+            generates: false,
+            ports,
+            power,
+            volts,
+            law,
+            balanced: false,
+            hold: None,
+            shape,
+        });
         Ok(b.circuit.devices.last_mut())
     }
 
@@ -216,7 +243,8 @@ impl Connection {
         let law = Law { model, low: 0.0, min: self.min, max: self.max, impedance_scale };
         let mut device = self.add(b, -kva, self.volts * if three_wire { SQRT3 } else { 1.0 }, law)?;
         if let Some(device) = &mut device {
-            (device.generates, device.balanced) = (true, balanced && self.phases == 3 && device.ports.len() == 3);
+            (device.generates, device.balanced) =
+                (true, balanced && self.phases == 3 && device.ports.len() == 3);
         }
         Ok(device)
     }

@@ -29,8 +29,17 @@ pub(super) struct Winding {
     steps: f64,
 }
 
-const WINDING: Winding =
-    Winding { delta: false, kv: 12.47, kva: 1000.0, resistance: 0.002, neutral: C::new(-1.0, 0.0), tap: 1.0, min_tap: 0.9, max_tap: 1.1, steps: 32.0 };
+const WINDING: Winding = Winding {
+    delta: false,
+    kv: 12.47,
+    kva: 1000.0,
+    resistance: 0.002,
+    neutral: C::new(-1.0, 0.0),
+    tap: 1.0,
+    min_tap: 0.9,
+    max_tap: 1.1,
+    steps: 32.0,
+};
 
 impl Winding {
     fn tap_step(&self) -> f64 {
@@ -38,7 +47,9 @@ impl Winding {
     }
 
     pub fn set_tap_number(&mut self, steps: f64) {
-        self.tap = (0.5 * (self.min_tap + self.max_tap) + steps * self.tap_step()).min(self.max_tap).max(self.min_tap);
+        self.tap = (0.5 * (self.min_tap + self.max_tap) + steps * self.tap_step())
+            .min(self.max_tap)
+            .max(self.min_tap);
     }
 
     /// Sets a property such as `kv`, or its item of an array such as `kvs`.
@@ -162,10 +173,14 @@ impl Object for Transformer {
             "xhl" | "x12" => self.set_named(0, v)?,
             "xht" | "x13" => self.set_named(1, v)?,
             "xlt" | "x23" => self.set_named(2, v)?,
-            "xscarray" => self.reactances = v.exactly(self.reactances.len())?.iter().map(|x| x / 100.0).collect(),
+            "xscarray" => {
+                self.reactances = v.exactly(self.reactances.len())?.iter().map(|x| x / 100.0).collect()
+            }
             "%loadloss" => {
                 let half = v.percent()? / 2.0;
-                if self.resistance_written && self.windings[..2].iter().any(|winding| (winding.resistance - half).abs() > 1e-9) {
+                if self.resistance_written
+                    && self.windings[..2].iter().any(|winding| (winding.resistance - half).abs() > 1e-9)
+                {
                     v.warn("`%loadloss` replaces the resistances of the first two windings");
                 }
                 self.windings[..2].iter_mut().for_each(|winding| winding.resistance = half);
@@ -173,7 +188,10 @@ impl Object for Transformer {
             "%noloadloss" => self.core.re = v.percent()?,
             "%imag" => self.core.im = v.percent()?,
             "ppm_antifloat" => self.anti_float = v.number()? * 1e-6,
-            "leadlag" => self.low_side_leads = v.choice(&[("lag", false), ("lead", true), ("ansi", false), ("euro", true)])?,
+            "leadlag" => {
+                self.low_side_leads =
+                    v.choice(&[("lag", false), ("lead", true), ("ansi", false), ("euro", true)])?
+            }
             "xrconst" => self.constant_x_over_r = v.flag()?,
             "basefreq" => self.hertz = v.positive()?,
             "xfmrcode" => {
@@ -183,7 +201,15 @@ impl Object for Transformer {
                     v.warn("`xfmrcode` overrides the winding values and reactances before it");
                 }
                 let Self { active, named_fresh, low_side_leads, constant_x_over_r, hertz, .. } = *self;
-                *self = Self { active, named_fresh, low_side_leads, constant_x_over_r, hertz, resistance_written: false, ..code };
+                *self = Self {
+                    active,
+                    named_fresh,
+                    low_side_leads,
+                    constant_x_over_r,
+                    hertz,
+                    resistance_written: false,
+                    ..code
+                };
                 self.apply_named();
                 v.script.charge(self.heap_size())?;
             }
@@ -212,13 +238,15 @@ impl Object for Transformer {
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
-        let (count, windings, ratio) = (self.windings.len(), &self.windings, b.script.settings.frequency / self.hertz);
+        let (count, windings, ratio) =
+            (self.windings.len(), &self.windings, b.script.settings.frequency / self.hertz);
         let va = windings[0].kva * 1e3 / self.phases as f64;
         if self.reactances.contains(&0.0) {
             b.warn("a reactance between two windings is zero; an xfmrcode needs `xhl` or `xscarray`");
         }
         let between = |i: usize, k: usize| {
-            let resistance = (windings[i].resistance + windings[k].resistance) * if self.constant_x_over_r { ratio } else { 1.0 };
+            let resistance = (windings[i].resistance + windings[k].resistance)
+                * if self.constant_x_over_r { ratio } else { 1.0 };
             C::new(resistance, self.reactances[i * count - i * (i + 1) / 2 + k - i - 1] * ratio) / va
         };
         let winding = |w: &Winding| circuit::Winding {
@@ -228,14 +256,21 @@ impl Object for Transformer {
             min_tap: w.min_tap,
             max_tap: w.max_tap,
             tap_step: w.tap_step(),
-            neutral: (w.neutral.re >= 0.0).then(|| if w.neutral == C::default() { SOLID_GROUND.into() } else { C::new(w.neutral.re, w.neutral.im * ratio).inv() }),
+            neutral: (w.neutral.re >= 0.0).then(|| {
+                if w.neutral == C::default() {
+                    SOLID_GROUND.into()
+                } else {
+                    C::new(w.neutral.re, w.neutral.im * ratio).inv()
+                }
+            }),
         };
         // Between a delta and a wye, the low side lags by 30 degrees unless it is set to lead.
         let high = &windings[usize::from(windings[0].kv < windings[1].kv)];
         let transformer = circuit::Transformer {
             phases: self.phases,
             windings: windings.iter().map(winding).collect(),
-            leakage: circuit::Transformer::leakage(count, between).ok_or("its impedance is zero or singular")?,
+            leakage: circuit::Transformer::leakage(count, between)
+                .ok_or("its impedance is zero or singular")?,
             core: C::new(self.core.re, -self.core.im / ratio) * va,
             anti_float: self.anti_float * va,
             delta_forward: windings[0].delta == windings[1].delta || high.delta == self.low_side_leads,

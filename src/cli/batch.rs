@@ -1,0 +1,129 @@
+//! Many feeders in one call. A result counts as done while its stamp matches the job and every file it read.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use clap::Args;
+use phaseless::{Disk, Error, FeederOptions, Files, Result, Solution};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::feeder::Import;
+use crate::output::{Format, Output, describe, progress, say};
+use crate::table::Cell::Text;
+use crate::table::Rows;
+
+#[derive(Args, Debug)]
+pub struct Batch {
+    /// Do every feeder listed in this file, into the folder of --output; a rerun skips what is done
+    #[arg(long, value_name = "FILE", requires = "output")]
+    pub manifest: Option<PathBuf>,
+}
+
+/// What a result was made from. Only a cache: one that cannot be read means that the work is done again.
+#[derive(Serialize, Deserialize)]
+struct Stamp {
+    version: String,
+    job: String,
+    files: Vec<(PathBuf, u32)>,
+}
+
+/// The disk, with a checksum kept of everything that is read.
+#[derive(Default)]
+struct Recorded(Mutex<Vec<(PathBuf, u32)>>);
+
+fn checksum(bytes: &[u8]) -> u32 {
+    let mut sum = flate2::Crc::new();
+    sum.update(bytes);
+    sum.sum()
+}
+
+impl Files for Recorded {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        Disk.read(path).inspect(|bytes| {
+            self.0.lock().unwrap_or_else(PoisonError::into_inner).push((path.into(), checksum(bytes)))
+        })
+    }
+
+    fn exists(&self, path: &Path) -> bool {
+        Disk.exists(path)
+    }
+}
+
+impl Stamp {
+    fn holds(path: &Path, job: &str) -> bool {
+        let stamp: Option<Self> =
+            std::fs::read(path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        let unchanged =
+            |(file, sum): &(PathBuf, u32)| Disk.read(file).is_ok_and(|bytes| checksum(&bytes) == *sum);
+        stamp.is_some_and(|stamp| {
+            stamp.version == env!("CARGO_PKG_VERSION")
+                && stamp.job == job
+                && stamp.files.iter().all(unchanged)
+        })
+    }
+}
+
+impl Batch {
+    /// `job` stands for every option that the results depend on.
+    pub fn run(
+        &self,
+        job: &str,
+        import: Import,
+        output: &Output,
+        work: impl Fn(&Solution, &Output) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let (Some(manifest), Some(folder)) = (&self.manifest, &output.output) else { return Ok(()) };
+        let (feeders, format) =
+            (phaseless::Feeder::manifest(manifest)?, output.format.unwrap_or(Format::Csv));
+        std::fs::create_dir_all(folder).map_err(|error| Error::io(folder, error))?;
+        let extension =
+            if format == Format::Table { "txt".into() } else { format!("{format:?}").to_lowercase() };
+        let bar = progress("feeders", Some(feeders.len()));
+        let one = |(name, path): &(String, PathBuf)| -> Result<&str> {
+            let (result, stamp) = (
+                folder.join(format!("{name}.{extension}")),
+                folder.join(format!(".{name}.{extension}.done")),
+            );
+            let (job, files) =
+                (format!("{job} {import:?} {}", path.display()), Arc::new(Recorded::default()));
+            if result.is_file() && Stamp::holds(&stamp, &job) {
+                return Ok("skipped");
+            }
+            // An old result must not outlive a failure.
+            if std::fs::remove_file(&stamp).is_ok() {
+                drop(std::fs::remove_file(&result));
+            }
+            let mut options = FeederOptions::default();
+            options.files = files.clone();
+            let feeder = import.read(path, options)?;
+            let solution = feeder.solve()?;
+            bar.suspend(|| {
+                feeder
+                    .warnings()
+                    .iter()
+                    .chain(solution.warnings())
+                    .for_each(|warning| say(format!("{name}: {warning}")))
+            });
+            work(&solution, &Output { output: Some(result), format: Some(format) })?;
+            let files = std::mem::take(&mut *files.0.lock().unwrap_or_else(PoisonError::into_inner));
+            Output::to(stamp)
+                .write_json(&Stamp { version: env!("CARGO_PKG_VERSION").into(), job, files })
+                .map(|()| "done")
+        };
+        let outcomes: Vec<Result<&str>> =
+            feeders.par_iter().with_max_len(1).map(one).inspect(|_| bar.inc(1)).collect();
+        drop(bar);
+        let mut rows = Rows::new(Format::Table, &["feeder", "status"]);
+        for ((name, _), outcome) in feeders.iter().zip(&outcomes) {
+            rows.push(&[Text(name), Text(outcome.as_ref().unwrap_or(&"failed"))]);
+            outcome.as_ref().err().into_iter().for_each(|error| say(format!("{name}: {}", describe(error))));
+        }
+        rows.write(&Output::default())?;
+        match outcomes.iter().filter(|outcome| outcome.is_err()).count() {
+            0 => Ok(()),
+            failed => Err(Error::Undetermined(format!("{failed} of {} feeders failed", feeders.len()))),
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! `matrix`, and writing matrices.
+
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use clap::Args;
+use phaseless::{Learned, Matrix, MatrixKind, Readings, Result};
+
+use crate::feeder::Import;
+use crate::output::{Format, Output, say};
+use crate::readings::Dialect;
+use crate::table::Cell::{Number, Text};
+use crate::table::{Rows, printable};
+
+#[derive(Args, Debug)]
+pub struct Matrices {
+    /// A feeder, or a network from `learn`
+    network: PathBuf,
+    /// ybus, ds-dv, ds-dtheta, dp-dv, dq-dv, dp-dtheta, dq-dtheta; between meters also dv-dp, dv-dq, dtheta-dp, dtheta-dq
+    #[arg(long, default_value = "ybus")]
+    kind: MatrixKind,
+    /// Give it between the meters of these readings, at their mean
+    #[arg(long, value_name = "READINGS")]
+    at: Vec<PathBuf>,
+    /// Leave these meters out, with their currents held
+    #[arg(long, value_delimiter = ',', value_name = "METERS")]
+    without: Vec<String>,
+    #[command(flatten)]
+    import: Import,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    dialect: Dialect,
+}
+
+/// Matrix Market, with the node list in its comments.
+fn market(matrix: &Matrix) -> String {
+    let mut text = format!("%%MatrixMarket matrix coordinate complex general\n% {}\n", matrix.kind);
+    matrix
+        .labels
+        .iter()
+        .enumerate()
+        .for_each(|(k, label)| _ = writeln!(text, "% {} {}", k + 1, printable(label)));
+    _ = writeln!(text, "{0} {0} {1}", matrix.labels.len(), matrix.entries.len());
+    matrix
+        .entries
+        .iter()
+        .for_each(|(i, k, z)| _ = writeln!(text, "{} {} {:e} {:e}", i + 1, k + 1, z.re, z.im));
+    text
+}
+
+pub fn write(matrix: &Matrix, output: &Output) -> Result<()> {
+    if output.format() == Format::Mtx {
+        return output.write(&market(matrix));
+    }
+    let mut rows = Rows::new(output.format(), &["row", "column", "re", "im"]);
+    for &(i, k, z) in &matrix.entries {
+        rows.push(&[Text(&matrix.labels[i]), Text(&matrix.labels[k]), Number(z.re), Number(z.im)]);
+    }
+    rows.write(output)
+}
+
+impl Matrices {
+    /// A learned network is JSON under any name, and no script starts with a brace.
+    fn is_learned(&self) -> bool {
+        let mut start = [0; 16];
+        let read = self.network.is_file().then(|| {
+            std::fs::File::open(&self.network).and_then(|mut file| std::io::Read::read(&mut file, &mut start))
+        });
+        read.is_some_and(|read| read.is_ok())
+            && start.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'{')
+    }
+
+    pub fn run(&self) -> Result<()> {
+        self.output.spare(&[&self.at[..], std::slice::from_ref(&self.network)].concat())?;
+        let readings = (!self.at.is_empty())
+            .then(|| Readings::open_with(&self.at, &self.dialect.options()?))
+            .transpose()?;
+        let model = match (self.is_learned(), &readings) {
+            (true, _) => {
+                let learned = Learned::open(&self.network)?;
+                learned.audit().findings.iter().for_each(say);
+                learned.port_model(readings.as_ref())?
+            }
+            (false, Some(readings)) => self.import.solve(&self.network)?.port_model(readings)?,
+            (false, None) if self.without.is_empty() => {
+                return write(&self.import.solve(&self.network)?.matrix(self.kind)?, &self.output);
+            }
+            (false, None) => crate::misuse("on a feeder, --without needs --at"),
+        };
+        let matrix = model.without(&self.without)?.matrix(self.kind)?;
+        match matrix.relative_error {
+            Some(error) if error > 0.1 => say(format!(
+                "warning: noise makes the entries uncertain by about {:.0} % of their size",
+                100.0 * error
+            )),
+            Some(error) => say(format!("note: the relative error from noise is about {error:.1e}")),
+            None => {}
+        }
+        write(&matrix, &self.output)
+    }
+}

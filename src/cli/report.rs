@@ -1,0 +1,45 @@
+//! The HTML page, and the numbers behind its plots.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use phaseless::Result;
+use phaseless::study::Page;
+
+use crate::output::{Format, Output};
+use crate::table::Cell::{Number, Text};
+use crate::table::Rows;
+
+#[derive(Args, Debug)]
+pub struct Report {
+    /// Write a self-contained page with the verdict and plots
+    #[arg(long, value_name = "FILE")]
+    pub html: Option<PathBuf>,
+    /// Write the points of those plots, as CSV or JSON by the extension
+    #[arg(long, value_name = "FILE")]
+    pub figures: Option<PathBuf>,
+}
+
+impl Report {
+    pub fn is_wanted(&self) -> bool {
+        self.html.is_some() || self.figures.is_some()
+    }
+
+    pub fn write(&self, page: impl FnOnce() -> Page) -> Result<()> {
+        let Some(page) = self.is_wanted().then(page) else { return Ok(()) };
+        self.html.iter().try_for_each(|path| Output::to(path).write(&page.html()))?;
+        let Some(output) = self.figures.as_ref().map(Output::data) else { return Ok(()) };
+        if output.format() == Format::Json {
+            return output.write_json(&page.figures);
+        }
+        let mut rows = Rows::new(output.format(), &["figure", "trace", "x", "y", "z"]);
+        for (figure, trace) in
+            page.figures.iter().flat_map(|figure| figure.traces.iter().map(move |trace| (figure, trace)))
+        {
+            trace.points.iter().for_each(|&[x, y, z]| {
+                rows.push(&[Text(&figure.title), Text(&trace.name), Number(x), Number(y), Number(z)])
+            });
+        }
+        rows.write(&output)
+    }
+}

@@ -1,0 +1,301 @@
+//! `retrieve` and `learn`.
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum};
+use phaseless::{
+    Angles, Audit, Coverage, Error, Learned, LinearRows, Matrix, MatrixKind, ReadOptions, Readings, Result,
+    RetrieveOptions, Sensitivities, Solution, TapLog,
+};
+use rayon::prelude::*;
+
+use crate::feeder::Import;
+use crate::output::{Output, progress};
+use crate::readings::{Dialect, summarize};
+use crate::table::Cell::{Count, Number, Text};
+use crate::table::{Rows, Table};
+
+/// Numbers read before a window of a long file is worked on, which keeps memory near 500 MB.
+const WINDOW: usize = 6_000_000;
+
+/// Rows that a thread formats at a time.
+const ROWS: usize = 4096;
+
+const COLUMNS: [&str; 9] = [
+    "time",
+    "meter",
+    "volts",
+    "angle_deg",
+    "shift_deg",
+    "sigma_deg",
+    "amps",
+    "current_angle_deg",
+    "step_deg",
+];
+
+#[derive(Args, Debug)]
+#[command(next_help_heading = "About the meters")]
+struct Meters {
+    /// The bus of the meters at the head of the feeder
+    #[arg(long, value_name = "BUS")]
+    head: Option<String>,
+    /// A log of time,regulator,tap, in steps from neutral
+    #[arg(long, value_name = "FILE")]
+    taps: Option<PathBuf>,
+    /// The relative standard deviation of a voltage
+    #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().voltage_noise)]
+    voltage_noise: f64,
+    /// The same at the head, and for voltage-only meters on the source bus
+    #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().head_noise)]
+    head_noise: f64,
+    /// That of kW and of kvar, relative to the apparent power
+    #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().power_noise)]
+    power_noise: f64,
+    /// When learning: the network's X/R, to assume where the power factor is fixed
+    #[arg(long, value_name = "RATIO")]
+    x_over_r: Option<f64>,
+}
+
+impl Meters {
+    fn options(&self, reading: &ReadOptions) -> Result<RetrieveOptions> {
+        let mut options = RetrieveOptions::default();
+        (options.voltage_noise, options.head_noise, options.power_noise) =
+            (self.voltage_noise, self.head_noise, self.power_noise);
+        (options.head, options.x_over_r) = (self.head.clone(), self.x_over_r);
+        options.taps =
+            self.taps.as_ref().map(|path| TapLog::open(path, reading)).transpose()?.unwrap_or_default();
+        Ok(options)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+enum Method {
+    /// Weighted least squares with --feeder, and otherwise learning
+    Nonlinear,
+    /// The paper's linear program
+    Linear,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Equations {
+    P,
+    Q,
+    Both,
+    Weighted,
+}
+
+#[derive(Args, Debug)]
+#[command(next_help_heading = "With --method linear")]
+struct Linear {
+    /// The equations to solve [default: weighted]
+    #[arg(long)]
+    rows: Option<Equations>,
+    /// dp/dv between the meters, as `matrix` writes it
+    #[arg(long, value_name = "FILE", requires = "dq_dv", conflicts_with_all = ["feeder", "learned"])]
+    dp_dv: Option<PathBuf>,
+    /// dq/dv between the meters
+    #[arg(long, value_name = "FILE", requires = "dp_dv")]
+    dq_dv: Option<PathBuf>,
+    /// Write dp/dθ, as the lemma gives it
+    #[arg(long, value_name = "FILE")]
+    dp_dtheta: Option<PathBuf>,
+    /// Write dq/dθ
+    #[arg(long, value_name = "FILE")]
+    dq_dtheta: Option<PathBuf>,
+}
+
+#[derive(Args, Debug)]
+pub struct Retrieve {
+    /// Files or folders of readings, or - for standard input
+    #[arg(required = true)]
+    readings: Vec<PathBuf>,
+    /// An OpenDSS script, a MATPOWER case, or example:NAME [default: learn from the readings]
+    #[arg(long, conflicts_with_all = ["learned", "x_over_r"])]
+    feeder: Option<PathBuf>,
+    /// A network from `learn`
+    #[arg(long, value_name = "FILE", conflicts_with = "x_over_r")]
+    learned: Option<PathBuf>,
+    #[arg(long, value_enum, default_value = "nonlinear")]
+    method: Method,
+    /// Also give the nodes that have no meter
+    #[arg(long, requires = "feeder")]
+    all_nodes: bool,
+    /// Write each meter's residuals, and how well the others predict its voltage
+    #[arg(long, value_name = "FILE")]
+    residuals: Option<PathBuf>,
+    /// Write the taps that were estimated, as a log
+    #[arg(long, value_name = "FILE")]
+    estimated_taps: Option<PathBuf>,
+    #[command(flatten)]
+    report: crate::report::Report,
+    #[command(flatten)]
+    import: Import,
+    #[command(flatten)]
+    pub output: Output,
+    #[command(flatten)]
+    meters: Meters,
+    #[command(flatten)]
+    linear: Linear,
+    #[command(flatten)]
+    dialect: Dialect,
+}
+
+fn write_angles(angles: &Angles, columns: &[&str], output: &Output, table: &mut Table) -> Result<()> {
+    let (count, all) = (angles.meters().len(), angles.meters().len() * angles.times().len());
+    let block = |first: usize| {
+        let mut rows = Rows::new(output.format(), columns);
+        for e in (first..all.min(first + ROWS)).filter_map(|at| angles.get(at / count, at % count)) {
+            let (angle, shift, current) =
+                (e.angle_deg.into(), e.shift_deg.into(), e.current_angle_deg.into());
+            rows.push(&[
+                Text(e.time),
+                Text(e.meter),
+                Number(e.volts),
+                angle,
+                shift,
+                Number(e.sigma_deg),
+                e.amps.into(),
+                current,
+                e.step_deg.into(),
+            ]);
+        }
+        rows
+    };
+    let starts: Vec<usize> = (0..all).step_by(ROWS).collect();
+    starts.chunks(16).try_for_each(|some| {
+        some.par_iter()
+            .map(|&first| block(first))
+            .collect::<Vec<_>>()
+            .iter()
+            .try_for_each(|rows| table.write(rows))
+    })
+}
+
+impl Retrieve {
+    fn linear(
+        &self,
+        readings: &Readings,
+        solution: Option<&Solution>,
+        learned: Option<&Learned>,
+        options: &RetrieveOptions,
+    ) -> Result<Angles> {
+        let Linear { rows, dp_dv, dq_dv, dp_dtheta, dq_dtheta } = &self.linear;
+        let from_learned = |learned: &Learned| {
+            learned.audit().findings.iter().for_each(crate::output::say);
+            learned.port_model(Some(readings))?.sensitivities()
+        };
+        let sensitivities = match (dp_dv.as_ref().zip(dq_dv.as_ref()), solution, learned) {
+            (Some((p, q)), ..) => {
+                Sensitivities::new(&Matrix::open(p, MatrixKind::DpDv)?, &Matrix::open(q, MatrixKind::DqDv)?)
+            }
+            (_, Some(solution), _) => solution.port_model(readings)?.sensitivities(),
+            (.., Some(learned)) => from_learned(learned),
+            _ => from_learned(&Learned::fit(readings, options)?),
+        }?;
+        let rows = [LinearRows::Active, LinearRows::Reactive, LinearRows::Both, LinearRows::Weighted]
+            [rows.unwrap_or(Equations::Weighted) as usize];
+        let angles = sensitivities.retrieve(readings, rows, options)?;
+        for (path, block) in [dp_dtheta, dq_dtheta].into_iter().zip(sensitivities.angle_blocks(readings)?) {
+            path.iter().try_for_each(|path| crate::matrix::write(&block, &Output::data(path)))?;
+        }
+        Ok(angles)
+    }
+
+    fn write_extras(&self, angles: &Angles, solution: Option<&Solution>) -> Result<()> {
+        if let Some(output) = self.residuals.as_ref().map(Output::data) {
+            let mut rows = Rows::new(
+                output.format(),
+                &["meter", "voltage_residual", "voltage_left_out", "power_residual", "outliers"],
+            );
+            for fit in angles.fits() {
+                rows.push(&[
+                    Text(&fit.meter),
+                    fit.voltage_residual.into(),
+                    fit.voltage_left_out.into(),
+                    fit.power_residual.into(),
+                    Count(fit.outliers),
+                ]);
+            }
+            rows.write(&output)?;
+        }
+        if let Some(output) = self.estimated_taps.as_ref().map(Output::data) {
+            let mut rows = Rows::new(output.format(), &["time", "regulator", "tap"]);
+            for (t, time) in angles.times().iter().enumerate() {
+                angles
+                    .taps()
+                    .iter()
+                    .for_each(|tap| rows.push(&[Text(time), Text(&tap.regulator), Number(tap.steps[t])]));
+            }
+            rows.write(&output)?;
+        }
+        self.report.write(|| angles.page(solution))
+    }
+
+    pub fn run(&self) -> Result<()> {
+        let (Linear { rows, dp_dv, dp_dtheta, dq_dtheta, .. }, linear) =
+            (&self.linear, self.method == Method::Linear);
+        if !linear && (rows.is_some() || dp_dv.is_some() || dp_dtheta.is_some() || dq_dtheta.is_some()) {
+            crate::misuse("--rows, --dp-dv, --dq-dv, --dp-dtheta and --dq-dtheta need --method linear");
+        } else if linear && (self.all_nodes || self.residuals.is_some() || self.estimated_taps.is_some()) {
+            crate::misuse("--method linear gives no --all-nodes, --residuals or --estimated-taps");
+        }
+        self.output.spare(&self.readings)?;
+        let reading = self.dialect.options()?;
+        let mut options = self.meters.options(&reading)?;
+        options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Loads };
+        let solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
+        let learned = self.learned.as_ref().map(Learned::open).transpose()?;
+        let whole = linear
+            || (solution.is_none() && learned.is_none())
+            || self.residuals.is_some()
+            || self.estimated_taps.is_some()
+            || self.report.is_wanted();
+        let window = if whole { usize::MAX } else { WINDOW / if self.all_nodes { 4 } else { 1 } };
+        let (mut table, mut audit, mut size, bar) =
+            (Table::open(&self.output)?, Audit::default(), (0, 0), progress("retrieving", None));
+        Readings::windows(&self.readings, &reading, window, |readings| {
+            let angles = match (&solution, &learned) {
+                _ if linear => self.linear(&readings, solution.as_ref(), learned.as_ref(), &options),
+                (Some(solution), _) => solution.retrieve(&readings, &options),
+                (_, Some(learned)) => learned.retrieve(&readings, &options),
+                _ => readings.retrieve(&options),
+            }?;
+            size = (size.0.max(readings.meters().len()), size.1 + readings.times().len());
+            audit.merge(angles.audit().clone());
+            self.write_extras(&angles, solution.as_ref())?;
+            bar.suspend(|| {
+                write_angles(&angles, &COLUMNS[..8 + usize::from(linear)], &self.output, &mut table)
+            })
+        })?;
+        drop(bar);
+        table.finish().inspect(|()| summarize(&audit, size.0, size.1))
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Learn {
+    /// Files or folders of readings, or - for standard input
+    #[arg(required = true)]
+    readings: Vec<PathBuf>,
+    /// Write the learned network, as JSON, to this file
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+    #[command(flatten)]
+    meters: Meters,
+    #[command(flatten)]
+    dialect: Dialect,
+}
+
+impl Learn {
+    pub fn run(&self) -> Result<()> {
+        let (output, reading, bar) =
+            (Output::to(&self.output), self.dialect.options()?, progress("learning", None));
+        output.spare(&self.readings)?;
+        let (mut sink, readings) = (output.open()?, Readings::open_with(&self.readings, &reading)?);
+        let learned = Learned::fit(&readings, &self.meters.options(&reading)?)?;
+        sink.write(&serde_json::to_vec(&learned).map_err(|error| Error::io(&self.output, error.into()))?)?;
+        drop(bar);
+        sink.finish()
+            .inspect(|()| summarize(learned.audit(), readings.meters().len(), readings.times().len()))
+    }
+}

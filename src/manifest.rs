@@ -1,0 +1,75 @@
+//! A list of feeders to work through.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use crate::Feeder;
+use crate::error::{Diagnostic, Error, Location, Result};
+use crate::files::{Disk, Files};
+
+impl Feeder {
+    /// Reads a manifest: a path on each line, or a table with a `feeder`, `master` or `path` column and
+    /// perhaps a `name`. Paths count from the manifest's folder. Gives each with a name that suits a file.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if it cannot be read, and [`Error::Input`] if it is empty or two feeders share a name.
+    pub fn manifest(path: impl AsRef<Path>) -> Result<Vec<(String, PathBuf)>> {
+        let (path, file) = (path.as_ref(), path.as_ref().display().to_string());
+        let text = Disk.read_text(path).map_err(|error| Error::io(path, error))?;
+        let lines = || {
+            text.lines().enumerate().filter(|(_, line)| {
+                !line.trim_matches([' ', '\t', ',', ';']).is_empty() && !line.trim_start().starts_with('#')
+            })
+        };
+        let first = lines().next().ok_or_else(|| Error::input(format!("{file} lists no feeder")))?.1;
+        let cells = |line: &str, separator: u8| -> Vec<String> {
+            let mut row = csv::ReaderBuilder::new()
+                .delimiter(separator)
+                .has_headers(false)
+                .from_reader(line.as_bytes());
+            row.records()
+                .flatten()
+                .flat_map(|record| record.iter().map(|cell| cell.trim().to_owned()).collect::<Vec<_>>())
+                .collect()
+        };
+        let separator = [b'\t', b';', b',']
+            .into_iter()
+            .find(|&separator| first.as_bytes().contains(&separator))
+            .unwrap_or(b'\t');
+        let titled = |titles: &[&str]| {
+            cells(first, separator).iter().position(|cell| titles.contains(&cell.to_lowercase().as_str()))
+        };
+        let (column, named) = (titled(&["feeder", "master", "path", "file"]), titled(&["name"]));
+        let (mut feeders, mut taken) = (Vec::new(), BTreeSet::new());
+        for (number, line) in lines().skip(usize::from(column.is_some())) {
+            let fail = |message: String| {
+                Error::from(Diagnostic::error(message).at(Location::line(&file, number + 1, line)))
+            };
+            let row = cells(line, if column.is_some() { separator } else { 0 });
+            let written = row
+                .get(column.unwrap_or(0))
+                .filter(|cell| !cell.is_empty())
+                .ok_or_else(|| fail("this row has no path".into()))?
+                .replace('\\', "/");
+            let stem = Path::new(&written).with_extension("").display().to_string();
+            let name = named.and_then(|k| row.get(k)).filter(|name| !name.is_empty()).unwrap_or(&stem);
+            let name = name
+                .trim_start_matches(['.', '/'])
+                .replace(|c: char| !(c.is_alphanumeric() || matches!(c, '_' | '-' | '.')), "-");
+            if name.is_empty() || !taken.insert(name.to_lowercase()) {
+                return Err(fail(format!(
+                    "the name `{name}` is empty or taken; give each feeder its own in a `name` column"
+                )));
+            }
+            feeders.push((
+                name,
+                if written.starts_with("example:") {
+                    written.into()
+                } else {
+                    path.parent().unwrap_or(path).join(written)
+                },
+            ));
+        }
+        if feeders.is_empty() { Err(Error::input(format!("{file} lists no feeder"))) } else { Ok(feeders) }
+    }
+}

@@ -1,0 +1,195 @@
+//! What was dropped, filled in or corrected on the way to a result, and what is wrong with the data.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Diagnostic, some_of};
+
+/// Something that is counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Tally {
+    /// Titles, repeated headers and footers.
+    SkippedRows,
+    /// Values that were given twice alike.
+    Duplicates,
+    /// Values that were given twice and differ; both are dropped.
+    Conflicts,
+    /// Time steps in the second pass of an hour that the clocks repeat.
+    RepeatedHour,
+    /// Time stamps that were moved to the nearest step.
+    SnappedTimes,
+    /// Values that the files lack.
+    Missing,
+    /// Voltages near zero, which are left out.
+    Outages,
+    /// Values that only repeat an earlier one, which are left out.
+    Held,
+    /// Values that contradict the rest, which are left out.
+    Outliers,
+    /// Powers that were filled in, with a wide uncertainty.
+    Filled,
+    /// Loads and generators with no meter, taken from the script as wide priors.
+    UnmeteredDevices,
+    /// Time steps whose taps were estimated.
+    EstimatedTaps,
+    /// Time steps whose residuals fail the chi-square test; their sigmas are widened.
+    PoorSteps,
+    /// Time steps with no result.
+    SkippedSteps,
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::SkippedRows => "title, header or footer rows skipped",
+            Self::Duplicates => "duplicate values dropped",
+            Self::Conflicts => "conflicting values dropped",
+            Self::RepeatedHour => "steps in a repeated hour",
+            Self::SnappedTimes => "time stamps moved to the nearest step",
+            Self::Missing => "values missing",
+            Self::Outages => "outage voltages left out",
+            Self::Held => "held values left out",
+            Self::Outliers => "outliers left out",
+            Self::Filled => "powers filled in",
+            Self::UnmeteredDevices => "unmetered loads and generators taken from the script",
+            Self::EstimatedTaps => "steps with estimated taps",
+            Self::PoorSteps => "steps that fail the chi-square test",
+            Self::SkippedSteps => "steps without a result",
+        })
+    }
+}
+
+/// The likely cause of a [`Finding`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Cause {
+    /// A meter gives nothing usable.
+    Dead,
+    /// A meter's powers have the wrong sign.
+    Reversed,
+    /// A meter's powers are in another unit than the other meters'.
+    Unit,
+    /// A meter's powers or voltages are off by a factor.
+    Multiplier,
+    /// A meter is on another phase than its label or the model says.
+    WrongPhase,
+    /// A tap is not where the model has it, or moves with no log.
+    Tap,
+    /// A meter's clock is whole steps off.
+    Clock,
+    /// Single readings contradict the rest or each other.
+    BadReadings,
+    /// The readings fit worse than their stated noise allows.
+    Misfit,
+    /// kvar is a fixed multiple of kW.
+    FixedPowerFactor,
+    /// Load without a meter moves the voltages.
+    UnmeteredLoad,
+    /// The source voltage moves, and no head meter reads it.
+    UnsteadySource,
+    /// There are barely enough time steps for the number of meters.
+    FewReadings,
+    /// The readings no longer fit the learned network.
+    NetworkChanged,
+    /// Some time steps have no result.
+    Unsolved,
+}
+
+/// Something wrong with the data. `Display` renders it as a warning.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The kind of fault.
+    pub cause: Cause,
+    /// The meters at fault; empty if it is about the whole set.
+    pub meters: Vec<String>,
+    /// What was seen, and what was done about it.
+    pub message: String,
+    /// What the user can do.
+    pub help: String,
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Diagnostic::warning(&self.message).advise(&self.help).fmt(f)
+    }
+}
+
+/// An account of everything that was done to the readings.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Audit {
+    /// Every count that is not zero.
+    pub counts: BTreeMap<Tally, usize>,
+    /// How the input was understood, where that is worth a look.
+    pub notes: Vec<String>,
+    /// What is wrong. Sound data has none.
+    pub findings: Vec<Finding>,
+}
+
+impl Audit {
+    pub(crate) fn count(&mut self, tally: Tally, more: usize) {
+        if more > 0 {
+            *self.counts.entry(tally).or_default() += more;
+        }
+    }
+
+    pub(crate) fn note(&mut self, note: String) {
+        const MOST: usize = 100;
+        if self.notes.len() < MOST && !self.notes.contains(&note) {
+            self.notes.push(note);
+        }
+    }
+
+    pub(crate) fn find(&mut self, cause: Cause, meters: Vec<String>, message: String, help: &str) {
+        self.findings.push(Finding { cause, meters, message, help: help.into() });
+    }
+
+    /// Counts each meter's outliers over so many steps, and warns where chance cannot explain their number.
+    pub(crate) fn outliers(&mut self, mut counts: Vec<(&str, usize)>, steps: usize) {
+        let (all, readings) = (counts.iter().map(|(_, count)| count).sum::<usize>(), steps * counts.len());
+        self.count(Tally::Outliers, all);
+        if all as f64 > 3.0 + 5e-4 * readings as f64 || (all > 0 && steps < 10) {
+            counts.retain(|(_, count)| *count > 0);
+            counts.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
+            let listed = some_of(counts.iter().map(|(name, count)| format!("{name} ({count})")));
+            let message = format!("{all} readings contradict the rest and are left out: {listed}");
+            let names = counts.iter().map(|(name, _)| name.to_string()).collect();
+            self.find(
+                Cause::BadReadings,
+                names,
+                message,
+                "`--residuals FILE` gives the count for each meter",
+            );
+        }
+    }
+
+    /// The meters that are named for a cause.
+    pub fn named(&self, cause: Cause) -> Vec<&str> {
+        let found = self.findings.iter().filter(|finding| finding.cause == cause);
+        found.flat_map(|finding| &finding.meters).map(String::as_str).collect()
+    }
+
+    /// Adds the audit of a later window of the same readings; a finding that repeats is kept once.
+    pub fn merge(&mut self, later: Self) {
+        for (tally, count) in later.counts {
+            let known = if tally == Tally::UnmeteredDevices { self.counts.get(&tally) } else { None };
+            self.count(tally, count.saturating_sub(known.copied().unwrap_or(0)));
+        }
+        later.notes.into_iter().for_each(|note| self.note(note));
+        let earlier = self.findings.len();
+        for finding in later.findings {
+            if !self.findings[..earlier]
+                .iter()
+                .any(|known| (known.cause, &known.meters) == (finding.cause, &finding.meters))
+            {
+                self.findings.push(finding);
+            }
+        }
+    }
+}

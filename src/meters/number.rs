@@ -1,0 +1,113 @@
+//! Numbers as spreadsheets write them.
+
+use super::sheet::text;
+
+/// No meter reads this much in any unit; squares of smaller numbers cannot overflow.
+const LARGEST: f64 = 1e15;
+
+const ABSENT: [&str; 13] =
+    ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "\\n", "missing"];
+
+/// The mark between the whole part of a number and its fraction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Decimal {
+    /// Taken from the numbers themselves; `1,234` is an error if nothing else settles it.
+    #[default]
+    Detect,
+    /// `1,234.5`
+    Point,
+    /// `1.234,5`
+    Comma,
+}
+
+/// Whether `mark` could only be separating thousands in `digits`.
+fn is_grouped(digits: &str, mark: char) -> bool {
+    let mut groups = digits.trim_start_matches(['-', '+']).split(mark);
+    groups.next().is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0'))
+        && groups.all(|group| group.len() == 3)
+}
+
+impl Decimal {
+    /// The mark that most of the cells prove.
+    pub(super) fn detect<'a>(cells: impl Iterator<Item = &'a [u8]>) -> Self {
+        let mut votes = 0i64;
+        for cell in cells.take(2000).filter_map(|cell| std::str::from_utf8(cell).ok()) {
+            votes += match (cell.rfind('.'), cell.rfind(',')) {
+                (Some(point), Some(comma)) => i64::from(point > comma) * 2 - 1,
+                (Some(_), None) => i64::from(!is_grouped(cell, '.')),
+                (None, Some(_)) => -i64::from(!is_grouped(cell, ',')),
+                (None, None) => 0,
+            };
+        }
+        match votes {
+            0 => Self::Detect,
+            1.. => Self::Point,
+            _ => Self::Comma,
+        }
+    }
+
+    /// The number, NaN for a cell that says there is none, or the end of a sentence on what is wrong.
+    #[inline]
+    pub(super) fn parse(self, cell: &[u8]) -> Result<f64, &'static str> {
+        match fast_float2::parse::<f64, _>(cell) {
+            Ok(number) if number.abs() < LARGEST && self != Self::Comma => Ok(number),
+            _ if cell.is_empty() => Ok(f64::NAN),
+            _ => self.parse_dressed(&text(cell).to_lowercase()),
+        }
+    }
+
+    fn parse_dressed(self, cell: &str) -> Result<f64, &'static str> {
+        if ABSENT.contains(&cell) {
+            return Ok(f64::NAN);
+        }
+        let cell = cell
+            .replace(['\u{2212}', '\u{2013}'], "-")
+            .replace(['\u{a0}', '\u{202f}', '\u{2009}', '\'', '\u{2019}'], " ");
+        let negated = cell.strip_suffix('-').or_else(|| cell.strip_prefix('(')?.strip_suffix(')'));
+        let (point, groups) = if self == Self::Comma { (',', '.') } else { ('.', ',') };
+        let digits = negated.unwrap_or(&cell);
+        let (whole, fraction) = digits.split_once(point).unwrap_or((digits, ""));
+        let plain = match [groups, ' '].into_iter().find(|&mark| whole.contains(mark)) {
+            Some(',') if self == Self::Detect && !digits.contains('.') && is_grouped(whole, ',') => {
+                return Err("may have a decimal comma or a thousands separator; say which with `--decimal`");
+            }
+            Some(mark) if is_grouped(whole, mark) => whole.replace(mark, ""),
+            Some(mark) if mark == groups && !digits.contains(point) => whole.replacen(mark, ".", 1),
+            _ => whole.into(),
+        };
+        let joined = if digits.contains(point) { format!("{plain}.{fraction}") } else { plain };
+        match joined.parse::<f64>() {
+            Ok(number) if number.abs() < LARGEST => Ok(if negated.is_some() { -number } else { number }),
+            Ok(_) => Err("is beyond any reading"),
+            Err(_) => Err("is not a number"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Decimal::{self, Comma, Detect, Point};
+
+    #[test]
+    fn dressed_numbers_keep_their_value() {
+        let cases = [
+            (Point, "2,401.5", 2401.5),
+            (Comma, "2.401,5", 2401.5),
+            (Comma, "2 401,5", 2401.5),
+            (Comma, "1.234", 1234.0),
+            (Comma, "1,5E-3", 0.0015),
+            (Point, "(3.5)", -3.5),
+            (Point, "\u{2212}3.5", -3.5),
+            (Detect, "0,125", 0.125),
+            (Point, "3.5-", -3.5),
+        ];
+        cases
+            .into_iter()
+            .for_each(|(mark, cell, value)| assert_eq!(mark.parse(cell.as_bytes()), Ok(value), "{cell}"));
+        ["1,234", "inf", "12 V", "1,2,3", "1 2"]
+            .into_iter()
+            .for_each(|cell| assert!(Detect.parse(cell.as_bytes()).is_err(), "{cell}"));
+        assert_eq!(Decimal::detect([&b"1,234"[..], b"230,1"].into_iter()), Comma);
+    }
+}

@@ -1,0 +1,212 @@
+//! Retrieved angles, and how well the readings fit.
+
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::meters::{Audit, Cause, Readings, Tally};
+
+/// What was retrieved for one meter at one time.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Estimate<'a> {
+    /// As written in the readings.
+    pub time: &'a str,
+    /// As written in the readings; a node that has no meter is `bus.k`.
+    pub meter: &'a str,
+    /// The magnitude: estimated by least squares with a feeder, and otherwise as read where there is a reading.
+    pub volts: f64,
+    /// The angle in the feeder's frame. Needs a feeder.
+    pub angle_deg: Option<f64>,
+    /// The angle's movement from its no-load value, less that of the head's positive-sequence voltage.
+    /// Absent where only [`Sensitivities`](crate::Sensitivities) are known.
+    pub shift_deg: Option<f64>,
+    /// The standard deviation of `angle_deg`, or else of `shift_deg`, or else of `step_deg`.
+    pub sigma_deg: f64,
+    /// The current drawn, if the meter reads power.
+    pub amps: Option<f64>,
+    /// That current's angle: in the feeder's frame, or else against the meter's own no-load voltage.
+    pub current_angle_deg: Option<f64>,
+    /// The angle's change since the time before.
+    pub step_deg: Option<f64>,
+}
+
+/// How well one meter agrees with the rest. Errors are relative to the reading, root mean square over time.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct MeterFit {
+    /// Its name.
+    pub meter: String,
+    /// Its voltage less the fitted one.
+    pub voltage_residual: Option<f64>,
+    /// Its voltage less what all other readings predict for it. Needs a feeder.
+    pub voltage_left_out: Option<f64>,
+    /// Its power less the fitted one, relative to its usual apparent power. Needs a feeder.
+    pub power_residual: Option<f64>,
+    /// How many of its readings were left out as outliers.
+    pub outliers: usize,
+}
+
+/// The taps of a regulator that has no log, as the voltages show them.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct TapEstimate {
+    /// The regulator; with no feeder, a meter behind it.
+    pub regulator: String,
+    /// Whole steps for each of [`Angles::times`]: from neutral, or with no feeder from its usual position.
+    pub steps: Vec<f64>,
+}
+
+/// [`Estimate`]'s numbers, with NaN for none.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Values {
+    pub volts: f64,
+    pub angle: f64,
+    pub shift: f64,
+    pub sigma: f64,
+    pub amps: f64,
+    pub current_angle: f64,
+}
+
+impl Values {
+    pub const NONE: Self = Self {
+        volts: f64::NAN,
+        angle: f64::NAN,
+        shift: f64::NAN,
+        sigma: f64::NAN,
+        amps: f64::NAN,
+        current_angle: f64::NAN,
+    };
+
+    pub fn with_current(self, current: crate::linalg::C) -> Self {
+        let amps = crate::linalg::abs(current);
+        Self { amps, current_angle: if amps > 0.0 { current.arg().to_degrees() } else { f64::NAN }, ..self }
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.volts.is_finite() && self.sigma.is_finite() && self.shift.is_finite()
+    }
+}
+
+/// The angle of every meter at every time that has a result.
+#[derive(Clone, Debug, Default)]
+pub struct Angles {
+    times: Vec<String>,
+    meters: Vec<String>,
+    /// Time by time.
+    values: Vec<Values>,
+    /// Whether shifts count from an unknown origin, so that only their steps mean something.
+    pub(super) floating: bool,
+    /// With a feeder, the node that each meter is on.
+    pub(crate) nodes: Vec<Option<usize>>,
+    pub(super) fits: Vec<MeterFit>,
+    pub(super) taps: Vec<TapEstimate>,
+    pub(super) audit: Audit,
+}
+
+impl Angles {
+    /// From the values at every step of `readings`. A step with a value that is not sound has no result.
+    pub(super) fn new(
+        readings: &Readings,
+        meters: Vec<String>,
+        mut values: Vec<Values>,
+        mut taps: Vec<TapEstimate>,
+        mut audit: Audit,
+    ) -> Result<Self> {
+        let sound: Vec<bool> =
+            values.chunks(meters.len().max(1)).map(|step| step.iter().all(Values::is_sound)).collect();
+        let (solved, lost): (Vec<usize>, Vec<usize>) = (0..sound.len()).partition(|&t| sound[t]);
+        if solved.is_empty() {
+            let found: String =
+                audit.findings.iter().map(|finding| format!("; {}", finding.message)).collect();
+            return Err(Error::Undetermined(format!(
+                "no time step has a solution: check the units and places of the meters{found}"
+            )));
+        }
+        if let Some(&first) = lost.first() {
+            let message = format!(
+                "{} of {} time steps have no result, the first at {}",
+                lost.len(),
+                sound.len(),
+                readings.times()[first]
+            );
+            audit.find(
+                Cause::Unsolved,
+                Vec::new(),
+                message,
+                "their readings are absent, or fit no state of the network",
+            );
+            audit.count(Tally::SkippedSteps, lost.len());
+            values =
+                solved.iter().flat_map(|&t| &values[t * meters.len()..][..meters.len()]).copied().collect();
+            taps.iter_mut().for_each(|tap| tap.steps = solved.iter().map(|&t| tap.steps[t]).collect());
+        }
+        let times = solved.iter().map(|&t| readings.times()[t].clone()).collect();
+        Ok(Self { times, meters, values, taps, audit, ..Self::default() })
+    }
+
+    /// The times that have a result, ascending, as written.
+    pub fn times(&self) -> &[String] {
+        &self.times
+    }
+
+    /// The meters that have a result.
+    pub fn meters(&self) -> &[String] {
+        &self.meters
+    }
+
+    /// The estimate at an index into [`Angles::times`] and one into [`Angles::meters`].
+    pub fn get(&self, time: usize, meter: usize) -> Option<Estimate<'_>> {
+        let (name, count, known) =
+            (self.meters.get(meter)?, self.meters.len(), |x: f64| Some(x).filter(|x| x.is_finite()));
+        let (text, now) = (self.times.get(time)?, &self.values[time * count + meter]);
+        let step = time.checked_sub(1).map(|before| match &self.values[before * count + meter] {
+            before if now.angle.is_nan() => now.shift - before.shift,
+            before => crate::linalg::wrapped(now.angle - before.angle),
+        });
+        Some(Estimate {
+            time: text,
+            meter: name,
+            volts: now.volts,
+            angle_deg: known(now.angle),
+            shift_deg: known(now.shift).filter(|_| !self.floating),
+            sigma_deg: now.sigma,
+            amps: known(now.amps),
+            current_angle_deg: known(now.current_angle).filter(|_| !self.floating),
+            step_deg: step,
+        })
+    }
+
+    /// Every estimate, time by time.
+    pub fn iter(&self) -> impl Iterator<Item = Estimate<'_>> {
+        (0..self.times.len())
+            .flat_map(move |time| (0..self.meters.len()).filter_map(move |meter| self.get(time, meter)))
+    }
+
+    /// How well each meter agrees with the rest. Empty for the linear method.
+    pub fn fits(&self) -> &[MeterFit] {
+        &self.fits
+    }
+
+    /// The taps that moved with no log.
+    pub fn taps(&self) -> &[TapEstimate] {
+        &self.taps
+    }
+
+    /// Everything that was dropped, filled in or corrected, and what is wrong with the data. Read its findings
+    /// before you trust the angles.
+    pub fn audit(&self) -> &Audit {
+        &self.audit
+    }
+}
+
+impl Serialize for Angles {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        use serde::ser::SerializeStruct;
+        let mut fields = serializer.serialize_struct("Angles", 4)?;
+        fields.serialize_field("estimates", &self.iter().collect::<Vec<_>>())?;
+        fields.serialize_field("fits", &self.fits)?;
+        fields.serialize_field("taps", &self.taps)?;
+        fields.serialize_field("audit", &self.audit)?;
+        fields.end()
+    }
+}

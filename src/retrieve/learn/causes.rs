@@ -1,0 +1,198 @@
+//! What the residuals say is wrong, and by how much that widens the sigmas.
+//!
+//! Meter noise is white and of a stated size. Whatever else moves the voltages lasts from step to step, and
+//! moves the angles several times as much, since reactance and the unseen mean load come with it.
+
+use faer::Mat;
+
+use super::Terms;
+use super::fit::Fit;
+use super::series::Series;
+use crate::error::some_of;
+use crate::linalg::{mean, quantile, rms};
+use crate::meters::{Audit, Cause, Readings};
+use crate::retrieve::RetrieveOptions;
+
+/// Radians of angle error for each per unit of unexplained voltage, as measured in simulation.
+pub(super) const ANGLE_PER_VOLT: f64 = 5.0;
+
+/// The usual correlation of a load from one step to the next.
+const MEMORY: f64 = 0.7;
+
+/// Whether a finding about the readings that a network was learned from still bears on new ones.
+pub(super) fn outlives_its_readings(cause: Cause) -> bool {
+    matches!(
+        cause,
+        Cause::FixedPowerFactor
+            | Cause::UnmeteredLoad
+            | Cause::UnsteadySource
+            | Cause::Tap
+            | Cause::FewReadings
+            | Cause::Reversed
+    )
+}
+
+/// For each voltmeter, per unit.
+pub(super) struct Unexplained {
+    /// The part of the residuals that lasts; zero for all if it is within chance for most.
+    pub lasting: Vec<f64>,
+    /// What taps add, since they enter only to first order.
+    second_order: Vec<f64>,
+}
+
+impl Unexplained {
+    pub fn new(terms: &Terms, series: &Series, fit: &Fit, options: &RetrieveOptions) -> Self {
+        let second_order = |k: usize| {
+            let ratio = |row: usize| {
+                (1..terms.base()).map(|tap| fit.coefficients[(tap, k)] * fit.x[(row, tap)]).sum::<f64>()
+            };
+            rms((0..series.rows()).map(ratio)) * rms(series.sines.col(k).iter().copied())
+        };
+        let second_order: Vec<f64> = (0..terms.voltmeters.len())
+            .map(|k| if terms.base() > 1 { second_order(k) } else { 0.0 })
+            .collect();
+        let lagged = |k: usize| {
+            let pairs = series
+                .kept(&fit.residuals, k)
+                .zip(series.kept(&fit.residuals, k).skip(1))
+                .zip(&series.linked[1..]);
+            mean(pairs.filter(|(_, linked)| **linked).map(|((a, b), _)| a * b)) - second_order[k].powi(2)
+        };
+        let lasting: Vec<f64> = (0..terms.voltmeters.len()).map(|k| lagged(k).max(0.0)).collect();
+        let shares = (0..lasting.len())
+            .filter(|&k| !terms.voltmeters[k].head)
+            .map(|k| lasting[k] / fit.spreads[k].max(options.voltage_noise).powi(2));
+        let real = quantile(shares, 0.85) > 0.05 + 3.0 / (series.rows() as f64).sqrt();
+        Self {
+            lasting: lasting
+                .iter()
+                .map(|variance| if real { (variance / MEMORY).sqrt() } else { 0.0 })
+                .collect(),
+            second_order,
+        }
+    }
+
+    pub fn size(&self) -> f64 {
+        rms(self.lasting.iter().copied())
+    }
+}
+
+/// Names what the residuals show. Gives the spread of each angle from that, and from the powers' noise.
+pub(super) fn explain(
+    terms: &Terms,
+    series: &Series,
+    fit: &Fit,
+    coefficients: &Mat<f64>,
+    options: &RetrieveOptions,
+    audit: &mut Audit,
+) -> Vec<f64> {
+    let sizes: Vec<f64> = series
+        .powers
+        .col_iter()
+        .map(|column| options.power_noise * rms(column.iter().map(|s| crate::linalg::abs(*s))))
+        .collect();
+    let from_powers = |k: usize| {
+        sizes
+            .iter()
+            .enumerate()
+            .map(|(load, size)| terms.gain(coefficients, k, load).norm_sqr() * size * size)
+            .sum::<f64>()
+    };
+    let from_powers: Vec<f64> = (0..terms.voltmeters.len()).map(from_powers).collect();
+    let (left, has_head) =
+        (Unexplained::new(terms, series, fit, options), terms.voltmeters.iter().any(|meter| meter.head));
+    let (size, noise) = (left.size(), options.voltage_noise);
+    let seen = format!(
+        "voltages move by {:.2} % that the metered powers do not explain; sigmas are widened",
+        100.0 * size
+    );
+    if size > 0.0 && !has_head {
+        audit.find(
+            Cause::UnsteadySource,
+            Vec::new(),
+            format!("the source does not seem steady: {seen}"),
+            "name the meters at the head with `--head`",
+        );
+    } else if size > 0.0 && super::recover::looks_stepped(terms, series, fit, &left) {
+        audit.find(
+            Cause::Tap,
+            Vec::new(),
+            format!("a regulator seems to move with no log: {seen}"),
+            "give its taps with `--taps`",
+        );
+    } else if size > 0.0 {
+        let help = "meter the rest or give the feeder; a switched capacitor looks the same";
+        audit.find(
+            Cause::UnmeteredLoad,
+            Vec::new(),
+            format!("some load seems to be unmetered: {seen}"),
+            help,
+        );
+    } else {
+        let forecast = |k: usize| {
+            series
+                .forecasts()
+                .map(|(_, load, variance)| terms.gain(coefficients, k, load).norm_sqr() * variance)
+                .sum::<f64>()
+        };
+        let expected = |k: usize| {
+            noise * noise
+                + options.head_noise.powi(2)
+                + from_powers[k]
+                + forecast(k) / series.rows() as f64
+                + left.second_order[k].powi(2)
+        };
+        let times = quantile(
+            (0..sizes.len().min(fit.spreads.len()))
+                .step_by(1 + sizes.len() / 50)
+                .map(|k| fit.spreads[k] / expected(k).sqrt()),
+            0.5,
+        );
+        if times > 1.5 && fit.spreads.iter().any(|&spread| spread > 1e-5) {
+            let message = format!(
+                "the voltages scatter {times:.1} times their stated noise; the sigmas follow the scatter"
+            );
+            audit.find(Cause::Misfit, Vec::new(), message, "state the real noise with `--voltage-noise`");
+        }
+    }
+    let doubt = |k: usize| {
+        (from_powers[k]
+            + (2.0 * left.second_order[k]).powi(2)
+            + (ANGLE_PER_VOLT * left.lasting[k].max(0.3 * size)).powi(2))
+        .sqrt()
+    };
+    (0..from_powers.len()).map(doubt).collect()
+}
+
+/// A load lowers its own voltage. The angles do not mind a meter that says otherwise, but its currents do.
+pub(super) fn find_reversed(terms: &mut Terms, fit: &Fit, readings: &Readings, audit: &mut Audit) {
+    let base = terms.base();
+    for (k, load) in terms.loads.iter_mut().enumerate() {
+        let (Some(&own), row) = (load.voltmeters.first(), base + 2 * k) else { continue };
+        let exports =
+            readings.meters.iter().any(|meter| meter.name == load.name && meter.export_share() > 0.9);
+
+        let rise = fit.coefficients[(row, own)];
+        if rise > 0.0 {
+            let mut unit =
+                Mat::from_fn(fit.x.ncols(), 1, |i, _| if i == row { fit.normal.scales[row] } else { 0.0 });
+            fit.normal.lower.solve_lower_triangular_in_place(&mut unit);
+            load.reversed = load.axis.abs() < 0.9
+                && rise / (fit.spreads[own] * unit.norm_l2()) > if exports { 2.0 } else { 6.0 };
+        }
+    }
+    let names: Vec<String> =
+        terms.loads.iter().filter(|load| load.reversed).map(|load| load.name.clone()).collect();
+    if !names.is_empty() {
+        let message = format!(
+            "{} read backwards, since their voltage rises with their load; their currents are turned",
+            some_of(&names)
+        );
+        audit.find(Cause::Reversed, names, message, "give `sign` -1 in the map");
+    }
+}
+
+pub(super) fn count_outliers(terms: &Terms, series: &Series, audit: &mut Audit) {
+    let counts = terms.voltmeters.iter().map(|meter| meter.name.as_str()).zip(series.outliers(terms));
+    audit.outliers(counts.collect(), series.rows());
+}

@@ -1,0 +1,144 @@
+//! What goes wrong with meters and with models.
+
+use std::sync::Arc;
+
+use super::Simulation;
+use super::simulate::{Random, times};
+use crate::Solution;
+use crate::circuit::{BranchModel, Circuit, GROUND};
+use crate::error::Result;
+use crate::flow::State;
+use crate::linalg::{abs, mean, wrapped};
+
+impl Simulation {
+    /// Keeps every `factor`-th step, or the mean of each `factor` steps, and draws the noise anew.
+    pub(super) fn coarsen(&mut self, factor: usize, average: bool) -> Result<()> {
+        let (steps, span) = (self.clean.steps().div_ceil(factor), if average { factor } else { 1 });
+        let coarse = |series: &mut Vec<f64>| {
+            *series = series.chunks(factor).map(|some| mean(some.iter().copied().take(span))).collect()
+        };
+        self.clean
+            .meters
+            .iter_mut()
+            .flat_map(|meter| [&mut meter.volts, &mut meter.kw, &mut meter.kvar])
+            .for_each(coarse);
+        self.taps.iter_mut().for_each(|(_, log)| coarse(log));
+        let middle = |some: &[[f64; 2]]| {
+            [0, 1].map(|k| {
+                some[0][k] + mean(some.iter().take(span).map(|angles| wrapped(angles[k] - some[0][k])))
+            })
+        };
+        self.truth.iter_mut().for_each(|own| *own = own.chunks(factor).map(middle).collect());
+        self.options.step_minutes *= factor as u32;
+        self.clean.timeline = times(steps, self.options.step_minutes)?.timeline;
+        self.add_noise();
+        Ok(())
+    }
+
+    pub(super) fn bias(&mut self, spread: f64) {
+        let mut random = Random::new(self.options.seed, "bias", 0);
+        for meter in self.noisy.meters.iter_mut().filter(|meter| !meter.kw.is_empty()) {
+            let factor = 1.0 + spread * random.normal();
+            meter.volts.iter_mut().for_each(|volts| *volts *= factor);
+            meter.scale_powers(1.0 + 10.0 * spread * random.normal());
+        }
+    }
+
+    pub(super) fn delay(&mut self, chance: f64) {
+        let mut random = Random::new(self.options.seed, "delay", 0);
+        for meter in
+            self.noisy.meters.iter_mut().filter(|meter| !meter.kw.is_empty() && random.chance(chance))
+        {
+            [&mut meter.volts, &mut meter.kw, &mut meter.kvar]
+                .into_iter()
+                .for_each(|series| series.rotate_right(1));
+        }
+    }
+
+    /// Takes meters away, evenly through a seeded order, and leaves at least one.
+    pub(super) fn keep_share(&mut self, share: f64) {
+        let (mut random, meters) = (Random::new(self.options.seed, "metered", 0), &mut self.noisy.meters);
+        let mut order: Vec<(f64, String)> = meters
+            .iter()
+            .filter(|meter| !meter.kw.is_empty())
+            .map(|meter| (random.normal(), meter.name.clone()))
+            .collect();
+        order.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let gone: rustc_hash::FxHashSet<String> = order
+            .split_off(((order.len() as f64 * share).round() as usize).max(1))
+            .into_iter()
+            .map(|(_, name)| name)
+            .collect();
+        meters.retain(|meter| !gone.contains(&meter.name));
+    }
+
+    /// A model with a share of the single-phase laterals and loads on another phase. Meters go with their loads.
+    pub(super) fn wrong_phases(&mut self, state: &State, share: f64) -> Result<Solution> {
+        let (mut circuit, mut random) = (frozen(state), Random::new(self.options.seed, "phase", 0));
+        let (original, u) = (state.circuit(), &state.voltages);
+        let other_phase = |node: usize| {
+            let number = original.nodes.get(node)?.number;
+            let next =
+                original.find_node(original.nodes[node].bus, number % 3 + 1).filter(|_| number <= 3)?;
+            Some(next).filter(|_| ((u[next] / u[node]).arg().abs().to_degrees() - 120.0).abs() < 20.0)
+        };
+        for branch in circuit
+            .branches
+            .iter_mut()
+            .filter(|branch| branch.terminals > 1 && branch.terminal(1).iter().any(|&node| node != GROUND))
+        {
+            let phases = |terminal: usize| {
+                branch.terminal(terminal).iter().filter(|&&node| other_phase(node).is_some()).count()
+            };
+            if let Some(next) = other_phase(branch.nodes[0])
+                .filter(|_| phases(0) == 1 && phases(1) == 0 && random.chance(share))
+            {
+                branch.nodes[0] = next;
+            }
+        }
+        for (meter, port) in
+            self.noisy.meters.iter_mut().zip(&self.ports).filter(|(meter, _)| !meter.kw.is_empty())
+        {
+            let alone = original
+                .devices
+                .iter()
+                .filter(|device| device.ports.contains(port))
+                .all(|device| device.ports.len() == 1);
+            let to_neutral = u.get(port.minus).is_none_or(|&neutral| abs(neutral) < 0.2 * abs(u[port.plus]));
+            if let Some(next) = other_phase(port.plus).filter(|_| alone && to_neutral && random.chance(share))
+            {
+                let moved = circuit
+                    .devices
+                    .iter_mut()
+                    .zip(&original.devices)
+                    .filter(|(_, was)| was.ports[0] == *port);
+                moved.for_each(|(device, _)| device.ports[0].plus = next);
+                meter.entry.at = original.port_name(crate::circuit::Port { plus: next, ..*port });
+            }
+        }
+        State::solve(Arc::new(circuit)).map(Solution::new)
+    }
+}
+
+/// The circuit with its controls stopped where they have settled.
+fn frozen(state: &State) -> Circuit {
+    let mut circuit = Circuit { controls_act: false, ..state.circuit().clone() };
+    state.network.movable.iter().for_each(|(&index, branch)| circuit.branches[index] = branch.clone());
+    circuit
+}
+
+/// A model whose lines have their impedances off by a log-normal factor each.
+pub(super) fn wrong_impedances(state: &State, spread: f64, seed: u64) -> Result<Solution> {
+    let (mut circuit, mut random) = (frozen(state), Random::new(seed, "impedance", 0));
+    for branch in &mut circuit.branches {
+        let factor = (spread * random.normal()).exp();
+        match &mut branch.model {
+            BranchModel::Line { series, .. } => *series = series.map(|y| y / factor),
+            BranchModel::Fixed { admittance, .. } if branch.name.starts_with("branch.") => {
+                *admittance = admittance.map(|y| y / factor)
+            }
+            _ => {}
+        }
+    }
+    State::solve(Arc::new(circuit)).map(Solution::new)
+}

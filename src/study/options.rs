@@ -1,0 +1,229 @@
+//! What to simulate, and what to sweep.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::RetrieveOptions;
+use crate::error::{Error, Result};
+
+const VERSION: u32 = 1;
+const MAX_RUNS: usize = 100_000;
+
+/// How meters are simulated. Spreads and noises are relative standard deviations.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct SimulationOptions {
+    /// 21 by default.
+    pub days: f64,
+    /// Between readings; 15 by default.
+    pub step_minutes: u32,
+    /// Of the random numbers; 1 by default.
+    pub seed: u64,
+    /// On each voltage; 0.001 by default.
+    pub voltage_noise: f64,
+    /// On the head's voltages; 0.0002 by default.
+    pub head_noise: f64,
+    /// On kW and on kvar, relative to the apparent power; 0.01 by default.
+    pub power_noise: f64,
+    /// The factor on loads that have no shape, times a daily curve from 0.7 to 1.15; 0.7 by default.
+    pub load_scale: f64,
+    /// Of each load about its shape; by default 0.3, or 0.05 on a transmission case.
+    pub load_spread: Option<f64>,
+    /// Of kvar per kW; 0 fixes the power factor. By default half of 0.3, or of 0.05 on a transmission case.
+    pub reactive_spread: Option<f64>,
+    /// Whether regulators and capacitors move. Taps are then logged.
+    pub controls: bool,
+}
+
+impl Default for SimulationOptions {
+    fn default() -> Self {
+        let RetrieveOptions { voltage_noise, head_noise, power_noise, .. } = RetrieveOptions::default();
+        let (load_spread, reactive_spread) = (None, None);
+        Self {
+            days: 21.0,
+            step_minutes: 15,
+            seed: 1,
+            voltage_noise,
+            head_noise,
+            power_noise,
+            load_scale: 0.7,
+            load_spread,
+            reactive_spread,
+            controls: false,
+        }
+    }
+}
+
+fn within(name: impl fmt::Display, value: f64, least: f64, most: f64) -> Result<()> {
+    if (least..=most).contains(&value) {
+        Ok(())
+    } else {
+        Err(Error::input(format!("`{name}` must be from {least} to {most}, not {value}")))
+    }
+}
+
+impl SimulationOptions {
+    pub(super) fn check(&self) -> Result<()> {
+        within("days", self.days, 1e-3, 3660.0)?;
+        within("step-minutes", self.step_minutes.into(), 1.0, 1440.0)?;
+        within("voltage-noise", self.voltage_noise, 0.0, 0.1)?;
+        within("head-noise", self.head_noise, 0.0, 0.1)?;
+        within("power-noise", self.power_noise, 0.0, 1.0)?;
+        within("load-scale", self.load_scale, 1e-3, 10.0)?;
+        within("load-spread", self.load_spread.unwrap_or(0.0), 0.0, 2.0)?;
+        within("reactive-spread", self.reactive_spread.unwrap_or(0.0), 0.0, 2.0)
+    }
+}
+
+/// Something that a study can sweep, with all else as in its options.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Parameter {
+    /// The relative noise of voltages.
+    VoltageNoise,
+    /// The relative noise of powers.
+    PowerNoise,
+    /// The spread of each meter's lasting error in voltage; in power it is ten times that.
+    Bias,
+    /// The relative error of each entry of ds/dv, which only the linear method uses.
+    SensitivityError,
+    /// The chance that a meter is one step late.
+    Delay,
+    /// Minutes between instantaneous readings of a five-minute simulation.
+    Subsample,
+    /// Minutes over which a five-minute simulation is averaged.
+    Average,
+    /// Days of data.
+    Days,
+    /// The share of loads that have a meter.
+    Metered,
+    /// The relative error of each line's impedance in the model.
+    ImpedanceError,
+    /// The share of single-phase laterals and loads that the model has on a wrong phase.
+    PhaseError,
+}
+
+/// Name, axis title, least and most, and the usual values.
+type About = (Parameter, &'static str, &'static str, [f64; 2], &'static [f64]);
+
+const PARAMETERS: [About; 11] = [
+    (
+        Parameter::VoltageNoise,
+        "voltage-noise",
+        "voltage noise (share)",
+        [0.0, 0.1],
+        &[1e-4, 3e-4, 1e-3, 3e-3],
+    ),
+    (Parameter::PowerNoise, "power-noise", "power noise (share)", [0.0, 1.0], &[0.003, 0.01, 0.03]),
+    (Parameter::Bias, "bias", "voltage bias (share)", [0.0, 0.05], &[0.0, 5e-4, 1e-3, 2e-3]),
+    (
+        Parameter::SensitivityError,
+        "sensitivity-error",
+        "error in ds/dv (share)",
+        [0.0, 1.0],
+        &[1e-6, 1e-4, 1e-2],
+    ),
+    (Parameter::Delay, "delay", "chance of a late clock", [0.0, 1.0], &[0.0, 0.1, 0.2, 0.3]),
+    (Parameter::Subsample, "subsample", "minutes between samples", [5.0, 1440.0], &[5.0, 10.0, 15.0]),
+    (Parameter::Average, "average", "minutes averaged", [5.0, 1440.0], &[5.0, 10.0, 15.0]),
+    (Parameter::Days, "days", "days of data", [1e-3, 3660.0], &[3.0, 7.0, 21.0, 60.0]),
+    (Parameter::Metered, "metered", "share of loads metered", [0.01, 1.0], &[0.6, 0.8, 0.9, 1.0]),
+    (
+        Parameter::ImpedanceError,
+        "impedance-error",
+        "error in line impedances (share)",
+        [0.0, 1.0],
+        &[0.0, 0.1, 0.2, 0.4],
+    ),
+    (Parameter::PhaseError, "phase-error", "share on a wrong phase", [0.0, 1.0], &[0.0, 0.1, 0.2, 0.4]),
+];
+
+impl Parameter {
+    /// Every parameter.
+    pub fn all() -> impl Iterator<Item = Self> {
+        PARAMETERS.iter().map(|about| about.0)
+    }
+
+    /// The values that are swept where none are given.
+    pub fn usual_values(self) -> &'static [f64] {
+        PARAMETERS[self as usize].4
+    }
+
+    pub(super) fn axis(self) -> &'static str {
+        PARAMETERS[self as usize].2
+    }
+}
+
+impl fmt::Display for Parameter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(PARAMETERS[*self as usize].1)
+    }
+}
+
+impl FromStr for Parameter {
+    type Err = Error;
+
+    /// Reads a name such as `voltage-noise`.
+    fn from_str(name: &str) -> Result<Self> {
+        let found = PARAMETERS.iter().find(|about| about.1 == name.replace('_', "-")).map(|about| about.0);
+        found.ok_or_else(|| {
+            Error::input(format!("`{name}` is not one of {}", PARAMETERS.map(|about| about.1).join(", ")))
+        })
+    }
+}
+
+/// A study's settings, as a TOML file holds them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct StudyOptions {
+    /// The version of this format; 1.
+    pub version: u32,
+    /// Runs of each setting, with successive seeds; 1 by default.
+    pub repeats: usize,
+    /// The meters.
+    pub simulation: SimulationOptions,
+    /// The values of each swept parameter; none stands for its usual ones.
+    pub sweep: BTreeMap<Parameter, Vec<f64>>,
+}
+
+impl Default for StudyOptions {
+    fn default() -> Self {
+        Self {
+            version: VERSION,
+            repeats: 1,
+            simulation: SimulationOptions::default(),
+            sweep: BTreeMap::new(),
+        }
+    }
+}
+
+impl StudyOptions {
+    pub(super) fn check(&self) -> Result<()> {
+        if self.version != VERSION {
+            return Err(Error::input(format!(
+                "these options are of version {}, and this phaseless reads {VERSION}",
+                self.version
+            )));
+        }
+        let settings = 1 + self.sweep.values().map(|values| values.len().max(4)).sum::<usize>();
+        within("repeats", self.repeats as f64, 1.0, (MAX_RUNS / settings) as f64)?;
+        for (&parameter, &value) in self
+            .sweep
+            .iter()
+            .flat_map(|(parameter, values)| values.iter().map(move |value| (parameter, value)))
+        {
+            let [least, most] = PARAMETERS[parameter as usize].3;
+            within(parameter, value, least, most)?;
+            if matches!(parameter, Parameter::Subsample | Parameter::Average) && value % 5.0 != 0.0 {
+                return Err(Error::input(format!("`{parameter}` takes multiples of 5 minutes, not {value}")));
+            }
+        }
+        self.simulation.check()
+    }
+}

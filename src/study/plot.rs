@@ -1,0 +1,206 @@
+//! A figure as SVG.
+
+use plotters::prelude::*;
+
+use super::page::short;
+use super::{Figure, Style, Trace};
+
+const SIZE: (u32, u32) = (560, 380);
+
+/// Okabe and Ito's colours, which stay apart for readers who are colour-blind.
+const COLOURS: [RGBColor; 5] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+];
+const INK: RGBColor = RGBColor(40, 40, 40);
+
+/// From dark blue through teal to yellow.
+fn shade(share: f64) -> RGBColor {
+    let (share, stops) =
+        (2.0 * share.clamp(0.0, 1.0), [[50.0, 20.0, 110.0], [30.0, 150.0, 140.0], [250.0, 220.0, 40.0]]);
+    let first = usize::from(share > 1.0);
+    let mix =
+        |k: usize| (stops[first][k] + (stops[first + 1][k] - stops[first][k]) * (share - first as f64)) as u8;
+    RGBColor(mix(0), mix(1), mix(2))
+}
+
+fn extent(values: impl Iterator<Item = f64>) -> [f64; 2] {
+    let [low, high] = values
+        .filter(|x| x.is_finite())
+        .fold([f64::MAX, f64::MIN], |[low, high], x| [low.min(x), high.max(x)]);
+    if low > high {
+        [0.0, 1.0]
+    } else if high - low <= 1e-9 * high.abs().max(1e-9) {
+        [low - 0.5 - 0.1 * low.abs(), high + 0.5 + 0.1 * high.abs()]
+    } else {
+        [low, high]
+    }
+}
+
+impl Figure {
+    /// A point as it is placed, with logarithms where the axes have them.
+    fn placed(&self, x: f64, y: f64) -> (f64, f64) {
+        let along =
+            |axis: usize, value: f64| if self.logarithmic[axis] { value.max(1e-12).log10() } else { value };
+        (along(0, x), along(1, y))
+    }
+
+    /// The points on either side of a line, or around a disc or a cell.
+    fn outline(&self, trace: &Trace, [x, y, z]: [f64; 3]) -> [(f64, f64); 2] {
+        match trace.style {
+            Style::Line => [
+                self.placed(x, if self.logarithmic[1] { (y - z).max(y / 10.0) } else { y - z }),
+                self.placed(x, y + z),
+            ],
+            Style::Discs => [(x - z, y - z), (x + z, y + z)],
+            Style::Cells => [(x - 0.5, y - 0.5), (x + 0.5, y + 0.5)],
+            _ => [self.placed(x, y); 2],
+        }
+    }
+
+    fn ranges(&self) -> [std::ops::Range<f64>; 2] {
+        let corners = || {
+            self.traces
+                .iter()
+                .flat_map(|trace| trace.points.iter().flat_map(|&point| self.outline(trace, point)))
+        };
+        let [x, y] = [extent(corners().map(|corner| corner.0)), extent(corners().map(|corner| corner.1))];
+        // Circles and maps need one scale on both axes.
+        let true_shape = self.traces.iter().any(|trace| matches!(trace.style, Style::Discs | Style::Strokes));
+        let aspect = f64::from(SIZE.0 - 82) / f64::from(SIZE.1 - 82);
+        let (width, height) = (x[1] - x[0], y[1] - y[0]);
+        let (width, height) = if true_shape {
+            (width.max(height * aspect), height.max(width / aspect))
+        } else {
+            (width, height)
+        };
+        [(x, width), (y, height)]
+            .map(|([low, high], size)| 0.5 * (low + high) - 0.53 * size..0.5 * (low + high) + 0.53 * size)
+    }
+
+    fn draw(&self, text: &mut String) -> Result<(), DrawingAreaErrorKind<std::io::Error>> {
+        let (area, [x, y]) = (SVGBackend::with_string(text, SIZE).into_drawing_area(), self.ranges());
+        area.fill(&WHITE)?;
+        let mut builder = ChartBuilder::on(&area);
+        let mut chart = builder
+            .margin_top(36)
+            .margin_right(14)
+            .x_label_area_size(46)
+            .y_label_area_size(68)
+            .build_cartesian_2d(x, y)?;
+        let label = |axis: usize, value: f64| {
+            let value = if self.logarithmic[axis] { 10f64.powf(value) } else { value };
+            format!("{:.*e}", if self.logarithmic[axis] { 1 } else { 5 }, value).parse::<f64>().map_or(
+                String::new(),
+                |x| {
+                    if x.abs() < 1e-11 {
+                        "0".into()
+                    } else if (1e-4..1e6).contains(&x.abs()) {
+                        x.to_string()
+                    } else {
+                        format!("{x:e}")
+                    }
+                },
+            )
+        };
+        let (across, up, font) =
+            (|x: &f64| label(0, *x), |y: &f64| label(1, *y), ("sans-serif", 15).into_font().color(&INK));
+        let mut mesh = chart.configure_mesh();
+        mesh.max_light_lines(0)
+            .bold_line_style(RGBColor(232, 232, 232))
+            .x_labels(7)
+            .y_labels(7)
+            .label_style(font.clone());
+        mesh.x_desc(&self.axes[0])
+            .y_desc(&self.axes[1])
+            .x_label_formatter(&across)
+            .y_label_formatter(&up)
+            .draw()?;
+        let mut left = 12;
+        let mut legend = |name: &str, colour: RGBColor| {
+            let name: String = name
+                .chars()
+                .filter(|c| !c.is_control())
+                .take(if self.traces.len() > 2 { 22 } else { 40 })
+                .collect();
+            area.draw(&Rectangle::new([(left, 11), (left + 11, 22)], colour.filled()))?;
+            area.draw(&Text::new(name.clone(), (left + 15, 11), font.clone()))?;
+            left += 28 + (name.chars().count() as f64 * 6.3) as i32;
+            Ok::<(), DrawingAreaErrorKind<std::io::Error>>(())
+        };
+        for (trace, &colour) in self.traces.iter().zip(COLOURS.iter().cycle()) {
+            let (places, colour) = (
+                || trace.points.iter().map(|&[x, y, _]| self.placed(x, y)),
+                if trace.name == "truth" { INK } else { colour },
+            );
+            let [low, high] = extent(trace.points.iter().map(|point| point[2]));
+            let tint = |point: &[f64; 3]| shade((point[2] - low) / (high - low)).filled();
+            match trace.style {
+                Style::Line => {
+                    let side =
+                        |k: usize| trace.points.iter().map(move |&point| self.outline(trace, point)[k]);
+                    chart.draw_series([Polygon::new(
+                        side(0).chain(side(1).rev()).collect::<Vec<_>>(),
+                        colour.mix(0.25),
+                    )])?;
+                    chart.draw_series(
+                        places()
+                            .filter(|_| trace.points.len() < 12)
+                            .map(|at| Circle::new(at, 3, colour.filled())),
+                    )?;
+                    chart.draw_series([PathElement::new(
+                        places().collect::<Vec<_>>(),
+                        colour.stroke_width(1),
+                    )])?
+                }
+                Style::Dots => chart.draw_series(places().map(|at| Circle::new(at, 2, colour.filled())))?,
+                Style::Strokes => chart.draw_series(
+                    places()
+                        .collect::<Vec<_>>()
+                        .chunks(2)
+                        .map(|ends| PathElement::new(ends, RGBColor(160, 160, 160))),
+                )?,
+                Style::Shades => chart.draw_series(places().zip(&trace.points).map(|(at, point)| {
+                    Circle::new(at, if trace.points.len() > 200 { 2 } else { 4 }, tint(point))
+                }))?,
+                Style::Cells => chart.draw_series(
+                    trace.points.iter().map(|point| Rectangle::new(self.outline(trace, *point), tint(point))),
+                )?,
+                Style::Discs => {
+                    let pixels = |&[x, y, z]: &[f64; 3]| {
+                        chart.backend_coord(&(x + z, y)).0 - chart.backend_coord(&(x, y)).0
+                    };
+                    let circles: Vec<_> = trace
+                        .points
+                        .iter()
+                        .map(|point| Circle::new((point[0], point[1]), pixels(point), colour.mix(0.7)))
+                        .collect();
+                    chart.draw_series(circles)?
+                }
+            };
+            match trace.style {
+                Style::Strokes => {}
+                Style::Shades | Style::Cells => {
+                    legend(&short(low), shade(0.0))?;
+                    legend(&short(0.5 * (low + high)), shade(0.5))?;
+                    legend(&format!("{}   {}", short(high), trace.name), shade(1.0))?;
+                }
+                _ => legend(&trace.name, colour)?,
+            }
+        }
+        area.present()
+    }
+
+    /// The plot as an SVG element, without its title and caption.
+    pub fn svg(&self) -> String {
+        let mut text = String::new();
+        // Drawing into a string has nothing that can fail.
+        drop(self.draw(&mut text));
+        text.replace(" opacity=\"1\"", "")
+            .replace(" stroke=\"none\" stroke-width=\"1\"", "")
+            .replace(" stroke-width=\"1\"", "")
+    }
+}
