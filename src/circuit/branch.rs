@@ -119,6 +119,15 @@ impl Branch {
         self.primitive().times(&behind)
     }
 
+    /// A source with its phases in the opposite sequence; anything else as it is.
+    pub fn mirrored(&self) -> Self {
+        let mut mirrored = self.clone();
+        if let BranchModel::Source { emf, .. } = &mut mirrored.model {
+            emf.get_mut(1..).into_iter().for_each(<[C]>::reverse);
+        }
+        mirrored
+    }
+
     /// The current into each conductor.
     pub fn currents(&self, voltages: &[C]) -> Vec<C> {
         let own: Vec<C> =

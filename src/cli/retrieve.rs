@@ -260,7 +260,7 @@ impl Retrieve {
                 (_, Some(learned)) => learned.retrieve(&readings, &options),
                 _ => readings.retrieve(&options),
             }?;
-            size = (size.0.max(readings.meters().len()), size.1 + readings.times().len());
+            size = (size.0.max(readings.ids().count()), size.1 + readings.times().len());
             audit.merge(angles.audit().clone());
             self.write_extras(&angles, solution.as_ref())?;
             bar.suspend(|| {
@@ -295,7 +295,6 @@ impl Learn {
         let learned = Learned::fit(&readings, &self.meters.options(&reading)?)?;
         sink.write(&serde_json::to_vec(&learned).map_err(|error| Error::io(&self.output, error.into()))?)?;
         drop(bar);
-        sink.finish()
-            .inspect(|()| summarize(learned.audit(), readings.meters().len(), readings.times().len()))
+        sink.finish().inspect(|()| summarize(learned.audit(), readings.ids().count(), readings.times().len()))
     }
 }

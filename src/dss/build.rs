@@ -208,6 +208,9 @@ impl Script {
             Ok(solver) => {
                 let enabled = self.store.entries.iter_mut().filter(|entry| entry.enabled);
                 enabled.filter_map(|entry| entry.object.as_mut()).for_each(|object| object.solved());
+                solver
+                    .regulators_turned()
+                    .for_each(|(name, turned)| classes::turn(&mut self.store, name, turned));
                 for (index, branch) in branches.into_iter().enumerate() {
                     if let Some(moved) = branch.and_then(|branch| solver.state.network.movable.get(&branch)) {
                         classes::adopt(&mut self.store, index, moved);

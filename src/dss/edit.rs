@@ -82,6 +82,7 @@ impl Script {
     }
 
     pub fn edit_named(&mut self, mut rest: Parameters<'_>, change: bool) {
+        self.copy = None;
         self.active = self.argument("object", &mut rest, existing).flatten();
         if let Some(index) = self.active.filter(|_| change) {
             self.edit(index, rest);
@@ -90,7 +91,21 @@ impl Script {
 
     pub fn more(&mut self, word: &str, rest: Parameters<'_>) {
         match self.active {
-            Some(index) => self.edit(index, rest),
+            Some(index) => {
+                if let Some(copy) = self.copy.filter(|&(_, original)| original == index).map(|(copy, _)| copy)
+                {
+                    let [copy, original] = [copy, index].map(|index| self.store.entries[index].full_name());
+                    let message =
+                        format!("after `like`, this line changes {original} and not {copy}, as in OpenDSS");
+                    self.report.warn(self.span(word), || {
+                        Problem::helped(
+                            message,
+                            format!("join the lines, or start this one with `edit {copy}`"),
+                        )
+                    });
+                }
+                self.edit(index, rest);
+            }
             None if self.report.errors > 0 => {}
             None => {
                 self.report.warn(self.span(word), || "no object is being edited, so this line has no effect")
@@ -237,7 +252,7 @@ impl Script {
                 (Effect::InertNumber, _) => v.number().map(drop),
                 (Effect::Inert, _) => Ok(()),
                 (_, "enabled") => v.flag().map(|enabled| v.own().enabled = enabled),
-                (_, "like") => copy_like(&mut object, v),
+                (_, "like") => copy_like(&mut object, index, v),
                 _ => object.set(v),
             });
         }
@@ -267,7 +282,7 @@ fn create_circuit(v: &mut Value<'_>, name: &str) -> Outcome<usize> {
     Ok(index)
 }
 
-fn copy_like(object: &mut Box<dyn Object>, v: &mut Value<'_>) -> Outcome {
+fn copy_like(object: &mut Box<dyn Object>, index: usize, v: &mut Value<'_>) -> Outcome {
     let class = CLASSES[v.own().class].name;
     let other = v.object(class)?;
     let Some(original) = &v.script.store.entries[other].object else { return Ok(()) };
@@ -277,5 +292,7 @@ fn copy_like(object: &mut Box<dyn Object>, v: &mut Value<'_>) -> Outcome {
         v.warn(&format!("`like` does not copy {lost}"));
     }
     (*object, v.own().enabled) = (copy, true);
+    // Looking the original up makes it the object that `~` goes on with.
+    (v.script.active, v.script.copy) = (Some(other), Some((index, other)));
     Ok(())
 }

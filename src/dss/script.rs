@@ -47,6 +47,8 @@ pub(super) struct Script {
     pub circuit_name: Option<String>,
     /// The object that `~` goes on editing.
     pub active: Option<usize>,
+    /// The last object that was made `like` another, and that other.
+    pub copy: Option<(usize, usize)>,
     pub deferred: Deferred,
     /// What relative file names start from.
     pub folder: PathBuf,
@@ -69,6 +71,7 @@ impl Script {
             settings: Settings::new(forced_frequency.unwrap_or(60.0)),
             circuit_name: None,
             active: None,
+            copy: None,
             deferred: Deferred::default(),
             folder: PathBuf::new(),
             running: Vec::new(),
@@ -82,7 +85,7 @@ impl Script {
 
     pub fn clear(&mut self) {
         self.settings = Settings::new(self.settings.default_frequency);
-        (self.store, self.deferred, self.circuit_name, self.active) = Default::default();
+        (self.store, self.deferred, self.circuit_name, self.active, self.copy) = Default::default();
         if let Ok(class) = class_named("loadshape") {
             self.store.add(class, "default".into(), Span::default(), &self.settings);
         }

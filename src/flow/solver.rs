@@ -4,6 +4,7 @@
 //! iterated: `(Y + y) U' = I_source - (i(U) - y U)`.
 
 use super::{State, controls, hold, newton, polar};
+use crate::circuit::Control;
 use crate::error::{Error, Result};
 use crate::linalg::{C, Lu, ONE, Sparse, ZERO, abs};
 use crate::network::Network;
@@ -55,12 +56,26 @@ impl Solver {
     /// Goes on from an earlier solution.
     pub fn resume(mut state: State) -> Result<Self> {
         state.voltages.resize(state.network.y.order(), ZERO);
-        let memory = vec![controls::Memory::default(); state.circuit().controls.len()];
+        let turned = |control: &Control| matches!(control, Control::Regulator(regulator) if regulator.turned);
+        let memory = state
+            .circuit()
+            .controls
+            .iter()
+            .map(|control| controls::Memory { flipped: turned(control) })
+            .collect();
         let (lu, scales) = (Lu::new(&state.network.y)?, state.scales());
         let mut solver =
             Self { lu, scales, memory, state, source_scale: 1.0, injections: Default::default() };
         solver.factor()?;
         Ok(solver)
+    }
+
+    /// Each regulator's name, and whether it faces the other way.
+    pub fn regulators_turned(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.state.circuit().controls.iter().zip(&self.memory).filter_map(|(control, memory)| match control {
+            Control::Regulator(regulator) => Some((regulator.name.as_str(), memory.flipped)),
+            _ => None,
+        })
     }
 
     /// To be called after a movable branch has changed.

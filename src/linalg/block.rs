@@ -133,6 +133,17 @@ impl Block {
         Self([column(0), column(1), column(2), column(3)])
     }
 
+    /// Rounding leaves a symmetric block a little lopsided, and along a deep feeder that would grow.
+    #[inline(always)]
+    pub fn symmetrize(&mut self) {
+        let mirror = self.transposed();
+        for i in 0..4 {
+            for k in 0..4 {
+                self.0[i][k] = 0.5 * (self.0[i][k] + mirror.0[i][k]);
+            }
+        }
+    }
+
     /// `x' self`
     #[inline(always)]
     pub fn after(&self, x: &[f64; 4]) -> [f64; 4] {

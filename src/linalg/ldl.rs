@@ -54,6 +54,7 @@ impl<'a> BlockLdl<'a> {
     pub fn factor(&mut self) {
         let (plan, mut next) = (self.plan, 0);
         for k in 0..self.diagonal.len() {
+            self.diagonal[k].symmetrize();
             let inverse = self.diagonal[k].saddle_inverse();
             self.diagonal[k] = inverse;
             for a in plan.column(k) {
@@ -115,6 +116,7 @@ impl<'a> BlockLdl<'a> {
                 }
                 self.diagonal[k].subtract(&self.scratch[a].transposed().times(&self.below[first + a]));
             }
+            self.diagonal[k].symmetrize();
         }
     }
 

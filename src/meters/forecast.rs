@@ -1,10 +1,13 @@
 //! What a meter's power would be at a step, from everything but its own reading there.
 //!
 //! `p = a + b c + x` and `q = d + k p + y`, where `c` is the load common to all meters, and `x` and `y`
-//! are first-order autoregressive, so that the steps on either side say most about them.
+//! are first-order autoregressive, so that the steps on either side say most about them. A meter that
+//! only consumes scatters in proportion to its load, so there `ln p`, `ln c` and `q / p` take their places.
+
+use std::sync::OnceLock;
 
 use super::{Meter, Readings};
-use crate::linalg::{C, Real2, mean, median, robust_spread};
+use crate::linalg::{C, Real2, abs, mean, median, quantile, rms, robust_spread};
 
 const LEAST_READINGS: usize = 12;
 
@@ -12,9 +15,12 @@ const LEAST_READINGS: usize = 12;
 const SAMPLE: usize = 512;
 const REACH: usize = 4;
 
+/// Standard deviations from which a reading counts as a surprise.
+const SURPRISE: f64 = 4.0;
+
 /// `y = offset + slope x + e`, with the spread of `e` and its correlation from one step to the next.
-#[derive(Clone, Copy)]
 struct Trend {
+    y: Vec<f64>,
     offset: f64,
     slope: f64,
     spread: f64,
@@ -22,49 +28,45 @@ struct Trend {
 }
 
 impl Trend {
-    fn fit(x: &[f64], y: &[f64]) -> Option<Self> {
-        let both = || (0..y.len().min(x.len())).filter(|&t| !(x[t] + y[t]).is_nan());
-        let sample: Vec<usize> = both().step_by(1 + y.len() / SAMPLE).collect();
+    fn fit(x: &[f64], y: Vec<f64>) -> Option<Self> {
+        let steps = (0..y.len().min(x.len())).filter(|&t| (x[t] + y[t]).is_finite());
+        let sample: Vec<usize> = steps.step_by(1 + y.len() / SAMPLE).collect();
         if sample.len() < LEAST_READINGS {
             return None;
         }
         // Gross errors are kept out by the spread about the median.
         let near = |values: &[f64]| {
             let centre = median(sample.iter().map(|&t| values[t]));
-            let reach =
-                6.0 * crate::linalg::quantile(sample.iter().map(|&t| (values[t] - centre).abs()), 0.8);
+            let reach = 3.0 * quantile(sample.iter().map(|&t| (values[t] - centre).abs()), 0.8);
             centre - reach..=centre + reach
         };
-        let (near_x, near_y) = (near(x), near(y));
-        let kept = || sample.iter().copied().filter(|&t| near_x.contains(&x[t]) && near_y.contains(&y[t]));
+        let (near_x, near_y) = (near(x), near(&y));
+        let kept: Vec<usize> =
+            sample.into_iter().filter(|&t| near_x.contains(&x[t]) && near_y.contains(&y[t])).collect();
+        let kept = || kept.iter().copied();
         let (x0, y0) = (mean(kept().map(|t| x[t])), mean(kept().map(|t| y[t])));
-        let ratio = |a: f64, b: f64| if b > 0.0 { a / b } else { 0.0 };
+        let ratio = |a: f64, b: f64| if b > 1e-24 { a / b } else { 0.0 };
         let slope =
             ratio(mean(kept().map(|t| (x[t] - x0) * (y[t] - y0))), mean(kept().map(|t| (x[t] - x0).powi(2))));
         let error = |t: usize| y[t] - y0 - slope * (x[t] - x0);
-        let spread = crate::linalg::rms(kept().map(error));
-        let change = robust_spread(kept().filter(|&t| t > 0).map(|t| error(t) - error(t - 1)));
-        let memory = 1.0 - 0.5 * ratio(change, robust_spread(kept().map(error))).powi(2);
-        Some(Self {
-            offset: y0 - slope * x0,
-            slope,
-            spread,
-            memory: if memory > 0.0 { memory.min(0.95) } else { 0.0 },
-        })
-        .filter(|_| spread.is_finite())
+        let spread = rms(kept().map(error));
+        let changes = kept().filter(|&t| t > 0).map(|t| error(t) - error(t - 1));
+        let reach = 4.0 * robust_spread(changes.clone());
+        let memory = 1.0 - 0.5 * ratio(rms(changes.filter(|change| change.abs() <= reach)), spread).powi(2);
+        let memory = if memory > 0.0 { memory.min(0.95) } else { 0.0 };
+        spread.is_finite().then_some(Self { y, offset: y0 - slope * x0, slope, spread, memory })
     }
 
-    /// The mean and variance of `e` at step `t`, given its nearest values on either side.
-    fn bridge(&self, x: &[f64], y: &[f64], t: usize, linked: &[bool]) -> (f64, f64) {
-        let error = |at: usize| {
-            (y[at] - self.offset - self.slope * x[at]).clamp(-3.5 * self.spread, 3.5 * self.spread)
+    /// The mean and variance of `e` at step `t`, given its nearest plausible values on either side.
+    fn bridge(&self, x: &[f64], t: usize, linked: &[bool]) -> (f64, f64) {
+        let neighbour = |distance: usize, at: usize| {
+            let error = self.y[at] - self.offset - self.slope * x[at];
+            (error.abs() <= 3.5 * self.spread).then(|| (self.memory.powi(distance as i32), error))
         };
-        let before = (1..=REACH.min(t)).take_while(|d| linked[t + 1 - d]).map(|d| (d, error(t - d)));
-        let after = (1..=REACH).take_while(|d| linked.get(t + d) == Some(&true)).map(|d| (d, error(t + d)));
-        let weigh =
-            |found: Option<(usize, f64)>| found.map_or((0.0, 0.0), |(d, e)| (self.memory.powi(d as i32), e));
-        let [(a, left), (b, right)] =
-            [before.clone().find(|(_, e)| !e.is_nan()), after.clone().find(|(_, e)| !e.is_nan())].map(weigh);
+        let before = (1..=REACH.min(t)).take_while(|d| linked[t + 1 - d]).find_map(|d| neighbour(d, t - d));
+        let after =
+            (1..=REACH).take_while(|d| linked.get(t + d) == Some(&true)).find_map(|d| neighbour(d, t + d));
+        let ((a, left), (b, right)) = (before.unwrap_or_default(), after.unwrap_or_default());
         let joint = 1.0 - (a * b).powi(2);
         (
             (a * (1.0 - b * b) * left + b * (1.0 - a * a) * right) / joint,
@@ -73,12 +75,24 @@ impl Trend {
     }
 }
 
+struct Model {
+    proportional: bool,
+    active: Trend,
+    reactive: Option<Trend>,
+    /// How much further than normal its own readings stray, as where appliances switch.
+    tails: f64,
+}
+
+/// kW + j kvar, and its covariance.
+pub(crate) type Forecast = (C, Real2);
+
 pub(crate) struct Forecaster<'a> {
     meters: &'a [Meter],
-    common: Vec<f64>,
+    /// The common load, and its logarithm.
+    common: [Vec<f64>; 2],
     linked: Vec<bool>,
-    /// For kW and for kvar; fitted when first needed.
-    trends: Vec<std::sync::OnceLock<[Option<Trend>; 2]>>,
+    /// Fitted when first needed.
+    models: Vec<OnceLock<Option<Model>>>,
     /// Each meter's usual kVA; zero if it reads no power.
     pub usual: Vec<f64>,
 }
@@ -87,9 +101,7 @@ impl<'a> Forecaster<'a> {
     pub fn new(readings: &'a Readings) -> Self {
         let (meters, steps) = (&readings.meters[..], readings.steps());
         let size = |meter: &Meter| {
-            let sizes = (0..meter.kw.len())
-                .step_by(1 + steps / 128)
-                .map(|t| crate::linalg::abs(meter.power_or_zero(t)));
+            let sizes = (0..meter.kw.len()).step_by(1 + steps / 128).map(|t| abs(meter.power_or_zero(t)));
             median(sizes.filter(|&size| size > 0.0)).max(0.0)
         };
         let usual: Vec<f64> = meters.iter().map(size).collect();
@@ -101,44 +113,108 @@ impl<'a> Forecaster<'a> {
             });
         }
         // Among a few meters, each would mostly predict itself.
-        let common =
+        let common: Vec<f64> =
             sums.into_iter().map(|(sum, count)| if count >= 8.0 { sum / count } else { 1.0 }).collect();
-        Self {
-            meters,
-            common,
-            linked: readings.timeline.linked(),
-            trends: vec![Default::default(); meters.len()],
-            usual,
-        }
+        let (logs, models) = (
+            common.iter().map(|c| c.max(0.01).ln()).collect(),
+            meters.iter().map(|_| OnceLock::new()).collect(),
+        );
+        Self { meters, common: [common, logs], linked: readings.timeline.linked(), models, usual }
     }
 
-    /// kW + j kvar and its covariance, unless the meter has too few readings. `kw` is kept if it is a number.
-    pub fn at(&self, index: usize, t: usize, kw: f64) -> Option<(C, Real2)> {
-        let (meter, usual) = (&self.meters[index], self.usual[index]);
-        let [active, reactive] = self.trends[index]
-            .get_or_init(|| [Trend::fit(&self.common, &meter.kw), Trend::fit(&meter.kw, &meter.kvar)]);
-        let (active, floor) = (active.as_ref()?, (0.02 * usual).powi(2));
-        let (x, p_variance) = active.bridge(&self.common, &meter.kw, t, &self.linked);
-        let p = if kw.is_nan() { active.offset + active.slope * self.common[t] + x } else { kw };
-        // Loads scatter more when they are high.
-        let level = if usual > 0.0 { (0.3 + 0.7 * (p / usual).powi(2)).min(4.0) } else { 1.0 };
-        let p_variance = if kw.is_nan() { level * p_variance + floor } else { floor };
-        let (q, slope, q_variance) =
-            reactive.map_or((0.3 * p.abs(), 0.3 * p.signum(), (0.3 * p).powi(2)), |trend| {
-                let (y, variance) = trend.bridge(&meter.kw, &meter.kvar, t, &self.linked);
-                (trend.offset + trend.slope * p + y, trend.slope, level * variance)
-            });
+    fn model(&self, index: usize) -> Option<&Model> {
+        let fit = || {
+            let (meter, sample) =
+                (&self.meters[index], || (0..self.linked.len()).step_by(1 + self.linked.len() / 256));
+            let proportional = quantile(sample().map(|t| meter.power(t).re), 0.05) > 0.1 * self.usual[index];
+            let (active, reactive) = if proportional {
+                let ratios = meter.kvar.iter().zip(&meter.kw).map(|(q, p)| q / p).collect();
+                (
+                    Trend::fit(&self.common[1], meter.kw.iter().map(|p| p.ln()).collect()),
+                    Trend::fit(&self.common[1], ratios),
+                )
+            } else {
+                (Trend::fit(&self.common[0], meter.kw.clone()), Trend::fit(&meter.kw, meter.kvar.clone()))
+            };
+            let model = Model { proportional, active: active?, reactive, tails: 1.0 };
+            let tails =
+                quantile(sample().map(|t| self.distances(&model, index, t)).map(|[p, q]| p.hypot(q)), 0.95)
+                    / 2.6;
+            Some(Model { tails: tails.max(1.0), ..model })
+        };
+        self.models[index].get_or_init(fit).as_ref()
+    }
+
+    /// The mean and variance of kW, or of its logarithm.
+    fn active(&self, model: &Model, index: usize, t: usize) -> (f64, f64) {
+        let (trend, common) = (&model.active, &self.common[usize::from(model.proportional)]);
+        let (error, variance) = trend.bridge(common, t, &self.linked);
+        (
+            trend.offset + trend.slope * common[t] + error,
+            variance + (0.02 * if model.proportional { 1.0 } else { self.usual[index] }).powi(2),
+        )
+    }
+
+    /// The mean of kvar at `kw`, its slope by kW, and its variance.
+    fn reactive(&self, model: &Model, index: usize, t: usize, kw: f64) -> (f64, f64, f64) {
+        let (q, slope, variance) = match &model.reactive {
+            None => (0.3 * kw.abs(), 0.3 * kw.signum(), (0.3 * kw).powi(2)),
+            Some(trend) if model.proportional => {
+                let (error, variance) = trend.bridge(&self.common[1], t, &self.linked);
+                let ratio = trend.offset + trend.slope * self.common[1][t] + error;
+                (ratio * kw, ratio, variance * kw * kw)
+            }
+            Some(trend) => {
+                let (error, variance) = trend.bridge(&self.meters[index].kw, t, &self.linked);
+                (trend.offset + trend.slope * kw + error, trend.slope, variance)
+            }
+        };
+        (q, slope, variance + (0.02 * self.usual[index]).powi(2))
+    }
+
+    /// Standard deviations from the forecast to the kW that was read, and to the kvar given that.
+    fn distances(&self, model: &Model, index: usize, t: usize) -> [f64; 2] {
+        let read = self.meters[index].power(t);
+        let ((p, p_variance), (q, _, q_variance)) =
+            (self.active(model, index, t), self.reactive(model, index, t, read.re));
+        let own = if model.proportional && read.re <= 0.0 { p - 5.0 } else { model.active.y[t] };
+        [(own - p) / p_variance.sqrt(), (read.im - q) / q_variance.sqrt()]
+            .map(|distance| distance / model.tails)
+    }
+
+    /// The forecast, unless the meter has too few readings. `kw` is kept if it is a number.
+    pub fn at(&self, index: usize, t: usize, kw: f64) -> Option<Forecast> {
+        let model = self.model(index)?;
+        let (p, p_variance) = match self.active(model, index, t) {
+            _ if !kw.is_nan() => (kw, (0.01 * kw).powi(2)),
+            (log, variance) if model.proportional => {
+                Some((log + variance / 2.0).exp()).map(|p| (p, p * p * variance.exp_m1()))?
+            }
+            plain => plain,
+        };
+        let (q, slope, q_variance) = self.reactive(model, index, t, p);
         let along = C::new(1.0, slope);
-        Some((
-            C::new(p, q),
-            Real2::outer(along, along) * p_variance + Real2([[0.0, 0.0], [0.0, q_variance + floor]]),
-        ))
+        Some((C::new(p, q), Real2::outer(along, along) * p_variance + Real2([[0.0, 0.0], [0.0, q_variance]])))
     }
 
-    /// The forecast, and how many standard deviations the reading lies from it, where those are over four.
-    pub fn surprise(&self, index: usize, t: usize) -> Option<(C, Real2, f64)> {
-        let (forecast, covariance) = self.at(index, t, f64::NAN)?;
-        let distance = covariance.inverse().quadratic(self.meters[index].power(t) - forecast).sqrt();
-        (distance > 4.0).then_some((forecast, covariance, distance))
+    /// For a reading that lies far from its forecast: what to believe instead, which keeps whichever of kW
+    /// and kvar looks right, and the logarithm of the odds that history alone gives against the reading.
+    pub fn surprise(&self, index: usize, t: usize) -> Option<(Forecast, f64)> {
+        let (read, [p, q]) = (self.meters[index].power(t), self.distances(self.model(index)?, index, t));
+        let odds = Some(p.hypot(q))
+            .filter(|&distance| distance > SURPRISE)
+            .map(|distance| (3.0 * (distance - SURPRISE) - 1.5).min(6.0))?;
+        let (forecast, Real2([[pp, pq], [_, qq]])) = self.at(index, t, f64::NAN)?;
+        let off = (read.im - forecast.im) / qq.sqrt();
+        // Only kW is wrong if kvar is where it was expected, and the two do not fit each other.
+        let instead = if off.abs() < p.abs().min(3.0) && q.abs() > 3.0 {
+            (
+                C::new(forecast.re + off * pq / qq.sqrt(), read.im),
+                Real2([[pp - pq * pq / qq, 0.0], [0.0, 0.01 * qq]]),
+            )
+        } else {
+            self.at(index, t, if p.abs() < 3.0 { read.re } else { f64::NAN })?
+        };
+        Some((instead, odds))
     }
 }

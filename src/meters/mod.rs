@@ -184,7 +184,12 @@ impl Readings {
         &self.timeline.texts
     }
 
-    /// The meters' names.
+    /// The meters' ids, as written.
+    pub fn ids(&self) -> impl Iterator<Item = &str> {
+        self.meters.chunk_by(|a, b| a.id == b.id).map(|parts| parts[0].id.as_str())
+    }
+
+    /// The same, with a name for each phase of a polyphase meter and one for its totals.
     pub fn meters(&self) -> impl ExactSizeIterator<Item = &str> {
         self.meters.iter().map(|meter| meter.name.as_str())
     }

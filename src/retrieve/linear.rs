@@ -8,15 +8,18 @@ use faer::{Mat, MatRef};
 
 use super::angles::Values;
 use super::port_model::mean_point;
-use super::{Angles, PortModel, RetrieveOptions};
+use super::{ANGLE_PER_VOLT, Angles, PortModel, RetrieveOptions};
 use crate::error::{Diagnostic, Error, Result, some_of};
 use crate::jacobian::lemma_entry;
-use crate::linalg::{C, ZERO, mean, wrapped};
+use crate::linalg::{C, ZERO, mean, quantile, robust_spread, wrapped};
 use crate::matrix::{Matrix, MatrixKind};
-use crate::meters::{Forecaster, Meter, Readings, Tally};
+use crate::meters::{Cause, Forecaster, Meter, Readings, Tally};
 
 /// A series impedance, as a share of its own, that makes ports on one bus independent.
 const SLACK: f64 = 1e-7;
+
+/// Per unit of voltage that the linear form itself misses on a feeder.
+const LINEAR: f64 = 5e-4;
 
 /// Which equations give the angle steps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,7 +40,7 @@ pub enum LinearRows {
 #[derive(Clone, Debug)]
 pub struct Sensitivities {
     labels: Vec<String>,
-    pub(crate) ds_dv: Mat<C>,
+    ds_dv: Mat<C>,
     model: Option<PortModel>,
 }
 
@@ -128,6 +131,15 @@ impl Sensitivities {
         Ok(Self { labels, ds_dv, model: None })
     }
 
+    /// Adds `error()` to each entry of ds/dv, in units of what its two ports' own impedances give.
+    pub(crate) fn blur(&mut self, mut error: impl FnMut() -> C) {
+        let Some(model) = &self.model else { return };
+        let size = |k: usize| model.u[k].norm() / model.z[(k, k)].norm().sqrt();
+        self.ds_dv = Mat::from_fn(model.u.len(), model.u.len(), |i, k| {
+            self.ds_dv[(i, k)] + error() * size(i) * size(k) / model.u[k].norm()
+        });
+    }
+
     /// The meter of each label, as an index into the readings.
     fn meters(&self, readings: &Readings) -> Result<Vec<usize>> {
         let by_name: rustc_hash::FxHashMap<_, _> =
@@ -166,7 +178,8 @@ impl Sensitivities {
             .map(|kind| Matrix::new(kind, self.labels.clone(), entries())))
     }
 
-    /// `[Δp; Δq; Δv]` of the injections at each step, with the head's movement taken out and gaps filled.
+    /// `[Δp; Δq; Δv]` of the injections at each step, with the head's movement taken out and gaps filled;
+    /// and by how much, per unit, the voltages depart from what the powers give.
     fn steps(
         &self,
         clean: &mut Readings,
@@ -174,14 +187,13 @@ impl Sensitivities {
         point: &[(f64, C)],
         head: &[f64],
         ds_dtheta: &Mat<C>,
-    ) -> Mat<f64> {
+    ) -> (Mat<f64>, f64) {
         let (n, forecaster, mut filled) = (chosen.len(), Forecaster::new(clean), 0);
         let part = |i: usize, k: usize| {
             Some(if k < n { ds_dtheta[(i % n, k)] } else { self.ds_dv[(i % n, k - n)] })
                 .map_or(0.0, |z| if i < n { z.re } else { z.im })
         };
-        let inverse =
-            std::cell::LazyCell::new(|| Mat::from_fn(2 * n, 2 * n, part).partial_piv_lu().inverse());
+        let inverse = Mat::from_fn(2 * n, 2 * n, part).partial_piv_lu().inverse();
         let mut steps = Mat::zeros(3 * n, clean.steps());
         for (t, &head) in head.iter().enumerate() {
             for (k, (&index, &(_, usual))) in chosen.iter().zip(point).enumerate() {
@@ -194,18 +206,21 @@ impl Sensitivities {
                 };
                 C { re: steps[(k, t)], im: steps[(n + k, t)] } = usual - 1e3 * power / (head * head);
             }
-            for (k, (&index, &(usual, _))) in chosen.iter().zip(point).enumerate() {
-                let read = clean.meters[index].volts(t) / head - usual;
-                steps[(2 * n + k, t)] =
-                    if read.is_nan() { inverse.row(n + k) * steps.col(t).subrows(0, 2 * n) } else { read };
-            }
+        }
+        let (predicted, mut departures) = (inverse.subrows(n, n) * steps.subrows(0, 2 * n), Vec::new());
+        for (k, (&index, &(usual, _))) in chosen.iter().zip(point).enumerate() {
+            let read = |t: usize| clean.meters[index].volts(t) / head[t] - usual;
+            (0..head.len()).for_each(|t| {
+                steps[(2 * n + k, t)] = if read(t).is_nan() { predicted[(k, t)] } else { read(t) }
+            });
+            departures.push(robust_spread((0..head.len()).map(|t| (read(t) - predicted[(k, t)]) / usual)));
         }
         clean.audit.count(Tally::Filled, filled);
-        steps
+        (steps, quantile(departures, 0.75))
     }
 
     /// Retrieves the angle steps of the meters that it covers, and the angles where it comes from a model.
-    /// The source is taken as steady unless [`RetrieveOptions::head`] names its meters.
+    /// The source is taken as steady unless the model or [`RetrieveOptions::head`] names its meters.
     ///
     /// # Errors
     /// [`Error::Input`] if the readings lack one of the meters or come with a tap log, and
@@ -229,10 +244,14 @@ impl Sensitivities {
             Some(model) => model.u.iter().map(|u| u.norm()).zip(model.s.iter().copied()).collect(),
             None => chosen.iter().map(|&k| mean_point(&clean.meters[k])).collect(),
         };
+        let is_head = |meter: &Meter| {
+            options.is_head(meter)
+                || self.model.as_ref().is_some_and(|model| model.heads.contains(&meter.name))
+        };
         let heads: Vec<(&Meter, f64)> = clean
             .meters
             .iter()
-            .filter(|meter| options.is_head(meter))
+            .filter(|meter| is_head(meter))
             .map(|meter| (meter, mean_point(meter).0))
             .collect();
         let head: Vec<f64> = (0..clean.steps())
@@ -241,7 +260,7 @@ impl Sensitivities {
             .collect();
         let others = some_of(
             (0..clean.meters.len())
-                .filter(|k| !chosen.contains(k) && !options.is_head(&clean.meters[*k]))
+                .filter(|k| !chosen.contains(k) && !is_head(&clean.meters[*k]))
                 .map(|k| &clean.meters[k].name),
         );
         let of_power =
@@ -253,7 +272,20 @@ impl Sensitivities {
         }
         let ds_dtheta = self.ds_dtheta(&point);
         let operator = angle_operator(self.ds_dv.as_ref(), ds_dtheta.as_ref(), rows, &noise)?;
-        let steps = self.steps(&mut clean, &chosen, &point, &head, &ds_dtheta);
+        let (steps, departure) = self.steps(&mut clean, &chosen, &point, &head, &ds_dtheta);
+        let excess = (departure.powi(2) - (1.3 * options.voltage_noise).max(LINEAR).powi(2)).sqrt().max(0.0);
+        if excess > 0.0 {
+            let message = format!(
+                "the voltages depart from the sensitivities by {:.2} %; sigmas are widened",
+                100.0 * departure
+            );
+            clean.audit.find(
+                Cause::Misfit,
+                Vec::new(),
+                message,
+                "look for unmetered load, moving taps, a wrong model, or a source that needs `--head`",
+            );
+        }
         let (turns, mut values) = (&operator * &steps, Vec::with_capacity(n * clean.steps()));
         let variances: Vec<f64> = operator
             .row_iter()
@@ -273,8 +305,8 @@ impl Sensitivities {
             values.extend((0..n).map(|k| {
                 // The first term that the linear form leaves out; a step has the noise of two readings.
                 let neglected = 2.0 * turns[(k, t)] * steps[(2 * n + k, t)] / point[k].0;
-                let variance =
-                    (variances[k] + neglected * neglected) * if self.model.is_some() { 1.0 } else { 2.0 };
+                let variance = (variances[k] + neglected * neglected + (ANGLE_PER_VOLT * excess).powi(2))
+                    * if self.model.is_some() { 1.0 } else { 2.0 };
                 let origin = frame.map(|(idle, _)| idle[k] + moved);
                 let angle = origin.map_or(f64::NAN, |origin| wrapped((origin + shift(k)).to_degrees()));
                 let own = Values {

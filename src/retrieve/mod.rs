@@ -20,6 +20,9 @@ use crate::error::{Error, Result};
 use crate::meters::{Meter, TapLog};
 use crate::solution::Coverage;
 
+/// Radians of angle error for each per unit of unexplained voltage, as measured in simulation.
+const ANGLE_PER_VOLT: f64 = 5.0;
+
 /// What is known about the readings besides their values.
 #[derive(Clone, Debug)]
 #[non_exhaustive]

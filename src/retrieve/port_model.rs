@@ -3,8 +3,8 @@
 //! Each port's angle counts from its own no-load phasor, so a model that was learned and one that was reduced
 //! from a feeder have the same entries.
 
-use faer::linalg::solvers::DenseSolveCore;
-use faer::{Mat, MatRef};
+use faer::linalg::solvers::{DenseSolveCore, Solve};
+use faer::{Col, Mat, MatRef};
 
 use super::Seats;
 use super::wls::no_load;
@@ -35,6 +35,8 @@ pub(super) struct Uncertainty {
 #[derive(Clone, Debug)]
 pub struct PortModel {
     pub(super) labels: Vec<String>,
+    /// The meters at the head.
+    pub(super) heads: Vec<String>,
     pub(super) w: Vec<C>,
     /// Ohms, for currents that are drawn.
     pub(super) z: Mat<C>,
@@ -63,19 +65,35 @@ impl PortModel {
                 self.labels[k]
             )));
         }
-        (self.u, self.s) = point.iter().map(|&(volts, power)| (C::from(volts), power)).unzip();
-        for _ in 0..200 {
-            let currents = faer::Col::from_fn(self.u.len(), |k| (self.s[k] / self.u[k]).conj());
-            let (drops, mut change) = (&self.z * currents, 0.0);
-            for (k, (u, &(volts, _))) in self.u.iter_mut().zip(point).enumerate() {
-                let new = C::from_polar(volts, ((self.w[k] - drops[k]).im / volts).asin());
-                change += abs(new - std::mem::replace(u, new)) / volts;
-            }
-            if change < 1e-12 * point.len() as f64 {
+        let from = |k: usize| self.u.get(k).map_or(0.0, |u| u.arg());
+        (self.u, self.s) = point
+            .iter()
+            .enumerate()
+            .map(|(k, &(volts, power))| (C::from_polar(volts, from(k)), power))
+            .unzip();
+        let (order, mut last, mut newton) = (point.len(), f64::INFINITY, false);
+        for _ in 0..100 {
+            let currents = Col::from_fn(order, |k| (self.s[k] / self.u[k]).conj());
+            let drops = &self.z * &currents;
+            let short = Col::from_fn(order, |k| (self.w[k] - drops[k] - self.u[k]).im);
+            let size = (0..order).map(|k| short[k].abs() / point[k].0).sum::<f64>() / order as f64;
+            if size < 1e-13 || (size < 1e-8 && newton && size > 0.5 * last) {
                 return Ok(self);
             }
+            // On a feeder the drops are small, and the diagonal is enough.
+            (newton, last) =
+                (newton || size > 0.5 * last || (0..order).any(|k| abs(drops[k]) > 0.2 * point[k].0), size);
+            let slope = |i: usize, k: usize| {
+                (self.z[(i, k)] * currents[k]).re + if i == k { self.u[k].re } else { 0.0 }
+            };
+            let turns = if newton {
+                Mat::from_fn(order, order, slope).partial_piv_lu().solve(short)
+            } else {
+                Col::from_fn(order, |k| short[k] / self.u[k].re)
+            };
+            self.u.iter_mut().zip(turns.iter()).for_each(|(u, turn)| *u *= C::cis(turn.clamp(-0.3, 0.3)));
         }
-        Err(Error::Undetermined("the mean readings fit no state of the network; ports to ground in an ungrounded section cause this".into()))
+        Err(Error::Undetermined("the mean readings fit no state of the network".into()))
     }
 
     /// The meters, in the order of the matrices' rows.
@@ -103,6 +121,7 @@ impl PortModel {
         };
         Ok(Self {
             labels: kept.iter().map(|&k| self.labels[k].clone()).collect(),
+            heads: self.heads.clone(),
             w: kept.iter().map(held).collect(),
             z: Mat::from_fn(kept.len(), kept.len(), |i, k| self.z[(kept[i], kept[k])]),
             u: pick(&self.u),
@@ -188,7 +207,7 @@ impl PortModel {
         let system = Mat::from_fn(2 * order, 2 * order, |i, k| f64::from(i == k) - part(feedback(i, k), i));
         let drive =
             Mat::from_fn(2 * order, order, |i, k| part(self.z[(i / 2, k)] * (unit / self.u[k]).conj(), i));
-        let moves = faer::linalg::solvers::Solve::solve(&system.partial_piv_lu(), drive);
+        let moves = system.partial_piv_lu().solve(drive);
         Mat::from_fn(order, order, |i, k| C::new(moves[(2 * i, k)], moves[(2 * i + 1, k)]) / self.u[i])
     }
 
@@ -312,9 +331,16 @@ impl Solution {
         }
         let model = PortModel {
             labels: chosen.iter().map(|(_, meter)| meter.name.clone()).collect(),
+            heads: seats
+                .seats
+                .iter()
+                .zip(&readings.meters)
+                .filter(|(seat, _)| seat.on_source_bus)
+                .map(|(_, meter)| meter.name.clone())
+                .collect(),
             w: w.iter().zip(drops(&fixed).0).map(|(&w, drop)| abs(w) - drop).collect(),
             z: Mat::from_fn(w.len(), w.len(), |i, k| columns[k][i]),
-            u: Vec::new(),
+            u: outlets.iter().zip(&w).map(|(outlet, w)| outlet.sense.across(&state.voltages) / w).collect(),
             s: Vec::new(),
             frame: Some((w.iter().map(|w| w.arg()).collect(), head)),
             uncertainty: None,

@@ -74,7 +74,13 @@ impl Simulation {
 
     /// A model with a share of the single-phase laterals and loads on another phase. Meters go with their loads.
     pub(super) fn wrong_phases(&mut self, state: &State, share: f64) -> Result<Solution> {
-        let (mut circuit, mut random) = (frozen(state), Random::new(self.options.seed, "phase", 0));
+        let (mut circuit, mut due) =
+            (frozen(state), Random::new(self.options.seed, "phase", 0).normal().rem_euclid(1.0));
+        // Every so many, from a seeded start, so that a small feeder gets its share too.
+        let mut chosen = || {
+            due = due.fract() + share;
+            due >= 1.0
+        };
         let (original, u) = (state.circuit(), &state.voltages);
         let other_phase = |node: usize| {
             let number = original.nodes.get(node)?.number;
@@ -90,8 +96,8 @@ impl Simulation {
             let phases = |terminal: usize| {
                 branch.terminal(terminal).iter().filter(|&&node| other_phase(node).is_some()).count()
             };
-            if let Some(next) = other_phase(branch.nodes[0])
-                .filter(|_| phases(0) == 1 && phases(1) == 0 && random.chance(share))
+            if let Some(next) =
+                other_phase(branch.nodes[0]).filter(|_| phases(0) == 1 && phases(1) == 0 && chosen())
             {
                 branch.nodes[0] = next;
             }
@@ -105,8 +111,7 @@ impl Simulation {
                 .filter(|device| device.ports.contains(port))
                 .all(|device| device.ports.len() == 1);
             let to_neutral = u.get(port.minus).is_none_or(|&neutral| abs(neutral) < 0.2 * abs(u[port.plus]));
-            if let Some(next) = other_phase(port.plus).filter(|_| alone && to_neutral && random.chance(share))
-            {
+            if let Some(next) = other_phase(port.plus).filter(|_| alone && to_neutral && chosen()) {
                 let moved = circuit
                     .devices
                     .iter_mut()

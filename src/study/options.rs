@@ -90,7 +90,7 @@ pub enum Parameter {
     PowerNoise,
     /// The spread of each meter's lasting error in voltage; in power it is ten times that.
     Bias,
-    /// The relative error of each entry of ds/dv, which only the linear method uses.
+    /// The error of each entry of ds/dv, as a share of its ports' own; only the linear method uses it.
     SensitivityError,
     /// The chance that a meter is one step late.
     Delay,
@@ -126,7 +126,7 @@ const PARAMETERS: [About; 11] = [
         "sensitivity-error",
         "error in ds/dv (share)",
         [0.0, 1.0],
-        &[1e-6, 1e-4, 1e-2],
+        &[1e-4, 1e-3, 1e-2, 1e-1],
     ),
     (Parameter::Delay, "delay", "chance of a late clock", [0.0, 1.0], &[0.0, 0.1, 0.2, 0.3]),
     (Parameter::Subsample, "subsample", "minutes between samples", [5.0, 1440.0], &[5.0, 10.0, 15.0]),

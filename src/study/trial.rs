@@ -183,11 +183,7 @@ pub(super) fn run(
                 .map_err(|error| reason(&error))?,
             Random::new(options.seed, "blur", 0),
         );
-        found
-            .ds_dv
-            .col_iter_mut()
-            .flat_map(|column| column.iter_mut())
-            .for_each(|entry| *entry *= 1.0 + blur * random.complex());
+        found.blur(|| blur * random.complex());
         Ok(found)
     });
     let judge = |&method: &Method| {

@@ -346,6 +346,14 @@ pub(super) fn adopt(store: &mut Store, index: usize, branch: &Branch) {
     }
 }
 
+/// Keeps the way that a solution has left a regulator facing.
+pub(super) fn turn(store: &mut Store, name: &str, turned: bool) {
+    let found = super::store::class_named("regcontrol").ok().and_then(|class| store.find(class, name));
+    if let Some(object) = found.and_then(|index| store.get_mut::<regcontrol::RegControl>(index)) {
+        object.control.turned = turned;
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;

@@ -15,7 +15,7 @@ pub(super) struct RegControl {
     remote: Option<BusSpec>,
     remote_ratio: f64,
     /// Its name, branch and remote node are filled in when it is built.
-    control: Regulator,
+    pub control: Regulator,
 }
 
 impl Default for RegControl {
@@ -38,6 +38,7 @@ impl Default for RegControl {
             tap_delay: 2.0,
             inverse_time: false,
             reversible: false,
+            turned: false,
             cogeneration: false,
             reverse_to_neutral: false,
             reverse_watts: 1e5,

@@ -198,7 +198,7 @@ pub(super) fn to_new(
             message,
             "learn it again from readings taken since the change",
         );
-        doubt = 0.5 * causes::ANGLE_PER_VOLT * size;
+        doubt = 0.5 * crate::retrieve::ANGLE_PER_VOLT * size;
     }
     causes::count_outliers(terms, &series, &mut audit);
     angles(learned, readings, &series, (x, residuals), doubt, Vec::new(), audit)

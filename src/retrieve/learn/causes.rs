@@ -11,13 +11,13 @@ use super::series::Series;
 use crate::error::some_of;
 use crate::linalg::{mean, quantile, rms};
 use crate::meters::{Audit, Cause, Readings};
-use crate::retrieve::RetrieveOptions;
-
-/// Radians of angle error for each per unit of unexplained voltage, as measured in simulation.
-pub(super) const ANGLE_PER_VOLT: f64 = 5.0;
+use crate::retrieve::{ANGLE_PER_VOLT, RetrieveOptions};
 
 /// The usual correlation of a load from one step to the next.
 const MEMORY: f64 = 0.7;
+
+/// Per unit of voltage that is lost with the columns that a fixed power factor leaves out.
+const UNFITTED: f64 = 3e-4;
 
 /// Whether a finding about the readings that a network was learned from still bears on new ones.
 pub(super) fn outlives_its_readings(cause: Cause) -> bool {
@@ -36,27 +36,33 @@ pub(super) fn outlives_its_readings(cause: Cause) -> bool {
 pub(super) struct Unexplained {
     /// The part of the residuals that lasts; zero for all if it is within chance for most.
     pub lasting: Vec<f64>,
-    /// What taps add, since they enter only to first order.
+    /// What taps and fixed power factors add, since they enter only to first order.
     second_order: Vec<f64>,
 }
 
 impl Unexplained {
     pub fn new(terms: &Terms, series: &Series, fit: &Fit, options: &RetrieveOptions) -> Self {
-        let second_order = |k: usize| {
-            let ratio = |row: usize| {
+        let ratio = |k: usize| {
+            let at = |row: usize| {
                 (1..terms.base()).map(|tap| fit.coefficients[(tap, k)] * fit.x[(row, tap)]).sum::<f64>()
             };
-            rms((0..series.rows()).map(ratio)) * rms(series.sines.col(k).iter().copied())
+            if terms.base() > 1 { rms((0..series.rows()).map(at)) } else { 0.0 }
         };
-        let second_order: Vec<f64> = (0..terms.voltmeters.len())
-            .map(|k| if terms.base() > 1 { second_order(k) } else { 0.0 })
-            .collect();
+        let ratios: Vec<f64> = (0..terms.voltmeters.len()).map(ratio).collect();
+        let unfitted = if terms.loads.iter().any(|load| load.fixed) { UNFITTED } else { 0.0 };
+        let second_order =
+            |(k, ratio): (usize, &f64)| unfitted + ratio * rms(series.sines.col(k).iter().copied());
+        let second_order: Vec<f64> = ratios.iter().enumerate().map(second_order).collect();
+        // A tap scales the drop before it too, and the taps of regulators in series multiply.
+        let excused = |k: usize| {
+            second_order[k].max(ratios[k] * (0.5 * (fit.coefficients[(0, k)] - 1.0).abs() + 0.5 * ratios[k]))
+        };
         let lagged = |k: usize| {
             let pairs = series
                 .kept(&fit.residuals, k)
                 .zip(series.kept(&fit.residuals, k).skip(1))
                 .zip(&series.linked[1..]);
-            mean(pairs.filter(|(_, linked)| **linked).map(|((a, b), _)| a * b)) - second_order[k].powi(2)
+            mean(pairs.filter(|(_, linked)| **linked).map(|((a, b), _)| a * b)) - excused(k).powi(2)
         };
         let lasting: Vec<f64> = (0..terms.voltmeters.len()).map(|k| lagged(k).max(0.0)).collect();
         let shares = (0..lasting.len())
@@ -75,6 +81,21 @@ impl Unexplained {
     pub fn size(&self) -> f64 {
         rms(self.lasting.iter().copied())
     }
+}
+
+/// The variance of the angle by which taps turn a port, which no magnitude shows. A port between two phases
+/// takes half of a step, and is turned by 0.29 of one; behind the two regulators of an open delta, by 0.87.
+fn turned(terms: &Terms, fit: &Fit, voltmeter: usize) -> f64 {
+    let share = if terms.regulators.len() == 2 { 0.87 } else { 0.29 };
+    let of_tap = |tap: usize| {
+        let (own, step) = (fit.coefficients[(tap, voltmeter)].abs(), fit.coefficients.row(tap).norm_max());
+        if (0.3..0.7).contains(&(own / step)) {
+            (share * step * rms(fit.x.col(tap).iter().copied())).powi(2)
+        } else {
+            0.0
+        }
+    };
+    (1..terms.base()).map(of_tap).sum()
 }
 
 /// Names what the residuals show. Gives the spread of each angle from that, and from the powers' noise.
@@ -103,7 +124,7 @@ pub(super) fn explain(
         (Unexplained::new(terms, series, fit, options), terms.voltmeters.iter().any(|meter| meter.head));
     let (size, noise) = (left.size(), options.voltage_noise);
     let seen = format!(
-        "voltages move by {:.2} % that the metered powers do not explain; sigmas are widened",
+        "voltages move by {:.3} % that the metered powers do not explain; sigmas are widened",
         100.0 * size
     );
     if size > 0.0 && !has_head {
@@ -113,7 +134,10 @@ pub(super) fn explain(
             format!("the source does not seem steady: {seen}"),
             "name the meters at the head with `--head`",
         );
-    } else if size > 0.0 && super::recover::looks_stepped(terms, series, fit, &left) {
+    } else if size > 0.0
+        && (terms.regulators.len() > options.taps.series.len()
+            || super::recover::looks_stepped(terms, series, fit, &left))
+    {
         audit.find(
             Cause::Tap,
             Vec::new(),
@@ -155,9 +179,18 @@ pub(super) fn explain(
             audit.find(Cause::Misfit, Vec::new(), message, "state the real noise with `--voltage-noise`");
         }
     }
+    let across = |(load, own): (usize, &super::Load)| {
+        own.blur / (1.0 - own.blur) * mean(fit.x.col(terms.base() + 2 * load).iter().copied())
+    };
+    let lost: Vec<f64> = terms.loads.iter().enumerate().map(across).collect();
+    let attenuated = |k: usize| {
+        lost.iter().enumerate().map(|(load, lost)| terms.gain(coefficients, k, load).im * lost).sum::<f64>()
+    };
     let doubt = |k: usize| {
         (from_powers[k]
-            + (2.0 * left.second_order[k]).powi(2)
+            + attenuated(k).powi(2)
+            + left.second_order[k].powi(2)
+            + turned(terms, fit, k)
             + (ANGLE_PER_VOLT * left.lasting[k].max(0.3 * size)).powi(2))
         .sqrt()
     };

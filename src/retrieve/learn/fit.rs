@@ -139,8 +139,9 @@ pub(super) fn settle(terms: &Terms, series: &mut Series, options: &RetrieveOptio
         };
         let spreads: Vec<f64> = (0..count).map(spread).collect();
         let typical = median(spreads.iter().copied()).max(1e-10);
-        let settled =
-            change < 0.03 * typical || (round > 8 && change > 0.7 * last && change < typical.max(1e-7));
+        let settled = change < 0.03 * typical
+            || (round > 8 && change > 0.7 * last && change < typical.max(1e-7))
+            || (round + 1 == MAX_ROUNDS && change < 1e-4);
         if settled && (changed * 20_000 <= count * series.rows() || round > 8) {
             return Ok(Fit {
                 x,

@@ -52,6 +52,9 @@ struct Load {
     axis: f64,
     /// Whether the part across varies no more than its noise.
     fixed: bool,
+    /// The share of that part's variance that is noise, by which its coefficients come out too small.
+    #[serde(skip)]
+    blur: f64,
     reversed: bool,
     /// Mean kW and kvar, and the spread of kVA about them.
     kw: f64,
@@ -173,6 +176,7 @@ impl Learned {
         let (order, volts) = (ports.len(), |k: usize| voltmeters[ports[k].1].volts);
         let model = PortModel {
             labels: ports.iter().map(|&(load, _)| loads[load].name.clone()).collect(),
+            heads: voltmeters.iter().filter(|meter| meter.head).map(|meter| meter.name.clone()).collect(),
             w: (0..order).map(|k| (self.coefficients[(0, ports[k].1)] * volts(k)).into()).collect(),
             z: Mat::from_fn(order, order, |i, k| {
                 -self.terms.gain(&self.coefficients, ports[i].1, ports[k].0) * turn(k) * volts(i)

@@ -19,13 +19,14 @@ struct Suspect {
     read: C,
     forecast: C,
     variance: f64,
-    surprise: f64,
+    /// The logarithm of the odds against it from its history alone.
+    odds: f64,
     rejected: bool,
 }
 
 /// Matrices have a row for each step.
 pub(super) struct Series {
-    /// The step of the readings that each row is; those without a head voltage or a power are left out.
+    /// The step of the readings that each row is; those that lack most powers are left out.
     pub steps: Vec<usize>,
     pub linked: Vec<bool>,
     /// Per unit, as read; NaN for a gap.
@@ -41,6 +42,8 @@ pub(super) struct Series {
     gaps: Vec<(usize, usize, f64)>,
     suspects: Vec<Suspect>,
     pub head: Vec<f64>,
+    /// The rows in which no head meter has a reading, so that the other voltages stand in.
+    headless: Vec<usize>,
     /// Steps from the mean position, for each regulator; empty if it has no log.
     pub taps: Vec<Vec<f64>>,
 }
@@ -52,10 +55,16 @@ fn load(meter: &Meter, voltmeters: Vec<usize>, noise: f64) -> Load {
     } else {
         -0.5 * powers().map(|s| s * s / s.norm_sqr()).sum::<C>().arg()
     };
-    let across = || powers().step_by(1 + meter.kw.len() / 1024).map(|s| (s * C::cis(axis)).im / abs(s));
-    let centre = median(across());
-
-    let fixed = meter.kvar.is_empty() || quantile(across().map(|x| (x - centre).abs()), 0.8) < 2.5 * noise;
+    let across: Vec<f64> = powers().take(4096).map(|s| (s * C::cis(axis)).im / abs(s)).collect();
+    let centre = median(across.iter().copied());
+    let scatter = |values: &mut dyn Iterator<Item = f64>| quantile(values.map(f64::abs), 0.8) / 1.28;
+    let (spread, change) = (
+        scatter(&mut across.iter().map(|x| x - centre)),
+        scatter(&mut across.windows(2).map(|pair| pair[1] - pair[0])),
+    );
+    // Noise larger than stated is known by having no memory.
+    let only_noise = spread < 1.4 * noise || (spread < 0.04 && across.len() > 200 && change > 1.33 * spread);
+    let (fixed, blur) = (meter.kvar.is_empty() || only_noise, (noise.min(change) / spread).powi(2).min(0.5));
     let (kw, kvar) = (mean(meter.kw.iter().copied()), mean(meter.kvar.iter().copied()));
     let spread = rms(meter.kw.iter().map(|x| x - kw));
     Load {
@@ -63,6 +72,7 @@ fn load(meter: &Meter, voltmeters: Vec<usize>, noise: f64) -> Load {
         voltmeters,
         axis,
         fixed,
+        blur,
         reversed: false,
         kw,
         kvar: if kvar.is_nan() { 0.3 * kw } else { kvar },
@@ -112,25 +122,31 @@ impl Terms {
     }
 }
 
-/// The mean per-unit voltage of the head meters, without one that strays from the others.
+/// The mean per-unit voltage of the head meters, without one that strays from the others. NaN where none
+/// reads, or where no two agree on a value that leaps away and back.
 fn head_voltages(heads: &[(&Meter, f64)], steps: usize) -> Vec<f64> {
-    let each = |t: usize| heads.iter().map(move |(meter, usual)| meter.volts(t) / usual);
-    let middle: Vec<f64> = (0..steps).map(|t| median(each(t))).collect();
-    let reach = (12.0
-        * quantile(
-            (0..steps).flat_map(|t| each(t).map(move |v| (t, v))).map(|(t, v)| (v - middle[t]).abs()),
-            0.8,
-        ))
-    .max(3e-3);
-    (0..steps)
-        .map(|t| {
-            if heads.is_empty() {
-                1.0
-            } else {
-                mean(each(t).filter(|v| (v - middle[t]).abs() <= reach && (0.7..1.3).contains(v)))
-            }
-        })
-        .collect()
+    let each = |t: usize| {
+        heads.iter().map(move |(meter, usual)| meter.volts(t) / usual).filter(|v| (0.7..1.3).contains(v))
+    };
+    let middle: Vec<f64> = (0..steps).map(|t| if heads.is_empty() { 1.0 } else { median(each(t)) }).collect();
+    let bound = |gaps: &mut dyn Iterator<Item = f64>, times: f64| {
+        (times * quantile(gaps.map(f64::abs), 0.8)).max(3e-3)
+    };
+    let apart =
+        bound(&mut middle.iter().enumerate().flat_map(|(t, middle)| each(t).map(move |v| v - middle)), 12.0);
+    let leap = bound(&mut middle.windows(2).map(|pair| pair[1] - pair[0]), 5.0);
+    let at = |t: usize| {
+        let agreeing = || each(t).filter(|v| (v - middle[t]).abs() <= apart);
+        let leaps = t > 0
+            && t + 1 < steps
+            && [t - 1, t + 1].iter().any(|&beside| (middle[t] - middle[beside]).abs() > leap);
+        match agreeing().count() {
+            0 => middle[t],
+            1 if leaps || each(t).count() > 1 => f64::NAN,
+            _ => mean(agreeing()),
+        }
+    };
+    (0..steps).map(at).collect()
 }
 
 impl Series {
@@ -182,9 +198,13 @@ impl Series {
             .filter(|(own, _)| own.head)
             .map(|(own, found)| (meter(found), own.volts))
             .collect();
-        let head = head_voltages(&heads, readings.steps());
+        let mut head = head_voltages(&heads, readings.steps());
+        let unread: Vec<bool> = head
+            .iter_mut()
+            .map(|h| std::mem::replace(h, if h.is_nan() { 1.0 } else { *h }).is_nan())
+            .collect();
         let usable = |t: &usize| {
-            !head[*t].is_nan()
+            (!unread[*t] || gauges.iter().any(|found| !meter(found).volts(*t).is_nan()))
                 && 2 * loads.iter().filter(|found| meter(found).power(*t).re.is_nan()).count() <= loads.len()
         };
         let steps: Vec<usize> = (0..readings.steps()).filter(usable).collect();
@@ -215,6 +235,7 @@ impl Series {
             gaps: Vec::new(),
             suspects: Vec::new(),
             head: steps.iter().map(|&t| head[t]).collect(),
+            headless: (0..steps.len()).filter(|&row| unread[steps[row]]).collect(),
             taps: terms.regulators.iter().map(centred).collect(),
             read,
             steps,
@@ -242,19 +263,18 @@ impl Series {
                     });
                     gaps.push((step, load, variance));
                     *power = value;
-                } else if let Some((forecast, covariance, surprise)) =
+                } else if let Some(((forecast, covariance), odds)) =
                     meters[load].and_then(|meter| forecaster.surprise(meter, steps[step]))
                 {
-                    // What is far beyond a meter's whole range would bend the first fit towards itself.
-                    let rejected =
-                        abs(*power - forecast) > 30.0 * forecaster.usual[meters[load].unwrap_or_default()];
+                    // It starts outside, since one that is let in bends the fit towards itself.
+                    let rejected = odds > 0.0;
                     suspects.push(Suspect {
                         step,
                         load,
                         read: *power,
                         forecast,
                         variance: covariance.0[0][0] + covariance.0[1][1],
-                        surprise,
+                        odds,
                         rejected,
                     });
                     *power = if rejected { forecast } else { *power };
@@ -350,6 +370,15 @@ impl Series {
         let of_read = |series: &Self, residuals: &Mat<f64>, row: usize, k: usize| {
             residuals[(row, k)] + series.read[(row, k)] - series.volts[(row, k)]
         };
+        for &row in &self.headless {
+            let rise = median((0..least.len()).map(|k| of_read(self, residuals, row, k))).clamp(-0.2, 0.2);
+            self.head[row] += if rise.is_nan() { 0.0 } else { rise };
+            residuals
+                .row_mut(row)
+                .iter_mut()
+                .filter(|_| !rise.is_nan())
+                .for_each(|residual| *residual -= rise);
+        }
         let sample = || (0..self.rows()).step_by(1 + self.rows() / 1024);
         let spread = |k: usize| {
             if self.rows() < 30 {
@@ -379,7 +408,7 @@ impl Series {
                 .sum::<f64>()
                 / size
                 + f64::from(!suspect.rejected);
-            let rejected = seen < 0.5 && ((1.0 - seen) * size.sqrt() > 3.0 || suspect.surprise > 8.0);
+            let rejected = (0.5 - seen) * size + suspect.odds > 0.0;
             if std::mem::replace(&mut suspect.rejected, rejected) != rejected {
                 self.powers[(row, suspect.load)] = if rejected { suspect.forecast } else { suspect.read };
                 effect

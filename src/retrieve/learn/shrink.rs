@@ -6,7 +6,7 @@ use faer::{Mat, Side};
 use super::series::product;
 
 /// The share of the noise that counts as left in any case, for what is real but too small to be kept.
-const HIDDEN: f64 = 0.2;
+const HIDDEN: f64 = 0.12;
 
 /// Shrinks the rows from `first` on, whose column `k` has noise of `spreads[k]`.
 /// Gives the share of each column's noise variance that remains.
@@ -29,5 +29,5 @@ pub(super) fn shrink(whitened: &mut Mat<f64>, first: usize, spreads: &[f64]) -> 
         product(vectors, &Mat::from_fn(columns, columns, |a, k| factors[a] * vectors[(k, a)] * spreads[k]));
     whitened.subrows_mut(first, rows).copy_from(product(&unit, &filter));
     let kept = factors.iter().sum::<f64>() / rows as f64;
-    (0..columns).map(|k| (HIDDEN + kept + filter[(k, k)] / spreads[k]).min(1.0)).collect()
+    (0..columns).map(|k| (HIDDEN + kept * kept + filter[(k, k)] / spreads[k]).min(1.2)).collect()
 }

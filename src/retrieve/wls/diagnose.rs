@@ -8,10 +8,13 @@ use super::setup::{Data, Setup};
 use crate::error::Result;
 use crate::linalg::{mean, median, robust_spread};
 
-const MAX_ROUNDS: usize = 16;
+const MAX_ROUNDS: usize = 32;
 
 /// Suspects of one kind that are tried in a round.
 const TRIED: usize = 4;
+
+/// The other orders that three phases can be in.
+const ORDERS: [[usize; 3]; 5] = [[1, 2, 0], [2, 0, 1], [0, 2, 1], [2, 1, 0], [1, 0, 2]];
 
 /// Fewer steps cannot tell a lasting fault from an outlier.
 const LEAST_STEPS: usize = 8;
@@ -76,7 +79,11 @@ impl Trial {
         };
         let power_factor = |meter: usize| 1.0 - median(self.checks(meter, |check| check.power_error));
         // A load with no meter is wrong in the same way at every step, and can pass for a fault nearby.
-        let least = if setup.seats.unmetered.is_empty() { 0.5 } else { 2.5 };
+        // So can the lasting errors that sound voltmeters have.
+        let biases = robust_spread(
+            (0..data.readings.meters.len()).map(|meter| median(self.checks(meter, |check| check.voltage_z))),
+        );
+        let least = if setup.seats.unmetered.is_empty() { 0.5f64 } else { 2.5 }.max(4.0 * biases.min(1.0));
         let material = |meter: usize| {
             (power_factor(meter) - 1.0).abs()
                 > if setup.corrections[meter].power == 1.0 { 0.25 } else { 0.05 }
@@ -102,6 +109,20 @@ impl Trial {
             restless(meter).filter(|_| self.checks(meter, |check| check.voltage_z).count() >= LEAST_STEPS)
         });
         suspects.extend(phases.filter_map(|meter| faults::wrong_phase(data, setup, meter)));
+        let usual = |meter: usize| median(self.checks(meter, |check| check.voltage_z));
+        let uneven = |meter: usize| {
+            let spread = faults::three_phases(data, setup, meter)?.map(usual);
+            Some(spread.into_iter().fold(f64::MIN, f64::max) - spread.into_iter().fold(f64::MAX, f64::min))
+                .filter(|&range| range * setup.inflation > 3.0)
+        };
+        suspects.extend(strongest(&uneven).flat_map(|meter| ORDERS.map(|order| Fault::Order(meter, order))));
+        let strained = setup.inflation > 1.0
+            || self.scatter().is_some_and(|scatter| scatter > 1.2)
+            || !suspects.is_empty();
+        suspects.extend(
+            (strained && !setup.unbalanced && data.state.circuit().head().len() == 3)
+                .then_some(Fault::Unbalance),
+        );
         suspects
     }
 }
@@ -127,12 +148,11 @@ pub(super) fn mend<'a>(data: Data<'a>, stated: &Setup) -> Result<(Setup, Problem
             setup.taps.iter_mut().for_each(|tap| tap.free = tap.is_unlogged_regulator());
             continue;
         }
-        // Judged against the stated noise first, since one large fault strains every residual.
-        if !improve(data, &mut setup, &mut trial) && !rescale(&mut setup, &trial) {
+        if !rescale(&mut setup, &trial) && !improve(data, &mut setup, &mut trial) {
+            let rejected: usize = trial.outcomes.iter().map(|outcome| outcome.rejected.len()).sum();
+            setup.error_prone =
+                rejected as f64 > 2.0 + 1e-3 * (trial.outcomes.len() * data.readings.meters.len()) as f64;
             return Ok((setup, problems));
-        }
-        if trial.scatter().is_some_and(|scatter| scatter < 1.0) {
-            rescale(&mut setup, &trial);
         }
     }
     Problems::new(data, &setup).map(|problems| (setup, problems))
@@ -153,13 +173,23 @@ fn improve(data: Data<'_>, setup: &mut Setup, trial: &mut Trial) -> bool {
     let mut tried: Vec<(f64, Fault)> =
         suspects.filter_map(|fault| Some((rank(&fault, &with(setup, &fault)?.1), fault))).collect();
     tried.sort_by(|a, b| a.0.total_cmp(&b.0));
+    // An unbalanced source makes sound meters look faulty, so it goes first and alone.
+    if tried.iter().any(|(cost, fault)| {
+        matches!(fault, Fault::Unbalance)
+            && trial.cost - cost > (3.0 * steps).max(0.5 * (trial.cost - tried[0].0))
+    }) {
+        tried.retain(|(_, fault)| matches!(fault, Fault::Unbalance));
+    }
+    let mut meters = rustc_hash::FxHashSet::default();
+    tried.retain(|(_, fault)| if let Fault::Order(meter, _) = fault { meters.insert(*meter) } else { true });
     let (before, mut taken) = (trial.cost, false);
     for (alone, fault) in tried {
-        let noise = trial.scatter().unwrap_or(1.0).max(1.0).powi(2);
         // What is left of its gain once the better ones are in shows whether it was only their shadow.
-        let needed = (50.0 * noise).max(if taken { 0.7 * (before - alone) } else { 0.0 });
-        let stands_out =
-            noise < 2.0 || before - alone > 9.0 * noise * steps || matches!(fault, Fault::Phase(..));
+        let needed = if taken { 0.7 * (before - alone) } else { 0.0 }.max(50.0).max(steps);
+        // Where all readings fit badly, only a meter that stands out among them is corrected.
+        let stands_out = setup.inflation == 1.0
+            || before - alone > 9.0 * steps
+            || !matches!(fault, Fault::Power(..) | Fault::Volts(..));
         if let Some(better) = stands_out
             .then(|| with(setup, &fault))
             .flatten()

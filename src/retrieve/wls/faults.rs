@@ -16,7 +16,23 @@ pub(super) enum Fault {
     Volts(usize, f64),
     /// A meter's voltage follows the phase of this number.
     Phase(usize, u32),
+    /// The three voltages of the meter that starts here are those of its ports in this order.
+    Order(usize, [usize; 3]),
     Tap(Tap),
+    Unbalance,
+}
+
+/// The three parts of the three-phase meter that starts at `first`, if one does.
+pub(super) fn three_phases(data: Data<'_>, setup: &Setup, first: usize) -> Option<[usize; 3]> {
+    let (parts, meters) = ([first, first + 1, first + 2], &data.readings.meters);
+    let fits = |k: usize| {
+        meters.get(first + k).is_some_and(|part| {
+            part.id == meters[first].id
+                && part.phase.index() == Some(k)
+                && setup.seats.seats[first + k].ports.len() == 1
+        })
+    };
+    (0..3).all(fits).then_some(parts)
 }
 
 /// The usual factor that lies within `reach` of this one, or else itself.
@@ -57,6 +73,12 @@ impl Fault {
                     None => seat.passive = true,
                 }
             }
+            Self::Order(first, order) => {
+                let seats = order.map(|k| setup.seats.seats[first + k].clone());
+                setup.seats.seats[first..first + 3].clone_from_slice(&seats);
+                setup.corrections[first].reordered = true;
+            }
+            Self::Unbalance => setup.unbalanced = true,
             Self::Tap(ref tap) => {
                 setup.taps.retain(|other| (other.branch, other.winding) != (tap.branch, tap.winding));
                 setup.taps.push(tap.clone());
@@ -157,8 +179,12 @@ pub(super) fn wrong_phase(data: Data<'_>, setup: &Setup, meter: usize) -> Option
             .filter(|seat| seat.ports.len() == 1 && !seat.passive && !meters[index].volts.is_empty())
             .map(|seat| seat.ports[0])
     };
-    let (own, u) =
-        (port(meter).filter(|_| setup.corrections[meter].follows.is_none())?, &data.state.voltages);
+    let (own, u) = (
+        port(meter).filter(|_| {
+            setup.corrections[meter].follows.is_none() && meters[meter].phase.index().is_none()
+        })?,
+        &data.state.voltages,
+    );
     let turns = |port: Port| {
         ((own.across(u) / port.across(u)).powi(2).arg().to_degrees() / 120.0).round().rem_euclid(3.0) as u32
     };
@@ -186,10 +212,13 @@ pub(super) fn wrong_phase(data: Data<'_>, setup: &Setup, meter: usize) -> Option
 
 /// Tells of every difference between the stated setup and the diagnosed one.
 pub(super) fn report(data: Data<'_>, stated: &Setup, found: &Setup, audit: &mut Audit) {
-    let (mut reversed, mut in_watts) = (Vec::new(), Vec::new());
+    let (mut reversed, mut in_watts, mut reordered) = (Vec::new(), Vec::new(), Vec::new());
     for (index, (meter, correction)) in data.readings.meters.iter().zip(&found.corrections).enumerate() {
         let (name, size) = (&meter.name, correction.power.abs());
         reversed.extend((correction.power < 0.0).then(|| name.clone()));
+        let moved = (index..index + 3)
+            .any(|k| correction.reordered && found.seats.seats[k].ports != stated.seats.seats[k].ports);
+        reordered.extend(moved.then(|| meter.id.clone()));
         if size == 1e-3 {
             in_watts.push(name.clone());
         } else if (size - 1.0).abs() > 0.1 {
@@ -238,6 +267,21 @@ pub(super) fn report(data: Data<'_>, stated: &Setup, found: &Setup, audit: &mut 
             message,
             "give `sign` -1 in the map; if one really exports, add its generator to the script",
         );
+    }
+    if !reordered.is_empty() {
+        let message = format!(
+            "the three voltages of {} fit the model in another order, which is used",
+            some_of(&reordered)
+        );
+        audit.find(
+            Cause::WrongPhase,
+            reordered,
+            message,
+            "check their wiring, and the vector group of their transformers in the script",
+        );
+    }
+    if found.unbalanced {
+        audit.note("the source is unbalanced, so its negative sequence is estimated at every step".into());
     }
     if !in_watts.is_empty() {
         let message = format!(

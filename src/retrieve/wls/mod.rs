@@ -123,7 +123,10 @@ fn estimate(data: Data<'_>, setup: &Setup, problems: &Problems<'_>, mut audit: A
             taps.push(TapEstimate { regulator: tap.name.clone(), steps });
         }
     }
-    if !taps.is_empty() {
+    // Once in a long while, a few gross errors together look like a tap.
+    if !taps.is_empty()
+        && totals.audit.counts.get(&Tally::EstimatedTaps).is_some_and(|moved| moved * 500 > readings.steps())
+    {
         let message = format!(
             "the taps of {} are not where the script's solution puts them; they are estimated",
             some_of(taps.iter().map(|tap| &tap.regulator))
@@ -148,6 +151,7 @@ fn estimate(data: Data<'_>, setup: &Setup, problems: &Problems<'_>, mut audit: A
         .map(|row| problems.first.reduced.nodes.get(row.port.plus).copied())
         .collect();
     angles.fits = readings.meters.iter().zip(&totals.squares).zip(&totals.outliers).map(fit).collect();
+    angles.fits.retain(|fit| fit.voltage_residual.or(fit.power_residual).is_some());
     Ok(angles)
 }
 

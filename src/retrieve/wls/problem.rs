@@ -66,6 +66,8 @@ pub(super) struct Problem<'a> {
     pub plan: Elimination,
     /// The unknown that is the source magnitude; the first after the nodes.
     pub source: usize,
+    /// The unknown that is the source's negative sequence, and the currents into the nodes for one unit of it.
+    pub negative: Option<(usize, Vec<(usize, C)>)>,
     /// For each tap of the setup, its unknown if it is free.
     pub tap_unknowns: Vec<Option<usize>>,
     pub currents: Vec<Current>,
@@ -126,6 +128,16 @@ impl<'a> Problem<'a> {
         let (scales, idle, source) = (state.scales(), no_load(state, &reduced)?.0, reduced.nodes.len());
         let mut start = reduced.pick(&state.voltages);
         start.push(ONE);
+        let negative =
+            circuit.branches.iter().find(|branch| branch.is_source() && setup.unbalanced).map(|branch| {
+                start.push(ZERO);
+                let into = branch
+                    .nodes
+                    .iter()
+                    .map(|&node| reduced.port(Port::to_ground(node)).plus)
+                    .zip(branch.mirrored().injection());
+                (source + 1, into.filter(|&(node, _)| node != GROUND).collect())
+            });
         let mut free = |tap: &super::setup::Tap| {
             (tap.free || (loose && tap.is_unlogged_regulator())).then(|| {
                 start.push(tap.steps.into());
@@ -140,6 +152,7 @@ impl<'a> Problem<'a> {
                 .iter()
                 .filter_map(|&node| Some((reduced.place[node], *idle.get(reduced.place[node])?)))
                 .collect(),
+            negative,
             plan: Elimination::default(),
             currents: Vec::new(),
             gauges: Vec::new(),
@@ -206,8 +219,10 @@ impl<'a> Problem<'a> {
                 .enumerate()
                 .filter(|(_, node)| **node != GROUND)
                 .map(|(k, &node)| (node, primitive[(conductor, k)]));
-            let weights =
+            let mut weights: Vec<_> =
                 across.chain(injection.get(conductor).map(|&injected| (self.source, -injected))).collect();
+            let mirrored = branch.is_source().then(|| -branch.mirrored().injection()[conductor]);
+            weights.extend(self.negative.as_ref().map(|(unknown, _)| *unknown).zip(mirrored));
             self.currents.push(Current { unknown: self.start.len(), weights });
             self.start.push(now[conductor]);
             (nodes[conductor], self.start.len() - 1)
@@ -304,6 +319,9 @@ impl<'a> Problem<'a> {
         (0..self.source)
             .filter(|&node| self.reduced.from_sources[node] != ZERO)
             .for_each(|node| couple(&[node, self.source]));
+        self.negative
+            .iter()
+            .for_each(|(unknown, into)| into.iter().for_each(|&(node, _)| couple(&[node, *unknown])));
         for (tap, unknown) in setup.taps.iter().zip(&self.tap_unknowns) {
             let nodes = self.data.state.circuit().branches[tap.branch]
                 .nodes

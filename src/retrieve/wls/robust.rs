@@ -13,10 +13,11 @@ use crate::retrieve::angles::Values;
 /// A normalized residual beyond this is an outlier. Chance gives one in two million.
 pub(super) const OUTLIER: f64 = 5.0;
 
-/// Less is enough against a power that its own history speaks against as well.
-const SECONDED: f64 = 2.5;
+/// The logarithm of the odds that voltages must give against a power that its history speaks against too.
+/// Where the data has shown gross errors, its history counts as well.
+const SECONDED: f64 = 3.0;
 
-const MAX_REFITS: usize = 12;
+const MAX_REFITS: usize = 40;
 
 /// One meter against all other readings. NaN where it has no such reading.
 #[derive(Clone, Copy)]
@@ -46,7 +47,7 @@ pub(super) struct Outcome {
     /// The meter of each reading that was left out.
     pub rejected: Vec<usize>,
     pub filled: usize,
-    /// Chi-square, with a fixed charge for each outlier and each free tap.
+    /// Chi-square, with a fixed charge for each outlier and each unknown that a fault has added.
     pub cost: f64,
     /// Chi-square for each degree of freedom, and whether that fails the test.
     pub misfit: f64,
@@ -162,14 +163,18 @@ impl<'a> Kernel<'a> {
                 abs(read - belief.mean - point.offsets[group.outlets.clone()].iter().sum::<C>())
                     / source.usual(meter);
             let z = test(pull, 1.0.into()).1.abs().max(test(pull, C::i()).1.abs());
-            if z > SECONDED - 0.2 && belief.standing != Standing::Open {
+            if (z > 2.0 || source.setup.error_prone) && belief.standing != Standing::Open {
                 let history =
                     problem.data.forecaster.surprise(meter, t).filter(|_| belief.standing == Standing::Read);
-                let seconded = history.and_then(|(forecast, covariance, surprise)| {
+                let seconded = history.and_then(|((forecast, covariance), odds)| {
                     let instead = source.foreseen(group, meter, forecast, covariance);
-                    let (share, z) = test(pull, read - instead.mean);
-                    (share > 0.5 && z > SECONDED)
-                        .then_some((z * z + (surprise * surprise).min(50.0), Culprit::Group(index, instead)))
+                    let excess = read - instead.mean;
+                    let evidence = (excess.conj() * pull).re - 0.5 * information.quadratic(excess);
+                    let margin = evidence + if source.setup.error_prone { odds } else { -SECONDED };
+                    (margin > 0.0).then_some((
+                        (2.0 * evidence).max(z * z) + 10.0 + 4.0 * odds,
+                        Culprit::Group(index, instead),
+                    ))
                 });
                 let wide = Real2::IDENTITY
                     * (4.0
@@ -192,7 +197,8 @@ impl<'a> Kernel<'a> {
         outcome.poor = freedom > 0.0 && outcome.misfit.cbrt() > 1.0 - spread * spread + OUTLIER * spread;
         outcome.cost = chi_square
             + OUTLIER * OUTLIER * outcome.rejected.len() as f64
-            + 4.0 * problem.tap_unknowns.iter().flatten().count() as f64;
+            + 4.0
+                * (problem.tap_unknowns.iter().flatten().count() + 2 * problem.negative.iter().len()) as f64;
         culprits
     }
 
@@ -208,7 +214,7 @@ impl<'a> Kernel<'a> {
             let Some(meter) = group.meter else { continue };
             let far = abs(belief.mean) > 10.0 * abs(group.rated).max(source.usual(meter));
             *belief = match problem.data.forecaster.surprise(meter, t) {
-                Some((forecast, covariance, surprise)) if surprise > 10.0 => {
+                Some(((forecast, covariance), odds)) if odds > 5.0 => {
                     source.foreseen(group, meter, forecast, covariance)
                 }
                 _ if far => source.open(group, source.level(t)),

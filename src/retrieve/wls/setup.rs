@@ -58,6 +58,8 @@ pub(super) struct Correction {
     pub power: f64,
     /// The phase that its voltage follows, if that is not its own.
     pub follows: Option<u32>,
+    /// Whether it has changed places with another phase of its meter.
+    pub reordered: bool,
 }
 
 #[derive(Clone)]
@@ -67,6 +69,10 @@ pub(super) struct Setup {
     pub taps: Vec<Tap>,
     /// How many times the stated noise the readings scatter.
     pub inflation: f64,
+    /// Whether gross errors are common enough to expect more.
+    pub error_prone: bool,
+    /// Whether the source has a negative sequence of its own to estimate.
+    pub unbalanced: bool,
 }
 
 impl Setup {
@@ -127,8 +133,10 @@ impl Setup {
             }
             tap.log = log;
         }
-        let corrections =
-            vec![Correction { volts: 1.0, power: 1.0, follows: None }; data.readings.meters.len()];
-        Ok(Self { seats, corrections, taps, inflation: 1.0 })
+        let corrections = vec![
+            Correction { volts: 1.0, power: 1.0, follows: None, reordered: false };
+            data.readings.meters.len()
+        ];
+        Ok(Self { seats, corrections, taps, inflation: 1.0, error_prone: false, unbalanced: false })
     }
 }

@@ -15,8 +15,9 @@ const MAX_ITERATIONS: usize = 40;
 /// How far voltages may move from where the system was factored, per unit.
 const DRIFT: f64 = 0.01;
 
-/// The spread of the source magnitude per unit, and of a free tap in steps, before any reading.
+/// The spread of the source's two sequences per unit, and of a free tap in steps, before any reading.
 const SOURCE_SPREAD: f64 = 0.05;
+const UNBALANCE_SPREAD: f64 = 0.02;
 const TAP_SPREAD: f64 = 16.0;
 
 /// The system at one state, factored.
@@ -88,6 +89,11 @@ impl<'a> Kernel<'a> {
         spreads.for_each(|(extra, spread)| {
             constant.add_symmetric(1, extra, extra, Real2::outer(ONE, ONE) * -(spread * spread))
         });
+        if let Some((unknown, into)) = &problem.negative {
+            into.iter()
+                .for_each(|&(node, current)| constant.add_constraint(node, *unknown, Real2::times(-current)));
+            constant.add_symmetric(1, *unknown, *unknown, Real2::IDENTITY * -UNBALANCE_SPREAD.powi(2));
+        }
         for current in &problem.currents {
             current.weights.iter().for_each(|&(other, weight)| {
                 constant.add_constraint(current.unknown, other, Real2::times(-weight))
@@ -243,6 +249,7 @@ impl<'a> Kernel<'a> {
             *rhs = row(short);
         }
         rhs[problem.source] = row(ONE - x[problem.source]);
+        problem.negative.iter().for_each(|&(unknown, _)| rhs[unknown] = row(-x[unknown]));
         for (unknown, &steps) in problem
             .tap_unknowns
             .iter()
@@ -261,6 +268,9 @@ impl<'a> Kernel<'a> {
                 (rhs[unknown][part] + more.re, rhs[unknown][part + 1] + more.im)
         };
         self.tap_changes(inputs, point, (usize::MAX, 0.0), &mut |i, k, y| add(i, 2, -y * x[k]));
+        problem.negative.iter().for_each(|(unknown, into)| {
+            into.iter().for_each(|&(node, current)| add(node, 2, current * x[*unknown]))
+        });
         for (group, belief) in problem.groups.iter().zip(&inputs.groups) {
             for a in group.outlets.clone() {
                 let drawn =
