@@ -175,20 +175,21 @@ fn write_scores(study: &study::Study, output: &Output) -> Result<()> {
     if !study.options.sweep.is_empty() {
         text += &format!("\n{}", table(&[0, 1, 2, 3, 5, 6, 8, 10], true));
     }
-    let said = |s: &&Score| s.parameter.is_some() || s.method > study::Method::ModelFree;
-    for (score, failure) in study
-        .scores
-        .iter()
-        .filter(|s| s.phase.is_none())
-        .filter(said)
-        .filter_map(|s| Some((s, s.failure.as_ref()?)))
-    {
-        let setting = score
-            .parameter
-            .zip(score.value)
-            .map(|(parameter, value)| format!(" at {parameter} {value}"))
-            .unwrap_or_default();
-        text += &format!("No {} result{setting}: {}.\n", score.method, printable(failure));
+    // The verdict has told of the first two methods; any other reason is given once.
+    let told = |s: &Score| s.parameter.is_none() && s.method <= study::Method::ModelFree;
+    let mut said = Vec::new();
+    for (score, failure) in study.scores.iter().filter_map(|s| Some((s, s.failure.as_ref()?))) {
+        if !said.contains(&(score.method, failure)) && !told(score) {
+            let setting =
+                score.parameter.zip(score.value).map(|(parameter, value)| format!(" at {parameter} {value}"));
+            text += &format!(
+                "No {} result{}: {}.\n",
+                score.method,
+                setting.unwrap_or_default(),
+                printable(failure)
+            );
+        }
+        said.push((score.method, failure));
     }
     output.write(&text)
 }

@@ -147,14 +147,27 @@ fn smallest_singular_value(blocks: &Blocks) -> f64 {
     largest.sqrt().recip()
 }
 
+/// Nodes that are not neighbours and pass the theorem each by itself, so that their blocks are diagonal.
+fn lone_nodes(blocks: &Blocks) -> Vec<usize> {
+    let mut kept = vec![false; blocks.a.order()];
+    for i in 0..kept.len() {
+        let passes =
+            |own: &Sparse<f64>, other: &Sparse<f64>| other.get(i, i).abs() < 0.99 * own.get(i, i).abs();
+        kept[i] = passes(&blocks.a, &blocks.b)
+            && passes(&blocks.d, &blocks.c)
+            && blocks.a.row(i).all(|(k, _)| !kept[k]);
+    }
+    (0..kept.len()).filter(|&i| kept[i]).collect()
+}
+
 /// Drops the nodes that carry the norms, a few more each round, until the theorem holds.
 fn theorem2_subset(blocks: &Blocks) -> Vec<usize> {
-    let mut kept: Vec<usize> = (0..blocks.a.order()).collect();
-    while !kept.is_empty() {
+    let (mut kept, lone): (Vec<usize>, _) = ((0..blocks.a.order()).collect(), lone_nodes(blocks));
+    while kept.len() > lone.len() {
         let part = blocks.on(&kept);
         let ranked = has_full_rank(&part.a, &part.c) && has_full_rank(&part.d, &part.b);
         let blame = match part.norms().filter(|_| ranked) {
-            Some(([first, second], _)) if first * second < 1.0 => break,
+            Some(([first, second], _)) if first * second < 1.0 => return kept,
             Some((_, blame)) => blame,
             None => (0..kept.len()).map(|i| -(part.a.get(i, i) * part.d.get(i, i)).abs()).collect(),
         };
@@ -164,7 +177,7 @@ fn theorem2_subset(blocks: &Blocks) -> Vec<usize> {
         kept = by_blame.into_iter().skip(dropped).map(|(_, node)| node).collect();
         kept.sort_unstable();
     }
-    kept
+    lone
 }
 
 /// From ds/dv in VA per unit voltage, magnitudes per unit, and injections in VA, on the named nodes.

@@ -163,7 +163,7 @@ pub(super) fn sweep(parameter: Parameter, scores: &[Score]) -> Figure {
         scores.iter().filter(|score| score.parameter == Some(parameter) && score.phase.is_none()).collect();
     let caption = "Bands are one standard deviation over the repeats. A method that refuses has no point.";
     let mut figure = Figure::new(
-        format!("Error against {}", parameter.to_string().replace('-', " ")),
+        format!("Error against {}", parameter.axis().trim_end_matches(" (share)")),
         caption,
         [parameter.axis(), "error of the shift (° rms)"],
     );

@@ -136,7 +136,9 @@ impl Study {
             self.meters, self.steps
         ));
         verdict.push(format!("The lemma holds on every phase to a relative error of {lemma:.0e}."));
-        verdict.extend(self.certificate.as_ref().map(|certificate| format!("Certified: {certificate}.")));
+        verdict.extend(
+            self.certificate.as_ref().map(|certificate| format!("The certificates give {certificate}.")),
+        );
         let mut table =
             vec![row(["method", "phase", "error (° rms)", "error of the shift (° rms)", "within two sigma"])];
         table.extend(plain().filter(|score| score.rms_deg.is_some()).map(|score| {

@@ -184,9 +184,10 @@ impl Figure {
             match trace.style {
                 Style::Strokes => {}
                 Style::Shades | Style::Cells => {
+                    legend(&format!("{}:", trace.name), WHITE)?;
                     legend(&short(low), shade(0.0))?;
                     legend(&short(0.5 * (low + high)), shade(0.5))?;
-                    legend(&format!("{}   {}", short(high), trace.name), shade(1.0))?;
+                    legend(&short(high), shade(1.0))?;
                 }
                 _ => legend(&trace.name, colour)?,
             }

@@ -1,0 +1,62 @@
+//! Times the power-flow series, and our sparse LU beside `faer`'s, on one feeder. Prints milliseconds as JSON.
+//!
+//!     cargo bench --bench kernels -- FEEDER
+
+// The factorizations are private to the library, so their source is compiled in here too.
+#[allow(dead_code)]
+#[path = "../src/error.rs"]
+mod error;
+#[allow(dead_code, unused_imports)]
+#[path = "../src/linalg/mod.rs"]
+mod linalg;
+
+use std::hint::black_box;
+use std::time::Instant;
+
+use linalg::{C, Lu, ONE, Pivoted, Sparse};
+use phaseless::{Coverage, Feeder, MatrixKind};
+
+fn best_ms<T>(mut work: impl FnMut() -> T) -> f64 {
+    let once = |_| {
+        let start = Instant::now();
+        black_box(work());
+        start.elapsed().as_secs_f64() * 1e3
+    };
+    (0..9).map(once).fold(f64::INFINITY, f64::min)
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let path = std::env::args().skip(1).find(|word| !word.starts_with('-'));
+    let solution = path.map_or_else(|| Feeder::example("north-american"), Feeder::open)?.solve()?;
+    let series = |threads: usize, steps: usize, coverage: Coverage| {
+        let day: Vec<f64> =
+            (0..steps).map(|t| 0.75 + 0.25 * (t as f64 * std::f64::consts::TAU / 96.0).sin()).collect();
+        let pool =
+            rayon::ThreadPoolBuilder::new().num_threads(threads).build().expect("a thread can be started");
+        pool.install(|| {
+            best_ms(|| solution.series(&day, 1e-8, coverage).expect("the feeder solves")) / steps as f64
+        })
+    };
+    let matrix = solution.matrix(MatrixKind::Ybus)?;
+    let order = matrix.labels.len();
+    // A small shunt on every node stands for the loads, and keeps a dead node from being singular.
+    let entries = matrix.entries.iter().flat_map(|&(i, k, y)| [(i, k, y), (k, i, C::default())]);
+    let y = Sparse::from_entries(
+        order,
+        &entries.chain((0..order).map(|i| (i, i, 1e-6 * ONE))).collect::<Vec<_>>(),
+    );
+    let (mut ours, theirs) = (Lu::new(&y)?, Pivoted::new(&y).ok_or("the matrix is singular")?);
+    let figures = serde_json::json!({
+        "step": series(1, 96, Coverage::Loads),
+        "step, all nodes": series(1, 96, Coverage::AllNodes),
+        "step of 960": series(1, 960, Coverage::Loads),
+        "step of 960, two threads": series(2, 960, Coverage::Loads),
+        "factor": best_ms(|| Lu::new(&y).map(|mut lu| lu.factor(&y))),
+        "refactor": best_ms(|| ours.factor(&y)),
+        "factor, faer": best_ms(|| Pivoted::new(&y)),
+        "solve": best_ms(|| ours.solve(&mut vec![ONE; order])),
+        "solve, faer": best_ms(|| theirs.solve(&mut vec![ONE; order])),
+    });
+    println!("{figures}");
+    Ok(())
+}

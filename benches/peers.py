@@ -1,0 +1,161 @@
+#!/usr/bin/env python3
+"""Time phaseless beside OpenDSS, power-grid-model, NumPy and faer, all in one run.
+
+    peers.py [--data FOLDER] [SECTION...]      sections: flow, retrieve, learn, scaling, year
+
+FOLDER holds the public feeders, their meters and tools/time_peers.py. It needs Linux, and
+`pip install opendssdirect.py power-grid-model numpy`.
+"""
+
+import argparse
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from functools import cache
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+EXE = ROOT / "target/release/phaseless"
+
+
+def run(*words: object, runs: int = 5) -> float:
+    """The best wall time of the whole process, in milliseconds."""
+    command = [EXE, *map(str, words)]
+    return peers.best_ms(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), runs)
+
+
+def peak_megabytes(*words: object) -> float:
+    """Measured from a small parent, since a child starts with the high-water mark of its own."""
+    script = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    return int(subprocess.run([sys.executable, "-c", script, EXE, *map(str, words)], check=True, capture_output=True).stdout) / 1024
+
+
+def show(work: str, ours: float, peer: str, theirs: float) -> None:
+    print(f"| {work} | {ours:.3g} | {peer} | {theirs:.3g} | {theirs / ours:.3g} |", flush=True)
+
+
+@cache
+def opendss(name: str) -> list[float]:
+    return list(peers.time_opendss(name).values())
+
+
+def simulated(feeder: Path, days: int) -> Path:
+    folder = scratch / f"{feeder.stem}-{days}"
+    if not folder.exists():
+        run("simulate", feeder, "--days", days, "-o", folder, runs=1)
+    return folder / "readings.csv"
+
+
+def flow() -> None:
+    for name in ("european-lv", "ieee8500", "ckt24"):
+        master, (whole, step) = peers.MASTERS[name], opendss(name)
+        show(f"`solve` {name}", run("solve", master, "--format", "csv", "--threads", 1, runs=20), "OpenDSS, in its process", whole)
+        bench = subprocess.run(["cargo", "bench", "-q", "--bench", "kernels", "--", master], cwd=ROOT, check=True, capture_output=True)
+        ours = json.loads(bench.stdout)
+        show(f"series step, {name}", ours["step"], "OpenDSS", step)
+        show("the same, giving all nodes", ours["step, all nodes"], "OpenDSS", step)
+        if name == "ieee8500":
+            show("series step, two threads", ours["step of 960, two threads"], "one thread", ours["step of 960"])
+            for ours_key, theirs_key in (("factor", "factor"), ("refactor", "factor"), ("solve", "solve")):
+                show(f"sparse LU: {ours_key}", ours[ours_key], "faer", ours[f"{theirs_key}, faer"])
+
+
+def retrieve() -> None:
+    estimator = peers.time_power_grid_model()["pgm european-lv estimate"]
+    plain = ["--format", "csv", "--threads", 1]
+    words = ["retrieve", args.data / "meters/european-lv/noisy.csv.gz", "--feeder", peers.MASTERS["european-lv"], *plain]
+    show("`retrieve --feeder` step, european-lv", run(*words) / 2016, "power-grid-model", estimator)
+    show("the same with `--all-nodes`", run(*words, "--all-nodes", runs=1) / 2016, "power-grid-model", estimator)
+    master = peers.MASTERS["ieee8500"]
+    step = run("retrieve", simulated(master, 7), "--feeder", master, *plain, runs=2) / 672
+    show("`retrieve --feeder` step, ieee8500", step, "OpenDSS's power flow", opendss("ieee8500")[1])
+
+
+def town(houses: int) -> Path:
+    """Streets of twenty houses along a three-phase trunk."""
+    lines = ["new circuit.town basekv=12.47 bus1=t0", "new linecode.a nphases=1 r1=0.5 x1=0.7 units=km"]
+    for house in range(houses):
+        street, phase = house // 20 + 1, house // 20 % 3 + 1
+        if house % 20 == 0:
+            lines.append(f"new line.t{street} bus1=t{street - 1} bus2=t{street} length=0.1 units=km")
+        before = f"h{house - 1}" if house % 20 else f"t{street}"
+        lines.append(f"new line.h{house} bus1={before}.{phase} bus2=h{house}.{phase} linecode=a length=0.3 units=km")
+        lines.append(f"new load.h{house} phases=1 bus1=h{house}.{phase} kv=7.2 kw={4 + house % 5} pf=0.95")
+    (scratch / "town.dss").write_text("\n".join([*lines, "set voltagebases=[12.47]", "calcvoltagebases"]))
+    return scratch / "town.dss"
+
+
+def learn() -> None:
+    random = peers.np.random.default_rng(0)
+    design, targets = random.standard_normal((8640, 2001)), random.standard_normal((8640, 1000))
+    lstsq = peers.best_ms(lambda: peers.np.linalg.lstsq(design, targets, rcond=None), 2)
+    words = ["learn", simulated(town(1000), 90), "--head", "t0", "-o", scratch / "town.json", "--threads", 2]
+    show(f"`learn`, 1,000 meters by 8,640 steps, {peak_megabytes(*words):.0f} MB", run(*words, runs=2), "one `numpy.linalg.lstsq`", lstsq)
+
+
+def copies(count: int) -> Path:
+    """ieee8500's lines, transformers and loads, so many times over on its one source."""
+    folder = peers.MASTERS["ieee8500"].parent
+    read = lambda name: next(path for path in folder.iterdir() if path.name.lower() == name.lower()).read_text("latin-1")
+    files = re.findall(r"(?im)^redirect\s+(\S+)", read(peers.MASTERS["ieee8500"].name))
+    text = "\n".join(read(name) for name in files if not re.search("cap|regul", name, re.I) or name.lower() == "regulators.dss")
+    statements = [s for s in re.sub(r"\n\s*~", " ", re.sub(r"(!|//).*", "", text)).splitlines() if not re.match(r"(?i)\s*new regcontrol", s)]
+    own = [s for s in statements if re.match(r"(?i)\s*new (line|transformer|load|reactor)\.", s)]
+    buses = lambda match, k: re.sub(r"(?i)([=\[(,\s])(?!sourcebus)(?=[\w])", rf"\1c{k}", match[0])
+    rename = lambda s, k: re.sub(r"(?i)(?<=\bbus)(es=[\[(][^\])]*|\d?=\S+)", lambda m: buses(m, k), s.replace(".", f".c{k}", 1))
+    head = ["new circuit.copies basekv=115 pu=1.05 r1=0 x1=0.001 r0=0 x0=0.001", *(s for s in statements if not re.match(r"(?i)\s*new (line|transformer|load|reactor)\.", s))]
+    body = [rename(s, k) for k in range(count) for s in own]
+    (scratch / f"copies{count}.dss").write_text("\n".join([*head, *body, "set voltagebases=[115 12.47 0.208]", "calcvoltagebases"]), "latin-1")
+    return scratch / f"copies{count}.dss"
+
+
+def scaling() -> None:
+    one, ten = (["solve", copies(count), "--format", "csv", "--threads", 1] for count in (1, 10))
+    show("`solve`, ieee8500 once", run(*one, runs=10), "ten times the nodes", run(*ten))
+    show("its memory, MB", peak_megabytes(*one), "ten times the nodes", peak_megabytes(*ten))
+    retrieval = lambda feeder, days, threads=1: run("retrieve", simulated(feeder, days), "--feeder", feeder, "--format", "csv", "--threads", threads, runs=2)
+    show("`retrieve --feeder`, ieee8500 for a day", retrieval(one[1], 1), "ten times the nodes", retrieval(ten[1], 1))
+    master = peers.MASTERS["ieee123"]
+    show("`retrieve --feeder`, ieee123 for 21 days", retrieval(master, 21), "ten times the steps", retrieval(master, 210))
+    sweep = lambda threads: run("study", master, "--sweep", "voltage-noise", "--repeats", 2, "--threads", threads, runs=2)
+    show("`study --sweep` on ieee123, two threads", sweep(2), "one thread", sweep(1))
+
+
+def year() -> None:
+    """A simulated week, written 52 times over with later dates."""
+    master, path = peers.MASTERS["ieee8500"], scratch / "year.csv"
+    header, *rows = simulated(master, 7).read_text().splitlines(keepends=True)
+    days = {day: "".join(row for row in rows if row.startswith(day)) for day in sorted({row[:10] for row in rows})}
+    with path.open("w") as file:
+        file.write(header)
+        for week in range(52):
+            file.writelines(text.replace(day, str((datetime.fromisoformat(day) + timedelta(weeks=week)).date())) for day, text in days.items())
+    start = time.perf_counter()
+    peak = peak_megabytes("retrieve", path, "--feeder", master, "--format", "csv")
+    print(f"A year on ieee8500: {time.perf_counter() - start:.0f} s on all threads, {peak:.0f} MB.")
+
+
+if __name__ == "__main__":
+    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, retrieve, learn, scaling, year)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared")
+    parser.add_argument("sections", nargs="*", default=list(sections))
+    args = parser.parse_args()
+    # NumPy gets two threads, and the best kernels for the processor.
+    os.environ.pop("OPENBLAS_CORETYPE", None)
+    os.environ["OPENBLAS_NUM_THREADS"] = "2"
+    sys.path.insert(0, str(args.data / "tools"))
+    import time_peers as peers
+
+    subprocess.run(["cargo", "build", "-q", "--release", "--bins", "--bench", "kernels"], cwd=ROOT, check=True)
+    print("| Work | phaseless, ms | Against | Its ms | Ratio |\n|---|--:|---|--:|--:|")
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        for name in args.sections:
+            sections[name]()
