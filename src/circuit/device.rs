@@ -83,7 +83,10 @@ impl Law {
             LoadModel::FixedQ { .. } if over => scaled((power, 1.0)),
             _ if under || over => scaled(both(power)),
             LoadModel::Motor | LoadModel::FixedQ { as_reactance: true, .. } => (power, self.impedance_scale),
-            LoadModel::Exponential(p, q) => (v.powf(p - 2.0), v.powf(q - 2.0)),
+            LoadModel::Exponential(p, q) => {
+                let log = v.ln();
+                (((p - 2.0) * log).exp(), ((q - 2.0) * log).exp())
+            }
             LoadModel::Power | LoadModel::FixedQ { .. } => both(power),
         }
     }
@@ -121,12 +124,22 @@ impl Device {
         power.conj() / (self.volts * self.volts)
     }
 
+    #[inline]
     fn admittance(&self, power: C, volts: f64) -> C {
+        let Law { model, min, max, .. } = &self.law;
+        if matches!(model, LoadModel::Power)
+            && volts > min * self.volts
+            && volts <= max * self.volts
+            && *min >= self.law.low
+        {
+            return power.conj() / (volts * volts);
+        }
         let ((g, b), rated) = (self.law.factors(volts / self.volts), self.rated_admittance(power));
         C::new(rated.re * g, rated.im * b)
     }
 
     /// The current drawn through a port, with `power` in place of the rated one.
+    #[inline]
     pub fn current(&self, port: usize, power: C, voltages: &[C]) -> C {
         let u = if self.balanced {
             positive_sequence([0, 1, 2].map(|k| self.ports[k].across(voltages)))

@@ -6,6 +6,8 @@ mod device;
 mod shape;
 mod transformer;
 
+use std::sync::Mutex;
+
 use compact_str::CompactString;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
@@ -19,7 +21,7 @@ pub(crate) use shape::{Series, Shape};
 pub(crate) use transformer::{Transformer, Winding};
 
 use crate::error::{Source, Span};
-use crate::linalg::{C, ZERO};
+use crate::linalg::{C, Lu, ZERO};
 
 /// The node index of ground.
 pub(crate) const GROUND: usize = usize::MAX;
@@ -92,6 +94,35 @@ pub(crate) struct HeldNode {
     pub angle: Option<f64>,
 }
 
+/// A factorization of a circuit's pattern, left by one solution so that the next need not order it again.
+/// A copy of the circuit may be changed, so it starts without one.
+#[derive(Default)]
+pub(crate) struct Spare(Mutex<Option<Lu>>);
+
+impl Spare {
+    pub fn put(&self, lu: Lu) {
+        if let Ok(mut slot) = self.0.lock() {
+            *slot = Some(lu);
+        }
+    }
+
+    pub fn take(&self) -> Option<Lu> {
+        self.0.lock().ok()?.take()
+    }
+}
+
+impl Clone for Spare {
+    fn clone(&self) -> Self {
+        Self::default()
+    }
+}
+
+impl std::fmt::Debug for Spare {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Spare")
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Circuit {
     pub name: String,
@@ -112,6 +143,7 @@ pub(crate) struct Circuit {
     /// Where each node is first used, if the circuit came from these texts.
     pub origins: Vec<Span>,
     pub sources: Vec<Source>,
+    pub spare: Spare,
 }
 
 impl Circuit {

@@ -55,7 +55,10 @@ pub struct Solve {
 impl Solve {
     pub fn run(&self) -> Result<()> {
         match &self.feeder {
-            Some(feeder) => write_voltages(&self.import.solve(feeder)?, &self.output),
+            // The process ends next, so freeing the feeder piece by piece would be wasted.
+            Some(feeder) => {
+                write_voltages(&std::mem::ManuallyDrop::new(self.import.solve(feeder)?), &self.output)
+            }
             None => self.batch.run("solve", self.import, &self.output, write_voltages),
         }
     }

@@ -2,6 +2,7 @@
 
 mod batch;
 mod feeder;
+mod heap;
 mod matrix;
 mod output;
 mod readings;
@@ -128,6 +129,9 @@ fn run(command: &Command) -> Result<()> {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
+    if matches!(cli.command, Command::Solve(_) | Command::Lemma(_)) {
+        heap::use_huge_pages();
+    }
     if let Some(threads) = cli.threads {
         // It fails only if a pool exists already, and none does.
         drop(rayon::ThreadPoolBuilder::new().num_threads(threads.into()).use_current_thread().build_global());

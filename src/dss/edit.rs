@@ -24,6 +24,11 @@ fn is_decimal_comma(whole: Parameter<'_>, fraction: Parameter<'_>) -> bool {
         && digits(fraction.value)
 }
 
+/// Whether objects of a class change no solution, so that one which was put off can wait.
+fn only_watches(class: &str) -> bool {
+    ["monitor", "energymeter"].iter().any(|meter| meter.eq_ignore_ascii_case(class))
+}
+
 /// Splits `class.name`.
 fn class_and_name<'a>(v: &Value<'a>) -> Outcome<(usize, &'a str)> {
     let split = v.text.split_once('.').filter(|(_, name)| !name.is_empty());
@@ -50,7 +55,14 @@ fn existing(v: &mut Value<'_>) -> Outcome<Option<usize>> {
 
 impl Script {
     pub fn create(&mut self, mut rest: Parameters<'_>) {
-        self.before_change();
+        if !rest
+            .clone()
+            .next()
+            .and_then(|object| object.value.split_once('.'))
+            .is_some_and(|(class, _)| only_watches(class))
+        {
+            self.before_change();
+        }
         let mut properties = true;
         self.active = self.argument("object", &mut rest, |v| {
             v.script.charge(limits::WORK_PER_OBJECT)?;
@@ -194,7 +206,9 @@ impl Script {
 
     /// Sets properties of an object in the order written. A value with no name takes the next property.
     pub fn edit<'a>(&mut self, index: usize, mut parameters: impl Iterator<Item = Parameter<'a>>) {
-        self.before_change();
+        if !only_watches(CLASSES[self.store.entries[index].class].name) {
+            self.before_change();
+        }
         let Some(mut object) = self.store.entries[index].object.take() else { return };
         let (class, errors, mut next) = (&CLASSES[self.store.entries[index].class], self.report.errors, 0);
         let mut previous = None;

@@ -284,7 +284,7 @@ impl Script {
             "calcvoltagebases" => self.defer_bases(self.span(word)),
             "setkvbase" => drop(self.set_base(rest)),
             "buscoords" | "latlongcoords" => {
-                drop(self.argument("file", &mut rest, |v| read_positions(v, command != "buscoords")))
+                _ = self.argument("file", &mut rest, |v| read_positions(v, command != "buscoords"))
             }
             "setbusxy" => drop(self.set_position(rest)),
             "allocateloads" | "capacity" | "makeposseq" | "reduce" | "estimate" | "reconductor"

@@ -142,7 +142,12 @@ pub(super) struct Store {
 }
 
 pub(super) fn lower(text: &str) -> CompactString {
-    CompactString::from_str_to_lowercase(text)
+    if !text.is_ascii() {
+        return CompactString::from_str_to_lowercase(text);
+    }
+    let mut lower = CompactString::new(text);
+    lower.make_ascii_lowercase();
+    lower
 }
 
 pub(super) fn class_named(name: &str) -> Outcome<usize> {

@@ -1,8 +1,8 @@
 //! The syntax of one line. Pure, and free of allocation: every piece is a slice of the line.
 
 use nom::branch::alt;
-use nom::bytes::complete::{tag, take_till, take_while};
-use nom::character::complete::{char, one_of};
+use nom::bytes::complete::{tag, take_till};
+use nom::character::complete::{char, satisfy};
 use nom::combinator::{opt, peek};
 use nom::sequence::{preceded, terminated};
 use nom::{IResult, Parser};
@@ -29,7 +29,9 @@ pub(crate) struct Parameter<'a> {
 
 /// `blank = { " " | tab }`
 fn blank(input: &str) -> Parsed<'_, &str> {
-    take_while(|c| c == ' ' || c == '\t').parse(input)
+    let (blanks, rest) =
+        input.split_at(input.bytes().take_while(|&byte| byte == b' ' || byte == b'\t').count());
+    Ok((rest, blanks))
 }
 
 /// `comment = "!" | "//"`, to the end of the line.
@@ -39,7 +41,7 @@ fn comment(input: &str) -> Parsed<'_, &str> {
 
 /// `quoted = "[" text "]" | "(" text ")" | "{" text "}" | '"' text '"' | "'" text "'"`. Quotes do not nest.
 fn quoted(input: &str) -> Parsed<'_, (&str, Quote)> {
-    let (input, open) = one_of(&b"[({\"'"[..]).parse(input)?;
+    let (input, open) = satisfy(|c| matches!(c, '[' | '(' | '{' | '"' | '\'')).parse(input)?;
     let close = match open {
         '[' => ']',
         '(' => ')',
@@ -72,7 +74,7 @@ fn parameter(input: &str) -> Parsed<'_, Parameter<'_>> {
     if quote == Quote::Bare {
         input = blank(input)?.0;
     }
-    let (rest, mark) = terminated(opt(one_of(&b",="[..])), blank).parse(input)?;
+    let (rest, mark) = terminated(opt(satisfy(|c| c == ',' || c == '=')), blank).parse(input)?;
     Ok((rest, Parameter { name, value, quote, comma: mark == Some(',') }))
 }
 
@@ -94,7 +96,7 @@ impl<'a> Iterator for Parameters<'a> {
     type Item = Parameter<'a>;
 
     fn next(&mut self) -> Option<Parameter<'a>> {
-        if self.0.is_empty() || comment(self.0).is_ok() {
+        if self.0.is_empty() || (self.0.starts_with(['!', '/']) && comment(self.0).is_ok()) {
             return None;
         }
         let (rest, parameter) = parameter(self.0).ok()?;

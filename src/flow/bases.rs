@@ -18,5 +18,6 @@ pub(crate) fn no_load_voltages(circuit: std::sync::Arc<crate::circuit::Circuit>)
     let [from_sources, from_currents] = network.injections();
     let mut voltages: Vec<C> = from_sources.iter().zip(from_currents).map(|(a, b)| a + b).collect();
     lu.solve(&mut voltages);
+    network.circuit.spare.put(lu);
     Ok(voltages)
 }

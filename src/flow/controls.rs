@@ -9,6 +9,7 @@ use crate::error::{Error, Result, some_of};
 use crate::linalg::C;
 
 const MAX_ROUNDS: usize = 200;
+const WHILE_ACTING: f64 = 5e-8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Action {
@@ -29,9 +30,10 @@ pub(super) struct Memory {
 
 pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
     let circuit = solver.state.network.circuit.clone();
-    let mut acted = Vec::new();
+    let (mut acted, mut rested) = (Vec::new(), circuit.controls.is_empty() || tolerance >= WHILE_ACTING);
     for _ in 0..MAX_ROUNDS {
-        solver.converge(tolerance)?;
+        // Controls cannot tell the last digits apart, so only a solution that they rest on gets those.
+        solver.converge(if rested { tolerance } else { tolerance.max(WHILE_ACTING) })?;
         let mut waiting = Vec::new();
         for (index, (control, memory)) in circuit.controls.iter().zip(&solver.memory).enumerate() {
             let wishes = match control {
@@ -43,7 +45,12 @@ pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
             };
             waiting.extend(wishes.into_iter().flatten().map(|(delay, action)| (delay, index, action)));
         }
-        let Some(soonest) = waiting.iter().map(|&(delay, ..)| delay).reduce(f64::min) else { return Ok(()) };
+        let Some(soonest) = waiting.iter().map(|&(delay, ..)| delay).reduce(f64::min) else {
+            if std::mem::replace(&mut rested, true) {
+                return Ok(());
+            }
+            continue;
+        };
         acted = waiting.into_iter().filter(|&(delay, ..)| delay <= soonest).collect();
         for &(_, index, action) in &acted {
             let (control, memory) = (&circuit.controls[index], &mut solver.memory[index]);
@@ -62,7 +69,9 @@ pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
                 }
             }
         }
-        solver.refresh()?;
+        solver.refresh(
+            acted.iter().any(|&(.., action)| !matches!(action, Action::Tap(_) | Action::TurnAround)),
+        )?;
     }
     let names = some_of(acted.iter().map(|&(_, index, _)| match &circuit.controls[index] {
         Control::Regulator(control) => format!("regcontrol.{}", control.name),

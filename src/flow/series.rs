@@ -182,32 +182,34 @@ fn across(port: Port, voltages: &[Lanes]) -> Lanes {
 /// The device's current less that of the admittance which stands for it in the factored matrix.
 #[inline(always)]
 fn excess_current(device: &Device, admittance: &Lanes, u: &Lanes) -> Lanes {
-    let (law, per_volt) = (&device.law, device.volts.recip());
-    let mut v = [0.0; LANES];
-    let mut usual = law.impedance_scale == 1.0;
-    for (lane, v) in v.iter_mut().enumerate() {
-        *v = u.get(lane).norm_sqr().sqrt() * per_volt;
-        usual &= (*v > law.low) & (*v > 0.7) & (*v < 1.4);
+    let (law, per_square_volt) = (&device.law, device.volts.powi(-2));
+    let squares = each([0.0; LANES], |lane, _| u.get(lane).norm_sqr() * per_square_volt);
+    let (mut usual, mut inside) = (law.impedance_scale == 1.0, true);
+    for &square in &squares {
+        usual &= (square > law.low * law.low) & (square > 0.49) & (square < 1.96);
+        inside &= (square > law.min * law.min) & (square <= law.max * law.max);
     }
     // The common models without branches, so that they run in vector lanes. Factors go as (g, b).
-    let power = |v: f64| {
-        let held = if v > law.max { law.max } else { v };
-        if v <= law.min { law.ramp(v, law.min.recip()) } else { (held * held).recip() }
-    };
-    let factors = match law.model {
-        LoadModel::Power if usual => Lanes::from_fn(|lane| C::new(power(v[lane]), power(v[lane]))),
+    let common = match law.model {
+        LoadModel::Power if usual => Some([each(squares, |_, square| square.recip()); 2]),
         LoadModel::Exponential(p, q) if usual && p.abs().max(q.abs()) <= 4.0 => {
-            let mut factors = Lanes::default();
-            for (lane, &v) in v.iter().enumerate() {
-                let (log, inside, outside) = (ln_near_one(v), (v > law.min) & (v <= law.max), power(v));
-                let (g, b) = (exp_small((p - 2.0) * log), exp_small((q - 2.0) * log));
-                factors.re[lane] = if inside { g } else { outside };
-                factors.im[lane] = if inside { b } else { outside };
-            }
-            factors
+            let logs = ln_near_one(&each(squares, |_, square| square.sqrt()));
+            Some([exp_small(p - 2.0, &logs), exp_small(q - 2.0, &logs)])
         }
-        _ => Lanes::from_fn(|lane| {
-            let (g, b) = law.factors(v[lane]);
+        _ => None,
+    };
+    let factors = match common {
+        Some([re, im]) if inside => Lanes { re, im },
+        Some([g, b]) => {
+            let v = each(squares, |_, square| square.sqrt());
+            let beyond =
+                each(v, |_, v| if v <= law.min { law.ramp(v, law.min.recip()) } else { law.max.powi(-2) });
+            let within = |lane: usize| (v[lane] > law.min) & (v[lane] <= law.max);
+            let choose = |own: Real| each(own, |lane, own| if within(lane) { own } else { beyond[lane] });
+            Lanes { re: choose(g), im: choose(b) }
+        }
+        None => Lanes::from_fn(|lane| {
+            let (g, b) = law.factors(squares[lane].sqrt());
             C::new(g, b)
         }),
     };
@@ -218,25 +220,40 @@ fn excess_current(device: &Device, admittance: &Lanes, u: &Lanes) -> Lanes {
     })
 }
 
-/// `ln v = 2 atanh((v - 1) / (v + 1))`, to 1e-14 for v from 0.7 to 1.4.
+type Real = [f64; LANES];
+
 #[inline(always)]
-fn ln_near_one(v: f64) -> f64 {
-    let (z, mut sum) = ((v - 1.0) / (v + 1.0), 0.0);
-    for k in (0..9).rev() {
-        sum = sum * (z * z) + 1.0 / f64::from(2 * k + 1);
+fn each(mut values: Real, change: impl Fn(usize, f64) -> f64) -> Real {
+    for (lane, value) in values.iter_mut().enumerate() {
+        *value = change(lane, *value);
     }
-    2.0 * z * sum
+    values
 }
 
-/// `exp x = (exp(x / 8))^8` by Taylor's series, to 1e-13 for |x| up to 2.2.
+/// Horner's rule, a whole vector at a time. The highest power comes first.
 #[inline(always)]
-fn exp_small(x: f64) -> f64 {
-    let mut sum = 1.0;
-    for k in (1..=11).rev() {
-        sum = 1.0 + sum * (x * (0.125 / f64::from(k)));
+fn polynomial<const N: usize>(coefficients: [f64; N], x: &Real) -> Real {
+    let mut sum = [coefficients[0]; LANES];
+    for &coefficient in &coefficients[1..] {
+        sum = each(sum, |lane, sum| sum * x[lane] + coefficient);
     }
-    let square = sum * sum;
-    (square * square) * (square * square)
+    sum
+}
+
+/// `ln v = 2 atanh((v - 1) / (v + 1))`, to 1e-13 for v from 0.7 to 1.4.
+#[inline(always)]
+fn ln_near_one(v: &Real) -> Real {
+    let z = each(*v, |_, v| (v - 1.0) / (v + 1.0));
+    let series = [2.0 / 15.0, 2.0 / 13.0, 2.0 / 11.0, 2.0 / 9.0, 2.0 / 7.0, 2.0 / 5.0, 2.0 / 3.0, 2.0];
+    each(polynomial(series, &each(z, |_, z| z * z)), |lane, sum| z[lane] * sum)
+}
+
+/// `exp(a x) = exp(a x / 16)^16` by Taylor's series, to 1e-12 for |a x| up to 2.2.
+#[inline(always)]
+fn exp_small(a: f64, x: &Real) -> Real {
+    let series =
+        [1.0 / 40320.0, 1.0 / 5040.0, 1.0 / 720.0, 1.0 / 120.0, 1.0 / 24.0, 1.0 / 6.0, 0.5, 1.0, 1.0];
+    each(polynomial(series, &each(*x, |_, x| a / 16.0 * x)), |_, root| root.powi(16))
 }
 
 #[cfg(test)]
@@ -244,8 +261,8 @@ mod tests {
     #[test]
     fn the_series_match_the_library_power() {
         for (v, exponent) in [(0.7, -6.0), (0.7, 2.0), (0.97, -1.2), (1.4, -6.0), (1.4, 2.0)] {
-            let ours = super::exp_small(exponent * super::ln_near_one(v));
-            assert!((ours / f64::powf(v, exponent) - 1.0).abs() < 1e-12, "{v}^{exponent}");
+            let ours = super::exp_small(exponent, &super::ln_near_one(&[v; super::LANES]))[0];
+            assert!((ours / f64::powf(v, exponent) - 1.0).abs() < 2e-12, "{v}^{exponent}");
         }
     }
 }

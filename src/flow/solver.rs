@@ -4,9 +4,9 @@
 //! iterated: `(Y + y) U' = I_source - (i(U) - y U)`.
 
 use super::{State, controls, hold, newton, polar};
-use crate::circuit::Control;
+use crate::circuit::{Control, Device};
 use crate::error::{Error, Result};
-use crate::linalg::{C, Lu, ONE, Sparse, ZERO, abs};
+use crate::linalg::{Anderson, C, Lu, ONE, Sparse, ZERO, abs};
 use crate::network::Network;
 
 const MAX_ITERATIONS: usize = 300;
@@ -16,6 +16,9 @@ const ROUNDING: f64 = 1e-8;
 
 /// At this tolerance and above, only magnitudes are watched, so that controls see what OpenDSS's see.
 const LOOSE: f64 = 1e-7;
+
+/// Changes below this are accelerated.
+const NEAR: f64 = 0.02;
 
 pub(crate) struct Solver {
     pub state: State,
@@ -63,7 +66,8 @@ impl Solver {
             .iter()
             .map(|control| controls::Memory { flipped: turned(control) })
             .collect();
-        let (lu, scales) = (Lu::new(&state.network.y)?, state.scales());
+        let (lu, scales) =
+            (state.circuit().spare.take().map_or_else(|| Lu::new(&state.network.y), Ok)?, state.scales());
         let mut solver =
             Self { lu, scales, memory, state, source_scale: 1.0, injections: Default::default() };
         solver.factor()?;
@@ -78,9 +82,9 @@ impl Solver {
         })
     }
 
-    /// To be called after a movable branch has changed.
-    pub fn refresh(&mut self) -> Result<()> {
-        self.state.network.refresh();
+    /// To be called after a movable branch has changed; `switched` if by more than its tap.
+    pub fn refresh(&mut self, switched: bool) -> Result<()> {
+        self.state.network.refresh(switched);
         self.factor()
     }
 
@@ -127,10 +131,13 @@ impl Solver {
     fn fixed_point(&mut self, tolerance: f64) -> bool {
         let (fixed, mut best, mut stalled) = (self.fixed_currents(), f64::INFINITY, 0);
         let State { network, voltages, powers } = &mut self.state;
+        let (devices, weights): (_, Vec<f64>) =
+            (&network.circuit.devices, self.scales.iter().map(|scale| scale.powi(-2)).collect());
+        let rated: Vec<C> = devices.iter().map(|device| device.rated_admittance(device.power)).collect();
+        let (mut next, mut anderson) = (Vec::new(), Anderson::default());
         for iteration in 0..MAX_ITERATIONS {
-            let mut next = fixed.clone();
-            for (device, &power) in network.circuit.devices.iter().zip(powers.iter()) {
-                let rated = device.rated_admittance(device.power);
+            next.clone_from(&fixed);
+            for ((device, &power), rated) in devices.iter().zip(powers.iter()).zip(&rated) {
                 for (k, port) in device.ports.iter().enumerate() {
                     let excess = device.current(k, power, voltages) - rated * port.across(voltages);
                     port.ends()
@@ -140,13 +147,14 @@ impl Solver {
             }
             self.lu.solve(&mut next);
             let moved = |(new, old): (&C, &C)| {
-                if tolerance >= LOOSE { (abs(*new) - abs(*old)).abs() } else { abs(new - old) }
+                if tolerance >= LOOSE { (abs(*new) - abs(*old)).powi(2) } else { (new - old).norm_sqr() }
             };
             let changes =
-                next.iter().zip(voltages.iter()).map(moved).zip(&self.scales).map(|(d, scale)| d / scale);
-            let (change, total) =
+                next.iter().zip(voltages.iter()).map(moved).zip(&weights).map(|(d, weight)| d * weight);
+            let (square, total) =
                 changes.fold((0.0, 0.0), |(most, sum), d| (if d > most { d } else { most }, sum + d));
-            *voltages = next;
+            let change = f64::sqrt(square);
+            std::mem::swap(voltages, &mut next);
             stalled = if change < best { 0 } else { stalled + 1 };
             best = best.min(change);
             if !total.is_finite() || stalled > 12 {
@@ -155,6 +163,16 @@ impl Solver {
             if (change <= tolerance && iteration > 0) || (change < ROUNDING && stalled > 1) {
                 return true;
             }
+            // Only near the solution, so that it is the one that OpenDSS's plain iteration reaches.
+            if tolerance >= LOOSE || change > NEAR || stalled > 0 {
+                anderson.restart();
+                continue;
+            }
+            let at_port = |device: &Device| {
+                (device.ports[0].across(voltages) - device.ports[0].across(&next)) / device.volts
+            };
+            let residual = devices.iter().map(at_port).flat_map(|d| [d.re, d.im]).collect();
+            anderson.mix(voltages, residual);
         }
         false
     }

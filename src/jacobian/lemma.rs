@@ -84,3 +84,20 @@ pub(crate) fn check_lemma(circuit: &Circuit, y: &Sparse<C>, u: &[C], own: &[C]) 
     };
     LemmaReport { phases: by_phase.into_iter().map(phase).collect() }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wrong_powers_make_the_check_fail() {
+        let state = crate::Feeder::example("three-bus").unwrap().solve().unwrap().state;
+        let (y, u) = (&state.network.y, &state.voltages);
+        let worst = |factor: f64| {
+            let own: Vec<C> = injections(y, u).iter().map(|s| s * factor).collect();
+            let phases = check_lemma(state.circuit(), y, u, &own).phases;
+            phases.iter().map(|phase| phase.load_powers.worst_row).fold(f64::INFINITY, f64::min)
+        };
+        assert!(worst(1.0) < 1e-12 && worst(1.1) > 1e-3);
+    }
+}

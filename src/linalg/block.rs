@@ -126,47 +126,6 @@ impl Block {
         }
     }
 
-    #[inline(always)]
-    pub fn transposed(&self) -> Self {
-        let m = &self.0;
-        let column = |k: usize| [m[0][k], m[1][k], m[2][k], m[3][k]];
-        Self([column(0), column(1), column(2), column(3)])
-    }
-
-    /// Rounding leaves a symmetric block a little lopsided, and along a deep feeder that would grow.
-    #[inline(always)]
-    pub fn symmetrize(&mut self) {
-        let mirror = self.transposed();
-        for i in 0..4 {
-            for k in 0..4 {
-                self.0[i][k] = 0.5 * (self.0[i][k] + mirror.0[i][k]);
-            }
-        }
-    }
-
-    /// `x' self`
-    #[inline(always)]
-    pub fn after(&self, x: &[f64; 4]) -> [f64; 4] {
-        let m = &self.0;
-        let entry = |k: usize| (x[0] * m[0][k] + x[1] * m[1][k]) + (x[2] * m[2][k] + x[3] * m[3][k]);
-        [entry(0), entry(1), entry(2), entry(3)]
-    }
-
-    #[inline(always)]
-    pub fn times(&self, other: &Self) -> Self {
-        let m = &self.0;
-        Self([other.after(&m[0]), other.after(&m[1]), other.after(&m[2]), other.after(&m[3])])
-    }
-
-    #[inline(always)]
-    pub fn subtract(&mut self, other: &Self) {
-        for i in 0..4 {
-            for k in 0..4 {
-                self.0[i][k] -= other.0[i][k];
-            }
-        }
-    }
-
     /// The inverse of `[H A'; A -R]`, for invertible `A` and semidefinite `H` and `R`.
     ///
     /// With `G = A^-1 R A^-T` and `T = (I + G H)^-1` it is `[T G, T A^-1; (T A^-1)', -A^-T H T A^-1]`,
@@ -177,11 +136,9 @@ impl Block {
         let g = a_inverse * r * a_inverse.transposed();
         let t = (Real2::IDENTITY + g * h).inverse();
         let corner = t * a_inverse;
-        let mut inverse = Self::default();
-        inverse.add_quarter(0, 0, t * g);
-        inverse.add_quarter(0, 1, corner);
-        inverse.add_quarter(1, 0, corner.transposed());
-        inverse.add_quarter(1, 1, -(a_inverse.transposed() * h * corner));
-        inverse
+        let (Real2([[a, b], [_, c]]), Real2([[d, e], [_, f]])) =
+            (t * g, -(a_inverse.transposed() * h * corner));
+        let Real2([[w, x], [y, z]]) = corner;
+        Self([[a, b, w, x], [b, c, y, z], [w, y, d, e], [x, z, e, f]])
     }
 }

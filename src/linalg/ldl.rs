@@ -1,6 +1,7 @@
 //! `L D L'` of a sparse symmetric saddle-point matrix `[H A'; A -R]`, stored node by node in 4 by 4
 //! blocks, and the entries of its inverse on the same pattern (Takahashi's recurrence).
 
+use super::vector::Vector;
 use super::{Block, Elimination, Real2};
 
 #[derive(Clone)]
@@ -10,12 +11,19 @@ pub(crate) struct BlockLdl<'a> {
     diagonal: Vec<Block>,
     below: Vec<Block>,
     scratch: Vec<Block>,
+    vector: Vector,
 }
 
 impl<'a> BlockLdl<'a> {
     pub fn new(plan: &'a Elimination) -> Self {
         let zeros = |count: usize| vec![Block::default(); count];
-        Self { plan, diagonal: zeros(plan.order.len()), below: zeros(plan.rows.len()), scratch: Vec::new() }
+        Self {
+            plan,
+            diagonal: zeros(plan.order.len()),
+            below: zeros(plan.rows.len()),
+            scratch: Vec::new(),
+            vector: Vector::new(),
+        }
     }
 
     pub fn copy_from(&mut self, other: &Self) {
@@ -52,18 +60,20 @@ impl<'a> BlockLdl<'a> {
     /// Factors in place. A singular matrix leaves values that are not finite.
     #[inline(always)]
     pub fn factor(&mut self) {
-        let (plan, mut next) = (self.plan, 0);
+        let (plan, vector, mut next) = (self.plan, self.vector, 0);
         for k in 0..self.diagonal.len() {
-            self.diagonal[k].symmetrize();
+            vector.symmetrize(&mut self.diagonal[k]);
             let inverse = self.diagonal[k].saddle_inverse();
             self.diagonal[k] = inverse;
             for a in plan.column(k) {
-                // Holds `(L D^-1)'`; the slots after `a` still hold the unscaled column.
-                let scaled = inverse.times(&self.below[a].transposed());
-                self.diagonal[plan.rows[a] as usize].subtract(&self.below[a].times(&scaled));
+                // `L'` of this slot; the slots after it still hold the unscaled column.
+                let mut scaled = Block::default();
+                vector.subtract(&mut scaled, &inverse, &vector.transposed(&self.below[a]));
+                scaled.0.as_flattened_mut().iter_mut().for_each(|entry| *entry = -*entry);
+                vector.subtract(&mut self.diagonal[plan.rows[a] as usize], &self.below[a], &scaled);
                 for b in a + 1..plan.starts[k + 1] {
-                    let update = self.below[b].times(&scaled);
-                    self.below[plan.targets[next] as usize].subtract(&update);
+                    let (column, later) = self.below.split_at_mut(b + 1);
+                    vector.subtract(&mut later[plan.targets[next] as usize - b - 1], &column[b], &scaled);
                     next += 1;
                 }
                 self.below[a] = scaled;
@@ -74,20 +84,19 @@ impl<'a> BlockLdl<'a> {
     /// Replaces the right-hand side `x` with the solution.
     #[inline(always)]
     pub fn solve(&self, x: &mut [[f64; 4]]) {
-        let plan = self.plan;
-        let minus = |a: [f64; 4], b: [f64; 4]| [a[0] - b[0], a[1] - b[1], a[2] - b[2], a[3] - b[3]];
+        let (plan, vector) = (self.plan, self.vector);
         for (k, &unknown) in plan.order.iter().enumerate() {
             let known = x[unknown];
-            for slot in plan.column(k) {
-                let row = plan.order[plan.rows[slot] as usize];
-                x[row] = minus(x[row], self.below[slot].after(&known));
+            for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]) {
+                let row = plan.order[row as usize];
+                x[row] = vector.less(x[row], known, block);
             }
+            x[unknown] = vector.less([0.0; 4], known.map(|x| -x), &self.diagonal[k]);
         }
         for (k, &unknown) in plan.order.iter().enumerate().rev() {
-            let mut sum = self.diagonal[k].after(&x[unknown]);
-            for slot in plan.column(k) {
-                sum =
-                    minus(sum, self.below[slot].transposed().after(&x[plan.order[plan.rows[slot] as usize]]));
+            let mut sum = x[unknown];
+            for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]).rev() {
+                sum = vector.less(sum, x[plan.order[row as usize]], &vector.transposed(block));
             }
             x[unknown] = sum;
         }
@@ -96,27 +105,30 @@ impl<'a> BlockLdl<'a> {
     /// Replaces the factors with the inverse: `Z_ak = -sum_b Z_ab L_bk`, `Z_kk = D_k^-1 - sum_a L_ak' Z_ak`.
     #[inline(always)]
     pub fn invert(&mut self) {
-        let (plan, mut end) = (self.plan, self.plan.targets.len());
+        let (plan, vector, mut end) = (self.plan, self.vector, self.plan.targets.len());
         for k in (0..self.diagonal.len()).rev() {
             let (first, count) = (plan.starts[k], plan.column(k).len());
+            let (column, later) = self.below[first..].split_at_mut(count);
             end -= count * count.saturating_sub(1) / 2;
             self.scratch.clear();
-            for slot in plan.column(k) {
-                self.scratch.push(std::mem::take(&mut self.below[slot]).transposed());
+            for block in column.iter_mut() {
+                self.scratch.push(vector.transposed(&std::mem::take(block)));
             }
-            let mut next = end;
+            let (mut own, mut next) = (self.diagonal[k], end);
             for a in 0..count {
-                let own = self.diagonal[plan.rows[first + a] as usize].times(&self.scratch[a]);
-                self.below[first + a].subtract(&own);
-                for b in a + 1..count {
-                    let between = self.below[plan.targets[next] as usize];
-                    self.below[first + b].subtract(&between.times(&self.scratch[a]));
-                    self.below[first + a].subtract(&between.transposed().times(&self.scratch[b]));
+                let mut sum = column[a];
+                vector.subtract(&mut sum, &self.diagonal[plan.rows[first + a] as usize], &self.scratch[a]);
+                for (entry, factor) in column.iter_mut().zip(&self.scratch).skip(a + 1) {
+                    let between = &later[plan.targets[next] as usize - first - count];
+                    vector.subtract(entry, between, &self.scratch[a]);
+                    vector.subtract_transposed(&mut sum, between, factor);
                     next += 1;
                 }
-                self.diagonal[k].subtract(&self.scratch[a].transposed().times(&self.below[first + a]));
+                vector.subtract_transposed(&mut own, &self.scratch[a], &sum);
+                column[a] = sum;
             }
-            self.diagonal[k].symmetrize();
+            vector.symmetrize(&mut own);
+            self.diagonal[k] = own;
         }
     }
 

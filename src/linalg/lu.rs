@@ -40,7 +40,9 @@ pub(crate) struct Lu {
     pub plan: Elimination,
     /// Where each entry of the matrix goes in `values`.
     places: Vec<u32>,
-    /// The strict lower triangle, the strict upper triangle, then the inverted pivots.
+    /// The column of each slot, so that a solve is one loop with no branch to mispredict.
+    columns: Vec<u32>,
+    /// The strict lower triangle, the strict upper triangle over its pivots, then the inverted pivots.
     values: Vec<C>,
     fallback: Option<Pivoted<C>>,
 }
@@ -56,7 +58,8 @@ impl Lu {
             (i, _) => (2 * slots + i) as u32,
         };
         let places = pattern.entries().map(place).collect();
-        Ok(Self { values: vec![ZERO; 2 * slots + pattern.order()], plan, places, fallback: None })
+        let columns = (0..pattern.order()).flat_map(|k| plan.column(k).map(move |_| k as u32)).collect();
+        Ok(Self { values: vec![ZERO; 2 * slots + pattern.order()], plan, places, columns, fallback: None })
     }
 
     /// Factors a matrix of the pattern. If it is singular, gives an unknown that it leaves open.
@@ -94,6 +97,7 @@ impl Lu {
                     upper[target] -= beside;
                     next += 1;
                 }
+                upper[a] = u * inverse;
             }
         }
         Ok(())
@@ -111,17 +115,12 @@ impl Lu {
         }
         let (plan, (lower, upper, pivots)) = (&self.plan, self.parts());
         let mut x: Vec<C> = plan.order.iter().map(|&unknown| b[unknown]).collect();
-        for k in 0..x.len() {
-            let known = x[k];
-            for (&row, &l) in plan.rows[plan.column(k)].iter().zip(&lower[plan.column(k)]) {
-                x[row as usize] -= l * known;
-            }
-        }
-        for k in (0..x.len()).rev() {
-            let terms = plan.rows[plan.column(k)].iter().zip(&upper[plan.column(k)]);
-            x[k] = terms.fold(x[k], |sum, (&row, &u)| sum - u * x[row as usize]) * pivots[k];
-            b[plan.order[k]] = x[k];
-        }
+        let places =
+            || plan.rows.iter().zip(&self.columns).map(|(&row, &column)| (row as usize, column as usize));
+        places().zip(lower).for_each(|((row, column), l)| x[row] = x[row] - l * x[column]);
+        x.iter_mut().zip(pivots).for_each(|(x, pivot)| *x *= pivot);
+        places().zip(upper).rev().for_each(|((row, column), u)| x[column] = x[column] - u * x[row]);
+        plan.order.iter().zip(x).for_each(|(&unknown, x)| b[unknown] = x);
     }
 
     /// [`Lu::solve`] in every lane, with `x` in elimination order.
@@ -144,13 +143,13 @@ impl Lu {
             }
         }
         for k in (0..pivots.len()).rev() {
-            let mut sum = x[k];
+            let (own, pivot) = (x[k], pivots[k]);
+            let mut sum = Lanes::from_fn(|lane| own.get(lane) * pivot);
             for (&row, &u) in plan.rows[plan.column(k)].iter().zip(&upper[plan.column(k)]) {
                 let known = x[row as usize];
                 sum = Lanes::from_fn(|lane| sum.get(lane) - u * known.get(lane));
             }
-            let pivot = pivots[k];
-            x[k] = Lanes::from_fn(|lane| sum.get(lane) * pivot);
+            x[k] = sum;
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The few dense and sparse operations that the rest needs.
 
+mod anderson;
 mod block;
 mod elimination;
 mod ldl;
@@ -8,7 +9,9 @@ mod pivoted;
 mod sparse;
 mod spectral;
 mod square;
+mod vector;
 
+pub(crate) use anderson::Anderson;
 pub(crate) use block::{Block, Real2};
 pub(crate) use elimination::Elimination;
 pub(crate) use ldl::BlockLdl;

@@ -137,9 +137,10 @@ impl<'a> Forecaster<'a> {
                 (Trend::fit(&self.common[0], meter.kw.clone()), Trend::fit(&meter.kw, meter.kvar.clone()))
             };
             let model = Model { proportional, active: active?, reactive, tails: 1.0 };
-            let tails =
-                quantile(sample().map(|t| self.distances(&model, index, t)).map(|[p, q]| p.hypot(q)), 0.95)
-                    / 2.6;
+            let tails = quantile(
+                sample().map(|t| self.distances(&model, index, t)).map(|[p, q]| abs(C::new(p, q))),
+                0.95,
+            ) / 2.6;
             Some(Model { tails: tails.max(1.0), ..model })
         };
         self.models[index].get_or_init(fit).as_ref()
@@ -201,7 +202,7 @@ impl<'a> Forecaster<'a> {
     /// and kvar looks right, and the logarithm of the odds that history alone gives against the reading.
     pub fn surprise(&self, index: usize, t: usize) -> Option<(Forecast, f64)> {
         let (read, [p, q]) = (self.meters[index].power(t), self.distances(self.model(index)?, index, t));
-        let odds = Some(p.hypot(q))
+        let odds = Some(abs(C::new(p, q)))
             .filter(|&distance| distance > SURPRISE)
             .map(|distance| (3.0 * (distance - SURPRISE) - 1.5).min(6.0))?;
         let (forecast, Real2([[pp, pq], [_, qq]])) = self.at(index, t, f64::NAN)?;

@@ -60,7 +60,7 @@ impl Network {
         );
         let y = Sparse::from_entries(order, &entries);
         let mut network = Self { circuit, movable, fixed: y.values.clone(), y, primitive, live: Vec::new() };
-        network.refresh();
+        network.refresh(true);
         network
     }
 
@@ -68,13 +68,18 @@ impl Network {
         self.movable.get(&index).unwrap_or(&self.circuit.branches[index])
     }
 
-    /// Brings `y` and `live` up to date with `movable`.
-    pub fn refresh(&mut self) {
+    /// Brings `y` up to date with `movable`, and `live` too if something has `switched`.
+    pub fn refresh(&mut self, switched: bool) {
         self.y.values.copy_from_slice(&self.fixed);
         for branch in self.movable.values() {
             stamp(&branch.nodes, &(self.primitive)(branch), |i, k, y| self.y.add(i, k, y));
         }
-        self.live = self.reached(&self.with_devices());
+        if switched {
+            self.live = self.reached(&self.y);
+        }
+        if switched && self.live.contains(&false) {
+            self.live = self.reached(&self.with_devices());
+        }
     }
 
     /// `y` with each load and generator as its rated admittance.
@@ -104,7 +109,8 @@ impl Network {
         let mut frontier: Vec<usize> = (0..reached.len()).filter(|&node| reached[node]).collect();
         while let Some(node) = frontier.pop() {
             for (next, entry) in y.row(node) {
-                if entry != ZERO && !std::mem::replace(&mut reached[next], true) {
+                if !reached[next] && entry != ZERO {
+                    reached[next] = true;
                     frontier.push(next);
                 }
             }

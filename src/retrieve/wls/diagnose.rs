@@ -28,12 +28,13 @@ pub(super) struct Trial {
 impl Trial {
     fn run(problems: &Problems<'_>, setup: &Setup) -> Self {
         let (estimator, readings) = (Estimator::new(problems, setup), problems.first.data.readings);
-        let count = (readings.steps() / 20).clamp(32, 96).min(readings.steps());
+        let count = (readings.steps() / 32).clamp(32, 96).min(readings.steps());
         let step = |workspace: &mut _, k: usize| {
             estimator.step(workspace, (2 * k + 1) * readings.steps() / (2 * count), None)
         };
         let all: Vec<Option<Outcome>> =
             (0..count).into_par_iter().with_min_len(8).map_init(|| estimator.workspace(), step).collect();
+
         let worst = OUTLIER * OUTLIER * 3.0 * readings.meters.len() as f64;
         let cost =
             all.iter().map(|outcome| outcome.as_ref().map_or(worst, |outcome| outcome.cost.min(worst))).sum();
@@ -187,6 +188,9 @@ fn improve(data: Data<'_>, setup: &mut Setup, trial: &mut Trial) -> bool {
         // What is left of its gain once the better ones are in shows whether it was only their shadow.
         let needed = if taken { 0.7 * (before - alone) } else { 0.0 }.max(50.0).max(steps);
         // Where all readings fit badly, only a meter that stands out among them is corrected.
+        if before - alone <= needed {
+            break;
+        }
         let stands_out = setup.inflation == 1.0
             || before - alone > 9.0 * steps
             || !matches!(fault, Fault::Power(..) | Fault::Volts(..));

@@ -72,8 +72,8 @@ pub(super) struct Estimator<'a, 'b> {
     problems: &'b Problems<'a>,
     kernel: Kernel<'b>,
     loose: OnceLock<Option<Kernel<'b>>>,
-    /// A system at the middle step, which gives every step its first guess without a factorization.
-    guess: Option<Linearization<'b>>,
+    /// The middle step, solved and factored, which gives every step its first guess without a factorization.
+    guess: Option<Scratch<'b>>,
 }
 
 struct Scratch<'a> {
@@ -163,7 +163,7 @@ impl<'a> Kernel<'a> {
                 abs(read - belief.mean - point.offsets[group.outlets.clone()].iter().sum::<C>())
                     / source.usual(meter);
             let z = test(pull, 1.0.into()).1.abs().max(test(pull, C::i()).1.abs());
-            if (z > 2.0 || source.setup.error_prone) && belief.standing != Standing::Open {
+            if (z > 2.3 || source.setup.error_prone) && belief.standing != Standing::Open {
                 let history =
                     problem.data.forecaster.surprise(meter, t).filter(|_| belief.standing == Standing::Read);
                 let seconded = history.and_then(|((forecast, covariance), odds)| {
@@ -237,16 +237,17 @@ impl<'a> Kernel<'a> {
 
     /// Solves, and leaves out the worst readings until none is an outlier.
     #[inline(always)]
-    fn fit(&self, t: usize, scratch: &mut Scratch<'a>, guess: Option<&Linearization<'a>>) -> Option<Outcome> {
+    fn fit(&self, t: usize, scratch: &mut Scratch<'a>, guess: Option<&Scratch<'a>>) -> Option<Outcome> {
         let (problem, mut outcome) = (self.source.problem, Outcome::default());
         self.source.gather(t, &mut scratch.inputs)?;
         self.reset(&mut scratch.point);
         let unmoved =
             scratch.inputs.taps.iter().zip(&self.source.setup.taps).all(|(&steps, tap)| steps == tap.steps);
-        if guess.filter(|_| unmoved).is_some_and(|guess| {
-            !(0.0..0.3).contains(&self.advance(&scratch.inputs, &mut scratch.point, guess))
-        }) {
-            self.reset(&mut scratch.point);
+        if let Some(guess) = guess.filter(|_| unmoved) {
+            scratch.point.x.clone_from(&guess.point.x);
+            if !(0.0..0.3).contains(&self.advance(&scratch.inputs, &mut scratch.point, &guess.at)) {
+                self.reset(&mut scratch.point);
+            }
         }
         let (most, mut tamed) = ((problem.gauges.len() + problem.groups.len()) / 4, false);
         for refit in 0.. {
@@ -334,7 +335,7 @@ impl<'a> Kernel<'a> {
 }
 
 /// [`Kernel::fit`], compiled for each instruction set; the best is chosen at run time.
-struct Fit<'a, 'b>(&'b Kernel<'a>, usize, &'b mut Scratch<'a>, Option<&'b Linearization<'a>>);
+struct Fit<'a, 'b>(&'b Kernel<'a>, usize, &'b mut Scratch<'a>, Option<&'b Scratch<'a>>);
 
 impl pulp::WithSimd for Fit<'_, '_> {
     type Output = Option<Outcome>;
@@ -351,15 +352,13 @@ impl<'a, 'b> Estimator<'a, 'b> {
         let mut scratch = kernel.scratch();
         let fixed = problems.first.tap_unknowns.iter().all(Option::is_none)
             && setup.taps.iter().all(|tap| tap.log.is_empty());
-        let guess = kernel
-            .source
-            .gather(problems.first.data.readings.steps() / 2, &mut scratch.inputs)
-            .filter(|()| fixed)
-            .map(|()| {
-                kernel.reset(&mut scratch.point);
-                kernel.factor(&scratch.inputs, &scratch.point, &mut scratch.at);
-                scratch.at
-            });
+        let middle = problems.first.data.readings.steps() / 2;
+        let solved = (fixed && middle > 0)
+            .then(|| pulp::Arch::new().dispatch(Fit(&kernel, middle, &mut scratch, None)));
+        let guess = solved.flatten().map(|_| {
+            kernel.factor(&scratch.inputs, &scratch.point, &mut scratch.at);
+            scratch
+        });
         Self { problems, kernel, loose: OnceLock::new(), guess }
     }
 

@@ -325,6 +325,7 @@ impl<'a> Kernel<'a> {
                 (drift, last) = (0.0, if always { last } else { f64::INFINITY });
             }
             let size = Some(self.advance(inputs, point, at)).filter(|size| *size < 3.0)?;
+
             // Changes that are small and no longer shrink are rounding.
             if size < tolerance || (iteration > 5 && size < 1e-5 && size > 0.5 * last) {
                 at.ldl.invert();

@@ -1,0 +1,73 @@
+//! Scripts of real classes and properties with awkward values, through to the solver and the derivatives.
+#![no_main]
+
+use phaseless::{Feeder, MatrixKind};
+
+/// `#` is a number, `@` a bus, and `$` the number of an object.
+const STATEMENTS: [&str; 22] = [
+    "new line.x$ bus1=@ bus2=@ length=# | phases=# r1=# x0=# c1=# switch=yes units=km rmatrix=[#|#,#|#,#,#] geometry=g",
+    "new load.x$ bus1=@ kv=# kw=# | phases=# conn=delta model=# vminpu=# vlowpu=# pf=# kvar=# like=x$ zipv=[#,#,#,#,#,#,#] rneut=#",
+    "new transformer.x$ buses=[@,@] kvs=[#,#] | phases=# windings=# conns=[delta,wye] xhl=# tap=# numtaps=# ppm=# %imag=# rneut=# bus=@",
+    "new regcontrol.x$ transformer=x$ | winding=# vreg=# band=# ptratio=# bus=@ reversible=yes ptphase=# maxtapchange=# tapnum=# ctprim=# r=#",
+    "new capacitor.x$ bus1=@ | phases=# kvar=# kv=# numsteps=# conn=delta bus2=@ states=[#,#] xl=# cuf=#",
+    "new capcontrol.x$ capacitor=x$ element=line.x$ | type=kvar type=voltage type=pf terminal=# on=# off=# ptphase=# ctphase=# vbus=@ voltoverride=yes",
+    "new generator.x$ bus1=@ kv=# kw=# | phases=# model=# vpu=# maxkvar=# conn=delta balanced=yes pf=#",
+    "new pvsystem.x$ bus1=@ kv=# | pmpp=# kva=# phases=# limitcurrent=yes irradiance=# kvar=# conn=delta",
+    "new storage.x$ bus1=@ kv=# | kwrated=# kw=# state=charging %stored=# phases=# limitcurrent=yes",
+    "new reactor.x$ bus1=@ | bus2=@ phases=# r=# x=# kvar=# conn=delta rp=# z0=[#,#]",
+    "new fault.x$ bus1=@ | bus2=@ phases=# r=#",
+    "new vsource.x$ bus1=@ | bus2=@ phases=# basekv=# pu=# mvasc1=# r0=# angle=#",
+    "new isource.x$ bus1=@ amps=# | phases=# bus2=@",
+    "new swtcontrol.x$ switchedobj=line.x$ | action=open switchedterm=# lock=yes",
+    "edit linegeometry.g | nconds=# nphases=# cond=# x=# h=# reduce=yes wire=w",
+    "edit vsource.source | pu=# phases=# basekv=# model=ideal isc3=# bus2=@",
+    "open line.x$ # | #",
+    "disable transformer.x$ |",
+    "set | loadmult=# controlmode=off tolerance=# voltagebases=[#,#] frequency=#",
+    "calcvoltagebases |",
+    "solve |",
+    "~ | phases=# bus1=@ enabled=no",
+];
+const NUMBERS: [&str; 16] = [
+    "1", "2", "3", "12.47", "0", "-1", "0.5", "4", "7", "100", "1e-9", "1e9", "1e300", "1e-300", "0.48",
+    "7.2",
+];
+const BUSES: [&str; 8] = ["sourcebus", "a", "b", "a.1", "b.1.2", "a.3.1.2.4", "b.0", "sourcebus.2.2"];
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let (mut bytes, mut script) = (bytes.iter().map(|&byte| usize::from(byte)), String::new());
+    script += "new circuit.c basekv=12.47\nnew wiredata.w rac=0.001 radius=0.01\nnew linegeometry.g nconds=1 nphases=1 cond=1 wire=w h=30\n";
+    while let Some(choice) = bytes.next() {
+        let (start, extras) = STATEMENTS[choice % STATEMENTS.len()].split_once(" |").unwrap();
+        let (mut next, extras) = (|| bytes.next().unwrap_or(0), extras.split(' ').collect::<Vec<_>>());
+        let line =
+            (0..next() % 4).fold(start.to_owned(), |line, _| line + " " + extras[next() % extras.len()]);
+        for c in line.chars().chain(['\n']) {
+            match c {
+                '#' => script += NUMBERS[next() % NUMBERS.len()],
+                '@' => script += BUSES[next() % BUSES.len()],
+                '$' => script += ["0", "1", "2"][next() % 3],
+                _ => script.push(c),
+            }
+        }
+    }
+    let Ok(solution) = Feeder::from_script(&script).and_then(|feeder| feeder.solve()) else { return };
+    assert!(
+        solution
+            .nodes()
+            .iter()
+            .all(|node| (node.volts + node.angle_deg + node.pu.unwrap_or(0.0)).is_finite()),
+        "{script}"
+    );
+    let derivative = solution.matrix(MatrixKind::DsDv).into_iter().flat_map(|matrix| matrix.entries);
+    assert!(derivative.into_iter().all(|(.., entry)| entry.is_finite()), "{script}");
+    let errors = solution
+        .lemma()
+        .phases
+        .into_iter()
+        .flat_map(|phase| [phase.lemma, phase.load_powers, phase.misprinted]);
+    assert!(
+        errors.into_iter().all(|error| !(error.dp_dtheta + error.dq_dtheta + error.worst_row).is_nan()),
+        "{script}"
+    );
+});

@@ -1,0 +1,99 @@
+//! Products of 4 by 4 blocks, with a row in each AVX register where the processor has them.
+//!
+//! The compiler's own vectorization of these loops takes about twice as long.
+
+#[cfg(target_arch = "x86_64")]
+use pulp::{cast, x86::V3};
+
+use super::Block;
+
+#[derive(Clone, Copy)]
+pub(super) struct Vector {
+    #[cfg(target_arch = "x86_64")]
+    avx: Option<V3>,
+}
+
+impl Vector {
+    /// The best that this processor has. It is fast only inside `pulp`'s dispatch.
+    pub fn new() -> Self {
+        Self {
+            #[cfg(target_arch = "x86_64")]
+            avx: V3::try_new(),
+        }
+    }
+
+    /// `from - x' m`
+    #[inline(always)]
+    pub fn less(self, from: [f64; 4], x: [f64; 4], m: &Block) -> [f64; 4] {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(V3 { avx, fma, .. }) = self.avx {
+            let mut sum = cast(from);
+            for (x, row) in x.into_iter().zip(m.0) {
+                sum = fma._mm256_fnmadd_pd(avx._mm256_set1_pd(x), cast(row), sum);
+            }
+            return cast(sum);
+        }
+        let entry = |k: usize| {
+            from[k] - (x[0] * m.0[0][k] + x[1] * m.0[1][k]) - (x[2] * m.0[2][k] + x[3] * m.0[3][k])
+        };
+        [entry(0), entry(1), entry(2), entry(3)]
+    }
+
+    /// `from -= a b`
+    #[inline(always)]
+    pub fn subtract(self, from: &mut Block, a: &Block, b: &Block) {
+        for i in 0..4 {
+            from.0[i] = self.less(from.0[i], a.0[i], b);
+        }
+    }
+
+    /// `from -= a' b`
+    #[inline(always)]
+    pub fn subtract_transposed(self, from: &mut Block, a: &Block, b: &Block) {
+        for i in 0..4 {
+            from.0[i] = self.less(from.0[i], [a.0[0][i], a.0[1][i], a.0[2][i], a.0[3][i]], b);
+        }
+    }
+
+    #[inline(always)]
+    pub fn transposed(self, m: &Block) -> Block {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(V3 { avx, .. }) = self.avx {
+            let [a, b, c, d] = cast::<_, [std::arch::x86_64::__m256d; 4]>(m.0);
+            let (even, odd) = (avx._mm256_unpacklo_pd(a, b), avx._mm256_unpackhi_pd(a, b));
+            let (next_even, next_odd) = (avx._mm256_unpacklo_pd(c, d), avx._mm256_unpackhi_pd(c, d));
+            return Block(cast([
+                avx._mm256_permute2f128_pd::<0x20>(even, next_even),
+                avx._mm256_permute2f128_pd::<0x20>(odd, next_odd),
+                avx._mm256_permute2f128_pd::<0x31>(even, next_even),
+                avx._mm256_permute2f128_pd::<0x31>(odd, next_odd),
+            ]));
+        }
+        Block(std::array::from_fn(|k| [m.0[0][k], m.0[1][k], m.0[2][k], m.0[3][k]]))
+    }
+
+    /// Rounding leaves a symmetric block a little lopsided, and along a deep feeder that would grow.
+    #[inline(always)]
+    pub fn symmetrize(self, m: &mut Block) {
+        let mirror = self.transposed(m);
+        for (entry, mirrored) in m.0.as_flattened_mut().iter_mut().zip(mirror.0.as_flattened()) {
+            *entry = 0.5 * (*entry + mirrored);
+        }
+    }
+}
+
+#[cfg(all(test, target_arch = "x86_64"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_plain_path_gives_the_same_products() {
+        let a = Block(std::array::from_fn(|i| std::array::from_fn(|k| (3 * i + k * k) as f64)));
+        let [best, plain] = [Vector::new(), Vector { avx: None }].map(|vector| {
+            let mut result = vector.transposed(&a);
+            vector.subtract_transposed(&mut result, &a, &vector.transposed(&a));
+            result.0
+        });
+        assert_eq!((best, plain[0][1]), (plain, 3.0 - (3.0 * 4.0 + 6.0 * 7.0 + 9.0 * 12.0)));
+    }
+}

@@ -1,0 +1,13 @@
+//! The tests that go through the public interface, as one program so that they link once.
+
+#[cfg(feature = "cli")]
+mod commands;
+mod exports;
+mod jacobian;
+mod linear;
+#[cfg(feature = "cli")]
+mod manual;
+mod model_free;
+mod opendss;
+mod support;
+mod with_feeder;

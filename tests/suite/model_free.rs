@@ -1,0 +1,218 @@
+//! Angles and the Jacobian from meters alone, and each way in which that fails.
+
+use phaseless::study::Simulation;
+use phaseless::{Angles, Cause, Learned, MatrixKind, Readings, RetrieveOptions, TapLog};
+
+use crate::support::*;
+
+fn retrieve(set: &Simulation, readings: &Readings, adjust: impl FnOnce(&mut RetrieveOptions)) -> Angles {
+    let mut options = set.retrieve_options();
+    adjust(&mut options);
+    readings.retrieve(&options).unwrap()
+}
+
+#[test]
+fn clean_readings_give_the_exact_shifts_and_sound_ones_no_warning() {
+    for name in ["three-bus", "north-american", "european"] {
+        let (clean, noisy) = (simulate(&solved(name), 3.0, no_noise), simulate(&solved(name), 21.0, |_| {}));
+        let [exact, found] = [&clean, &noisy].map(|set| retrieve(set, set.readings(), |_| {}));
+        assert!(errors(&clean, &exact).rms < 1e-4, "{name}: {:?}", errors(&clean, &exact));
+        let errors = errors(&noisy, &found);
+        assert!(errors.rms < 0.08 && errors.covered > 0.8 && errors.sigma_ratio < 2.5, "{name}: {errors:?}");
+        assert_eq!((causes(&exact), causes(&found)), (vec![], vec![]), "{name}");
+    }
+}
+
+#[track_caller]
+fn assert_named_and_widened(set: &Simulation, found: &Angles, cause: Cause) {
+    assert_eq!(causes(found), [cause], "{:?}", found.audit().findings);
+    assert!(
+        errors(set, found).covered > 0.85 && errors(set, found).sigma_ratio < 4.0,
+        "{:?}",
+        errors(set, found)
+    );
+}
+
+#[test]
+fn a_fixed_power_factor_is_named_and_a_prior_helps() {
+    let set = simulate(&solved("three-bus"), 21.0, |options| options.reactive_spread = Some(0.0));
+    let (blind, helped) = (
+        retrieve(&set, set.readings(), |_| {}),
+        retrieve(&set, set.readings(), |options| options.x_over_r = Some(2.5)),
+    );
+    assert_named_and_widened(&set, &blind, Cause::FixedPowerFactor);
+    assert!(
+        errors(&set, &helped).rms < 0.3 * errors(&set, &blind).rms && errors(&set, &helped).covered > 0.85,
+        "{:?}",
+        errors(&set, &helped)
+    );
+    assert!(helped.audit().findings[0].message.contains("rest on the assumed X/R of 2.5"));
+}
+
+#[test]
+fn regulator_steps_are_used_from_a_log_and_recovered_without_one() {
+    let set = simulate(&solved("north-american"), 21.0, |options| options.controls = true);
+    let (logged, unlogged) = (
+        retrieve(&set, set.readings(), |_| {}),
+        retrieve(&set, set.readings(), |options| options.taps = TapLog::default()),
+    );
+    assert!(errors(&set, &logged).rms < 0.1 && causes(&logged).is_empty(), "{:?}", errors(&set, &logged));
+    assert!(
+        errors(&set, &unlogged).rms < 0.12 && causes(&unlogged) == [Cause::Tap],
+        "{:?} {:?}",
+        errors(&set, &unlogged),
+        unlogged.audit()
+    );
+    assert_eq!(unlogged.taps().len(), 3);
+    for found in unlogged.taps() {
+        let wrong_moves = |truth: &Vec<f64>| {
+            (1..truth.len())
+                .filter(|&t| truth[t] - truth[t - 1] != found.steps[t] - found.steps[t - 1])
+                .count()
+        };
+        assert!(set.taps().iter().map(|(_, truth)| wrong_moves(truth)).min().unwrap() < 20);
+    }
+}
+
+#[test]
+fn unmetered_load_is_named() {
+    let set = simulate(&solved("north-american"), 21.0, |_| {});
+    let readings = altered(set.readings(), |all| all.retain(|(name, _)| !name.starts_with("t8")));
+    assert_named_and_widened(&set, &retrieve(&set, &readings, |_| {}), Cause::UnmeteredLoad);
+}
+
+#[test]
+fn without_a_head_meter_the_source_must_be_steady() {
+    let (solution, no_head) = (solved("three-bus"), |options: &mut RetrieveOptions| options.head = None);
+    let set = simulate(&solution, 21.0, |_| {});
+    let wandering = altered(set.readings(), |all| all.truncate(6));
+    assert_named_and_widened(&set, &retrieve(&set, &wandering, no_head), Cause::UnsteadySource);
+    // Dividing by the source's voltage, and the powers by its square, gives the same angles on a steady source.
+    let head: Vec<f64> = set
+        .clean_readings()
+        .iter()
+        .filter(|r| r.meter == "head.1")
+        .map(|r| r.volts.unwrap() / 2450.0)
+        .collect();
+    let steady = altered(&wandering, |all| {
+        for (series, power) in all.iter_mut().flat_map(|(_, own)| own.iter_mut().zip([1, 2, 2])) {
+            series.iter_mut().zip(&head).for_each(|(x, head)| *x /= head.powi(power));
+        }
+    });
+    let found = retrieve(&set, &steady, no_head);
+    assert!(causes(&found).is_empty() && errors(&set, &found).rms < 0.06, "{:?}", errors(&set, &found));
+}
+
+#[test]
+fn too_few_readings_are_refused_and_barely_enough_are_named() {
+    let [short, scant] = [0.5, 1.2].map(|days| simulate(&solved("north-american"), days, |_| {}));
+    refused(
+        short.readings().retrieve(&short.retrieve_options()),
+        &["too few readings", "31 meters", "48 usable"],
+    );
+    assert_named_and_widened(&scant, &retrieve(&scant, scant.readings(), |_| {}), Cause::FewReadings);
+}
+
+#[test]
+fn a_spoilt_set_names_its_faulty_meters_and_stays_near_the_sound_one() {
+    let set = simulate(&solved("north-american"), 21.0, |_| {});
+    let (sound, found) = (
+        errors(&set, &retrieve(&set, set.readings(), |_| {})),
+        retrieve(&set, &spoilt(set.readings()), |_| {}),
+    );
+    assert!(errors(&set, &found).rms < 2.0 * sound.rms, "{:?} {sound:?}", errors(&set, &found));
+    assert_eq!(
+        (found.audit().named(Cause::Clock), found.audit().named(Cause::Reversed)),
+        (LATE.to_vec(), vec![REVERSED])
+    );
+    assert_eq!(found.times().len(), 2016);
+}
+
+#[test]
+fn a_learned_network_takes_a_single_new_step_and_notices_a_change() {
+    let (solution, later) =
+        (solved("north-american"), |options: &mut phaseless::study::SimulationOptions| options.seed = 2);
+    let past = simulate(&solution, 21.0, |_| {});
+    let learned = Learned::fit(past.readings(), &past.retrieve_options()).unwrap();
+    let learned: Learned = serde_json::from_str(&serde_json::to_string(&learned).unwrap()).unwrap();
+    for days in [0.01, 2.0] {
+        let same = simulate(&solution, days, later);
+        let found = learned.retrieve(same.readings(), &RetrieveOptions::default()).unwrap();
+        assert!(
+            causes(&found).is_empty() && errors(&same, &found).rms < 0.1,
+            "{:?} {:?}",
+            errors(&same, &found),
+            found.audit()
+        );
+        let other = simulate(&changed("north-american", "line.t2.length=3"), days, later);
+        let found = learned.retrieve(other.readings(), &RetrieveOptions::default()).unwrap();
+        assert!(
+            causes(&found).contains(&Cause::NetworkChanged) && errors(&other, &found).covered > 0.85,
+            "{:?}",
+            errors(&other, &found)
+        );
+    }
+}
+
+#[test]
+fn learned_matrices_match_the_models() {
+    use MatrixKind::*;
+    let solution = solved("three-bus");
+    let set = simulate(&solution, 3.0, no_noise);
+    let at = altered(set.readings(), |all| {
+        all.iter_mut().flat_map(|(_, own)| own).for_each(|series| series.truncate(1))
+    });
+    let learned =
+        Learned::fit(set.readings(), &set.retrieve_options()).unwrap().port_model(Some(&at)).unwrap();
+    for kind in [DpDv, DqDv, DpDtheta, DqDtheta, DvDp, DvDq, DthetaDp, DthetaDq] {
+        let (ours, model) =
+            (learned.matrix(kind).unwrap(), solution.port_model(&at).unwrap().matrix(kind).unwrap());
+        let size = model.entries.iter().map(|entry| entry.2.norm()).fold(0.0, f64::max);
+        for (row, column) in
+            model.labels.iter().flat_map(|row| model.labels.iter().map(move |column| (row, column)))
+        {
+            let error = (ours.get(row, column).unwrap() - model.get(row, column).unwrap()).norm() / size;
+            assert!(error < 1e-6, "{kind} at {row}, {column}: {error}");
+        }
+    }
+}
+
+#[test]
+fn matrices_that_the_readings_do_not_determine_are_refused() {
+    let model = |name: &str, adjust: fn(&mut phaseless::study::SimulationOptions)| {
+        let set = simulate(&solved(name), 7.0, adjust);
+        Learned::fit(set.readings(), &set.retrieve_options()).unwrap().port_model(None).unwrap()
+    };
+    // The three ports of the delta load add up to zero.
+    let exact = model("north-american", no_noise);
+    refused(exact.matrix(MatrixKind::DpDv), &["rank 30 of 31", "plant.", "--without"]);
+    assert_eq!(
+        exact.without(&["plant.3.1".into()]).unwrap().matrix(MatrixKind::DpDv).unwrap().labels.len(),
+        30
+    );
+    refused(model("north-american", |_| {}).matrix(MatrixKind::DqDtheta), &["against the noise"]);
+    refused(
+        model("three-bus", |options| options.reactive_spread = Some(0.0)).matrix(MatrixKind::DvDq),
+        &["fixed power factor"],
+    );
+}
+
+#[test]
+fn a_file_of_format_version_1_still_gives_opendss_angles() {
+    let learned = Learned::open(path("tests/data/learned-v1.json")).unwrap();
+    let solution = solved("three-bus");
+    let set = simulate(&solution, 0.1, no_noise);
+    assert!(errors(&set, &learned.retrieve(set.readings(), &RetrieveOptions::default()).unwrap()).rms < 1e-4);
+    let folder = tempfile::tempdir().unwrap();
+    for (from, to, words) in [
+        ("\"version\":1", "\"version\":2", "version 2"),
+        ("\"whitening\":[[", "\"whitening\":[[0,", "do not fit"),
+    ] {
+        std::fs::write(
+            folder.path().join("other.json"),
+            text("tests/data/learned-v1.json").replace(from, to),
+        )
+        .unwrap();
+        refused(Learned::open(folder.path().join("other.json")), &[words]);
+    }
+}
