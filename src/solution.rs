@@ -68,8 +68,10 @@ impl Solution {
     pub fn nodes(&self) -> Vec<NodeVoltage> {
         let circuit = self.state.circuit();
         let row = |(node, &u): (usize, &C)| {
-            let (volts, base_volts) =
-                (abs(u), Some(circuit.bus_of(node).base_volts).filter(|&base| base > 0.0));
+            let (volts, base_volts) = (
+                abs(u),
+                Some(circuit.bus_of(node).base_volts).filter(|&base| base > 1e-30 && base.is_finite()),
+            );
             let angle_deg = if u == ZERO { 0.0 } else { u.arg().to_degrees() };
             NodeVoltage {
                 node: circuit.node_name(node),

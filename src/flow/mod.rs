@@ -19,7 +19,7 @@ pub(crate) use solver::Solver;
 use std::sync::Arc;
 
 use crate::circuit::{Circuit, Regulator};
-use crate::error::{Diagnostic, Result, some_of};
+use crate::error::{Diagnostic, Error, Result, some_of};
 use crate::linalg::{C, ZERO};
 use crate::network::Network;
 
@@ -44,7 +44,19 @@ impl State {
             solver.settle(loose)?;
         }
         solver.settle(TOLERANCE)?;
-        Ok(solver.state)
+        let mut state = solver.state;
+        // Powers and derivatives square these, which must neither overflow nor vanish.
+        let huge = |node: usize| state.network.y.row(node).any(|(_, y)| y.l1_norm() > 1e30);
+        if let Some(node) = (0..state.voltages.len())
+            .find(|&node| !(0.0..1e15).contains(&state.voltages[node].l1_norm()) || huge(node))
+        {
+            let node = state.circuit().node_name(node);
+            return Err(Error::Undetermined(format!(
+                "the voltage or admittance at {node} is beyond any real network; look for a wrong unit"
+            )));
+        }
+        state.voltages.iter_mut().filter(|u| u.l1_norm() < 1e-30).for_each(|u| *u = ZERO);
+        Ok(state)
     }
 
     pub fn circuit(&self) -> &Circuit {

@@ -47,7 +47,8 @@ fn scale_from_currents(parts: &[Channel]) -> Option<f64> {
 /// Energy in each interval, or a register that only rises, to mean power.
 fn to_power(series: &mut [f64], timeline: &Timeline, id: &str, audit: &mut Audit) -> Result<()> {
     let known: Vec<usize> = (0..series.len()).filter(|&t| !series[t].is_nan()).collect();
-    let interval = spacing(known.iter().map(|&t| timeline.seconds[t]));
+    let own = spacing(known.iter().map(|&t| timeline.seconds[t]));
+    let interval = if own.is_nan() { timeline.step() } else { own };
     if timeline.epoch == Epoch::Steps || interval.is_nan() {
         return Err(Error::input(format!(
             "meter `{id}` gives energy, which needs two or more real times to become power"

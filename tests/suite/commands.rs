@@ -85,7 +85,7 @@ fn meter_commands() {
             format!("retrieve readings.csv {feeder} --method linear"),
             format!("retrieve readings.csv --head {head}"),
             "retrieve readings.csv --learned network.json".into(),
-            "matrix network.json --kind dv-dq".into(),
+            format!("matrix example:{name} --at readings.csv --kind dv-dq"),
         ];
         let file = |name: &str| {
             format!("{name}\n{}\n", rounded(&std::fs::read_to_string(folder.path().join(name)).unwrap(), 3))

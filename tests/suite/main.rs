@@ -3,6 +3,7 @@
 #[cfg(feature = "cli")]
 mod commands;
 mod exports;
+mod fuzzed;
 mod jacobian;
 mod linear;
 #[cfg(feature = "cli")]

@@ -104,7 +104,8 @@ impl Trial {
             suspects.push(Fault::Volts(meter, factor));
         }
         let restless = |meter: usize| {
-            Some(robust_spread(self.checks(meter, |check| check.voltage_z))).filter(|&spread| spread > 2.2)
+            Some(robust_spread(self.checks(meter, |check| check.voltage_z)))
+                .filter(|&spread| spread > 1.3 + 8.0 / (self.outcomes.len() as f64).sqrt())
         };
         let phases = strongest(&|meter| {
             restless(meter).filter(|_| self.checks(meter, |check| check.voltage_z).count() >= LEAST_STEPS)

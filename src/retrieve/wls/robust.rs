@@ -17,6 +17,9 @@ pub(super) const OUTLIER: f64 = 5.0;
 /// Where the data has shown gross errors, its history counts as well.
 const SECONDED: f64 = 3.0;
 
+/// Square radians that rounding leaves even on a slack bus.
+const LEAST_VARIANCE: f64 = 1e-16;
+
 const MAX_REFITS: usize = 40;
 
 /// One meter against all other readings. NaN where it has no such reading.
@@ -316,7 +319,11 @@ impl<'a> Kernel<'a> {
             let u = row.port.across(&point.x);
             let (angle, sigma) = (
                 u.arg().to_degrees(),
-                (widening * self.angle_variance(row.port, point, at)).abs().min(3.3).sqrt().to_degrees(),
+                (widening * self.angle_variance(row.port, point, at))
+                    .abs()
+                    .clamp(LEAST_VARIANCE, 3.3)
+                    .sqrt()
+                    .to_degrees(),
             );
             let own = Values {
                 volts: abs(u),

@@ -1,0 +1,26 @@
+//! What the fuzzers have found.
+
+use phaseless::{Feeder, MatrixKind};
+
+use crate::support::refused;
+
+fn solve(commands: &str) -> phaseless::Result<phaseless::Solution> {
+    Feeder::from_script(&format!("new circuit.c basekv=12.47\n{commands}"))?.solve()
+}
+
+#[test]
+fn voltages_whose_squares_overflow_are_refused() {
+    for commands in ["edit vsource.source pu=1e300", "new isource.i bus1=sourcebus amps=1e300"] {
+        refused(solve(commands), &["sourcebus.", "beyond any"]);
+    }
+}
+
+#[test]
+fn voltages_whose_squares_underflow_are_zero() {
+    for commands in ["edit vsource.source pu=1e-300", "new transformer.t buses=[sourcebus a.1] kvs=[1e300 1]"]
+    {
+        let solution = solve(commands).unwrap();
+        assert!(solution.nodes().iter().any(|node| node.volts == 0.0));
+        assert!(solution.matrix(MatrixKind::DsDv).unwrap().entries.iter().all(|entry| entry.2.is_finite()));
+    }
+}
