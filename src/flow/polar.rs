@@ -57,8 +57,8 @@ fn step(state: &mut State, ds_dtheta: &Sparse<C>) -> Option<(usize, f64)> {
     // The rest of the balance is `-U conj(I)`, with `I` injected by sources and devices.
     let injected = state.injected();
     let moves = |k: usize| [(2 * k, J * u[k]), (2 * k + 1, u[k])];
-    for i in 0..u.len() {
-        moves(i).into_iter().for_each(|(column, du)| add(i, column, -du * injected[i].conj()));
+    for (i, current) in injected.iter().enumerate() {
+        moves(i).into_iter().for_each(|(column, du)| add(i, column, -du * current.conj()));
     }
     for (i, k, slope) in device_derivatives(state) {
         moves(k).into_iter().for_each(|(column, du)| add(i, column, u[i] * (slope * du).conj()));

@@ -11,6 +11,8 @@ const MAX_METERS: usize = 200_000;
 const MAX_TIMES: usize = 3_000_000;
 const MAX_NAME_BYTES: usize = 200;
 
+type ByPhase = [Option<usize>; 7];
+
 /// One meter, or one phase of it.
 #[derive(Clone, Default)]
 pub(super) struct Channel {
@@ -47,7 +49,7 @@ pub(super) struct Grid {
     last_stamp: (Vec<u8>, usize),
     newest: usize,
     /// Each meter as it was spelt, with its channel for each phase.
-    spellings: Vec<(Box<[u8]>, [Option<usize>; 7])>,
+    spellings: Vec<(Box<[u8]>, ByPhase)>,
     spelling_index: FxHashMap<Box<[u8]>, usize>,
     last_spelling: usize,
     channel_index: FxHashMap<(String, Phase), usize>,

@@ -3,7 +3,7 @@
 use super::header::{self, Measure, Quantity};
 use super::sheet::{Sheet, column_named, text};
 use super::{Audit, ReadOptions, Tally};
-use crate::error::{Diagnostic, Result, some_of};
+use crate::error::{Result, some_of};
 
 pub(super) const WANTED: &str = "a time and a reading, such as `time,meter,volts,kw,kvar`";
 
@@ -146,7 +146,7 @@ pub(super) fn check_unit(
     title: &str,
     sheet: &Sheet<'_>,
     options: &ReadOptions,
-) -> Result<(), Diagnostic> {
+) -> Result<()> {
     let (given, flag) = match measure.quantity {
         Quantity::Volts => {
             (options.voltage_unit.is_some(), "`--voltage-unit`, as V, kV or the volts in one unit")
@@ -154,7 +154,7 @@ pub(super) fn check_unit(
         _ => (options.power_unit.is_some(), "`--power-unit`, as W, kW, MW, Wh, kWh or the kW in one unit"),
     };
     if measure.strange_unit && !given {
-        return Err(sheet.error(format!("the unit of `{title}` is unknown; give it with {flag}")));
+        return Err(sheet.error(format!("the unit of `{title}` is unknown; give it with {flag}")).into());
     }
     Ok(())
 }

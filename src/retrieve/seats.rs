@@ -199,7 +199,7 @@ impl<'a> Directory<'a> {
         (Outlet { sense: port, path }, self.on_node[port.plus].iter().copied().filter(reads).collect())
     }
 
-    fn seat(&self, meter: &Meter, audit: &mut Audit) -> Result<Seat, Diagnostic> {
+    fn seat(&self, meter: &Meter, audit: &mut Audit) -> Result<Seat, Box<Diagnostic>> {
         let circuit = self.circuit();
         let site = self.site(meter.place()).ok_or_else(|| self.unknown(meter))?;
         let numbered =
@@ -218,7 +218,8 @@ impl<'a> Directory<'a> {
                 "meter `{}` reads a phase that `{}` does not have",
                 meter.name,
                 meter.place()
-            )));
+            ))
+            .into());
         }
         let to_neutral = |k: usize| Port { plus: site.phases[k], minus: site.neutral };
         let to_next =
@@ -308,7 +309,7 @@ impl Seats {
                     directory.seat(meter, audit)
                 };
                 let mut seat = found.unwrap_or_else(|error| {
-                    errors.extend(Some(error).filter(|error| errors.last() != Some(error)));
+                    errors.extend(Some(*error).filter(|error| errors.last() != Some(error)));
                     Seat::default()
                 });
                 if seat.ports.iter().flat_map(|port| port.ends()).any(|(node, _)| !state.network.live[node]) {

@@ -57,9 +57,9 @@ fn feeder_commands() {
             .concat();
         // Which row is worst among errors of rounding, and the printed theorem's equalities, differ by machine.
         let steady = |line: &&str| {
-            !line.contains(",lemma,")
-                && !line.contains(",load_powers,")
-                && !(line.starts_with("theorem1") && line.contains("printed"))
+            !(line.contains(",lemma,")
+                || line.contains(",load_powers,")
+                || (line.starts_with("theorem1") && line.contains("printed")))
         };
         all.extend(
             [output("lemma", 20), output("certify", 40)]

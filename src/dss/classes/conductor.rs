@@ -11,6 +11,10 @@ const SOLID: f64 = 0.7788;
 /// Ohm-metres of a copper tape.
 const TAPE_RESISTIVITY: f64 = 2.3718e-8;
 
+/// OpenDSS rounds it so, and the exact value would not match.
+#[allow(clippy::approx_constant)]
+const ROUNDED_INVERSE_PI: f64 = 0.3183;
+
 /// In the units written. A value that is left out is estimated from its twin.
 #[derive(Clone, Default)]
 pub(super) struct Conductor {
@@ -70,8 +74,8 @@ impl Conductor {
                     need(self.tape_diameter, "diashield")? * unit,
                     need(self.tape_thickness, "tapelayer")? * unit,
                 );
-                let section =
-                    diameter * thickness * (50.0 / (100.0 - self.tape_lap.unwrap_or(20.0))).sqrt() / 0.3183;
+                let section = diameter * thickness * (50.0 / (100.0 - self.tape_lap.unwrap_or(20.0))).sqrt()
+                    / ROUNDED_INVERSE_PI;
                 screen(
                     (diameter - thickness) / 2.0,
                     (diameter - thickness) / 2.0,

@@ -13,6 +13,9 @@ use crate::linalg::Square;
 
 const FOOT: f64 = 0.3048;
 
+/// The earth model and the frequency, with the ohms and siemens per metre that they gave.
+type Computed = (EarthModel, f64, (Square, Square));
+
 #[derive(Clone, Copy, Default)]
 struct Place {
     x: f64,
@@ -115,7 +118,7 @@ pub(super) struct Geometry {
     reduce: bool,
     resistivity: Option<f64>,
     /// OpenDSS works a geometry out once, so all its lines get the earth model of the first.
-    computed: Option<Rc<(EarthModel, f64, (Square, Square))>>,
+    computed: Option<Rc<Computed>>,
 }
 
 impl Geometry {

@@ -149,10 +149,10 @@ impl Object for LineCode {
             _ => self.per_length.set(v)?,
         }
         match v.property {
-            "nphases" | "r1" | "x1" | "r0" | "x0" | "c1" | "b1" | "b0" => {
-                if !std::mem::replace(&mut self.per_length.by_sequences, true) {
-                    v.warn(&format!("`{}` discards the matrices before it", v.property));
-                }
+            "nphases" | "r1" | "x1" | "r0" | "x0" | "c1" | "b1" | "b0"
+                if !std::mem::replace(&mut self.per_length.by_sequences, true) =>
+            {
+                v.warn(&format!("`{}` discards the matrices before it", v.property));
             }
             "rmatrix" | "xmatrix" | "cmatrix" => self.per_length.by_sequences = false,
             _ => {}

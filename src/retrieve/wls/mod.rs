@@ -35,10 +35,13 @@ use setup::{Data, Setup};
 /// Steps that one thread takes at a time. It is fixed, so that sums do not depend on the number of threads.
 const CHUNK: usize = 16;
 
-/// Sums over time steps. The first three of a meter's are squares, each with its count.
+/// A meter's three sums of squares, as in [`MeterFit`], each with its count.
+type Squares = [(f64, f64); 3];
+
+/// Sums over time steps.
 #[derive(Clone)]
 struct Totals {
-    squares: Vec<[(f64, f64); 3]>,
+    squares: Vec<Squares>,
     outliers: Vec<usize>,
     audit: Audit,
     taps: Vec<Vec<f64>>,
@@ -138,7 +141,7 @@ fn estimate(data: Data<'_>, setup: &Setup, problems: &Problems<'_>, mut audit: A
             "a log (`--taps`) is more exact; `--estimated-taps FILE` writes these",
         );
     }
-    let fit = |((meter, squares), &outliers): ((&crate::meters::Meter, &[(f64, f64); 3]), &usize)| {
+    let fit = |((meter, squares), &outliers): ((&crate::meters::Meter, &Squares), &usize)| {
         let [voltage_residual, voltage_left_out, power_residual] =
             squares.map(|(sum, count)| (count > 0.0).then(|| (sum / count).sqrt()));
         MeterFit { meter: meter.name.clone(), voltage_residual, voltage_left_out, power_residual, outliers }
