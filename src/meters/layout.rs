@@ -95,7 +95,11 @@ impl Layout {
                 .collect(),
             _ => others().filter_map(titled).collect(),
         };
-        if meter.is_none() && clash(&columns).is_some() {
+        // In `far.1 kW` the number belongs to a port, and is no phase.
+        let of_port = |column: &Column| {
+            meter_and_measure(&titles[column.index]).is_some_and(|(meter, _)| meter.contains('.'))
+        };
+        if meter.is_none() && (clash(&columns).is_some() || columns.iter().all(of_port)) {
             let named = |index: usize| {
                 meter_and_measure(&titles[index]).map(|(meter, m)| Column {
                     index,
