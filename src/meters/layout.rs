@@ -61,6 +61,9 @@ impl Layout {
         take_unit_row(sheet)?;
         let (titles, name) = (&sheet.header, stem(&sheet.name));
         let time = header::time_columns(titles);
+        if time.is_empty() {
+            return Err(sheet.error("with this row of units, no column is titled as the time".into()).into());
+        }
         let others = || (0..titles.len()).filter(|k| !time.contains(k) && !titles[*k].is_empty());
         let of_file =
             header::measure(name).or_else(|| sheet.titles.iter().find_map(|title| header::measure(title)));

@@ -24,3 +24,8 @@ fn voltages_whose_squares_underflow_are_zero() {
         assert!(solution.matrix(MatrixKind::DsDv).unwrap().entries.iter().all(|entry| entry.2.is_finite()));
     }
 }
+
+#[test]
+fn a_row_of_units_that_hides_the_time_column_is_refused() {
+    refused(crate::support::read("time,meter,u\nzone,,V\n1,a,230"), &["titled as the time", "meters.csv:2"]);
+}
