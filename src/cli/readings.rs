@@ -98,18 +98,7 @@ pub fn spelt(value: &impl serde::Serialize) -> String {
 }
 
 fn draft(found: &Inspection, output: &Output) -> Result<()> {
-    let columns = [
-        "meter",
-        "at",
-        "unit",
-        "sign",
-        "multiplier",
-        "voltage_multiplier",
-        "voltage_noise",
-        "power_noise",
-        "note",
-    ];
-    let mut rows = Rows::new(Format::Csv, &columns);
+    let mut rows = Rows::new(Format::Csv, MeterMap::COLUMNS);
     for m in &found.meters {
         let (sign, factor) =
             (Text(if m.sign < 0.0 { "-1" } else { "1" }), |x: f64| if x == 1.0 { Empty } else { Number(x) });

@@ -64,6 +64,18 @@ fn is_header(cells: &[String]) -> bool {
 }
 
 impl MeterMap {
+    /// The titles of a map's columns. Later releases may add to the end.
+    pub const COLUMNS: &[&str] = &[
+        "meter",
+        "at",
+        "unit",
+        "sign",
+        "multiplier",
+        "voltage_multiplier",
+        "voltage_noise",
+        "power_noise",
+        "note",
+    ];
     /// Reads a map from a CSV file.
     ///
     /// # Errors
@@ -96,18 +108,9 @@ impl MeterMap {
         let stray = (0..sheet.header.len())
             .find(|&k| !sheet.header[k].is_empty() && Some(k) != meter && !columns.contains(&Some(k)));
         if let Some(title) = stray.map(|k| &sheet.header[k]) {
-            let known = [
-                "at",
-                "unit",
-                "sign",
-                "multiplier",
-                "voltage_multiplier",
-                "voltage_noise",
-                "power_noise",
-                "note",
-            ];
-            let help =
-                did_you_mean(title, known).unwrap_or(format!("the columns are meter, {}", known.join(", ")));
+            let known = &Self::COLUMNS[1..];
+            let help = did_you_mean(title, known.iter().copied())
+                .unwrap_or(format!("the columns are meter, {}", known.join(", ")));
             return Err(sheet.error(format!("a map has no column `{title}`")).help(help).into());
         }
         let [at, unit, sign, multiplier, voltage_multiplier, voltage_noise, power_noise, _] = columns;

@@ -85,12 +85,7 @@ fn angles(
     spread
         .col_iter()
         .for_each(|column| leverages.iter_mut().zip(column.iter()).for_each(|(sum, x)| *sum += x * x));
-    let (mut load_of, mut row_of) = (vec![None; count], vec![None; readings.steps()]);
-    terms
-        .loads
-        .iter()
-        .enumerate()
-        .for_each(|(k, load)| load.voltmeters.iter().for_each(|&voltmeter| load_of[voltmeter] = Some(k)));
+    let (load_of, mut row_of) = (terms.load_of_each_voltmeter(), vec![None; readings.steps()]);
     series.steps.iter().enumerate().for_each(|(row, &t)| row_of[t] = Some(row));
     let mut values = vec![Values::NONE; count * readings.steps()];
     values.par_chunks_mut(count).zip(&row_of).filter_map(|(values, row)| Some((values, (*row)?))).for_each(

@@ -80,6 +80,15 @@ impl Terms {
         self.base() + 2 * self.loads.len()
     }
 
+    /// For each voltmeter, the load whose voltage it reads.
+    fn load_of_each_voltmeter(&self) -> Vec<Option<usize>> {
+        let mut load_of = vec![None; self.voltmeters.len()];
+        for (k, load) in self.loads.iter().enumerate() {
+            load.voltmeters.iter().for_each(|&voltmeter| load_of[voltmeter] = Some(k));
+        }
+        load_of
+    }
+
     /// `G` from a load's current, along its axis, to a voltmeter.
     fn gain(&self, coefficients: &Mat<f64>, voltmeter: usize, load: usize) -> C {
         let row = self.base() + 2 * load;

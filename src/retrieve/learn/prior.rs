@@ -19,12 +19,7 @@ const DOUBT: f64 = 0.35;
 
 /// Fills in the coefficient across the axis of every load that is fixed.
 pub(super) fn fill(terms: &Terms, coefficients: &mut Mat<f64>, x_over_r: f64) {
-    let mut load_of = vec![None; terms.voltmeters.len()];
-    terms
-        .loads
-        .iter()
-        .enumerate()
-        .for_each(|(k, load)| load.voltmeters.iter().for_each(|&voltmeter| load_of[voltmeter] = Some(k)));
+    let load_of = terms.load_of_each_voltmeter();
     let (angle, row) =
         (|load: usize| x_over_r.atan() + terms.loads[load].axis, |load: usize| terms.base() + 2 * load);
     for (load, own) in terms.loads.iter().enumerate().filter(|(_, load)| load.fixed) {
