@@ -3,6 +3,7 @@
 //! `p = a + b c + x` and `q = d + k p + y`, where `c` is the load common to all meters, and `x` and `y`
 //! are first-order autoregressive, so that the steps on either side say most about them. A meter that
 //! only consumes scatters in proportion to its load, so there `ln p`, `ln c` and `q / p` take their places.
+//! The phases of one load move together, so one that is read says more of another than the common load does.
 
 use std::sync::OnceLock;
 
@@ -17,6 +18,9 @@ const REACH: usize = 4;
 
 /// Standard deviations from which a reading counts as a surprise.
 const SURPRISE: f64 = 4.0;
+
+/// No forecast is taken as better than this share of the load.
+const ROUGH: f64 = 0.02;
 
 /// `y = offset + slope x + e`, with the spread of `e` and its correlation from one step to the next.
 struct Trend {
@@ -57,6 +61,12 @@ impl Trend {
         spread.is_finite().then_some(Self { y, offset: y0 - slope * x0, slope, spread, memory })
     }
 
+    /// The mean and variance of `y` at step `t`.
+    fn at(&self, x: &[f64], t: usize, linked: &[bool]) -> (f64, f64) {
+        let (error, variance) = self.bridge(x, t, linked);
+        (self.offset + self.slope * x[t] + error, variance)
+    }
+
     /// The mean and variance of `e` at step `t`, given its nearest plausible values on either side.
     fn bridge(&self, x: &[f64], t: usize, linked: &[bool]) -> (f64, f64) {
         let neighbour = |distance: usize, at: usize| {
@@ -83,6 +93,13 @@ struct Model {
     tails: f64,
 }
 
+/// A meter that another follows closely, and the other's `ln p` and `q / p` against its own.
+struct Partner {
+    meter: usize,
+    active: Trend,
+    reactive: Trend,
+}
+
 /// kW + j kvar, and its covariance.
 pub(crate) type Forecast = (C, Real2);
 
@@ -93,6 +110,7 @@ pub(crate) struct Forecaster<'a> {
     linked: Vec<bool>,
     /// Fitted when first needed.
     models: Vec<OnceLock<Option<Model>>>,
+    partners: Vec<OnceLock<Vec<Partner>>>,
     /// Each meter's usual kVA; zero if it reads no power.
     pub usual: Vec<f64>,
 }
@@ -119,7 +137,8 @@ impl<'a> Forecaster<'a> {
             common.iter().map(|c| c.max(0.01).ln()).collect(),
             meters.iter().map(|_| OnceLock::new()).collect(),
         );
-        Self { meters, common: [common, logs], linked: readings.timeline.linked(), models, usual }
+        let partners = meters.iter().map(|_| OnceLock::new()).collect();
+        Self { meters, common: [common, logs], linked: readings.timeline.linked(), models, partners, usual }
     }
 
     fn model(&self, index: usize) -> Option<&Model> {
@@ -146,56 +165,96 @@ impl<'a> Forecaster<'a> {
         self.models[index].get_or_init(fit).as_ref()
     }
 
-    /// The mean and variance of kW, or of its logarithm.
-    fn active(&self, model: &Model, index: usize, t: usize) -> (f64, f64) {
-        let (trend, common) = (&model.active, &self.common[usize::from(model.proportional)]);
-        let (error, variance) = trend.bridge(common, t, &self.linked);
-        (
-            trend.offset + trend.slope * common[t] + error,
-            variance + (0.02 * if model.proportional { 1.0 } else { self.usual[index] }).powi(2),
-        )
+    /// The trends of a meter that only consumes and reads kvar.
+    fn trends(&self, index: usize) -> Option<[&Trend; 2]> {
+        let model = self.model(index).filter(|model| model.proportional)?;
+        Some([&model.active, model.reactive.as_ref()?])
     }
 
-    /// The mean of kvar at `kw`, its slope by kW, and its variance.
-    fn reactive(&self, model: &Model, index: usize, t: usize, kw: f64) -> (f64, f64, f64) {
+    /// The phases of a load are named alike, so partners are looked for among the meters next in order.
+    fn partners(&self, index: usize) -> &[Partner] {
+        let partner = |meter: usize| {
+            let ([p, q], [other_p, other_q]) = (self.trends(index)?, self.trends(meter)?);
+            let active = Trend::fit(&other_p.y, p.y.clone()).filter(|trend| trend.spread < 0.6 * p.spread)?;
+            Some(Partner { meter, active, reactive: Trend::fit(&other_q.y, q.y.clone())? })
+        };
+        self.partners[index].get_or_init(|| {
+            let near = index.saturating_sub(2)..(index + 3).min(self.meters.len());
+            let mut found: Vec<Partner> = near.filter(|&meter| meter != index).filter_map(partner).collect();
+            found.sort_by(|a, b| a.active.spread.total_cmp(&b.active.spread));
+            found
+        })
+    }
+
+    /// The forecast from the closest partner whose own reading is there and plausible.
+    fn by_partner(&self, index: usize, t: usize) -> Option<Forecast> {
+        self.partners(index).iter().find_map(|partner| {
+            let [p, q] = self.distances(self.model(partner.meter)?, partner.meter, t);
+            let [other_p, other_q] = self.trends(partner.meter).filter(|_| abs(C::new(p, q)) < SURPRISE)?;
+            let ((log, log_variance), (ratio, ratio_variance)) = (
+                partner.active.at(&other_p.y, t, &self.linked),
+                partner.reactive.at(&other_q.y, t, &self.linked),
+            );
+            let kw = log.exp();
+            let floor = ROUGH * ROUGH;
+            Some(joined(
+                (kw, kw * kw * (log_variance + floor)),
+                (ratio * kw, ratio, kw * kw * (ratio_variance + floor)),
+            ))
+            .filter(|(power, _)| power.is_finite())
+        })
+    }
+
+    /// The mean and variance of kW, or of its logarithm.
+    fn active(&self, model: &Model, index: usize, t: usize) -> (f64, f64) {
+        let (mean, variance) =
+            model.active.at(&self.common[usize::from(model.proportional)], t, &self.linked);
+        (mean, variance + (ROUGH * if model.proportional { 1.0 } else { self.usual[index] }).powi(2))
+    }
+
+    /// The mean of kvar at `kw`, its slope by kW, and its variance where the load is of `size` kW.
+    fn reactive(&self, model: &Model, index: usize, t: usize, kw: f64, size: f64) -> (f64, f64, f64) {
         let (q, slope, variance) = match &model.reactive {
             None => (0.3 * kw.abs(), 0.3 * kw.signum(), (0.3 * kw).powi(2)),
             Some(trend) if model.proportional => {
-                let (error, variance) = trend.bridge(&self.common[1], t, &self.linked);
-                let ratio = trend.offset + trend.slope * self.common[1][t] + error;
-                (ratio * kw, ratio, variance * kw * kw)
+                let (ratio, variance) = trend.at(&self.common[1], t, &self.linked);
+                (ratio * kw, ratio, variance * size * size)
             }
             Some(trend) => {
                 let (error, variance) = trend.bridge(&self.meters[index].kw, t, &self.linked);
                 (trend.offset + trend.slope * kw + error, trend.slope, variance)
             }
         };
-        (q, slope, variance + (0.02 * self.usual[index]).powi(2))
+        (q, slope, variance + (ROUGH * self.usual[index]).powi(2))
     }
 
     /// Standard deviations from the forecast to the kW that was read, and to the kvar given that.
     fn distances(&self, model: &Model, index: usize, t: usize) -> [f64; 2] {
-        let read = self.meters[index].power(t);
-        let ((p, p_variance), (q, _, q_variance)) =
-            (self.active(model, index, t), self.reactive(model, index, t, read.re));
-        let own = if model.proportional && read.re <= 0.0 { p - 5.0 } else { model.active.y[t] };
-        [(own - p) / p_variance.sqrt(), (read.im - q) / q_variance.sqrt()]
-            .map(|distance| distance / model.tails)
+        let (read, (p, p_variance)) = (self.meters[index].power(t), self.active(model, index, t));
+        // Generation behind a meter takes its load down to zero and beyond, which a logarithm would exaggerate.
+        let (off, size) = match model.active.y[t] - p {
+            off if !model.proportional || off >= 0.0 => (off, read.re),
+            _ => (read.re / p.exp() - 1.0, p.exp()),
+        };
+        let (q, _, q_variance) = self.reactive(model, index, t, read.re, size);
+        [off / p_variance.sqrt(), (read.im - q) / q_variance.sqrt()].map(|distance| distance / model.tails)
     }
 
     /// The forecast, unless the meter has too few readings. `kw` is kept if it is a number.
     pub fn at(&self, index: usize, t: usize, kw: f64) -> Option<Forecast> {
         let model = self.model(index)?;
+        if let Some(forecast) = kw.is_nan().then(|| self.by_partner(index, t)).flatten() {
+            return Some(forecast);
+        }
         let (p, p_variance) = match self.active(model, index, t) {
             _ if !kw.is_nan() => (kw, (0.01 * kw).powi(2)),
             (log, variance) if model.proportional => {
-                Some((log + variance / 2.0).exp()).map(|p| (p, p * p * variance.exp_m1()))?
+                let p = (log + variance / 2.0).exp();
+                (p, p * p * variance.exp_m1())
             }
             plain => plain,
         };
-        let (q, slope, q_variance) = self.reactive(model, index, t, p);
-        let along = C::new(1.0, slope);
-        Some((C::new(p, q), Real2::outer(along, along) * p_variance + Real2([[0.0, 0.0], [0.0, q_variance]])))
+        Some(joined((p, p_variance), self.reactive(model, index, t, p, p)))
     }
 
     /// For a reading that lies far from its forecast: what to believe instead, which keeps whichever of kW
@@ -218,4 +277,10 @@ impl<'a> Forecaster<'a> {
         };
         Some((instead, odds))
     }
+}
+
+/// From kW with its variance, and kvar with its slope by kW and its variance given kW.
+fn joined((p, p_variance): (f64, f64), (q, slope, q_variance): (f64, f64, f64)) -> Forecast {
+    let along = C::new(1.0, slope);
+    (C::new(p, q), Real2::outer(along, along) * p_variance + Real2([[0.0, 0.0], [0.0, q_variance]]))
 }

@@ -21,6 +21,9 @@ const SLACK: f64 = 1e-7;
 /// Per unit of voltage that the linear form itself misses on a feeder.
 const LINEAR: f64 = 5e-4;
 
+/// Passes that feed back what the linear form leaves out; each gains about two digits.
+const CORRECTIONS: usize = 2;
+
 /// Which equations give the angle steps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -90,6 +93,28 @@ pub(crate) fn angle_operator(
         operator.subcols_mut(2 * n, n).copy_from(by_volts);
     }
     Ok(operator)
+}
+
+/// The angles' departures from the operating point, for `[Δp; Δq; Δv]` of the injections in each column.
+///
+/// With `x = U / U0`, the currents are linear in `x`, so the linear form holds exactly between
+/// `s / x - s0 + s0 (x - 1)` and the two parts of `x - 1`. Each pass takes `x` from the one before.
+fn turns(operator: &Mat<f64>, steps: &Mat<f64>, point: &[(f64, C)]) -> Mat<f64> {
+    let (n, mut turns, mut exact) = (point.len(), operator * steps, steps.clone());
+    let ratio = |k: usize, t: usize| 1.0 + steps[(2 * n + k, t)] / point[k].0;
+    for _ in 0..CORRECTIONS {
+        for t in 0..steps.ncols() {
+            for (k, &(volts, drawn)) in point.iter().enumerate() {
+                let x = C::from_polar(ratio(k, t), turns[(k, t)]);
+                let s = C::new(steps[(k, t)], steps[(n + k, t)]) - drawn;
+                C { re: exact[(k, t)], im: exact[(n + k, t)] } = s / x + drawn - drawn * (x - 1.0);
+                exact[(2 * n + k, t)] = volts * (x.re - 1.0);
+            }
+        }
+        let across = operator * &exact;
+        turns = Mat::from_fn(n, steps.ncols(), |k, t| (across[(k, t)] / ratio(k, t)).clamp(-1.0, 1.0).asin());
+    }
+    turns
 }
 
 impl PortModel {
@@ -286,7 +311,7 @@ impl Sensitivities {
                 "look for unmetered load, moving taps, a wrong model, or a source that needs `--head`",
             );
         }
-        let (turns, mut values) = (&operator * &steps, Vec::with_capacity(n * clean.steps()));
+        let (turns, mut values) = (turns(&operator, &steps, &point), Vec::with_capacity(n * clean.steps()));
         let variances: Vec<f64> = operator
             .row_iter()
             .map(|row| row.iter().zip(&noise).map(|(x, noise)| (x * noise).powi(2)).sum())
@@ -303,9 +328,8 @@ impl Sensitivities {
             let moved = frame
                 .map_or(0.0, |(_, drop)| -(head + (0..n).map(|k| drop[k] * current(k)).sum::<C>()).arg());
             values.extend((0..n).map(|k| {
-                // The first term that the linear form leaves out; a step has the noise of two readings.
-                let neglected = 2.0 * turns[(k, t)] * steps[(2 * n + k, t)] / point[k].0;
-                let variance = (variances[k] + neglected * neglected + (ANGLE_PER_VOLT * excess).powi(2))
+                // A step has the noise of two readings.
+                let variance = (variances[k] + (ANGLE_PER_VOLT * excess).powi(2))
                     * if self.model.is_some() { 1.0 } else { 2.0 };
                 let origin = frame.map(|(idle, _)| idle[k] + moved);
                 let angle = origin.map_or(f64::NAN, |origin| wrapped((origin + shift(k)).to_degrees()));

@@ -5,7 +5,6 @@ use phaseless::{Cause, LinearRows, MatrixKind, Readings, Sensitivities, Solution
 use crate::support::*;
 
 #[test]
-#[ignore = "fails: without noise, the q rows alone miss 0.01 degrees"]
 fn every_choice_of_rows_works_without_noise_and_only_weighting_with_it() {
     let solution = solved("three-bus");
     let error = |rows: LinearRows, noisy: bool| {
@@ -20,11 +19,14 @@ fn every_choice_of_rows_works_without_noise_and_only_weighting_with_it() {
     [LinearRows::Active, LinearRows::Reactive, LinearRows::Both, LinearRows::Weighted]
         .into_iter()
         .for_each(|rows| assert!(error(rows, false) < 0.01, "{rows:?}"));
-    assert!(error(LinearRows::Weighted, true) < 0.01 && error(LinearRows::Reactive, true) > 0.1);
+    let set = simulate(&solution, 2.0, |_| {});
+    // Least squares also gives the three meters at the head, which have next to no error.
+    let best = errors(&set, &solution.retrieve(set.readings(), &set.retrieve_options()).unwrap()).rms
+        * (9.0f64 / 6.0).sqrt();
+    assert!(error(LinearRows::Weighted, true) < 1.1 * best && error(LinearRows::Reactive, true) > 5.0 * best);
 }
 
 #[test]
-#[ignore = "fails: some steps are off by over 0.02 degrees"]
 fn magnitude_sensitivities_alone_give_the_angle_steps_and_both_blocks() {
     let solution = solved("three-bus");
     let set = simulate(&solution, 1.0, no_noise);

@@ -12,7 +12,6 @@ fn retrieve(set: &Simulation, readings: &Readings, adjust: impl FnOnce(&mut Retr
 }
 
 #[test]
-#[ignore = "fails: learning does not settle on noise-free readings of the North American feeder"]
 fn clean_readings_give_the_exact_shifts_and_sound_ones_no_warning() {
     for name in ["three-bus", "north-american", "european"] {
         let (clean, noisy) = (simulate(&solved(name), 3.0, no_noise), simulate(&solved(name), 21.0, |_| {}));
@@ -76,6 +75,17 @@ fn regulator_steps_are_used_from_a_log_and_recovered_without_one() {
 }
 
 #[test]
+fn a_total_that_is_split_evenly_over_the_phases_does_no_harm() {
+    let set = simulate(&solved("north-american"), 21.0, |_| {});
+    let readings = altered(set.readings(), |all| {
+        let first = meter(all, "shop.1").clone();
+        ["shop.2", "shop.3"].iter().for_each(|name| meter(all, name)[1..].clone_from_slice(&first[1..]));
+    });
+    let errors = errors(&set, &retrieve(&set, &readings, |_| {}));
+    assert!(errors.rms < 0.08 && errors.covered > 0.8, "{errors:?}");
+}
+
+#[test]
 fn unmetered_load_is_named() {
     let set = simulate(&solved("north-american"), 21.0, |_| {});
     let readings = altered(set.readings(), |all| all.retain(|(name, _)| !name.starts_with("t8")));
@@ -83,7 +93,6 @@ fn unmetered_load_is_named() {
 }
 
 #[test]
-#[ignore = "fails: with a wandering source the sigmas are 19 times the error"]
 fn without_a_head_meter_the_source_must_be_steady() {
     let (solution, no_head) = (solved("three-bus"), |options: &mut RetrieveOptions| options.head = None);
     let set = simulate(&solution, 21.0, |_| {});
@@ -180,7 +189,6 @@ fn learned_matrices_match_the_models() {
 }
 
 #[test]
-#[ignore = "fails: learning does not settle on noise-free readings of the North American feeder"]
 fn matrices_that_the_readings_do_not_determine_are_refused() {
     let model = |name: &str, adjust: fn(&mut phaseless::study::SimulationOptions)| {
         let set = simulate(&solved(name), 7.0, adjust);
@@ -193,7 +201,14 @@ fn matrices_that_the_readings_do_not_determine_are_refused() {
         exact.without(&["plant.3.1".into()]).unwrap().matrix(MatrixKind::DpDv).unwrap().labels.len(),
         30
     );
-    refused(model("north-american", |_| {}).matrix(MatrixKind::DqDtheta), &["against the noise"]);
+    refused(
+        model("north-american", |_| {}).matrix(MatrixKind::DvDp),
+        &["shop.2", "follow from other meters'"],
+    );
+    let beside = "new line.switch bus1=far.1 bus2=next.1 phases=1 length=0.001\nnew load.next bus1=next.1 phases=1 kv=2.4 kw=100";
+    let set = simulate(&changed("three-bus", beside), 21.0, |_| {});
+    let noisy = Learned::fit(set.readings(), &set.retrieve_options()).unwrap().port_model(None).unwrap();
+    refused(noisy.matrix(MatrixKind::DqDtheta), &["rank 6 of 7 against the noise"]);
     refused(
         model("three-bus", |options| options.reactive_spread = Some(0.0)).matrix(MatrixKind::DvDq),
         &["fixed power factor"],

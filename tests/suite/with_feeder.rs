@@ -107,7 +107,6 @@ fn taps_come_from_the_log_or_else_from_the_voltages() {
 }
 
 #[test]
-#[ignore = "fails: the error is 2.9 times that of the sound set, not under twice"]
 fn a_spoilt_set_names_its_faulty_meters_and_stays_near_the_sound_one() {
     let solution = solved("north-american");
     let set = simulate(&solution, 14.0, |_| {});
@@ -149,7 +148,6 @@ fn assert_named(
 }
 
 #[test]
-#[ignore = "fails: a threefold multiplier on fir2.1 is reported as outliers"]
 fn each_lasting_fault_is_named_with_its_cause() {
     let feeder = solved("north-american");
     assert_named(&feeder, &feeder, Cause::Multiplier, &["fir2.1"], |all| {
@@ -269,4 +267,26 @@ fn a_voltage_that_is_left_out_is_predicted_as_a_refit_without_it_would() {
         .unwrap();
     let error = 1.0 - without.get(0, 3).unwrap().volts / set.readings().iter().nth(3).unwrap().volts.unwrap();
     assert!((all.fits()[3].voltage_left_out.unwrap() / error.abs() - 1.0).abs() < 0.01);
+}
+
+#[test]
+fn generators_that_hold_their_voltage_are_metered_like_any_port() {
+    let case = "function mpc = three
+mpc.baseMVA = 100;
+mpc.bus = [1 3 0 0 0 0 1 1 0 138 1 1.1 0.9; 2 2 20 5 0 0 1 1 0 138 1 1.1 0.9; 3 1 90 30 0 0 1 1 0 138 1 1.1 0.9];
+mpc.gen = [1 0 0 99 -99 1.03 100 1 200 0; 2 50 0 99 -99 1.02 100 1 200 0];
+mpc.branch = [1 2 0.02 0.1 0.02 0 0 0 0 0 1 -360 360; 2 3 0.03 0.15 0.02 0 0 0 0 0 1 -360 360; 1 3 0.02 0.2 0 0 0 0 0 0 1 -360 360];";
+    let mut options = phaseless::FeederOptions::default();
+    options.files = std::sync::Arc::new(phaseless::Memory::default().with("three.m", case));
+    let solution = Feeder::open_with("three.m", &options).unwrap().solve().unwrap();
+    let (clean, noisy) = (simulate(&solution, 0.5, no_noise), simulate(&solution, 7.0, |_| {}));
+    let [exact, found] =
+        [&clean, &noisy].map(|set| solution.retrieve(set.readings(), &set.retrieve_options()).unwrap());
+    assert!(errors(&clean, &exact).rms < 1e-5, "{:?}", errors(&clean, &exact));
+    assert!(
+        errors(&noisy, &found).covered > 0.9 && causes(&found).is_empty(),
+        "{:?} {:?}",
+        errors(&noisy, &found),
+        found.audit()
+    );
 }

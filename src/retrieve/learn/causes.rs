@@ -42,6 +42,25 @@ pub(super) struct Unexplained {
 
 impl Unexplained {
     pub fn new(terms: &Terms, series: &Series, fit: &Fit, options: &RetrieveOptions) -> Self {
+        Self::of(&fit.residuals, terms, series, fit, options)
+    }
+
+    /// The same without what all meters share, as they do the movement of a source that no meter reads.
+    fn apart(terms: &Terms, series: &Series, fit: &Fit, options: &RetrieveOptions) -> Self {
+        let shared: Vec<f64> = fit.residuals.row_iter().map(|row| mean(row.iter().copied())).collect();
+        let own = Mat::from_fn(series.rows(), fit.residuals.ncols(), |row, k| {
+            fit.residuals[(row, k)] - shared[row]
+        });
+        Self::of(&own, terms, series, fit, options)
+    }
+
+    fn of(
+        residuals: &Mat<f64>,
+        terms: &Terms,
+        series: &Series,
+        fit: &Fit,
+        options: &RetrieveOptions,
+    ) -> Self {
         let ratio = |k: usize| {
             let at = |row: usize| {
                 (1..terms.base()).map(|tap| fit.coefficients[(tap, k)] * fit.x[(row, tap)]).sum::<f64>()
@@ -58,16 +77,14 @@ impl Unexplained {
             second_order[k].max(ratios[k] * (0.5 * (fit.coefficients[(0, k)] - 1.0).abs() + 0.5 * ratios[k]))
         };
         let lagged = |k: usize| {
-            let pairs = series
-                .kept(&fit.residuals, k)
-                .zip(series.kept(&fit.residuals, k).skip(1))
-                .zip(&series.linked[1..]);
+            let pairs =
+                series.kept(residuals, k).zip(series.kept(residuals, k).skip(1)).zip(&series.linked[1..]);
             mean(pairs.filter(|(_, linked)| **linked).map(|((a, b), _)| a * b)) - excused(k).powi(2)
         };
         let lasting: Vec<f64> = (0..terms.voltmeters.len()).map(|k| lagged(k).max(0.0)).collect();
         let shares = (0..lasting.len())
             .filter(|&k| !terms.voltmeters[k].head)
-            .map(|k| lasting[k] / fit.spreads[k].max(options.voltage_noise).powi(2));
+            .map(|k| lasting[k] / rms(series.kept(residuals, k)).max(options.voltage_noise).powi(2));
         let real = quantile(shares, 0.85) > 0.05 + 3.0 / (series.rows() as f64).sqrt();
         Self {
             lasting: lasting
@@ -98,7 +115,15 @@ fn turned(terms: &Terms, fit: &Fit, voltmeter: usize) -> f64 {
     (1..terms.base()).map(of_tap).sum()
 }
 
-/// Names what the residuals show. Gives the spread of each angle from that, and from the powers' noise.
+/// What the sigmas must allow for besides white noise on the voltages.
+pub(super) struct Doubts {
+    /// The spread of each angle from what the residuals show, and from the powers' noise.
+    pub angles: Vec<f64>,
+    /// The factor on the coefficients' errors: residuals that last count as fewer readings.
+    pub widening: f64,
+}
+
+/// Names what the residuals show.
 pub(super) fn explain(
     terms: &Terms,
     series: &Series,
@@ -106,7 +131,7 @@ pub(super) fn explain(
     coefficients: &Mat<f64>,
     options: &RetrieveOptions,
     audit: &mut Audit,
-) -> Vec<f64> {
+) -> Doubts {
     let sizes: Vec<f64> = series
         .powers
         .col_iter()
@@ -179,6 +204,8 @@ pub(super) fn explain(
             audit.find(Cause::Misfit, Vec::new(), message, "state the real noise with `--voltage-noise`");
         }
     }
+    let unsteady = size > 0.0 && !has_head;
+    let left = if unsteady { Unexplained::apart(terms, series, fit, options) } else { left };
     let across = |(load, own): (usize, &super::Load)| {
         own.blur / (1.0 - own.blur) * mean(fit.x.col(terms.base() + 2 * load).iter().copied())
     };
@@ -191,10 +218,11 @@ pub(super) fn explain(
             + attenuated(k).powi(2)
             + left.second_order[k].powi(2)
             + turned(terms, fit, k)
-            + (ANGLE_PER_VOLT * left.lasting[k].max(0.3 * size)).powi(2))
+            + (ANGLE_PER_VOLT * left.lasting[k].max(0.3 * left.size())).powi(2))
         .sqrt()
     };
-    (0..from_powers.len()).map(doubt).collect()
+    let widening = if unsteady { ((1.0 + MEMORY) / (1.0 - MEMORY)).sqrt() } else { 1.0 };
+    Doubts { angles: (0..from_powers.len()).map(doubt).collect(), widening }
 }
 
 /// A load lowers its own voltage. The angles do not mind a meter that says otherwise, but its currents do.

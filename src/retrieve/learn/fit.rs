@@ -16,16 +16,22 @@ const MAX_LOADS: usize = 5000;
 /// Steps beyond the number of unknowns, without which the residuals say nothing.
 const SPARE_STEPS: usize = 10;
 
+/// A current with no more than this share of its own moves only as the voltages do.
+const ECHO: f64 = 5e-3;
+
 /// Normal equations on columns of equal size. They lose half the digits, which leaves 1e-8.
 pub(super) struct Normal {
     /// The Cholesky factor of the scaled Gram matrix.
     pub lower: Mat<f64>,
     /// The factor on each column; zero for one that is left out.
     pub scales: Vec<f64>,
+    /// The share of each column that the columns before it do not give.
+    own_parts: Vec<f64>,
 }
 
 impl Normal {
-    pub fn new(terms: &Terms, x: &Mat<f64>) -> Result<Self> {
+    /// `residual` is the usual size of the targets' errors, per unit.
+    pub fn new(terms: &Terms, x: &Mat<f64>, residual: f64) -> Result<Self> {
         let (width, mut gram) = (x.ncols(), Mat::zeros(x.ncols(), x.ncols()));
         let (half, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
         triangular::matmul(
@@ -47,25 +53,30 @@ impl Normal {
         };
         let scales: Vec<f64> =
             (0..width).map(|k| if size(k) > 0.0 { size(k).sqrt().recip() } else { 0.0 }).collect();
-        // Three-wire loads make the columns dependent, which does the angles no harm.
-        for ridge in [1e-13, 1e-11, 1e-9] {
-            let entry = |i: usize, k: usize| {
-                gram[(i, k)] * scales[i] * scales[k]
-                    + if i != k {
-                        0.0
-                    } else if scales[i] == 0.0 {
-                        1.0
-                    } else {
-                        ridge
-                    }
+        let factor = |damping: &dyn Fn(usize) -> f64| {
+            let with = |ridge: f64| {
+                let diagonal = |k: usize| if scales[k] == 0.0 { 1.0 } else { ridge + damping(k) };
+                let entry = |i: usize, k: usize| {
+                    gram[(i, k)] * scales[i] * scales[k] + if i == k { diagonal(k) } else { 0.0 }
+                };
+                Some(Mat::from_fn(width, width, entry).llt(Side::Lower).ok()?.L().to_owned())
             };
-            if let Ok(factor) = Mat::from_fn(width, width, entry).llt(Side::Lower) {
-                return Ok(Self { lower: factor.L().to_owned(), scales });
-            }
+            [1e-13, 1e-11, 1e-9].into_iter().find_map(with).ok_or_else(|| {
+                Error::Undetermined(
+                    "the powers are not finite or do not vary, so no network can be learned".into(),
+                )
+            })
+        };
+        let mut lower = factor(&|_| 0.0)?;
+        let steps = x.nrows() as f64;
+        let own_parts: Vec<f64> =
+            (0..width).map(|k| lower[(k, k)] * (steps / (steps - k as f64).max(1.0)).sqrt()).collect();
+        // Currents of one power differ only by their voltages, and would explain those voltages' own errors.
+        let echoes = |k: usize| k >= terms.base() && own_parts[k] < ECHO;
+        if (0..width).any(echoes) {
+            lower = factor(&|k| if echoes(k) { (30.0 * residual).powi(2) } else { 0.0 })?;
         }
-        Err(Error::Undetermined(
-            "the powers are not finite or do not vary, so no network can be learned".into(),
-        ))
+        Ok(Self { lower, scales, own_parts })
     }
 
     fn scale(&self, rows: &mut Mat<f64>) {
@@ -118,9 +129,10 @@ fn complete(terms: &Terms, normal: &Normal, whitened: &Mat<f64>) -> Mat<f64> {
 
 pub(super) fn settle(terms: &Terms, series: &mut Series, options: &RetrieveOptions) -> Result<Fit> {
     let (mut x, mut last, count) = (Mat::new(), f64::INFINITY, terms.voltmeters.len());
+    let mut typical = 1e-3;
     for round in 0..MAX_ROUNDS {
         series.design(terms, &mut x);
-        let normal = Normal::new(terms, &x)?;
+        let normal = Normal::new(terms, &x, typical)?;
         let whitened = normal.whitened(&x, &series.targets());
         let mut coefficients = complete(terms, &normal, &whitened);
         let mut residuals = series.residuals(product(&x, &coefficients));
@@ -138,7 +150,7 @@ pub(super) fn settle(terms: &Terms, series: &mut Series, options: &RetrieveOptio
             (sum / (kept - terms.width() as f64).max(0.1 * kept).max(1.0)).sqrt()
         };
         let spreads: Vec<f64> = (0..count).map(spread).collect();
-        let typical = median(spreads.iter().copied()).max(1e-10);
+        typical = median(spreads.iter().copied()).max(1e-10);
         let settled = change < 0.03 * typical
             || (round > 8 && change > 0.7 * last && change < typical.max(1e-7))
             || (round + 1 == MAX_ROUNDS && change < 1e-4);
@@ -165,11 +177,10 @@ fn refusal(terms: &Terms, fit: &Fit, options: &RetrieveOptions) -> Option<String
         Some(some_of((0..terms.loads.len()).filter(|&k| chosen(k)).map(|k| &terms.loads[k].name)))
             .filter(|all| !all.is_empty())
     };
-    let own_part = |column: usize| {
-        fit.normal.lower[(column, column)] * (fit.x.nrows() as f64 / (fit.x.nrows() - column) as f64).sqrt()
-    };
     let follows = |k: usize| {
-        (0..2).any(|part| own_part(terms.base() + 2 * k + part) < (2.5 * options.power_noise).max(1e-5))
+        (0..2).any(|part| {
+            fit.normal.own_parts[terms.base() + 2 * k + part] < (2.5 * options.power_noise).max(1e-5)
+        })
     };
     let fixed = names(&|k| terms.loads[k].fixed).filter(|_| options.x_over_r.is_none());
     let fixed = fixed.map(|names| {
@@ -237,8 +248,8 @@ pub(super) fn learn(
     for (k, meter) in terms.voltmeters.iter_mut().enumerate() {
         // Shrinking removes only a meter's own noise, not what it shares with its neighbours.
         let own = fit.spreads[k].min(noise);
-        meter.spread = (fit.spreads[k].powi(2) - own * own * (1.0 - shares[k])).sqrt();
-        (meter.residual, meter.systematic) = (fit.spreads[k], doubts[k].hypot(guessed[k]));
+        meter.spread = doubts.widening * (fit.spreads[k].powi(2) - own * own * (1.0 - shares[k])).sqrt();
+        (meter.residual, meter.systematic) = (fit.spreads[k], doubts.angles[k].hypot(guessed[k]));
     }
     causes::count_outliers(&terms, &series, &mut audit);
     let learned = Learned {

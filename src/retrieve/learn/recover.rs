@@ -90,8 +90,15 @@ fn steps_of(terms: &Terms, series: &Series, fit: &Fit, group: &[usize]) -> Optio
         })
     };
     let moves = changes(x);
-    let level =
-        &signal - product(x, &fit_changes(&Normal::new(terms, &moves).ok()?, &moves, &changes(&signal)));
+    let level = &signal
+        - product(
+            x,
+            &fit_changes(
+                &Normal::new(terms, &moves, median(fit.spreads.iter().copied())).ok()?,
+                &moves,
+                &changes(&signal),
+            ),
+        );
     let level = level.col_as_slice(0);
     let turn = |size: f64| {
         level.iter().map(|x| C::cis(std::f64::consts::TAU * x / size)).sum::<C>() / level.len() as f64

@@ -110,7 +110,10 @@ impl Trial {
         let phases = strongest(&|meter| {
             restless(meter).filter(|_| self.checks(meter, |check| check.voltage_z).count() >= LEAST_STEPS)
         });
-        suspects.extend(phases.filter_map(|meter| faults::wrong_phase(data, setup, meter)));
+        for meter in phases {
+            suspects.extend(faults::wrong_phase(data, setup, meter));
+            suspects.extend(faults::swaps(data, setup, meter));
+        }
         let usual = |meter: usize| median(self.checks(meter, |check| check.voltage_z));
         let uneven = |meter: usize| {
             let spread = faults::three_phases(data, setup, meter)?.map(usual);

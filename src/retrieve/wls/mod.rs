@@ -17,6 +17,7 @@ mod diagnose;
 mod faults;
 mod inputs;
 mod problem;
+mod report;
 mod robust;
 mod setup;
 mod step;
@@ -177,7 +178,7 @@ impl Solution {
             return Err(Error::Undetermined("no meter gives a usable reading".into()));
         }
         let (setup, problems) = diagnose::mend(data, &stated)?;
-        faults::report(data, &stated, &setup, &mut audit);
+        report::differences(data, &stated, &setup, &mut audit);
         estimate(data, &setup, &problems, audit)
     }
 }

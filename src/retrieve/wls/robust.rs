@@ -7,7 +7,7 @@ use super::problem::{Drawn, Problem, Reads};
 use super::setup::{Data, Setup};
 use super::step::{Kernel, Linearization, Point};
 use crate::error::Result;
-use crate::linalg::{C, Real2, abs, wrapped};
+use crate::linalg::{C, J, ONE, Real2, abs, wrapped};
 use crate::retrieve::angles::Values;
 
 /// A normalized residual beyond this is an outlier. Chance gives one in two million.
@@ -57,6 +57,8 @@ pub(super) struct Outcome {
     pub poor: bool,
     pub taps: Vec<f64>,
     pub taps_moved: bool,
+    /// Whether a power was left out that its own history does not speak against.
+    pub unseconded: bool,
 }
 
 /// A setup's problem, and the same with free regulators, which is made if a step needs it.
@@ -88,6 +90,16 @@ struct Scratch<'a> {
 pub(super) struct Workspace<'a> {
     first: Scratch<'a>,
     loose: Option<Scratch<'a>>,
+}
+
+/// How a fit begins.
+#[derive(Clone, Copy)]
+enum Start<'a, 'b> {
+    Plain,
+    /// From another step's solution and factors.
+    From(&'b Scratch<'a>),
+    /// Without the readings that are far from their history or from the model.
+    Tamed,
 }
 
 /// A reading to leave out.
@@ -165,7 +177,12 @@ impl<'a> Kernel<'a> {
             check.power_residual =
                 abs(read - belief.mean - point.offsets[group.outlets.clone()].iter().sum::<C>())
                     / source.usual(meter);
-            let z = test(pull, 1.0.into()).1.abs().max(test(pull, C::i()).1.abs());
+            let ways = [ONE, J, belief.mean / abs(belief.mean)].map(|way| test(pull, way));
+            let (change, z) =
+                ways.into_iter().fold(
+                    (0.0, 0.0),
+                    |most, (change, z)| if z.abs() > most.1 { (change, z.abs()) } else { most },
+                );
             if (z > 2.3 || source.setup.error_prone) && belief.standing != Standing::Open {
                 let history =
                     problem.data.forecaster.surprise(meter, t).filter(|_| belief.standing == Standing::Read);
@@ -179,16 +196,16 @@ impl<'a> Kernel<'a> {
                         Culprit::Group(index, instead),
                     ))
                 });
-                let wide = Real2::IDENTITY
-                    * (4.0
-                        * belief
-                            .mean
-                            .norm_sqr()
-                            .max(source.usual(meter).powi(2))
-                            .max(group.rated.norm_sqr()));
+                let size = abs(belief.mean).max(source.usual(meter)).max(abs(group.rated));
+                let wide = Real2::IDENTITY * (2.0 * size).powi(2);
+                // Any voltage is explained by a large enough power, but a load is seldom many times its size.
+                let doubt = 0.15 * z * z * (change / size).powi(2).min(1.0);
                 let alone = || {
                     (z > OUTLIER).then(|| {
-                        (z * z, Culprit::Group(index, Belief::new(group, belief.mean, wide, Standing::Open)))
+                        (
+                            z * z - doubt,
+                            Culprit::Group(index, Belief::new(group, belief.mean, wide, Standing::Open)),
+                        )
                     })
                 };
                 culprits.extend(seconded.or_else(alone));
@@ -240,19 +257,24 @@ impl<'a> Kernel<'a> {
 
     /// Solves, and leaves out the worst readings until none is an outlier.
     #[inline(always)]
-    fn fit(&self, t: usize, scratch: &mut Scratch<'a>, guess: Option<&Scratch<'a>>) -> Option<Outcome> {
+    fn fit(&self, t: usize, scratch: &mut Scratch<'a>, start: Start<'a, '_>) -> Option<Outcome> {
         let (problem, mut outcome) = (self.source.problem, Outcome::default());
         self.source.gather(t, &mut scratch.inputs)?;
         self.reset(&mut scratch.point);
         let unmoved =
             scratch.inputs.taps.iter().zip(&self.source.setup.taps).all(|(&steps, tap)| steps == tap.steps);
-        if let Some(guess) = guess.filter(|_| unmoved) {
+        if let (Start::From(guess), true) = (start, unmoved) {
             scratch.point.x.clone_from(&guess.point.x);
             if !(0.0..0.3).contains(&self.advance(&scratch.inputs, &mut scratch.point, &guess.at)) {
                 self.reset(&mut scratch.point);
             }
         }
-        let (most, mut tamed) = ((problem.gauges.len() + problem.groups.len()) / 4, false);
+        let (most, mut tamed) =
+            ((problem.gauges.len() + problem.groups.len()) / 4, matches!(start, Start::Tamed));
+        if tamed {
+            self.drop_wild(t, &mut scratch.inputs, &mut outcome);
+        }
+        let mut blamed = Vec::new();
         for refit in 0.. {
             if self.solve(&scratch.inputs, &mut scratch.point, &mut scratch.at).is_none() {
                 (!std::mem::replace(&mut tamed, true))
@@ -282,12 +304,19 @@ impl<'a> Kernel<'a> {
                     }
                     Culprit::Group(index, instead) => {
                         let was = std::mem::replace(&mut scratch.inputs.groups[index], instead).standing;
-                        outcome
-                            .rejected
-                            .extend(problem.groups[index].meter.filter(|_| was == Standing::Read));
+                        outcome.unseconded |= instead.standing == Standing::Open;
+                        if let Some(meter) = problem.groups[index].meter.filter(|_| was == Standing::Read) {
+                            outcome.rejected.push(meter);
+                            blamed.push((meter, outcome.checks[meter]));
+                        }
                     }
                 }
             }
+        }
+        // The wide prior that replaces a power would hide how far off that is.
+        for (meter, check) in blamed {
+            (outcome.checks[meter].power_error, outcome.checks[meter].power_z) =
+                (check.power_error, check.power_z);
         }
         outcome.filled = scratch.inputs.filled;
         outcome.taps = (0..scratch.inputs.taps.len())
@@ -342,7 +371,7 @@ impl<'a> Kernel<'a> {
 }
 
 /// [`Kernel::fit`], compiled for each instruction set; the best is chosen at run time.
-struct Fit<'a, 'b>(&'b Kernel<'a>, usize, &'b mut Scratch<'a>, Option<&'b Scratch<'a>>);
+struct Fit<'a, 'b>(&'b Kernel<'a>, usize, &'b mut Scratch<'a>, Start<'a, 'b>);
 
 impl pulp::WithSimd for Fit<'_, '_> {
     type Output = Option<Outcome>;
@@ -361,7 +390,7 @@ impl<'a, 'b> Estimator<'a, 'b> {
             && setup.taps.iter().all(|tap| tap.log.is_empty());
         let middle = problems.first.data.readings.steps() / 2;
         let solved = (fixed && middle > 0)
-            .then(|| pulp::Arch::new().dispatch(Fit(&kernel, middle, &mut scratch, None)));
+            .then(|| pulp::Arch::new().dispatch(Fit(&kernel, middle, &mut scratch, Start::Plain)));
         let guess = solved.flatten().map(|_| {
             kernel.factor(&scratch.inputs, &scratch.point, &mut scratch.at);
             scratch
@@ -391,13 +420,25 @@ impl<'a, 'b> Estimator<'a, 'b> {
         values: Option<&mut [Values]>,
     ) -> Option<Outcome> {
         let arch = pulp::Arch::new();
-        let first = arch.dispatch(Fit(&self.kernel, t, &mut workspace.first, self.guess.as_ref()));
+        let (usual, mut fit) =
+            (self.guess.as_ref().map_or(Start::Plain, Start::From), |start: Start<'b, '_>| {
+                arch.dispatch(Fit(&self.kernel, t, &mut workspace.first, start))
+            });
+        let mut first = fit(usual);
+        // Two gross errors can mask each other, and put the blame on a sound power.
+        if let Some(cost) = first
+            .as_ref()
+            .filter(|first| first.unseconded && self.kernel.source.setup.error_prone)
+            .map(|first| first.cost)
+        {
+            first = fit(Start::Tamed).filter(|tamed| tamed.cost < cost + OUTLIER).or_else(|| fit(usual));
+        }
         let strained = first
             .as_ref()
             .is_none_or(|outcome| outcome.poor || outcome.rejected.len() > 1 || outcome.misfit > 2.0);
         let second = strained.then(|| self.loose()).flatten().and_then(|kernel| {
             let scratch = workspace.loose.get_or_insert_with(|| kernel.scratch());
-            let outcome = arch.dispatch(Fit(kernel, t, scratch, None))?;
+            let outcome = arch.dispatch(Fit(kernel, t, scratch, Start::Plain))?;
             let better = outcome.taps_moved
                 && first.as_ref().is_none_or(|first| outcome.cost + OUTLIER * OUTLIER < first.cost);
             better.then_some((outcome, kernel, &*scratch))
