@@ -51,7 +51,9 @@ impl Builder<'_> {
     pub fn warn(&mut self, message: &str) {
         let Script { store, report, .. } = &mut *self.script;
         let entry = &store.entries[self.index];
-        report.warn(entry.span, || format!("{}: {message}", entry.full_name()));
+        if entry.enabled {
+            report.warn(entry.span, || format!("{}: {message}", entry.full_name()));
+        }
     }
 
     /// Refuses this object, for `cause` if that is not empty.
@@ -244,13 +246,16 @@ impl Script {
         for role in [Role::Element, Role::Control, Role::Unsupported] {
             for index in 0..count {
                 let entry = &mut builder.script.store.entries[index];
-                let Some(mut object) =
-                    entry.object.take_if(|_| entry.enabled && CLASSES[entry.class].role == role)
-                else {
+                let Some(mut object) = entry.object.take_if(|_| CLASSES[entry.class].role == role) else {
                     continue;
                 };
                 builder.index = index;
-                let outcome = object.build(&mut builder);
+                let outcome = if entry.enabled {
+                    object.build(&mut builder)
+                } else {
+                    object.pass_over(&mut builder);
+                    Ok(())
+                };
                 builder.script.store.entries[index].object = Some(object);
                 outcome.unwrap_or_else(|problem| builder.script.fail_object(index, problem));
                 if builder.script.is_stopped() {

@@ -38,6 +38,9 @@ pub(super) trait Object: Any + Like {
         0
     }
 
+    /// Runs in place of [`Object::build`] while the object is disabled.
+    fn pass_over(&mut self, _builder: &mut Builder<'_>) {}
+
     /// Adds the object to the circuit.
     fn build(&mut self, _builder: &mut Builder<'_>) -> Outcome {
         Ok(())

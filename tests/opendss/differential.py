@@ -6,9 +6,12 @@
 
 import argparse
 import cmath
+import contextlib
 import csv
 import math
 import multiprocessing
+import random
+import re
 import subprocess
 import sys
 import tempfile
@@ -19,12 +22,29 @@ import engine
 from random_feeder import Feeder
 
 
+def ask(script: Path) -> engine.Voltages:
+    # The engine keeps its earth model across `clear`, so each feeder gets a fresh copy of it.
+    with multiprocessing.get_context("fork").Pool(1) as fresh:
+        return fresh.apply(engine.solve, (script,))
+
+
+def own_scatter(script: Path, node: str) -> float:
+    """How far OpenDSS's voltage moves, per unit, when reactances and lengths change in their twelfth digit."""
+    dice, (u, base), most = random.Random(0), ask(script)[node], 0.0
+    nudge = lambda match: f"{match[1]}{float(match[2]) * (1 + dice.uniform(-1e-12, 1e-12))!r}"
+    with tempfile.TemporaryDirectory() as folder:
+        nudged = Path(folder) / script.name
+        for _ in range(12):
+            nudged.write_text(re.sub(r"(?i)\b(xhl=|length=)([\d.]+)(?=\s)", nudge, script.read_text()))
+            with contextlib.suppress(RuntimeError):
+                most = max(most, abs(ask(nudged)[node][0] - u) / base)
+    return most
+
+
 def compare(exe: str, script: Path) -> tuple[str, str]:
     """The verdict, and its detail."""
     try:
-        # The engine keeps its earth model across `clear`, so each feeder gets a fresh copy of it.
-        with multiprocessing.get_context("fork").Pool(1) as fresh:
-            theirs = fresh.apply(engine.solve, (script,))
+        theirs = ask(script)
     except RuntimeError as error:
         return "unsolved by OpenDSS", str(error)
     done = subprocess.run([exe, "solve", script, "--format", "csv"], capture_output=True, text=True)
@@ -41,7 +61,11 @@ def compare(exe: str, script: Path) -> tuple[str, str]:
         return abs(cmath.rect(float(row["volts"]), math.radians(float(row["angle_deg"]))) - u) / base
 
     worst = max(ours, key=error)
-    return "same" if error(worst) <= 1e-6 else "different", f"{error(worst):.1e} pu at {worst}"
+    if error(worst) <= 1e-6:
+        return "same", ""
+    scatter = own_scatter(script, worst)
+    verdict = "within OpenDSS's rounding" if error(worst) <= 2 * scatter < 1e-3 else "different"
+    return verdict, f"{error(worst):.1e} pu at {worst}, where its own scatter is {scatter:.1e}"
 
 
 if __name__ == "__main__":

@@ -26,6 +26,9 @@ pub(super) struct Inverter {
     /// Shares of the rated kW below which it gives no vars, and below which its limits ramp down.
     no_vars_below: f64,
     full_vars_from: f64,
+    /// The kvar last worked out, and whether that has stayed in place of the set vars.
+    last_kvar: f64,
+    kvar_is_stale: bool,
     vars_need_power: bool,
     pub watts_first: bool,
     pub pf_first: bool,
@@ -49,6 +52,8 @@ impl Inverter {
             limits: [(kva, false); 2],
             no_vars_below: 0.0,
             full_vars_from: 0.0,
+            last_kvar: 0.0,
+            kvar_is_stale: false,
             vars_need_power: false,
             watts_first: false,
             pf_first: false,
@@ -101,7 +106,9 @@ impl Inverter {
     }
 
     /// The kW and kvar put out when `kw` is on offer. An idle battery's vars ignore the ramp and the priorities.
-    pub fn output(&self, mut kw: f64, rated_kw: f64, idle: bool) -> C {
+    pub fn output(&mut self, mut kw: f64, rated_kw: f64, idle: bool, store: &Store) -> Outcome<C> {
+        let ramp_start = self.kva * self.cut_out * self.efficiency_at(self.kva * self.cut_out, store)?;
+        self.kvar_is_stale = false;
         let wanted = self.kvar.unwrap_or(kw * kvar_per_kw(self.pf));
         let [(gives, _), (takes, _)] = self.limits;
         let limit = if wanted > 0.0 { gives } else { takes };
@@ -110,6 +117,10 @@ impl Inverter {
             wanted.min(gives).max(-takes)
         } else if share < self.no_vars_below {
             0.0
+        } else if share < self.full_vars_from && kw.abs() < ramp_start {
+            // Below the ramp OpenDSS applies no limit, and does not take up set vars.
+            self.kvar_is_stale = self.kvar.is_some_and(|set| set != self.last_kvar);
+            if self.kvar.is_some() { self.last_kvar } else { wanted }
         } else if share < self.full_vars_from {
             wanted.abs().min(limit * share / self.full_vars_from).copysign(wanted)
         } else if wanted.abs() > if self.kvar.is_some() { limit } else { gives.min(takes) } {
@@ -122,12 +133,14 @@ impl Inverter {
             kvar = 0.0;
         }
         let room = |used: f64| (self.kva * self.kva - used * used).max(0.0).sqrt();
-        match kw.hypot(kvar) {
+        let output = match kw.hypot(kvar) {
             kva if kva <= self.kva => C::new(kw, kvar),
             kva if self.pf_first && !idle => C::new(kw, kvar) * self.kva / kva,
             _ if self.watts_first || idle => C::new(kw.min(self.kva), room(kw).copysign(kvar)),
             _ => C::new(room(kvar).copysign(kw), kvar),
-        }
+        };
+        self.last_kvar = output.im;
+        Ok(output)
     }
 
     /// `limited` is the model that `limitcurrent` gives, which differs between batteries and PV systems.
@@ -139,6 +152,9 @@ impl Inverter {
             2 => LoadModel::Impedance,
             _ => return b.unsupported("a user model"),
         };
+        if self.kvar_is_stale {
+            b.warn("under its cut-out, `%pminkvarmax` keeps the kvar that it had before `kvar` was set");
+        }
         let device = self.connection.add_generator(b, kva, model, self.balanced)?;
         // OpenDSS's current limit takes a single-phase delta for three-phase too.
         if let Some(device) = device.filter(|d| self.current_limited && d.law.impedance_scale != 1.0) {

@@ -285,6 +285,13 @@ impl Object for Line {
         self.per_length.heap_size()
     }
 
+    /// OpenDSS works out a disabled line's conductors too, which sets the earth model of later lines.
+    fn pass_over(&mut self, b: &mut Builder<'_>) {
+        if matches!(self.origin, Origin::Geometry(_) | Origin::Spacing(..)) {
+            drop(self.impedance(b));
+        }
+    }
+
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
         let ((z, y), phases) = (self.impedance(b)?, self.per_length.phases);
         let series = z

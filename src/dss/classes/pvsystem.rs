@@ -9,6 +9,7 @@ use crate::dss::report::Outcome;
 use crate::dss::script::Script;
 use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
+use crate::linalg::C;
 
 #[derive(Clone)]
 pub(super) struct PvSystem {
@@ -34,13 +35,14 @@ impl Default for PvSystem {
 }
 
 impl PvSystem {
-    /// The panels' kW, which also start or stop the inverter.
-    fn panel_kw(&mut self, store: &Store) -> Outcome<f64> {
+    /// The kW and kvar put out. The panels' kW also start or stop the inverter.
+    fn output(&mut self, store: &Store) -> Outcome<C> {
         let derating =
             self.derating.map_or(Ok(1.0), |curve| store.get::<Curve>(curve)?.at(self.temperature))?;
         let kw = self.irradiance * self.peak_kw * derating;
         self.inverter.follow(kw, |threshold| threshold);
-        Ok(kw)
+        let offered = (kw * self.inverter.efficiency_at(kw, store)?).min(self.peak_kw * self.curtailed_to);
+        self.inverter.output(if self.inverter.on { offered } else { 0.0 }, self.peak_kw, false, store)
     }
 }
 
@@ -62,7 +64,7 @@ impl Object for PvSystem {
     }
 
     fn finish(&mut self, script: &mut Script, _: usize) -> Outcome {
-        self.panel_kw(&script.store).map(drop)
+        self.output(&script.store).map(drop)
     }
 
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
@@ -77,13 +79,7 @@ impl Object for PvSystem {
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
-        let panel = self.panel_kw(&b.script.store)?;
-        let offered = (panel * self.inverter.efficiency_at(panel, &b.script.store)?)
-            .min(self.peak_kw * self.curtailed_to);
-        self.inverter.build(
-            b,
-            self.inverter.output(if self.inverter.on { offered } else { 0.0 }, self.peak_kw, false),
-            LoadModel::CurrentLimited(1.0),
-        )
+        let kva = self.output(&b.script.store)?;
+        self.inverter.build(b, kva, LoadModel::CurrentLimited(1.0))
     }
 }

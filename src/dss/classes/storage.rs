@@ -71,7 +71,7 @@ impl Storage {
         self.state = if self.inverter.on { state } else { State::Idling };
         let kw =
             if self.inverter.on { kw.abs().min(self.rated_kw * self.most).copysign(kw) } else { idle_kw };
-        Ok(self.inverter.output(kw, self.rated_kw, self.state == State::Idling))
+        self.inverter.output(kw, self.rated_kw, self.state == State::Idling, store)
     }
 }
 
