@@ -47,10 +47,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     );
     let (mut ours, theirs) = (Lu::new(&y)?, Pivoted::new(&y).ok_or("the matrix is singular")?);
     let figures = serde_json::json!({
-        "step": series(1, 96, Coverage::Loads),
+        "step": series(1, 96, Coverage::Ports),
         "step, all nodes": series(1, 96, Coverage::AllNodes),
-        "step of 960": series(1, 960, Coverage::Loads),
-        "step of 960, two threads": series(2, 960, Coverage::Loads),
+        "step of 960": series(1, 960, Coverage::Ports),
+        "step of 960, two threads": series(2, 960, Coverage::Ports),
         "factor": best_ms(|| Lu::new(&y).map(|mut lu| lu.factor(&y))),
         "refactor": best_ms(|| ours.factor(&y)),
         "factor, faer": best_ms(|| Pivoted::new(&y)),

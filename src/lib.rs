@@ -31,9 +31,31 @@
 //!
 //! The library prints nothing. Warnings travel with the results: [`Feeder::warnings`], [`Solution::warnings`]
 //! and [`Angles::audit`]. Parallel work runs on the current `rayon` pool.
+//!
+//! Options start from their `Default`, since later releases may add fields. Messages name an option by the
+//! command's flag: `--date-order` is [`ReadOptions::date_order`].
+//!
+//! ```
+//! use phaseless::study::{Simulation, SimulationOptions};
+//! use phaseless::{Feeder, Learned, MatrixKind, RetrieveOptions};
+//!
+//! let solution = Feeder::example("three-bus")?.solve()?;
+//! let meters = Simulation::new(&solution, &SimulationOptions::default())?;
+//! let mut options = RetrieveOptions::default();
+//! options.head = Some("head".into());
+//! let learned = Learned::fit(meters.readings(), &options)?; // from the readings alone
+//! let dtheta_dp = learned.port_model(None)?.matrix(MatrixKind::DthetaDp)?;
+//! assert!(dtheta_dp.get("far.1", "far.1").is_some_and(|radians_per_watt| radians_per_watt.re > 0.0));
+//! # Ok::<(), phaseless::Error>(())
+//! ```
 
 #![deny(missing_docs, unsafe_code)]
-#![warn(missing_debug_implementations, clippy::missing_errors_doc)]
+#![warn(
+    missing_debug_implementations,
+    clippy::missing_errors_doc,
+    clippy::missing_panics_doc,
+    unnameable_types
+)]
 
 mod circuit;
 mod dss;
@@ -57,13 +79,14 @@ pub use feeder::{Feeder, FeederOptions};
 pub use files::{Disk, Files, Memory};
 pub use flow::NewtonStep;
 pub use jacobian::{BlockNorms, Certificate, Dominance, LemmaErrors, LemmaReport, PhaseLemma};
+pub use manifest::{Manifest, ManifestEntry};
 pub use matrix::{Matrix, MatrixKind};
 pub use meters::{
     Audit, Cause, DateOrder, Decimal, Finding, Inspection, MeterMap, MeterSummary, ReadOptions, Reading,
-    Readings, Tally, TapLog,
+    Readings, Tally, TapLog, TapSeries,
 };
 pub use num_complex::Complex64;
 pub use retrieve::{
-    Angles, Estimate, Learned, LinearRows, MeterFit, PortModel, RetrieveOptions, Sensitivities, TapEstimate,
+    Angles, Estimate, Learned, LinearRows, MeterFit, PortModel, RetrieveOptions, Sensitivities,
 };
-pub use solution::{Coverage, NodeVoltage, Solution, VoltageSeries};
+pub use solution::{Coverage, NodeVoltage, Solution, TapPosition, VoltageSeries};

@@ -3,17 +3,36 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use crate::Feeder;
+use serde::Serialize;
+
 use crate::error::{Diagnostic, Error, Location, Result};
 use crate::files::{Disk, Files};
 
-impl Feeder {
+/// One feeder of a [`Manifest`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct ManifestEntry {
+    /// Unique in its manifest, and fit to name a file.
+    pub name: String,
+    /// The script or case.
+    pub path: PathBuf,
+}
+
+/// A list of feeders.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Manifest {
+    /// In the order of the file.
+    pub feeders: Vec<ManifestEntry>,
+}
+
+impl Manifest {
     /// Reads a manifest: a path on each line, or a table with a `feeder`, `master` or `path` column and
-    /// perhaps a `name`. Paths count from the manifest's folder. Gives each with a name that suits a file.
+    /// perhaps a `name`. Paths count from the manifest's folder.
     ///
     /// # Errors
     /// [`Error::Io`] if it cannot be read, and [`Error::Input`] if it is empty or two feeders share a name.
-    pub fn manifest(path: impl AsRef<Path>) -> Result<Vec<(String, PathBuf)>> {
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let (path, file) = (path.as_ref(), path.as_ref().display().to_string());
         let text = Disk.read_text(path).map_err(|error| Error::io(path, error))?;
         let lines = || {
@@ -61,15 +80,19 @@ impl Feeder {
                     "the name `{name}` is empty or taken; give each feeder its own in a `name` column"
                 )));
             }
-            feeders.push((
+            feeders.push(ManifestEntry {
                 name,
-                if written.starts_with("example:") {
+                path: if written.starts_with("example:") {
                     written.into()
                 } else {
                     path.parent().unwrap_or(path).join(written)
                 },
-            ));
+            });
         }
-        if feeders.is_empty() { Err(Error::input(format!("{file} lists no feeder"))) } else { Ok(feeders) }
+        if feeders.is_empty() {
+            Err(Error::input(format!("{file} lists no feeder")))
+        } else {
+            Ok(Self { feeders })
+        }
     }
 }

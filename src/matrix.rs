@@ -1,16 +1,17 @@
 //! Matrices as users get them: entries labelled by node or meter.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 
 use num_complex::Complex64;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
 use crate::linalg::ZERO;
 
 /// Which matrix. Powers are injections in watts and vars, voltages in volts, and angles in radians.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum MatrixKind {
@@ -113,6 +114,32 @@ impl Matrix {
             relative_error: None,
             entries: whole.map(|(i, k, z)| (i, k, part(z))).filter(|&(.., z)| z != ZERO).collect(),
         }
+    }
+
+    /// A real matrix from its values, row by row.
+    ///
+    /// # Errors
+    /// [`Error::Input`] unless the labels differ and there is a finite value for each pair of them.
+    pub fn from_rows(kind: MatrixKind, labels: &[&str], values: &[f64]) -> Result<Self, Error> {
+        let (order, distinct) =
+            (labels.len(), labels.iter().map(|label| label.to_lowercase()).collect::<BTreeSet<_>>());
+        if distinct.len() != order || values.len() != order * order || !values.iter().all(|x| x.is_finite()) {
+            return Err(Error::input(format!(
+                "a matrix needs labels that differ, and for {order} of them {} finite values",
+                order * order
+            )));
+        }
+        let entries = values
+            .iter()
+            .enumerate()
+            .filter(|(_, x)| **x != 0.0)
+            .map(|(at, &x)| (at / order, at % order, x.into()));
+        Ok(Self {
+            kind,
+            labels: labels.iter().map(|&label| label.into()).collect(),
+            entries: entries.collect(),
+            relative_error: None,
+        })
     }
 
     /// The entry between two labels: zero if it is not stored, and `None` for a label that the matrix lacks.

@@ -2,6 +2,7 @@
 
 use num_complex::Complex64;
 use serde::Serialize;
+use serde::ser::SerializeStruct;
 
 use crate::circuit::Port;
 use crate::error::{Diagnostic, Error, Result, did_you_mean};
@@ -26,6 +27,16 @@ pub struct NodeVoltage {
     pub pu: Option<f64>,
 }
 
+/// Where a regulator has come to rest.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct TapPosition {
+    /// The control's name.
+    pub regulator: String,
+    /// Steps from neutral.
+    pub steps: f64,
+}
+
 /// Node voltages over a series of power flows.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -40,9 +51,9 @@ pub struct VoltageSeries {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Coverage {
-    /// Those with a load or a generator.
+    /// The ports in use: in a retrieval those of the meters, and in a series those of loads and generators.
     #[default]
-    Loads,
+    Ports,
     /// Every live node.
     AllNodes,
 }
@@ -89,9 +100,9 @@ impl Solution {
         Some(self.state.circuit().find_port(port)?.across(&self.state.voltages))
     }
 
-    /// Each regulator control's name, and its tap in steps from neutral.
-    pub fn taps(&self) -> Vec<(String, f64)> {
-        self.state.taps()
+    /// The tap of each regulator.
+    pub fn taps(&self) -> Vec<TapPosition> {
+        self.state.taps().into_iter().map(|(regulator, steps)| TapPosition { regulator, steps }).collect()
     }
 
     /// The admittance matrix or a derivative of the injections `U conj(Y U)`, over all nodes.
@@ -136,14 +147,22 @@ impl Solution {
         (0..pq.len()).filter(|&node| pq[node]).collect()
     }
 
-    /// The paper's two theorems on the named nodes or buses, or on all PQ nodes if none are named.
+    /// The paper's two theorems on all PQ nodes.
+    ///
+    /// # Errors
+    /// [`Error::Undetermined`] if there is no PQ node.
+    pub fn certify(&self) -> Result<Certificate> {
+        self.certify_among(self.pq_nodes())
+    }
+
+    /// The same on the named nodes or buses.
     ///
     /// # Errors
     /// [`Error::Input`] for a name that the feeder lacks, and [`Error::Undetermined`] if no PQ node remains.
-    pub fn certify(&self, names: &[String]) -> Result<Certificate> {
-        let (circuit, y, u) = (self.state.circuit(), &self.state.network.y, &self.state.voltages);
-        let mut chosen = vec![names.is_empty(); u.len()];
-        for name in names {
+    pub fn certify_nodes(&self, names: &[impl AsRef<str>]) -> Result<Certificate> {
+        let circuit = self.state.circuit();
+        let mut chosen = vec![false; circuit.nodes.len()];
+        for name in names.iter().map(AsRef::as_ref) {
             match (circuit.bus_index.get(name.to_lowercase().as_str()), circuit.find_port(name)) {
                 (Some(&bus), _) => circuit.buses[bus].nodes.iter().for_each(|&node| chosen[node] = true),
                 (_, Some(port)) => port.ends().for_each(|(node, _)| chosen[node] = true),
@@ -155,7 +174,11 @@ impl Solution {
                 }
             }
         }
-        let nodes: Vec<usize> = self.pq_nodes().into_iter().filter(|&node| chosen[node]).collect();
+        self.certify_among(self.pq_nodes().into_iter().filter(|&node| chosen[node]).collect())
+    }
+
+    fn certify_among(&self, nodes: Vec<usize>) -> Result<Certificate> {
+        let (circuit, y, u) = (self.state.circuit(), &self.state.network.y, &self.state.voltages);
         if nodes.is_empty() {
             return Err(Error::Undetermined(
                 "there is no PQ node to certify: all are dead, held or on the source bus".into(),
@@ -205,5 +228,15 @@ impl Solution {
         let voltages = solver
             .run(load_factors.len(), tolerance, demand, |_, u| nodes.iter().map(|&node| u[node]).collect())?;
         Ok(VoltageSeries { nodes: nodes.iter().map(|&node| circuit.node_name(node)).collect(), voltages })
+    }
+}
+
+impl Serialize for Solution {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("Solution", 3)?;
+        fields.serialize_field("nodes", &self.nodes())?;
+        fields.serialize_field("taps", &self.taps())?;
+        fields.serialize_field("warnings", &self.warnings)?;
+        fields.end()
     }
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use clap::Args;
-use phaseless::{Disk, Error, FeederOptions, Files, Result, Solution};
+use phaseless::{Disk, Error, FeederOptions, Files, Manifest, ManifestEntry, Result, Solution};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
@@ -75,13 +75,12 @@ impl Batch {
         work: impl Fn(&Solution, &Output) -> Result<()> + Sync,
     ) -> Result<()> {
         let (Some(manifest), Some(folder)) = (&self.manifest, &output.output) else { return Ok(()) };
-        let (feeders, format) =
-            (phaseless::Feeder::manifest(manifest)?, output.format.unwrap_or(Format::Csv));
+        let (feeders, format) = (Manifest::open(manifest)?.feeders, output.format.unwrap_or(Format::Csv));
         std::fs::create_dir_all(folder).map_err(|error| Error::io(folder, error))?;
         let extension =
             if format == Format::Table { "txt".into() } else { format!("{format:?}").to_lowercase() };
         let bar = progress("feeders", Some(feeders.len()));
-        let one = |(name, path): &(String, PathBuf)| -> Result<&str> {
+        let one = |ManifestEntry { name, path, .. }: &ManifestEntry| -> Result<&str> {
             let (result, stamp) = (
                 folder.join(format!("{name}.{extension}")),
                 folder.join(format!(".{name}.{extension}.done")),
@@ -116,7 +115,7 @@ impl Batch {
             feeders.par_iter().with_max_len(1).map(one).inspect(|_| bar.inc(1)).collect();
         drop(bar);
         let mut rows = Rows::new(Format::Table, &["feeder", "status"]);
-        for ((name, _), outcome) in feeders.iter().zip(&outcomes) {
+        for (ManifestEntry { name, .. }, outcome) in feeders.iter().zip(&outcomes) {
             rows.push(&[Text(name), Text(outcome.as_ref().unwrap_or(&"failed"))]);
             outcome.as_ref().err().into_iter().for_each(|error| say(format!("{name}: {}", describe(error))));
         }

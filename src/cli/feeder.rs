@@ -157,7 +157,8 @@ pub struct Certify {
 
 impl Certify {
     pub fn run(&self) -> Result<()> {
-        let c = self.import.solve(&self.feeder)?.certify(&self.nodes)?;
+        let solution = self.import.solve(&self.feeder)?;
+        let c = if self.nodes.is_empty() { solution.certify() } else { solution.certify_nodes(&self.nodes) }?;
         if self.output.format() == Format::Json {
             return self.output.write_json(&c);
         }

@@ -3,17 +3,21 @@
 mod batch;
 mod feeder;
 mod heap;
+mod learn;
 mod matrix;
 mod output;
+mod overwrite;
 mod readings;
 mod report;
 mod retrieve;
+mod scores;
+mod simulate;
 mod study;
 mod table;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use output::{Format, Output};
 use phaseless::{Error, Result};
 
@@ -61,7 +65,7 @@ Examples:
 Examples:
   phaseless learn march.csv --head sourcebus -o network.json
   phaseless retrieve today.csv --learned network.json")]
-    Learn(retrieve::Learn),
+    Learn(learn::Learn),
     /// Say what is understood of meter files, name suspects, and draft a map
     #[command(after_help = "Examples:\n  phaseless inspect export/ --feeder master.dss --draft-map map.csv")]
     Inspect(readings::Inspect),
@@ -83,7 +87,7 @@ Examples:
     Certify(feeder::Certify),
     /// Write simulated readings and their true angles
     #[command(after_help = "Examples:\n  phaseless simulate master.dss --days 7 --controls -o meters")]
-    Simulate(study::Simulate),
+    Simulate(simulate::Simulate),
     /// Print a completion script for a shell
     #[command(after_help = "Examples:\n  source <(phaseless completions bash)")]
     Completions { shell: clap_complete::Shell },
@@ -128,7 +132,8 @@ fn run(command: &Command) -> Result<()> {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     if matches!(cli.command, Command::Solve(_) | Command::Lemma(_)) {
         heap::use_huge_pages();
     }
@@ -136,7 +141,7 @@ fn main() -> ExitCode {
         // It fails only if a pool exists already, and none does.
         drop(rayon::ThreadPoolBuilder::new().num_threads(threads.into()).use_current_thread().build_global());
     }
-    match run(&cli.command) {
+    match overwrite::check(&matches).and_then(|()| run(&cli.command)) {
         // A reader such as `head` has seen enough.
         Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
         Err(error) => {

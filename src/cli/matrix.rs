@@ -72,7 +72,6 @@ impl Matrices {
     }
 
     pub fn run(&self) -> Result<()> {
-        self.output.spare(&[&self.at[..], std::slice::from_ref(&self.network)].concat())?;
         let readings = (!self.at.is_empty())
             .then(|| Readings::open_with(&self.at, &self.dialect.options()?))
             .transpose()?;

@@ -1,5 +1,6 @@
 //! Where results go: standard output, or a file that appears whole or not at all.
 
+use crate::table::printable;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, Once, PoisonError};
@@ -50,18 +51,6 @@ impl Output {
     pub fn format(&self) -> Format {
         let extension = self.output.as_ref().and_then(|path| path.extension()?.to_str());
         self.format.or_else(|| Format::from_str(extension?, true).ok()).unwrap_or(Format::Table)
-    }
-
-    /// Refuses to replace a file that is being read.
-    pub fn spare(&self, inputs: &[PathBuf]) -> Result<()> {
-        let target =
-            self.output.as_ref().and_then(|path| path.canonicalize().ok()).filter(|path| path.is_file());
-        match inputs.iter().find(|input| target.is_some() && input.canonicalize().ok() == target) {
-            Some(input) => {
-                Err(Error::io(input, io::Error::other("this is an input; write the result to another file")))
-            }
-            None => Ok(()),
-        }
     }
 
     pub fn open(&self) -> Result<Sink> {
@@ -157,6 +146,6 @@ pub fn progress(message: &'static str, length: Option<usize>) -> ProgressBar {
 pub fn describe(error: &Error) -> String {
     match error {
         Error::Input(_) => error.to_string(),
-        _ => format!("error: {}", crate::table::printable(&error.to_string())),
+        _ => format!("error: {}", printable(&error.to_string())),
     }
 }

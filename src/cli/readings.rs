@@ -115,7 +115,7 @@ fn draft(found: &Inspection, output: &Output) -> Result<()> {
             Text(&note),
         ]);
     }
-    rows.write_below(&(Inspection::map_title() + "\n"), output)
+    rows.write_below(&format!("# phaseless map version {}\n", MeterMap::VERSION), output)
 }
 
 impl Inspect {
@@ -124,7 +124,6 @@ impl Inspect {
             .draft_map
             .as_ref()
             .map(|path| Output { output: Some(path.clone()), format: Some(Format::Csv) });
-        map.iter().chain([&self.output]).try_for_each(|output| output.spare(&self.readings))?;
         let readings = Readings::open_with(&self.readings, &self.dialect.options()?)?;
         let found = match &self.feeder {
             Some(feeder) => self.import.solve(feeder)?.inspect(&readings),

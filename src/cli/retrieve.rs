@@ -1,17 +1,19 @@
-//! `retrieve` and `learn`.
+//! `retrieve`.
 
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 use phaseless::{
-    Angles, Audit, Coverage, Error, Learned, LinearRows, Matrix, MatrixKind, ReadOptions, Readings, Result,
-    RetrieveOptions, Sensitivities, Solution, TapLog,
+    Angles, Audit, Coverage, Learned, LinearRows, Matrix, MatrixKind, Readings, Result, RetrieveOptions,
+    Sensitivities, Solution,
 };
 use rayon::prelude::*;
 
 use crate::feeder::Import;
+use crate::learn::Meters;
 use crate::output::{Output, progress};
 use crate::readings::{Dialect, summarize};
+use crate::report::Report;
 use crate::table::Cell::{Count, Number, Text};
 use crate::table::{Rows, Table};
 
@@ -32,41 +34,6 @@ const COLUMNS: [&str; 9] = [
     "current_angle_deg",
     "step_deg",
 ];
-
-#[derive(Args, Debug)]
-#[command(next_help_heading = "About the meters")]
-struct Meters {
-    /// The bus of the meters at the head of the feeder
-    #[arg(long, value_name = "BUS")]
-    head: Option<String>,
-    /// A log of time,regulator,tap, in steps from neutral
-    #[arg(long, value_name = "FILE")]
-    taps: Option<PathBuf>,
-    /// The relative standard deviation of a voltage
-    #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().voltage_noise)]
-    voltage_noise: f64,
-    /// The same at the head, and for voltage-only meters on the source bus
-    #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().head_noise)]
-    head_noise: f64,
-    /// That of kW and of kvar, relative to the apparent power
-    #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().power_noise)]
-    power_noise: f64,
-    /// When learning: the network's X/R, to assume where the power factor is fixed
-    #[arg(long, value_name = "RATIO")]
-    x_over_r: Option<f64>,
-}
-
-impl Meters {
-    fn options(&self, reading: &ReadOptions) -> Result<RetrieveOptions> {
-        let mut options = RetrieveOptions::default();
-        (options.voltage_noise, options.head_noise, options.power_noise) =
-            (self.voltage_noise, self.head_noise, self.power_noise);
-        (options.head, options.x_over_r) = (self.head.clone(), self.x_over_r);
-        options.taps =
-            self.taps.as_ref().map(|path| TapLog::open(path, reading)).transpose()?.unwrap_or_default();
-        Ok(options)
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Method {
@@ -127,7 +94,7 @@ pub struct Retrieve {
     #[arg(long, value_name = "FILE")]
     estimated_taps: Option<PathBuf>,
     #[command(flatten)]
-    report: crate::report::Report,
+    report: Report,
     #[command(flatten)]
     import: Import,
     #[command(flatten)]
@@ -239,10 +206,9 @@ impl Retrieve {
         } else if linear && (self.all_nodes || self.residuals.is_some() || self.estimated_taps.is_some()) {
             crate::misuse("--method linear gives no --all-nodes, --residuals or --estimated-taps");
         }
-        self.output.spare(&self.readings)?;
         let reading = self.dialect.options()?;
         let mut options = self.meters.options(&reading)?;
-        options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Loads };
+        options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Ports };
         let solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
         let learned = self.learned.as_ref().map(Learned::open).transpose()?;
         let whole = linear
@@ -269,32 +235,5 @@ impl Retrieve {
         })?;
         drop(bar);
         table.finish().inspect(|()| summarize(&audit, size.0, size.1))
-    }
-}
-
-#[derive(Args, Debug)]
-pub struct Learn {
-    /// Files or folders of readings, or - for standard input
-    #[arg(required = true)]
-    readings: Vec<PathBuf>,
-    /// Write the learned network, as JSON, to this file
-    #[arg(short, long, value_name = "FILE")]
-    output: PathBuf,
-    #[command(flatten)]
-    meters: Meters,
-    #[command(flatten)]
-    dialect: Dialect,
-}
-
-impl Learn {
-    pub fn run(&self) -> Result<()> {
-        let (output, reading, bar) =
-            (Output::to(&self.output), self.dialect.options()?, progress("learning", None));
-        output.spare(&self.readings)?;
-        let (mut sink, readings) = (output.open()?, Readings::open_with(&self.readings, &reading)?);
-        let learned = Learned::fit(&readings, &self.meters.options(&reading)?)?;
-        sink.write(&serde_json::to_vec(&learned).map_err(|error| Error::io(&self.output, error.into()))?)?;
-        drop(bar);
-        sink.finish().inspect(|()| summarize(learned.audit(), readings.ids().count(), readings.times().len()))
     }
 }

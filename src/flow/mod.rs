@@ -18,9 +18,9 @@ pub(crate) use solver::Solver;
 
 use std::sync::Arc;
 
-use crate::circuit::{Circuit, Regulator};
+use crate::circuit::{Bus, Circuit, Regulator};
 use crate::error::{Diagnostic, Error, Result, some_of};
-use crate::linalg::{C, ZERO};
+use crate::linalg::{C, ZERO, abs};
 use crate::network::Network;
 
 /// The largest change in a last iteration, per unit.
@@ -92,8 +92,8 @@ impl State {
     /// The voltage that each node's errors are measured against: its base, or else its bus's highest.
     pub fn scales(&self) -> Vec<f64> {
         let circuit = self.circuit();
-        let of_bus = |bus: &crate::circuit::Bus| match bus.base_volts {
-            0.0 => bus.nodes.iter().map(|&node| crate::linalg::abs(self.voltages[node])).fold(1.0, f64::max),
+        let of_bus = |bus: &Bus| match bus.base_volts {
+            0.0 => bus.nodes.iter().map(|&node| abs(self.voltages[node])).fold(1.0, f64::max),
             base => base,
         };
         let by_bus: Vec<f64> = circuit.buses.iter().map(of_bus).collect();

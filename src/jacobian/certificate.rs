@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::dominance::{Dominance, dominance};
 use super::{ds_dtheta_as_misprinted, ds_dtheta_by_lemma};
-use crate::linalg::{C, Pivoted, Sparse, largest_eigenvalue};
+use crate::linalg::{C, Pivoted, Sparse, largest_eigenvalue, median};
 
 /// VA per phase of the 100 MVA base on which per-unit figures are given.
 pub(crate) const BASE_VA: f64 = 1e8 / 3.0;
@@ -130,10 +130,8 @@ fn has_full_rank(block: &Sparse<f64>, companion: &Sparse<f64>) -> bool {
 /// With `S = [A; C]`, the system `[wI S; S' 0]` gives `(S'S)^-1` without squaring the condition number.
 fn smallest_singular_value(blocks: &Blocks) -> f64 {
     let n = blocks.a.order();
-    let weight = 1e-3
-        * crate::linalg::median(
-            blocks.a.values.iter().chain(&blocks.c.values).map(|x| x.abs()).filter(|&x| x > 0.0),
-        );
+    let weight =
+        1e-3 * median(blocks.a.values.iter().chain(&blocks.c.values).map(|x| x.abs()).filter(|&x| x > 0.0));
     let mut entries: Vec<_> = (0..2 * n).map(|i| (i, i, weight)).collect();
     for (i, k, x) in blocks.a.entries().chain(blocks.c.entries().map(|(i, k, x)| (i + n, k, x))) {
         entries.extend([(i, 2 * n + k, x), (2 * n + k, i, x)]);

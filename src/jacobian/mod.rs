@@ -9,6 +9,7 @@ mod lemma;
 pub(crate) use certificate::{BASE_VA, certify};
 pub use certificate::{BlockNorms, Certificate};
 pub use dominance::Dominance;
+use faer::{Mat, MatRef};
 pub(crate) use lemma::check_lemma;
 pub use lemma::{LemmaErrors, LemmaReport, PhaseLemma};
 
@@ -52,6 +53,15 @@ pub(crate) fn ds_dtheta_by_lemma(ds_dv: &Sparse<C>, v: &[f64], s: &[C]) -> Spars
 /// The paper's boxed matrix form, which has `diag(v)` on the left and so is wrong off the diagonal.
 pub(crate) fn ds_dtheta_as_misprinted(ds_dv: &Sparse<C>, v: &[f64], s: &[C]) -> Sparse<C> {
     ds_dv.map(|i, k, entry| lemma_entry(entry, v[i], diagonal(s, i, k)))
+}
+
+/// The real Jacobian `[dp/dθ dp/dv; dq/dθ dq/dv]`.
+pub(crate) fn real_jacobian(ds_dtheta: MatRef<'_, C>, ds_dv: MatRef<'_, C>) -> Mat<f64> {
+    let n = ds_dv.nrows();
+    Mat::from_fn(2 * n, 2 * n, |i, k| {
+        let entry = if k < n { ds_dtheta } else { ds_dv }[(i % n, k % n)];
+        if i < n { entry.re } else { entry.im }
+    })
 }
 
 /// `|x - truth| / |truth|` over pairs `(x, truth)`; where the truth is all zero, 0 or 1.

@@ -78,3 +78,25 @@ pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
 pub(crate) fn robust_spread(values: impl IntoIterator<Item = f64>) -> f64 {
     1.4826 * median(values.into_iter().map(f64::abs))
 }
+
+/// `a b`, on the threads of the current pool.
+pub(crate) fn product(
+    a: impl faer::mat::AsMatRef<T = f64, Rows = usize, Cols = usize>,
+    b: &faer::Mat<f64>,
+) -> faer::Mat<f64> {
+    let mut result = faer::Mat::zeros(a.as_mat_ref().nrows(), b.ncols());
+    faer::linalg::matmul::matmul(
+        &mut result,
+        faer::Accum::Replace,
+        a.as_mat_ref(),
+        b,
+        1.0,
+        faer::Par::rayon(0),
+    );
+    result
+}
+
+/// A number, unless it is NaN or infinite.
+pub(crate) fn finite(x: f64) -> Option<f64> {
+    x.is_finite().then_some(x)
+}

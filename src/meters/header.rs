@@ -182,7 +182,8 @@ pub(super) fn measure(title: &str) -> Option<Measure> {
 pub(super) fn time_columns(header: &[String]) -> Vec<usize> {
     let titled = |list: &str| {
         header.iter().position(|title| {
-            Some(words(title)).is_some_and(|w| w.len() < 6 && any_of(&w, list) && !any_of(&w, "zone"))
+            let all = words(title);
+            all.len() < 6 && any_of(&all, list) && !any_of(&all, "zone")
         })
     };
     let clock = titled("time zeit uhrzeit heure");

@@ -6,7 +6,7 @@ use super::convert::unit_name;
 use super::time::Epoch;
 use super::{Audit, Cause, Meter, Readings};
 use crate::error::some_of;
-use crate::linalg::{mean, median};
+use crate::linalg::{finite, mean, median};
 
 /// One meter, with all its phases.
 #[derive(Clone, Debug, Serialize)]
@@ -63,14 +63,8 @@ pub struct Inspection {
 }
 
 impl Inspection {
-    /// The first line of a map that is drafted from this, which states the format's version.
-    pub fn map_title() -> String {
-        format!("# phaseless map version {}", super::map::VERSION)
-    }
-
     /// Describes readings that have been cleaned.
     pub(crate) fn new(clean: Readings) -> Self {
-        let known = |x: f64| Some(x).filter(|x| x.is_finite());
         let summary = |parts: &[Meter]| {
             let (entry, id) = (&parts[0].entry, &parts[0].id);
             let about = |finding: &&super::Finding| {
@@ -84,14 +78,14 @@ impl Inspection {
                 let each = whole
                     .map_or(parts, std::slice::from_ref)
                     .iter()
-                    .filter_map(|part| known(mean(series(part).iter().copied())));
+                    .filter_map(|part| finite(mean(series(part).iter().copied())));
                 each.reduce(|a, b| a + b)
             };
             MeterSummary {
                 meter: id.clone(),
                 at: entry.at.clone(),
                 voltages: parts.iter().filter(|part| !part.volts.is_empty()).count(),
-                volts: known(median(parts.iter().flat_map(|part| &part.volts).copied())),
+                volts: finite(median(parts.iter().flat_map(|part| &part.volts).copied())),
                 kw: total(|part| &part.kw),
                 kvar: total(|part| &part.kvar),
                 usable: mean(parts.iter().flat_map(Meter::series).flatten().map(|x| f64::from(!x.is_nan())))
@@ -110,7 +104,7 @@ impl Inspection {
             first: timeline.texts.first().cloned().unwrap_or_default(),
             last: timeline.texts.last().cloned().unwrap_or_default(),
             steps: clean.steps(),
-            step_seconds: known(timeline.step()).filter(|_| timeline.epoch != Epoch::Steps),
+            step_seconds: finite(timeline.step()).filter(|_| timeline.epoch != Epoch::Steps),
             gaps: timeline.linked().iter().skip(1).filter(|&&linked| !linked).count(),
             meters: clean.meters.chunk_by(|a, b| a.id == b.id).map(summary).collect(),
             audit: clean.audit,

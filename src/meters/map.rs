@@ -9,9 +9,7 @@ use super::header::{Unit, meter_column};
 use super::sheet::{Sheet, column_named};
 use super::{Audit, Meter};
 use crate::error::{Result, did_you_mean, some_of};
-
-/// The version that a map's title may state. A map with no title is of version 1.
-pub(super) const VERSION: u32 = 1;
+use crate::linalg::finite;
 
 const COLUMNS: [&[&str]; 8] = [
     &["at", "port", "load", "element", "bus", "node"],
@@ -64,6 +62,9 @@ fn is_header(cells: &[String]) -> bool {
 }
 
 impl MeterMap {
+    /// The latest version that a first line `# phaseless map version N` may state. Without one, a map is of version 1.
+    pub const VERSION: u32 = 1;
+
     /// The titles of a map's columns. Later releases may add to the end.
     pub const COLUMNS: &[&str] = &[
         "meter",
@@ -98,7 +99,7 @@ impl MeterMap {
             .titles
             .iter()
             .find_map(|title| title.split_once("phaseless map version")?.1.trim().parse::<u32>().ok());
-        if let Some(version) = stated.filter(|&version| version > VERSION) {
+        if let Some(version) = stated.filter(|&version| version > Self::VERSION) {
             return Err(sheet
                 .error(format!("this map is of version {version}, which needs a later phaseless"))
                 .into());
@@ -121,7 +122,7 @@ impl MeterMap {
                 |column: Option<usize>, allowed: fn(f64) -> bool, what: &str| -> Result<Option<f64>> {
                     let Some(column) = column else { return Ok(None) };
                     match sheet.number(column, decimal)? {
-                        x if x.is_nan() || allowed(x) => Ok(Some(x).filter(|x| !x.is_nan())),
+                        x if x.is_nan() || allowed(x) => Ok(finite(x)),
                         x => Err(sheet
                             .error(format!("`{}` must be {what}, not {x}", sheet.header[column]))
                             .into()),

@@ -26,14 +26,14 @@ pub use map::MeterMap;
 pub use number::Decimal;
 pub use read::ReadOptions;
 
-pub use taps::TapLog;
+pub use taps::{TapLog, TapSeries};
 pub use time::DateOrder;
 pub(crate) use timeline::Timeline;
 
 use serde::Serialize;
 
 use crate::error::{Error, Result};
-use crate::linalg::C;
+use crate::linalg::{C, finite, mean};
 
 /// One meter, or one phase of a polyphase meter. Each series is as long as the timeline with NaN for a gap,
 /// or empty if the meter never gives it.
@@ -84,8 +84,7 @@ impl Meter {
 
     /// The share of its energy that flows out; NaN if none flows.
     pub fn export_share(&self) -> f64 {
-        crate::linalg::mean(self.kw.iter().map(|kw| kw.clamp(f64::MIN, 0.0).abs()))
-            / crate::linalg::mean(self.kw.iter().map(|kw| kw.abs()))
+        mean(self.kw.iter().map(|kw| kw.clamp(f64::MIN, 0.0).abs())) / mean(self.kw.iter().map(|kw| kw.abs()))
     }
 
     /// Where the map puts it, or else its id.
@@ -135,13 +134,7 @@ impl Readings {
     /// # Errors
     /// [`Error::Input`] if a time is not understood or out of order.
     pub fn new(times: impl IntoIterator<Item = impl ToString>) -> Result<Self> {
-        let texts: Vec<String> = times.into_iter().map(|time| time.to_string()).collect();
-        let found = time::Calendar::default().seconds(&texts.iter().map(String::as_str).collect::<Vec<_>>());
-        let (seconds, epoch) = found.map_err(|(_, cause)| Error::input(cause))?;
-        if let Some(t) = (1..seconds.len()).find(|&t| seconds[t] <= seconds[t - 1]) {
-            return Err(Error::input(format!("`{}` does not come after `{}`", texts[t], texts[t - 1])));
-        }
-        Ok(Self { timeline: Timeline { texts, seconds, epoch }, ..Self::default() })
+        Ok(Self { timeline: Timeline::new(times)?, ..Self::default() })
     }
 
     /// Adds a meter named by its port or load. Each series has a value for every time, with NaN for a gap,
@@ -196,14 +189,13 @@ impl Readings {
 
     /// Every meter at every time, time by time.
     pub fn iter(&self) -> impl Iterator<Item = Reading<'_>> {
-        let known = |x: f64| Some(x).filter(|x| !x.is_nan());
         self.times().iter().enumerate().flat_map(move |(t, time)| {
             self.meters.iter().map(move |m| Reading {
                 time,
                 meter: &m.name,
-                volts: known(m.volts(t)),
-                kw: known(m.power(t).re),
-                kvar: known(m.power(t).im),
+                volts: finite(m.volts(t)),
+                kw: finite(m.power(t).re),
+                kvar: finite(m.power(t).im),
             })
         })
     }

@@ -12,7 +12,7 @@ use super::layout::{self, Layout};
 use super::sheet::Sheet;
 use super::time::Calendar;
 use super::{Audit, DateOrder, Decimal, MeterMap, Readings, Tally, convert, timeline};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, some_of};
 
 /// How to read what the files leave open.
 #[derive(Clone, Debug, Default)]
@@ -206,10 +206,7 @@ impl<'a> Reader<'a> {
     fn hand_on(&mut self) -> Result<()> {
         let (mut grid, mut audit) = (std::mem::take(&mut self.grid), std::mem::take(&mut self.audit));
         if grid.series == 0 && self.handed_on == f64::NEG_INFINITY {
-            return Err(Error::input(format!(
-                "there are no readings in {}",
-                crate::error::some_of(&self.files)
-            )));
+            return Err(Error::input(format!("there are no readings in {}", some_of(&self.files))));
         }
         let timeline = timeline::arrange(&mut grid, &self.files, &mut self.calendar, &mut audit)?;
         if let Some((first, _)) =

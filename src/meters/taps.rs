@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::Path;
 
+use serde::Serialize;
+
 use super::ReadOptions;
 use super::header::time_columns;
 use super::sheet::{Sheet, column_named};
@@ -13,7 +15,18 @@ use crate::error::{Diagnostic, Error, Location, Result};
 
 const MAX_ROWS: usize = 10_000_000;
 const MAX_REGULATORS: usize = 1000;
+const MAX_STEPS: f64 = 1000.0;
 const WANTED: &str = "`time`, `regulator` and `tap`";
+
+/// One regulator's tap at each time step.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct TapSeries {
+    /// The regulator's name.
+    pub regulator: String,
+    /// Steps from neutral.
+    pub steps: Vec<f64>,
+}
 
 /// Tap positions in steps from neutral, by control or transformer name. A position holds until the next row.
 #[derive(Clone, Debug, Default)]
@@ -30,6 +43,16 @@ fn columns(header: &[String]) -> Option<(Vec<usize>, usize, usize)> {
     )?;
     let tap = column_named(header, &["tap", "tapposition", "position", "tapnumber", "taps", "steps"])?;
     Some((Some(time_columns(header)).filter(|time| !time.is_empty())?, name, tap))
+}
+
+/// A name in lower case, without its class.
+fn key(name: &str) -> String {
+    let lower = name.to_lowercase();
+    ["regcontrol.", "transformer."]
+        .iter()
+        .find_map(|class| lower.strip_prefix(class))
+        .unwrap_or(&lower)
+        .into()
 }
 
 impl TapLog {
@@ -49,6 +72,35 @@ impl TapLog {
         Self::read(Sheet::new(name, content, WANTED, |header| columns(header).is_some())?, options)
     }
 
+    /// Adds a regulator's positions, in steps from neutral, at times written as for [`Readings::new`](super::Readings::new).
+    ///
+    /// # Errors
+    /// [`Error::Input`] if the name is taken, the lengths differ, a position is not finite, or a time is not
+    /// understood, out of order, or on another clock than those before.
+    pub fn add_regulator(
+        &mut self,
+        name: &str,
+        times: impl IntoIterator<Item = impl ToString>,
+        steps: &[f64],
+    ) -> Result<()> {
+        let (Timeline { seconds, epoch, .. }, key) = (Timeline::new(times)?, key(name));
+        let fault = if key.is_empty() || self.series.contains_key(&key) {
+            "has an empty or a taken name"
+        } else if steps.is_empty()
+            || steps.len() != seconds.len()
+            || !steps.iter().all(|steps| steps.abs() <= MAX_STEPS)
+        {
+            "needs a position in steps from neutral for each time"
+        } else if !self.series.is_empty() && epoch != self.epoch {
+            "is not on the clock of the others"
+        } else {
+            self.series.insert(key, seconds.into_iter().zip(steps.iter().copied()).collect());
+            self.epoch = epoch;
+            return Ok(());
+        };
+        Err(Error::input(format!("regulator `{name}` {fault}")))
+    }
+
     fn read(mut sheet: Sheet<'_>, options: &ReadOptions) -> Result<Self> {
         let (time, name, tap) = columns(&sheet.header).unwrap_or_default();
         let (decimal, mut stamps) = (sheet.decimal([tap].into_iter()), Vec::<(String, usize)>::new());
@@ -57,13 +109,13 @@ impl TapLog {
             if sheet.text(Some(tap)) == sheet.header[tap] {
                 continue;
             }
-            let (steps, regulator) = (sheet.number(tap, decimal)?, sheet.text(Some(name)).to_lowercase());
+            let (steps, regulator) = (sheet.number(tap, decimal)?, key(&sheet.text(Some(name))));
             let text = time.iter().map(|&column| sheet.text(Some(column))).collect::<Vec<_>>().join(" ");
             rows += 1;
             if rows > MAX_ROWS || series.len() > MAX_REGULATORS || text.len() + regulator.len() > 200 {
                 return Err(sheet.error(format!("the log passes the limit of {MAX_ROWS} rows, {MAX_REGULATORS} names or 200 bytes a row")).into());
             }
-            if regulator.is_empty() || steps.is_nan() || steps.abs() > 1000.0 {
+            if regulator.is_empty() || steps.is_nan() || steps.abs() > MAX_STEPS {
                 return Err(sheet
                     .error("this row needs a name, and a tap in steps from neutral".into())
                     .into());
@@ -71,11 +123,7 @@ impl TapLog {
             if stamps.last().is_none_or(|(last, _)| *last != text) {
                 stamps.push((text, sheet.line()));
             }
-            let plain = ["regcontrol.", "transformer."]
-                .iter()
-                .find_map(|class| regulator.strip_prefix(class))
-                .unwrap_or(&regulator);
-            series.entry(plain.into()).or_default().push(((stamps.len() - 1) as f64, steps));
+            series.entry(regulator).or_default().push(((stamps.len() - 1) as f64, steps));
         }
         if rows == 0 {
             return Err(Error::input(format!("{} has no rows", sheet.name)));

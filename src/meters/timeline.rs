@@ -3,7 +3,7 @@
 use super::grid::Grid;
 use super::time::{Calendar, Epoch};
 use super::{Audit, Cause, Tally};
-use crate::error::{Diagnostic, Location, Result, some_of};
+use crate::error::{Diagnostic, Error, Location, Result, some_of};
 use crate::linalg::median;
 
 const USUAL_STEPS: [f64; 12] = [1.0, 2.0, 5.0, 10.0, 15.0, 30.0, 60.0, 300.0, 600.0, 900.0, 1800.0, 3600.0];
@@ -24,6 +24,16 @@ pub(super) fn spacing(seconds: impl Iterator<Item = f64> + Clone) -> f64 {
 }
 
 impl Timeline {
+    pub fn new(times: impl IntoIterator<Item = impl ToString>) -> Result<Self> {
+        let texts: Vec<String> = times.into_iter().map(|time| time.to_string()).collect();
+        let found = Calendar::default().seconds(&texts.iter().map(String::as_str).collect::<Vec<_>>());
+        let (seconds, epoch) = found.map_err(|(_, cause)| Error::input(cause))?;
+        if let Some(t) = (1..seconds.len()).find(|&t| seconds[t] <= seconds[t - 1]) {
+            return Err(Error::input(format!("`{}` does not come after `{}`", texts[t], texts[t - 1])));
+        }
+        Ok(Self { texts, seconds, epoch })
+    }
+
     pub fn step(&self) -> f64 {
         spacing(self.seconds.iter().copied())
     }

@@ -1,10 +1,12 @@
 //! The compound admittance matrix of a circuit, over all its nodes.
 
+mod no_load;
 mod reduced;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub(crate) use no_load::NoLoad;
 pub(crate) use reduced::Reduced;
 
 use crate::circuit::{Branch, Circuit, Control, GROUND};

@@ -2,7 +2,7 @@
 
 use super::{Network, stamp};
 use crate::circuit::{GROUND, Port};
-use crate::linalg::{C, Sparse, ZERO};
+use crate::linalg::{C, Sparse, Square, ZERO};
 
 /// How much stiffer than its bus the source is that stands in for an ideal slack.
 const SLACK_STIFFNESS: f64 = 1e8;
@@ -90,12 +90,7 @@ impl Reduced {
     }
 
     /// Calls `add` for the entries of a primitive matrix on these original nodes, in the new numbering.
-    pub fn stamp(
-        &self,
-        nodes: &[usize],
-        primitive: &crate::linalg::Square,
-        add: impl FnMut(usize, usize, C),
-    ) {
+    pub fn stamp(&self, nodes: &[usize], primitive: &Square, add: impl FnMut(usize, usize, C)) {
         let nodes: Vec<usize> = nodes.iter().map(|&node| self.port(Port::to_ground(node)).plus).collect();
         stamp(&nodes, primitive, add);
     }

@@ -3,7 +3,8 @@
 use serde::Serialize;
 
 use crate::error::{Error, Result};
-use crate::meters::{Audit, Cause, Readings, Tally};
+use crate::linalg::{C, abs, finite, wrapped};
+use crate::meters::{Audit, Cause, Readings, Tally, TapSeries};
 
 /// What was retrieved for one meter at one time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -46,16 +47,6 @@ pub struct MeterFit {
     pub outliers: usize,
 }
 
-/// The taps of a regulator that has no log, as the voltages show them.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct TapEstimate {
-    /// The regulator; with no feeder, a meter behind it.
-    pub regulator: String,
-    /// Whole steps for each of [`Angles::times`]: from neutral, or with no feeder from its usual position.
-    pub steps: Vec<f64>,
-}
-
 /// [`Estimate`]'s numbers, with NaN for none.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Values {
@@ -77,8 +68,8 @@ impl Values {
         current_angle: f64::NAN,
     };
 
-    pub fn with_current(self, current: crate::linalg::C) -> Self {
-        let amps = crate::linalg::abs(current);
+    pub fn with_current(self, current: C) -> Self {
+        let amps = abs(current);
         Self { amps, current_angle: if amps > 0.0 { current.arg().to_degrees() } else { f64::NAN }, ..self }
     }
 
@@ -99,7 +90,7 @@ pub struct Angles {
     /// With a feeder, the node that each meter is on.
     pub(crate) nodes: Vec<Option<usize>>,
     pub(super) fits: Vec<MeterFit>,
-    pub(super) taps: Vec<TapEstimate>,
+    pub(super) taps: Vec<TapSeries>,
     pub(super) audit: Audit,
 }
 
@@ -109,7 +100,7 @@ impl Angles {
         readings: &Readings,
         meters: Vec<String>,
         mut values: Vec<Values>,
-        mut taps: Vec<TapEstimate>,
+        mut taps: Vec<TapSeries>,
         mut audit: Audit,
     ) -> Result<Self> {
         let sound: Vec<bool> =
@@ -156,22 +147,21 @@ impl Angles {
 
     /// The estimate at an index into [`Angles::times`] and one into [`Angles::meters`].
     pub fn get(&self, time: usize, meter: usize) -> Option<Estimate<'_>> {
-        let (name, count, known) =
-            (self.meters.get(meter)?, self.meters.len(), |x: f64| Some(x).filter(|x| x.is_finite()));
+        let (name, count) = (self.meters.get(meter)?, self.meters.len());
         let (text, now) = (self.times.get(time)?, &self.values[time * count + meter]);
         let step = time.checked_sub(1).map(|before| match &self.values[before * count + meter] {
             before if now.angle.is_nan() => now.shift - before.shift,
-            before => crate::linalg::wrapped(now.angle - before.angle),
+            before => wrapped(now.angle - before.angle),
         });
         Some(Estimate {
             time: text,
             meter: name,
             volts: now.volts,
-            angle_deg: known(now.angle),
-            shift_deg: known(now.shift).filter(|_| !self.floating),
+            angle_deg: finite(now.angle),
+            shift_deg: finite(now.shift).filter(|_| !self.floating),
             sigma_deg: now.sigma,
-            amps: known(now.amps),
-            current_angle_deg: known(now.current_angle).filter(|_| !self.floating),
+            amps: finite(now.amps),
+            current_angle_deg: finite(now.current_angle).filter(|_| !self.floating),
             step_deg: step,
         })
     }
@@ -187,8 +177,9 @@ impl Angles {
         &self.fits
     }
 
-    /// The taps that moved with no log.
-    pub fn taps(&self) -> &[TapEstimate] {
+    /// The taps that moved with no log, in whole steps at each of [`Angles::times`]. With no feeder a regulator
+    /// is named by a meter behind it, and its steps count from its usual position.
+    pub fn taps(&self) -> &[TapSeries] {
         &self.taps
     }
 

@@ -3,14 +3,15 @@
 //!
 //! The sensitivities are those at the mean of the readings, so one operator serves every step.
 
+use faer::Mat;
 use faer::linalg::solvers::DenseSolveCore;
-use faer::{Mat, MatRef};
 
 use super::angles::Values;
+use super::operator::{LinearRows, angle_operator, turns};
 use super::port_model::mean_point;
 use super::{ANGLE_PER_VOLT, Angles, PortModel, RetrieveOptions};
 use crate::error::{Diagnostic, Error, Result, some_of};
-use crate::jacobian::lemma_entry;
+use crate::jacobian::{lemma_entry, real_jacobian};
 use crate::linalg::{C, ZERO, mean, quantile, robust_spread, wrapped};
 use crate::matrix::{Matrix, MatrixKind};
 use crate::meters::{Cause, Forecaster, Meter, Readings, Tally};
@@ -21,100 +22,12 @@ const SLACK: f64 = 1e-7;
 /// Per unit of voltage that the linear form itself misses on a feeder.
 const LINEAR: f64 = 5e-4;
 
-/// Passes that feed back what the linear form leaves out; each gains about two digits.
-const CORRECTIONS: usize = 2;
-
-/// Which equations give the angle steps.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum LinearRows {
-    /// Those of active power.
-    Active,
-    /// Those of reactive power.
-    Reactive,
-    /// Both, by plain least squares, as in the paper. Voltage noise ruins this on a feeder.
-    Both,
-    /// Both, weighted by the noise of the powers and of the voltages.
-    #[default]
-    Weighted,
-}
-
 /// ds/dv between meters, from which the lemma gives the angle blocks.
 #[derive(Clone, Debug)]
 pub struct Sensitivities {
     labels: Vec<String>,
     ds_dv: Mat<C>,
     model: Option<PortModel>,
-}
-
-/// `K` with `Δθ = K [Δp; Δq; Δv]`. `noise` gives the standard deviations of those three, for the weighted form,
-/// in which the true `Δv` are unknowns too.
-pub(crate) fn angle_operator(
-    ds_dv: MatRef<'_, C>,
-    ds_dtheta: MatRef<'_, C>,
-    rows: LinearRows,
-    noise: &[f64],
-) -> Result<Mat<f64>> {
-    let (n, weighted) = (ds_dv.nrows(), rows == LinearRows::Weighted);
-    let part = |block: MatRef<'_, C>, i: usize, k: usize| {
-        if i < n { block[(i, k)].re } else { block[(i - n, k)].im }
-    };
-    let used = match rows {
-        LinearRows::Active => 0..n,
-        LinearRows::Reactive => n..2 * n,
-        LinearRows::Both => 0..2 * n,
-        LinearRows::Weighted => 0..3 * n,
-    };
-    let weight = |i: usize| if weighted { noise[i].recip() } else { 1.0 };
-    let entry = |i: usize, k: usize| match (i < 2 * n, k < n) {
-        (true, true) => part(ds_dtheta, i, k),
-        (true, false) => part(ds_dv, i, k - n),
-        (false, _) => f64::from(i - n == k),
-    };
-    let unknowns = if weighted { 2 * n } else { n };
-    let mut system =
-        Mat::from_fn(used.len(), unknowns, |i, k| weight(used.start + i) * entry(used.start + i, k));
-    let sizes: Vec<f64> = system.col_iter().map(|column| column.norm_l2()).collect();
-    system.col_iter_mut().zip(&sizes).for_each(|(column, size)| column.iter_mut().for_each(|x| *x /= size));
-    let qr = system.qr();
-    if !(0..unknowns).all(|k| qr.thin_R()[(k, k)].abs() > 1e-13) {
-        return Err(Error::Undetermined(
-            "the angle blocks are singular, so these sensitivities do not determine the angles".into(),
-        ));
-    }
-    let mut picked = Mat::from_fn(unknowns, n, |i, k| if i == k { sizes[k].recip() } else { 0.0 });
-    qr.thin_R().transpose().solve_lower_triangular_in_place(&mut picked);
-    let inverse = qr.compute_thin_Q() * picked;
-    let mut operator = Mat::from_fn(n, 3 * n, |i, k| {
-        if used.contains(&k) { inverse[(k - used.start, i)] * weight(k) } else { 0.0 }
-    });
-    if !weighted {
-        let by_volts = operator.subcols(0, 2 * n) * Mat::from_fn(2 * n, n, |i, k| -part(ds_dv, i, k));
-        operator.subcols_mut(2 * n, n).copy_from(by_volts);
-    }
-    Ok(operator)
-}
-
-/// The angles' departures from the operating point, for `[Δp; Δq; Δv]` of the injections in each column.
-///
-/// With `x = U / U0`, the currents are linear in `x`, so the linear form holds exactly between
-/// `s / x - s0 + s0 (x - 1)` and the two parts of `x - 1`. Each pass takes `x` from the one before.
-fn turns(operator: &Mat<f64>, steps: &Mat<f64>, point: &[(f64, C)]) -> Mat<f64> {
-    let (n, mut turns, mut exact) = (point.len(), operator * steps, steps.clone());
-    let ratio = |k: usize, t: usize| 1.0 + steps[(2 * n + k, t)] / point[k].0;
-    for _ in 0..CORRECTIONS {
-        for t in 0..steps.ncols() {
-            for (k, &(volts, drawn)) in point.iter().enumerate() {
-                let x = C::from_polar(ratio(k, t), turns[(k, t)]);
-                let s = C::new(steps[(k, t)], steps[(n + k, t)]) - drawn;
-                C { re: exact[(k, t)], im: exact[(n + k, t)] } = s / x + drawn - drawn * (x - 1.0);
-                exact[(2 * n + k, t)] = volts * (x.re - 1.0);
-            }
-        }
-        let across = operator * &exact;
-        turns = Mat::from_fn(n, steps.ncols(), |k, t| (across[(k, t)] / ratio(k, t)).clamp(-1.0, 1.0).asin());
-    }
-    turns
 }
 
 impl PortModel {
@@ -214,11 +127,7 @@ impl Sensitivities {
         ds_dtheta: &Mat<C>,
     ) -> (Mat<f64>, f64) {
         let (n, forecaster, mut filled) = (chosen.len(), Forecaster::new(clean), 0);
-        let part = |i: usize, k: usize| {
-            Some(if k < n { ds_dtheta[(i % n, k)] } else { self.ds_dv[(i % n, k - n)] })
-                .map_or(0.0, |z| if i < n { z.re } else { z.im })
-        };
-        let inverse = Mat::from_fn(2 * n, 2 * n, part).partial_piv_lu().inverse();
+        let inverse = real_jacobian(ds_dtheta.as_ref(), self.ds_dv.as_ref()).partial_piv_lu().inverse();
         let mut steps = Mat::zeros(3 * n, clean.steps());
         for (t, &head) in head.iter().enumerate() {
             for (k, (&index, &(_, usual))) in chosen.iter().zip(point).enumerate() {

@@ -4,19 +4,21 @@ mod angles;
 mod inspect;
 mod learn;
 mod linear;
+mod operator;
 mod port_model;
+mod reduce;
 mod seats;
 mod wls;
 
-pub use angles::{Angles, Estimate, MeterFit, TapEstimate};
+pub use angles::{Angles, Estimate, MeterFit};
 pub use learn::Learned;
-pub(crate) use linear::angle_operator;
-pub use linear::{LinearRows, Sensitivities};
+pub use linear::Sensitivities;
+pub use operator::LinearRows;
+pub(crate) use operator::angle_operator;
 pub use port_model::PortModel;
 use seats::Seats;
-pub(crate) use wls::no_load;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, did_you_mean};
 use crate::meters::{Meter, TapLog};
 use crate::solution::Coverage;
 
@@ -89,10 +91,7 @@ impl RetrieveOptions {
         else {
             return Ok(());
         };
-        let help = crate::error::did_you_mean(
-            head,
-            meters.iter().filter_map(|meter| meter.place().split('.').next()),
-        );
+        let help = did_you_mean(head, meters.iter().filter_map(|meter| meter.place().split('.').next()));
         Err(crate::Diagnostic::error(format!("no meter reads a voltage at the head `{head}`"))
             .help(help)
             .into())

@@ -5,20 +5,14 @@
 
 use faer::linalg::solvers::{DenseSolveCore, Solve};
 use faer::{Col, Mat, MatRef};
+use serde::Serialize;
+use serde::ser::SerializeStruct;
 
-use super::Seats;
-use super::wls::no_load;
-use crate::circuit::Port;
 use crate::error::{Diagnostic, Error, Result, did_you_mean, some_of};
 use crate::jacobian::lemma_entry;
-use crate::linalg::{C, J, Lu, ZERO, abs, mean};
+use crate::linalg::{C, J, ZERO, abs, mean};
 use crate::matrix::{Matrix, MatrixKind};
-use crate::meters::{Audit, Meter, Readings};
-use crate::network::Reduced;
-use crate::solution::Solution;
-
-/// Its matrices are dense.
-const MAX_PORTS: usize = 4000;
+use crate::meters::Meter;
 
 /// A singular value must be this many times its own standard deviation to be inverted.
 const SIGNIFICANT: f64 = 10.0;
@@ -32,6 +26,9 @@ pub(super) struct Uncertainty {
 }
 
 /// The impedances between the meters that read both voltage and power, at one operating point.
+///
+/// It serializes as `meters`, `no_load_volts`, `volts`, `drawn_va`, and the rows of `ohms`, or a `refusal` if the
+/// readings do not determine those. Each phasor counts from its own port's no-load angle.
 #[derive(Clone, Debug)]
 pub struct PortModel {
     pub(super) labels: Vec<String>,
@@ -54,6 +51,11 @@ pub struct PortModel {
 pub(super) fn mean_point(meter: &Meter) -> (f64, C) {
     let [volts, kw, kvar] = [&meter.volts, &meter.kw, &meter.kvar].map(|series| mean(series.iter().copied()));
     (volts, C::new(kw, kvar) * 1e3)
+}
+
+/// The real part in an even row of a real matrix, and the imaginary part in an odd one.
+fn part(z: C, row: usize) -> f64 {
+    [z.re, z.im][row % 2]
 }
 
 impl PortModel {
@@ -105,8 +107,9 @@ impl PortModel {
     ///
     /// # Errors
     /// [`Error::Input`] for a name that it lacks.
-    pub fn without(&self, names: &[String]) -> Result<Self> {
-        let is = |label: &String, name: &String| label.eq_ignore_ascii_case(name);
+    pub fn without(&self, names: &[impl AsRef<str>]) -> Result<Self> {
+        let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
+        let is = |label: &String, name: &str| label.eq_ignore_ascii_case(name);
         if let Some(name) = names.iter().find(|name| !self.labels.iter().any(|label| is(label, name))) {
             let help = did_you_mean(name, self.labels.iter().map(String::as_str));
             return Err(Diagnostic::error(format!("no meter `{name}` reads both voltage and power"))
@@ -141,10 +144,7 @@ impl PortModel {
     fn noise(&self, left: MatRef<'_, C>, right: MatRef<'_, C>) -> Vec<f64> {
         let Some(Uncertainty { rows, columns }) = &self.uncertainty else { return vec![0.0; left.ncols()] };
         let spread = |turn: C| {
-            columns
-                * Mat::from_fn(2 * rows.len(), right.ncols(), |i, k| {
-                    Some(right[(i / 2, k)] * turn).map_or(0.0, |x| [x.re, x.im][i % 2])
-                })
+            columns * Mat::from_fn(2 * rows.len(), right.ncols(), |i, k| part(right[(i / 2, k)] * turn, i))
         };
         let (real, imaginary) = (spread(1.0.into()), spread(J));
         let of = |k: usize| {
@@ -200,7 +200,7 @@ impl PortModel {
     /// `dU / U` for each injected watt (`unit` 1) or var (`unit` j), which needs no inverse of `Z`:
     /// `dU - Z conj(s dU / U^2) = Z conj(ds / U)`.
     fn response(&self, unit: C) -> Mat<C> {
-        let (order, part) = (self.u.len(), |z: C, i: usize| [z.re, z.im][i % 2]);
+        let order = self.u.len();
         let feedback = |i: usize, k: usize| {
             self.z[(i / 2, k / 2)] * (self.s[k / 2] * [1.0.into(), J][k % 2] / self.u[k / 2].powi(2)).conj()
         };
@@ -260,92 +260,16 @@ impl PortModel {
     }
 }
 
-impl Solution {
-    /// The feeder reduced to those meters of `readings` that read both voltage and power, at their means.
-    /// Loads with no meter keep the currents of this solution.
-    ///
-    /// # Errors
-    /// [`Error::Input`] for a meter that is not on one port of the feeder, and [`Error::Undetermined`] if the
-    /// mean readings fit no state.
-    pub fn port_model(&self, readings: &Readings) -> Result<PortModel> {
-        let (state, circuit) = (&self.state, self.state.circuit());
-        let seats = Seats::new(state, &readings.meters, &mut Audit::default())?;
-        let chosen: Vec<_> =
-            seats.seats.iter().zip(&readings.meters).filter(|(seat, _)| !seat.outlets.is_empty()).collect();
-        if let Some((_, meter)) = chosen
-            .iter()
-            .find(|(seat, meter)| meter.volts.is_empty() || seat.ports[..] != [seat.outlets[0].sense])
-        {
-            return Err(Error::input(format!(
-                "meter `{}` does not read the voltage and the power of one port, which this needs",
-                meter.name
-            )));
-        }
-        if !(1..=MAX_PORTS).contains(&chosen.len()) {
-            return Err(Error::input(format!(
-                "{} meters read both voltage and power; this needs 1 to {MAX_PORTS}",
-                chosen.len()
-            )));
-        }
-        let outlets: Vec<_> = chosen.iter().map(|(seat, _)| seat.outlets[0]).collect();
-        let reduced = Reduced::new(
-            &state.network,
-            outlets.iter().flat_map(|o| [o.sense.plus, o.sense.minus, o.path.minus]),
-        );
-        let (idle, lu): (Vec<C>, Lu) = no_load(state, &reduced)?;
-        let heads: Vec<usize> = circuit
-            .head()
-            .iter()
-            .map(|&node| reduced.place[node])
-            .filter(|&node| node < idle.len())
-            .collect();
-        let w: Vec<C> = outlets.iter().map(|outlet| reduced.port(outlet.sense).across(&idle)).collect();
-        // The drops at the ports for some drawn currents, in their own frames, less what the head drops.
-        let drops = |drawn: &[(Port, C)]| {
-            let mut x = vec![ZERO; idle.len()];
-            drawn.iter().for_each(|&(port, current)| {
-                reduced.port(port).ends().for_each(|(node, sign)| x[node] += sign * current)
-            });
-            lu.solve(&mut x);
-            let head = heads.iter().map(|&k| x[k] * idle[k].conj()).sum::<C>()
-                / heads.iter().map(|&k| idle[k].norm_sqr()).sum::<f64>();
-            (
-                outlets
-                    .iter()
-                    .zip(&w)
-                    .map(|(o, &w)| (reduced.port(o.sense).across(&x) / w - head) * abs(w))
-                    .collect::<Vec<C>>(),
-                head,
-            )
-        };
-        let (columns, head): (Vec<Vec<C>>, Vec<C>) =
-            outlets.iter().zip(&w).map(|(outlet, &w)| drops(&[(outlet.path, w / abs(w))])).unzip();
-        let mut fixed: Vec<(Port, C)> =
-            circuit.current_sources.iter().map(|&(port, current)| (port, -current)).collect();
-        for (index, ports) in &seats.unmetered {
-            let own =
-                circuit.devices[*index].ports.iter().enumerate().filter(|(_, port)| ports.contains(port));
-            fixed.extend(own.map(|(k, &port)| {
-                (port, circuit.devices[*index].current(k, state.powers[*index], &state.voltages))
-            }));
-        }
-        let model = PortModel {
-            labels: chosen.iter().map(|(_, meter)| meter.name.clone()).collect(),
-            heads: seats
-                .seats
-                .iter()
-                .zip(&readings.meters)
-                .filter(|(seat, _)| seat.on_source_bus)
-                .map(|(_, meter)| meter.name.clone())
-                .collect(),
-            w: w.iter().zip(drops(&fixed).0).map(|(&w, drop)| abs(w) - drop).collect(),
-            z: Mat::from_fn(w.len(), w.len(), |i, k| columns[k][i]),
-            u: outlets.iter().zip(&w).map(|(outlet, w)| outlet.sense.across(&state.voltages) / w).collect(),
-            s: Vec::new(),
-            frame: Some((w.iter().map(|w| w.arg()).collect(), head)),
-            uncertainty: None,
-            refusal: None,
-        };
-        model.at(&chosen.iter().map(|(_, meter)| mean_point(meter)).collect::<Vec<_>>())
+impl Serialize for PortModel {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let ohms: Vec<Vec<C>> = self.z.row_iter().map(|row| row.iter().copied().collect()).collect();
+        let mut fields = serializer.serialize_struct("PortModel", 6)?;
+        fields.serialize_field("meters", &self.labels)?;
+        fields.serialize_field("no_load_volts", &self.w)?;
+        fields.serialize_field("volts", &self.u)?;
+        fields.serialize_field("drawn_va", &self.s)?;
+        fields.serialize_field("ohms", &self.refusal.is_none().then_some(ohms))?;
+        fields.serialize_field("refusal", &self.refusal)?;
+        fields.end()
     }
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::Simulation;
-use super::simulate::{Random, times};
+use super::random::Random;
+use super::simulate::times;
 use crate::Solution;
-use crate::circuit::{BranchModel, Circuit, GROUND};
+use crate::circuit::{BranchModel, Circuit, GROUND, Port};
 use crate::error::Result;
 use crate::flow::State;
 use crate::linalg::{abs, mean, wrapped};
@@ -22,7 +23,7 @@ impl Simulation {
             .iter_mut()
             .flat_map(|meter| [&mut meter.volts, &mut meter.kw, &mut meter.kvar])
             .for_each(coarse);
-        self.taps.iter_mut().for_each(|(_, log)| coarse(log));
+        self.taps.iter_mut().for_each(|log| coarse(&mut log.steps));
         let middle = |some: &[[f64; 2]]| {
             [0, 1].map(|k| {
                 some[0][k] + mean(some.iter().take(span).map(|angles| wrapped(angles[k] - some[0][k])))
@@ -118,7 +119,7 @@ impl Simulation {
                     .zip(&original.devices)
                     .filter(|(_, was)| was.ports[0] == *port);
                 moved.for_each(|(device, _)| device.ports[0].plus = next);
-                meter.entry.at = original.port_name(crate::circuit::Port { plus: next, ..*port });
+                meter.entry.at = original.port_name(Port { plus: next, ..*port });
             }
         }
         State::solve(Arc::new(circuit)).map(Solution::new)

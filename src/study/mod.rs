@@ -18,6 +18,7 @@ mod options;
 mod page;
 mod paper;
 mod plot;
+mod random;
 mod simulate;
 mod trial;
 
@@ -114,7 +115,7 @@ impl Study {
             steps: outcomes[0].steps,
             options: options.clone(),
             lemma: solution.lemma(),
-            certificate: solution.certify(&[]).ok(),
+            certificate: solution.certify().ok(),
             scores,
             figures,
         })

@@ -1,19 +1,18 @@
 //! Meters simulated by nonlinear power flows, with their true angles.
 
-use rand::{RngExt, SeedableRng};
-use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use serde::Serialize;
+use serde::ser::SerializeStruct;
 
 use super::SimulationOptions;
+use super::random::Random;
 use crate::circuit::{GROUND, Port};
 use crate::error::{Error, Result};
 use crate::flow::{Demand, SeriesSolver, Solver, State};
 use crate::linalg::{C, ZERO, abs, wrapped};
-use crate::meters::{Meter, Readings, TapLog};
-use crate::network::Reduced;
-use crate::retrieve::no_load;
+use crate::meters::{Meter, Readings, TapLog, TapSeries};
+use crate::network::{NoLoad, Reduced};
 use crate::{RetrieveOptions, Solution};
 
 /// Meters times steps, which is about 3 GB.
@@ -22,43 +21,6 @@ const TOLERANCE: f64 = 1e-11;
 
 /// 2026-03-02T00:00, a Monday.
 const START: i64 = 1_772_409_600;
-
-/// A seeded stream of random numbers; streams of another `purpose` or `index` are independent.
-pub(super) struct Random(Xoshiro256PlusPlus);
-
-impl Random {
-    pub fn new(seed: u64, purpose: &str, index: usize) -> Self {
-        let mixed = purpose
-            .bytes()
-            .map(u64::from)
-            .chain([index as u64])
-            .fold(seed, |sum, part| (sum ^ part).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29));
-        Self(Xoshiro256PlusPlus::seed_from_u64(mixed))
-    }
-
-    pub fn normal(&mut self) -> f64 {
-        self.0.sample(rand_distr::StandardNormal)
-    }
-
-    pub fn complex(&mut self) -> C {
-        C::new(self.normal(), self.normal())
-    }
-
-    pub fn chance(&mut self, chance: f64) -> bool {
-        self.0.random::<f64>() < chance
-    }
-
-    /// A first-order autoregression of unit variance.
-    fn wander(&mut self, steps: usize, memory: f64) -> Vec<f64> {
-        let (mut x, fresh) = (self.normal(), (1.0 - memory * memory).sqrt());
-        (0..steps)
-            .map(|_| {
-                x = memory * x + fresh * self.normal();
-                x
-            })
-            .collect()
-    }
-}
 
 /// One meter's truth at one time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -83,7 +45,7 @@ pub struct Simulation {
     pub(super) ports: Vec<Port>,
     pub(super) truth: Vec<Vec<[f64; 2]>>,
     /// For each regulator, its tap at each step.
-    pub(super) taps: Vec<(String, Vec<f64>)>,
+    pub(super) taps: Vec<TapSeries>,
     pub(super) head: String,
     pub(super) options: SimulationOptions,
 }
@@ -196,12 +158,9 @@ impl Simulation {
         );
         let wanted = || ports.iter().flat_map(|port| [port.plus, port.minus]);
         let reduced = Reduced::new(&state.network, wanted());
-        let idle = no_load(state, &reduced)?.0;
-        let idle_across = |port: Port| reduced.port(port).across(&idle);
-        let (heads, origins): (Vec<Port>, Vec<f64>) = (
-            circuit.head().into_iter().map(Port::to_ground).collect(),
-            ports.iter().map(|&port| idle_across(port).arg()).collect(),
-        );
+        let idle = NoLoad::new(&state.network, &reduced)?;
+        let idle_across = |port: Port| reduced.port(port).across(&idle.voltages);
+        let origins: Vec<f64> = ports.iter().map(|&port| idle_across(port).arg()).collect();
         let observe = |demand: &Demand, u: &[C]| {
             let mut powers = vec![ZERO; ports.len()];
             for ((device, &power), feeds) in circuit.devices.iter().zip(&demand.powers).zip(&feeds) {
@@ -210,7 +169,7 @@ impl Simulation {
                     powers[feed] += device.ports[k].across(u) * device.current(k, power, u).conj() / 1e3
                 });
             }
-            let head = heads.iter().map(|&port| port.across(u) * idle_across(port).conj()).sum::<C>().arg();
+            let head = idle.head_ratio(|(node, _)| u[node]).arg();
             let row = |((port, power), origin): ((&Port, C), &f64)| {
                 let angle = port.across(u).arg();
                 [
@@ -223,16 +182,20 @@ impl Simulation {
             };
             ports.iter().zip(powers).zip(&origins).map(row).collect::<Vec<_>>()
         };
-        let mut taps: Vec<(String, Vec<f64>)> = Vec::new();
+        let mut taps: Vec<TapSeries> = Vec::new();
         let rows = if options.controls && !circuit.controls.is_empty() {
             let mut solver = Solver::resume(state.clone())?;
-            taps = state.taps().into_iter().map(|(name, _)| (name, Vec::new())).collect();
+            taps = state
+                .taps()
+                .into_iter()
+                .map(|(regulator, _)| TapSeries { regulator, steps: Vec::new() })
+                .collect();
             let step = |t: usize| {
                 let mut demand = demand(t);
                 solver.apply(&mut demand, true, TOLERANCE)?;
                 taps.iter_mut()
                     .zip(solver.state.taps())
-                    .for_each(|((_, log), (_, steps))| log.push((steps * 1e6).round() / 1e6 + 0.0));
+                    .for_each(|(log, (_, steps))| log.steps.push((steps * 1e6).round() / 1e6 + 0.0));
                 Ok(observe(&demand, &solver.state.voltages))
             };
             (0..steps).map(step).collect::<Result<Vec<_>>>()?
@@ -256,7 +219,7 @@ impl Simulation {
         let (meters, truth) = ports.par_iter().enumerate().map(one).unzip();
         let (clean, head) = (
             Readings { meters, ..times(steps, options.step_minutes)? },
-            circuit.bus_of(heads[0].plus).name.to_string(),
+            circuit.bus_of(circuit.head()[0]).name.to_string(),
         );
         Ok(Self { noisy: Readings::default(), clean, ports, truth, taps, head, options: options.clone() })
     }
@@ -299,15 +262,15 @@ impl Simulation {
         })
     }
 
-    /// Each regulator's name and its tap at each step, in steps from neutral; empty unless the controls moved.
-    pub fn taps(&self) -> &[(String, Vec<f64>)] {
+    /// Each regulator's tap at each step; empty unless the controls moved.
+    pub fn taps(&self) -> &[TapSeries] {
         &self.taps
     }
 
     /// The head, the noises and the tap log that go with the readings.
     pub fn retrieve_options(&self) -> RetrieveOptions {
         let (timeline, stated) = (&self.clean.timeline, |noise: f64| noise.max(1e-6));
-        let log = |(name, steps): &(String, Vec<f64>)| {
+        let log = |TapSeries { regulator: name, steps }: &TapSeries| {
             (name.clone(), timeline.seconds.iter().copied().zip(steps.iter().copied()).collect())
         };
         RetrieveOptions {
@@ -318,5 +281,16 @@ impl Simulation {
             taps: TapLog { series: self.taps.iter().map(log).collect(), epoch: timeline.epoch },
             ..RetrieveOptions::default()
         }
+    }
+}
+
+impl Serialize for Simulation {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("Simulation", 4)?;
+        fields.serialize_field("readings", &self.noisy)?;
+        fields.serialize_field("clean_readings", &self.clean)?;
+        fields.serialize_field("truth", &self.truth().collect::<Vec<_>>())?;
+        fields.serialize_field("taps", &self.taps)?;
+        fields.end()
     }
 }

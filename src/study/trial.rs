@@ -7,10 +7,10 @@ use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use super::layout::Layout;
-use super::simulate::Random;
+use super::random::Random;
 use super::{Figure, Parameter, Simulation, StudyOptions, corrupt, figures};
 use crate::error::{Error, Result};
-use crate::linalg::{mean, rms, wrapped};
+use crate::linalg::{finite, mean, rms, wrapped};
 use crate::{Angles, LinearRows, Solution};
 
 /// The linear method's dense work grows with the cube of this.
@@ -219,10 +219,7 @@ pub(super) fn scores(repeats: &[Outcome], setting: Option<(Parameter, f64)>) -> 
             results().flatten().flat_map(|(sums, _)| sums.keys().copied()).chain([None]).collect();
         phases.into_iter().map(move |phase| {
             let sums: Vec<&[f64; 5]> = results().flatten().filter_map(|(sums, _)| sums.get(&phase)).collect();
-            let (roots, known) = (
-                |k: usize| sums.iter().map(move |sum| (sum[k] / sum[0]).sqrt()),
-                |x: f64| Some(x).filter(|x| x.is_finite()),
-            );
+            let roots = |k: usize| sums.iter().map(move |sum| (sum[k] / sum[0]).sqrt());
             let (count, usual) = (sums.len() as f64, mean(roots(2)));
             Score {
                 parameter: setting.map(|(parameter, _)| parameter),
@@ -230,13 +227,13 @@ pub(super) fn scores(repeats: &[Outcome], setting: Option<(Parameter, f64)>) -> 
                 method,
                 phase,
                 repeats: sums.len(),
-                rms_deg: known(mean(roots(1))),
-                shift_rms_deg: known(usual),
-                shift_spread_deg: known(
+                rms_deg: finite(mean(roots(1))),
+                shift_rms_deg: finite(usual),
+                shift_spread_deg: finite(
                     rms(roots(2).map(|root| root - usual)) * (count / (count - 1.0)).sqrt(),
                 ),
-                true_shift_deg: known(mean(roots(3))),
-                within_two_sigma: known(mean(sums.iter().map(|sum| sum[4] / sum[0]))),
+                true_shift_deg: finite(mean(roots(3))),
+                within_two_sigma: finite(mean(sums.iter().map(|sum| sum[4] / sum[0]))),
                 warned: results().flatten().filter(|(_, warned)| *warned).count(),
                 failure: results().find_map(|result| result.as_ref().err().cloned()),
             }

@@ -180,6 +180,8 @@ fn a_failure_leaves_no_file_and_wrong_usage_exits_with_2() {
     std::fs::write(folder.path().join("meters.csv"), "time,meter,volts\n1,nowhere.1,230\n").unwrap();
     assert_eq!(run(folder.path(), "retrieve meters.csv --feeder example:three-bus -o out.csv").code, Some(1));
     assert!(run(folder.path(), "inspect meters.csv -o meters.csv").err.contains("this is an input"));
+    assert!(run(folder.path(), "solve meters.csv -o ./meters.csv").err.contains("this is an input"));
+    assert!(run(folder.path(), "study -o both --html both").err.contains("two results"));
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
     for line in [
         "solve",

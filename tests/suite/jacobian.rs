@@ -38,7 +38,7 @@ fn the_two_bus_certificate_follows_from_its_jacobian() {
     let entry = |kind| solution.matrix(kind).unwrap().get("2.1", "2.1").unwrap();
     let (by_angle, by_volts) =
         (entry(MatrixKind::DsDtheta), entry(MatrixKind::DsDv) * solution.nodes()[1].base_volts.unwrap());
-    let certificate = solution.certify(&[]).unwrap();
+    let certificate = solution.certify().unwrap();
     let [first, second] = certificate.norms.unwrap().rows;
     assert!(
         (first - (by_volts.re / by_angle.re).abs()).abs() < 1e-9
@@ -53,9 +53,9 @@ fn the_two_bus_certificate_follows_from_its_jacobian() {
 #[test]
 fn a_subset_that_is_found_is_certified_when_asked_for_by_itself() {
     let solution = solved("north-american");
-    let whole = solution.certify(&[]).unwrap();
+    let whole = solution.certify().unwrap();
     assert!(!whole.theorem2 && !whole.theorem1_p.certified);
-    assert!(solution.certify(&whole.theorem2_nodes).unwrap().theorem2);
-    assert!(solution.certify(&whole.theorem1_p.certified_nodes).unwrap().theorem1_p.certified);
-    refused(solution.certify(&["oka1".into()]), &["oka1", "oak1"]);
+    assert!(solution.certify_nodes(&whole.theorem2_nodes).unwrap().theorem2);
+    assert!(solution.certify_nodes(&whole.theorem1_p.certified_nodes).unwrap().theorem1_p.certified);
+    refused(solution.certify_nodes(&["oka1"]), &["oka1", "oak1"]);
 }

@@ -4,6 +4,7 @@
 mod commands;
 mod exports;
 mod fuzzed;
+mod interface;
 mod jacobian;
 mod linear;
 #[cfg(feature = "cli")]

@@ -70,7 +70,7 @@ fn regulator_steps_are_used_from_a_log_and_recovered_without_one() {
                 .filter(|&t| truth[t] - truth[t - 1] != found.steps[t] - found.steps[t - 1])
                 .count()
         };
-        assert!(set.taps().iter().map(|(_, truth)| wrong_moves(truth)).min().unwrap() < 20);
+        assert!(set.taps().iter().map(|truth| wrong_moves(&truth.steps)).min().unwrap() < 20);
     }
 }
 
@@ -197,10 +197,7 @@ fn matrices_that_the_readings_do_not_determine_are_refused() {
     // The three ports of the delta load add up to zero.
     let exact = model("north-american", no_noise);
     refused(exact.matrix(MatrixKind::DpDv), &["rank 30 of 31", "plant.", "--without"]);
-    assert_eq!(
-        exact.without(&["plant.3.1".into()]).unwrap().matrix(MatrixKind::DpDv).unwrap().labels.len(),
-        30
-    );
+    assert_eq!(exact.without(&["plant.3.1"]).unwrap().matrix(MatrixKind::DpDv).unwrap().labels.len(), 30);
     refused(
         model("north-american", |_| {}).matrix(MatrixKind::DvDp),
         &["shop.2", "follow from other meters'"],

@@ -97,7 +97,7 @@ fn taps_come_from_the_log_or_else_from_the_voltages() {
     assert!(errors(&set, &estimated).rms < 0.015 && causes(&estimated) == [Cause::Tap]);
     assert!(!estimated.taps().is_empty());
     for found in estimated.taps() {
-        let truth = &set.taps().iter().find(|(name, _)| *name == found.regulator).unwrap().1;
+        let truth = &set.taps().iter().find(|log| log.regulator == found.regulator).unwrap().steps;
         assert!(found.steps.iter().zip(truth).filter(|(a, b)| a != b).count() <= 3);
     }
     options.taps =

@@ -2,7 +2,7 @@
 
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
-use crate::dss::store::Object;
+use crate::dss::store::{Object, class_named};
 use crate::dss::value::Value;
 
 /// A meter, or a curve that only other kinds of study use.
@@ -17,7 +17,7 @@ impl Object for Passive {
         let known = v
             .text
             .split_once('.')
-            .and_then(|(class, name)| v.script.store.find(crate::dss::store::class_named(class).ok()?, name));
+            .and_then(|(class, name)| v.script.store.find(class_named(class).ok()?, name));
         if known.is_none() {
             v.warn(&format!("it watches `{}`, which is not defined", v.text));
         }

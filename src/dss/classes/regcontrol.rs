@@ -5,7 +5,7 @@ use crate::circuit::{Control, PhaseChoice, Port, Regulation, Regulator};
 use crate::dss::build::Builder;
 use crate::dss::limits;
 use crate::dss::report::Outcome;
-use crate::dss::store::{BusSpec, Object};
+use crate::dss::store::{BusSpec, Object, class_named};
 use crate::dss::value::Value;
 use crate::linalg::ZERO;
 
@@ -61,7 +61,7 @@ impl Object for RegControl {
         let c = &mut self.control;
         match v.property {
             "transformer" => {
-                let auto = v.script.store.find(crate::dss::store::class_named("autotrans")?, v.text);
+                let auto = v.script.store.find(class_named("autotrans")?, v.text);
                 self.transformer = Some(auto.map_or_else(|| v.object("transformer"), Ok)?);
             }
             "winding" => (c.winding, c.tap_winding) = (v.index(limits::PARTS)?, v.index(limits::PARTS)?),

@@ -4,13 +4,14 @@ use faer::Mat;
 use faer::linalg::solvers::SolveLstsq;
 use rayon::prelude::*;
 
-use super::series::{Series, product, rotated};
+use super::series::Series;
+use super::terms::rotated;
 use super::{Learned, causes};
-use crate::error::Result;
-use crate::linalg::{C, mean, quantile, rms};
-use crate::meters::{Audit, Cause, Readings};
+use crate::error::{Result, some_of};
+use crate::linalg::{C, finite, mean, product, quantile, rms};
+use crate::meters::{Audit, Cause, Readings, TapSeries};
 use crate::retrieve::angles::Values;
-use crate::retrieve::{Angles, MeterFit, TapEstimate};
+use crate::retrieve::{ANGLE_PER_VOLT, Angles, MeterFit};
 
 const MAX_ROUNDS: usize = 40;
 
@@ -75,7 +76,7 @@ fn angles(
     series: &Series,
     (x, residuals): (Mat<f64>, Mat<f64>),
     doubt: f64,
-    taps: Vec<TapEstimate>,
+    taps: Vec<TapSeries>,
     audit: Audit,
 ) -> Result<Angles> {
     let (terms, count, forecasts) =
@@ -115,7 +116,7 @@ fn angles(
             }
         },
     );
-    let spread_out = |tap: TapEstimate| TapEstimate {
+    let spread_out = |tap: TapSeries| TapSeries {
         steps: row_of.iter().map(|row| row.map_or(0.0, |row| tap.steps[row])).collect(),
         ..tap
     };
@@ -127,7 +128,7 @@ fn angles(
         audit,
     )?;
     let fit = |(k, outliers): (usize, usize)| {
-        let voltage_residual = Some(rms(series.kept(&residuals, k))).filter(|x| x.is_finite());
+        let voltage_residual = finite(rms(series.kept(&residuals, k)));
         MeterFit {
             meter: terms.voltmeters[k].name.clone(),
             voltage_residual,
@@ -144,7 +145,7 @@ pub(super) fn to_own(
     learned: &Learned,
     readings: &Readings,
     mut series: Series,
-    taps: Vec<TapEstimate>,
+    taps: Vec<TapSeries>,
 ) -> Result<Angles> {
     let settled = settle(learned, &mut series, false);
     angles(learned, readings, &series, settled, 0.0, taps, learned.audit.clone())
@@ -178,11 +179,7 @@ pub(super) fn to_new(
             0.9,
         );
         let names: Vec<String> = moved.iter().map(|&k| terms.voltmeters[k].name.clone()).collect();
-        let place = if names.is_empty() {
-            String::new()
-        } else {
-            format!(", most at {}", crate::error::some_of(&names))
-        };
+        let place = if names.is_empty() { String::new() } else { format!(", most at {}", some_of(&names)) };
         let message = format!(
             "the network seems to have changed since it was learned: voltages are off by {:.2} %{place}; sigmas are widened",
             100.0 * size
@@ -193,7 +190,7 @@ pub(super) fn to_new(
             message,
             "learn it again from readings taken since the change",
         );
-        doubt = 0.5 * crate::retrieve::ANGLE_PER_VOLT * size;
+        doubt = 0.5 * ANGLE_PER_VOLT * size;
     }
     causes::count_outliers(terms, &series, &mut audit);
     angles(learned, readings, &series, (x, residuals), doubt, Vec::new(), audit)

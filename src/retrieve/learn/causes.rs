@@ -9,7 +9,7 @@ use super::Terms;
 use super::fit::Fit;
 use super::series::Series;
 use crate::error::some_of;
-use crate::linalg::{mean, quantile, rms};
+use crate::linalg::{abs, mean, quantile, rms};
 use crate::meters::{Audit, Cause, Readings};
 use crate::retrieve::{ANGLE_PER_VOLT, RetrieveOptions};
 
@@ -135,7 +135,7 @@ pub(super) fn explain(
     let sizes: Vec<f64> = series
         .powers
         .col_iter()
-        .map(|column| options.power_noise * rms(column.iter().map(|s| crate::linalg::abs(*s))))
+        .map(|column| options.power_noise * rms(column.iter().map(|s| abs(*s))))
         .collect();
     let from_powers = |k: usize| {
         sizes

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Learned, Terms};
 use crate::error::{Error, Result};
+use crate::files::decode;
 use crate::meters::{Audit, Finding};
 
 const FORMAT: &str = "phaseless-learned";
@@ -112,7 +113,7 @@ impl Learned {
         std::fs::File::open(path)
             .and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes))
             .map_err(|error| Error::io(path, error))?;
-        let text = crate::files::decode(&std::mem::take(&mut bytes));
+        let text = decode(&std::mem::take(&mut bytes));
         // The version comes first, since a later one may differ in everything else.
         let read = || {
             check_label(&serde_json::from_str(&text).map_err(|error| error.to_string())?)?;

@@ -3,12 +3,12 @@
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, Mat, Par, Side};
 
-use super::series::{Series, product};
+use super::series::Series;
 use super::{Learned, Terms, causes, prior, recover, shrink};
 use crate::error::{Error, Result, some_of};
-use crate::linalg::{mean, median};
-use crate::meters::{Cause, Readings};
-use crate::retrieve::{RetrieveOptions, TapEstimate};
+use crate::linalg::{mean, median, product};
+use crate::meters::{Cause, Readings, TapSeries};
+use crate::retrieve::RetrieveOptions;
 
 const MAX_ROUNDS: usize = 60;
 const MAX_LOADS: usize = 5000;
@@ -193,7 +193,7 @@ fn refusal(terms: &Terms, fit: &Fit, options: &RetrieveOptions) -> Option<String
 pub(super) fn learn(
     clean: &Readings,
     options: &RetrieveOptions,
-) -> Result<(Learned, Series, Vec<TapEstimate>)> {
+) -> Result<(Learned, Series, Vec<TapSeries>)> {
     options.check()?;
     options.check_head(&clean.meters)?;
     let mut audit = clean.audit.clone();

@@ -14,11 +14,12 @@ mod file;
 mod fit;
 mod prior;
 mod recover;
+mod screen;
 mod series;
 mod shrink;
+mod terms;
 
 use faer::Mat;
-use serde::{Deserialize, Serialize};
 
 use super::port_model::{Uncertainty, mean_point};
 use super::{Angles, PortModel, RetrieveOptions};
@@ -26,75 +27,7 @@ use crate::error::{Error, Result};
 use crate::linalg::C;
 use crate::meters::{Audit, Readings};
 use series::Series;
-
-/// A meter that reads a voltage. Spreads are per unit, which for an angle is radians.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Voltmeter {
-    name: String,
-    /// One per unit.
-    volts: f64,
-    head: bool,
-    /// The spread of its residuals.
-    residual: f64,
-    /// The part of that which the coefficients' errors still have after shrinking.
-    spread: f64,
-    /// The spread of its angle from all that the regression's variance does not cover.
-    systematic: f64,
-}
-
-/// A meter that reads power.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Load {
-    name: String,
-    /// The voltmeters whose mean is its voltage; the head's stands in if there are none.
-    voltmeters: Vec<usize>,
-    /// The usual angle of its current in radians. Its two columns are the parts along and across that.
-    axis: f64,
-    /// Whether the part across varies no more than its noise.
-    fixed: bool,
-    /// The share of that part's variance that is noise, by which its coefficients come out too small.
-    #[serde(skip)]
-    blur: f64,
-    reversed: bool,
-    /// Mean kW and kvar, and the spread of kVA about them.
-    kw: f64,
-    kvar: f64,
-    spread: f64,
-}
-
-/// What the columns of the design are: the head, the head times each tap, then two for each load.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Terms {
-    voltmeters: Vec<Voltmeter>,
-    loads: Vec<Load>,
-    regulators: Vec<String>,
-}
-
-impl Terms {
-    /// The first column of the currents.
-    fn base(&self) -> usize {
-        1 + self.regulators.len()
-    }
-
-    fn width(&self) -> usize {
-        self.base() + 2 * self.loads.len()
-    }
-
-    /// For each voltmeter, the load whose voltage it reads.
-    fn load_of_each_voltmeter(&self) -> Vec<Option<usize>> {
-        let mut load_of = vec![None; self.voltmeters.len()];
-        for (k, load) in self.loads.iter().enumerate() {
-            load.voltmeters.iter().for_each(|&voltmeter| load_of[voltmeter] = Some(k));
-        }
-        load_of
-    }
-
-    /// `G` from a load's current, along its axis, to a voltmeter.
-    fn gain(&self, coefficients: &Mat<f64>, voltmeter: usize, load: usize) -> C {
-        let row = self.base() + 2 * load;
-        C::new(coefficients[(row, voltmeter)], -coefficients[(row + 1, voltmeter)])
-    }
-}
+use terms::{Load, Terms};
 
 /// A network as learned from readings: it retrieves angles from new ones, and gives the Jacobian.
 #[derive(Clone, Debug)]

@@ -6,9 +6,9 @@
 use faer::Mat;
 
 use super::Terms;
-use super::series::{product, rotated};
+use super::terms::rotated;
 use crate::error::some_of;
-use crate::linalg::{C, rms};
+use crate::linalg::{C, product, rms};
 use crate::meters::{Audit, Cause};
 
 /// The ratio that sizes the doubt where none is given.

@@ -9,11 +9,11 @@ use faer::Mat;
 use super::Terms;
 use super::causes::Unexplained;
 use super::fit::{Fit, Normal, settle};
-use super::series::{Series, product};
+use super::series::Series;
 use crate::error::some_of;
-use crate::linalg::{C, mean, median, rms};
-use crate::meters::{Audit, Cause};
-use crate::retrieve::{RetrieveOptions, TapEstimate};
+use crate::linalg::{C, mean, median, product, rms};
+use crate::meters::{Audit, Cause, TapSeries};
+use crate::retrieve::RetrieveOptions;
 
 /// A step of 5/8 %, against a voltage that has been raised a little.
 const STEP: f64 = 0.00625 / 1.03;
@@ -131,7 +131,7 @@ pub(super) fn taps(
     fit: &mut Fit,
     options: &RetrieveOptions,
     audit: &mut Audit,
-) -> Vec<TapEstimate> {
+) -> Vec<TapSeries> {
     let (mut found, mut passed, mut failures) = (Vec::new(), Vec::new(), 0);
     while found.len() < MAX_REGULATORS && failures < 4 && series.rows() > 2 * terms.width() {
         let left = Unexplained::new(terms, series, fit, options);
@@ -152,7 +152,7 @@ pub(super) fn taps(
             break;
         };
         (*fit, passed) = (better, Vec::new());
-        found.push(TapEstimate { regulator, steps });
+        found.push(TapSeries { regulator, steps });
     }
     if !found.is_empty() {
         let message = format!(

@@ -1,27 +1,24 @@
 //! Readings in the form that the regression takes, with gaps filled and gross errors screened out.
 
-use faer::{Mat, Par};
+use faer::Mat;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
-use super::{Load, Terms, Voltmeter};
+use super::terms::{Load, Terms, rotated};
 use crate::error::{Error, Result, some_of};
-use crate::linalg::{C, abs, mean, median, quantile, rms, robust_spread};
-use crate::meters::{Audit, Forecaster, Meter, Phase, Readings, Tally, TapLog};
-use crate::retrieve::RetrieveOptions;
-
-const OUTLIER: f64 = 5.0;
+use crate::linalg::{C, mean, median, product, quantile};
+use crate::meters::{Audit, Forecaster, Meter, Readings, Tally, TapLog};
 
 /// A power that its own history speaks against.
-struct Suspect {
-    step: usize,
-    load: usize,
-    read: C,
-    forecast: C,
-    variance: f64,
+pub(super) struct Suspect {
+    pub step: usize,
+    pub load: usize,
+    pub read: C,
+    pub forecast: C,
+    pub variance: f64,
     /// The logarithm of the odds against it from its history alone.
-    odds: f64,
-    rejected: bool,
+    pub odds: f64,
+    pub rejected: bool,
 }
 
 /// Matrices have a row for each step.
@@ -40,86 +37,12 @@ pub(super) struct Series {
     pub powers: Mat<C>,
     /// `(row, load, variance)` of each power that is a forecast for a gap.
     gaps: Vec<(usize, usize, f64)>,
-    suspects: Vec<Suspect>,
+    pub suspects: Vec<Suspect>,
     pub head: Vec<f64>,
     /// The rows in which no head meter has a reading, so that the other voltages stand in.
-    headless: Vec<usize>,
+    pub headless: Vec<usize>,
     /// Steps from the mean position, for each regulator; empty if it has no log.
     pub taps: Vec<Vec<f64>>,
-}
-
-fn load(meter: &Meter, voltmeters: Vec<usize>, noise: f64) -> Load {
-    let powers = || (0..meter.kw.len()).map(|t| meter.power(t)).filter(|s| !s.is_nan() && abs(*s) > 0.0);
-    let axis = if meter.kvar.is_empty() {
-        -0.3f64.atan()
-    } else {
-        -0.5 * powers().map(|s| s * s / s.norm_sqr()).sum::<C>().arg()
-    };
-    let across: Vec<f64> = powers().take(4096).map(|s| (s * C::cis(axis)).im / abs(s)).collect();
-    let centre = median(across.iter().copied());
-    let scatter = |values: &mut dyn Iterator<Item = f64>| quantile(values.map(f64::abs), 0.8) / 1.28;
-    let (spread, change) = (
-        scatter(&mut across.iter().map(|x| x - centre)),
-        scatter(&mut across.windows(2).map(|pair| pair[1] - pair[0])),
-    );
-    // Noise larger than stated is known by having no memory.
-    let only_noise = spread < 1.4 * noise || (spread < 0.04 && across.len() > 200 && change > 1.33 * spread);
-    let (fixed, blur) = (meter.kvar.is_empty() || only_noise, (noise.min(change) / spread).powi(2).min(0.5));
-    let (kw, kvar) = (mean(meter.kw.iter().copied()), mean(meter.kvar.iter().copied()));
-    let spread = rms(meter.kw.iter().map(|x| x - kw));
-    Load {
-        name: meter.name.clone(),
-        voltmeters,
-        axis,
-        fixed,
-        blur,
-        reversed: false,
-        kw,
-        kvar: if kvar.is_nan() { 0.3 * kw } else { kvar },
-        spread,
-    }
-}
-
-impl Terms {
-    pub fn new(readings: &Readings, options: &RetrieveOptions, audit: &mut Audit) -> Self {
-        let mut terms = Self { regulators: options.taps.series.keys().cloned().collect(), ..Self::default() };
-        for parts in readings.meters.chunk_by(|a, b| a.id == b.id) {
-            let (first, gauged) =
-                (terms.voltmeters.len(), || parts.iter().filter(|part| !part.volts.is_empty()));
-            let voltmeter = |part: &Meter| Voltmeter {
-                name: part.name.clone(),
-                volts: median(part.volts.iter().copied()),
-                head: options.is_head(part),
-                ..Voltmeter::default()
-            };
-            terms.voltmeters.extend(gauged().map(voltmeter));
-            let by_phase = parts.iter().any(|part| part.phase != Phase::Whole && !part.kw.is_empty());
-            for part in parts.iter().filter(|part| {
-                part.kw.iter().any(|kw| kw.abs() > 0.0) && !(by_phase && part.phase == Phase::Whole)
-            }) {
-                let place = part.place().to_lowercase();
-                if options.is_head(part)
-                    || place == "supply"
-                    || ["line.", "transformer."].iter().any(|class| place.starts_with(class))
-                {
-                    audit.note(format!(
-                        "the power of {} flows on to other meters, so it is not a load",
-                        part.name
-                    ));
-                    continue;
-                }
-                let own = gauged().enumerate().filter(|(_, other)| {
-                    part.phase == Phase::Whole || other.phase.index() == part.phase.index()
-                });
-                terms.loads.push(load(
-                    part,
-                    own.map(|(k, _)| first + k).collect(),
-                    options.power_noise_of(part),
-                ));
-            }
-        }
-        terms
-    }
 }
 
 /// The mean per-unit voltage of the head meters, without one that strays from the others. NaN where none
@@ -302,8 +225,8 @@ impl Series {
     #[inline]
     pub fn current(&self, load: &Load, row: usize, power: C) -> C {
         let phasor = |&k: &usize| {
-            Some(self.sines[(row, k)])
-                .map_or(C::default(), |sine| C::new((1.0 - sine * sine).sqrt(), sine) * self.volts[(row, k)])
+            let sine = self.sines[(row, k)];
+            C::new((1.0 - sine * sine).sqrt(), sine) * self.volts[(row, k)]
         };
         let u = if load.voltmeters.is_empty() {
             self.head[row].into()
@@ -357,131 +280,4 @@ impl Series {
         });
         fitted
     }
-
-    /// Decides anew which readings are gross errors, and puts predictions in their place and in the gaps.
-    /// `residuals` are against [`Series::volts`], and stay so. Gives how many decisions changed.
-    pub fn screen(
-        &mut self,
-        terms: &Terms,
-        coefficients: &Mat<f64>,
-        residuals: &mut Mat<f64>,
-        least: &[f64],
-    ) -> usize {
-        let of_read = |series: &Self, residuals: &Mat<f64>, row: usize, k: usize| {
-            residuals[(row, k)] + series.read[(row, k)] - series.volts[(row, k)]
-        };
-        for &row in &self.headless {
-            let rise = median((0..least.len()).map(|k| of_read(self, residuals, row, k))).clamp(-0.2, 0.2);
-            self.head[row] += if rise.is_nan() { 0.0 } else { rise };
-            residuals
-                .row_mut(row)
-                .iter_mut()
-                .filter(|_| !rise.is_nan())
-                .for_each(|residual| *residual -= rise);
-        }
-        let sample = || (0..self.rows()).step_by(1 + self.rows() / 1024);
-        let spread = |k: usize| {
-            if self.rows() < 30 {
-                least[k]
-            } else {
-                robust_spread(sample().map(|row| of_read(self, residuals, row, k))).max(least[k])
-            }
-        };
-        let (spreads, mut changes): (Vec<f64>, _) =
-            ((0..least.len()).into_par_iter().map(spread).collect(), 0);
-        let mut suspects = std::mem::take(&mut self.suspects);
-        for suspect in &mut suspects {
-            let (row, load) = (suspect.step, &terms.loads[suspect.load]);
-            let extra = self.current(load, row, suspect.read - suspect.forecast) * C::cis(-load.axis);
-            let effect: Vec<f64> =
-                (0..spreads.len()).map(|k| (terms.gain(coefficients, k, suspect.load) * extra).re).collect();
-            let known = || {
-                (0..spreads.len()).filter(|&k| {
-                    !self.replaced[k][row]
-                        || terms.voltmeters[k].name == load.name && !self.read[(row, k)].is_nan()
-                })
-            };
-            let size: f64 = known().map(|k| (effect[k] / spreads[k]).powi(2)).sum();
-            // The share of the excess over the forecast that the voltages confirm.
-            let seen = known()
-                .map(|k| of_read(self, residuals, row, k) * effect[k] / spreads[k].powi(2))
-                .sum::<f64>()
-                / size
-                + f64::from(!suspect.rejected);
-            let rejected = (0.5 - seen) * size + suspect.odds > 0.0;
-            if std::mem::replace(&mut suspect.rejected, rejected) != rejected {
-                self.powers[(row, suspect.load)] = if rejected { suspect.forecast } else { suspect.read };
-                effect
-                    .iter()
-                    .enumerate()
-                    .for_each(|(k, effect)| residuals[(row, k)] += if rejected { *effect } else { -effect });
-                changes += 1;
-            }
-        }
-        self.suspects = suspects;
-        // A tap moves many voltages at once; only one that stands out from its own step is an error.
-        let unrest = |row: usize| {
-            quantile((0..spreads.len()).map(|k| (of_read(self, residuals, row, k) / spreads[k]).abs()), 0.75)
-                / 1.15
-        };
-        let mut limits: Vec<Option<f64>> = vec![None; self.rows()];
-        let mut verdicts = Vec::new();
-        for (k, spread) in spreads.iter().enumerate() {
-            for (row, limit) in limits.iter_mut().enumerate() {
-                let z = (of_read(self, residuals, row, k) / spread).abs();
-                let replace = z.is_nan()
-                    || (z > OUTLIER && z > OUTLIER * *limit.get_or_insert_with(|| unrest(row)))
-                    || !(0.5..1.5).contains(&self.read[(row, k)]);
-                verdicts.extend((replace || self.replaced[k][row]).then_some((row, k, replace)));
-            }
-        }
-        for (row, k, replace) in verdicts {
-            let predicted = self.volts[(row, k)] - residuals[(row, k)];
-            changes += usize::from(std::mem::replace(&mut self.replaced[k][row], replace) != replace);
-            self.volts[(row, k)] = if replace { predicted.clamp(0.3, 3.0) } else { self.read[(row, k)] };
-            residuals[(row, k)] = self.volts[(row, k)] - predicted;
-        }
-        changes
-    }
-
-    /// A voltmeter's residuals where it has a reading that is kept, and NaN elsewhere.
-    pub fn kept<'a>(&'a self, residuals: &'a Mat<f64>, k: usize) -> impl Iterator<Item = f64> + Clone {
-        residuals
-            .col_as_slice(k)
-            .iter()
-            .zip(&self.replaced[k])
-            .map(|(&x, &replaced)| if replaced { f64::NAN } else { x })
-    }
-
-    /// How many readings of each voltmeter, and of the load of its name, are gross errors.
-    pub fn outliers(&self, terms: &Terms) -> Vec<usize> {
-        let of_volts = |k: usize| {
-            (0..self.rows()).filter(|&row| self.replaced[k][row] && !self.read[(row, k)].is_nan()).count()
-        };
-        let mut counts: Vec<usize> = (0..terms.voltmeters.len()).map(of_volts).collect();
-        self.suspects
-            .iter()
-            .filter(|s| s.rejected)
-            .for_each(|s| counts[terms.loads[s.load].voltmeters.first().copied().unwrap_or(0)] += 1);
-        counts
-    }
-}
-
-/// Coefficients that give `Im(G I)` from the design that gives `Re(G I)`.
-pub(super) fn rotated(terms: &Terms, rows: faer::MatRef<'_, f64>) -> Mat<f64> {
-    Mat::from_fn(rows.nrows(), rows.ncols(), |i, k| match i.checked_sub(terms.base()) {
-        None => 0.0,
-        Some(at) if at % 2 == 0 => -rows[(i + 1, k)],
-        Some(_) => rows[(i - 1, k)],
-    })
-}
-
-/// `a b`, on the threads of the current pool.
-pub(super) fn product(
-    a: impl faer::mat::AsMatRef<T = f64, Rows = usize, Cols = usize>,
-    b: &Mat<f64>,
-) -> Mat<f64> {
-    let mut result = Mat::zeros(a.as_mat_ref().nrows(), b.ncols());
-    faer::linalg::matmul::matmul(&mut result, faer::Accum::Replace, a.as_mat_ref(), b, 1.0, Par::rayon(0));
-    result
 }

@@ -3,7 +3,7 @@
 
 use faer::{Mat, Side};
 
-use super::series::product;
+use crate::linalg::product;
 
 /// The share of the noise that counts as left in any case, for what is real but too small to be kept.
 const HIDDEN: f64 = 0.12;

@@ -2,8 +2,9 @@
 
 use rayon::prelude::*;
 
+use super::estimator::{Estimator, Problems};
+use super::examine::{Check, OUTLIER, Outcome};
 use super::faults::{self, Fault};
-use super::robust::{Check, Estimator, OUTLIER, Outcome, Problems};
 use super::setup::{Data, Setup};
 use crate::error::Result;
 use crate::linalg::{mean, median, robust_spread};

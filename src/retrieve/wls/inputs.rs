@@ -166,9 +166,10 @@ impl<'a> Source<'a> {
             let (meter, correction) =
                 (&problem.data.readings.meters[gauge.meter], self.setup.corrections[gauge.meter]);
             let (value, variance) = match gauge.reads {
-                Reads::Volts(_) => Some(meter.volts(t) * correction.volts)
-                    .map(|v| (v, (v * self.noise[gauge.meter].0).powi(2)))
-                    .unwrap_or_default(),
+                Reads::Volts(_) => {
+                    let volts = meter.volts(t) * correction.volts;
+                    (volts, (volts * self.noise[gauge.meter].0).powi(2))
+                }
                 Reads::Flow { along, .. } => {
                     let (power, size) =
                         (self.power(gauge.meter, t), meter.power_or_zero(t) * self.scale(gauge.meter));

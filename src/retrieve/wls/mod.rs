@@ -14,6 +14,8 @@
 //! normalized residual.
 
 mod diagnose;
+mod estimator;
+mod examine;
 mod faults;
 mod inputs;
 mod problem;
@@ -22,15 +24,15 @@ mod robust;
 mod setup;
 mod step;
 
-pub(crate) use problem::no_load;
 use rayon::prelude::*;
 
 use super::angles::Values;
-use super::{Angles, MeterFit, RetrieveOptions, TapEstimate};
+use super::{Angles, MeterFit, RetrieveOptions};
 use crate::Solution;
 use crate::error::{Error, Result, some_of};
-use crate::meters::{Audit, Cause, Forecaster, Readings, Tally};
-use robust::{Estimator, Outcome, Problems};
+use crate::meters::{Audit, Cause, Forecaster, Meter, Readings, Tally, TapSeries};
+use estimator::{Estimator, Problems};
+use examine::Outcome;
 use setup::{Data, Setup};
 
 /// Steps that one thread takes at a time. It is fixed, so that sums do not depend on the number of threads.
@@ -124,7 +126,7 @@ fn estimate(data: Data<'_>, setup: &Setup, problems: &Problems<'_>, mut audit: A
         let steps: Vec<f64> =
             totals.taps.iter().map(|step| step.get(k).unwrap_or(&tap.steps).round() + 0.0).collect();
         if steps.iter().any(|steps| (steps - tap.steps).abs() > 0.6) {
-            taps.push(TapEstimate { regulator: tap.name.clone(), steps });
+            taps.push(TapSeries { regulator: tap.name.clone(), steps });
         }
     }
     // Once in a long while, a few gross errors together look like a tap.
@@ -142,7 +144,7 @@ fn estimate(data: Data<'_>, setup: &Setup, problems: &Problems<'_>, mut audit: A
             "a log (`--taps`) is more exact; `--estimated-taps FILE` writes these",
         );
     }
-    let fit = |((meter, squares), &outliers): ((&crate::meters::Meter, &Squares), &usize)| {
+    let fit = |((meter, squares), &outliers): ((&Meter, &Squares), &usize)| {
         let [voltage_residual, voltage_left_out, power_residual] =
             squares.map(|(sum, count)| (count > 0.0).then(|| (sum / count).sqrt()));
         MeterFit { meter: meter.name.clone(), voltage_residual, voltage_left_out, power_residual, outliers }

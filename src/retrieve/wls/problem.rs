@@ -8,10 +8,9 @@ use smallvec::SmallVec;
 use super::setup::{Data, Setup};
 use crate::circuit::{GROUND, Port};
 use crate::error::{Error, Result};
-use crate::flow::State;
-use crate::linalg::{C, Elimination, Lu, ONE, Sparse, ZERO, abs};
+use crate::linalg::{C, Elimination, ONE, Sparse, ZERO};
 use crate::meters::Phase;
-use crate::network::Reduced;
+use crate::network::{NoLoad, Reduced};
 use crate::retrieve::seats::{Flow, Outlet};
 use crate::solution::Coverage;
 
@@ -80,32 +79,7 @@ pub(super) struct Problem<'a> {
     pub start: Vec<C>,
     /// One over the square of each node's usual size.
     pub per_unit: Vec<f64>,
-    /// The head's nodes, each with its no-load voltage.
-    pub head: Vec<(usize, C)>,
-}
-
-/// The voltages of a reduced network with every load and generator off, and its factors.
-pub(crate) fn no_load(state: &State, reduced: &Reduced) -> Result<(Vec<C>, Lu)> {
-    let mut y = reduced.y.clone();
-    // A trace of each load defines a neutral that only loads hold.
-    for device in &state.circuit().devices {
-        let trace = 1e-9 * abs(device.rated_admittance(device.power));
-        device
-            .ports
-            .iter()
-            .flat_map(|&port| reduced.port(port).stamp())
-            .for_each(|(i, k, sign)| y.add(i, k, (sign * trace).into()));
-    }
-    let (mut lu, mut voltages) = (Lu::new(&y)?, reduced.from_sources.clone());
-    let open = |node: usize| {
-        Error::Undetermined(format!(
-            "{} has no voltage at no load",
-            state.circuit().node_name(reduced.nodes[node])
-        ))
-    };
-    lu.factor(&y).map_err(open)?;
-    lu.solve(&mut voltages);
-    Ok((voltages, lu))
+    pub idle: NoLoad,
 }
 
 impl<'a> Problem<'a> {
@@ -125,7 +99,8 @@ impl<'a> Problem<'a> {
             .flat_map(|port| [port.plus, port.minus])
             .chain(branches.flat_map(|index| circuit.branches[index].nodes.clone()));
         let reduced = Reduced::new(&state.network, wanted.chain(all));
-        let (scales, idle, source) = (state.scales(), no_load(state, &reduced)?.0, reduced.nodes.len());
+        let (scales, idle, source) =
+            (state.scales(), NoLoad::new(&state.network, &reduced)?, reduced.nodes.len());
         let mut start = reduced.pick(&state.voltages);
         start.push(ONE);
         let negative =
@@ -147,11 +122,7 @@ impl<'a> Problem<'a> {
         let mut problem = Self {
             tap_unknowns: setup.taps.iter().map(&mut free).collect(),
             per_unit: reduced.nodes.iter().map(|&node| scales[node].powi(-2)).collect(),
-            head: circuit
-                .head()
-                .iter()
-                .filter_map(|&node| Some((reduced.place[node], *idle.get(reduced.place[node])?)))
-                .collect(),
+            idle,
             negative,
             plan: Elimination::default(),
             currents: Vec::new(),
@@ -172,7 +143,7 @@ impl<'a> Problem<'a> {
                 (state.powers[*index] * ports.len() as f64, circuit.devices[*index].generates);
             problem.add_group(None, ports.iter().map(|&port| port.into()), rated, generates);
         }
-        problem.add_rows(setup, &drawn, &idle);
+        problem.add_rows(setup, &drawn);
         problem.plan = Elimination::new(&problem.pattern(setup), problem.start.len() - source)?;
         Ok(problem)
     }
@@ -264,11 +235,16 @@ impl<'a> Problem<'a> {
             .collect())
     }
 
-    fn add_rows(&mut self, setup: &Setup, drawn: &[Vec<Drawn>], idle: &[C]) {
+    fn add_rows(&mut self, setup: &Setup, drawn: &[Vec<Drawn>]) {
         let (meters, circuit) = (&self.data.readings.meters, self.data.state.circuit());
         let mut add = |name: String, port: Port, drawn: Option<Drawn>| {
             let port = self.reduced.port(port);
-            self.rows.push(Row { name, port, drawn, no_load: port.across(idle).arg().to_degrees() });
+            self.rows.push(Row {
+                name,
+                port,
+                drawn,
+                no_load: port.across(&self.idle.voltages).arg().to_degrees(),
+            });
         };
         let mut first = 0;
         for parts in meters.chunk_by(|a, b| a.id == b.id) {
@@ -299,10 +275,10 @@ impl<'a> Problem<'a> {
                     && setup.seats.seats.iter().any(|seat| seat.ports[..] == [Port::to_ground(node)])
             };
             for &node in self.reduced.nodes.iter().filter(|&&node| self.data.state.voltages[node] != ZERO) {
-                Some(circuit.node_name(node))
-                    .filter(|name| !named(node, name))
-                    .into_iter()
-                    .for_each(|name| add(name, Port::to_ground(node), None));
+                let name = circuit.node_name(node);
+                if !named(node, &name) {
+                    add(name, Port::to_ground(node), None);
+                }
             }
         }
     }

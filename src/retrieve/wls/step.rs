@@ -41,6 +41,13 @@ pub(super) struct Point {
     solved: Vec<[f64; 4]>,
 }
 
+/// All that changes from one step to the next.
+pub(super) struct Scratch<'a> {
+    pub inputs: Inputs,
+    pub point: Point,
+    pub at: Linearization<'a>,
+}
+
 /// The arithmetic of one problem.
 pub(super) struct Kernel<'a> {
     pub source: Source<'a>,
@@ -112,7 +119,11 @@ impl<'a> Kernel<'a> {
         }
     }
 
-    pub fn linearization(&self) -> Linearization<'a> {
+    pub fn scratch(&self) -> Scratch<'a> {
+        Scratch { inputs: Inputs::default(), point: Point::default(), at: self.linearization() }
+    }
+
+    fn linearization(&self) -> Linearization<'a> {
         let problem = self.source.problem;
         let (gains, gradients) = (vec![ZERO; problem.outlets.len()], vec![ZERO; problem.terms.len()]);
         Linearization { ldl: self.constant.clone(), gains, gradients, inputs: Inputs::default() }

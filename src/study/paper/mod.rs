@@ -110,7 +110,7 @@ impl Paper {
         solution: &Solution,
         [buses, first, radius, second, norm]: [f64; 5],
     ) -> Result<()> {
-        let found = solution.certify(&[])?;
+        let found = solution.certify()?;
         let percent = |count: usize| 100.0 * count as f64 / found.nodes as f64;
         self.add("theorem-1", case, "PQ buses", found.nodes as f64, buses);
         self.add(

@@ -5,10 +5,10 @@ use faer::Mat;
 use faer::linalg::solvers::Solve;
 
 use super::super::figures::heat_map;
-use super::super::simulate::Random;
+use super::super::random::Random;
 use super::{Figure, Paper, PaperRow, Style};
 use crate::error::Result;
-use crate::jacobian::{self, BASE_VA, lemma_entry, relative_error};
+use crate::jacobian::{self, BASE_VA, lemma_entry, real_jacobian, relative_error};
 use crate::linalg::{C, ZERO, abs, mean, rms};
 use crate::retrieve::angle_operator;
 use crate::{LinearRows, Solution};
@@ -43,12 +43,10 @@ impl Point {
     /// The angles, and the angle blocks that gave them. Without `blur` on ds/dv those are the model's own.
     fn retrieve(&self, noise: f64, blur: Option<f64>, random: &mut Random) -> Result<(Vec<f64>, Mat<C>)> {
         let n = self.volts.len();
-        let part = |i: usize, k: usize| {
-            Some(if k < n { self.ds_dtheta[(i % n, k)] } else { self.ds_dv[(i % n, k - n)] })
-                .map_or(0.0, |z| if i < n { z.re } else { z.im })
-        };
-        let (jacobian, errors): (_, Vec<C>) =
-            (Mat::from_fn(2 * n, 2 * n, part), (0..n).map(|_| noise * random.complex()).collect());
+        let (jacobian, errors): (_, Vec<C>) = (
+            real_jacobian(self.ds_dtheta.as_ref(), self.ds_dv.as_ref()),
+            (0..n).map(|_| noise * random.complex()).collect(),
+        );
         let state = Mat::from_fn(2 * n, 1, |i, _| if i < n { self.angles[i] } else { self.volts[i - n] });
         let read = &jacobian * state
             + Mat::from_fn(2 * n, 1, |i, _| if i < n { errors[i].re } else { errors[i - n].im });

@@ -1,0 +1,70 @@
+//! `learn`, and the flags that it shares with `retrieve`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use phaseless::{Error, Learned, ReadOptions, Readings, Result, RetrieveOptions, TapLog};
+
+use crate::output::{Output, progress};
+use crate::readings::{Dialect, summarize};
+
+#[derive(Args, Debug)]
+#[command(next_help_heading = "About the meters")]
+pub struct Meters {
+    /// The bus of the meters at the head of the feeder
+    #[arg(long, value_name = "BUS")]
+    head: Option<String>,
+    /// A log of time,regulator,tap, in steps from neutral
+    #[arg(long, value_name = "FILE")]
+    taps: Option<PathBuf>,
+    /// The relative standard deviation of a voltage
+    #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().voltage_noise)]
+    voltage_noise: f64,
+    /// The same at the head, and for voltage-only meters on the source bus
+    #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().head_noise)]
+    head_noise: f64,
+    /// That of kW and of kvar, relative to the apparent power
+    #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().power_noise)]
+    power_noise: f64,
+    /// When learning: the network's X/R, to assume where the power factor is fixed
+    #[arg(long, value_name = "RATIO")]
+    x_over_r: Option<f64>,
+}
+
+impl Meters {
+    pub fn options(&self, reading: &ReadOptions) -> Result<RetrieveOptions> {
+        let mut options = RetrieveOptions::default();
+        (options.voltage_noise, options.head_noise, options.power_noise) =
+            (self.voltage_noise, self.head_noise, self.power_noise);
+        (options.head, options.x_over_r) = (self.head.clone(), self.x_over_r);
+        options.taps =
+            self.taps.as_ref().map(|path| TapLog::open(path, reading)).transpose()?.unwrap_or_default();
+        Ok(options)
+    }
+}
+
+#[derive(Args, Debug)]
+pub struct Learn {
+    /// Files or folders of readings, or - for standard input
+    #[arg(required = true)]
+    readings: Vec<PathBuf>,
+    /// Write the learned network, as JSON, to this file
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+    #[command(flatten)]
+    meters: Meters,
+    #[command(flatten)]
+    dialect: Dialect,
+}
+
+impl Learn {
+    pub fn run(&self) -> Result<()> {
+        let (output, reading, bar) =
+            (Output::to(&self.output), self.dialect.options()?, progress("learning", None));
+        let (mut sink, readings) = (output.open()?, Readings::open_with(&self.readings, &reading)?);
+        let learned = Learned::fit(&readings, &self.meters.options(&reading)?)?;
+        sink.write(&serde_json::to_vec(&learned).map_err(|error| Error::io(&self.output, error.into()))?)?;
+        drop(bar);
+        sink.finish().inspect(|()| summarize(learned.audit(), readings.ids().count(), readings.times().len()))
+    }
+}
