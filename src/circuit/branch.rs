@@ -49,6 +49,14 @@ pub(crate) struct Branch {
     pub model: BranchModel,
 }
 
+/// Which parts of a branch count.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Parts {
+    All,
+    /// Without charging, magnetizing and shunt elements.
+    Series,
+}
+
 impl Branch {
     pub fn conductors(&self) -> usize {
         self.nodes.len() / self.terminals
@@ -96,8 +104,22 @@ impl Branch {
         })
     }
 
-    /// The primitive admittance without charging, magnetizing and shunt elements.
-    pub fn series_primitive(&self) -> Square {
+    /// Calls `visit` for each entry of the primitive admittance. Most branches are closed lines, which need no matrix.
+    #[inline]
+    pub fn each_entry(&self, parts: Parts, mut visit: impl FnMut(usize, usize, C)) {
+        if let (BranchModel::Line { series, shunt }, true) = (&self.model, self.open.is_empty()) {
+            let leak = |i: usize, k: usize| if i == k { J * LINE_LEAK } else { ZERO };
+            return pi_entries(
+                series,
+                |i, k| if parts == Parts::All { shunt[(i, k)] } else { leak(i, k) },
+                visit,
+            );
+        }
+        let y = if parts == Parts::All { self.primitive() } else { self.series_primitive() };
+        (0..y.order()).for_each(|i| (0..y.order()).for_each(|k| visit(i, k, y[(i, k)])));
+    }
+
+    fn series_primitive(&self) -> Square {
         match &self.model {
             BranchModel::Line { series, .. } => {
                 self.opened(pi_section(series, &Square::diagonal(series.order(), J * LINE_LEAK)))
@@ -154,13 +176,21 @@ impl Branch {
     }
 }
 
-fn pi_section(series: &Square, shunt: &Square) -> Square {
-    let (n, mut y) = (series.order(), series.in_series());
-    for i in 0..n {
-        for k in 0..n {
-            y[(i, k)] += shunt[(i, k)];
-            y[(i + n, k + n)] += shunt[(i, k)];
+#[inline]
+fn pi_entries(series: &Square, shunt: impl Fn(usize, usize) -> C, mut visit: impl FnMut(usize, usize, C)) {
+    let n = series.order();
+    for (near, far) in [(0, n), (n, 0)] {
+        for i in 0..n {
+            for k in 0..n {
+                visit(near + i, near + k, series[(i, k)] + shunt(i, k));
+                visit(near + i, far + k, -series[(i, k)]);
+            }
         }
     }
+}
+
+fn pi_section(series: &Square, shunt: &Square) -> Square {
+    let mut y = Square::zeros(2 * series.order());
+    pi_entries(series, |i, k| shunt[(i, k)], |i, k, entry| y[(i, k)] = entry);
     y
 }

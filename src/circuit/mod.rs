@@ -8,11 +8,11 @@ mod transformer;
 
 use std::sync::Mutex;
 
-use compact_str::CompactString;
+use compact_str::{CompactString, ToCompactString};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-pub(crate) use branch::{Branch, BranchModel};
+pub(crate) use branch::{Branch, BranchModel, Parts};
 pub(crate) use control::{
     CapacitorControl, CapacitorRule, Control, PhaseChoice, Regulation, Regulator, SwitchAction,
 };
@@ -182,7 +182,7 @@ impl Circuit {
     }
 
     pub fn node_name(&self, node: usize) -> String {
-        format!("{}.{}", self.bus_of(node).name, self.nodes[node].number)
+        [&self.bus_of(node).name, ".", &self.nodes[node].number.to_compact_string()].concat()
     }
 
     /// `bus.1` or `bus.1.2`. The port must not have ground at both ends.

@@ -222,8 +222,8 @@ impl Script {
                 }
                 break;
             }
-            let names = class.properties.iter().map(|&(name, _)| name);
-            let found = parameter.name.map_or(Some(next), |name| abbreviated(name, names.clone()));
+
+            let found = parameter.name.map_or(Some(next), |name| abbreviated(name, class.names()));
             let known = found.filter(|&at| at < class.properties.len());
             if class.role == Role::Unsupported
                 && !parameter.name.is_some_and(|name| name.eq_ignore_ascii_case("enabled"))
@@ -234,7 +234,7 @@ impl Script {
                 let problem = match parameter.name {
                     Some(name) => Problem::helped(
                         format!("a {} has no property `{name}`", class.name),
-                        did_you_mean(name, names),
+                        did_you_mean(name, class.names()),
                     ),
                     None => {
                         format!("`{}` comes after the last property of a {}", parameter.value, class.name)

@@ -179,6 +179,7 @@ impl Script {
     }
 
     /// Replaces a leading `@variable`.
+    #[inline]
     pub fn substitute<'a>(&self, text: &'a str) -> Outcome<Cow<'a, str>> {
         if !text.starts_with('@') || text.len() == 1 {
             return Ok(text.into());

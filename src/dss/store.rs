@@ -11,6 +11,7 @@ use super::classes::CLASSES;
 use super::options::Settings;
 use super::report::{Outcome, Problem, Span};
 use super::script::Script;
+
 use super::value::Value;
 use crate::error::did_you_mean;
 
@@ -85,6 +86,21 @@ pub(super) struct Class {
     pub create: fn(&Settings) -> Box<dyn Object>,
 }
 
+impl Class {
+    pub fn new(
+        name: &'static str,
+        role: Role,
+        create: fn(&Settings) -> Box<dyn Object>,
+        tables: &[&'static str],
+    ) -> Self {
+        Self { name, role, properties: marked(tables), create }
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &'static str> + Clone {
+        self.properties.iter().map(|&(name, _)| name)
+    }
+}
+
 /// Splits tables such as `"bus1 normamps# linetype?"` into names and effects.
 pub(super) fn marked(tables: &[&'static str]) -> Vec<(&'static str, Effect)> {
     let entry = |word: &'static str| match (word.strip_suffix('#'), word.strip_suffix('?')) {
@@ -141,7 +157,8 @@ impl Entry {
 pub(super) struct Store {
     /// In order of creation.
     pub entries: Vec<Entry>,
-    by_name: FxHashMap<(usize, CompactString), usize>,
+    /// For each class.
+    by_name: Vec<FxHashMap<CompactString, usize>>,
 }
 
 pub(super) fn lower(text: &str) -> CompactString {
@@ -164,7 +181,8 @@ pub(super) fn class_named(name: &str) -> Outcome<usize> {
 
 impl Store {
     pub fn add(&mut self, class: usize, name: CompactString, span: Span, settings: &Settings) -> usize {
-        self.by_name.entry((class, name.clone())).or_insert(self.entries.len());
+        self.by_name.resize_with(CLASSES.len(), FxHashMap::default);
+        self.by_name[class].entry(name.clone()).or_insert(self.entries.len());
         let object = Some((CLASSES[class].create)(settings));
         self.entries.push(Entry {
             class,
@@ -179,7 +197,7 @@ impl Store {
     }
 
     pub fn find(&self, class: usize, name: &str) -> Option<usize> {
-        self.by_name.get(&(class, lower(name))).copied()
+        self.by_name.get(class)?.get(&lower(name)).copied()
     }
 
     pub fn missing(&self, class: usize, name: &str) -> Problem {

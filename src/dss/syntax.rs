@@ -2,7 +2,7 @@
 
 use nom::branch::alt;
 use nom::bytes::complete::{tag, take_till};
-use nom::character::complete::{char, satisfy};
+use nom::character::complete::{anychar, char, satisfy};
 use nom::combinator::{opt, peek};
 use nom::sequence::{preceded, terminated};
 use nom::{IResult, Parser};
@@ -28,6 +28,7 @@ pub(crate) struct Parameter<'a> {
 }
 
 /// `blank = { " " | tab }`
+#[inline(always)]
 fn blank(input: &str) -> Parsed<'_, &str> {
     let (blanks, rest) =
         input.split_at(input.bytes().take_while(|&byte| byte == b' ' || byte == b'\t').count());
@@ -41,7 +42,7 @@ fn comment(input: &str) -> Parsed<'_, &str> {
 
 /// `quoted = "[" text "]" | "(" text ")" | "{" text "}" | '"' text '"' | "'" text "'"`. Quotes do not nest.
 fn quoted(input: &str) -> Parsed<'_, (&str, Quote)> {
-    let (input, open) = satisfy(|c| matches!(c, '[' | '(' | '{' | '"' | '\'')).parse(input)?;
+    let (input, open) = anychar(input)?;
     let close = match open {
         '[' => ']',
         '(' => ')',
@@ -52,23 +53,53 @@ fn quoted(input: &str) -> Parsed<'_, (&str, Quote)> {
     Ok((rest, (text, if end.is_some() { Quote::Closed } else { Quote::Unclosed })))
 }
 
+/// How many of the first bytes surely end no bare token. It tests eight at a time, and leaves the last few.
+#[inline(always)]
+fn plain_run(bytes: &[u8]) -> usize {
+    const EACH: u64 = u64::MAX / 255;
+    // The high bit is set in the first byte that is below `limit`, and in none before it.
+    let below = |word: u64, limit: u8| word.wrapping_sub(EACH * u64::from(limit)) & !word & (EACH << 7);
+    let mut run = 0;
+    for &chunk in bytes.as_chunks::<8>().0 {
+        let word = u64::from_le_bytes(chunk);
+        let equal = |byte: u8| below(word ^ (EACH * u64::from(byte)), 1);
+        match below(word, b'-') | equal(b'/') | equal(b'=') {
+            0 => run += 8,
+            found => return run + found.trailing_zeros() as usize / 8,
+        }
+    }
+    run
+}
+
 /// `bare` = everything up to a blank, a comma, an equals sign or a comment.
+#[inline(always)]
 fn bare(input: &str) -> Parsed<'_, (&str, Quote)> {
-    let bytes = input.as_bytes();
-    let ends = |at: usize| match bytes[at] {
-        b' ' | b'\t' | b',' | b'=' | b'!' => true,
-        b'/' => bytes.get(at + 1) == Some(&b'/'),
-        _ => false,
-    };
-    let (text, rest) = input.split_at((0..bytes.len()).find(|&at| ends(at)).unwrap_or(bytes.len()));
+    let (bytes, mut end) = (input.as_bytes(), 0);
+    loop {
+        end += plain_run(&bytes[end..]);
+        match bytes[end..] {
+            [] | [b' ' | b'\t' | b',' | b'=' | b'!', ..] | [b'/', b'/', ..] => break,
+            _ => end += 1,
+        }
+    }
+    let (text, rest) = input.split_at(end);
     Ok((rest, (text, Quote::Bare)))
 }
 
-/// `parameter = [ token "=" ] token [ "," ]`, where `token = quoted | bare`.
+/// `token = quoted | bare`
+#[inline(always)]
+fn token(input: &str) -> Parsed<'_, (&str, Quote)> {
+    if matches!(input.as_bytes().first(), Some(b'[' | b'(' | b'{' | b'"' | b'\'')) {
+        quoted(input)
+    } else {
+        bare(input)
+    }
+}
+
+/// `parameter = [ token "=" ] token [ "," ]`
 fn parameter(input: &str) -> Parsed<'_, Parameter<'_>> {
-    let token = || alt((quoted, bare));
-    let (input, first) = terminated(token(), blank).parse(input)?;
-    let (mut input, second) = opt(preceded((char('='), blank), token())).parse(input)?;
+    let (input, first) = terminated(token, blank).parse(input)?;
+    let (mut input, second) = opt(preceded((char('='), blank), token)).parse(input)?;
     let (name, (value, quote)) = second.map_or((None, first), |second| (Some(first.0), second));
     // After a quoted value OpenDSS takes a comma only if it follows at once.
     if quote == Quote::Bare {
@@ -174,6 +205,16 @@ mod tests {
         ];
         assert_eq!(found, expected);
         assert_eq!(Parameters::of("a=[1 2").next().unwrap().quote, Quote::Unclosed);
+    }
+
+    #[test]
+    fn a_bare_token_ends_at_any_offset() {
+        for (length, end) in
+            (0..20).flat_map(|length| [" ", "\t", ",", "=", "!", "//"].map(|end| (length, end)))
+        {
+            let token: String = "é%/a.1-_#".chars().cycle().take(length).chain(['z']).collect();
+            assert_eq!(bare(&format!("{token}{end}more and more")).unwrap().1.0, token);
+        }
     }
 
     #[test]

@@ -226,7 +226,7 @@ impl<'a> Value<'a> {
     }
 
     pub fn bus(&mut self) -> Outcome<BusSpec> {
-        let mut parts = self.text.split('.');
+        let mut parts = self.text.split(['.']);
         let name = lower(parts.next().unwrap_or_default().trim());
         let nodes = parts.map(str::trim).take_while(|part| !part.is_empty()).map(|part| part.parse().ok());
         match nodes.take(limits::BUS_NODES).collect() {

@@ -1,14 +1,16 @@
 //! The no-load solution from which voltage bases are chosen.
 
+use std::sync::Arc;
+
 use super::solver::factor_live;
-use crate::circuit::{Branch, Circuit};
+use crate::circuit::{Circuit, Parts};
 use crate::error::Result;
 use crate::linalg::{C, Lu};
 use crate::network::Network;
 
 /// The voltages with only the series parts of the branches in place.
-pub(crate) fn no_load_voltages(circuit: std::sync::Arc<Circuit>) -> Result<Vec<C>> {
-    let network = Network::assemble(circuit, Branch::series_primitive);
+pub(crate) fn no_load_voltages(circuit: Arc<Circuit>) -> Result<Vec<C>> {
+    let network = Network::assemble(circuit, Parts::Series);
     let mut y = network.y.clone();
     // A node that only loads or shunts ground must still have a voltage.
     for node in 0..y.order() {

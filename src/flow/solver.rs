@@ -6,7 +6,7 @@
 use super::{State, controls, hold, newton, polar};
 use crate::circuit::{Control, Device};
 use crate::error::{Error, Result};
-use crate::linalg::{Anderson, C, Lu, ONE, Sparse, ZERO, abs};
+use crate::linalg::{Anderson, C, Lu, ONE, Sparse, ZERO, abs, vectorized};
 use crate::network::Network;
 
 const MAX_ITERATIONS: usize = 300;
@@ -41,6 +41,21 @@ pub(super) fn factor_live(lu: &mut Lu, mut y: Sparse<C>, live: &[bool], network:
             "the voltage of {node} is undefined: its part of the network has no path to ground"
         ))
     })
+}
+
+/// The largest weighted `square` of a change; NaN if any is.
+fn largest(new: &[C], old: &[C], weights: &[f64], square: impl Fn(C, C) -> f64) -> f64 {
+    // Squares are ordered as their bits are, with NaN on top, and a maximum of integers runs in vector lanes.
+    f64::from_bits(vectorized(
+        #[inline(always)]
+        || {
+            let mut most = 0;
+            for ((&new, &old), weight) in new.iter().zip(old).zip(weights) {
+                most = (square(new, old) * weight).to_bits().max(most);
+            }
+            most
+        },
+    ))
 }
 
 impl Solver {
@@ -146,18 +161,16 @@ impl Solver {
                 }
             }
             self.lu.solve(&mut next);
-            let moved = |(new, old): (&C, &C)| {
-                if tolerance >= LOOSE { (abs(*new) - abs(*old)).powi(2) } else { (new - old).norm_sqr() }
-            };
-            let changes =
-                next.iter().zip(voltages.iter()).map(moved).zip(&weights).map(|(d, weight)| d * weight);
-            let (square, total) =
-                changes.fold((0.0, 0.0), |(most, sum), d| (if d > most { d } else { most }, sum + d));
-            let change = f64::sqrt(square);
+            let change = if tolerance >= LOOSE {
+                largest(&next, voltages, &weights, |new, old| (abs(new) - abs(old)).powi(2))
+            } else {
+                largest(&next, voltages, &weights, |new, old| (new - old).norm_sqr())
+            }
+            .sqrt();
             std::mem::swap(voltages, &mut next);
             stalled = if change < best { 0 } else { stalled + 1 };
             best = best.min(change);
-            if !total.is_finite() || stalled > 12 {
+            if !change.is_finite() || stalled > 12 {
                 return false;
             }
             if (change <= tolerance && iteration > 0) || (change < ROUNDING && stalled > 1) {

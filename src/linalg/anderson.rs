@@ -4,7 +4,7 @@
 use faer::linalg::solvers::Solve;
 use faer::{Col, ColRef, Mat};
 
-use super::C;
+use super::{C, vectorized};
 
 const DEPTH: usize = 5;
 
@@ -47,10 +47,14 @@ impl Anderson {
             self.history.iter().enumerate().filter(|&(k, _)| k != newest && total.is_normal())
         {
             let (weight, latest) = (scaled[k] / size(k) / total, &self.history[newest].0);
-            image
-                .iter_mut()
-                .zip(older.iter().zip(latest))
-                .for_each(|(x, (older, latest))| *x += (older - latest) * weight);
+            vectorized(
+                #[inline(always)]
+                || {
+                    for (x, (older, latest)) in image.iter_mut().zip(older.iter().zip(latest)) {
+                        *x += (older - latest) * weight;
+                    }
+                },
+            );
         }
     }
 }

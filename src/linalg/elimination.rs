@@ -2,6 +2,8 @@
 //!
 //! It depends on the pattern alone, so it is kept across tap changes and time steps.
 
+use std::ops::AddAssign;
+
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::SymbolicSparseColMatRef;
 use faer::sparse::linalg::amd;
@@ -27,21 +29,58 @@ pub(crate) struct Elimination {
     pub targets: Vec<u32>,
 }
 
-impl Elimination {
-    /// Orders a symmetric pattern by approximate minimum degree; the final `last` unknowns stay last.
-    pub fn new<T: Copy + Default + std::ops::AddAssign>(pattern: &Sparse<T>, last: usize) -> Result<Self> {
-        let too_dense =
-            || Error::input("the network is too densely meshed: its factorization passes the size limit");
-        let n = pattern.order();
-        let (mut order, mut rank) = (vec![0; n], vec![0; n]);
-        let symbolic = SymbolicSparseColMatRef::new_checked(n, n, &pattern.starts, None, &pattern.columns);
-        let mut scratch = MemBuffer::new(amd::order_scratch::<usize>(n, pattern.columns.len()));
-        amd::order(&mut order, &mut rank, symbolic, amd::Control::default(), MemStack::new(&mut scratch))
-            .map_err(|_| too_dense())?;
-        if last > 0 {
-            order.retain(|&unknown| unknown < n - last);
-            order.extend(n - last..n);
+/// The reverse of a breadth-first search from the first unknown of each connected part.
+fn leaves_first<T: Copy + Default + AddAssign>(pattern: &Sparse<T>, last: usize) -> Vec<usize> {
+    let (n, free) = (pattern.order(), pattern.order() - last);
+    let (mut order, mut seen, mut next) = (Vec::with_capacity(n), vec![false; free], 0);
+    for root in 0..free {
+        order.extend((!std::mem::replace(&mut seen[root], true)).then_some(root));
+        while let Some(&unknown) = order.get(next) {
+            for &other in &pattern.columns[pattern.slots(unknown)] {
+                if other < free && !std::mem::replace(&mut seen[other], true) {
+                    order.push(other);
+                }
+            }
+            next += 1;
         }
+    }
+    order.reverse();
+    order.extend(free..n);
+    order
+}
+
+fn minimum_degree<T: Copy + Default + AddAssign>(pattern: &Sparse<T>, last: usize) -> Option<Vec<usize>> {
+    let n = pattern.order();
+    let (mut order, mut rank) = (vec![0; n], vec![0; n]);
+    let symbolic = SymbolicSparseColMatRef::new_checked(n, n, &pattern.starts, None, &pattern.columns);
+    let mut scratch = MemBuffer::new(amd::order_scratch::<usize>(n, pattern.columns.len()));
+    amd::order(&mut order, &mut rank, symbolic, amd::Control::default(), MemStack::new(&mut scratch)).ok()?;
+    order.retain(|&unknown| unknown < n - last);
+    order.extend(n - last..n);
+    Some(order)
+}
+
+impl Elimination {
+    /// Orders a symmetric pattern; the final `last` unknowns stay last.
+    ///
+    /// From the leaves inward a tree has no fill, and neighbouring columns do not wait for each other.
+    /// A meshed network is ordered by approximate minimum degree.
+    pub fn new<T: Copy + Default + AddAssign>(pattern: &Sparse<T>, last: usize) -> Result<Self> {
+        let (n, entries) = (pattern.order(), pattern.columns.len());
+        let nearly_no_fill = (entries - entries.min(n)) / 2 * 21 / 20;
+        Self::in_order(pattern, leaves_first(pattern, last), nearly_no_fill)
+            .or_else(|| Self::in_order(pattern, minimum_degree(pattern, last)?, usize::MAX))
+            .ok_or_else(|| {
+                Error::input("the network is too densely meshed: its factorization passes the size limit")
+            })
+    }
+
+    fn in_order<T: Copy + Default + AddAssign>(
+        pattern: &Sparse<T>,
+        order: Vec<usize>,
+        most_slots: usize,
+    ) -> Option<Self> {
+        let (n, mut rank) = (order.len(), vec![0; order.len()]);
         order.iter().enumerate().for_each(|(k, &unknown)| rank[unknown] = k);
 
         // A column's rows are its own later neighbours and those of its children in the elimination tree.
@@ -67,8 +106,8 @@ impl Elimination {
                 sibling[k] = std::mem::replace(&mut first_child[parent as usize], k);
             }
             updates += column.len() * column.len() / 2;
-            if updates > MAX_UPDATES {
-                return Err(too_dense());
+            if updates > MAX_UPDATES || rows.len() > most_slots {
+                return None;
             }
             starts.push(rows.len());
         }
@@ -84,7 +123,7 @@ impl Elimination {
                 }
             }
         }
-        Ok(Self { order, rank, starts, rows, targets })
+        Some(Self { order, rank, starts, rows, targets })
     }
 
     #[inline(always)]

@@ -3,6 +3,7 @@
 //! Against `faer`'s general LU this keeps the symbolic work, refactors without allocating, and solves
 //! [`LANES`] right-hand sides at once. Where a diagonal pivot is poor, `faer` takes over.
 
+use super::vector::{Vector, vectorized};
 use super::{C, Elimination, Pivoted, Sparse, ZERO};
 use crate::error::Result;
 
@@ -65,39 +66,47 @@ impl Lu {
     /// Factors a matrix of the pattern. If it is singular, gives an unknown that it leaves open.
     pub fn factor(&mut self, matrix: &Sparse<C>) -> Result<(), usize> {
         self.fallback = None;
-        let Err(unknown) = self.factor_on_diagonal(matrix) else { return Ok(()) };
+        let factored = vectorized(
+            #[inline(always)]
+            || self.factor_on_diagonal(matrix),
+        );
+        let Err(unknown) = factored else { return Ok(()) };
         self.fallback = Some(Pivoted::new(matrix).ok_or(unknown)?);
         Ok(())
     }
 
+    #[inline(always)]
     fn factor_on_diagonal(&mut self, matrix: &Sparse<C>) -> Result<(), usize> {
-        let plan = &self.plan;
+        let (plan, vector) = (&self.plan, Vector::new());
         self.values.fill(ZERO);
         self.places.iter().zip(&matrix.values).for_each(|(&at, &value)| self.values[at as usize] = value);
         let (lower, rest) = self.values.split_at_mut(plan.rows.len());
         let (upper, pivots) = rest.split_at_mut(plan.rows.len());
-        let mut next = 0;
+        let mut targets = plan.targets.iter();
         for k in 0..pivots.len() {
             let inverse = pivots[k].inv();
             pivots[k] = inverse;
             let mut sound = inverse.is_finite();
-            for slot in plan.column(k) {
-                lower[slot] *= inverse;
-                sound &= lower[slot].l1_norm() < MAX_MULTIPLIER;
+            let ((own_lower, lower), (own_upper, upper)) =
+                (lower.split_at_mut(plan.starts[k + 1]), upper.split_at_mut(plan.starts[k + 1]));
+            let (own_lower, own_upper) = (&mut own_lower[plan.starts[k]..], &mut own_upper[plan.starts[k]..]);
+            for l in own_lower.iter_mut() {
+                *l = vector.times(*l, inverse);
+                sound &= l.l1_norm() < MAX_MULTIPLIER;
             }
             if !sound {
                 return Err(plan.order[k]);
             }
-            for a in plan.column(k) {
-                let (l, u) = (lower[a], upper[a]);
-                pivots[plan.rows[a] as usize] -= l * u;
-                for b in a + 1..plan.starts[k + 1] {
-                    let (target, below, beside) = (plan.targets[next] as usize, lower[b] * u, l * upper[b]);
-                    lower[target] -= below;
-                    upper[target] -= beside;
-                    next += 1;
+            for (a, (&l, &row)) in own_lower.iter().zip(&plan.rows[plan.column(k)]).enumerate() {
+                let u = own_upper[a];
+                pivots[row as usize] -= vector.times(l, u);
+                for ((&below, &beside), &target) in
+                    own_lower[a + 1..].iter().zip(&own_upper[a + 1..]).zip(targets.by_ref())
+                {
+                    lower[target as usize - plan.starts[k + 1]] -= vector.times(below, u);
+                    upper[target as usize - plan.starts[k + 1]] -= vector.times(l, beside);
                 }
-                upper[a] = u * inverse;
+                own_upper[a] = vector.times(u, inverse);
             }
         }
         Ok(())
@@ -115,11 +124,21 @@ impl Lu {
         }
         let (plan, (lower, upper, pivots)) = (&self.plan, self.parts());
         let mut x: Vec<C> = plan.order.iter().map(|&unknown| b[unknown]).collect();
-        let places =
-            || plan.rows.iter().zip(&self.columns).map(|(&row, &column)| (row as usize, column as usize));
-        places().zip(lower).for_each(|((row, column), l)| x[row] = x[row] - l * x[column]);
-        x.iter_mut().zip(pivots).for_each(|(x, pivot)| *x *= pivot);
-        places().zip(upper).rev().for_each(|((row, column), u)| x[column] = x[column] - u * x[row]);
+        vectorized(
+            #[inline(always)]
+            || {
+                let (vector, x, places) = (Vector::new(), &mut x[..], plan.rows.iter().zip(&self.columns));
+                for ((&row, &column), &l) in places.clone().zip(lower) {
+                    x[row as usize] -= vector.times(l, x[column as usize]);
+                }
+                for (x, &pivot) in x.iter_mut().zip(pivots) {
+                    *x = vector.times(pivot, *x);
+                }
+                for ((&row, &column), &u) in places.zip(upper).rev() {
+                    x[column as usize] -= vector.times(u, x[row as usize]);
+                }
+            },
+        );
         plan.order.iter().zip(x).for_each(|(&unknown, x)| b[unknown] = x);
     }
 

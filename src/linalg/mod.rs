@@ -20,6 +20,7 @@ pub(crate) use pivoted::Pivoted;
 pub(crate) use sparse::Sparse;
 pub(crate) use spectral::largest_eigenvalue;
 pub(crate) use square::Square;
+pub(crate) use vector::vectorized;
 
 pub(crate) type C = num_complex::Complex64;
 pub(crate) const ZERO: C = C::new(0.0, 0.0);

@@ -45,6 +45,43 @@ impl<T: Copy + Default + AddAssign> Sparse<T> {
         matrix
     }
 
+    /// Zeros on the diagonal, and between all members of each group. Members from `order` up are left out.
+    pub fn coupling<'a>(order: usize, groups: impl Iterator<Item = &'a [usize]>) -> Self {
+        let (mut members, mut ends) = (Vec::<u32>::new(), vec![0; order + 1]);
+        let mut spans = Vec::new();
+        for group in groups {
+            let first = members.len() as u32;
+            members.extend(group.iter().filter(|&&member| member < order).map(|&member| member as u32));
+            spans.push((first, members.len() as u32));
+        }
+        members.iter().for_each(|&member| ends[member as usize + 1] += 1);
+        (0..order).for_each(|row| ends[row + 1] += ends[row]);
+        let mut by_row = vec![(0, 0); members.len()];
+        for &(first, end) in &spans {
+            for &member in &members[first as usize..end as usize] {
+                by_row[ends[member as usize]] = (first, end);
+                ends[member as usize] += 1;
+            }
+        }
+        let (mut starts, mut columns) = (vec![0], Vec::with_capacity(4 * members.len() + order));
+        let (mut seen, mut from) = (vec![u32::MAX; order], 0);
+        for row in 0..order {
+            seen[row] = row as u32;
+            columns.push(row);
+            for &(first, end) in &by_row[from..ends[row]] {
+                for &member in &members[first as usize..end as usize] {
+                    if std::mem::replace(&mut seen[member as usize], row as u32) != row as u32 {
+                        columns.push(member as usize);
+                    }
+                }
+            }
+            columns[starts[row]..].sort_unstable();
+            starts.push(columns.len());
+            from = ends[row];
+        }
+        Self { values: vec![T::default(); columns.len()], starts, columns }
+    }
+
     pub fn order(&self) -> usize {
         self.starts.len() - 1
     }
@@ -63,6 +100,7 @@ impl<T: Copy + Default + AddAssign> Sparse<T> {
         (0..self.order()).flat_map(|i| self.row(i).map(move |(k, value)| (i, k, value)))
     }
 
+    #[inline]
     fn slot(&self, row: usize, column: usize) -> Option<usize> {
         Some(self.starts[row] + self.columns[self.slots(row)].binary_search(&column).ok()?)
     }
@@ -72,6 +110,7 @@ impl<T: Copy + Default + AddAssign> Sparse<T> {
     }
 
     /// Adds to an entry that the pattern already has.
+    #[inline]
     pub fn add(&mut self, row: usize, column: usize, value: T) {
         let slot = self.slot(row, column).expect("the pattern holds every entry that is added later");
         self.values[slot] += value;

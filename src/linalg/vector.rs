@@ -1,11 +1,18 @@
-//! Products of 4 by 4 blocks, with a row in each AVX register where the processor has them.
+//! Products of complex numbers and of 4 by 4 blocks, in AVX registers where the processor has them.
 //!
 //! The compiler's own vectorization of these loops takes about twice as long.
 
 #[cfg(target_arch = "x86_64")]
 use pulp::{cast, x86::V3};
 
-use super::Block;
+use super::{Block, C};
+
+/// Runs `work` as compiled for the best instruction set of this processor. Only code that is inlined into it
+/// gains, so the closure must be `#[inline(always)]`.
+#[inline(always)]
+pub(crate) fn vectorized<R>(work: impl FnOnce() -> R) -> R {
+    pulp::Arch::new().dispatch(work)
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Vector {
@@ -14,12 +21,25 @@ pub(super) struct Vector {
 }
 
 impl Vector {
-    /// The best that this processor has. It is fast only inside `pulp`'s dispatch.
+    /// The best that this processor has. It is fast only inside [`vectorized`].
     pub fn new() -> Self {
         Self {
             #[cfg(target_arch = "x86_64")]
             avx: V3::try_new(),
         }
+    }
+
+    /// `a b`
+    #[inline(always)]
+    pub fn times(self, a: C, b: C) -> C {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(V3 { sse2, fma, .. }) = self.avx {
+            let b = cast([b.re, b.im]);
+            let across = sse2._mm_mul_pd(sse2._mm_set1_pd(a.im), sse2._mm_shuffle_pd::<1>(b, b));
+            let [re, im]: [f64; 2] = cast(fma._mm_fmaddsub_pd(sse2._mm_set1_pd(a.re), b, across));
+            return C::new(re, im);
+        }
+        a * b
     }
 
     /// `from - x' m`
@@ -94,6 +114,7 @@ mod tests {
             vector.subtract_transposed(&mut result, &a, &vector.transposed(&a));
             result.0
         });
+        assert_eq!(Vector::new().times(C::new(1.0, 2.0), C::new(3.0, 5.0)), C::new(-7.0, 11.0));
         assert_eq!((best, plain[0][1]), (plain, 3.0 - (3.0 * 4.0 + 6.0 * 7.0 + 9.0 * 12.0)));
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 pub(crate) use no_load::NoLoad;
 pub(crate) use reduced::Reduced;
 
-use crate::circuit::{Branch, Circuit, Control, GROUND};
+use crate::circuit::{Branch, Circuit, Control, GROUND, Parts};
 use crate::linalg::{C, Sparse, Square, ZERO};
 
 /// A circuit at one setting of its taps and switches.
@@ -22,7 +22,9 @@ pub(crate) struct Network {
     pub y: Sparse<C>,
     /// The values of `y` without the movable branches.
     fixed: Vec<C>,
-    primitive: fn(&Branch) -> Square,
+    parts: Parts,
+    /// The branches that are voltage sources.
+    sources: Vec<usize>,
     /// Whether a source reaches each node.
     pub live: Vec<bool>,
 }
@@ -38,30 +40,38 @@ pub(crate) fn stamp(nodes: &[usize], primitive: &Square, mut add: impl FnMut(usi
     }
 }
 
+fn add_branch(y: &mut Sparse<C>, branch: &Branch, parts: Parts) {
+    branch.each_entry(parts, |a, b, entry| {
+        let (i, k) = (branch.nodes[a], branch.nodes[b]);
+        if i != GROUND && k != GROUND {
+            y.add(i, k, entry);
+        }
+    });
+}
+
 impl Network {
     pub fn new(circuit: Arc<Circuit>) -> Self {
-        Self::assemble(circuit, Branch::primitive)
+        Self::assemble(circuit, Parts::All)
     }
 
-    /// With another choice of primitive admittances.
-    pub fn assemble(circuit: Arc<Circuit>, primitive: fn(&Branch) -> Square) -> Self {
+    pub fn assemble(circuit: Arc<Circuit>, parts: Parts) -> Self {
         let controlled = circuit.controls.iter().map(Control::branch);
         let movable: BTreeMap<_, _> =
             controlled.map(|index| (index, circuit.branches[index].clone())).collect();
-        let order = circuit.nodes.len();
-        let size: usize = circuit.branches.iter().map(|branch| branch.nodes.len().pow(2)).sum();
-        let mut entries = Vec::with_capacity(size + order + 4 * circuit.devices.len());
-        entries.extend((0..order).map(|node| (node, node, ZERO)));
-        for (index, branch) in circuit.branches.iter().enumerate() {
-            let share = if movable.contains_key(&index) { 0.0 } else { 1.0 };
-            stamp(&branch.nodes, &primitive(branch), |i, k, y| entries.push((i, k, y * share)));
-        }
         let ports = circuit.devices.iter().flat_map(|device| &device.ports);
-        entries.extend(
-            ports.flat_map(|port| port.stamp()).filter(|(i, k, _)| i != k).map(|(i, k, _)| (i, k, ZERO)),
-        );
-        let y = Sparse::from_entries(order, &entries);
-        let mut network = Self { circuit, movable, fixed: y.values.clone(), y, primitive, live: Vec::new() };
+        let ports: Vec<[usize; 2]> =
+            ports.filter(|port| port.ends().count() == 2).map(|port| [port.plus, port.minus]).collect();
+        let groups =
+            circuit.branches.iter().map(|branch| &branch.nodes[..]).chain(ports.iter().map(|ends| &ends[..]));
+        let (mut y, mut sources) = (Sparse::coupling(circuit.nodes.len(), groups), Vec::new());
+        for (index, branch) in circuit.branches.iter().enumerate() {
+            sources.extend(branch.is_source().then_some(index));
+            if !movable.contains_key(&index) {
+                add_branch(&mut y, branch, parts);
+            }
+        }
+        let mut network =
+            Self { circuit, movable, fixed: y.values.clone(), y, parts, sources, live: Vec::new() };
         network.refresh(true);
         network
     }
@@ -74,7 +84,7 @@ impl Network {
     pub fn refresh(&mut self, switched: bool) {
         self.y.values.copy_from_slice(&self.fixed);
         for branch in self.movable.values() {
-            stamp(&branch.nodes, &(self.primitive)(branch), |i, k, y| self.y.add(i, k, y));
+            add_branch(&mut self.y, branch, self.parts);
         }
         if switched {
             self.live = self.reached(&self.y);
@@ -123,7 +133,7 @@ impl Network {
     /// The fixed currents into the nodes: those of the voltage sources, and those of the current sources.
     pub fn injections(&self) -> [Vec<C>; 2] {
         let [mut from_sources, mut from_currents] = [(); 2].map(|()| vec![ZERO; self.circuit.nodes.len()]);
-        for (index, _) in self.circuit.branches.iter().enumerate().filter(|(_, branch)| branch.is_source()) {
+        for &index in &self.sources {
             let source = self.branch(index);
             let into = source.nodes.iter().zip(source.injection()).filter(|&(&node, _)| node != GROUND);
             into.for_each(|(&node, current)| from_sources[node] += current);

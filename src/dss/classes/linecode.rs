@@ -1,6 +1,7 @@
 //! `linecode`, and the impedance per unit length that it shares with `line`.
 
 use std::f64::consts::TAU;
+use std::rc::Rc;
 
 use crate::dss::options::Settings;
 use crate::dss::report::Outcome;
@@ -18,15 +19,33 @@ pub(super) struct Sequences {
     pub c0: f64,
 }
 
+/// Ohms and siemens per unit length. Thousands of lines have the same, so they are not stored with each.
+#[derive(Clone)]
+pub(super) enum Matrices {
+    Balanced { phases: usize, sequences: Sequences, hertz: f64 },
+    Given(Rc<(Square, Square)>),
+}
+
+impl Matrices {
+    fn get(&self) -> (Square, Square) {
+        match *self {
+            Self::Given(ref both) => (**both).clone(),
+            Self::Balanced { phases, sequences: Sequences { z1, z0, c1, c0 }, hertz } => {
+                let omega = J * TAU * hertz;
+                (Square::balanced(phases, z1, z0), Square::balanced(phases, omega * c1, omega * c0))
+            }
+        }
+    }
+}
+
 /// OpenDSS keeps sequence values and matrices side by side, and renews the matrices only at certain moments.
 #[derive(Clone)]
 pub(super) struct PerLength {
     pub phases: usize,
     pub sequences: Sequences,
     pub by_sequences: bool,
-    /// Ohms and siemens at `hertz`.
-    pub z: Square,
-    pub y: Square,
+    /// At `hertz`.
+    pub matrices: Matrices,
     pub hertz: f64,
     /// The earth return's share of the impedance, which scales differently with frequency, and its ohm-metres.
     pub earth: C,
@@ -35,33 +54,38 @@ pub(super) struct PerLength {
 
 impl PerLength {
     pub fn new(settings: &Settings) -> Self {
-        let mut new = Self {
-            phases: 3,
-            sequences: Sequences {
-                z1: C::new(0.058, 0.1206),
-                z0: C::new(0.1784, 0.4047),
-                c1: 3.4e-9,
-                c0: 1.6e-9,
-            },
+        let sequences =
+            Sequences { z1: C::new(0.058, 0.1206), z0: C::new(0.1784, 0.4047), c1: 3.4e-9, c0: 1.6e-9 };
+        let (phases, hertz) = (3, settings.base_frequency);
+        Self {
+            phases,
+            sequences,
             by_sequences: true,
-            z: Square::default(),
-            y: Square::default(),
-            hertz: settings.base_frequency,
+            matrices: Matrices::Balanced { phases, sequences, hertz },
+            hertz,
             earth: C::new(0.01805, 0.155_081),
             resistivity: 100.0,
-        };
-        new.renew();
-        new
+        }
     }
 
     pub fn renew(&mut self) {
-        let (Sequences { z1, z0, c1, c0 }, omega) = (self.sequences, J * TAU * self.hertz);
-        (self.z, self.y) =
-            (Square::balanced(self.phases, z1, z0), Square::balanced(self.phases, omega * c1, omega * c0));
+        self.matrices =
+            Matrices::Balanced { phases: self.phases, sequences: self.sequences, hertz: self.hertz };
+    }
+
+    fn set_matrix(&mut self, v: &mut Value<'_>) -> Outcome {
+        let (z, y) = self.matrices.get();
+        let written = v.matrix(z.order())?;
+        self.matrices = Matrices::Given(Rc::new(match v.property {
+            "rmatrix" => (written.plus(&z.map(|z| J * z.im)), y),
+            "xmatrix" => (written.map(|x| J * x).plus(&z.map(|z| z.re.into())), y),
+            _ => (z, written.map(|c| J * c * TAU * self.hertz * 1e-9)),
+        }));
+        Ok(())
     }
 
     pub fn set(&mut self, v: &mut Value<'_>) -> Outcome {
-        let (sequences, omega, n) = (&mut self.sequences, TAU * self.hertz, self.z.order());
+        let (sequences, omega) = (&mut self.sequences, TAU * self.hertz);
         match v.property {
             "r1" => sequences.z1.re = v.number()?,
             "x1" => sequences.z1.im = v.number()?,
@@ -71,9 +95,7 @@ impl PerLength {
             "c0" => sequences.c0 = v.number()? * 1e-9,
             "b1" => sequences.c1 = v.number()? * 1e-6 / omega,
             "b0" => sequences.c0 = v.number()? * 1e-6 / omega,
-            "rmatrix" => self.z = v.matrix(n)?.plus(&self.z.map(|z| J * z.im)),
-            "xmatrix" => self.z = v.matrix(n)?.map(|x| J * x).plus(&self.z.map(|z| z.re.into())),
-            "cmatrix" => self.y = v.matrix(n)?.map(|c| J * c * omega * 1e-9),
+            "rmatrix" | "xmatrix" | "cmatrix" => self.set_matrix(v)?,
             "rg" => self.earth.re = v.number()?,
             "xg" => self.earth.im = v.number()?,
             "rho" => self.resistivity = v.positive()?,
@@ -85,16 +107,16 @@ impl PerLength {
 
     /// Ohms and siemens per unit length at another frequency.
     pub fn at(&self, hertz: f64) -> (Square, Square) {
-        let ratio = hertz / self.hertz;
+        let (ratio, (z, y)) = (hertz / self.hertz, self.matrices.get());
         if ratio == 1.0 {
-            return (self.z.clone(), self.y.clone());
+            return (z, y);
         }
         // The earth return's depth goes with the inverse root of the frequency, and its resistance with the frequency.
         let shallower =
             0.5 * ratio.ln() * self.earth.im / (658.5 * (self.resistivity / self.hertz).sqrt()).ln();
         (
-            self.z.map(|z| C::new(z.re + self.earth.re * (ratio - 1.0), (z.im - shallower) * ratio)),
-            self.y.map(|y| y * ratio),
+            z.map(|z| C::new(z.re + self.earth.re * (ratio - 1.0), (z.im - shallower) * ratio)),
+            y.map(|y| y * ratio),
         )
     }
 
@@ -126,8 +148,9 @@ impl LineCode {
         // A grounded neutral just drops out of the capacitance matrix.
         let old = |i: usize| i + usize::from(i >= neutral);
         own.phases -= 1;
-        (own.z, own.y) =
-            (own.z.eliminated(neutral), Square::from_fn(own.phases, |i, k| own.y[(old(i), old(k))]));
+        let (z, y) = own.matrices.get();
+        let reduced = (z.eliminated(neutral), Square::from_fn(own.phases, |i, k| y[(old(i), old(k))]));
+        own.matrices = Matrices::Given(Rc::new(reduced));
     }
 }
 

@@ -9,7 +9,7 @@ use super::{
     passive, pvsystem, reactor, regcontrol, source, storage, switch, transformer,
 };
 use crate::dss::options::Settings;
-use crate::dss::store::{Class, Object, Role, marked};
+use crate::dss::store::{Class, Object, Role};
 
 const SHAPE: &str = "hour? mean# stddev# csvfile? sngfile? dblfile? sinterval# minterval# action? like";
 const RATINGS: &str = "normamps# emergamps# faultrate# pctperm# repair#";
@@ -25,12 +25,7 @@ const PROTECTION: &str = "monitoredobj monitoredterm switchedobj switchedterm";
 pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
     use Role::{Control, Data, Element, Unsupported};
     type Create = fn(&Settings) -> Box<dyn Object>;
-    let class = |name, role, create: Create, tables: &[&'static str]| Class {
-        name,
-        role,
-        create,
-        properties: marked(tables),
-    };
+    let class = Class::new;
     let passive: Create = |_| Box::new(passive::Passive);
     let conductor: Create = |_| Box::<conductor::Conductor>::default();
     let protection: Create = |_| Box::<switch::Protection>::default();
