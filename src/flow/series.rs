@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::{Solver, State};
 use crate::circuit::{Device, GROUND, LoadModel, Port};
 use crate::error::Result;
-use crate::linalg::{C, LANES, Lanes, Lu};
+use crate::linalg::{C, LANES, Lanes, Lu, vectorized};
 use crate::network::Reduced;
 
 const MAX_ITERATIONS: usize = 100;
@@ -66,7 +66,10 @@ impl<'a> SeriesSolver<'a> {
             let solved = self.lu.as_ref().and_then(|lu| {
                 Some((
                     lu,
-                    pulp::Arch::new().dispatch(Batch { series: self, lu, demands: &demands, tolerance })?,
+                    vectorized(
+                        #[inline(always)]
+                        || self.solve_lanes(lu, &demands, tolerance),
+                    )?,
                 ))
             });
             let mut general = if solved.is_none() { Some(Solver::resume(self.base.clone())?) } else { None };
@@ -89,37 +92,11 @@ impl<'a> SeriesSolver<'a> {
             (0..steps.div_ceil(LANES)).into_par_iter().map(|b| batch(b * LANES)).collect();
         Ok(batches.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
-}
 
-impl Solver {
-    /// Solves one step from the last, and leaves in `demand` the vars that holding generators settle on.
-    pub fn apply(&mut self, demand: &mut Demand, controls: bool, tolerance: f64) -> Result<()> {
-        let devices = &self.state.network.circuit.devices;
-        for ((power, new), device) in self.state.powers.iter_mut().zip(&demand.powers).zip(devices) {
-            *power = C::new(new.re, if device.hold.is_some() { power.im } else { new.im });
-        }
-        self.source_scale = demand.source;
-        if controls { self.settle(tolerance) } else { self.converge(tolerance) }?;
-        demand.powers.clone_from(&self.state.powers);
-        Ok(())
-    }
-}
-
-/// Up to [`LANES`] steps. It is compiled for each instruction set, and the best is chosen at run time.
-struct Batch<'a> {
-    series: &'a SeriesSolver<'a>,
-    lu: &'a Lu,
-    demands: &'a [Demand],
-    tolerance: f64,
-}
-
-impl pulp::WithSimd for Batch<'_> {
-    type Output = Option<Vec<Lanes>>;
-
+    /// The voltages of up to [`LANES`] steps in elimination order, if all of them converge.
     #[inline(always)]
-    fn with_simd<S: pulp::Simd>(self, _: S) -> Self::Output {
-        let Self { series, lu, demands, tolerance } = self;
-        let (devices, reduced) = (&series.base.circuit().devices, &series.reduced);
+    fn solve_lanes(&self, lu: &Lu, demands: &[Demand], tolerance: f64) -> Option<Vec<Lanes>> {
+        let (devices, reduced) = (&self.base.circuit().devices, &self.reduced);
         let demand = |lane: usize| &demands[lane.min(demands.len() - 1)];
         let mut admittances = Vec::with_capacity(devices.len());
         for (index, device) in devices.iter().enumerate() {
@@ -128,7 +105,7 @@ impl pulp::WithSimd for Batch<'_> {
         let source: [f64; LANES] = std::array::from_fn(|lane| demand(lane).source);
         let mut voltages = Vec::with_capacity(reduced.nodes.len());
         for &i in &lu.plan.order {
-            voltages.push(Lanes::from_fn(|lane| series.base.voltages[reduced.nodes[i]] * source[lane]));
+            voltages.push(Lanes::from_fn(|lane| self.base.voltages[reduced.nodes[i]] * source[lane]));
         }
         let mut next = voltages.clone();
         for _ in 0..MAX_ITERATIONS {
@@ -136,7 +113,7 @@ impl pulp::WithSimd for Batch<'_> {
                 let (scaled, fixed) = (reduced.from_sources[i], reduced.from_currents[i]);
                 *next = Lanes::from_fn(|lane| scaled * source[lane] + fixed);
             }
-            for &(index, port) in &series.ports {
+            for &(index, port) in &self.ports {
                 let excess = excess_current(&devices[index], &admittances[index], &across(port, &voltages));
                 for (node, sign) in [(port.plus, 1.0), (port.minus, -1.0)] {
                     if let Some(old) = next.get(node).copied() {
@@ -147,7 +124,7 @@ impl pulp::WithSimd for Batch<'_> {
             lu.solve_lanes(&mut next);
             // The next iterate depends on the devices' voltages alone, so those decide.
             let mut settled = true;
-            for &(index, port) in &series.ports {
+            for &(index, port) in &self.ports {
                 let (new, old, limit) = (
                     across(port, &next),
                     across(port, &voltages),
@@ -166,6 +143,20 @@ impl pulp::WithSimd for Batch<'_> {
             }
         }
         None
+    }
+}
+
+impl Solver {
+    /// Solves one step from the last, and leaves in `demand` the vars that holding generators settle on.
+    pub fn apply(&mut self, demand: &mut Demand, controls: bool, tolerance: f64) -> Result<()> {
+        let devices = &self.state.network.circuit.devices;
+        for ((power, new), device) in self.state.powers.iter_mut().zip(&demand.powers).zip(devices) {
+            *power = C::new(new.re, if device.hold.is_some() { power.im } else { new.im });
+        }
+        self.source_scale = demand.source;
+        if controls { self.settle(tolerance) } else { self.converge(tolerance) }?;
+        demand.powers.clone_from(&self.state.powers);
+        Ok(())
     }
 }
 

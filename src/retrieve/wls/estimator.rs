@@ -9,7 +9,7 @@ use super::robust::Start;
 use super::setup::{Data, Setup};
 use super::step::{Kernel, Scratch};
 use crate::error::Result;
-use crate::linalg::{abs, wrapped};
+use crate::linalg::{abs, vectorized, wrapped};
 use crate::retrieve::angles::Values;
 
 /// A setup's problem, and the same with free regulators, which is made if a step needs it.
@@ -40,18 +40,6 @@ pub(super) struct Workspace<'a> {
 /// Square radians that rounding leaves even on a slack bus.
 const LEAST_VARIANCE: f64 = 1e-16;
 
-/// [`Kernel::fit`], compiled for each instruction set; the best is chosen at run time.
-struct Fit<'a, 'b>(&'b Kernel<'a>, usize, &'b mut Scratch<'a>, Start<'a, 'b>);
-
-impl pulp::WithSimd for Fit<'_, '_> {
-    type Output = Option<Outcome>;
-
-    #[inline(always)]
-    fn with_simd<S: pulp::Simd>(self, _: S) -> Self::Output {
-        self.0.fit(self.1, self.2, self.3)
-    }
-}
-
 impl<'a, 'b> Estimator<'a, 'b> {
     pub fn new(problems: &'b Problems<'a>, setup: &'b Setup) -> Self {
         let kernel = Kernel::new(Source::new(&problems.first, setup));
@@ -59,10 +47,12 @@ impl<'a, 'b> Estimator<'a, 'b> {
         let fixed = problems.first.tap_unknowns.iter().all(Option::is_none)
             && setup.taps.iter().all(|tap| tap.log.is_empty());
         let middle = problems.first.data.readings.steps() / 2;
-        let solved = (fixed && middle > 0)
-            .then(|| pulp::Arch::new().dispatch(Fit(&kernel, middle, &mut scratch, Start::Plain)));
+        let solved = (fixed && middle > 0).then(|| kernel.fit(middle, &mut scratch, Start::Plain));
         let guess = solved.flatten().map(|_| {
-            kernel.factor(&scratch.inputs, &scratch.point, &mut scratch.at);
+            vectorized(
+                #[inline(always)]
+                || kernel.factor(&scratch.inputs, &scratch.point, &mut scratch.at),
+            );
             scratch
         });
         Self { problems, kernel, loose: OnceLock::new(), guess }
@@ -89,11 +79,8 @@ impl<'a, 'b> Estimator<'a, 'b> {
         t: usize,
         values: Option<&mut [Values]>,
     ) -> Option<Outcome> {
-        let arch = pulp::Arch::new();
-        let (usual, mut fit) =
-            (self.guess.as_ref().map_or(Start::Plain, Start::From), |start: Start<'b, '_>| {
-                arch.dispatch(Fit(&self.kernel, t, &mut workspace.first, start))
-            });
+        let usual = self.guess.as_ref().map_or(Start::Plain, Start::From);
+        let mut fit = |start: Start<'b, '_>| self.kernel.fit(t, &mut workspace.first, start);
         let mut first = fit(usual);
         // Two gross errors can mask each other, and put the blame on a sound power.
         if let Some(cost) = first
@@ -108,7 +95,7 @@ impl<'a, 'b> Estimator<'a, 'b> {
             .is_none_or(|outcome| outcome.poor || outcome.rejected.len() > 1 || outcome.misfit > 2.0);
         let second = strained.then(|| self.loose()).flatten().and_then(|kernel| {
             let scratch = workspace.loose.get_or_insert_with(|| kernel.scratch());
-            let outcome = arch.dispatch(Fit(kernel, t, scratch, Start::Plain))?;
+            let outcome = kernel.fit(t, scratch, Start::Plain)?;
             let better = outcome.taps_moved
                 && first.as_ref().is_none_or(|first| outcome.cost + OUTLIER * OUTLIER < first.cost);
             better.then_some((outcome, kernel, &*scratch))

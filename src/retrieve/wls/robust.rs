@@ -4,7 +4,7 @@ use super::examine::{Culprit, Outcome};
 use super::inputs::{Inputs, Standing};
 use super::problem::Reads;
 use super::step::{Kernel, Scratch};
-use crate::linalg::abs;
+use crate::linalg::{abs, vectorized};
 
 const MAX_REFITS: usize = 40;
 
@@ -53,8 +53,15 @@ impl<'a> Kernel<'a> {
     }
 
     /// Solves, and leaves out the worst readings until none is an outlier.
-    #[inline(always)]
     pub(super) fn fit(&self, t: usize, scratch: &mut Scratch<'a>, start: Start<'a, '_>) -> Option<Outcome> {
+        vectorized(
+            #[inline(always)]
+            || self.fit_inlined(t, scratch, start),
+        )
+    }
+
+    #[inline(always)]
+    fn fit_inlined(&self, t: usize, scratch: &mut Scratch<'a>, start: Start<'a, '_>) -> Option<Outcome> {
         let (problem, mut outcome) = (self.source.problem, Outcome::default());
         self.source.gather(t, &mut scratch.inputs)?;
         self.reset(&mut scratch.point);
