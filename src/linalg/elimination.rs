@@ -29,21 +29,29 @@ pub(crate) struct Elimination {
     pub targets: Vec<u32>,
 }
 
-/// The reverse of a breadth-first search from the first unknown of each connected part.
-fn leaves_first<T: Copy + Default + AddAssign>(pattern: &Sparse<T>, last: usize) -> Vec<usize> {
-    let (n, free) = (pattern.order(), pattern.order() - last);
-    let (mut order, mut seen, mut next) = (Vec::with_capacity(n), vec![false; free], 0);
-    for root in 0..free {
+/// The vertices below `count`, breadth first from the lowest of each connected part.
+pub(crate) fn breadth_first<I: Iterator<Item = usize>>(
+    count: usize,
+    neighbours: impl Fn(usize) -> I,
+) -> Vec<usize> {
+    let (mut order, mut seen, mut next) = (Vec::with_capacity(count), vec![false; count], 0);
+    for root in 0..count {
         order.extend((!std::mem::replace(&mut seen[root], true)).then_some(root));
-        while let Some(&unknown) = order.get(next) {
-            for &other in &pattern.columns[pattern.slots(unknown)] {
-                if other < free && !std::mem::replace(&mut seen[other], true) {
+        while let Some(&vertex) = order.get(next) {
+            for other in neighbours(vertex) {
+                if other < count && !std::mem::replace(&mut seen[other], true) {
                     order.push(other);
                 }
             }
             next += 1;
         }
     }
+    order
+}
+
+fn leaves_first<T: Copy + Default + AddAssign>(pattern: &Sparse<T>, last: usize) -> Vec<usize> {
+    let (n, free) = (pattern.order(), pattern.order() - last);
+    let mut order = breadth_first(free, |unknown| pattern.columns[pattern.slots(unknown)].iter().copied());
     order.reverse();
     order.extend(free..n);
     order

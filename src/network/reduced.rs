@@ -2,14 +2,14 @@
 
 use super::{Network, stamp};
 use crate::circuit::{GROUND, Port};
-use crate::linalg::{C, Sparse, Square, ZERO};
+use crate::linalg::{C, Sparse, Square, ZERO, breadth_first};
 
 /// How much stiffer than its bus the source is that stands in for an ideal slack.
 const SLACK_STIFFNESS: f64 = 1e8;
 
 /// The live network without the leaves and chains that carry no load. Exact at the nodes that remain.
 pub(crate) struct Reduced {
-    /// The original node of each remaining one.
+    /// The original node of each remaining one, from the source outward, so that solvers pass through memory in order.
     pub nodes: Vec<usize>,
     /// The new index of each original node; [`GROUND`] if it is dead or eliminated.
     pub place: Vec<usize>,
@@ -70,7 +70,8 @@ impl Reduced {
             }
         }
 
-        let nodes: Vec<usize> = (0..order).filter(|&node| !rows[node].is_empty()).collect();
+        let mut nodes = breadth_first(order, |node| rows[node].iter().map(|&(k, _)| k));
+        nodes.retain(|&node| !rows[node].is_empty());
         let mut place = vec![GROUND; order];
         nodes.iter().enumerate().for_each(|(new, &old)| place[old] = new);
         let entries = nodes.iter().flat_map(|&i| rows[i].iter().map(move |&(k, y)| (i, k, y)));

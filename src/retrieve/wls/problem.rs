@@ -136,8 +136,12 @@ impl<'a> Problem<'a> {
             source,
             start,
         };
-        let drawn =
-            (0..seats.len()).map(|meter| problem.add_meter(meter, setup)).collect::<Result<Vec<_>>>()?;
+        // In the order of their nodes, the meters' updates pass through the factors once.
+        let (mut meters, mut drawn) = (Vec::from_iter(0..seats.len()), vec![Vec::new(); seats.len()]);
+        meters.sort_by_key(|&meter| seats[meter].ports.first().map(|&port| problem.reduced.port(port).plus));
+        for meter in meters {
+            drawn[meter] = problem.add_meter(meter, setup)?;
+        }
         for (index, ports) in &setup.seats.unmetered {
             let (rated, generates) =
                 (state.powers[*index] * ports.len() as f64, circuit.devices[*index].generates);
@@ -274,7 +278,9 @@ impl<'a> Problem<'a> {
                 named.contains(name)
                     && setup.seats.seats.iter().any(|seat| seat.ports[..] == [Port::to_ground(node)])
             };
-            for &node in self.reduced.nodes.iter().filter(|&&node| self.data.state.voltages[node] != ZERO) {
+            let live =
+                |&node: &usize| self.reduced.place[node] != GROUND && self.data.state.voltages[node] != ZERO;
+            for node in (0..circuit.nodes.len()).filter(live) {
                 let name = circuit.node_name(node);
                 if !named(node, &name) {
                     add(name, Port::to_ground(node), None);
