@@ -26,6 +26,37 @@ pub struct Manifest {
     pub feeders: Vec<ManifestEntry>,
 }
 
+/// The columns of a table. The default takes each whole line for a path.
+#[derive(Default)]
+struct Header {
+    separator: u8,
+    path: usize,
+    name: Option<usize>,
+}
+
+impl Header {
+    fn parse(line: &str, may_be_one_word: bool) -> Option<Self> {
+        let separator = [b'\t', b';', b','].into_iter().find(|separator| line.as_bytes().contains(separator));
+        let separator = separator.or(may_be_one_word.then_some(b'\t'))?;
+        let titles = cells(&line.to_lowercase(), separator);
+        let titled = |known: &[&str]| titles.iter().position(|title| known.contains(&title.as_str()));
+        Some(Self {
+            separator,
+            path: titled(&["feeder", "master", "path", "file"])?,
+            name: titled(&["name"]),
+        })
+    }
+}
+
+fn cells(line: &str, separator: u8) -> Vec<String> {
+    let mut rows =
+        csv::ReaderBuilder::new().delimiter(separator).has_headers(false).from_reader(line.as_bytes());
+    rows.records()
+        .flatten()
+        .flat_map(|row| row.iter().map(|cell| cell.trim().to_owned()).collect::<Vec<_>>())
+        .collect()
+}
+
 impl Manifest {
     /// Reads a manifest: a path on each line, or a table with a `feeder`, `master` or `path` column and
     /// perhaps a `name`. Paths count from the manifest's folder.
@@ -40,38 +71,23 @@ impl Manifest {
                 !line.trim_matches([' ', '\t', ',', ';']).is_empty() && !line.trim_start().starts_with('#')
             })
         };
-        let first = lines().next().ok_or_else(|| Error::input(format!("{file} lists no feeder")))?.1;
-        let cells = |line: &str, separator: u8| -> Vec<String> {
-            let mut row = csv::ReaderBuilder::new()
-                .delimiter(separator)
-                .has_headers(false)
-                .from_reader(line.as_bytes());
-            row.records()
-                .flatten()
-                .flat_map(|record| record.iter().map(|cell| cell.trim().to_owned()).collect::<Vec<_>>())
-                .collect()
-        };
-        let separator = [b'\t', b';', b',']
-            .into_iter()
-            .find(|&separator| first.as_bytes().contains(&separator))
-            .unwrap_or(b'\t');
-        let titled = |titles: &[&str]| {
-            cells(first, separator).iter().position(|cell| titles.contains(&cell.to_lowercase().as_str()))
-        };
-        let (column, named) = (titled(&["feeder", "master", "path", "file"]), titled(&["name"]));
+        // A header may stand below titles, but a single word there is a file.
+        let header =
+            lines().enumerate().find_map(|(k, (_, line))| Some((k + 1, Header::parse(line, k == 0)?)));
+        let (above, header) = header.unwrap_or_default();
         let (mut feeders, mut taken) = (Vec::new(), BTreeSet::new());
-        for (number, line) in lines().skip(usize::from(column.is_some())) {
+        for (number, line) in lines().skip(above) {
             let fail = |message: String| {
                 Error::from(Diagnostic::error(message).at(Location::line(&file, number + 1, line)))
             };
-            let row = cells(line, if column.is_some() { separator } else { 0 });
+            let row = cells(line, header.separator);
             let written = row
-                .get(column.unwrap_or(0))
+                .get(header.path)
                 .filter(|cell| !cell.is_empty())
                 .ok_or_else(|| fail("this row has no path".into()))?
                 .replace('\\', "/");
             let stem = Path::new(&written).with_extension("").display().to_string();
-            let name = named.and_then(|k| row.get(k)).filter(|name| !name.is_empty()).unwrap_or(&stem);
+            let name = header.name.and_then(|k| row.get(k)).filter(|name| !name.is_empty()).unwrap_or(&stem);
             let name = name
                 .trim_start_matches(['.', '/'])
                 .replace(|c: char| !(c.is_alphanumeric() || matches!(c, '_' | '-' | '.')), "-");

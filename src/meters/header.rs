@@ -84,7 +84,25 @@ pub(super) fn words(title: &str) -> Vec<String> {
         }
         spaced.extend(if c.is_alphanumeric() { c } else { ' ' }.to_lowercase());
     }
-    spaced.split_whitespace().map(String::from).collect()
+    let mut all: Vec<String> = Vec::new();
+    for word in spaced.split_whitespace() {
+        let whole = all.last().and_then(|before| one_unit(before, word));
+        all.truncate(all.len() - usize::from(whole.is_some()));
+        all.push(whole.unwrap_or_else(|| word.into()));
+    }
+    all
+}
+
+/// The unit that two words spell together, as in `k W` or `kilowatt hours`.
+fn one_unit(first: &str, second: &str) -> Option<String> {
+    let whole = match (first, second) {
+        ("k" | "kilo", _) => format!("k{second}"),
+        ("m" | "mega", _) => format!("m{second}"),
+        (_, "h" | "hours") => format!("{first}h"),
+        (_, "hour") if first.ends_with("watt") => format!("{first}h"),
+        _ => return None,
+    };
+    unit(&whole).map(|_| whole)
 }
 
 fn any_of(words: &[String], list: &str) -> bool {
@@ -96,10 +114,10 @@ pub(super) fn unit(word: &str) -> Option<(Quantity, Unit)> {
     let (stem, energy) = word.strip_suffix('h').map_or((word, false), |stem| (stem, true));
     let (quantity, scale) = match stem {
         "v" | "volt" | "volts" | "vrms" if !energy => (Quantity::Volts, 1.0),
-        "kv" | "kilovolts" if !energy => (Quantity::Volts, 1e3),
+        "kv" | "kvolt" | "kvolts" | "kilovolt" | "kilovolts" if !energy => (Quantity::Volts, 1e3),
         "w" | "watt" | "watts" => (Quantity::Active, 1e-3),
-        "kw" | "kilowatt" | "kilowatts" => (Quantity::Active, 1.0),
-        "mw" => (Quantity::Active, 1e3),
+        "kw" | "kwatt" | "kwatts" | "kilowatt" | "kilowatts" => (Quantity::Active, 1.0),
+        "mw" | "mwatt" | "mwatts" | "megawatt" | "megawatts" => (Quantity::Active, 1e3),
         "var" | "vars" => (Quantity::Reactive, 1e-3),
         "kvar" | "kvars" => (Quantity::Reactive, 1.0),
         "mvar" => (Quantity::Reactive, 1e3),
@@ -162,8 +180,12 @@ pub(super) fn measure(title: &str) -> Option<Measure> {
             || ["l", "n", "phase", "rms", "avg", "mean", "total"].contains(&word.as_str())
     };
     let has_unit = matches!(quantity, Quantity::Volts | Quantity::Active | Quantity::Reactive);
-    let strange_unit =
-        has_unit && (any_of(&all, "pu mv") || (symbol.is_none() && !bracketed.iter().all(harmless)));
+    // `0.1 kW`, `V x10`
+    let factor = |word: &String| word.starts_with('0') || word.trim_end_matches('0') == "1" && word != "1";
+    let strange_unit = has_unit
+        && (any_of(&all, "pu mv milli")
+            || bracketed.iter().any(factor)
+            || (symbol.is_none() && !bracketed.iter().all(harmless)));
     let quantity = match quantity {
         Quantity::Active if outward => Quantity::ActiveOut,
         Quantity::Reactive if outward => Quantity::ReactiveOut,
@@ -227,6 +249,9 @@ mod tests {
             ("Export kWh", ActiveOut, Some(1.0), Whole),
             ("P- (MW)", ActiveOut, Some(1e3), Whole),
             ("Power Factor", PowerFactor, None, Whole),
+            ("P1 (K W)", Active, Some(1.0), One(0)),
+            ("q_k_var", Reactive, Some(1.0), Whole),
+            ("Mega Watts", Active, Some(1e3), Whole),
         ];
         for (title, quantity, scale, phase) in cases {
             let found = measure(title).unwrap();
@@ -236,7 +261,12 @@ mod tests {
                 "{title}"
             );
         }
-        assert!(measure("Power (hp)").unwrap().strange_unit && measure("v_pu").unwrap().strange_unit);
+        for title in ["Power (hp)", "v_pu", "P (0.1 kW)", "Voltage (V x10)", "milli volts"] {
+            assert!(measure(title).unwrap().strange_unit, "{title}");
+        }
+        for title in ["Import K Wh", "kW h", "Kilowatt-hour", "kilo watt hours"] {
+            assert_eq!(measure(title).unwrap().unit, Unit { scale: Some(1.0), energy: true }, "{title}");
+        }
         assert_eq!((measure("Max voltage"), measure("comment")), (None, None));
     }
 }

@@ -58,6 +58,11 @@ fn meter_and_measure(title: &str) -> Option<(String, Measure)> {
 impl Layout {
     pub fn new(sheet: &mut Sheet<'_>, options: &ReadOptions, audit: &mut Audit) -> Result<Self> {
         audit.count(Tally::SkippedRows, sheet.titles.len());
+        if sheet.sample.iter().any(|row| std::str::from_utf8(row.as_slice()).is_err()) {
+            audit.note(
+                "text that is not UTF-8 is read as Windows-1252; if names look wrong, save as UTF-8".into(),
+            );
+        }
         take_unit_row(sheet)?;
         let (titles, name) = (&sheet.header, stem(&sheet.name));
         let time = header::time_columns(titles);

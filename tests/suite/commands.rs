@@ -218,6 +218,18 @@ fn ctrl_c_removes_the_unfinished_file() {
 }
 
 #[test]
+fn a_manifest_may_be_a_spreadsheet_with_titles() {
+    let folder = tempfile::tempdir().unwrap();
+    let names = |content: &str| {
+        std::fs::write(folder.path().join("list.csv"), content).unwrap();
+        let manifest = phaseless::Manifest::open(folder.path().join("list.csv")).unwrap();
+        manifest.feeders.into_iter().map(|feeder| feeder.name).collect::<Vec<_>>()
+    };
+    assert_eq!(names("sep=;\nOur feeders\n\nName;Feeder\nnorth;a.dss\n;b.dss\n"), ["north", "b"]);
+    assert_eq!(names("a.dss\nmaster\n"), ["a", "master"]);
+}
+
+#[test]
 fn a_manifest_goes_on_after_a_failure_and_redoes_only_what_changed() {
     let folder = tempfile::tempdir().unwrap();
     let write = |name: &str, content: &str| std::fs::write(folder.path().join(name), content).unwrap();

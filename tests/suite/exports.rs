@@ -59,6 +59,14 @@ fn every_encoding_gives_the_same_readings() {
 }
 
 #[test]
+fn a_guessed_code_page_is_noted() {
+    let content = b"time,meter,volts,kw\n1,Z\xe4hler,230,1\n2,Z\xe4hler,231,2\n";
+    let readings = Readings::from_reader("meters.csv", &content[..], &ReadOptions::default()).unwrap();
+    assert_eq!(values(&readings)[0].0, "Zähler");
+    assert!(readings.audit().notes.iter().any(|note| note.contains("Windows-1252")));
+}
+
+#[test]
 fn a_file_for_each_meter_or_each_quantity_gives_the_same_readings() {
     let by_meter = [
         ("far.1.csv", "time,v,kw,kvar\n1,2372.5,260,110\n2,2380,240.25,100"),
