@@ -29,3 +29,13 @@ fn voltages_whose_squares_underflow_are_zero() {
 fn a_row_of_units_that_hides_the_time_column_is_refused() {
     refused(crate::support::read("time,meter,u\nzone,,V\n1,a,230"), &["titled as the time", "meters.csv:2"]);
 }
+
+#[test]
+fn a_meter_whose_phase_columns_are_dead_keeps_its_results() {
+    let readings = crate::support::read("time,meter,V,V2\n1,far,2400,0\n2,far,2401,0").unwrap();
+    let angles = crate::support::solved("three-bus").retrieve(&readings, &Default::default()).unwrap();
+    assert_eq!(
+        angles.iter().take(3).map(|estimate| estimate.meter).collect::<Vec<_>>(),
+        ["far.1", "far.2", "far.3"]
+    );
+}

@@ -9,9 +9,9 @@ use super::setup::{Data, Setup};
 use crate::circuit::{GROUND, Port};
 use crate::error::{Error, Result};
 use crate::linalg::{C, Elimination, ONE, Sparse, ZERO};
-use crate::meters::Phase;
+use crate::meters::{Meter, Phase};
 use crate::network::{NoLoad, Reduced};
-use crate::retrieve::seats::{Flow, Outlet};
+use crate::retrieve::seats::{Flow, Outlet, Seat};
 use crate::solution::Coverage;
 
 /// A reading that is a function of the unknowns.
@@ -253,12 +253,15 @@ impl<'a> Problem<'a> {
         let mut first = 0;
         for parts in meters.chunk_by(|a, b| a.id == b.id) {
             let total = if parts[0].phase == Phase::Whole { &drawn[first][..] } else { &[] };
+            let seated =
+                |(meter, seat): (&Meter, &Seat)| meter.phase != Phase::Whole && seat.ports.len() == 1;
+            let by_phase = parts.iter().zip(&setup.seats.seats[first..]).any(seated);
             for (index, meter) in (first..).zip(parts) {
                 match (&setup.seats.seats[index].ports[..], meter.phase.index()) {
                     (&[port], Some(k)) => {
                         add(meter.name.clone(), port, drawn[index].first().or(total.get(k)).copied())
                     }
-                    _ if parts.len() > 1 => {}
+                    _ if by_phase => {}
                     (&[port], None) => add(
                         meter.name.clone(),
                         port,
