@@ -24,8 +24,6 @@ pub(crate) struct SeriesSolver<'a> {
     reduced: Reduced,
     /// Absent where held voltages or balanced inverters need the general solver.
     lu: Option<Lu>,
-    /// The nodes whose voltages are given back.
-    pub nodes: Vec<usize>,
     /// Each device port in elimination order, with its device.
     ports: Vec<(usize, Port)>,
 }
@@ -48,11 +46,11 @@ impl<'a> SeriesSolver<'a> {
         let plain =
             circuit.held.is_empty() && circuit.devices.iter().all(|d| d.hold.is_none() && !d.balanced);
         let lu = (plain && lu.factor(&y).is_ok()).then_some(lu);
-        Ok(Self { base, nodes: reduced.nodes.clone(), reduced, lu, ports })
+        Ok(Self { base, reduced, lu, ports })
     }
 
     /// Solves each step in parallel, and gives what `observe` makes of its index and node voltages.
-    /// Voltages are valid at [`SeriesSolver::nodes`]. Results do not depend on the number of threads.
+    /// Voltages are valid at the nodes that are covered. Results do not depend on the number of threads.
     pub fn run<T: Send>(
         &self,
         steps: usize,
@@ -76,7 +74,8 @@ impl<'a> SeriesSolver<'a> {
             let mut results = Vec::new();
             for (lane, demand) in demands.iter_mut().enumerate() {
                 if let Some((lu, lanes)) = &solved {
-                    self.nodes
+                    self.reduced
+                        .nodes
                         .iter()
                         .zip(&lu.plan.rank)
                         .for_each(|(&node, &k)| voltages[node] = lanes[k].get(lane));

@@ -29,13 +29,14 @@ pub(crate) struct Elimination {
     pub targets: Vec<u32>,
 }
 
-/// The vertices below `count`, breadth first from the lowest of each connected part.
+/// The vertices below `count` that the `roots` reach, breadth first from each root in turn.
 pub(crate) fn breadth_first<I: Iterator<Item = usize>>(
     count: usize,
+    roots: impl IntoIterator<Item = usize>,
     neighbours: impl Fn(usize) -> I,
 ) -> Vec<usize> {
     let (mut order, mut seen, mut next) = (Vec::with_capacity(count), vec![false; count], 0);
-    for root in 0..count {
+    for root in roots {
         order.extend((!std::mem::replace(&mut seen[root], true)).then_some(root));
         while let Some(&vertex) = order.get(next) {
             for other in neighbours(vertex) {
@@ -51,7 +52,8 @@ pub(crate) fn breadth_first<I: Iterator<Item = usize>>(
 
 fn leaves_first<T: Copy + Default + AddAssign>(pattern: &Sparse<T>, last: usize) -> Vec<usize> {
     let (n, free) = (pattern.order(), pattern.order() - last);
-    let mut order = breadth_first(free, |unknown| pattern.columns[pattern.slots(unknown)].iter().copied());
+    let mut order =
+        breadth_first(free, 0..free, |unknown| pattern.columns[pattern.slots(unknown)].iter().copied());
     order.reverse();
     order.extend(free..n);
     order

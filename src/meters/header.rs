@@ -86,9 +86,13 @@ pub(super) fn words(title: &str) -> Vec<String> {
     }
     let mut all: Vec<String> = Vec::new();
     for word in spaced.split_whitespace() {
-        let whole = all.last().and_then(|before| one_unit(before, word));
-        all.truncate(all.len() - usize::from(whole.is_some()));
-        all.push(whole.unwrap_or_else(|| word.into()));
+        if let Some(before) = all.last_mut()
+            && let Some(whole) = one_unit(before, word)
+        {
+            *before = whole;
+        } else {
+            all.push(word.into());
+        }
     }
     all
 }

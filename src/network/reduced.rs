@@ -70,7 +70,7 @@ impl Reduced {
             }
         }
 
-        let mut nodes = breadth_first(order, |node| rows[node].iter().map(|&(k, _)| k));
+        let mut nodes = breadth_first(order, 0..order, |node| rows[node].iter().map(|&(k, _)| k));
         nodes.retain(|&node| !rows[node].is_empty());
         let mut place = vec![GROUND; order];
         nodes.iter().enumerate().for_each(|(new, &old)| place[old] = new);

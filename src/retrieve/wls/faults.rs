@@ -1,11 +1,9 @@
 //! The lasting faults that a meter or a model can have: how each is found and corrected.
 
-use std::collections::VecDeque;
-
 use super::diagnose::Trial;
 use super::setup::{Data, Setup, Tap};
 use crate::circuit::{GROUND, Port};
-use crate::linalg::{SQRT3, abs, median, robust_spread};
+use crate::linalg::{SQRT3, abs, breadth_first, median, robust_spread};
 use crate::retrieve::seats::Directory;
 
 pub(super) enum Fault {
@@ -131,22 +129,9 @@ pub(super) fn evident(data: Data<'_>, setup: &Setup) -> Vec<Fault> {
 /// Buses in order of their distance from a node's own, counted in branches.
 fn nearest_buses(data: Data<'_>, node: usize) -> Vec<usize> {
     let (circuit, y) = (data.state.circuit(), &data.state.network.y);
-    let (mut seen, mut order) = (vec![false; circuit.buses.len()], Vec::new());
-    let mut queue = VecDeque::from([circuit.nodes[node].bus]);
-    while let Some(bus) = queue.pop_front() {
-        if !std::mem::replace(&mut seen[bus], true) {
-            order.push(bus);
-            queue.extend(
-                circuit.buses[bus]
-                    .nodes
-                    .iter()
-                    .flat_map(|&own| y.row(own))
-                    .map(|(other, _)| circuit.nodes[other].bus)
-                    .filter(|&next| !seen[next]),
-            );
-        }
-    }
-    order
+    breadth_first(circuit.buses.len(), [circuit.nodes[node].bus], |bus| {
+        circuit.buses[bus].nodes.iter().flat_map(|&own| y.row(own)).map(|(other, _)| circuit.nodes[other].bus)
+    })
 }
 
 fn ranks(data: Data<'_>, node: usize) -> Vec<usize> {
