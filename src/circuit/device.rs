@@ -124,22 +124,23 @@ impl Device {
         power.conj() / (self.volts * self.volts)
     }
 
-    #[inline]
-    fn admittance(&self, power: C, volts: f64) -> C {
+    #[inline(always)]
+    fn admittance(&self, power: C, square_volts: f64) -> C {
         let Law { model, min, max, .. } = &self.law;
         if matches!(model, LoadModel::Power)
-            && volts > min * self.volts
-            && volts <= max * self.volts
+            && square_volts > (min * self.volts).max(0.0).powi(2)
+            && square_volts <= (max * self.volts).max(0.0).powi(2)
             && *min >= self.law.low
         {
-            return power.conj() / (volts * volts);
+            return power.conj() / square_volts;
         }
-        let ((g, b), rated) = (self.law.factors(volts / self.volts), self.rated_admittance(power));
+        let ((g, b), rated) =
+            (self.law.factors(square_volts.sqrt() / self.volts), self.rated_admittance(power));
         C::new(rated.re * g, rated.im * b)
     }
 
     /// The current drawn through a port, with `power` in place of the rated one.
-    #[inline]
+    #[inline(always)]
     pub fn current(&self, port: usize, power: C, voltages: &[C]) -> C {
         let u = if self.balanced {
             positive_sequence([0, 1, 2].map(|k| self.ports[k].across(voltages)))
@@ -147,17 +148,18 @@ impl Device {
         } else {
             self.ports[port].across(voltages)
         };
-        self.admittance(power, abs(u)) * u
+        self.admittance(power, u.norm_sqr()) * u
     }
 
     /// The derivative of a port's current by its voltage `u`: `di = y du + u y'(|u|) d|u|`.
     pub fn current_derivative(&self, power: C, u: C) -> Real2 {
         let (v, step) = (abs(u), 1e-5 * abs(u));
-        let own = Real2::times(self.admittance(power, v));
+        let at = |volts: f64| self.admittance(power, volts * volts);
+        let own = Real2::times(at(v));
         if v == 0.0 {
             return own;
         }
-        let slope = (self.admittance(power, v + step) - self.admittance(power, v - step)) / (2.0 * step);
+        let slope = (at(v + step) - at(v - step)) / (2.0 * step);
         own + Real2::outer(slope * u, u / v)
     }
 }

@@ -1,6 +1,6 @@
 //! A heap of huge pages.
 //!
-//! A run on one feeder lasts milliseconds, and with small pages a quarter of that goes on page faults.
+//! A solve lasts milliseconds, and with small pages a quarter of that goes on page faults. A retrieval gains less.
 
 /// Makes `malloc` keep what is freed, and asks for huge pages behind the first 128 MiB of its heap.
 /// Pages that are never touched cost nothing, and if the system declines, all goes on as before.

@@ -134,7 +134,7 @@ fn run(command: &Command) -> Result<()> {
 fn main() -> ExitCode {
     let matches = Cli::command().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    if matches!(cli.command, Command::Solve(_) | Command::Lemma(_)) {
+    if matches!(cli.command, Command::Solve(_) | Command::Lemma(_) | Command::Retrieve(_)) {
         heap::use_huge_pages();
     }
     if let Some(threads) = cli.threads {

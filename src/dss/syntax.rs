@@ -139,14 +139,14 @@ impl<'a> Iterator for Parameters<'a> {
 /// The lines of a file outside block comments. A block opens with `/*` at the start of a line, and takes in
 /// the whole line that holds `*/`.
 pub(crate) struct Lines<'a> {
-    lines: std::str::Split<'a, char>,
+    rest: Option<&'a str>,
     /// The line that opened a block which has not closed yet.
     pub open_block: Option<&'a str>,
 }
 
 impl<'a> Lines<'a> {
     pub fn of(text: &'a str) -> Self {
-        Self { lines: text.split('\n'), open_block: None }
+        Self { rest: Some(text), open_block: None }
     }
 }
 
@@ -161,7 +161,10 @@ impl<'a> Iterator for Lines<'a> {
 
     fn next(&mut self) -> Option<Line<'a>> {
         loop {
-            let line = self.lines.next()?;
+            let text = self.rest?;
+            let end = memchr::memchr(b'\n', text.as_bytes()).unwrap_or(text.len());
+            let line = &text[..end];
+            self.rest = text.get(end + 1..);
             if self.open_block.is_none() && !line.trim_start_matches([' ', '\t']).starts_with("/*") {
                 return Some(Line::Command(line));
             }

@@ -43,18 +43,23 @@ impl Anderson {
         });
         let scaled = system.partial_piv_lu().solve(Col::from_fn(order, |k| size(k).recip()));
         let total: f64 = (0..order).map(|k| scaled[k] / size(k)).sum();
-        for (k, (older, _)) in
-            self.history.iter().enumerate().filter(|&(k, _)| k != newest && total.is_normal())
-        {
-            let (weight, latest) = (scaled[k] / size(k) / total, &self.history[newest].0);
-            vectorized(
-                #[inline(always)]
-                || {
-                    for (x, (older, latest)) in image.iter_mut().zip(older.iter().zip(latest)) {
-                        *x += (older - latest) * weight;
-                    }
-                },
-            );
+        if order == 1 || !total.is_normal() {
+            return;
         }
+        // One pass over all the images; a place in the history that is still empty has no weight.
+        let terms: [(&[C], f64); DEPTH - 1] = std::array::from_fn(|later| {
+            let k = (newest + 1 + later) % DEPTH;
+            let (older, weight) = if k < order { (k, scaled[k] / size(k) / total) } else { (newest, 0.0) };
+            (&self.history[older].0[..image.len()], weight)
+        });
+        vectorized(
+            #[inline(always)]
+            || {
+                let [(a, wa), (b, wb), (c, wc), (d, wd)] = terms;
+                for (x, (((a, b), c), d)) in image.iter_mut().zip(a.iter().zip(b).zip(c).zip(d)) {
+                    *x += (a - *x) * wa + (b - *x) * wb + (c - *x) * wc + (d - *x) * wd;
+                }
+            },
+        );
     }
 }

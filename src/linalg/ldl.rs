@@ -60,7 +60,15 @@ impl<'a> BlockLdl<'a> {
     /// Factors in place. A singular matrix leaves values that are not finite.
     #[inline(always)]
     pub fn factor(&mut self) {
-        let (plan, vector, mut next) = (self.plan, self.vector, 0);
+        self.vector.chosen(
+            #[inline(always)]
+            |vector| self.factor_with(vector),
+        );
+    }
+
+    #[inline(always)]
+    fn factor_with(&mut self, vector: Vector) {
+        let (plan, mut next) = (self.plan, 0);
         for k in 0..self.diagonal.len() {
             vector.symmetrize(&mut self.diagonal[k]);
             let inverse = self.diagonal[k].saddle_inverse();
@@ -84,7 +92,15 @@ impl<'a> BlockLdl<'a> {
     /// Replaces the right-hand side `x` with the solution.
     #[inline(always)]
     pub fn solve(&self, x: &mut [[f64; 4]]) {
-        let (plan, vector) = (self.plan, self.vector);
+        self.vector.chosen(
+            #[inline(always)]
+            |vector| self.solve_with(vector, x),
+        );
+    }
+
+    #[inline(always)]
+    fn solve_with(&self, vector: Vector, x: &mut [[f64; 4]]) {
+        let plan = self.plan;
         for (k, &unknown) in plan.order.iter().enumerate() {
             let known = x[unknown];
             for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]) {
@@ -94,18 +110,26 @@ impl<'a> BlockLdl<'a> {
             x[unknown] = vector.less([0.0; 4], known.map(|x| -x), &self.diagonal[k]);
         }
         for (k, &unknown) in plan.order.iter().enumerate().rev() {
-            let mut sum = x[unknown];
+            let mut terms = Block::default();
             for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]).rev() {
-                sum = vector.less(sum, x[plan.order[row as usize]], &vector.transposed(block));
+                vector.add_terms(&mut terms, block, x[plan.order[row as usize]]);
             }
-            x[unknown] = sum;
+            x[unknown] = vector.less(x[unknown], [1.0; 4], &vector.transposed(&terms));
         }
     }
 
     /// Replaces the factors with the inverse: `Z_ak = -sum_b Z_ab L_bk`, `Z_kk = D_k^-1 - sum_a L_ak' Z_ak`.
     #[inline(always)]
     pub fn invert(&mut self) {
-        let (plan, vector, mut end) = (self.plan, self.vector, self.plan.targets.len());
+        self.vector.chosen(
+            #[inline(always)]
+            |vector| self.invert_with(vector),
+        );
+    }
+
+    #[inline(always)]
+    fn invert_with(&mut self, vector: Vector) {
+        let (plan, mut end) = (self.plan, self.plan.targets.len());
         for k in (0..self.diagonal.len()).rev() {
             let (first, count) = (plan.starts[k], plan.column(k).len());
             let (column, later) = self.below[first..].split_at_mut(count);

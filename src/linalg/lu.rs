@@ -41,8 +41,8 @@ pub(crate) struct Lu {
     pub plan: Elimination,
     /// Where each entry of the matrix goes in `values`.
     places: Vec<u32>,
-    /// The column of each slot, so that a solve is one loop with no branch to mispredict.
-    columns: Vec<u32>,
+    /// The unknowns of each slot's row and column, so that a solve is one loop with no branch to mispredict.
+    unknowns: Vec<[u32; 2]>,
     /// The strict lower triangle, the strict upper triangle over its pivots, then the inverted pivots.
     values: Vec<C>,
     fallback: Option<Pivoted<C>>,
@@ -59,8 +59,12 @@ impl Lu {
             (i, _) => (2 * slots + i) as u32,
         };
         let places = pattern.entries().map(place).collect();
-        let columns = (0..pattern.order()).flat_map(|k| plan.column(k).map(move |_| k as u32)).collect();
-        Ok(Self { values: vec![ZERO; 2 * slots + pattern.order()], plan, places, columns, fallback: None })
+        let mut unknowns = Vec::with_capacity(slots);
+        for (k, &column) in plan.order.iter().enumerate() {
+            let rows = plan.rows[plan.column(k)].iter();
+            unknowns.extend(rows.map(|&row| [plan.order[row as usize] as u32, column as u32]));
+        }
+        Ok(Self { values: vec![ZERO; 2 * slots + pattern.order()], plan, places, unknowns, fallback: None })
     }
 
     /// Factors a matrix of the pattern. If it is singular, gives an unknown that it leaves open.
@@ -123,23 +127,21 @@ impl Lu {
             return fallback.solve(b);
         }
         let (plan, (lower, upper, pivots)) = (&self.plan, self.parts());
-        let mut x: Vec<C> = plan.order.iter().map(|&unknown| b[unknown]).collect();
         vectorized(
             #[inline(always)]
             || {
-                let (vector, x, places) = (Vector::new(), &mut x[..], plan.rows.iter().zip(&self.columns));
-                for ((&row, &column), &l) in places.clone().zip(lower) {
+                let (vector, x) = (Vector::new(), b);
+                for (&[row, column], &l) in self.unknowns.iter().zip(lower) {
                     x[row as usize] -= vector.times(l, x[column as usize]);
                 }
-                for (x, &pivot) in x.iter_mut().zip(pivots) {
-                    *x = vector.times(pivot, *x);
+                for (x, &k) in x.iter_mut().zip(&plan.rank) {
+                    *x = vector.times(pivots[k], *x);
                 }
-                for ((&row, &column), &u) in places.zip(upper).rev() {
+                for (&[row, column], &u) in self.unknowns.iter().zip(upper).rev() {
                     x[column as usize] -= vector.times(u, x[row as usize]);
                 }
             },
         );
-        plan.order.iter().zip(x).for_each(|(&unknown, x)| b[unknown] = x);
     }
 
     /// [`Lu::solve`] in every lane, with `x` in elimination order.

@@ -102,7 +102,13 @@ impl<T: Copy + Default + AddAssign> Sparse<T> {
 
     #[inline]
     fn slot(&self, row: usize, column: usize) -> Option<usize> {
-        Some(self.starts[row] + self.columns[self.slots(row)].binary_search(&column).ok()?)
+        let columns = &self.columns[self.slots(row)];
+        // Most rows are short, and there a scan beats bisection.
+        let found = match columns.len() {
+            ..16 => columns.iter().position(|&other| other == column),
+            _ => columns.binary_search(&column).ok(),
+        };
+        Some(self.starts[row] + found?)
     }
 
     pub fn get(&self, row: usize, column: usize) -> T {

@@ -29,6 +29,19 @@ impl Vector {
         }
     }
 
+    /// Runs `work` with the choice of instructions made once, and not in each product.
+    #[inline(always)]
+    pub fn chosen<R>(self, work: impl FnOnce(Self) -> R) -> R {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(avx) = self.avx {
+            return work(Self { avx: Some(avx) });
+        }
+        work(Self {
+            #[cfg(target_arch = "x86_64")]
+            avx: None,
+        })
+    }
+
     /// `a b`
     #[inline(always)]
     pub fn times(self, a: C, b: C) -> C {
@@ -62,16 +75,35 @@ impl Vector {
     /// `from -= a b`
     #[inline(always)]
     pub fn subtract(self, from: &mut Block, a: &Block, b: &Block) {
-        for i in 0..4 {
-            from.0[i] = self.less(from.0[i], a.0[i], b);
-        }
+        self.subtract_by(from, |i, k| a.0[i][k], b);
     }
 
     /// `from -= a' b`
     #[inline(always)]
     pub fn subtract_transposed(self, from: &mut Block, a: &Block, b: &Block) {
-        for i in 0..4 {
-            from.0[i] = self.less(from.0[i], [a.0[0][i], a.0[1][i], a.0[2][i], a.0[3][i]], b);
+        self.subtract_by(from, |i, k| a.0[k][i], b);
+    }
+
+    /// All loads come before the one store, so that `b` stays in registers.
+    #[inline(always)]
+    fn subtract_by(self, from: &mut Block, a: impl Fn(usize, usize) -> f64, b: &Block) {
+        let mut rows = from.0;
+        for (i, row) in rows.iter_mut().enumerate() {
+            *row = self.less(*row, [a(i, 0), a(i, 1), a(i, 2), a(i, 3)], b);
+        }
+        from.0 = rows;
+    }
+
+    /// Adds to each row of `sums` that row of `m` times `x`, entry by entry: the terms of `m x`.
+    #[inline(always)]
+    pub fn add_terms(self, sums: &mut Block, m: &Block, x: [f64; 4]) {
+        for (sum, row) in sums.0.iter_mut().zip(m.0) {
+            #[cfg(target_arch = "x86_64")]
+            if let Some(V3 { fma, .. }) = self.avx {
+                *sum = cast(fma._mm256_fmadd_pd(cast(row), cast(x), cast(*sum)));
+                continue;
+            }
+            (0..4).for_each(|k| sum[k] += row[k] * x[k]);
         }
     }
 
@@ -116,5 +148,15 @@ mod tests {
         });
         assert_eq!(Vector::new().times(C::new(1.0, 2.0), C::new(3.0, 5.0)), C::new(-7.0, 11.0));
         assert_eq!((best, plain[0][1]), (plain, 3.0 - (3.0 * 4.0 + 6.0 * 7.0 + 9.0 * 12.0)));
+    }
+
+    #[test]
+    fn both_paths_add_the_terms_of_a_product() {
+        for vector in [Vector::new(), Vector { avx: None }] {
+            let mut sums = Block([[1.0; 4]; 4]);
+            let m = Block([[0.0; 4], [1.0, 2.0, 3.0, 4.0], [0.0; 4], [-1.0; 4]]);
+            vector.chosen(|vector| vector.add_terms(&mut sums, &m, [5.0, 6.0, 7.0, 8.0]));
+            assert_eq!(sums.0, [[1.0; 4], [6.0, 13.0, 22.0, 33.0], [1.0; 4], [-4.0, -5.0, -6.0, -7.0]]);
+        }
     }
 }
