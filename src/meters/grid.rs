@@ -122,39 +122,71 @@ impl Grid {
             Phase::One(k) => 1 + k,
             Phase::Between(k) => 4 + k,
         };
-        let (name, channels) = &mut self.spellings[meter];
-        *channels[slot].get_or_insert_with(|| {
-            let id = text(name);
-            *self.channel_index.entry((id.to_lowercase(), phase)).or_insert_with(|| {
-                self.channels.push(Channel { id, phase, ..Channel::default() });
-                self.channels.len() - 1
-            })
+        self.spellings[meter].1[slot].unwrap_or_else(|| {
+            let channel = self.channel_named(text(&self.spellings[meter].0), phase);
+            *self.spellings[meter].1[slot].insert(channel)
+        })
+    }
+
+    fn channel_named(&mut self, id: String, phase: Phase) -> usize {
+        *self.channel_index.entry((id.to_lowercase(), phase)).or_insert_with(|| {
+            self.channels.push(Channel { id, phase, ..Channel::default() });
+            self.channels.len() - 1
         })
     }
 
     /// Stores a value; NaN only makes the meter known.
     #[inline]
-    pub fn put(
+    pub fn put(&mut self, meter: usize, measure: &Measure, stamp: usize, value: f64) -> Result<(), String> {
+        let channel = self.channel(meter, measure.phase);
+        self.store((channel, measure.quantity as usize), measure.unit, stamp, value)
+    }
+
+    /// Takes in the rows that were read after this grid's own.
+    pub fn append(&mut self, later: Self) -> Result<(), String> {
+        let mut places = vec![0; later.stamps.len()];
+        for (k, stamp) in later.stamps.iter().enumerate().filter(|(_, stamp)| !stamp.second) {
+            let cell = stamp.text.as_bytes();
+            let known = self.stamp_index.get(cell).copied();
+            places[k] = known.map_or_else(|| self.add_stamp(cell, stamp.file, stamp.line), Ok)?;
+            stamp.again.into_iter().for_each(|second| places[second] = places[k]);
+        }
+        for Channel { id, phase, series, units } in later.channels {
+            let channel = self.channel_named(id, phase);
+            for (quantity, (series, unit)) in series.into_iter().zip(units).enumerate() {
+                for (value, &stamp) in series.into_iter().zip(&places) {
+                    self.store((channel, quantity), unit.unwrap_or_default(), stamp, value)?;
+                }
+            }
+        }
+        self.duplicates += later.duplicates;
+        self.conflicts += later.conflicts;
+        self.rows += later.rows;
+        self.jumps += later.jumps;
+        Ok(())
+    }
+
+    #[inline]
+    fn store(
         &mut self,
-        meter: usize,
-        measure: &Measure,
+        (channel, quantity): (usize, usize),
+        given: Unit,
         mut stamp: usize,
         value: f64,
     ) -> Result<(), String> {
-        let (channel, quantity) = (self.channel(meter, measure.phase), measure.quantity as usize);
         if value.is_nan() {
             return Ok(());
         }
         let unit = match self.channels[channel].units[quantity] {
             Some(unit) => unit,
             None => {
-                (self.channels[channel].units[quantity], self.series) = (Some(measure.unit), self.series + 1);
-                self.check_size().map(|()| measure.unit)?
+                (self.channels[channel].units[quantity], self.series) = (Some(given), self.series + 1);
+                self.check_size().map(|()| given)?
             }
         };
-        let value = match (unit.scale, measure.unit.scale) {
-            _ if unit == measure.unit => value,
-            (Some(first), Some(own)) if unit.energy == measure.unit.energy => value * own / first,
+        let value = match (unit.scale, given.scale) {
+            _ if unit == given => value,
+            (Some(first), Some(own)) if unit.energy == given.energy => value * own / first,
             _ => return Err(format!("meter `{}` changes its kind of unit", self.channels[channel].id)),
         };
         let mut first = f64::NAN;

@@ -47,6 +47,8 @@ struct Reader<'a> {
     calendar: Calendar,
     files: Vec<String>,
     grid: Grid,
+    /// A full window, kept until enough follows it: a few steps alone show neither a fault nor their interval.
+    full: Option<Grid>,
     audit: Audit,
     /// Values after which a window is handed on, and the last time that has been.
     window: usize,
@@ -66,6 +68,7 @@ impl<'a> Reader<'a> {
             calendar: options.calendar()?,
             files,
             grid,
+            full: None,
             audit,
             window,
             handed_on: f64::NEG_INFINITY,
@@ -183,6 +186,11 @@ impl<'a> Reader<'a> {
     /// Ends a full window, if its rows came in time order and no repeated hour is under way.
     fn hand_on_if_due(&mut self) -> Result<()> {
         let held = self.grid.series * self.grid.stamps.len();
+        let followed =
+            |full: &mut Grid| held > self.window / 4 || self.grid.stamps.len() > full.stamps.len() / 4;
+        if let Some(full) = self.full.take_if(followed) {
+            self.hand_on(full)?;
+        }
         if held < self.window || self.grid.revisits * 10 > self.grid.rows {
             return Ok(());
         }
@@ -194,17 +202,24 @@ impl<'a> Reader<'a> {
         let firsts =
             || seconds.iter().zip(&self.grid.stamps).filter(|(_, stamp)| !stamp.second).map(|(&at, _)| at);
         match firsts().next_back() {
-            Some(last) if firsts().is_sorted() && self.calendar.may_repeat(last, epoch) => Ok(()),
-            Some(_) if firsts().is_sorted() => self.hand_on(),
-            _ => {
-                self.window = usize::MAX;
-                Ok(())
-            }
+            Some(last) if firsts().is_sorted() && self.calendar.may_repeat(last, epoch) => {}
+            Some(_) if firsts().is_sorted() => self.full = Some(std::mem::take(&mut self.grid)),
+            _ => self.window = usize::MAX,
         }
+        Ok(())
     }
 
-    fn hand_on(&mut self) -> Result<()> {
-        let (mut grid, mut audit) = (std::mem::take(&mut self.grid), std::mem::take(&mut self.audit));
+    fn finish(mut self) -> Result<()> {
+        let mut last = std::mem::take(&mut self.grid);
+        if let Some(mut full) = self.full.take() {
+            full.append(last).map_err(|cause| Error::input(format!("{}: {cause}", self.files[0])))?;
+            last = full;
+        }
+        self.hand_on(last)
+    }
+
+    fn hand_on(&mut self, mut grid: Grid) -> Result<()> {
+        let mut audit = std::mem::take(&mut self.audit);
         if grid.series == 0 && self.handed_on == f64::NEG_INFINITY {
             return Err(Error::input(format!("there are no readings in {}", some_of(&self.files))));
         }
@@ -290,12 +305,13 @@ impl Readings {
         };
         let mut reader = Reader::new(options, usize::MAX, &mut keep)?;
         reader.read(Sheet::new(name, content, layout::WANTED, layout::is_header)?)?;
-        reader.hand_on()?;
+        reader.finish()?;
         Ok(whole)
     }
 
     /// Hands the readings to `take` in windows of about `values` numbers, so that memory stays bounded.
-    /// Only a single file in time order is split; anything else comes as one window.
+    /// Only a single file in time order is split; anything else comes as one window. A last part of under a
+    /// quarter of that size joins the window before it.
     ///
     /// # Errors
     /// As [`Readings::open`], and whatever `take` returns.
@@ -311,6 +327,6 @@ impl Readings {
         files
             .iter()
             .try_for_each(|file| reader.read(Sheet::open(file, layout::WANTED, layout::is_header)?))?;
-        reader.hand_on()
+        reader.finish()
     }
 }

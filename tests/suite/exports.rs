@@ -189,8 +189,35 @@ fn a_long_file_comes_in_windows_only_if_it_is_in_time_order() {
         Readings::windows(&[folder.path()], &ReadOptions::default(), 160, take).map(|()| sizes)
     };
     assert_eq!(windows(|k| (k / 4, k % 4)).unwrap(), [160, 160, 80]);
+    assert_eq!(windows(|k| (k / 13, k % 13)).unwrap(), [169, 169, 62]);
+    // Joined, the many steps of one meter would leave a gap as long in all the others.
+    assert_eq!(windows(|k| if k < 384 { (k / 48, k % 48) } else { (k - 376, 0) }).unwrap(), [192, 192, 16]);
     assert_eq!(windows(|k| (k % 100, k / 100)).unwrap(), [400]);
     refused(windows(|k| (k / 4 % 90, k % 4)), &["sort"]);
+}
+
+#[test]
+fn a_short_end_joins_the_window_before_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let row = |t: usize, meter: &str| {
+        format!("{},{meter},{},{}\n", 1_774_051_200 + 900 * t, 200 + t, 0.25 * (1 + t * 7 % 5) as f64)
+    };
+    let body: String = (0..41).flat_map(|t| [row(t, "a"), row(t, "b")]).collect();
+    // One step of energies has no interval. The second end repeats rows, and brings a new meter.
+    for (end, duplicates) in [(String::new(), 0), (row(40, "B") + &row(39, "a") + &row(41, "c"), 4)] {
+        let content = format!("time,meter,volts,kwh\n{body}{end}");
+        std::fs::write(folder.path().join("long.csv"), &content).unwrap();
+        let mut windows = Vec::new();
+        let take = |window: Readings| {
+            windows.push(window);
+            Ok(())
+        };
+        Readings::windows(&[folder.path()], &ReadOptions::default(), 160, take).unwrap();
+        let [joined] = &windows[..] else { panic!("{} windows", windows.len()) };
+        assert_eq!(values(joined), values(&read(&content).unwrap()));
+        assert_eq!(joined.iter().find(|r| r.volts == Some(240.0)).unwrap().kw, Some(1.0));
+        assert_eq!(joined.audit().counts.get(&Tally::Duplicates).copied().unwrap_or(0), duplicates);
+    }
 }
 
 #[test]
