@@ -64,6 +64,8 @@ fn to_power(series: &mut [f64], timeline: &Timeline, id: &str, audit: &mut Audit
             series[pair[1]] = if gap <= 1.5 * interval && gain >= 0.0 { gain } else { f64::NAN };
         }
         series[known[0]] = f64::NAN;
+    } else if rises > 0 && falls == 0 {
+        audit.note("energies that rise under 12 times are read as per interval, not as registers".into());
     }
     series.iter_mut().for_each(|x| *x *= 3600.0 / interval);
     Ok(())

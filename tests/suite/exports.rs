@@ -197,6 +197,16 @@ fn a_long_file_comes_in_windows_only_if_it_is_in_time_order() {
 }
 
 #[test]
+fn too_few_energies_to_tell_a_register_are_noted() {
+    for (steps, kw, note) in [(12, 101.0, "not as registers"), (13, 1.0, "differenced")] {
+        let rows: String = (0..steps).map(|t| format!("2026-03-02T{t:02}:00,a,230,{}\n", 100 + t)).collect();
+        let readings = read(&format!("time,meter,volts,kwh\n{rows}")).unwrap();
+        assert_eq!(readings.iter().nth(1).unwrap().kw, Some(kw));
+        assert!(readings.audit().notes.iter().any(|text| text.contains(note)));
+    }
+}
+
+#[test]
 fn a_short_end_joins_the_window_before_it() {
     let folder = tempfile::tempdir().unwrap();
     let row = |t: usize, meter: &str| {
