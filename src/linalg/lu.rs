@@ -121,16 +121,16 @@ impl Lu {
         (&self.values[..slots], &self.values[slots..2 * slots], &self.values[2 * slots..])
     }
 
-    /// Replaces `b` with the solution of `A x = b`.
-    pub fn solve(&self, b: &mut [C]) {
+    /// Replaces the right-hand side `x` with the solution.
+    pub fn solve(&self, x: &mut [C]) {
         if let Some(fallback) = &self.fallback {
-            return fallback.solve(b);
+            return fallback.solve(x);
         }
         let (plan, (lower, upper, pivots)) = (&self.plan, self.parts());
         vectorized(
             #[inline(always)]
             || {
-                let (vector, x) = (Vector::new(), b);
+                let vector = Vector::new();
                 for (&[row, column], &l) in self.unknowns.iter().zip(lower) {
                     x[row as usize] -= vector.times(l, x[column as usize]);
                 }

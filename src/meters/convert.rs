@@ -9,6 +9,9 @@ use super::{Audit, Cause, Meter, ReadOptions, Tally, natural_order};
 use crate::error::{Error, Result, some_of};
 use crate::linalg::median;
 
+/// Energy for each interval can rise fewer times in a row by chance.
+const REGISTER_RISES: usize = 12;
+
 const POWERS: [Quantity; 4] =
     [Quantity::Active, Quantity::Reactive, Quantity::ActiveOut, Quantity::ReactiveOut];
 
@@ -56,7 +59,7 @@ fn to_power(series: &mut [f64], timeline: &Timeline, id: &str, audit: &mut Audit
     }
     let rises = known.windows(2).filter(|pair| series[pair[1]] > series[pair[0]]).count();
     let falls = known.windows(2).filter(|pair| series[pair[1]] < series[pair[0]]).count();
-    if rises >= 12 && falls * 50 <= rises {
+    if rises >= REGISTER_RISES && falls * 50 <= rises {
         audit.note("energy registers that only rise are differenced".into());
         for pair in known.windows(2).rev() {
             let (gap, gain) =
@@ -65,7 +68,9 @@ fn to_power(series: &mut [f64], timeline: &Timeline, id: &str, audit: &mut Audit
         }
         series[known[0]] = f64::NAN;
     } else if rises > 0 && falls == 0 {
-        audit.note("energies that rise under 12 times are read as per interval, not as registers".into());
+        audit.note(format!(
+            "energies that rise under {REGISTER_RISES} times are read as per interval, not as registers"
+        ));
     }
     series.iter_mut().for_each(|x| *x *= 3600.0 / interval);
     Ok(())

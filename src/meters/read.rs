@@ -201,10 +201,10 @@ impl<'a> Reader<'a> {
         };
         let firsts =
             || seconds.iter().zip(&self.grid.stamps).filter(|(_, stamp)| !stamp.second).map(|(&at, _)| at);
-        match firsts().next_back() {
-            Some(last) if firsts().is_sorted() && self.calendar.may_repeat(last, epoch) => {}
-            Some(_) if firsts().is_sorted() => self.full = Some(std::mem::take(&mut self.grid)),
-            _ => self.window = usize::MAX,
+        match firsts().next_back().filter(|_| firsts().is_sorted()) {
+            Some(last) if self.calendar.may_repeat(last, epoch) => {}
+            Some(_) => self.full = Some(std::mem::take(&mut self.grid)),
+            None => self.window = usize::MAX,
         }
         Ok(())
     }
