@@ -3,7 +3,7 @@
 use std::fmt;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 /// The result of anything in this crate that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -65,6 +65,42 @@ pub enum Severity {
     Warning,
     /// There is no result.
     Error,
+}
+
+/// What the caller can give, or ask for, to settle a [`Diagnostic`] or a [`Finding`](crate::Finding).
+/// A program turns it into its own words, as the command does into a flag.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Remedy {
+    /// Set [`FeederOptions::skip_unsupported`](crate::FeederOptions::skip_unsupported).
+    SkipUnsupported,
+    /// Set [`ReadOptions::date_order`](crate::ReadOptions::date_order).
+    DateOrder,
+    /// Set [`ReadOptions::decimal`](crate::ReadOptions::decimal).
+    Decimal,
+    /// Set [`ReadOptions::timezone`](crate::ReadOptions::timezone).
+    Timezone,
+    /// Set [`ReadOptions::power_unit`](crate::ReadOptions::power_unit).
+    PowerUnit,
+    /// Set [`ReadOptions::voltage_unit`](crate::ReadOptions::voltage_unit).
+    VoltageUnit,
+    /// Set [`ReadOptions::map`](crate::ReadOptions::map).
+    Map,
+    /// Do the same with the feeder's [`Solution`](crate::Solution).
+    Feeder,
+    /// Set [`RetrieveOptions::head`](crate::RetrieveOptions::head).
+    Head,
+    /// Set [`RetrieveOptions::taps`](crate::RetrieveOptions::taps).
+    Taps,
+    /// Set [`RetrieveOptions::voltage_noise`](crate::RetrieveOptions::voltage_noise).
+    Noise,
+    /// Set [`RetrieveOptions::x_over_r`](crate::RetrieveOptions::x_over_r).
+    XOverR,
+    /// Read [`Angles::fits`](crate::Angles::fits).
+    Residuals,
+    /// Take the matrix from [`Solution::port_model`](crate::Solution::port_model).
+    PortModel,
 }
 
 /// A place in a text file.
@@ -136,14 +172,24 @@ pub struct Diagnostic {
     pub trace: Vec<String>,
     /// What to do about it.
     pub help: Option<String>,
+    /// The option that settles it, if there is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub remedy: Option<Remedy>,
     /// How many more of the same kind were folded into this one.
     pub repeats: usize,
 }
 
 impl Diagnostic {
     pub(crate) fn error(message: impl Into<String>) -> Self {
-        let message = message.into();
-        Self { severity: Severity::Error, message, location: None, trace: Vec::new(), help: None, repeats: 0 }
+        Self {
+            severity: Severity::Error,
+            message: message.into(),
+            location: None,
+            trace: Vec::new(),
+            help: None,
+            remedy: None,
+            repeats: 0,
+        }
     }
 
     pub(crate) fn warning(message: impl Into<String>) -> Self {
@@ -175,6 +221,10 @@ impl Diagnostic {
 
     pub(crate) fn advise(self, help: &str) -> Self {
         self.help(help.to_owned())
+    }
+
+    pub(crate) fn remedy(self, remedy: impl Into<Option<Remedy>>) -> Self {
+        Self { remedy: remedy.into(), ..self }
     }
 }
 

@@ -32,8 +32,8 @@
 //! The library prints nothing. Warnings travel with the results: [`Feeder::warnings`], [`Solution::warnings`]
 //! and [`Angles::audit`]. Parallel work runs on the current `rayon` pool.
 //!
-//! Options start from their `Default`, since later releases may add fields. Messages name an option by the
-//! command's flag: `--date-order` is [`ReadOptions::date_order`].
+//! Options start from their `Default`, since later releases may add fields. Where an option settles an error or
+//! a warning, its [`Remedy`] says which.
 //!
 //! ```
 //! use phaseless::study::{Simulation, SimulationOptions};
@@ -74,7 +74,7 @@ mod retrieve;
 mod solution;
 pub mod study;
 
-pub use error::{Diagnostic, Error, Location, Result, Severity};
+pub use error::{Diagnostic, Error, Location, Remedy, Result, Severity};
 pub use feeder::{Feeder, FeederOptions};
 pub use files::{Disk, Files, Memory};
 pub use flow::NewtonStep;

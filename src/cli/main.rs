@@ -3,6 +3,7 @@
 mod batch;
 mod feeder;
 mod heap;
+mod hints;
 mod learn;
 mod matrix;
 mod output;

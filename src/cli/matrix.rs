@@ -78,7 +78,7 @@ impl Matrices {
         let model = match (self.is_learned(), &readings) {
             (true, _) => {
                 let learned = Learned::open(&self.network)?;
-                learned.audit().findings.iter().for_each(say);
+                learned.audit().findings.iter().map(crate::hints::finding).for_each(say);
                 learned.port_model(readings.as_ref())?
             }
             (false, Some(readings)) => self.import.solve(&self.network)?.port_model(readings)?,

@@ -145,7 +145,9 @@ pub fn progress(message: &'static str, length: Option<usize>) -> ProgressBar {
 /// An error as it is shown to the user.
 pub fn describe(error: &Error) -> String {
     match error {
-        Error::Input(_) => error.to_string(),
+        Error::Input(diagnostics) => {
+            diagnostics.iter().map(crate::hints::diagnostic).collect::<Vec<_>>().join("\n")
+        }
         _ => format!("error: {}", printable(&error.to_string())),
     }
 }

@@ -68,7 +68,7 @@ fn counts(audit: &Audit) -> String {
 
 /// Writes the warnings, the notes and one line of counts to standard error.
 pub fn summarize(audit: &Audit, meters: usize, steps: usize) {
-    audit.findings.iter().for_each(say);
+    audit.findings.iter().map(crate::hints::finding).for_each(say);
     audit.notes.iter().for_each(|note| say(format!("note: {}", printable(note))));
     say(format!("summary: {meters} meters, {steps} time steps{}", counts(audit)));
 }

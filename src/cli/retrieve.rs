@@ -148,7 +148,7 @@ impl Retrieve {
     ) -> Result<Angles> {
         let Linear { rows, dp_dv, dq_dv, dp_dtheta, dq_dtheta } = &self.linear;
         let from_learned = |learned: &Learned| {
-            learned.audit().findings.iter().for_each(crate::output::say);
+            learned.audit().findings.iter().map(crate::hints::finding).for_each(crate::output::say);
             learned.port_model(Some(readings))?.sensitivities()
         };
         let sensitivities = match (dp_dv.as_ref().zip(dq_dv.as_ref()), solution, learned) {

@@ -6,26 +6,27 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::limits;
 pub(super) use crate::error::Span;
-use crate::error::{Diagnostic, Severity, Source};
+use crate::error::{Diagnostic, Remedy, Severity, Source};
 
 /// A mistake, before it has a place.
 #[derive(Debug)]
 pub(super) struct Problem {
     pub message: String,
     pub help: Option<String>,
+    pub remedy: Option<Remedy>,
 }
 
 pub(super) type Outcome<T = ()> = Result<T, Problem>;
 
 impl<T: Into<String>> From<T> for Problem {
     fn from(message: T) -> Self {
-        Self { message: message.into(), help: None }
+        Self { message: message.into(), help: None, remedy: None }
     }
 }
 
 impl Problem {
     pub fn helped(message: String, help: impl Into<Option<String>>) -> Self {
-        Self { message, help: help.into() }
+        Self { message, help: help.into(), remedy: None }
     }
 }
 
@@ -64,7 +65,7 @@ impl Report {
         if let Some(known) = self.diagnostics.iter_mut().find(same) {
             known.repeats += 1;
         } else if !self.is_full() {
-            self.push(Diagnostic::error(problem.message).help(problem.help), span);
+            self.push(Diagnostic::error(problem.message).help(problem.help).remedy(problem.remedy), span);
         }
     }
 
@@ -92,8 +93,8 @@ impl Report {
             Some(&index) => self.diagnostics[index].repeats += 1,
             None => {
                 self.kinds.insert(kind, self.diagnostics.len());
-                let Problem { message, help } = problem().into();
-                self.push(Diagnostic::warning(message).help(help), span);
+                let Problem { message, help, remedy } = problem().into();
+                self.push(Diagnostic::warning(message).help(help).remedy(remedy), span);
             }
         }
     }

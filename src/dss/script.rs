@@ -15,7 +15,7 @@ use super::syntax::{Line, Lines, Parameter, Parameters, Quote, abbreviated};
 use super::value::Value;
 use super::{limits, rpn};
 use crate::circuit::Series;
-use crate::error::{Error, Result, Source, did_you_mean};
+use crate::error::{Error, Remedy, Result, Source, did_you_mean};
 use crate::files::{Files, decode, identity};
 
 /// In OpenDSS's order, which abbreviations depend on. Those that `run_line` does not name only report.
@@ -166,11 +166,8 @@ impl Script {
         if self.skip_unsupported {
             self.report.warn_apart(span, format!("{what} is not supported, and is left out"));
         } else {
-            let help = "--skip-unsupported solves the circuit without it".to_owned();
-            self.report.error(
-                span,
-                Problem::helped(format!("{what} is not supported, and would change the solution"), help),
-            );
+            let message = format!("{what} is not supported, and would change the solution");
+            self.report.error(span, Problem { message, help: None, remedy: Some(Remedy::SkipUnsupported) });
         }
     }
 

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Diagnostic, some_of};
+use crate::error::{Diagnostic, Remedy, some_of};
 
 /// Something that is counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -112,6 +112,15 @@ pub struct Finding {
     pub message: String,
     /// What the user can do.
     pub help: String,
+    /// The option that settles it, if there is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub remedy: Option<Remedy>,
+}
+
+impl Finding {
+    pub(crate) fn remedied_by(&mut self, remedy: Remedy) {
+        self.remedy = Some(remedy);
+    }
 }
 
 impl fmt::Display for Finding {
@@ -146,8 +155,14 @@ impl Audit {
         }
     }
 
-    pub(crate) fn find(&mut self, cause: Cause, meters: Vec<String>, message: String, help: &str) {
-        self.findings.push(Finding { cause, meters, message, help: help.into() });
+    pub(crate) fn find(
+        &mut self,
+        cause: Cause,
+        meters: Vec<String>,
+        message: String,
+        help: &str,
+    ) -> &mut Finding {
+        self.findings.push_mut(Finding { cause, meters, message, help: help.into(), remedy: None })
     }
 
     /// Counts each meter's outliers over so many steps, and warns where chance cannot explain their number.
@@ -160,12 +175,8 @@ impl Audit {
             let listed = some_of(counts.iter().map(|(name, count)| format!("{name} ({count})")));
             let message = format!("{all} readings contradict the rest and are left out: {listed}");
             let names = counts.iter().map(|(name, _)| name.to_string()).collect();
-            self.find(
-                Cause::BadReadings,
-                names,
-                message,
-                "`--residuals FILE` gives the count for each meter",
-            );
+            self.find(Cause::BadReadings, names, message, "the residuals give the count for each meter")
+                .remedied_by(Remedy::Residuals);
         }
     }
 

@@ -1,22 +1,111 @@
 //! What can be mended with no model: dead meters, outages, held values and clocks.
 
-use super::{Cause, Meter, Readings, Tally, clocks};
+use super::{Audit, Cause, Meter, Readings, Tally, Timeline, clocks, whole_meters_mut};
 use crate::error::some_of;
 use crate::linalg::{median, quantile};
 
-/// A run of equal values counts as held if chance would give it less often than this.
-const CHANCE: f64 = 1e-5;
+/// What counts as unusable in a meter's own readings.
+struct Settings {
+    /// A run of equal values is held if rounding would give it less often than this. A year of quarter hours
+    /// then loses less than one sound run.
+    held_chance: f64,
+    /// A voltage under this share of the usual one is an outage. No supply in service sags so far.
+    outage_share: f64,
+    /// The quantile that is a meter's usual voltage. It is high, since outages may fill most of a span.
+    usual_voltage_quantile: f64,
+    /// A meter that usually reads fewer volts is on a neutral, which swings widely in sound readings.
+    /// It is the top of the extra-low voltage range.
+    highest_neutral_volts: f64,
+    /// In fewer steps than this a sound meter may never change its reading.
+    least_steps_to_be_stuck: usize,
+}
+
+const SETTINGS: Settings = Settings {
+    held_chance: 1e-5,
+    outage_share: 0.3,
+    usual_voltage_quantile: 0.9,
+    highest_neutral_volts: 50.0,
+    least_steps_to_be_stuck: 20,
+};
+
+/// Readings with what is plainly unusable blanked, and with the clocks aligned. Estimators take only these,
+/// and only [`Readings::clean`] makes them. A dead meter keeps its place, with no series.
+#[derive(Debug)]
+pub(crate) struct CleanReadings {
+    timeline: Timeline,
+    meters: Vec<Meter>,
+}
+
+impl CleanReadings {
+    pub fn timeline(&self) -> &Timeline {
+        &self.timeline
+    }
+
+    pub fn meters(&self) -> &[Meter] {
+        &self.meters
+    }
+
+    pub fn times(&self) -> &[String] {
+        &self.timeline.texts
+    }
+
+    pub fn steps(&self) -> usize {
+        self.timeline.texts.len()
+    }
+}
+
+impl Readings {
+    /// The clean readings, and the audit of reading and cleaning them.
+    pub(crate) fn clean(&self) -> (CleanReadings, Audit) {
+        let mut meters = self.meters.clone();
+        let mut audit = self.audit.clone();
+        let others_move = self.steps() >= SETTINGS.least_steps_to_be_stuck && meters.iter().any(moves);
+
+        let mut dead = Vec::new();
+        for parts in whole_meters_mut(&mut meters) {
+            audit.count(Tally::Outages, parts.iter_mut().map(blank_outages).sum());
+
+            if is_dead(parts, others_move) {
+                dead.push(parts[0].id.clone());
+                parts.iter_mut().flat_map(Meter::series_mut).for_each(Vec::clear);
+            }
+
+            let voltages = parts.iter_mut().map(|part| &mut part.volts).collect();
+            audit.count(Tally::Held, blank_held(voltages));
+            let powers = parts.iter_mut().flat_map(|part| [&mut part.kw, &mut part.kvar]).collect();
+            audit.count(Tally::Held, blank_held(powers));
+
+            let all = parts.iter_mut().flat_map(Meter::series_mut);
+            all.filter(|series| series.iter().all(|x| x.is_nan())).for_each(Vec::clear);
+        }
+
+        if !dead.is_empty() {
+            let message = format!(
+                "dead meters, with no readings or one that never changes: {}; they are left out",
+                some_of(&dead)
+            );
+            audit.find(Cause::Dead, dead, message, "their loads count as unmetered");
+        }
+
+        clocks::realign(&mut meters, &self.timeline, &mut audit);
+        (CleanReadings { timeline: self.timeline.clone(), meters }, audit)
+    }
+}
 
 /// The chance that a series repeats a value by rounding alone; 1 if it never moves.
+///
+/// It is the resolution times the density of the changes at zero, which for a normal one is 0.4 over its spread.
 fn chance_of_repeat(series: &[f64]) -> f64 {
     let changes = || series.windows(2).map(|pair| (pair[1] - pair[0]).abs()).filter(|&change| change > 0.0);
-    (0.4 * changes().fold(f64::INFINITY, f64::min) / median(changes())).min(1.0)
+    let resolution = changes().fold(f64::INFINITY, f64::min);
+    (0.4 * resolution / median(changes())).min(1.0)
 }
 
 /// Blanks the repeats in each run over which none of these series moves; gives how many values that is.
-fn drop_held(mut group: Vec<&mut Vec<f64>>) -> usize {
+fn blank_held(mut group: Vec<&mut Vec<f64>>) -> usize {
     group.retain(|series| !series.is_empty());
     let Some(steps) = group.first().map(|series| series.len()) else { return 0 };
+
     let repeats = |t: &usize| {
         group.iter().all(|series| series[*t] == series[t - 1]) && group.iter().any(|series| series[*t] != 0.0)
     };
@@ -25,23 +114,28 @@ fn drop_held(mut group: Vec<&mut Vec<f64>>) -> usize {
     if runs().next().is_none() {
         return 0;
     }
+
     // A load that sits at one of a few levels repeats them without being held.
     let chance: f64 = group.iter().map(|series| chance_of_repeat(series)).product();
-    let held: Vec<usize> =
-        runs().filter(|run| chance.powi(run.len().min(1000) as i32) < CHANCE).flatten().copied().collect();
-    group.iter_mut().for_each(|series| held.iter().for_each(|&t| series[t] = f64::NAN));
+    let is_held = |run: &&[usize]| chance.powf(run.len() as f64) < SETTINGS.held_chance;
+    let held: Vec<usize> = runs().filter(is_held).flatten().copied().collect();
+
+    for series in &mut group {
+        held.iter().for_each(|&t| series[t] = f64::NAN);
+    }
     held.len() * group.len()
 }
 
-fn drop_outages(meter: &mut Meter) -> usize {
+/// Blanks the voltages of outages; gives how many there are.
+fn blank_outages(meter: &mut Meter) -> usize {
     let (lowest, highest) =
         meter.volts.iter().fold((f64::INFINITY, 0.0), |(low, high), &v| (v.min(low), v.max(high)));
-    if lowest > 0.5 * highest {
+    if lowest > SETTINGS.outage_share * highest {
         return 0;
     }
-    // A neutral swings widely in sound readings, and stays within a few volts.
-    let usual = quantile(meter.volts.iter().copied(), 0.9);
-    let floor = if usual > 50.0 { 0.3 * usual } else { 0.0 };
+
+    let usual = quantile(meter.volts.iter().copied(), SETTINGS.usual_voltage_quantile);
+    let floor = if usual > SETTINGS.highest_neutral_volts { SETTINGS.outage_share * usual } else { 0.0 };
     meter.volts.iter_mut().filter(|volts| **volts <= floor).map(|volts| *volts = f64::NAN).count()
 }
 
@@ -49,50 +143,13 @@ fn drop_outages(meter: &mut Meter) -> usize {
 fn is_dead(parts: &[Meter], others_move: bool) -> bool {
     let silent = parts.iter().flat_map(Meter::series).flatten().all(|&x| x.is_nan() || x == 0.0);
     let draws = parts.iter().flat_map(|part| &part.kw).any(|x| x.abs() > 0.0);
-    silent
-        || (others_move
-            && draws
-            && parts.iter().any(|part| !part.volts.is_empty())
-            && !parts.iter().any(moves))
+    let reads_volts = parts.iter().any(|part| !part.volts.is_empty());
+    silent || (others_move && draws && reads_volts && !parts.iter().any(moves))
 }
 
 fn moves(meter: &Meter) -> bool {
     meter.series().any(|series| {
-        series
-            .iter()
-            .find(|x| !x.is_nan())
-            .is_some_and(|first| series.iter().any(|x| (x - first).abs() > 0.0))
+        let first = series.iter().find(|x| !x.is_nan());
+        first.is_some_and(|first| series.iter().any(|x| (x - first).abs() > 0.0))
     })
-}
-
-impl Readings {
-    /// A copy with what is plainly unusable blanked and the clocks aligned, and with that in its audit.
-    /// A dead meter keeps its place, with no series.
-    pub(crate) fn cleaned(&self) -> Self {
-        let (mut clean, mut dead) = (self.clone(), Vec::new());
-        let others_move = self.steps() >= 20 && self.meters.iter().any(moves);
-        for parts in clean.meters.chunk_by_mut(|a, b| a.id == b.id) {
-            clean.audit.count(Tally::Outages, parts.iter_mut().map(drop_outages).sum());
-            if is_dead(parts, others_move) {
-                dead.push(parts[0].id.clone());
-                parts.iter_mut().for_each(|part| (part.volts, part.kw, part.kvar) = Default::default());
-            }
-            clean.audit.count(Tally::Held, drop_held(parts.iter_mut().map(|part| &mut part.volts).collect()));
-            clean.audit.count(
-                Tally::Held,
-                drop_held(parts.iter_mut().flat_map(|part| [&mut part.kw, &mut part.kvar]).collect()),
-            );
-            let all = parts.iter_mut().flat_map(|part| [&mut part.volts, &mut part.kw, &mut part.kvar]);
-            all.filter(|series| series.iter().all(|x| x.is_nan())).for_each(Vec::clear);
-        }
-        if !dead.is_empty() {
-            let message = format!(
-                "dead meters, with no readings or one that never changes: {}; they are left out",
-                some_of(&dead)
-            );
-            clean.audit.find(Cause::Dead, dead, message, "their loads count as unmetered");
-        }
-        clocks::realign(&mut clean);
-        clean
-    }
 }

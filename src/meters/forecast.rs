@@ -7,7 +7,7 @@
 
 use std::sync::OnceLock;
 
-use super::{Meter, Readings};
+use super::{CleanReadings, Meter};
 use crate::linalg::{C, Real2, abs, mean, median, quantile, rms, robust_spread};
 
 const LEAST_READINGS: usize = 12;
@@ -116,8 +116,8 @@ pub(crate) struct Forecaster<'a> {
 }
 
 impl<'a> Forecaster<'a> {
-    pub fn new(readings: &'a Readings) -> Self {
-        let (meters, steps) = (&readings.meters[..], readings.steps());
+    pub fn new(readings: &'a CleanReadings) -> Self {
+        let (meters, steps) = (readings.meters(), readings.steps());
         let size = |meter: &Meter| {
             let sizes = (0..meter.kw.len()).step_by(1 + steps / 128).map(|t| abs(meter.power_or_zero(t)));
             median(sizes.filter(|&size| size > 0.0)).max(0.0)
@@ -138,7 +138,7 @@ impl<'a> Forecaster<'a> {
             meters.iter().map(|_| OnceLock::new()).collect(),
         );
         let partners = meters.iter().map(|_| OnceLock::new()).collect();
-        Self { meters, common: [common, logs], linked: readings.timeline.linked(), models, partners, usual }
+        Self { meters, common: [common, logs], linked: readings.timeline().linked(), models, partners, usual }
     }
 
     fn model(&self, index: usize) -> Option<&Model> {

@@ -4,8 +4,8 @@ use serde::Serialize;
 
 use super::convert::unit_name;
 use super::time::Epoch;
-use super::{Audit, Cause, Meter, Readings};
-use crate::error::some_of;
+use super::{Audit, Cause, CleanReadings, Meter, Readings, WholeMeter, whole_meters};
+use crate::error::{Remedy, some_of};
 use crate::linalg::{finite, mean, median};
 
 /// One meter, with all its phases.
@@ -63,15 +63,14 @@ pub struct Inspection {
 }
 
 impl Inspection {
-    /// Describes readings that have been cleaned.
-    pub(crate) fn new(clean: Readings) -> Self {
-        let summary = |parts: &[Meter]| {
+    pub(crate) fn new(clean: &CleanReadings, audit: Audit) -> Self {
+        let summary = |WholeMeter { parts, .. }| {
             let (entry, id) = (&parts[0].entry, &parts[0].id);
             let about = |finding: &&super::Finding| {
                 finding.meters.iter().any(|name| name == id || parts.iter().any(|part| part.name == *name))
             };
             let suspected: Vec<Cause> =
-                clean.audit.findings.iter().filter(about).map(|finding| finding.cause).collect();
+                audit.findings.iter().filter(about).map(|finding| finding.cause).collect();
             let total = |series: fn(&Meter) -> &Vec<f64>| {
                 let whole =
                     parts.iter().find(|part| part.phase.index().is_none() && !series(part).is_empty());
@@ -99,15 +98,15 @@ impl Inspection {
                 suspected,
             }
         };
-        let timeline = &clean.timeline;
+        let timeline = clean.timeline();
         Self {
             first: timeline.texts.first().cloned().unwrap_or_default(),
             last: timeline.texts.last().cloned().unwrap_or_default(),
             steps: clean.steps(),
             step_seconds: finite(timeline.step()).filter(|_| timeline.epoch != Epoch::Steps),
             gaps: timeline.linked().iter().skip(1).filter(|&&linked| !linked).count(),
-            meters: clean.meters.chunk_by(|a, b| a.id == b.id).map(summary).collect(),
-            audit: clean.audit,
+            meters: whole_meters(clean.meters()).map(summary).collect(),
+            audit,
         }
     }
 }
@@ -116,14 +115,14 @@ impl Readings {
     /// Describes the readings, and names the meters that look dead, reversed, late or in another unit.
     /// [`Solution::inspect`](crate::Solution::inspect) also matches them to a feeder.
     pub fn inspect(&self) -> Inspection {
-        let mut clean = self.cleaned();
+        let (clean, mut audit) = self.clean();
         // Sunshine comes and goes, so only a generator or a reversed meter exports nearly all the time.
         let exports = |meter: &&Meter| {
             meter.entry.sign > 0.0
                 && mean(meter.kw.iter().filter(|kw| !kw.is_nan()).map(|&kw| f64::from(kw < 0.0))) > 0.9
         };
         let names: Vec<String> = clean
-            .meters
+            .meters()
             .iter()
             .filter(exports)
             .filter(|meter| meter.export_share() > 0.9)
@@ -134,13 +133,15 @@ impl Readings {
                 "{} export nearly all the time: they are reversed, or on generators",
                 some_of(&names)
             );
-            clean.audit.find(
-                Cause::Reversed,
-                names,
-                message,
-                "give a reversed meter `sign` -1 in the map; `--feeder` tells the two apart",
-            );
+            audit
+                .find(
+                    Cause::Reversed,
+                    names,
+                    message,
+                    "give a reversed meter `sign` -1 in the map; the feeder tells the two apart",
+                )
+                .remedied_by(Remedy::Feeder);
         }
-        Inspection::new(clean)
+        Inspection::new(&clean, audit)
     }
 }

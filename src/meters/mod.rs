@@ -6,6 +6,7 @@ mod clocks;
 mod convert;
 mod forecast;
 mod grid;
+mod group;
 mod header;
 mod inspect;
 mod layout;
@@ -19,7 +20,9 @@ mod time;
 mod timeline;
 
 pub use audit::{Audit, Cause, Finding, Tally};
+pub(crate) use clean::CleanReadings;
 pub(crate) use forecast::Forecaster;
+pub(crate) use group::{WholeMeter, whole_meters, whole_meters_mut};
 pub(crate) use header::Phase;
 pub use inspect::{Inspection, MeterSummary};
 pub use map::MeterMap;
@@ -74,6 +77,10 @@ impl Meter {
 
     pub fn series(&self) -> impl Iterator<Item = &Vec<f64>> {
         [&self.volts, &self.kw, &self.kvar].into_iter().filter(|series| !series.is_empty())
+    }
+
+    pub fn series_mut(&mut self) -> [&mut Vec<f64>; 3] {
+        [&mut self.volts, &mut self.kw, &mut self.kvar]
     }
 
     pub fn scale_powers(&mut self, factor: f64) {
@@ -179,7 +186,7 @@ impl Readings {
 
     /// The meters' ids, as written.
     pub fn ids(&self) -> impl Iterator<Item = &str> {
-        self.meters.chunk_by(|a, b| a.id == b.id).map(|parts| parts[0].id.as_str())
+        whole_meters(&self.meters).map(|meter| meter.id())
     }
 
     /// The same, with a name for each phase of a polyphase meter and one for its totals.

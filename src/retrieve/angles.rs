@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use crate::error::{Error, Result};
 use crate::linalg::{C, abs, finite, wrapped};
-use crate::meters::{Audit, Cause, Readings, Tally, TapSeries};
+use crate::meters::{Audit, Cause, CleanReadings, Tally, TapSeries};
 
 /// What was retrieved for one meter at one time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -97,7 +97,7 @@ pub struct Angles {
 impl Angles {
     /// From the values at every step of `readings`. A step with a value that is not sound has no result.
     pub(super) fn new(
-        readings: &Readings,
+        readings: &CleanReadings,
         meters: Vec<String>,
         mut values: Vec<Values>,
         mut taps: Vec<TapSeries>,

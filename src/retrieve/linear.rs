@@ -14,7 +14,7 @@ use crate::error::{Diagnostic, Error, Result, some_of};
 use crate::jacobian::{lemma_entry, real_jacobian};
 use crate::linalg::{C, ZERO, mean, quantile, robust_spread, wrapped};
 use crate::matrix::{Matrix, MatrixKind};
-use crate::meters::{Cause, Forecaster, Meter, Readings, Tally};
+use crate::meters::{Audit, Cause, CleanReadings, Forecaster, Meter, Readings, Tally};
 
 /// A series impedance, as a share of its own, that makes ports on one bus independent.
 const SLACK: f64 = 1e-7;
@@ -79,14 +79,12 @@ impl Sensitivities {
     }
 
     /// The meter of each label, as an index into the readings.
-    fn meters(&self, readings: &Readings) -> Result<Vec<usize>> {
+    fn meters(&self, readings: &[Meter]) -> Result<Vec<usize>> {
         let by_name: rustc_hash::FxHashMap<_, _> =
-            readings.meters.iter().enumerate().map(|(k, meter)| (meter.name.to_lowercase(), k)).collect();
+            readings.iter().enumerate().map(|(k, meter)| (meter.name.to_lowercase(), k)).collect();
         let find = |label: &String| {
-            let found = by_name
-                .get(&label.to_lowercase())
-                .copied()
-                .filter(|&k| readings.meters[k].series().count() == 3);
+            let found =
+                by_name.get(&label.to_lowercase()).copied().filter(|&k| readings[k].series().count() == 3);
             let error = Diagnostic::error(format!(
                 "the sensitivities cover `{label}`, for which the readings lack volts, kW or kvar"
             ));
@@ -109,7 +107,7 @@ impl Sensitivities {
     /// [`Error::Input`] if the readings lack one of the meters.
     pub fn angle_blocks(&self, readings: &Readings) -> Result<[Matrix; 2]> {
         let point: Vec<_> =
-            self.meters(readings)?.into_iter().map(|k| mean_point(&readings.meters[k])).collect();
+            self.meters(&readings.meters)?.into_iter().map(|k| mean_point(&readings.meters[k])).collect();
         let (block, n) = (self.ds_dtheta(&point), point.len());
         let entries = || (0..n * n).map(|at| (at / n, at % n, block[(at / n, at % n)]));
         Ok([MatrixKind::DpDtheta, MatrixKind::DqDtheta]
@@ -120,7 +118,7 @@ impl Sensitivities {
     /// and by how much, per unit, the voltages depart from what the powers give.
     fn steps(
         &self,
-        clean: &mut Readings,
+        (clean, audit): (&CleanReadings, &mut Audit),
         chosen: &[usize],
         point: &[(f64, C)],
         head: &[f64],
@@ -131,7 +129,7 @@ impl Sensitivities {
         let mut steps = Mat::zeros(3 * n, clean.steps());
         for (t, &head) in head.iter().enumerate() {
             for (k, (&index, &(_, usual))) in chosen.iter().zip(point).enumerate() {
-                let read = clean.meters[index].power(t);
+                let read = clean.meters()[index].power(t);
                 filled += usize::from(read.is_nan());
                 let power = if read.is_nan() {
                     forecaster.at(index, t, read.re).map_or(usual / 1e3, |found| found.0)
@@ -143,13 +141,13 @@ impl Sensitivities {
         }
         let (predicted, mut departures) = (inverse.subrows(n, n) * steps.subrows(0, 2 * n), Vec::new());
         for (k, (&index, &(usual, _))) in chosen.iter().zip(point).enumerate() {
-            let read = |t: usize| clean.meters[index].volts(t) / head[t] - usual;
+            let read = |t: usize| clean.meters()[index].volts(t) / head[t] - usual;
             (0..head.len()).for_each(|t| {
                 steps[(2 * n + k, t)] = if read(t).is_nan() { predicted[(k, t)] } else { read(t) }
             });
             departures.push(robust_spread((0..head.len()).map(|t| (read(t) - predicted[(k, t)]) / usual)));
         }
-        clean.audit.count(Tally::Filled, filled);
+        audit.count(Tally::Filled, filled);
         (steps, quantile(departures, 0.75))
     }
 
@@ -171,19 +169,19 @@ impl Sensitivities {
                 "the linear method has one set of sensitivities, so it cannot follow a tap log",
             ));
         }
-        let mut clean = readings.cleaned();
-        options.check_head(&clean.meters)?;
-        let (chosen, n) = (self.meters(&clean)?, self.labels.len());
+        let (clean, mut audit) = readings.clean();
+        options.check_head(clean.meters())?;
+        let (chosen, n) = (self.meters(clean.meters())?, self.labels.len());
         let point: Vec<(f64, C)> = match &self.model {
             Some(model) => model.u.iter().map(|u| u.norm()).zip(model.s.iter().copied()).collect(),
-            None => chosen.iter().map(|&k| mean_point(&clean.meters[k])).collect(),
+            None => chosen.iter().map(|&k| mean_point(&clean.meters()[k])).collect(),
         };
         let is_head = |meter: &Meter| {
             options.is_head(meter)
                 || self.model.as_ref().is_some_and(|model| model.heads.contains(&meter.name))
         };
         let heads: Vec<(&Meter, f64)> = clean
-            .meters
+            .meters()
             .iter()
             .filter(|meter| is_head(meter))
             .map(|meter| (meter, mean_point(meter).0))
@@ -193,27 +191,27 @@ impl Sensitivities {
             .map(|h| if h.is_nan() { 1.0 } else { h })
             .collect();
         let others = some_of(
-            (0..clean.meters.len())
-                .filter(|k| !chosen.contains(k) && !is_head(&clean.meters[*k]))
-                .map(|k| &clean.meters[k].name),
+            (0..clean.meters().len())
+                .filter(|k| !chosen.contains(k) && !is_head(&clean.meters()[*k]))
+                .map(|k| &clean.meters()[k].name),
         );
         let of_power =
-            |k: usize| options.power_noise_of(&clean.meters[chosen[k]]) * point[k].1.norm().max(1.0);
-        let of_volts = |k: usize| options.voltage_noise_of(&clean.meters[chosen[k]], false) * point[k].0;
+            |k: usize| options.power_noise_of(&clean.meters()[chosen[k]]) * point[k].1.norm().max(1.0);
+        let of_volts = |k: usize| options.voltage_noise_of(&clean.meters()[chosen[k]], false) * point[k].0;
         let noise: Vec<f64> = (0..2 * n).map(|k| of_power(k % n)).chain((0..n).map(of_volts)).collect();
         if !others.is_empty() {
-            clean.audit.note(format!("the sensitivities do not cover {others}, which get no result"));
+            audit.note(format!("the sensitivities do not cover {others}, which get no result"));
         }
         let ds_dtheta = self.ds_dtheta(&point);
         let operator = angle_operator(self.ds_dv.as_ref(), ds_dtheta.as_ref(), rows, &noise)?;
-        let (steps, departure) = self.steps(&mut clean, &chosen, &point, &head, &ds_dtheta);
+        let (steps, departure) = self.steps((&clean, &mut audit), &chosen, &point, &head, &ds_dtheta);
         let excess = (departure.powi(2) - (1.3 * options.voltage_noise).max(LINEAR).powi(2)).sqrt().max(0.0);
         if excess > 0.0 {
             let message = format!(
                 "the voltages depart from the sensitivities by {:.2} %; sigmas are widened",
                 100.0 * departure
             );
-            clean.audit.find(
+            audit.find(
                 Cause::Misfit,
                 Vec::new(),
                 message,
@@ -252,7 +250,7 @@ impl Sensitivities {
                 own.with_current(current(k) * C::cis(origin.unwrap_or(0.0)))
             }));
         }
-        let mut angles = Angles::new(&clean, self.labels.clone(), values, Vec::new(), clean.audit.clone())?;
+        let mut angles = Angles::new(&clean, self.labels.clone(), values, Vec::new(), audit)?;
         angles.floating = self.model.is_none();
         Ok(angles)
     }

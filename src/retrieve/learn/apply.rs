@@ -9,7 +9,7 @@ use super::terms::rotated;
 use super::{Learned, causes};
 use crate::error::{Result, some_of};
 use crate::linalg::{C, finite, mean, product, quantile, rms};
-use crate::meters::{Audit, Cause, Readings, TapSeries};
+use crate::meters::{Audit, Cause, CleanReadings, TapSeries};
 use crate::retrieve::angles::Values;
 use crate::retrieve::{ANGLE_PER_VOLT, Angles, MeterFit};
 
@@ -72,7 +72,7 @@ fn forecast_variances(learned: &Learned, series: &Series) -> Mat<f64> {
 
 fn angles(
     learned: &Learned,
-    readings: &Readings,
+    readings: &CleanReadings,
     series: &Series,
     (x, residuals): (Mat<f64>, Mat<f64>),
     doubt: f64,
@@ -143,7 +143,7 @@ fn angles(
 /// The angles of the readings that it was learned from.
 pub(super) fn to_own(
     learned: &Learned,
-    readings: &Readings,
+    readings: &CleanReadings,
     mut series: Series,
     taps: Vec<TapSeries>,
 ) -> Result<Angles> {
@@ -153,7 +153,7 @@ pub(super) fn to_own(
 
 pub(super) fn to_new(
     learned: &Learned,
-    readings: &Readings,
+    readings: &CleanReadings,
     mut series: Series,
     mut audit: Audit,
 ) -> Result<Angles> {

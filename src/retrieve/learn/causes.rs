@@ -10,7 +10,7 @@ use super::fit::Fit;
 use super::series::Series;
 use crate::error::some_of;
 use crate::linalg::{abs, mean, quantile, rms};
-use crate::meters::{Audit, Cause, Readings};
+use crate::meters::{Audit, Cause, CleanReadings};
 use crate::retrieve::{ANGLE_PER_VOLT, RetrieveOptions};
 
 /// The usual correlation of a load from one step to the next.
@@ -226,12 +226,12 @@ pub(super) fn explain(
 }
 
 /// A load lowers its own voltage. The angles do not mind a meter that says otherwise, but its currents do.
-pub(super) fn find_reversed(terms: &mut Terms, fit: &Fit, readings: &Readings, audit: &mut Audit) {
+pub(super) fn find_reversed(terms: &mut Terms, fit: &Fit, readings: &CleanReadings, audit: &mut Audit) {
     let base = terms.base();
     for (k, load) in terms.loads.iter_mut().enumerate() {
         let (Some(&own), row) = (load.voltmeters.first(), base + 2 * k) else { continue };
         let exports =
-            readings.meters.iter().any(|meter| meter.name == load.name && meter.export_share() > 0.9);
+            readings.meters().iter().any(|meter| meter.name == load.name && meter.export_share() > 0.9);
 
         let rise = fit.coefficients[(row, own)];
         if rise > 0.0 {

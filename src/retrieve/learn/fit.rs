@@ -7,7 +7,7 @@ use super::series::Series;
 use super::{Learned, Terms, causes, prior, recover, shrink};
 use crate::error::{Error, Result, some_of};
 use crate::linalg::{mean, median, product};
-use crate::meters::{Cause, Readings, TapSeries};
+use crate::meters::{Audit, Cause, CleanReadings, TapSeries};
 use crate::retrieve::RetrieveOptions;
 
 const MAX_ROUNDS: usize = 60;
@@ -191,12 +191,12 @@ fn refusal(terms: &Terms, fit: &Fit, options: &RetrieveOptions) -> Option<String
 
 /// The learned network, the series as it was screened, and the taps that were recovered.
 pub(super) fn learn(
-    clean: &Readings,
+    clean: &CleanReadings,
+    mut audit: Audit,
     options: &RetrieveOptions,
 ) -> Result<(Learned, Series, Vec<TapSeries>)> {
     options.check()?;
-    options.check_head(&clean.meters)?;
-    let mut audit = clean.audit.clone();
+    options.check_head(clean.meters())?;
     let mut terms = Terms::new(clean, options, &mut audit);
     if terms.voltmeters.is_empty() || terms.loads.is_empty() {
         return Err(Error::Undetermined("learning needs meters that read voltage and power".into()));
@@ -240,7 +240,7 @@ pub(super) fn learn(
     let guessed = prior::apply(&terms, &fit.x, &mut coefficients, options.x_over_r, &mut audit);
     let noise = mean(
         clean
-            .meters
+            .meters()
             .iter()
             .filter(|meter| !options.is_head(meter))
             .map(|meter| options.voltage_noise_of(meter, false)),

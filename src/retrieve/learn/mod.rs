@@ -49,7 +49,8 @@ impl Learned {
     /// [`Error::Undetermined`] if there are fewer time steps than twice the meters or the iteration does not
     /// settle, and [`Error::Input`] for an unknown head.
     pub fn fit(readings: &Readings, options: &RetrieveOptions) -> Result<Self> {
-        Ok(fit::learn(&readings.cleaned(), options)?.0)
+        let (clean, audit) = readings.clean();
+        Ok(fit::learn(&clean, audit, options)?.0)
     }
 
     /// What was done to the readings that it was learned from, and what was wrong with them.
@@ -68,8 +69,7 @@ impl Learned {
     /// # Errors
     /// [`Error::Input`] if the readings are of other meters.
     pub fn retrieve(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Angles> {
-        let clean = readings.cleaned();
-        let mut audit = clean.audit.clone();
+        let (clean, mut audit) = readings.clean();
         let series = Series::new(&self.terms, &clean, &options.taps, &mut audit)?;
         let lasting =
             self.audit.findings.iter().filter(|finding| causes::outlives_its_readings(finding.cause));
@@ -143,8 +143,8 @@ impl Readings {
     /// # Errors
     /// As [`Learned::fit`].
     pub fn retrieve(&self, options: &RetrieveOptions) -> Result<Angles> {
-        let clean = self.cleaned();
-        let (learned, series, taps) = fit::learn(&clean, options)?;
+        let (clean, audit) = self.clean();
+        let (learned, series, taps) = fit::learn(&clean, audit, options)?;
         apply::to_own(&learned, &clean, series, taps)
     }
 }

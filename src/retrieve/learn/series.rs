@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::terms::{Load, Terms, rotated};
 use crate::error::{Error, Result, some_of};
 use crate::linalg::{C, mean, median, product, quantile};
-use crate::meters::{Audit, Forecaster, Meter, Readings, Tally, TapLog};
+use crate::meters::{Audit, CleanReadings, Forecaster, Meter, Tally, TapLog};
 
 /// A power that its own history speaks against.
 pub(super) struct Suspect {
@@ -73,9 +73,9 @@ fn head_voltages(heads: &[(&Meter, f64)], steps: usize) -> Vec<f64> {
 }
 
 impl Series {
-    pub fn new(terms: &Terms, readings: &Readings, taps: &TapLog, audit: &mut Audit) -> Result<Self> {
+    pub fn new(terms: &Terms, readings: &CleanReadings, taps: &TapLog, audit: &mut Audit) -> Result<Self> {
         let mut by_name: FxHashMap<String, usize> =
-            readings.meters.iter().enumerate().map(|(k, meter)| (meter.name.to_lowercase(), k)).collect();
+            readings.meters().iter().enumerate().map(|(k, meter)| (meter.name.to_lowercase(), k)).collect();
         let find = |name: &String| by_name.get(&name.to_lowercase()).copied();
         let (gauges, loads): (Vec<_>, Vec<_>) = (
             terms.voltmeters.iter().map(|v| find(&v.name)).collect(),
@@ -85,7 +85,7 @@ impl Series {
             .loads
             .iter()
             .zip(&loads)
-            .filter(|(_, found)| found.is_none_or(|k| readings.meters[k].kw.is_empty()))
+            .filter(|(_, found)| found.is_none_or(|k| readings.meters()[k].kw.is_empty()))
             .map(|(l, _)| &l.name)
             .collect();
         if 2 * absent.len() > loads.len() {
@@ -104,16 +104,16 @@ impl Series {
             .chain(terms.loads.iter().map(|l| &l.name))
             .for_each(|name| _ = by_name.remove(&name.to_lowercase()));
         let mut unknown: Vec<usize> =
-            by_name.into_values().filter(|&k| !readings.meters[k].volts.is_empty()).collect();
+            by_name.into_values().filter(|&k| !readings.meters()[k].volts.is_empty()).collect();
         unknown.sort_unstable();
         if !unknown.is_empty() {
             audit.note(format!(
                 "not in the learned network, and so left out: {}",
-                some_of(unknown.iter().map(|&k| &readings.meters[k].name))
+                some_of(unknown.iter().map(|&k| &readings.meters()[k].name))
             ));
         }
         let none = Meter::default();
-        let meter = |found: &Option<usize>| found.map_or(&none, |k| &readings.meters[k]);
+        let meter = |found: &Option<usize>| found.map_or(&none, |k| &readings.meters()[k]);
         let heads: Vec<_> = terms
             .voltmeters
             .iter()
@@ -134,7 +134,7 @@ impl Series {
         let read = Mat::from_fn(steps.len(), gauges.len(), |row, k| {
             meter(&gauges[k]).volts(steps[row]) / terms.voltmeters[k].volts
         });
-        let (logs, linked) = (taps.at(&readings.timeline)?, readings.timeline.linked());
+        let (logs, linked) = (taps.at(readings.timeline())?, readings.timeline().linked());
         let centred = |name: &String| {
             let log = logs.iter().find(|(logged, _)| logged == name).map_or(&[][..], |(_, log)| log);
             let (centre, first) = (mean(log.iter().copied()), log.iter().copied().find(|tap| !tap.is_nan()));

@@ -4,7 +4,7 @@ use faer::Mat;
 use serde::{Deserialize, Serialize};
 
 use crate::linalg::{C, abs, mean, median, quantile, rms};
-use crate::meters::{Audit, Meter, Phase, Readings};
+use crate::meters::{Audit, CleanReadings, Meter, Phase};
 use crate::retrieve::RetrieveOptions;
 
 /// A meter that reads a voltage. Spreads are per unit, which for an angle is radians.
@@ -83,9 +83,9 @@ fn load(meter: &Meter, voltmeters: Vec<usize>, noise: f64) -> Load {
 }
 
 impl Terms {
-    pub fn new(readings: &Readings, options: &RetrieveOptions, audit: &mut Audit) -> Self {
+    pub fn new(readings: &CleanReadings, options: &RetrieveOptions, audit: &mut Audit) -> Self {
         let mut terms = Self { regulators: options.taps.series.keys().cloned().collect(), ..Self::default() };
-        for parts in readings.meters.chunk_by(|a, b| a.id == b.id) {
+        for parts in readings.meters().chunk_by(|a, b| a.id == b.id) {
             let (first, gauged) =
                 (terms.voltmeters.len(), || parts.iter().filter(|part| !part.volts.is_empty()));
             let voltmeter = |part: &Meter| Voltmeter {

@@ -36,7 +36,7 @@ impl Trial {
         let all: Vec<Option<Outcome>> =
             (0..count).into_par_iter().with_min_len(8).map_init(|| estimator.workspace(), step).collect();
 
-        let worst = OUTLIER * OUTLIER * 3.0 * readings.meters.len() as f64;
+        let worst = OUTLIER * OUTLIER * 3.0 * readings.meters().len() as f64;
         let cost =
             all.iter().map(|outcome| outcome.as_ref().map_or(worst, |outcome| outcome.cost.min(worst))).sum();
         Self { outcomes: all.into_iter().flatten().collect(), cost }
@@ -70,7 +70,7 @@ impl Trial {
     fn suspects(&self, data: Data<'_>, setup: &Setup) -> Vec<Fault> {
         let strongest = |score: &dyn Fn(usize) -> Option<f64>| {
             let mut scored: Vec<(usize, f64)> =
-                (0..data.readings.meters.len()).filter_map(|meter| Some((meter, score(meter)?))).collect();
+                (0..data.readings.meters().len()).filter_map(|meter| Some((meter, score(meter)?))).collect();
             scored.sort_by(|a, b| b.1.total_cmp(&a.1));
             scored.into_iter().take(TRIED).map(|(meter, _)| meter)
         };
@@ -83,7 +83,8 @@ impl Trial {
         // A load with no meter is wrong in the same way at every step, and can pass for a fault nearby.
         // So can the lasting errors that sound voltmeters have.
         let biases = robust_spread(
-            (0..data.readings.meters.len()).map(|meter| median(self.checks(meter, |check| check.voltage_z))),
+            (0..data.readings.meters().len())
+                .map(|meter| median(self.checks(meter, |check| check.voltage_z))),
         );
         let least = if setup.seats.unmetered.is_empty() { 0.5f64 } else { 2.5 }.max(4.0 * biases.min(1.0));
         let material = |meter: usize| {
@@ -157,7 +158,7 @@ pub(super) fn mend<'a>(data: Data<'a>, stated: &Setup) -> Result<(Setup, Problem
         if !rescale(&mut setup, &trial) && !improve(data, &mut setup, &mut trial) {
             let rejected: usize = trial.outcomes.iter().map(|outcome| outcome.rejected.len()).sum();
             setup.error_prone =
-                rejected as f64 > 2.0 + 1e-3 * (trial.outcomes.len() * data.readings.meters.len()) as f64;
+                rejected as f64 > 2.0 + 1e-3 * (trial.outcomes.len() * data.readings.meters().len()) as f64;
             return Ok((setup, problems));
         }
     }

@@ -69,7 +69,7 @@ impl<'a> Kernel<'a> {
         let (source, problem, mut culprits) = (&self.source, self.source.problem, Vec::new());
         let (mut chi_square, mut freedom) = (0.0, 0.0f64);
         outcome.checks.clear();
-        outcome.checks.resize(problem.data.readings.meters.len(), UNCHECKED);
+        outcome.checks.resize(problem.data.readings.meters().len(), UNCHECKED);
         for (index, (gauge, value)) in problem
             .gauges
             .iter()

@@ -22,7 +22,7 @@ pub(super) enum Fault {
 
 /// The three parts of the three-phase meter that starts at `first`, if one does.
 pub(super) fn three_phases(data: Data<'_>, setup: &Setup, first: usize) -> Option<[usize; 3]> {
-    let (parts, meters) = ([first, first + 1, first + 2], &data.readings.meters);
+    let (parts, meters) = ([first, first + 1, first + 2], data.readings.meters());
     let fits = |k: usize| {
         meters.get(first + k).is_some_and(|part| {
             part.id == meters[first].id
@@ -103,8 +103,13 @@ pub(super) fn evident(data: Data<'_>, setup: &Setup) -> Vec<Fault> {
         .map(|(seat, usual)| 1e3 * usual / seat.rated(state).1)
         .collect();
     let common = median(sizes.iter().copied().filter(|size| size.is_normal()));
-    for (index, (meter, seat)) in
-        data.readings.meters.iter().zip(&setup.seats.seats).enumerate().filter(|(_, (_, seat))| !seat.passive)
+    for (index, (meter, seat)) in data
+        .readings
+        .meters()
+        .iter()
+        .zip(&setup.seats.seats)
+        .enumerate()
+        .filter(|(_, (_, seat))| !seat.passive)
     {
         let Some(port) = seat.ports.first() else { continue };
         let factor = abs(port.across(&state.voltages))
@@ -164,7 +169,7 @@ pub(super) fn wrong_tap(data: Data<'_>, setup: &Setup, meter: usize) -> Option<F
 
 /// The phase whose nearest meters this one's voltage moves with, if that is plainly not its own.
 pub(super) fn wrong_phase(data: Data<'_>, setup: &Setup, meter: usize) -> Option<Fault> {
-    let (circuit, meters, seats) = (data.state.circuit(), &data.readings.meters, &setup.seats.seats);
+    let (circuit, meters, seats) = (data.state.circuit(), data.readings.meters(), &setup.seats.seats);
     // Phases go by angle, since the nodes of a centre-tapped service are numbered alike on every phase.
     let port = |index: usize| {
         Some(&seats[index])
@@ -207,7 +212,7 @@ pub(super) fn swaps(data: Data<'_>, setup: &Setup, meter: usize) -> Vec<Fault> {
     let port = |index: usize| match &setup.seats.seats[index] {
         seat if seat.passive
             || setup.corrections[index].follows.is_some()
-            || data.readings.meters[index].phase.index().is_some() =>
+            || data.readings.meters()[index].phase.index().is_some() =>
         {
             None
         }

@@ -74,7 +74,7 @@ pub(super) struct Source<'a> {
 
 impl<'a> Source<'a> {
     pub fn new(problem: &'a Problem<'a>, setup: &'a Setup) -> Self {
-        let (options, meters) = (problem.data.options, &problem.data.readings.meters);
+        let (options, meters) = (problem.data.options, problem.data.readings.meters());
         let noise = meters.iter().zip(&setup.seats.seats).zip(&setup.corrections).map(
             |((meter, seat), correction)| {
                 let volts = options
@@ -100,7 +100,7 @@ impl<'a> Source<'a> {
     }
 
     pub fn power(&self, meter: usize, t: usize) -> C {
-        self.problem.data.readings.meters[meter].power(t) * self.scale(meter)
+        self.problem.data.readings.meters()[meter].power(t) * self.scale(meter)
     }
 
     pub fn usual(&self, meter: usize) -> f64 {
@@ -132,7 +132,7 @@ impl<'a> Source<'a> {
 
     fn filled(&self, group: &Group, meter: usize, t: usize, level: f64) -> Belief {
         let (data, read) = (self.problem.data, self.power(meter, t));
-        match data.forecaster.at(meter, t, data.readings.meters[meter].power(t).re) {
+        match data.forecaster.at(meter, t, data.readings.meters()[meter].power(t).re) {
             Some((forecast, covariance)) => self.foreseen(group, meter, forecast, covariance),
             None if read.re.is_nan() => self.open(group, level),
             None => {
@@ -164,7 +164,7 @@ impl<'a> Source<'a> {
         inputs.gauges.clear();
         inputs.gauges.extend(problem.gauges.iter().map(|gauge| {
             let (meter, correction) =
-                (&problem.data.readings.meters[gauge.meter], self.setup.corrections[gauge.meter]);
+                (&problem.data.readings.meters()[gauge.meter], self.setup.corrections[gauge.meter]);
             let (value, variance) = match gauge.reads {
                 Reads::Volts(_) => {
                     let volts = meter.volts(t) * correction.volts;

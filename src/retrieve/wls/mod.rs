@@ -30,7 +30,7 @@ use super::angles::Values;
 use super::{Angles, MeterFit, RetrieveOptions};
 use crate::Solution;
 use crate::error::{Error, Result, some_of};
-use crate::meters::{Audit, Cause, Forecaster, Meter, Readings, Tally, TapSeries};
+use crate::meters::{Audit, Cause, CleanReadings, Forecaster, Meter, Readings, Tally, TapSeries};
 use estimator::{Estimator, Problems};
 use examine::Outcome;
 use setup::{Data, Setup};
@@ -85,9 +85,17 @@ impl Totals {
 }
 
 /// Warns of outliers and poor steps where chance cannot explain their number.
-fn judge(totals: &Totals, readings: &Readings, audit: &mut Audit) {
+fn judge(totals: &Totals, readings: &CleanReadings, audit: &mut Audit) {
     let steps = readings.steps();
-    audit.outliers(readings.meters().zip(totals.outliers.iter().copied()).collect(), steps);
+    audit.outliers(
+        readings
+            .meters()
+            .iter()
+            .map(|meter| meter.name.as_str())
+            .zip(totals.outliers.iter().copied())
+            .collect(),
+        steps,
+    );
     let poor = totals.audit.counts.get(&Tally::PoorSteps).copied().unwrap_or(0);
     if poor * 100 > steps {
         let message =
@@ -108,7 +116,7 @@ fn estimate(data: Data<'_>, setup: &Setup, problems: &Problems<'_>, mut audit: A
     let chunks = values.par_chunks_mut(CHUNK * names.len()).enumerate().map_init(
         || estimator.workspace(),
         |workspace, (chunk, values)| {
-            let mut totals = Totals::new(readings.meters.len());
+            let mut totals = Totals::new(readings.meters().len());
             for (k, values) in values.chunks_mut(names.len()).enumerate() {
                 let outcome = estimator.step(workspace, chunk * CHUNK + k, Some(values));
                 outcome.iter().for_each(|outcome| totals.add(outcome));
@@ -118,7 +126,7 @@ fn estimate(data: Data<'_>, setup: &Setup, problems: &Problems<'_>, mut audit: A
         },
     );
     let totals =
-        chunks.collect::<Vec<_>>().into_iter().fold(Totals::new(readings.meters.len()), Totals::merge);
+        chunks.collect::<Vec<_>>().into_iter().fold(Totals::new(readings.meters().len()), Totals::merge);
     audit.merge(totals.audit.clone());
     judge(&totals, readings, &mut audit);
     let mut taps = Vec::new();
@@ -156,7 +164,7 @@ fn estimate(data: Data<'_>, setup: &Setup, problems: &Problems<'_>, mut audit: A
         .iter()
         .map(|row| problems.first.reduced.nodes.get(row.port.plus).copied())
         .collect();
-    angles.fits = readings.meters.iter().zip(&totals.squares).zip(&totals.outliers).map(fit).collect();
+    angles.fits = readings.meters().iter().zip(&totals.squares).zip(&totals.outliers).map(fit).collect();
     angles.fits.retain(|fit| fit.voltage_residual.or(fit.power_residual).is_some());
     Ok(angles)
 }
@@ -170,9 +178,8 @@ impl Solution {
     /// no time step has a solution.
     pub fn retrieve(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Angles> {
         options.check()?;
-        let mut clean = readings.cleaned();
-        options.check_head(&clean.meters)?;
-        let mut audit = std::mem::take(&mut clean.audit);
+        let (clean, mut audit) = readings.clean();
+        options.check_head(clean.meters())?;
         let forecaster = Forecaster::new(&clean);
         let data = Data { state: &self.state, readings: &clean, forecaster: &forecaster, options };
         let stated = Setup::new(data, &mut audit)?;

@@ -208,7 +208,7 @@ impl<'a> Problem<'a> {
     /// Adds a meter's readings; gives the current of each of its phases.
     fn add_meter(&mut self, index: usize, setup: &Setup) -> Result<Vec<Drawn>> {
         let (seat, meter, state) =
-            (&setup.seats.seats[index], &self.data.readings.meters[index], self.data.state);
+            (&setup.seats.seats[index], &self.data.readings.meters()[index], self.data.state);
         if !(meter.volts.is_empty() || seat.ports.is_empty() || seat.passive) {
             self.add_gauge(
                 index,
@@ -240,7 +240,7 @@ impl<'a> Problem<'a> {
     }
 
     fn add_rows(&mut self, setup: &Setup, drawn: &[Vec<Drawn>]) {
-        let (meters, circuit) = (&self.data.readings.meters, self.data.state.circuit());
+        let (meters, circuit) = (self.data.readings.meters(), self.data.state.circuit());
         let mut add = |name: String, port: Port, drawn: Option<Drawn>| {
             let port = self.reduced.port(port);
             self.rows.push(Row {

@@ -7,7 +7,7 @@ use crate::meters::{Audit, Cause};
 /// Tells of every difference between the stated setup and the diagnosed one.
 pub(super) fn differences(data: Data<'_>, stated: &Setup, found: &Setup, audit: &mut Audit) {
     let (mut reversed, mut in_watts, mut reordered) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, (meter, correction)) in data.readings.meters.iter().zip(&found.corrections).enumerate() {
+    for (index, (meter, correction)) in data.readings.meters().iter().zip(&found.corrections).enumerate() {
         let (name, size) = (&meter.name, correction.power.abs());
         reversed.extend((correction.power < 0.0).then(|| name.clone()));
         let moved = (index..index + 3)

@@ -2,13 +2,13 @@
 
 use crate::error::{Diagnostic, Result, did_you_mean};
 use crate::flow::State;
-use crate::meters::{Audit, Forecaster, Readings, Tally};
+use crate::meters::{Audit, CleanReadings, Forecaster, Tally};
 use crate::retrieve::{RetrieveOptions, Seats};
 
 #[derive(Clone, Copy)]
 pub(super) struct Data<'a> {
     pub state: &'a State,
-    pub readings: &'a Readings,
+    pub readings: &'a CleanReadings,
     pub forecaster: &'a Forecaster<'a>,
     pub options: &'a RetrieveOptions,
 }
@@ -78,7 +78,7 @@ pub(super) struct Setup {
 impl Setup {
     pub fn new(data: Data<'_>, audit: &mut Audit) -> Result<Self> {
         let (state, circuit) = (data.state, data.state.circuit());
-        let seats = Seats::new(state, &data.readings.meters, audit)?;
+        let seats = Seats::new(state, data.readings.meters(), audit)?;
         audit.count(Tally::UnmeteredDevices, seats.unmetered.len());
         let mut taps: Vec<Tap> = Vec::new();
         for regulator in circuit.regulators() {
@@ -87,7 +87,7 @@ impl Setup {
                 .filter(|new| taps.iter().all(|tap| (tap.branch, tap.winding) != (new.branch, new.winding)));
             taps.extend(new.map(|tap| Tap { regulated: true, ..tap }));
         }
-        for (name, log) in data.options.taps.at(&data.readings.timeline)? {
+        for (name, log) in data.options.taps.at(data.readings.timeline())? {
             let by_control = circuit
                 .regulators()
                 .find(|regulator| regulator.name == name)
@@ -135,7 +135,7 @@ impl Setup {
         }
         let corrections = vec![
             Correction { volts: 1.0, power: 1.0, follows: None, reordered: false };
-            data.readings.meters.len()
+            data.readings.meters().len()
         ];
         Ok(Self { seats, corrections, taps, inflation: 1.0, error_prone: false, unbalanced: false })
     }

@@ -1,0 +1,42 @@
+//! The flag for each remedy that the library names.
+
+use phaseless::{Diagnostic, Finding, Remedy};
+
+fn hint(remedy: Remedy) -> Option<&'static str> {
+    Some(match remedy {
+        Remedy::SkipUnsupported => "`--skip-unsupported` solves the circuit without it",
+        Remedy::DateOrder => "say which with `--date-order`",
+        Remedy::Decimal => "say which with `--decimal`",
+        Remedy::Timezone => "`--timezone` places times that have no offset",
+        Remedy::PowerUnit => "`--power-unit` gives it for all meters",
+        Remedy::VoltageUnit => "`--voltage-unit` gives it for all meters",
+        Remedy::Map => "`inspect --draft-map FILE` writes a map for `--map`",
+        Remedy::Feeder => "use `--feeder`",
+        Remedy::Head => "use `--head`",
+        Remedy::Taps => "use `--taps`; `--estimated-taps FILE` writes those that were estimated",
+        Remedy::Noise => "use `--voltage-noise`",
+        Remedy::XOverR => "use `--x-over-r`",
+        Remedy::Residuals => "`--residuals FILE` writes them",
+        Remedy::PortModel => "`matrix FEEDER --at READINGS` writes them",
+        _ => return None,
+    })
+}
+
+fn with_hint(help: Option<&str>, remedy: Option<Remedy>) -> Option<String> {
+    let parts: Vec<&str> = help.into_iter().chain(remedy.and_then(hint)).collect();
+    (!parts.is_empty()).then(|| parts.join("; "))
+}
+
+/// A diagnostic as the command shows it.
+pub fn diagnostic(diagnostic: &Diagnostic) -> String {
+    let mut shown = diagnostic.clone();
+    shown.help = with_hint(diagnostic.help.as_deref(), diagnostic.remedy);
+    shown.to_string()
+}
+
+/// A finding as the command shows it.
+pub fn finding(finding: &Finding) -> String {
+    let mut shown = finding.clone();
+    shown.help = with_hint(Some(&finding.help), finding.remedy).unwrap_or_default();
+    shown.to_string()
+}
