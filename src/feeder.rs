@@ -7,6 +7,7 @@ use crate::circuit::Circuit;
 use crate::error::{Diagnostic, Error, Result};
 use crate::files::{Disk, Files, Memory};
 use crate::flow::State;
+use crate::linalg::Lu;
 use crate::{Solution, dss, matpower};
 
 const EXAMPLES: [(&str, &str); 4] = [
@@ -45,6 +46,8 @@ impl std::fmt::Debug for FeederOptions {
 pub struct Feeder {
     pub(crate) circuit: Arc<Circuit>,
     warnings: Vec<Diagnostic>,
+    /// A factorization of the circuit's pattern. A solution starts from a copy, and so need not order it.
+    ordering: Option<Arc<Lu>>,
 }
 
 impl Feeder {
@@ -62,15 +65,15 @@ impl Feeder {
     /// As [`Feeder::open`].
     pub fn open_with(path: impl AsRef<Path>, options: &FeederOptions) -> Result<Self> {
         let path = path.as_ref();
-        let (circuit, warnings) =
-            if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("m")) {
-                let text = options.files.read_text(path).map_err(|error| Error::io(path, error))?;
-                let case = matpower::read(&path.display().to_string(), &text)?;
-                (case.circuit, case.warnings)
-            } else {
-                dss::read(options.files.clone(), path, options.skip_unsupported)?
-            };
-        Ok(Self { circuit: Arc::new(circuit), warnings })
+        if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("m")) {
+            let text = options.files.read_text(path).map_err(|error| Error::io(path, error))?;
+            let case = matpower::read(&path.display().to_string(), &text)?;
+            return Ok(Self { circuit: Arc::new(case.circuit), warnings: case.warnings, ordering: None });
+        }
+
+        let script = dss::read(options.files.clone(), path, options.skip_unsupported)?;
+        let ordering = script.ordering.map(Arc::new);
+        Ok(Self { circuit: Arc::new(script.circuit), warnings: script.warnings, ordering })
     }
 
     /// Reads an OpenDSS script that refers to no other file.
@@ -123,6 +126,6 @@ impl Feeder {
     /// [`Error::NotConverged`] with the worst node, or [`Error::Undetermined`] if the controls hunt or part of
     /// the network has no path to ground.
     pub fn solve(&self) -> Result<Solution> {
-        State::solve(self.circuit.clone()).map(Solution::new)
+        State::solve(self.circuit.clone(), self.ordering.as_deref().cloned()).map(Solution::new)
     }
 }

@@ -81,11 +81,12 @@ impl Solution {
         let row = |(node, &u): (usize, &C)| {
             let (volts, base_volts) = (
                 abs(u),
-                Some(circuit.bus_of(node).base_volts).filter(|&base| base > 1e-30 && base.is_finite()),
+                Some(circuit.topology.bus_of(node).base_volts)
+                    .filter(|&base| base > 1e-30 && base.is_finite()),
             );
             let angle_deg = if u == ZERO { 0.0 } else { u.arg().to_degrees() };
             NodeVoltage {
-                node: circuit.node_name(node),
+                node: circuit.topology.node_name(node),
                 volts,
                 angle_deg,
                 base_volts,
@@ -97,7 +98,7 @@ impl Solution {
 
     /// The phasor in volts across a port such as `bus.1` or `bus.1.2`, if the feeder has it.
     pub fn voltage(&self, port: &str) -> Option<Complex64> {
-        Some(self.state.circuit().find_port(port)?.across(&self.state.voltages))
+        Some(self.state.circuit().topology.find_port(port)?.across(&self.state.voltages))
     }
 
     /// The tap of each regulator.
@@ -118,7 +119,7 @@ impl Solution {
             MatrixKind::DsDtheta => jacobian::ds_dtheta(y, u),
             _ => return Err(Error::Undetermined("inverse sensitivities are dense, so they are given only between meters; name their readings with `--at`".into())),
         };
-        let labels = (0..u.len()).map(|node| self.state.circuit().node_name(node)).collect();
+        let labels = (0..u.len()).map(|node| self.state.circuit().topology.node_name(node)).collect();
         Ok(Matrix::new(kind, labels, sparse.entries()))
     }
 
@@ -142,7 +143,7 @@ impl Solution {
     pub(crate) fn pq_nodes(&self) -> Vec<usize> {
         let circuit = self.state.circuit();
         let mut pq: Vec<bool> = self.state.voltages.iter().map(|&u| u != ZERO).collect();
-        let head = circuit.head().into_iter().flat_map(|node| circuit.bus_of(node).nodes.clone());
+        let head = circuit.head().into_iter().flat_map(|node| circuit.topology.bus_of(node).nodes.clone());
         head.chain(circuit.held.iter().map(|held| held.node)).for_each(|node| pq[node] = false);
         (0..pq.len()).filter(|&node| pq[node]).collect()
     }
@@ -161,13 +162,18 @@ impl Solution {
     /// [`Error::Input`] for a name that the feeder lacks, and [`Error::Undetermined`] if no PQ node remains.
     pub fn certify_nodes(&self, names: &[impl AsRef<str>]) -> Result<Certificate> {
         let circuit = self.state.circuit();
-        let mut chosen = vec![false; circuit.nodes.len()];
+        let mut chosen = vec![false; circuit.topology.nodes.len()];
         for name in names.iter().map(AsRef::as_ref) {
-            match (circuit.bus_index.get(name.to_lowercase().as_str()), circuit.find_port(name)) {
-                (Some(&bus), _) => circuit.buses[bus].nodes.iter().for_each(|&node| chosen[node] = true),
+            match (
+                circuit.topology.bus_index.get(name.to_lowercase().as_str()),
+                circuit.topology.find_port(name),
+            ) {
+                (Some(&bus), _) => {
+                    circuit.topology.buses[bus].nodes.iter().for_each(|&node| chosen[node] = true)
+                }
                 (_, Some(port)) => port.ends().for_each(|(node, _)| chosen[node] = true),
                 _ => {
-                    let help = did_you_mean(name, circuit.buses.iter().map(|bus| bus.name.as_str()));
+                    let help = did_you_mean(name, circuit.topology.buses.iter().map(|bus| bus.name.as_str()));
                     return Err(Diagnostic::error(format!("the feeder has no bus or node `{name}`"))
                         .help(help)
                         .into());
@@ -191,7 +197,7 @@ impl Solution {
             &ds_dv,
             &v,
             &s,
-            &nodes.iter().map(|&node| circuit.node_name(node)).collect::<Vec<_>>(),
+            &nodes.iter().map(|&node| circuit.topology.node_name(node)).collect::<Vec<_>>(),
         ))
     }
 
@@ -205,7 +211,7 @@ impl Solution {
             return Err(Error::input("load factors must be finite, and the tolerance above zero"));
         }
         let circuit = self.state.circuit();
-        let mut wanted = vec![coverage == Coverage::AllNodes; circuit.nodes.len()];
+        let mut wanted = vec![coverage == Coverage::AllNodes; circuit.topology.nodes.len()];
         circuit
             .devices
             .iter()
@@ -227,7 +233,10 @@ impl Solution {
         let solver = SeriesSolver::new(&self.state, nodes.iter().copied())?;
         let voltages = solver
             .run(load_factors.len(), tolerance, demand, |_, u| nodes.iter().map(|&node| u[node]).collect())?;
-        Ok(VoltageSeries { nodes: nodes.iter().map(|&node| circuit.node_name(node)).collect(), voltages })
+        Ok(VoltageSeries {
+            nodes: nodes.iter().map(|&node| circuit.topology.node_name(node)).collect(),
+            voltages,
+        })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use compact_str::CompactString;
 
-use super::{Nodes, Transformer};
+use super::{Connection, Position, Transformer};
 use crate::linalg::{C, J, Square, ZERO};
 
 /// Siemens left on a conductor that is open, so that its node is defined.
@@ -11,6 +11,7 @@ const OPEN_LEAK: f64 = 1e-12;
 /// Siemens at each line end in the no-load solution that finds voltage bases.
 const LINE_LEAK: f64 = 4.2e-8;
 
+/// The electrical parameters of a branch.
 #[derive(Clone, Debug)]
 pub(crate) enum BranchModel {
     /// A pi section: the series admittance, and the shunt admittance at each end.
@@ -19,9 +20,9 @@ pub(crate) enum BranchModel {
         shunt: Square,
     },
     Transformer(Box<Transformer>),
-    /// The primitive admittance of each step, and whether the step is in service.
+    /// The primitive admittance of each step.
     Capacitor {
-        steps: Vec<(Square, bool)>,
+        steps: Vec<Square>,
         shunt: bool,
     },
     /// An EMF per phase behind an admittance.
@@ -40,13 +41,16 @@ pub(crate) enum BranchModel {
 pub(crate) struct Branch {
     /// `class.name`, in lower case.
     pub name: CompactString,
-    /// The node of every conductor, terminal by terminal.
-    pub nodes: Nodes,
-    pub terminals: usize,
-    pub phases: usize,
-    /// The conductors that are open, as indices into `nodes`.
-    pub open: Vec<usize>,
+    pub connection: Connection,
     pub model: BranchModel,
+}
+
+/// A branch with its taps, steps and switches in one position, which is what has an admittance.
+#[derive(Clone, Copy)]
+pub(crate) struct BranchAt<'a> {
+    pub connection: &'a Connection,
+    pub model: &'a BranchModel,
+    pub position: &'a Position,
 }
 
 /// Which parts of a branch count.
@@ -58,12 +62,8 @@ pub(crate) enum Parts {
 }
 
 impl Branch {
-    pub fn conductors(&self) -> usize {
-        self.nodes.len() / self.terminals
-    }
-
-    pub fn terminal(&self, terminal: usize) -> &[usize] {
-        &self.nodes[terminal * self.conductors()..][..self.conductors()]
+    pub fn at<'a>(&'a self, position: &'a Position) -> BranchAt<'a> {
+        BranchAt { connection: &self.connection, model: &self.model, position }
     }
 
     pub fn is_source(&self) -> bool {
@@ -76,28 +76,17 @@ impl Branch {
             _ => None,
         }
     }
+}
 
-    pub fn set_tap(&mut self, winding: usize, tap: f64) {
-        if let BranchModel::Transformer(transformer) = &mut self.model {
-            transformer.windings[winding].tap = tap;
-        }
-    }
-
-    /// Opens or closes the phase conductors of a terminal.
-    pub fn switch(&mut self, terminal: usize, open: bool) {
-        let phases = terminal * self.conductors()..terminal * self.conductors() + self.phases;
-        self.open.retain(|conductor| !phases.contains(conductor));
-        self.open.extend(phases.filter(|_| open));
-    }
-
-    /// The currents into the conductors are this matrix times their voltages, less [`Branch::injection`].
+impl BranchAt<'_> {
+    /// The currents into the conductors are this matrix times their voltages, less [`Self::injection`].
     pub fn primitive(&self) -> Square {
-        self.opened(match &self.model {
+        self.opened(match self.model {
             BranchModel::Line { series, shunt } => pi_section(series, shunt),
-            BranchModel::Transformer(transformer) => transformer.primitive(true),
+            BranchModel::Transformer(transformer) => transformer.primitive(&self.position.taps, true),
             BranchModel::Capacitor { steps, .. } => {
-                let in_service = steps.iter().filter(|(_, on)| *on);
-                in_service.fold(Square::zeros(self.nodes.len()), |sum, (step, _)| sum.plus(step))
+                let in_service = steps.iter().zip(&self.position.steps_in_service).filter(|(_, on)| **on);
+                in_service.fold(Square::zeros(self.connection.nodes.len()), |sum, (step, _)| sum.plus(step))
             }
             BranchModel::Source { admittance, .. } => admittance.in_series(),
             BranchModel::Fixed { admittance, .. } => admittance.clone(),
@@ -107,7 +96,7 @@ impl Branch {
     /// Calls `visit` for each entry of the primitive admittance. Most branches are closed lines, which need no matrix.
     #[inline]
     pub fn each_entry(&self, parts: Parts, mut visit: impl FnMut(usize, usize, C)) {
-        if let (BranchModel::Line { series, shunt }, true) = (&self.model, self.open.is_empty()) {
+        if let (BranchModel::Line { series, shunt }, true) = (self.model, self.position.open.is_empty()) {
             let leak = |i: usize, k: usize| if i == k { J * LINE_LEAK } else { ZERO };
             return pi_entries(
                 series,
@@ -120,11 +109,13 @@ impl Branch {
     }
 
     fn series_primitive(&self) -> Square {
-        match &self.model {
+        match self.model {
             BranchModel::Line { series, .. } => {
                 self.opened(pi_section(series, &Square::diagonal(series.order(), J * LINE_LEAK)))
             }
-            BranchModel::Transformer(transformer) => self.opened(transformer.primitive(false)),
+            BranchModel::Transformer(transformer) => {
+                self.opened(transformer.primitive(&self.position.taps, false))
+            }
             BranchModel::Capacitor { shunt: true, .. } | BranchModel::Fixed { shunt: true, .. } => {
                 let whole = self.primitive();
                 Square::from_fn(whole.order(), |i, k| if i == k { whole[(i, i)] * 1e-10 } else { ZERO })
@@ -135,25 +126,27 @@ impl Branch {
 
     /// A source's Norton current into the node of each conductor; empty for anything else.
     pub fn injection(&self) -> Vec<C> {
-        let BranchModel::Source { emf, .. } = &self.model else { return Vec::new() };
-        let mut behind = emf.clone();
-        behind.resize(self.nodes.len(), ZERO);
-        self.primitive().times(&behind)
+        let BranchModel::Source { emf, .. } = self.model else { return Vec::new() };
+        self.norton_currents(emf.clone())
     }
 
-    /// A source with its phases in the opposite sequence; anything else as it is.
-    pub fn mirrored(&self) -> Self {
-        let mut mirrored = self.clone();
-        if let BranchModel::Source { emf, .. } = &mut mirrored.model {
-            emf.get_mut(1..).into_iter().for_each(<[C]>::reverse);
-        }
-        mirrored
+    /// The same with the source's phases in the opposite sequence.
+    pub fn negative_sequence_injection(&self) -> Vec<C> {
+        let BranchModel::Source { emf, .. } = self.model else { return Vec::new() };
+        let mut mirrored = emf.clone();
+        mirrored.get_mut(1..).into_iter().for_each(<[C]>::reverse);
+        self.norton_currents(mirrored)
+    }
+
+    fn norton_currents(&self, mut emf: Vec<C>) -> Vec<C> {
+        emf.resize(self.connection.nodes.len(), ZERO);
+        self.primitive().times(&emf)
     }
 
     /// The current into each conductor.
     pub fn currents(&self, voltages: &[C]) -> Vec<C> {
         let own: Vec<C> =
-            self.nodes.iter().map(|&node| voltages.get(node).copied().unwrap_or(ZERO)).collect();
+            self.connection.nodes.iter().map(|&node| voltages.get(node).copied().unwrap_or(ZERO)).collect();
         let mut currents = self.primitive().times(&own);
         currents.iter_mut().zip(self.injection()).for_each(|(current, injected)| *current -= injected);
         currents
@@ -161,12 +154,12 @@ impl Branch {
 
     /// No current flows in an open conductor, so it is eliminated and cut from its node.
     fn opened(&self, mut y: Square) -> Square {
-        if self.open.is_empty() {
+        if self.position.open.is_empty() {
             return y;
         }
         let n = y.order();
         let size = (0..n).map(|i| y[(i, i)].l1_norm()).fold(0.0, f64::max);
-        for &c in &self.open {
+        for &c in &self.position.open {
             // With both ends open nothing but rounding is left of the pivot.
             let scale = if y[(c, c)].l1_norm() > 1e-14 * size { y[(c, c)].inv() } else { ZERO };
             let rest = |i: usize, k: usize| y[(i, k)] - y[(i, c)] * y[(c, k)] * scale;

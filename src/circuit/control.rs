@@ -61,8 +61,6 @@ pub(crate) struct Regulator {
     pub tap_delay: f64,
     pub inverse_time: bool,
     pub reversible: bool,
-    /// Whether an earlier solution has left it facing the other way.
-    pub turned: bool,
     /// Under reverse power it keeps facing forward, with the reverse settings.
     pub cogeneration: bool,
     pub reverse_to_neutral: bool,

@@ -1,90 +1,33 @@
 //! A circuit as typed elements in SI units. Knows no file format.
+//!
+//! Three things are kept apart, so that each can change alone:
+//!
+//! | | Types | Changed by |
+//! |---|---|---|
+//! | topology | [`Topology`], [`Connection`] | moving a lateral to another phase |
+//! | electrical parameters | [`BranchModel`], [`Device`] | a wrong or a calibrated model |
+//! | control state | [`ControlState`] | regulators, capacitor controls and switches as they act |
 
 mod branch;
 mod control;
+mod control_state;
 mod device;
 mod shape;
+mod topology;
 mod transformer;
 
-use std::sync::Mutex;
-
-use compact_str::{CompactString, ToCompactString};
-use rustc_hash::FxHashMap;
-use smallvec::SmallVec;
-
-pub(crate) use branch::{Branch, BranchModel, Parts};
+pub(crate) use branch::{Branch, BranchAt, BranchModel, Parts};
 pub(crate) use control::{
     CapacitorControl, CapacitorRule, Control, PhaseChoice, Regulation, Regulator, SwitchAction,
 };
+pub(crate) use control_state::{ControlMemory, ControlState, Position};
 pub(crate) use device::{Device, Law, LoadModel, VoltageHold};
 pub(crate) use shape::{Series, Shape};
+pub(crate) use topology::{Bus, Connection, GROUND, Nodes, Port, Topology};
 pub(crate) use transformer::{Transformer, Winding};
 
 use crate::error::{Source, Span};
-use crate::linalg::{C, Lu, ZERO};
-
-/// The node index of ground.
-pub(crate) const GROUND: usize = usize::MAX;
-
-pub(crate) type Nodes = SmallVec<[usize; 8]>;
-
-/// A pair of nodes with a voltage across them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct Port {
-    pub plus: usize,
-    pub minus: usize,
-}
-
-impl Port {
-    pub fn to_ground(node: usize) -> Self {
-        Self { plus: node, minus: GROUND }
-    }
-
-    #[inline(always)]
-    pub fn across(self, voltages: &[C]) -> C {
-        let at = |node: usize| voltages.get(node).copied().unwrap_or(ZERO);
-        at(self.plus) - at(self.minus)
-    }
-
-    /// The nodes other than ground, each with its sign in the port's voltage.
-    #[inline(always)]
-    pub fn ends(self) -> impl Iterator<Item = (usize, f64)> + Clone {
-        [(self.plus, 1.0), (self.minus, -1.0)].into_iter().filter(|&(node, _)| node != GROUND)
-    }
-
-    /// The places and signs at which an admittance across the port enters a nodal matrix.
-    #[inline(always)]
-    pub fn stamp(self) -> impl Iterator<Item = (usize, usize, f64)> {
-        self.ends().flat_map(move |(i, a)| self.ends().map(move |(k, b)| (i, k, a * b)))
-    }
-
-    /// The same port under another numbering of the nodes.
-    pub fn renumbered(self, place: &[usize]) -> Self {
-        let new = |node: usize| place.get(node).copied().unwrap_or(GROUND);
-        Self { plus: new(self.plus), minus: new(self.minus) }
-    }
-
-    /// The same port with its ends in a fixed order, so that `bus.1.2` equals `bus.2.1`.
-    pub fn unsigned(self) -> Self {
-        Self { plus: self.plus.min(self.minus), minus: self.plus.max(self.minus) }
-    }
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Bus {
-    pub name: CompactString,
-    /// Line to neutral; zero where the feeder gives none.
-    pub base_volts: f64,
-    pub position: Option<[f64; 2]>,
-    /// In order of first use.
-    pub nodes: SmallVec<[usize; 4]>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Node {
-    pub bus: usize,
-    pub number: u32,
-}
+use crate::linalg::C;
 
 /// A node whose voltage is imposed: a slack bus (with its angle in radians) or a PV bus.
 #[derive(Clone, Copy, Debug)]
@@ -94,41 +37,10 @@ pub(crate) struct HeldNode {
     pub angle: Option<f64>,
 }
 
-/// A factorization of a circuit's pattern, left by one solution so that the next need not order it again.
-/// A copy of the circuit may be changed, so it starts without one.
-#[derive(Default)]
-pub(crate) struct Spare(Mutex<Option<Lu>>);
-
-impl Spare {
-    pub fn put(&self, lu: Lu) {
-        if let Ok(mut slot) = self.0.lock() {
-            *slot = Some(lu);
-        }
-    }
-
-    pub fn take(&self) -> Option<Lu> {
-        self.0.lock().ok()?.take()
-    }
-}
-
-impl Clone for Spare {
-    fn clone(&self) -> Self {
-        Self::default()
-    }
-}
-
-impl std::fmt::Debug for Spare {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Spare")
-    }
-}
-
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Circuit {
     pub name: String,
-    pub buses: Vec<Bus>,
-    pub bus_index: FxHashMap<CompactString, usize>,
-    pub nodes: Vec<Node>,
+    pub topology: Topology,
     pub branches: Vec<Branch>,
     pub devices: Vec<Device>,
     /// Fixed currents into the `plus` node of a port.
@@ -137,77 +49,33 @@ pub(crate) struct Circuit {
     /// Voltages to start Newton's method from; a circuit with held nodes has them.
     pub start: Vec<C>,
     pub controls: Vec<Control>,
+    /// Where taps, capacitor steps and switches stand before any control acts.
+    pub initial_state: ControlState,
     pub controls_act: bool,
     /// Controls first settle on solutions of this loose tolerance, as in a script's own `solve`.
     pub first_tolerance: Option<f64>,
     /// Where each node is first used, if the circuit came from these texts.
     pub origins: Vec<Span>,
     pub sources: Vec<Source>,
-    pub spare: Spare,
 }
 
 impl Circuit {
-    /// The bus of this lower-case name, created if need be.
-    pub fn bus(&mut self, name: &str) -> usize {
-        self.bus_index.get(name).copied().unwrap_or_else(|| {
-            self.bus_index.insert(name.into(), self.buses.len());
-            self.buses.push(Bus {
-                name: name.into(),
-                base_volts: 0.0,
-                position: None,
-                nodes: SmallVec::new(),
-            });
-            self.buses.len() - 1
-        })
+    pub fn add_branch(&mut self, branch: Branch, position: Position) {
+        self.branches.push(branch);
+        self.initial_state.positions.push(position);
     }
 
-    /// The node of this number on a bus, created if need be.
-    pub fn node(&mut self, bus: usize, number: u32) -> usize {
-        self.find_node(bus, number).unwrap_or_else(|| {
-            self.buses[bus].nodes.push(self.nodes.len());
-            self.nodes.push(Node { bus, number });
-            self.nodes.len() - 1
-        })
-    }
-
-    pub fn find_node(&self, bus: usize, number: u32) -> Option<usize> {
-        if number == 0 {
-            return Some(GROUND);
-        }
-        self.buses[bus].nodes.iter().copied().find(|&node| self.nodes[node].number == number)
-    }
-
-    pub fn bus_of(&self, node: usize) -> &Bus {
-        &self.buses[self.nodes[node].bus]
-    }
-
-    pub fn node_name(&self, node: usize) -> String {
-        [&self.bus_of(node).name, ".", &self.nodes[node].number.to_compact_string()].concat()
-    }
-
-    /// `bus.1` or `bus.1.2`. The port must not have ground at both ends.
-    pub fn port_name(&self, port: Port) -> String {
-        match (port.plus, port.minus) {
-            (node, GROUND) => self.node_name(node),
-            (GROUND, node) => format!("{}.0.{}", self.bus_of(node).name, self.nodes[node].number),
-            (plus, minus) => format!("{}.{}", self.node_name(plus), self.nodes[minus].number),
-        }
-    }
-
-    /// The port that `bus.1` or `bus.1.2` names, in any letter case.
-    pub fn find_port(&self, name: &str) -> Option<Port> {
-        let name = name.trim().to_lowercase();
-        let mut parts = name.split('.');
-        let bus = *self.bus_index.get(parts.next()?)?;
-        let node = |number: &str| self.find_node(bus, number.parse().ok()?);
-        let port = Port { plus: node(parts.next()?)?, minus: parts.next().map_or(Some(GROUND), node)? };
-        (parts.next().is_none() && port.plus != port.minus).then_some(port)
+    pub fn add_control(&mut self, control: Control, memory: ControlMemory) {
+        self.controls.push(control);
+        self.initial_state.memories.push(memory);
     }
 
     /// The phase nodes of the first voltage source or slack bus: the head of the feeder.
     pub fn head(&self) -> Vec<usize> {
         match self.branches.iter().find(|branch| branch.is_source()) {
-            Some(source) => source.terminal(0).iter().copied().filter(|&node| node != GROUND).collect(),
+            Some(source) => {
+                source.connection.terminal(0).iter().copied().filter(|&node| node != GROUND).collect()
+            }
             None => {
                 self.held.iter().filter(|held| held.angle.is_some()).map(|held| held.node).take(1).collect()
             }

@@ -7,7 +7,6 @@ pub(crate) struct Winding {
     pub delta: bool,
     /// Rated volts across the winding.
     pub volts: f64,
-    pub tap: f64,
     pub min_tap: f64,
     pub max_tap: f64,
     pub tap_step: f64,
@@ -21,8 +20,9 @@ impl Winding {
         0.5 * (self.min_tap + self.max_tap) + steps * self.tap_step
     }
 
-    pub fn steps(&self) -> f64 {
-        (self.tap - self.tap_at(0.0)) / self.tap_step
+    /// The steps from the middle of the range at a tap.
+    pub fn steps_at(&self, tap: f64) -> f64 {
+        (tap - self.tap_at(0.0)) / self.tap_step
     }
 }
 
@@ -76,7 +76,7 @@ impl Transformer {
         [first + phase, first + other]
     }
 
-    pub fn primitive(&self, with_core: bool) -> Square {
+    pub fn primitive(&self, taps: &[f64], with_core: bool) -> Square {
         let mut y = Square::zeros(self.windings.len() * (self.phases + 1));
         for (i, winding) in self.windings.iter().enumerate() {
             let leak = -J * self.anti_float / (2.0 * winding.volts * winding.volts);
@@ -84,8 +84,8 @@ impl Transformer {
                 let [a, b] = self.ends(i, phase);
                 for (k, other) in self.windings.iter().enumerate() {
                     let core = if with_core && (i, k) == (1, 1) { self.core } else { C::default() };
-                    let entry = (self.leakage[(i, k)] + core)
-                        / (winding.volts * winding.tap * other.volts * other.tap);
+                    let entry =
+                        (self.leakage[(i, k)] + core) / (winding.volts * taps[i] * other.volts * taps[k]);
                     let [c, d] = self.ends(k, phase);
                     y[(a, c)] += entry;
                     y[(b, d)] += entry;

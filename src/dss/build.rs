@@ -9,15 +9,15 @@ use compact_str::{CompactString, format_compact};
 use rustc_hash::FxHashMap;
 
 use super::classes::{self, CLASSES};
-use super::limits;
 use super::report::{Outcome, Span};
 use super::script::Script;
 use super::store::{Entry, Role};
 use super::syntax::Parameters;
-use crate::circuit::{Branch, BranchModel, Circuit, Nodes};
-use crate::error::{Diagnostic, Error, Result};
+use super::{Imported, limits};
+use crate::circuit::{Branch, BranchModel, Circuit, Connection, Control, Nodes, Position};
+use crate::error::{Error, Result};
 use crate::flow::{self, Solver};
-use crate::linalg::{SQRT3, abs};
+use crate::linalg::{Lu, SQRT3, abs};
 use crate::network::Network;
 
 #[derive(Default)]
@@ -28,6 +28,15 @@ pub(super) struct Deferred {
     /// Volts to neutral, by bus.
     base_volts: FxHashMap<CompactString, f64>,
     pub positions: Vec<(CompactString, [f64; 2])>,
+}
+
+/// A circuit as the script stands.
+struct Built {
+    circuit: Circuit,
+    /// The branch that each object became.
+    branches: Vec<Option<usize>>,
+    /// The factorization that found the voltage bases, if they were asked for.
+    ordering: Option<Lu>,
 }
 
 /// The circuit so far, and the object being added to it.
@@ -82,18 +91,20 @@ impl Builder<'_> {
         let (entry, mut nodes, mut spare) = (&self.script.store.entries[self.index], Nodes::new(), false);
         for terminal in 0..terminals {
             let (bus, written) = match entry.buses.get(terminal).and_then(Option::as_ref) {
-                Some(spec) => (self.circuit.bus(&spec.name), &spec.nodes[..]),
-                None => (self.circuit.bus(&format_compact!("{}_{}", entry.name, terminal + 1)), &[][..]),
+                Some(spec) => (self.circuit.topology.bus(&spec.name), &spec.nodes[..]),
+                None => {
+                    (self.circuit.topology.bus(&format_compact!("{}_{}", entry.name, terminal + 1)), &[][..])
+                }
             };
-            if self.circuit.buses[bus].nodes.len() > limits::BUS_NODES {
+            if self.circuit.topology.buses[bus].nodes.len() > limits::BUS_NODES {
                 return Err(format!("its bus passes the limit of {} nodes", limits::BUS_NODES).into());
             }
             let number =
                 |k: usize| written.get(k).copied().unwrap_or(if k < phases { k as u32 + 1 } else { 0 });
-            nodes.extend((0..conductors).map(|k| self.circuit.node(bus, number(k))));
+            nodes.extend((0..conductors).map(|k| self.circuit.topology.node(bus, number(k))));
             spare |= written.iter().skip(conductors).any(|&number| number != 0);
         }
-        self.circuit.origins.resize(self.circuit.nodes.len(), entry.span);
+        self.circuit.origins.resize(self.circuit.topology.nodes.len(), entry.span);
         if spare {
             self.warn(&format!(
                 "its bus lists more nodes than its {conductors} conductors, and the rest are dropped"
@@ -127,14 +138,18 @@ impl Builder<'_> {
         conductors: usize,
         phases: usize,
         model: BranchModel,
+        mut position: Position,
     ) -> Outcome {
-        let (nodes, open) =
-            (self.nodes(terminals, conductors, phases)?, self.open(terminals, conductors, phases)?);
-        self.script.charge(open.len() * nodes.len().pow(2))?;
-        let branch = Branch { name: self.entry().full_name(), nodes, terminals, phases, open, model };
+        let nodes = self.nodes(terminals, conductors, phases)?;
+        position.open = self.open(terminals, conductors, phases)?;
+        self.script.charge(position.open.len() * nodes.len().pow(2))?;
+
+        let connection = Connection { nodes, terminals, phases };
+        let branch = Branch { name: self.entry().full_name(), connection, model };
         let finite = match &branch.model {
             BranchModel::Line { series, shunt } => series.is_finite() && shunt.is_finite(),
             _ => {
+                let branch = branch.at(&position);
                 branch.primitive().is_finite() && branch.injection().iter().all(|current| current.is_finite())
             }
         };
@@ -144,7 +159,7 @@ impl Builder<'_> {
             );
         }
         self.branches[self.index] = Some(self.circuit.branches.len());
-        self.circuit.branches.push(branch);
+        self.circuit.add_branch(branch, position);
         Ok(())
     }
 
@@ -188,11 +203,11 @@ impl Script {
             return;
         }
         let (bases, solve) = (self.deferred.bases.take(), self.deferred.solve.take());
-        let Some((circuit, branches)) = self.build(bases.as_ref(), false) else { return };
+        let Some(Built { circuit, branches, .. }) = self.build(bases.as_ref(), false) else { return };
         if bases.is_some() {
             self.deferred
                 .base_volts
-                .extend(circuit.buses.iter().map(|bus| (bus.name.clone(), bus.base_volts)));
+                .extend(circuit.topology.buses.iter().map(|bus| (bus.name.clone(), bus.base_volts)));
         }
         // A solution leaves nothing behind but the state of the controls.
         let Some((span, tolerance)) = solve.filter(|_| circuit.controls_act && !circuit.controls.is_empty())
@@ -200,25 +215,14 @@ impl Script {
             return;
         };
         if let Err(problem) =
-            self.charge(20 * limits::WORK_PER_ENTRY * circuit.nodes.len() + limits::WORK_PER_FILE)
+            self.charge(20 * limits::WORK_PER_ENTRY * circuit.topology.nodes.len() + limits::WORK_PER_FILE)
         {
             return self.report.error(span, problem);
         }
         let solved = Solver::new(Network::new(Arc::new(circuit)))
             .and_then(|mut solver| solver.settle(tolerance).map(|()| solver));
         match solved {
-            Ok(solver) => {
-                let enabled = self.store.entries.iter_mut().filter(|entry| entry.enabled);
-                enabled.filter_map(|entry| entry.object.as_mut()).for_each(|object| object.solved());
-                solver
-                    .regulators_turned()
-                    .for_each(|(name, turned)| classes::turn(&mut self.store, name, turned));
-                for (index, branch) in branches.into_iter().enumerate() {
-                    if let Some(moved) = branch.and_then(|branch| solver.state.network.movable.get(&branch)) {
-                        classes::adopt(&mut self.store, index, moved);
-                    }
-                }
-            }
+            Ok(solver) => self.keep_control_state(&solver.state.network, &branches),
             Err(error) => {
                 self.report
                     .warn(span, || format!("this solve failed, so the controls stay as they were: {error}"));
@@ -228,19 +232,32 @@ impl Script {
         }
     }
 
-    /// The circuit as it stands, and the branch that each object became.
-    fn build(
-        &mut self,
-        bases: Option<&(Span, Vec<f64>)>,
-        last: bool,
-    ) -> Option<(Circuit, Vec<Option<usize>>)> {
+    /// Gives the objects the state in which a solution has left the controls.
+    fn keep_control_state(&mut self, network: &Network, branches: &[Option<usize>]) {
+        let enabled = self.store.entries.iter_mut().filter(|entry| entry.enabled);
+        enabled.filter_map(|entry| entry.object.as_mut()).for_each(|object| object.solved());
+
+        for (control, memory) in network.circuit.controls.iter().zip(&network.control_state.memories) {
+            if let Control::Regulator(regulator) = control {
+                classes::turn(&mut self.store, &regulator.name, memory.reversed);
+            }
+        }
+
+        for (index, branch) in branches.iter().enumerate() {
+            if let Some(branch) = branch.filter(|branch| network.controlled.binary_search(branch).is_ok()) {
+                classes::adopt(&mut self.store, index, network.branch(branch));
+            }
+        }
+    }
+
+    fn build(&mut self, bases: Option<&(Span, Vec<f64>)>, last: bool) -> Option<Built> {
         if self.report.errors > 0 {
             return None;
         }
         let (count, name) = (self.store.entries.len(), self.circuit_name.clone()?);
         let mut circuit = Circuit { name, controls_act: self.settings.controls_act, ..Circuit::default() };
         circuit.branches.reserve(count);
-        circuit.bus_index.reserve(count);
+        circuit.topology.bus_index.reserve(count);
         let mut builder =
             Builder { script: self, circuit, index: 0, branches: vec![None; count], entries: 0, last };
         for role in [Role::Element, Role::Control, Role::Unsupported] {
@@ -269,26 +286,30 @@ impl Script {
         if self.report.errors > 0 {
             return None;
         }
+
+        let mut ordering = None;
         if let Some((span, choices)) = bases {
             let shared = Arc::new(circuit);
             let voltages = flow::no_load_voltages(shared.clone());
             circuit = Arc::into_inner(shared)?;
-            let voltages = voltages.map_err(|error| self.report.error(*span, plain(error).into())).ok()?;
-            for bus in circuit.buses.iter_mut().filter(|bus| !bus.nodes.is_empty()) {
+            let (voltages, lu) =
+                voltages.map_err(|error| self.report.error(*span, plain(error).into())).ok()?;
+            ordering = Some(lu);
+            for bus in circuit.topology.buses.iter_mut().filter(|bus| !bus.nodes.is_empty()) {
                 let distance = |kv: &f64| (1.0 - abs(voltages[bus.nodes[0]]) * 1.732e-3 / kv).abs();
                 let nearest = choices.iter().min_by(|a, b| distance(a).total_cmp(&distance(b)));
                 bus.base_volts = nearest.map_or(0.0, |kv| kv * 1e3 / SQRT3);
             }
         } else {
-            circuit.buses.iter_mut().for_each(|bus| {
+            circuit.topology.buses.iter_mut().for_each(|bus| {
                 bus.base_volts = self.deferred.base_volts.get(&bus.name).copied().unwrap_or(0.0)
             });
         }
-        Some((circuit, branches))
+        Some(Built { circuit, branches, ordering })
     }
 
     /// The script's final circuit.
-    pub fn finish(mut self) -> Result<(Circuit, Vec<Diagnostic>)> {
+    pub fn finish(mut self) -> Result<Imported> {
         for (_, what, span) in self.settings.unsupported.clone() {
             self.unsupported(span, &what);
         }
@@ -297,7 +318,7 @@ impl Script {
                 .error(Span::default(), "the script defines no circuit; it needs `new circuit`".into());
         }
         let bases = self.deferred.bases.take();
-        let Some((mut circuit, _)) = self.build(bases.as_ref(), true) else {
+        let Some(Built { mut circuit, ordering, .. }) = self.build(bases.as_ref(), true) else {
             return Err(Error::Input(self.report.diagnostics));
         };
         if circuit.head().is_empty() {
@@ -306,12 +327,12 @@ impl Script {
         circuit.first_tolerance =
             self.deferred.solve.map(|(_, tolerance)| tolerance).filter(|_| !circuit.controls.is_empty());
         for (name, position) in &self.deferred.positions {
-            if let Some(&bus) = circuit.bus_index.get(name) {
-                circuit.buses[bus].position = Some(*position);
+            if let Some(&bus) = circuit.topology.bus_index.get(name) {
+                circuit.topology.buses[bus].position = Some(*position);
             }
         }
         circuit.sources = self.report.sources;
-        Ok((circuit, self.report.diagnostics))
+        Ok(Imported { circuit, warnings: self.report.diagnostics, ordering })
     }
 }
 

@@ -22,14 +22,19 @@ use std::sync::Arc;
 use crate::circuit::Circuit;
 use crate::error::{Diagnostic, Result};
 use crate::files::Files;
+use crate::linalg::Lu;
 use script::Script;
 
-/// Runs a script, and gives its final circuit and the warnings.
-pub(crate) fn read(
-    files: Arc<dyn Files>,
-    path: &Path,
-    skip_unsupported: bool,
-) -> Result<(Circuit, Vec<Diagnostic>)> {
+/// What a script ends with.
+pub(crate) struct Imported {
+    pub circuit: Circuit,
+    pub warnings: Vec<Diagnostic>,
+    /// The factorization that found the voltage bases, if the script asks for them last.
+    pub ordering: Option<Lu>,
+}
+
+/// Runs a script.
+pub(crate) fn read(files: Arc<dyn Files>, path: &Path, skip_unsupported: bool) -> Result<Imported> {
     let mut script = Script::new(files.clone(), skip_unsupported, None);
     script.run_master(path)?;
     // A default frequency that is set late applies from the start, so the script is run again.

@@ -8,8 +8,9 @@ use crate::error::Result;
 use crate::linalg::{C, Lu};
 use crate::network::Network;
 
-/// The voltages with only the series parts of the branches in place.
-pub(crate) fn no_load_voltages(circuit: Arc<Circuit>) -> Result<Vec<C>> {
+/// The voltages with only the series parts of the branches in place, and the factorization, whose
+/// ordering suits any later solution of the same circuit.
+pub(crate) fn no_load_voltages(circuit: Arc<Circuit>) -> Result<(Vec<C>, Lu)> {
     let network = Network::assemble(circuit, Parts::Series);
     let mut y = network.y.clone();
     // A node that only loads or shunts ground must still have a voltage.
@@ -21,6 +22,5 @@ pub(crate) fn no_load_voltages(circuit: Arc<Circuit>) -> Result<Vec<C>> {
     let [from_sources, from_currents] = network.injections();
     let mut voltages: Vec<C> = from_sources.iter().zip(from_currents).map(|(a, b)| a + b).collect();
     lu.solve(&mut voltages);
-    network.circuit.spare.put(lu);
-    Ok(voltages)
+    Ok((voltages, lu))
 }

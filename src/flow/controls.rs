@@ -1,10 +1,10 @@
 //! The control loop of a snapshot.
 //!
-//! After each solution every control says what it wants. Time stands still, so of all waiting actions only
+//! After each solution every control proposes its actions. Time stands still, so of all waiting actions only
 //! those with the shortest delay are carried out before the circuit is solved again.
 
 use super::{Solver, State, capacitor, regulator};
-use crate::circuit::{Control, PhaseChoice};
+use crate::circuit::{Circuit, Control, ControlState, PhaseChoice};
 use crate::error::{Error, Result, some_of};
 use crate::linalg::C;
 
@@ -21,59 +21,79 @@ pub(super) enum Action {
     Switch,
 }
 
-/// What a control remembers from one solution to the next.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Memory {
-    /// A regulator faces the other way, a capacitor has just opened, or a switch has been thrown.
-    pub flipped: bool,
+/// An action that waits for its delay to run out.
+#[derive(Clone, Copy)]
+struct Pending {
+    control: usize,
+    delay: f64,
+    action: Action,
+}
+
+fn proposed_actions(state: &State) -> Vec<Pending> {
+    let memories = &state.network.control_state.memories;
+    let mut pending = Vec::new();
+    for (index, (control, memory)) in state.circuit().controls.iter().zip(memories).enumerate() {
+        let actions = match control {
+            Control::Regulator(control) => regulator::actions(control, memory.reversed, state),
+            Control::Capacitor(control) => [capacitor::action(control, memory.discharging, state), None],
+            Control::Switch(order) => [(!memory.thrown).then_some((order.delay, Action::Switch)), None],
+        };
+        pending.extend(actions.into_iter().flatten().map(|(delay, action)| Pending {
+            control: index,
+            delay,
+            action,
+        }));
+    }
+    pending
+}
+
+fn carry_out(circuit: &Circuit, pending: Pending, control_state: &mut ControlState) {
+    let control = &circuit.controls[pending.control];
+    let branch = &circuit.branches[control.branch()];
+    let position = &mut control_state.positions[control.branch()];
+    let memory = &mut control_state.memories[pending.control];
+
+    match (control, pending.action) {
+        (Control::Regulator(control), Action::Tap(steps)) => {
+            regulator::move_tap(control, steps, branch, position)
+        }
+        (Control::Regulator(_), _) => memory.reversed = !memory.reversed,
+        (Control::Capacitor(_), action) => {
+            memory.discharging |= capacitor::step(&branch.connection, position, action == Action::StepIn)
+        }
+        (Control::Switch(order), _) => {
+            position.switch(&branch.connection, order.terminal, order.open);
+            memory.thrown = true;
+        }
+    }
 }
 
 pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
     let circuit = solver.state.network.circuit.clone();
-    let (mut acted, mut rested) = (Vec::new(), circuit.controls.is_empty() || tolerance >= WHILE_ACTING);
+    let mut rested = circuit.controls.is_empty() || tolerance >= WHILE_ACTING;
+    let mut acted = Vec::new();
     for _ in 0..MAX_ROUNDS {
         // Controls cannot tell the last digits apart, so only a solution that they rest on gets those.
         solver.converge(if rested { tolerance } else { tolerance.max(WHILE_ACTING) })?;
-        let mut waiting = Vec::new();
-        for (index, (control, memory)) in circuit.controls.iter().zip(&solver.memory).enumerate() {
-            let wishes = match control {
-                Control::Regulator(control) => regulator::wishes(control, memory.flipped, &solver.state),
-                Control::Capacitor(control) => {
-                    [capacitor::wish(control, memory.flipped, &solver.state), None]
-                }
-                Control::Switch(order) => [(!memory.flipped).then_some((order.delay, Action::Switch)), None],
-            };
-            waiting.extend(wishes.into_iter().flatten().map(|(delay, action)| (delay, index, action)));
-        }
-        let Some(soonest) = waiting.iter().map(|&(delay, ..)| delay).reduce(f64::min) else {
+
+        let waiting = proposed_actions(&solver.state);
+        let Some(soonest) = waiting.iter().map(|pending| pending.delay).reduce(f64::min) else {
             if std::mem::replace(&mut rested, true) {
                 return Ok(());
             }
             continue;
         };
-        acted = waiting.into_iter().filter(|&(delay, ..)| delay <= soonest).collect();
-        for &(_, index, action) in &acted {
-            let (control, memory) = (&circuit.controls[index], &mut solver.memory[index]);
-            let Some(branch) = solver.state.network.movable.get_mut(&control.branch()) else { continue };
-            match (control, action) {
-                (Control::Regulator(control), Action::Tap(steps)) => {
-                    regulator::move_tap(control, steps, branch)
-                }
-                (Control::Capacitor(_), _) => {
-                    memory.flipped |= capacitor::step(branch, action == Action::StepIn)
-                }
-                (Control::Regulator(_), _) => memory.flipped = !memory.flipped,
-                (Control::Switch(order), _) => {
-                    branch.switch(order.terminal, order.open);
-                    memory.flipped = true;
-                }
-            }
+
+        acted = waiting.into_iter().filter(|pending| pending.delay <= soonest).collect();
+        for &pending in &acted {
+            carry_out(&circuit, pending, &mut solver.state.network.control_state);
         }
         solver.refresh(
-            acted.iter().any(|&(.., action)| !matches!(action, Action::Tap(_) | Action::TurnAround)),
+            acted.iter().any(|pending| !matches!(pending.action, Action::Tap(_) | Action::TurnAround)),
         )?;
     }
-    let names = some_of(acted.iter().map(|&(_, index, _)| match &circuit.controls[index] {
+
+    let names = some_of(acted.iter().map(|pending| match &circuit.controls[pending.control] {
         Control::Regulator(control) => format!("regcontrol.{}", control.name),
         Control::Capacitor(control) => format!("capcontrol.{}", control.name),
         Control::Switch(order) => circuit.branches[order.branch].name.to_string(),
@@ -87,7 +107,11 @@ pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
 pub(super) fn power_into(state: &State, branch: usize, terminal: usize) -> C {
     let branch = state.network.branch(branch);
     let currents = branch.currents(&state.voltages);
-    let own = branch.terminal(terminal).iter().zip(&currents[terminal * branch.conductors()..]);
+    let own = branch
+        .connection
+        .terminal(terminal)
+        .iter()
+        .zip(&currents[terminal * branch.connection.conductors()..]);
     own.filter_map(|(&node, current)| Some(state.voltages.get(node)? * current.conj())).sum()
 }
 

@@ -61,5 +61,5 @@ pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
         }
         solver.converge_at_set_vars(tolerance.min(1e-8))?;
     }
-    Err(Error::NotConverged { node: circuit.node_name(worst) })
+    Err(Error::NotConverged { node: circuit.topology.node_name(worst) })
 }

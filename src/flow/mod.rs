@@ -18,9 +18,9 @@ pub(crate) use solver::Solver;
 
 use std::sync::Arc;
 
-use crate::circuit::{Bus, Circuit, Regulator};
+use crate::circuit::{Bus, Circuit, Regulator, Topology};
 use crate::error::{Diagnostic, Error, Result, some_of};
-use crate::linalg::{C, ZERO, abs};
+use crate::linalg::{C, Lu, ZERO, abs};
 use crate::network::Network;
 
 /// The largest change in a last iteration, per unit.
@@ -37,20 +37,26 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub fn solve(circuit: Arc<Circuit>) -> Result<Self> {
+    /// Solves a circuit. An `ordering` that was made for its pattern saves making one.
+    pub fn solve(circuit: Arc<Circuit>, ordering: Option<Lu>) -> Result<Self> {
         let first = circuit.first_tolerance;
-        let mut solver = Solver::new(Network::new(circuit))?;
+        let network = Network::new(circuit);
+        let mut solver = match ordering {
+            Some(lu) => Solver::with_ordering(network, lu)?,
+            None => Solver::new(network)?,
+        };
         if let Some(loose) = first {
             solver.settle(loose)?;
         }
         solver.settle(TOLERANCE)?;
         let mut state = solver.state;
+
         // Powers and derivatives square these, which must neither overflow nor vanish.
         let huge = |node: usize| state.network.y.row(node).any(|(_, y)| y.l1_norm() > 1e30);
         if let Some(node) = (0..state.voltages.len())
             .find(|&node| !(0.0..1e15).contains(&state.voltages[node].l1_norm()) || huge(node))
         {
-            let node = state.circuit().node_name(node);
+            let node = state.circuit().topology.node_name(node);
             return Err(Error::Undetermined(format!(
                 "the voltage or admittance at {node} is beyond any real network; look for a wrong unit"
             )));
@@ -63,11 +69,13 @@ impl State {
         &self.network.circuit
     }
 
+    pub fn topology(&self) -> &Topology {
+        &self.network.circuit.topology
+    }
+
     /// Each regulator's name, and its tap in steps from neutral.
     pub fn taps(&self) -> Vec<(String, f64)> {
-        let steps = |r: &Regulator| {
-            Some(self.network.branch(r.branch).transformer()?.windings[r.tap_winding].steps())
-        };
+        let steps = |r: &Regulator| self.network.tap_steps(r.branch, r.tap_winding);
         self.circuit().regulators().filter_map(|r| Some((r.name.to_string(), steps(r)?))).collect()
     }
 
@@ -96,8 +104,8 @@ impl State {
             0.0 => bus.nodes.iter().map(|&node| abs(self.voltages[node])).fold(1.0, f64::max),
             base => base,
         };
-        let by_bus: Vec<f64> = circuit.buses.iter().map(of_bus).collect();
-        circuit.nodes.iter().map(|node| by_bus[node.bus]).collect()
+        let by_bus: Vec<f64> = circuit.topology.buses.iter().map(of_bus).collect();
+        circuit.topology.nodes.iter().map(|node| by_bus[node.bus]).collect()
     }
 
     /// A warning that names the dead nodes and the loads and generators on them, if there are any.
@@ -113,7 +121,7 @@ impl State {
             names if names.is_empty() => names,
             names => format!("; this cuts off {names}"),
         };
-        let nodes = some_of(dead().map(|node| circuit.node_name(node)));
+        let nodes = some_of(dead().map(|node| circuit.topology.node_name(node)));
         let warning = Diagnostic::warning(format!("no source reaches {nodes}, listed at 0 V{unserved}"));
         Some(
             warning

@@ -41,7 +41,7 @@ pub(super) fn solve(solver: &mut Solver) -> Result<()> {
             }
         }
     }
-    Err(Error::NotConverged { node: state.circuit().node_name(worst) })
+    Err(Error::NotConverged { node: state.circuit().topology.node_name(worst) })
 }
 
 fn mismatch(state: &State, fixed: &[C]) -> Vec<C> {

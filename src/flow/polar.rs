@@ -113,7 +113,7 @@ pub(super) fn solve(state: &mut State, source_scale: f64) -> Result<()> {
         }
         worst = node;
     }
-    Err(Error::NotConverged { node: state.circuit().node_name(worst) })
+    Err(Error::NotConverged { node: state.circuit().topology.node_name(worst) })
 }
 
 /// Runs both forms side by side: from a flat start, or on a feeder from the loads' rated admittances.
@@ -153,7 +153,7 @@ pub(crate) fn compare_newton(solved: &State) -> Result<Vec<NewtonStep>> {
         }
         worst = node;
     }
-    let node = circuit.node_name(worst);
+    let node = circuit.topology.node_name(worst);
     Err(Error::Undetermined(format!(
         "Newton's method in polar form does not settle at {node}; it is singular on a neutral near 0 V"
     )))

@@ -4,7 +4,7 @@
 //! iterated: `(Y + y) U' = I_source - (i(U) - y U)`.
 
 use super::{State, controls, hold, newton, polar};
-use crate::circuit::{Control, Device};
+use crate::circuit::Device;
 use crate::error::{Error, Result};
 use crate::linalg::{Anderson, C, Lu, ONE, Sparse, ZERO, abs, vectorized};
 use crate::network::Network;
@@ -26,7 +26,6 @@ pub(crate) struct Solver {
     pub source_scale: f64,
     pub(super) lu: Lu,
     pub(super) scales: Vec<f64>,
-    pub(super) memory: Vec<controls::Memory>,
     injections: [Vec<C>; 2],
 }
 
@@ -36,7 +35,7 @@ pub(super) fn factor_live(lu: &mut Lu, mut y: Sparse<C>, live: &[bool], network:
         y.slots(node).for_each(|slot| y.values[slot] = if y.columns[slot] == node { ONE } else { ZERO });
     }
     lu.factor(&y).map_err(|node| {
-        let node = network.circuit.node_name(node);
+        let node = network.circuit.topology.node_name(node);
         Error::Undetermined(format!(
             "the voltage of {node} is undefined: its part of the network has no path to ground"
         ))
@@ -61,8 +60,15 @@ fn largest(new: &[C], old: &[C], weights: &[f64], square: impl Fn(C, C) -> f64) 
 impl Solver {
     /// Starts from the voltages with every load as its rated admittance.
     pub fn new(network: Network) -> Result<Self> {
+        let lu = Lu::new(&network.y)?;
+        Self::with_ordering(network, lu)
+    }
+
+    /// The same, with `lu` already prepared for the network's pattern.
+    pub fn with_ordering(network: Network, lu: Lu) -> Result<Self> {
         let powers = network.circuit.devices.iter().map(|device| device.power).collect();
-        let mut solver = Self::resume(State { voltages: network.circuit.start.clone(), powers, network })?;
+        let mut solver =
+            Self::prepare(State { voltages: network.circuit.start.clone(), powers, network }, lu)?;
         if solver.state.circuit().held.is_empty() {
             solver.state.voltages = solver.fixed_currents();
             solver.lu.solve(&mut solver.state.voltages);
@@ -72,32 +78,20 @@ impl Solver {
     }
 
     /// Goes on from an earlier solution.
-    pub fn resume(mut state: State) -> Result<Self> {
+    pub fn resume(state: State) -> Result<Self> {
+        let lu = Lu::new(&state.network.y)?;
+        Self::prepare(state, lu)
+    }
+
+    fn prepare(mut state: State, lu: Lu) -> Result<Self> {
         state.voltages.resize(state.network.y.order(), ZERO);
-        let turned = |control: &Control| matches!(control, Control::Regulator(regulator) if regulator.turned);
-        let memory = state
-            .circuit()
-            .controls
-            .iter()
-            .map(|control| controls::Memory { flipped: turned(control) })
-            .collect();
-        let (lu, scales) =
-            (state.circuit().spare.take().map_or_else(|| Lu::new(&state.network.y), Ok)?, state.scales());
-        let mut solver =
-            Self { lu, scales, memory, state, source_scale: 1.0, injections: Default::default() };
+        let scales = state.scales();
+        let mut solver = Self { lu, scales, state, source_scale: 1.0, injections: Default::default() };
         solver.factor()?;
         Ok(solver)
     }
 
-    /// Each regulator's name, and whether it faces the other way.
-    pub fn regulators_turned(&self) -> impl Iterator<Item = (&str, bool)> {
-        self.state.circuit().controls.iter().zip(&self.memory).filter_map(|(control, memory)| match control {
-            Control::Regulator(regulator) => Some((regulator.name.as_str(), memory.flipped)),
-            _ => None,
-        })
-    }
-
-    /// To be called after a movable branch has changed; `switched` if by more than its tap.
+    /// To be called after a controlled branch has changed; `switched` if by more than its tap.
     pub fn refresh(&mut self, switched: bool) -> Result<()> {
         self.state.network.refresh(switched);
         self.factor()

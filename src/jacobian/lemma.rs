@@ -51,9 +51,9 @@ pub struct LemmaReport {
 pub(crate) fn check_lemma(circuit: &Circuit, y: &Sparse<C>, u: &[C], own: &[C]) -> LemmaReport {
     let (v, s): (Vec<f64>, _) = (u.iter().map(|&u| abs(u)).collect(), injections(y, u));
     let (by_v, exact) = (ds_dv(y, u), ds_dtheta(y, u));
-    let source_bus = circuit.head().first().map(|&node| circuit.nodes[node].bus);
+    let source_bus = circuit.head().first().map(|&node| circuit.topology.nodes[node].bus);
     let errors = |rebuilt: &Sparse<C>, rows: &[usize], left_out: Option<usize>| {
-        let counts = |node: usize| Some(circuit.nodes[node].bus) != left_out;
+        let counts = |node: usize| Some(circuit.topology.nodes[node].bus) != left_out;
         let pairs = |i: usize| {
             let slots = exact.slots(i).filter(move |&slot| counts(i) && counts(y.columns[slot]));
             slots.map(|slot| (rebuilt.values[slot], exact.values[slot]))
@@ -66,13 +66,13 @@ pub(crate) fn check_lemma(circuit: &Circuit, y: &Sparse<C>, u: &[C], own: &[C]) 
             dp_dtheta: relative_error(all().map(|(a, b)| (a.re, b.re))),
             dq_dtheta: relative_error(all().map(|(a, b)| (a.im, b.im))),
             worst_row,
-            worst_node: circuit.node_name(node),
+            worst_node: circuit.topology.node_name(node),
         }
     };
     let mut by_phase = BTreeMap::<u32, Vec<usize>>::new();
     (0..u.len())
         .filter(|&i| u[i] != ZERO)
-        .for_each(|i| by_phase.entry(circuit.nodes[i].number).or_default().push(i));
+        .for_each(|i| by_phase.entry(circuit.topology.nodes[i].number).or_default().push(i));
     let (right, with_own) = (ds_dtheta_by_lemma(&by_v, &v, &s), ds_dtheta_by_lemma(&by_v, &v, own));
     let left = ds_dtheta_as_misprinted(&by_v, &v, &s);
     let phase = |(phase, rows): (u32, Vec<usize>)| PhaseLemma {

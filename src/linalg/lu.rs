@@ -37,6 +37,7 @@ impl Lanes {
     }
 }
 
+#[derive(Clone, Debug)]
 pub(crate) struct Lu {
     pub plan: Elimination,
     /// Where each entry of the matrix goes in `values`.

@@ -8,6 +8,7 @@ use faer::traits::ComplexField;
 
 use super::Sparse;
 
+#[derive(Clone, Debug)]
 pub(crate) struct Pivoted<T>(Lu<usize, T>);
 
 impl<T: ComplexField + Copy + Default + std::ops::AddAssign> Pivoted<T> {

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use compact_str::format_compact;
 use smallvec::smallvec;
 
-use crate::circuit::{Branch, BranchModel, Circuit, Device, HeldNode, Law, Port};
+use crate::circuit::{Branch, BranchModel, Circuit, Connection, Device, HeldNode, Law, Port, Position};
 use crate::error::{Diagnostic, Location, Result};
 use crate::linalg::{C, J, SQRT3, Square, ZERO};
 use syntax::{Fields, Row};
@@ -85,14 +85,14 @@ impl<'a> Case<'a> {
                 return self
                     .fail(place, "a bus needs a positive whole number, and a type from 1 to 4".into());
             }
-            let bus = circuit.bus(&number.to_string());
-            let node = circuit.node(bus, 1);
+            let bus = circuit.topology.bus(&number.to_string());
+            let node = circuit.topology.node(bus, 1);
             if buses.insert(number, Bus { node, kind, generation: None }).is_some() {
                 return self.fail(place, format!("bus {number} is listed twice"));
             }
             // Some cases give no base voltage; per-unit results do not depend on it.
             let volts = if row[9] > 1e-6 { row[9] } else { 1.0 } * 1e3 / SQRT3;
-            circuit.buses[bus].base_volts = volts;
+            circuit.topology.buses[bus].base_volts = volts;
             circuit
                 .start
                 .push(C::from_polar(volts * if row[7] > 0.0 { row[7] } else { 1.0 }, row[8].to_radians()));
@@ -125,7 +125,7 @@ impl<'a> Case<'a> {
             );
             let own = y + J * row[4] / 2.0;
             let per_unit = [[own / ratio.norm_sqr(), -y / ratio.conj()], [-y / ratio, own]];
-            let volts = [from.0, to.0].map(|node| circuit.bus_of(node).base_volts);
+            let volts = [from.0, to.0].map(|node| circuit.topology.bus_of(node).base_volts);
             let admittance =
                 Square::from_fn(2, |i, k| per_unit[i][k] * base_mva * VA_PER_MVA / (volts[i] * volts[k]));
             if !admittance.is_finite() {
@@ -152,7 +152,7 @@ impl<'a> Case<'a> {
                     );
                 } else if bus.kind > 1 {
                     circuit.start[bus.node] = C::from_polar(
-                        row[5] * circuit.bus_of(bus.node).base_volts,
+                        row[5] * circuit.topology.bus_of(bus.node).base_volts,
                         circuit.start[bus.node].arg(),
                     );
                 }
@@ -185,18 +185,12 @@ impl<'a> Case<'a> {
 
 fn add_branch(circuit: &mut Circuit, name: compact_str::CompactString, nodes: &[usize], admittance: Square) {
     let model = BranchModel::Fixed { admittance, shunt: nodes.len() == 1 };
-    circuit.branches.push(Branch {
-        name,
-        nodes: nodes.into(),
-        terminals: nodes.len(),
-        phases: 1,
-        open: Vec::new(),
-        model,
-    });
+    let connection = Connection { nodes: nodes.into(), terminals: nodes.len(), phases: 1 };
+    circuit.add_branch(Branch { name, connection, model }, Position::default());
 }
 
 fn add_device(circuit: &mut Circuit, class: &str, node: usize, mva: C) {
-    let (bus, generates) = (circuit.bus_of(node), class == "generator");
+    let (bus, generates) = (circuit.topology.bus_of(node), class == "generator");
     if mva != ZERO || generates {
         let (name, volts, ports) =
             (format_compact!("{class}.{}", bus.name), bus.base_volts, smallvec![Port::to_ground(node)]);

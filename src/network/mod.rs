@@ -3,24 +3,25 @@
 mod no_load;
 mod reduced;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub(crate) use no_load::NoLoad;
 pub(crate) use reduced::Reduced;
 
-use crate::circuit::{Branch, Circuit, Control, GROUND, Parts};
+use crate::circuit::{BranchAt, Circuit, Control, ControlState, GROUND, Parts};
 use crate::linalg::{C, Sparse, Square, ZERO};
 
 /// A circuit at one setting of its taps and switches.
 #[derive(Clone, Debug)]
 pub(crate) struct Network {
     pub circuit: Arc<Circuit>,
-    /// The present state of the branches that controls act on.
-    pub movable: BTreeMap<usize, Branch>,
+    /// After a change to it, call [`Network::refresh`].
+    pub control_state: ControlState,
+    /// The branches that controls act on, ascending.
+    pub controlled: Vec<usize>,
     /// Siemens, without loads and generators. The pattern is symmetric, and has room for those.
     pub y: Sparse<C>,
-    /// The values of `y` without the movable branches.
+    /// The values of `y` without the controlled branches.
     fixed: Vec<C>,
     parts: Parts,
     /// The branches that are voltage sources.
@@ -40,9 +41,9 @@ pub(crate) fn stamp(nodes: &[usize], primitive: &Square, mut add: impl FnMut(usi
     }
 }
 
-fn add_branch(y: &mut Sparse<C>, branch: &Branch, parts: Parts) {
+fn add_branch(y: &mut Sparse<C>, branch: BranchAt<'_>, parts: Parts) {
     branch.each_entry(parts, |a, b, entry| {
-        let (i, k) = (branch.nodes[a], branch.nodes[b]);
+        let (i, k) = (branch.connection.nodes[a], branch.connection.nodes[b]);
         if i != GROUND && k != GROUND {
             y.add(i, k, entry);
         }
@@ -55,35 +56,56 @@ impl Network {
     }
 
     pub fn assemble(circuit: Arc<Circuit>, parts: Parts) -> Self {
-        let controlled = circuit.controls.iter().map(Control::branch);
-        let movable: BTreeMap<_, _> =
-            controlled.map(|index| (index, circuit.branches[index].clone())).collect();
+        let control_state = circuit.initial_state.clone();
+        let mut controlled: Vec<usize> = circuit.controls.iter().map(Control::branch).collect();
+        controlled.sort_unstable();
+        controlled.dedup();
+
         let ports = circuit.devices.iter().flat_map(|device| &device.ports);
         let ports: Vec<[usize; 2]> =
             ports.filter(|port| port.ends().count() == 2).map(|port| [port.plus, port.minus]).collect();
-        let groups =
-            circuit.branches.iter().map(|branch| &branch.nodes[..]).chain(ports.iter().map(|ends| &ends[..]));
-        let (mut y, mut sources) = (Sparse::coupling(circuit.nodes.len(), groups), Vec::new());
+        let groups = circuit
+            .branches
+            .iter()
+            .map(|branch| &branch.connection.nodes[..])
+            .chain(ports.iter().map(|ends| &ends[..]));
+        let (mut y, mut sources) = (Sparse::coupling(circuit.topology.nodes.len(), groups), Vec::new());
         for (index, branch) in circuit.branches.iter().enumerate() {
             sources.extend(branch.is_source().then_some(index));
-            if !movable.contains_key(&index) {
-                add_branch(&mut y, branch, parts);
+            if controlled.binary_search(&index).is_err() {
+                add_branch(&mut y, branch.at(&control_state.positions[index]), parts);
             }
         }
-        let mut network =
-            Self { circuit, movable, fixed: y.values.clone(), y, parts, sources, live: Vec::new() };
+
+        let mut network = Self {
+            circuit,
+            control_state,
+            controlled,
+            fixed: y.values.clone(),
+            y,
+            parts,
+            sources,
+            live: Vec::new(),
+        };
         network.refresh(true);
         network
     }
 
-    pub fn branch(&self, index: usize) -> &Branch {
-        self.movable.get(&index).unwrap_or(&self.circuit.branches[index])
+    pub fn branch(&self, index: usize) -> BranchAt<'_> {
+        self.circuit.branches[index].at(&self.control_state.positions[index])
     }
 
-    /// Brings `y` up to date with `movable`, and `live` too if something has `switched`.
+    /// The tap of a transformer's winding, in steps from neutral.
+    pub fn tap_steps(&self, branch: usize, winding: usize) -> Option<f64> {
+        let tap = *self.control_state.positions[branch].taps.get(winding)?;
+        Some(self.circuit.branches[branch].transformer()?.windings[winding].steps_at(tap))
+    }
+
+    /// Brings `y` up to date with the control state, and `live` too if something has `switched`.
     pub fn refresh(&mut self, switched: bool) {
         self.y.values.copy_from_slice(&self.fixed);
-        for branch in self.movable.values() {
+        for &index in &self.controlled {
+            let branch = self.circuit.branches[index].at(&self.control_state.positions[index]);
             add_branch(&mut self.y, branch, self.parts);
         }
         if switched {
@@ -132,10 +154,12 @@ impl Network {
 
     /// The fixed currents into the nodes: those of the voltage sources, and those of the current sources.
     pub fn injections(&self) -> [Vec<C>; 2] {
-        let [mut from_sources, mut from_currents] = [(); 2].map(|()| vec![ZERO; self.circuit.nodes.len()]);
+        let [mut from_sources, mut from_currents] =
+            [(); 2].map(|()| vec![ZERO; self.circuit.topology.nodes.len()]);
         for &index in &self.sources {
             let source = self.branch(index);
-            let into = source.nodes.iter().zip(source.injection()).filter(|&(&node, _)| node != GROUND);
+            let into =
+                source.connection.nodes.iter().zip(source.injection()).filter(|&(&node, _)| node != GROUND);
             into.for_each(|(&node, current)| from_sources[node] += current);
         }
         for &(port, current) in &self.circuit.current_sources {

@@ -25,7 +25,7 @@ impl NoLoad {
         factors.factor(&y).map_err(|node| {
             Error::Undetermined(format!(
                 "{} has no voltage at no load",
-                circuit.node_name(reduced.nodes[node])
+                circuit.topology.node_name(reduced.nodes[node])
             ))
         })?;
         factors.solve(&mut voltages);

@@ -22,7 +22,7 @@ pub(crate) struct Reduced {
 type Rows = Vec<Vec<(usize, C)>>;
 
 impl Reduced {
-    /// Keeps the `wanted` nodes, and those of sources, loads, generators and movable branches.
+    /// Keeps the `wanted` nodes, and those of sources, loads, generators and controlled branches.
     pub fn new(network: &Network, wanted: impl IntoIterator<Item = usize>) -> Self {
         let (circuit, order) = (&network.circuit, network.y.order());
         let [mut from_sources, from_currents] = network.injections();
@@ -39,23 +39,27 @@ impl Reduced {
             (0..order).map(|i| from_sources[i] != ZERO || from_currents[i] != ZERO).collect();
         let loaded =
             circuit.devices.iter().flat_map(|device| &device.ports).flat_map(|port| [port.plus, port.minus]);
-        let movable = network.movable.values().flat_map(|branch| branch.nodes.iter().copied());
+        let controlled = network
+            .controlled
+            .iter()
+            .flat_map(|&index| circuit.branches[index].connection.nodes.iter().copied());
         wanted
             .into_iter()
             .chain(loaded)
-            .chain(movable)
+            .chain(controlled)
             .filter(|&node| node != GROUND)
             .for_each(|node| keep[node] = true);
 
         // A bus with at most two neighbours goes without making the rest denser.
-        let mut pending: Vec<usize> = (0..circuit.buses.len()).collect();
+        let mut pending: Vec<usize> = (0..circuit.topology.buses.len()).collect();
         while let Some(bus) = pending.pop() {
-            let own = &circuit.buses[bus].nodes;
+            let own = &circuit.topology.buses[bus].nodes;
             let spare: Vec<usize> =
                 own.iter().copied().filter(|&node| !keep[node] && !rows[node].is_empty()).collect();
             let most = if own.iter().any(|&node| keep[node]) { 1 } else { 2 };
             let mut neighbours = Vec::new();
-            for other in own.iter().flat_map(|&node| &rows[node]).map(|&(k, _)| circuit.nodes[k].bus) {
+            for other in own.iter().flat_map(|&node| &rows[node]).map(|&(k, _)| circuit.topology.nodes[k].bus)
+            {
                 if spare.is_empty() || neighbours.len() > most {
                     break;
                 }

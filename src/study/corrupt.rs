@@ -84,23 +84,29 @@ impl Simulation {
         };
         let (original, u) = (state.circuit(), &state.voltages);
         let other_phase = |node: usize| {
-            let number = original.nodes.get(node)?.number;
-            let next =
-                original.find_node(original.nodes[node].bus, number % 3 + 1).filter(|_| number <= 3)?;
+            let number = original.topology.nodes.get(node)?.number;
+            let next = original
+                .topology
+                .find_node(original.topology.nodes[node].bus, number % 3 + 1)
+                .filter(|_| number <= 3)?;
             Some(next).filter(|_| ((u[next] / u[node]).arg().abs().to_degrees() - 120.0).abs() < 20.0)
         };
-        for branch in circuit
-            .branches
-            .iter_mut()
-            .filter(|branch| branch.terminals > 1 && branch.terminal(1).iter().any(|&node| node != GROUND))
-        {
+        for branch in circuit.branches.iter_mut().filter(|branch| {
+            branch.connection.terminals > 1
+                && branch.connection.terminal(1).iter().any(|&node| node != GROUND)
+        }) {
             let phases = |terminal: usize| {
-                branch.terminal(terminal).iter().filter(|&&node| other_phase(node).is_some()).count()
+                branch
+                    .connection
+                    .terminal(terminal)
+                    .iter()
+                    .filter(|&&node| other_phase(node).is_some())
+                    .count()
             };
-            if let Some(next) =
-                other_phase(branch.nodes[0]).filter(|_| phases(0) == 1 && phases(1) == 0 && chosen())
+            if let Some(next) = other_phase(branch.connection.nodes[0])
+                .filter(|_| phases(0) == 1 && phases(1) == 0 && chosen())
             {
-                branch.nodes[0] = next;
+                branch.connection.nodes[0] = next;
             }
         }
         for (meter, port) in
@@ -119,18 +125,17 @@ impl Simulation {
                     .zip(&original.devices)
                     .filter(|(_, was)| was.ports[0] == *port);
                 moved.for_each(|(device, _)| device.ports[0].plus = next);
-                meter.entry.at = original.port_name(Port { plus: next, ..*port });
+                meter.entry.at = original.topology.port_name(Port { plus: next, ..*port });
             }
         }
-        State::solve(Arc::new(circuit)).map(Solution::new)
+        State::solve(Arc::new(circuit), None).map(Solution::new)
     }
 }
 
 /// The circuit with its controls stopped where they have settled.
 fn frozen(state: &State) -> Circuit {
-    let mut circuit = Circuit { controls_act: false, ..state.circuit().clone() };
-    state.network.movable.iter().for_each(|(&index, branch)| circuit.branches[index] = branch.clone());
-    circuit
+    let initial_state = state.network.control_state.clone();
+    Circuit { controls_act: false, initial_state, ..state.circuit().clone() }
 }
 
 /// A model whose lines have their impedances off by a log-normal factor each.
@@ -146,5 +151,5 @@ pub(super) fn wrong_impedances(state: &State, spread: f64, seed: u64) -> Result<
             _ => {}
         }
     }
-    State::solve(Arc::new(circuit)).map(Solution::new)
+    State::solve(Arc::new(circuit), None).map(Solution::new)
 }

@@ -101,7 +101,7 @@ pub(super) fn along_feeder(solution: &Solution, layout: &Layout, angles: &Angles
         .iter()
         .enumerate()
         .filter_map(placed)
-        .filter(|&(node, _)| node < circuit.nodes.len())
+        .filter(|&(node, _)| node < circuit.topology.nodes.len())
         .collect();
     let mut profile = Figure::new(
         "Angle profile along the feeder",
@@ -110,22 +110,23 @@ pub(super) fn along_feeder(solution: &Solution, layout: &Layout, angles: &Angles
     );
     for phase in 1..=3 {
         let own = meters.iter().step_by(1 + meters.len() / DOTS).filter(|&&(node, _)| {
-            layout.phases[node] == phase && layout.depths[circuit.nodes[node].bus] < usize::MAX
+            layout.phases[node] == phase && layout.depths[circuit.topology.nodes[node].bus] < usize::MAX
         });
         profile = profile.with(
             format!("phase {phase}"),
             Style::Dots,
-            own.map(|&(node, shift)| [layout.depths[circuit.nodes[node].bus] as f64, shift, 0.0]),
+            own.map(|&(node, shift)| [layout.depths[circuit.topology.nodes[node].bus] as f64, shift, 0.0]),
         );
     }
     // Services often have no coordinates of their own.
     let position = |bus: usize| {
         std::iter::successors(Some(bus), |&bus| layout.parents[bus])
             .take(8)
-            .find_map(|bus| circuit.buses[bus].position)
+            .find_map(|bus| circuit.topology.buses[bus].position)
     };
     let range = |axis: usize| {
         circuit
+            .topology
             .buses
             .iter()
             .filter_map(|bus| bus.position)
@@ -138,13 +139,13 @@ pub(super) fn along_feeder(solution: &Solution, layout: &Layout, angles: &Angles
         let snapped = |bus: usize| {
             position(bus).map(|at| [0, 1].map(|axis| ((at[axis] - ranges[axis][0]) / cell).round() as i64))
         };
-        let strokes: BTreeSet<_> = (0..circuit.buses.len())
+        let strokes: BTreeSet<_> = (0..circuit.topology.buses.len())
             .filter_map(|bus| Some([snapped(bus)?, snapped(layout.parents[bus]?)?]))
             .filter(|[a, b]| a != b)
             .collect();
         let spots: BTreeMap<_, _> = meters
             .iter()
-            .filter_map(|&(node, shift)| Some((snapped(circuit.nodes[node].bus)?, shift)))
+            .filter_map(|&(node, shift)| Some((snapped(circuit.topology.nodes[node].bus)?, shift)))
             .collect();
         let point = |[x, y]: [i64; 2], z: f64| [x as f64 * cell, y as f64 * cell, z];
         let map = Figure::new(

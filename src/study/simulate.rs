@@ -203,7 +203,7 @@ impl Simulation {
             SeriesSolver::new(state, wanted())?.run(steps, TOLERANCE, demand, observe)?
         };
         let one = |(k, &port): (usize, &Port)| {
-            let (name, part) = (circuit.port_name(port), |part: usize| {
+            let (name, part) = (circuit.topology.port_name(port), |part: usize| {
                 rows.iter().map(|row| row[k][part]).filter(|_| part == 0 || k < loaded).collect()
             });
             let meter = Meter {
@@ -219,7 +219,7 @@ impl Simulation {
         let (meters, truth) = ports.par_iter().enumerate().map(one).unzip();
         let (clean, head) = (
             Readings { meters, ..times(steps, options.step_minutes)? },
-            circuit.bus_of(circuit.head()[0]).name.to_string(),
+            circuit.topology.bus_of(circuit.head()[0]).name.to_string(),
         );
         Ok(Self { noisy: Readings::default(), clean, ports, truth, taps, head, options: options.clone() })
     }

@@ -3,7 +3,7 @@
 use std::f64::consts::TAU;
 
 use super::terminals::Shunt;
-use crate::circuit::BranchModel;
+use crate::circuit::{BranchModel, Position};
 use crate::dss::build::Builder;
 use crate::dss::limits;
 use crate::dss::options::Settings;
@@ -184,11 +184,13 @@ impl Object for Capacitor {
             if stacks && (step.on || any_on.is_none_or(|last| k > last)) {
                 before = primitive.clone();
             }
-            steps.push((primitive, step.on));
+            steps.push(primitive);
         }
-        if !steps.iter().all(|(primitive, _)| primitive.is_finite()) {
+        if !steps.iter().all(Square::is_finite) {
             return Err("the admittance of a step is not a finite number".into());
         }
-        self.terminals.add(b, BranchModel::Capacitor { steps, shunt: !self.terminals.in_series })
+        let steps_in_service = self.steps.iter().map(|step| step.on).collect();
+        let position = Position { steps_in_service, ..Position::default() };
+        self.terminals.add(b, BranchModel::Capacitor { steps, shunt: !self.terminals.in_series }, position)
     }
 }

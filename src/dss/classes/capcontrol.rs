@@ -2,7 +2,7 @@
 
 use super::capacitor::Capacitor;
 use super::regcontrol::phase_choice;
-use crate::circuit::{CapacitorControl, CapacitorRule, Control, PhaseChoice};
+use crate::circuit::{CapacitorControl, CapacitorRule, Control, ControlMemory, PhaseChoice};
 use crate::dss::build::Builder;
 use crate::dss::limits;
 use crate::dss::report::Outcome;
@@ -133,7 +133,7 @@ impl Object for CapControl {
             else {
                 return b.unsupported("an `element` that is disabled, or is a load or a generator");
             };
-            if control.watched.1 >= watched.terminals {
+            if control.watched.1 >= watched.connection.terminals {
                 return Err(format!("{} has no such terminal", watched.name).into());
             }
             control.watched.0 = index;
@@ -141,9 +141,10 @@ impl Object for CapControl {
         if self.overrides {
             let nodes = |spec: &BusSpec| match b
                 .circuit
+                .topology
                 .bus_index
                 .get(&spec.name)
-                .map(|&bus| &b.circuit.buses[bus].nodes)
+                .map(|&bus| &b.circuit.topology.buses[bus].nodes)
             {
                 Some(nodes) if !nodes.is_empty() => Ok(nodes.iter().copied().collect()),
                 _ => Err(format!("its `vbus` `{}` is not in the circuit", spec.name)),
@@ -151,7 +152,7 @@ impl Object for CapControl {
             control.voltage_limits =
                 Some((self.limits.0, self.limits.1, self.limit_bus.as_ref().map(nodes).transpose()?));
         }
-        b.circuit.controls.push(Control::Capacitor(control));
+        b.circuit.add_control(Control::Capacitor(control), ControlMemory::default());
         Ok(())
     }
 }

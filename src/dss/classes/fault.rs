@@ -1,7 +1,7 @@
 //! `fault`: a resistance in each phase.
 
 use super::terminals::Shunt;
-use crate::circuit::BranchModel;
+use crate::circuit::{BranchModel, Position};
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::store::{BusSpec, Object};
@@ -55,6 +55,12 @@ impl Object for Fault {
             Some(matrix) => self.terminals.coupled(Some(matrix.clone()))?,
             None => self.terminals.primitive(self.ohms.recip().into()),
         };
-        b.branch(2, n, n, BranchModel::Fixed { admittance, shunt: !self.terminals.in_series })
+        b.branch(
+            2,
+            n,
+            n,
+            BranchModel::Fixed { admittance, shunt: !self.terminals.in_series },
+            Position::default(),
+        )
     }
 }

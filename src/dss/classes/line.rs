@@ -4,7 +4,7 @@
 use super::geometry::{Geometry, Spacing, assign_conductors};
 use super::line_constants::EarthModel;
 use super::linecode::{LineCode, PerLength, Sequences};
-use crate::circuit::BranchModel;
+use crate::circuit::{BranchModel, Position};
 use crate::dss::build::Builder;
 use crate::dss::options::Settings;
 use crate::dss::report::Outcome;
@@ -297,6 +297,12 @@ impl Object for Line {
         let series = z
             .inverse()
             .ok_or("its impedance is zero or singular; a closed switch is written `switch=yes`")?;
-        b.branch(2, phases, phases, BranchModel::Line { series, shunt: y.map(|y| y / 2.0) })
+        b.branch(
+            2,
+            phases,
+            phases,
+            BranchModel::Line { series, shunt: y.map(|y| y / 2.0) },
+            Position::default(),
+        )
     }
 }

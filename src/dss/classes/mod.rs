@@ -28,22 +28,18 @@ pub(super) use line_constants::EarthModel;
 pub(super) use table::CLASSES;
 
 use super::store::Store;
-use crate::circuit::{Branch, BranchModel};
+use crate::circuit::BranchAt;
 
 /// Gives an object the taps, steps and switch states that controls have left its branch with.
-pub(super) fn adopt(store: &mut Store, index: usize, branch: &Branch) {
-    let conductors = branch.conductors();
+pub(super) fn adopt(store: &mut Store, index: usize, branch: BranchAt<'_>) {
+    let conductors = branch.connection.conductors();
     store.entries[index].switched =
-        branch.open.iter().map(|c| (c / conductors, Some(c % conductors), true)).collect();
-    if let (Some(object), Some(moved)) =
-        (store.get_mut::<transformer::Transformer>(index), branch.transformer())
-    {
-        object.windings.iter_mut().zip(&moved.windings).for_each(|(own, moved)| own.tap = moved.tap);
+        branch.position.open.iter().map(|c| (c / conductors, Some(c % conductors), true)).collect();
+    if let Some(object) = store.get_mut::<transformer::Transformer>(index) {
+        object.windings.iter_mut().zip(&branch.position.taps).for_each(|(own, &tap)| own.tap = tap);
     }
-    if let (Some(object), BranchModel::Capacitor { steps, .. }) =
-        (store.get_mut::<capacitor::Capacitor>(index), &branch.model)
-    {
-        object.steps.iter_mut().zip(steps).for_each(|(own, &(_, on))| own.on = on);
+    if let Some(object) = store.get_mut::<capacitor::Capacitor>(index) {
+        object.steps.iter_mut().zip(&branch.position.steps_in_service).for_each(|(own, &on)| own.on = on);
     }
 }
 
@@ -51,6 +47,6 @@ pub(super) fn adopt(store: &mut Store, index: usize, branch: &Branch) {
 pub(super) fn turn(store: &mut Store, name: &str, turned: bool) {
     let found = super::store::class_named("regcontrol").ok().and_then(|class| store.find(class, name));
     if let Some(object) = found.and_then(|index| store.get_mut::<regcontrol::RegControl>(index)) {
-        object.control.turned = turned;
+        object.turned = turned;
     }
 }

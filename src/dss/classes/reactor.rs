@@ -4,7 +4,7 @@ use std::f64::consts::TAU;
 
 use super::curve::Curve;
 use super::terminals::Shunt;
-use crate::circuit::BranchModel;
+use crate::circuit::{BranchModel, Position};
 use crate::dss::build::Builder;
 use crate::dss::options::Settings;
 use crate::dss::report::Outcome;
@@ -140,6 +140,10 @@ impl Object for Reactor {
             }
         };
         // A single-phase shunt reactor usually grounds a neutral, so it stays in the no-load solution.
-        self.terminals.add(b, BranchModel::Fixed { admittance, shunt: !self.terminals.in_series && n > 1 })
+        self.terminals.add(
+            b,
+            BranchModel::Fixed { admittance, shunt: !self.terminals.in_series && n > 1 },
+            Position::default(),
+        )
     }
 }

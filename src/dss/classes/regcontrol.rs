@@ -1,7 +1,7 @@
 //! `regcontrol`.
 
 use super::transformer::Transformer;
-use crate::circuit::{Control, PhaseChoice, Port, Regulation, Regulator};
+use crate::circuit::{Control, ControlMemory, PhaseChoice, Port, Regulation, Regulator};
 use crate::dss::build::Builder;
 use crate::dss::limits;
 use crate::dss::report::Outcome;
@@ -16,6 +16,8 @@ pub(super) struct RegControl {
     remote_ratio: f64,
     /// Its name, branch and remote node are filled in when it is built.
     pub control: Regulator,
+    /// Whether an earlier solution has left it facing the other way.
+    pub turned: bool,
 }
 
 impl Default for RegControl {
@@ -38,13 +40,12 @@ impl Default for RegControl {
             tap_delay: 2.0,
             inverse_time: false,
             reversible: false,
-            turned: false,
             cogeneration: false,
             reverse_to_neutral: false,
             reverse_watts: 1e5,
             reverse_delay: 60.0,
         };
-        Self { transformer: None, remote: None, remote_ratio: 60.0, control }
+        Self { transformer: None, remote: None, remote_ratio: 60.0, control, turned: false }
     }
 }
 
@@ -132,9 +133,9 @@ impl Object for RegControl {
             return Err(format!("{} has no range of taps", branch.name).into());
         }
         if let Some(spec) = &self.remote {
-            let bus = b.circuit.bus_index.get(&spec.name).copied();
+            let bus = b.circuit.topology.bus_index.get(&spec.name).copied();
             let node = |k: usize, default: u32| {
-                b.circuit.find_node(bus?, spec.nodes.get(k).copied().unwrap_or(default))
+                b.circuit.topology.find_node(bus?, spec.nodes.get(k).copied().unwrap_or(default))
             };
             let port = node(0, 1).zip(node(1, 0).filter(|_| watched.delta).or(node(usize::MAX, 0)));
             let (plus, minus) =
@@ -145,7 +146,10 @@ impl Object for RegControl {
         if control.forward.drop == ZERO && control.forward.drop_magnitude <= 0.0 {
             control.reverse.drop = ZERO;
         }
-        b.circuit.controls.push(Control::Regulator(control));
+        b.circuit.add_control(
+            Control::Regulator(control),
+            ControlMemory { reversed: self.turned, ..ControlMemory::default() },
+        );
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! `vsource` and `isource`.
 
 use super::terminals::Shunt;
-use crate::circuit::{BranchModel, Port};
+use crate::circuit::{BranchModel, Port, Position};
 use crate::dss::build::Builder;
 use crate::dss::options::Settings;
 use crate::dss::report::Outcome;
@@ -206,7 +206,13 @@ impl Object for VoltageSource {
         let volts = self.per_unit * self.kv * 1e3
             / if n == 1 { 1.0 } else { 2.0 * (std::f64::consts::PI / n as f64).sin() };
         let admittance = z.inverse().ok_or("its impedance is zero or singular")?;
-        b.branch(2, n, n, BranchModel::Source { admittance, emf: self.wave.phasors(volts, 360.0 / n as f64) })
+        b.branch(
+            2,
+            n,
+            n,
+            BranchModel::Source { admittance, emf: self.wave.phasors(volts, 360.0 / n as f64) },
+            Position::default(),
+        )
     }
 }
 

@@ -1,6 +1,6 @@
 //! `swtcontrol`, and `fuse`, `recloser` and `relay`, which count in a snapshot only by their state.
 
-use crate::circuit::{Control, SwitchAction};
+use crate::circuit::{Control, ControlMemory, SwitchAction};
 use crate::dss::build::Builder;
 use crate::dss::limits;
 use crate::dss::report::Outcome;
@@ -74,7 +74,7 @@ impl Object for SwitchControl {
             return Ok(());
         }
         match b.branch_of(element) {
-            Some((_, branch)) if self.terminal >= branch.terminals => {
+            Some((_, branch)) if self.terminal >= branch.connection.terminals => {
                 Err(format!("{} has no such terminal", branch.name).into())
             }
             Some((branch, _)) => {
@@ -84,7 +84,7 @@ impl Object for SwitchControl {
                     open: self.wanted,
                     delay: self.delay.unwrap_or(120.0),
                 };
-                b.circuit.controls.push(Control::Switch(order));
+                b.circuit.add_control(Control::Switch(order), ControlMemory::default());
                 Ok(())
             }
             None => b.unsupported("an `action` on a load or a generator"),

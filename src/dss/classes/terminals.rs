@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::loadshape::LoadShape;
-use crate::circuit::{BranchModel, Device, Law, LoadModel, Port, Shape};
+use crate::circuit::{BranchModel, Device, Law, LoadModel, Port, Position, Shape};
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::store::BusSpec;
@@ -76,11 +76,11 @@ impl Shunt {
         self.terminals * self.conductors
     }
 
-    pub fn add(&self, b: &mut Builder<'_>, model: BranchModel) -> Outcome {
+    pub fn add(&self, b: &mut Builder<'_>, model: BranchModel, position: Position) -> Outcome {
         if self.conductors != self.usual_conductors() {
             b.warn("`like`, or `phases` after `conn=delta`, has left it with the wrong number of conductors, as in OpenDSS; write `conn` last");
         }
-        b.branch(self.terminals, self.conductors, self.phases, model)
+        b.branch(self.terminals, self.conductors, self.phases, model, position)
     }
 
     pub fn phase_volts(&self, kv: f64) -> f64 {

@@ -252,7 +252,6 @@ impl Object for Transformer {
         let winding = |w: &Winding| circuit::Winding {
             delta: w.delta,
             volts: wye_volts(w.kv, if w.delta { 1 } else { self.phases }),
-            tap: w.tap,
             min_tap: w.min_tap,
             max_tap: w.max_tap,
             tap_step: w.tap_step(),
@@ -275,6 +274,14 @@ impl Object for Transformer {
             anti_float: self.anti_float * va,
             delta_forward: windings[0].delta == windings[1].delta || high.delta == self.low_side_leads,
         };
-        b.branch(count, self.phases + 1, self.phases, BranchModel::Transformer(Box::new(transformer)))
+        let position =
+            circuit::Position { taps: windings.iter().map(|w| w.tap).collect(), ..Default::default() };
+        b.branch(
+            count,
+            self.phases + 1,
+            self.phases,
+            BranchModel::Transformer(Box::new(transformer)),
+            position,
+        )
     }
 }

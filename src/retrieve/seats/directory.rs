@@ -35,7 +35,7 @@ fn star_point(device: &Device) -> Option<usize> {
 impl<'a> Directory<'a> {
     pub fn new(state: &'a State) -> Self {
         let (circuit, mut devices) = (state.circuit(), FxHashMap::default());
-        let mut on_node = vec![SmallVec::<[usize; 2]>::new(); circuit.nodes.len()];
+        let mut on_node = vec![SmallVec::<[usize; 2]>::new(); circuit.topology.nodes.len()];
         for (index, device) in circuit.devices.iter().enumerate() {
             devices.insert(device.name.as_str(), index);
             for (node, _) in device.ports.iter().flat_map(|port| port.ends()) {
@@ -56,7 +56,14 @@ impl<'a> Directory<'a> {
         node == GROUND
             || volts(node)
                 < 0.2
-                    * self.circuit().bus_of(node).nodes.iter().map(|&other| volts(other)).fold(0.0, f64::max)
+                    * self
+                        .circuit()
+                        .topology
+                        .bus_of(node)
+                        .nodes
+                        .iter()
+                        .map(|&other| volts(other))
+                        .fold(0.0, f64::max)
     }
 
     /// The device that a name such as `house7` or `generator.solar` means.
@@ -82,7 +89,7 @@ impl<'a> Directory<'a> {
     fn site(&self, place: &str) -> Option<Site> {
         let (circuit, place) = (self.circuit(), place.trim().to_lowercase());
         // A spreadsheet with decimal commas turns `671.1` into `671,1`.
-        if let Some(port) = circuit.find_port(&place.replace(',', ".")) {
+        if let Some(port) = circuit.topology.find_port(&place.replace(',', ".")) {
             return Some(Site { phases: vec![port.plus], neutral: port.minus, ..Site::default() })
                 .filter(|_| port.plus != GROUND);
         }
@@ -100,8 +107,8 @@ impl<'a> Directory<'a> {
                 terminal: None,
             });
         }
-        if let Some(&bus) = circuit.bus_index.get(place.strip_suffix(".1.2.3").unwrap_or(&place)) {
-            let phases = phases(&circuit.buses[bus].nodes);
+        if let Some(&bus) = circuit.topology.bus_index.get(place.strip_suffix(".1.2.3").unwrap_or(&place)) {
+            let phases = phases(&circuit.topology.buses[bus].nodes);
             return Some(Site { neutral: self.return_of(*phases.first()?), phases, ..Site::default() });
         }
         let (name, terminal) = place
@@ -111,10 +118,11 @@ impl<'a> Directory<'a> {
             .branches
             .iter()
             .position(|branch| branch.name == name || (name == "supply" && branch.is_source()))?;
-        let terminal =
-            terminal.checked_sub(1).filter(|&terminal| terminal < circuit.branches[branch].terminals)?;
-        let phases =
-            Some(phases(circuit.branches[branch].terminal(terminal))).filter(|phases| !phases.is_empty())?;
+        let terminal = terminal
+            .checked_sub(1)
+            .filter(|&terminal| terminal < circuit.branches[branch].connection.terminals)?;
+        let phases = Some(phases(circuit.branches[branch].connection.terminal(terminal)))
+            .filter(|phases| !phases.is_empty())?;
         Some(Site { phases, neutral: GROUND, device: None, terminal: Some((branch, terminal)) })
     }
 
@@ -131,14 +139,17 @@ impl<'a> Directory<'a> {
         let (circuit, place) = (self.circuit(), meter.place());
         let bus = place.split('.').next().unwrap_or(place).to_lowercase();
         let names = circuit
+            .topology
             .buses
             .iter()
             .map(|bus| bus.name.as_str())
             .chain(circuit.devices.iter().filter_map(|d| Some(d.name.split_once('.')?.1)));
-        let help = match circuit.bus_index.get(bus.as_str()) {
+        let help = match circuit.topology.bus_index.get(bus.as_str()) {
             Some(&bus) => format!(
                 "that bus has {}",
-                some_of(circuit.buses[bus].nodes.iter().map(|&node| circuit.node_name(node)))
+                some_of(
+                    circuit.topology.buses[bus].nodes.iter().map(|&node| circuit.topology.node_name(node))
+                )
             ),
             None => did_you_mean(&bus, names)
                 .unwrap_or("give its place in a map (`--map`); `inspect --draft-map` writes one".into()),
@@ -165,8 +176,9 @@ impl<'a> Directory<'a> {
     pub(super) fn seat(&self, meter: &Meter, audit: &mut Audit) -> Result<Seat, Box<Diagnostic>> {
         let circuit = self.circuit();
         let site = self.site(meter.place()).ok_or_else(|| self.unknown(meter))?;
-        let numbered =
-            |k: usize| site.phases.iter().position(|&node| circuit.nodes[node].number as usize == k + 1);
+        let numbered = |k: usize| {
+            site.phases.iter().position(|&node| circuit.topology.nodes[node].number as usize == k + 1)
+        };
         let chosen: Vec<usize> = match meter.phase.index() {
             None => (0..site.phases.len()).collect(),
             Some(k) => numbered(k)
@@ -202,8 +214,10 @@ impl<'a> Directory<'a> {
         seat.ports.truncate(if between && site.phases.len() == 2 { 1 } else { usize::MAX });
         seat.passive =
             site.phases.len() == 1 && self.is_neutral(site.phases[0]) && self.is_neutral(site.neutral);
-        seat.on_source_bus =
-            circuit.head().iter().any(|&head| circuit.nodes[head].bus == circuit.nodes[site.phases[0]].bus);
+        seat.on_source_bus = circuit
+            .head()
+            .iter()
+            .any(|&head| circuit.topology.nodes[head].bus == circuit.topology.nodes[site.phases[0]].bus);
         if meter.kw.is_empty() || seat.passive {
             return Ok(seat);
         }
@@ -243,8 +257,9 @@ impl<'a> Directory<'a> {
                     && (chosen.iter().any(|&k| site.phases[k] == node)
                         || (chosen.len() > 1 && self.is_neutral(node)))
             };
-            let conductors = (terminal * own.conductors()..(terminal + 1) * own.conductors())
-                .filter(|&c| counts(own.nodes[c]))
+            let conductors = (terminal * own.connection.conductors()
+                ..(terminal + 1) * own.connection.conductors())
+                .filter(|&c| counts(own.connection.nodes[c]))
                 .collect();
             let sign = if terminal > 0 || own.is_source() { -1.0 } else { 1.0 };
             (seat.outlets, seat.devices, seat.flow) =

@@ -56,7 +56,8 @@ impl Fault {
                 let (circuit, seat) = (data.state.circuit(), &mut setup.seats.seats[meter]);
                 setup.corrections[meter].follows = Some(number);
                 match circuit
-                    .find_node(circuit.nodes[seat.ports[0].plus].bus, number)
+                    .topology
+                    .find_node(circuit.topology.nodes[seat.ports[0].plus].bus, number)
                     .filter(|&node| data.state.network.live[node])
                 {
                     Some(plus) => {
@@ -74,8 +75,9 @@ impl Fault {
             Self::Swap(a, b) => {
                 setup.seats.seats.swap(a, b);
                 for meter in [a, b] {
-                    setup.corrections[meter].follows =
-                        Some(data.state.circuit().nodes[setup.seats.seats[meter].ports[0].plus].number);
+                    setup.corrections[meter].follows = Some(
+                        data.state.circuit().topology.nodes[setup.seats.seats[meter].ports[0].plus].number,
+                    );
                 }
             }
             Self::Order(first, order) => {
@@ -134,13 +136,17 @@ pub(super) fn evident(data: Data<'_>, setup: &Setup) -> Vec<Fault> {
 /// Buses in order of their distance from a node's own, counted in branches.
 fn nearest_buses(data: Data<'_>, node: usize) -> Vec<usize> {
     let (circuit, y) = (data.state.circuit(), &data.state.network.y);
-    breadth_first(circuit.buses.len(), [circuit.nodes[node].bus], |bus| {
-        circuit.buses[bus].nodes.iter().flat_map(|&own| y.row(own)).map(|(other, _)| circuit.nodes[other].bus)
+    breadth_first(circuit.topology.buses.len(), [circuit.topology.nodes[node].bus], |bus| {
+        circuit.topology.buses[bus]
+            .nodes
+            .iter()
+            .flat_map(|&own| y.row(own))
+            .map(|(other, _)| circuit.topology.nodes[other].bus)
     })
 }
 
 fn ranks(data: Data<'_>, node: usize) -> Vec<usize> {
-    let mut rank = vec![usize::MAX; data.state.circuit().buses.len()];
+    let mut rank = vec![usize::MAX; data.state.circuit().topology.buses.len()];
     nearest_buses(data, node).into_iter().enumerate().for_each(|(k, bus)| rank[bus] = k);
     rank
 }
@@ -157,11 +163,13 @@ pub(super) fn wrong_tap(data: Data<'_>, setup: &Setup, meter: usize) -> Option<F
         .enumerate()
         .filter(|(index, branch)| branch.transformer().is_some() && !taken(*index));
     let distance = |nodes: &[usize]| {
-        nodes.iter().filter(|&&node| node != GROUND).map(|&node| rank[circuit.nodes[node].bus]).min()
+        nodes.iter().filter(|&&node| node != GROUND).map(|&node| rank[circuit.topology.nodes[node].bus]).min()
     };
-    let (index, branch) = fixed.min_by_key(|(_, branch)| distance(&branch.nodes))?;
-    let (tap, mut loose) =
-        (Tap::of(data.state, &branch.name, index, usize::from(branch.terminals == 2))?, setup.clone());
+    let (index, branch) = fixed.min_by_key(|(_, branch)| distance(&branch.connection.nodes))?;
+    let (tap, mut loose) = (
+        Tap::of(data.state, &branch.name, index, usize::from(branch.connection.terminals == 2))?,
+        setup.clone(),
+    );
     Fault::Tap(Tap { free: true, ..tap.clone() }).apply(data, &mut loose);
     let steps = Trial::of(data, &loose)?.tap(loose.taps.len() - 1);
     ((steps - tap.steps).abs() > 0.5).then_some(Fault::Tap(Tap { steps, ..tap }))
@@ -190,7 +198,7 @@ pub(super) fn wrong_phase(data: Data<'_>, setup: &Setup, meter: usize) -> Option
         let mut others: Vec<usize> = (0..meters.len())
             .filter(|&other| other != meter && port(other).is_some_and(|port| turns(port) == turn))
             .collect();
-        others.sort_by_key(|&other| rank[circuit.nodes[seats[other].ports[0].plus].bus]);
+        others.sort_by_key(|&other| rank[circuit.topology.nodes[seats[other].ports[0].plus].bus]);
         let apart = |&other: &usize| {
             let ratios = || meters[meter].volts.iter().zip(&meters[other].volts).map(|(a, b)| (a / b).ln());
             let centre = median(ratios());
@@ -200,11 +208,12 @@ pub(super) fn wrong_phase(data: Data<'_>, setup: &Setup, meter: usize) -> Option
     };
     let (turn, least) =
         [1, 2].map(|turn| (turn, scatter(turn))).into_iter().min_by(|a, b| a.1.total_cmp(&b.1))?;
-    let mut near = nearest_buses(data, own.plus).into_iter().flat_map(|bus| circuit.buses[bus].nodes.clone());
+    let mut near =
+        nearest_buses(data, own.plus).into_iter().flat_map(|bus| circuit.topology.buses[bus].nodes.clone());
     let node = near.find(|&node| {
-        circuit.nodes[node].number <= 3 && abs(u[node]) > 0.0 && turns(Port::to_ground(node)) == turn
+        circuit.topology.nodes[node].number <= 3 && abs(u[node]) > 0.0 && turns(Port::to_ground(node)) == turn
     })?;
-    (least < 0.8 * scatter(0)).then_some(Fault::Phase(meter, circuit.nodes[node].number))
+    (least < 0.8 * scatter(0)).then_some(Fault::Phase(meter, circuit.topology.nodes[node].number))
 }
 
 /// An exchange with each single-phase meter on another phase of this one's bus.
@@ -218,7 +227,7 @@ pub(super) fn swaps(data: Data<'_>, setup: &Setup, meter: usize) -> Vec<Fault> {
         }
         seat => Some(*seat.ports.first()?).filter(|_| seat.ports.len() == 1),
     };
-    let (nodes, Some(own)) = (&data.state.circuit().nodes, port(meter)) else { return Vec::new() };
+    let (nodes, Some(own)) = (&data.state.circuit().topology.nodes, port(meter)) else { return Vec::new() };
     let beside = |other: Port| {
         other.plus != own.plus && other.minus == own.minus && nodes[other.plus].bus == nodes[own.plus].bus
     };

@@ -94,10 +94,10 @@ impl<'a> Problem<'a> {
             .iter()
             .map(|tap| tap.branch)
             .chain(seats.iter().filter_map(|seat| Some(seat.flow.as_ref()?.branch)));
-        let all = (0..circuit.nodes.len()).filter(|_| data.options.coverage == Coverage::AllNodes);
+        let all = (0..circuit.topology.nodes.len()).filter(|_| data.options.coverage == Coverage::AllNodes);
         let wanted = ports
             .flat_map(|port| [port.plus, port.minus])
-            .chain(branches.flat_map(|index| circuit.branches[index].nodes.clone()));
+            .chain(branches.flat_map(|index| circuit.branches[index].connection.nodes.clone()));
         let reduced = Reduced::new(&state.network, wanted.chain(all));
         let (scales, idle, source) =
             (state.scales(), NoLoad::new(&state.network, &reduced)?, reduced.nodes.len());
@@ -107,10 +107,11 @@ impl<'a> Problem<'a> {
             circuit.branches.iter().find(|branch| branch.is_source() && setup.unbalanced).map(|branch| {
                 start.push(ZERO);
                 let into = branch
+                    .connection
                     .nodes
                     .iter()
                     .map(|&node| reduced.port(Port::to_ground(node)).plus)
-                    .zip(branch.mirrored().injection());
+                    .zip(branch.at(&Default::default()).negative_sequence_injection());
                 (source + 1, into.filter(|&(node, _)| node != GROUND).collect())
             });
         let mut free = |tap: &super::setup::Tap| {
@@ -186,8 +187,12 @@ impl<'a> Problem<'a> {
         let branch = self.data.state.network.branch(flow.branch);
         let (primitive, injection, now) =
             (branch.primitive(), branch.injection(), branch.currents(&self.data.state.voltages));
-        let nodes: Vec<usize> =
-            branch.nodes.iter().map(|&node| self.reduced.port(Port::to_ground(node)).plus).collect();
+        let nodes: Vec<usize> = branch
+            .connection
+            .nodes
+            .iter()
+            .map(|&node| self.reduced.port(Port::to_ground(node)).plus)
+            .collect();
         let add = |&conductor: &usize| {
             let across = nodes
                 .iter()
@@ -196,7 +201,7 @@ impl<'a> Problem<'a> {
                 .map(|(k, &node)| (node, primitive[(conductor, k)]));
             let mut weights: Vec<_> =
                 across.chain(injection.get(conductor).map(|&injected| (self.source, -injected))).collect();
-            let mirrored = branch.is_source().then(|| -branch.mirrored().injection()[conductor]);
+            let mirrored = branch.negative_sequence_injection().get(conductor).map(|current| -current);
             weights.extend(self.negative.as_ref().map(|(unknown, _)| *unknown).zip(mirrored));
             self.currents.push(Current { unknown: self.start.len(), weights });
             self.start.push(now[conductor]);
@@ -283,8 +288,8 @@ impl<'a> Problem<'a> {
             };
             let live =
                 |&node: &usize| self.reduced.place[node] != GROUND && self.data.state.voltages[node] != ZERO;
-            for node in (0..circuit.nodes.len()).filter(live) {
-                let name = circuit.node_name(node);
+            for node in (0..circuit.topology.nodes.len()).filter(live) {
+                let name = circuit.topology.node_name(node);
                 if !named(node, &name) {
                     add(name, Port::to_ground(node), None);
                 }
@@ -309,6 +314,7 @@ impl<'a> Problem<'a> {
             .for_each(|(unknown, into)| into.iter().for_each(|&(node, _)| couple(&[node, *unknown])));
         for (tap, unknown) in setup.taps.iter().zip(&self.tap_unknowns) {
             let nodes = self.data.state.circuit().branches[tap.branch]
+                .connection
                 .nodes
                 .iter()
                 .map(|&node| self.reduced.port(Port::to_ground(node)).plus);

@@ -85,14 +85,14 @@ pub(super) fn differences(data: Data<'_>, stated: &Setup, found: &Setup, audit: 
         audit.find(Cause::Multiplier, in_watts, message, "give their `unit` in the map");
     }
     for tap in found.taps.iter().filter(|tap| stated.taps.iter().all(|known| known.branch != tap.branch)) {
-        let Some(transformer) = data.state.network.branch(tap.branch).transformer() else { continue };
+        let Some(transformer) = data.state.circuit().branches[tap.branch].transformer() else { continue };
         let winding = &transformer.windings[tap.winding];
         let message = format!(
             "the voltages put winding {} of {} at tap {:.4}, not {:.4}; that is used",
             tap.winding + 1,
             tap.name,
             winding.tap_at(tap.steps),
-            winding.tap
+            data.state.network.branch(tap.branch).position.taps[tap.winding]
         );
         audit.find(
             Cause::Tap,

@@ -30,8 +30,9 @@ pub(super) struct Tap {
 impl Tap {
     /// The tap of a transformer's winding, where the solution has it.
     pub fn of(state: &State, name: &str, branch: usize, winding: usize) -> Option<Self> {
-        let steps = state.network.branch(branch).transformer()?.windings.get(winding)?.steps();
+        let steps = state.network.tap_steps(branch, winding)?;
         let live = state.circuit().branches[branch]
+            .connection
             .nodes
             .iter()
             .all(|&node| state.network.live.get(node) != Some(&false));

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::inputs::{Inputs, Source};
 use super::problem::{Gauge, Group, Problem, Reads};
-use crate::circuit::{Branch, Port};
+use crate::circuit::{Port, Position};
 use crate::linalg::{BlockLdl, C, J, ONE, Real2, Square, ZERO, abs};
 
 const MAX_ITERATIONS: usize = 40;
@@ -143,15 +143,17 @@ impl<'a> Kernel<'a> {
     }
 
     /// A branch at the step's taps, with one of them `nudged` by so many steps; none if they have not moved.
-    fn moved(&self, index: usize, inputs: &Inputs, point: &Point, nudged: (usize, f64)) -> Option<Branch> {
+    fn moved(&self, index: usize, inputs: &Inputs, point: &Point, nudged: (usize, f64)) -> Option<Position> {
         let (original, mut moved) = (self.source.problem.data.state.network.branch(index), None);
         for (k, tap) in self.source.setup.taps.iter().enumerate().filter(|(_, tap)| tap.branch == index) {
             let (winding, steps) = (
-                &original.transformer()?.windings[tap.winding],
+                &self.source.problem.data.state.circuit().branches[index].transformer()?.windings
+                    [tap.winding],
                 self.tap(k, inputs, point) + if k == nudged.0 { nudged.1 } else { 0.0 },
             );
-            if steps != winding.steps() {
-                moved.get_or_insert_with(|| original.clone()).set_tap(tap.winding, winding.tap_at(steps));
+            if steps != winding.steps_at(original.position.taps[tap.winding]) {
+                moved.get_or_insert_with(|| original.position.clone()).taps[tap.winding] =
+                    winding.tap_at(steps);
             }
         }
         moved
@@ -169,9 +171,10 @@ impl<'a> Kernel<'a> {
         for (index, original) in
             self.tapped.iter().filter(|(index, _)| only.is_none_or(|only| only == *index))
         {
-            if let Some(branch) = self.moved(*index, inputs, point, nudged) {
+            if let Some(position) = self.moved(*index, inputs, point, nudged) {
+                let branch = self.source.problem.data.state.circuit().branches[*index].at(&position);
                 self.source.problem.reduced.stamp(
-                    &branch.nodes,
+                    &branch.connection.nodes,
                     &branch.primitive().plus(&original.map(|y| -y)),
                     &mut *add,
                 );

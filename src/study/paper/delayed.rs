@@ -71,7 +71,7 @@ impl Paper {
                 source: 1.0,
             }
         };
-        let ports = (0..circuit.nodes.len())
+        let ports = (0..circuit.topology.nodes.len())
             .filter(|node| state.network.live[*node] && !circuit.head().contains(node))
             .map(Port::to_ground)
             .collect();
@@ -136,7 +136,10 @@ impl Paper {
         }
         for own in PLOTTED.into_iter().filter_map(|k| pq.get(k - 1).copied()) {
             let figure = Figure::new(
-                format!("Slow, late and noisy meters at bus {}", circuit.bus_of(fine.ports[own].plus).name),
+                format!(
+                    "Slow, late and noisy meters at bus {}",
+                    circuit.topology.bus_of(fine.ports[own].plus).name
+                ),
                 "The first day.",
                 ["time (hours)", "angle (°)"],
             );
