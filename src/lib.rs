@@ -57,9 +57,12 @@
     unnameable_types
 )]
 
+mod bad_data;
 mod circuit;
+mod diagnosis;
 mod dss;
 mod error;
+mod estimation;
 mod feeder;
 mod files;
 mod flow;
@@ -70,11 +73,16 @@ mod matpower;
 mod matrix;
 mod meters;
 mod network;
+mod placement;
+mod report;
 mod retrieve;
 mod solution;
 pub mod study;
 
 pub use error::{Diagnostic, Error, Location, Remedy, Result, Severity};
+pub use estimation::RetrieveOptions;
+pub use estimation::linear::{LinearRows, Sensitivities};
+pub use estimation::ports::PortModel;
 pub use feeder::{Feeder, FeederOptions};
 pub use files::{Disk, Files, Memory};
 pub use flow::NewtonStep;
@@ -86,7 +94,5 @@ pub use meters::{
     Readings, Tally, TapLog, TapSeries,
 };
 pub use num_complex::Complex64;
-pub use retrieve::{
-    Angles, Estimate, Learned, LinearRows, MeterFit, PortModel, RetrieveOptions, Sensitivities,
-};
+pub use retrieve::{Angles, Estimate, Learned, MeterFit};
 pub use solution::{Coverage, NodeVoltage, Solution, TapPosition, VoltageSeries};

@@ -116,6 +116,17 @@ impl Matrix {
         }
     }
 
+    /// From every entry of `kind.whole()`.
+    pub(crate) fn dense(
+        kind: MatrixKind,
+        labels: Vec<String>,
+        entry: impl Fn(usize, usize) -> Complex64,
+    ) -> Self {
+        let order = labels.len();
+        let places = (0..order).flat_map(|i| (0..order).map(move |k| (i, k)));
+        Self::new(kind, labels, places.map(|(i, k)| (i, k, entry(i, k))))
+    }
+
     /// A real matrix from its values, row by row.
     ///
     /// # Errors

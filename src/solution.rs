@@ -117,7 +117,11 @@ impl Solution {
             MatrixKind::Ybus => y.clone(),
             MatrixKind::DsDv => jacobian::ds_dv(y, u),
             MatrixKind::DsDtheta => jacobian::ds_dtheta(y, u),
-            _ => return Err(Error::Undetermined("inverse sensitivities are dense, so they are given only between meters; name their readings with `--at`".into())),
+            _ => {
+                return Err(Error::Undetermined(
+                    "inverse sensitivities are dense, so they are given only between meters".into(),
+                ));
+            }
         };
         let labels = (0..u.len()).map(|node| self.state.circuit().topology.node_name(node)).collect();
         Ok(Matrix::new(kind, labels, sparse.entries()))

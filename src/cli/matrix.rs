@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::path::PathBuf;
 
 use clap::Args;
-use phaseless::{Learned, Matrix, MatrixKind, Readings, Result};
+use phaseless::{Error, Learned, Matrix, MatrixKind, Readings, Result};
 
 use crate::feeder::Import;
 use crate::output::{Format, Output, say};
@@ -60,6 +60,11 @@ pub fn write(matrix: &Matrix, output: &Output) -> Result<()> {
     rows.write(output)
 }
 
+/// An error that has no place for a remedy, with the flag that settles it.
+fn with_hint(error: Error, hint: &str) -> Error {
+    Error::Undetermined(format!("{error}; {hint}"))
+}
+
 impl Matrices {
     /// A learned network is JSON under any name, and no script starts with a brace.
     fn is_learned(&self) -> bool {
@@ -83,11 +88,20 @@ impl Matrices {
             }
             (false, Some(readings)) => self.import.solve(&self.network)?.port_model(readings)?,
             (false, None) if self.without.is_empty() => {
-                return write(&self.import.solve(&self.network)?.matrix(self.kind)?, &self.output);
+                let matrix = self.import.solve(&self.network)?.matrix(self.kind);
+                return write(
+                    &matrix.map_err(|error| with_hint(error, "name their readings with `--at`"))?,
+                    &self.output,
+                );
             }
             (false, None) => crate::misuse("on a feeder, --without needs --at"),
         };
-        let matrix = model.without(&self.without)?.matrix(self.kind)?;
+
+        let model = model.without(&self.without)?;
+        let matrix = model.matrix(self.kind).map_err(|error| match model.dependent_meters()[..] {
+            [] => error,
+            _ => with_hint(error, "`--without` leaves meters out"),
+        })?;
         match matrix.relative_error {
             Some(error) if error > 0.1 => say(format!(
                 "warning: noise makes the entries uncertain by about {:.0} % of their size",

@@ -4,6 +4,15 @@
 use super::vector::Vector;
 use super::{Block, Elimination, Real2};
 
+/// One of the two symmetric quarters of the matrix, or of its inverse.
+#[derive(Clone, Copy)]
+pub(crate) enum Quarter {
+    /// The upper left, where `H` stands.
+    State,
+    /// The lower right, where `-R` stands.
+    Multiplier,
+}
+
 #[derive(Clone)]
 pub(crate) struct BlockLdl<'a> {
     plan: &'a Elimination,
@@ -43,9 +52,10 @@ impl<'a> BlockLdl<'a> {
         }
     }
 
-    /// Adds to the entry `(i, k)` of `H` (`part` 0) or `-R` (1). The caller adds `(k, i)` as well.
+    /// Adds to the entry `(i, k)` of `H` or `-R`. The caller adds `(k, i)` as well.
     #[inline(always)]
-    pub fn add_symmetric(&mut self, part: usize, i: usize, k: usize, value: Real2) {
+    pub fn add_symmetric(&mut self, quarter: Quarter, i: usize, k: usize, value: Real2) {
+        let part = quarter as usize;
         let (i, k) = (self.plan.rank[i], self.plan.rank[k]);
         if i >= k {
             self.block(i, k).add_quarter(part, part, value);
@@ -156,9 +166,10 @@ impl<'a> BlockLdl<'a> {
         }
     }
 
-    /// After [`BlockLdl::invert`]: entry `(i, k)` of the inverse's upper left (`part` 0) or lower right (1).
+    /// After [`BlockLdl::invert`]: entry `(i, k)` of a quarter of the inverse.
     #[inline(always)]
-    pub fn inverse(&self, part: usize, i: usize, k: usize) -> Real2 {
+    pub fn inverse(&self, quarter: Quarter, i: usize, k: usize) -> Real2 {
+        let part = quarter as usize;
         match (self.plan.rank[i], self.plan.rank[k]) {
             (i, k) if i > k => self.below[self.plan.slot(i, k)].quarter(part, part),
             (i, k) if i < k => self.below[self.plan.slot(k, i)].quarter(part, part).transposed(),
@@ -174,6 +185,8 @@ mod tests {
 
     use super::*;
     use crate::linalg::{C, Sparse};
+
+    const QUARTERS: [Quarter; 2] = [Quarter::State, Quarter::Multiplier];
 
     #[test]
     fn solution_and_inverse_agree_with_dense_faer() {
@@ -199,7 +212,7 @@ mod tests {
         for i in 0..n {
             let (part, direction) = (i % 2, C::cis(i as f64));
             let value = Real2::outer(direction, direction) * if part == 0 { 5.0 } else { -2.0 };
-            ldl.add_symmetric(part, i, i, value);
+            ldl.add_symmetric(QUARTERS[part], i, i, value);
             put(4 * i + 2 * part, 4 * i + 2 * part, value);
         }
         let inverse = dense.full_piv_lu().inverse();
@@ -212,7 +225,7 @@ mod tests {
         for (i, k, _) in a.entries() {
             for (part, e) in (0..8).map(|e| (e / 4, e % 4)) {
                 let expected = inverse[(4 * i + 2 * part + e / 2, 4 * k + 2 * part + e % 2)];
-                assert!((ldl.inverse(part, i, k).0[e / 2][e % 2] - expected).abs() < 1e-12);
+                assert!((ldl.inverse(QUARTERS[part], i, k).0[e / 2][e % 2] - expected).abs() < 1e-12);
             }
         }
     }

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Diagnostic, Remedy, some_of};
+use crate::error::{Diagnostic, Remedy};
 
 /// Something that is counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -163,21 +163,6 @@ impl Audit {
         help: &str,
     ) -> &mut Finding {
         self.findings.push_mut(Finding { cause, meters, message, help: help.into(), remedy: None })
-    }
-
-    /// Counts each meter's outliers over so many steps, and warns where chance cannot explain their number.
-    pub(crate) fn outliers(&mut self, mut counts: Vec<(&str, usize)>, steps: usize) {
-        let (all, readings) = (counts.iter().map(|(_, count)| count).sum::<usize>(), steps * counts.len());
-        self.count(Tally::Outliers, all);
-        if all as f64 > 3.0 + 5e-4 * readings as f64 || (all > 0 && steps < 10) {
-            counts.retain(|(_, count)| *count > 0);
-            counts.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
-            let listed = some_of(counts.iter().map(|(name, count)| format!("{name} ({count})")));
-            let message = format!("{all} readings contradict the rest and are left out: {listed}");
-            let names = counts.iter().map(|(name, _)| name.to_string()).collect();
-            self.find(Cause::BadReadings, names, message, "the residuals give the count for each meter")
-                .remedied_by(Remedy::Residuals);
-        }
     }
 
     /// The meters that are named for a cause.

@@ -21,7 +21,7 @@ mod timeline;
 
 pub use audit::{Audit, Cause, Finding, Tally};
 pub(crate) use clean::CleanReadings;
-pub(crate) use forecast::Forecaster;
+pub(crate) use forecast::{Forecast, Forecaster, USUAL_KVAR_PER_KW};
 pub(crate) use group::{WholeMeter, whole_meters, whole_meters_mut};
 pub(crate) use header::Phase;
 pub use inspect::{Inspection, MeterSummary};

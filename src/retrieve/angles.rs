@@ -2,9 +2,11 @@
 
 use serde::Serialize;
 
+use crate::diagnosis::Diagnosis;
 use crate::error::{Error, Result};
-use crate::linalg::{C, abs, finite, wrapped};
-use crate::meters::{Audit, Cause, CleanReadings, Tally, TapSeries};
+use crate::estimation::PortEstimate;
+use crate::linalg::{finite, wrapped};
+use crate::meters::{Audit, CleanReadings, Tally, TapSeries};
 
 /// What was retrieved for one meter at one time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -47,46 +49,15 @@ pub struct MeterFit {
     pub outliers: usize,
 }
 
-/// [`Estimate`]'s numbers, with NaN for none.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Values {
-    pub volts: f64,
-    pub angle: f64,
-    pub shift: f64,
-    pub sigma: f64,
-    pub amps: f64,
-    pub current_angle: f64,
-}
-
-impl Values {
-    pub const NONE: Self = Self {
-        volts: f64::NAN,
-        angle: f64::NAN,
-        shift: f64::NAN,
-        sigma: f64::NAN,
-        amps: f64::NAN,
-        current_angle: f64::NAN,
-    };
-
-    pub fn with_current(self, current: C) -> Self {
-        let amps = abs(current);
-        Self { amps, current_angle: if amps > 0.0 { current.arg().to_degrees() } else { f64::NAN }, ..self }
-    }
-
-    pub fn is_sound(&self) -> bool {
-        self.volts.is_finite() && self.sigma.is_finite() && self.shift.is_finite()
-    }
-}
-
 /// The angle of every meter at every time that has a result.
 #[derive(Clone, Debug, Default)]
 pub struct Angles {
     times: Vec<String>,
     meters: Vec<String>,
     /// Time by time.
-    values: Vec<Values>,
+    values: Vec<PortEstimate>,
     /// Whether shifts count from an unknown origin, so that only their steps mean something.
-    pub(super) floating: bool,
+    pub(super) only_steps: bool,
     /// With a feeder, the node that each meter is on.
     pub(crate) nodes: Vec<Option<usize>>,
     pub(super) fits: Vec<MeterFit>,
@@ -95,17 +66,17 @@ pub struct Angles {
 }
 
 impl Angles {
-    /// From the values at every step of `readings`. A step with a value that is not sound has no result.
+    /// From the estimates at every step of `readings`. A step with one that is not finite has no result.
     pub(super) fn new(
         readings: &CleanReadings,
         meters: Vec<String>,
-        mut values: Vec<Values>,
+        mut values: Vec<PortEstimate>,
         mut taps: Vec<TapSeries>,
         mut audit: Audit,
     ) -> Result<Self> {
-        let sound: Vec<bool> =
-            values.chunks(meters.len().max(1)).map(|step| step.iter().all(Values::is_sound)).collect();
-        let (solved, lost): (Vec<usize>, Vec<usize>) = (0..sound.len()).partition(|&t| sound[t]);
+        let at_step = |t: usize| &values[t * meters.len()..][..meters.len()];
+        let has_result = |t: &usize| !meters.is_empty() && at_step(*t).iter().all(PortEstimate::is_finite);
+        let (solved, lost): (Vec<usize>, Vec<usize>) = (0..readings.steps()).partition(has_result);
         if solved.is_empty() {
             let found: String =
                 audit.findings.iter().map(|finding| format!("; {}", finding.message)).collect();
@@ -113,24 +84,19 @@ impl Angles {
                 "no time step has a solution: check the units and places of the meters{found}"
             )));
         }
+
         if let Some(&first) = lost.first() {
-            let message = format!(
-                "{} of {} time steps have no result, the first at {}",
-                lost.len(),
-                sound.len(),
-                readings.times()[first]
-            );
-            audit.find(
-                Cause::Unsolved,
-                Vec::new(),
-                message,
-                "their readings are absent, or fit no state of the network",
-            );
+            let first = readings.times()[first].clone();
+            Diagnosis::StepsWithoutResult { lost: lost.len(), steps: readings.steps(), first }
+                .record(&mut audit);
             audit.count(Tally::SkippedSteps, lost.len());
-            values =
-                solved.iter().flat_map(|&t| &values[t * meters.len()..][..meters.len()]).copied().collect();
-            taps.iter_mut().for_each(|tap| tap.steps = solved.iter().map(|&t| tap.steps[t]).collect());
+
+            values = solved.iter().flat_map(|&t| at_step(t)).copied().collect();
+            for tap in &mut taps {
+                tap.steps = solved.iter().map(|&t| tap.steps[t]).collect();
+            }
         }
+
         let times = solved.iter().map(|&t| readings.times()[t].clone()).collect();
         Ok(Self { times, meters, values, taps, audit, ..Self::default() })
     }
@@ -153,15 +119,16 @@ impl Angles {
             before if now.angle.is_nan() => now.shift - before.shift,
             before => wrapped(now.angle - before.angle),
         });
+
         Some(Estimate {
             time: text,
             meter: name,
             volts: now.volts,
             angle_deg: finite(now.angle),
-            shift_deg: finite(now.shift).filter(|_| !self.floating),
+            shift_deg: finite(now.shift).filter(|_| !self.only_steps),
             sigma_deg: now.sigma,
             amps: finite(now.amps),
-            current_angle_deg: finite(now.current_angle).filter(|_| !self.floating),
+            current_angle_deg: finite(now.current_angle).filter(|_| !self.only_steps),
             step_deg: step,
         })
     }

@@ -1,53 +1,46 @@
 //! A set of readings matched to a feeder, with no estimation.
 
-use super::seats::{Directory, Seats};
 use crate::Solution;
-use crate::error::some_of;
-use crate::meters::{Cause, Inspection, Readings};
+use crate::diagnosis::feeder::looks_reversed;
+use crate::diagnosis::{Diagnosis, record_if_any};
+use crate::meters::{Inspection, Readings, whole_meters};
+use crate::placement::{Directory, place_meters};
 
 impl Solution {
     /// As [`Readings::inspect`], with each meter matched to the feeder by its name or the map, and with
     /// the meters named whose power flows the wrong way for the loads or generators that they read.
     pub fn inspect(&self, readings: &Readings) -> Inspection {
-        let ((clean, mut audit), directory) = (readings.clean(), Directory::new(&self.state));
-        let (mut unknown, mut reversed) = (Vec::new(), Vec::new());
-        let mut matched = Vec::new();
-        for (index, crate::meters::WholeMeter { parts, .. }) in
-            crate::meters::whole_meters(clean.meters()).enumerate()
-        {
-            let place = parts[0].place().to_lowercase();
+        let (readings, mut audit) = readings.clean();
+        let directory = Directory::new(&self.state);
+
+        let (mut unknown, mut reversed, mut matches) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, meter) in whole_meters(readings.meters()).enumerate() {
+            let place = meter.parts[0].place().to_lowercase();
             if !directory.knows(&place) {
-                unknown.push(parts[0].id.clone());
+                unknown.push(meter.id().to_owned());
                 continue;
             }
-            let full = directory
-                .device(&place)
-                .map_or(place, |index| self.state.circuit().devices[index].name.to_string());
-            let found = Seats::of(&directory, parts, &mut audit);
-            let backwards = |seats: Vec<super::seats::Seat>| {
-                seats.iter().zip(parts.iter()).any(|(seat, part)| seat.looks_reversed(&self.state, part))
-            };
-            let flip = found.is_ok_and(backwards);
-            reversed.extend(flip.then(|| parts[0].id.clone()));
-            matched.push((index, full, flip));
+
+            let (placements, _) = place_meters(&directory, meter.parts, &mut audit);
+            let is_reversed = placements
+                .iter()
+                .zip(meter.parts)
+                .any(|(placement, part)| looks_reversed(&self.state, placement, part));
+            if is_reversed {
+                reversed.push(meter.id().to_owned());
+            }
+            let device =
+                directory.device(&place).map(|index| self.state.circuit().devices[index].name.to_string());
+            matches.push((index, device.unwrap_or(place), is_reversed));
         }
-        if !reversed.is_empty() {
-            let message = format!(
-                "{} read backwards: loads that export, or generators counted positive",
-                some_of(&reversed)
-            );
-            audit.find(Cause::Reversed, reversed, message, "the drafted map turns their `sign`");
-        }
-        if !unknown.is_empty() {
-            audit.note(format!(
-                "not found in the feeder, so the map must give their place or `none`: {}",
-                some_of(unknown)
-            ));
-        }
-        let mut inspection = Inspection::new(&clean, audit);
-        for (index, at, flip) in matched {
-            inspection.meters[index].at = at;
-            inspection.meters[index].sign *= if flip { -1.0 } else { 1.0 };
+        record_if_any(Diagnosis::LooksReversed, reversed, &mut audit);
+        record_if_any(Diagnosis::NotInFeeder, unknown, &mut audit);
+
+        let mut inspection = Inspection::new(&readings, audit);
+        for (index, place, is_reversed) in matches {
+            let summary = &mut inspection.meters[index];
+            summary.at = place;
+            summary.sign *= if is_reversed { -1.0 } else { 1.0 };
         }
         inspection
     }

@@ -12,12 +12,9 @@
 
 mod corrupt;
 mod figures;
-mod html;
-mod layout;
 mod options;
 mod page;
 mod paper;
-mod plot;
 mod random;
 mod simulate;
 mod trial;
@@ -25,7 +22,6 @@ mod trial;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 pub use options::{Parameter, SimulationOptions, StudyOptions};
-pub use page::{Figure, Page, Style, Trace};
 pub use paper::{Paper, PaperRow};
 use rayon::prelude::*;
 use serde::Serialize;
@@ -33,6 +29,8 @@ pub use simulate::{Simulation, TrueAngle};
 pub use trial::{Method, Score};
 
 use crate::error::Result;
+pub use crate::report::{Figure, Page, Style, Trace};
+use crate::report::{Layout, jacobian_figures};
 use crate::{Certificate, LemmaReport, Solution};
 
 /// A feeder's lemma and certificates, and the errors of all three estimators on simulated meters.
@@ -78,7 +76,7 @@ impl Study {
             values.iter().map(move |&value| Some((parameter, value)))
         });
         let (settings, layout): (Vec<_>, _) =
-            (std::iter::once(None).chain(swept).collect(), layout::Layout::new(&solution.state));
+            (std::iter::once(None).chain(swept).collect(), Layout::new(&solution.state));
         let (runs, done) = (settings.len() * options.repeats, AtomicUsize::new(0));
         let run = |k: usize| {
             let outcome = trial::run(
@@ -107,7 +105,7 @@ impl Study {
             .collect();
         let mut figures = std::mem::take(&mut outcomes[0].figures);
         figures.extend(options.sweep.keys().map(|&parameter| figures::sweep(parameter, &scores)));
-        figures.extend(figures::jacobian(solution));
+        figures.extend(jacobian_figures(solution));
         Ok(Self {
             feeder: solution.state.circuit().name.clone(),
             nodes: solution.state.voltages.len(),

@@ -6,11 +6,12 @@ use std::fmt;
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::layout::Layout;
 use super::random::Random;
 use super::{Figure, Parameter, Simulation, StudyOptions, corrupt, figures};
 use crate::error::{Error, Result};
 use crate::linalg::{finite, mean, rms, wrapped};
+use crate::report::Layout;
+use crate::report::figures::along_feeder;
 use crate::{Angles, LinearRows, Solution};
 
 /// The linear method's dense work grows with the cube of this.
@@ -183,7 +184,7 @@ pub(super) fn run(
                 .map_err(|error| reason(&error))?,
             Random::new(options.seed, "blur", 0),
         );
-        found.blur(|| blur * random.complex());
+        found.add_errors(|| blur * random.complex());
         Ok(found)
     });
     let judge = |&method: &Method| {
@@ -200,7 +201,7 @@ pub(super) fn run(
             figures.extend(figures::against_truth(&simulation, &angles, layout, method));
             figures.extend(
                 (method == Method::WithFeeder)
-                    .then(|| figures::along_feeder(solution, layout, &angles))
+                    .then(|| along_feeder(solution, layout, &angles))
                     .into_iter()
                     .flatten(),
             );

@@ -196,7 +196,7 @@ fn matrices_that_the_readings_do_not_determine_are_refused() {
     };
     // The three ports of the delta load add up to zero.
     let exact = model("north-american", no_noise);
-    refused(exact.matrix(MatrixKind::DpDv), &["rank 30 of 31", "plant.", "--without"]);
+    refused(exact.matrix(MatrixKind::DpDv), &["rank 30 of 31", "plant."]);
     assert_eq!(exact.without(&["plant.3.1"]).unwrap().matrix(MatrixKind::DpDv).unwrap().labels.len(), 30);
     refused(
         model("north-american", |_| {}).matrix(MatrixKind::DvDp),

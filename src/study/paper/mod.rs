@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::page::{row, short};
 use super::{Figure, Page, Style};
 use crate::error::{Error, Result};
+use crate::report::page::{row, short};
 use crate::{Feeder, Solution};
 
 /// From the paper's two tables: a case's PQ buses, its share and worst radius under Theorem 1, and its share

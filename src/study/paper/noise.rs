@@ -4,13 +4,13 @@
 use faer::Mat;
 use faer::linalg::solvers::Solve;
 
-use super::super::figures::heat_map;
 use super::super::random::Random;
 use super::{Figure, Paper, PaperRow, Style};
 use crate::error::Result;
+use crate::estimation::linear::angle_operator;
 use crate::jacobian::{self, BASE_VA, lemma_entry, real_jacobian, relative_error};
 use crate::linalg::{C, ZERO, abs, mean, rms};
-use crate::retrieve::angle_operator;
+use crate::report::heat_map;
 use crate::{LinearRows, Solution};
 
 const REPEATS: usize = 20;

@@ -1,0 +1,16 @@
+//! Single readings that are wrong: the tests that find them, and what stands in for them.
+//!
+//! With a feeder, [`residuals`] tests every reading of a solved time step against all the others, [`rejection`]
+//! leaves out the worst and solves again, and [`RobustEstimator`] chooses how a step starts and whether its taps
+//! have moved. With no model, [`screen`] does the like inside the regression.
+
+mod rejection;
+mod residuals;
+mod robust;
+pub(crate) mod screen;
+
+pub(crate) use residuals::{MeterResiduals, StepReport, TAP_MOVED};
+pub(crate) use robust::{Problems, RobustEstimator};
+
+/// A normalized residual beyond this is an outlier. Chance gives one in two million.
+pub(crate) const OUTLIER: f64 = 5.0;

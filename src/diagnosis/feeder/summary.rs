@@ -1,0 +1,196 @@
+//! What there is to tell: the assumptions that were corrected, and what all time steps together show.
+
+use crate::bad_data::{StepReport, TAP_MOVED};
+use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
+use crate::estimation::wls::{Assumptions, Inputs};
+use crate::meters::{Audit, Tally, TapSeries};
+
+/// What is worth a warning.
+struct Settings {
+    /// A factor on powers that has come back to within this share of one is as good as none.
+    least_power_correction: f64,
+    /// The same for voltages: a tenth of their usual noise.
+    least_voltage_correction: f64,
+    /// One step in this many may fail the chi-square test, as switching and stray errors make some.
+    steps_per_poor_step: usize,
+    /// One step in this many may seem to have other taps, since a few gross errors together look like one.
+    steps_per_false_tap: usize,
+}
+
+const SETTINGS: Settings = Settings {
+    least_power_correction: 0.1,
+    least_voltage_correction: 1e-4,
+    steps_per_poor_step: 100,
+    steps_per_false_tap: 500,
+};
+
+/// Records every difference between the stated assumptions and the diagnosed ones.
+pub(crate) fn record_corrections(
+    inputs: Inputs<'_>,
+    stated: &Assumptions,
+    found: &Assumptions,
+    audit: &mut Audit,
+) {
+    let (mut reversed, mut in_watts, mut reordered) = (Vec::new(), Vec::new(), Vec::new());
+    for (index, (meter, correction)) in inputs.meters().iter().zip(&found.corrections).enumerate() {
+        let name = || meter.name.clone();
+        if correction.power_scale < 0.0 {
+            reversed.push(name());
+        }
+        let has_moved =
+            |part: usize| found.placements.meters[part].ports != stated.placements.meters[part].ports;
+        if correction.reordered && (index..index + 3).any(has_moved) {
+            reordered.push(meter.id.clone());
+        }
+
+        let size = correction.power_scale.abs();
+        if size == 1e-3 {
+            in_watts.push(name());
+        } else if (size - 1.0).abs() > SETTINGS.least_power_correction {
+            Diagnosis::PowerMultiplier { meter: name(), factor: size.recip() }.record(audit);
+        }
+        if (correction.voltage_scale - 1.0).abs() > SETTINGS.least_voltage_correction {
+            Diagnosis::VoltageMultiplier { meter: name(), factor: correction.voltage_scale.recip() }
+                .record(audit);
+        }
+        if let Some(phase) = correction.follows_phase {
+            let moved = !found.placements.meters[index].voltage_unused;
+            Diagnosis::WrongPhase { meter: name(), phase, moved }.record(audit);
+        }
+    }
+    record_if_any(Diagnosis::Reversed, reversed, audit);
+    record_if_any(Diagnosis::PhaseOrder, reordered, audit);
+    record_if_any(Diagnosis::PowersInWatts, in_watts, audit);
+
+    if found.unbalanced_source {
+        Diagnosis::UnbalancedSource.record(audit);
+    }
+    for tap in found.taps.iter().filter(|tap| stated.taps.iter().all(|known| known.branch != tap.branch)) {
+        let Some(winding) = tap.rating(inputs.state) else { continue };
+        let recorded = inputs.state.network.branch(tap.branch).position.taps[tap.winding];
+        let found = winding.tap_at(tap.steps);
+        Diagnosis::FixedTap { transformer: tap.name.clone(), winding: tap.winding, found, recorded }
+            .record(audit);
+    }
+    if found.noise_factor > 1.0 {
+        Diagnosis::ScatterAboutModel { times: found.noise_factor }.record(audit);
+    }
+}
+
+/// A sum of squares, with its count.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Squares {
+    sum: f64,
+    count: f64,
+}
+
+impl Squares {
+    fn add(&mut self, value: f64) {
+        if value.is_finite() {
+            self.merge(Self { sum: value * value, count: 1.0 });
+        }
+    }
+
+    fn merge(&mut self, other: Self) {
+        self.sum += other.sum;
+        self.count += other.count;
+    }
+
+    pub fn rms(self) -> Option<f64> {
+        (self.count > 0.0).then(|| (self.sum / self.count).sqrt())
+    }
+}
+
+/// One meter over many time steps.
+#[derive(Clone, Default)]
+pub(crate) struct MeterTotals {
+    pub voltage_residual: Squares,
+    pub voltage_left_out: Squares,
+    pub power_residual: Squares,
+    pub outliers: usize,
+}
+
+/// The reports of successive time steps, summed.
+#[derive(Default)]
+pub(crate) struct Totals {
+    pub meters: Vec<MeterTotals>,
+    filled: usize,
+    moved_steps: usize,
+    poor_steps: usize,
+    /// The assumed taps at each step; empty for a step with no solution.
+    taps: Vec<Vec<f64>>,
+}
+
+impl Totals {
+    pub fn new(meters: usize) -> Self {
+        Self { meters: vec![MeterTotals::default(); meters], ..Self::default() }
+    }
+
+    /// Adds the next step, which has no report if it has no solution.
+    pub fn add(&mut self, report: Option<StepReport>) {
+        let report = report.unwrap_or_default();
+        for (totals, residuals) in self.meters.iter_mut().zip(&report.meters) {
+            totals.voltage_residual.add(residuals.voltage.fitted);
+            totals.voltage_left_out.add(residuals.voltage.left_out);
+            totals.power_residual.add(residuals.power.fitted);
+        }
+        report.rejected.iter().for_each(|&meter| self.meters[meter].outliers += 1);
+
+        self.filled += report.filled;
+        self.moved_steps += usize::from(report.taps_moved);
+        self.poor_steps += usize::from(report.fails_chi_square);
+        self.taps.push(report.taps);
+    }
+
+    pub fn merge(mut self, later: Self) -> Self {
+        for (own, other) in self.meters.iter_mut().zip(later.meters) {
+            own.voltage_residual.merge(other.voltage_residual);
+            own.voltage_left_out.merge(other.voltage_left_out);
+            own.power_residual.merge(other.power_residual);
+            own.outliers += other.outliers;
+        }
+
+        self.filled += later.filled;
+        self.moved_steps += later.moved_steps;
+        self.poor_steps += later.poor_steps;
+        self.taps.extend(later.taps);
+        self
+    }
+
+    /// The unlogged regulators that left their place, in whole steps.
+    pub fn moved_taps(&self, assumptions: &Assumptions) -> Vec<TapSeries> {
+        let mut moved = Vec::new();
+        for (index, tap) in assumptions.taps.iter().enumerate().filter(|(_, tap)| tap.is_unlogged_regulator())
+        {
+            // Adding zero turns -0 into 0.
+            let whole = |step: &Vec<f64>| step.get(index).unwrap_or(&tap.steps).round() + 0.0;
+            let steps: Vec<f64> = self.taps.iter().map(whole).collect();
+            if steps.iter().any(|steps| (steps - tap.steps).abs() > TAP_MOVED) {
+                moved.push(TapSeries { regulator: tap.name.clone(), steps });
+            }
+        }
+        moved
+    }
+
+    /// Counts everything, and warns of outliers, poor steps and `moved` taps where they are many.
+    pub fn record(&self, inputs: Inputs<'_>, moved: &[TapSeries], audit: &mut Audit) {
+        let steps = inputs.readings.steps();
+        audit.count(Tally::Filled, self.filled);
+        audit.count(Tally::EstimatedTaps, self.moved_steps);
+        audit.count(Tally::PoorSteps, self.poor_steps);
+
+        let outliers =
+            inputs.meters().iter().zip(&self.meters).map(|(meter, own)| (meter.name.as_str(), own.outliers));
+        count_outliers(outliers, steps, audit);
+        if self.poor_steps * SETTINGS.steps_per_poor_step > steps {
+            Diagnosis::PoorSteps { failed: self.poor_steps, steps }.record(audit);
+        }
+        if self.moved_steps * SETTINGS.steps_per_false_tap > steps {
+            record_if_any(
+                Diagnosis::RegulatorsMoved,
+                moved.iter().map(|tap| tap.regulator.clone()).collect(),
+                audit,
+            );
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! From residuals to their causes.
+//!
+//! [`feeder`] finds the lasting faults of meters and of the model, and corrects the assumptions of weighted least
+//! squares. [`model_free`] names what the regression cannot explain, and says how far that widens its sigmas.
+//! Both give a [`Diagnosis`], which [`wording`] alone puts into words.
+
+pub(crate) mod feeder;
+pub(crate) mod model_free;
+mod wording;
+
+use crate::meters::{Audit, Tally};
+
+/// Something that the user should know about the readings or the model. Voltages are per unit.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Diagnosis {
+    /// Each meter with its count, the worst first.
+    Outliers(Vec<(String, usize)>),
+    PoorSteps {
+        failed: usize,
+        steps: usize,
+    },
+    StepsWithoutResult {
+        lost: usize,
+        steps: usize,
+        first: String,
+    },
+
+    // With a feeder
+    NotInFeeder(Vec<String>),
+    /// By their sign alone, with nothing done about it yet.
+    LooksReversed(Vec<String>),
+    Reversed(Vec<String>),
+    PowersInWatts(Vec<String>),
+    /// It reads so many times the true power.
+    PowerMultiplier {
+        meter: String,
+        factor: f64,
+    },
+    VoltageMultiplier {
+        meter: String,
+        factor: f64,
+    },
+    /// `moved` is false where the model has no such phase at that place.
+    WrongPhase {
+        meter: String,
+        phase: u32,
+        moved: bool,
+    },
+    PhaseOrder(Vec<String>),
+    UnbalancedSource,
+    FixedTap {
+        transformer: String,
+        winding: usize,
+        found: f64,
+        recorded: f64,
+    },
+    RegulatorsMoved(Vec<String>),
+    ScatterAboutModel {
+        times: f64,
+    },
+
+    // With no model
+    /// Its power flows on to other meters.
+    NotALoad(String),
+    FewSteps {
+        steps: usize,
+        loads: usize,
+    },
+    ReversedCurrents(Vec<String>),
+    /// With the X/R that was assumed, or else the degrees that are hidden.
+    FixedPowerFactor {
+        meters: Vec<String>,
+        x_over_r: Option<f64>,
+        hidden_degrees: f64,
+    },
+    RegulatorsRecovered(Vec<String>),
+    UnsteadySource {
+        unexplained: f64,
+    },
+    UnloggedRegulator {
+        unexplained: f64,
+    },
+    UnmeteredLoad {
+        unexplained: f64,
+    },
+    VoltageScatter {
+        times: f64,
+    },
+    NetworkChanged {
+        meters: Vec<String>,
+        error: f64,
+    },
+    LoadsWithoutPower(Vec<String>),
+    NotLearned(Vec<String>),
+
+    // With the linear method
+    NotCovered(Vec<String>),
+    DepartsFromSensitivities {
+        departure: f64,
+    },
+}
+
+/// When outliers are worth a warning.
+struct Settings {
+    /// A few are let pass in any set, and counted.
+    free_outliers: f64,
+    /// So is this share of the readings, which does the angles no harm.
+    free_share: f64,
+    /// In fewer steps than this every outlier matters.
+    few_steps: usize,
+}
+
+const SETTINGS: Settings = Settings { free_outliers: 3.0, free_share: 5e-4, few_steps: 10 };
+
+/// Counts each meter's outliers over so many steps, and warns where chance cannot explain their number.
+pub(crate) fn count_outliers<'a>(
+    counts: impl ExactSizeIterator<Item = (&'a str, usize)>,
+    steps: usize,
+    audit: &mut Audit,
+) {
+    let readings = steps * counts.len();
+    let mut counts: Vec<(String, usize)> =
+        counts.filter(|(_, count)| *count > 0).map(|(name, count)| (name.to_owned(), count)).collect();
+    let all: usize = counts.iter().map(|(_, count)| count).sum();
+    audit.count(Tally::Outliers, all);
+
+    let many = all as f64 > SETTINGS.free_outliers + SETTINGS.free_share * readings as f64;
+    if many || (all > 0 && steps < SETTINGS.few_steps) {
+        counts.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
+        Diagnosis::Outliers(counts).record(audit);
+    }
+}
+
+/// Records a diagnosis about some meters, unless there is none.
+pub(crate) fn record_if_any(diagnosis: fn(Vec<String>) -> Diagnosis, names: Vec<String>, audit: &mut Audit) {
+    if !names.is_empty() {
+        diagnosis(names).record(audit);
+    }
+}

@@ -1,0 +1,80 @@
+//! Whether new readings still fit a network that was learned before.
+
+use crate::bad_data::OUTLIER;
+use crate::diagnosis::Diagnosis;
+use crate::estimation::ANGLE_PER_VOLT;
+use crate::estimation::regression::{LearnedNetwork, Prediction, Samples};
+use crate::linalg::{mean, quantile};
+
+/// The test is on the mean square of a voltmeter's residuals, in units of what is expected.
+struct Settings {
+    /// The mean square that is let pass however many readings there are, since noise and load change with the season.
+    free_ratio: f64,
+    /// Standard deviations of that mean that come on top.
+    significance: f64,
+    /// This over the count comes on top too, for the long tail of a few squares.
+    tail: f64,
+    /// Residuals are shared, so all voltmeters together count as no more than this many.
+    independent_meters: usize,
+    /// A floor on the expected spread, per unit, for a network that was learned without noise.
+    least_spread: f64,
+    /// The size of a change is this quantile of a voltmeter's errors over time, which leaves out gross errors.
+    step_quantile: f64,
+    /// And this quantile of that over the voltmeters, since a change may lie before only a few.
+    meter_quantile: f64,
+}
+
+const SETTINGS: Settings = Settings {
+    free_ratio: 1.7,
+    significance: 6.0,
+    tail: 12.0,
+    independent_meters: 10,
+    least_spread: 1e-6,
+    step_quantile: 0.8,
+    meter_quantile: 0.9,
+};
+
+pub(crate) struct NetworkChange {
+    pub diagnosis: Diagnosis,
+    /// The systematic uncertainty that it adds to every angle, in radians.
+    pub systematic: f64,
+}
+
+fn limit(readings: usize) -> f64 {
+    let count = readings as f64;
+    SETTINGS.free_ratio + SETTINGS.significance * (2.0 / count).sqrt() + SETTINGS.tail / count
+}
+
+pub(crate) fn network_change(
+    network: &LearnedNetwork,
+    samples: &Samples,
+    prediction: &Prediction,
+) -> Option<NetworkChange> {
+    let (voltmeters, rows) = (&network.regressors.voltmeters, samples.rows());
+    let leverages = network.voltage_leverages(&prediction.design);
+    let forecast_variances = network.forecast_variances(samples);
+    let error = |row: usize, k: usize| samples.residual_as_read(&prediction.residuals, row, k);
+
+    // Outliers count as what they read, up to a bound, since a change may make a meter nothing but outliers.
+    let square = |row: usize, k: usize| {
+        let noise = voltmeters[k].residual.max(SETTINGS.least_spread);
+        let expected = noise.powi(2) * (1.0 + leverages[row]) + forecast_variances[(k, row)];
+        (error(row, k).powi(2) / expected).clamp(0.0, OUTLIER * OUTLIER)
+    };
+    let ratios: Vec<f64> = (0..voltmeters.len()).map(|k| mean((0..rows).map(|row| square(row, k)))).collect();
+
+    let moved = voltmeters.iter().zip(&ratios).filter(|(_, ratio)| **ratio > limit(rows));
+    let meters: Vec<String> = moved.map(|(meter, _)| meter.name.clone()).collect();
+    let all_have_moved =
+        mean(ratios.iter().copied()) > limit(rows * ratios.len().min(SETTINGS.independent_meters));
+    if meters.is_empty() && !all_have_moved {
+        return None;
+    }
+
+    let size_at = |k: usize| quantile((0..rows).map(|row| error(row, k).abs()), SETTINGS.step_quantile);
+    let size = quantile((0..voltmeters.len()).map(size_at), SETTINGS.meter_quantile);
+    Some(NetworkChange {
+        diagnosis: Diagnosis::NetworkChanged { meters, error: size },
+        systematic: 0.5 * ANGLE_PER_VOLT * size,
+    })
+}

@@ -1,0 +1,124 @@
+//! Regulators that move with no log. The meters behind one share a residual, which is a whole number of steps.
+
+use faer::Mat;
+
+use super::Regression;
+use super::lattice::whole_steps;
+use super::unexplained::Unexplained;
+use crate::bad_data::screen::screen;
+use crate::estimation::RetrieveOptions;
+use crate::estimation::regression::{self, Fit, Regressors, Samples};
+use crate::linalg::{mean, median};
+use crate::meters::TapSeries;
+
+/// A step of 5/8 %, against a voltage that has been raised a little.
+pub(super) const STEP: f64 = 0.00625 / 1.03;
+
+/// Where regulators are looked for. Sizes are of the lasting part of a voltmeter's residuals.
+struct Settings {
+    /// More than any feeder has: five banks of three.
+    max_regulators: usize,
+    /// The search ends after this many groups of meters that show no steps.
+    max_failures: usize,
+    /// A voltmeter is worth a search from this share of a step, as one that a tap leaves a hundredth of the time.
+    least_searched_size: f64,
+    /// It looks like a regulator's work from this share of a step, as one that is at each of two taps half the time.
+    least_stepped_size: f64,
+    /// Two voltmeters are behind one regulator if their difference has under this share of that size.
+    same_group: f64,
+    /// A load's effect tapers along the feeder, and a regulator's does not: the median has this share of the largest.
+    flat_share: f64,
+    /// Or the largest is shared by this share of the voltmeters, as by those of one phase in three.
+    group_share: f64,
+}
+
+const SETTINGS: Settings = Settings {
+    max_regulators: 16,
+    max_failures: 4,
+    least_searched_size: 0.1,
+    least_stepped_size: 0.5,
+    same_group: 0.2,
+    flat_share: 0.65,
+    group_share: 0.25,
+};
+
+/// The voltmeter with the largest lasting residual, other than those at the head and those `passed` over.
+fn worst(regressors: &Regressors, unexplained: &Unexplained, passed: &[bool]) -> Option<usize> {
+    let sizes = &unexplained.lasting;
+    let open = (0..sizes.len())
+        .filter(|&k| passed.get(k) != Some(&true) && !regressors.voltmeters[k].head && sizes[k] > 0.0);
+    open.max_by(|&a, &b| sizes[a].total_cmp(&sizes[b]))
+}
+
+/// The voltmeters whose residuals are the seed's own, but for noise.
+fn group(
+    Regression { samples, fit, .. }: Regression<'_>,
+    unexplained: &Unexplained,
+    seed: usize,
+) -> Vec<usize> {
+    let lasting_difference = |k: usize| {
+        let residuals = |k: usize| samples.kept_residuals(&fit.residuals, k);
+        let differences = || residuals(k).zip(residuals(seed)).map(|(a, b)| a - b);
+        mean(differences().zip(differences().skip(1)).map(|(a, b)| a * b)).max(0.0).sqrt()
+    };
+    let limit = SETTINGS.same_group * unexplained.lasting[seed];
+    (0..unexplained.lasting.len()).filter(|&k| lasting_difference(k) < limit).collect()
+}
+
+/// Whether the largest residual is as large as a tap step makes it, and alike on many meters.
+pub(super) fn looks_stepped(regression: Regression<'_>, unexplained: &Unexplained) -> bool {
+    let Some(seed) = worst(regression.regressors, unexplained, &[]) else { return false };
+    let sizes = &unexplained.lasting;
+    let usual =
+        median((0..sizes.len()).filter(|&k| !regression.regressors.voltmeters[k].head).map(|k| sizes[k]));
+
+    let is_flat = usual > SETTINGS.flat_share * sizes[seed];
+    let is_shared =
+        || group(regression, unexplained, seed).len() as f64 > SETTINGS.group_share * sizes.len() as f64;
+    sizes[seed] > SETTINGS.least_stepped_size * STEP && (is_flat || is_shared())
+}
+
+/// Adds a column for each regulator that the residuals show, and fits again. Gives their steps at each row.
+pub(crate) fn recover_regulators(
+    regressors: &mut Regressors,
+    samples: &mut Samples,
+    fit: &mut Fit,
+    options: &RetrieveOptions,
+) -> Vec<TapSeries> {
+    let mut recovered = Vec::new();
+    let mut passed = vec![false; regressors.voltmeters.len()];
+    let mut failures = 0;
+
+    while recovered.len() < SETTINGS.max_regulators
+        && failures < SETTINGS.max_failures
+        && samples.rows() > 2 * regressors.columns()
+    {
+        let regression = Regression { regressors, samples, fit, options };
+        let unexplained = Unexplained::new(regression);
+        let is_large = |&seed: &usize| unexplained.lasting[seed] > SETTINGS.least_searched_size * STEP;
+        let Some(seed) = worst(regressors, &unexplained, &passed).filter(is_large) else { break };
+
+        let members = group(regression, &unexplained, seed);
+        let targets = samples.targets();
+        let voltage =
+            Mat::from_fn(samples.rows(), 1, |row, _| mean(members.iter().map(|&k| targets[(row, k)])));
+        let Some(steps) = whole_steps(regression, &voltage) else {
+            members.iter().chain([&seed]).for_each(|&k| passed[k] = true);
+            failures += 1;
+            continue;
+        };
+
+        let regulator = format!("before {}", regressors.voltmeters[seed].name);
+        regressors.regulators.push(regulator.clone());
+        samples.taps.push(steps.clone());
+        let Ok(better) = regression::fit(regressors, samples, options, screen) else {
+            regressors.regulators.pop();
+            samples.taps.pop();
+            break;
+        };
+        *fit = better;
+        passed.fill(false);
+        recovered.push(TapSeries { regulator, steps });
+    }
+    recovered
+}

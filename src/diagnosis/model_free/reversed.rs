@@ -1,0 +1,43 @@
+//! A load lowers its own voltage. The angles do not mind a meter that says otherwise, but its currents do.
+
+use rustc_hash::FxHashSet;
+
+use crate::estimation::regression::{Fit, Regressors};
+use crate::meters::CleanReadings;
+
+struct Settings {
+    /// Standard errors by which a meter's voltage must rise with its load. Thousands of meters may be tested.
+    significance: f64,
+    /// Fewer will do for one that is suspect already, because it exports.
+    significance_if_exporting: f64,
+    /// The share of its energy that such a meter exports.
+    export_share: f64,
+    /// Radians from the real axis beyond which a current is mostly reactive, and may well raise its voltage.
+    widest_axis: f64,
+}
+
+const SETTINGS: Settings =
+    Settings { significance: 6.0, significance_if_exporting: 2.0, export_share: 0.9, widest_axis: 0.9 };
+
+/// Marks the loads whose meters are reversed; gives their names.
+pub(crate) fn mark_reversed(regressors: &mut Regressors, fit: &Fit, readings: &CleanReadings) -> Vec<String> {
+    let exporting = readings.meters().iter().filter(|meter| meter.export_share() > SETTINGS.export_share);
+    let exporting: FxHashSet<&str> = exporting.map(|meter| meter.name.as_str()).collect();
+
+    for index in 0..regressors.loads.len() {
+        let column = regressors.column_of(index);
+        let load = &mut regressors.loads[index];
+        let Some(&own) = load.voltmeters.first() else { continue };
+
+        let rise = fit.coefficients[(column, own)];
+        let needed = if exporting.contains(load.name.as_str()) {
+            SETTINGS.significance_if_exporting
+        } else {
+            SETTINGS.significance
+        };
+        load.reversed = rise > 0.0
+            && load.axis.abs() < SETTINGS.widest_axis
+            && rise > needed * fit.spreads[own] * fit.normal.standard_error(column);
+    }
+    regressors.loads.iter().filter(|load| load.reversed).map(|load| load.name.clone()).collect()
+}

@@ -1,0 +1,264 @@
+//! What each diagnosis says to the user.
+
+use super::Diagnosis;
+use crate::error::{Remedy, some_of};
+use crate::meters::{Audit, Cause, Finding};
+
+impl Diagnosis {
+    /// Adds it to an audit: as a warning, or as a note if it has no cause to mend.
+    pub fn record(self, audit: &mut Audit) {
+        let message = self.message();
+        match self.advice() {
+            Some((cause, help, remedy)) => audit.findings.push(Finding {
+                cause,
+                meters: self.into_meters(),
+                message,
+                help: help.into(),
+                remedy,
+            }),
+            None => audit.note(message),
+        }
+    }
+
+    /// What was seen, and what was done about it.
+    fn message(&self) -> String {
+        let moves = |unexplained: &f64| {
+            let percent = 100.0 * unexplained;
+            format!(
+                "voltages move by {percent:.3} % that the metered powers do not explain; sigmas are widened"
+            )
+        };
+
+        match self {
+            Self::Outliers(counts) => format!(
+                "{} readings contradict the rest and are left out: {}",
+                counts.iter().map(|(_, count)| count).sum::<usize>(),
+                some_of(counts.iter().map(|(name, count)| format!("{name} ({count})")))
+            ),
+            Self::PoorSteps { failed, steps } => {
+                format!("{failed} of {steps} time steps fail the chi-square test; their sigmas are widened")
+            }
+            Self::StepsWithoutResult { lost, steps, first } => {
+                format!("{lost} of {steps} time steps have no result, the first at {first}")
+            }
+
+            Self::NotInFeeder(meters) => format!(
+                "not found in the feeder, so the map must give their place or `none`: {}",
+                some_of(meters)
+            ),
+            Self::LooksReversed(meters) => format!(
+                "{} read backwards: loads that export, or generators counted positive",
+                some_of(meters)
+            ),
+            Self::Reversed(meters) => {
+                format!("{} read backwards; the sign of their powers is turned", some_of(meters))
+            }
+            Self::PowersInWatts(meters) => format!(
+                "{} read a thousand times the power that fits the feeder; they are taken as watts",
+                some_of(meters)
+            ),
+            Self::PowerMultiplier { meter, factor } => {
+                format!("{meter} reads {factor:.3} times the power that the voltages show; it is scaled back")
+            }
+            Self::VoltageMultiplier { meter, factor } => {
+                format!(
+                    "{meter} reads {factor:.4} times the voltage that the other meters show; it is scaled back"
+                )
+            }
+            Self::WrongPhase { meter, phase, moved: true } => {
+                format!("the voltage of {meter} follows phase {phase}; it is moved there")
+            }
+            Self::WrongPhase { meter, phase, moved: false } => format!(
+                "the voltage of {meter} follows phase {phase}; the model has no such phase there, so its voltage \
+                 is left out"
+            ),
+            Self::PhaseOrder(meters) => {
+                format!(
+                    "the three voltages of {} fit the model in another order, which is used",
+                    some_of(meters)
+                )
+            }
+            Self::UnbalancedSource => {
+                "the source is unbalanced, so its negative sequence is estimated at every step".into()
+            }
+            Self::FixedTap { transformer, winding, found, recorded } => format!(
+                "the voltages put winding {} of {transformer} at tap {found:.4}, not {recorded:.4}; that is used",
+                winding + 1
+            ),
+            Self::RegulatorsMoved(names) => format!(
+                "the taps of {} are not where the script's solution puts them; they are estimated",
+                some_of(names)
+            ),
+            Self::ScatterAboutModel { times } => format!(
+                "the readings scatter about the model {times:.1} times their stated noise; sigmas are widened by that"
+            ),
+
+            Self::NotALoad(meter) => {
+                format!("the power of {meter} flows on to other meters, so it is not a load")
+            }
+            Self::FewSteps { steps, loads } => {
+                format!("{steps} time steps are few for {loads} meters, so the sigmas are wide")
+            }
+            Self::ReversedCurrents(meters) => format!(
+                "{} read backwards, since their voltage rises with their load; their currents are turned",
+                some_of(meters)
+            ),
+            Self::FixedPowerFactor { meters, x_over_r: Some(ratio), .. } => {
+                format!(
+                    "{} have a fixed power factor; the angles rest on the assumed X/R of {ratio}",
+                    some_of(meters)
+                )
+            }
+            Self::FixedPowerFactor { meters, x_over_r: None, hidden_degrees } => format!(
+                "{} have a fixed power factor, which hides about {hidden_degrees:.2} degrees of the angles; sigmas \
+                 are widened by that",
+                some_of(meters)
+            ),
+            Self::RegulatorsRecovered(names) => {
+                format!(
+                    "regulators move with no log, {}; their steps are recovered from the voltages",
+                    some_of(names)
+                )
+            }
+            Self::UnsteadySource { unexplained } => {
+                format!("the source does not seem steady: {}", moves(unexplained))
+            }
+            Self::UnloggedRegulator { unexplained } => {
+                format!("a regulator seems to move with no log: {}", moves(unexplained))
+            }
+            Self::UnmeteredLoad { unexplained } => {
+                format!("some load seems to be unmetered: {}", moves(unexplained))
+            }
+            Self::VoltageScatter { times } => {
+                format!(
+                    "the voltages scatter {times:.1} times their stated noise; the sigmas follow the scatter"
+                )
+            }
+            Self::NetworkChanged { meters, error } => format!(
+                "the network seems to have changed since it was learned: voltages are off by {:.2} %{}; sigmas are \
+                 widened",
+                100.0 * error,
+                if meters.is_empty() { String::new() } else { format!(", most at {}", some_of(meters)) }
+            ),
+            Self::LoadsWithoutPower(meters) => {
+                format!("{} give no power, so they are taken at their learned means", some_of(meters))
+            }
+            Self::NotLearned(meters) => {
+                format!("not in the learned network, and so left out: {}", some_of(meters))
+            }
+
+            Self::NotCovered(meters) => {
+                format!("the sensitivities do not cover {}, which get no result", some_of(meters))
+            }
+            Self::DepartsFromSensitivities { departure } => {
+                format!(
+                    "the voltages depart from the sensitivities by {:.2} %; sigmas are widened",
+                    100.0 * departure
+                )
+            }
+        }
+    }
+
+    /// Its cause, what the user can do, and the option for that; none for a note.
+    fn advice(&self) -> Option<(Cause, &'static str, Option<Remedy>)> {
+        Some(match self {
+            Self::Outliers(_) => {
+                (Cause::BadReadings, "the residuals give the count for each meter", Some(Remedy::Residuals))
+            }
+            Self::PoorSteps { .. } => {
+                (Cause::Misfit, "look for a switch or a capacitor that moved at those times", None)
+            }
+            Self::StepsWithoutResult { .. } => {
+                (Cause::Unsolved, "their readings are absent, or fit no state of the network", None)
+            }
+
+            Self::LooksReversed(_) => (Cause::Reversed, "the drafted map turns their `sign`", None),
+            Self::Reversed(_) => (
+                Cause::Reversed,
+                "give `sign` -1 in the map; if one really exports, add its generator to the script",
+                None,
+            ),
+            Self::PowersInWatts(_) => (Cause::Multiplier, "give their `unit` in the map", None),
+            Self::PowerMultiplier { .. } => {
+                (Cause::Multiplier, "give its `multiplier` or `unit` in the map", None)
+            }
+            Self::VoltageMultiplier { .. } => {
+                (Cause::Multiplier, "give its `voltage_multiplier` in the map, or check its port", None)
+            }
+            Self::WrongPhase { .. } => (Cause::WrongPhase, "correct its port, or the script", None),
+            Self::PhaseOrder(_) => (
+                Cause::WrongPhase,
+                "check their wiring, and the vector group of their transformers in the script",
+                None,
+            ),
+            Self::FixedTap { .. } => (
+                Cause::Tap,
+                "correct the tap in the script; behind a single meter, its multiplier may be wrong instead",
+                None,
+            ),
+            Self::RegulatorsMoved(_) | Self::RegulatorsRecovered(_) | Self::UnloggedRegulator { .. } => {
+                (Cause::Tap, "a log of the taps is more exact", Some(Remedy::Taps))
+            }
+            Self::ScatterAboutModel { .. } => (
+                Cause::Misfit,
+                "if the model is at fault, errors may pass the sigmas; if the meters are, state their real noise",
+                Some(Remedy::Noise),
+            ),
+
+            Self::FewSteps { .. } => {
+                (Cause::FewReadings, "twenty times as many steps as meters is good", None)
+            }
+            Self::ReversedCurrents(_) => (Cause::Reversed, "give `sign` -1 in the map", None),
+            Self::FixedPowerFactor { x_over_r: Some(_), .. } => {
+                (Cause::FixedPowerFactor, "only measured kvar can check that", None)
+            }
+            Self::FixedPowerFactor { x_over_r: None, .. } => (
+                Cause::FixedPowerFactor,
+                "export kvar as measured, or assume the network's X/R",
+                Some(Remedy::XOverR),
+            ),
+            Self::UnsteadySource { .. } => {
+                (Cause::UnsteadySource, "name the meters at the head", Some(Remedy::Head))
+            }
+            Self::UnmeteredLoad { .. } => (
+                Cause::UnmeteredLoad,
+                "meter the rest or give the feeder; a switched capacitor looks the same",
+                None,
+            ),
+            Self::VoltageScatter { .. } => (Cause::Misfit, "state the real noise", Some(Remedy::Noise)),
+            Self::NetworkChanged { .. } => {
+                (Cause::NetworkChanged, "learn it again from readings taken since the change", None)
+            }
+            Self::DepartsFromSensitivities { .. } => (
+                Cause::Misfit,
+                "look for unmetered load, moving taps, a wrong model, or a source whose meters are not named",
+                Some(Remedy::Head),
+            ),
+
+            Self::NotInFeeder(_)
+            | Self::UnbalancedSource
+            | Self::NotALoad(_)
+            | Self::LoadsWithoutPower(_)
+            | Self::NotLearned(_)
+            | Self::NotCovered(_) => return None,
+        })
+    }
+
+    /// The meters at fault.
+    fn into_meters(self) -> Vec<String> {
+        match self {
+            Self::Outliers(counts) => counts.into_iter().map(|(name, _)| name).collect(),
+            Self::LooksReversed(meters)
+            | Self::Reversed(meters)
+            | Self::PowersInWatts(meters)
+            | Self::PhaseOrder(meters)
+            | Self::ReversedCurrents(meters)
+            | Self::FixedPowerFactor { meters, .. }
+            | Self::NetworkChanged { meters, .. } => meters,
+            Self::PowerMultiplier { meter, .. }
+            | Self::VoltageMultiplier { meter, .. }
+            | Self::WrongPhase { meter, .. } => vec![meter],
+            _ => Vec::new(),
+        }
+    }
+}

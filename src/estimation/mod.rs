@@ -1,0 +1,56 @@
+//! The estimators. They take clean readings and give numbers; what those numbers mean is for `diagnosis` to say.
+//!
+//! | Module | Needs | Solves |
+//! |---|---|---|
+//! | [`wls`] | the feeder | nonlinear weighted least squares, one time step at a time |
+//! | [`regression`] | nothing but readings | a regression of voltages on currents, over all time steps |
+//! | [`linear`] | ds/dv | the paper's linear program |
+//!
+//! [`ports`] holds the network as its meters see it, which either of the first two can give to the third.
+
+mod error;
+pub(crate) mod linear;
+mod options;
+pub(crate) mod ports;
+pub(crate) mod regression;
+pub(crate) mod wls;
+
+pub(crate) use error::EstimationError;
+pub use options::RetrieveOptions;
+
+use crate::linalg::{C, abs};
+
+/// Radians of angle error for each per unit of unexplained voltage, as measured in simulation.
+pub(crate) const ANGLE_PER_VOLT: f64 = 5.0;
+
+/// What an estimator gives for one port at one time step. Angles are degrees, and NaN stands for none.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PortEstimate {
+    pub volts: f64,
+    pub angle: f64,
+    pub shift: f64,
+    pub sigma: f64,
+    pub amps: f64,
+    pub current_angle: f64,
+}
+
+impl PortEstimate {
+    pub const NONE: Self = Self {
+        volts: f64::NAN,
+        angle: f64::NAN,
+        shift: f64::NAN,
+        sigma: f64::NAN,
+        amps: f64::NAN,
+        current_angle: f64::NAN,
+    };
+
+    pub fn with_current(self, current: C) -> Self {
+        let amps = abs(current);
+        let current_angle = if amps > 0.0 { current.arg().to_degrees() } else { f64::NAN };
+        Self { amps, current_angle, ..self }
+    }
+
+    pub fn is_finite(&self) -> bool {
+        self.volts.is_finite() && self.sigma.is_finite() && self.shift.is_finite()
+    }
+}

@@ -1,0 +1,82 @@
+//! What the user states about the meters.
+
+use super::EstimationError;
+use crate::error::did_you_mean;
+use crate::meters::{Meter, TapLog};
+use crate::solution::Coverage;
+
+/// What is known about the readings besides their values.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RetrieveOptions {
+    /// The relative standard deviation of a voltage; 0.001 by default.
+    pub voltage_noise: f64,
+    /// The same at the head, and for voltage-only meters on the source bus; 0.0002 by default.
+    pub head_noise: f64,
+    /// The standard deviation of kW and of kvar, relative to the apparent power; 0.01 by default.
+    pub power_noise: f64,
+    /// The bus, or the id, of the meters at the head of the feeder.
+    pub head: Option<String>,
+    /// Regulator taps over time. Without a log, a feeder's taps stay where its own solution puts them
+    /// unless the voltages contradict that.
+    pub taps: TapLog,
+    /// With a feeder: [`Coverage::AllNodes`] adds a row for every node that has no meter.
+    pub coverage: Coverage,
+    /// With no feeder: the network's X/R ratio, to assume for meters whose power factor is fixed.
+    pub x_over_r: Option<f64>,
+}
+
+impl Default for RetrieveOptions {
+    fn default() -> Self {
+        Self {
+            voltage_noise: 1e-3,
+            head_noise: 2e-4,
+            power_noise: 1e-2,
+            head: None,
+            taps: TapLog::default(),
+            coverage: Coverage::default(),
+            x_over_r: None,
+        }
+    }
+}
+
+impl RetrieveOptions {
+    /// Refuses a value out of its range, and a head that none of these meters is at.
+    pub(crate) fn check(&self, meters: &[Meter]) -> Result<(), EstimationError> {
+        let noises = [
+            ("voltage noise", self.voltage_noise),
+            ("head noise", self.head_noise),
+            ("power noise", self.power_noise),
+        ];
+        if let Some((name, value)) = noises.into_iter().find(|(_, value)| !(1e-12..=1.0).contains(value)) {
+            return Err(EstimationError::NoiseOutOfRange { name, value });
+        }
+        if let Some(ratio) = self.x_over_r.filter(|ratio| !(0.01..=100.0).contains(ratio)) {
+            return Err(EstimationError::RatioOutOfRange(ratio));
+        }
+
+        if let Some(head) = &self.head
+            && !meters.iter().any(|meter| self.is_head(meter) && !meter.volts.is_empty())
+        {
+            let nearest =
+                did_you_mean(head, meters.iter().filter_map(|meter| meter.place().split('.').next()));
+            return Err(EstimationError::UnknownHead { head: head.clone(), nearest });
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_head(&self, meter: &Meter) -> bool {
+        let Some(head) = &self.head else { return false };
+        let bus = meter.place().split(['.', ',']).next().unwrap_or_default();
+        [&meter.id, meter.place(), bus].iter().any(|name| name.to_lowercase() == head.to_lowercase())
+    }
+
+    pub(crate) fn voltage_noise_of(&self, meter: &Meter, on_source_bus: bool) -> f64 {
+        let at_head = self.is_head(meter) || (on_source_bus && meter.kw.is_empty());
+        meter.entry.voltage_noise.unwrap_or(if at_head { self.head_noise } else { self.voltage_noise })
+    }
+
+    pub(crate) fn power_noise_of(&self, meter: &Meter) -> f64 {
+        meter.entry.power_noise.unwrap_or(self.power_noise)
+    }
+}

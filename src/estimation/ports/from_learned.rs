@@ -1,0 +1,111 @@
+//! A learned network's coefficients as impedances in ohms: `Z = -G`, out of per unit and off each load's axis.
+
+use faer::Mat;
+use rustc_hash::FxHashMap;
+
+use super::{OperatingPoint, PortModel, Uncertainty};
+use crate::estimation::EstimationError;
+use crate::estimation::regression::{LearnedNetwork, Load, Regressors};
+use crate::linalg::{C, J, ONE};
+use crate::meters::Meter;
+
+/// A meter that reads both power and voltage.
+struct LearnedPort<'a> {
+    index: usize,
+    load: &'a Load,
+    voltmeter: usize,
+    /// One per unit.
+    volts: f64,
+}
+
+impl LearnedPort<'_> {
+    fn sign(&self) -> f64 {
+        if self.load.reversed { -1.0 } else { 1.0 }
+    }
+
+    /// What one ampere is in the design: kVA per unit along the load's axis, as its meter reads that.
+    fn per_ampere(&self) -> C {
+        C::from_polar(self.volts / 1e3 * self.sign(), -self.load.axis)
+    }
+}
+
+fn ports(regressors: &Regressors) -> Vec<LearnedPort<'_>> {
+    let port = |(index, load)| {
+        let Load { voltmeters, name, .. }: &Load = load;
+        let voltmeter = *voltmeters.iter().find(|&&k| regressors.voltmeters[k].name == *name)?;
+        Some(LearnedPort { index, load, voltmeter, volts: regressors.voltmeters[voltmeter].volts })
+    };
+    regressors.loads.iter().enumerate().filter_map(port).collect()
+}
+
+/// The mean of some meters' readings, or else of those that were learned from.
+fn operating_points(
+    ports: &[LearnedPort<'_>],
+    meters: Option<&[Meter]>,
+) -> Result<Vec<OperatingPoint>, EstimationError> {
+    let by_name: Option<FxHashMap<String, &Meter>> =
+        meters.map(|meters| meters.iter().map(|meter| (meter.name.to_lowercase(), meter)).collect());
+    let point = |port: &LearnedPort<'_>| {
+        let as_read = match by_name.as_ref().map(|by_name| by_name.get(&port.load.name.to_lowercase())) {
+            None => OperatingPoint { volts: port.volts, power: C::new(port.load.kw, port.load.kvar) * 1e3 },
+            Some(Some(meter)) => OperatingPoint::mean_of(meter),
+            Some(None) => return Err(EstimationError::MissingMeter(port.load.name.clone())),
+        };
+        Ok(OperatingPoint { power: as_read.power * port.sign(), ..as_read })
+    };
+    ports.iter().map(point).collect()
+}
+
+fn uncertainty(network: &LearnedNetwork, ports: &[LearnedPort<'_>]) -> Uncertainty {
+    let regressors = &network.regressors;
+    let column = |i: usize, k: usize| {
+        let port = &ports[k / 2];
+        let (along, current) = (regressors.column_of(port.index), port.per_ampere() * [ONE, J][k % 2]);
+        network.whitening[(i, along)] * current.re + network.whitening[(i, along + 1)] * current.im
+    };
+    Uncertainty {
+        rows: ports.iter().map(|port| regressors.voltmeters[port.voltmeter].residual * port.volts).collect(),
+        columns: Mat::from_fn(regressors.columns(), 2 * ports.len(), column),
+    }
+}
+
+impl PortModel {
+    /// `refusal` says why the impedances are not determined one by one, if they are not.
+    pub(crate) fn from_learned(
+        network: &LearnedNetwork,
+        refusal: Option<String>,
+        meters: Option<&[Meter]>,
+    ) -> Result<Self, EstimationError> {
+        let LearnedNetwork { regressors, coefficients, .. } = network;
+        let ports = ports(regressors);
+        let impedance = |i: usize, k: usize| {
+            -regressors.gain(coefficients, ports[i].voltmeter, ports[k].index)
+                * ports[k].per_ampere()
+                * ports[i].volts
+        };
+        let lacks_voltages = ports.len() < regressors.loads.len();
+
+        let model = Self {
+            labels: ports.iter().map(|port| port.load.name.clone()).collect(),
+            heads: regressors
+                .voltmeters
+                .iter()
+                .filter(|meter| meter.head)
+                .map(|meter| meter.name.clone())
+                .collect(),
+            no_load_voltages: ports
+                .iter()
+                .map(|port| (coefficients[(0, port.voltmeter)] * port.volts).into())
+                .collect(),
+            impedances: Mat::from_fn(ports.len(), ports.len(), impedance),
+            voltages: Vec::new(),
+            powers: Vec::new(),
+            frame: None,
+            uncertainty: Some(uncertainty(network, &ports)),
+            refusal: refusal
+                .or(lacks_voltages
+                    .then(|| "some meters read a power with no voltage of the same port".into())),
+        };
+        model.at(&operating_points(&ports, meters)?)
+    }
+}

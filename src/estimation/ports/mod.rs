@@ -1,0 +1,138 @@
+//! A network as its meters see it: `U = W - Z I`, with the head's positive-sequence voltage held.
+//!
+//! `U` are the ports' voltages, `W` those at no load, `s` the powers drawn and `I = conj(s / U)`. Each port's angle
+//! counts from its own no-load phasor, so a model that was learned and one that was reduced from a feeder have the
+//! same entries.
+
+mod from_feeder;
+mod from_learned;
+mod jacobian;
+mod operating_point;
+mod rank;
+
+use faer::Mat;
+pub(crate) use operating_point::OperatingPoint;
+use rustc_hash::FxHashSet;
+use serde::Serialize;
+use serde::ser::SerializeStruct;
+
+use super::EstimationError;
+use crate::error::{Result, did_you_mean};
+use crate::linalg::C;
+
+/// How uncertain a learned `Z` is: its row `i` times a vector `x` has the variance `rows[i]² |columns x|²`, with
+/// the real and imaginary parts of `x` interleaved.
+#[derive(Clone, Debug)]
+pub(super) struct Uncertainty {
+    pub rows: Vec<f64>,
+    pub columns: Mat<f64>,
+}
+
+/// What ties the ports' own frames to a feeder's.
+#[derive(Clone, Debug)]
+pub(super) struct FeederFrame {
+    /// Each port's no-load angle in radians.
+    pub no_load_angles: Vec<f64>,
+    /// The head's drop, per unit, for an ampere at each port.
+    pub head_drops: Vec<C>,
+}
+
+/// The impedances between the meters that read both voltage and power, at one operating point.
+///
+/// It serializes as `meters`, `no_load_volts`, `volts`, `drawn_va`, and the rows of `ohms`, or a `refusal` if the
+/// readings do not determine those. Each phasor counts from its own port's no-load angle.
+#[derive(Clone, Debug)]
+pub struct PortModel {
+    pub(super) labels: Vec<String>,
+    /// The meters at the head.
+    pub(super) heads: Vec<String>,
+    /// `W`
+    pub(super) no_load_voltages: Vec<C>,
+    /// `Z`, in ohms.
+    pub(super) impedances: Mat<C>,
+    /// `U` and `s` at the operating point, in volts and VA.
+    pub(super) voltages: Vec<C>,
+    pub(super) powers: Vec<C>,
+    pub(super) frame: Option<FeederFrame>,
+    pub(super) uncertainty: Option<Uncertainty>,
+    /// Why `Z` is not determined, if it is not.
+    pub(super) refusal: Option<String>,
+}
+
+impl PortModel {
+    /// The meters, in the order of the matrices' rows.
+    pub fn meters(&self) -> &[String] {
+        &self.labels
+    }
+
+    fn order(&self) -> usize {
+        self.labels.len()
+    }
+
+    fn current(&self, port: usize) -> C {
+        (self.powers[port] / self.voltages[port]).conj()
+    }
+
+    /// The same without some meters, whose currents are then held.
+    ///
+    /// # Errors
+    /// [`Error::Input`](crate::Error::Input) for a name that it lacks.
+    pub fn without(&self, names: &[impl AsRef<str>]) -> Result<Self> {
+        let known: FxHashSet<String> = self.labels.iter().map(|label| label.to_ascii_lowercase()).collect();
+        if let Some(name) =
+            names.iter().map(AsRef::as_ref).find(|name| !known.contains(&name.to_ascii_lowercase()))
+        {
+            let nearest = did_you_mean(name, self.labels.iter().map(String::as_str));
+            return Err(EstimationError::UnknownPort { name: name.into(), nearest }.into());
+        }
+
+        let unwanted: FxHashSet<String> =
+            names.iter().map(|name| name.as_ref().to_ascii_lowercase()).collect();
+        let (gone, kept): (Vec<usize>, Vec<usize>) =
+            (0..self.order()).partition(|&k| unwanted.contains(&self.labels[k].to_ascii_lowercase()));
+        let with_held_currents = |&i: &usize| {
+            self.no_load_voltages[i]
+                - gone.iter().map(|&k| self.impedances[(i, k)] * self.current(k)).sum::<C>()
+        };
+
+        Ok(Self {
+            labels: pick(&self.labels, &kept),
+            heads: self.heads.clone(),
+            no_load_voltages: kept.iter().map(with_held_currents).collect(),
+            impedances: Mat::from_fn(kept.len(), kept.len(), |i, k| self.impedances[(kept[i], kept[k])]),
+            voltages: pick(&self.voltages, &kept),
+            powers: pick(&self.powers, &kept),
+            frame: None,
+            uncertainty: self.uncertainty.as_ref().map(|all| Uncertainty {
+                rows: pick(&all.rows, &kept),
+                columns: Mat::from_fn(all.columns.nrows(), 2 * kept.len(), |i, k| {
+                    all.columns[(i, 2 * kept[k / 2] + k % 2)]
+                }),
+            }),
+            refusal: self.refusal.clone(),
+        })
+    }
+}
+
+fn pick<T: Clone>(all: &[T], kept: &[usize]) -> Vec<T> {
+    kept.iter().map(|&k| all[k].clone()).collect()
+}
+
+/// The real part in an even row of a real matrix, and the imaginary part in an odd one.
+fn interleaved(z: C, row: usize) -> f64 {
+    if row.is_multiple_of(2) { z.re } else { z.im }
+}
+
+impl Serialize for PortModel {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let ohms: Vec<Vec<C>> = self.impedances.row_iter().map(|row| row.iter().copied().collect()).collect();
+        let mut fields = serializer.serialize_struct("PortModel", 6)?;
+        fields.serialize_field("meters", &self.labels)?;
+        fields.serialize_field("no_load_volts", &self.no_load_voltages)?;
+        fields.serialize_field("volts", &self.voltages)?;
+        fields.serialize_field("drawn_va", &self.powers)?;
+        fields.serialize_field("ohms", &self.refusal.is_none().then_some(ohms))?;
+        fields.serialize_field("refusal", &self.refusal)?;
+        fields.end()
+    }
+}

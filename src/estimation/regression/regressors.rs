@@ -1,0 +1,219 @@
+//! The meters of a learned network, and the columns that they give the design matrix.
+//!
+//! The columns are the head's voltage, that times each regulator's tap, and then two for each load: its current
+//! along its usual angle, and across that. These structs are stored in the learned file as they stand.
+
+use faer::{Mat, MatRef};
+use serde::{Deserialize, Serialize};
+
+use crate::estimation::RetrieveOptions;
+use crate::linalg::{C, abs, mean, median, quantile, rms};
+use crate::meters::{CleanReadings, Meter, Phase, USUAL_KVAR_PER_KW, whole_meters};
+
+/// When a load's power factor counts as fixed. Spreads are of its current across its usual angle, relative to its size.
+struct Settings {
+    /// The readings that are looked at, which give a spread to 2 %.
+    sampled_steps: usize,
+    /// A spread is taken from this quantile of magnitudes, which gross errors do not move.
+    spread_quantile: f64,
+    /// That quantile of the magnitude of a standard normal variable.
+    normal_at_quantile: f64,
+    /// Under this many times the stated noise, √2, more than half of the variance is noise.
+    noise_margin: f64,
+    /// A wider spread may still be noise, up to twice the worst accuracy class in use for vars.
+    widest_noise: f64,
+    /// It is, if changes from step to step spread this many times as wide: √2 for white noise, less a margin.
+    white_changes: f64,
+    /// That margin needs this many readings.
+    least_steps_for_whiteness: usize,
+    /// The most of a load's variance that is put down to noise where it does not count as fixed.
+    most_noise_share: f64,
+}
+
+const SETTINGS: Settings = Settings {
+    sampled_steps: 4096,
+    spread_quantile: 0.8,
+    normal_at_quantile: 1.28,
+    noise_margin: 1.4,
+    widest_noise: 0.04,
+    white_changes: 1.33,
+    least_steps_for_whiteness: 200,
+    most_noise_share: 0.5,
+};
+
+/// A meter that reads a voltage. Spreads are per unit, which for an angle is radians.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Voltmeter {
+    pub name: String,
+    /// One per unit.
+    pub volts: f64,
+    pub head: bool,
+    /// The spread of its residuals.
+    pub residual: f64,
+    /// The part of that which the coefficients' errors still have after shrinking.
+    pub spread: f64,
+    /// The systematic uncertainty of its angle: all that the regression's variance does not cover.
+    pub systematic: f64,
+}
+
+/// A meter that reads power.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Load {
+    pub name: String,
+    /// The voltmeters whose mean is its voltage; the head's stands in if there are none.
+    pub voltmeters: Vec<usize>,
+    /// The usual angle of its current in radians. Its two columns are the parts along and across that.
+    pub axis: f64,
+    /// Whether its power factor is fixed, so that the part across varies no more than its noise.
+    pub fixed: bool,
+    /// The share of that part's variance that is noise, by which its coefficients come out too small.
+    #[serde(skip)]
+    pub noise_share: f64,
+    pub reversed: bool,
+    /// Mean kW and kvar, and the spread of kW about its mean.
+    pub kw: f64,
+    pub kvar: f64,
+    pub spread: f64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Regressors {
+    pub voltmeters: Vec<Voltmeter>,
+    pub loads: Vec<Load>,
+    pub regulators: Vec<String>,
+}
+
+fn spread_about_zero(values: impl Iterator<Item = f64>) -> f64 {
+    quantile(values.map(f64::abs), SETTINGS.spread_quantile) / SETTINGS.normal_at_quantile
+}
+
+impl Load {
+    fn new(meter: &Meter, voltmeters: Vec<usize>, noise: f64) -> Self {
+        let powers = || (0..meter.kw.len()).map(|t| meter.power(t)).filter(|s| !s.is_nan() && abs(*s) > 0.0);
+        // Doubling the angles makes import and export lie on one axis.
+        let axis = if meter.kvar.is_empty() {
+            -USUAL_KVAR_PER_KW.atan()
+        } else {
+            -0.5 * powers().map(|s| s * s / s.norm_sqr()).sum::<C>().arg()
+        };
+
+        let across: Vec<f64> =
+            powers().take(SETTINGS.sampled_steps).map(|s| (s * C::cis(axis)).im / abs(s)).collect();
+        let centre = median(across.iter().copied());
+        let spread = spread_about_zero(across.iter().map(|x| x - centre));
+        let change = spread_about_zero(across.windows(2).map(|pair| pair[1] - pair[0]));
+        let is_white =
+            across.len() > SETTINGS.least_steps_for_whiteness && change > SETTINGS.white_changes * spread;
+        let only_noise =
+            spread < SETTINGS.noise_margin * noise || (spread < SETTINGS.widest_noise && is_white);
+
+        let kw = mean(meter.kw.iter().copied());
+        let kvar = mean(meter.kvar.iter().copied());
+        Self {
+            name: meter.name.clone(),
+            voltmeters,
+            axis,
+            fixed: meter.kvar.is_empty() || only_noise,
+            noise_share: (noise.min(change) / spread).powi(2).min(SETTINGS.most_noise_share),
+            reversed: false,
+            kw,
+            kvar: if kvar.is_nan() { USUAL_KVAR_PER_KW * kw } else { kvar },
+            spread: rms(meter.kw.iter().map(|x| x - kw)),
+        }
+    }
+}
+
+/// Whether a meter's power flows on to other meters, at the head or along a branch.
+fn reads_flow(meter: &Meter, options: &RetrieveOptions) -> bool {
+    let place = meter.place().to_lowercase();
+    options.is_head(meter)
+        || place == "supply"
+        || place.starts_with("line.")
+        || place.starts_with("transformer.")
+}
+
+impl Regressors {
+    /// The regressors of these readings, and the names of the meters whose power is a flow and so no load.
+    pub fn new(readings: &CleanReadings, options: &RetrieveOptions) -> (Self, Vec<String>) {
+        let mut regressors =
+            Self { regulators: options.taps.series.keys().cloned().collect(), ..Self::default() };
+        let mut flows = Vec::new();
+
+        for meter in whole_meters(readings.meters()) {
+            let with_voltage = || meter.parts.iter().filter(|part| !part.volts.is_empty());
+            let first_voltmeter = regressors.voltmeters.len();
+            regressors.voltmeters.extend(with_voltage().map(|part| Voltmeter {
+                name: part.name.clone(),
+                volts: median(part.volts.iter().copied()),
+                head: options.is_head(part),
+                ..Voltmeter::default()
+            }));
+
+            let draws =
+                |part: &&Meter| part.kw.iter().any(|kw| kw.abs() > 0.0) && !meter.is_redundant_total(part);
+            for part in meter.parts.iter().filter(draws) {
+                if reads_flow(part, options) {
+                    flows.push(part.name.clone());
+                    continue;
+                }
+                let is_own =
+                    |other: &Meter| part.phase == Phase::Whole || other.phase.index() == part.phase.index();
+                let own = with_voltage().zip(first_voltmeter..).filter(|(other, _)| is_own(other));
+                regressors.loads.push(Load::new(
+                    part,
+                    own.map(|(_, k)| k).collect(),
+                    options.power_noise_of(part),
+                ));
+            }
+        }
+        (regressors, flows)
+    }
+
+    /// The columns of the taps. Column 0 is the head's.
+    pub fn tap_columns(&self) -> std::ops::Range<usize> {
+        1..self.first_current()
+    }
+
+    pub fn first_current(&self) -> usize {
+        1 + self.regulators.len()
+    }
+
+    /// The column of a load's current along its axis. The one across comes next.
+    pub fn column_of(&self, load: usize) -> usize {
+        self.first_current() + 2 * load
+    }
+
+    pub fn columns(&self) -> usize {
+        self.column_of(self.loads.len())
+    }
+
+    pub fn has_head(&self) -> bool {
+        self.voltmeters.iter().any(|meter| meter.head)
+    }
+
+    /// For each voltmeter, the load whose voltage it reads.
+    pub fn load_of_each_voltmeter(&self) -> Vec<Option<usize>> {
+        let mut load_of = vec![None; self.voltmeters.len()];
+        for (index, load) in self.loads.iter().enumerate() {
+            load.voltmeters.iter().for_each(|&voltmeter| load_of[voltmeter] = Some(index));
+        }
+        load_of
+    }
+
+    /// `G` from a load's current, along its axis, to a voltmeter.
+    pub fn gain(&self, coefficients: &Mat<f64>, voltmeter: usize, load: usize) -> C {
+        let row = self.column_of(load);
+        C::new(coefficients[(row, voltmeter)], -coefficients[(row + 1, voltmeter)])
+    }
+
+    /// From coefficients that give `Re(G I)`, those that give `Im(G I)` with the same design.
+    pub fn quadrature(&self, coefficients: MatRef<'_, f64>) -> Mat<f64> {
+        Mat::from_fn(coefficients.nrows(), coefficients.ncols(), |i, k| {
+            match i.checked_sub(self.first_current()) {
+                None => 0.0,
+                Some(current) if current % 2 == 0 => -coefficients[(i + 1, k)],
+                Some(_) => coefficients[(i - 1, k)],
+            }
+        })
+    }
+}

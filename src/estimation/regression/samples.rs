@@ -1,0 +1,359 @@
+//! Readings in the form that the regression takes, with their gaps filled, and the angles as far as they have come.
+
+use std::ops::Range;
+
+use faer::Mat;
+use rayon::prelude::*;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::head::head_voltages;
+use super::{Load, Regressors};
+use crate::estimation::EstimationError;
+use crate::linalg::{C, mean, product};
+use crate::meters::{CleanReadings, Forecaster, Meter, TapLog};
+
+/// A voltage outside this range, per unit of its usual one, is wrong whatever the other readings say.
+pub(crate) const PLAUSIBLE_VOLTAGE: Range<f64> = 0.5..1.5;
+
+/// A sine is held under this, so that its cosine can be divided by. An angle that reaches it has no result.
+pub(super) const LARGEST_SINE: f64 = 0.99;
+
+/// The spread, relative to kW, of a kvar that is filled in at the load's mean power factor. It lets that range
+/// from 0.82 to 1 about a mean of 0.96.
+const FILLED_KVAR_SPREAD: f64 = 0.2;
+
+/// A power that its own history speaks against.
+#[derive(Clone, Copy)]
+pub(crate) struct SurprisingPower {
+    pub row: usize,
+    pub load: usize,
+    pub read: C,
+    pub forecast: C,
+    pub variance: f64,
+    /// The logarithm of the odds against it from its history alone.
+    pub odds: f64,
+    pub rejected: bool,
+}
+
+/// A power that is a forecast, with its variance in square kVA.
+#[derive(Clone, Copy)]
+pub(crate) struct FilledPower {
+    pub row: usize,
+    pub load: usize,
+    pub variance: f64,
+}
+
+/// Where readings and regressors do not have the same meters.
+pub(crate) struct Mismatch {
+    pub loads_without_power: Vec<String>,
+    pub unknown_voltmeters: Vec<String>,
+}
+
+/// Matrices have a row for each usable time step, and a column for each voltmeter or load.
+pub(crate) struct Samples {
+    /// The time step of each row. Steps that lack most powers have none.
+    pub steps: Vec<usize>,
+    /// Whether each row follows the one before with no gap.
+    pub linked: Vec<bool>,
+    /// Voltages per unit, as read; NaN for a gap.
+    pub read: Mat<f64>,
+    /// The same with gaps and outliers replaced by predictions.
+    pub volts: Mat<f64>,
+    /// For each voltmeter, the rows in which that is so.
+    pub replaced: Vec<Vec<bool>>,
+    /// `sin θ`
+    pub sines: Mat<f64>,
+    /// kVA, with gaps and outliers replaced by forecasts.
+    pub powers: Mat<C>,
+    pub gaps: Vec<FilledPower>,
+    pub surprises: Vec<SurprisingPower>,
+    pub head: Vec<f64>,
+    /// The rows in which no head meter has a reading, so that the other voltages stand in.
+    pub rows_without_head: Vec<usize>,
+    /// For each regulator: steps from its mean position, or nothing if it has no log.
+    pub taps: Vec<Vec<f64>>,
+}
+
+/// The meter of the readings that each voltmeter and each load is, by name.
+struct Matching<'a> {
+    meters: &'a [Meter],
+    voltmeters: Vec<Option<usize>>,
+    loads: Vec<Option<usize>>,
+}
+
+impl<'a> Matching<'a> {
+    fn new(regressors: &Regressors, meters: &'a [Meter]) -> Self {
+        let by_name: FxHashMap<String, usize> =
+            meters.iter().map(|meter| meter.name.to_lowercase()).zip(0..).collect();
+        let find = |name: &String| by_name.get(&name.to_lowercase()).copied();
+        Self {
+            meters,
+            voltmeters: regressors.voltmeters.iter().map(|meter| find(&meter.name)).collect(),
+            loads: regressors.loads.iter().map(|load| find(&load.name)).collect(),
+        }
+    }
+
+    fn volts(&self, voltmeter: usize, t: usize) -> f64 {
+        self.voltmeters[voltmeter].map_or(f64::NAN, |meter| self.meters[meter].volts(t))
+    }
+
+    fn power(&self, load: usize, t: usize) -> C {
+        self.loads[load].map_or(C::new(f64::NAN, f64::NAN), |meter| self.meters[meter].power(t))
+    }
+
+    fn mismatch(&self, regressors: &Regressors) -> Mismatch {
+        let has_power = |found: &Option<usize>| found.is_some_and(|meter| !self.meters[meter].kw.is_empty());
+        let without_power = regressors.loads.iter().zip(&self.loads).filter(|(_, found)| !has_power(found));
+
+        let used: FxHashSet<usize> = self.voltmeters.iter().chain(&self.loads).flatten().copied().collect();
+        let unknown = self
+            .meters
+            .iter()
+            .enumerate()
+            .filter(|(index, meter)| !used.contains(index) && !meter.volts.is_empty());
+        Mismatch {
+            loads_without_power: without_power.map(|(load, _)| load.name.clone()).collect(),
+            unknown_voltmeters: unknown.map(|(_, meter)| meter.name.clone()).collect(),
+        }
+    }
+
+    /// The head's voltage at each time step; NaN where its meters do not give it.
+    fn head(&self, regressors: &Regressors, steps: usize) -> Vec<f64> {
+        let absent = Meter::default();
+        let heads = regressors.voltmeters.iter().zip(&self.voltmeters).filter(|(own, _)| own.head);
+        let heads: Vec<(&Meter, f64)> = heads
+            .map(|(own, found)| (found.map_or(&absent, |meter| &self.meters[meter]), own.volts))
+            .collect();
+        head_voltages(&heads, steps)
+    }
+
+    /// The time steps with some voltage, and with at least half of the powers.
+    fn usable_steps(&self, head: &[f64]) -> Vec<usize> {
+        let has_voltage =
+            |t: usize| !head[t].is_nan() || (0..self.voltmeters.len()).any(|k| !self.volts(k, t).is_nan());
+        let missing_powers =
+            |t: usize| (0..self.loads.len()).filter(|&load| self.power(load, t).re.is_nan()).count();
+        (0..head.len()).filter(|&t| has_voltage(t) && 2 * missing_powers(t) <= self.loads.len()).collect()
+    }
+}
+
+/// A log at these steps, less its mean. Its first position also holds before it starts.
+fn centred_taps(log: &[f64], steps: &[usize]) -> Vec<f64> {
+    let Some(first) = log.iter().copied().find(|tap| !tap.is_nan()) else { return Vec::new() };
+    let centre = mean(log.iter().copied());
+    steps.iter().map(|&t| if log[t].is_nan() { first } else { log[t] } - centre).collect()
+}
+
+/// The power and its variance for a load with too few readings to forecast, given its kW if that was read.
+fn mean_power(load: &Load, kw: f64) -> (C, f64) {
+    let mean = C::new(load.kw, load.kvar);
+    if kw.is_nan() || load.kw == 0.0 {
+        (mean, load.spread.powi(2))
+    } else {
+        (mean * kw / load.kw, (FILLED_KVAR_SPREAD * kw).powi(2))
+    }
+}
+
+impl Samples {
+    pub fn new(
+        regressors: &Regressors,
+        readings: &CleanReadings,
+        taps: &TapLog,
+    ) -> Result<(Self, Mismatch), EstimationError> {
+        let matching = Matching::new(regressors, readings.meters());
+        let mismatch = matching.mismatch(regressors);
+        if 2 * mismatch.loads_without_power.len() > regressors.loads.len() {
+            return Err(EstimationError::OtherMeters(mismatch.loads_without_power));
+        }
+
+        let head_as_read = matching.head(regressors, readings.steps());
+        let steps = matching.usable_steps(&head_as_read);
+        let head: Vec<f64> =
+            steps.iter().map(|&t| if head_as_read[t].is_nan() { 1.0 } else { head_as_read[t] }).collect();
+        let (rows, voltmeters) = (steps.len(), regressors.voltmeters.len());
+        let read = Mat::from_fn(rows, voltmeters, |row, k| {
+            matching.volts(k, steps[row]) / regressors.voltmeters[k].volts
+        });
+        let is_plausible = |row: usize, k: usize| PLAUSIBLE_VOLTAGE.contains(&read[(row, k)]);
+
+        let logs = taps.at(readings.timeline())?;
+        let log_of =
+            |name: &String| logs.iter().find(|(logged, _)| logged == name).map_or(&[][..], |(_, log)| log);
+        let linked = readings.timeline().linked();
+
+        let mut samples = Self {
+            linked: (0..rows)
+                .map(|row| row > 0 && linked[steps[row]] && steps[row - 1] + 1 == steps[row])
+                .collect(),
+            volts: Mat::from_fn(rows, voltmeters, |row, k| {
+                if is_plausible(row, k) { read[(row, k)] } else { head[row] }
+            }),
+            replaced: (0..voltmeters).map(|k| (0..rows).map(|row| !is_plausible(row, k)).collect()).collect(),
+            sines: Mat::zeros(rows, voltmeters),
+            powers: Mat::from_fn(rows, regressors.loads.len(), |row, load| matching.power(load, steps[row])),
+            gaps: Vec::new(),
+            surprises: Vec::new(),
+            rows_without_head: (0..rows).filter(|&row| head_as_read[steps[row]].is_nan()).collect(),
+            taps: regressors.regulators.iter().map(|name| centred_taps(log_of(name), &steps)).collect(),
+            head,
+            read,
+            steps,
+        };
+        samples.forecast(regressors, &matching.loads, &Forecaster::new(readings));
+        Ok((samples, mismatch))
+    }
+
+    /// Fills the gaps in the powers, and lists the surprises.
+    fn forecast(&mut self, regressors: &Regressors, meters: &[Option<usize>], forecaster: &Forecaster<'_>) {
+        let steps = &self.steps;
+        let of_each_load = self.powers.par_col_iter_mut().enumerate().map(|(load, column)| {
+            let (mut gaps, mut surprises) = (Vec::new(), Vec::new());
+            for (row, power) in column.iter_mut().enumerate() {
+                if power.is_nan() {
+                    let (value, variance) =
+                        match meters[load].and_then(|meter| forecaster.at(meter, steps[row], power.re)) {
+                            Some(forecast) => (forecast.power, forecast.variance()),
+                            None => mean_power(&regressors.loads[load], power.re),
+                        };
+                    gaps.push(FilledPower { row, load, variance });
+                    *power = value;
+                } else if let Some(surprise) =
+                    meters[load].and_then(|meter| forecaster.surprise(meter, steps[row]))
+                {
+                    let (forecast, variance) = (surprise.instead.power, surprise.instead.variance());
+                    let odds = surprise.odds;
+                    surprises.push(SurprisingPower {
+                        row,
+                        load,
+                        read: *power,
+                        forecast,
+                        variance,
+                        odds,
+                        rejected: false,
+                    });
+                }
+            }
+            (gaps, surprises)
+        });
+        let (gaps, surprises): (Vec<_>, Vec<_>) = of_each_load.unzip();
+        self.gaps = gaps.concat();
+        self.surprises = surprises.concat();
+
+        // A likely error starts outside, since one that is let in bends the fit towards itself.
+        for index in 0..self.surprises.len() {
+            self.set_rejected(index, self.surprises[index].odds > 0.0);
+        }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.steps.len()
+    }
+
+    /// Puts the forecast in place of a surprising power, or the reading back.
+    pub fn set_rejected(&mut self, surprise: usize, rejected: bool) {
+        let power = &mut self.surprises[surprise];
+        power.rejected = rejected;
+        self.powers[(power.row, power.load)] = if rejected { power.forecast } else { power.read };
+    }
+
+    /// Every power that is a forecast, for a gap or for an outlier.
+    pub fn filled_powers(&self) -> impl Iterator<Item = FilledPower> {
+        let rejected = self.surprises.iter().filter(|power| power.rejected);
+        let rejected =
+            rejected.map(|&SurprisingPower { row, load, variance, .. }| FilledPower { row, load, variance });
+        self.gaps.iter().copied().chain(rejected)
+    }
+
+    #[inline]
+    fn cosine(&self, row: usize, voltmeter: usize) -> f64 {
+        (1.0 - self.sines[(row, voltmeter)].powi(2)).sqrt()
+    }
+
+    /// A load's current for `power`, against its own no-load voltage.
+    #[inline]
+    pub fn current(&self, load: &Load, row: usize, power: C) -> C {
+        let phasor = |&k: &usize| C::new(self.cosine(row, k), self.sines[(row, k)]) * self.volts[(row, k)];
+        let voltage = if load.voltmeters.is_empty() {
+            self.head[row].into()
+        } else {
+            load.voltmeters.iter().map(phasor).sum::<C>() / load.voltmeters.len() as f64
+        };
+        (power / voltage).conj()
+    }
+
+    /// Writes `X` at the present angles.
+    pub fn write_design(&self, regressors: &Regressors, design: &mut Mat<f64>) {
+        design.resize_with(self.rows(), regressors.columns(), |_, _| 0.0);
+        design.col_as_slice_mut(0).copy_from_slice(&self.head);
+        for (column, taps) in regressors.tap_columns().zip(&self.taps) {
+            for row in 0..self.rows() {
+                design[(row, column)] = self.head[row] * taps.get(row).unwrap_or(&0.0);
+            }
+        }
+
+        let currents = design.subcols_mut(regressors.first_current(), 2 * regressors.loads.len());
+        currents.par_col_chunks_mut(2).zip(&regressors.loads).enumerate().for_each(
+            |(index, (mut pair, load))| {
+                let to_axis = C::cis(-load.axis);
+                for row in 0..self.rows() {
+                    let current = self.current(load, row, self.powers[(row, index)]) * to_axis;
+                    pair[(row, 0)] = current.re;
+                    pair[(row, 1)] = current.im;
+                }
+            },
+        );
+    }
+
+    /// `v cos θ`, less the head's voltage so that rounding stays small.
+    pub fn targets(&self) -> Mat<f64> {
+        Mat::from_fn(self.rows(), self.volts.ncols(), |row, k| {
+            self.volts[(row, k)] * self.cosine(row, k) - self.head[row]
+        })
+    }
+
+    /// Sets `sin θ = Im(G I) / v`; gives the root mean square of its change.
+    pub fn update_angles(
+        &mut self,
+        regressors: &Regressors,
+        design: &Mat<f64>,
+        coefficients: &Mat<f64>,
+    ) -> f64 {
+        let rises = product(design, &regressors.quadrature(coefficients.as_ref()));
+        let columns = self.sines.par_col_iter_mut().zip(rises.par_col_iter()).zip(self.volts.par_col_iter());
+        let mean_squares = columns.map(|((sines, rises), volts)| {
+            let new = rises
+                .iter()
+                .zip(volts.iter())
+                .map(|(rise, volts)| (rise / volts).clamp(-LARGEST_SINE, LARGEST_SINE));
+            mean(sines.iter_mut().zip(new).map(|(sine, new)| (new - std::mem::replace(sine, new)).powi(2)))
+        });
+        mean(mean_squares.collect::<Vec<_>>()).sqrt()
+    }
+
+    /// [`Samples::volts`] less the magnitudes that the coefficients give.
+    pub fn residuals(&self, design: &Mat<f64>, coefficients: &Mat<f64>) -> Mat<f64> {
+        let mut residuals = product(design, coefficients);
+        residuals.par_col_iter_mut().enumerate().for_each(|(k, column)| {
+            for (row, in_phase) in column.iter_mut().enumerate() {
+                *in_phase = self.volts[(row, k)] - *in_phase / self.cosine(row, k);
+            }
+        });
+        residuals
+    }
+
+    /// The residual of a voltage as it was read, even if it has been replaced; NaN for a gap.
+    #[inline]
+    pub fn residual_as_read(&self, residuals: &Mat<f64>, row: usize, k: usize) -> f64 {
+        residuals[(row, k)] + self.read[(row, k)] - self.volts[(row, k)]
+    }
+
+    /// A voltmeter's residuals where it has a reading that is kept, and NaN elsewhere.
+    pub fn kept_residuals<'a>(
+        &'a self,
+        residuals: &'a Mat<f64>,
+        k: usize,
+    ) -> impl Iterator<Item = f64> + Clone {
+        let rows = residuals.col_as_slice(k).iter().zip(&self.replaced[k]);
+        rows.map(|(&residual, &replaced)| if replaced { f64::NAN } else { residual })
+    }
+}

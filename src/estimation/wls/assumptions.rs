@@ -1,0 +1,79 @@
+//! What is given, and what is assumed about it: first as the user stated it, then as diagnosis corrects it.
+
+use crate::error::Result;
+use crate::estimation::RetrieveOptions;
+use crate::flow::State;
+use crate::meters::{Audit, CleanReadings, Forecaster, Meter, Tally};
+use crate::placement::{Placements, TapChanger, tap_changers};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Inputs<'a> {
+    /// The feeder, solved as its script has it.
+    pub state: &'a State,
+    pub readings: &'a CleanReadings,
+    pub forecaster: &'a Forecaster<'a>,
+    pub options: &'a RetrieveOptions,
+}
+
+impl<'a> Inputs<'a> {
+    pub fn meters(&self) -> &'a [Meter] {
+        self.readings.meters()
+    }
+}
+
+/// What is done to one meter's readings.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Correction {
+    pub voltage_scale: f64,
+    /// Negative for a meter that is reversed.
+    pub power_scale: f64,
+    /// The number of the phase that its voltage follows, if that is not its own.
+    pub follows_phase: Option<u32>,
+    /// On the first part of a three-phase meter: whether its phases have changed places.
+    pub reordered: bool,
+}
+
+impl Correction {
+    const NONE: Self = Self { voltage_scale: 1.0, power_scale: 1.0, follows_phase: None, reordered: false };
+
+    /// Whether the factor on its powers was fitted, and so is rough. A wrong unit or sign is an exact power of ten.
+    pub fn has_fitted_multiplier(&self) -> bool {
+        self.power_scale.abs().log10().fract() != 0.0
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Assumptions {
+    pub placements: Placements,
+    /// One for each meter.
+    pub corrections: Vec<Correction>,
+    pub taps: Vec<TapChanger>,
+    /// How many times their stated noise the readings scatter.
+    pub noise_factor: f64,
+    /// Whether gross errors are common enough to expect more.
+    pub error_prone: bool,
+    /// Whether the source has a negative sequence of its own to estimate.
+    pub unbalanced_source: bool,
+}
+
+impl Assumptions {
+    /// As the user stated them.
+    pub fn stated(inputs: Inputs<'_>, audit: &mut Audit) -> Result<Self> {
+        let placements = Placements::new(inputs.state, inputs.meters(), audit)?;
+        audit.count(Tally::UnmeteredDevices, placements.unmetered.len());
+
+        Ok(Self {
+            placements,
+            corrections: vec![Correction::NONE; inputs.meters().len()],
+            taps: tap_changers(inputs.state, &inputs.options.taps, inputs.readings.timeline(), audit)?,
+            noise_factor: 1.0,
+            error_prone: false,
+            unbalanced_source: false,
+        })
+    }
+
+    /// Whether some regulator has no log, and is still held where the script's solution puts it.
+    pub fn holds_unlogged_regulators(&self) -> bool {
+        self.taps.iter().any(|tap| tap.is_unlogged_regulator() && !tap.estimated)
+    }
+}

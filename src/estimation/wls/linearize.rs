@@ -1,0 +1,213 @@
+//! The augmented matrix at one state.
+//!
+//! ```text
+//! [ H'WH    A'   ]      A = Y + d(conj(s / U)) / dU,   bordered by the source, the taps and the branch currents
+//! [  A    -BSB'  ]      B: ds -> conj(ds) / conj(U)
+//! ```
+//!
+//! `conj` is not linear over the complex numbers, so each entry is a real 2 by 2 map. An unknown that has a prior,
+//! such as the source's magnitude, gets the constraint `unknown = prior` with the prior's variance in `-BSB'`.
+
+use super::problem::MeasurementKind;
+use super::snapshot::{Measured, PseudoMeasurement};
+use super::solver::Iterate;
+use super::taps::Taps;
+use super::{Assumptions, Problem, Snapshot};
+use crate::circuit::Port;
+use crate::linalg::{BlockLdl, C, ONE, Quarter, Real2, ZERO, abs};
+
+/// Standard deviations before any reading, per unit.
+struct Settings {
+    /// Of the source's magnitude: the whole range that supply standards allow, so that the readings decide.
+    source_spread: f64,
+    /// Of its negative sequence: the most that those standards allow.
+    unbalance_spread: f64,
+}
+
+const SETTINGS: Settings = Settings { source_spread: 0.05, unbalance_spread: 0.02 };
+
+/// The matrix at one state: factored while iterating, and inverted on its pattern once that is done.
+pub(super) struct Linearization<'a> {
+    pub matrix: BlockLdl<'a>,
+    /// `1 / conj(U)` of each injection, which stands for `B`.
+    pub current_per_power: Vec<C>,
+    /// The entries of `H`, each as the direction in which its unknown raises the measurement.
+    pub jacobian: Vec<C>,
+    /// The weights and covariances that it was made with.
+    pub measurements: Vec<Measured>,
+    pub pseudo_measurements: Vec<PseudoMeasurement>,
+}
+
+/// Calls `visit` with the row, the column and the sign at which a term between two ports enters a nodal matrix.
+#[inline(always)]
+pub(super) fn each_pair(rows: Port, columns: Port, mut visit: impl FnMut(usize, usize, f64)) {
+    for (i, row_sign) in rows.ends() {
+        for (k, column_sign) in columns.ends() {
+            visit(i, k, row_sign * column_sign);
+        }
+    }
+}
+
+/// The part of the matrix that is the same at every state and time step.
+pub(super) fn constant_part<'a>(problem: &'a Problem<'a>, assumptions: &Assumptions) -> BlockLdl<'a> {
+    let mut matrix = BlockLdl::new(&problem.elimination);
+    for (i, k, y) in problem.reduced.y.entries() {
+        matrix.add_constraint(i, k, Real2::times(y));
+    }
+    for (node, &current) in problem.reduced.from_sources.iter().enumerate() {
+        if current != ZERO {
+            matrix.add_constraint(node, problem.source, Real2::times(-current));
+        }
+    }
+    for unknown in problem.source..problem.start.len() {
+        matrix.add_constraint(unknown, unknown, Real2::IDENTITY);
+    }
+
+    // These unknowns are real, so their imaginary parts get no variance and stay at zero.
+    let mut add_real_prior = |unknown: usize, spread: f64| {
+        matrix.add_symmetric(
+            Quarter::Multiplier,
+            unknown,
+            unknown,
+            Real2::outer(ONE, ONE) * -(spread * spread),
+        )
+    };
+    add_real_prior(problem.source, SETTINGS.source_spread);
+    for (tap, &unknown) in assumptions.taps.iter().zip(&problem.tap_unknowns) {
+        // A tap may be anywhere in the range that the script gives it.
+        if let (Some(unknown), Some(winding)) = (unknown, tap.rating(problem.inputs.state)) {
+            add_real_prior(unknown, winding.steps_at(winding.max_tap));
+        }
+    }
+
+    if let Some(negative) = &problem.negative_sequence {
+        for &(node, current) in &negative.currents {
+            matrix.add_constraint(node, negative.unknown, Real2::times(-current));
+        }
+        let variance = Real2::IDENTITY * SETTINGS.unbalance_spread.powi(2);
+        matrix.add_symmetric(Quarter::Multiplier, negative.unknown, negative.unknown, -variance);
+    }
+    for current in &problem.branch_currents {
+        for &(other, weight) in &current.weights {
+            matrix.add_constraint(current.unknown, other, Real2::times(-weight));
+        }
+    }
+    matrix
+}
+
+impl<'a> Linearization<'a> {
+    pub fn new(problem: &Problem<'_>, constant: &BlockLdl<'a>) -> Self {
+        Self {
+            matrix: constant.clone(),
+            current_per_power: vec![ZERO; problem.injections.len()],
+            jacobian: vec![ZERO; problem.jacobian_columns.len()],
+            measurements: Vec::new(),
+            pseudo_measurements: Vec::new(),
+        }
+    }
+
+    /// Assembles the matrix at an iterate, and factors it.
+    #[inline(always)]
+    pub fn factor(
+        &mut self,
+        problem: &Problem<'_>,
+        constant: &BlockLdl<'a>,
+        taps: &Taps<'_>,
+        snapshot: &Snapshot,
+        iterate: &Iterate,
+    ) {
+        self.matrix.copy_from(constant);
+        self.measurements.clone_from(&snapshot.measurements);
+        self.pseudo_measurements.clone_from(&snapshot.pseudo_measurements);
+
+        self.add_taps(problem, taps, snapshot, iterate);
+        self.add_injections(problem, iterate);
+        self.add_measurements(problem, &iterate.x);
+        self.matrix.factor();
+    }
+
+    #[inline(always)]
+    fn add_taps(&mut self, problem: &Problem<'_>, taps: &Taps<'_>, snapshot: &Snapshot, iterate: &Iterate) {
+        taps.each_change(snapshot, iterate, &mut |i, k, y| self.matrix.add_constraint(i, k, Real2::times(y)));
+
+        for (tap, unknown) in problem.tap_unknowns.iter().enumerate() {
+            let Some(unknown) = *unknown else { continue };
+            let mut add = |node, current| self.matrix.add_constraint(node, unknown, Real2::times(current));
+            taps.each_derivative(tap, snapshot, iterate, &mut add);
+        }
+    }
+
+    /// Adds `d(conj(s / U)) / dU = -conj(s / U²) conj(·)` to `A`, and `-BSB'`.
+    #[inline(always)]
+    fn add_injections(&mut self, problem: &Problem<'_>, iterate: &Iterate) {
+        let Self { matrix, current_per_power, pseudo_measurements, .. } = self;
+        for (group, pseudo) in problem.groups.iter().zip(pseudo_measurements.iter()) {
+            for index in group.injections.clone() {
+                let injection = problem.injections[index];
+                let per_power = injection.sense.across(&iterate.x).conj().inv();
+                current_per_power[index] = per_power;
+
+                let slope = Real2::times_conjugate(
+                    -iterate.power(group, pseudo, index).conj() * per_power * per_power,
+                );
+                each_pair(injection.path, injection.sense, |i, k, sign| {
+                    matrix.add_constraint(i, k, slope * sign)
+                });
+            }
+
+            for a in group.injections.clone() {
+                for b in group.injections.clone() {
+                    let covariance = Real2::times_conjugate(current_per_power[a])
+                        * pseudo.covariance_between(group.injections.len(), a == b)
+                        * Real2::times_conjugate(current_per_power[b]);
+                    each_pair(problem.injections[a].path, problem.injections[b].path, |i, k, sign| {
+                        matrix.add_symmetric(Quarter::Multiplier, i, k, covariance * -sign)
+                    });
+                }
+            }
+        }
+    }
+
+    /// Finds `H`, and adds `H'WH`. A measurement that is left out still needs its row, for its residual.
+    #[inline(always)]
+    fn add_measurements(&mut self, problem: &Problem<'_>, x: &[C]) {
+        let Self { matrix, jacobian, measurements, .. } = self;
+        let columns = &problem.jacobian_columns;
+        for (measurement, measured) in problem.measurements.iter().zip(measurements.iter()) {
+            differentiate(&measurement.kind, x, &mut jacobian[measurement.entries.clone()]);
+            if !measured.used {
+                continue;
+            }
+
+            for a in measurement.entries.clone() {
+                for b in measurement.entries.clone() {
+                    let gain = Real2::outer(jacobian[a] / measured.variance, jacobian[b]);
+                    matrix.add_symmetric(Quarter::State, columns[a], columns[b], gain);
+                }
+            }
+        }
+    }
+}
+
+/// Writes a measurement's row of `H`, in the order of its unknowns.
+#[inline(always)]
+fn differentiate(kind: &MeasurementKind, x: &[C], row: &mut [C]) {
+    match kind {
+        MeasurementKind::Magnitude(ports) => {
+            let mut next = 0;
+            for port in ports {
+                let along = port.across(x) / (abs(port.across(x)) * ports.len() as f64);
+                for (_, sign) in port.ends() {
+                    row[next] = along * sign;
+                    next += 1;
+                }
+            }
+        }
+        MeasurementKind::Flow { pairs, along } => {
+            for (&(node, current), entries) in pairs.iter().zip(row.chunks_exact_mut(2)) {
+                entries[0] = x[current] * along;
+                entries[1] = x[node] * along.conj();
+            }
+        }
+    }
+}

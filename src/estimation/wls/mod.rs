@@ -1,0 +1,53 @@
+//! Nonlinear weighted least squares on a feeder, one time step at a time.
+//!
+//! # Notation
+//!
+//! | | |
+//! |---|---|
+//! | `x` | the state: node voltages `U`, the source magnitude `e`, estimated taps, and metered branch currents |
+//! | `s` | the power of each injection |
+//! | `z`, `h(x)`, `W` | the measurements (voltage magnitudes and branch flows), their model, and their weights |
+//! | `m`, `S` | the mean and covariance of the injections' pseudo-measurements |
+//!
+//! Every injection enters as a pseudo-measurement: a narrow one from its meter, a wider one from a forecast, or
+//! a wide one from the script.
+//!
+//! # The problem
+//!
+//! ```text
+//! minimize    (z - h(x))' W (z - h(x)) + (s - m)' S⁻¹ (s - m)
+//! subject to  F(x, s) = Y U + conj(s / U) - e I_source = 0
+//! ```
+//!
+//! Kirchhoff's law is a constraint, so that unloaded nodes inject exactly nothing. With `A = dF/dx`, `B = dF/ds`,
+//! `H = dh/dx` and the multipliers `λ`, a Gauss-Newton step solves
+//!
+//! ```text
+//! [ H'WH    A'   ] [ dx ]   [ H'W (z - h(x)) ]
+//! [  A    -BSB'  ] [ λ  ] = [    -F(x, m)    ],     s = m - S B'λ
+//! ```
+//!
+//! This is Hachtel's augmented matrix, and is as sparse as the feeder. The entries of its inverse on that pattern
+//! give every sigma and every normalized residual.
+//!
+//! # The path
+//!
+//! [`Assumptions`] say where the meters are and how far to trust them. A [`Problem`] is the structure that all
+//! time steps share, and a [`Snapshot`] holds the numbers of one. A [`Solver`] iterates in a [`Workspace`].
+
+mod assumptions;
+mod covariance;
+mod linearize;
+mod outputs;
+mod problem;
+mod snapshot;
+mod solver;
+mod taps;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use assumptions::{Assumptions, Inputs};
+pub(crate) use covariance::PowerEvidence;
+pub(crate) use problem::{InjectionGroup, MeasurementKind, Problem, Regulators};
+pub(crate) use snapshot::{Observations, Origin, PseudoMeasurement, Snapshot};
+pub(crate) use solver::{Solver, Workspace};

@@ -1,0 +1,263 @@
+//! One time step's readings as measurements and pseudo-measurements, in volts and VA.
+
+use std::cell::LazyCell;
+
+use super::problem::{InjectionGroup, Measurement, MeasurementKind};
+use super::{Assumptions, Problem};
+use crate::linalg::{C, Real2, abs};
+use crate::meters::{Forecast, Meter, USUAL_KVAR_PER_KW};
+
+/// How uncertain the things are that the user states no accuracy for. All are relative standard deviations
+/// unless they say otherwise.
+struct Settings {
+    /// Of a load that has no meter. Two sigma then reach from nothing to twice what the script suggests.
+    unmetered_spread: f64,
+    /// The least share of its rating that such a load is sized at, since it need not idle when the others do.
+    least_unmetered_size: f64,
+    /// A meter's load that cannot be forecast is sized at this many times its usual one, or more.
+    unforecast_size: f64,
+    /// A meter counts in the level of load up to this many times its rating, so that a gross error weighs little.
+    most_level: f64,
+    /// Of one phase about a third of a total, for a load. A three-phase customer's circuits are one-phase.
+    load_unbalance: f64,
+    /// The same for a generator, which is one three-phase machine or inverter.
+    generator_unbalance: f64,
+    /// Of one voltage that stands for three. Meters give the mean, the first phase or the positive sequence,
+    /// which differ by about this much at usual unbalance.
+    mean_voltage_noise: f64,
+    /// Of powers whose multiplier was fitted to the voltages.
+    fitted_multiplier_noise: f64,
+    /// Under this share of its usual load a meter's error no longer shrinks, as accuracy classes hold from 5 % up.
+    light_load: f64,
+    /// VA that no meter resolves, so that a reading of zero still has a variance.
+    resolution: f64,
+    /// A script's kvar per kW beyond this is no customer's, and is not used to fill in kvar.
+    most_kvar_per_kw: f64,
+}
+
+const SETTINGS: Settings = Settings {
+    unmetered_spread: 0.5,
+    least_unmetered_size: 0.1,
+    unforecast_size: 2.0,
+    most_level: 3.0,
+    load_unbalance: 0.3,
+    generator_unbalance: 0.03,
+    mean_voltage_noise: 2e-3,
+    fitted_multiplier_noise: 0.05,
+    light_load: 0.05,
+    resolution: 1e-3,
+    most_kvar_per_kw: 3.0,
+};
+
+/// The value of a [`Measurement`].
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Measured {
+    /// NaN if there is none.
+    pub value: f64,
+    pub variance: f64,
+    pub used: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Origin {
+    Meter,
+    Forecast,
+    /// Little more than its size is known.
+    WidePrior,
+}
+
+/// The total power of an [`InjectionGroup`], before the voltages have had their say.
+#[derive(Clone, Copy)]
+pub(crate) struct PseudoMeasurement {
+    pub mean: C,
+    pub origin: Origin,
+    covariance: Real2,
+    /// The variance of each injection about its even share.
+    share_variance: f64,
+}
+
+impl PseudoMeasurement {
+    pub fn new(group: &InjectionGroup, mean: C, covariance: Real2, origin: Origin) -> Self {
+        let unbalance = if group.generates { SETTINGS.generator_unbalance } else { SETTINGS.load_unbalance };
+        let mean_square = mean.norm_sqr() + covariance.0[0][0];
+        let share_variance = (unbalance / group.injections.len() as f64).powi(2) * mean_square;
+        Self { mean, origin, covariance, share_variance }
+    }
+
+    /// The covariance between two of `count` injections, or of one with itself. Shares that are uneven still add up.
+    #[inline(always)]
+    pub(super) fn covariance_between(&self, count: usize, same: bool) -> Real2 {
+        if count == 1 {
+            return self.covariance;
+        }
+        let share = (count as f64).recip();
+        self.covariance * (share * share)
+            + Real2::IDENTITY * (self.share_variance * (f64::from(same) - share))
+    }
+}
+
+/// The numbers of one time step, in the order of the problem's measurements, groups and assumed taps.
+#[derive(Clone, Default)]
+pub(crate) struct Snapshot {
+    pub measurements: Vec<Measured>,
+    pub pseudo_measurements: Vec<PseudoMeasurement>,
+    pub taps: Vec<f64>,
+    /// How many meters' powers are missing, and were filled in.
+    pub filled: usize,
+}
+
+/// A meter's relative standard deviations.
+struct Accuracy {
+    voltage: f64,
+    power: f64,
+}
+
+/// The readings as the assumptions correct and weigh them.
+pub(crate) struct Observations<'a> {
+    pub problem: &'a Problem<'a>,
+    pub assumptions: &'a Assumptions,
+    accuracies: Vec<Accuracy>,
+}
+
+impl<'a> Observations<'a> {
+    pub(super) fn new(problem: &'a Problem<'a>, assumptions: &'a Assumptions) -> Self {
+        let options = problem.inputs.options;
+        let accuracy = |(index, meter): (usize, &Meter)| {
+            let placement = &assumptions.placements.meters[index];
+            let mut voltage = options.voltage_noise_of(meter, placement.on_source_bus);
+            if placement.ports.len() > 1 {
+                voltage = voltage.max(SETTINGS.mean_voltage_noise);
+            }
+            let mut power = options.power_noise_of(meter);
+            if assumptions.corrections[index].has_fitted_multiplier() {
+                power = power.max(SETTINGS.fitted_multiplier_noise);
+            }
+            Accuracy { voltage: voltage * assumptions.noise_factor, power: power * assumptions.noise_factor }
+        };
+
+        let accuracies = problem.inputs.meters().iter().enumerate().map(accuracy).collect();
+        Self { problem, assumptions, accuracies }
+    }
+
+    /// VA for each kVA that a meter reads.
+    fn scale(&self, meter: usize) -> f64 {
+        1e3 * self.assumptions.corrections[meter].power_scale
+    }
+
+    pub fn power(&self, meter: usize, t: usize) -> C {
+        self.problem.inputs.meters()[meter].power(t) * self.scale(meter)
+    }
+
+    /// A meter's usual VA.
+    pub fn usual_size(&self, meter: usize) -> f64 {
+        self.problem.inputs.forecaster.usual_kva(meter) * self.scale(meter).abs()
+    }
+
+    fn power_variance(&self, meter: usize, power: C) -> f64 {
+        let least_size = (SETTINGS.light_load * self.usual_size(meter)).max(SETTINGS.resolution);
+        self.accuracies[meter].power.powi(2) * power.norm_sqr().max(least_size.powi(2))
+    }
+
+    /// The metered loads' power as a share of the script's.
+    pub fn load_level(&self, t: usize) -> f64 {
+        let (mut read, mut rated) = (0.0, 0.0);
+        for group in self.problem.groups.iter().filter(|group| !group.generates && group.rated.re > 0.0) {
+            if let Some(watts) =
+                group.meter.map(|meter| self.power(meter, t).re).filter(|watts| !watts.is_nan())
+            {
+                read += watts.clamp(0.0, SETTINGS.most_level * group.rated.re);
+                rated += group.rated.re;
+            }
+        }
+        if rated > 0.0 { read / rated } else { 1.0 }
+    }
+
+    /// A wide prior about the script's power, with loads at `level` times that.
+    pub fn wide_prior(&self, group: &InjectionGroup, level: f64) -> PseudoMeasurement {
+        let mean = group.rated * if group.generates { 1.0 } else { level };
+        let by_meter = group.meter.map_or(0.0, |meter| SETTINGS.unforecast_size * self.usual_size(meter));
+        let size = abs(mean).max(SETTINGS.least_unmetered_size * abs(group.rated)).max(by_meter);
+        let covariance = Real2::IDENTITY * (SETTINGS.unmetered_spread * size).powi(2);
+        PseudoMeasurement::new(group, mean, covariance, Origin::WidePrior)
+    }
+
+    /// From a forecast in the meter's own kVA.
+    pub fn forecast(&self, group: &InjectionGroup, meter: usize, forecast: Forecast) -> PseudoMeasurement {
+        let scale = self.scale(meter);
+        PseudoMeasurement::new(
+            group,
+            forecast.power * scale,
+            forecast.covariance * scale.powi(2),
+            Origin::Forecast,
+        )
+    }
+
+    /// For a meter that lacks kW, kvar or both at a step.
+    fn fill_gap(&self, group: &InjectionGroup, meter: usize, t: usize, level: f64) -> PseudoMeasurement {
+        let inputs = self.problem.inputs;
+        if let Some(forecast) = inputs.forecaster.at(meter, t, inputs.meters()[meter].power(t).re) {
+            return self.forecast(group, meter, forecast);
+        }
+        let watts = self.power(meter, t).re;
+        if watts.is_nan() {
+            return self.wide_prior(group, level);
+        }
+
+        let scripted = group.rated.im / group.rated.re;
+        let kvar_per_kw =
+            if scripted.abs() < SETTINGS.most_kvar_per_kw { scripted } else { USUAL_KVAR_PER_KW };
+        let covariance = Real2([
+            [self.power_variance(meter, watts.into()), 0.0],
+            [0.0, (USUAL_KVAR_PER_KW * watts).powi(2)],
+        ]);
+        PseudoMeasurement::new(group, C::new(1.0, kvar_per_kw) * watts, covariance, Origin::Forecast)
+    }
+
+    fn measured(&self, measurement: &Measurement, t: usize) -> Measured {
+        let index = measurement.meter;
+        let meter = &self.problem.inputs.meters()[index];
+        let (value, variance) = match measurement.kind {
+            MeasurementKind::Magnitude(_) => {
+                let volts = meter.volts(t) * self.assumptions.corrections[index].voltage_scale;
+                (volts, (volts * self.accuracies[index].voltage).powi(2))
+            }
+            MeasurementKind::Flow { along, .. } => {
+                let power = self.power(index, t);
+                let variance = self.power_variance(index, meter.power_or_zero(t) * self.scale(index));
+                (if along.im == 0.0 { power.re } else { power.im }, variance)
+            }
+        };
+        Measured { value, variance, used: !value.is_nan() && variance > 0.0 }
+    }
+
+    /// Fills `snapshot` for a time step; gives whether that has any reading at all.
+    pub fn gather(&self, t: usize, snapshot: &mut Snapshot) -> bool {
+        snapshot.measurements.clear();
+        snapshot.measurements.extend(self.problem.measurements.iter().map(|own| self.measured(own, t)));
+        snapshot.taps.clear();
+        snapshot.taps.extend(self.assumptions.taps.iter().map(|tap| tap.steps_at(t)));
+
+        let level = LazyCell::new(|| self.load_level(t));
+        let mut draws_power = false;
+        snapshot.filled = 0;
+        snapshot.pseudo_measurements.clear();
+        for group in &self.problem.groups {
+            let pseudo = match group.meter.map(|meter| (meter, self.power(meter, t))) {
+                None => self.wide_prior(group, *level),
+                Some((meter, read)) if read.is_nan() => {
+                    snapshot.filled += 1;
+                    self.fill_gap(group, meter, t, *level)
+                }
+                Some((meter, read)) => {
+                    draws_power |= read.norm_sqr() > 0.0;
+                    let covariance = Real2::IDENTITY * self.power_variance(meter, read);
+                    PseudoMeasurement::new(group, read, covariance, Origin::Meter)
+                }
+            };
+            snapshot.pseudo_measurements.push(pseudo);
+        }
+
+        // Zero power everywhere with no voltage anywhere is an outage.
+        draws_power || snapshot.measurements.iter().any(|measured| measured.used)
+    }
+}

@@ -1,0 +1,92 @@
+//! How a time step's taps change the admittance matrix from that of the feeder's own solution.
+
+use super::solver::Iterate;
+use super::{Assumptions, Problem, Snapshot};
+use crate::circuit::Position;
+use crate::linalg::{C, Square};
+
+/// Half the width, in tap steps, of the central difference that gives `dY / d tap`. Its error is 1e-8 of that.
+const DIFFERENCE_STEP: f64 = 0.01;
+
+/// A transformer with a tap that is assumed or estimated.
+struct Transformer {
+    branch: usize,
+    /// Its primitive admittance in the feeder's solution, negated.
+    negated: Square,
+}
+
+pub(super) struct Taps<'a> {
+    problem: &'a Problem<'a>,
+    assumptions: &'a Assumptions,
+    transformers: Vec<Transformer>,
+}
+
+impl<'a> Taps<'a> {
+    pub fn new(problem: &'a Problem<'a>, assumptions: &'a Assumptions) -> Self {
+        let mut branches: Vec<usize> = assumptions.taps.iter().map(|tap| tap.branch).collect();
+        branches.sort_unstable();
+        branches.dedup();
+
+        let network = &problem.inputs.state.network;
+        let transformer =
+            |branch| Transformer { branch, negated: network.branch(branch).primitive().map(|y| -y) };
+        Self { problem, assumptions, transformers: branches.into_iter().map(transformer).collect() }
+    }
+
+    /// The position of an assumed tap in steps: as estimated so far, or else as given.
+    pub fn steps(&self, tap: usize, snapshot: &Snapshot, iterate: &Iterate) -> f64 {
+        self.problem.tap_unknowns[tap].map_or(snapshot.taps[tap], |unknown| iterate.x[unknown].re)
+    }
+
+    /// Calls `add` for each entry of `Y(taps) - Y`.
+    pub fn each_change(&self, snapshot: &Snapshot, iterate: &Iterate, add: &mut dyn FnMut(usize, usize, C)) {
+        for transformer in &self.transformers {
+            self.stamp_change(transformer, |tap| self.steps(tap, snapshot, iterate), add);
+        }
+    }
+
+    /// Calls `add` with each node and a part of `(dY / d tap) U` there, for one tap.
+    pub fn each_derivative(
+        &self,
+        tap: usize,
+        snapshot: &Snapshot,
+        iterate: &Iterate,
+        add: &mut dyn FnMut(usize, C),
+    ) {
+        let branch = self.assumptions.taps[tap].branch;
+        let Some(transformer) = self.transformers.iter().find(|own| own.branch == branch) else { return };
+
+        for nudge in [-DIFFERENCE_STEP, DIFFERENCE_STEP] {
+            let steps =
+                |other: usize| self.steps(other, snapshot, iterate) + if other == tap { nudge } else { 0.0 };
+            self.stamp_change(transformer, steps, &mut |i, k, y| add(i, y * iterate.x[k] / (2.0 * nudge)));
+        }
+    }
+
+    fn stamp_change(
+        &self,
+        transformer: &Transformer,
+        steps: impl Fn(usize) -> f64,
+        add: &mut dyn FnMut(usize, usize, C),
+    ) {
+        let Some(position) = self.moved_position(transformer.branch, steps) else { return };
+        let branch = &self.problem.inputs.state.circuit().branches[transformer.branch];
+        let change = branch.at(&position).primitive().plus(&transformer.negated);
+        self.problem.reduced.stamp(&branch.connection.nodes, &change, add);
+    }
+
+    /// A transformer's position with each assumed tap at its `steps`; none if that is where the solution has it.
+    fn moved_position(&self, branch: usize, steps: impl Fn(usize) -> f64) -> Option<Position> {
+        let state = self.problem.inputs.state;
+        let solved = state.network.branch(branch).position;
+
+        let mut moved = None;
+        for (index, tap) in self.assumptions.taps.iter().enumerate().filter(|(_, tap)| tap.branch == branch) {
+            let winding = tap.rating(state)?;
+            if steps(index) != winding.steps_at(solved.taps[tap.winding]) {
+                moved.get_or_insert_with(|| solved.clone()).taps[tap.winding] = winding.tap_at(steps(index));
+            }
+        }
+        moved
+    }
+}

@@ -1,0 +1,122 @@
+//! The taps that may differ from the feeder's solution: those of its regulators, and those in the log.
+
+use super::{Directory, PlacementError, error};
+use crate::circuit::Winding;
+use crate::error::Result;
+use crate::flow::State;
+use crate::meters::{Audit, TapLog, Timeline};
+
+/// The tap of one winding. Positions are steps from neutral, of the size that the script gives them.
+#[derive(Clone)]
+pub(crate) struct TapChanger {
+    pub name: String,
+    pub branch: usize,
+    pub winding: usize,
+    /// Its position where the log gives none.
+    pub steps: f64,
+    /// Its position at each time step, or NaN before the log starts; empty if it has no log.
+    pub log: Vec<f64>,
+    /// Whether a control moves it.
+    pub regulated: bool,
+    /// Whether it is an unknown at every time step.
+    pub estimated: bool,
+}
+
+impl TapChanger {
+    /// The tap of a transformer's winding, where the solution has it; none if the transformer is dead.
+    pub fn at_rest(state: &State, name: &str, branch: usize, winding: usize) -> Option<Self> {
+        let steps = state.network.tap_steps(branch, winding).filter(|steps| steps.is_finite())?;
+        let nodes = &state.circuit().branches[branch].connection.nodes;
+        let live = nodes.iter().all(|&node| state.network.live.get(node) != Some(&false));
+        live.then(|| Self {
+            name: name.into(),
+            branch,
+            winding,
+            steps,
+            log: Vec::new(),
+            regulated: false,
+            estimated: false,
+        })
+    }
+
+    pub fn is_unlogged_regulator(&self) -> bool {
+        self.regulated && self.log.is_empty()
+    }
+
+    pub fn is_on_same_winding(&self, other: &Self) -> bool {
+        (self.branch, self.winding) == (other.branch, other.winding)
+    }
+
+    /// Its position at a time step, as far as that is known without estimating it.
+    pub fn steps_at(&self, t: usize) -> f64 {
+        self.log.get(t).copied().filter(|steps| !steps.is_nan()).unwrap_or(self.steps)
+    }
+
+    /// The range and the step size that the script gives it.
+    pub fn rating<'a>(&self, state: &'a State) -> Option<&'a Winding> {
+        state.circuit().branches[self.branch].transformer()?.windings.get(self.winding)
+    }
+}
+
+/// Every regulator of a feeder and every transformer that the log names, each with its log.
+pub(crate) fn tap_changers(
+    state: &State,
+    log: &TapLog,
+    timeline: &Timeline,
+    audit: &mut Audit,
+) -> Result<Vec<TapChanger>> {
+    let mut taps: Vec<TapChanger> = Vec::new();
+    for control in state.circuit().regulators() {
+        if let Some(tap) = TapChanger::at_rest(state, &control.name, control.branch, control.tap_winding)
+            && !taps.iter().any(|known| known.is_on_same_winding(&tap))
+        {
+            taps.push(TapChanger { regulated: true, ..tap });
+        }
+    }
+
+    let directory = std::cell::LazyCell::new(|| Directory::new(state));
+    for (name, positions) in log.at(timeline)? {
+        let explain = |error| error::explain(&[error], state);
+        let Some(tap) = find_or_add(&directory, &name, &mut taps).map_err(explain)? else { continue };
+        check_range(state, tap, &name, &positions).map_err(explain)?;
+
+        if positions.iter().any(|steps| steps.is_nan()) {
+            audit.note(format!(
+                "the log of {name} starts after the readings; until then its tap is the script's"
+            ));
+        }
+        tap.log = positions;
+    }
+    Ok(taps)
+}
+
+/// The tap that a control's or a transformer's name means; none if it is dead.
+fn find_or_add<'a>(
+    directory: &Directory<'_>,
+    name: &str,
+    taps: &'a mut Vec<TapChanger>,
+) -> Result<Option<&'a mut TapChanger>, PlacementError> {
+    let control = directory.state.circuit().regulators().find(|control| control.name == name);
+    let branch =
+        control.map(|control| control.branch).or_else(|| directory.branch(&format!("transformer.{name}")));
+    let branch = branch.ok_or_else(|| PlacementError::UnknownRegulator { name: name.into() })?;
+
+    let is_meant = |tap: &TapChanger| {
+        tap.branch == branch && control.is_none_or(|control| control.tap_winding == tap.winding)
+    };
+    if !taps.iter().any(is_meant) {
+        // With no control to say otherwise, the tap is on the second winding.
+        taps.extend(TapChanger::at_rest(directory.state, name, branch, 1));
+    }
+    Ok(taps.iter_mut().find(|tap| is_meant(tap)))
+}
+
+fn check_range(state: &State, tap: &TapChanger, name: &str, positions: &[f64]) -> Result<(), PlacementError> {
+    const ROUNDING: f64 = 1e-6;
+    let Some(winding) = tap.rating(state) else { return Ok(()) };
+    let range = winding.min_tap - ROUNDING..=winding.max_tap + ROUNDING;
+    match positions.iter().find(|steps| !steps.is_nan() && !range.contains(&winding.tap_at(**steps))) {
+        Some(&steps) => Err(PlacementError::TapBeyondRange { name: name.into(), steps }),
+        None => Ok(()),
+    }
+}

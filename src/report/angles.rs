@@ -1,0 +1,81 @@
+//! The report of a retrieval.
+
+use super::page::{row, short};
+use super::{Layout, Page, figures, jacobian_figures};
+use crate::linalg::{quantile, rms};
+use crate::{Angles, Solution};
+
+impl Angles {
+    /// These angles as a report; with the feeder, it shows them along it and on its map.
+    pub fn page(&self, feeder: Option<&Solution>) -> Page {
+        let (sigmas, findings) = (|| self.iter().map(|estimate| estimate.sigma_deg), &self.audit().findings);
+        let trust = match findings.len() {
+            0 => "No fault was found in the readings.".into(),
+            count => format!(
+                "Read the {count} warning{} below before you trust these angles.",
+                if count == 1 { "" } else { "s" }
+            ),
+        };
+
+        let mut verdict = vec![
+            trust,
+            format!(
+                "{} meters have angles at {} times; the usual sigma is {}°, and 95 % are under {}°.",
+                self.meters().len(),
+                self.times().len(),
+                short(quantile(sigmas(), 0.5)),
+                short(quantile(sigmas(), 0.95))
+            ),
+        ];
+        let shift = rms(self.iter().filter_map(|estimate| estimate.shift_deg));
+        verdict.extend(
+            shift
+                .is_finite()
+                .then(|| format!("The angles move {}° rms from their no-load values.", short(shift))),
+        );
+        verdict.extend(self.audit().counts.iter().map(|(tally, count)| format!("{count} {tally}.")));
+
+        let mut worst: Vec<_> = self.fits().iter().filter(|fit| fit.voltage_residual.is_some()).collect();
+        worst.sort_by(|a, b| {
+            b.voltage_residual.partial_cmp(&a.voltage_residual).unwrap_or(std::cmp::Ordering::Equal)
+        });
+        let percent = |x: Option<f64>| short(x.map(|x| 100.0 * x));
+        let mut table = vec![row([
+            "meters that fit worst",
+            "voltage residual (% rms)",
+            "with it left out (% rms)",
+            "outliers",
+        ])];
+        table.extend(worst.iter().take(10).map(|fit| {
+            vec![
+                fit.meter.clone(),
+                percent(fit.voltage_residual),
+                percent(fit.voltage_left_out),
+                fit.outliers.to_string(),
+            ]
+        }));
+
+        let mut figures = figures::over_time(self);
+        if let Some(solution) = feeder {
+            figures.extend(
+                figures::along_feeder(solution, &Layout::new(&solution.state), self)
+                    .into_iter()
+                    .chain(jacobian_figures(solution)),
+            );
+        }
+
+        let title = feeder.map_or("Angles from meters alone".into(), |solution| {
+            format!("Angles on {}", solution.state.circuit().name)
+        });
+        Page {
+            title,
+            verdict,
+            warnings: findings
+                .iter()
+                .map(|finding| format!("{} ({}).", finding.message, finding.help))
+                .collect(),
+            table,
+            figures,
+        }
+    }
+}

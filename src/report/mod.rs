@@ -1,0 +1,13 @@
+//! Pages and plots, for every command. A [`Page`] is data; [`Page::html`] draws it.
+
+mod angles;
+pub(crate) mod figures;
+mod html;
+mod jacobian;
+mod layout;
+pub(crate) mod page;
+mod plot;
+
+pub(crate) use jacobian::{heat_map, jacobian_figures};
+pub(crate) use layout::Layout;
+pub use page::{Figure, Page, Style, Trace};

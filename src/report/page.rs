@@ -1,0 +1,100 @@
+//! What a report says and shows, as data.
+
+use serde::Serialize;
+
+/// How a trace's points `[x, y, z]` are drawn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Style {
+    /// A line with a band of `z` on either side.
+    Line,
+    /// Dots.
+    Dots,
+    /// A grey stroke between each pair of points.
+    Strokes,
+    /// Dots that are coloured by `z`.
+    Shades,
+    /// Unit squares that are coloured by `z`.
+    Cells,
+    /// Circles of radius `z`.
+    Discs,
+}
+
+/// One series of a figure.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Trace {
+    /// Its entry in the legend; for shades and cells, what `z` is.
+    pub name: String,
+    /// How it is drawn.
+    pub style: Style,
+    /// Its points.
+    pub points: Vec<[f64; 3]>,
+}
+
+/// A plot.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Figure {
+    /// Its title.
+    pub title: String,
+    /// How to read it.
+    pub caption: String,
+    /// The titles of x and y, with their units.
+    pub axes: [String; 2],
+    /// Whether each axis is logarithmic.
+    pub logarithmic: [bool; 2],
+    /// What it shows.
+    pub traces: Vec<Trace>,
+}
+
+impl Figure {
+    pub(crate) fn new(title: impl Into<String>, caption: impl Into<String>, axes: [&str; 2]) -> Self {
+        Self { title: title.into(), caption: caption.into(), axes: axes.map(String::from), ..Self::default() }
+    }
+
+    /// With one more trace, of those points that are finite.
+    pub(crate) fn with(
+        mut self,
+        name: impl Into<String>,
+        style: Style,
+        points: impl IntoIterator<Item = [f64; 3]>,
+    ) -> Self {
+        let points: Vec<_> = points.into_iter().filter(|point| point.iter().all(|x| x.is_finite())).collect();
+        self.traces.extend((!points.is_empty()).then(|| Trace { name: name.into(), style, points }));
+        self
+    }
+}
+
+/// A report: the verdict, a table and plots.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Page {
+    /// What it is about.
+    pub title: String,
+    /// The result in a few sentences, the most important first.
+    pub verdict: Vec<String>,
+    /// What is wrong.
+    pub warnings: Vec<String>,
+    /// A header row, then the rows.
+    pub table: Vec<Vec<String>>,
+    /// The plots.
+    pub figures: Vec<Figure>,
+}
+
+/// Three significant digits, or a dash for nothing.
+pub(crate) fn short(x: impl Into<Option<f64>>) -> String {
+    match x.into().filter(|x| x.is_finite()) {
+        None => "-".into(),
+        Some(x) if x == 0.0 || (x.fract() == 0.0 && x.abs() < 1e6) => format!("{x}"),
+        Some(x) if (1e-4..1e6).contains(&x.abs()) => {
+            format!("{x:.*}", (2.0 - x.abs().log10().floor()).max(0.0) as usize)
+        }
+        Some(x) => format!("{x:.1e}"),
+    }
+}
+
+pub(crate) fn row<const N: usize>(cells: [&str; N]) -> Vec<String> {
+    cells.map(String::from).into()
+}

@@ -1,0 +1,126 @@
+//! Retrieval with no model, and with a network that was learned before.
+
+use super::learning::{Learning, learn, record_outliers, take_samples};
+use super::{Angles, MeterFit};
+use crate::bad_data::screen::{outliers, screen};
+use crate::diagnosis::model_free::{network_change, outlives_its_readings};
+use crate::error::Result;
+use crate::estimation::RetrieveOptions;
+use crate::estimation::ports::PortModel;
+use crate::estimation::regression::{LearnedNetwork, Prediction, Samples};
+use crate::linalg::{finite, rms};
+use crate::meters::{Audit, Finding, Readings, TapSeries};
+
+/// A network as learned from readings: it retrieves angles from new ones, and gives the Jacobian.
+#[derive(Clone, Debug)]
+pub struct Learned {
+    pub(super) network: LearnedNetwork,
+    /// Why the impedances are not determined one by one, if they are not.
+    pub(super) refusal: Option<String>,
+    pub(super) audit: Audit,
+}
+
+impl Learned {
+    /// Learns from readings of all loads. [`RetrieveOptions::head`] should name the head meters.
+    ///
+    /// # Errors
+    /// [`Error::Undetermined`](crate::Error::Undetermined) if there are fewer time steps than twice the meters or
+    /// the iteration does not settle, and [`Error::Input`](crate::Error::Input) for an unknown head.
+    pub fn fit(readings: &Readings, options: &RetrieveOptions) -> Result<Self> {
+        let (readings, audit) = readings.clean();
+        Ok(learn(&readings, options, audit)?.learned)
+    }
+
+    /// What was done to the readings that it was learned from, and what was wrong with them.
+    pub fn audit(&self) -> &Audit {
+        &self.audit
+    }
+
+    /// The meters that it gives angles for.
+    pub fn meters(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.network.regressors.voltmeters.iter().map(|meter| meter.name.as_str())
+    }
+
+    /// Retrieves the angles of new readings, down to a single time step. Of the options it uses the tap log.
+    /// The audit says if the readings no longer fit, and repeats what was wrong when it was learned.
+    ///
+    /// # Errors
+    /// [`Error::Input`](crate::Error::Input) if the readings are of other meters.
+    pub fn retrieve(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Angles> {
+        let (readings, mut audit) = readings.clean();
+        let mut samples = take_samples(&self.network.regressors, &readings, &options.taps, &mut audit)?;
+        audit.findings.extend(self.lasting_findings());
+
+        let prediction = self.network.predict(&mut samples, Some(screen));
+        let mut systematic = 0.0;
+        if let Some(change) = network_change(&self.network, &samples, &prediction) {
+            change.diagnosis.record(&mut audit);
+            systematic = change.systematic;
+        }
+        record_outliers(&self.network.regressors, &samples, &mut audit);
+
+        let estimates = self.network.estimates(&samples, &prediction.design, systematic, readings.steps());
+        let mut angles = Angles::new(&readings, self.names(), estimates, Vec::new(), audit)?;
+        angles.fits = self.meter_fits(&samples, &prediction);
+        Ok(angles)
+    }
+
+    /// The impedances between the meters that read both voltage and power: at the mean of `readings`, or else
+    /// at that of the readings that it was learned from.
+    ///
+    /// # Errors
+    /// [`Error::Input`](crate::Error::Input) if the readings lack one of those meters.
+    pub fn port_model(&self, readings: Option<&Readings>) -> Result<PortModel> {
+        let meters = readings.map(|readings| &readings.meters[..]);
+        Ok(PortModel::from_learned(&self.network, self.refusal.clone(), meters)?)
+    }
+
+    fn names(&self) -> Vec<String> {
+        self.meters().map(String::from).collect()
+    }
+
+    /// What was wrong when it was learned, and still bears on new readings.
+    fn lasting_findings(&self) -> impl Iterator<Item = Finding> {
+        let lasting = self.audit.findings.iter().filter(|finding| outlives_its_readings(finding.cause));
+        lasting.map(|finding| Finding {
+            message: format!("when it was learned: {}", finding.message),
+            ..finding.clone()
+        })
+    }
+
+    fn meter_fits(&self, samples: &Samples, prediction: &Prediction) -> Vec<MeterFit> {
+        let fit = |(k, (name, outliers)): (usize, (&str, usize))| MeterFit {
+            meter: name.into(),
+            voltage_residual: finite(rms(samples.kept_residuals(&prediction.residuals, k))),
+            outliers,
+            ..MeterFit::default()
+        };
+        self.meters().zip(outliers(&self.network.regressors, samples)).enumerate().map(fit).collect()
+    }
+}
+
+impl Readings {
+    /// Retrieves each meter's angle shift with no model, by learning the network from these readings.
+    ///
+    /// # Errors
+    /// As [`Learned::fit`].
+    pub fn retrieve(&self, options: &RetrieveOptions) -> Result<Angles> {
+        let (readings, audit) = self.clean();
+        let Learning { learned, mut samples, taps } = learn(&readings, options, audit)?;
+
+        let prediction = learned.network.predict(&mut samples, None);
+        let estimates = learned.network.estimates(&samples, &prediction.design, 0.0, readings.steps());
+        let taps = taps.into_iter().map(|tap| at_every_step(tap, &samples, readings.steps())).collect();
+
+        let mut angles = Angles::new(&readings, learned.names(), estimates, taps, learned.audit.clone())?;
+        angles.fits = learned.meter_fits(&samples, &prediction);
+        Ok(angles)
+    }
+}
+
+/// From a tap at each row of the samples. A step with no row has no result either.
+fn at_every_step(tap: TapSeries, samples: &Samples, count: usize) -> TapSeries {
+    let mut steps = vec![0.0; count];
+    samples.steps.iter().zip(&tap.steps).for_each(|(&t, &position)| steps[t] = position);
+    TapSeries { steps, ..tap }
+}

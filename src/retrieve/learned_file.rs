@@ -1,0 +1,145 @@
+//! The learned network as versioned JSON.
+
+use std::io::Read;
+use std::path::Path;
+
+use faer::Mat;
+use serde::{Deserialize, Serialize};
+
+use super::Learned;
+use crate::error::{Error, Result};
+use crate::estimation::regression::{LearnedNetwork, Regressors};
+use crate::files::decode;
+use crate::meters::{Audit, Finding};
+
+const FORMAT: &str = "phaseless-learned";
+const VERSION: u32 = 1;
+
+/// More than the largest network that can be learned takes.
+const MAX_BYTES: u64 = 3 << 30;
+
+#[derive(Deserialize)]
+struct Label {
+    format: String,
+    version: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    format: String,
+    version: u32,
+    #[serde(rename = "terms")]
+    regressors: Regressors,
+    refusal: Option<String>,
+    findings: Vec<Finding>,
+    /// A row for each voltmeter.
+    coefficients: Vec<Vec<f64>>,
+    /// Row `k` has `k + 1` entries.
+    whitening: Vec<Vec<f64>>,
+}
+
+/// Why a file is no learned network that can be read.
+#[derive(Debug, thiserror::Error)]
+enum FileError {
+    #[error("its `format` is not `{FORMAT}`")]
+    OtherFormat,
+    #[error("it is of format version {0}, and this phaseless reads {VERSION}")]
+    OtherVersion(u32),
+    #[error("its matrices do not fit its meters")]
+    Inconsistent,
+    #[error(transparent)]
+    Json(#[from] serde_json::Error),
+}
+
+fn check_label(format: &str, version: u32) -> Result<(), FileError> {
+    match (format, version) {
+        (FORMAT, VERSION) => Ok(()),
+        (FORMAT, _) => Err(FileError::OtherVersion(version)),
+        _ => Err(FileError::OtherFormat),
+    }
+}
+
+impl Stored {
+    fn is_consistent(&self) -> bool {
+        let Regressors { voltmeters, loads, .. } = &self.regressors;
+        let columns = self.regressors.columns();
+
+        let coefficients_fit = self.coefficients.len() == voltmeters.len()
+            && self.coefficients.iter().all(|row| row.len() == columns);
+        let whitening_fits = self.whitening.iter().map(Vec::len).eq(1..=columns);
+        let voltmeters_fit = !voltmeters.is_empty()
+            && voltmeters.iter().all(|meter| meter.volts > 0.0 && meter.residual > 0.0);
+        let loads_fit = !loads.is_empty()
+            && loads.iter().flat_map(|load| &load.voltmeters).all(|&k| k < voltmeters.len());
+        coefficients_fit && whitening_fits && voltmeters_fit && loads_fit
+    }
+}
+
+impl Learned {
+    fn from_stored(stored: Stored) -> Result<Self, FileError> {
+        check_label(&stored.format, stored.version)?;
+        if !stored.is_consistent() {
+            return Err(FileError::Inconsistent);
+        }
+
+        let Stored { regressors, refusal, findings, coefficients, whitening, .. } = stored;
+        let columns = regressors.columns();
+        let network = LearnedNetwork {
+            coefficients: Mat::from_fn(columns, coefficients.len(), |i, k| coefficients[k][i]),
+            whitening: Mat::from_fn(columns, columns, |i, k| whitening[i].get(k).copied().unwrap_or(0.0)),
+            regressors,
+        };
+        Ok(Self { network, refusal, audit: Audit { findings, ..Audit::default() } })
+    }
+}
+
+impl Serialize for Learned {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let LearnedNetwork { regressors, coefficients, whitening } = &self.network;
+        let stored = Stored {
+            format: FORMAT.into(),
+            version: VERSION,
+            regressors: regressors.clone(),
+            refusal: self.refusal.clone(),
+            findings: self.audit.findings.clone(),
+            coefficients: coefficients.col_iter().map(|column| column.iter().copied().collect()).collect(),
+            whitening: whitening
+                .row_iter()
+                .enumerate()
+                .map(|(k, row)| row.iter().take(k + 1).copied().collect())
+                .collect(),
+        };
+        stored.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Learned {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_stored(Stored::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+    }
+}
+
+impl Learned {
+    /// Reads a network that was stored as JSON, by `phaseless learn` or through its `Serialize`.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if it cannot be read, and [`Error::Input`] if it is damaged or of a later version.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let (path, mut bytes) = (path.as_ref(), Vec::new());
+        std::fs::File::open(path)
+            .and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes))
+            .map_err(|error| Error::io(path, error))?;
+        let text = decode(&std::mem::take(&mut bytes));
+
+        Self::from_json(&text).map_err(|cause| {
+            Error::input(format!("{} is not a learned network that can be read: {cause}", path.display()))
+        })
+    }
+
+    fn from_json(text: &str) -> Result<Self, FileError> {
+        // The version comes first, since a later one may differ in everything else.
+        let Label { format, version } = serde_json::from_str(text)?;
+        check_label(&format, version)?;
+        Self::from_stored(serde_json::from_str(text)?)
+    }
+}
