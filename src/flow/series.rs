@@ -1,6 +1,9 @@
 //! Many power flows on one network: the fixed point on the reduced network, [`LANES`] time steps at once.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use rayon::prelude::*;
+use wide::f64x8;
 
 use super::{Solver, State};
 use crate::circuit::{Device, GROUND, LoadModel, Port};
@@ -87,8 +90,17 @@ impl<'a> SeriesSolver<'a> {
             }
             Ok(results)
         };
+
+        // A step that fails is slow, so no batch is begun after one. The first failure is the same on any threads.
+        let first_failure = AtomicUsize::new(usize::MAX);
+        let unless_too_late = |index: usize| {
+            if index > first_failure.load(Ordering::Relaxed) {
+                return Ok(Vec::new());
+            }
+            batch(index * LANES).inspect_err(|_| _ = first_failure.fetch_min(index, Ordering::Relaxed))
+        };
         let batches: Vec<Result<Vec<T>>> =
-            (0..steps.div_ceil(LANES)).into_par_iter().map(|b| batch(b * LANES)).collect();
+            (0..steps.div_ceil(LANES)).into_par_iter().map(unless_too_late).collect();
         Ok(batches.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
 
@@ -101,11 +113,13 @@ impl<'a> SeriesSolver<'a> {
         for (index, device) in devices.iter().enumerate() {
             admittances.push(Lanes::from_fn(|lane| device.rated_admittance(demand(lane).powers[index])));
         }
+
         let source: [f64; LANES] = std::array::from_fn(|lane| demand(lane).source);
         let mut voltages = Vec::with_capacity(reduced.nodes.len());
         for &i in &lu.plan.order {
             voltages.push(Lanes::from_fn(|lane| self.base.voltages[reduced.nodes[i]] * source[lane]));
         }
+
         let mut next = voltages.clone();
         for _ in 0..MAX_ITERATIONS {
             for (next, &i) in next.iter_mut().zip(&lu.plan.order) {
@@ -120,6 +134,7 @@ impl<'a> SeriesSolver<'a> {
                     }
                 }
             }
+
             lu.solve_lanes(&mut next);
             // The next iterate depends on the devices' voltages alone, so those decide.
             let mut settled = true;
@@ -136,6 +151,7 @@ impl<'a> SeriesSolver<'a> {
                     break;
                 }
             }
+
             std::mem::swap(&mut voltages, &mut next);
             if settled {
                 return Some(voltages);
@@ -176,15 +192,15 @@ fn excess_current(device: &Device, admittance: &Lanes, u: &Lanes) -> Lanes {
     let squares = each([0.0; LANES], |lane, _| u.get(lane).norm_sqr() * per_square_volt);
     let (mut usual, mut inside) = (law.impedance_scale == 1.0, true);
     for &square in &squares {
-        usual &= (square > law.low * law.low) & (square > 0.49) & (square < 1.96);
+        usual &= square > law.low * law.low;
         inside &= (square > law.min * law.min) & (square <= law.max * law.max);
     }
     // The common models without branches, so that they run in vector lanes. Factors go as (g, b).
     let common = match law.model {
         LoadModel::Power if usual => Some([each(squares, |_, square| square.recip()); 2]),
-        LoadModel::Exponential(p, q) if usual && p.abs().max(q.abs()) <= 4.0 => {
-            let logs = ln_near_one(&each(squares, |_, square| square.sqrt()));
-            Some([exp_small(p - 2.0, &logs), exp_small(q - 2.0, &logs)])
+        LoadModel::Exponential(p, q) if usual => {
+            let logs = f64x8::from_array(squares).ln() * 0.5;
+            Some([(logs * (p - 2.0)).exp().to_array(), (logs * (q - 2.0)).exp().to_array()])
         }
         _ => None,
     };
@@ -218,41 +234,4 @@ fn each(mut values: Real, change: impl Fn(usize, f64) -> f64) -> Real {
         *value = change(lane, *value);
     }
     values
-}
-
-/// Horner's rule, a whole vector at a time. The highest power comes first.
-#[inline(always)]
-fn polynomial<const N: usize>(coefficients: [f64; N], x: &Real) -> Real {
-    let mut sum = [coefficients[0]; LANES];
-    for &coefficient in &coefficients[1..] {
-        sum = each(sum, |lane, sum| sum * x[lane] + coefficient);
-    }
-    sum
-}
-
-/// `ln v = 2 atanh((v - 1) / (v + 1))`, to 1e-13 for v from 0.7 to 1.4.
-#[inline(always)]
-fn ln_near_one(v: &Real) -> Real {
-    let z = each(*v, |_, v| (v - 1.0) / (v + 1.0));
-    let series = [2.0 / 15.0, 2.0 / 13.0, 2.0 / 11.0, 2.0 / 9.0, 2.0 / 7.0, 2.0 / 5.0, 2.0 / 3.0, 2.0];
-    each(polynomial(series, &each(z, |_, z| z * z)), |lane, sum| z[lane] * sum)
-}
-
-/// `exp(a x) = exp(a x / 16)^16` by Taylor's series, to 1e-12 for |a x| up to 2.2.
-#[inline(always)]
-fn exp_small(a: f64, x: &Real) -> Real {
-    let series =
-        [1.0 / 40320.0, 1.0 / 5040.0, 1.0 / 720.0, 1.0 / 120.0, 1.0 / 24.0, 1.0 / 6.0, 0.5, 1.0, 1.0];
-    each(polynomial(series, &each(*x, |_, x| a / 16.0 * x)), |_, root| root.powi(16))
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_series_match_the_library_power() {
-        for (v, exponent) in [(0.7, -6.0), (0.7, 2.0), (0.97, -1.2), (1.4, -6.0), (1.4, 2.0)] {
-            let ours = super::exp_small(exponent, &super::ln_near_one(&[v; super::LANES]))[0];
-            assert!((ours / f64::powf(v, exponent) - 1.0).abs() < 2e-12, "{v}^{exponent}");
-        }
-    }
 }

@@ -199,6 +199,7 @@ mod tests {
         }
         let a = Sparse::from_entries(n, &entries);
         let plan = Elimination::new(&a, 1).unwrap();
+
         let (mut ldl, mut dense) = (BlockLdl::new(&plan), Mat::<f64>::zeros(4 * n, 4 * n));
         let mut put = |row: usize, column: usize, value: Real2| {
             (0..4).for_each(|e| dense[(row + e / 2, column + e % 2)] += value.0[e / 2][e % 2]);
@@ -215,12 +216,14 @@ mod tests {
             ldl.add_symmetric(QUARTERS[part], i, i, value);
             put(4 * i + 2 * part, 4 * i + 2 * part, value);
         }
+
         let inverse = dense.full_piv_lu().inverse();
         let mut x = vec![[0.0; 4]; n];
         x[4][2] = 1.0;
         ldl.factor();
         ldl.solve(&mut x);
         (0..4 * n).for_each(|row| assert!((x[row / 4][row % 4] - inverse[(row, 18)]).abs() < 1e-12));
+
         ldl.invert();
         for (i, k, _) in a.entries() {
             for (part, e) in (0..8).map(|e| (e / 4, e % 4)) {

@@ -4,9 +4,17 @@
 
 use std::ops::{Index, IndexMut};
 
+use faer::MatRef;
+use faer::linalg::solvers::DenseSolveCore;
 use smallvec::{SmallVec, smallvec};
 
 use super::{C, ONE, ZERO, at_degrees};
+
+/// A pivot under this share of its column's largest entry is rounding.
+const LEAST_PIVOT: f64 = 1e-15;
+
+/// Cofactors lose as many digits as the determinant is under the product of the rows' sizes. They may lose three.
+const LEAST_DETERMINANT: f64 = 1e-3;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Square {
@@ -98,34 +106,47 @@ impl Square {
         (order..self.order).rev().fold(self.clone(), |matrix, k| matrix.eliminated(k))
     }
 
-    /// The inverse by Gauss-Jordan elimination with row pivoting, unless the matrix is singular.
+    /// The inverse, unless the matrix is singular.
     pub fn inverse(&self) -> Option<Self> {
+        let by_cofactors = self.inverse_by_cofactors().filter(Self::is_finite);
+        by_cofactors.or_else(|| self.inverse_by_factors().filter(Self::is_finite))
+    }
+
+    /// The closed form for one to three phases. Factoring each of those makes reading a feeder a tenth slower.
+    fn inverse_by_cofactors(&self) -> Option<Self> {
         let n = self.order;
-        let (mut left, mut right) = (self.clone(), Self::diagonal(n, ONE));
-        for k in 0..n {
-            let best = (k..n).max_by(|&a, &b| left[(a, k)].l1_norm().total_cmp(&left[(b, k)].l1_norm()))?;
-            let column_size = (0..n).map(|i| self[(i, k)].l1_norm()).fold(0.0, f64::max);
-            if left[(best, k)].l1_norm() <= 1e-15 * column_size {
-                return None;
+        let cofactor = |i: usize, k: usize| {
+            let after = |down: usize, right: usize| self[((i + down) % n, (k + right) % n)];
+            match n {
+                1 => ONE,
+                2 => after(1, 1) * if i == k { 1.0 } else { -1.0 },
+                _ => after(1, 1) * after(2, 2) - after(1, 2) * after(2, 1),
             }
-            let scale = left[(best, k)].inv();
-            for matrix in [&mut left, &mut right] {
-                for column in 0..n {
-                    matrix.entries.swap(k * n + column, best * n + column);
-                    matrix[(k, column)] *= scale;
-                }
-            }
-            for i in (0..n).filter(|&i| i != k) {
-                let factor = left[(i, k)];
-                for matrix in [&mut left, &mut right] {
-                    for column in 0..n {
-                        let change = factor * matrix[(k, column)];
-                        matrix[(i, column)] -= change;
-                    }
-                }
-            }
+        };
+        if !(1..=3).contains(&n) {
+            return None;
         }
-        right.is_finite().then_some(right)
+
+        let determinant: C = (0..n).map(|k| self[(0, k)] * cofactor(0, k)).sum();
+        let row_size = |i: usize| (0..n).map(|k| self[(i, k)].l1_norm()).fold(0.0, f64::max);
+        let is_accurate = determinant.l1_norm() > LEAST_DETERMINANT * (0..n).map(row_size).product::<f64>();
+        let scale = determinant.inv();
+        (is_accurate && scale != ZERO).then(|| Self::from_fn(n, |i, k| cofactor(k, i) * scale))
+    }
+
+    fn inverse_by_factors(&self) -> Option<Self> {
+        let matrix = MatRef::from_row_major_slice(&self.entries, self.order, self.order);
+        let factors = matrix.partial_piv_lu();
+        let is_pivot = |k: usize| {
+            let column_size = matrix.col(k).iter().map(|entry| entry.l1_norm()).fold(0.0, f64::max);
+            factors.U()[(k, k)].l1_norm() > LEAST_PIVOT * column_size
+        };
+        if !(0..self.order).all(is_pivot) {
+            return None;
+        }
+
+        let inverse = factors.inverse();
+        Some(Self::from_fn(self.order, |i, k| inverse[(i, k)]))
     }
 
     pub fn times(&self, x: &[C]) -> Vec<C> {
@@ -146,5 +167,26 @@ impl IndexMut<(usize, usize)> for Square {
     #[inline]
     fn index_mut(&mut self, (i, k): (usize, usize)) -> &mut C {
         &mut self.entries[i * self.order + k]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_inverse_undoes_its_matrix_however_it_is_found() {
+        let coupled = |order, mutual: f64| {
+            Square::from_fn(order, |i, k| {
+                if i == k { C::new(1.0, 2.0) } else { C::new(1.0, 2.0 - 1e-7 * i as f64) * mutual }
+            })
+        };
+        for (order, mutual) in (1..=4).flat_map(|order| [(order, 0.4), (order, 0.9999)]) {
+            let (matrix, x) = (coupled(order, mutual), [ONE, C::i(), ZERO, -ONE]);
+            let undone = matrix.inverse().unwrap().times(&matrix.times(&x));
+            assert!(undone.iter().zip(x).all(|(found, x)| (found - x).norm() < 1e-10), "{order}, {mutual}");
+        }
+        assert!((1..=4).all(|order| Square::zeros(order).inverse().is_none()));
+        assert!((2..=4).all(|order| Square::from_fn(order, |_, _| ONE).inverse().is_none()));
     }
 }
