@@ -2,15 +2,20 @@
 //!
 //! With a feeder, [`residuals`] tests every reading of a solved time step against all the others, [`rejection`]
 //! leaves out the worst and solves again, and [`RobustEstimator`] chooses how a step starts and whether its taps
-//! have moved. With no model, [`screen`] does the like inside the regression.
+//! have moved. With no model, [`screen`] does the like inside the regression. Both ask [`history`] how much a
+//! power that is unusual speaks against itself. [`mean`] keeps gross errors out of an operating point.
 
+mod history;
+mod mean;
 mod rejection;
 mod residuals;
 mod robust;
 pub(crate) mod screen;
 
+pub(crate) use history::{HistoryTrust, Witnesses};
+pub(crate) use mean::mean_readings;
 pub(crate) use residuals::{MeterResiduals, StepReport, TAP_MOVED};
-pub(crate) use robust::{Problems, RobustEstimator};
+pub(crate) use robust::{GrossErrors, Problems, RobustEstimator};
 
 /// A normalized residual beyond this is an outlier. Chance gives one in two million.
 pub(crate) const OUTLIER: f64 = 5.0;

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::residuals::{Reading, Residual, StepReport, Suspect, TAP_MOVED, examine};
+use super::HistoryTrust;
+use super::residuals::{MeterResiduals, Reading, Residual, StepReport, Suspect, TAP_MOVED, examine};
 use crate::estimation::wls::{MeasurementKind, Origin, Snapshot, Solver, Workspace};
 use crate::linalg::{abs, vectorized};
 
@@ -47,19 +48,21 @@ pub(super) enum Start<'a, 'b> {
 /// Solves a time step without its outliers; none if it has no reading or no solution.
 pub(super) fn fit<'a>(
     solver: &Solver<'a>,
+    trust: HistoryTrust,
     t: usize,
     workspace: &mut Workspace<'a>,
     start: Start<'a, '_>,
 ) -> Option<StepReport> {
     vectorized(
         #[inline(always)]
-        || fit_inlined(solver, t, workspace, start),
+        || fit_inlined(solver, trust, t, workspace, start),
     )
 }
 
 #[inline(always)]
 fn fit_inlined<'a>(
     solver: &Solver<'a>,
+    trust: HistoryTrust,
     t: usize,
     workspace: &mut Workspace<'a>,
     start: Start<'a, '_>,
@@ -90,7 +93,7 @@ fn fit_inlined<'a>(
             continue;
         }
 
-        let suspects = examine(solver, workspace, t, &mut report);
+        let suspects = examine(solver, trust, workspace, t, &mut report);
         if suspects.is_empty() || refit >= SETTINGS.max_refits || report.rejected.len() >= most_rejected {
             break;
         }
@@ -99,7 +102,8 @@ fn fit_inlined<'a>(
 
     // The wide prior that replaces a power would hide how far off that is.
     for (meter, as_read) in rejected_powers {
-        report.meters[meter].power = Residual { fitted: report.meters[meter].power.fitted, ..as_read };
+        let power = Residual { fitted: report.meters[meter].power.fitted, ..as_read.power };
+        report.meters[meter] = MeterResiduals { power, surprise: as_read.surprise, ..report.meters[meter] };
     }
     report.filled = workspace.snapshot.filled;
     report.taps = solver.tap_steps(workspace);
@@ -118,7 +122,7 @@ fn leave_out_worst(
     mut suspects: Vec<Suspect>,
     snapshot: &mut Snapshot,
     report: &mut StepReport,
-    rejected_powers: &mut Vec<(usize, Residual)>,
+    rejected_powers: &mut Vec<(usize, MeterResiduals)>,
 ) {
     let problem = solver.problem();
     suspects.sort_by(|a, b| b.score.total_cmp(&a.score));
@@ -140,7 +144,7 @@ fn leave_out_worst(
                 report.rejected_unconfirmed |= instead.origin == Origin::WidePrior;
                 if let (Some(meter), Origin::Meter) = (problem.groups[group].meter, replaced.origin) {
                     report.rejected.push(meter);
-                    rejected_powers.push((meter, report.meters[meter].power));
+                    rejected_powers.push((meter, report.meters[meter]));
                 }
             }
         }

@@ -4,7 +4,7 @@
 //! predict by `r / (1 - ℓ)`. Its normalized residual is `r / (σ √(1 - ℓ))`, or `r / (σ √(1 + ℓ))` if it was left
 //! out. A power is tested through its Lagrange multiplier, which comes to the same.
 
-use super::OUTLIER;
+use super::{HistoryTrust, OUTLIER, Witnesses};
 use crate::estimation::wls::{
     InjectionGroup, MeasurementKind, Origin, PowerEvidence, PseudoMeasurement, Solver, Workspace,
 };
@@ -17,11 +17,6 @@ pub(crate) const TAP_MOVED: f64 = 0.6;
 struct Settings {
     /// With `1 - ℓ` under this a measurement is critical: no other reading checks it.
     least_redundancy: f64,
-    /// The logarithm of the odds that voltages must give against a power that its history speaks against too.
-    /// Where the data has shown gross errors, its history counts as well.
-    confirming_odds: f64,
-    /// Under this normalized residual the voltages cannot give those odds, so history need not be asked.
-    least_confirming_residual: f64,
     /// What a power gains in score by two witnesses, so that it goes before the voltages that it has moved.
     confirmed_bonus: f64,
     /// And how much more for each unit of the odds from its history.
@@ -37,8 +32,6 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     least_redundancy: 1e-4,
-    confirming_odds: 3.0,
-    least_confirming_residual: 2.3,
     confirmed_bonus: 10.0,
     bonus_per_odds: 4.0,
     replacement_spread: 2.0,
@@ -63,6 +56,8 @@ const UNCHECKED: Residual = Residual { fitted: f64::NAN, left_out: f64::NAN, nor
 pub(crate) struct MeterResiduals {
     pub voltage: Residual,
     pub power: Residual,
+    /// For a power that was surprising, if history was asked.
+    pub surprise: Option<Witnesses>,
 }
 
 /// How one time step went.
@@ -98,6 +93,7 @@ pub(super) struct Suspect {
 #[inline(always)]
 pub(super) fn examine<'a>(
     solver: &Solver<'a>,
+    trust: HistoryTrust,
     solved: &Workspace<'a>,
     t: usize,
     report: &mut StepReport,
@@ -105,9 +101,10 @@ pub(super) fn examine<'a>(
     let problem = solver.problem();
     let mut suspects = Vec::new();
     report.meters.clear();
-    report
-        .meters
-        .resize(problem.inputs.meters().len(), MeterResiduals { voltage: UNCHECKED, power: UNCHECKED });
+    report.meters.resize(
+        problem.inputs.meters().len(),
+        MeterResiduals { voltage: UNCHECKED, power: UNCHECKED, surprise: None },
+    );
 
     let (mut chi_square, freedom) = examine_measurements(solver, solved, report, &mut suspects);
     for (index, group) in problem.groups.iter().enumerate() {
@@ -124,7 +121,7 @@ pub(super) fn examine<'a>(
             evidence,
         };
         report.meters[meter].power = power.residual(solved);
-        if let Some((score, instead)) = power.blame() {
+        if let Some((score, instead)) = power.blame(trust, &mut report.meters[meter].surprise) {
             suspects.push(Suspect { reading: Reading::Power { group: index, instead }, score });
         }
     }
@@ -227,8 +224,13 @@ impl<'a> MeteredPower<'a, '_> {
     }
 
     /// Its score and what would stand in for it, if it could be wrong in kW, in kvar or in both alike.
+    /// Writes the witnesses against it, if it is a `surprise`.
     #[inline(always)]
-    fn blame(&self) -> Option<(f64, PseudoMeasurement)> {
+    fn blame(
+        &self,
+        trust: HistoryTrust,
+        surprise: &mut Option<Witnesses>,
+    ) -> Option<(f64, PseudoMeasurement)> {
         let (mut excess, mut normalized) = (0.0, 0.0);
         for direction in [ONE, J, self.pseudo.mean / abs(self.pseudo.mean)] {
             let along = self.excess_along(self.evidence.gradient, direction);
@@ -237,15 +239,20 @@ impl<'a> MeteredPower<'a, '_> {
             }
         }
 
-        let worth_asking =
-            normalized > SETTINGS.least_confirming_residual || self.solver.assumptions().error_prone;
+        let worth_asking = normalized > OUTLIER || trust != HistoryTrust::NONE;
         if !worth_asking || self.pseudo.origin == Origin::WidePrior {
             return None;
         }
-        self.blame_with_history(normalized).or_else(|| self.blame_on_voltages(excess, normalized))
+        self.blame_with_history(normalized, trust, surprise)
+            .or_else(|| self.blame_on_voltages(excess, normalized))
     }
 
-    fn blame_with_history(&self, normalized: f64) -> Option<(f64, PseudoMeasurement)> {
+    fn blame_with_history(
+        &self,
+        normalized: f64,
+        trust: HistoryTrust,
+        witnesses: &mut Option<Witnesses>,
+    ) -> Option<(f64, PseudoMeasurement)> {
         if self.pseudo.origin != Origin::Meter {
             return None;
         }
@@ -256,13 +263,12 @@ impl<'a> MeteredPower<'a, '_> {
         let excess = self.read() - instead.mean;
         let odds =
             (excess.conj() * self.evidence.gradient).re - 0.5 * self.evidence.information.quadratic(excess);
-        let prior_odds =
-            if self.solver.assumptions().error_prone { surprise.odds } else { -SETTINGS.confirming_odds };
+        let witnesses = *witnesses.insert(Witnesses { history: surprise.odds, voltages: odds });
 
         let score = (2.0 * odds).max(normalized * normalized)
             + SETTINGS.confirmed_bonus
             + SETTINGS.bonus_per_odds * surprise.odds;
-        (odds + prior_odds > 0.0).then_some((score, instead))
+        trust.rejects(witnesses).then_some((score, instead))
     }
 
     fn blame_on_voltages(&self, excess: f64, normalized: f64) -> Option<(f64, PseudoMeasurement)> {

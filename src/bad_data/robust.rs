@@ -4,13 +4,25 @@
 use std::sync::OnceLock;
 
 use super::rejection::{Start, fit};
-use super::{OUTLIER, StepReport};
+use super::{HistoryTrust, OUTLIER, StepReport};
 use crate::estimation::wls::{Assumptions, Inputs, Problem, Regulators, Solver, Workspace};
 use crate::estimation::{EstimationError, PortEstimate};
 
 /// A step with this much chi-square for each degree of freedom is tried with estimated taps too. It is far under
 /// the test's own limit on a small feeder, where one tap step must not go unnoticed.
 const STRAINED_MISFIT: f64 = 2.0;
+
+/// What is expected of gross errors.
+#[derive(Clone, Copy)]
+pub(crate) struct GrossErrors {
+    /// Whether they are so common that two may meet in one step.
+    pub common: bool,
+    pub trust: HistoryTrust,
+}
+
+impl GrossErrors {
+    pub const RARE: Self = Self { common: false, trust: HistoryTrust::NONE };
+}
 
 /// The problem as assumed, and the same with all unlogged regulators estimated, which is made if a step needs it.
 pub(crate) struct Problems<'a> {
@@ -27,6 +39,7 @@ impl<'a> Problems<'a> {
 
 pub(crate) struct RobustEstimator<'a, 'b> {
     problems: &'b Problems<'a>,
+    errors: GrossErrors,
     as_assumed: Solver<'b>,
     with_free_taps: OnceLock<Option<Solver<'b>>>,
     /// The middle step, solved and factored, which gives every step its first guess without a factorization.
@@ -39,7 +52,7 @@ pub(crate) struct Workspaces<'a> {
     with_free_taps: Option<Workspace<'a>>,
 }
 
-fn solve_middle_step<'a>(solver: &Solver<'a>) -> Option<Workspace<'a>> {
+fn solve_middle_step<'a>(solver: &Solver<'a>, trust: HistoryTrust) -> Option<Workspace<'a>> {
     let problem = solver.problem();
     let taps_stand_still =
         !problem.estimates_taps() && solver.assumptions().taps.iter().all(|tap| tap.log.is_empty());
@@ -47,17 +60,18 @@ fn solve_middle_step<'a>(solver: &Solver<'a>) -> Option<Workspace<'a>> {
         Some(problem.inputs.readings.steps() / 2).filter(|&middle| middle > 0 && taps_stand_still)?;
 
     let mut workspace = solver.workspace();
-    fit(solver, middle, &mut workspace, Start::Cold)?;
+    fit(solver, trust, middle, &mut workspace, Start::Cold)?;
     solver.keep_factors(&mut workspace);
     Some(workspace)
 }
 
 impl<'a, 'b> RobustEstimator<'a, 'b> {
-    pub fn new(problems: &'b Problems<'a>, assumptions: &'b Assumptions) -> Self {
+    pub fn new(problems: &'b Problems<'a>, assumptions: &'b Assumptions, errors: GrossErrors) -> Self {
         let as_assumed = Solver::new(&problems.as_assumed, assumptions);
         Self {
             problems,
-            warm_start: solve_middle_step(&as_assumed),
+            warm_start: solve_middle_step(&as_assumed, errors.trust),
+            errors,
             as_assumed,
             with_free_taps: OnceLock::new(),
         }
@@ -93,16 +107,16 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
 
     fn fit_as_assumed(&self, t: usize, workspace: &mut Workspace<'b>) -> Option<StepReport> {
         let usual = self.warm_start.as_ref().map_or(Start::Cold, Start::Warm);
-        let report = fit(&self.as_assumed, t, workspace, usual)?;
-        if !(report.rejected_unconfirmed && self.as_assumed.assumptions().error_prone) {
+        let report = fit(&self.as_assumed, self.errors.trust, t, workspace, usual)?;
+        if !(report.rejected_unconfirmed && self.errors.common) {
             return Some(report);
         }
 
         // Two gross errors can mask each other, and put the blame on a sound power.
-        let second = fit(&self.as_assumed, t, workspace, Start::WithoutWild);
+        let second = fit(&self.as_assumed, self.errors.trust, t, workspace, Start::WithoutWild);
         second
             .filter(|second| second.cost < report.cost + OUTLIER)
-            .or_else(|| fit(&self.as_assumed, t, workspace, usual))
+            .or_else(|| fit(&self.as_assumed, self.errors.trust, t, workspace, usual))
     }
 
     /// The fit with estimated taps, if the one with the taps `held` is strained and this one is far better.
@@ -121,7 +135,7 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
 
         let solver = self.solver_with_free_taps()?;
         let workspace = workspace.get_or_insert_with(|| solver.workspace());
-        let report = fit(solver, t, workspace, Start::Cold)?;
+        let report = fit(solver, self.errors.trust, t, workspace, Start::Cold)?;
         let better = report.taps_moved && held.is_none_or(|held| report.cost + OUTLIER * OUTLIER < held.cost);
         better.then_some((report, solver, workspace))
     }

@@ -1,16 +1,23 @@
 //! Gross errors among the readings of a regression: which they are, and what stands in for them.
 //!
 //! A voltage is tested against its own residuals' spread. A power is tested only if its history speaks against it.
-//! If its excess over the forecast moves voltmeter `k` by `d_k`, and the residuals with the forecast in its place
-//! are `r_k`, the logarithm of the odds that the voltages give for the forecast is `sum (d_k²/2 - r_k d_k) / σ_k²`.
+//! Let its excess over the forecast move the voltmeters by `d`, and let `r` be the residuals with the forecast in
+//! its place, both in units of their spreads. The voltages then give the odds `exp(|d|² / 2 - r·d)` for the forecast.
+//!
+//! But `d` is learned too. Each of its `K` entries has an error of variance `ℓ`, the leverage of the excess, which is
+//! large for a rare load. So `s = |d|² - Kℓ` stands for `|d|²`, and the logarithm is scaled to the variance that it has:
+//!
+//! ```text
+//! (s / 2 - r·d) s / (s (1 + ℓ) + Kℓ (1 + ℓ / 2))
+//! ```
 
 use std::ops::Range;
 
 use faer::Mat;
 use rayon::prelude::*;
 
-use super::OUTLIER;
-use crate::estimation::regression::{PLAUSIBLE_VOLTAGE, Regressors, Samples, SurprisingPower};
+use super::{HistoryTrust, OUTLIER, Witnesses};
+use crate::estimation::regression::{PLAUSIBLE_VOLTAGE, Reference, Regressors, Samples, SurprisingPower};
 use crate::linalg::{C, median, quantile, robust_spread};
 
 struct Settings {
@@ -38,19 +45,11 @@ const SETTINGS: Settings = Settings {
 };
 
 /// Decides anew which readings are gross errors, and puts predictions in their place and in the gaps.
-/// `residuals` are against [`Samples::volts`], and stay so. No voltmeter's spread is taken under its `least_spreads`.
-/// Gives how many decisions changed.
-pub(crate) fn screen(
-    regressors: &Regressors,
-    coefficients: &Mat<f64>,
-    least_spreads: &[f64],
-    samples: &mut Samples,
-    residuals: &mut Mat<f64>,
-) -> usize {
+/// `residuals` are against [`Samples::volts`], and stay so. Gives how many decisions changed.
+pub(crate) fn screen(reference: Reference<'_>, samples: &mut Samples, residuals: &mut Mat<f64>) -> usize {
     infer_head(samples, residuals);
-    let spreads = spreads(samples, residuals, least_spreads);
-    screen_powers(regressors, coefficients, &spreads, samples, residuals)
-        + screen_voltages(&spreads, samples, residuals)
+    let spreads = spreads(samples, residuals, reference.least_spreads);
+    screen_powers(reference, &spreads, samples, residuals) + screen_voltages(&spreads, samples, residuals)
 }
 
 /// Where no head meter reads, moves the head's voltage by what all residuals share.
@@ -77,52 +76,86 @@ fn spreads(samples: &Samples, residuals: &Mat<f64>, least_spreads: &[f64]) -> Ve
     least_spreads.par_iter().enumerate().map(spread).collect()
 }
 
-/// By how much a power's excess over its forecast moves each voltmeter.
-fn voltage_effects(
-    regressors: &Regressors,
-    coefficients: &Mat<f64>,
-    samples: &Samples,
-    power: &SurprisingPower,
-) -> Vec<f64> {
+/// A surprising power's excess over its forecast, as a current along its load's axis.
+fn excess_current(regressors: &Regressors, samples: &Samples, power: &SurprisingPower) -> C {
     let load = &regressors.loads[power.load];
-    let excess = samples.current(load, power.row, power.read - power.forecast) * C::cis(-load.axis);
+    samples.current(load, power.row, power.read - power.forecast) * C::cis(-load.axis)
+}
+
+/// By how much that moves each voltmeter.
+fn voltage_effects(reference: Reference<'_>, samples: &Samples, power: &SurprisingPower) -> Vec<f64> {
+    let Reference { regressors, coefficients, .. } = reference;
+    let excess = excess_current(regressors, samples, power);
     (0..regressors.voltmeters.len())
         .map(|k| (regressors.gain(coefficients, k, power.load) * excess).re)
         .collect()
 }
 
+/// The logarithm of the odds that the voltages give for a power's forecast against its reading.
+fn voltage_odds(
+    reference: Reference<'_>,
+    spreads: &[f64],
+    samples: &Samples,
+    residuals: &Mat<f64>,
+    power: &SurprisingPower,
+) -> f64 {
+    let regressors = reference.regressors;
+    let effects = voltage_effects(reference, samples, power);
+    let (along, excess) = (regressors.column_of(power.load), excess_current(regressors, samples, power));
+    let whitened =
+        reference.whitening.col(along) * excess.re + reference.whitening.col(along + 1) * excess.im;
+    let leverage = whitened.squared_norm_l2();
+
+    // The meter's own voltage counts even if it was replaced, since the power may be why.
+    let is_witness = |k: &usize| {
+        let is_own =
+            || regressors.loads[power.load].voltmeters.contains(k) && !samples.read[(power.row, *k)].is_nan();
+        !samples.replaced[*k][power.row] || is_own()
+    };
+    let (mut square, mut overlap, mut from_errors) = (0.0, 0.0, 0.0);
+    for k in (0..spreads.len()).filter(is_witness) {
+        let with_forecast =
+            samples.residual_as_read(residuals, power.row, k) + if power.rejected { 0.0 } else { effects[k] };
+        square += (effects[k] / spreads[k]).powi(2);
+        overlap += with_forecast * effects[k] / spreads[k].powi(2);
+        from_errors += leverage;
+    }
+
+    let size = square - from_errors;
+    let variance = size * (1.0 + leverage) + from_errors * (1.0 + leverage / 2.0);
+    if size > 0.0 { (size / 2.0 - overlap) * size / variance } else { 0.0 }
+}
+
 fn screen_powers(
-    regressors: &Regressors,
-    coefficients: &Mat<f64>,
+    reference: Reference<'_>,
     spreads: &[f64],
     samples: &mut Samples,
     residuals: &mut Mat<f64>,
 ) -> usize {
+    let witnesses = |power: &SurprisingPower| Witnesses {
+        history: power.odds,
+        voltages: voltage_odds(reference, spreads, samples, residuals, power),
+    };
+    let all: Vec<Witnesses> = samples.surprises.par_iter().map(witnesses).collect();
+    let trust = HistoryTrust::estimate(&all);
+
     let mut changes = 0;
-    for index in 0..samples.surprises.len() {
+    for (index, witnesses) in all.into_iter().enumerate() {
         let power = samples.surprises[index];
-        let effects = voltage_effects(regressors, coefficients, samples, &power);
-
-        // The meter's own voltage counts even if it was replaced, since the power may be why.
-        let is_witness = |k: &usize| {
-            let own = regressors.voltmeters[*k].name == regressors.loads[power.load].name;
-            !samples.replaced[*k][power.row] || (own && !samples.read[(power.row, *k)].is_nan())
+        let rejects = |power: &SurprisingPower| {
+            // Another power of this step may have been to blame, and have gone since.
+            let voltages = voltage_odds(reference, spreads, samples, residuals, power);
+            trust.rejects(Witnesses { voltages, ..witnesses })
         };
-        let (mut size, mut overlap) = (0.0, 0.0);
-        for k in (0..spreads.len()).filter(is_witness) {
-            size += (effects[k] / spreads[k]).powi(2);
-            overlap += samples.residual_as_read(residuals, power.row, k) * effects[k] / spreads[k].powi(2);
+        if trust.rejects(witnesses) == power.rejected || rejects(&power) == power.rejected {
+            continue;
         }
-        let confirmed_share = overlap / size + f64::from(!power.rejected);
-        let rejected = (0.5 - confirmed_share) * size + power.odds > 0.0;
 
-        if rejected != power.rejected {
-            samples.set_rejected(index, rejected);
-            for (k, effect) in effects.iter().enumerate() {
-                residuals[(power.row, k)] += if rejected { *effect } else { -effect };
-            }
-            changes += 1;
+        samples.set_rejected(index, !power.rejected);
+        for (k, effect) in voltage_effects(reference, samples, &power).into_iter().enumerate() {
+            residuals[(power.row, k)] += if power.rejected { -effect } else { effect };
         }
+        changes += 1;
     }
     changes
 }
@@ -160,16 +193,24 @@ fn screen_voltages(spreads: &[f64], samples: &mut Samples, residuals: &mut Mat<f
     changes
 }
 
-/// How many readings of each voltmeter, and of the load of its name, are gross errors.
-pub(crate) fn outliers(regressors: &Regressors, samples: &Samples) -> Vec<usize> {
+/// How many readings of each meter are gross errors: first of each voltmeter, then of each meter that reads only power.
+pub(crate) fn outliers<'a>(regressors: &'a Regressors, samples: &Samples) -> Vec<(&'a str, usize)> {
     let of_voltages = |k: usize| {
         (0..samples.rows())
             .filter(|&row| samples.replaced[k][row] && !samples.read[(row, k)].is_nan())
             .count()
     };
-    let mut counts: Vec<usize> = (0..regressors.voltmeters.len()).map(of_voltages).collect();
-    for power in samples.surprises.iter().filter(|power| power.rejected) {
-        counts[regressors.loads[power.load].voltmeters.first().copied().unwrap_or(0)] += 1;
+    let voltmeters = regressors.voltmeters.iter().enumerate();
+    let mut counts: Vec<(&str, usize)> =
+        voltmeters.map(|(k, meter)| (meter.name.as_str(), of_voltages(k))).collect();
+
+    let mut of_powers = vec![0; regressors.loads.len()];
+    samples.surprises.iter().filter(|power| power.rejected).for_each(|power| of_powers[power.load] += 1);
+    for (load, count) in regressors.loads.iter().zip(of_powers) {
+        match load.voltmeters.iter().find(|&&k| regressors.voltmeters[k].name == load.name) {
+            Some(&own) => counts[own].1 += count,
+            None => counts.push((&load.name, count)),
+        }
     }
     counts
 }

@@ -48,6 +48,28 @@ impl Law {
         Self { model: LoadModel::Power, low: 0.0, min: 0.0, max: f64::INFINITY, impedance_scale: 1.0 }
     }
 
+    /// The same law carried on through each limit at which it jumps, as OpenDSS's CVR and motor loads do.
+    ///
+    /// Among thousands of such loads some always sit at a jump. Each can then push another across, and the power
+    /// flow has no solution.
+    pub fn without_jumps(&self) -> Self {
+        /// Per unit to either side of a limit, and a change across that which no slope of a law explains.
+        const BESIDE: f64 = 1e-9;
+        const JUMP: f64 = 1e-5;
+        /// Where a law that jumps at its minimum is cut off instead: under any voltage in service.
+        const LOWEST: f64 = 0.5;
+
+        let jumps = |limit: f64| {
+            let (under, over) = (self.factors(limit - BESIDE), self.factors(limit + BESIDE));
+            limit.is_normal() && (under.0 - over.0).abs().max((under.1 - over.1).abs()) > JUMP
+        };
+        Self {
+            min: if jumps(self.min) { self.min.min(self.low.max(LOWEST)) } else { self.min },
+            max: if jumps(self.max) { f64::INFINITY } else { self.max },
+            ..self.clone()
+        }
+    }
+
     /// Conductance per rated conductance under `min`, for a device that draws `current` per unit at `min`.
     #[inline(always)]
     pub fn ramp(&self, v: f64, current: f64) -> f64 {

@@ -65,6 +65,13 @@ impl Circuit {
         self.initial_state.positions.push(position);
     }
 
+    /// The same with every load's law [without its jumps](Law::without_jumps).
+    pub fn without_jumps(&self) -> Self {
+        let mut smooth = self.clone();
+        smooth.devices.iter_mut().for_each(|device| device.law = device.law.without_jumps());
+        smooth
+    }
+
     pub fn add_control(&mut self, control: Control, memory: ControlMemory) {
         self.controls.push(control);
         self.initial_state.memories.push(memory);

@@ -79,6 +79,7 @@ impl Batch {
         std::fs::create_dir_all(folder).map_err(|error| Error::io(folder, error))?;
         let extension =
             if format == Format::Table { "txt".into() } else { format!("{format:?}").to_lowercase() };
+
         let bar = progress("feeders", Some(feeders.len()));
         let one = |ManifestEntry { name, path, .. }: &ManifestEntry| -> Result<&str> {
             let (result, stamp) = (
@@ -90,10 +91,12 @@ impl Batch {
             if result.is_file() && Stamp::holds(&stamp, &job) {
                 return Ok("skipped");
             }
+
             // An old result must not outlive a failure.
             if std::fs::remove_file(&stamp).is_ok() {
                 drop(std::fs::remove_file(&result));
             }
+
             let mut options = FeederOptions::default();
             options.files = files.clone();
             let feeder = import.read(path, options)?;
@@ -105,21 +108,25 @@ impl Batch {
                     .chain(solution.warnings())
                     .for_each(|warning| say(format!("{name}: {warning}")))
             });
+
             work(&solution, &Output { output: Some(result), format: Some(format) })?;
             let files = std::mem::take(&mut *files.0.lock().unwrap_or_else(PoisonError::into_inner));
             Output::to(stamp)
                 .write_json(&Stamp { version: env!("CARGO_PKG_VERSION").into(), job, files })
                 .map(|()| "done")
         };
+
         let outcomes: Vec<Result<&str>> =
             feeders.par_iter().with_max_len(1).map(one).inspect(|_| bar.inc(1)).collect();
         drop(bar);
+
         let mut rows = Rows::new(Format::Table, &["feeder", "status"]);
         for (ManifestEntry { name, .. }, outcome) in feeders.iter().zip(&outcomes) {
             rows.push(&[Text(name), Text(outcome.as_ref().unwrap_or(&"failed"))]);
             outcome.as_ref().err().into_iter().for_each(|error| say(format!("{name}: {}", describe(error))));
         }
         rows.write(&Output::default())?;
+
         match outcomes.iter().filter(|outcome| outcome.is_err()).count() {
             0 => Ok(()),
             failed => Err(Error::Undetermined(format!("{failed} of {} feeders failed", feeders.len()))),

@@ -110,10 +110,12 @@ impl Lemma {
             }
             return rows.write(&self.output);
         }
+
         let report = solution.lemma();
         if format == Format::Json {
             return self.output.write_json(&report);
         }
+
         let mut rows = Rows::new(
             format,
             &["phase", "nodes", "form", "dp_dtheta", "dq_dtheta", "worst_row", "worst_node"],
@@ -162,10 +164,12 @@ impl Certify {
         if self.output.format() == Format::Json {
             return self.output.write_json(&c);
         }
+
         let mut rows = Rows::new(self.output.format(), &["subject", "form", "quantity", "value"]);
         let mut add =
             |subject, form, quantity, value| rows.push(&[Text(subject), Text(form), Text(quantity), value]);
         let answer = |yes: bool| Text(if yes { "yes" } else { "no" });
+
         add("all", "sound", "nodes", Count(c.nodes));
         for (subject, theorem) in [("theorem1_p", &c.theorem1_p), ("theorem1_q", &c.theorem1_q)] {
             let Dominance {
@@ -184,6 +188,7 @@ impl Certify {
             add(subject, "printed", "nodes", Count(*printed_nodes));
             add(subject, "printed", "shortfall", Number(*printed_shortfall));
         }
+
         add("assumption1", "sound", "holds", answer(c.assumption1));
         add("theorem2", "sound", "certified", answer(c.theorem2));
         add("theorem2", "sound", "certified_nodes", Count(c.theorem2_nodes.len()));
@@ -201,8 +206,10 @@ impl Certify {
                     .for_each(|(name, norm)| add("theorem2", form, name, Number(norm)));
             }
         }
+
         add("angle_blocks", "sound", "smallest_singular_value", Number(c.smallest_singular_value));
         add("angle_blocks", "sound", "degrees_per_kva", c.degrees_per_kva.into());
+
         if self.output.format() == Format::Table {
             let note = "Printed forms are the paper's, and prove nothing. Not certified does not mean not recoverable.";
             return self.output.write(&format!("{c}.\n\n{}\n{note}\n", rows.text()));

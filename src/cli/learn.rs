@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use phaseless::{Error, Learned, ReadOptions, Readings, Result, RetrieveOptions, TapLog};
+use phaseless::{Error, Learned, ReadOptions, Readings, Result, RetrieveOptions, Solution, TapLog};
 
 use crate::output::{Output, progress};
 use crate::readings::{Dialect, summarize};
@@ -26,6 +26,12 @@ pub struct Meters {
     /// That of kW and of kvar, relative to the apparent power
     #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().power_noise)]
     power_noise: f64,
+    /// The spread of the meters' lasting errors in voltage [default: the noise, or less if the readings show so]
+    #[arg(long, value_name = "SHARE")]
+    voltage_bias: Option<f64>,
+    /// The same in power [default: half the noise, or less likewise]
+    #[arg(long, value_name = "SHARE")]
+    power_bias: Option<f64>,
     /// When learning: the network's X/R, to assume where the power factor is fixed
     #[arg(long, value_name = "RATIO")]
     x_over_r: Option<f64>,
@@ -36,11 +42,18 @@ impl Meters {
         let mut options = RetrieveOptions::default();
         (options.voltage_noise, options.head_noise, options.power_noise) =
             (self.voltage_noise, self.head_noise, self.power_noise);
+        (options.voltage_bias, options.power_bias) = (self.voltage_bias, self.power_bias);
         (options.head, options.x_over_r) = (self.head.clone(), self.x_over_r);
         options.taps =
             self.taps.as_ref().map(|path| TapLog::open(path, reading)).transpose()?.unwrap_or_default();
         Ok(options)
     }
+}
+
+/// Says what `inspect` would, where there is no result to carry it. The cause of a failure is often there.
+pub fn tell_what_was_read(readings: &Readings, feeder: Option<&Solution>) {
+    let found = feeder.map_or_else(|| readings.inspect(), |feeder| feeder.inspect(readings));
+    summarize(&found.audit, found.meters.len(), found.steps);
 }
 
 #[derive(Args, Debug)]
@@ -62,7 +75,8 @@ impl Learn {
         let (output, reading, bar) =
             (Output::to(&self.output), self.dialect.options()?, progress("learning", None));
         let (mut sink, readings) = (output.open()?, Readings::open_with(&self.readings, &reading)?);
-        let learned = Learned::fit(&readings, &self.meters.options(&reading)?)?;
+        let learned = Learned::fit(&readings, &self.meters.options(&reading)?)
+            .inspect_err(|_| bar.suspend(|| tell_what_was_read(&readings, None)))?;
         sink.write(&serde_json::to_vec(&learned).map_err(|error| Error::io(&self.output, error.into()))?)?;
         drop(bar);
         sink.finish().inspect(|()| summarize(learned.audit(), readings.ids().count(), readings.times().len()))

@@ -7,8 +7,9 @@ use clap::Args;
 use phaseless::{Error, Learned, Matrix, MatrixKind, Readings, Result};
 
 use crate::feeder::Import;
+use crate::learn::tell_what_was_read;
 use crate::output::{Format, Output, say};
-use crate::readings::Dialect;
+use crate::readings::{Dialect, summarize};
 use crate::table::Cell::{Number, Text};
 use crate::table::{Rows, printable};
 
@@ -81,12 +82,13 @@ impl Matrices {
             .then(|| Readings::open_with(&self.at, &self.dialect.options()?))
             .transpose()?;
         let model = match (self.is_learned(), &readings) {
-            (true, _) => {
-                let learned = Learned::open(&self.network)?;
-                learned.audit().findings.iter().map(crate::hints::finding).for_each(say);
-                learned.port_model(readings.as_ref())?
+            (true, _) => Learned::open(&self.network)?.port_model(readings.as_ref())?,
+            (false, Some(readings)) => {
+                let solution = self.import.solve(&self.network)?;
+                solution
+                    .port_model(readings)
+                    .inspect_err(|_| tell_what_was_read(readings, Some(&solution)))?
             }
-            (false, Some(readings)) => self.import.solve(&self.network)?.port_model(readings)?,
             (false, None) if self.without.is_empty() => {
                 let matrix = self.import.solve(&self.network)?.matrix(self.kind);
                 return write(
@@ -96,6 +98,11 @@ impl Matrices {
             }
             (false, None) => crate::misuse("on a feeder, --without needs --at"),
         };
+
+        match &readings {
+            Some(readings) => summarize(model.audit(), readings.ids().count(), readings.times().len()),
+            None => model.audit().findings.iter().map(crate::hints::finding).for_each(say),
+        }
 
         let model = model.without(&self.without)?;
         let matrix = model.matrix(self.kind).map_err(|error| match model.dependent_meters()[..] {

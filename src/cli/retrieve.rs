@@ -10,7 +10,7 @@ use phaseless::{
 use rayon::prelude::*;
 
 use crate::feeder::Import;
-use crate::learn::Meters;
+use crate::learn::{Meters, tell_what_was_read};
 use crate::output::{Output, progress};
 use crate::readings::{Dialect, summarize};
 use crate::report::Report;
@@ -147,10 +147,7 @@ impl Retrieve {
         options: &RetrieveOptions,
     ) -> Result<Angles> {
         let Linear { rows, dp_dv, dq_dv, dp_dtheta, dq_dtheta } = &self.linear;
-        let from_learned = |learned: &Learned| {
-            learned.audit().findings.iter().map(crate::hints::finding).for_each(crate::output::say);
-            learned.port_model(Some(readings))?.sensitivities()
-        };
+        let from_learned = |learned: &Learned| learned.port_model(Some(readings))?.sensitivities();
         let sensitivities = match (dp_dv.as_ref().zip(dq_dv.as_ref()), solution, learned) {
             (Some((p, q)), ..) => {
                 Sensitivities::new(&Matrix::open(p, MatrixKind::DpDv)?, &Matrix::open(q, MatrixKind::DqDv)?)
@@ -206,17 +203,20 @@ impl Retrieve {
         } else if linear && (self.all_nodes || self.residuals.is_some() || self.estimated_taps.is_some()) {
             crate::misuse("--method linear gives no --all-nodes, --residuals or --estimated-taps");
         }
+
         let reading = self.dialect.options()?;
         let mut options = self.meters.options(&reading)?;
         options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Ports };
         let solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
         let learned = self.learned.as_ref().map(Learned::open).transpose()?;
+
         let whole = linear
             || (solution.is_none() && learned.is_none())
             || self.residuals.is_some()
             || self.estimated_taps.is_some()
             || self.report.is_wanted();
         let window = if whole { usize::MAX } else { WINDOW / if self.all_nodes { 4 } else { 1 } };
+
         let (mut table, mut audit, mut size, bar) =
             (Table::open(&self.output)?, Audit::default(), (0, 0), progress("retrieving", None));
         Readings::windows(&self.readings, &reading, window, |readings| {
@@ -225,7 +225,10 @@ impl Retrieve {
                 (Some(solution), _) => solution.retrieve(&readings, &options),
                 (_, Some(learned)) => learned.retrieve(&readings, &options),
                 _ => readings.retrieve(&options),
-            }?;
+            };
+            let angles =
+                angles.inspect_err(|_| bar.suspend(|| tell_what_was_read(&readings, solution.as_ref())))?;
+
             size = (size.0.max(readings.ids().count()), size.1 + readings.times().len());
             audit.merge(angles.audit().clone());
             self.write_extras(&angles, solution.as_ref())?;
@@ -233,6 +236,7 @@ impl Retrieve {
                 write_angles(&angles, &COLUMNS[..8 + usize::from(linear)], &self.output, &mut table)
             })
         })?;
+
         drop(bar);
         table.finish().inspect(|()| summarize(&audit, size.0, size.1))
     }

@@ -22,6 +22,7 @@ pub fn write_scores(study: &study::Study, output: &Output) -> Result<()> {
         "warned",
         "failure",
     ];
+
     let fill = |rows: &mut Rows<'_>, s: &Score, shown: &[usize]| {
         let (parameter, method) =
             (s.parameter.map(|parameter| parameter.to_string()).unwrap_or_default(), s.method.to_string());
@@ -34,6 +35,7 @@ pub fn write_scores(study: &study::Study, output: &Output) -> Result<()> {
             [&[Text(&parameter), s.value.into(), Text(&method), Text(&phase)][..], &errors, &ends].concat();
         rows.push(&shown.iter().map(|&k| cells[k]).collect::<Vec<_>>());
     };
+
     if output.format() == Format::Json {
         return output.write_json(study);
     } else if output.format() == Format::Csv {
@@ -41,6 +43,7 @@ pub fn write_scores(study: &study::Study, output: &Output) -> Result<()> {
         study.scores.iter().for_each(|score| fill(&mut rows, score, &Vec::from_iter(0..COLUMNS.len())));
         return rows.write(output);
     }
+
     let table = |shown: &[usize], swept: bool| {
         let columns: Vec<&str> = shown.iter().map(|&k| COLUMNS[k]).collect();
         let (mut rows, chosen) = (
@@ -50,12 +53,14 @@ pub fn write_scores(study: &study::Study, output: &Output) -> Result<()> {
         chosen.for_each(|score| fill(&mut rows, score, shown));
         rows.text()
     };
+
     let mut text = format!("{}: {} nodes\n", printable(&study.feeder), study.nodes);
     study.page().verdict.iter().for_each(|line| text += &(printable(line) + "\n"));
     text += &format!("\n{}", table(&[2, 3, 4, 7, 8], false));
     if !study.options.sweep.is_empty() {
         text += &format!("\n{}", table(&[0, 1, 2, 3, 5, 6, 8, 10], true));
     }
+
     // The verdict has told of the first two methods; any other reason is given once.
     let told = |s: &Score| s.parameter.is_none() && s.method <= study::Method::ModelFree;
     let mut said = Vec::new();

@@ -100,6 +100,7 @@ impl Simulate {
         let (solution, bar) = (self.import.solve(&self.feeder)?, progress("simulating", None));
         let simulation = Simulation::new(&solution, &self.meters.over(SimulationOptions::default()))?;
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
+
         let write = |name: &str, readings: &Readings| {
             let cells = readings
                 .iter()
@@ -112,9 +113,11 @@ impl Simulate {
                 .truth()
                 .map(|t| [Text(t.time), Text(t.meter), Number(t.angle_deg), Number(t.shift_deg)]),
         );
+
         let mut files =
             vec![write("readings.csv", readings)?, write("clean.csv", simulation.clean_readings())?];
         files.push(self.prepare("truth.csv", ["time", "meter", "angle_deg", "shift_deg"], truth)?);
+
         if !simulation.taps().is_empty() {
             let taps = readings.times().iter().enumerate().flat_map(|(t, time)| {
                 simulation
@@ -126,8 +129,10 @@ impl Simulate {
         } else if self.output.join("taps.csv").exists() {
             say("warning: taps.csv in that folder is from another run, and does not go with these readings");
         }
+
         files.into_iter().try_for_each(Table::finish)?;
         drop(bar);
+
         let head = simulation.retrieve_options().head.unwrap_or_default();
         say(format!(
             "summary: {} meters, {} time steps; the head is {}",

@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use phaseless::study::{self, Paper, Parameter, StudyOptions};
+use indicatif::ProgressStyle;
+use phaseless::study::{self, Paper, Parameter, Stage, StudyOptions};
 use phaseless::{Disk, Error, Files, Result, Solution};
 
 use crate::batch::Batch;
@@ -75,6 +76,26 @@ fn read_config(path: &Path) -> Result<StudyOptions> {
     })
 }
 
+/// Shows the stages that have begun, since a study of a large feeder may be one long run.
+fn run_with_progress(solution: &Solution, options: &StudyOptions) -> Result<study::Study> {
+    /// The simulation, and each of four methods.
+    const STAGES_IN_A_RUN: u64 = 5;
+
+    let bar = progress("studying", Some(1));
+    if let Ok(style) = ProgressStyle::with_template("{spinner} {msg:32} {wide_bar} {pos}/{len} {elapsed}") {
+        bar.set_style(style);
+    }
+    let count_runs = |_, runs: usize| bar.set_length(STAGES_IN_A_RUN * runs as u64);
+    let begin = |stage: Stage| {
+        bar.inc(1);
+        bar.set_message(match stage {
+            Stage::Retrieving(method) => format!("retrieving: {method}"),
+            _ => "simulating meters".into(),
+        });
+    };
+    study::Study::run_in_stages(solution, options, count_runs, begin)
+}
+
 impl Study {
     fn redo_paper(&self, folder: &Path) -> Result<()> {
         let bar = progress("redoing the paper", None);
@@ -123,12 +144,8 @@ impl Study {
         if self.report.is_wanted() && options.sweep.is_empty() {
             options.sweep.insert(Parameter::VoltageNoise, Vec::new());
         }
-        let (solution, bar) = (self.import.solve(&self.feeder)?, progress("runs", Some(1)));
-        let study = study::Study::run(&solution, &options, |done, all| {
-            bar.set_length(all as u64);
-            bar.set_position(done as u64);
-        })?;
-        drop(bar);
+        let solution = self.import.solve(&self.feeder)?;
+        let study = run_with_progress(&solution, &options)?;
         self.report.write(|| study.page())?;
         write_scores(&study, &self.output)
     }

@@ -29,6 +29,7 @@ pub(crate) enum Diagnosis {
     NotInFeeder(Vec<String>),
     /// By their sign alone, with nothing done about it yet.
     LooksReversed(Vec<String>),
+    TooFewStepsForSign(Vec<String>),
     Reversed(Vec<String>),
     PowersInWatts(Vec<String>),
     /// It reads so many times the true power.
@@ -65,6 +66,11 @@ pub(crate) enum Diagnosis {
     FewSteps {
         steps: usize,
         loads: usize,
+    },
+    /// Both in degrees, root mean square.
+    LostInNoise {
+        shift: f64,
+        sigma: f64,
     },
     ReversedCurrents(Vec<String>),
     /// With the X/R that was assumed, or else the degrees that are hidden.

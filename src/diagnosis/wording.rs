@@ -50,6 +50,10 @@ impl Diagnosis {
                 "{} read backwards: loads that export, or generators counted positive",
                 some_of(meters)
             ),
+            Self::TooFewStepsForSign(meters) => format!(
+                "{} may read backwards, as loads that export or generators counted positive; the steps are too few to tell, so they are taken as read",
+                some_of(meters)
+            ),
             Self::Reversed(meters) => {
                 format!("{} read backwards; the sign of their powers is turned", some_of(meters))
             }
@@ -99,6 +103,9 @@ impl Diagnosis {
             Self::FewSteps { steps, loads } => {
                 format!("{steps} time steps are few for {loads} meters, so the sigmas are wide")
             }
+            Self::LostInNoise { shift, sigma } => format!(
+                "the readings are too few for how little the load moves the voltages: the angles come out at {shift:.3} degrees, under their sigma of {sigma:.3}"
+            ),
             Self::ReversedCurrents(meters) => format!(
                 "{} read backwards, since their voltage rises with their load; their currents are turned",
                 some_of(meters)
@@ -201,12 +208,15 @@ impl Diagnosis {
             }
             Self::ScatterAboutModel { .. } => (
                 Cause::Misfit,
-                "if the model is at fault, errors may pass the sigmas; if the meters are, state their real noise",
+                "if the model is at fault, errors may pass the sigmas; if the meters are, state their real noise and bias",
                 Some(Remedy::Noise),
             ),
 
             Self::FewSteps { .. } => {
                 (Cause::FewReadings, "twenty times as many steps as meters is good", None)
+            }
+            Self::LostInNoise { .. } => {
+                (Cause::FewReadings, "export a longer span, or give the feeder", Some(Remedy::Feeder))
             }
             Self::ReversedCurrents(_) => (Cause::Reversed, "give `sign` -1 in the map", None),
             Self::FixedPowerFactor { x_over_r: Some(_), .. } => {
@@ -236,6 +246,7 @@ impl Diagnosis {
             ),
 
             Self::NotInFeeder(_)
+            | Self::TooFewStepsForSign(_)
             | Self::UnbalancedSource
             | Self::NotALoad(_)
             | Self::LoadsWithoutPower(_)

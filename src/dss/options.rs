@@ -148,6 +148,7 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
     if v.script.circuit_name.is_none() && !matches!(v.property, "defaultbasefrequency" | "datapath") {
         return Err(format!("`set {}` needs a circuit; put `new circuit` before it", v.property).into());
     }
+
     let refuse_if = |v: &mut Value<'_>, refused: bool| {
         v.script.settings.unsupported.retain(|(option, ..)| *option != v.property);
         v.script
@@ -155,6 +156,7 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
             .unsupported
             .extend(refused.then(|| (v.property, format!("`set {}={}`", v.property, v.text), v.span)));
     };
+
     match v.property {
         "element" | "object" => v.script.active = Some(v.element()?),
         "hour" => v.script.settings.hour = v.number()?,

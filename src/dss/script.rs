@@ -243,11 +243,13 @@ impl Script {
         if let Some(rest) = line.trim_start().strip_prefix('~') {
             return self.more(line, Parameters::of(rest));
         }
+
         let mut rest = Parameters::of(line);
         let Some(first) = rest.next() else { return };
         if first.name.is_some() {
             return self.assign(first, rest);
         }
+
         let word = first.value;
         let Some(command) = abbreviated(word, COMMANDS.iter().copied()).map(|index| COMMANDS[index]) else {
             let help = did_you_mean(word, COMMANDS.iter().copied());
@@ -255,6 +257,7 @@ impl Script {
             self.active = None;
             return self.fail(word, Problem::helped(format!("unknown command `{word}`"), help));
         };
+
         match command {
             "new" => self.create(rest),
             "edit" | "select" => self.edit_named(rest, command == "edit"),

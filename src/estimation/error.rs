@@ -6,6 +6,8 @@ use crate::error::{Diagnostic, Error, Remedy, some_of};
 pub(crate) enum EstimationError {
     #[error("the {name} must be a share above 0 and up to 1, such as 0.001, not {value}")]
     NoiseOutOfRange { name: &'static str, value: f64 },
+    #[error("the {name} must be a share from 0 to 1, such as 0.001, not {value}")]
+    BiasOutOfRange { name: &'static str, value: f64 },
     #[error("X/R must be from 0.01 to 100, not {0}")]
     RatioOutOfRange(f64),
     #[error("no meter reads a voltage at the head `{head}`")]
@@ -36,6 +38,11 @@ pub(crate) enum EstimationError {
          little, or much load has no meter"
     )]
     AnglesDoNotSettle,
+    #[error(
+        "too few readings: over this span the powers move the voltages less than their noise hides, so nothing can \
+         be learned. Export a longer span, or give the feeder"
+    )]
+    NoiseHidesLoads,
     #[error("the readings lack most meters of the learned network: {}", some_of(.0))]
     OtherMeters(Vec<String>),
     #[error("the readings lack meter `{0}`")]
@@ -97,6 +104,7 @@ impl From<EstimationError> for Error {
                 .remedy(Remedy::PortModel)
                 .into(),
             NoiseOutOfRange { .. }
+            | BiasOutOfRange { .. }
             | RatioOutOfRange(_)
             | FlowThroughMovingTap(_)
             | TooManyMetersToLearn(_)
@@ -113,6 +121,7 @@ impl From<EstimationError> for Error {
             | TooFewVoltages { .. }
             | PowersDoNotVary
             | AnglesDoNotSettle
+            | NoiseHidesLoads
             | NoPorts
             | NoStateFits
             | ImpedancesUndetermined(_)

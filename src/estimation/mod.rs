@@ -8,6 +8,8 @@
 //!
 //! [`ports`] holds the network as its meters see it, which either of the first two can give to the third.
 
+#[cfg(test)]
+mod by_hand;
 mod error;
 pub(crate) mod linear;
 mod options;
@@ -19,9 +21,6 @@ pub(crate) use error::EstimationError;
 pub use options::RetrieveOptions;
 
 use crate::linalg::{C, abs};
-
-/// Radians of angle error for each per unit of unexplained voltage, as measured in simulation.
-pub(crate) const ANGLE_PER_VOLT: f64 = 5.0;
 
 /// What an estimator gives for one port at one time step. Angles are degrees, and NaN stands for none.
 #[derive(Clone, Copy, Debug)]

@@ -5,6 +5,10 @@ use crate::error::did_you_mean;
 use crate::meters::{Meter, TapLog};
 use crate::solution::Coverage;
 
+/// A meter's lasting error in power as a share of its noise, where none is stated. At the default noise that is
+/// 0.5 %, so that 95 % of meters are within accuracy class 1.
+const USUAL_POWER_BIAS: f64 = 0.5;
+
 /// What is known about the readings besides their values.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -15,6 +19,11 @@ pub struct RetrieveOptions {
     pub head_noise: f64,
     /// The standard deviation of kW and of kvar, relative to the apparent power; 0.01 by default.
     pub power_noise: f64,
+    /// The spread, over the meters, of their lasting relative errors in voltage. At the head it is smaller as the
+    /// noise is. By default it is as large as the noise, or as much less as the readings show.
+    pub voltage_bias: Option<f64>,
+    /// The same for power. By default it is half the noise, or less in step with that of the voltages.
+    pub power_bias: Option<f64>,
     /// The bus, or the id, of the meters at the head of the feeder.
     pub head: Option<String>,
     /// Regulator taps over time. Without a log, a feeder's taps stay where its own solution puts them
@@ -32,6 +41,8 @@ impl Default for RetrieveOptions {
             voltage_noise: 1e-3,
             head_noise: 2e-4,
             power_noise: 1e-2,
+            voltage_bias: None,
+            power_bias: None,
             head: None,
             taps: TapLog::default(),
             coverage: Coverage::default(),
@@ -50,6 +61,11 @@ impl RetrieveOptions {
         ];
         if let Some((name, value)) = noises.into_iter().find(|(_, value)| !(1e-12..=1.0).contains(value)) {
             return Err(EstimationError::NoiseOutOfRange { name, value });
+        }
+        for (name, bias) in [("voltage bias", self.voltage_bias), ("power bias", self.power_bias)] {
+            if let Some(value) = bias.filter(|value| !(0.0..=1.0).contains(value)) {
+                return Err(EstimationError::BiasOutOfRange { name, value });
+            }
         }
         if let Some(ratio) = self.x_over_r.filter(|ratio| !(0.01..=100.0).contains(ratio)) {
             return Err(EstimationError::RatioOutOfRange(ratio));
@@ -72,8 +88,24 @@ impl RetrieveOptions {
     }
 
     pub(crate) fn voltage_noise_of(&self, meter: &Meter, on_source_bus: bool) -> f64 {
-        let at_head = self.is_head(meter) || (on_source_bus && meter.kw.is_empty());
-        meter.entry.voltage_noise.unwrap_or(if at_head { self.head_noise } else { self.voltage_noise })
+        let stated = if self.is_precise(meter, on_source_bus) { self.head_noise } else { self.voltage_noise };
+        meter.entry.voltage_noise.unwrap_or(stated)
+    }
+
+    /// The spreads of a meter's lasting errors in voltage and in power: as stated, or else a `share` of the usual.
+    pub(crate) fn biases_of(&self, meter: &Meter, on_source_bus: bool, share: f64) -> (f64, f64) {
+        let voltage = match self.voltage_bias {
+            Some(bias) if self.is_precise(meter, on_source_bus) => {
+                bias * (self.head_noise / self.voltage_noise).min(1.0)
+            }
+            Some(bias) => bias,
+            None => share * self.voltage_noise_of(meter, on_source_bus),
+        };
+        (voltage, self.power_bias.unwrap_or(share * USUAL_POWER_BIAS * self.power_noise_of(meter)))
+    }
+
+    fn is_precise(&self, meter: &Meter, on_source_bus: bool) -> bool {
+        self.is_head(meter) || (on_source_bus && meter.kw.is_empty())
     }
 
     pub(crate) fn power_noise_of(&self, meter: &Meter) -> f64 {

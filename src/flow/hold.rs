@@ -14,6 +14,7 @@ pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
     let holds =
         circuit.devices.iter().enumerate().filter_map(|(index, device)| Some((index, device, device.hold?)));
     let holders: Vec<_> = holds.filter(|&(index, ..)| served(index)).collect();
+
     let mut worst = 0;
     for _ in 0..MAX_ROUNDS {
         let (u, powers) = (&solver.state.voltages, &solver.state.powers);
@@ -35,6 +36,7 @@ pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
             Some((_, device, ..)) => worst = device.ports[0].unsigned().plus,
             None => return Ok(()),
         }
+
         let mut volts_per_var = Square::zeros(free.len());
         for (k, (_, cause, ..)) in free.iter().enumerate() {
             let mut response = vec![ZERO; u.len()];
@@ -52,6 +54,7 @@ pub(super) fn settle(solver: &mut Solver, tolerance: f64) -> Result<()> {
                 volts_per_var[(i, k)] = (ridge * rise.sum::<f64>() / device.ports.len() as f64).into();
             }
         }
+
         let Some(vars_per_volt) = volts_per_var.inverse() else { break };
         let changes =
             vars_per_volt.times(&free.iter().map(|&(.., short)| C::from(short)).collect::<Vec<_>>());

@@ -124,6 +124,7 @@ pub(crate) fn compare_newton(solved: &State) -> Result<Vec<NewtonStep>> {
         classical.voltages = solved.scales().iter().map(|&base| C::from_polar(base, angle)).collect();
         impose(&mut classical, 1.0);
     }
+
     let (mut phaseless, mut steps, mut worst) = (classical.clone(), Vec::new(), 0);
     for iteration in 1..=MAX_ITERATIONS {
         let exact = jacobian::ds_dtheta(&classical.network.y, &classical.voltages);
@@ -132,6 +133,7 @@ pub(crate) fn compare_newton(solved: &State) -> Result<Vec<NewtonStep>> {
         else {
             break;
         };
+
         let blocks = |part: fn(&C) -> f64| {
             relative_error(rebuilt.values.iter().map(part).zip(exact.values.iter().map(part)))
         };
@@ -147,12 +149,14 @@ pub(crate) fn compare_newton(solved: &State) -> Result<Vec<NewtonStep>> {
             dp_dtheta: blocks(|z| z.re),
             dq_dtheta: blocks(|z| z.im),
         });
+
         // Switches of a micro-ohm leave rounding of about this size in the power balance.
         if size < 1e-7 {
             return Ok(steps);
         }
         worst = node;
     }
+
     let node = circuit.topology.node_name(worst);
     Err(Error::Undetermined(format!(
         "Newton's method in polar form does not settle at {node}; it is singular on a neutral near 0 V"

@@ -144,6 +144,7 @@ impl Solver {
             (&network.circuit.devices, self.scales.iter().map(|scale| scale.powi(-2)).collect());
         let rated: Vec<C> = devices.iter().map(|device| device.rated_admittance(device.power)).collect();
         let (mut next, mut anderson) = (Vec::new(), Anderson::default());
+
         for iteration in 0..MAX_ITERATIONS {
             next.clone_from(&fixed);
             for ((device, &power), rated) in devices.iter().zip(powers.iter()).zip(&rated) {
@@ -155,6 +156,7 @@ impl Solver {
                 }
             }
             self.lu.solve(&mut next);
+
             let change = if tolerance >= LOOSE {
                 largest(&next, voltages, &weights, |new, old| (abs(new) - abs(old)).powi(2))
             } else {
@@ -170,6 +172,7 @@ impl Solver {
             if (change <= tolerance && iteration > 0) || (change < ROUNDING && stalled > 1) {
                 return true;
             }
+
             // Only near the solution, so that it is the one that OpenDSS's plain iteration reaches.
             if tolerance >= LOOSE || change > NEAR || stalled > 0 {
                 anderson.restart();

@@ -158,12 +158,14 @@ impl<'a> Case<'a> {
                 }
             }
         }
+
         let mut generating: Vec<&Bus> = buses.values().filter(|bus| bus.generation.is_some()).collect();
         generating.sort_by_key(|bus| bus.node);
         let slack_kind = generating.iter().map(|bus| bus.kind).max().filter(|&kind| kind > 1);
         let Some(slack_kind) = slack_kind else {
             return self.fail(self.text, "no slack or PV bus has a generator in service".into());
         };
+
         for bus in generating {
             // With no slack bus, the first PV bus becomes it.
             let (slack, (volts, angle)) = (

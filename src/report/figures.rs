@@ -67,6 +67,7 @@ pub(crate) fn along_feeder(solution: &Solution, layout: &Layout, angles: &Angles
         .filter_map(placed)
         .filter(|&(node, _)| node < circuit.topology.nodes.len())
         .collect();
+
     let mut profile = Figure::new(
         "Angle profile along the feeder",
         "Each meter's mean shift against its distance from the head.",
@@ -82,6 +83,7 @@ pub(crate) fn along_feeder(solution: &Solution, layout: &Layout, angles: &Angles
             own.map(|&(node, shift)| [layout.depths[circuit.topology.nodes[node].bus] as f64, shift, 0.0]),
         );
     }
+
     // Services often have no coordinates of their own.
     let position = |bus: usize| {
         std::iter::successors(Some(bus), |&bus| layout.parents[bus])
@@ -96,6 +98,7 @@ pub(crate) fn along_feeder(solution: &Solution, layout: &Layout, angles: &Angles
             .filter_map(|bus| bus.position)
             .fold([f64::MAX, f64::MIN], |[low, high], at| [low.min(at[axis]), high.max(at[axis])])
     };
+
     let (ranges, mut figures) =
         ([range(0), range(1)], Vec::from_iter(Some(profile).filter(|profile| !profile.traces.is_empty())));
     let cell = ranges.map(|[low, high]| high - low).into_iter().fold(0.0, f64::max) / MAP_GRID;

@@ -1,9 +1,13 @@
 //! A figure as SVG.
 
+use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
 use super::page::short;
 use super::{Figure, Style, Trace};
+
+type Chart<'a, 'text> = ChartContext<'a, SVGBackend<'text>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
+type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
 const SIZE: (u32, u32) = (560, 380);
 
@@ -38,6 +42,29 @@ fn extent(values: impl Iterator<Item = f64>) -> [f64; 2] {
     } else {
         [low, high]
     }
+}
+
+fn shade_range(trace: &Trace) -> [f64; 2] {
+    extent(trace.points.iter().map(|point| point[2]))
+}
+
+/// A trace's entries in the legend: its name, or a scale of its shades.
+fn legend(trace: &Trace, colour: RGBColor) -> Vec<(String, RGBColor)> {
+    let [low, high] = shade_range(trace);
+    match trace.style {
+        Style::Strokes => Vec::new(),
+        Style::Shades | Style::Cells => vec![
+            (format!("{}:", trace.name), WHITE),
+            (short(low), shade(0.0)),
+            (short(0.5 * (low + high)), shade(0.5)),
+            (short(high), shade(1.0)),
+        ],
+        _ => vec![(trace.name.clone(), colour)],
+    }
+}
+
+fn font() -> TextStyle<'static> {
+    ("sans-serif", 15).into_font().color(&INK)
 }
 
 impl Figure {
@@ -81,115 +108,97 @@ impl Figure {
             .map(|([low, high], size)| 0.5 * (low + high) - 0.53 * size..0.5 * (low + high) + 0.53 * size)
     }
 
-    fn draw(&self, text: &mut String) -> Result<(), DrawingAreaErrorKind<std::io::Error>> {
-        let (area, [x, y]) = (SVGBackend::with_string(text, SIZE).into_drawing_area(), self.ranges());
-        area.fill(&WHITE)?;
-        let mut builder = ChartBuilder::on(&area);
-        let mut chart = builder
-            .margin_top(36)
-            .margin_right(14)
-            .x_label_area_size(46)
-            .y_label_area_size(68)
-            .build_cartesian_2d(x, y)?;
-        let label = |axis: usize, value: f64| {
-            let value = if self.logarithmic[axis] { 10f64.powf(value) } else { value };
-            format!("{:.*e}", if self.logarithmic[axis] { 1 } else { 5 }, value).parse::<f64>().map_or(
-                String::new(),
-                |x| {
-                    if x.abs() < 1e-11 {
-                        "0".into()
-                    } else if (1e-4..1e6).contains(&x.abs()) {
-                        x.to_string()
-                    } else {
-                        format!("{x:e}")
-                    }
-                },
-            )
-        };
-        let (across, up, font) =
-            (|x: &f64| label(0, *x), |y: &f64| label(1, *y), ("sans-serif", 15).into_font().color(&INK));
-        let mut mesh = chart.configure_mesh();
-        mesh.max_light_lines(0)
+    fn tick_label(&self, axis: usize, position: f64) -> String {
+        let (value, digits) = if self.logarithmic[axis] { (10f64.powf(position), 1) } else { (position, 5) };
+        match format!("{value:.digits$e}").parse::<f64>() {
+            Ok(rounded) if rounded.abs() < 1e-11 => "0".into(),
+            Ok(rounded) if (1e-4..1e6).contains(&rounded.abs()) => rounded.to_string(),
+            Ok(rounded) => format!("{rounded:e}"),
+            Err(_) => String::new(),
+        }
+    }
+
+    fn draw_axes(&self, chart: &mut Chart<'_, '_>) -> Drawn {
+        chart
+            .configure_mesh()
+            .max_light_lines(0)
             .bold_line_style(RGBColor(232, 232, 232))
             .x_labels(7)
             .y_labels(7)
-            .label_style(font.clone());
-        mesh.x_desc(&self.axes[0])
+            .label_style(font())
+            .x_desc(&self.axes[0])
             .y_desc(&self.axes[1])
-            .x_label_formatter(&across)
-            .y_label_formatter(&up)
-            .draw()?;
-        let mut left = 12;
-        let mut legend = |name: &str, colour: RGBColor| {
-            let name: String = name
-                .chars()
-                .filter(|c| !c.is_control())
-                .take(if self.traces.len() > 2 { 22 } else { 40 })
-                .collect();
-            area.draw(&Rectangle::new([(left, 11), (left + 11, 22)], colour.filled()))?;
-            area.draw(&Text::new(name.clone(), (left + 15, 11), font.clone()))?;
-            left += 28 + (name.chars().count() as f64 * 6.3) as i32;
-            Ok::<(), DrawingAreaErrorKind<std::io::Error>>(())
-        };
-        for (trace, &colour) in self.traces.iter().zip(COLOURS.iter().cycle()) {
-            let (places, colour) = (
-                || trace.points.iter().map(|&[x, y, _]| self.placed(x, y)),
-                if trace.name == "truth" { INK } else { colour },
-            );
-            let [low, high] = extent(trace.points.iter().map(|point| point[2]));
-            let tint = |point: &[f64; 3]| shade((point[2] - low) / (high - low)).filled();
-            match trace.style {
-                Style::Line => {
-                    let side =
-                        |k: usize| trace.points.iter().map(move |&point| self.outline(trace, point)[k]);
-                    chart.draw_series([Polygon::new(
-                        side(0).chain(side(1).rev()).collect::<Vec<_>>(),
-                        colour.mix(0.25),
-                    )])?;
-                    chart.draw_series(
-                        places()
-                            .filter(|_| trace.points.len() < 12)
-                            .map(|at| Circle::new(at, 3, colour.filled())),
-                    )?;
-                    chart.draw_series([PathElement::new(
-                        places().collect::<Vec<_>>(),
-                        colour.stroke_width(1),
-                    )])?
-                }
-                Style::Dots => chart.draw_series(places().map(|at| Circle::new(at, 2, colour.filled())))?,
-                Style::Strokes => chart.draw_series(
+            .x_label_formatter(&|x| self.tick_label(0, *x))
+            .y_label_formatter(&|y| self.tick_label(1, *y))
+            .draw()
+    }
+
+    fn draw_trace(&self, chart: &mut Chart<'_, '_>, trace: &Trace, colour: RGBColor) -> Drawn {
+        let places = || trace.points.iter().map(|&[x, y, _]| self.placed(x, y));
+        let [low, high] = shade_range(trace);
+        let tint = |point: &[f64; 3]| shade((point[2] - low) / (high - low)).filled();
+
+        match trace.style {
+            Style::Line => {
+                let side = |k: usize| trace.points.iter().map(move |&point| self.outline(trace, point)[k]);
+                chart.draw_series([Polygon::new(
+                    side(0).chain(side(1).rev()).collect::<Vec<_>>(),
+                    colour.mix(0.25),
+                )])?;
+                chart.draw_series(
                     places()
-                        .collect::<Vec<_>>()
-                        .chunks(2)
-                        .map(|ends| PathElement::new(ends, RGBColor(160, 160, 160))),
-                )?,
-                Style::Shades => chart.draw_series(places().zip(&trace.points).map(|(at, point)| {
-                    Circle::new(at, if trace.points.len() > 200 { 2 } else { 4 }, tint(point))
-                }))?,
-                Style::Cells => chart.draw_series(
-                    trace.points.iter().map(|point| Rectangle::new(self.outline(trace, *point), tint(point))),
-                )?,
-                Style::Discs => {
-                    let pixels = |&[x, y, z]: &[f64; 3]| {
-                        chart.backend_coord(&(x + z, y)).0 - chart.backend_coord(&(x, y)).0
-                    };
-                    let circles: Vec<_> = trace
-                        .points
-                        .iter()
-                        .map(|point| Circle::new((point[0], point[1]), pixels(point), colour.mix(0.7)))
-                        .collect();
-                    chart.draw_series(circles)?
-                }
-            };
-            match trace.style {
-                Style::Strokes => {}
-                Style::Shades | Style::Cells => {
-                    legend(&format!("{}:", trace.name), WHITE)?;
-                    legend(&short(low), shade(0.0))?;
-                    legend(&short(0.5 * (low + high)), shade(0.5))?;
-                    legend(&short(high), shade(1.0))?;
-                }
-                _ => legend(&trace.name, colour)?,
+                        .filter(|_| trace.points.len() < 12)
+                        .map(|at| Circle::new(at, 3, colour.filled())),
+                )?;
+                chart.draw_series([PathElement::new(places().collect::<Vec<_>>(), colour.stroke_width(1))])?
+            }
+            Style::Dots => chart.draw_series(places().map(|at| Circle::new(at, 2, colour.filled())))?,
+            Style::Strokes => chart.draw_series(
+                places()
+                    .collect::<Vec<_>>()
+                    .chunks(2)
+                    .map(|ends| PathElement::new(ends, RGBColor(160, 160, 160))),
+            )?,
+            Style::Shades => chart.draw_series(places().zip(&trace.points).map(|(at, point)| {
+                Circle::new(at, if trace.points.len() > 200 { 2 } else { 4 }, tint(point))
+            }))?,
+            Style::Cells => chart.draw_series(
+                trace.points.iter().map(|point| Rectangle::new(self.outline(trace, *point), tint(point))),
+            )?,
+            Style::Discs => {
+                let pixels = |&[x, y, z]: &[f64; 3]| {
+                    chart.backend_coord(&(x + z, y)).0 - chart.backend_coord(&(x, y)).0
+                };
+                let circles: Vec<_> = trace
+                    .points
+                    .iter()
+                    .map(|point| Circle::new((point[0], point[1]), pixels(point), colour.mix(0.7)))
+                    .collect();
+                chart.draw_series(circles)?
+            }
+        };
+        Ok(())
+    }
+
+    fn draw(&self, text: &mut String) -> Drawn {
+        let (area, [x, y]) = (SVGBackend::with_string(text, SIZE).into_drawing_area(), self.ranges());
+        area.fill(&WHITE)?;
+        let mut builder = ChartBuilder::on(&area);
+        builder.margin_top(36).margin_right(14).x_label_area_size(46).y_label_area_size(68);
+        let mut chart = builder.build_cartesian_2d(x, y)?;
+        self.draw_axes(&mut chart)?;
+
+        let longest_name = if self.traces.len() > 2 { 22 } else { 40 };
+        let mut left = 12;
+        for (trace, &colour) in self.traces.iter().zip(COLOURS.iter().cycle()) {
+            let colour = if trace.name == "truth" { INK } else { colour };
+            self.draw_trace(&mut chart, trace, colour)?;
+
+            for (name, colour) in legend(trace, colour) {
+                let name: String = name.chars().filter(|c| !c.is_control()).take(longest_name).collect();
+                area.draw(&Rectangle::new([(left, 11), (left + 11, 22)], colour.filled()))?;
+                area.draw(&Text::new(name.clone(), (left + 15, 11), font()))?;
+                left += 28 + (name.chars().count() as f64 * 6.3) as i32;
             }
         }
         area.present()

@@ -12,6 +12,7 @@ impl Solution {
     pub fn inspect(&self, readings: &Readings) -> Inspection {
         let (readings, mut audit) = readings.clean();
         let directory = Directory::new(&self.state);
+        let (placements, _) = place_meters(&directory, readings.meters(), &mut audit);
 
         let (mut unknown, mut reversed, mut matches) = (Vec::new(), Vec::new(), Vec::new());
         for (index, meter) in whole_meters(readings.meters()).enumerate() {
@@ -21,11 +22,8 @@ impl Solution {
                 continue;
             }
 
-            let (placements, _) = place_meters(&directory, meter.parts, &mut audit);
-            let is_reversed = placements
-                .iter()
-                .zip(meter.parts)
-                .any(|(placement, part)| looks_reversed(&self.state, placement, part));
+            let mut parts = placements[meter.indices()].iter().zip(meter.parts);
+            let is_reversed = parts.any(|(placement, part)| looks_reversed(&self.state, placement, part));
             if is_reversed {
                 reversed.push(meter.id().to_owned());
             }

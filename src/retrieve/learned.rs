@@ -3,10 +3,9 @@
 use super::learning::{Learning, learn, record_outliers, take_samples};
 use super::{Angles, MeterFit};
 use crate::bad_data::screen::{outliers, screen};
-use crate::diagnosis::model_free::{network_change, outlives_its_readings};
+use crate::diagnosis::model_free::{lost_in_noise, network_change, outlives_its_readings};
 use crate::error::Result;
 use crate::estimation::RetrieveOptions;
-use crate::estimation::ports::PortModel;
 use crate::estimation::regression::{LearnedNetwork, Prediction, Samples};
 use crate::linalg::{finite, rms};
 use crate::meters::{Audit, Finding, Readings, TapSeries};
@@ -24,8 +23,8 @@ impl Learned {
     /// Learns from readings of all loads. [`RetrieveOptions::head`] should name the head meters.
     ///
     /// # Errors
-    /// [`Error::Undetermined`](crate::Error::Undetermined) if there are fewer time steps than twice the meters or
-    /// the iteration does not settle, and [`Error::Input`](crate::Error::Input) for an unknown head.
+    /// [`Error::Undetermined`](crate::Error::Undetermined) if there are fewer time steps than twice the meters, if
+    /// noise hides what the loads do, or if the iteration does not settle; and [`Error::Input`](crate::Error::Input) for an unknown head.
     pub fn fit(readings: &Readings, options: &RetrieveOptions) -> Result<Self> {
         let (readings, audit) = readings.clean();
         Ok(learn(&readings, options, audit)?.learned)
@@ -65,16 +64,6 @@ impl Learned {
         Ok(angles)
     }
 
-    /// The impedances between the meters that read both voltage and power: at the mean of `readings`, or else
-    /// at that of the readings that it was learned from.
-    ///
-    /// # Errors
-    /// [`Error::Input`](crate::Error::Input) if the readings lack one of those meters.
-    pub fn port_model(&self, readings: Option<&Readings>) -> Result<PortModel> {
-        let meters = readings.map(|readings| &readings.meters[..]);
-        Ok(PortModel::from_learned(&self.network, self.refusal.clone(), meters)?)
-    }
-
     fn names(&self) -> Vec<String> {
         self.meters().map(String::from).collect()
     }
@@ -89,13 +78,15 @@ impl Learned {
     }
 
     fn meter_fits(&self, samples: &Samples, prediction: &Prediction) -> Vec<MeterFit> {
+        let regressors = &self.network.regressors;
+        let residual = |k: usize| finite(rms(samples.kept_residuals(&prediction.residuals, k)));
         let fit = |(k, (name, outliers)): (usize, (&str, usize))| MeterFit {
             meter: name.into(),
-            voltage_residual: finite(rms(samples.kept_residuals(&prediction.residuals, k))),
+            voltage_residual: Some(k).filter(|&k| k < regressors.voltmeters.len()).and_then(residual),
             outliers,
             ..MeterFit::default()
         };
-        self.meters().zip(outliers(&self.network.regressors, samples)).enumerate().map(fit).collect()
+        outliers(regressors, samples).into_iter().enumerate().map(fit).collect()
     }
 }
 
@@ -112,7 +103,12 @@ impl Readings {
         let estimates = learned.network.estimates(&samples, &prediction.design, 0.0, readings.steps());
         let taps = taps.into_iter().map(|tap| at_every_step(tap, &samples, readings.steps())).collect();
 
-        let mut angles = Angles::new(&readings, learned.names(), estimates, taps, learned.audit.clone())?;
+        let mut audit = learned.audit.clone();
+        if let Some(diagnosis) = lost_in_noise(&estimates, &audit) {
+            diagnosis.record(&mut audit);
+        }
+
+        let mut angles = Angles::new(&readings, learned.names(), estimates, taps, audit)?;
         angles.fits = learned.meter_fits(&samples, &prediction);
         Ok(angles)
     }

@@ -39,11 +39,15 @@ pub(super) fn learn(
         taps.iter().map(|tap| tap.regulator.clone()).collect(),
         &mut audit,
     );
-    record_if_any(Diagnosis::ReversedCurrents, mark_reversed(&mut regressors, &fit, readings), &mut audit);
+    record_if_any(
+        Diagnosis::ReversedCurrents,
+        mark_reversed(&mut regressors, &fit, readings, options),
+        &mut audit,
+    );
 
     let refusal =
         why_undetermined(Regression { regressors: &regressors, samples: &samples, fit: &fit, options });
-    let network = shrink_and_size_errors(regressors, &samples, fit, readings, options, &mut audit);
+    let network = shrink_and_size_errors(regressors, &samples, fit, readings, options, &mut audit)?;
     record_outliers(&network.regressors, &samples, &mut audit);
     Ok(Learning { learned: Learned { network, refusal, audit }, samples, taps })
 }
@@ -108,8 +112,8 @@ fn shrink_and_size_errors(
     readings: &CleanReadings,
     options: &RetrieveOptions,
     audit: &mut Audit,
-) -> LearnedNetwork {
-    let noise_left = shrink(&mut fit.whitened, regressors.first_current(), &fit.spreads);
+) -> Result<LearnedNetwork, EstimationError> {
+    let noise_left = shrink(&mut fit.whitened, regressors.first_current(), &fit.spreads)?;
     let mut coefficients = fit.normal.voltage_coefficients(&fit.whitened);
 
     let explanation =
@@ -139,10 +143,9 @@ fn shrink_and_size_errors(
         meter.systematic =
             explanation.systematic[k].hypot(hidden.as_ref().map_or(0.0, |hidden| hidden.uncertainties[k]));
     }
-    LearnedNetwork { regressors, coefficients, whitening: fit.normal.whitening() }
+    Ok(LearnedNetwork { regressors, coefficients, whitening: fit.whitening })
 }
 
 pub(super) fn record_outliers(regressors: &Regressors, samples: &Samples, audit: &mut Audit) {
-    let names = regressors.voltmeters.iter().map(|meter| meter.name.as_str());
-    count_outliers(names.zip(outliers(regressors, samples)), samples.rows(), audit);
+    count_outliers(outliers(regressors, samples).into_iter(), samples.rows(), audit);
 }

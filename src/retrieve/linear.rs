@@ -1,42 +1,87 @@
-//! Retrieval by the paper's linear program, and the port model of a feeder, which gives it ds/dv.
+//! Retrieval by the paper's linear program, and the port models that give it ds/dv.
 
-use super::Angles;
+use super::{Angles, Learned};
 use crate::Solution;
-use crate::diagnosis::{Diagnosis, record_if_any};
+use crate::bad_data::mean_readings;
+use crate::diagnosis::feeder::{record_corrections, without_evident_faults};
+use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
 use crate::error::Result;
 use crate::estimation::RetrieveOptions;
 use crate::estimation::linear::{LinearRows, Sensitivities};
-use crate::estimation::ports::PortModel;
+use crate::estimation::ports::{MeanReading, PortModel};
+use crate::estimation::wls::{Assumptions, Inputs};
 use crate::matrix::{Matrix, MatrixKind};
-use crate::meters::{Audit, Readings, Tally};
-use crate::placement::Placements;
+use crate::meters::{Audit, CleanReadings, Forecaster, Readings, Tally};
+
+/// Clean readings with each meter's mean, and the audit of making both.
+fn clean_with_means(readings: &Readings) -> (CleanReadings, Vec<MeanReading>, Audit) {
+    let (readings, mut audit) = readings.clean();
+    let means = mean_readings(&readings);
+
+    let outliers = readings
+        .meters()
+        .iter()
+        .zip(&means)
+        .map(|(meter, mean)| (meter.name.as_str(), mean.gross_steps.len()));
+    count_outliers(outliers, readings.steps(), &mut audit);
+    (readings, means, audit)
+}
 
 impl Solution {
     /// The feeder reduced to those meters of `readings` that read both voltage and power, at their means.
-    /// Loads with no meter keep the currents of this solution.
+    /// Loads with no meter keep the currents of this solution. The readings are cleaned first, and a wrong unit or
+    /// sign is corrected; [`PortModel::audit`] tells of that.
     ///
     /// # Errors
     /// [`Error::Input`](crate::Error::Input) for a meter that is not on one port of the feeder, and
     /// [`Error::Undetermined`](crate::Error::Undetermined) if the mean readings fit no state.
     pub fn port_model(&self, readings: &Readings) -> Result<PortModel> {
-        let placements = Placements::new(&self.state, &readings.meters, &mut Audit::default())?;
-        Ok(PortModel::from_feeder(&self.state, &readings.meters, &placements)?)
+        let (readings, means, of_readings) = clean_with_means(readings);
+        let (forecaster, options) = (Forecaster::new(&readings), RetrieveOptions::default());
+        let inputs =
+            Inputs { state: &self.state, readings: &readings, forecaster: &forecaster, options: &options };
+
+        let mut of_network = Audit::default();
+        let stated = Assumptions::stated(inputs, &mut of_network)?;
+        let corrected = without_evident_faults(inputs, &stated);
+        record_corrections(inputs, &stated, &corrected, &mut of_network);
+
+        let model = PortModel::from_feeder(&self.state, &readings, &means, &corrected)?;
+        Ok(model.with_audits(of_readings, of_network))
+    }
+}
+
+impl Learned {
+    /// The impedances between the meters that read both voltage and power: at the mean of `readings` once they are
+    /// cleaned, or else at that of the readings that it was learned from.
+    ///
+    /// # Errors
+    /// [`Error::Input`](crate::Error::Input) if the readings lack one of those meters.
+    pub fn port_model(&self, readings: Option<&Readings>) -> Result<PortModel> {
+        let cleaned = readings.map(clean_with_means);
+        let at = cleaned.as_ref().map(|(readings, means, _)| (readings, &means[..]));
+        let model = PortModel::from_learned(&self.network, self.refusal.clone(), at)?;
+
+        let of_readings = cleaned.map(|(.., audit)| audit).unwrap_or_default();
+        Ok(model.with_audits(of_readings, Audit { counts: Default::default(), ..self.audit.clone() }))
     }
 }
 
 impl Sensitivities {
-    /// dp/dθ and dq/dθ by the lemma, at the mean of the readings.
+    /// dp/dθ and dq/dθ by the lemma, at the mean of the readings once they are cleaned.
     ///
     /// # Errors
     /// [`Error::Input`](crate::Error::Input) if the readings lack one of the meters.
     pub fn angle_blocks(&self, readings: &Readings) -> Result<[Matrix; 2]> {
-        let ds_dtheta = self.ds_dtheta_at(&readings.meters)?;
+        let (readings, means, _) = clean_with_means(readings);
+        let ds_dtheta = self.ds_dtheta_at(&readings, &means)?;
         let block = |kind| Matrix::dense(kind, self.labels().to_vec(), |i, k| ds_dtheta[(i, k)]);
         Ok([MatrixKind::DpDtheta, MatrixKind::DqDtheta].map(block))
     }
 
     /// Retrieves the angle steps of the meters that it covers, and the angles where it comes from a model.
-    /// The source is taken as steady unless the model or [`RetrieveOptions::head`] names its meters.
+    /// The source is taken as steady unless the model or [`RetrieveOptions::head`] names its meters. A meter that
+    /// the model has found to be reversed, or in another unit, is corrected here too.
     ///
     /// # Errors
     /// [`Error::Input`](crate::Error::Input) if the readings lack one of the meters or come with a tap log, and
@@ -47,10 +92,13 @@ impl Sensitivities {
         rows: LinearRows,
         options: &RetrieveOptions,
     ) -> Result<Angles> {
-        let (readings, mut audit) = readings.clean();
+        let (readings, means, mut audit) = clean_with_means(readings);
         options.check(readings.meters())?;
+        if let Some(model) = self.model() {
+            audit.merge(model.network_audit().clone());
+        }
 
-        let found = self.estimate(&readings, rows, options)?;
+        let found = self.estimate(&readings, &means, rows, options)?;
         record_if_any(Diagnosis::NotCovered, found.uncovered, &mut audit);
         audit.count(Tally::Filled, found.filled);
         if let Some(departure) = found.misfit {
@@ -58,7 +106,7 @@ impl Sensitivities {
         }
 
         let mut angles = Angles::new(&readings, self.labels().to_vec(), found.estimates, Vec::new(), audit)?;
-        angles.only_steps = !self.has_model();
+        angles.only_steps = self.model().is_none();
         Ok(angles)
     }
 }

@@ -4,8 +4,8 @@ use rayon::prelude::*;
 
 use super::{Angles, MeterFit};
 use crate::Solution;
-use crate::bad_data::{Problems, RobustEstimator};
-use crate::diagnosis::feeder::{Totals, diagnose, record_corrections};
+use crate::bad_data::RobustEstimator;
+use crate::diagnosis::feeder::{Diagnosed, Totals, diagnose, record_corrections};
 use crate::error::Result;
 use crate::estimation::wls::{Assumptions, Inputs};
 use crate::estimation::{EstimationError, PortEstimate, RetrieveOptions};
@@ -31,12 +31,13 @@ impl Solution {
         if stated.placements.meters.iter().all(|placement| placement.ports.is_empty()) {
             return Err(EstimationError::NoReadings.into());
         }
-        let (assumptions, problems) = diagnose(inputs, &stated)?;
-        record_corrections(inputs, &stated, &assumptions, &mut audit);
+        let diagnosed = diagnose(inputs, &stated)?;
+        let Diagnosed { assumptions, problems, .. } = &diagnosed;
+        record_corrections(inputs, &stated, assumptions, &mut audit);
 
         let names = problems.as_assumed.output_names();
-        let (estimates, totals) = estimate_all_steps(&problems, &assumptions, names.len());
-        let taps = totals.moved_taps(&assumptions);
+        let (estimates, totals) = estimate_all_steps(&diagnosed, names.len());
+        let taps = totals.moved_taps(assumptions);
         totals.record(inputs, &taps, &mut audit);
 
         let mut angles = Angles::new(&readings, names, estimates, taps, audit)?;
@@ -47,12 +48,11 @@ impl Solution {
 }
 
 fn estimate_all_steps(
-    problems: &Problems<'_>,
-    assumptions: &Assumptions,
+    Diagnosed { assumptions, problems, errors }: &Diagnosed<'_>,
     outputs: usize,
 ) -> (Vec<PortEstimate>, Totals) {
     let inputs = problems.as_assumed.inputs;
-    let estimator = RobustEstimator::new(problems, assumptions);
+    let estimator = RobustEstimator::new(problems, assumptions, *errors);
     let no_steps = || Totals::new(inputs.meters().len());
 
     let mut estimates = vec![PortEstimate::NONE; outputs * inputs.readings.steps()];

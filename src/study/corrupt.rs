@@ -82,6 +82,7 @@ impl Simulation {
             due = due.fract() + share;
             due >= 1.0
         };
+
         let (original, u) = (state.circuit(), &state.voltages);
         let other_phase = |node: usize| {
             let number = original.topology.nodes.get(node)?.number;
@@ -91,6 +92,7 @@ impl Simulation {
                 .filter(|_| number <= 3)?;
             Some(next).filter(|_| ((u[next] / u[node]).arg().abs().to_degrees() - 120.0).abs() < 20.0)
         };
+
         for branch in circuit.branches.iter_mut().filter(|branch| {
             branch.connection.terminals > 1
                 && branch.connection.terminal(1).iter().any(|&node| node != GROUND)
@@ -109,6 +111,7 @@ impl Simulation {
                 branch.connection.nodes[0] = next;
             }
         }
+
         for (meter, port) in
             self.noisy.meters.iter_mut().zip(&self.ports).filter(|(meter, _)| !meter.kw.is_empty())
         {
@@ -128,6 +131,7 @@ impl Simulation {
                 meter.entry.at = original.topology.port_name(Port { plus: next, ..*port });
             }
         }
+
         State::solve(Arc::new(circuit), None).map(Solution::new)
     }
 }
@@ -135,7 +139,7 @@ impl Simulation {
 /// The circuit with its controls stopped where they have settled.
 fn frozen(state: &State) -> Circuit {
     let initial_state = state.network.control_state.clone();
-    Circuit { controls_act: false, initial_state, ..state.circuit().clone() }
+    Circuit { controls_act: false, initial_state, ..state.circuit().without_jumps() }
 }
 
 /// A model whose lines have their impedances off by a log-normal factor each.

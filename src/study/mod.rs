@@ -11,11 +11,14 @@
 //! ```
 
 mod corrupt;
+mod demand;
 mod figures;
+mod observer;
 mod options;
 mod page;
 mod paper;
 mod random;
+mod score;
 mod simulate;
 mod trial;
 
@@ -24,9 +27,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 pub use options::{Parameter, SimulationOptions, StudyOptions};
 pub use paper::{Paper, PaperRow};
 use rayon::prelude::*;
+pub use score::{Method, Score};
 use serde::Serialize;
 pub use simulate::{Simulation, TrueAngle};
-pub use trial::{Method, Score};
+use trial::{Outcome, Trial};
 
 use crate::error::Result;
 pub use crate::report::{Figure, Page, Style, Trace};
@@ -57,55 +61,71 @@ pub struct Study {
     figures: Vec<Figure>,
 }
 
+/// What a run of a study is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stage {
+    /// Solving the power flows that make the readings.
+    Simulating,
+    /// Retrieving their angles.
+    Retrieving(Method),
+}
+
 impl Study {
     /// Runs every value of every sweep, repeated, in parallel. `progress` is told how many of how many runs
     /// are done. The same options give the same results.
     ///
     /// # Errors
     /// [`Error::Input`](crate::Error::Input) for an option out of range, and
-    /// [`Error::NotConverged`](crate::Error::NotConverged) if a simulated step has no solution. An estimator
-    /// that fails is no error; its [`Score::failure`] says why.
+    /// [`Error::NotConverged`](crate::Error::NotConverged) if a step with nothing swept has no solution. An
+    /// estimator that fails is no error, and nor is a swept value that cannot be simulated; [`Score::failure`]
+    /// says why.
     pub fn run(
         solution: &Solution,
         options: &StudyOptions,
         progress: impl Fn(usize, usize) + Sync,
     ) -> Result<Self> {
+        Self::run_in_stages(solution, options, progress, |_| {})
+    }
+
+    /// As [`Study::run`], and tells `stage` of each stage that a run begins. On a large feeder one run is long.
+    ///
+    /// # Errors
+    /// As [`Study::run`].
+    pub fn run_in_stages(
+        solution: &Solution,
+        options: &StudyOptions,
+        progress: impl Fn(usize, usize) + Sync,
+        stage: impl Fn(Stage) + Sync,
+    ) -> Result<Self> {
         options.check()?;
-        let swept = options.sweep.iter().flat_map(|(&parameter, values)| {
-            let values = if values.is_empty() { parameter.usual_values() } else { values };
-            values.iter().map(move |&value| Some((parameter, value)))
-        });
-        let (settings, layout): (Vec<_>, _) =
-            (std::iter::once(None).chain(swept).collect(), Layout::new(&solution.state));
-        let (runs, done) = (settings.len() * options.repeats, AtomicUsize::new(0));
-        let run = |k: usize| {
-            let outcome = trial::run(
-                solution,
-                &layout,
-                options,
-                settings[k / options.repeats],
-                k % options.repeats,
-                k == 0,
-            );
+        let settings = options.settings();
+        let layout = Layout::new(&solution.state);
+        let runs = settings.len() * options.repeats;
+        let done = AtomicUsize::new(0);
+
+        let run = |index: usize| {
+            let setting = settings[index / options.repeats];
+            let seed = options.simulation.seed.wrapping_add((index % options.repeats) as u64);
+            let simulation = SimulationOptions { seed, ..options.simulation.clone() };
+            let outcome =
+                Trial { solution, layout: &layout, options: simulation, setting, draws_figures: index == 0 }
+                    .run(&stage);
+
             progress(done.fetch_add(1, Ordering::Relaxed) + 1, runs);
-            outcome
+            outcome.or_else(|error| if setting.is_some() { Ok(Outcome::failed(&error)) } else { Err(error) })
         };
         progress(0, runs);
-        let mut outcomes = (0..runs)
-            .into_par_iter()
-            .with_max_len(1)
-            .map(run)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .collect::<Result<Vec<_>>>()?;
-        let scores: Vec<Score> = outcomes
-            .chunks(options.repeats)
-            .zip(&settings)
-            .flat_map(|(repeats, &setting)| trial::scores(repeats, setting))
-            .collect();
+        let outcomes: Vec<Result<Outcome>> = (0..runs).into_par_iter().with_max_len(1).map(run).collect();
+        let mut outcomes = outcomes.into_iter().collect::<Result<Vec<_>>>()?;
+
+        let by_setting = outcomes.chunks(options.repeats).zip(&settings);
+        let scores: Vec<Score> =
+            by_setting.flat_map(|(repeats, &setting)| score::scores(repeats, setting)).collect();
         let mut figures = std::mem::take(&mut outcomes[0].figures);
         figures.extend(options.sweep.keys().map(|&parameter| figures::sweep(parameter, &scores)));
         figures.extend(jacobian_figures(solution));
+
         Ok(Self {
             feeder: solution.state.circuit().name.clone(),
             nodes: solution.state.voltages.len(),

@@ -204,6 +204,15 @@ impl Default for StudyOptions {
 }
 
 impl StudyOptions {
+    /// First none, then each value of each sweep.
+    pub(super) fn settings(&self) -> Vec<Option<(Parameter, f64)>> {
+        let swept = self.sweep.iter().flat_map(|(&parameter, values)| {
+            let values = if values.is_empty() { parameter.usual_values() } else { values };
+            values.iter().map(move |&value| Some((parameter, value)))
+        });
+        std::iter::once(None).chain(swept).collect()
+    }
+
     pub(super) fn check(&self) -> Result<()> {
         if self.version != VERSION {
             return Err(Error::input(format!(

@@ -1,18 +1,20 @@
 //! Meters simulated by nonlinear power flows, with their true angles.
 
+use std::sync::Arc;
+
 use rayon::prelude::*;
-use rustc_hash::FxHashMap;
 use serde::Serialize;
 use serde::ser::SerializeStruct;
 
 use super::SimulationOptions;
+use super::demand::demands;
+use super::observer::{Observation, Observer};
 use super::random::Random;
 use crate::circuit::{GROUND, Port};
 use crate::error::{Error, Result};
 use crate::flow::{Demand, SeriesSolver, Solver, State};
-use crate::linalg::{C, ZERO, abs, wrapped};
+use crate::linalg::{C, abs};
 use crate::meters::{Meter, Readings, TapLog, TapSeries};
-use crate::network::{NoLoad, Reduced};
 use crate::{RetrieveOptions, Solution};
 
 /// Meters times steps, which is about 3 GB.
@@ -50,47 +52,6 @@ pub struct Simulation {
     pub(super) options: SimulationOptions,
 }
 
-/// The power of each device's ports at each step, and the source's magnitude.
-fn demands(
-    state: &State,
-    steps: usize,
-    options: &SimulationOptions,
-) -> Result<impl Fn(usize) -> Demand + Sync> {
-    let (circuit, pace) = (state.circuit(), f64::from(options.step_minutes) / 15.0);
-    let usual = if circuit.held.is_empty() { 0.3 } else { 0.05 };
-    let (spread, reactive) =
-        (options.load_spread.unwrap_or(usual), options.reactive_spread.unwrap_or(usual / 2.0));
-    let hours = || (0..steps).map(|t| t as f64 * pace / 4.0);
-    let bump = |hour: f64, at: f64, width: f64| (-(hour % 24.0 - at).powi(2) / width).exp();
-    let daily: Vec<f64> = hours()
-        .map(|hour| options.load_scale * (0.7 + 0.2 * bump(hour, 8.0, 4.0) + 0.45 * bump(hour, 19.0, 8.0)))
-        .collect();
-    let series = circuit.devices.par_iter().zip(&state.powers).enumerate().map(|(index, (device, rated))| {
-        // On a transmission case the generators follow the load, or the slack would carry all of its changes.
-        let plain = |&level: &f64| {
-            if device.generates && circuit.held.is_empty() { (0.8, 0.8) } else { (level, level) }
-        };
-        let levels = device
-            .shape
-            .as_ref()
-            .map_or_else(|| Ok(daily.iter().map(plain).collect()), |shape| shape.factors(hours()))?;
-        let mut random = Random::new(options.seed, "load", index);
-        let (sizes, turns) =
-            (random.wander(steps, 0.7f64.powf(pace)), random.wander(steps, 0.7f64.powf(pace)));
-        let at = |((&(p, q), size), turn): ((&(f64, f64), f64), f64)| {
-            C::new(rated.re * p, rated.im * q + rated.re * p * reactive * turn)
-                * (spread * size - spread * spread / 2.0).exp()
-        };
-        Ok(levels.iter().zip(sizes).zip(turns).map(at).collect())
-    });
-    let series: Vec<Vec<C>> = series.collect::<Result<_>>()?;
-    let source = Random::new(options.seed, "source", 0).wander(steps, 0.95f64.powf(pace));
-    Ok(move |t: usize| Demand {
-        powers: series.iter().map(|own| own[t]).collect(),
-        source: 1.0 + 0.005 * source[t],
-    })
-}
-
 /// The ports of all live devices, each once.
 fn metered_ports(state: &State) -> Vec<Port> {
     let all = state
@@ -112,19 +73,44 @@ pub(super) fn times(steps: usize, step_minutes: u32) -> Result<Readings> {
     Readings::new((0..steps).map(|t| stamp(t).strftime("%FT%T")))
 }
 
+/// One step after another, since each starts from the taps of the last. Gives the log of those too.
+fn solve_with_controls(
+    state: &State,
+    steps: usize,
+    demand: impl Fn(usize) -> Demand,
+    observer: &Observer<'_>,
+) -> Result<(Vec<Vec<Observation>>, Vec<TapSeries>)> {
+    let mut solver = Solver::resume(state.clone())?;
+    let mut taps: Vec<TapSeries> =
+        state.taps().into_iter().map(|(regulator, _)| TapSeries { regulator, steps: Vec::new() }).collect();
+
+    let mut rows = Vec::with_capacity(steps);
+    for mut demand in (0..steps).map(demand) {
+        solver.apply(&mut demand, true, TOLERANCE)?;
+        for (log, (_, steps)) in taps.iter_mut().zip(solver.state.taps()) {
+            // Adding zero turns -0 into 0.
+            log.steps.push((steps * 1e6).round() / 1e6 + 0.0);
+        }
+        rows.push(observer.observe(&demand, &solver.state.voltages));
+    }
+    Ok((rows, taps))
+}
+
 impl Simulation {
     /// Simulates the meters. Loads follow the script's shapes, or else a daily curve, times seeded noise that
-    /// lasts about an hour; the source wanders by 0.5 %.
+    /// lasts about an hour; the source wanders by 0.5 %. A load whose model jumps at a voltage limit follows
+    /// that model through the limit.
     ///
     /// # Errors
     /// [`Error::Input`] for an option out of range or a feeder with no load, and [`Error::NotConverged`] if a
     /// step has no solution.
     pub fn new(solution: &Solution, options: &SimulationOptions) -> Result<Self> {
         options.check()?;
-        let (state, steps) = (
-            &solution.state,
-            ((options.days * 1440.0 / f64::from(options.step_minutes)).round() as usize).max(1),
-        );
+        let mut state = solution.state.clone();
+        state.network.circuit = Arc::new(state.circuit().without_jumps());
+        let state = &state;
+
+        let steps = ((options.days * 1440.0 / f64::from(options.step_minutes)).round() as usize).max(1);
         let ports = metered_ports(state);
         if ports.is_empty() || ports.len().max(state.powers.len()) * steps > MAX_READINGS {
             return Err(Error::input(format!(
@@ -140,88 +126,41 @@ impl Simulation {
     /// The exact readings on these ports and at the head.
     pub(super) fn record(
         state: &State,
-        mut ports: Vec<Port>,
+        ports: Vec<Port>,
         steps: usize,
         demand: impl Fn(usize) -> Demand + Sync,
         options: &SimulationOptions,
     ) -> Result<Self> {
         let (circuit, loaded) = (state.circuit(), ports.len());
-        let column: FxHashMap<Port, usize> =
-            ports.iter().enumerate().map(|(k, port)| (port.unsigned(), k)).collect();
-        let feeds: Vec<Vec<Option<usize>>> = circuit
-            .devices
-            .iter()
-            .map(|d| d.ports.iter().map(|port| column.get(&port.unsigned()).copied()).collect())
-            .collect();
-        ports.extend(
-            circuit.head().into_iter().map(Port::to_ground).filter(|port| !column.contains_key(port)),
-        );
-        let wanted = || ports.iter().flat_map(|port| [port.plus, port.minus]);
-        let reduced = Reduced::new(&state.network, wanted());
-        let idle = NoLoad::new(&state.network, &reduced)?;
-        let idle_across = |port: Port| reduced.port(port).across(&idle.voltages);
-        let origins: Vec<f64> = ports.iter().map(|&port| idle_across(port).arg()).collect();
-        let observe = |demand: &Demand, u: &[C]| {
-            let mut powers = vec![ZERO; ports.len()];
-            for ((device, &power), feeds) in circuit.devices.iter().zip(&demand.powers).zip(&feeds) {
-                let fed = feeds.iter().enumerate().filter_map(|(k, feed)| Some((k, (*feed)?)));
-                fed.for_each(|(k, feed)| {
-                    powers[feed] += device.ports[k].across(u) * device.current(k, power, u).conj() / 1e3
-                });
-            }
-            let head = idle.head_ratio(|(node, _)| u[node]).arg();
-            let row = |((port, power), origin): ((&Port, C), &f64)| {
-                let angle = port.across(u).arg();
-                [
-                    abs(port.across(u)),
-                    power.re,
-                    power.im,
-                    angle.to_degrees(),
-                    wrapped((angle - origin - head).to_degrees()),
-                ]
-            };
-            ports.iter().zip(powers).zip(&origins).map(row).collect::<Vec<_>>()
-        };
-        let mut taps: Vec<TapSeries> = Vec::new();
-        let rows = if options.controls && !circuit.controls.is_empty() {
-            let mut solver = Solver::resume(state.clone())?;
-            taps = state
-                .taps()
-                .into_iter()
-                .map(|(regulator, _)| TapSeries { regulator, steps: Vec::new() })
-                .collect();
-            let step = |t: usize| {
-                let mut demand = demand(t);
-                solver.apply(&mut demand, true, TOLERANCE)?;
-                taps.iter_mut()
-                    .zip(solver.state.taps())
-                    .for_each(|(log, (_, steps))| log.steps.push((steps * 1e6).round() / 1e6 + 0.0));
-                Ok(observe(&demand, &solver.state.voltages))
-            };
-            (0..steps).map(step).collect::<Result<Vec<_>>>()?
+        let observer = Observer::new(state, ports)?;
+        let (rows, taps) = if options.controls && !circuit.controls.is_empty() {
+            solve_with_controls(state, steps, demand, &observer)?
         } else {
-            SeriesSolver::new(state, wanted())?.run(steps, TOLERANCE, demand, observe)?
+            let observe = |demand: &Demand, voltages: &[C]| observer.observe(demand, voltages);
+            (SeriesSolver::new(state, observer.nodes())?.run(steps, TOLERANCE, demand, observe)?, Vec::new())
         };
-        let one = |(k, &port): (usize, &Port)| {
-            let (name, part) = (circuit.topology.port_name(port), |part: usize| {
-                rows.iter().map(|row| row[k][part]).filter(|_| part == 0 || k < loaded).collect()
-            });
-            let meter = Meter {
-                id: name.clone(),
-                name,
-                volts: part(0),
-                kw: part(1),
-                kvar: part(2),
-                ..Meter::default()
-            };
-            (meter, rows.iter().map(|row| [row[k][3], row[k][4]]).collect())
+
+        let meter_and_truth = |(k, &port): (usize, &Port)| {
+            let series = |part: fn(&Observation) -> f64| rows.iter().map(|row| part(&row[k])).collect();
+            let name = circuit.topology.port_name(port);
+            let mut meter =
+                Meter { id: name.clone(), name, volts: series(|own| own.volts), ..Meter::default() };
+            if k < loaded {
+                (meter.kw, meter.kvar) = (series(|own| own.kva.re), series(|own| own.kva.im));
+            }
+            (meter, rows.iter().map(|row| [row[k].angle_deg, row[k].shift_deg]).collect())
         };
-        let (meters, truth) = ports.par_iter().enumerate().map(one).unzip();
-        let (clean, head) = (
-            Readings { meters, ..times(steps, options.step_minutes)? },
-            circuit.topology.bus_of(circuit.head()[0]).name.to_string(),
-        );
-        Ok(Self { noisy: Readings::default(), clean, ports, truth, taps, head, options: options.clone() })
+        let (meters, truth) = observer.ports.par_iter().enumerate().map(meter_and_truth).unzip();
+
+        Ok(Self {
+            clean: Readings { meters, ..times(steps, options.step_minutes)? },
+            noisy: Readings::default(),
+            ports: observer.ports,
+            truth,
+            taps,
+            head: circuit.topology.bus_of(circuit.head()[0]).name.to_string(),
+            options: options.clone(),
+        })
     }
 
     pub(super) fn add_noise(&mut self) {

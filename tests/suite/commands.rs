@@ -257,3 +257,32 @@ fn a_manifest_goes_on_after_a_failure_and_redoes_only_what_changed() {
         ok(folder.path(), "solve b.dss --format csv")
     );
 }
+
+#[test]
+fn retrieve_says_all_that_inspect_does_about_the_same_file() {
+    let folder = tempfile::tempdir().unwrap();
+    ok(folder.path(), "simulate example:three-bus --days 4 -o set");
+    let readings = std::fs::read_to_string(folder.path().join("set/readings.csv")).unwrap();
+    let with_remarks: String = readings.lines().map(|line| format!("{line},remark\n")).collect();
+    std::fs::write(folder.path().join("long.csv"), &with_remarks).unwrap();
+    std::fs::write(folder.path().join("short.csv"), Vec::from_iter(with_remarks.lines().take(19)).join("\n"))
+        .unwrap();
+
+    let feeder = "--feeder example:three-bus";
+    let linear = format!("{feeder} --method linear");
+    // The short file is too short to learn from, and its notes come with the error.
+    for (file, inspect, retrieve) in [
+        ("long.csv", feeder, feeder),
+        ("long.csv", feeder, &linear),
+        ("long.csv", "", "--head head"),
+        ("short.csv", "", ""),
+    ] {
+        let inspected = run(folder.path(), &format!("inspect {file} {inspect}")).err;
+        let retrieved = run(folder.path(), &format!("retrieve {file} {retrieve} -o out.csv")).err;
+        let notes = Vec::from_iter(inspected.lines().filter(|line| line.starts_with("note:")));
+        assert!(
+            !notes.is_empty() && notes.iter().all(|note| retrieved.contains(note)),
+            "{inspected}\n{retrieved}"
+        );
+    }
+}

@@ -1,6 +1,6 @@
 //! The paper's linear program, and the sensitivities between meters.
 
-use phaseless::{Cause, LinearRows, MatrixKind, Readings, Sensitivities, Solution};
+use phaseless::{Cause, Learned, LinearRows, MatrixKind, Readings, Sensitivities, Solution, Tally};
 
 use crate::support::*;
 
@@ -104,4 +104,62 @@ fn inverse_sensitivities_match_finite_differences_of_the_power_flow() {
             );
         }
     }
+}
+
+#[test]
+fn a_port_model_is_taken_at_the_mean_of_the_sound_readings() {
+    let solution = solved("three-bus");
+    let set = simulate(&solution, 2.0, |_| {});
+    let readings = altered(set.readings(), |all| {
+        meter(all, "far.1").iter_mut().for_each(|series| series[40..80].fill(0.0));
+        meter(all, "mid.2")[0][7] = 65535.0;
+        meter(all, "mid.3")[1][9] = 1e7;
+    });
+
+    let [sound, found] = [set.readings(), &readings].map(|readings| solution.port_model(readings).unwrap());
+    let [expected, matrix] = [&sound, &found].map(|model| model.matrix(MatrixKind::DpDtheta).unwrap());
+    for meter in sound.meters() {
+        let ratio = matrix.get(meter, meter).unwrap().re / expected.get(meter, meter).unwrap().re;
+        assert!((ratio - 1.0).abs() < 0.005, "{meter}: {ratio}");
+    }
+    assert_eq!([Tally::Outages, Tally::Outliers].map(|tally| found.audit().counts[&tally]), [40, 2]);
+}
+
+#[test]
+fn a_reversed_meter_is_turned_with_the_feeder_and_with_a_learned_network() {
+    let solution = solved("three-bus");
+    let [with_feeder, with_learned] = [false, true].map(|learns| {
+        pooled((1..=6).map(|seed| {
+            let set = simulate(&solution, 21.0, |options| options.seed = seed);
+            let readings = altered(set.readings(), |all| scale(&mut meter(all, "far.1")[1..], -1.0));
+            let options = set.retrieve_options();
+            let model = if learns {
+                Learned::fit(&readings, &options).unwrap().port_model(Some(&readings))
+            } else {
+                solution.port_model(&readings)
+            };
+
+            let sensitivities = model.unwrap().sensitivities().unwrap();
+            let found = sensitivities.retrieve(&readings, LinearRows::Weighted, &options).unwrap();
+            assert_eq!(found.audit().named(Cause::Reversed), ["far.1"]);
+            errors(&set, &found)
+        }))
+    });
+
+    assert!(with_feeder.rms < 0.02 && with_feeder.covered > 0.93, "{with_feeder:?}");
+    assert!(with_learned.rms < 0.05 && with_learned.covered > 0.93, "{with_learned:?}");
+    assert!(with_feeder.sigma_ratio.max(with_learned.sigma_ratio) < 1.6, "{with_feeder:?} {with_learned:?}");
+}
+
+#[test]
+fn a_feeder_that_sags_by_a_fifth_is_no_misfit() {
+    let solution = changed("three-bus", "set loadmult=3.5\nbatchedit load..* vminpu=0.5");
+    let set = simulate(&solution, 7.0, |_| {});
+    let lowest = set.readings().iter().filter_map(|reading| reading.volts).fold(f64::INFINITY, f64::min);
+    assert!(lowest < 0.8 * 2400.0, "{lowest}");
+
+    let sensitivities = solution.port_model(set.readings()).unwrap().sensitivities().unwrap();
+    let found =
+        sensitivities.retrieve(set.readings(), LinearRows::Weighted, &set.retrieve_options()).unwrap();
+    assert!(causes(&found).is_empty() && errors(&set, &found).covered > 0.9, "{:?}", errors(&set, &found));
 }

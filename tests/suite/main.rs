@@ -3,6 +3,7 @@
 #[cfg(feature = "cli")]
 mod commands;
 mod exports;
+mod field;
 mod fuzzed;
 mod interface;
 mod jacobian;
@@ -11,5 +12,7 @@ mod linear;
 mod manual;
 mod model_free;
 mod opendss;
+mod released;
+mod studies;
 mod support;
 mod with_feeder;

@@ -14,13 +14,26 @@ fn retrieve(set: &Simulation, readings: &Readings, adjust: impl FnOnce(&mut Retr
 #[test]
 fn clean_readings_give_the_exact_shifts_and_sound_ones_no_warning() {
     for name in ["three-bus", "north-american", "european"] {
-        let (clean, noisy) = (simulate(&solved(name), 3.0, no_noise), simulate(&solved(name), 21.0, |_| {}));
-        let [exact, found] = [&clean, &noisy].map(|set| retrieve(set, set.readings(), |_| {}));
+        let clean = simulate(&solved(name), 3.0, no_noise);
+        let exact = retrieve(&clean, clean.readings(), |_| {});
         assert!(errors(&clean, &exact).rms < 1e-4, "{name}: {:?}", errors(&clean, &exact));
-        let errors = errors(&noisy, &found);
-        assert!(errors.rms < 0.08 && errors.covered > 0.8 && errors.sigma_ratio < 2.5, "{name}: {errors:?}");
-        assert_eq!((causes(&exact), causes(&found)), (vec![], vec![]), "{name}");
+        assert_eq!(causes(&exact), [], "{name}");
+
+        let errors = over_seeds(name, |set| {
+            let found = retrieve(set, set.readings(), |_| {});
+            assert_eq!(causes(&found), [], "{name}");
+            found
+        });
+        assert!(errors.rms < 0.08 && errors.covered > 0.93 && errors.sigma_ratio < 1.6, "{name}: {errors:?}");
     }
+}
+
+/// The error of a learned network is shared by all of its time steps, so one run is a small sample.
+fn over_seeds(name: &str, retrieve: impl Fn(&Simulation) -> Angles) -> Errors {
+    pooled((1..=6).map(|seed| {
+        let set = simulate(&solved(name), 21.0, |options| options.seed = seed);
+        errors(&set, &retrieve(&set))
+    }))
 }
 
 #[track_caller]
@@ -76,13 +89,30 @@ fn regulator_steps_are_used_from_a_log_and_recovered_without_one() {
 
 #[test]
 fn a_total_that_is_split_evenly_over_the_phases_does_no_harm() {
-    let set = simulate(&solved("north-american"), 21.0, |_| {});
-    let readings = altered(set.readings(), |all| {
-        let first = meter(all, "shop.1").clone();
-        ["shop.2", "shop.3"].iter().for_each(|name| meter(all, name)[1..].clone_from_slice(&first[1..]));
+    let errors = over_seeds("north-american", |set| {
+        let readings = altered(set.readings(), |all| {
+            let first = meter(all, "shop.1").clone();
+            ["shop.2", "shop.3"].iter().for_each(|name| meter(all, name)[1..].clone_from_slice(&first[1..]));
+        });
+        retrieve(set, &readings, |_| {})
     });
-    let errors = errors(&set, &retrieve(&set, &readings, |_| {}));
-    assert!(errors.rms < 0.08 && errors.covered > 0.8, "{errors:?}");
+    assert!(errors.rms < 0.08 && errors.covered > 0.93, "{errors:?}");
+}
+
+#[test]
+fn regulators_with_another_step_size_are_recovered() {
+    let solution = changed("north-american", "batchedit transformer.reg.* wdg=2 numtaps=16");
+    let set = simulate(&solution, 21.0, |options| options.controls = true);
+    let found = retrieve(&set, set.readings(), |options| options.taps = TapLog::default());
+    assert_eq!((causes(&found), found.taps().len()), (vec![Cause::Tap], 3), "{:?}", found.audit());
+    assert!(errors(&set, &found).rms < 0.12, "{:?}", errors(&set, &found));
+}
+
+#[test]
+fn a_span_in_which_noise_hides_the_loads_is_refused() {
+    let set = simulate(&solved("three-bus"), 0.5, |options| options.load_scale = 0.002);
+    refused(set.readings().retrieve(&set.retrieve_options()), &["noise"]);
+    refused(Learned::fit(set.readings(), &set.retrieve_options()), &["noise"]);
 }
 
 #[test]

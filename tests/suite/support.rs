@@ -105,9 +105,14 @@ pub struct Errors {
 }
 
 pub fn errors(simulation: &Simulation, angles: &Angles) -> Errors {
+    errors_as(simulation, angles, |name| name)
+}
+
+/// For readings whose meters were renamed.
+pub fn errors_as(simulation: &Simulation, angles: &Angles, true_name: fn(&str) -> &str) -> Errors {
     let truth: HashMap<_, _> = simulation.truth().map(|truth| ((truth.time, truth.meter), truth)).collect();
     let pair = |found: phaseless::Estimate<'_>| {
-        let truth = truth.get(&(found.time, found.meter))?;
+        let truth = truth.get(&(found.time, true_name(found.meter)))?;
         let error = found
             .angle_deg
             .map_or_else(|| found.shift_deg.unwrap() - truth.shift_deg, |angle| angle - truth.angle_deg);
@@ -121,6 +126,15 @@ pub fn errors(simulation: &Simulation, angles: &Angles) -> Errors {
         covered: mean(|pair| f64::from(pair.0.abs() <= 2.0 * pair.1)),
         sigma_ratio: mean(|pair| pair.1 * pair.1).sqrt() / rms,
     }
+}
+
+/// Of several runs of equal size, as one.
+pub fn pooled(runs: impl IntoIterator<Item = Errors>) -> Errors {
+    let runs: Vec<Errors> = runs.into_iter().collect();
+    let mean = |value: fn(&Errors) -> f64| runs.iter().map(value).sum::<f64>() / runs.len() as f64;
+    let rms = mean(|run| run.rms.powi(2)).sqrt();
+    let sigma = mean(|run| (run.sigma_ratio * run.rms).powi(2)).sqrt();
+    Errors { rms, covered: mean(|run| run.covered), sigma_ratio: sigma / rms }
 }
 
 pub fn causes(angles: &Angles) -> Vec<Cause> {

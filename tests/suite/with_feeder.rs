@@ -13,8 +13,12 @@ fn clean_readings_give_the_exact_angles_and_noisy_ones_honest_sigmas() {
     for name in ["three-bus", "north-american", "european", "two-bus"] {
         let solution = solved(name);
         let (clean, noisy) = (simulate(&solution, 0.5, no_noise), simulate(&solution, 7.0, |_| {}));
-        let [exact, found] =
-            [&clean, &noisy].map(|set| solution.retrieve(set.readings(), &set.retrieve_options()).unwrap());
+        let [exact, found] = [&clean, &noisy].map(|set| {
+            // Two voltmeters are too few to show that they have no lasting error.
+            let mut options = set.retrieve_options();
+            options.voltage_bias = (name == "two-bus").then_some(0.0);
+            solution.retrieve(set.readings(), &options).unwrap()
+        });
         assert!(errors(&clean, &exact).rms < 1e-5, "{name}: {:?}", errors(&clean, &exact));
         let errors = errors(&noisy, &found);
         assert!(errors.covered > 0.93 && (0.9..1.1).contains(&errors.sigma_ratio), "{name}: {errors:?}");
@@ -144,7 +148,7 @@ fn assert_named(
         found.audit().findings
     );
     assert_eq!(found.audit().named(cause), named);
-    assert!(cause == Cause::WrongPhase || errors(&set, &found).rms < 0.025, "{:?}", errors(&set, &found));
+    assert!(errors(&set, &found).rms < 0.025, "{:?}", errors(&set, &found));
 }
 
 #[test]
@@ -170,15 +174,27 @@ fn each_lasting_fault_is_named_with_its_cause() {
         &[],
         |_| {},
     );
-    assert_named(&feeder, &feeder, Cause::WrongPhase, &["t8.1", "t8.3"], |all| {
-        all.iter_mut().for_each(|(name, _)| {
-            *name = [("t8.1", "t8.3"), ("t8.3", "t8.1")]
-                .iter()
-                .find(|swap| swap.0 == name)
-                .map_or(name.clone(), |swap| swap.1.into())
-        });
-        all.sort_by(|a, b| a.0.cmp(&b.0));
-    });
+}
+
+#[test]
+fn meters_whose_phases_are_swapped_get_the_angles_of_where_they_are() {
+    fn swapped(name: &str) -> &str {
+        match name {
+            "t8.1" => "t8.3",
+            "t8.3" => "t8.1",
+            other => other,
+        }
+    }
+    let feeder = solved("north-american");
+    let set = simulate(&feeder, 2.0, |_| {});
+    let readings =
+        altered(set.readings(), |all| all.iter_mut().for_each(|(name, _)| *name = swapped(name).into()));
+
+    let found = feeder.retrieve(&readings, &set.retrieve_options()).unwrap();
+    assert!(causes(&found).iter().all(|&cause| cause == Cause::WrongPhase), "{:?}", found.audit());
+    assert_eq!(found.audit().named(Cause::WrongPhase), ["t8.3", "t8.1"]);
+    let errors = errors_as(&set, &found, swapped);
+    assert!(errors.rms < 0.015 && errors.covered > 0.93, "{errors:?}");
 }
 
 #[test]

@@ -65,13 +65,15 @@ pub(super) fn faults(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Fault
             faults.push(Fault::PowerScale { meter: index, factor: 1e-3 });
         }
 
-        if inputs.readings.steps() >= SETTINGS.least_steps_for_sign
-            && looks_reversed(inputs.state, placement, meter)
-        {
+        if can_tell_sign(inputs) && looks_reversed(inputs.state, placement, meter) {
             faults.push(Fault::PowerScale { meter: index, factor: -1.0 });
         }
     }
     faults
+}
+
+pub(super) fn can_tell_sign(inputs: Inputs<'_>) -> bool {
+    inputs.readings.steps() >= SETTINGS.least_steps_for_sign
 }
 
 /// Whether a meter's energy flows the wrong way for devices that all consume, or all generate.

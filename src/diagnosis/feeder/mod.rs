@@ -3,6 +3,7 @@
 //! [`evident`] faults are corrected first. Then, in rounds, a sample of the time steps is solved as a [`Trial`],
 //! its residuals point to [`suspects`], and each of those is tried on the same sample and kept if the fit improves.
 
+mod bias;
 mod evident;
 mod fault;
 mod neighbours;
@@ -16,7 +17,7 @@ use rustc_hash::FxHashSet;
 pub(crate) use summary::{Totals, record_corrections};
 use trial::Trial;
 
-use crate::bad_data::Problems;
+use crate::bad_data::{GrossErrors, HistoryTrust, Problems, Witnesses};
 use crate::estimation::EstimationError;
 use crate::estimation::wls::{Assumptions, Inputs};
 use crate::linalg::mean;
@@ -70,34 +71,57 @@ const SETTINGS: Settings = Settings {
     unbalance_gain_share: 0.5,
 };
 
-/// The assumptions that explain the readings best, with their problems.
-pub(crate) fn diagnose<'a>(
-    inputs: Inputs<'a>,
-    stated: &Assumptions,
-) -> Result<(Assumptions, Problems<'a>), EstimationError> {
+/// What explains the readings best.
+pub(crate) struct Diagnosed<'a> {
+    pub assumptions: Assumptions,
+    pub problems: Problems<'a>,
+    pub errors: GrossErrors,
+}
+
+/// The stated assumptions with the faults corrected that need no fit to see.
+pub(crate) fn without_evident_faults(inputs: Inputs<'_>, stated: &Assumptions) -> Assumptions {
     let mut assumptions = stated.clone();
     for fault in evident::faults(inputs, stated) {
         fault.apply(inputs, &mut assumptions);
     }
+    assumptions
+}
+
+pub(crate) fn diagnose<'a>(
+    inputs: Inputs<'a>,
+    stated: &Assumptions,
+) -> Result<Diagnosed<'a>, EstimationError> {
+    let mut assumptions = without_evident_faults(inputs, stated);
+    let mut problems = Problems::new(inputs, &assumptions)?;
 
     for _ in 0..SETTINGS.max_rounds {
-        let problems = Problems::new(inputs, &assumptions)?;
-        let trial = Trial::run(&problems, &assumptions);
-
-        let changed = free_moving_taps(&trial, &mut assumptions)
-            || rescale_noise(&trial, &mut assumptions)
-            || correct_faults(inputs, &trial, &mut assumptions);
-        if !changed {
-            let readings = (trial.steps.len() * inputs.meters().len()) as f64;
-            let rejected: usize = trial.steps.iter().map(|step| step.rejected.len()).sum();
-            assumptions.error_prone =
-                rejected as f64 > SETTINGS.free_outliers + SETTINGS.free_outlier_share * readings;
-            return Ok((assumptions, problems));
+        let trial = Trial::run(&problems, &assumptions, GrossErrors::RARE);
+        if free_moving_taps(&trial, &mut assumptions) {
+            problems = Problems::new(inputs, &assumptions)?;
+        } else if bias::rescale(inputs, &trial, &mut assumptions) || rescale_noise(&trial, &mut assumptions) {
+            // Only the weights have changed, which are no part of the problems.
+        } else if correct_faults(inputs, &trial, &mut assumptions) {
+            problems = Problems::new(inputs, &assumptions)?;
+        } else {
+            let errors = gross_errors(&problems, &assumptions, &trial);
+            return Ok(Diagnosed { assumptions, problems, errors });
         }
     }
+    Ok(Diagnosed { assumptions, problems, errors: GrossErrors::RARE })
+}
 
-    let problems = Problems::new(inputs, &assumptions)?;
-    Ok((assumptions, problems))
+/// If the trial has many outliers, asks the voltages about every power that is surprising.
+fn gross_errors(problems: &Problems<'_>, assumptions: &Assumptions, trial: &Trial) -> GrossErrors {
+    let readings = (trial.steps.len() * assumptions.corrections.len()) as f64;
+    let rejected: usize = trial.steps.iter().map(|step| step.rejected.len()).sum();
+    if rejected as f64 <= SETTINGS.free_outliers + SETTINGS.free_outlier_share * readings {
+        return GrossErrors::RARE;
+    }
+
+    let asking = Trial::run(problems, assumptions, GrossErrors { common: true, trust: HistoryTrust::SLIGHT });
+    let meters = asking.steps.iter().flat_map(|step| &step.meters);
+    let surprises: Vec<Witnesses> = meters.filter_map(|meter| meter.surprise).collect();
+    GrossErrors { common: true, trust: HistoryTrust::estimate(&surprises) }
 }
 
 /// Has unlogged regulators estimated at every step if they often move; gives whether that is a change.
@@ -181,6 +205,12 @@ fn correct_faults(inputs: Inputs<'_>, trial: &Trial, assumptions: &mut Assumptio
         }
         let rescales = matches!(fault, Fault::PowerScale { .. } | Fault::VoltageScale { .. });
         if rescales && assumptions.noise_factor != 1.0 && gain <= SETTINGS.outstanding_gain_per_step * steps {
+            continue;
+        }
+
+        if suspects::is_steady(&fault, trial)
+            && gain <= bias::chance_gain(inputs.options, assumptions) * steps
+        {
             continue;
         }
 

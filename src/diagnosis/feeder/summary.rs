@@ -1,5 +1,6 @@
 //! What there is to tell: the assumptions that were corrected, and what all time steps together show.
 
+use super::evident::{can_tell_sign, looks_reversed};
 use crate::bad_data::{StepReport, TAP_MOVED};
 use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
 use crate::estimation::wls::{Assumptions, Inputs};
@@ -58,6 +59,7 @@ pub(crate) fn record_corrections(
             Diagnosis::WrongPhase { meter: name(), phase, moved }.record(audit);
         }
     }
+    record_if_any(Diagnosis::TooFewStepsForSign, exporting_unturned(inputs, found), audit);
     record_if_any(Diagnosis::Reversed, reversed, audit);
     record_if_any(Diagnosis::PhaseOrder, reordered, audit);
     record_if_any(Diagnosis::PowersInWatts, in_watts, audit);
@@ -75,6 +77,18 @@ pub(crate) fn record_corrections(
     if found.noise_factor > 1.0 {
         Diagnosis::ScatterAboutModel { times: found.noise_factor }.record(audit);
     }
+}
+
+/// The meters that look reversed, and were left as they are since the steps are too few to be sure.
+fn exporting_unturned(inputs: Inputs<'_>, found: &Assumptions) -> Vec<String> {
+    if can_tell_sign(inputs) {
+        return Vec::new();
+    }
+    let is_unturned = |&index: &usize| {
+        found.corrections[index].power_scale > 0.0
+            && looks_reversed(inputs.state, &found.placements.meters[index], &inputs.meters()[index])
+    };
+    (0..inputs.meters().len()).filter(is_unturned).map(|index| inputs.meters()[index].name.clone()).collect()
 }
 
 /// A sum of squares, with its count.

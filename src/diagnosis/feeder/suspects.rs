@@ -75,6 +75,25 @@ pub(super) fn list(inputs: Inputs<'_>, assumptions: &Assumptions, trial: &Trial)
     suspects
 }
 
+/// Whether a fault shows only as an offset that lasts, as a sound meter's own error does.
+pub(super) fn is_steady(fault: &Fault, trial: &Trial) -> bool {
+    let moves = |meter: usize| {
+        let offset = median(trial.residuals(meter, voltage));
+        robust_spread(trial.residuals(meter, voltage).map(|residual| residual - offset))
+            > restless_limit(trial)
+    };
+    match *fault {
+        Fault::Phase { meter, .. } => !moves(meter),
+        Fault::Swap(first, second) => !moves(first) && !moves(second),
+        Fault::UnbalancedSource => false,
+        _ => true,
+    }
+}
+
+fn restless_limit(trial: &Trial) -> f64 {
+    SETTINGS.restless_spread + SETTINGS.restless_margin / (trial.steps.len() as f64).sqrt()
+}
+
 /// The few meters of the highest scores.
 fn strongest(scored: impl Iterator<Item = (usize, f64)>) -> impl Iterator<Item = usize> {
     let mut scored: Vec<(usize, f64)> = scored.collect();
@@ -145,8 +164,7 @@ impl Evidence<'_> {
     }
 
     fn phases(&self) -> Vec<Fault> {
-        let limit =
-            SETTINGS.restless_spread + SETTINGS.restless_margin / (self.trial.steps.len() as f64).sqrt();
+        let limit = restless_limit(self.trial);
         let restless = self.meters().filter_map(|meter| {
             let residuals = self.trial.residuals(meter, voltage);
             let spread = robust_spread(residuals.clone());

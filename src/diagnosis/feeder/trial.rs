@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use crate::bad_data::{MeterResiduals, OUTLIER, Problems, RobustEstimator, StepReport};
+use crate::bad_data::{GrossErrors, MeterResiduals, OUTLIER, Problems, RobustEstimator, StepReport};
 use crate::estimation::wls::{Assumptions, Inputs};
 use crate::linalg::{median, robust_spread};
 
@@ -32,14 +32,14 @@ pub(super) struct Trial {
 }
 
 impl Trial {
-    pub fn run(problems: &Problems<'_>, assumptions: &Assumptions) -> Self {
+    pub fn run(problems: &Problems<'_>, assumptions: &Assumptions, errors: GrossErrors) -> Self {
         let inputs = problems.as_assumed.inputs;
         let all_steps = inputs.readings.steps();
         let count = (all_steps / SETTINGS.steps_per_sample)
             .clamp(SETTINGS.sample.start, SETTINGS.sample.end)
             .min(all_steps);
 
-        let estimator = RobustEstimator::new(problems, assumptions);
+        let estimator = RobustEstimator::new(problems, assumptions, errors);
         let middles = (0..count).into_par_iter().map(|k| (2 * k + 1) * all_steps / (2 * count));
         let reports: Vec<Option<StepReport>> = middles
             .with_min_len(SETTINGS.steps_per_thread)
@@ -55,7 +55,7 @@ impl Trial {
 
     /// The same for assumptions whose problems have not been made yet; none if they cannot be.
     pub fn of(inputs: Inputs<'_>, assumptions: &Assumptions) -> Option<Self> {
-        Some(Self::run(&Problems::new(inputs, assumptions).ok()?, assumptions))
+        Some(Self::run(&Problems::new(inputs, assumptions).ok()?, assumptions, GrossErrors::RARE))
     }
 
     /// The usual position of an assumed tap.

@@ -2,9 +2,8 @@
 
 use crate::bad_data::OUTLIER;
 use crate::diagnosis::Diagnosis;
-use crate::estimation::ANGLE_PER_VOLT;
 use crate::estimation::regression::{LearnedNetwork, Prediction, Samples};
-use crate::linalg::{mean, quantile};
+use crate::linalg::{finite, mean, quantile, rms};
 
 /// The test is on the mean square of a voltmeter's residuals, in units of what is expected.
 struct Settings {
@@ -45,6 +44,14 @@ fn limit(readings: usize) -> f64 {
     SETTINGS.free_ratio + SETTINGS.significance * (2.0 / count).sqrt() + SETTINGS.tail / count
 }
 
+/// A changed impedance is taken to turn the angles as much for each volt of drop as the learned ones do, or more.
+fn angle_per_volt(network: &LearnedNetwork, samples: &Samples, prediction: &Prediction) -> f64 {
+    let (first, count) = (network.regressors.first_current(), 2 * network.regressors.loads.len());
+    let drops = prediction.design.subcols(first, count) * network.coefficients.subrows(first, count);
+    let size = |all: &faer::Mat<f64>| rms(all.col_iter().flat_map(|column| column.iter().copied()));
+    finite(size(&samples.sines) / size(&drops)).map_or(1.0, |ratio| ratio.max(1.0))
+}
+
 pub(crate) fn network_change(
     network: &LearnedNetwork,
     samples: &Samples,
@@ -75,6 +82,6 @@ pub(crate) fn network_change(
     let size = quantile((0..voltmeters.len()).map(size_at), SETTINGS.meter_quantile);
     Some(NetworkChange {
         diagnosis: Diagnosis::NetworkChanged { meters, error: size },
-        systematic: 0.5 * ANGLE_PER_VOLT * size,
+        systematic: angle_per_volt(network, samples, prediction) * size,
     })
 }

@@ -2,6 +2,7 @@
 
 use super::Regression;
 use crate::error::some_of;
+use crate::estimation::RetrieveOptions;
 
 /// A current follows from the others if its own part is under this many times the noise of a power. The
 /// difference of two readings alone has 1.4 times that.
@@ -9,6 +10,11 @@ const OWN_PART_PER_NOISE: f64 = 2.5;
 
 /// Or under this share in any case, which is what the normal equations resolve with room to spare.
 const LEAST_OWN_PART: f64 = 1e-5;
+
+/// Whether a current follows from the others, given the share of it that they do not give.
+pub(super) fn is_collinear(own_part: f64, options: &RetrieveOptions) -> bool {
+    own_part < (OWN_PART_PER_NOISE * options.power_noise).max(LEAST_OWN_PART)
+}
 
 /// The reason as a learned network stores it, if there is one.
 pub(crate) fn why_undetermined(
@@ -23,12 +29,12 @@ pub(crate) fn why_undetermined(
         ));
     }
 
-    let least = (OWN_PART_PER_NOISE * options.power_noise).max(LEAST_OWN_PART);
-    let is_collinear = |load: &usize| {
-        fit.normal.independent_shares[regressors.column_of(*load)..][..2].iter().any(|&share| share < least)
+    let follows_others = |load: &usize| {
+        let along_and_across = &fit.normal.independent_shares[regressors.column_of(*load)..][..2];
+        along_and_across.iter().any(|&share| is_collinear(share, options))
     };
     let names =
-        some_of((0..regressors.loads.len()).filter(is_collinear).map(|load| &regressors.loads[load].name));
+        some_of((0..regressors.loads.len()).filter(follows_others).map(|load| &regressors.loads[load].name));
     (!names.is_empty()).then(|| {
         format!("the currents of {names} follow from other meters', as on a three-wire load, so their impedances are not determined")
     })

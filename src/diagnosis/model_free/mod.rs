@@ -19,10 +19,10 @@ pub(crate) use reversed::mark_reversed;
 use unexplained::Unexplained;
 
 use super::Diagnosis;
-use crate::estimation::RetrieveOptions;
 use crate::estimation::regression::{Fit, Regressors, Samples};
+use crate::estimation::{PortEstimate, RetrieveOptions};
 use crate::linalg::{abs, median, rms};
-use crate::meters::Cause;
+use crate::meters::{Audit, Cause};
 
 /// When the voltages scatter more than they should.
 struct Settings {
@@ -40,6 +40,17 @@ const SETTINGS: Settings = Settings { least_scatter: 1.5, least_spread: 1e-5, sa
 pub(crate) fn outlives_its_readings(cause: Cause) -> bool {
     use Cause::{FewReadings, FixedPowerFactor, Reversed, Tap, UnmeteredLoad, UnsteadySource};
     matches!(cause, FixedPowerFactor | UnmeteredLoad | UnsteadySource | Tap | FewReadings | Reversed)
+}
+
+/// Whether the angles are smaller than their own sigmas, for no cause that the audit names already.
+pub(crate) fn lost_in_noise(estimates: &[PortEstimate], audit: &Audit) -> Option<Diagnosis> {
+    let shift = rms(estimates.iter().map(|estimate| estimate.shift));
+    let sigma = rms(estimates.iter().map(|estimate| estimate.sigma));
+    let is_explained = audit
+        .findings
+        .iter()
+        .any(|finding| finding.cause != Cause::Reversed && outlives_its_readings(finding.cause));
+    (shift < sigma && !is_explained).then_some(Diagnosis::LostInNoise { shift, sigma })
 }
 
 /// A regression that has settled, with all that it was made from.
@@ -72,7 +83,7 @@ impl Regression<'_> {
         // A source that moves turns no angle against another, but it does blur the coefficients.
         let (unexplained, error_factor) = match diagnosis {
             Some(Diagnosis::UnsteadySource { .. }) => {
-                (Unexplained::without_common_part(self), unexplained.error_factor())
+                (Unexplained::without_common_part(self), unexplained.error_factor(self))
             }
             _ => (unexplained, 1.0),
         };

@@ -3,7 +3,7 @@
 use faer::Mat;
 
 use super::Regression;
-use super::lattice::whole_steps;
+use super::lattice::{FINEST_STEP, whole_steps};
 use super::unexplained::Unexplained;
 use crate::bad_data::screen::screen;
 use crate::estimation::RetrieveOptions;
@@ -11,18 +11,15 @@ use crate::estimation::regression::{self, Fit, Regressors, Samples};
 use crate::linalg::{mean, median};
 use crate::meters::TapSeries;
 
-/// A step of 5/8 %, against a voltage that has been raised a little.
-pub(super) const STEP: f64 = 0.00625 / 1.03;
-
 /// Where regulators are looked for. Sizes are of the lasting part of a voltmeter's residuals.
 struct Settings {
     /// More than any feeder has: five banks of three.
     max_regulators: usize,
     /// The search ends after this many groups of meters that show no steps.
     max_failures: usize,
-    /// A voltmeter is worth a search from this share of a step, as one that a tap leaves a hundredth of the time.
+    /// A voltmeter is worth a search from this share of the finest step, as one that a tap leaves a hundredth of the time.
     least_searched_size: f64,
-    /// It looks like a regulator's work from this share of a step, as one that is at each of two taps half the time.
+    /// It looks like a regulator's work from this share of the finest step, as one that is at each of two taps half the time.
     least_stepped_size: f64,
     /// Two voltmeters are behind one regulator if their difference has under this share of that size.
     same_group: f64,
@@ -65,6 +62,17 @@ fn group(
     (0..unexplained.lasting.len()).filter(|&k| lasting_difference(k) < limit).collect()
 }
 
+fn is_widely_shared(group: &[usize], regressors: &Regressors) -> bool {
+    group.len() as f64 > SETTINGS.group_share * regressors.voltmeters.len() as f64
+}
+
+/// A load or a capacitor that switches on and off has only two.
+fn has_three_positions(steps: &[f64]) -> bool {
+    let (lowest, highest) =
+        steps.iter().fold((0.0, 0.0), |(low, high), &step| (step.min(low), step.max(high)));
+    steps.iter().any(|&step| lowest < step && step < highest)
+}
+
 /// Whether the largest residual is as large as a tap step makes it, and alike on many meters.
 pub(super) fn looks_stepped(regression: Regression<'_>, unexplained: &Unexplained) -> bool {
     let Some(seed) = worst(regression.regressors, unexplained, &[]) else { return false };
@@ -73,9 +81,8 @@ pub(super) fn looks_stepped(regression: Regression<'_>, unexplained: &Unexplaine
         median((0..sizes.len()).filter(|&k| !regression.regressors.voltmeters[k].head).map(|k| sizes[k]));
 
     let is_flat = usual > SETTINGS.flat_share * sizes[seed];
-    let is_shared =
-        || group(regression, unexplained, seed).len() as f64 > SETTINGS.group_share * sizes.len() as f64;
-    sizes[seed] > SETTINGS.least_stepped_size * STEP && (is_flat || is_shared())
+    let is_shared = || is_widely_shared(&group(regression, unexplained, seed), regression.regressors);
+    sizes[seed] > SETTINGS.least_stepped_size * FINEST_STEP && (is_flat || is_shared())
 }
 
 /// Adds a column for each regulator that the residuals show, and fits again. Gives their steps at each row.
@@ -95,14 +102,16 @@ pub(crate) fn recover_regulators(
     {
         let regression = Regression { regressors, samples, fit, options };
         let unexplained = Unexplained::new(regression);
-        let is_large = |&seed: &usize| unexplained.lasting[seed] > SETTINGS.least_searched_size * STEP;
+        let is_large = |&seed: &usize| unexplained.lasting[seed] > SETTINGS.least_searched_size * FINEST_STEP;
         let Some(seed) = worst(regressors, &unexplained, &passed).filter(is_large) else { break };
 
         let members = group(regression, &unexplained, seed);
         let targets = samples.targets();
         let voltage =
             Mat::from_fn(samples.rows(), 1, |row, _| mean(members.iter().map(|&k| targets[(row, k)])));
-        let Some(steps) = whole_steps(regression, &voltage) else {
+        let is_regulator =
+            |steps: &Vec<f64>| has_three_positions(steps) || is_widely_shared(&members, regressors);
+        let Some(steps) = whole_steps(regression, &voltage).filter(is_regulator) else {
             members.iter().chain([&seed]).for_each(|&k| passed[k] = true);
             failures += 1;
             continue;

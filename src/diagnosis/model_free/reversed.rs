@@ -2,6 +2,8 @@
 
 use rustc_hash::FxHashSet;
 
+use super::identifiability::is_collinear;
+use crate::estimation::RetrieveOptions;
 use crate::estimation::regression::{Fit, Regressors};
 use crate::meters::CleanReadings;
 
@@ -20,7 +22,12 @@ const SETTINGS: Settings =
     Settings { significance: 6.0, significance_if_exporting: 2.0, export_share: 0.9, widest_axis: 0.9 };
 
 /// Marks the loads whose meters are reversed; gives their names.
-pub(crate) fn mark_reversed(regressors: &mut Regressors, fit: &Fit, readings: &CleanReadings) -> Vec<String> {
+pub(crate) fn mark_reversed(
+    regressors: &mut Regressors,
+    fit: &Fit,
+    readings: &CleanReadings,
+    options: &RetrieveOptions,
+) -> Vec<String> {
     let exporting = readings.meters().iter().filter(|meter| meter.export_share() > SETTINGS.export_share);
     let exporting: FxHashSet<&str> = exporting.map(|meter| meter.name.as_str()).collect();
 
@@ -29,15 +36,14 @@ pub(crate) fn mark_reversed(regressors: &mut Regressors, fit: &Fit, readings: &C
         let load = &mut regressors.loads[index];
         let Some(&own) = load.voltmeters.first() else { continue };
 
-        let rise = fit.coefficients[(column, own)];
-        let needed = if exporting.contains(load.name.as_str()) {
-            SETTINGS.significance_if_exporting
-        } else {
-            SETTINGS.significance
-        };
-        load.reversed = rise > 0.0
-            && load.axis.abs() < SETTINGS.widest_axis
-            && rise > needed * fit.spreads[own] * fit.normal.standard_error(column);
+        // Among currents that follow each other, as a generator's three do, the noise shares out their effects.
+        let standard_error = fit.whitening.col(column).norm_l2();
+        let own_part = (standard_error * fit.design.col(column).norm_l2()).recip();
+        let is_suspect = exporting.contains(load.name.as_str()) && !is_collinear(own_part, options);
+
+        let needed = if is_suspect { SETTINGS.significance_if_exporting } else { SETTINGS.significance };
+        let rises = fit.coefficients[(column, own)] > needed * fit.spreads[own] * standard_error;
+        load.reversed = rises && load.axis.abs() < SETTINGS.widest_axis;
     }
     regressors.loads.iter().filter(|load| load.reversed).map(|load| load.name.clone()).collect()
 }

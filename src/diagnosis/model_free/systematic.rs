@@ -1,15 +1,24 @@
 //! The systematic uncertainty of each angle: what the regression's own variance does not cover.
 
+use std::ops::Range;
+
 use faer::Mat;
 
 use super::Regression;
 use super::unexplained::Unexplained;
-use crate::estimation::ANGLE_PER_VOLT;
-use crate::linalg::{mean, rms};
+use crate::linalg::{SQRT3, mean, rms};
 
-/// Every meter gets at least this share of the usual unexplained voltage, since a load on another phase can turn
-/// a voltage without changing its magnitude.
-const SHARED_UNEXPLAINED: f64 = 0.3;
+struct Settings {
+    /// Every meter gets at least this share of the usual unexplained voltage, since a load on another phase can turn
+    /// a voltage without changing its magnitude. It is about the mutual impedance over the own one.
+    shared_unexplained: f64,
+    /// A voltmeter that takes this share of a regulator's step is between two phases. In theory it takes a half.
+    half_step: Range<f64>,
+    /// Two usual voltages are in the ratio √3 if they come within this share of it, which is more than a tap range.
+    ratio_tolerance: f64,
+}
+
+const SETTINGS: Settings = Settings { shared_unexplained: 0.3, half_step: 0.3..0.7, ratio_tolerance: 0.12 };
 
 /// In radians, for each voltmeter.
 pub(super) fn uncertainties(
@@ -19,15 +28,49 @@ pub(super) fn uncertainties(
     from_power_noise: &[f64],
 ) -> Vec<f64> {
     let attenuation = attenuation(regression, coefficients);
-    let least_unexplained = SHARED_UNEXPLAINED * unexplained.size();
+    let turned = turns_by_taps(regression);
+    let angle_per_volt = angle_per_volt(regression, coefficients, unexplained.size());
+    let least_unexplained = SETTINGS.shared_unexplained * unexplained.size();
+
     let variance = |k: usize| {
         from_power_noise[k]
             + attenuation[k].powi(2)
             + unexplained.second_order[k].powi(2)
-            + turn_by_taps(regression, k)
-            + (ANGLE_PER_VOLT * unexplained.lasting[k].max(least_unexplained)).powi(2)
+            + turned[k]
+            + (angle_per_volt * unexplained.lasting[k].max(least_unexplained)).powi(2)
     };
     (0..from_power_noise.len()).map(|k| variance(k).sqrt()).collect()
+}
+
+/// Radians of angle that go unseen for each per unit of an `unexplained` voltage, if its cause acts as the metered
+/// loads do.
+///
+/// The residuals show only a load's own swings, and the angle follows its whole current. Let `V` be the variance that
+/// the metered loads' own swings give a voltage, and `A` the sum of the mean squares of their angles. One unseen
+/// load gives `√(A / V)`. Many small ones are a share `unexplained² / V` of the metered, and of their angle `θ`.
+fn angle_per_volt(
+    Regression { regressors, samples, fit, .. }: Regression<'_>,
+    coefficients: &Mat<f64>,
+    unexplained: f64,
+) -> f64 {
+    if unexplained == 0.0 {
+        return 0.0;
+    }
+    let quadrature = regressors.quadrature(coefficients.as_ref());
+    let mean_square = |values: faer::RowRef<'_, f64>| values.squared_norm_l2() / values.ncols() as f64;
+
+    let (mut voltage_variance, mut angle_squares) = (0.0, 0.0);
+    for column in regressors.first_current()..regressors.columns() {
+        let own_variance = fit.normal.independent_size(column).powi(2) / samples.rows() as f64;
+        voltage_variance += mean_square(coefficients.row(column)) * own_variance;
+        angle_squares +=
+            mean_square(quadrature.row(column)) * mean_square(fit.design.col(column).transpose());
+    }
+
+    let whole_angle = rms(samples.sines.col_iter().flat_map(|column| column.iter().copied()));
+    let one_load = (angle_squares / voltage_variance).sqrt();
+    let many_loads = whole_angle * unexplained / voltage_variance;
+    one_load.max(many_loads).max(1.0)
 }
 
 /// Noise in a regressor makes its coefficient too small by its share of the variance. For the current across a
@@ -45,17 +88,36 @@ fn attenuation(Regression { regressors, fit, .. }: Regression<'_>, coefficients:
     (0..regressors.voltmeters.len()).map(angle).collect()
 }
 
-/// The variance of the angle by which taps turn a port, which no magnitude shows. A port between two phases
-/// takes half of a step, and is turned by 0.29 of one; behind the two regulators of an open delta, by 0.87.
-fn turn_by_taps(Regression { regressors, fit, .. }: Regression<'_>, voltmeter: usize) -> f64 {
-    let share = if regressors.regulators.len() == 2 { 0.87 } else { 0.29 };
-    let of_tap = |tap: usize| {
-        let (own, step) = (fit.coefficients[(tap, voltmeter)].abs(), fit.coefficients.row(tap).norm_max());
-        if (0.3..0.7).contains(&(own / step)) {
-            (share * step * rms(fit.design.col(tap).iter().copied())).powi(2)
-        } else {
-            0.0
-        }
-    };
-    regressors.tap_columns().map(of_tap).sum()
+/// The variance of the angle by which taps turn each port, which no magnitude shows.
+///
+/// A port between two phases takes half of a step. It is turned by `1 / (2√3)` of one if the regulators are in wye,
+/// and by `√3 / 2` if they are in delta, open or closed. The wider holds unless the readings show a wye.
+fn turns_by_taps(regression: Regression<'_>) -> Vec<f64> {
+    let Regression { regressors, fit, .. } = regression;
+    let mut variances = vec![0.0; regressors.voltmeters.len()];
+    for tap in regressors.tap_columns() {
+        let step = fit.coefficients.row(tap).norm_max();
+        let swing = step * rms(fit.design.col(tap).iter().copied());
+        let share = |k: &usize| fit.coefficients[(tap, *k)].abs() / step;
+
+        let takes_half: Vec<usize> =
+            (0..variances.len()).filter(|k| SETTINGS.half_step.contains(&share(k))).collect();
+        let takes_all: Vec<usize> =
+            (0..variances.len()).filter(|k| share(k) >= SETTINGS.half_step.end).collect();
+        let turn = if is_in_wye(regression, &takes_half, &takes_all) { 0.5 / SQRT3 } else { 0.5 * SQRT3 };
+        takes_half.iter().for_each(|&k| variances[k] += (turn * swing).powi(2));
+    }
+    variances
+}
+
+/// A regulator is in wye if a port that takes half of its step has √3 times the volts of one that takes all of it.
+fn is_in_wye(
+    Regression { regressors, .. }: Regression<'_>,
+    takes_half: &[usize],
+    takes_all: &[usize],
+) -> bool {
+    let volts = |k: &usize| regressors.voltmeters[*k].volts;
+    let is_line_to_line =
+        |half, all| (volts(half) / volts(all) / SQRT3 - 1.0).abs() < SETTINGS.ratio_tolerance;
+    takes_half.iter().any(|half| takes_all.iter().any(|all| is_line_to_line(half, all)))
 }

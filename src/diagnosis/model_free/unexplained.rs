@@ -1,15 +1,14 @@
 //! The part of each voltmeter's residuals that lasts from step to step, and so is no meter noise.
+//!
+//! White noise adds nothing to the covariances `c₁` and `c₂` of residuals one and two steps apart. If the rest is
+//! first-order autoregressive, its correlation is `c₂ / c₁` and its variance `c₁` over that.
+
+use std::ops::RangeInclusive;
 
 use faer::Mat;
 
 use super::Regression;
-use crate::linalg::{mean, quantile, rms};
-
-/// The usual correlation of a load from one step to the next.
-const MEMORY: f64 = 0.7;
-
-/// Per unit of voltage that is lost with the columns that a fixed power factor leaves out.
-const UNFITTED: f64 = 3e-4;
+use crate::linalg::{mean, product, quantile, rms};
 
 /// When lasting residuals are real. A share is of a voltmeter's residual variance.
 struct Settings {
@@ -19,9 +18,12 @@ struct Settings {
     least_share: f64,
     /// Standard deviations of a sample correlation that come on top of that.
     significance: f64,
+    /// Bounds on a correlation that is measured, so that dividing by it, or by one less it, stays in reason.
+    correlations: RangeInclusive<f64>,
 }
 
-const SETTINGS: Settings = Settings { quantile: 0.85, least_share: 0.05, significance: 3.0 };
+const SETTINGS: Settings =
+    Settings { quantile: 0.85, least_share: 0.05, significance: 3.0, correlations: 0.1..=0.99 };
 
 /// For each voltmeter, per unit.
 pub(super) struct Unexplained {
@@ -29,6 +31,19 @@ pub(super) struct Unexplained {
     pub lasting: Vec<f64>,
     /// What taps and fixed power factors add, since they enter only to first order.
     pub second_order: Vec<f64>,
+    /// The correlation of the lasting part from one step to the next.
+    correlation: f64,
+}
+
+/// The mean product of values that are `lag` rows apart, with no gap between them.
+fn lagged_product(values: impl Iterator<Item = f64> + Clone, linked: &[bool], lag: usize) -> f64 {
+    let pairs = values.clone().zip(values.skip(lag)).zip(linked.windows(lag).skip(1));
+    mean(pairs.filter(|(_, between)| between.iter().all(|&linked| linked)).map(|((a, b), _)| a * b))
+}
+
+fn bounded(correlation: f64) -> f64 {
+    // Unlike `clamp`, this also turns NaN into a bound.
+    SETTINGS.correlations.start().max(correlation).min(*SETTINGS.correlations.end())
 }
 
 impl Unexplained {
@@ -49,42 +64,56 @@ impl Unexplained {
     fn of(regression: Regression<'_>, residuals: &Mat<f64>) -> Self {
         let Regression { regressors, samples, fit, options } = regression;
         let voltmeters = 0..regressors.voltmeters.len();
+        let covariance =
+            |k: usize, lag: usize| lagged_product(samples.kept_residuals(residuals, k), &samples.linked, lag);
+        let pooled = |lag: usize| mean(voltmeters.clone().map(|k| covariance(k, lag)));
+
+        // A tap multiplies the angle that the loads give, as it does their drop.
         let tap_swings: Vec<f64> = voltmeters.clone().map(|k| tap_swing(regression, k)).collect();
-        let unfitted = if regressors.loads.iter().any(|load| load.fixed) { UNFITTED } else { 0.0 };
+        let unfitted = unfitted_by_fixed_loads(regression);
         let second_order: Vec<f64> = voltmeters
             .clone()
             .map(|k| unfitted + tap_swings[k] * rms(samples.sines.col(k).iter().copied()))
             .collect();
 
-        let covariance = |k: usize| {
+        let beyond_second_order = |k: usize| {
             // A tap scales the drop before it too, and the taps of regulators in series multiply.
             let drop = (fit.coefficients[(0, k)] - 1.0).abs();
-            let excused = second_order[k].max(tap_swings[k] * (0.5 * drop + 0.5 * tap_swings[k]));
-            let kept = || samples.kept_residuals(residuals, k);
-            let pairs = kept().zip(kept().skip(1)).zip(&samples.linked[1..]).filter(|(_, linked)| **linked);
-            (mean(pairs.map(|((a, b), _)| a * b)) - excused.powi(2)).max(0.0)
+            let excused = second_order[k].max(tap_swings[k] * (drop + tap_swings[k]) / 2.0);
+            (covariance(k, 1) - excused.powi(2)).max(0.0)
         };
-        let covariances: Vec<f64> = voltmeters.clone().map(covariance).collect();
+        let covariances: Vec<f64> = voltmeters.clone().map(beyond_second_order).collect();
 
         let share = |k: usize| {
             covariances[k] / rms(samples.kept_residuals(residuals, k)).max(options.voltage_noise).powi(2)
         };
-        let shares = voltmeters.filter(|&k| !regressors.voltmeters[k].head).map(share);
+        let shares = voltmeters.clone().filter(|&k| !regressors.voltmeters[k].head).map(share);
         let limit = SETTINGS.least_share + SETTINGS.significance / (samples.rows() as f64).sqrt();
         let is_real = quantile(shares, SETTINGS.quantile) > limit;
+        if !is_real {
+            return Self { lasting: vec![0.0; voltmeters.len()], second_order, correlation: 0.0 };
+        }
 
-        let lasting =
-            covariances.iter().map(|covariance| if is_real { (covariance / MEMORY).sqrt() } else { 0.0 });
-        Self { lasting: lasting.collect(), second_order }
+        let correlation = bounded(pooled(2) / pooled(1));
+        let lasting = covariances.iter().map(|covariance| (covariance / correlation).sqrt()).collect();
+        Self { lasting, second_order, correlation }
     }
 
     pub fn size(&self) -> f64 {
         rms(self.lasting.iter().copied())
     }
 
-    /// How many times as large the coefficients' errors are as white residuals of this size would make them.
-    pub fn error_factor(&self) -> f64 {
-        ((1.0 + MEMORY) / (1.0 - MEMORY)).sqrt()
+    /// How many times as large the coefficients' errors are as white residuals of this size would make them:
+    /// `√((1 + ρ) / (1 - ρ))`, where `ρ` is the product of the residuals' correlation and the currents'.
+    pub fn error_factor(&self, Regression { regressors, samples, fit, .. }: Regression<'_>) -> f64 {
+        let of_load = |load: usize| {
+            let current = fit.design.col_as_slice(regressors.column_of(load));
+            let centre = mean(current.iter().copied());
+            let centred = current.iter().map(|current| current - centre);
+            lagged_product(centred.clone(), &samples.linked, 1) / rms(centred).powi(2)
+        };
+        let joint = self.correlation * bounded(mean((0..regressors.loads.len()).map(of_load)));
+        ((1.0 + joint) / (1.0 - joint)).sqrt()
     }
 }
 
@@ -94,4 +123,24 @@ fn tap_swing(Regression { regressors, samples, fit, .. }: Regression<'_>, voltme
         regressors.tap_columns().map(|tap| fit.coefficients[(tap, voltmeter)] * fit.design[(row, tap)]).sum()
     };
     if regressors.regulators.is_empty() { 0.0 } else { rms((0..samples.rows()).map(at)) }
+}
+
+/// The voltage that is lost with the columns that fixed power factors leave out. Those currents still turn with
+/// their voltages, so it is of the order of the square of their drop, and moves as the drop times its swing.
+fn unfitted_by_fixed_loads(Regression { regressors, fit, .. }: Regression<'_>) -> f64 {
+    let fixed = (0..regressors.loads.len()).filter(|&load| regressors.loads[load].fixed);
+    let columns: Vec<usize> = fixed.map(|load| regressors.column_of(load)).collect();
+    if columns.is_empty() {
+        return 0.0;
+    }
+
+    let currents = Mat::from_fn(fit.design.nrows(), columns.len(), |row, k| fit.design[(row, columns[k])]);
+    let gains =
+        Mat::from_fn(columns.len(), fit.coefficients.ncols(), |i, k| fit.coefficients[(columns[i], k)]);
+    let drops = product(&currents, &gains);
+    let second_order = drops.col_iter().map(|drop| {
+        let centre = mean(drop.iter().copied());
+        rms(drop.iter().copied()) * rms(drop.iter().map(|drop| drop - centre))
+    });
+    second_order.fold(0.0, f64::max)
 }

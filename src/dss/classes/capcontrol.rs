@@ -64,6 +64,7 @@ impl Object for CapControl {
             PowerFactor => v.power_factor().map(|pf| if pf < 0.0 { 2.0 + pf } else { pf }),
             _ => v.number(),
         };
+
         match v.property {
             "element" => self.element = Some(v.element()?),
             "terminal" => c.watched.1 = v.index(limits::PARTS)?,

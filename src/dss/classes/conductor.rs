@@ -47,6 +47,7 @@ impl Conductor {
         };
         let [per, gmr_unit, unit] =
             [self.resistance_unit, self.gmr_unit, self.radius_unit].map(|unit| unit.unwrap_or(1.0));
+
         let screen = |radius: f64, gmr: f64, ohms: f64, strands: Option<f64>| -> Outcome<_> {
             let outer = need(self.insulated_diameter, "diains")? / 2.0;
             let log_ratio = (outer / (outer - need(self.insulation, "inslayer")?)).ln();
@@ -58,6 +59,7 @@ impl Conductor {
                 permittivity_per_log: self.permittivity.unwrap_or(2.3) / log_ratio,
             }))
         };
+
         let screen = match class {
             "cndata" => {
                 let (strands, strand_gmr) =
@@ -85,6 +87,7 @@ impl Conductor {
             }
             _ => None,
         };
+
         let radius = need(self.radius, "diam")?;
         Ok(Wire {
             dc_ohms: need(self.dc, "rac")? / per,

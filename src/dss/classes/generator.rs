@@ -122,6 +122,7 @@ impl Object for Generator {
         } else {
             C::new(self.kw, self.kvar) * factor
         };
+
         let model = match self.model {
             3..=5 if settings.loads_as_admittances => {
                 return b.unsupported("this model and `loadmodel=admittance`");
@@ -133,6 +134,7 @@ impl Object for Generator {
             7 => LoadModel::CurrentLimited(-1.0),
             _ => return b.unsupported("a user model"),
         };
+
         let (least, most) = self.kvar_range;
         match self.model {
             3 if least > most => return Err("its `minkvar` is above its `maxkvar`".into()),
@@ -140,6 +142,7 @@ impl Object for Generator {
             4 | 5 => kva.im = self.kvar,
             _ => {}
         }
+
         let device = connection.add_generator(b, kva, model, self.balanced && self.model == 7)?;
         if let Some(device) = device.filter(|_| self.model == 3) {
             let to_neutral =

@@ -182,6 +182,7 @@ impl Object for Geometry {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
         self.computed = None;
         let (count, active) = (self.places.len(), self.active);
+
         match v.property {
             "nconds" => {
                 let count = v.conductors()?;

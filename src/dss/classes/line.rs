@@ -172,6 +172,7 @@ impl Line {
                 (self.per_length.at(hertz), self.length / self.conversion)
             }
         };
+
         if z.order() != self.per_length.phases {
             return Err("its impedance was given for another number of phases".into());
         }
@@ -240,6 +241,7 @@ impl Object for Line {
             },
             _ => self.per_length.set(v)?,
         }
+
         match v.property {
             "r1" | "x1" | "r0" | "x0" | "c1" | "c0" | "b1" | "b0" => {
                 if !std::mem::replace(&mut self.per_length.by_sequences, true) {
@@ -258,6 +260,7 @@ impl Object for Line {
             }
             _ => {}
         }
+
         self.capacitance_written |= matches!(v.property, "c1" | "c0" | "b1" | "b0" | "cmatrix");
         Ok(())
     }

@@ -124,6 +124,7 @@ pub(super) fn line_constants(
             format!("conductors {} and {} of its geometry are in the same place", k + 1, i + 1).into()
         );
     }
+
     let buried = conductors.iter().any(|placed| placed.wire.screen.is_some());
     // Each core, then each screen, by the conductor that it belongs to.
     let mut paths: Vec<(usize, Option<&Screen>)> = (0..n).map(|i| (i, None)).collect();
@@ -133,6 +134,7 @@ pub(super) fn line_constants(
             Some(placed.wire.screen.as_ref().ok_or("the phases of its geometry mix cables and bare wires")?),
         ));
     }
+
     let z = Square::from_fn(paths.len(), |a, b| {
         let ((i, outer), (k, inner)) = (paths[a.max(b)], paths[a.min(b)]);
         let wire = &conductors[i].wire;
@@ -151,6 +153,7 @@ pub(super) fn line_constants(
         };
         own - J * earth.hertz * MU0 * distance.ln() + earth.return_path(&conductors[i], &conductors[k])
     });
+
     let capacitance = if buried {
         // The field stays inside each screen.
         let inside = |i: usize| {
@@ -178,5 +181,6 @@ pub(super) fn line_constants(
         });
         potential.inverse().ok_or("the capacitance of its geometry is undefined")?
     };
+
     Ok((z.reduced_to(n), capacitance.map(|c| J * omega * TAU * EPSILON0 * c)))
 }

@@ -125,6 +125,7 @@ impl Object for Load {
             }
             _ => self.connection.set(v)?,
         }
+
         let connection = &mut self.connection;
         match v.property {
             "phases" | "kv" | "conn" => {

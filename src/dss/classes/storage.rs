@@ -113,6 +113,7 @@ impl Object for Storage {
             }
             _ => self.inverter.set(v)?,
         }
+
         self.kva_written |= v.property == "kva";
         Ok(())
     }

@@ -191,6 +191,7 @@ impl Connection {
         if b.script.settings.loads_as_admittances {
             law.model = LoadModel::Impedance;
         }
+
         let nodes = b.nodes(1, conductors, n)?;
         match b.open(1, conductors, n)?.len() {
             0 => {}
@@ -200,6 +201,7 @@ impl Connection {
         if !(power.conj() / (volts * volts)).is_finite() {
             return Err("its power or admittance is not a finite number".into());
         }
+
         let ports = (0..n).map(|k| Port {
             plus: nodes[k],
             minus: nodes[if self.delta { (k + 1) % conductors } else { conductors - 1 }],
@@ -211,6 +213,7 @@ impl Connection {
         if ports.is_empty() {
             return Ok(None);
         }
+
         let (name, shape) = (b.entry().full_name(), self.shape(b));
         b.circuit.devices.push(Device {
             name,

@@ -146,6 +146,7 @@ impl Object for Transformer {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
         let count = self.windings.len();
         let active = self.active.min(count - 1);
+
         match v.property {
             "phases" => self.phases = v.conductors()?,
             "windings" => {
@@ -215,6 +216,7 @@ impl Object for Transformer {
             }
             _ => self.windings[active].set(v)?,
         }
+
         self.resistance_written |= matches!(v.property, "%r" | "%rs");
         Ok(())
     }
@@ -244,11 +246,13 @@ impl Object for Transformer {
         if self.reactances.contains(&0.0) {
             b.warn("a reactance between two windings is zero; an xfmrcode needs `xhl` or `xscarray`");
         }
+
         let between = |i: usize, k: usize| {
             let resistance = (windings[i].resistance + windings[k].resistance)
                 * if self.constant_x_over_r { ratio } else { 1.0 };
             C::new(resistance, self.reactances[i * count - i * (i + 1) / 2 + k - i - 1] * ratio) / va
         };
+
         let winding = |w: &Winding| circuit::Winding {
             delta: w.delta,
             volts: wye_volts(w.kv, if w.delta { 1 } else { self.phases }),
@@ -263,6 +267,7 @@ impl Object for Transformer {
                 }
             }),
         };
+
         // Between a delta and a wye, the low side lags by 30 degrees unless it is set to lead.
         let high = &windings[usize::from(windings[0].kv < windings[1].kv)];
         let transformer = circuit::Transformer {
@@ -274,6 +279,7 @@ impl Object for Transformer {
             anti_float: self.anti_float * va,
             delta_forward: windings[0].delta == windings[1].delta || high.delta == self.low_side_leads,
         };
+
         let position =
             circuit::Position { taps: windings.iter().map(|w| w.tap).collect(), ..Default::default() };
         b.branch(

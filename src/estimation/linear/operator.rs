@@ -95,14 +95,20 @@ fn pseudo_inverse_columns(mut system: Mat<f64>, count: usize) -> Result<Mat<f64>
     Ok(qr.compute_thin_Q() * picked)
 }
 
+/// With `x = U / U0`, the currents are linear in `x`. So the linear form holds exactly between the two parts of
+/// `x - 1` and this power, `s / x - s0 + s0 (x - 1)`, for an injection `s` that is `departure` from its `s0`.
+pub(super) fn linear_power(point: OperatingPoint, departure: C, x: C) -> C {
+    (departure - point.power) / x + point.power - point.power * (x - 1.0)
+}
+
 /// The angles' departures from the operating point, for `[Δp; Δq; Δv]` of the injections in each column.
-///
-/// With `x = U / U0`, the currents are linear in `x`, so the linear form holds exactly between
-/// `s / x - s0 + s0 (x - 1)` and the two parts of `x - 1`. Each pass takes `x` from the one before.
+/// Each pass takes `x` for [`linear_power`] from the one before. `offsets` are the volts by which the
+/// linear form's magnitudes are above those that are read.
 pub(super) fn angle_departures(
     operator: &Mat<f64>,
     departures: &Mat<f64>,
     points: &[OperatingPoint],
+    offsets: &[f64],
 ) -> Mat<f64> {
     let n = points.len();
     let magnitude = |k: usize, t: usize| 1.0 + departures[(2 * n + k, t)] / points[k].volts;
@@ -113,11 +119,10 @@ pub(super) fn angle_departures(
         for t in 0..departures.ncols() {
             for (k, point) in points.iter().enumerate() {
                 let x = C::from_polar(magnitude(k, t), angles[(k, t)]);
-                let injected = C::new(departures[(k, t)], departures[(n + k, t)]) - point.power;
-                let power = injected / x + point.power - point.power * (x - 1.0);
+                let power = linear_power(*point, C::new(departures[(k, t)], departures[(n + k, t)]), x);
                 exact[(k, t)] = power.re;
                 exact[(n + k, t)] = power.im;
-                exact[(2 * n + k, t)] = point.volts * (x.re - 1.0);
+                exact[(2 * n + k, t)] = point.volts * (x.re - 1.0) + offsets[k];
             }
         }
 

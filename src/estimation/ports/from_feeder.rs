@@ -2,12 +2,13 @@
 
 use faer::Mat;
 
-use super::{FeederFrame, OperatingPoint, PortModel};
+use super::{FeederFrame, MeanReading, PortModel, Scale};
 use crate::circuit::Port;
 use crate::estimation::EstimationError;
+use crate::estimation::wls::Assumptions;
 use crate::flow::State;
 use crate::linalg::{C, ZERO, abs};
-use crate::meters::Meter;
+use crate::meters::{Audit, CleanReadings, Meter};
 use crate::network::{NoLoad, Reduced};
 use crate::placement::{Injection, Placements};
 
@@ -83,11 +84,14 @@ fn port_meters(meters: &[Meter], placements: &Placements) -> Result<Vec<usize>, 
 }
 
 impl PortModel {
+    /// `means` has one entry for each meter of the readings.
     pub(crate) fn from_feeder(
         state: &State,
-        meters: &[Meter],
-        placements: &Placements,
+        readings: &CleanReadings,
+        means: &[MeanReading],
+        assumptions: &Assumptions,
     ) -> Result<Self, EstimationError> {
+        let (meters, placements) = (readings.meters(), &assumptions.placements);
         let chosen = port_meters(meters, placements)?;
         let ports = Ports::new(state, chosen.iter().map(|&k| placements.meters[k].injections[0]).collect())?;
         let each_port = || ports.injections.iter().zip(&ports.no_load_voltages);
@@ -96,6 +100,10 @@ impl PortModel {
             each_port().map(|(own, &no_load)| ports.drops(&[(own.path, no_load / abs(no_load))])).unzip();
         let (fixed_drops, _) = ports.drops(&fixed_currents(state, placements));
         let heads = meters.iter().zip(&placements.meters).filter(|(_, placement)| placement.on_source_bus);
+        let scale = |&k: &usize| {
+            let correction = assumptions.corrections[k];
+            Scale { volts: correction.voltage_scale, power: correction.power_scale }
+        };
 
         let model = Self {
             labels: chosen.iter().map(|&k| meters[k].name.clone()).collect(),
@@ -115,7 +123,10 @@ impl PortModel {
             }),
             uncertainty: None,
             refusal: None,
+            scales: chosen.iter().map(scale).collect(),
+            audit: Audit::default(),
+            network_audit: Audit::default(),
         };
-        model.at(&chosen.iter().map(|&k| OperatingPoint::mean_of(&meters[k])).collect::<Vec<_>>())
+        model.at(&chosen.iter().map(|k| means[*k].point.scaled(scale(k))).collect::<Vec<_>>())
     }
 }

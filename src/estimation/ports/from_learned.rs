@@ -3,11 +3,11 @@
 use faer::Mat;
 use rustc_hash::FxHashMap;
 
-use super::{OperatingPoint, PortModel, Uncertainty};
+use super::{MeanReading, OperatingPoint, PortModel, Scale, Uncertainty};
 use crate::estimation::EstimationError;
 use crate::estimation::regression::{LearnedNetwork, Load, Regressors};
 use crate::linalg::{C, J, ONE};
-use crate::meters::Meter;
+use crate::meters::{Audit, CleanReadings};
 
 /// A meter that reads both power and voltage.
 struct LearnedPort<'a> {
@@ -19,13 +19,13 @@ struct LearnedPort<'a> {
 }
 
 impl LearnedPort<'_> {
-    fn sign(&self) -> f64 {
-        if self.load.reversed { -1.0 } else { 1.0 }
+    fn scale(&self) -> Scale {
+        Scale { power: if self.load.reversed { -1.0 } else { 1.0 }, ..Scale::NONE }
     }
 
     /// What one ampere is in the design: kVA per unit along the load's axis, as its meter reads that.
     fn per_ampere(&self) -> C {
-        C::from_polar(self.volts / 1e3 * self.sign(), -self.load.axis)
+        C::from_polar(self.volts / 1e3 * self.scale().power, -self.load.axis)
     }
 }
 
@@ -38,20 +38,21 @@ fn ports(regressors: &Regressors) -> Vec<LearnedPort<'_>> {
     regressors.loads.iter().enumerate().filter_map(port).collect()
 }
 
-/// The mean of some meters' readings, or else of those that were learned from.
+/// The mean of some readings, or else of those that were learned from.
 fn operating_points(
     ports: &[LearnedPort<'_>],
-    meters: Option<&[Meter]>,
+    at: Option<(&CleanReadings, &[MeanReading])>,
 ) -> Result<Vec<OperatingPoint>, EstimationError> {
-    let by_name: Option<FxHashMap<String, &Meter>> =
-        meters.map(|meters| meters.iter().map(|meter| (meter.name.to_lowercase(), meter)).collect());
+    let by_name: Option<FxHashMap<String, &MeanReading>> = at.map(|(readings, means)| {
+        readings.meters().iter().map(|meter| meter.name.to_lowercase()).zip(means).collect()
+    });
     let point = |port: &LearnedPort<'_>| {
         let as_read = match by_name.as_ref().map(|by_name| by_name.get(&port.load.name.to_lowercase())) {
             None => OperatingPoint { volts: port.volts, power: C::new(port.load.kw, port.load.kvar) * 1e3 },
-            Some(Some(meter)) => OperatingPoint::mean_of(meter),
+            Some(Some(mean)) => mean.point,
             Some(None) => return Err(EstimationError::MissingMeter(port.load.name.clone())),
         };
-        Ok(OperatingPoint { power: as_read.power * port.sign(), ..as_read })
+        Ok(as_read.scaled(port.scale()))
     };
     ports.iter().map(point).collect()
 }
@@ -63,8 +64,11 @@ fn uncertainty(network: &LearnedNetwork, ports: &[LearnedPort<'_>]) -> Uncertain
         let (along, current) = (regressors.column_of(port.index), port.per_ampere() * [ONE, J][k % 2]);
         network.whitening[(i, along)] * current.re + network.whitening[(i, along + 1)] * current.im
     };
+    let voltmeters = || ports.iter().map(|port| &regressors.voltmeters[port.voltmeter]);
     Uncertainty {
-        rows: ports.iter().map(|port| regressors.voltmeters[port.voltmeter].residual * port.volts).collect(),
+        angle_spreads: voltmeters().map(|meter| meter.spread).collect(),
+        systematic: voltmeters().map(|meter| meter.systematic).collect(),
+        rows: voltmeters().map(|meter| meter.residual * meter.volts).collect(),
         columns: Mat::from_fn(regressors.columns(), 2 * ports.len(), column),
     }
 }
@@ -74,7 +78,7 @@ impl PortModel {
     pub(crate) fn from_learned(
         network: &LearnedNetwork,
         refusal: Option<String>,
-        meters: Option<&[Meter]>,
+        at: Option<(&CleanReadings, &[MeanReading])>,
     ) -> Result<Self, EstimationError> {
         let LearnedNetwork { regressors, coefficients, .. } = network;
         let ports = ports(regressors);
@@ -101,11 +105,14 @@ impl PortModel {
             voltages: Vec::new(),
             powers: Vec::new(),
             frame: None,
+            scales: ports.iter().map(LearnedPort::scale).collect(),
+            audit: Audit::default(),
+            network_audit: Audit::default(),
             uncertainty: Some(uncertainty(network, &ports)),
             refusal: refusal
                 .or(lacks_voltages
                     .then(|| "some meters read a power with no voltage of the same port".into())),
         };
-        model.at(&operating_points(&ports, meters)?)
+        model.at(&operating_points(&ports, at)?)
     }
 }

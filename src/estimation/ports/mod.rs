@@ -11,14 +11,16 @@ mod operating_point;
 mod rank;
 
 use faer::Mat;
-pub(crate) use operating_point::OperatingPoint;
+pub(super) use operating_point::Scale;
+pub(crate) use operating_point::{MeanReading, OperatingPoint};
 use rustc_hash::FxHashSet;
 use serde::Serialize;
 use serde::ser::SerializeStruct;
 
 use super::EstimationError;
 use crate::error::{Result, did_you_mean};
-use crate::linalg::C;
+use crate::linalg::{C, J};
+use crate::meters::Audit;
 
 /// How uncertain a learned `Z` is: its row `i` times a vector `x` has the variance `rows[i]² |columns x|²`, with
 /// the real and imaginary parts of `x` interleaved.
@@ -26,6 +28,23 @@ use crate::linalg::C;
 pub(super) struct Uncertainty {
     pub rows: Vec<f64>,
     pub columns: Mat<f64>,
+    /// For each port's angle, in radians: its spread for each unit of `|columns x|`, and its systematic uncertainty.
+    pub angle_spreads: Vec<f64>,
+    pub systematic: Vec<f64>,
+}
+
+impl Uncertainty {
+    /// The variance that it gives each angle, for the currents in each column. `Im(Z I)` is `Re(Z (-j I))`.
+    pub fn angle_variances(&self, currents: &Mat<C>) -> Mat<f64> {
+        let turned = Mat::from_fn(2 * currents.nrows(), currents.ncols(), |i, t| {
+            interleaved(-J * currents[(i / 2, t)], i)
+        });
+        let leverages: Vec<f64> =
+            (&self.columns * turned).col_iter().map(|column| column.squared_norm_l2()).collect();
+        Mat::from_fn(currents.nrows(), currents.ncols(), |k, t| {
+            self.angle_spreads[k].powi(2) * leverages[t] + self.systematic[k].powi(2)
+        })
+    }
 }
 
 /// What ties the ports' own frames to a feeder's.
@@ -57,12 +76,31 @@ pub struct PortModel {
     pub(super) uncertainty: Option<Uncertainty>,
     /// Why `Z` is not determined, if it is not.
     pub(super) refusal: Option<String>,
+    /// What corrects each port's readings.
+    pub(super) scales: Vec<Scale>,
+    audit: Audit,
+    /// The part of the audit that bears on any readings of these meters.
+    network_audit: Audit,
 }
 
 impl PortModel {
     /// The meters, in the order of the matrices' rows.
     pub fn meters(&self) -> &[String] {
         &self.labels
+    }
+
+    /// What was done to the readings that set its operating point, and what is wrong with them or with the network.
+    pub fn audit(&self) -> &Audit {
+        &self.audit
+    }
+
+    pub(crate) fn network_audit(&self) -> &Audit {
+        &self.network_audit
+    }
+
+    pub(crate) fn with_audits(self, mut of_readings: Audit, of_network: Audit) -> Self {
+        of_readings.merge(of_network.clone());
+        Self { audit: of_readings, network_audit: of_network, ..self }
     }
 
     fn order(&self) -> usize {
@@ -105,11 +143,16 @@ impl PortModel {
             frame: None,
             uncertainty: self.uncertainty.as_ref().map(|all| Uncertainty {
                 rows: pick(&all.rows, &kept),
+                angle_spreads: pick(&all.angle_spreads, &kept),
+                systematic: pick(&all.systematic, &kept),
                 columns: Mat::from_fn(all.columns.nrows(), 2 * kept.len(), |i, k| {
                     all.columns[(i, 2 * kept[k / 2] + k % 2)]
                 }),
             }),
             refusal: self.refusal.clone(),
+            scales: pick(&self.scales, &kept),
+            audit: self.audit.clone(),
+            network_audit: self.network_audit.clone(),
         })
     }
 }

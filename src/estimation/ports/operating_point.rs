@@ -8,8 +8,7 @@ use faer::{Col, Mat};
 
 use super::PortModel;
 use crate::estimation::EstimationError;
-use crate::linalg::{C, abs, mean};
-use crate::meters::Meter;
+use crate::linalg::{C, abs};
 
 /// When the angles have settled. Mismatches are the mean over the ports, per unit.
 struct Settings {
@@ -41,10 +40,32 @@ pub(crate) struct OperatingPoint {
 }
 
 impl OperatingPoint {
-    pub fn mean_of(meter: &Meter) -> Self {
-        let [volts, kw, kvar] =
-            [&meter.volts, &meter.kw, &meter.kvar].map(|series| mean(series.iter().copied()));
-        Self { volts, power: C::new(kw, kvar) * 1e3 }
+    pub(in crate::estimation) fn scaled(self, scale: Scale) -> Self {
+        Self { volts: self.volts * scale.volts, power: self.power * scale.power }
+    }
+}
+
+/// The factors that correct a meter's readings, as for a wrong unit or sign.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::estimation) struct Scale {
+    pub volts: f64,
+    pub power: f64,
+}
+
+impl Scale {
+    pub const NONE: Self = Self { volts: 1.0, power: 1.0 };
+}
+
+/// A meter's mean, with NaN for what it does not read.
+pub(crate) struct MeanReading {
+    pub point: OperatingPoint,
+    /// The time steps that were left out of it as gross errors, ascending.
+    pub gross_steps: Vec<usize>,
+}
+
+impl MeanReading {
+    pub fn is_gross(&self, t: usize) -> bool {
+        self.gross_steps.binary_search(&t).is_ok()
     }
 }
 

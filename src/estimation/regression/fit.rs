@@ -59,14 +59,25 @@ const SETTINGS: Settings = Settings {
     least_spread: 1e-10,
 };
 
-/// Replaces gross errors in the samples and keeps the residuals in step, given the regressors, the coefficients
-/// and the least spread of each voltmeter. Gives how many of its decisions changed.
-pub(crate) type Screen = fn(&Regressors, &Mat<f64>, &[f64], &mut Samples, &mut Mat<f64>) -> usize;
+/// What readings are held against in screening them.
+#[derive(Clone, Copy)]
+pub(crate) struct Reference<'a> {
+    pub regressors: &'a Regressors,
+    pub coefficients: &'a Mat<f64>,
+    /// As [`NormalEquations::whitening`].
+    pub whitening: &'a Mat<f64>,
+    /// No voltmeter's spread is taken as less than this.
+    pub least_spreads: &'a [f64],
+}
+
+/// Replaces gross errors in the samples, and keeps the residuals in step. Gives how many of its decisions changed.
+pub(crate) type Screen = fn(Reference<'_>, &mut Samples, &mut Mat<f64>) -> usize;
 
 /// The regression once it has settled.
 pub(crate) struct Fit {
     pub design: Mat<f64>,
     pub normal: NormalEquations,
+    pub whitening: Mat<f64>,
     pub whitened: Mat<f64>,
     /// A column for each voltmeter.
     pub coefficients: Mat<f64>,
@@ -102,7 +113,14 @@ pub(crate) fn fit(
 
         let mut residuals = samples.residuals(&design, &coefficients);
         let least_spreads = vec![least_spread(last_change, options); regressors.voltmeters.len()];
-        let decisions_changed = screen(regressors, &coefficients, &least_spreads, samples, &mut residuals);
+        let whitening = normal.whitening();
+        let reference = Reference {
+            regressors,
+            coefficients: &coefficients,
+            whitening: &whitening,
+            least_spreads: &least_spreads,
+        };
+        let decisions_changed = screen(reference, samples, &mut residuals);
 
         if let Some(ratio) = options.x_over_r {
             power_factor::fill_in(regressors, &mut coefficients, ratio);
@@ -117,7 +135,7 @@ pub(crate) fn fit(
             && (screening_settled || round > SETTINGS.patient_rounds)
         {
             spreads.iter_mut().for_each(|spread| *spread = spread.max(SETTINGS.least_share * usual_spread));
-            return Ok(Fit { design, normal, whitened, coefficients, residuals, spreads });
+            return Ok(Fit { design, normal, whitening, whitened, coefficients, residuals, spreads });
         }
         last_change = change;
     }

@@ -32,7 +32,7 @@ mod shrink;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use fit::{Fit, SPARE_STEPS, fit};
+pub(crate) use fit::{Fit, Reference, SPARE_STEPS, fit};
 pub(crate) use network::{LearnedNetwork, Prediction};
 pub(crate) use normal::NormalEquations;
 pub(crate) use regressors::{Load, Regressors};

@@ -11,7 +11,7 @@ use faer::Mat;
 use faer::linalg::solvers::SolveLstsq;
 use rayon::prelude::*;
 
-use super::fit::Screen;
+use super::fit::{Reference, Screen};
 use super::samples::LARGEST_SINE;
 use super::{Regressors, Samples};
 use crate::estimation::PortEstimate;
@@ -74,6 +74,8 @@ impl LearnedNetwork {
             voltmeters.iter().map(|meter| meter.residual.max(SETTINGS.least_spread)).collect();
         let usual_spread = mean(voltmeters.iter().map(|meter| meter.residual));
         let tolerance = (SETTINGS.tolerance_per_spread * usual_spread).max(SETTINGS.rounding);
+        let Self { regressors, coefficients, whitening } = self;
+        let reference = Reference { regressors, coefficients, whitening, least_spreads: &least_spreads };
 
         let (mut design, mut residuals) = (Mat::new(), Mat::new());
         for round in 1..=SETTINGS.max_rounds {
@@ -86,7 +88,7 @@ impl LearnedNetwork {
             residuals = samples.residuals(&design, &self.coefficients);
             let decisions_changed = screen.map_or(0, |screen| {
                 self.remove_taps(&mut residuals);
-                screen(&self.regressors, &self.coefficients, &least_spreads, samples, &mut residuals)
+                screen(reference, samples, &mut residuals)
             });
             if decisions_changed == 0 && change < tolerance {
                 break;

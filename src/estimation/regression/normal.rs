@@ -9,6 +9,7 @@
 //! This loses half the digits, which leaves 1e-8.
 
 use faer::linalg::matmul::triangular::{self, BlockStructure};
+use faer::linalg::triangular_inverse::invert_lower_triangular;
 use faer::{Accum, Mat, Par, Side};
 
 use super::Regressors;
@@ -104,6 +105,11 @@ impl NormalEquations {
         Ok(Self { lower, scales, independent_shares })
     }
 
+    /// The length of the part of a column that the columns before it do not give; zero if it is left out.
+    pub fn independent_size(&self, column: usize) -> f64 {
+        if self.scales[column] == 0.0 { 0.0 } else { self.independent_shares[column] / self.scales[column] }
+    }
+
     fn scale_rows(&self, matrix: &mut Mat<f64>) {
         for column in matrix.col_iter_mut() {
             column.iter_mut().zip(&self.scales).for_each(|(x, scale)| *x *= scale);
@@ -133,16 +139,11 @@ impl NormalEquations {
     /// `L⁻¹ D`. A prediction at the design row `x` has the variance of the noise times `|L⁻¹ D x|²`.
     pub fn whitening(&self) -> Mat<f64> {
         let order = self.scales.len();
-        let mut whitening = Mat::from_fn(order, order, |i, k| if i == k { self.scales[k] } else { 0.0 });
-        self.lower.solve_lower_triangular_in_place(&mut whitening);
+        let mut whitening = Mat::zeros(order, order);
+        invert_lower_triangular(whitening.as_mut(), self.lower.as_ref(), Par::Seq);
+        for (column, scale) in whitening.col_iter_mut().zip(&self.scales) {
+            column.iter_mut().for_each(|x| *x *= scale);
+        }
         whitening
-    }
-
-    /// The standard error of one coefficient, for noise of one.
-    pub fn standard_error(&self, column: usize) -> f64 {
-        let mut unit =
-            Mat::from_fn(self.scales.len(), 1, |i, _| if i == column { self.scales[column] } else { 0.0 });
-        self.lower.solve_lower_triangular_in_place(&mut unit);
-        unit.norm_l2()
     }
 }

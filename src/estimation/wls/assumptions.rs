@@ -50,8 +50,8 @@ pub(crate) struct Assumptions {
     pub taps: Vec<TapChanger>,
     /// How many times their stated noise the readings scatter.
     pub noise_factor: f64,
-    /// Whether gross errors are common enough to expect more.
-    pub error_prone: bool,
+    /// The share of the usual lasting errors that the meters have, where the user states none.
+    pub bias_share: f64,
     /// Whether the source has a negative sequence of its own to estimate.
     pub unbalanced_source: bool,
 }
@@ -67,7 +67,7 @@ impl Assumptions {
             corrections: vec![Correction::NONE; inputs.meters().len()],
             taps: tap_changers(inputs.state, &inputs.options.taps, inputs.readings.timeline(), audit)?,
             noise_factor: 1.0,
-            error_prone: false,
+            bias_share: 0.0,
             unbalanced_source: false,
         })
     }

@@ -132,7 +132,14 @@ impl<'a> Observations<'a> {
             if assumptions.corrections[index].has_fitted_multiplier() {
                 power = power.max(SETTINGS.fitted_multiplier_noise);
             }
-            Accuracy { voltage: voltage * assumptions.noise_factor, power: power * assumptions.noise_factor }
+
+            // Within one time step, a lasting error is as unknown as the noise.
+            let (voltage_bias, power_bias) =
+                options.biases_of(meter, placement.on_source_bus, assumptions.bias_share);
+            Accuracy {
+                voltage: voltage.hypot(voltage_bias) * assumptions.noise_factor,
+                power: power.hypot(power_bias) * assumptions.noise_factor,
+            }
         };
 
         let accuracies = problem.inputs.meters().iter().enumerate().map(accuracy).collect();

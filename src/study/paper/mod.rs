@@ -192,6 +192,7 @@ impl Paper {
             missing.extend(found.is_none().then(|| name.to_owned()));
             found
         };
+
         paper.newton("two-bus", &Feeder::example("two-bus")?.solve()?)?;
         for (case, published) in CASES {
             let Some(path) = locate(&format!("{case}.m")) else { continue };
@@ -206,6 +207,7 @@ impl Paper {
                 locate(LOAD).map_or(Ok(()), |load| paper.delayed(&path, &solution, &load, seed))?;
             }
         }
+
         if let Some(path) = locate(UNBALANCED) {
             let phases = Feeder::open(path)?.solve()?.lemma().phases;
             let worst = |error: fn(&crate::PhaseLemma) -> f64| phases.iter().map(error).fold(0.0, f64::max);
@@ -231,12 +233,14 @@ impl Paper {
                 None,
             );
         }
+
         if missing.len() > CASES.len() {
             return Err(Error::input(format!(
                 "{} holds none of the paper's cases, such as case14.m",
                 folder.display()
             )));
         }
+
         const ORDER: [&str; 8] =
             ["theorem-1", "theorem-2", "newton", "angles", "blocks", "delayed", "baseline", "unbalanced"];
         paper.rows.sort_by_key(|row| ORDER.iter().position(|name| *name == row.experiment));

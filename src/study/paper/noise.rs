@@ -105,6 +105,7 @@ impl Paper {
         );
         let mut figure =
             Figure::new(format!("Angles by noise level on {case}"), caption, ["PQ bus", "angle (°)"]);
+
         for noise in [0.01, 0.1, 0.3] {
             let [angles, dp, dq] = point.errors(noise, Some(0.0), seed)?;
             self.add_repeated("angles", case, format!("relative error at noise {noise}"), angles);
@@ -129,6 +130,7 @@ impl Paper {
             Style::Dots,
             point.angles.iter().enumerate().map(|(k, angle)| [k as f64 + 1.0, angle.to_degrees(), 0.0]),
         ));
+
         let (blocks, n) =
             (point.retrieve(0.1, Some(0.0), &mut Random::new(seed, "paper", 0))?.1, point.volts.len());
         for (name, part) in [("dp/dθ", 0), ("dq/dθ", 1)] {
@@ -141,6 +143,7 @@ impl Paper {
                 entries,
             ));
         }
+
         let note = "In `angles`, `blocks` and `baseline` the readings come from the Jacobian that inverts them, as in the paper; they do not measure accuracy.";
         self.notes.extend(self.notes.is_empty().then(|| note.into()));
         Ok(())

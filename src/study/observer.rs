@@ -1,0 +1,76 @@
+//! What exact meters read, and the true angles at their ports, for a solved time step.
+
+use rustc_hash::FxHashMap;
+
+use crate::circuit::{Circuit, Port};
+use crate::error::Result;
+use crate::flow::{Demand, State};
+use crate::linalg::{C, ZERO, abs, wrapped};
+use crate::network::{NoLoad, Reduced};
+
+pub(super) struct Observation {
+    pub volts: f64,
+    pub kva: C,
+    pub angle_deg: f64,
+    pub shift_deg: f64,
+}
+
+pub(super) struct Observer<'a> {
+    circuit: &'a Circuit,
+    /// Those that were asked for, and then the head's phases.
+    pub ports: Vec<Port>,
+    /// For each port of each device, the meter that reads its power.
+    meters: Vec<Vec<Option<usize>>>,
+    no_load: NoLoad,
+    no_load_angles: Vec<f64>,
+}
+
+impl<'a> Observer<'a> {
+    pub fn new(state: &'a State, mut ports: Vec<Port>) -> Result<Self> {
+        let circuit = state.circuit();
+        let meter_on: FxHashMap<Port, usize> = ports.iter().map(|port| port.unsigned()).zip(0..).collect();
+        let meters = circuit
+            .devices
+            .iter()
+            .map(|device| device.ports.iter().map(|port| meter_on.get(&port.unsigned()).copied()).collect())
+            .collect();
+        ports.extend(
+            circuit.head().into_iter().map(Port::to_ground).filter(|port| !meter_on.contains_key(port)),
+        );
+
+        let reduced = Reduced::new(&state.network, ports.iter().flat_map(|port| [port.plus, port.minus]));
+        let no_load = NoLoad::new(&state.network, &reduced)?;
+        let no_load_angles =
+            ports.iter().map(|&port| reduced.port(port).across(&no_load.voltages).arg()).collect();
+        Ok(Self { circuit, ports, meters, no_load, no_load_angles })
+    }
+
+    /// The nodes whose voltages it needs.
+    pub fn nodes(&self) -> impl Iterator<Item = usize> {
+        self.ports.iter().flat_map(|port| [port.plus, port.minus])
+    }
+
+    /// One for each port.
+    pub fn observe(&self, demand: &Demand, voltages: &[C]) -> Vec<Observation> {
+        let mut powers = vec![ZERO; self.ports.len()];
+        for ((device, &power), meters) in self.circuit.devices.iter().zip(&demand.powers).zip(&self.meters) {
+            for (k, meter) in meters.iter().enumerate().filter_map(|(k, meter)| Some((k, (*meter)?))) {
+                powers[meter] +=
+                    device.ports[k].across(voltages) * device.current(k, power, voltages).conj() / 1e3;
+            }
+        }
+
+        let head_shift = self.no_load.head_ratio(|(node, _)| voltages[node]).arg();
+        let observation = |((port, kva), no_load_angle): ((&Port, C), &f64)| {
+            let voltage = port.across(voltages);
+            let angle = voltage.arg();
+            Observation {
+                volts: abs(voltage),
+                kva,
+                angle_deg: angle.to_degrees(),
+                shift_deg: wrapped((angle - no_load_angle - head_shift).to_degrees()),
+            }
+        };
+        self.ports.iter().zip(powers).zip(&self.no_load_angles).map(observation).collect()
+    }
+}
