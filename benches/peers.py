@@ -104,7 +104,7 @@ def copies(count: int) -> Path:
     folder = peers.MASTERS["ieee8500"].parent
     read = lambda name: next(path for path in folder.iterdir() if path.name.lower() == name.lower()).read_text("latin-1")
     files = re.findall(r"(?im)^redirect\s+(\S+)", read(peers.MASTERS["ieee8500"].name))
-    text = "\n".join(read(name) for name in files if not re.search("cap|regul", name, re.I) or name.lower() == "regulators.dss")
+    text = "\n".join(read(name) for name in files if not re.search("cap|regul", name, re.IGNORECASE) or name.lower() == "regulators.dss")
     statements = [s for s in re.sub(r"\n\s*~", " ", re.sub(r"(!|//).*", "", text)).splitlines() if not re.match(r"(?i)\s*new regcontrol", s)]
     own = [s for s in statements if re.match(r"(?i)\s*new (line|transformer|load|reactor)\.", s)]
     buses = lambda match, k: re.sub(r"(?i)([=\[(,\s])(?!sourcebus)(?=[\w])", rf"\1c{k}", match[0])

@@ -47,7 +47,7 @@ def compare(exe: str, script: Path) -> tuple[str, str]:
         theirs = ask(script)
     except RuntimeError as error:
         return "unsolved by OpenDSS", str(error)
-    done = subprocess.run([exe, "solve", script, "--format", "csv"], capture_output=True, text=True)
+    done = subprocess.run([exe, "solve", script, "--format", "csv"], capture_output=True, text=True, check=False)
     if done.returncode:
         return "different", done.stderr[done.stderr.find("error") :].partition("\n")[0]
     ours = {row["node"]: row for row in csv.DictReader(done.stdout.splitlines())}
