@@ -108,6 +108,19 @@ fn regulators_with_another_step_size_are_recovered() {
     assert!(errors(&set, &found).rms < 0.12, "{:?}", errors(&set, &found));
 }
 
+/// A regulator holds its voltage, which a tap that never moves seems to explain.
+#[test]
+fn regulators_that_noise_hides_are_named_and_none_is_invented() {
+    let set = simulate(&solved("north-american"), 21.0, |options| {
+        (options.controls, options.voltage_noise) = (true, 0.005);
+    });
+    let found = retrieve(&set, set.readings(), |options| options.taps = TapLog::default());
+
+    assert!(causes(&found).contains(&Cause::Tap) && found.taps().len() <= 3, "{:?}", found.audit());
+    assert!(found.taps().iter().all(|tap| tap.steps.iter().any(|&step| step != 0.0)));
+    assert!(errors(&set, &found).covered > 0.9, "{:?}", errors(&set, &found));
+}
+
 #[test]
 fn a_span_in_which_noise_hides_the_loads_is_refused() {
     let set = simulate(&solved("three-bus"), 0.5, |options| options.load_scale = 0.002);

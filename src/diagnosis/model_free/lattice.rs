@@ -88,9 +88,12 @@ pub(super) fn whole_steps(regression: Regression<'_>, voltage: &Mat<f64>) -> Opt
     };
     let best = (0..SETTINGS.starts).filter_map(from_size).min_by(|a, b| a.scatter.total_cmp(&b.scatter))?;
 
-    let steps = best.steps.col_as_slice(0);
-    let usual = median(steps.iter().copied());
-    Some(steps.iter().map(|step| step - usual).collect())
+    Some(from_usual(&best.steps).col_as_slice(0).to_vec())
+}
+
+fn from_usual(steps: &Mat<f64>) -> Mat<f64> {
+    let usual = median(steps.col(0).iter().copied());
+    Mat::from_fn(steps.nrows(), 1, |row, _| steps[(row, 0)] - usual)
 }
 
 /// The distribution of the changes that the loads leave: whole multiples of `size`, with normal noise.
@@ -184,17 +187,15 @@ fn refine(
 ) -> Option<Lattice> {
     let residual = |target: &Mat<f64>| target - product(&fit.design, &fit.normal.solve(&fit.design, target));
     let of_voltage = residual(voltage);
-    let mut scatter = f64::INFINITY;
+    let errors_of = |steps: &Mat<f64>| {
+        // A regulator holds its voltage, so a position that never changes would seem to explain that.
+        let of_steps = residual(&from_usual(steps));
+        let size = (of_steps.col(0).transpose() * of_voltage.col(0)) / of_steps.squared_norm_l2();
+        ((size - 1.0).abs() <= SETTINGS.size_tolerance).then(|| &of_voltage / size - of_steps)
+    };
 
     for _ in 0..SETTINGS.refinements {
-        let of_steps = residual(&steps);
-        let size = (of_steps.col(0).transpose() * of_voltage.col(0)) / of_steps.squared_norm_l2();
-        if size.is_nan() || (size - 1.0).abs() > SETTINGS.size_tolerance {
-            return None;
-        }
-
-        let errors = &of_voltage / size - of_steps;
-        scatter = rms(errors.col(0).iter().map(|error| error - error.round()));
+        let errors = errors_of(&steps)?;
         steps
             .col_mut(0)
             .iter_mut()
@@ -202,6 +203,8 @@ fn refine(
             .for_each(|(step, error)| *step += error.round());
     }
 
+    // The last round may have rounded the steps away, so they are held against the voltage once more.
+    let scatter = rms(errors_of(&steps)?.col(0).iter().map(|error| error - error.round()));
     let limit =
         SETTINGS.most_scatter.min(SETTINGS.most_residual_share * rms(of_voltage.col(0).iter().copied()));
     (scatter < limit).then_some(Lattice { steps, scatter })

@@ -85,6 +85,14 @@ pub(super) fn looks_stepped(regression: Regression<'_>, unexplained: &Unexplaine
     sizes[seed] > SETTINGS.least_stepped_size * FINEST_STEP && (is_flat || is_shared())
 }
 
+/// Two regulators in a row may be found from the same voltmeter, and a log needs a name for each.
+fn new_name(regressors: &Regressors, seed: usize) -> String {
+    let first = format!("before {}", regressors.voltmeters[seed].name);
+    let later = (2..).map(|count| format!("{first} ({count})"));
+    let mut names = std::iter::once(first.clone()).chain(later);
+    names.find(|name| !regressors.regulators.contains(name)).unwrap_or_default()
+}
+
 /// Adds a column for each regulator that the residuals show, and fits again. Gives their steps at each row.
 pub(crate) fn recover_regulators(
     regressors: &mut Regressors,
@@ -117,7 +125,7 @@ pub(crate) fn recover_regulators(
             continue;
         };
 
-        let regulator = format!("before {}", regressors.voltmeters[seed].name);
+        let regulator = new_name(regressors, seed);
         regressors.regulators.push(regulator.clone());
         samples.taps.push(steps.clone());
         let Ok(better) = regression::fit(regressors, samples, options, screen) else {
