@@ -101,6 +101,8 @@ pub enum Remedy {
     Residuals,
     /// Take the matrix from [`Solution::port_model`](crate::Solution::port_model).
     PortModel,
+    /// Set [`ReadOptions::columns`](crate::ReadOptions::columns).
+    Columns,
 }
 
 /// A place in a text file.

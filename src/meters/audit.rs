@@ -5,7 +5,11 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::ColumnUse;
 use crate::error::{Diagnostic, Remedy};
+
+/// More notes than this would not be read.
+const MOST_REMARKS: usize = 100;
 
 /// Something that is counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -40,6 +44,16 @@ pub enum Tally {
     PoorSteps,
     /// Time steps with no result.
     SkippedSteps,
+    /// Values that the files mark as estimated, substituted or invalid, which are left out.
+    Flagged,
+    /// Numbers such as -9999 that stand for a missing value.
+    Sentinels,
+    /// Times that a register passed its last digit.
+    Rollovers,
+    /// Reads of a register that dip, or follow a reset or an exchange. Their energy is left out.
+    RegisterBreaks,
+    /// Values in rows of a channel that is not used.
+    UnusedValues,
 }
 
 impl fmt::Display for Tally {
@@ -59,6 +73,11 @@ impl fmt::Display for Tally {
             Self::EstimatedTaps => "steps with estimated taps",
             Self::PoorSteps => "steps that fail the chi-square test",
             Self::SkippedSteps => "steps without a result",
+            Self::Flagged => "estimated or invalid values left out",
+            Self::Sentinels => "markers of a missing value left out",
+            Self::Rollovers => "register rollovers",
+            Self::RegisterBreaks => "register reads left out at a dip, a reset or an exchange",
+            Self::UnusedValues => "values of other channels not used",
         })
     }
 }
@@ -98,6 +117,8 @@ pub enum Cause {
     NetworkChanged,
     /// Some time steps have no result.
     Unsolved,
+    /// A file, a column or a flag that may matter is not understood, or not used.
+    Unread,
 }
 
 /// Something wrong with the data. `Display` renders it as a warning.
@@ -139,6 +160,9 @@ pub struct Audit {
     pub notes: Vec<String>,
     /// What is wrong. Sound data has none.
     pub findings: Vec<Finding>,
+    /// How each column was understood, for an [`Inspection`](crate::Inspection).
+    #[serde(skip)]
+    pub(crate) columns: Vec<ColumnUse>,
 }
 
 impl Audit {
@@ -149,8 +173,7 @@ impl Audit {
     }
 
     pub(crate) fn note(&mut self, note: String) {
-        const MOST: usize = 100;
-        if self.notes.len() < MOST && !self.notes.contains(&note) {
+        if self.notes.len() < MOST_REMARKS && !self.notes.contains(&note) {
             self.notes.push(note);
         }
     }
@@ -163,6 +186,13 @@ impl Audit {
         help: &str,
     ) -> &mut Finding {
         self.findings.push_mut(Finding { cause, meters, message, help: help.into(), remedy: None })
+    }
+
+    /// Warns of something in the files as a whole, unless that has been said. Many files may share a fault.
+    pub(super) fn warn_once(&mut self, cause: Cause, message: String, help: &str, remedy: Option<Remedy>) {
+        if self.findings.len() < MOST_REMARKS && self.findings.iter().all(|known| known.message != message) {
+            self.find(cause, Vec::new(), message, help).remedy = remedy;
+        }
     }
 
     /// The meters that are named for a cause.
@@ -178,12 +208,14 @@ impl Audit {
             self.count(tally, count.saturating_sub(known.copied().unwrap_or(0)));
         }
         later.notes.into_iter().for_each(|note| self.note(note));
+
         let earlier = self.findings.len();
         for finding in later.findings {
-            if !self.findings[..earlier]
-                .iter()
-                .any(|known| (known.cause, &known.meters) == (finding.cause, &finding.meters))
-            {
+            let is_same = |known: &Finding| {
+                let is_about_same = known.cause != Cause::Unread || known.message == finding.message;
+                known.cause == finding.cause && known.meters == finding.meters && is_about_same
+            };
+            if !self.findings[..earlier].iter().any(is_same) {
                 self.findings.push(finding);
             }
         }

@@ -1,228 +1,286 @@
-//! Raw columns to volts, kW and kvar: units, energy, import and export, power factor, and the map.
+//! From a meter's channels to its volts, kW and kvar.
 
-use super::grid::Channel;
-use super::header::{self, Quantity, Unit};
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashSet;
+
+use super::combine::{best, net};
+use super::fault::Fault;
 use super::map::MapEntry;
-use super::time::Epoch;
-use super::timeline::{Timeline, spacing};
-use super::{Audit, Cause, Meter, ReadOptions, Tally, natural_order};
-use crate::error::{Error, Result, some_of};
+use super::measure::Quantity;
+use super::table::LOST;
+use super::track::{MeterTracks, Track};
+use super::usage::{Fate, Usage};
+use super::{Audit, Meter, Phase, ReadOptions, Tally, natural_order};
+use crate::error::{Result, some_of};
 use crate::linalg::median;
 
-/// Energy for each interval can rise fewer times in a row by chance.
-const REGISTER_RISES: usize = 12;
-
-const POWERS: [Quantity; 4] =
-    [Quantity::Active, Quantity::Reactive, Quantity::ActiveOut, Quantity::ReactiveOut];
-
-/// A unit's symbol, or the kW or volts in one unit.
-pub(super) fn parse_unit(text: &str, voltage: bool) -> Result<Unit, String> {
-    let symbol = header::unit(&text.to_lowercase())
-        .filter(|(kind, _)| *kind == if voltage { Quantity::Volts } else { Quantity::Active });
-    let factor =
-        text.parse().ok().filter(|x| (1e-9..1e9).contains(x)).map(|x| Unit { scale: Some(x), energy: false });
-    let usual = if voltage { "V or kV" } else { "W, kW, MW, Wh or kWh" };
-    symbol.map(|(_, unit)| unit).or(factor).ok_or_else(|| format!("`{text}` is not a unit such as {usual}"))
+/// What a power factor may be.
+struct Settings {
+    /// A column whose usual value is above this is in percent.
+    least_percent: f64,
+    /// Under this, rounding leaves nothing of the kvar.
+    least: f64,
 }
 
-/// The kW in one unit of a meter's powers, where its volts times its amperes show that.
-fn scale_from_currents(parts: &[Channel]) -> Option<f64> {
-    let at = |part: &Channel, quantity: Quantity, t: usize| {
-        part.series[quantity as usize].get(t).copied().filter(|x| !x.is_nan())
-    };
-    let ratio = |t: usize| {
-        let volts =
-            |part: &Channel| Some(at(part, Quantity::Volts, t)? * part.units[0]?.scale.unwrap_or(1.0));
-        let amps: f64 = parts.iter().filter_map(|part| at(part, Quantity::Amps, t)).sum();
-        let written = parts.iter().filter_map(|part| {
-            Some(at(part, Quantity::Active, t)?.hypot(at(part, Quantity::Reactive, t).unwrap_or(0.0)))
-        });
-        let ratio = parts.iter().find_map(volts).unwrap_or(0.0) * amps / 1e3 / written.fold(0.0, f64::max);
-        if ratio.is_normal() { ratio.log10() } else { f64::NAN }
-    };
-    let decades = median((0..parts.iter().map(|part| part.series[0].len()).max()?).map(ratio));
-    [-3, 0, 3]
-        .into_iter()
-        .find(|&power| (decades - f64::from(power)).abs() < 1.0)
-        .map(|power| 10f64.powi(power))
-}
+const SETTINGS: Settings = Settings { least_percent: 1.5, least: 1e-3 };
 
-/// Energy in each interval, or a register that only rises, to mean power.
-fn to_power(series: &mut [f64], timeline: &Timeline, id: &str, audit: &mut Audit) -> Result<()> {
-    let known: Vec<usize> = (0..series.len()).filter(|&t| !series[t].is_nan()).collect();
-    let own = spacing(known.iter().map(|&t| timeline.seconds[t]));
-    let interval = if own.is_nan() { timeline.step() } else { own };
-    if timeline.epoch == Epoch::Steps || interval.is_nan() {
-        return Err(Error::input(format!(
-            "meter `{id}` gives energy, which needs two or more real times to become power"
-        )));
-    }
-    let rises = known.windows(2).filter(|pair| series[pair[1]] > series[pair[0]]).count();
-    let falls = known.windows(2).filter(|pair| series[pair[1]] < series[pair[0]]).count();
-    if rises >= REGISTER_RISES && falls * 50 <= rises {
-        audit.note("energy registers that only rise are differenced".into());
-        for pair in known.windows(2).rev() {
-            let (gap, gain) =
-                (timeline.seconds[pair[1]] - timeline.seconds[pair[0]], series[pair[1]] - series[pair[0]]);
-            series[pair[1]] = if gap <= 1.5 * interval && gain >= 0.0 { gain } else { f64::NAN };
+/// Gives each meter its entry of the map, leaves out those that the map places nowhere, and sorts the rest.
+pub(super) fn apply_map(meters: &mut Vec<MeterTracks>, options: &ReadOptions, audit: &mut Audit) {
+    meters.sort_by_cached_key(|meter| natural_order(&meter.id));
+    for meter in meters.iter_mut() {
+        let place = std::mem::replace(&mut meter.entry, options.map.entry(&meter.id)).at;
+        if meter.entry.at.is_empty() {
+            meter.entry.at = place;
         }
-        series[known[0]] = f64::NAN;
-    } else if rises > 0 && falls == 0 {
-        audit.note(format!(
-            "energies that rise under {REGISTER_RISES} times are read as per interval, not as registers"
-        ));
     }
-    series.iter_mut().for_each(|x| *x *= 3600.0 / interval);
-    Ok(())
-}
 
-/// Import less export. Where only one is given, the other is zero.
-fn net(inward: Vec<f64>, outward: &[f64]) -> Vec<f64> {
-    if outward.is_empty() {
-        return inward;
-    }
-    let one = |(t, &out): (usize, &f64)| match inward.get(t).copied().unwrap_or(f64::NAN) {
-        taken if out.is_nan() => taken,
-        taken => {
-            if taken.is_nan() {
-                -out.abs()
-            } else {
-                taken - out.abs()
-            }
-        }
-    };
-    outward.iter().enumerate().map(one).collect()
-}
-
-fn meter(mut part: Channel, entry: &MapEntry, timeline: &Timeline, audit: &mut Audit) -> Result<Meter> {
-    for (quantity, (series, unit)) in part.series.iter_mut().zip(part.units).enumerate() {
-        let multiplier = match quantity {
-            _ if quantity == Quantity::Volts as usize => entry.voltage_multiplier,
-            _ if POWERS.iter().any(|&power| power as usize == quantity) => entry.multiplier,
-            _ => continue,
-        };
-        let Some(unit) = unit else { continue };
-        let scale = multiplier * unit.scale.unwrap_or(1.0);
-        if scale != 1.0 {
-            series.iter_mut().for_each(|x| *x *= scale);
-        }
-        if unit.energy {
-            to_power(series, timeline, &part.id, audit)?;
-        }
-    }
-    let [volts, active, reactive, active_out, reactive_out, factors, _] = part.series;
-    let (kw, mut kvar) = (net(active, &active_out), net(reactive, &reactive_out));
-    if kvar.is_empty() && !factors.is_empty() && !kw.is_empty() {
-        audit.note("kvar is computed from cos phi, taken as lagging where that is positive".into());
-        let whole = if median(factors.iter().map(|x| x.abs())) > 1.5 { 100.0 } else { 1.0 };
-        let tangent = |pf: f64| {
-            if (1e-3..=1.0).contains(&pf.abs()) { (pf.powi(-2) - 1.0).sqrt().copysign(pf) } else { f64::NAN }
-        };
-        kvar = kw
-            .iter()
-            .zip(&factors)
-            .map(|(&p, pf)| if p == 0.0 { 0.0 } else { p.abs() * tangent(pf / whole) })
-            .collect();
-    }
-    let (name, id, phase) = (part.id.clone() + &part.phase.suffix(), part.id, part.phase);
-    let mut meter = Meter { name, id, phase, volts, kw, kvar, entry: entry.clone() };
-    meter.scale_powers(entry.sign);
-    audit.count(Tally::Missing, meter.series().flatten().filter(|x| x.is_nan()).count());
-    Ok(meter)
-}
-
-/// The meters in the order of their names.
-pub(super) fn meters(
-    mut channels: Vec<Channel>,
-    timeline: &Timeline,
-    options: &ReadOptions,
-    audit: &mut Audit,
-) -> Result<Vec<Meter>> {
-    let given = |text: &Option<String>, voltage| {
-        text.as_deref().map(|text| parse_unit(text, voltage)).transpose().map_err(Error::input)
-    };
-    let (power_unit, voltage_unit) =
-        (given(&options.power_unit, false)?, given(&options.voltage_unit, true)?);
-    channels.sort_by_cached_key(|channel| (natural_order(&channel.id), channel.phase));
-    let (mut meters, mut inferred, mut left_out) = (Vec::new(), Vec::new(), Vec::new());
-    for parts in channels.chunk_by_mut(|a, b| a.id.to_lowercase() == b.id.to_lowercase()) {
-        let (id, shown) = (parts[0].id.clone(), scale_from_currents(parts));
-        let mut entry = options.map.entry(&id);
-        if entry.at.eq_ignore_ascii_case("none") {
-            left_out.push(id);
-            continue;
-        }
-        for part in parts.iter_mut() {
-            if let Some(unit) =
-                part.units[Quantity::Volts as usize].as_mut().filter(|unit| unit.scale.is_none())
-            {
-                *unit = voltage_unit.unwrap_or(*unit);
-            }
-            for power in POWERS.map(|power| power as usize) {
-                let Some(titled) = part.units[power] else { continue };
-                let stated = entry.unit.or(Some(titled).filter(|unit| unit.scale.is_some())).or(power_unit);
-                let unit = match (stated, shown) {
-                    (Some(unit), _) => Unit { energy: unit.energy || titled.energy, ..unit },
-                    (None, Some(scale)) if !titled.energy => {
-                        inferred.push((id.clone(), scale));
-                        Unit { scale: Some(scale), energy: false }
-                    }
-                    _ if part.series[power].iter().all(|&x| x == 0.0 || x.is_nan()) => continue,
-                    _ => {
-                        return Err(Error::input(format!(
-                            "the powers of meter `{id}` have no unit; give it with `--power-unit` or in the map"
-                        )));
-                    }
-                };
-                (part.units[power], entry.unit) =
-                    (Some(unit), entry.unit.or(Some(unit).filter(|_| titled.scale.is_none())));
-            }
-        }
-        for part in parts {
-            let named = options.map.has(&(id.clone() + &part.phase.suffix())) && part.phase.index().is_some();
-            let own =
-                if named { options.map.entry(&(id.clone() + &part.phase.suffix())) } else { entry.clone() };
-            meters.push(meter(std::mem::take(part), &own, timeline, audit)?);
-        }
-    }
-    inferred.dedup();
-    report_units(&inferred, audit);
+    let left_out: Vec<String> = meters
+        .extract_if(.., |meter| meter.entry.at.eq_ignore_ascii_case("none"))
+        .map(|meter| meter.id)
+        .collect();
     if !left_out.is_empty() {
         audit.note(format!("left out by the map: {}", some_of(left_out)));
     }
-    options.map.note_unused(&meters, audit);
-    // A part with nothing in it is an empty column, unless the whole meter is like that.
-    let alive: rustc_hash::FxHashSet<String> =
-        meters.iter().filter(|m| m.series().next().is_some()).map(|m| m.id.clone()).collect();
-    meters.retain(|meter| meter.series().next().is_some() || !alive.contains(&meter.id));
-    Ok(meters)
 }
 
-pub(super) fn unit_name(unit: Unit) -> String {
-    let scale = unit.scale.unwrap_or(1.0);
-    let symbol = [(1e-3, "W"), (1.0, "kW"), (1e3, "MW")]
-        .into_iter()
-        .find(|(known, _)| (known / scale - 1.0).abs() < 1e-9);
-    symbol.map_or(scale.to_string(), |(_, name)| format!("{name}{}", if unit.energy { "h" } else { "" }))
-}
-
-fn report_units(inferred: &[(String, f64)], audit: &mut Audit) {
-    let usual = median(inferred.iter().map(|&(_, scale)| scale));
-    let name = |scale: f64| unit_name(Unit { scale: Some(scale), energy: false });
-    if !inferred.is_empty() {
-        audit.note(format!("powers have no unit; volts times amperes shows them to be in {}", name(usual)));
+/// The map's entry for one phase of a meter, or else the meter's.
+fn entry_of(meter: &MeterTracks, phase: Phase, options: &ReadOptions) -> MapEntry {
+    let name = meter.id.clone() + &phase.suffix();
+    if phase != Phase::Whole && options.map.has(&name) {
+        options.map.entry(&name)
+    } else {
+        meter.entry.clone()
     }
-    for scale in [1e-3, 1.0, 1e3].into_iter().filter(|&scale| name(scale) != name(usual)) {
-        let meters: Vec<String> =
-            inferred.iter().filter(|(_, own)| name(*own) == name(scale)).map(|(id, _)| id.clone()).collect();
-        if !meters.is_empty() {
-            let message = format!(
-                "{} give powers in {}, and the other meters in {}; each is read in its own unit",
-                some_of(&meters),
-                name(scale),
-                name(usual)
-            );
-            audit.find(Cause::Unit, meters, message, "confirm it in the `unit` column of the map");
+}
+
+/// Brings every channel to volts, amperes, kW, kvar or kVA. A share of the nominal voltage needs the feeder,
+/// unless the map has a multiplier for it.
+pub(super) fn apply_units(meters: &mut [MeterTracks], options: &ReadOptions) -> Result<()> {
+    let mut relative = Vec::new();
+    let mut places = Vec::new();
+    for (m, meter) in meters.iter().enumerate() {
+        let has_volts = meter
+            .tracks
+            .iter()
+            .any(|track| track.quantity() == Quantity::Volts && track.measure.base.is_none());
+        for (k, track) in
+            meter.tracks.iter().enumerate().filter(|(_, track)| track.measure.base.is_some() && !has_volts)
+        {
+            let entry = entry_of(meter, track.phase(), options);
+            if entry.voltage_multiplier == 1.0 {
+                relative.push((m, k));
+                places.push(Meter { id: meter.id.clone(), phase: track.phase(), entry, ..Meter::default() });
+            }
         }
     }
+
+    let nominal =
+        options.feeder.as_ref().filter(|_| !places.is_empty()).map(|feeder| feeder.nominal_volts(&places));
+    for (index, (m, k)) in relative.into_iter().enumerate() {
+        let track = &mut meters[m].tracks[k];
+        let Some(volts) = nominal.as_ref().and_then(|nominal| nominal[index]) else {
+            return Err(Fault::NoNominalVoltage {
+                title: track.title.to_string(),
+                meter: places[index].id.clone(),
+            }
+            .into());
+        };
+        track.factor *= volts / track.measure.base.unwrap_or(1.0);
+    }
+
+    for track in meters.iter_mut().flat_map(|meter| &mut meter.tracks) {
+        track.scale(track.factor * track.measure.unit.scale.unwrap_or(1.0));
+    }
+    Ok(())
+}
+
+/// One phase of a meter, or its totals.
+#[derive(Default)]
+struct Part {
+    volts: Vec<f64>,
+    kw: Vec<f64>,
+    kvar: Vec<f64>,
+    /// What may stand in for the powers.
+    apparent: Vec<Track>,
+    amps: Vec<Track>,
+    factors: Vec<Track>,
+}
+
+impl Part {
+    fn new(tracks: Vec<Track>, entry: &MapEntry, usage: &mut Usage) -> Result<Self, Fault> {
+        let mut tracks = tracks;
+        let mut take =
+            |quantity| tracks.extract_if(.., |track| track.quantity() == quantity).collect::<Vec<_>>();
+        let volts = best(take(Quantity::Volts), usage)?.inspect(|track| usage.track(track, Fate::Used));
+        Ok(Self {
+            volts: volts.map(|track| track.values).unwrap_or_default(),
+            kw: net(take(Quantity::Active), entry.sign < 0.0, usage)?,
+            kvar: net(take(Quantity::Reactive), entry.sign < 0.0, usage)?,
+            apparent: take(Quantity::Apparent),
+            amps: take(Quantity::Amps),
+            factors: take(Quantity::PowerFactor),
+        })
+    }
+
+    /// Its kVA, from a column of them or from volts and amperes; empty if it has neither.
+    fn take_kva(&mut self, from_amps: bool, usage: &mut Usage, audit: &mut Audit) -> Result<Vec<f64>, Fault> {
+        let with_unit: Vec<Track> =
+            self.apparent.extract_if(.., |track| track.measure.unit.scale.is_some()).collect();
+        if !with_unit.is_empty() || !from_amps || self.volts.is_empty() {
+            return net(with_unit, false, usage);
+        }
+        let Some(amps) = best(std::mem::take(&mut self.amps), usage)? else { return Ok(Vec::new()) };
+        usage.track(&amps, Fate::Used);
+        audit.note("kW is computed as volts times amperes times the power factor, as for one phase".into());
+        Ok(self.volts.iter().zip(&amps.values).map(|(volts, amps)| volts * amps / 1e3).collect())
+    }
+
+    /// Computes the powers that it lacks. `factors` are its own or its meter's, and may be empty.
+    fn complete(
+        &mut self,
+        factors: &[f64],
+        may_add_kw: bool,
+        usage: &mut Usage,
+        audit: &mut Audit,
+    ) -> Result<(), Fault> {
+        if self.kw.is_empty() && may_add_kw && !factors.is_empty() {
+            let kva = self.take_kva(true, usage, audit)?;
+            self.kw = kva.iter().zip(factors).map(|(kva, factor)| kva * factor.abs()).collect();
+        }
+        if self.kw.is_empty() || !self.kvar.is_empty() {
+            return Ok(());
+        }
+
+        if !factors.is_empty() {
+            audit.note(
+                "kvar is computed from cos phi, taken as lagging unless the file says that it leads".into(),
+            );
+            self.kvar = self.kw.iter().zip(factors).map(|(&kw, &factor)| reactive(kw, factor)).collect();
+        } else if !self.apparent.is_empty() {
+            audit.note("kvar is computed from kVA and kW, and taken as lagging".into());
+            let kva = self.take_kva(false, usage, audit)?;
+            let lagging = |(kw, kva): (&f64, &f64)| {
+                if (kw + kva).is_finite() { (kva * kva - kw * kw).max(0.0).sqrt() } else { LOST }
+            };
+            self.kvar = self.kw.iter().zip(&kva).map(lagging).collect();
+        }
+        Ok(())
+    }
+
+    /// Its power factors, as shares that are positive when they lag; empty if it has none.
+    fn take_factors(&mut self, usage: &mut Usage) -> Result<Vec<f64>, Fault> {
+        let Some(mut track) = best(std::mem::take(&mut self.factors), usage)? else { return Ok(Vec::new()) };
+        usage.track(&track, Fate::Used);
+        if median(track.known().map(f64::abs).filter(|&factor| factor > 0.0)) > SETTINGS.least_percent {
+            track.values.iter_mut().for_each(|factor| *factor /= 100.0);
+        }
+        Ok(track.values.into_iter().map(|factor| if factor.abs() <= 1.0 { factor } else { LOST }).collect())
+    }
+}
+
+fn reactive(kw: f64, factor: f64) -> f64 {
+    match factor.abs() {
+        _ if kw == 0.0 => 0.0,
+        size if (SETTINGS.least..=1.0).contains(&size) => {
+            kw.abs() * (factor.powi(-2) - 1.0).sqrt().copysign(factor)
+        }
+        _ => LOST,
+    }
+}
+
+/// The parts of one meter, and the title of an apparent power or a current that is all it has of its load.
+fn parts_of(
+    meter: &mut MeterTracks,
+    options: &ReadOptions,
+    usage: &mut Usage,
+    audit: &mut Audit,
+) -> Result<(BTreeMap<Phase, Part>, Option<String>), Fault> {
+    let mut by_phase = BTreeMap::<Phase, Vec<Track>>::new();
+    for track in meter.tracks.drain(..) {
+        by_phase.entry(track.phase()).or_default().push(track);
+    }
+    let mut parts = BTreeMap::new();
+    for (phase, tracks) in by_phase {
+        parts.insert(phase, Part::new(tracks, &entry_of(meter, phase, options), usage)?);
+    }
+
+    // The totals come first, and lend their power factor to phases that have currents alone.
+    let lacks_kw = parts.values().all(|part| part.kw.is_empty());
+    let mut has_total = false;
+    let mut total_factors = Vec::new();
+    for (&phase, part) in &mut parts {
+        let needs_factors = if part.kw.is_empty() { lacks_kw && !has_total } else { part.kvar.is_empty() };
+        let own = if needs_factors { part.take_factors(usage)? } else { Vec::new() };
+        let factors = if own.is_empty() && lacks_kw { &total_factors } else { &own };
+        part.complete(factors, lacks_kw && !has_total, usage, audit)?;
+        if phase == Phase::Whole {
+            has_total = !part.kw.is_empty();
+            total_factors = own;
+        }
+    }
+
+    let has_kw = parts.values().any(|part| !part.kw.is_empty());
+    let mut unpowered = None;
+    for track in parts.values().flat_map(|part| part.apparent.iter().chain(&part.amps).chain(&part.factors)) {
+        usage.track(track, if has_kw { Fate::NotNeeded } else { Fate::Unread });
+        if !has_kw && track.quantity() != Quantity::PowerFactor && track.known().any(|value| value != 0.0) {
+            unpowered.get_or_insert_with(|| track.title.to_string());
+        }
+    }
+    Ok((parts, unpowered))
+}
+
+/// Makes every value that is no reading NaN; gives how many there are.
+fn mark_gaps(series: &mut [f64]) -> usize {
+    let mut gaps = 0;
+    for value in series {
+        let is_reading = value.is_finite();
+        gaps += usize::from(!is_reading);
+        *value = if is_reading { *value } else { f64::NAN };
+    }
+    gaps
+}
+
+/// The meters, with a part for each phase that has readings.
+pub(super) fn meters(
+    all: Vec<MeterTracks>,
+    options: &ReadOptions,
+    usage: &mut Usage,
+    audit: &mut Audit,
+) -> Result<Vec<Meter>> {
+    let mut meters = Vec::new();
+    let mut unpowered = None;
+    let mut names = FxHashSet::default();
+
+    for mut whole in all {
+        let (mut parts, lacking) = parts_of(&mut whole, options, usage, audit)?;
+        unpowered = unpowered.or(lacking);
+        names.extend(
+            parts.keys().chain([&Phase::Whole]).map(|phase| whole.id.to_lowercase() + &phase.suffix()),
+        );
+        parts.retain(|_, part| !(part.volts.is_empty() && part.kw.is_empty() && part.kvar.is_empty()));
+        // A meter with no reading at all stays, to be named as dead.
+        if parts.is_empty() {
+            parts.insert(Phase::Whole, Part::default());
+        }
+
+        for (phase, Part { volts, kw, kvar, .. }) in parts {
+            let entry = entry_of(&whole, phase, options);
+            let name = whole.id.clone() + &phase.suffix();
+            let mut meter = Meter { name, id: whole.id.clone(), phase, volts, kw, kvar, entry };
+            meter.scale_powers(meter.entry.sign * meter.entry.multiplier);
+            if meter.entry.voltage_multiplier != 1.0 {
+                meter.volts.iter_mut().for_each(|volts| *volts *= meter.entry.voltage_multiplier);
+            }
+            audit.count(Tally::Missing, meter.series_mut().into_iter().map(|series| mark_gaps(series)).sum());
+            meters.push(meter);
+        }
+    }
+
+    if let Some(title) = unpowered.filter(|_| meters.iter().all(|meter| meter.kw.is_empty())) {
+        return Err(Fault::NoPowerFactor(title).into());
+    }
+    options.map.note_unused(&names, audit);
+    Ok(meters)
 }

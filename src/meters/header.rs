@@ -1,276 +1,238 @@
-//! What the title of a column means: `Voltage (V)`, `kw_reading`, `P L2 export [Wh]`.
+//! Where the header of a table of readings is, and its titles when it has several rows.
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Quantity {
-    Volts,
-    Active,
-    Reactive,
-    ActiveOut,
-    ReactiveOut,
-    PowerFactor,
-    Amps,
+use rustc_hash::FxHashSet;
+
+use super::ColumnMeanings;
+use super::role::Role;
+use super::sheet::Sheet;
+use super::time::{self, NO_DATE, Written};
+use super::time_columns::names_time;
+use super::title::{self, has_name};
+use super::unit::symbol;
+use super::words::Words;
+use crate::error::Result;
+
+pub(super) const WANTED: &str = "a time and a reading, such as `time,meter,volts,kw,kvar`";
+
+/// A header has at most this many rows: meter, direction, quantity and unit.
+const MOST_ROWS: usize = 4;
+
+/// Only the first cells of a row are searched for its time or its readings, so that wide files cost little.
+const SEARCHED_CELLS: usize = 64;
+
+fn first_cells(row: &[String]) -> impl Iterator<Item = &String> {
+    row.iter().take(SEARCHED_CELLS)
 }
 
-pub(super) const QUANTITIES: usize = 7;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Unit {
-    /// The factor to volts, amperes, kW or kvar, if the title gives one.
-    pub scale: Option<f64>,
-    /// Per interval, or a running total: kWh in place of kW.
-    pub energy: bool,
+fn is_number(cell: &str) -> bool {
+    let digits = cell.trim_start_matches(['-', '+', '.']);
+    digits.starts_with(|c: char| c.is_ascii_digit())
+        && title::measure(cell)
+            .is_none_or(|_| !cell.contains([':', '(', '[']) && cell.matches('.').count() < 2)
 }
 
-/// Where in a polyphase meter a reading is taken. Phases count from 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Phase {
-    /// The only one, or the total.
-    #[default]
-    Whole,
-    One(usize),
-    /// From this phase to the next.
-    Between(usize),
+fn is_dated(cell: &str) -> bool {
+    matches!(time::parse(cell), Some(Written::Calendar { date, .. }) if date != NO_DATE)
 }
 
-impl Phase {
-    pub fn parse(word: &str) -> Option<Self> {
-        Some(match word.trim_start_matches("phase").trim().trim_start_matches('l').trim_end_matches('n') {
-            "1" | "a" => Self::One(0),
-            "2" | "b" => Self::One(1),
-            "3" | "c" => Self::One(2),
-            "12" | "ab" | "21" | "ba" => Self::Between(0),
-            "23" | "bc" | "32" | "cb" => Self::Between(1),
-            "31" | "ca" | "13" | "ac" => Self::Between(2),
-            _ => return None,
-        })
-    }
+fn has_readings(row: &[String]) -> bool {
+    first_cells(row).any(|cell| !cell.is_empty() && matches!(Role::of(cell), Role::Reading(_) | Role::Value))
+}
 
-    pub fn index(self) -> Option<usize> {
-        match self {
-            Self::Whole => None,
-            Self::One(k) | Self::Between(k) => Some(k),
+fn is_data(row: &[String]) -> bool {
+    first_cells(row).filter(|cell| is_number(cell)).count() > 1 || first_cells(row).any(|cell| is_dated(cell))
+}
+
+/// Whether a row titles a time and something else. A title such as `Export date, 2026-03-02` has a time word too.
+pub(super) fn is_header(row: &[String]) -> bool {
+    let is_time = |cell: &String| {
+        let is_labelled_value =
+            cell.split_once(':').is_some_and(|(_, rest)| rest.contains(|c: char| c.is_ascii_digit()));
+        cell.starts_with(|c: char| !c.is_ascii_digit()) && !is_labelled_value && names_time(cell)
+    };
+    let is_title = |cell: &String| !cell.is_empty() && !is_time(cell) && !is_dated(cell);
+    let has_time = first_cells(row).chain(row.last()).any(is_time);
+    has_time && row.iter().any(is_title) && !first_cells(row).any(|cell| is_dated(cell) && cell.contains(':'))
+}
+
+/// A row with the meanings that the user states in place of their titles.
+fn retitled(row: &[String], stated: &ColumnMeanings) -> Vec<String> {
+    row.iter().map(|cell| stated.get(cell).map_or(cell.as_str(), |(_, meaning)| meaning).into()).collect()
+}
+
+/// Whether a row in the middle of a file heads another table. A line such as `Start date,March` does not.
+pub(super) fn starts_table(row: &[String], stated: &ColumnMeanings) -> bool {
+    let row = retitled(row, stated);
+    is_header(&row)
+        && !row[0].starts_with('#')
+        && (has_readings(&row) || row.iter().filter(|cell| !cell.is_empty()).count() > 2)
+}
+
+/// The header among the top rows of a file.
+pub(super) fn find(rows: &[Vec<String>], stated: &ColumnMeanings) -> Option<usize> {
+    let rows: Vec<Vec<String>> = rows.iter().map(|row| retitled(row, stated)).collect();
+    let below = |k: usize| rows.iter().skip(k + 1).take(MOST_ROWS);
+
+    // Of two such rows with no data between them, the first is a title, unless it has the readings.
+    let leads_to_data =
+        |&k: &usize| below(k).take_while(|row| !is_header(row) || is_data(row)).any(|row| is_data(row));
+    let heads_units = |&k: &usize| rows.get(k + 1).is_some_and(|next| has_readings(next));
+    let titled = || (0..rows.len()).filter(|&k| is_header(&rows[k]));
+    let is_full = |k: &usize| {
+        has_readings(&rows[*k]) && (leads_to_data(k) || (heads_units(k) && below(*k).any(|row| is_data(row))))
+    };
+
+    // A data frame leaves its index untitled.
+    let is_untitled = |&k: &usize| {
+        let has_dates = below(k).any(|row| {
+            row.iter().take(4).any(|cell| is_dated(cell) && !cell.bytes().all(|b| b.is_ascii_digit()))
+        });
+        let is_bare = rows[k].len() > 1
+            && rows[k][0].is_empty()
+            && rows.get(k + 1).is_some_and(|next| is_dated(&next[0]));
+        has_dates && (is_bare || (rows[k].len() > 1 && !is_data(&rows[k]) && has_readings(&rows[k])))
+    };
+    titled()
+        .find(is_full)
+        .or_else(|| titled().filter(leads_to_data).max_by_key(|&k| (rows[k].len(), std::cmp::Reverse(k))))
+        .or_else(|| (0..rows.len()).filter(|_| stated.places_time()).find(|&k| is_data(&rows[k])))
+        .or_else(|| (0..rows.len()).find(is_untitled))
+        .or_else(|| titled().next())
+}
+
+/// The titles of the columns.
+pub(super) struct Header {
+    pub titles: Vec<String>,
+    /// The meter of each column, where a row of the header names them.
+    pub meters: Option<Vec<String>>,
+}
+
+/// Whether two columns of readings have the same title, so that another row must tell them apart.
+fn has_twins(titles: &[String]) -> bool {
+    let mut seen = FxHashSet::default();
+    titles.iter().any(|own| !seen.insert(own) && title::measure(own).is_some())
+}
+
+/// A merged cell is saved as its text and then empty cells.
+fn fill_forward(row: &mut [String], below: &[String]) {
+    for k in 1..row.len() {
+        if row[k].is_empty() && !below[k].is_empty() && !names_time(&row[k - 1]) {
+            row[k] = row[k - 1].clone();
         }
     }
-
-    /// What follows the meter's id in the name of this part of it.
-    pub fn suffix(self) -> String {
-        match self {
-            Self::Whole => String::new(),
-            Self::One(k) => format!(".{}", k + 1),
-            Self::Between(k) => format!(".{}.{}", k + 1, (k + 1) % 3 + 1),
-        }
-    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Measure {
-    pub quantity: Quantity,
-    pub unit: Unit,
-    pub phase: Phase,
-    /// The title has a unit in brackets that is not known.
-    pub strange_unit: bool,
+fn join(rows: &[&Vec<String>], width: usize) -> Vec<String> {
+    let title = |k: usize| {
+        let mut cells: Vec<&str> =
+            rows.iter().map(|row| row[k].as_str()).filter(|cell| !cell.is_empty()).collect();
+        cells.dedup();
+        match cells.split_last() {
+            Some((last, first)) if !first.is_empty() && Words::of(last).0.len() == 1 => {
+                format!("{} ({})", first.join(" "), last.trim_matches(['(', ')', '[', ']']))
+            }
+            _ => cells.join(" "),
+        }
+    };
+    (0..width).map(title).collect()
 }
 
-/// Lower-case words, split at punctuation, at `camelCase` and between letters and digits.
-pub(super) fn words(title: &str) -> Vec<String> {
-    let chars: Vec<char> = title.chars().take(200).collect();
-    let mut spaced = String::new();
-    for (k, &c) in chars.iter().enumerate() {
-        let lower = |at: Option<usize>| at.and_then(|at| chars.get(at)).is_some_and(|c| c.is_lowercase());
-        // Two lower-case letters must come first, so that `kWh` and `kVAr` stay whole.
-        let camel = c.is_uppercase() && lower(k.checked_sub(1)) && lower(k.checked_sub(2));
-        if camel || (k > 0 && c.is_ascii_digit() != chars[k - 1].is_ascii_digit()) {
-            spaced.push(' ');
+impl Header {
+    /// Takes the sheet's header together with the rows above and below that belong to it.
+    pub fn read(sheet: &mut Sheet<'_>, stated: &ColumnMeanings) -> Result<Self> {
+        if stated.places_time() && !is_header(&sheet.header) && is_data(&sheet.header) {
+            sheet.step_back();
+            sheet.header = (1..=sheet.header.len()).map(|position| format!("#{position}")).collect();
+            return Ok(Self { titles: sheet.header.clone(), meters: None });
         }
-        spaced.extend(if c.is_alphanumeric() { c } else { ' ' }.to_lowercase());
-    }
-    let mut all: Vec<String> = Vec::new();
-    for word in spaced.split_whitespace() {
-        if let Some(before) = all.last_mut()
-            && let Some(whole) = one_unit(before, word)
+
+        let mut rows = vec![sheet.header.clone()];
+        while rows.len() < MOST_ROWS
+            && sheet.sample().next().is_some_and(|next| continues(&rows, &next.texts()))
         {
-            *before = whole;
-        } else {
-            all.push(word.into());
+            sheet.next_row()?;
+            rows.push(sheet.row.texts());
         }
+        let width = rows.iter().map(Vec::len).max().unwrap_or(0);
+        rows.iter_mut().for_each(|row| row.resize(width, String::new()));
+
+        while rows.len() < MOST_ROWS && sheet.titles.last().is_some_and(|above| completes(&rows, above)) {
+            let mut above = sheet.titles.pop().unwrap_or_default();
+            above.resize(width, String::new());
+            rows.insert(0, above);
+        }
+
+        let header = Self::stack(rows, width);
+        sheet.header.clone_from(&header.titles);
+        Ok(header)
     }
-    all
-}
 
-/// The unit that two words spell together, as in `k W` or `kilowatt hours`.
-fn one_unit(first: &str, second: &str) -> Option<String> {
-    let whole = match (first, second) {
-        ("k" | "kilo", _) => format!("k{second}"),
-        ("m" | "mega", _) => format!("m{second}"),
-        (_, "h" | "hours") => format!("{first}h"),
-        (_, "hour") if first.ends_with("watt") => format!("{first}h"),
-        _ => return None,
-    };
-    unit(&whole).map(|_| whole)
-}
+    fn stack(mut rows: Vec<Vec<String>>, width: usize) -> Self {
+        for k in (1..rows.len()).rev() {
+            let below = rows[k].clone();
+            fill_forward(&mut rows[k - 1], &below);
+        }
+        let all = join(&rows.iter().collect::<Vec<_>>(), width);
+        let has_meter_column = all
+            .iter()
+            .skip(1)
+            .any(|title| matches!(Role::of(title), Role::Meter(0)) && !title.contains(char::is_numeric));
 
-fn any_of(words: &[String], list: &str) -> bool {
-    list.split(' ').any(|known| words.iter().any(|word| word == known))
-}
+        for k in (0..rows.len()).filter(|_| rows.len() > 1 && !has_meter_column) {
+            let others: Vec<&Vec<String>> =
+                (0..rows.len()).filter(|&other| other != k).map(|other| &rows[other]).collect();
+            let mut titles = join(&others, width);
+            let is_reading: Vec<bool> = titles.iter().map(|own| title::measure(own).is_some()).collect();
+            let names = || {
+                rows[k].iter().zip(&is_reading).filter(|(_, is_reading)| **is_reading).map(|(name, _)| name)
+            };
 
-/// A unit's symbol, in lower case.
-pub(super) fn unit(word: &str) -> Option<(Quantity, Unit)> {
-    let (stem, energy) = word.strip_suffix('h').map_or((word, false), |stem| (stem, true));
-    let (quantity, scale) = match stem {
-        "v" | "volt" | "volts" | "vrms" if !energy => (Quantity::Volts, 1.0),
-        "kv" | "kvolt" | "kvolts" | "kilovolt" | "kilovolts" if !energy => (Quantity::Volts, 1e3),
-        "w" | "watt" | "watts" => (Quantity::Active, 1e-3),
-        "kw" | "kwatt" | "kwatts" | "kilowatt" | "kilowatts" => (Quantity::Active, 1.0),
-        "mw" | "mwatt" | "mwatts" | "megawatt" | "megawatts" => (Quantity::Active, 1e3),
-        "var" | "vars" => (Quantity::Reactive, 1e-3),
-        "kvar" | "kvars" => (Quantity::Reactive, 1.0),
-        "mvar" => (Quantity::Reactive, 1e3),
-        "amp" | "amps" | "amperes" if !energy => (Quantity::Amps, 1.0),
-        _ => return None,
-    };
-    Some((quantity, Unit { scale: Some(scale), energy }))
-}
-
-/// What a column of readings holds, unless its title names nothing that is used.
-pub(super) fn measure(title: &str) -> Option<Measure> {
-    let mut all = words(title);
-    if any_of(
-        &all,
-        "min max minimum maximum angle deg thd apparent kva kvah flag status quality unit units uom nominal base rated neutral",
-    ) {
-        return None;
+            let is_name = |name: &String| {
+                name.bytes().all(|byte| byte.is_ascii_digit()) || name.contains('.') || has_name(name)
+            };
+            let is_one_meter = names().count() > 1 && names().all(|name| Some(name) == names().next());
+            if (has_twins(&titles) || is_one_meter)
+                && names().all(|name| !name.is_empty())
+                && names().any(is_name)
+            {
+                (0..width)
+                    .filter(|&column| !is_reading[column])
+                    .for_each(|column| titles[column] = all[column].clone());
+                return Self { titles, meters: Some(rows.swap_remove(k)) };
+            }
+        }
+        Self { titles: all, meters: None }
     }
-    // `Va`, `Ubc`, `Pb`, `PL1`, `kWa`
-    if let Some((symbol, phase)) =
-        ["kvar", "kw", "pf", "v", "u", "p", "q", "i"].into_iter().find_map(|symbol| {
-            let rest = all
-                .first()?
-                .strip_prefix(symbol)
-                .filter(|rest| *rest == "l" || Phase::parse(rest).is_some())?;
-            Some((symbol.to_owned(), rest.to_owned()))
-        })
+}
+
+/// Whether the next row is more of the header: units, quantities, or the meters under their quantities.
+fn continues(rows: &[Vec<String>], next: &[String]) -> bool {
+    let is_unit = |cell: &String| Words::of(cell).0.iter().any(|word| symbol(&word.written).is_some());
+    let is_reading =
+        |cell: &String| is_unit(cell) || title::measure(cell).is_some_and(|measure| !measure.is_vague);
+    if rows.iter().any(|row| row == next)
+        || (is_header(next) && has_readings(&rows[0]) && next.len() != rows[0].len())
     {
-        all.splice(..1, [symbol, phase]);
+        return false;
     }
-    let symbol = all.iter().rev().find_map(|word| unit(word));
-    let quantity = match symbol {
-        _ if any_of(&all, "pf factor cos cosphi powerfactor") => Quantity::PowerFactor,
-        Some((quantity, _)) => quantity,
-        None if any_of(&all, "voltage voltages u vm vmag spannung tension") => Quantity::Volts,
-        None if any_of(&all, "q reactive reactivepower blindleistung") => Quantity::Reactive,
-        None if any_of(&all, "p active real power activepower energy wirkleistung") => Quantity::Active,
-        None if any_of(&all, "i current irms strom") => Quantity::Amps,
-        None => return None,
-    };
-    let bracketed = title.rsplit_once(['(', '[']).map(|(_, inner)| words(inner)).unwrap_or_default();
-    if quantity == Quantity::Amps && bracketed == ["a"] {
-        all.pop();
-    }
-    let mut phases =
-        all.iter().filter_map(|word| Phase::parse(word).filter(|_| word != "ac" || all.len() <= 2));
-    let phase = match (phases.next(), phases.next()) {
-        _ if any_of(&all, "total tot sum ph") => Phase::Whole,
-        (Some(Phase::One(a)), Some(Phase::One(b))) if a != b => {
-            Phase::Between(if (a + 1) % 3 == b { a } else { b })
-        }
-        (first, _) => first.unwrap_or_default(),
-    };
-    let outward = any_of(&all, "export exported exp received rec out generated leading capacitive")
-        || title.contains(['-', '\u{2212}']) && {
-            title.split(['(', '[']).next().is_some_and(|name| name.trim_end().ends_with(['-', '\u{2212}']))
-        };
-    let harmless = |word: &String| {
-        Phase::parse(word).is_some()
-            || ["l", "n", "phase", "rms", "avg", "mean", "total"].contains(&word.as_str())
-    };
-    let has_unit = matches!(quantity, Quantity::Volts | Quantity::Active | Quantity::Reactive);
-    // `0.1 kW`, `V x10`
-    let factor = |word: &String| word.starts_with('0') || word.trim_end_matches('0') == "1" && word != "1";
-    let strange_unit = has_unit
-        && (any_of(&all, "pu mv milli")
-            || bracketed.iter().any(factor)
-            || (symbol.is_none() && !bracketed.iter().all(harmless)));
-    let quantity = match quantity {
-        Quantity::Active if outward => Quantity::ActiveOut,
-        Quantity::Reactive if outward => Quantity::ReactiveOut,
-        other => other,
-    };
-    let unnamed = Unit { scale: None, energy: any_of(&all, "energy") };
-    Some(Measure {
-        quantity,
-        unit: symbol.filter(|_| !strange_unit).map_or(unnamed, |(_, unit)| unit),
-        phase,
-        strange_unit,
-    })
+
+    let time = rows[0].iter().position(|title| names_time(title)).unwrap_or(0);
+    let has_time = next.get(time).is_some_and(|cell| cell.contains(|c: char| c.is_ascii_digit()));
+    let names_readings = first_cells(next).any(is_reading) && !is_data(next);
+    let has_gaps = rows[0].iter().skip(1).any(String::is_empty);
+    let names_meters = rows.len() == 1
+        && (has_twins(&rows[0]) || has_gaps && has_readings(&rows[0]))
+        && next.iter().skip(1).all(|cell| !cell.is_empty());
+    !has_time && (names_readings || names_meters)
 }
 
-/// The columns that together give the time: one, or a date and a time of day.
-pub(super) fn time_columns(header: &[String]) -> Vec<usize> {
-    let titled = |list: &str| {
-        header.iter().position(|title| {
-            let all = words(title);
-            all.len() < 6 && any_of(&all, list) && !any_of(&all, "zone")
-        })
-    };
-    let clock = titled("time zeit uhrzeit heure");
-    match (titled("timestamp datetime isodatetime zeitstempel"), titled("date datum day"), clock) {
-        (Some(whole), ..) => vec![whole],
-        (_, Some(date), Some(clock)) if date != clock => vec![date, clock],
-        (_, date, _) => date.or(clock).or_else(|| titled("ts t step interval period")).into_iter().collect(),
-    }
-}
-
-pub(super) fn meter_column(header: &[String]) -> Option<usize> {
-    let lists = [
-        "meter meterid mpan nmi zähler zaehler compteur",
-        "port node device sensor serial",
-        "id name bus load customer",
-    ];
-    let fits = |title: &String, list| {
-        any_of(&words(title), list) && !any_of(&words(title), "type time date") && measure(title).is_none()
-    };
-    lists.into_iter().find_map(|list| header.iter().position(|title| fits(title, list)))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::Phase::{Between, One, Whole};
-    use super::Quantity::*;
-    use super::*;
-
-    #[test]
-    fn usual_titles_are_understood() {
-        let cases = [
-            ("Voltage (V)", Volts, Some(1.0), Whole),
-            ("P (W)", Active, Some(1e-3), Whole),
-            ("kw_reading", Active, Some(1.0), Whole),
-            ("ReactivePower[kVAr]", Reactive, Some(1.0), Whole),
-            ("Vab", Volts, Some(1.0), Between(0)),
-            ("U L3-L1 (kV)", Volts, Some(1e3), Between(2)),
-            ("p2", Active, None, One(1)),
-            ("Current (A)", Amps, None, Whole),
-            ("Current B (A)", Amps, None, One(1)),
-            ("Export kWh", ActiveOut, Some(1.0), Whole),
-            ("P- (MW)", ActiveOut, Some(1e3), Whole),
-            ("Power Factor", PowerFactor, None, Whole),
-            ("P1 (K W)", Active, Some(1.0), One(0)),
-            ("q_k_var", Reactive, Some(1.0), Whole),
-            ("Mega Watts", Active, Some(1e3), Whole),
-        ];
-        for (title, quantity, scale, phase) in cases {
-            let found = measure(title).unwrap();
-            assert_eq!(
-                (found.quantity, found.unit.scale, found.phase, found.strange_unit),
-                (quantity, scale, phase, false),
-                "{title}"
-            );
-        }
-        for title in ["Power (hp)", "v_pu", "P (0.1 kW)", "Voltage (V x10)", "milli volts"] {
-            assert!(measure(title).unwrap().strange_unit, "{title}");
-        }
-        for title in ["Import K Wh", "kW h", "Kilowatt-hour", "kilo watt hours"] {
-            assert_eq!(measure(title).unwrap().unit, Unit { scale: Some(1.0), energy: true }, "{title}");
-        }
-        assert_eq!((measure("Max voltage"), measure("comment")), (None, None));
-    }
+/// Whether the row above says what the header leaves open: whose readings they are, or of what.
+fn completes(rows: &[Vec<String>], above: &[String]) -> bool {
+    let titles = join(&rows.iter().collect::<Vec<_>>(), rows[0].len());
+    let filled = above.iter().skip(1).filter(|cell| !cell.is_empty()).count();
+    let names_quantities = filled > 1 && !has_readings(&titles) && has_readings(&above[1..]);
+    filled > 0
+        && above.len() <= titles.len()
+        && !above[0].starts_with('#')
+        && (has_twins(&titles) || names_quantities)
 }

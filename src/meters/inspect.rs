@@ -1,10 +1,13 @@
 //! What was understood of a set of readings, and which meters are suspect.
 
+use std::collections::BTreeSet;
+
+use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::convert::unit_name;
+use super::measure::Quantity;
 use super::time::Epoch;
-use super::{Audit, Cause, CleanReadings, Meter, Readings, WholeMeter, whole_meters};
+use super::{Audit, Cause, CleanReadings, ColumnUse, Meter, Phase, Readings, WholeMeter, whole_meters};
 use crate::error::{Remedy, some_of};
 use crate::linalg::{finite, mean, median};
 
@@ -58,46 +61,71 @@ pub struct Inspection {
     pub gaps: usize,
     /// Each meter.
     pub meters: Vec<MeterSummary>,
+    /// How each column of the files was understood.
+    pub columns: Vec<ColumnUse>,
     /// Counts, assumptions and suspects.
     pub audit: Audit,
 }
 
+/// What makes a meter look reversed when no feeder says what it reads.
+struct Settings {
+    /// It exports at this share of the steps, and this share of its energy. Sunshine comes and goes, so only a
+    /// generator or a reversed meter does.
+    reversed_share: f64,
+}
+
+const SETTINGS: Settings = Settings { reversed_share: 0.9 };
+
+/// The mean of a power over all phases: that of the meter's total, or else the sum of its phases'.
+fn mean_total(parts: &[Meter], series: fn(&Meter) -> &Vec<f64>) -> Option<f64> {
+    let total = parts.iter().find(|part| part.phase == Phase::Whole && !series(part).is_empty());
+    let counted = total.map_or(parts, std::slice::from_ref);
+    counted.iter().filter_map(|part| finite(mean(series(part).iter().copied()))).reduce(|a, b| a + b)
+}
+
+/// The findings that name each meter, as indices.
+fn findings_by_name(audit: &Audit) -> FxHashMap<&str, Vec<usize>> {
+    let mut by_name = FxHashMap::<&str, Vec<usize>>::default();
+    for (index, finding) in audit.findings.iter().enumerate() {
+        finding.meters.iter().for_each(|name| by_name.entry(name).or_default().push(index));
+    }
+    by_name
+}
+
+impl MeterSummary {
+    fn new(whole: WholeMeter<'_>, suspected: Vec<Cause>) -> Self {
+        let parts = whole.parts;
+        let entry = &parts[0].entry;
+        let values = parts.iter().flat_map(Meter::series).flatten();
+        Self {
+            meter: whole.id().into(),
+            at: entry.at.clone(),
+            voltages: parts.iter().filter(|part| !part.volts.is_empty()).count(),
+            volts: finite(median(parts.iter().flat_map(|part| &part.volts).copied())),
+            kw: mean_total(parts, |part| &part.kw),
+            kvar: mean_total(parts, |part| &part.kvar),
+            usable: mean(values.map(|x| f64::from(!x.is_nan()))).max(0.0),
+            unit: entry.unit.map(|unit| unit.name(Quantity::Active)).unwrap_or_default(),
+            sign: entry.sign,
+            multiplier: entry.multiplier,
+            voltage_multiplier: entry.voltage_multiplier,
+            voltage_noise: entry.voltage_noise,
+            power_noise: entry.power_noise,
+            suspected,
+        }
+    }
+}
+
 impl Inspection {
     pub(crate) fn new(clean: &CleanReadings, audit: Audit) -> Self {
-        let summary = |WholeMeter { parts, .. }| {
-            let (entry, id) = (&parts[0].entry, &parts[0].id);
-            let about = |finding: &&super::Finding| {
-                finding.meters.iter().any(|name| name == id || parts.iter().any(|part| part.name == *name))
-            };
-            let suspected: Vec<Cause> =
-                audit.findings.iter().filter(about).map(|finding| finding.cause).collect();
-            let total = |series: fn(&Meter) -> &Vec<f64>| {
-                let whole =
-                    parts.iter().find(|part| part.phase.index().is_none() && !series(part).is_empty());
-                let each = whole
-                    .map_or(parts, std::slice::from_ref)
-                    .iter()
-                    .filter_map(|part| finite(mean(series(part).iter().copied())));
-                each.reduce(|a, b| a + b)
-            };
-            MeterSummary {
-                meter: id.clone(),
-                at: entry.at.clone(),
-                voltages: parts.iter().filter(|part| !part.volts.is_empty()).count(),
-                volts: finite(median(parts.iter().flat_map(|part| &part.volts).copied())),
-                kw: total(|part| &part.kw),
-                kvar: total(|part| &part.kvar),
-                usable: mean(parts.iter().flat_map(Meter::series).flatten().map(|x| f64::from(!x.is_nan())))
-                    .max(0.0),
-                unit: entry.unit.map(unit_name).unwrap_or_default(),
-                sign: entry.sign,
-                multiplier: entry.multiplier,
-                voltage_multiplier: entry.voltage_multiplier,
-                voltage_noise: entry.voltage_noise,
-                power_noise: entry.power_noise,
-                suspected,
-            }
+        let by_name = findings_by_name(&audit);
+        let summary = |whole: WholeMeter<'_>| {
+            let names = whole.parts.iter().map(|part| part.name.as_str()).chain([whole.id()]);
+            let about: BTreeSet<usize> =
+                names.filter_map(|name| by_name.get(name)).flatten().copied().collect();
+            MeterSummary::new(whole, about.into_iter().map(|index| audit.findings[index].cause).collect())
         };
+
         let timeline = clean.timeline();
         Self {
             first: timeline.texts.first().cloned().unwrap_or_default(),
@@ -106,9 +134,17 @@ impl Inspection {
             step_seconds: finite(timeline.step()).filter(|_| timeline.epoch != Epoch::Steps),
             gaps: timeline.linked().iter().skip(1).filter(|&&linked| !linked).count(),
             meters: whole_meters(clean.meters()).map(summary).collect(),
+            columns: audit.columns.clone(),
             audit,
         }
     }
+}
+
+fn looks_reversed(meter: &Meter) -> bool {
+    let exporting_steps = mean(meter.kw.iter().filter(|kw| !kw.is_nan()).map(|&kw| f64::from(kw < 0.0)));
+    meter.entry.sign > 0.0
+        && exporting_steps > SETTINGS.reversed_share
+        && meter.export_share() > SETTINGS.reversed_share
 }
 
 impl Readings {
@@ -116,31 +152,16 @@ impl Readings {
     /// [`Solution::inspect`](crate::Solution::inspect) also matches them to a feeder.
     pub fn inspect(&self) -> Inspection {
         let (clean, mut audit) = self.clean();
-        // Sunshine comes and goes, so only a generator or a reversed meter exports nearly all the time.
-        let exports = |meter: &&Meter| {
-            meter.entry.sign > 0.0
-                && mean(meter.kw.iter().filter(|kw| !kw.is_nan()).map(|&kw| f64::from(kw < 0.0))) > 0.9
-        };
-        let names: Vec<String> = clean
-            .meters()
-            .iter()
-            .filter(exports)
-            .filter(|meter| meter.export_share() > 0.9)
-            .map(|meter| meter.name.clone())
-            .collect();
+
+        let reversed = clean.meters().iter().filter(|meter| looks_reversed(meter));
+        let names: Vec<String> = reversed.map(|meter| meter.name.clone()).collect();
         if !names.is_empty() {
             let message = format!(
                 "{} export nearly all the time: they are reversed, or on generators",
                 some_of(&names)
             );
-            audit
-                .find(
-                    Cause::Reversed,
-                    names,
-                    message,
-                    "give a reversed meter `sign` -1 in the map; the feeder tells the two apart",
-                )
-                .remedied_by(Remedy::Feeder);
+            let help = "give a reversed meter `sign` -1 in the map; the feeder tells the two apart";
+            audit.find(Cause::Reversed, names, message, help).remedied_by(Remedy::Feeder);
         }
         Inspection::new(&clean, audit)
     }

@@ -4,13 +4,19 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::Path;
 
-use super::convert::parse_unit;
-use super::header::{Unit, meter_column};
+use rustc_hash::FxHashSet;
+
+use super::fault::Fault;
+use super::formats::{Stream, open_table};
+use super::measure::Quantity;
+use super::role::{Role, meter_column};
 use super::sheet::{Sheet, column_named};
-use super::{Audit, Meter};
+use super::unit::Unit;
+use super::{Audit, Cause, Decimal};
 use crate::error::{Result, did_you_mean, some_of};
 use crate::linalg::finite;
 
+/// The titles that each column after `meter` may have.
 const COLUMNS: [&[&str]; 8] = [
     &["at", "port", "load", "element", "bus", "node"],
     &["unit"],
@@ -51,9 +57,13 @@ impl Default for MapEntry {
 }
 
 /// A table with the columns `meter`, `at`, `unit`, `sign`, `multiplier`, `voltage_multiplier`,
-/// `voltage_noise`, `power_noise` and `note`. All but `meter` are optional.
+/// `voltage_noise`, `power_noise` and `note`. All but `meter` are optional, and others are noted and ignored.
 #[derive(Clone, Debug, Default)]
-pub struct MeterMap(BTreeMap<String, MapEntry>);
+pub struct MeterMap {
+    entries: BTreeMap<String, MapEntry>,
+    /// The titles of further columns, as a customer list has them.
+    other_columns: Vec<String>,
+}
 
 fn is_header(cells: &[String]) -> bool {
     meter_column(cells).is_some_and(|meter| {
@@ -77,13 +87,14 @@ impl MeterMap {
         "power_noise",
         "note",
     ];
+
     /// Reads a map from a CSV file.
     ///
     /// # Errors
     /// [`Error::Io`](crate::Error::Io) if it cannot be read, and [`Error::Input`](crate::Error::Input) for a
     /// mistake in it.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        Self::read(Sheet::open(path.as_ref(), WANTED, is_header)?)
+        Self::read(open_table(Stream::open(path.as_ref())?, WANTED, is_header)?)
     }
 
     /// Reads a map from the content of a CSV file; `name` is for messages.
@@ -91,95 +102,100 @@ impl MeterMap {
     /// # Errors
     /// As [`MeterMap::open`].
     pub fn from_reader(name: &str, content: impl Read) -> Result<Self> {
-        Self::read(Sheet::new(name, content, WANTED, is_header)?)
+        Self::read(open_table(Stream::new(name, content)?, WANTED, is_header)?)
     }
 
     fn read(mut sheet: Sheet<'_>) -> Result<Self> {
-        let stated = sheet
-            .titles
-            .iter()
-            .find_map(|title| title.split_once("phaseless map version")?.1.trim().parse::<u32>().ok());
-        if let Some(version) = stated.filter(|&version| version > Self::VERSION) {
-            return Err(sheet
-                .error(format!("this map is of version {version}, which needs a later phaseless"))
-                .into());
-        }
-        let (meter, columns) =
-            (meter_column(&sheet.header), COLUMNS.map(|names| column_named(&sheet.header, names)));
-        let stray = (0..sheet.header.len())
-            .find(|&k| !sheet.header[k].is_empty() && Some(k) != meter && !columns.contains(&Some(k)));
-        if let Some(title) = stray.map(|k| &sheet.header[k]) {
-            let known = &Self::COLUMNS[1..];
-            let help = did_you_mean(title, known.iter().copied())
-                .unwrap_or(format!("the columns are meter, {}", known.join(", ")));
-            return Err(sheet.error(format!("a map has no column `{title}`")).help(help).into());
-        }
-        let [at, unit, sign, multiplier, voltage_multiplier, voltage_noise, power_noise, _] = columns;
-        let decimal = sheet.decimal(columns[3..7].iter().flatten().copied());
-        let mut map = Self::default();
+        sheet.check_version("map", Self::VERSION)?;
+        let meter = meter_column(&sheet.header);
+        let columns = COLUMNS.map(|names| column_named(&sheet.header, names));
+        let mut map = Self { other_columns: other_columns(&sheet, meter, &columns)?, ..Self::default() };
+
+        let numbers: Vec<usize> = columns[3..7].iter().flatten().copied().collect();
+        let decimal = sheet.decimal(&numbers);
         while sheet.advance()? {
-            let number =
-                |column: Option<usize>, allowed: fn(f64) -> bool, what: &str| -> Result<Option<f64>> {
-                    let Some(column) = column else { return Ok(None) };
-                    match sheet.number(column, decimal)? {
-                        x if x.is_nan() || allowed(x) => Ok(finite(x)),
-                        x => Err(sheet
-                            .error(format!("`{}` must be {what}, not {x}", sheet.header[column]))
-                            .into()),
-                    }
-                };
-            let factor = |column| {
-                Ok::<_, crate::Error>(
-                    number(column, |x| (1e-9..1e9).contains(&x), "above zero")?.unwrap_or(1.0),
-                )
-            };
-            let noise = |column| {
-                number(column, |x| (1e-9..1.0).contains(&x), "a share between 0 and 1, such as 0.002")
-            };
-            let symbol = Some(sheet.text(unit)).filter(|symbol| !symbol.is_empty());
-            let entry = MapEntry {
-                at: sheet.text(at),
-                unit: symbol
-                    .map(|symbol| parse_unit(&symbol, false))
-                    .transpose()
-                    .map_err(|cause| sheet.error(cause))?,
-                sign: number(sign, |x| x.abs() == 1.0, "1 or -1")?.unwrap_or(1.0),
-                multiplier: factor(multiplier)?,
-                voltage_multiplier: factor(voltage_multiplier)?,
-                voltage_noise: noise(voltage_noise)?,
-                power_noise: noise(power_noise)?,
-            };
-            let id = sheet.text(meter);
-            if id.is_empty() || map.0.insert(id.to_lowercase(), entry).is_some() {
-                return Err(sheet
-                    .error(if id.is_empty() {
-                        "this row names no meter".into()
-                    } else {
-                        format!("meter `{id}` is listed twice")
-                    })
-                    .into());
+            let entry = read_entry(&sheet, columns, decimal)?;
+            let name = sheet.text(meter);
+            if name.is_empty() {
+                return Err(sheet.error(Fault::RowWithoutMeter));
+            } else if map.entries.insert(name.to_lowercase(), entry).is_some() {
+                return Err(sheet.error(Fault::ListedTwice { kind: "meter", name }));
             }
         }
         Ok(map)
     }
 
     pub(super) fn has(&self, id: &str) -> bool {
-        self.0.contains_key(&id.to_lowercase())
+        self.entries.contains_key(&id.to_lowercase())
     }
 
     pub(super) fn entry(&self, id: &str) -> MapEntry {
-        self.0.get(&id.to_lowercase()).cloned().unwrap_or_default()
+        self.entries.get(&id.to_lowercase()).cloned().unwrap_or_default()
     }
 
-    pub(super) fn note_unused(&self, meters: &[Meter], audit: &mut Audit) {
-        let mut unused: BTreeMap<_, _> =
-            self.0.iter().filter(|(_, entry)| !entry.at.eq_ignore_ascii_case("none")).collect();
-        meters
-            .iter()
-            .flat_map(|meter| [&meter.id, &meter.name])
-            .for_each(|name| _ = unused.remove(&name.to_lowercase()));
-        if !unused.is_empty() {
-            audit.note(format!("in the map but not in the readings: {}", some_of(unused.keys())));
+    /// Reports its columns that are not used, and its meters that are not among these lower-case names.
+    pub(super) fn note_unused(&self, names: &FxHashSet<String>, audit: &mut Audit) {
+        let placed = self.entries.iter().filter(|(_, entry)| !entry.at.eq_ignore_ascii_case("none"));
+        let absent = some_of(placed.map(|(name, _)| name).filter(|name| !names.contains(*name)));
+        if !absent.is_empty() {
+            audit.note(format!("in the map but not in the readings: {absent}"));
+        }
+
+        let would_matter = |title: &&String| matches!(Role::of(title), Role::Ratio(_) | Role::Phase);
+        let ignored = some_of(self.other_columns.iter().filter(|title| !would_matter(title)));
+        if !ignored.is_empty() {
+            audit.note(format!("columns of the map that are not used: {ignored}"));
+        }
+        for title in self.other_columns.iter().filter(would_matter) {
+            let help =
+                "a factor counts only as `multiplier` or `voltage_multiplier`, and a phase only within `at`";
+            audit.warn_once(Cause::Unread, format!("the map's column `{title}` is not used"), help, None);
         }
     }
+}
+
+/// The titles that are none of a map's. One that misspells a column which the map lacks is an error.
+fn other_columns(sheet: &Sheet<'_>, meter: Option<usize>, columns: &[Option<usize>]) -> Result<Vec<String>> {
+    // `at` and `note` are one letter from too many words, such as `lat` and `node`.
+    let lacking =
+        || (1..columns.len() - 1).filter(|&k| columns[k].is_none()).map(|k| MeterMap::COLUMNS[k + 1]);
+
+    let mut others = Vec::new();
+    for (k, title) in sheet.header.iter().enumerate() {
+        if title.is_empty() || Some(k) == meter || columns.contains(&Some(k)) {
+            continue;
+        } else if let Some(hint) = did_you_mean(title, lacking()) {
+            return Err(sheet.error(Fault::MisspeltColumn { title: title.clone(), hint }));
+        }
+        others.push(title.clone());
+    }
+    Ok(others)
+}
+
+fn read_entry(sheet: &Sheet<'_>, columns: [Option<usize>; 8], decimal: Decimal) -> Result<MapEntry> {
+    let [at, unit, sign, multiplier, voltage_multiplier, voltage_noise, power_noise, _] = columns;
+    let number = |column: Option<usize>, is_allowed: fn(f64) -> bool, wanted| -> Result<Option<f64>> {
+        let Some(column) = column else { return Ok(None) };
+        match sheet.number(column, decimal)? {
+            found if found.is_nan() || is_allowed(found) => Ok(finite(found)),
+            found => {
+                Err(sheet.error(Fault::OutOfRange { title: sheet.header[column].clone(), wanted, found }))
+            }
+        }
+    };
+    let factor = |column| number(column, |x| (1e-9..1e9).contains(&x), "above zero");
+    let noise =
+        |column| number(column, |x| (1e-9..1.0).contains(&x), "a share between 0 and 1, such as 0.002");
+
+    let symbol = sheet.text(unit);
+    let unit = (!symbol.is_empty()).then(|| Unit::given(&symbol, Quantity::Active));
+    Ok(MapEntry {
+        at: sheet.text(at),
+        unit: unit.transpose().map_err(|fault| sheet.error(fault))?,
+        sign: number(sign, |x| x.abs() == 1.0, "1 or -1")?.unwrap_or(1.0),
+        multiplier: factor(multiplier)?.unwrap_or(1.0),
+        voltage_multiplier: factor(voltage_multiplier)?.unwrap_or(1.0),
+        voltage_noise: noise(voltage_noise)?,
+        power_noise: noise(power_noise)?,
+    })
 }

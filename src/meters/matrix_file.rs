@@ -1,61 +1,114 @@
-//! A real matrix from a CSV file: `row,column,re` as `matrix` writes it, or a square table with labels.
+//! A real matrix from a file: `row,column,re` or Matrix Market as `matrix` writes them, or a square table with labels.
 
 use std::collections::BTreeMap;
+use std::io::Read;
 use std::path::Path;
 
-use super::sheet::{Sheet, column_named};
+use super::fault::Fault;
+use super::formats::{Stream, market, open_table};
+use super::sheet::column_named;
 use crate::error::{Error, Result};
 use crate::matrix::{Matrix, MatrixKind};
 
+/// The linear method holds the matrix dense: 256 MB at this order.
 const MAX_LABELS: usize = 4000;
 
+/// The entries of a matrix, as they are read.
+#[derive(Default)]
+pub(super) struct Entries {
+    labels: Vec<String>,
+    /// By lower-case label.
+    index: BTreeMap<String, usize>,
+    values: BTreeMap<[usize; 2], f64>,
+}
+
+impl Entries {
+    /// The index of a label, which is added if it is new.
+    pub fn label(&mut self, name: &str) -> Result<usize, Fault> {
+        let index = *self.index.entry(name.to_lowercase()).or_insert_with(|| {
+            self.labels.push(name.into());
+            self.labels.len() - 1
+        });
+        if index >= MAX_LABELS {
+            return Err(Fault::Limit { what: "the matrix", limit: MAX_LABELS, unit: "labels" });
+        }
+        Ok(index)
+    }
+
+    pub fn order(&self) -> usize {
+        self.labels.len()
+    }
+
+    pub fn set(&mut self, place: [usize; 2], value: f64) -> Result<(), Fault> {
+        if self.values.insert(place, value).is_some() {
+            let name = format!("{}, {}", self.labels[place[0]], self.labels[place[1]]);
+            return Err(Fault::ListedTwice { kind: "entry", name });
+        }
+        Ok(())
+    }
+}
+
+fn read_table(stream: Stream<'_>) -> Result<Entries> {
+    let is_header = |cells: &[String]| cells.iter().skip(1).any(|cell| !cell.is_empty());
+    let mut sheet = open_table(stream, "`row,column,re`, or the meters' names", is_header)?;
+    let row = column_named(&sheet.header, &["row"]).unwrap_or(0);
+    let column = column_named(&sheet.header, &["column", "col"]);
+    let listed_value = column_named(&sheet.header, &["re", "value"]);
+    let cells: Vec<usize> =
+        listed_value.map_or_else(|| (1..sheet.header.len()).collect(), |value| vec![value]);
+    let decimal = sheet.decimal(&cells);
+
+    let mut entries = Entries::default();
+    while sheet.advance()? {
+        for &cell in &cells {
+            let value = sheet.number(cell, decimal)?;
+            let row_name = sheet.row.text(row);
+            let column_name =
+                if listed_value.is_some() { sheet.text(column) } else { sheet.header[cell].clone() };
+            if value.is_nan() || row_name.is_empty() || column_name.is_empty() {
+                return Err(sheet.error(Fault::RowLacks("a row, a column and a number")));
+            }
+
+            let mut add = || {
+                let place = [entries.label(&row_name)?, entries.label(&column_name)?];
+                entries.set(place, value)
+            };
+            add().map_err(|fault| sheet.error(fault))?;
+        }
+    }
+    Ok(entries)
+}
+
 impl Matrix {
-    /// Reads a real matrix of this kind from CSV: rows of `row,column,re`, or a square table whose first row
-    /// and column hold the labels.
+    /// Reads a real matrix of this kind: CSV rows of `row,column,re`, a square table whose first row and column
+    /// hold the labels, or Matrix Market with a comment such as `% 1 bus.1` for each label.
     ///
     /// # Errors
     /// [`Error::Io`] if it cannot be read, and [`Error::Input`] for a mistake in it.
     pub fn open(path: impl AsRef<Path>, kind: MatrixKind) -> Result<Self> {
-        let is_header = |cells: &[String]| cells.iter().skip(1).any(|cell| !cell.is_empty());
-        let mut sheet = Sheet::open(path.as_ref(), "`row,column,re`, or the meters' names", is_header)?;
-        let named = [&["row"][..], &["column", "col"], &["re", "value"]]
-            .map(|names| column_named(&sheet.header, names));
-        let cells: Vec<usize> =
-            named[2].map_or_else(|| (1..sheet.header.len()).collect(), |value| vec![value]);
-        let decimal = sheet.decimal(cells.iter().copied());
-        let (mut labels, mut index, mut entries) = (Vec::new(), BTreeMap::new(), BTreeMap::new());
-        while sheet.advance()? {
-            for &cell in &cells {
-                let column =
-                    if named[2].is_some() { sheet.text(named[1]) } else { sheet.header[cell].clone() };
-                let value = sheet.number(cell, decimal)?;
-                let names = [sheet.text(named[0].or(Some(0))), column];
-                if value.is_nan() || names.iter().any(String::is_empty) {
-                    return Err(sheet.error("an entry needs a row, a column and a number".into()).into());
-                }
-                let place = names.map(|name| {
-                    *index.entry(name.to_lowercase()).or_insert_with(|| {
-                        labels.push(name);
-                        labels.len() - 1
-                    })
-                });
-                if labels.len() > MAX_LABELS || entries.insert(place, value).is_some() {
-                    return Err(sheet
-                        .error(format!(
-                            "this entry is given twice, or passes the limit of {MAX_LABELS} labels"
-                        ))
-                        .into());
-                }
-            }
-        }
-        if entries.is_empty() {
-            return Err(Error::input(format!("{} has no entries", sheet.name)));
+        Self::read(Stream::open(path.as_ref())?, kind)
+    }
+
+    /// Reads the content of such a file; `name` is for messages.
+    ///
+    /// # Errors
+    /// As [`Matrix::open`].
+    pub fn from_reader(name: &str, content: impl Read, kind: MatrixKind) -> Result<Self> {
+        Self::read(Stream::new(name, content)?, kind)
+    }
+
+    fn read(stream: Stream<'_>, kind: MatrixKind) -> Result<Self> {
+        let name = stream.name.clone();
+        let entries =
+            if market::is_market(&stream) { market::read(stream, kind) } else { read_table(stream) }?;
+        if entries.values.is_empty() {
+            return Err(Error::input(format!("{name} has no entries")));
         }
         Ok(Self {
             kind,
-            labels,
+            labels: entries.labels,
             relative_error: None,
-            entries: entries.into_iter().map(|([i, k], value)| (i, k, value.into())).collect(),
+            entries: entries.values.into_iter().map(|([i, k], value)| (i, k, value.into())).collect(),
         })
     }
 }

@@ -1,38 +1,73 @@
 //! Meter readings: read from files as they were saved, checked and mended.
+//!
+//! `read` holds the path from files to [`Readings`], and names each stage in its order.
 
+mod accumulation;
+mod align;
 mod audit;
+mod calendar;
+mod channels;
 mod clean;
 mod clocks;
+mod columns;
+mod combine;
 mod convert;
+mod day_columns;
+mod energy;
+mod fault;
 mod forecast;
-mod grid;
+mod formats;
 mod group;
 mod header;
 mod inspect;
+mod intervals;
 mod layout;
 mod map;
 mod matrix_file;
+mod meaning;
+mod measure;
+mod naming;
 mod number;
+mod obis;
+mod options;
+mod phase;
+mod quality;
 mod read;
+mod register;
+mod repeated_hour;
+mod role;
+mod rows;
+mod sentinels;
 mod sheet;
+mod table;
 mod taps;
 mod time;
+mod time_columns;
 mod timeline;
+mod title;
+mod track;
+mod unit;
+mod usage;
+mod windows;
+mod words;
 
 pub use audit::{Audit, Cause, Finding, Tally};
 pub(crate) use clean::CleanReadings;
+pub use columns::ColumnMeanings;
 pub(crate) use forecast::{Forecast, Forecaster, USUAL_KVAR_PER_KW};
 pub(crate) use group::{WholeMeter, whole_meters, whole_meters_mut};
-pub(crate) use header::Phase;
 pub use inspect::{Inspection, MeterSummary};
 pub use map::MeterMap;
 pub use number::Decimal;
-pub use read::ReadOptions;
-
+pub use options::ReadOptions;
+pub(crate) use options::{FeederIndex, MonitorSite};
+pub(crate) use phase::Phase;
 pub use taps::{TapLog, TapSeries};
 pub use time::DateOrder;
 pub(crate) use timeline::Timeline;
+pub use usage::ColumnUse;
 
+use rustc_hash::FxHashSet;
 use serde::Serialize;
 
 use crate::error::{Error, Result};
@@ -133,6 +168,8 @@ pub struct Readings {
     pub(crate) timeline: Timeline,
     pub(crate) meters: Vec<Meter>,
     pub(crate) audit: Audit,
+    /// The meters' names in lower case, once [`Readings::add_meter`] has needed them.
+    pub(crate) names: FxHashSet<String>,
 }
 
 impl Readings {
@@ -151,7 +188,7 @@ impl Readings {
     /// [`Error::Input`] if the name is taken, a length is wrong, or a value is infinite.
     pub fn add_meter(&mut self, name: &str, volts: &[f64], kw: &[f64], kvar: &[f64]) -> Result<()> {
         let unfit = |series: &&[f64]| {
-            ![0, self.steps()].contains(&series.len()) || series.iter().any(|x| x.abs() >= 1e15)
+            ![0, self.steps()].contains(&series.len()) || series.iter().any(|x| x.abs() >= number::LARGEST)
         };
         if [volts, kw, kvar].iter().any(unfit) {
             return Err(Error::input(format!(
@@ -159,9 +196,14 @@ impl Readings {
                 self.steps()
             )));
         }
-        if name.is_empty() || self.meters.iter().any(|meter| meter.name.eq_ignore_ascii_case(name)) {
+
+        if self.names.is_empty() {
+            self.names.extend(self.meters.iter().map(|meter| meter.name.to_ascii_lowercase()));
+        }
+        if name.is_empty() || !self.names.insert(name.to_ascii_lowercase()) {
             return Err(Error::input(format!("the meter name `{name}` is empty or taken")));
         }
+
         let meter = Meter {
             name: name.into(),
             id: name.into(),

@@ -1,12 +1,33 @@
 //! Numbers as spreadsheets write them.
 
+use super::fault::NumberFault;
 use super::sheet::text;
 
 /// No meter reads this much in any unit; squares of smaller numbers cannot overflow.
-const LARGEST: f64 = 1e15;
+pub(super) const LARGEST: f64 = 1e15;
 
-const ABSENT: [&str; 13] =
-    ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "\\n", "missing"];
+/// The cells that vote on the decimal mark. More would not turn the vote.
+const SAMPLED_CELLS: usize = 2000;
+
+const ABSENT: [&str; 17] = [
+    "",
+    "nan",
+    "-nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "null",
+    "none",
+    "-",
+    "--",
+    "---",
+    "?",
+    "\\n",
+    "missing",
+    "no data",
+    "unavailable",
+    "unknown",
+];
 
 /// The mark between the whole part of a number and its fraction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,28 +49,35 @@ fn is_grouped(digits: &str, mark: char) -> bool {
         && groups.all(|group| group.len() == 3)
 }
 
+/// A cell such as `2.38 kV` or `0.9 lag`, as its digits and what follows them.
+pub(super) fn split_suffix(cell: &str) -> (&str, &str) {
+    let digits = cell.trim_end_matches(|c: char| c.is_alphabetic() || c.is_whitespace() || c == '%');
+    (digits, cell[digits.len()..].trim())
+}
+
 impl Decimal {
     /// The mark that most of the cells prove.
     pub(super) fn detect<'a>(cells: impl Iterator<Item = &'a [u8]>) -> Self {
-        let mut votes = 0i64;
-        for cell in cells.take(2000).filter_map(|cell| std::str::from_utf8(cell).ok()) {
-            votes += match (cell.rfind('.'), cell.rfind(',')) {
+        let mut votes_for_point = 0i64;
+        for cell in cells.take(SAMPLED_CELLS).filter_map(|cell| std::str::from_utf8(cell).ok()) {
+            let digits = split_suffix(cell).0;
+            votes_for_point += match (digits.rfind('.'), digits.rfind(',')) {
                 (Some(point), Some(comma)) => i64::from(point > comma) * 2 - 1,
-                (Some(_), None) => i64::from(!is_grouped(cell, '.')),
-                (None, Some(_)) => -i64::from(!is_grouped(cell, ',')),
+                (Some(_), None) => i64::from(!is_grouped(digits, '.')),
+                (None, Some(_)) => -i64::from(!is_grouped(digits, ',')),
                 (None, None) => 0,
             };
         }
-        match votes {
+        match votes_for_point {
             0 => Self::Detect,
             1.. => Self::Point,
             _ => Self::Comma,
         }
     }
 
-    /// The number, NaN for a cell that says there is none, or the end of a sentence on what is wrong.
+    /// The number, or NaN for a cell that says there is none.
     #[inline]
-    pub(super) fn parse(self, cell: &[u8]) -> Result<f64, &'static str> {
+    pub(super) fn parse(self, cell: &[u8]) -> Result<f64, NumberFault> {
         match fast_float2::parse::<f64, _>(cell) {
             Ok(number) if number.abs() < LARGEST && self != Self::Comma => Ok(number),
             _ if cell.is_empty() => Ok(f64::NAN),
@@ -57,7 +85,7 @@ impl Decimal {
         }
     }
 
-    fn parse_dressed(self, cell: &str) -> Result<f64, &'static str> {
+    fn parse_dressed(self, cell: &str) -> Result<f64, NumberFault> {
         if ABSENT.contains(&cell) {
             return Ok(f64::NAN);
         }
@@ -65,23 +93,31 @@ impl Decimal {
             .replace(['\u{2212}', '\u{2013}'], "-")
             .replace(['\u{a0}', '\u{202f}', '\u{2009}', '\'', '\u{2019}'], " ");
         let negated = cell.strip_suffix('-').or_else(|| cell.strip_prefix('(')?.strip_suffix(')'));
-        let (point, groups) = if self == Self::Comma { (',', '.') } else { ('.', ',') };
-        let digits = negated.unwrap_or(&cell);
+
+        let number = self.without_groups(negated.unwrap_or(&cell))?.parse::<f64>();
+        match number {
+            Ok(number) if number.abs() < LARGEST => Ok(if negated.is_some() { -number } else { number }),
+            Ok(_) => Err(NumberFault::TooLarge),
+            Err(_) => Err(NumberFault::NoNumber),
+        }
+    }
+
+    /// The digits with a decimal point, and with nothing between their thousands.
+    fn without_groups(self, digits: &str) -> Result<String, NumberFault> {
+        let point = if self == Self::Comma { ',' } else { '.' };
+        let groups = if self == Self::Comma { '.' } else { ',' };
         let (whole, fraction) = digits.split_once(point).unwrap_or((digits, ""));
+        let has_point = digits.contains(point);
+
         let plain = match [groups, ' '].into_iter().find(|&mark| whole.contains(mark)) {
-            Some(',') if self == Self::Detect && !digits.contains('.') && is_grouped(whole, ',') => {
-                return Err("may have a decimal comma or a thousands separator; say which with `--decimal`");
+            Some(',') if self == Self::Detect && !has_point && is_grouped(whole, ',') => {
+                return Err(NumberFault::EitherMark);
             }
             Some(mark) if is_grouped(whole, mark) => whole.replace(mark, ""),
-            Some(mark) if mark == groups && !digits.contains(point) => whole.replacen(mark, ".", 1),
+            Some(mark) if mark == groups && !has_point => whole.replacen(mark, ".", 1),
             _ => whole.into(),
         };
-        let joined = if digits.contains(point) { format!("{plain}.{fraction}") } else { plain };
-        match joined.parse::<f64>() {
-            Ok(number) if number.abs() < LARGEST => Ok(if negated.is_some() { -number } else { number }),
-            Ok(_) => Err("is beyond any reading"),
-            Err(_) => Err("is not a number"),
-        }
+        Ok(if has_point { format!("{plain}.{fraction}") } else { plain })
     }
 }
 

@@ -1,280 +1,165 @@
-//! Files of readings to [`Readings`], whole or window by window.
+//! The path from files to [`Readings`], whole or window by window.
+//!
+//! A format fills the [`Table`], through [`Intake`]. [`Intake::hand_on`] then takes it through the stages.
 
 use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use jiff::tz::TimeZone;
-use rustc_hash::FxHashMap;
+use rustc_hash::FxHashSet;
 
-use super::grid::Grid;
-use super::header::{self, Measure, Phase};
-use super::layout::{self, Layout};
+use super::calendar::Calendar;
+use super::fault::Fault;
+use super::formats::{self, Stream};
+use super::meaning::GivenUnits;
 use super::sheet::Sheet;
-use super::time::Calendar;
-use super::{Audit, DateOrder, Decimal, MeterMap, Readings, Tally, convert, timeline};
-use crate::error::{Error, Result, some_of};
+use super::table::{Contents, Table};
+use super::time::Stamp;
+use super::usage::Usage;
+use super::windows::Windows;
+use super::{Audit, Cause, ReadOptions, Readings, align, convert, energy, meaning, sentinels};
+use crate::error::{Result, some_of};
 
-/// How to read what the files leave open.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct ReadOptions {
-    /// Where each meter is, and its unit, sign, multipliers and accuracy.
-    pub map: MeterMap,
-    /// For dates such as `03/02/2026`.
-    pub date_order: DateOrder,
-    /// The IANA zone of times that have no offset, such as `Europe/London`.
-    pub timezone: Option<String>,
-    /// For numbers such as `1,234`.
-    pub decimal: Decimal,
-    /// For power columns whose title has no known unit: `W`, `kW`, `MW`, `Wh`, `kWh`, or the kW in one unit.
-    pub power_unit: Option<String>,
-    /// For voltage columns whose title has no known unit: `V`, `kV`, or the volts in one unit.
-    pub voltage_unit: Option<String>,
-}
-
-impl ReadOptions {
-    pub(super) fn calendar(&self) -> Result<Calendar> {
-        let zone = |name: &String| {
-            TimeZone::get(name)
-                .map_err(|_| Error::input(format!("`{name}` is not a time zone such as Europe/London")))
-        };
-        Ok(Calendar { order: self.date_order, zone: self.timezone.as_ref().map(zone).transpose()? })
-    }
-}
-
-struct Reader<'a> {
-    options: &'a ReadOptions,
+/// What the formats write to.
+pub(super) struct Intake<'a> {
+    pub options: &'a ReadOptions,
+    pub table: Table,
+    pub audit: Audit,
+    pub usage: Usage,
+    pub has_several_files: bool,
+    /// The columns of the options' meanings that the files have.
+    stated_found: FxHashSet<&'a str>,
     calendar: Calendar,
-    files: Vec<String>,
-    grid: Grid,
-    /// A full window, kept until enough follows it: a few steps alone show neither a fault nor their interval.
-    full: Option<Grid>,
-    audit: Audit,
-    /// Values after which a window is handed on, and the last time that has been.
-    window: usize,
-    handed_on: f64,
+    windows: Windows,
+    registers: energy::Memory,
+    /// The last time that has been handed on.
+    handed_on: Option<f64>,
     take: &'a mut dyn FnMut(Readings) -> Result<()>,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> Intake<'a> {
     fn new(
         options: &'a ReadOptions,
         window: usize,
         take: &'a mut dyn FnMut(Readings) -> Result<()>,
     ) -> Result<Self> {
-        let (files, grid, audit) = Default::default();
         Ok(Self {
             options,
+            table: Table::default(),
+            audit: Audit::default(),
+            usage: Usage::default(),
+            has_several_files: false,
+            stated_found: FxHashSet::default(),
             calendar: options.calendar()?,
-            files,
-            grid,
-            full: None,
-            audit,
-            window,
-            handed_on: f64::NEG_INFINITY,
+            windows: Windows::new(window),
+            registers: energy::Memory::default(),
+            handed_on: None,
             take,
         })
     }
 
-    fn read(&mut self, mut sheet: Sheet<'_>) -> Result<()> {
-        self.files.push(sheet.name.clone());
-        let layout = Layout::new(&mut sheet, self.options, &mut self.audit)?;
-        let detected = sheet.decimal(layout.columns.iter().map(|column| column.index));
-        let decimal = if self.options.decimal == Decimal::Detect { detected } else { self.options.decimal };
-        let (mut joined, mut described, mut footer) = (Vec::new(), FxHashMap::default(), None);
-        while sheet.advance()? {
-            let time = match layout.time[..] {
-                [date, clock] => {
-                    joined.clear();
-                    [sheet.cell(date), b" ", sheet.cell(clock)]
-                        .iter()
-                        .for_each(|part| joined.extend_from_slice(part));
-                    &joined
-                }
-                _ => sheet.cell(layout.time[0]),
-            };
-            let stamp = match self.grid.known_stamp(time) {
-                Some(stamp) => stamp,
-                None if !time.iter().any(u8::is_ascii_digit) || is_remark(&sheet, time) => {
-                    let has_values = layout
-                        .columns
-                        .iter()
-                        .any(|column| sheet.number(column.index, decimal).is_ok_and(|x| !x.is_nan()));
-                    footer = footer.or_else(|| {
-                        has_values.then(|| sheet.error("this row has readings but no time".into()))
-                    });
-                    self.audit.count(Tally::SkippedRows, 1);
-                    continue;
-                }
-                None => {
-                    self.hand_on_if_due()?;
-                    self.grid
-                        .add_stamp(time, self.files.len() - 1, sheet.line())
-                        .map_err(|cause| sheet.error(cause))?
-                }
-            };
-            // Totals may end a file; in the middle of one they are readings that have lost their time.
-            if let Some(error) = footer {
-                return Err(error.into());
-            }
-            self.read_row(&sheet, &layout, stamp, decimal, &mut described)?;
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn read_row(
-        &mut self,
-        sheet: &Sheet<'_>,
-        layout: &Layout,
-        stamp: usize,
-        decimal: Decimal,
-        described: &mut FxHashMap<String, Option<Measure>>,
-    ) -> Result<()> {
-        let named = layout
-            .meter
-            .map(|column| self.grid.meter(sheet.cell(column)))
-            .transpose()
-            .map_err(|cause| sheet.error(cause))?;
-        let phase = match sheet.text(layout.phase).to_lowercase().as_str() {
-            "" | "total" | "all" | "abc" => None,
-            word => Some(
-                Phase::parse(word)
-                    .ok_or_else(|| sheet.error(format!("`{word}` is not a phase such as 1, B, L3 or AB")))?,
-            ),
-        };
-        for column in &layout.columns {
-            let Some(mut measure) = column
-                .measure
-                .map_or_else(|| self.describe(sheet, layout, described), |known| Ok(Some(known)))?
-            else {
-                self.audit.count(Tally::SkippedRows, 1);
-                continue;
-            };
-            measure.phase = phase.unwrap_or(measure.phase);
-            let meter = named
-                .map_or_else(|| self.grid.meter(column.meter.as_deref().unwrap_or_default().as_bytes()), Ok);
-            let value = sheet.number(column.index, decimal)?;
-            meter
-                .and_then(|meter| self.grid.put(meter, &measure, stamp, value))
-                .map_err(|cause| sheet.error(cause))?;
-        }
-        Ok(())
-    }
-
-    /// What the row's own cells say its value is.
-    fn describe(
-        &mut self,
-        sheet: &Sheet<'_>,
-        layout: &Layout,
-        known: &mut FxHashMap<String, Option<Measure>>,
-    ) -> Result<Option<Measure>> {
-        let title =
-            layout.described_by.iter().map(|&column| sheet.text(Some(column))).collect::<Vec<_>>().join(" (");
-        if let Some(&measure) = known.get(&title) {
-            return Ok(measure);
-        }
-        let measure = header::measure(&title);
-        match measure {
-            Some(measure) => layout::check_unit(measure, &title, sheet, self.options)?,
-            None => self.audit.note(format!("rows not used: {}", title.replace(" (", " in "))),
-        }
-        known.extend((known.len() < 1000).then_some((title, measure)));
-        Ok(measure)
-    }
-
-    /// Ends a full window, if its rows came in time order and no repeated hour is under way.
-    fn hand_on_if_due(&mut self) -> Result<()> {
-        let held = self.grid.series * self.grid.stamps.len();
-        let followed =
-            |full: &mut Grid| held > self.window / 4 || self.grid.stamps.len() > full.stamps.len() / 4;
-        if let Some(full) = self.full.take_if(followed) {
-            self.hand_on(full)?;
-        }
-        if held < self.window || self.grid.revisits * 10 > self.grid.rows {
-            return Ok(());
-        }
-        let Ok((seconds, epoch)) = timeline::stamp_seconds(&self.grid, &self.files, &mut self.calendar)
-        else {
-            self.window = held + held / 2;
-            return Ok(());
-        };
-        let firsts =
-            || seconds.iter().zip(&self.grid.stamps).filter(|(_, stamp)| !stamp.second).map(|(&at, _)| at);
-        match firsts().next_back().filter(|_| firsts().is_sorted()) {
-            Some(last) if self.calendar.may_repeat(last, epoch) => {}
-            Some(_) => self.full = Some(std::mem::take(&mut self.grid)),
-            None => self.window = usize::MAX,
-        }
-        Ok(())
-    }
-
-    fn finish(mut self) -> Result<()> {
-        let mut last = std::mem::take(&mut self.grid);
-        if let Some(mut full) = self.full.take() {
-            full.append(last).map_err(|cause| Error::input(format!("{}: {cause}", self.files[0])))?;
-            last = full;
-        }
-        self.hand_on(last)
-    }
-
-    fn hand_on(&mut self, mut grid: Grid) -> Result<()> {
+    /// Takes a part of the table through every stage, and gives the readings to the caller.
+    fn hand_on(&mut self, mut contents: Contents) -> Result<()> {
         let mut audit = std::mem::take(&mut self.audit);
-        if grid.series == 0 && self.handed_on == f64::NEG_INFINITY {
-            return Err(Error::input(format!("there are no readings in {}", some_of(&self.files))));
+        let options = self.options;
+
+        // Missing data, and time.
+        sentinels::blank(&mut contents, &self.table.channels, &mut audit);
+        let (mut steps, mut meters) = align::align(contents, &self.table, &mut self.calendar, &mut audit)?;
+        self.check_order(&steps.timeline)?;
+
+        // Meaning.
+        convert::apply_map(&mut meters, options, &mut audit);
+        let mut units = GivenUnits::new(options)?;
+        meters.iter_mut().try_for_each(|meter| meaning::settle(meter, &mut units))?;
+        units.report(&mut audit);
+
+        // Power.
+        energy::to_power(&mut meters, &mut steps, &mut self.registers, &mut audit)?;
+        convert::apply_units(&mut meters, options)?;
+        let meters = convert::meters(meters, options, &mut self.usage, &mut audit)?;
+
+        self.usage.report(&mut audit);
+        (self.take)(Readings { timeline: steps.timeline, meters, audit, ..Readings::default() })
+    }
+
+    fn check_order(&mut self, timeline: &super::Timeline) -> Result<(), Fault> {
+        if self.handed_on.zip(timeline.seconds.first()).is_some_and(|(last, &first)| first <= last) {
+            return Err(Fault::GoesBack {
+                file: self.table.files[0].clone(),
+                time: timeline.texts[0].clone(),
+            });
         }
-        let timeline = timeline::arrange(&mut grid, &self.files, &mut self.calendar, &mut audit)?;
-        if let Some((first, _)) =
-            timeline.texts.iter().zip(&timeline.seconds).find(|(_, at)| **at <= self.handed_on)
-        {
-            let file = &self.files[0];
-            return Err(Error::input(format!(
-                "{file} starts in time order and then goes back to {first}; sort a file this long by time"
-            )));
+        self.handed_on = timeline.seconds.last().copied().or(self.handed_on);
+        Ok(())
+    }
+
+    fn finish(mut self, names: impl IntoIterator<Item = impl std::fmt::Display>) -> Result<()> {
+        let mut contents = std::mem::take(&mut self.table.contents);
+        contents.meters.retain(|meter| meter.is_named);
+        if self.handed_on.is_none() && contents.columns().next().is_none() {
+            let unused =
+                self.usage.unused().map(|titles| format!("; not used: {titles}")).unwrap_or_default();
+            return Err(Fault::NoReadings(some_of(names) + &unused).into());
         }
-        self.handed_on = timeline.seconds.last().copied().unwrap_or(self.handed_on);
-        let meters = convert::meters(grid.channels, &timeline, self.options, &mut audit)?;
-        (self.take)(Readings { timeline, meters, audit })
+
+        let absent = some_of(self.options.columns.names().filter(|name| !self.stated_found.contains(name)));
+        if !absent.is_empty() {
+            let message = format!("meanings are given for columns that the files do not have: {absent}");
+            self.audit.warn_once(
+                Cause::Unread,
+                message,
+                "name a column by its title as written, or like `#3`",
+                None,
+            );
+        }
+        self.hand_on(contents)
+    }
+
+    /// Adds a stamp from the sheet's present row. A window may end before it.
+    pub fn add_stamp(&mut self, key: &[u8], stamp: Stamp, sheet: &Sheet<'_>) -> Result<usize> {
+        if let Some(cut) = self.windows.cut(&self.table, &mut self.calendar) {
+            let window = self.table.take_before(cut);
+            self.hand_on(window)?;
+        }
+        self.table.add_stamp(key, stamp, sheet.row.line).map_err(|fault| sheet.error(fault))
+    }
+
+    /// Says that the readings do not come in time order, so that no window can end.
+    pub fn hold_whole(&mut self) {
+        self.windows.stop();
+    }
+
+    /// Says that there is more than one file or sheet.
+    pub fn expect_several(&mut self) {
+        self.has_several_files = true;
+        self.hold_whole();
+    }
+
+    /// The meaning that the user states for a column or a channel.
+    pub fn meaning_of(&mut self, column: &str) -> Option<&'a str> {
+        let (name, meaning) = self.options.columns.get(column)?;
+        self.stated_found.insert(name);
+        Some(meaning)
     }
 }
 
-/// A line such as `# exported 2026-03-02` or `2016 rows`, alone in its row.
-fn is_remark(sheet: &Sheet<'_>, time: &[u8]) -> bool {
-    let worded = time.split(|byte| !byte.is_ascii_alphabetic()).any(|word| word.len() > 3);
-    time.starts_with(b"#")
-        || (worded && (0..sheet.row.len()).filter(|&k| !sheet.cell(k).is_empty()).count() == 1)
-}
-
-/// The paths themselves, or for a folder the delimited files in it.
-fn expand(paths: &[impl AsRef<Path>]) -> Result<Vec<PathBuf>> {
-    let mut files = Vec::new();
-    for path in paths.iter().map(AsRef::as_ref) {
-        if !path.is_dir() {
-            files.push(path.to_owned());
-            continue;
-        }
-        let entries = path.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-        let mut inside: Vec<PathBuf> = entries.map_err(|error| Error::io(path, error))?;
-        let name = |file: &PathBuf| file.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-        inside.retain(|file| {
-            [".csv", ".tsv", ".gz"].iter().any(|end| name(file).ends_with(end))
-                && !name(file).starts_with('.')
-                && file.is_file()
-        });
-        if inside.is_empty() {
-            return Err(Error::input(format!("{} holds no .csv, .tsv or .gz file", path.display())));
-        }
-        inside.sort();
-        files.append(&mut inside);
-    }
-    Ok(files)
+/// The readings that `read` hands on as one window.
+fn whole(read: impl FnOnce(&mut dyn FnMut(Readings) -> Result<()>) -> Result<()>) -> Result<Readings> {
+    let mut whole = Readings::default();
+    read(&mut |readings| {
+        whole = readings;
+        Ok(())
+    })?;
+    Ok(whole)
 }
 
 impl Readings {
-    /// Reads a file, a folder of files, or standard input for `-`.
+    /// Reads a file, a folder or zip archive of files, or standard input for `-`. The format is taken from the
+    /// content: delimited text, JSON, Parquet, an Excel workbook, NEM12, CMEP, or an OpenDSS monitor.
     ///
     /// # Errors
-    /// [`Error::Io`] if it cannot be read, and [`Error::Input`] for what is wrong or ambiguous in it.
+    /// [`Error::Io`](crate::Error::Io) if it cannot be read, and [`Error::Input`](crate::Error::Input) for what is
+    /// wrong or ambiguous in it.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_with(&[path], &ReadOptions::default())
     }
@@ -284,12 +169,7 @@ impl Readings {
     /// # Errors
     /// As [`Readings::open`].
     pub fn open_with(paths: &[impl AsRef<Path>], options: &ReadOptions) -> Result<Self> {
-        let mut whole = Self::default();
-        Self::windows(paths, options, usize::MAX, |readings| {
-            whole = readings;
-            Ok(())
-        })?;
-        Ok(whole)
+        whole(|take| Self::windows(paths, options, usize::MAX, take))
     }
 
     /// Reads the content of one file. `name` is for messages, and stands for the meter or the quantity where
@@ -298,15 +178,11 @@ impl Readings {
     /// # Errors
     /// As [`Readings::open`].
     pub fn from_reader(name: &str, content: impl Read, options: &ReadOptions) -> Result<Self> {
-        let mut whole = Self::default();
-        let mut keep = |readings| {
-            whole = readings;
-            Ok(())
-        };
-        let mut reader = Reader::new(options, usize::MAX, &mut keep)?;
-        reader.read(Sheet::new(name, content, layout::WANTED, layout::is_header)?)?;
-        reader.finish()?;
-        Ok(whole)
+        whole(|take| {
+            let mut intake = Intake::new(options, usize::MAX, take)?;
+            formats::read_named(Stream::new(name, content)?, &mut intake)?;
+            intake.finish([name])
+        })
     }
 
     /// Hands the readings to `take` in windows of about `values` numbers, so that memory stays bounded.
@@ -321,12 +197,9 @@ impl Readings {
         values: usize,
         mut take: impl FnMut(Self) -> Result<()>,
     ) -> Result<()> {
-        let files = expand(paths)?;
-        let mut reader =
-            Reader::new(options, if files.len() == 1 { values.max(1) } else { usize::MAX }, &mut take)?;
-        files
-            .iter()
-            .try_for_each(|file| reader.read(Sheet::open(file, layout::WANTED, layout::is_header)?))?;
-        reader.finish()
+        let paths: Vec<&Path> = paths.iter().map(AsRef::as_ref).collect();
+        let mut intake = Intake::new(options, values, &mut take)?;
+        formats::read_paths(&paths, &mut intake)?;
+        intake.finish(paths.iter().map(|path| path.display()))
     }
 }

@@ -1,50 +1,109 @@
-//! A delimited text file as it was saved: gzipped or not, in any common encoding, with any usual
-//! separator, and with titles above its header.
+//! Rows of cells under a header, whatever kind of file they come from.
 
-use std::cell::Cell;
-use std::io::{self, Cursor, Read};
-use std::path::Path;
-use std::rc::Rc;
+use std::collections::VecDeque;
 
 use csv::ByteRecord;
-use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::WINDOWS_1252;
 
-use super::number::Decimal;
-use crate::error::{Diagnostic, Error, Location, Result};
-use crate::files::encoding;
+use super::fault::{Fault, NumberFault};
+use super::number::{Decimal, LARGEST};
+use crate::error::{Error, Location, Result};
 
-/// How much of a file decides its encoding, separator, header and decimal mark.
-const SAMPLE_BYTES: u64 = 1 << 18;
-const MAX_ROW_BYTES: usize = 16 << 20;
-const MAX_TITLE_ROWS: usize = 100;
-
-/// Passes bytes on with `\n` for a bare `\r`, so that lines are counted, and ends a row that never does.
-struct Guard<R> {
-    inner: R,
-    since_row: Rc<Cell<usize>>,
-    bare_returns: bool,
+/// How far a reader looks ahead.
+pub(super) struct Settings {
+    /// The header stands within this many rows of the top. Title blocks of reports are far shorter.
+    pub title_rows: usize,
+    /// The rows that show what each column holds. They span a day of quarter hours for ten meters.
+    pub sample_rows: usize,
+    /// The sample ends sooner where rows are long, so that looking ahead costs little memory.
+    pub sample_bytes: usize,
+    /// The cells of a row, and the characters of a cell, that a message shows: about a line of a terminal.
+    shown: usize,
 }
 
-impl<R: Read> Read for Guard<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.since_row.get() > MAX_ROW_BYTES {
-            return Err(io::Error::other(format!("a row passes the limit of {} MiB", MAX_ROW_BYTES >> 20)));
+pub(super) const SETTINGS: Settings =
+    Settings { title_rows: 100, sample_rows: 1000, sample_bytes: 1 << 18, shown: 40 };
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Row {
+    pub cells: ByteRecord,
+    /// For a format that stores numbers as such, each cell's number or NaN. Empty for text.
+    pub numbers: Vec<f64>,
+    pub line: usize,
+}
+
+impl Row {
+    pub fn clear(&mut self, line: usize) {
+        self.cells.clear();
+        self.numbers.clear();
+        self.line = line;
+    }
+
+    #[inline]
+    pub fn push_text(&mut self, text: &[u8]) {
+        self.push_number(text, f64::NAN);
+    }
+
+    #[inline]
+    pub fn push_number(&mut self, text: &[u8], number: f64) {
+        self.cells.push_field(text);
+        self.numbers.push(number);
+    }
+
+    /// A cell without the blanks around it; empty if the row is too short.
+    #[inline]
+    pub fn cell(&self, column: usize) -> &[u8] {
+        trimmed(self.cells.get(column).unwrap_or_default())
+    }
+
+    pub fn text(&self, column: usize) -> String {
+        text(self.cell(column))
+    }
+
+    pub fn texts(&self) -> Vec<String> {
+        self.cells.iter().map(text).collect()
+    }
+
+    #[inline]
+    fn stored_number(&self, column: usize) -> Option<f64> {
+        self.numbers.get(column).copied().filter(|number| !number.is_nan())
+    }
+
+    /// The number in a cell, or NaN if the cell is empty or says that there is none.
+    #[inline]
+    pub fn number(&self, column: usize, decimal: Decimal) -> Result<f64, NumberFault> {
+        match self.stored_number(column) {
+            Some(number) if number.abs() < LARGEST => Ok(number),
+            Some(_) => Err(NumberFault::TooLarge),
+            None => decimal.parse(self.cell(column)),
         }
-        let count = self.inner.read(buffer)?;
-        self.since_row.set(self.since_row.get() + count);
-        if self.bare_returns {
-            buffer[..count].iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');
-        }
-        Ok(count)
+    }
+
+    #[inline]
+    fn is_blank(&self) -> bool {
+        self.cells.as_slice().iter().all(|&byte| byte <= b' ') && self.numbers.iter().all(|x| x.is_nan())
     }
 }
 
-/// A cell without the blanks around it.
+/// A file format that has rows.
+pub(super) trait RowSource {
+    /// Fills in the next row, if there is one.
+    fn read(&mut self, row: &mut Row) -> Result<bool>;
+
+    /// Says that only these columns are needed as text from now on, so that numbers need not be spelt.
+    fn need_text_of(&mut self, _columns: &[usize]) {}
+}
+
 #[inline]
-pub(super) fn trimmed(cell: &[u8]) -> &[u8] {
-    let padding = |byte: &u8| *byte <= b' ';
-    let start = cell.iter().position(|byte| !padding(byte)).unwrap_or(cell.len());
-    &cell[start..cell.iter().rposition(|byte| !padding(byte)).map_or(start, |last| last + 1)]
+fn trimmed(cell: &[u8]) -> &[u8] {
+    let mut cell = cell;
+    while let [..=b' ', rest @ ..] = cell {
+        cell = rest;
+    }
+    while let [rest @ .., ..=b' '] = cell {
+        cell = rest;
+    }
+    cell
 }
 
 /// A cell's text, without the wrappers that keep it text in a spreadsheet.
@@ -56,188 +115,168 @@ pub(super) fn text(cell: &[u8]) -> String {
     quoted.or(plain.strip_prefix('\'')).unwrap_or(plain).into()
 }
 
-fn parser<R: Read>(separator: u8, bytes: R) -> csv::Reader<R> {
-    let mut builder = csv::ReaderBuilder::new();
-    builder.delimiter(separator).has_headers(false).flexible(true).buffer_capacity(1 << 16).from_reader(bytes)
-}
-
 pub(super) struct Sheet<'a> {
     pub name: String,
     /// The rows above the header.
-    pub titles: Vec<String>,
+    pub titles: Vec<Vec<String>>,
     pub header: Vec<String>,
-    /// The first rows below the header.
-    pub sample: Vec<ByteRecord>,
-    pub separator: u8,
-    /// The row that [`Sheet::advance`] has reached.
-    pub row: ByteRecord,
-    reader: csv::Reader<Guard<Box<dyn Read + 'a>>>,
-    since_row: Rc<Cell<usize>>,
-    /// With `\r\n`, a row starts before the `\n` of the row above, and so is counted one line early.
-    line_offset: u64,
+    /// The row that has been reached.
+    pub row: Row,
+    /// What stands between cells in a message.
+    separator: char,
+    ahead: VecDeque<Row>,
+    source: Box<dyn RowSource + 'a>,
 }
 
 impl<'a> Sheet<'a> {
-    /// Opens a file, or standard input for `-`.
-    pub fn open(path: &Path, wanted: &str, is_header: impl Fn(&[String]) -> bool) -> Result<Self> {
-        if path == Path::new("-") {
-            return Self::new("standard input", io::stdin(), wanted, is_header);
-        }
-        let file = std::fs::File::open(path).map_err(|error| Error::io(path, error))?;
-        Self::new(&path.display().to_string(), file, wanted, is_header)
-    }
-
-    /// Reads up to the first row that `is_header` accepts; `wanted` describes such a row.
-    pub fn new(
-        name: &str,
-        bytes: impl Read + 'a,
-        wanted: &str,
-        is_header: impl Fn(&[String]) -> bool,
-    ) -> Result<Self> {
-        let peek = |mut bytes: Box<dyn Read + 'a>| -> Result<(Vec<u8>, Box<dyn Read + 'a>)> {
-            let mut head = Vec::new();
-            bytes
-                .by_ref()
-                .take(SAMPLE_BYTES)
-                .read_to_end(&mut head)
-                .map_err(|error| Error::io(name, error))?;
-            Ok((head.clone(), Box::new(Cursor::new(head).chain(bytes))))
-        };
-        let (mut head, mut bytes) = peek(Box::new(bytes))?;
-        if head.starts_with(&[0x1f, 0x8b]) {
-            (head, bytes) = peek(Box::new(flate2::read::MultiGzDecoder::new(bytes)))?;
-        }
-        if head.starts_with(b"PK\x03\x04") || head.starts_with(b"\xd0\xcf\x11\xe0") {
-            return Err(Error::input(format!("{name} is a workbook or a zip archive; save it as CSV")));
-        }
-        if let Some(wide) = Some(encoding(&head).0).filter(|found| [UTF_16LE, UTF_16BE].contains(found)) {
-            let mut decoder = encoding_rs_io::DecodeReaderBytesBuilder::new();
-            (head, bytes) = peek(Box::new(decoder.encoding(Some(wide)).strip_bom(true).build(bytes)))?;
-        }
-        let cut = head.len() as u64 == SAMPLE_BYTES;
-        let split = |separator: u8| {
-            let rows: Vec<ByteRecord> = parser(separator, &head[..])
-                .byte_records()
-                .map_while(Result::ok)
-                .take(MAX_TITLE_ROWS)
-                .collect();
-            let at = rows.iter().position(|row| is_header(&row.iter().map(text).collect::<Vec<_>>()))?;
-            Some((rows[at].len(), at, separator))
-        };
-        let Some((_, at, separator)) =
-            [b'|', b'\t', b';', b','].into_iter().filter_map(split).max_by_key(|found| found.0)
-        else {
-            let first = text(
-                head.split(|&byte| matches!(byte, b'\n' | b'\r'))
-                    .find(|line| !line.is_empty())
-                    .unwrap_or_default(),
-            );
-            let error = Diagnostic::error(format!("{name} has no header row with {wanted}"));
-            return Err(
-                if first.is_empty() { error } else { error.at(Location::line(name, 1, &first)) }.into()
-            );
-        };
-        let mut sample: Vec<ByteRecord> =
-            parser(separator, &head[..]).byte_records().map_while(Result::ok).skip(at + 1).collect();
-        sample.truncate(sample.len().saturating_sub(usize::from(cut)));
-        let (since_row, bare_returns) = (Rc::new(Cell::new(0)), !head.contains(&b'\n'));
-        let reader = parser(separator, Guard { inner: bytes, since_row: since_row.clone(), bare_returns });
-        let line_offset = u64::from(memchr::memmem::find(&head, b"\r\n").is_some());
-        let (titles, header, row) = (Vec::new(), Vec::new(), ByteRecord::new());
-        let mut sheet = Self {
+    pub fn new(name: &str, separator: u8, source: impl RowSource + 'a) -> Self {
+        Self {
             name: name.into(),
-            titles,
-            header,
-            sample,
-            separator,
-            row,
-            reader,
-            since_row,
-            line_offset,
-        };
-        for _ in 0..=at {
-            sheet.titles.extend(Some(sheet.header.join(" ")).filter(|title| !title.trim().is_empty()));
-            sheet.read_row()?;
-            sheet.header = sheet.row.iter().map(text).collect();
+            titles: Vec::new(),
+            header: Vec::new(),
+            row: Row::default(),
+            separator: separator.into(),
+            ahead: VecDeque::new(),
+            source: Box::new(source),
         }
-        Ok(sheet)
     }
 
-    fn read_row(&mut self) -> Result<bool> {
-        self.since_row.set(0);
-        self.reader
-            .read_byte_record(&mut self.row)
-            .map_err(|error| Error::io(&self.name, io::Error::other(error)))
+    /// Reads ahead, so that [`Sheet::sample`] has the rows that come next.
+    pub fn look_ahead(&mut self) -> Result<()> {
+        let size = |row: &Row| row.cells.as_slice().len() + row.cells.len();
+        let mut bytes: usize = self.ahead.iter().map(size).sum();
+        let mut row = Row::default();
+
+        // A header of several rows, and a row below it, are needed however long they are.
+        while self.ahead.len() < 5
+            || (self.ahead.len() < SETTINGS.sample_rows && bytes < SETTINGS.sample_bytes)
+        {
+            if !self.source.read(&mut row)? {
+                break;
+            } else if !row.is_blank() {
+                bytes += size(&row);
+                self.ahead.push_back(row.clone());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn sample(&self) -> impl Iterator<Item = &Row> + Clone {
+        self.ahead.iter()
+    }
+
+    /// The rows among which the header must be.
+    pub fn top_rows(&mut self) -> Result<Vec<Vec<String>>> {
+        self.look_ahead()?;
+        Ok(self.sample().take(SETTINGS.title_rows).map(Row::texts).collect())
+    }
+
+    /// Takes the row so many below the present one as the header, and those between as titles.
+    pub fn go_to_header(&mut self, below: usize) -> Result<()> {
+        for _ in 0..below {
+            self.next_row()?;
+            self.titles.push(self.row.texts());
+        }
+        self.next_row()?;
+        self.header = self.row.texts();
+        self.look_ahead()
+    }
+
+    /// Makes the present row the next one again.
+    pub fn step_back(&mut self) {
+        self.ahead.push_front(self.row.clone());
+    }
+
+    pub fn need_text_of(&mut self, columns: &[usize]) {
+        self.source.need_text_of(columns);
     }
 
     /// Moves to the next row that is not empty, if there is one.
     #[inline]
-    pub fn advance(&mut self) -> Result<bool> {
-        while self.read_row()? {
-            if trimmed(self.row.as_slice()).is_empty() {
-                continue;
-            }
-            if self.row.len() > self.header.len()
-                && self.row.iter().skip(self.header.len()).any(|cell| !trimmed(cell).is_empty())
-            {
-                let message =
-                    format!("this row has {} cells, and the header {}", self.row.len(), self.header.len());
-                return Err(self
-                    .error(message)
-                    .advise("a number with a decimal comma needs quotes, or `;` between cells")
-                    .into());
-            }
+    pub fn next_row(&mut self) -> Result<bool> {
+        if let Some(row) = self.ahead.pop_front() {
+            self.row = row;
             return Ok(true);
+        }
+        while self.source.read(&mut self.row)? {
+            if !self.row.is_blank() {
+                return Ok(true);
+            }
         }
         Ok(false)
     }
 
-    /// A cell of the present row; empty if the row is too short.
+    /// Refuses a row with cells beyond the header.
     #[inline]
-    pub fn cell(&self, column: usize) -> &[u8] {
-        trimmed(self.row.get(column).unwrap_or_default())
+    pub fn check_width(&self) -> Result<()> {
+        let cells = self.row.cells.len();
+        let titles = self.header.len();
+        if (titles..cells).any(|column| !self.row.cell(column).is_empty()) {
+            return Err(self.error(Fault::LongRow { cells, titles }));
+        }
+        Ok(())
     }
 
+    /// Moves to the next row, which must fit under the header.
+    pub fn advance(&mut self) -> Result<bool> {
+        Ok(self.next_row()? && self.check_width().map(|()| true)?)
+    }
+
+    /// A cell of the present row; empty if there is no such column.
     pub fn text(&self, column: Option<usize>) -> String {
-        column.map(|column| text(self.cell(column))).unwrap_or_default()
+        column.map(|column| self.row.text(column)).unwrap_or_default()
     }
 
-    /// The number in a cell, or NaN if the cell is empty or says that there is none.
-    #[inline]
+    /// The number in a cell of the present row, or NaN if there is none.
     pub fn number(&self, column: usize, decimal: Decimal) -> Result<f64> {
-        decimal.parse(self.cell(column)).map_err(|cause| {
-            let cell: String = self.text(Some(column)).chars().take(40).collect();
-            self.error(format!("`{cell}` under `{}` {cause}", self.header[column])).into()
-        })
+        self.row.number(column, decimal).map_err(|cause| self.number_error(column, cause))
     }
 
-    /// The decimal mark that the first rows show in these columns.
-    pub fn decimal(&self, columns: impl Iterator<Item = usize> + Clone) -> Decimal {
-        Decimal::detect(
-            self.sample
-                .iter()
-                .flat_map(|row| columns.clone().filter_map(|column| row.get(column)))
-                .map(trimmed),
-        )
+    pub fn number_error(&self, column: usize, cause: NumberFault) -> Error {
+        let title = self.header.get(column).cloned().unwrap_or_else(|| format!("field {}", column + 1));
+        self.error(Fault::Number { cell: self.shown(column), title, cause })
     }
 
-    pub fn line(&self) -> usize {
-        self.row.position().map_or(1, |at| at.line() + self.line_offset * u64::from(at.byte() > 0)) as usize
+    /// An error about a cell of the present row that is not what is `wanted`.
+    pub fn cell_error(&self, column: usize, wanted: &'static str) -> Error {
+        self.error(Fault::Cell { cell: self.shown(column), wanted })
+    }
+
+    fn shown(&self, column: usize) -> String {
+        self.row.text(column).chars().take(SETTINGS.shown).collect()
+    }
+
+    /// The decimal mark that the next rows show in these columns.
+    pub fn decimal(&self, columns: &[usize]) -> Decimal {
+        Decimal::detect(self.sample().flat_map(|row| {
+            let written = columns.iter().filter(|&&column| row.stored_number(column).is_none());
+            written.map(|&column| row.cell(column))
+        }))
+    }
+
+    /// The version that a title such as `# phaseless map version 1` states, checked against the latest.
+    pub fn check_version(&self, kind: &'static str, latest: u32) -> Result<()> {
+        let mark = format!("phaseless {kind} version");
+        let stated = |title: &Vec<String>| title.join(" ").split_once(&mark)?.1.trim().parse::<u32>().ok();
+        match self.titles.iter().find_map(stated) {
+            Some(version) if version > latest => Err(self.error(Fault::LaterVersion { kind, version })),
+            _ => Ok(()),
+        }
     }
 
     /// An error at the present row.
-    pub fn error(&self, message: String) -> Diagnostic {
-        let cells: Vec<String> = self.row.iter().take(40).map(text).collect();
-        Diagnostic::error(message).at(Location::line(
-            &self.name,
-            self.line(),
-            &cells.join(&char::from(self.separator).to_string()),
-        ))
+    pub fn error(&self, fault: Fault) -> Error {
+        let cells: Vec<String> = self.row.cells.iter().take(SETTINGS.shown).map(text).collect();
+        fault.at(Location::line(&self.name, self.row.line, &cells.join(&self.separator.to_string())))
     }
+}
+
+/// A title without its case and punctuation.
+pub(super) fn plain(title: &str) -> String {
+    title.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")
 }
 
 /// The first column whose title is one of `names`, ignoring case and punctuation.
 pub(super) fn column_named(header: &[String], names: &[&str]) -> Option<usize> {
-    let plain = |title: &String| title.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
     names.iter().find_map(|name| header.iter().position(|title| plain(title) == *name))
 }

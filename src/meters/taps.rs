@@ -7,15 +7,29 @@ use std::path::Path;
 use serde::Serialize;
 
 use super::ReadOptions;
-use super::header::time_columns;
-use super::sheet::{Sheet, column_named};
-use super::time::Epoch;
+use super::calendar::Extent;
+use super::fault::Fault;
+use super::formats::{Stream, open_table};
+use super::sheet::{Row, Sheet, column_named};
+use super::time::{Epoch, Stamp};
+use super::time_columns::{TimeColumns, names_time};
 use super::timeline::Timeline;
-use crate::error::{Diagnostic, Error, Location, Result};
+use crate::error::{Error, Location, Result};
 
-const MAX_ROWS: usize = 10_000_000;
-const MAX_REGULATORS: usize = 1000;
-const MAX_STEPS: f64 = 1000.0;
+/// What a log may hold.
+struct Limits {
+    /// A year of minutes for twenty regulators.
+    rows: usize,
+    /// A large feeder has a dozen.
+    regulators: usize,
+    /// Of a time and a name together.
+    row_bytes: usize,
+    /// Regulators have 16 steps either way, and none has near this many.
+    steps: f64,
+}
+
+const LIMITS: Limits = Limits { rows: 10_000_000, regulators: 1000, row_bytes: 200, steps: 1000.0 };
+
 const WANTED: &str = "`time`, `regulator` and `tap`";
 
 /// One regulator's tap at each time step.
@@ -36,13 +50,14 @@ pub struct TapLog {
     pub(crate) epoch: Epoch,
 }
 
-fn columns(header: &[String]) -> Option<(Vec<usize>, usize, usize)> {
+/// The columns of the name and of the tap, if the header has them and a time.
+fn columns(header: &[String]) -> Option<(usize, usize)> {
     let name = column_named(
         header,
         &["regulator", "regcontrol", "transformer", "regulatorid", "regulatorname", "name", "device", "id"],
     )?;
     let tap = column_named(header, &["tap", "tapposition", "position", "tapnumber", "taps", "steps"])?;
-    Some((Some(time_columns(header)).filter(|time| !time.is_empty())?, name, tap))
+    header.iter().any(|title| names_time(title)).then_some((name, tap))
 }
 
 /// A name in lower case, without its class.
@@ -61,7 +76,10 @@ impl TapLog {
     /// # Errors
     /// [`Error::Io`] if it cannot be read, and [`Error::Input`] for a mistake in it.
     pub fn open(path: impl AsRef<Path>, options: &ReadOptions) -> Result<Self> {
-        Self::read(Sheet::open(path.as_ref(), WANTED, |header| columns(header).is_some())?, options)
+        Self::read(
+            open_table(Stream::open(path.as_ref())?, WANTED, |header| columns(header).is_some())?,
+            options,
+        )
     }
 
     /// Reads the content of such a file; `name` is for messages.
@@ -69,7 +87,10 @@ impl TapLog {
     /// # Errors
     /// As [`TapLog::open`].
     pub fn from_reader(name: &str, content: impl Read, options: &ReadOptions) -> Result<Self> {
-        Self::read(Sheet::new(name, content, WANTED, |header| columns(header).is_some())?, options)
+        Self::read(
+            open_table(Stream::new(name, content)?, WANTED, |header| columns(header).is_some())?,
+            options,
+        )
     }
 
     /// Adds a regulator's positions, in steps from neutral, at times written as for [`Readings::new`](super::Readings::new).
@@ -83,12 +104,14 @@ impl TapLog {
         times: impl IntoIterator<Item = impl ToString>,
         steps: &[f64],
     ) -> Result<()> {
-        let (Timeline { seconds, epoch, .. }, key) = (Timeline::new(times)?, key(name));
+        let Timeline { seconds, epoch, .. } = Timeline::new(times)?;
+        let key = key(name);
+
         let fault = if key.is_empty() || self.series.contains_key(&key) {
             "has an empty or a taken name"
         } else if steps.is_empty()
             || steps.len() != seconds.len()
-            || !steps.iter().all(|steps| steps.abs() <= MAX_STEPS)
+            || !steps.iter().all(|steps| steps.abs() <= LIMITS.steps)
         {
             "needs a position in steps from neutral for each time"
         } else if !self.series.is_empty() && epoch != self.epoch {
@@ -102,64 +125,93 @@ impl TapLog {
     }
 
     fn read(mut sheet: Sheet<'_>, options: &ReadOptions) -> Result<Self> {
-        let (time, name, tap) = columns(&sheet.header).unwrap_or_default();
-        let (decimal, mut stamps) = (sheet.decimal([tap].into_iter()), Vec::<(String, usize)>::new());
-        let (mut series, mut rows) = (BTreeMap::<String, Vec<(f64, f64)>>::new(), 0);
-        while sheet.advance()? {
-            if sheet.text(Some(tap)) == sheet.header[tap] {
-                continue;
-            }
-            let (steps, regulator) = (sheet.number(tap, decimal)?, key(&sheet.text(Some(name))));
-            let text = time.iter().map(|&column| sheet.text(Some(column))).collect::<Vec<_>>().join(" ");
-            rows += 1;
-            if rows > MAX_ROWS || series.len() > MAX_REGULATORS || text.len() + regulator.len() > 200 {
-                return Err(sheet.error(format!("the log passes the limit of {MAX_ROWS} rows, {MAX_REGULATORS} names or 200 bytes a row")).into());
-            }
-            if regulator.is_empty() || steps.is_nan() || steps.abs() > MAX_STEPS {
-                return Err(sheet
-                    .error("this row needs a name, and a tap in steps from neutral".into())
-                    .into());
-            }
-            if stamps.last().is_none_or(|(last, _)| *last != text) {
-                stamps.push((text, sheet.line()));
-            }
-            series.entry(regulator).or_default().push(((stamps.len() - 1) as f64, steps));
-        }
-        if rows == 0 {
+        let rows = Rows::read(&mut sheet)?;
+        if rows.stamps.is_empty() {
             return Err(Error::input(format!("{} has no rows", sheet.name)));
         }
-        let texts: Vec<&str> = stamps.iter().map(|(text, _)| text.as_str()).collect();
-        let at_line = |(k, message): (usize, String)| {
-            Diagnostic::error(message).at(Location::line(&sheet.name, stamps[k].1, texts[k]))
+
+        let at_line = |(k, fault): (usize, Fault)| {
+            fault.at(Location::line(&sheet.name, rows.lines[k], &rows.stamps[k].text))
         };
-        let (seconds, epoch) = options.calendar()?.seconds(&texts).map_err(at_line)?;
-        for positions in series.values_mut() {
-            positions.iter_mut().for_each(|(at, _)| *at = seconds[*at as usize]);
-            positions.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let placed = options.calendar()?.place(&rows.stamps, Extent::All).map_err(at_line)?;
+
+        let mut log = Self { epoch: placed.epoch, ..Self::default() };
+        for (regulator, positions) in rows.positions {
+            let mut timed: Vec<(f64, f64)> =
+                positions.into_iter().map(|(k, steps)| (placed.seconds[k], steps)).collect();
+            timed.sort_by(|a, b| a.0.total_cmp(&b.0));
+            log.series.insert(regulator, timed);
         }
-        Ok(Self { series, epoch })
+        Ok(log)
     }
 
     /// Each regulator's name and its tap at each step; NaN before its first row.
     pub(crate) fn at(&self, timeline: &Timeline) -> Result<Vec<(String, Vec<f64>)>> {
         if !self.series.is_empty() && self.epoch != timeline.epoch {
-            return Err(Error::input(
-                "the tap log and the readings are not on one clock; `--timezone` places times that have no offset",
-            ));
+            return Err(Fault::TapsOnAnotherClock.into());
         }
-        let follow = |positions: &Vec<(f64, f64)>| {
-            let tap = |&now: &f64| {
-                let end = positions.partition_point(|&(at, _)| at <= now);
-                // Of two rows for one time in a repeated hour, the first pass takes the first.
-                let first = positions.partition_point(|&(at, _)| at < now);
-                if first < end {
-                    positions[first].1
-                } else {
-                    end.checked_sub(1).map_or(f64::NAN, |last| positions[last].1)
-                }
-            };
-            timeline.seconds.iter().map(tap).collect()
-        };
+        let follow =
+            |positions: &[(f64, f64)]| timeline.seconds.iter().map(|&now| tap_at(positions, now)).collect();
         Ok(self.series.iter().map(|(name, positions)| (name.clone(), follow(positions))).collect())
+    }
+}
+
+/// Of two rows for one time in a repeated hour, the first pass takes the first.
+fn tap_at(positions: &[(f64, f64)], now: f64) -> f64 {
+    let before = positions.partition_point(|&(at, _)| at < now);
+    match positions.get(before) {
+        Some(&(at, steps)) if at == now => steps,
+        _ => before.checked_sub(1).map_or(f64::NAN, |last| positions[last].1),
+    }
+}
+
+/// The rows of a log, before their times are placed.
+#[derive(Default)]
+struct Rows {
+    stamps: Vec<Stamp>,
+    lines: Vec<usize>,
+    /// By regulator: the index of a stamp, and the tap from then on.
+    positions: BTreeMap<String, Vec<(usize, f64)>>,
+}
+
+impl Rows {
+    fn read(sheet: &mut Sheet<'_>) -> Result<Self> {
+        let (name, tap) = columns(&sheet.header).unwrap_or_default();
+        let sample: Vec<&Row> = sheet.sample().collect();
+        let time = TimeColumns::find(&sheet.header, &sample, false)
+            .ok_or_else(|| sheet.error(Fault::NoTimeColumn))?;
+        let decimal = sheet.decimal(&[tap]);
+
+        let mut rows = Self::default();
+        let mut count = 0;
+        while sheet.advance()? {
+            if sheet.row.text(tap) == sheet.header[tap] {
+                continue;
+            }
+            let steps = sheet.number(tap, decimal)?;
+            let regulator = key(&sheet.row.text(name));
+            let text = time.text(&sheet.row);
+            if regulator.is_empty() || steps.is_nan() || steps.abs() > LIMITS.steps {
+                return Err(sheet.error(Fault::RowLacks("a name, and a tap in steps from neutral")));
+            }
+
+            count += 1;
+            let sizes = [
+                (count, LIMITS.rows, "rows"),
+                (rows.positions.len(), LIMITS.regulators, "names"),
+                (text.len() + regulator.len(), LIMITS.row_bytes, "bytes a row"),
+            ];
+            if let Some((_, limit, unit)) = sizes.into_iter().find(|(size, limit, _)| size > limit) {
+                return Err(sheet.error(Fault::Limit { what: "the log", limit, unit }));
+            }
+
+            if rows.stamps.last().is_none_or(|last| last.text != text) {
+                rows.stamps
+                    .push(time.stamp(&sheet.row).ok_or_else(|| sheet.error(Fault::UnknownTime(text)))?);
+                rows.lines.push(sheet.row.line);
+            }
+            rows.positions.entry(regulator).or_default().push((rows.stamps.len() - 1, steps));
+        }
+        Ok(rows)
     }
 }

@@ -1,13 +1,14 @@
-//! Time stamps in their usual spellings, to seconds.
+//! The spellings of a time stamp.
 
-use jiff::civil::DateTime;
-use jiff::tz::{Offset, TimeZone};
 use nom::branch::alt;
-use nom::bytes::complete::{tag, take_while, take_while_m_n};
+use nom::bytes::complete::{tag, take_while, take_while_m_n, take_while1};
 use nom::character::complete::{alpha1, char, digit1, one_of, space0};
-use nom::combinator::{all_consuming, map_opt, map_res, opt, recognize, value};
-use nom::sequence::preceded;
+use nom::combinator::{all_consuming, map_opt, map_res, not, opt, recognize, value};
+use nom::sequence::{preceded, terminated};
 use nom::{IResult, Parser};
+
+pub(super) const HOUR: f64 = 3600.0;
+pub(super) const DAY: f64 = 86_400.0;
 
 /// Which of day and month comes first in a date such as `03/02/2026`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,26 +21,113 @@ pub enum DateOrder {
     DayFirst,
     /// Month, day, year.
     MonthFirst,
+    /// Year, month, day, for dates such as `26-03-02`.
+    YearFirst,
 }
 
 const MONTHS: [&str; 12] =
     ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
 const WEEKDAYS: [&str; 7] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
 
-/// Days from a spreadsheet's day zero to 1970.
-const SPREADSHEET_EPOCH: f64 = 25_569.0;
-
-/// Year, month and day; if `either`, the last two as written, which may be the other way round.
-#[derive(Clone, Copy)]
-struct Date {
-    parts: [i32; 3],
-    either: bool,
+/// What the seconds of a series count from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Epoch {
+    /// Plain step numbers, of unknown duration.
+    #[default]
+    Steps,
+    /// A wall clock in an unknown zone.
+    Local,
+    Utc,
 }
 
-#[derive(Clone, Copy)]
-enum Stamp {
-    Number(f64),
-    Calendar { date: Date, seconds: f64, offset: Option<i32> },
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Date {
+    Sure {
+        year: i32,
+        month: i32,
+        day: i32,
+    },
+    /// Days from the last of the year before.
+    Ordinal {
+        year: i32,
+        day: i32,
+    },
+    /// Three numbers, the last of which is the year unless it has only two digits. With dots between them, the
+    /// month is never the first.
+    Unsure {
+        numbers: [i32; 3],
+        has_dots: bool,
+    },
+}
+
+/// What a number beside a date counts.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Counting {
+    /// Hours since midnight.
+    Hours,
+    /// Periods of the day, of so many seconds if that is said.
+    Periods(Option<f64>),
+}
+
+/// A time as far as its own text tells.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Written {
+    /// A step, a spreadsheet's serial day, or Unix time.
+    Number {
+        value: f64,
+        decimals: usize,
+    },
+    /// The seconds of a day, and those east of UTC.
+    Calendar {
+        date: Date,
+        seconds: f64,
+        offset: Option<i32>,
+    },
+    Numbered {
+        date: Date,
+        number: u32,
+        counting: Counting,
+    },
+}
+
+/// Where in its interval a reading is stamped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Anchor {
+    #[default]
+    Unsaid,
+    Start,
+    End,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Stamp {
+    pub text: String,
+    pub written: Written,
+    pub anchor: Anchor,
+    /// The seconds of its interval, where the file gives them.
+    pub length: Option<f64>,
+}
+
+impl Stamp {
+    pub fn new(text: String, written: Written) -> Self {
+        Self { text, written, anchor: Anchor::Unsaid, length: None }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        Some(Self::new(text.into(), parse(text)?))
+    }
+}
+
+/// The date of a time of day that has none.
+pub(super) const NO_DATE: Date = Date::Sure { year: 1970, month: 1, day: 1 };
+
+/// The year that two digits stand for.
+pub(super) fn full_year(year: i32) -> i32 {
+    match year {
+        ..70 => 2000 + year,
+        70..100 => 1900 + year,
+        _ => year,
+    }
 }
 
 fn digits<'a>(
@@ -59,43 +147,58 @@ fn named<'a>(
     map_opt(alpha1, |word: &str| Some(names.iter().position(|name| word.starts_with(name))? as i32 + 1))
 }
 
-/// `2026-03-02` | `20260302` | `2.3.2026` | `03/02/26` | `2 Mar 2026` | `March 2, 2026`, after an optional weekday
+/// `2026-03-02` | `2026-061` | `20260302` | `2026061`
+fn year_first_date(input: &str) -> IResult<&str, Date> {
+    let sure = |(year, month, day)| Date::Sure { year, month, day };
+    let ordinal = |(year, day)| Date::Ordinal { year, day };
+    let day_of_year = || terminated(digits(3, 3), not(digit1));
+    let month = alt((digits(1, 2), named(&MONTHS)));
+    let mark = take_while1(|c| matches!(c, ' ' | '-' | '/' | '.'));
+    alt((
+        (digits(4, 4), preceded(opt(one_of("-/.: ")), day_of_year())).map(ordinal),
+        (digits(4, 4), preceded(one_of("-/."), month), preceded(mark, digits(1, 2))).map(sure),
+        (digits(4, 4), digits(2, 2), digits(2, 2)).map(sure),
+    ))
+    .parse(input)
+}
+
+/// A year-first date | `2.3.2026` | `03/02/26` | `260302` | `2 Mar 2026` | `March 2, 2026`, after an optional weekday
 fn date(input: &str) -> IResult<&str, Date> {
-    let year = || alt((digits(4, 4), digits(2, 2).map(|year| year + if year < 70 { 2000 } else { 1900 })));
-    let day = || (digits(1, 2), opt(alt((tag("st"), tag("nd"), tag("rd"), tag("th"))))).map(|(day, _)| day);
-    let sure = |year, month, day| Date { parts: [year, month, day], either: false };
+    let year = || preceded(gap, alt((digits(4, 4), digits(2, 2))));
+    let day = || terminated(digits(1, 2), opt(alt((tag("st"), tag("nd"), tag("rd"), tag("th")))));
+    let sure = |year, month, day| Date::Sure { year: full_year(year), month, day };
+    let unsure = |numbers, mark| Date::Unsure { numbers, has_dots: mark == '.' };
     let forms = alt((
-        (digits(4, 4), one_of("-/."), alt((digits(1, 2), named(&MONTHS))), gap, digits(1, 2))
-            .map(|(y, _, m, _, d)| sure(y, m, d)),
-        (digits(4, 4), digits(2, 2), digits(2, 2)).map(|(y, m, d)| sure(y, m, d)),
-        (digits(1, 2), char('.'), space0, digits(1, 2), gap, year()).map(|(d, _, _, m, _, y)| sure(y, m, d)),
-        (digits(1, 2), one_of("/-"), digits(1, 2), gap, year())
-            .map(|(a, _, b, _, y)| Date { parts: [y, a, b], either: true }),
-        (day(), gap, named(&MONTHS), gap, year()).map(|(d, _, m, _, y)| sure(y, m, d)),
-        (named(&MONTHS), gap, day(), gap, year()).map(|(m, _, d, _, y)| sure(y, m, d)),
+        year_first_date,
+        (digits(1, 2), one_of("./-"), space0, digits(1, 2), year())
+            .map(|(a, mark, _, b, c)| unsure([a, b, c], mark)),
+        (digits(2, 2), digits(2, 2), digits(2, 2), not(digit1)).map(|(a, b, c, ())| unsure([a, b, c], '-')),
+        (day(), gap, named(&MONTHS), year()).map(|(d, _, m, y)| sure(y, m, d)),
+        (named(&MONTHS), gap, day(), year()).map(|(m, _, d, y)| sure(y, m, d)),
     ));
     preceded(opt((named(&WEEKDAYS), gap)), forms).parse(input)
 }
 
-/// `H:MM[:SS[.fff]] [am|pm]` | `HHMM[SS]`, as seconds of the day; `24:00` is the end of it
+/// `H:MM[:SS[.fff]] [am|pm]` | `HHMM[SS]` | `H`, as seconds of the day; `24:00` is the end of it
 fn clock(input: &str) -> IResult<&str, f64> {
     let fraction = recognize((digit1, opt((one_of(".,"), digit1))));
     let second = map_res(fraction, |text: &str| text.replace(',', ".").parse::<f64>());
-    let marked = (digits(1, 2), preceded(one_of(":."), digits(2, 2)), opt(preceded(one_of(":."), second)));
+    let marked = (digits(1, 2), preceded(one_of(":.h"), digits(2, 2)), opt(preceded(one_of(":."), second)));
     let packed = (digits(2, 2), digits(2, 2), opt(digits(2, 2).map(f64::from)));
+    let whole_hour = digits(1, 2).map(|hour| (hour, 0, None));
     let half = alt((value(0, alt((tag("am"), tag("a.m.")))), value(12, alt((tag("pm"), tag("p.m."))))));
-    map_opt((alt((marked, packed)), opt(preceded(space0, half))), |((hour, minute, second), half)| {
+
+    let seconds_of_day = |((hour, minute, second), half): ((i32, i32, Option<f64>), Option<i32>)| {
         let second = second.unwrap_or(0.0);
         let seconds = f64::from(half.map_or(hour, |half| hour % 12 + half) * 3600 + minute * 60) + second;
-        (minute < 60 && second < 61.0 && seconds <= 86_400.0 && (half.is_none() || hour <= 12))
-            .then_some(seconds)
-    })
-    .parse(input)
+        (minute < 60 && second < 61.0 && seconds <= DAY && (half.is_none() || hour <= 12)).then_some(seconds)
+    };
+    map_opt((alt((marked, packed, whole_hour)), opt(preceded(space0, half))), seconds_of_day).parse(input)
 }
 
 /// `Z` | `UTC` | `[UTC]+HH[:MM]` | a zone's usual abbreviation, as seconds east
 fn offset(input: &str) -> IResult<&str, i32> {
-    const ZONES: [(&str, i32); 15] = [
+    const ZONES: [(&str, i32); 20] = [
         ("z", 0),
         ("utc", 0),
         ("gmt", 0),
@@ -111,6 +214,11 @@ fn offset(input: &str) -> IResult<&str, i32> {
         ("pdt", -7),
         ("bst", 1),
         ("aest", 10),
+        ("aedt", 11),
+        ("mez", 1),
+        ("mesz", 2),
+        ("eet", 2),
+        ("eest", 3),
     ];
     let signed = (
         opt(alt((tag("utc"), tag("gmt")))),
@@ -125,172 +233,85 @@ fn offset(input: &str) -> IResult<&str, i32> {
     preceded(space0, alt((east, zone))).parse(input)
 }
 
-fn stamp(text: &str) -> Option<Stamp> {
-    let text = text.to_lowercase().replace(['\u{a0}', '\u{202f}'], " ");
+fn lower_case(text: &str) -> String {
+    text.to_lowercase().replace(['\u{a0}', '\u{202f}'], " ")
+}
+
+/// A date with an optional time of day and offset.
+pub(super) fn parse_dated(text: &str) -> Option<Written> {
     let between = take_while(|c| matches!(c, ' ' | 't' | ',' | '_' | ':'));
-    let dated = (date, opt(preceded(between, clock)), opt(offset));
-    let dated = dated.map(|(date, seconds, offset)| Stamp::Calendar {
-        date,
-        seconds: seconds.unwrap_or(0.0),
-        offset,
-    });
-    let undated = clock.map(|seconds| Stamp::Calendar {
-        date: Date { parts: [1970, 1, 1], either: false },
-        seconds,
-        offset: None,
-    });
-    let packed_date = [8, 12, 14].contains(&text.len()) && text.starts_with("20");
-    let number = text
-        .replace(',', ".")
-        .parse()
-        .ok()
-        .filter(|x: &f64| x.abs() < 1e15 && !(packed_date && x.fract() == 0.0));
-    number
-        .map(Stamp::Number)
-        .or_else(|| Some(alt((all_consuming(dated), all_consuming(undated))).parse(&text).ok()?.1))
+    let text = lower_case(text);
+    let mut grammar = all_consuming((date, opt(preceded(between, clock)), opt(offset)));
+    let (_, (date, seconds, offset)) = grammar.parse(&text).ok()?;
+    Some(Written::Calendar { date, seconds: seconds.unwrap_or(0.0), offset })
 }
 
-/// What the seconds of a series count from.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Epoch {
-    /// Plain step numbers, of unknown duration.
-    #[default]
-    Steps,
-    /// A wall clock in an unknown zone.
-    Local,
-    Utc,
+/// A time of day with an optional offset.
+pub(super) fn parse_clock(text: &str) -> Option<(f64, Option<i32>)> {
+    let text = lower_case(text);
+    all_consuming((clock, opt(offset))).parse(&text).ok().map(|(_, found)| found)
 }
 
-/// Turns texts into seconds, and remembers the date order that they prove.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Calendar {
-    pub order: DateOrder,
-    pub zone: Option<TimeZone>,
+pub(super) fn parse_offset(text: &str) -> Option<i32> {
+    let text = lower_case(text);
+    all_consuming(offset).parse(&text).ok().map(|(_, east)| east)
 }
 
-impl Calendar {
-    /// The seconds of each text, or the index of the one that is wrong and why.
-    pub fn seconds(&mut self, texts: &[&str]) -> Result<(Vec<f64>, Epoch), (usize, String)> {
-        let unknown = |k: usize| {
-            (k, format!("`{}` is not a date and time that is understood; 2026-03-02T00:15:00 is", texts[k]))
-        };
-        let stamps = texts
-            .iter()
-            .enumerate()
-            .map(|(k, text)| stamp(text).ok_or_else(|| unknown(k)))
-            .collect::<Result<Vec<_>, _>>()?;
-        let either = |stamp: &Stamp| {
-            if let Stamp::Calendar { date: Date { parts, either: true }, .. } = stamp {
-                Some(*parts)
-            } else {
-                None
-            }
-        };
-        if self.order == DateOrder::Detect {
-            self.order = match stamps.iter().filter_map(either).find(|[_, a, b]| *a.max(b) > 12) {
-                Some([_, a, _]) if a > 12 => DateOrder::DayFirst,
-                Some(_) => DateOrder::MonthFirst,
-                None => DateOrder::Detect,
-            };
-        }
-        let numbers =
-            || stamps.iter().filter_map(|stamp| if let Stamp::Number(x) = stamp { Some(*x) } else { None });
-        let spreadsheet =
-            numbers().all(|x| (20_000.0..80_000.0).contains(&x)) && numbers().any(|x| x.fract() != 0.0);
-        let (mut all, mut epoch) = (Vec::with_capacity(texts.len()), None);
-        for (k, stamp) in stamps.iter().enumerate() {
-            let (seconds, own) = match *stamp {
-                Stamp::Number(days) if spreadsheet => {
-                    self.local(((days - SPREADSHEET_EPOCH) * 86_400.0).round())
-                }
-                Stamp::Number(x) if x >= 1e8 => (if x >= 1e11 { x / 1e3 } else { x }, Epoch::Utc),
-                Stamp::Number(x) => (x, Epoch::Steps),
-                Stamp::Calendar { date: Date { parts: [year, a, b], either }, seconds, offset } => {
-                    if either && a != b && self.order == DateOrder::Detect {
-                        return Err((
-                            k,
-                            format!(
-                                "`{}` may have the day or the month first; say which with `--date-order`",
-                                texts[k]
-                            ),
-                        ));
-                    }
-                    let (month, day) =
-                        if either && self.order == DateOrder::DayFirst { (b, a) } else { (a, b) };
-                    let midnight = DateTime::new(year as i16, month as i8, day as i8, 0, 0, 0, 0)
-                        .and_then(|day| Offset::UTC.to_timestamp(day));
-                    let wall = midnight
-                        .map_err(|_| (k, format!("`{}` is not a day of the calendar", texts[k])))?
-                        .as_second() as f64
-                        + seconds;
-                    offset.map_or_else(|| self.local(wall), |east| (wall - f64::from(east), Epoch::Utc))
-                }
-            };
-            if *epoch.get_or_insert(own) != own {
-                return Err((
-                    k,
-                    format!(
-                        "`{}` and `{}` are not on one clock; `--timezone` places times that have no offset",
-                        texts[k], texts[0]
-                    ),
-                ));
-            }
-            all.push(seconds);
-        }
-        Ok((all, epoch.unwrap_or_default()))
+/// Digits alone that spell a date of this century, as in `2026030215` or `2603021500`. As Unix time, they
+/// would be after 2033 or before 1983.
+fn parse_packed(text: &str) -> Option<Written> {
+    if !text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
     }
-
-    /// A wall-clock time; in a repeated hour, its first pass.
-    fn local(&self, wall: f64) -> (f64, Epoch) {
-        let placed = self.zone.as_ref().and_then(|zone| {
-            let civil = Offset::UTC.to_datetime(jiff::Timestamp::from_second(wall.floor() as i64).ok()?);
-            Some(zone.to_timestamp(civil).ok()?.as_second() as f64 + wall.rem_euclid(1.0))
-        });
-        placed.map_or((wall, Epoch::Local), |seconds| (seconds, Epoch::Utc))
-    }
-
-    /// Whether clocks could go back an hour within the hour after this time.
-    pub fn may_repeat(&self, seconds: f64, epoch: Epoch) -> bool {
-        let east =
-            |zone: &TimeZone, at: f64| Some(zone.to_offset(jiff::Timestamp::from_second(at as i64).ok()?));
-        match &self.zone {
-            Some(zone) => east(zone, seconds + 3600.0) < east(zone, seconds - 1.0),
-            None => epoch == Epoch::Local && (seconds + 3600.0).rem_euclid(86_400.0) <= 5.0 * 3600.0,
-        }
-    }
+    let found = match (text.len(), text.get(..2)?.parse::<u32>().ok()?) {
+        (8 | 10 | 12 | 14, 20) => parse_dated(text),
+        (10 | 12, 21..40) => parse_dated(&format!("20{text}")),
+        _ => None,
+    };
+    found.filter(|found| {
+        text.len() == 8
+            || matches!(found, Written::Calendar { date: Date::Sure { month: 1..=12, day: 1..=31, .. }, .. })
+    })
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+pub(super) fn parse(text: &str) -> Option<Written> {
+    /// Unix nanoseconds stay under this.
+    const LARGEST: f64 = 1e19;
 
-    #[test]
-    fn every_spelling_gives_the_same_instant() {
-        let spellings = [
-            "2026-03-21T13:15:00",
-            "2026/3/21 13:15",
-            "21.03.2026 13:15",
-            "21/03/26 1:15 PM",
-            "3/21/2026 1:15:00 pm",
-            "21-Mar-2026 13:15",
-            "Saturday, March 21st, 2026 13:15",
-            "20260321T131500",
-            "202603211315",
-            "2026-03-21T14:15:00.000+01:00",
-            "2026-03-21 08:15 EST",
-            "1774098900",
-            "1774098900000",
-            "46102.552083333",
-        ];
-        for text in spellings {
-            assert_eq!(
-                Calendar::default().seconds(&[text]).map(|found| found.0),
-                Ok(vec![1_774_098_900.0]),
-                "{text}"
-            );
-        }
-        for text in ["2026-02-30", "2026-03-21 25:00", "noon", "03/02/2026"] {
-            assert!(Calendar::default().seconds(&[text]).is_err(), "{text}");
-        }
-    }
+    let number = || {
+        let digits = text.replace(',', ".");
+        let value = digits.parse().ok().filter(|value: &f64| value.abs() < LARGEST)?;
+        let decimals = digits.split_once('.').map_or(0, |(_, fraction)| fraction.len());
+        Some(Written::Number { value, decimals })
+    };
+    let undated =
+        || parse_clock(text).map(|(seconds, offset)| Written::Calendar { date: NO_DATE, seconds, offset });
+    parse_packed(text).or_else(number).or_else(|| parse_dated(text)).or_else(undated)
+}
+
+/// The seconds from one time of day to the next, which may be after midnight.
+pub(super) fn interval_between(start: Written, end: Written) -> Option<f64> {
+    let in_utc = |written| match written {
+        Written::Calendar { seconds, offset, .. } => Some((seconds, offset.map(f64::from))),
+        _ => None,
+    };
+    let (from, from_offset) = in_utc(start)?;
+    let (to, to_offset) = in_utc(end)?;
+    let shift = from_offset.zip(to_offset).map_or(0.0, |(from, to)| to - from);
+    let seconds = (to - from - shift).rem_euclid(DAY);
+
+    // An interval may end on its last second or its last minute, as in 10:00 to 10:14.
+    let rounded = if (seconds + 1.0) % 60.0 <= 1.0 { (seconds / 60.0).round() * 60.0 } else { seconds };
+    let whole = if (rounded + 60.0) % 300.0 == 0.0 { rounded + 60.0 } else { rounded };
+    (whole > 0.0).then_some(whole)
+}
+
+/// The two ends of `10:00 - 10:15`, each of which may have a date.
+pub(super) fn split_range(text: &str) -> Option<(&str, &str)> {
+    let has_clock = |half: &str| half.contains(':') && matches!(parse(half), Some(Written::Calendar { .. }));
+    let marks = [" - ", "\u{2013}", " to ", " bis ", "~", "/", "-"].into_iter();
+    let mut halves = marks
+        .flat_map(|mark| text.match_indices(mark))
+        .map(|(at, mark)| (text[..at].trim(), text[at + mark.len()..].trim()));
+    halves.find(|(start, end)| has_clock(start) && has_clock(end))
 }

@@ -1,0 +1,134 @@
+//! The formats of meter files, one to a module. A format is known by its content, and only fills the table.
+
+#[cfg(feature = "workbooks")]
+mod archive;
+mod cmep;
+mod delimited;
+mod folder;
+mod json;
+pub(super) mod market;
+mod monitor;
+mod nem12;
+#[cfg(feature = "parquet")]
+mod parquet;
+#[cfg(feature = "parquet")]
+mod parquet_pages;
+mod stream;
+#[cfg(feature = "workbooks")]
+mod workbook;
+
+pub(super) use delimited::open_table;
+pub(super) use folder::read_paths;
+pub(super) use stream::Stream;
+
+use super::calendar::civil_time;
+use super::fault::Fault;
+use super::read::Intake;
+use super::sheet::{Sheet, column_named};
+use super::time::{Anchor, Stamp};
+use super::{header, naming, rows};
+use crate::error::{Error, Result};
+
+/// Whether a file is one of readings. One that is, and has a mistake, gives an error instead.
+pub(super) enum Outcome {
+    Read,
+    NoReadings(Error),
+}
+
+/// How a file came to be read.
+#[derive(Clone, Copy)]
+struct Source<'a> {
+    /// What may stand for its meter or its quantity.
+    stem: &'a str,
+    /// It lies among others in a folder or an archive.
+    is_member: bool,
+    /// The archives around it.
+    #[cfg_attr(not(feature = "workbooks"), expect(dead_code))]
+    depth: usize,
+}
+
+/// Reads a file that the user has named, and that must therefore hold readings.
+pub(super) fn read_named(stream: Stream<'_>, intake: &mut Intake<'_>) -> Result<()> {
+    let name = stream.name.clone();
+    match read_stream(stream, Source { stem: naming::stem(&name), is_member: false, depth: 0 }, intake)? {
+        Outcome::Read => Ok(()),
+        Outcome::NoReadings(error) => Err(error),
+    }
+}
+
+fn read_stream(stream: Stream<'_>, source: Source<'_>, intake: &mut Intake<'_>) -> Result<Outcome> {
+    match stream.container() {
+        #[cfg(feature = "workbooks")]
+        Some(stream::Container::Zip) => archive::read(stream, source, intake),
+        #[cfg(feature = "workbooks")]
+        Some(stream::Container::OldWorkbook) => workbook::read_old(stream, source, intake),
+        #[cfg(feature = "parquet")]
+        Some(stream::Container::Parquet) => read_titled(parquet::open(stream)?, source, intake),
+        #[cfg(not(all(feature = "parquet", feature = "workbooks")))]
+        Some(container) => Ok(Outcome::NoReadings(container.unsupported(&stream.name))),
+        None if json::is_json(&stream) => json::read(stream, source, intake),
+        None => match delimited::open(stream, |rows| find_start(rows, intake))? {
+            Ok(sheet) => read_sheet(sheet, source, intake),
+            Err(stream) => Ok(Outcome::NoReadings(delimited::no_header(&stream, header::WANTED))),
+        },
+    }
+}
+
+/// The first record of NEM12 or CMEP, or else the header.
+fn find_start(rows: &[Vec<String>], intake: &Intake<'_>) -> Option<usize> {
+    let record = nem12::find_start(rows).or_else(|| rows.iter().position(|row| cmep::is_record(row)));
+    record
+        .or_else(|| rows.iter().position(|row| monitor::is_header(row)))
+        .or_else(|| header::find(rows, &intake.options.columns))
+}
+
+/// Reads a sheet whose first row holds its titles.
+fn read_titled(mut sheet: Sheet<'_>, source: Source<'_>, intake: &mut Intake<'_>) -> Result<Outcome> {
+    sheet.go_to_header(0)?;
+    read_sheet(sheet, source, intake)
+}
+
+/// Reads a sheet that stands at its header or its first record.
+fn read_sheet(mut sheet: Sheet<'_>, source: Source<'_>, intake: &mut Intake<'_>) -> Result<Outcome> {
+    // A folder may hold the results of an earlier run, whose voltages are estimates.
+    if source.is_member
+        && ["shiftdeg", "sigmadeg"].iter().all(|title| column_named(&sheet.header, &[title]).is_some())
+    {
+        intake.audit.note(format!("{} holds results, and is not read", sheet.name));
+        return Ok(Outcome::Read);
+    }
+
+    intake.table.files.push(sheet.name.clone());
+    if nem12::is_start(&sheet.header) {
+        nem12::read(&mut sheet, intake)?;
+    } else if cmep::is_record(&sheet.header) {
+        cmep::read(&mut sheet, intake)?;
+    } else if monitor::is_header(&sheet.header) {
+        return monitor::read(&mut sheet, source.stem, intake);
+    } else {
+        return rows::read(&mut sheet, source.stem, intake);
+    }
+    Ok(Outcome::Read)
+}
+
+/// An error for a file that its format's reader cannot make sense of.
+fn damaged(file: &str, format: &'static str, cause: impl ToString) -> Error {
+    Fault::Damaged { file: file.into(), format, cause: cause.to_string() }.into()
+}
+
+/// The stamp of an interval that ends so many seconds after 1970 on the wall clock, with an offset as text.
+fn interval_stamp(
+    wall: f64,
+    length: Option<f64>,
+    offset: &str,
+    sheet: &Sheet<'_>,
+    intake: &mut Intake<'_>,
+) -> Result<usize> {
+    let key = [&wall.to_le_bytes()[..], &length.unwrap_or(0.0).to_le_bytes(), offset.as_bytes()].concat();
+    if let Some(known) = intake.table.find_stamp(&key) {
+        return Ok(known);
+    }
+    let text = civil_time(wall).map(|time| format!("{time}{offset}")).unwrap_or_default();
+    let stamp = Stamp::parse(&text).ok_or_else(|| sheet.error(Fault::NoSuchDay(text)))?;
+    intake.add_stamp(&key, Stamp { anchor: Anchor::End, length, ..stamp }, sheet)
+}

@@ -1,0 +1,267 @@
+//! Fills the table from the rows of a sheet, whether it is text, JSON, Parquet or a workbook.
+
+use std::rc::Rc;
+
+use super::Tally;
+use super::channels::{Target, ValueColumn};
+use super::fault::{Fault, NumberFault};
+use super::formats::Outcome;
+use super::header::{self, Header};
+use super::layout::Layout;
+use super::measure::Quantity;
+use super::number::split_suffix;
+use super::read::Intake;
+use super::sheet::{self, Sheet};
+use super::table::LOST;
+use super::words::Words;
+use crate::error::{Error, Result};
+
+/// Reads a sheet that stands at its header. `stem` may name its meter or its quantity.
+pub(super) fn read(sheet: &mut Sheet<'_>, stem: &str, intake: &mut Intake<'_>) -> Result<Outcome> {
+    if sheet.sample().any(|row| std::str::from_utf8(row.cells.as_slice()).is_err()) {
+        intake.audit.note(
+            "text that is not UTF-8 is read as Windows-1252; if names look wrong, save as UTF-8".into(),
+        );
+    }
+
+    // Files that were pasted together have several headers, each over its own columns.
+    let mut is_first = true;
+    loop {
+        let first_row = sheet.header.clone();
+        let header = Header::read(sheet, &intake.options.columns)?;
+        let layout = match Layout::new(sheet, &header, stem, intake) {
+            Ok(layout) => layout,
+            Err(fault @ (Fault::NoTimeColumn | Fault::NoReadingColumn)) if is_first => {
+                return Ok(Outcome::NoReadings(sheet.error(fault)));
+            }
+            Err(fault) => return Err(sheet.error(fault)),
+        };
+        sheet.titles.clear();
+        sheet.need_text_of(&layout.text_columns());
+
+        if !Section::new(layout, first_row, intake).read(sheet, intake)? {
+            intake.audit.count(Tally::SkippedRows, sheet.titles.len());
+            return Ok(Outcome::Read);
+        }
+        intake.audit.count(Tally::SkippedRows, 1);
+        sheet.header = sheet.row.texts();
+        sheet.look_ahead()?;
+        is_first = false;
+    }
+}
+
+/// The rows under one header.
+struct Section {
+    layout: Layout,
+    header: Vec<String>,
+    /// The columns whose cells bear on the channels. With none, every row has the same targets.
+    described_by: Vec<usize>,
+    targets: Option<Rc<[Option<Target>]>>,
+    /// A row with readings and no time. Totals may end a table, but in the middle of one they are an error.
+    stray: Option<Error>,
+    key: Vec<u8>,
+}
+
+impl Section {
+    fn new(layout: Layout, header: Vec<String>, intake: &mut Intake<'_>) -> Self {
+        if !layout.day.is_empty() {
+            intake.hold_whole();
+        }
+        Self {
+            described_by: layout.channels.columns(),
+            layout,
+            header,
+            targets: None,
+            stray: None,
+            key: Vec::new(),
+        }
+    }
+
+    /// Reads to the end of the sheet, or up to another header; says whether there is one.
+    fn read(&mut self, sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<bool> {
+        while sheet.next_row()? {
+            let Some(stamp) = self.stamp(sheet, intake)? else {
+                if self.pass_untimed(sheet, intake)? {
+                    return Ok(true);
+                }
+                continue;
+            };
+
+            if !sheet.titles.is_empty() {
+                self.stray.take().map_or(Ok(()), Err)?;
+                intake.audit.count(Tally::SkippedRows, sheet.titles.drain(..).count());
+            }
+            sheet.check_width()?;
+            self.read_values(sheet, stamp, intake)?;
+        }
+        Ok(false)
+    }
+
+    /// The stamp of the present row, or of the first interval of its day; nothing if it has no time.
+    #[inline]
+    fn stamp(&mut self, sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<Option<usize>> {
+        if !self.layout.day.is_empty() {
+            return self.stamp_in_day(0, sheet, intake);
+        }
+        let key = self.layout.time.key(&sheet.row, &mut self.key);
+        match intake.table.find_stamp(key) {
+            Some(known) => Ok(Some(known)),
+            None => self
+                .layout
+                .time
+                .stamp(&sheet.row)
+                .map(|stamp| intake.add_stamp(key, stamp, sheet))
+                .transpose(),
+        }
+    }
+
+    fn stamp_in_day(
+        &self,
+        index: usize,
+        sheet: &Sheet<'_>,
+        intake: &mut Intake<'_>,
+    ) -> Result<Option<usize>> {
+        let interval = &self.layout.day[index];
+        let day = self.layout.time.text(&sheet.row);
+        let key = format!("{day}\0{}", interval.time);
+        if let Some(known) = intake.table.find_stamp(key.as_bytes()) {
+            return Ok(Some(known));
+        }
+        let stamp = self.layout.time.date(&sheet.row).map(|date| interval.stamp(date, &day));
+        stamp.map(|stamp| intake.add_stamp(key.as_bytes(), stamp, sheet)).transpose()
+    }
+
+    /// Deals with a row that has no time: a remark, a total or a header. Says whether it is a new header.
+    fn pass_untimed(&mut self, sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<bool> {
+        let cells = sheet.row.texts();
+        let time = self.layout.time.text(&sheet.row);
+        let is_number =
+            |column| sheet.row.number(column, self.layout.decimal).is_ok_and(|value| !value.is_nan());
+        let has_values =
+            self.layout.values.iter().any(|value| is_number(value.column)) && !cells[0].starts_with('#');
+
+        if cells == self.header && sheet.titles.is_empty() && self.header == sheet.header {
+            intake.audit.count(Tally::SkippedRows, 1);
+            return Ok(false);
+        } else if cells == self.header
+            || (header::starts_table(&cells, &intake.options.columns)
+                && (!has_values || !self.layout.day.is_empty()))
+        {
+            return Ok(true);
+        }
+
+        if has_values {
+            let is_worded = Words::of(&time).has("total totals sum subtotal average mean meter")
+                || cells.iter().filter(|cell| !cell.is_empty()).count() == 1;
+            if time.contains(|c: char| c.is_ascii_digit()) && !is_worded {
+                return Err(sheet.error(Fault::UnknownTime(time)));
+            }
+            self.stray.get_or_insert_with(|| sheet.error(Fault::RowWithoutTime));
+        }
+
+        // They may be the titles of the next table.
+        if sheet.titles.len() == sheet::SETTINGS.title_rows {
+            sheet.titles.remove(0);
+            intake.audit.count(Tally::SkippedRows, 1);
+        }
+        sheet.titles.push(cells);
+        Ok(false)
+    }
+
+    #[inline]
+    fn read_values(&mut self, sheet: &Sheet<'_>, mut stamp: usize, intake: &mut Intake<'_>) -> Result<()> {
+        let row = &sheet.row;
+        let at_row = |fault| sheet.error(fault);
+        let named = self
+            .layout
+            .meter
+            .map(|column| intake.table.meter(row.cell(column)))
+            .transpose()
+            .map_err(at_row)?;
+        if self.targets.is_none() || !self.described_by.is_empty() {
+            let Layout { channels, values, decimal, .. } = &mut self.layout;
+            self.targets =
+                Some(channels.targets(row, &self.described_by, values, *decimal, intake).map_err(at_row)?);
+        }
+
+        for index in 0..self.layout.values.len() {
+            let Some(mut target) = self.targets.as_ref().and_then(|targets| targets[index]) else {
+                intake.audit.count(Tally::UnusedValues, 1);
+                continue;
+            };
+            if !self.layout.day.is_empty() {
+                // The columns for the longest day of the year are empty on all others.
+                if index > 0
+                    && row
+                        .number(self.layout.values[index].column, self.layout.decimal)
+                        .is_ok_and(f64::is_nan)
+                {
+                    continue;
+                }
+                stamp = self.stamp_in_day(index, sheet, intake)?.unwrap_or(stamp);
+            }
+
+            let column = &self.layout.values[index];
+            let meter = named.unwrap_or(column.meter);
+            let mut value = match row.number(column.column, self.layout.decimal) {
+                Ok(value) => value,
+                Err(cause) => self.unusual_value(sheet, index, cause, &mut target, intake)?,
+            };
+            if target.is_magnitude {
+                value = value.abs();
+            }
+            if !self.layout.flags.is_empty() && !self.is_trusted(sheet, index, intake) {
+                intake.audit.count(Tally::Flagged, usize::from(!value.is_nan()));
+                value = if value.is_nan() { value } else { LOST };
+            }
+            intake.table.put(meter, target.channel, stamp, value).map_err(at_row)?;
+        }
+        Ok(())
+    }
+
+    fn is_trusted(&mut self, sheet: &Sheet<'_>, index: usize, intake: &mut Intake<'_>) -> bool {
+        let Layout { values, flags, decimal, .. } = &mut self.layout;
+        let own = &values[index];
+        let is_filler = |other: &ValueColumn| sheet.row.number(other.column, *decimal) == Ok(0.0);
+
+        own.flags.iter().all(|flag| {
+            // Where zeros stand in for the powers, nothing was estimated, and a voltage beside them was measured.
+            let is_flagged_power = |other: &&ValueColumn| {
+                other.quantity.is_some_and(Quantity::is_power) && other.flags.contains(flag)
+            };
+            let powers = || values.iter().filter(is_flagged_power);
+            let is_beside_fillers =
+                || powers().next().is_some() && powers().all(is_filler) && !is_filler(own);
+            flags[*flag].allows(&sheet.row, &mut intake.audit)
+                || (own.quantity == Some(Quantity::Volts) && is_beside_fillers())
+        })
+    }
+
+    /// A cell that is no plain number: one with its unit after it, or the largest that a meter can store.
+    #[cold]
+    fn unusual_value(
+        &mut self,
+        sheet: &Sheet<'_>,
+        index: usize,
+        cause: NumberFault,
+        target: &mut Target,
+        intake: &mut Intake<'_>,
+    ) -> Result<f64> {
+        let Layout { channels, values, decimal, .. } = &mut self.layout;
+        let column = values[index].column;
+        if cause == NumberFault::TooLarge {
+            intake.audit.count(Tally::Sentinels, 1);
+            return Ok(LOST);
+        }
+
+        let cell = sheet.row.text(column);
+        let (digits, suffix) = split_suffix(&cell);
+        if digits.is_empty() || suffix.is_empty() {
+            return Err(sheet.number_error(column, cause));
+        }
+        let suffixed = channels.with_suffix(*target, suffix, (&sheet.row, &values[index]), *decimal, intake);
+        *target =
+            suffixed.map_err(|fault| sheet.error(fault))?.ok_or_else(|| sheet.number_error(column, cause))?;
+        decimal.parse(digits.as_bytes()).map_err(|cause| sheet.number_error(column, cause))
+    }
+}

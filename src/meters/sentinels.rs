@@ -1,0 +1,110 @@
+//! Numbers that stand for "no reading": -9999, 65535 and their kin.
+//!
+//! A meter can also truly read 9999 W. So a number of such a form is left out only where it lies far from the
+//! other values of its column, or outside them once another column has shown it to be a marker.
+
+use super::measure::{Flow, Measure, Quantity};
+use super::table::{Channel, Column, Contents, LOST};
+use super::{Audit, Tally};
+use crate::error::some_of;
+
+/// What it takes to call a number a marker.
+struct Settings {
+    /// A marker has at least this many nines. -99 and 99.9 are everyday readings.
+    least_nines: usize,
+    /// It lies this many times the range of the other values beyond them.
+    least_distance: f64,
+    /// A positive one must also recur this often, or be this many times the largest other value. A kettle in
+    /// a quiet house draws twenty times the rest, and may happen to read 999 W.
+    least_repeats: usize,
+    least_lone_ratio: f64,
+    /// The widths of the integers that meters store.
+    bits: [i32; 6],
+}
+
+const SETTINGS: Settings = Settings {
+    least_nines: 3,
+    least_distance: 1.0,
+    least_repeats: 3,
+    least_lone_ratio: 30.0,
+    bits: [15, 16, 23, 24, 31, 32],
+};
+
+/// Whether its digits are all nines or those of a full binary word, wherever the decimal point stands.
+fn has_marker_form(value: f64) -> bool {
+    // Single precision keeps seven digits.
+    let is_near = |marker: f64| {
+        (0..=4).any(|decimals| (value.abs() * 10f64.powi(decimals) / marker - 1.0).abs() < 6e-8)
+    };
+    let nines = (SETTINGS.least_nines..=14).map(|count| 10f64.powi(count as i32) - 1.0);
+    let words = SETTINGS.bits.into_iter().flat_map(|bits| [2f64.powi(bits) - 1.0, 2f64.powi(bits)]);
+    value == -1.0 || (value.abs() > 32.0 && nines.chain(words).any(is_near))
+}
+
+/// The least and the greatest of the values that are kept.
+fn range(values: &[f64], keep: impl Fn(f64) -> bool) -> (f64, f64) {
+    let mut least = f64::INFINITY;
+    let mut greatest = f64::NEG_INFINITY;
+    for &value in values.iter().filter(|&&value| value != LOST && keep(value)) {
+        least = if value < least { value } else { least };
+        greatest = if value > greatest { value } else { greatest };
+    }
+    (least, greatest)
+}
+
+/// The numbers of a marker's form that lie outside all the others, each with whether that alone proves it one.
+fn suspects(column: &Column, measure: &Measure) -> Vec<(f64, bool)> {
+    let mut outside: Vec<f64> = Vec::new();
+    let (least, greatest) = loop {
+        let (least, greatest) = range(&column.values, |value| !outside.contains(&value));
+        match [least, greatest].into_iter().find(|&end| end.is_finite() && has_marker_form(end)) {
+            Some(end) => outside.push(end),
+            None => break (least, greatest),
+        }
+    };
+
+    let is_never_negative = measure.quantity() == Quantity::Volts || measure.identity.flow == Flow::Import;
+    let proves = |marker: f64| {
+        let repeats = column.values.iter().filter(|&&value| value == marker).count();
+        let distance = (least - marker).max(marker - greatest);
+        let size = least.abs().max(greatest.abs());
+        let is_far = distance > SETTINGS.least_distance * (greatest - least).max(size);
+        if marker == -1.0 {
+            // Among decimals that are all positive, a recurring -1 is no reading either.
+            let stands_apart = least > 0.0 && greatest.fract() != 0.0 && repeats > 1;
+            measure.quantity() != Quantity::PowerFactor && least >= 0.0 && (is_never_negative || stands_apart)
+        } else if least > greatest {
+            marker <= -999.0 || (marker >= 9999.0 && repeats >= SETTINGS.least_repeats)
+        } else if marker < 0.0 {
+            is_far || (least >= 0.0 && marker <= -999.0)
+        } else {
+            is_far && (repeats >= SETTINGS.least_repeats || marker > SETTINGS.least_lone_ratio * size)
+        }
+    };
+    let may_be =
+        |marker: &f64| *marker != -1.0 || (least >= 0.0 && measure.quantity() != Quantity::PowerFactor);
+    outside.iter().copied().filter(may_be).map(|marker| (marker, proves(marker))).collect()
+}
+
+pub(super) fn blank(contents: &mut Contents, channels: &[Channel], audit: &mut Audit) {
+    let mut columns: Vec<&mut Column> =
+        contents.meters.iter_mut().flat_map(|meter| &mut meter.columns).collect();
+    let found: Vec<Vec<(f64, bool)>> =
+        columns.iter().map(|column| suspects(column, &channels[column.channel].measure)).collect();
+
+    let mut markers: Vec<f64> =
+        found.iter().flatten().filter(|(_, proven)| *proven).map(|&(marker, _)| marker).collect();
+    markers.sort_by(f64::total_cmp);
+    markers.dedup();
+    if markers.is_empty() {
+        return;
+    }
+
+    for (column, suspects) in columns.iter_mut().zip(found) {
+        for (marker, _) in suspects.into_iter().filter(|(marker, _)| markers.contains(marker)) {
+            let marked = column.values.iter_mut().filter(|value| **value == marker);
+            audit.count(Tally::Sentinels, marked.map(|value| *value = LOST).count());
+        }
+    }
+    audit.note(format!("taken to stand for a missing value: {}", some_of(markers)));
+}

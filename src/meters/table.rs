@@ -1,0 +1,336 @@
+//! The one table that every format fills: for each meter and channel, a column of values with their times.
+//!
+//! Nothing is sorted, merged or converted here. A column only grows at its end.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::fault::Fault;
+use super::measure::Measure;
+use super::sheet::text;
+use super::time::Stamp;
+use crate::error::{Error, Location};
+
+/// What is held at once. A longer file in time order is read in windows.
+pub(super) struct Limits {
+    /// 800 MB of numbers.
+    pub values: usize,
+    /// Some ten large feeders.
+    meters: usize,
+    /// A month of seconds.
+    times: usize,
+    /// Each multiplier makes a channel of its own, so there may be some for every meter.
+    channels: usize,
+    /// Four quadrants in eight tariffs on three phases need a tenth of this.
+    channels_of_a_meter: usize,
+    name_bytes: usize,
+}
+
+pub(super) const LIMITS: Limits = Limits {
+    values: 100_000_000,
+    meters: 200_000,
+    times: 3_000_000,
+    channels: 1_000_000,
+    channels_of_a_meter: 1000,
+    name_bytes: 200,
+};
+
+/// Stands for a value that the file gives but that cannot be trusted, where NaN stands for an empty cell.
+/// A tariff with an empty cell adds nothing to a sum, and one with a lost value spoils it.
+pub(super) const LOST: f64 = f64::INFINITY;
+
+/// A kind of reading in a kind of unit.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Channel {
+    pub title: Arc<str>,
+    pub measure: Measure,
+    /// The multiplier that the file gives.
+    pub factor: f64,
+}
+
+/// Where a run of values at consecutive stamps starts.
+#[derive(Clone, Copy)]
+struct Run {
+    stamp: u32,
+    value: u32,
+}
+
+/// The values of one channel of one meter, in the order of the files.
+#[derive(Clone, Default)]
+pub(super) struct Column {
+    pub channel: usize,
+    pub values: Vec<f64>,
+    runs: Vec<Run>,
+    next_stamp: usize,
+}
+
+impl Column {
+    pub fn new(channel: usize) -> Self {
+        Self { channel, next_stamp: usize::MAX, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn push(&mut self, stamp: usize, value: f64) {
+        if stamp != self.next_stamp {
+            self.runs.push(Run { stamp: stamp as u32, value: self.values.len() as u32 });
+        }
+        self.values.push(value);
+        self.next_stamp = stamp + 1;
+    }
+
+    /// The stamp of each value.
+    pub fn stamps(&self) -> impl Iterator<Item = usize> {
+        self.runs.iter().enumerate().flat_map(|(k, run)| {
+            let end = self.runs.get(k + 1).map_or(self.values.len(), |next| next.value as usize);
+            run.stamp as usize..run.stamp as usize + end - run.value as usize
+        })
+    }
+
+    /// Whether its values stand at the first stamps, one at each.
+    pub fn is_dense(&self) -> bool {
+        matches!(self.runs[..], [] | [Run { stamp: 0, .. }])
+    }
+
+    /// Takes out the values at the stamps before `cut`. The other stamps then count from there.
+    fn take_before(&mut self, cut: usize) -> Self {
+        let mut early = std::mem::replace(self, Self::new(self.channel));
+        let kept = if early.is_dense() {
+            cut.min(early.values.len())
+        } else {
+            early.stamps().take_while(|&stamp| stamp < cut).count()
+        };
+        let tail: Vec<(usize, f64)> =
+            early.stamps().skip(kept).zip(early.values[kept..].iter().copied()).collect();
+
+        early.values.truncate(kept);
+        early.runs.retain(|run| (run.value as usize) < kept);
+        early.next_stamp = usize::MAX;
+        for (stamp, value) in tail {
+            match stamp.checked_sub(cut) {
+                Some(later) => self.push(later, value),
+                None => early.push(stamp, value),
+            }
+        }
+        early
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct MeterColumns {
+    pub id: String,
+    /// Where the files say that it is, if they do.
+    pub place: String,
+    pub columns: SmallVec<[Column; 3]>,
+    /// A row has named it, with or without a value.
+    pub is_named: bool,
+}
+
+/// Where a stamp is first written, and the newest stamp there was when it was last used.
+#[derive(Clone, Copy)]
+pub(super) struct Origin {
+    file: usize,
+    line: usize,
+    pub newest_at_last_use: usize,
+}
+
+/// The part of the table between two times.
+#[derive(Default)]
+pub(super) struct Contents {
+    pub stamps: Vec<Stamp>,
+    pub origins: Vec<Origin>,
+    pub meters: Vec<MeterColumns>,
+}
+
+#[derive(Default)]
+pub(super) struct Table {
+    pub contents: Contents,
+    pub files: Vec<String>,
+    pub channels: Vec<Channel>,
+    values: usize,
+    filled_columns: usize,
+    longest_column: usize,
+
+    stamp_index: FxHashMap<Box<[u8]>, usize>,
+    last_stamp: Option<usize>,
+    last_stamp_key: Vec<u8>,
+    channel_index: FxHashMap<(Arc<str>, u64), Vec<usize>>,
+    /// By lower-case id.
+    meter_index: FxHashMap<String, usize>,
+    /// Each way in which a meter's name has been spelt, and that meter.
+    spellings: Vec<(Box<[u8]>, usize)>,
+    spelling_index: FxHashMap<Box<[u8]>, usize>,
+    last_spelling: usize,
+}
+
+fn within(count: usize, limit: usize, unit: &'static str) -> Result<(), Fault> {
+    if count > limit { Err(Fault::TooMuchHeld { limit, unit }) } else { Ok(()) }
+}
+
+fn check_name(name: &[u8], what: &'static str) -> Result<(), Fault> {
+    if name.len() > LIMITS.name_bytes {
+        Err(Fault::Limit { what, limit: LIMITS.name_bytes, unit: "bytes" })
+    } else {
+        Ok(())
+    }
+}
+
+impl Contents {
+    /// An error at the place where a stamp is first written.
+    pub fn error_at(&self, stamp: usize, files: &[String], fault: Fault) -> Error {
+        let Origin { file, line, .. } = self.origins[stamp];
+        fault.at(Location::line(&files[file], line, &self.stamps[stamp].text))
+    }
+
+    pub fn columns(&self) -> impl Iterator<Item = &Column> {
+        self.meters.iter().flat_map(|meter| &meter.columns).filter(|column| !column.values.is_empty())
+    }
+}
+
+impl Table {
+    /// The values that it will hold once every column has one for each step.
+    pub fn held(&self) -> usize {
+        self.filled_columns * self.longest_column
+    }
+
+    /// The stamp that was added with this key. Most rows have that of the row before.
+    #[inline]
+    pub fn find_stamp(&mut self, key: &[u8]) -> Option<usize> {
+        if self.last_stamp.is_none() || self.last_stamp_key != key {
+            let found = *self.stamp_index.get(key)?;
+            self.contents.origins[found].newest_at_last_use = self.contents.stamps.len() - 1;
+            self.remember_stamp(key, found);
+        }
+        self.last_stamp
+    }
+
+    fn remember_stamp(&mut self, key: &[u8], stamp: usize) {
+        key.clone_into(&mut self.last_stamp_key);
+        self.last_stamp = Some(stamp);
+    }
+
+    /// Adds a stamp from this line of the last file.
+    pub fn add_stamp(&mut self, key: &[u8], stamp: Stamp, line: usize) -> Result<usize, Fault> {
+        let index = self.contents.stamps.len();
+        check_name(key, "a time")?;
+        within(index + 1, LIMITS.times, "times")?;
+
+        self.contents.stamps.push(stamp);
+        self.contents.origins.push(Origin { file: self.files.len() - 1, line, newest_at_last_use: index });
+        self.stamp_index.insert(key.into(), index);
+        self.remember_stamp(key, index);
+        Ok(index)
+    }
+
+    /// The meter of this name, in any letter case. Rows mostly name the same meter again, or the next one.
+    #[inline]
+    pub fn meter(&mut self, name: &[u8]) -> Result<usize, Fault> {
+        let is_spelling = |k: usize| self.spellings.get(k).is_some_and(|(known, _)| **known == *name);
+        if is_spelling(self.last_spelling + 1) {
+            self.last_spelling += 1;
+        } else if !is_spelling(self.last_spelling) {
+            self.last_spelling = self.spelling(name)?;
+        }
+        Ok(self.spellings[self.last_spelling].1)
+    }
+
+    fn spelling(&mut self, name: &[u8]) -> Result<usize, Fault> {
+        if let Some(&known) = self.spelling_index.get(name) {
+            return Ok(known);
+        }
+        check_name(name, "a meter's name")?;
+        within(self.spellings.len() + 1, LIMITS.meters, "meters")?;
+        let id = text(name);
+        if id.is_empty() {
+            return Err(Fault::RowWithoutMeter);
+        }
+
+        let meters = &mut self.contents.meters;
+        let meter = *self.meter_index.entry(id.to_lowercase()).or_insert_with(|| {
+            meters.push(MeterColumns { id, ..MeterColumns::default() });
+            meters.len() - 1
+        });
+        self.spelling_index.insert(name.into(), self.spellings.len());
+        self.spellings.push((name.into(), meter));
+        Ok(self.spellings.len() - 1)
+    }
+
+    pub fn channel(&mut self, title: &str, measure: Measure, factor: f64) -> Result<usize, Fault> {
+        let channel = Channel { title: title.into(), measure, factor };
+        let alike = self.channel_index.entry((channel.title.clone(), factor.to_bits())).or_default();
+        if let Some(&known) = alike.iter().find(|&&k| self.channels[k] == channel) {
+            return Ok(known);
+        }
+        within(self.channels.len() + 1, LIMITS.channels, "channels")?;
+        within(alike.len() + 1, LIMITS.channels_of_a_meter, "channels of one title")?;
+
+        alike.push(self.channels.len());
+        self.channels.push(channel);
+        Ok(self.channels.len() - 1)
+    }
+
+    /// Stores a value. NaN only makes the meter known.
+    #[inline]
+    pub fn put(&mut self, meter: usize, channel: usize, stamp: usize, value: f64) -> Result<(), Fault> {
+        let meter = &mut self.contents.meters[meter];
+        meter.is_named = true;
+        if value.is_nan() {
+            return Ok(());
+        }
+
+        let column = match meter.columns.iter_mut().find(|column| column.channel == channel) {
+            Some(column) => column,
+            None => {
+                within(meter.columns.len() + 1, LIMITS.channels_of_a_meter, "channels of one meter")?;
+                meter.columns.push(Column::new(channel));
+                let last = meter.columns.len() - 1;
+                &mut meter.columns[last]
+            }
+        };
+        column.push(stamp, value);
+
+        self.filled_columns += usize::from(column.values.len() == 1);
+        self.longest_column = self.longest_column.max(column.values.len());
+        self.values += 1;
+        within(self.values, LIMITS.values, "values")
+    }
+
+    /// Takes out everything at the stamps before `cut`. Meters and channels keep their numbers.
+    pub fn take_before(&mut self, cut: usize) -> Contents {
+        let Contents { stamps, origins, meters } = &mut self.contents;
+        let mut early = Contents {
+            stamps: stamps.drain(..cut).collect(),
+            origins: origins.drain(..cut).collect(),
+            meters: Vec::new(),
+        };
+        for origin in origins {
+            origin.newest_at_last_use -= cut;
+        }
+        self.stamp_index.retain(|_, stamp| stamp.checked_sub(cut).inspect(|&later| *stamp = later).is_some());
+        self.last_stamp = None;
+
+        for meter in meters.iter_mut().filter(|meter| meter.is_named) {
+            let columns: SmallVec<[Column; 3]> =
+                meter.columns.iter_mut().map(|column| column.take_before(cut)).collect();
+            meter.columns.retain(|column| !column.values.is_empty());
+            meter.is_named = !meter.columns.is_empty();
+
+            // A meter whose readings only start later is not dead.
+            if !meter.is_named || columns.iter().any(|column| !column.values.is_empty()) {
+                early.meters.push(MeterColumns {
+                    id: meter.id.clone(),
+                    place: meter.place.clone(),
+                    columns,
+                    is_named: true,
+                });
+            }
+        }
+
+        let lengths = || self.contents.columns().map(|column| column.values.len());
+        self.values = lengths().sum();
+        self.filled_columns = lengths().count();
+        self.longest_column = lengths().max().unwrap_or(0);
+        early
+    }
+}

@@ -1,0 +1,473 @@
+//! Which columns give the time of a row, and how: one stamp, a date with a clock or a period's number, a range.
+
+use super::calendar::{is_instant, serial_date};
+use super::sheet::Row;
+use super::time::{self, Anchor, Counting, DAY, Date, HOUR, NO_DATE, Stamp, Written, full_year};
+use super::title::{self, take_interval};
+use super::words::Words;
+
+/// How a column's cells are told apart.
+struct Settings {
+    /// A longer title is a sentence that happens to have a word of time.
+    most_words: usize,
+    /// The different cells that are tried. All but a few of a column's are of one kind.
+    sampled_cells: usize,
+    /// `10:00-10:15` is a range only if it is at most this many seconds long. An offset from UTC would give
+    /// longer ones at most times of day.
+    longest_range: f64,
+    /// A duration with no unit is in minutes up to this number, and in seconds above it.
+    most_minutes: f64,
+}
+
+const SETTINGS: Settings =
+    Settings { most_words: 6, sampled_cells: 24, longest_range: 2.0 * HOUR, most_minutes: 120.0 };
+
+/// In the order of trust.
+const STAMPS: [&str; 4] = [
+    "timestamp datetime isodatetime zeitstempel horodate horodatage",
+    "date datum day fecha",
+    "time zeit uhrzeit heure hora tijd starttime endtime",
+    "ts t step interval period epoch utc dt",
+];
+const STARTS: &str = "start starting starttime from begin beginning von beginn van";
+const ENDS: &str = "end ending endtime to stop until bis ende tot he";
+const HOURS: &str = "hour hr he stunde";
+const PERIODS: &str = "period interval sp slot block hh halfhour quarter";
+/// Times of the bookkeeping, which are no reading's.
+const OTHER_TIMES: &str = "created updated modified inserted loaded load received export exported extract \
+     processed billing bill install installed report";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Content {
+    DateAndClock,
+    /// Dates alone, or dates that are all at midnight.
+    Date,
+    Clock,
+    Number,
+    Other,
+}
+
+struct Candidate {
+    column: usize,
+    words: Words,
+    content: Content,
+    is_range: bool,
+    /// Its different cells in the sample.
+    cells: Vec<String>,
+}
+
+/// How the time of day is given beside a date.
+#[derive(Clone, Copy, Debug)]
+enum Clock {
+    Written,
+    /// `930` for half past nine.
+    Digits,
+    ShareOfDay,
+    Hour {
+        minute: Option<usize>,
+    },
+    Numbered(Counting),
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct TimeColumns {
+    /// One column with a date or a whole stamp; or year and day of the year; or year, month and day.
+    date: Vec<usize>,
+    clock: Option<(usize, Clock)>,
+    is_range: bool,
+    end: Option<usize>,
+    /// The column of the interval's length, and the seconds in its unit if the title says.
+    length: Option<(usize, Option<f64>)>,
+    zone: Option<usize>,
+    anchor: Anchor,
+    /// All of the above.
+    pub columns: Vec<usize>,
+}
+
+/// Whether a title may be that of a time.
+pub(super) fn names_time(title: &str) -> bool {
+    let words = Words::of(title);
+    let has_word = STAMPS.iter().any(|list| words.has(list)) || words.has(HOURS) || words.has("year doy");
+    let is_end = words.0.len() <= 2 && (words.has(STARTS) || words.has(ENDS));
+    (has_word || is_end)
+        && words.0.len() <= SETTINGS.most_words + 3 * usize::from(words.has("yyyy"))
+        && !words.has("zone")
+        && title::measure(title).is_none_or(|measure| measure.is_vague)
+}
+
+/// If a title is that of an interval's length: the seconds in its unit, where it has one.
+pub(super) fn names_length(title: &str) -> Option<Option<f64>> {
+    const UNITS: [(&str, f64); 3] =
+        [("min mins minutes", 60.0), ("s sec secs seconds", 1.0), ("h hrs hours", HOUR)];
+
+    let mut words = Words::of(title);
+    let unit = UNITS.into_iter().find(|(names, _)| words.take(names)).map(|(_, seconds)| seconds);
+    let names_length = words.take("duration length resolution dauer");
+    let names_interval = words.take("interval period");
+    words.take("in of reading read");
+
+    let is_length =
+        names_length || (unit.is_some() && names_interval) || title.eq_ignore_ascii_case("minutes");
+    (is_length && words.0.is_empty()).then_some(unit)
+}
+
+fn content_of(cell: &str) -> Content {
+    match time::parse(cell) {
+        Some(Written::Number { value, .. }) if is_instant(value) => Content::DateAndClock,
+        Some(Written::Number { .. }) => Content::Number,
+        Some(Written::Calendar { date: NO_DATE, .. }) => Content::Clock,
+        Some(Written::Calendar { seconds: 0.0, .. }) => Content::Date,
+        Some(_) => Content::DateAndClock,
+        None if number_in(cell).is_some() => Content::Number,
+        None => Content::Other,
+    }
+}
+
+/// The number of `7`, `HE07` or `Period 7`.
+pub(super) fn number_in(cell: &str) -> Option<u32> {
+    let digits = cell.trim_start_matches(|c: char| c.is_alphabetic() || matches!(c, ' ' | '_'));
+    digits.strip_suffix(".0").unwrap_or(digits).parse().ok().filter(|&number| number <= 1500)
+}
+
+fn range_length(cell: &str) -> Option<f64> {
+    let (start, end) = time::split_range(cell)?;
+    time::interval_between(time::parse(start)?, time::parse(end)?)
+}
+
+impl Candidate {
+    fn new(column: usize, title: &str, sample: &[&Row]) -> Self {
+        let mut cells: Vec<String> = Vec::new();
+        let mut previous: &[u8] = &[];
+        for row in sample {
+            if cells.len() < SETTINGS.sampled_cells && row.cell(column) != previous {
+                previous = row.cell(column);
+                cells.extend(Some(row.text(column)).filter(|cell| !cell.is_empty() && !cells.contains(cell)));
+            }
+        }
+
+        // With one ending throughout, `04:00-05:00` is a time and its offset.
+        let ends: Vec<&str> = cells.iter().filter_map(|cell| Some(time::split_range(cell)?.1)).collect();
+        let is_offset = ends.iter().all(|end| *end == ends[0])
+            && cells.iter().all(|cell| content_of(cell) == Content::DateAndClock);
+        let is_short =
+            |cell: &&String| range_length(cell).is_some_and(|length| length <= SETTINGS.longest_range);
+        let is_range = !is_offset && 2 * cells.iter().filter(is_short).count() > cells.len();
+
+        let contents: Vec<Content> = cells.iter().map(|cell| content_of(start_of(cell, is_range))).collect();
+        let kinds = [Content::DateAndClock, Content::Date, Content::Clock, Content::Number];
+        let content = kinds.into_iter().find(|kind| contents.contains(kind)).unwrap_or(Content::Other);
+
+        // The first rows of many meters may all be at midnight.
+        let words = Words::of(title);
+        let names_clock = words.has(STAMPS[0]) || words.has(STAMPS[2]) || !words.has(STAMPS[1]);
+        let is_stamp = content == Content::Date && names_clock && cells.iter().any(|cell| cell.contains(':'));
+        Self {
+            column,
+            words,
+            content: if is_stamp { Content::DateAndClock } else { content },
+            is_range,
+            cells,
+        }
+    }
+
+    fn anchor(&self) -> Anchor {
+        match (self.words.has(STARTS), self.words.has(ENDS)) {
+            _ if self.is_range => Anchor::Start,
+            (true, false) => Anchor::Start,
+            (false, true) => Anchor::End,
+            _ => Anchor::Unsaid,
+        }
+    }
+
+    /// Lower is better.
+    fn rank(&self) -> impl Ord + use<> {
+        let trust = STAMPS.iter().position(|list| self.words.has(list)).unwrap_or(STAMPS.len());
+        (self.words.has(OTHER_TIMES), self.cells.len() < 2, self.anchor() as u8, trust)
+    }
+
+    fn numbers(&self) -> impl Iterator<Item = f64> {
+        self.cells.iter().filter_map(|cell| cell.replace(',', ".").parse().ok())
+    }
+
+    /// How it gives the time of day, if it does.
+    fn clock(&self, minute: Option<usize>) -> Option<Clock> {
+        if self.content != Content::Number {
+            return (self.content == Content::Clock).then_some(Clock::Written);
+        }
+        let mut words = self.words.clone();
+        let length = take_interval(&mut words);
+        if length.is_none() && ![HOURS, PERIODS, STAMPS[2], STARTS, ENDS].iter().any(|list| words.has(list)) {
+            return None;
+        }
+        let is_padded =
+            self.cells.iter().all(|cell| [4, 6].contains(&cell.len()) && time::parse_clock(cell).is_some());
+        let is_digits =
+            self.numbers().any(|x| x >= 100.0) && self.numbers().all(|x| x % 100.0 < 60.0 && x % 5.0 == 0.0);
+
+        Some(if length.is_some() || words.has(PERIODS) {
+            Clock::Numbered(Counting::Periods(length))
+        } else if self.numbers().any(|x| x.fract() != 0.0) && self.numbers().all(|x| x <= 1.0) {
+            Clock::ShareOfDay
+        } else if is_padded {
+            Clock::Written
+        } else if is_digits {
+            Clock::Digits
+        } else if words.has(HOURS) && minute.is_some() {
+            Clock::Hour { minute }
+        } else if words.has(HOURS) {
+            Clock::Numbered(Counting::Hours)
+        } else if words.has(STAMPS[2]) {
+            Clock::Numbered(Counting::Periods(None))
+        } else {
+            return None;
+        })
+    }
+}
+
+fn start_of(cell: &str, is_range: bool) -> &str {
+    if is_range { time::split_range(cell).map_or(cell, |(start, _)| start) } else { cell }
+}
+
+fn best<'a>(candidates: &'a [Candidate], fits: impl Fn(&Candidate) -> bool) -> Option<&'a Candidate> {
+    candidates.iter().filter(|candidate| fits(candidate)).min_by_key(|candidate| candidate.rank())
+}
+
+/// The first column whose title has only words of the list.
+fn titled(titles: &[String], list: &str) -> Option<usize> {
+    titles.iter().position(|title| title.len() < 30 && Words::of(title).are_all(list))
+}
+
+impl TimeColumns {
+    /// `has_clock_titles` says that the titles of other columns give the time of day.
+    pub fn find(titles: &[String], sample: &[&Row], has_clock_titles: bool) -> Option<Self> {
+        let candidates = Self::candidates(titles, sample);
+        let mut found = Self::default();
+        let minute = titled(titles, "minute min");
+        let clock = best(&candidates, |own| own.content == Content::Clock)
+            .or_else(|| best(&candidates, |own| own.clock(minute).is_some() && !own.words.has("date")))
+            .filter(|_| !has_clock_titles);
+        let is_date = |own: &Candidate| {
+            let is_serial =
+                own.content == Content::Number && own.numbers().all(|x| x > 2000.0 && x.fract() == 0.0);
+            own.content == Content::Date || (is_serial && own.words.has(STAMPS[1]))
+        };
+
+        let whole = best(&candidates, |own| own.content == Content::DateAndClock);
+        let date = best(&candidates, is_date);
+        let is_bookkeeping = whole.is_some_and(|whole| whole.words.has(OTHER_TIMES) || has_clock_titles);
+        let whole = whole.filter(|_| !(is_bookkeeping && date.is_some()));
+        let split_date = Self::split_date(titles);
+
+        let main = match (whole, clock) {
+            (None, Some(clock)) if date.is_some() || split_date.is_some() => {
+                found.date = date.map(|date| vec![date.column]).or(split_date)?;
+                found.clock = Some((clock.column, clock.clock(minute)?));
+                clock
+            }
+            _ => {
+                let only = whole.or(date).or_else(|| best(&candidates, |own| own.content != Content::Other));
+                let only = only.or_else(|| best(&candidates, |_| true))?;
+                found.date = split_date.filter(|_| has_clock_titles).unwrap_or(vec![only.column]);
+                only
+            }
+        };
+
+        found.is_range = main.is_range;
+        found.anchor = main.anchor();
+        let is_end = |own: &Candidate| {
+            own.anchor() == Anchor::End && !matches!(own.content, Content::Other | Content::Number)
+        };
+        let ends = || candidates.iter().filter(|own| found.anchor == Anchor::Start && is_end(own));
+        found.end = ends().find(|own| own.content != Content::Date).map(|own| own.column);
+        found.length = Self::length_column(titles);
+        found.zone = Self::zone_column(titles, sample);
+        found.list_columns();
+        Some(found)
+    }
+
+    /// The columns with a word of time in their title; failing those, the first that holds dates.
+    fn candidates(titles: &[String], sample: &[&Row]) -> Vec<Candidate> {
+        // InfluxDB's `_start` and `_stop` are the range of the query.
+        let is_query = |title: &String| title == "_start" || title == "_stop";
+        let length = Self::length_column(titles).map(|(column, _)| column);
+        let is_named = |&k: &usize| {
+            let is_period = titles[k].len() < 30
+                && Words::of(&titles[k]).has(PERIODS)
+                && title::measure(&titles[k]).is_none();
+            (names_time(&titles[k]) || is_period) && !is_query(&titles[k]) && Some(k) != length
+        };
+        let candidate = |k: usize| Candidate::new(k, &titles[k], sample);
+
+        let mut named: Vec<Candidate> = (0..titles.len()).filter(is_named).map(candidate).collect();
+        let is_dated = |own: &Candidate| {
+            matches!(own.content, Content::DateAndClock | Content::Date) && own.numbers().next().is_none()
+        };
+        if named.iter().all(|own| own.content == Content::Other) {
+            named.extend((0..titles.len().min(4)).map(candidate).find(is_dated));
+        }
+        named
+    }
+
+    fn split_date(titles: &[String]) -> Option<Vec<usize>> {
+        let year = titled(titles, "year yr yyyy jahr")?;
+        let day = titled(titles, "day dd tag");
+        match titled(titles, "month mon mm monat") {
+            Some(month) => Some(vec![year, month, day?]),
+            None => Some(vec![
+                year,
+                day.or(titles.iter().position(|title| {
+                    let words = Words::of(title);
+                    words.has("doy julian") || (words.has("day") && words.has("year"))
+                }))?,
+            ]),
+        }
+    }
+
+    fn length_column(titles: &[String]) -> Option<(usize, Option<f64>)> {
+        titles.iter().enumerate().find_map(|(column, title)| Some((column, names_length(title)?)))
+    }
+
+    fn zone_column(titles: &[String], sample: &[&Row]) -> Option<usize> {
+        let is_zone = |&column: &usize| {
+            titles[column].len() < 30
+                && Words::of(&titles[column]).has("zone timezone tz offset")
+                && sample.first().is_some_and(|row| time::parse_offset(&row.text(column)).is_some())
+        };
+        (0..titles.len()).find(is_zone)
+    }
+
+    fn list_columns(&mut self) {
+        let minute = match self.clock {
+            Some((_, Clock::Hour { minute })) => minute,
+            _ => None,
+        };
+        let others = [
+            self.clock.map(|(column, _)| column),
+            minute,
+            self.end,
+            self.length.map(|(column, _)| column),
+            self.zone,
+        ];
+        self.columns = self.date.iter().copied().chain(others.into_iter().flatten()).collect();
+    }
+
+    /// What a column of the time stands for.
+    pub fn meaning(&self, column: usize) -> &'static str {
+        match self.clock {
+            Some((own, Clock::Numbered(Counting::Periods(_)))) if own == column => "period of the day",
+            _ if self.end == Some(column) => "end of the interval",
+            _ if self.length.is_some_and(|(own, _)| own == column) => "length of the interval",
+            _ if self.zone == Some(column) => "offset from UTC",
+            Some(_) if self.date.contains(&column) => "date",
+            Some(_) => "time of day",
+            None => "time",
+        }
+    }
+
+    /// Bytes that are alike in rows of the same time.
+    #[inline]
+    pub fn key<'a>(&self, row: &'a Row, joined: &'a mut Vec<u8>) -> &'a [u8] {
+        if let [only] = self.columns[..] {
+            return row.cell(only);
+        }
+        joined.clear();
+        for &column in &self.columns {
+            joined.extend_from_slice(row.cell(column));
+            joined.push(0);
+        }
+        joined
+    }
+
+    /// The time of a row as it is written.
+    pub fn text(&self, row: &Row) -> String {
+        let date: Vec<String> = self.date.iter().map(|&column| row.text(column)).collect();
+        let date = date.join("-");
+        match self.clock {
+            Some((hour, Clock::Hour { minute: Some(minute) })) => {
+                format!("{date} {}:{:0>2}", row.text(hour), row.text(minute))
+            }
+            Some((clock, _)) => format!("{date} {}", row.text(clock)),
+            None => date,
+        }
+    }
+
+    pub fn date(&self, row: &Row) -> Option<Date> {
+        let number = |column: usize| {
+            row.text(column).parse::<i32>().ok().filter(|number| (0..10_000).contains(number))
+        };
+        match self.date[..] {
+            [year, month, day] => {
+                let month = number(month).filter(|&month| month <= 12)?;
+                Some(Date::Sure {
+                    year: full_year(number(year)?),
+                    month,
+                    day: number(day).filter(|&day| day <= 31)?,
+                })
+            }
+            [year, day] => Some(Date::Ordinal { year: full_year(number(year)?), day: number(day)? }),
+            _ => match time::parse_dated(&row.text(self.date[0])) {
+                Some(Written::Calendar { date, .. }) => Some(date),
+                _ => serial_date(row.text(self.date[0]).parse().ok()?),
+            },
+        }
+    }
+
+    /// The time of a row, if it has one.
+    pub fn stamp(&self, row: &Row) -> Option<Stamp> {
+        let cell = row.text(self.clock.map_or(self.date[0], |(column, _)| column));
+        let start = start_of(&cell, self.is_range);
+        let stated_length = self.length.and_then(|(column, unit)| length_in(&row.text(column), unit));
+
+        let mut written = match self.clock {
+            None => time::parse(start)?,
+            Some((_, clock)) => with_clock(self.date(row)?, clock, start, row, stated_length)?,
+        };
+        if let (Written::Calendar { offset: offset @ None, .. }, Some(zone)) = (&mut written, self.zone) {
+            *offset = time::parse_offset(&row.text(zone));
+        }
+
+        let until_end = |end: usize| {
+            let end = row.text(end);
+            let clock = time::parse_clock(&end).map(|(seconds, offset)| Written::Calendar {
+                date: NO_DATE,
+                seconds,
+                offset,
+            });
+            time::interval_between(written, clock.or_else(|| time::parse(&end))?)
+        };
+        let ranged = if self.is_range { range_length(&cell) } else { None };
+        let length = stated_length.or(ranged).or_else(|| self.end.and_then(until_end));
+        Some(Stamp { text: self.text(row), written, anchor: self.anchor, length })
+    }
+}
+
+fn with_clock(date: Date, clock: Clock, cell: &str, row: &Row, length: Option<f64>) -> Option<Written> {
+    let (seconds, offset) = match clock {
+        Clock::Written => time::parse_clock(cell)?,
+        Clock::Digits => time::parse_clock(&format!("{cell:0>4}"))?,
+        Clock::ShareOfDay => {
+            let share =
+                cell.replace(',', ".").parse::<f64>().ok().filter(|share| (0.0..=1.0).contains(share))?;
+            ((share * DAY).round(), None)
+        }
+        Clock::Hour { minute } => time::parse_clock(&format!("{cell}:{:0>2}", row.text(minute?)))?,
+        Clock::Numbered(counting) => {
+            let counting =
+                if counting == Counting::Periods(None) { Counting::Periods(length) } else { counting };
+            return Some(Written::Numbered { date, number: number_in(cell)?, counting });
+        }
+    };
+    Some(Written::Calendar { date, seconds, offset })
+}
+
+/// The seconds of `15`, `900`, `15 min`, `PT15M` or `00:15`.
+fn length_in(cell: &str, unit: Option<f64>) -> Option<f64> {
+    let seconds = match (cell.replace(',', ".").parse::<f64>(), unit) {
+        (Ok(number), Some(unit)) => number * unit,
+        (Ok(number), None) if number > SETTINGS.most_minutes => number,
+        (Ok(number), None) if number > 1.0 => number * 60.0,
+        (Ok(_), None) => return None,
+        _ => take_interval(&mut Words::of(cell)).or_else(|| Some(time::parse_clock(cell)?.0))?,
+    };
+    (1.0..=366.0 * DAY).contains(&seconds).then_some(seconds)
+}
