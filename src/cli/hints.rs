@@ -18,6 +18,9 @@ fn hint(remedy: Remedy) -> Option<&'static str> {
         Remedy::XOverR => "use `--x-over-r`",
         Remedy::Residuals => "`--residuals FILE` writes them",
         Remedy::PortModel => "`matrix FEEDER --at READINGS` writes them",
+        Remedy::Columns => {
+            "say what a column holds with `--column 'TITLE=MEANING'`, or in a file for `--columns`"
+        }
         _ => return None,
     })
 }

@@ -22,6 +22,8 @@ pub enum Format {
     Json,
     /// Matrix Market, for `matrix` only
     Mtx,
+    #[cfg(feature = "parquet")]
+    Parquet,
 }
 
 #[derive(Args, Clone, Debug, Default)]
@@ -94,11 +96,13 @@ pub enum Sink {
 }
 
 impl Sink {
+    pub fn path(&self) -> &Path {
+        let (Self::Direct(path, _) | Self::Whole(path, _)) = self;
+        path
+    }
+
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        match self {
-            Self::Direct(path, writer) => writer.write_all(bytes).map_err(|error| Error::io(path, error)),
-            Self::Whole(path, file) => file.write_all(bytes).map_err(|error| Error::io(path, error)),
-        }
+        self.write_all(bytes).map_err(|error| Error::io(self.path(), error))
     }
 
     pub fn finish(self) -> Result<()> {
@@ -108,6 +112,19 @@ impl Sink {
                 file.persist(&path).map(drop).map_err(|error| Error::io(path, error.error))
             }
         }
+    }
+}
+
+impl Write for Sink {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::Direct(_, writer) => writer.write(bytes),
+            Self::Whole(_, file) => file.write(bytes),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

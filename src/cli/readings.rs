@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
-use phaseless::{Audit, DateOrder, Decimal, Inspection, MeterMap, ReadOptions, Readings, Result};
+use phaseless::{
+    Audit, ColumnMeanings, DateOrder, Decimal, Inspection, MeterMap, ReadOptions, Readings, Result,
+};
 
 use crate::feeder::Import;
 use crate::output::{Format, Output, say};
@@ -16,6 +18,8 @@ enum Order {
     DayFirst,
     #[value(alias = "mdy")]
     MonthFirst,
+    #[value(alias = "ymd")]
+    YearFirst,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -30,6 +34,12 @@ pub struct Dialect {
     /// A table of each meter's place, unit, sign, multiplier and accuracy
     #[arg(long, value_name = "FILE")]
     map: Option<PathBuf>,
+    /// What a column holds, as in 'Channel 1=export kWh', '#2=meter' or 'THD=ignore'; may be repeated
+    #[arg(long, value_name = "TITLE=MEANING", value_parser = title_and_meaning)]
+    column: Vec<(String, String)>,
+    /// The same for many columns: a table of column,meaning
+    #[arg(long, value_name = "FILE")]
+    columns: Option<PathBuf>,
     /// For dates such as 03/02/2026
     #[arg(long, value_name = "ORDER")]
     date_order: Option<Order>,
@@ -47,17 +57,34 @@ pub struct Dialect {
     voltage_unit: Option<String>,
 }
 
+fn title_and_meaning(text: &str) -> std::result::Result<(String, String), &'static str> {
+    let (title, meaning) = text.rsplit_once('=').ok_or("it needs a title, `=` and a meaning")?;
+    Ok((title.into(), meaning.into()))
+}
+
 impl Dialect {
     pub fn options(&self) -> Result<ReadOptions> {
         let mut options = ReadOptions::default();
         options.map = self.map.as_ref().map(MeterMap::open).transpose()?.unwrap_or_default();
-        options.date_order = self
-            .date_order
-            .map_or(DateOrder::Detect, |order| [DateOrder::DayFirst, DateOrder::MonthFirst][order as usize]);
-        options.decimal =
-            self.decimal.map_or(Decimal::Detect, |mark| [Decimal::Point, Decimal::Comma][mark as usize]);
-        (options.timezone, options.power_unit, options.voltage_unit) =
-            (self.timezone.clone(), self.power_unit.clone(), self.voltage_unit.clone());
+        options.columns = self.columns.as_ref().map(ColumnMeanings::open).transpose()?.unwrap_or_default();
+        for (title, meaning) in &self.column {
+            options.columns.set(title, meaning)?;
+        }
+
+        options.date_order = match self.date_order {
+            None => DateOrder::Detect,
+            Some(Order::DayFirst) => DateOrder::DayFirst,
+            Some(Order::MonthFirst) => DateOrder::MonthFirst,
+            Some(Order::YearFirst) => DateOrder::YearFirst,
+        };
+        options.decimal = match self.decimal {
+            None => Decimal::Detect,
+            Some(Mark::Point) => Decimal::Point,
+            Some(Mark::Comma) => Decimal::Comma,
+        };
+        options.timezone = self.timezone.clone();
+        options.power_unit = self.power_unit.clone();
+        options.voltage_unit = self.voltage_unit.clone();
         Ok(options)
     }
 }
@@ -98,69 +125,82 @@ pub fn spelt(value: &impl serde::Serialize) -> String {
 }
 
 fn draft(found: &Inspection, output: &Output) -> Result<()> {
+    let factor = |x: f64| if x == 1.0 { Empty } else { Number(x) };
     let mut rows = Rows::new(Format::Csv, MeterMap::COLUMNS);
-    for m in &found.meters {
-        let (sign, factor) =
-            (Text(if m.sign < 0.0 { "-1" } else { "1" }), |x: f64| if x == 1.0 { Empty } else { Number(x) });
-        let (noises, note) = ([m.voltage_noise.into(), m.power_noise.into()], spelt(&m.suspected));
+    for meter in &found.meters {
         rows.push(&[
-            Text(&m.meter),
-            Text(&m.at),
-            Text(&m.unit),
-            sign,
-            factor(m.multiplier),
-            factor(m.voltage_multiplier),
-            noises[0],
-            noises[1],
-            Text(&note),
+            Text(&meter.meter),
+            Text(&meter.at),
+            Text(&meter.unit),
+            Text(if meter.sign < 0.0 { "-1" } else { "1" }),
+            factor(meter.multiplier),
+            factor(meter.voltage_multiplier),
+            meter.voltage_noise.into(),
+            meter.power_noise.into(),
+            Text(&spelt(&meter.suspected)),
         ]);
     }
     rows.write_below(&format!("# phaseless map version {}\n", MeterMap::VERSION), output)
 }
 
+fn meter_rows(found: &Inspection, format: Format) -> Rows<'static> {
+    let columns = &["meter", "at", "voltages", "volts", "kw", "kvar", "usable", "unit", "suspected"];
+    let mut rows = Rows::new(format, columns).digits(3);
+    for meter in &found.meters {
+        rows.push(&[
+            Text(&meter.meter),
+            Text(&meter.at),
+            Count(meter.voltages),
+            meter.volts.into(),
+            meter.kw.into(),
+            meter.kvar.into(),
+            Number(meter.usable),
+            Text(&meter.unit),
+            Text(&spelt(&meter.suspected)),
+        ]);
+    }
+    rows
+}
+
+/// What stands above the table of meters: the span of time, and how each column was understood.
+fn overview(found: &Inspection) -> String {
+    let mut columns = Rows::new(Format::Table, &["column", "used", "meaning"]);
+    for column in &found.columns {
+        columns.push(&[
+            Text(&column.column),
+            Text(if column.used { "yes" } else { "no" }),
+            Text(&column.meaning),
+        ]);
+    }
+
+    let Inspection { first, last, steps, gaps, .. } = found;
+    let pace = found.step_seconds.map(|seconds| format!(" of {seconds} s")).unwrap_or_default();
+    format!(
+        "{} meters, {steps} steps{pace} from {} to {}, {gaps} gaps\n\n{}\n",
+        found.meters.len(),
+        printable(first),
+        printable(last),
+        columns.text()
+    )
+}
+
 impl Inspect {
     pub fn run(&self) -> Result<()> {
-        let map = self
-            .draft_map
-            .as_ref()
-            .map(|path| Output { output: Some(path.clone()), format: Some(Format::Csv) });
-        let readings = Readings::open_with(&self.readings, &self.dialect.options()?)?;
-        let found = match &self.feeder {
-            Some(feeder) => self.import.solve(feeder)?.inspect(&readings),
-            None => readings.inspect(),
-        };
+        let mut options = self.dialect.options()?;
+        let solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
+        solution.iter().for_each(|solution| options.use_feeder(solution));
+
+        let readings = Readings::open_with(&self.readings, &options)?;
+        let found = solution.map_or_else(|| readings.inspect(), |solution| solution.inspect(&readings));
         summarize(&found.audit, found.meters.len(), found.steps);
-        map.iter().try_for_each(|map| draft(&found, map))?;
-        if self.output.format() == Format::Json {
-            return self.output.write_json(&found);
+        if let Some(path) = &self.draft_map {
+            draft(&found, &Output { output: Some(path.clone()), format: Some(Format::Csv) })?;
         }
-        let mut rows = Rows::new(
-            self.output.format(),
-            &["meter", "at", "voltages", "volts", "kw", "kvar", "usable", "unit", "suspected"],
-        )
-        .digits(3);
-        for m in &found.meters {
-            let suspected = spelt(&m.suspected);
-            rows.push(&[
-                Text(&m.meter),
-                Text(&m.at),
-                Count(m.voltages),
-                m.volts.into(),
-                m.kw.into(),
-                m.kvar.into(),
-                Number(m.usable),
-                Text(&m.unit),
-                Text(&suspected),
-            ]);
+
+        match self.output.format() {
+            Format::Json => self.output.write_json(&found),
+            Format::Table => meter_rows(&found, Format::Table).write_below(&overview(&found), &self.output),
+            format => meter_rows(&found, format).write(&self.output),
         }
-        let Inspection { first, last, steps, gaps, .. } = &found;
-        let pace = found.step_seconds.map(|seconds| format!(" of {seconds} s")).unwrap_or_default();
-        let title = format!(
-            "{} meters, {steps} steps{pace} from {} to {}, {gaps} gaps\n\n",
-            found.meters.len(),
-            printable(first),
-            printable(last)
-        );
-        rows.write_below(if self.output.format() == Format::Table { &title } else { "" }, &self.output)
     }
 }

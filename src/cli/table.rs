@@ -1,10 +1,19 @@
-//! Rows of text and numbers as an aligned table, CSV or JSON.
+//! Rows of text and numbers as an aligned table, CSV, JSON or Parquet.
+
+use std::borrow::Cow;
 
 use phaseless::Result;
+use serde::{Serialize, Serializer};
 
 use crate::output::{Format, Output, Sink};
+#[cfg(feature = "parquet")]
+use crate::parquet::{Columns, ParquetFile};
 
-#[derive(Clone, Copy)]
+/// A wider cell of an aligned table pushes only its own row aside.
+const WIDEST_COLUMN: usize = 200;
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(untagged)]
 pub enum Cell<'a> {
     Text(&'a str),
     Number(f64),
@@ -34,30 +43,86 @@ pub fn printable(text: &str) -> String {
     text.replace(char::is_control, "\u{fffd}")
 }
 
-fn push_csv_text(line: &mut Vec<u8>, text: &str) {
-    // A spreadsheet would run these as a formula; an apostrophe keeps them text.
-    let formula = text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r'])
-        && text.parse::<f64>().is_err();
-    if !formula && !text.bytes().any(|byte| matches!(byte, b',' | b'"' | b'\n' | b'\r' | b';' | b'\t')) {
-        return line.extend_from_slice(text.as_bytes());
+/// Text that a spreadsheet would run as a formula, with an apostrophe to keep it text. A spreadsheet that splits
+/// at `;` or tab sees no quotes in the middle of a line, so a formula can start after those too.
+fn defused(text: &str) -> Cow<'_, str> {
+    const BREAKS: [char; 4] = [';', '\t', '\n', '\r'];
+
+    let is_formula = |part: &str| part.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']);
+    let has_break = text.bytes().any(|byte| byte == b';' || byte < b' ');
+    if !has_break && (!is_formula(text) || text.parse::<f64>().is_ok()) {
+        return text.into();
     }
-    line.extend_from_slice(
-        format!("\"{}{}\"", if formula { "'" } else { "" }, text.replace('"', "\"\"")).as_bytes(),
-    );
+
+    let mut safe = String::from(if text.starts_with(['\t', '\r']) { "'" } else { "" });
+    for part in text.split_inclusive(BREAKS) {
+        if is_formula(part) {
+            safe.push('\'');
+        }
+        safe.push_str(part);
+    }
+    safe.into()
+}
+
+fn csv_writer() -> csv::Writer<Vec<u8>> {
+    // Naming the apostrophe makes the writer quote the cells that have one.
+    csv::WriterBuilder::new().flexible(true).comment(Some(b'\'')).from_writer(Vec::new())
+}
+
+fn push_csv<'a>(writer: &mut csv::Writer<Vec<u8>>, cells: impl Iterator<Item = Cell<'a>>) -> csv::Result<()> {
+    for cell in cells {
+        match cell {
+            Cell::Text(text) => writer.write_field(defused(text).as_bytes()),
+            Cell::Number(x) => writer.write_field(zmij::Buffer::new().format_finite(x)),
+            Cell::Count(count) => writer.write_field(count.to_string()),
+            Cell::Empty => writer.write_field(""),
+        }?;
+    }
+    writer.write_record(None::<&[u8]>)?;
+    Ok(writer.flush()?)
+}
+
+/// A row as a JSON object.
+struct Object<'a>(&'a [&'a str], &'a [Cell<'a>]);
+
+impl Serialize for Object<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().zip(self.1))
+    }
+}
+
+/// A cell of an aligned table.
+struct Shown {
+    text: String,
+    is_number: bool,
+}
+
+enum Formatted {
+    Aligned(Vec<Shown>),
+    Csv(Box<csv::Writer<Vec<u8>>>),
+    /// Each object with a comma before it.
+    Json(Vec<u8>),
+    #[cfg(feature = "parquet")]
+    Parquet(Columns),
 }
 
 /// Some rows, already formatted. Several can be filled in parallel and then written in order.
 pub struct Rows<'a> {
-    format: Format,
     columns: &'a [&'a str],
     digits: usize,
-    bytes: Vec<u8>,
-    aligned: Vec<(String, bool)>,
+    formatted: Formatted,
 }
 
 impl<'a> Rows<'a> {
     pub fn new(format: Format, columns: &'a [&'a str]) -> Self {
-        Self { format, columns, digits: 7, bytes: Vec::new(), aligned: Vec::new() }
+        let formatted = match format {
+            Format::Table => Formatted::Aligned(Vec::new()),
+            Format::Json => Formatted::Json(Vec::new()),
+            Format::Csv | Format::Mtx => Formatted::Csv(Box::new(csv_writer())),
+            #[cfg(feature = "parquet")]
+            Format::Parquet => Formatted::Parquet(Columns::new(columns)),
+        };
+        Self { columns, digits: 7, formatted }
     }
 
     /// With this many significant digits in an aligned table.
@@ -65,68 +130,48 @@ impl<'a> Rows<'a> {
         Self { digits, ..self }
     }
 
+    /// Adds a row. Cells beyond the columns are left out, and a number that is not finite is empty.
     pub fn push(&mut self, cells: &[Cell<'_>]) {
-        for (k, (&cell, column)) in cells.iter().zip(self.columns).enumerate() {
-            let (line, json) = (&mut self.bytes, self.format == Format::Json);
-            let cell = if matches!(cell, Cell::Number(x) if !x.is_finite()) { Cell::Empty } else { cell };
-            if self.format == Format::Table {
-                self.aligned.push(match cell {
-                    Cell::Text(text) => (printable(text), false),
-                    Cell::Number(x) => (rounded(x, self.digits), true),
-                    Cell::Count(n) => (n.to_string(), true),
-                    Cell::Empty => (String::new(), true),
-                });
-                continue;
+        let finite = cells.iter().take(self.columns.len()).map(|&cell| match cell {
+            Cell::Number(x) if !x.is_finite() => Cell::Empty,
+            _ => cell,
+        });
+
+        // Writing to memory cannot fail.
+        match &mut self.formatted {
+            Formatted::Aligned(shown) => shown.extend(finite.map(|cell| show(cell, self.digits))),
+            Formatted::Csv(writer) => drop(push_csv(writer, finite)),
+            Formatted::Json(bytes) => {
+                bytes.extend_from_slice(b",\n  ");
+                drop(serde_json::to_writer(bytes, &Object(self.columns, cells)));
             }
-            if json {
-                [if k == 0 { ",\n  {\"" } else { ", \"" }, column, "\": "]
-                    .iter()
-                    .for_each(|part| line.extend_from_slice(part.as_bytes()));
-            } else if k > 0 {
-                line.push(b',');
-            }
-            match cell {
-                Cell::Text(text) if json => {
-                    line.extend_from_slice(serde_json::Value::from(text).to_string().as_bytes())
-                }
-                Cell::Text(text) => push_csv_text(line, text),
-                Cell::Number(x) => line.extend_from_slice(zmij::Buffer::new().format_finite(x).as_bytes()),
-                Cell::Count(n) => line.extend_from_slice(n.to_string().as_bytes()),
-                Cell::Empty => line.extend_from_slice(if json { b"null" } else { b"" }),
-            }
-        }
-        match self.format {
-            Format::Table => {}
-            Format::Json => self.bytes.push(b'}'),
-            _ => self.bytes.push(b'\n'),
+            #[cfg(feature = "parquet")]
+            Formatted::Parquet(columns) => columns.push(finite),
         }
     }
 
     /// As an aligned table. `widths` only grow, so later rows line up with earlier ones where they fit.
-    fn aligned(&self, widths: &mut Vec<usize>, header: bool) -> String {
-        let count = self.columns.len();
-        let titles = self
-            .columns
-            .iter()
-            .enumerate()
-            .map(|(k, title)| (title.to_string(), self.aligned.get(k).is_some_and(|cell| cell.1)));
-        let titles: Vec<_> = titles.collect();
-        let rows = || std::iter::once(&titles[..]).filter(|_| header).chain(self.aligned.chunks(count));
-        widths.resize(count, 0);
-        rows().for_each(|row| {
-            row.iter()
-                .zip(widths.iter_mut())
-                .for_each(|((text, _), width)| *width = text.chars().count().min(200).max(*width))
-        });
-        let pad = |((text, right), &width): (&(String, bool), &usize)| {
-            if *right { format!("{text:>width$}") } else { format!("{text:width$}") }
+    fn aligned(&self, widths: &mut Vec<usize>, with_header: bool) -> String {
+        let Formatted::Aligned(cells) = &self.formatted else { return String::new() };
+        let title = |(k, title): (usize, &&str)| Shown {
+            text: title.to_string(),
+            is_number: cells.get(k).is_some_and(|cell| cell.is_number),
         };
-        rows()
-            .map(|row| {
-                row.iter().zip(widths.iter()).map(pad).collect::<Vec<_>>().join("  ").trim_end().to_owned()
-                    + "\n"
-            })
-            .collect()
+        let header: Vec<Shown> = self.columns.iter().enumerate().filter(|_| with_header).map(title).collect();
+        let rows = || header.chunks(self.columns.len()).chain(cells.chunks(self.columns.len()));
+
+        widths.resize(self.columns.len(), 0);
+        for row in rows() {
+            for (cell, width) in row.iter().zip(widths.iter_mut()) {
+                *width = cell.text.chars().count().clamp(*width, WIDEST_COLUMN);
+            }
+        }
+
+        let pad = |(Shown { text, is_number }, &width): (&Shown, &usize)| {
+            if *is_number { format!("{text:>width$}") } else { format!("{text:width$}") }
+        };
+        let line = |row: &[Shown]| row.iter().zip(widths.iter()).map(pad).collect::<Vec<_>>().join("  ");
+        rows().map(|row| line(row).trim_end().to_owned() + "\n").collect()
     }
 
     /// The aligned table as text.
@@ -141,50 +186,114 @@ impl<'a> Rows<'a> {
 
     pub fn write_below(self, title: &str, output: &Output) -> Result<()> {
         let mut table = Table::open(output)?;
-        table.sink.write(title.as_bytes())?;
+        if let Destination::Text(sink) = &mut table.destination {
+            sink.write(title.as_bytes())?;
+        }
         table.write(&self)?;
         table.finish()
     }
 }
 
+fn show(cell: Cell<'_>, digits: usize) -> Shown {
+    let text = match cell {
+        Cell::Text(text) => printable(text),
+        Cell::Number(x) => rounded(x, digits),
+        Cell::Count(count) => count.to_string(),
+        Cell::Empty => String::new(),
+    };
+    Shown { text, is_number: !matches!(cell, Cell::Text(_)) }
+}
+
+enum Destination {
+    Text(Sink),
+    #[cfg(feature = "parquet")]
+    Parquet(Box<ParquetFile>),
+}
+
 /// A result that is written as its rows come.
 pub struct Table {
-    sink: Sink,
-    json: bool,
+    destination: Destination,
+    is_json: bool,
     widths: Vec<usize>,
-    started: bool,
+    has_started: bool,
 }
 
 impl Table {
     pub fn open(output: &Output) -> Result<Self> {
+        let destination = match output.format() {
+            #[cfg(feature = "parquet")]
+            Format::Parquet => Destination::Parquet(Box::new(ParquetFile::new(output.open()?))),
+            _ => Destination::Text(output.open()?),
+        };
         Ok(Self {
-            sink: output.open()?,
-            json: output.format() == Format::Json,
+            destination,
+            is_json: output.format() == Format::Json,
             widths: Vec::new(),
-            started: false,
+            has_started: false,
         })
     }
 
     pub fn write(&mut self, rows: &Rows<'_>) -> Result<()> {
-        if self.json && rows.bytes.is_empty() {
+        if matches!(&rows.formatted, Formatted::Json(bytes) if bytes.is_empty()) {
             return Ok(());
         }
-        let first = !std::mem::replace(&mut self.started, true);
-        match rows.format {
-            Format::Table => self.sink.write(rows.aligned(&mut self.widths, first).as_bytes()),
-            Format::Json if first => self.sink.write(b"[").and_then(|()| self.sink.write(&rows.bytes[1..])),
-            _ if first => self
-                .sink
-                .write((rows.columns.join(",") + "\n").as_bytes())
-                .and_then(|()| self.sink.write(&rows.bytes)),
-            _ => self.sink.write(&rows.bytes),
+        let is_first = !std::mem::replace(&mut self.has_started, true);
+
+        match (&mut self.destination, &rows.formatted) {
+            (Destination::Text(sink), Formatted::Aligned(_)) => {
+                sink.write(rows.aligned(&mut self.widths, is_first).as_bytes())
+            }
+            (Destination::Text(sink), Formatted::Json(bytes)) if is_first => {
+                sink.write(&[b"[", &bytes[1..]].concat())
+            }
+            (Destination::Text(sink), Formatted::Json(bytes)) => sink.write(bytes),
+            (Destination::Text(sink), Formatted::Csv(writer)) => {
+                if is_first {
+                    let mut header = csv_writer();
+                    drop(push_csv(&mut header, rows.columns.iter().map(|title| Cell::Text(title))));
+                    sink.write(header.get_ref())?;
+                }
+                sink.write(writer.get_ref())
+            }
+            #[cfg(feature = "parquet")]
+            (Destination::Parquet(file), Formatted::Parquet(columns)) => file.write(columns),
+            #[cfg(feature = "parquet")]
+            _ => Err(phaseless::Error::Undetermined("this result cannot be written as Parquet".into())),
         }
     }
 
-    pub fn finish(mut self) -> Result<()> {
-        if self.json {
-            self.sink.write(if self.started { b"\n]\n" } else { b"[]\n" })?;
+    pub fn finish(self) -> Result<()> {
+        match self.destination {
+            Destination::Text(mut sink) => {
+                if self.is_json {
+                    sink.write(if self.has_started { b"\n]\n" } else { b"[]\n" })?;
+                }
+                sink.finish()
+            }
+            #[cfg(feature = "parquet")]
+            Destination::Parquet(file) => file.finish(),
         }
-        self.sink.finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_formula_stays_text_wherever_a_spreadsheet_may_split() {
+        let cases = [
+            ("=1+1", "'=1+1"),
+            (" @a", "' @a"),
+            ("-x", "'-x"),
+            ("a;=1+1", "a;'=1+1"),
+            ("a\t+1;\"-b", "a\t'+1;'\"-b"),
+            ("a\n=1", "a\n'=1"),
+            ("-1.5", "-1.5"),
+            ("2026-03-02T00:00+01:00", "2026-03-02T00:00+01:00"),
+        ];
+        for (text, safe) in cases {
+            assert_eq!(defused(text), safe);
+        }
     }
 }
