@@ -90,8 +90,8 @@ pub use jacobian::{BlockNorms, Certificate, Dominance, LemmaErrors, LemmaReport,
 pub use manifest::{Manifest, ManifestEntry};
 pub use matrix::{Matrix, MatrixKind};
 pub use meters::{
-    Audit, Cause, DateOrder, Decimal, Finding, Inspection, MeterMap, MeterSummary, ReadOptions, Reading,
-    Readings, Tally, TapLog, TapSeries,
+    Audit, Cause, ColumnMeanings, ColumnUse, DateOrder, Decimal, Finding, Inspection, MeterMap, MeterSummary,
+    ReadOptions, Reading, Readings, Tally, TapLog, TapSeries,
 };
 pub use num_complex::Complex64;
 pub use retrieve::{Angles, Estimate, Learned, MeterFit};

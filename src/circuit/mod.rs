@@ -49,6 +49,7 @@ pub(crate) struct Circuit {
     /// Voltages to start Newton's method from; a circuit with held nodes has them.
     pub start: Vec<C>,
     pub controls: Vec<Control>,
+    pub monitors: Vec<Monitor>,
     /// Where taps, capacitor steps and switches stand before any control acts.
     pub initial_state: ControlState,
     pub controls_act: bool,
@@ -88,4 +89,13 @@ impl Circuit {
             _ => None,
         })
     }
+}
+
+/// An OpenDSS monitor. It changes no solution, but says where the readings of its files are taken.
+#[derive(Clone, Debug)]
+pub(crate) struct Monitor {
+    pub name: String,
+    /// As `class.name`, in lower case.
+    pub element: String,
+    pub terminal: usize,
 }

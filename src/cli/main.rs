@@ -8,6 +8,8 @@ mod learn;
 mod matrix;
 mod output;
 mod overwrite;
+#[cfg(feature = "parquet")]
+mod parquet;
 mod readings;
 mod report;
 mod retrieve;

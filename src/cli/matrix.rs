@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::path::PathBuf;
 
 use clap::Args;
-use phaseless::{Error, Learned, Matrix, MatrixKind, Readings, Result};
+use phaseless::{Error, Learned, Matrix, MatrixKind, Readings, Result, Solution};
 
 use crate::feeder::Import;
 use crate::output::{Format, Output, say};
@@ -77,24 +77,30 @@ impl Matrices {
     }
 
     pub fn run(&self) -> Result<()> {
-        let readings = (!self.at.is_empty())
-            .then(|| Readings::open_with(&self.at, &self.dialect.options()?))
-            .transpose()?;
-        let model = match (self.is_learned(), &readings) {
-            (true, _) => {
+        let read = |feeder: Option<&Solution>| {
+            let mut options = self.dialect.options()?;
+            feeder.iter().for_each(|feeder| options.use_feeder(feeder));
+            Readings::open_with(&self.at, &options)
+        };
+        let model = match (self.is_learned(), !self.at.is_empty()) {
+            (true, has_readings) => {
+                let readings = has_readings.then(|| read(None)).transpose()?;
                 let learned = Learned::open(&self.network)?;
                 learned.audit().findings.iter().map(crate::hints::finding).for_each(say);
                 learned.port_model(readings.as_ref())?
             }
-            (false, Some(readings)) => self.import.solve(&self.network)?.port_model(readings)?,
-            (false, None) if self.without.is_empty() => {
+            (false, true) => {
+                let solution = self.import.solve(&self.network)?;
+                solution.port_model(&read(Some(&solution))?)?
+            }
+            (false, false) if self.without.is_empty() => {
                 let matrix = self.import.solve(&self.network)?.matrix(self.kind);
                 return write(
                     &matrix.map_err(|error| with_hint(error, "name their readings with `--at`"))?,
                     &self.output,
                 );
             }
-            (false, None) => crate::misuse("on a feeder, --without needs --at"),
+            (false, false) => crate::misuse("on a feeder, --without needs --at"),
         };
 
         let model = model.without(&self.without)?;

@@ -206,10 +206,11 @@ impl Retrieve {
         } else if linear && (self.all_nodes || self.residuals.is_some() || self.estimated_taps.is_some()) {
             crate::misuse("--method linear gives no --all-nodes, --residuals or --estimated-taps");
         }
-        let reading = self.dialect.options()?;
+        let mut reading = self.dialect.options()?;
         let mut options = self.meters.options(&reading)?;
         options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Ports };
         let solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
+        solution.iter().for_each(|solution| reading.use_feeder(solution));
         let learned = self.learned.as_ref().map(Learned::open).transpose()?;
         let whole = linear
             || (solution.is_none() && learned.is_none())

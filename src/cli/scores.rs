@@ -36,8 +36,8 @@ pub fn write_scores(study: &study::Study, output: &Output) -> Result<()> {
     };
     if output.format() == Format::Json {
         return output.write_json(study);
-    } else if output.format() == Format::Csv {
-        let mut rows = Rows::new(Format::Csv, &COLUMNS);
+    } else if output.format() != Format::Table {
+        let mut rows = Rows::new(output.format(), &COLUMNS);
         study.scores.iter().for_each(|score| fill(&mut rows, score, &Vec::from_iter(0..COLUMNS.len())));
         return rows.write(output);
     }

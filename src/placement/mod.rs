@@ -3,6 +3,7 @@
 
 mod directory;
 mod error;
+mod index;
 mod meter;
 mod taps;
 

@@ -3,9 +3,11 @@
 #[cfg(feature = "cli")]
 mod commands;
 mod exports;
+mod formats;
 mod fuzzed;
 mod interface;
 mod jacobian;
+mod kinds;
 mod linear;
 #[cfg(feature = "cli")]
 mod manual;

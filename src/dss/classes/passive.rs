@@ -1,6 +1,8 @@
 //! Objects with no effect on a snapshot, and those that are refused.
 
+use crate::circuit;
 use crate::dss::build::Builder;
+use crate::dss::limits;
 use crate::dss::report::Outcome;
 use crate::dss::store::{Object, class_named};
 use crate::dss::value::Value;
@@ -21,6 +23,33 @@ impl Object for Passive {
         if known.is_none() {
             v.warn(&format!("it watches `{}`, which is not defined", v.text));
         }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Monitor {
+    element: String,
+    terminal: usize,
+}
+
+impl Object for Monitor {
+    fn set(&mut self, v: &mut Value<'_>) -> Outcome {
+        if v.property == "terminal" {
+            self.terminal = (v.number()? as usize).saturating_sub(1).min(limits::PARTS);
+            return Ok(());
+        }
+        self.element = v.text.to_lowercase();
+        Passive.set(v)
+    }
+
+    fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
+        let name = b.entry().name.to_string();
+        b.circuit.monitors.push(circuit::Monitor {
+            name,
+            element: self.element.clone(),
+            terminal: self.terminal,
+        });
         Ok(())
     }
 }

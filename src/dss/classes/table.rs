@@ -255,8 +255,8 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
         class(
             "monitor",
             Control,
-            passive,
-            &["element terminal# mode# action? residual? vipolar? ppolar?", STEADY],
+            |_| Box::new(passive::Monitor::default()),
+            &["element terminal mode# action? residual? vipolar? ppolar?", STEADY],
         ),
         class(
             "energymeter",
