@@ -2,21 +2,21 @@
 
 use std::io::Write;
 
-use phaseless::{Cause, DateOrder, Decimal, MeterMap, ReadOptions, Readings, Tally};
+use phaseless::{Cause, DateOrder, Decimal, Error, MeterMap, ReadOptions, Readings, Remedy, Tally};
 
 use crate::support::{path, read, refused, solved, text};
 
-type Values = Vec<(String, [Option<i64>; 3])>;
+pub type Values = Vec<(String, [Option<i64>; 3])>;
 
 /// In millionths, so that a unit's conversion does not matter.
-fn values(readings: &Readings) -> Values {
+pub fn values(readings: &Readings) -> Values {
     readings
         .iter()
         .map(|r| (r.meter.into(), [r.volts, r.kw, r.kvar].map(|x| x.map(|x| (x * 1e6).round() as i64))))
         .collect()
 }
 
-fn plain() -> Values {
+pub fn plain() -> Values {
     let rows = [
         ("far.1", [2372.5, 260.0, 110.0]),
         ("far.2", [2441.0, 120.0, 45.5]),
@@ -26,7 +26,15 @@ fn plain() -> Values {
     rows.map(|(name, row)| (name.into(), row.map(|x: f64| Some((x * 1e6) as i64)))).into()
 }
 
-fn read_with(content: &str, adjust: impl FnOnce(&mut ReadOptions)) -> phaseless::Result<Readings> {
+/// Asserts an error that names these words and this remedy, and no flag of the command.
+pub fn remedied(result: phaseless::Result<Readings>, remedy: Remedy, words: &[&str]) {
+    let Err(Error::Input(diagnostics)) = &result else { panic!("no mistake is named in {result:?}") };
+    assert_eq!(diagnostics[0].remedy, Some(remedy), "{}", diagnostics[0]);
+    assert!(!diagnostics[0].to_string().contains("`--"));
+    refused(result, words);
+}
+
+pub fn read_with(content: &str, adjust: impl FnOnce(&mut ReadOptions)) -> phaseless::Result<Readings> {
     let mut options = ReadOptions::default();
     adjust(&mut options);
     Readings::from_reader("meters.csv", content.as_bytes(), &options)
@@ -94,9 +102,9 @@ fn a_power_factor_stands_in_for_kvar() {
 }
 
 #[test]
-fn what_is_ambiguous_names_the_flag_that_settles_it() {
+fn what_is_ambiguous_names_the_option_that_settles_it() {
     let dates = "time,meter,volts\n03/02/2026 10:00,a,1\n02/03/2026 10:00,a,2";
-    refused(read(dates), &["03/02/2026", "--date-order", "meters.csv:2"]);
+    remedied(read(dates), Remedy::DateOrder, &["03/02/2026", "meters.csv:2"]);
     assert_eq!(
         read_with(dates, |o| o.date_order = DateOrder::DayFirst).unwrap().times()[0],
         "03/02/2026 10:00"
@@ -106,19 +114,23 @@ fn what_is_ambiguous_names_the_flag_that_settles_it() {
         "02/03/2026 10:00"
     );
     let number = "time;meter;volts\n1;a;2,401";
-    refused(read(number), &["2,401", "--decimal"]);
+    remedied(read(number), Remedy::Decimal, &["2,401"]);
     assert_eq!(
         read_with(number, |o| o.decimal = Decimal::Point).unwrap().iter().next().unwrap().volts,
         Some(2401.0)
     );
     for unit in ["time,meter,volts,Power (hp)\n1,a,230,2000", "time,meter,volts,p\n1,a,230,2000"] {
-        refused(read(unit), &["--power-unit"]);
+        remedied(read(unit), Remedy::PowerUnit, &["unit"]);
         assert_eq!(
             read_with(unit, |o| o.power_unit = Some("W".into())).unwrap().iter().next().unwrap().kw,
             Some(2.0)
         );
     }
-    refused(read("time,meter,volts\n2026-03-21T00:00Z,a,1\n2026-03-21T01:00,a,1"), &["--timezone"]);
+    remedied(
+        read("time,meter,volts\n2026-03-21T00:00Z,a,1\n2026-03-21T01:00,a,1"),
+        Remedy::Timezone,
+        &["one clock"],
+    );
 }
 
 #[test]
