@@ -5,9 +5,10 @@
 
 use rustc_hash::FxHashMap;
 
-use super::Audit;
 use super::measure::{Accumulation, Flow, Identity};
 use super::track::{MeterTracks, Track};
+use super::{Audit, Cause};
+use crate::error::{Remedy, some_of};
 use crate::linalg::median;
 
 /// What shows a register, and what shows energies for each interval.
@@ -29,6 +30,8 @@ struct Settings {
     /// A load turns between rising and falling at over this share of its changes, where noise would give two
     /// thirds. A net register turns only when its power changes sign.
     least_turns: f64,
+    /// Among registers, a series is still a load only if it turns at over this share.
+    least_turns_among_registers: f64,
     /// Fewer changes show no share of turns.
     least_changes: usize,
 }
@@ -42,6 +45,7 @@ const SETTINGS: Settings = Settings {
     large_level: 100.0,
     huge_level: 1000.0,
     least_turns: 0.3,
+    least_turns_among_registers: 0.5,
     least_changes: 6,
 };
 
@@ -161,8 +165,10 @@ pub(super) type Verdicts = FxHashMap<(String, usize), bool>;
 /// Settles the accumulation of every energy.
 pub(super) fn settle(meters: &mut [MeterTracks], verdicts: &mut Verdicts, audit: &mut Audit) {
     let (mut cases, kinds) = open_cases(meters, verdicts);
+    find_net_registers(&mut cases, kinds, meters);
     judge_moving(&mut cases, kinds, meters, audit);
     judge_still(&mut cases, kinds, meters);
+    report_exceptions(&cases, kinds, meters, audit);
 
     for case in cases {
         let meter = &mut meters[case.meter];
@@ -200,6 +206,43 @@ fn open_cases(meters: &[MeterTracks], verdicts: &Verdicts) -> (Vec<Case>, usize)
         }
     }
     (cases, kinds.len())
+}
+
+/// A young net register is small, and turns with every cloud. The other meters, or its title, give it away.
+fn find_net_registers(cases: &mut [Case], kinds: usize, meters: &[MeterTracks]) {
+    let (by_kind, _) = count_votes(cases, kinds, meters.len());
+    for case in cases
+        .iter_mut()
+        .filter(|case| case.is_register == Some(false) && by_kind[case.kind].majority() == Some(true))
+    {
+        let measure = &meters[case.meter].tracks[case.track].measure;
+        let is_titled =
+            measure.identity.flow == Flow::Net || measure.identity.accumulation == Accumulation::Register;
+        let turns_seldom = (case.movement.turns as f64)
+            < SETTINGS.least_turns_among_registers * case.movement.changes() as f64;
+        let may_be_net = matches!(measure.identity.flow, Flow::Net | Flow::Unsaid) && !measure.is_certain;
+        case.is_register = Some(may_be_net && (is_titled || turns_seldom));
+    }
+}
+
+/// Names the meters whose energies are of another kind than the other meters' under the same title.
+fn report_exceptions(cases: &[Case], kinds: usize, meters: &[MeterTracks], audit: &mut Audit) {
+    let (by_kind, _) = count_votes(cases, kinds, meters.len());
+    let is_exception = |case: &&Case| {
+        case.is_register.is_some_and(|own| by_kind[case.kind].majority().unwrap_or(false) != own)
+    };
+    let mut names: Vec<String> =
+        cases.iter().filter(is_exception).map(|case| meters[case.meter].id.clone()).collect();
+    names.dedup();
+    if !names.is_empty() {
+        let message = format!(
+            "the energies of {} are registers where other meters' are for each interval, or the reverse; each is read as it looks",
+            some_of(&names)
+        );
+        let help =
+            "if they are all alike, give the column a meaning such as `kWh register` or `interval kWh`";
+        audit.find(Cause::Unit, names, message, help).remedied_by(Remedy::Columns);
+    }
 }
 
 fn judge_moving(cases: &mut [Case], kinds: usize, meters: &[MeterTracks], audit: &mut Audit) {

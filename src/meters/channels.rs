@@ -411,6 +411,10 @@ impl Channels {
 /// Whether a descriptor's words are about this column: they must leave a titled one its quantity and its unit.
 fn adds_to(value: &ValueColumn, words: &str, describes: Describes) -> bool {
     let Some(own) = title::measure(&value.title).filter(|_| value.quantity.is_some()) else { return true };
+    let unit = words.trim_matches(['(', ')']);
+    if describes == Describes::Unit && symbol(unit).is_none() && !["A", "%", "pu"].contains(&unit) {
+        return false;
+    }
     let Some(joined) = title::measure(&format!("{} {words}", value.title)) else { return false };
     let keeps_unit = own.unit.scale.is_none() || own.unit == joined.unit;
     let is_about_powers = own.quantity().is_power() || describes == Describes::Unit;

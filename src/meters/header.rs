@@ -113,6 +113,16 @@ fn has_twins(titles: &[String]) -> bool {
     titles.iter().any(|own| !seen.insert(own) && title::measure(own).is_some())
 }
 
+/// In a row of units, a dash stands for none. It is a direction only beside a plus.
+fn without_placeholders(mut row: Vec<String>) -> Vec<String> {
+    if !row.iter().any(|cell| cell == "+") {
+        row.iter_mut()
+            .filter(|cell| !cell.contains(|c: char| c.is_alphanumeric() || c == '%'))
+            .for_each(String::clear);
+    }
+    row
+}
+
 /// A merged cell is saved as its text and then empty cells.
 fn fill_forward(row: &mut [String], below: &[String]) {
     for k in 1..row.len() {
@@ -151,7 +161,7 @@ impl Header {
             && sheet.sample().next().is_some_and(|next| continues(&rows, &next.texts()))
         {
             sheet.next_row()?;
-            rows.push(sheet.row.texts());
+            rows.push(without_placeholders(sheet.row.texts()));
         }
         let width = rows.iter().map(Vec::len).max().unwrap_or(0);
         rows.iter_mut().for_each(|row| row.resize(width, String::new()));

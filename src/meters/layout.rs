@@ -506,20 +506,20 @@ impl<'a> Survey<'a> {
     ) -> Channels {
         let has_bare = values.iter().any(|value| value.quantity.is_none());
         let has_several_rows = self.repeats(&time.columns.iter().copied().chain(meter).collect::<Vec<_>>());
+        // Beside titled readings with one row for each time, a column such as `Type` describes no value.
+        let may_be_about_customer = |column: &Candidate| {
+            let names_channel =
+                column.is_stated || Words::of(&column.title).has("channel register suffix obis");
+            !has_bare && !has_several_rows && !names_channel
+        };
+
         let mut channels = Channels::new(values, &naming::labelled_values(self.titles_above));
 
         for (k, column) in self.free() {
             match column.role {
                 Role::Phase => channels.phase = Some(k),
                 Role::Ratio(ratio) => channels.add_ratio(k, ratio, &column.shown),
-                // Beside titled readings, a column such as `Type` may be about the customer.
-                Role::Descriptor(Describes::Channel)
-                    if !has_bare && !has_several_rows && !column.is_stated =>
-                {
-                    if Words::of(&column.title).has("channel register suffix obis") {
-                        channels.descriptors.push((k, Describes::Channel, column.shown.clone()));
-                    }
-                }
+                Role::Descriptor(Describes::Channel) if may_be_about_customer(column) => {}
                 Role::Descriptor(describes) => {
                     channels.descriptors.push((k, describes, column.shown.clone()))
                 }

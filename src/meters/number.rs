@@ -76,17 +76,19 @@ impl Decimal {
     }
 
     /// The number, or NaN for a cell that says there is none.
-    #[inline]
+    #[inline(always)]
     pub(super) fn parse(self, cell: &[u8]) -> Result<f64, NumberFault> {
         match fast_float2::parse::<f64, _>(cell) {
             Ok(number) if number.abs() < LARGEST && self != Self::Comma => Ok(number),
             _ if cell.is_empty() => Ok(f64::NAN),
-            _ => self.parse_dressed(&text(cell).to_lowercase()),
+            _ => self.parse_dressed(cell),
         }
     }
 
-    fn parse_dressed(self, cell: &str) -> Result<f64, NumberFault> {
-        if ABSENT.contains(&cell) {
+    #[inline(never)]
+    fn parse_dressed(self, cell: &[u8]) -> Result<f64, NumberFault> {
+        let cell = text(cell).to_lowercase();
+        if ABSENT.contains(&cell.as_str()) {
             return Ok(f64::NAN);
         }
         let cell = cell

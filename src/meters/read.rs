@@ -94,7 +94,7 @@ impl<'a> Intake<'a> {
     }
 
     fn finish(mut self, names: impl IntoIterator<Item = impl std::fmt::Display>) -> Result<()> {
-        let mut contents = std::mem::take(&mut self.table.contents);
+        let mut contents = std::mem::take(self.table.settled());
         contents.meters.retain(|meter| meter.is_named);
         if self.handed_on.is_none() && contents.columns().next().is_none() {
             let unused =
@@ -117,7 +117,7 @@ impl<'a> Intake<'a> {
 
     /// Adds a stamp from the sheet's present row. A window may end before it.
     pub fn add_stamp(&mut self, key: &[u8], stamp: Stamp, sheet: &Sheet<'_>) -> Result<usize> {
-        if let Some(cut) = self.windows.cut(&self.table, &mut self.calendar) {
+        if let Some(cut) = self.windows.cut(&mut self.table, &mut self.calendar) {
             let window = self.table.take_before(cut);
             self.hand_on(window)?;
         }

@@ -249,12 +249,12 @@ impl Section {
     ) -> Result<f64> {
         let Layout { channels, values, decimal, .. } = &mut self.layout;
         let column = values[index].column;
-        if cause == NumberFault::TooLarge {
+        let cell = sheet.row.text(column);
+        if cause == NumberFault::TooLarge && !cell.to_lowercase().contains("inf") {
             intake.audit.count(Tally::Sentinels, 1);
             return Ok(LOST);
         }
 
-        let cell = sheet.row.text(column);
         let (digits, suffix) = split_suffix(&cell);
         if digits.is_empty() || suffix.is_empty() {
             return Err(sheet.number_error(column, cause));

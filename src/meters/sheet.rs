@@ -64,6 +64,12 @@ impl Row {
         self.cells.iter().map(text).collect()
     }
 
+    /// A whole number, which a spreadsheet may have saved as `30.0`.
+    pub fn whole(&self, column: usize) -> Option<u32> {
+        let text = self.text(column);
+        text.strip_suffix(".0").unwrap_or(&text).parse().ok()
+    }
+
     #[inline]
     fn stored_number(&self, column: usize) -> Option<f64> {
         self.numbers.get(column).copied().filter(|number| !number.is_nan())

@@ -5,7 +5,6 @@
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
-use smallvec::SmallVec;
 
 use super::fault::Fault;
 use super::measure::Measure;
@@ -64,6 +63,10 @@ pub(super) struct Column {
     pub values: Vec<f64>,
     runs: Vec<Run>,
     next_stamp: usize,
+    /// Rows in time order add one value to each of thousands of columns. A cache line of values is gathered here
+    /// first, so that the far end of `values` is touched less often.
+    gathered: [f64; 8],
+    gathered_count: usize,
 }
 
 impl Column {
@@ -71,13 +74,31 @@ impl Column {
         Self { channel, next_stamp: usize::MAX, ..Self::default() }
     }
 
+    /// Adds a value, which is in `values` only after [`Column::settle`]; gives how many there are.
     #[inline]
-    pub fn push(&mut self, stamp: usize, value: f64) {
+    fn gather(&mut self, stamp: usize, value: f64) -> usize {
+        let count = self.values.len() + self.gathered_count;
         if stamp != self.next_stamp {
-            self.runs.push(Run { stamp: stamp as u32, value: self.values.len() as u32 });
+            self.runs.push(Run { stamp: stamp as u32, value: count as u32 });
         }
-        self.values.push(value);
         self.next_stamp = stamp + 1;
+
+        self.gathered[self.gathered_count] = value;
+        self.gathered_count += 1;
+        if self.gathered_count == self.gathered.len() {
+            self.values.extend_from_slice(&self.gathered);
+            self.gathered_count = 0;
+        }
+        count + 1
+    }
+
+    fn settle(&mut self) {
+        self.values.extend_from_slice(&self.gathered[..std::mem::take(&mut self.gathered_count)]);
+    }
+
+    pub fn push(&mut self, stamp: usize, value: f64) {
+        self.gather(stamp, value);
+        self.settle();
     }
 
     /// The stamp of each value.
@@ -122,9 +143,17 @@ pub(super) struct MeterColumns {
     pub id: String,
     /// Where the files say that it is, if they do.
     pub place: String,
-    pub columns: SmallVec<[Column; 3]>,
+    pub columns: Vec<Column>,
     /// A row has named it, with or without a value.
     pub is_named: bool,
+}
+
+impl MeterColumns {
+    #[cold]
+    fn add_column(&mut self, channel: usize) -> Result<&mut Column, Fault> {
+        within(self.columns.len() + 1, LIMITS.channels_of_a_meter, "channels of one meter")?;
+        Ok(self.columns.push_mut(Column::new(channel)))
+    }
 }
 
 /// Where a stamp is first written, and the newest stamp there was when it was last used.
@@ -145,7 +174,7 @@ pub(super) struct Contents {
 
 #[derive(Default)]
 pub(super) struct Table {
-    pub contents: Contents,
+    contents: Contents,
     pub files: Vec<String>,
     pub channels: Vec<Channel>,
     values: usize,
@@ -271,7 +300,7 @@ impl Table {
     }
 
     /// Stores a value. NaN only makes the meter known.
-    #[inline]
+    #[inline(always)]
     pub fn put(&mut self, meter: usize, channel: usize, stamp: usize, value: f64) -> Result<(), Fault> {
         let meter = &mut self.contents.meters[meter];
         meter.is_named = true;
@@ -281,23 +310,33 @@ impl Table {
 
         let column = match meter.columns.iter_mut().find(|column| column.channel == channel) {
             Some(column) => column,
-            None => {
-                within(meter.columns.len() + 1, LIMITS.channels_of_a_meter, "channels of one meter")?;
-                meter.columns.push(Column::new(channel));
-                let last = meter.columns.len() - 1;
-                &mut meter.columns[last]
-            }
+            None => meter.add_column(channel)?,
         };
-        column.push(stamp, value);
+        let length = column.gather(stamp, value);
 
-        self.filled_columns += usize::from(column.values.len() == 1);
-        self.longest_column = self.longest_column.max(column.values.len());
+        self.filled_columns += usize::from(length == 1);
+        self.longest_column = self.longest_column.max(length);
         self.values += 1;
         within(self.values, LIMITS.values, "values")
     }
 
+    /// The contents, with every value that has been put.
+    pub fn settled(&mut self) -> &mut Contents {
+        self.contents.meters.iter_mut().flat_map(|meter| &mut meter.columns).for_each(Column::settle);
+        &mut self.contents
+    }
+
+    pub fn stamp_count(&self) -> usize {
+        self.contents.stamps.len()
+    }
+
+    pub fn set_place(&mut self, meter: usize, place: String) {
+        self.contents.meters[meter].place = place;
+    }
+
     /// Takes out everything at the stamps before `cut`. Meters and channels keep their numbers.
     pub fn take_before(&mut self, cut: usize) -> Contents {
+        self.settled();
         let Contents { stamps, origins, meters } = &mut self.contents;
         let mut early = Contents {
             stamps: stamps.drain(..cut).collect(),
@@ -311,7 +350,7 @@ impl Table {
         self.last_stamp = None;
 
         for meter in meters.iter_mut().filter(|meter| meter.is_named) {
-            let columns: SmallVec<[Column; 3]> =
+            let columns: Vec<Column> =
                 meter.columns.iter_mut().map(|column| column.take_before(cut)).collect();
             meter.columns.retain(|column| !column.values.is_empty());
             meter.is_named = !meter.columns.is_empty();

@@ -239,7 +239,7 @@ fn lower_case(text: &str) -> String {
 
 /// A date with an optional time of day and offset.
 pub(super) fn parse_dated(text: &str) -> Option<Written> {
-    let between = take_while(|c| matches!(c, ' ' | 't' | ',' | '_' | ':'));
+    let between = (take_while(|c| matches!(c, ' ' | 't' | ',' | '_' | ':')), opt((tag("he"), space0)));
     let text = lower_case(text);
     let mut grammar = all_consuming((date, opt(preceded(between, clock)), opt(offset)));
     let (_, (date, seconds, offset)) = grammar.parse(&text).ok()?;
@@ -265,13 +265,15 @@ fn parse_packed(text: &str) -> Option<Written> {
     }
     let found = match (text.len(), text.get(..2)?.parse::<u32>().ok()?) {
         (8 | 10 | 12 | 14, 20) => parse_dated(text),
-        (10 | 12, 21..40) => parse_dated(&format!("20{text}")),
+        (8 | 10 | 12, 21..40) => parse_dated(&format!("20{text}")),
+        (11 | 13, 20) => parse_dated(&format!("{}t{}", &text[..7], &text[7..])),
         _ => None,
     };
-    found.filter(|found| {
-        text.len() == 8
-            || matches!(found, Written::Calendar { date: Date::Sure { month: 1..=12, day: 1..=31, .. }, .. })
-    })
+    let is_valid = |date| {
+        matches!(date, Date::Sure { month: 1..=12, day: 1..=31, .. } | Date::Ordinal { day: 1..=366, .. })
+    };
+    let is_plain_date = text.len() == 8 && text.starts_with("20");
+    found.filter(|found| is_plain_date || matches!(*found, Written::Calendar { date, .. } if is_valid(date)))
 }
 
 pub(super) fn parse(text: &str) -> Option<Written> {

@@ -67,6 +67,12 @@ enum Clock {
         minute: Option<usize>,
     },
     Numbered(Counting),
+    /// The number of an interval within the hour of another column, which counts from `first_hour`.
+    WithinHour {
+        hour: usize,
+        first_hour: u32,
+        length: f64,
+    },
 }
 
 #[derive(Clone, Debug, Default)]
@@ -224,11 +230,25 @@ impl Candidate {
     }
 }
 
+/// A column that numbers the intervals of each hour, beside one that numbers the hours.
+fn within_hour(candidates: &[Candidate]) -> Option<(usize, Clock)> {
+    let numbering =
+        |list| candidates.iter().find(|own| own.content == Content::Number && own.words.has(list));
+    let hour = numbering(HOURS).filter(|hour| hour.cells.len() > 1)?;
+    let interval = numbering(PERIODS).filter(|interval| {
+        interval.column != hour.column && interval.numbers().any(|number| number == 1.0)
+    })?;
+
+    let count = interval.numbers().reduce(f64::max).filter(|count| [2.0, 4.0, 6.0, 12.0].contains(count))?;
+    let first_hour = u32::from(hour.numbers().all(|number| number > 0.0));
+    Some((interval.column, Clock::WithinHour { hour: hour.column, first_hour, length: HOUR / count }))
+}
+
 fn start_of(cell: &str, is_range: bool) -> &str {
     if is_range { time::split_range(cell).map_or(cell, |(start, _)| start) } else { cell }
 }
 
-fn best<'a>(candidates: &'a [Candidate], fits: impl Fn(&Candidate) -> bool) -> Option<&'a Candidate> {
+fn best(candidates: &[Candidate], fits: impl Fn(&Candidate) -> bool) -> Option<&Candidate> {
     candidates.iter().filter(|candidate| fits(candidate)).min_by_key(|candidate| candidate.rank())
 }
 
@@ -261,7 +281,7 @@ impl TimeColumns {
         let main = match (whole, clock) {
             (None, Some(clock)) if date.is_some() || split_date.is_some() => {
                 found.date = date.map(|date| vec![date.column]).or(split_date)?;
-                found.clock = Some((clock.column, clock.clock(minute)?));
+                found.clock = within_hour(&candidates).or(Some((clock.column, clock.clock(minute)?)));
                 clock
             }
             _ => {
@@ -337,13 +357,14 @@ impl TimeColumns {
     }
 
     fn list_columns(&mut self) {
-        let minute = match self.clock {
+        let second_clock = match self.clock {
             Some((_, Clock::Hour { minute })) => minute,
+            Some((_, Clock::WithinHour { hour, .. })) => Some(hour),
             _ => None,
         };
         let others = [
             self.clock.map(|(column, _)| column),
-            minute,
+            second_clock,
             self.end,
             self.length.map(|(column, _)| column),
             self.zone,
@@ -385,6 +406,9 @@ impl TimeColumns {
         match self.clock {
             Some((hour, Clock::Hour { minute: Some(minute) })) => {
                 format!("{date} {}:{:0>2}", row.text(hour), row.text(minute))
+            }
+            Some((interval, Clock::WithinHour { hour, .. })) => {
+                format!("{date} {} {}", row.text(hour), row.text(interval))
             }
             Some((clock, _)) => format!("{date} {}", row.text(clock)),
             None => date,
@@ -451,6 +475,12 @@ fn with_clock(date: Date, clock: Clock, cell: &str, row: &Row, length: Option<f6
             ((share * DAY).round(), None)
         }
         Clock::Hour { minute } => time::parse_clock(&format!("{cell}:{:0>2}", row.text(minute?)))?,
+        Clock::WithinHour { hour, first_hour, length } => {
+            let hours = number_in(&row.text(hour))?.checked_sub(first_hour)?;
+            let within = Some(f64::from(number_in(cell)?.checked_sub(1)?) * length)
+                .filter(|&seconds| seconds < HOUR)?;
+            (f64::from(hours) * HOUR + within, None)
+        }
         Clock::Numbered(counting) => {
             let counting =
                 if counting == Counting::Periods(None) { Counting::Periods(length) } else { counting };

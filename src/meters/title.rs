@@ -119,6 +119,11 @@ pub(super) fn take_interval(words: &mut Words) -> Option<f64> {
         let parts = words.0.drain(at..at + 4).nth(2)?.number().filter(|&parts| parts > 0)?;
         return Some(3600.0 / f64::from(parts));
     }
+    let is_decimal =
+        |k: usize| words.is_at(k, "0") && words.is_at(k + 1, "25 5") && words.is_at(k + 2, HOURS);
+    if let Some(at) = (0..words.0.len()).find(|&k| is_decimal(k)) {
+        return Some(if words.0.drain(at..at + 3).nth(1)?.is("5") { 1800.0 } else { 900.0 });
+    }
     if words.take_pair("half", HOURS).is_some() || words.take("hh halfhour halfhourly") {
         return Some(1800.0);
     } else if words.take_pair("quarter", HOURS).is_some() {

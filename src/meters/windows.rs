@@ -40,9 +40,9 @@ impl Windows {
     }
 
     /// Asked before each new stamp: the stamp before which a window ends, if it is time to hand one on.
-    pub fn cut(&mut self, table: &Table, calendar: &mut Calendar) -> Option<usize> {
+    pub fn cut(&mut self, table: &mut Table, calendar: &mut Calendar) -> Option<usize> {
         let size = self.size?;
-        let now = Mark { stamps: table.contents.stamps.len(), held: table.held() };
+        let now = Mark { stamps: table.stamp_count(), held: table.held() };
         let Some((earliest, mark)) = self.full else {
             self.full = (now.held >= size).then_some((now.stamps, now));
             return None;
@@ -61,8 +61,13 @@ impl Windows {
     }
 
     /// The first stamp from `earliest` on that parts earlier steps from later ones, outside a repeated hour.
-    fn first_boundary(&mut self, table: &Table, calendar: &mut Calendar, earliest: usize) -> Option<usize> {
-        let contents = &table.contents;
+    fn first_boundary(
+        &mut self,
+        table: &mut Table,
+        calendar: &mut Calendar,
+        earliest: usize,
+    ) -> Option<usize> {
+        let contents = table.settled();
         let mut placed = calendar.place(&contents.stamps, Extent::SoFar).ok()?;
         snap(contents, &mut placed);
         let seconds = &placed.seconds;

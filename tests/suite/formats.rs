@@ -126,6 +126,7 @@ fn cmep_records_follow_their_constant_interval_and_flags() {
         readings.iter().map(|r| (r.kw, r.kvar)).collect::<Vec<_>>(),
         [(Some(4.0), None), (Some(6.0), Some(4.0)), (None, Some(2.0))]
     );
+    assert_eq!(values(&read(&content.replace(',', ";").replace('.', ",")).unwrap()), values(&readings));
     refused(read(&record("E,KWH,1,00000030,3,202603022330,,0.3")), &["1 intervals", "3", "meters.csv:1"]);
 }
 

@@ -3,7 +3,7 @@
 //! A `MEPMD01` record holds one channel of one meter: fourteen fields, and then triples of an interval's end, a
 //! flag and a value. A time that is left empty is one interval after the one before.
 
-use super::interval_stamp;
+use super::{decimal_of, interval_stamp};
 use crate::error::Result;
 use crate::meters::calendar::midnight;
 use crate::meters::fault::Fault;
@@ -50,16 +50,15 @@ fn measure(units: &str) -> Option<Measure> {
 
 /// The seconds of `MMDDHHMM`; none for an interval that is empty, zero, or in months.
 fn interval(sheet: &Sheet<'_>) -> Result<Option<f64>> {
-    let cell = sheet.row.text(INTERVAL);
-    let digits = if cell.is_empty() { Ok(0) } else { cell.parse::<u32>() };
-    let digits = digits.map_err(|_| sheet.cell_error(INTERVAL, "an interval such as 00000015"))?;
+    let digits = if sheet.row.cell(INTERVAL).is_empty() { Some(0) } else { sheet.row.whole(INTERVAL) };
+    let digits = digits.ok_or_else(|| sheet.cell_error(INTERVAL, "an interval such as 00000015"))?;
     let pair = |place: u32| f64::from(digits / 100u32.pow(place) % 100);
     let seconds = pair(2) * DAY + pair(1) * HOUR + pair(0) * 60.0;
     Ok((seconds > 0.0 && pair(3) == 0.0).then_some(seconds))
 }
 
 /// The record's channel, unless it is not used.
-fn channel(sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<Option<usize>> {
+fn channel(sheet: &Sheet<'_>, decimal: Decimal, intake: &mut Intake<'_>) -> Result<Option<usize>> {
     let units = sheet.row.text(UNITS);
     let commodity = sheet.row.text(COMMODITY);
     if !commodity.is_empty() && !commodity.eq_ignore_ascii_case("E") {
@@ -72,7 +71,7 @@ fn channel(sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<Option<usize>> 
         intake.usage.column(&units, "", if stated.is_some() { Fate::Ignored } else { Fate::Unread });
         return Ok(None);
     };
-    let constant = match sheet.number(CONSTANT, Decimal::Point)? {
+    let constant = match sheet.number(CONSTANT, decimal)? {
         empty if empty.is_nan() => 1.0,
         constant if (1e-9..1e9).contains(&constant) => constant,
         _ => return Err(sheet.cell_error(CONSTANT, "a multiplier above zero")),
@@ -82,8 +81,8 @@ fn channel(sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<Option<usize>> 
 
 /// The number of triples, which a checksum may follow.
 fn count(sheet: &Sheet<'_>) -> Result<usize> {
-    let stated: usize =
-        sheet.row.text(COUNT).parse().map_err(|_| sheet.cell_error(COUNT, "a count of intervals"))?;
+    let stated =
+        sheet.row.whole(COUNT).ok_or_else(|| sheet.cell_error(COUNT, "a count of intervals"))? as usize;
     let fields = sheet.row.cells.len().saturating_sub(FIRST_TRIPLE);
     let filled = (0..fields)
         .rposition(|field| !sheet.row.cell(FIRST_TRIPLE + field).is_empty())
@@ -97,7 +96,7 @@ fn count(sheet: &Sheet<'_>) -> Result<usize> {
 }
 
 fn end_time(sheet: &Sheet<'_>, field: usize) -> Option<f64> {
-    match time::parse_dated(&sheet.row.text(field))? {
+    match time::parse_dated(sheet.row.text(field).trim_end_matches(".0"))? {
         Written::Calendar { date, seconds, .. } => Some(midnight(date, DateOrder::MonthFirst)? + seconds),
         _ => None,
     }
@@ -112,9 +111,9 @@ fn is_measured(sheet: &Sheet<'_>, field: usize) -> Result<bool> {
     }
 }
 
-fn read_record(sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<()> {
+fn read_record(sheet: &Sheet<'_>, decimal: Decimal, intake: &mut Intake<'_>) -> Result<()> {
     let count = count(sheet)?;
-    let Some(channel) = channel(sheet, intake)? else {
+    let Some(channel) = channel(sheet, decimal, intake)? else {
         intake.audit.count(Tally::UnusedValues, count);
         return Ok(());
     };
@@ -134,7 +133,7 @@ fn read_record(sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<()> {
 
         let is_measured = is_measured(sheet, field + 1)?;
         intake.audit.count(Tally::Flagged, usize::from(!is_measured));
-        let value = if is_measured { sheet.number(field + 2, Decimal::Point)? } else { LOST };
+        let value = if is_measured { sheet.number(field + 2, decimal)? } else { LOST };
         intake.table.put(meter, channel, stamp, value).map_err(|fault| sheet.error(fault))?;
     }
     Ok(())
@@ -146,10 +145,14 @@ pub(super) fn read(sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<()>
     sheet.step_back();
     sheet.header.clear();
 
+    let decimal = decimal_of(sheet, intake);
     while sheet.next_row()? {
         match sheet.row.text(0).as_str() {
-            "MEPMD01" => read_record(sheet, intake)?,
-            _ if sheet.row.cells.len() > FIRST_TRIPLE && !is_record(&sheet.row.texts()) => {
+            "MEPMD01" => read_record(sheet, decimal, intake)?,
+            _ if end_time(sheet, FIRST_TRIPLE).is_some()
+                && !sheet.row.cell(METER).is_empty()
+                && !is_record(&sheet.row.texts()) =>
+            {
                 return Err(sheet.cell_error(0, "a record of CMEP"));
             }
             other => {

@@ -52,7 +52,7 @@ impl RowSource for Delimited<'_> {
         let found = found.map_err(|error| Error::io(&self.name, io::Error::other(error)))?;
         row.line = self.reader.position().line().saturating_sub(self.lines_ahead) as usize;
 
-        if row.cells.as_slice().ends_with(&END[1..]) {
+        if matches!(row.cells.as_slice(), [.., b'\n', 0, b'\n']) {
             let open = row.cells.iter().next_back().unwrap_or_default();
             let line = self.reader.position().line() as usize - memchr::memchr_iter(b'\n', open).count();
             return Err(Fault::OpenQuote.at(Location::line(&self.name, line, &first_line(open))));

@@ -26,7 +26,7 @@ use super::fault::Fault;
 use super::read::Intake;
 use super::sheet::{Sheet, column_named};
 use super::time::{Anchor, Stamp};
-use super::{header, naming, rows};
+use super::{Decimal, header, naming, rows};
 use crate::error::{Error, Result};
 
 /// Whether a file is one of readings. One that is, and has a mistake, gives an error instead.
@@ -109,6 +109,15 @@ fn read_sheet(mut sheet: Sheet<'_>, source: Source<'_>, intake: &mut Intake<'_>)
         return rows::read(&mut sheet, source.stem, intake);
     }
     Ok(Outcome::Read)
+}
+
+/// The decimal mark of a format that prescribes a point. A spreadsheet may have saved it with commas.
+fn decimal_of(sheet: &Sheet<'_>, intake: &Intake<'_>) -> Decimal {
+    let widest = sheet.sample().map(|row| row.cells.len()).max().unwrap_or(0);
+    match intake.options.decimal {
+        Decimal::Detect => sheet.decimal(&Vec::from_iter(0..widest)),
+        stated => stated,
+    }
 }
 
 /// An error for a file that its format's reader cannot make sense of.

@@ -212,7 +212,7 @@ pub(super) fn read(sheet: &mut Sheet<'_>, stem: &str, intake: &mut Intake<'_>) -
     }
 
     let meter = intake.table.meter(name.as_bytes()).map_err(|fault| sheet.error(fault))?;
-    intake.table.contents.meters[meter].place = site.map(|site| site.place).unwrap_or_default();
+    intake.table.set_place(meter, site.map(|site| site.place).unwrap_or_default());
     intake.usage.column("hour, t(sec)", "time, in seconds from the start", Fate::Used);
     intake
         .audit

@@ -6,7 +6,7 @@
 
 use compact_str::format_compact;
 
-use super::interval_stamp;
+use super::{decimal_of, interval_stamp};
 use crate::error::Result;
 use crate::meters::calendar::midnight;
 use crate::meters::fault::Fault;
@@ -30,11 +30,17 @@ const MINUTES: usize = 8;
 /// The field of a 300 record's first value.
 const FIRST_VALUE: usize = 2;
 
+fn record_number(cell: &str) -> &str {
+    cell.strip_suffix(".0").unwrap_or(cell)
+}
+
 pub(super) fn is_start(row: &[String]) -> bool {
     match row {
-        [record, version, ..] if record == "100" => version.to_uppercase().starts_with("NEM1"),
+        [record, version, ..] if record_number(record) == "100" => version.to_uppercase().starts_with("NEM1"),
         [record, ..] => {
-            record == "200" && row.len() > MINUTES && row[SUFFIX].starts_with(char::is_alphabetic)
+            record_number(record) == "200"
+                && row.len() > MINUTES
+                && row[SUFFIX].starts_with(char::is_alphabetic)
         }
         [] => false,
     }
@@ -42,8 +48,8 @@ pub(super) fn is_start(row: &[String]) -> bool {
 
 /// Retailers' downloads often leave out the `100` record.
 pub(super) fn find_start(rows: &[Vec<String>]) -> Option<usize> {
-    let is_followed = |k: usize| rows.get(k + 1).is_some_and(|next| next[0] == "300");
-    (0..rows.len()).find(|&k| is_start(&rows[k]) && (rows[k][0] == "100" || is_followed(k)))
+    let is_followed = |k: usize| rows.get(k + 1).is_some_and(|next| record_number(&next[0]) == "300");
+    (0..rows.len()).find(|&k| is_start(&rows[k]) && (record_number(&rows[k][0]) == "100" || is_followed(k)))
 }
 
 /// What a channel measures. The letter of its suffix says what and which way, as the market sees it: `E` is
@@ -115,8 +121,7 @@ fn is_actual(sheet: &Sheet<'_>, field: usize) -> Result<bool> {
 }
 
 fn read_channel(sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<Channel> {
-    let minutes =
-        sheet.row.text(MINUTES).parse::<u32>().ok().filter(|&minutes| minutes > 0 && 1440 % minutes == 0);
+    let minutes = sheet.row.whole(MINUTES).filter(|&minutes| minutes > 0 && 1440 % minutes == 0);
     let minutes = minutes.ok_or_else(|| sheet.cell_error(MINUTES, "the minutes of an interval"))?;
     let meter = intake.table.meter(sheet.row.cell(NMI)).map_err(|fault| sheet.error(fault))?;
 
@@ -128,7 +133,9 @@ fn read_channel(sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<Channel> {
         Some(meaning) => crate::meters::title::measure(meaning),
         None => measure(&suffix, &unit),
     };
-    if found.is_none() {
+    if found.is_none() && stated.is_none() && suffix.to_uppercase().starts_with(['E', 'B', 'Q', 'K']) {
+        return Err(sheet.cell_error(UNIT, "a unit of that suffix, such as kWh or kVArh"));
+    } else if found.is_none() {
         intake.usage.column(&title, "", if stated.is_some() { Fate::Ignored } else { Fate::Unread });
     }
     let channel = found.map(|measure| intake.table.channel(&title, measure, 1.0)).transpose();
@@ -139,25 +146,28 @@ fn read_channel(sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<Channel> {
     })
 }
 
-fn read_day(sheet: &Sheet<'_>, of: &Channel, intake: &mut Intake<'_>) -> Result<Option<Day>> {
+fn read_day(
+    sheet: &Sheet<'_>,
+    of: &Channel,
+    decimal: Decimal,
+    intake: &mut Intake<'_>,
+) -> Result<Option<Day>> {
     let stated = (DAY / of.seconds) as usize;
     let Some(channel) = of.channel else {
         intake.audit.count(Tally::UnusedValues, stated);
         return Ok(None);
     };
-    let is_value = |&field: &usize| !sheet.row.cell(field).first().is_some_and(u8::is_ascii_alphabetic);
+    let is_value = |&field: &usize| !matches!(sheet.row.cell(field), [b'A'..=b'Z' | b'a'..=b'z'] | [b'A'..=b'Z', b'0'..=b'9', b'0'..=b'9']);
     let found = (FIRST_VALUE..sheet.row.cells.len()).take_while(is_value).count();
     if found != stated {
         return Err(sheet.error(Fault::WrongCount { what: "values before its quality", stated, found }));
     }
 
-    let start = match time::parse_dated(&sheet.row.text(1)) {
+    let start = match time::parse_dated(record_number(&sheet.row.text(1))) {
         Some(Written::Calendar { date, .. }) => midnight(date, DateOrder::DayFirst),
         _ => None,
     };
     let start = start.ok_or_else(|| sheet.cell_error(1, "a date such as 20260302"))?;
-    let decimal = intake.options.decimal;
-    let decimal = if decimal == Decimal::Detect { Decimal::Point } else { decimal };
 
     let is_actual = vec![is_actual(sheet, FIRST_VALUE + stated)?; stated];
     let mut day = Day { meter: of.meter, channel, stamps: Vec::new(), values: Vec::new(), is_actual };
@@ -171,8 +181,11 @@ fn read_day(sheet: &Sheet<'_>, of: &Channel, intake: &mut Intake<'_>) -> Result<
 
 fn read_event(sheet: &Sheet<'_>, day: &mut Day) -> Result<()> {
     let interval = |field: usize| {
-        let number =
-            sheet.row.text(field).parse().ok().filter(|number| (1..=day.values.len()).contains(number));
+        let number = sheet
+            .row
+            .whole(field)
+            .map(|number| number as usize)
+            .filter(|number| (1..=day.values.len()).contains(number));
         number.ok_or_else(|| sheet.cell_error(field, "an interval of the day"))
     };
     let first: usize = interval(1)?;
@@ -202,33 +215,34 @@ pub(super) fn read(sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<()>
     sheet.step_back();
     sheet.header.clear();
 
+    let decimal = decimal_of(sheet, intake);
     let mut channel = None;
     let mut day: Option<Day> = None;
     let mut is_open = false;
     while sheet.next_row()? {
-        let record = sheet.row.text(0);
-        if let Some(day) = day.take_if(|_| record != "400") {
+        let record = sheet.row.whole(0).unwrap_or(0);
+        if let Some(day) = day.take_if(|_| record != 400) {
             store(day, intake).map_err(|fault| sheet.error(fault))?;
         }
-        match record.as_str() {
-            "100" if sheet.row.text(1).eq_ignore_ascii_case("NEM12") => is_open = true,
-            "100" | "250" => {
+        match record {
+            100 if sheet.row.text(1).eq_ignore_ascii_case("NEM12") => is_open = true,
+            100 | 250 => {
                 return Err(Fault::Unsupported {
                     file: sheet.name.clone(),
                     kind: "NEM13 with no interval data",
                 }
                 .into());
             }
-            "200" => channel = Some(read_channel(sheet, intake)?),
-            "300" => {
+            200 => channel = Some(read_channel(sheet, intake)?),
+            300 => {
                 let of =
                     channel.as_ref().ok_or_else(|| sheet.error(Fault::RowLacks("a 200 record before it")))?;
-                day = read_day(sheet, of, intake)?;
+                day = read_day(sheet, of, decimal, intake)?;
             }
-            "400" => day.as_mut().map_or(Ok(()), |day| read_event(sheet, day))?,
-            "500" => {}
-            "900" => is_open = false,
-            _ if record.parse::<u32>().is_ok() => return Err(sheet.cell_error(0, "a record of NEM12")),
+            400 => day.as_mut().map_or(Ok(()), |day| read_event(sheet, day))?,
+            500 => {}
+            900 => is_open = false,
+            1.. => return Err(sheet.cell_error(0, "a record of NEM12")),
             _ => intake.audit.count(Tally::SkippedRows, 1),
         }
     }
