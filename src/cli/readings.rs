@@ -14,12 +14,12 @@ use crate::table::{Rows, printable};
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Order {
-    #[value(alias = "dmy")]
-    DayFirst,
-    #[value(alias = "mdy")]
-    MonthFirst,
-    #[value(alias = "ymd")]
-    YearFirst,
+    #[value(name = "day-first", alias = "dmy")]
+    Day,
+    #[value(name = "month-first", alias = "mdy")]
+    Month,
+    #[value(name = "year-first", alias = "ymd")]
+    Year,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -73,9 +73,9 @@ impl Dialect {
 
         options.date_order = match self.date_order {
             None => DateOrder::Detect,
-            Some(Order::DayFirst) => DateOrder::DayFirst,
-            Some(Order::MonthFirst) => DateOrder::MonthFirst,
-            Some(Order::YearFirst) => DateOrder::YearFirst,
+            Some(Order::Day) => DateOrder::DayFirst,
+            Some(Order::Month) => DateOrder::MonthFirst,
+            Some(Order::Year) => DateOrder::YearFirst,
         };
         options.decimal = match self.decimal {
             None => Decimal::Detect,

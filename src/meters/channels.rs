@@ -368,8 +368,9 @@ impl Channels {
         intake: &mut Intake<'_>,
     ) -> Result<f64, Fault> {
         let source = |ratio| self.ratios.iter().find(|source| source.ratio == ratio);
-        let (current, voltage, whole) =
-            (source(Ratio::Current), source(Ratio::Voltage), source(Ratio::Multiplier));
+        let current = source(Ratio::Current);
+        let voltage = source(Ratio::Voltage);
+        let whole = source(Ratio::Multiplier);
         let is_marked = self.has_secondary_volts || self.has_secondary_powers;
 
         let sources = match measure.quantity() {

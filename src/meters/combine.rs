@@ -136,17 +136,12 @@ fn drop_maxima(tracks: &mut Vec<Track>, usage: &mut Usage) {
     }
 
     let is_spare = |track: &Track| track.measure.identity.standing == Standing::Spare;
-    if !tracks.iter().all(is_spare) {
-        let is_covered = |spare: &Track| {
-            let is_outward =
-                |track: &Track| matches!(track.measure.identity.flow, Flow::Export | Flow::Generation);
-            tracks.iter().any(|other| !is_spare(other) && is_outward(other) == is_outward(spare))
-        };
-        let mut covered: std::vec::IntoIter<bool> =
-            tracks.iter().map(|track| is_spare(track) && is_covered(track)).collect::<Vec<_>>().into_iter();
-        tracks
-            .extract_if(.., |_| covered.next() == Some(true))
-            .for_each(|track| usage.track(&track, Fate::NotNeeded));
+    let is_outward = |track: &Track| matches!(track.measure.identity.flow, Flow::Export | Flow::Generation);
+    for outward in [false, true] {
+        if tracks.iter().any(|track| !is_spare(track) && is_outward(track) == outward) {
+            let spares = tracks.extract_if(.., |track| is_spare(track) && is_outward(track) == outward);
+            spares.for_each(|track| usage.track(&track, Fate::NotNeeded));
+        }
     }
 }
 

@@ -223,8 +223,9 @@ fn parts_of(
     let has_kw = parts.values().any(|part| !part.kw.is_empty());
     let mut unpowered = None;
     for track in parts.values().flat_map(|part| part.apparent.iter().chain(&part.amps).chain(&part.factors)) {
-        usage.track(track, if has_kw { Fate::NotNeeded } else { Fate::Unread });
-        if !has_kw && track.quantity() != Quantity::PowerFactor && track.known().any(|value| value != 0.0) {
+        let shows_load = !has_kw && track.known().any(|value| value != 0.0);
+        usage.track(track, if shows_load { Fate::Unread } else { Fate::NotNeeded });
+        if shows_load && track.quantity() != Quantity::PowerFactor {
             unpowered.get_or_insert_with(|| track.title.to_string());
         }
     }

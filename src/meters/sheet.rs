@@ -171,12 +171,6 @@ impl<'a> Sheet<'a> {
         self.ahead.iter()
     }
 
-    /// The rows among which the header must be.
-    pub fn top_rows(&mut self) -> Result<Vec<Vec<String>>> {
-        self.look_ahead()?;
-        Ok(self.sample().take(SETTINGS.title_rows).map(Row::texts).collect())
-    }
-
     /// Takes the row so many below the present one as the header, and those between as titles.
     pub fn go_to_header(&mut self, below: usize) -> Result<()> {
         for _ in 0..below {

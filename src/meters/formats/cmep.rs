@@ -3,7 +3,7 @@
 //! A `MEPMD01` record holds one channel of one meter: fourteen fields, and then triples of an interval's end, a
 //! flag and a value. A time that is left empty is one interval after the one before.
 
-use super::{decimal_of, interval_stamp};
+use super::{interval_stamp, start_records};
 use crate::error::Result;
 use crate::meters::calendar::midnight;
 use crate::meters::fault::Fault;
@@ -140,12 +140,7 @@ fn read_record(sheet: &Sheet<'_>, decimal: Decimal, intake: &mut Intake<'_>) -> 
 }
 
 pub(super) fn read(sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<()> {
-    intake.hold_whole();
-    intake.audit.count(Tally::SkippedRows, sheet.titles.len());
-    sheet.step_back();
-    sheet.header.clear();
-
-    let decimal = decimal_of(sheet, intake);
+    let decimal = start_records(sheet, intake);
     while sheet.next_row()? {
         match sheet.row.text(0).as_str() {
             "MEPMD01" => read_record(sheet, decimal, intake)?,

@@ -26,7 +26,7 @@ use super::fault::Fault;
 use super::read::Intake;
 use super::sheet::{Sheet, column_named};
 use super::time::{Anchor, Stamp};
-use super::{Decimal, header, naming, rows};
+use super::{Decimal, Tally, header, naming, rows};
 use crate::error::{Error, Result};
 
 /// Whether a file is one of readings. One that is, and has a mistake, gives an error instead.
@@ -111,8 +111,14 @@ fn read_sheet(mut sheet: Sheet<'_>, source: Source<'_>, intake: &mut Intake<'_>)
     Ok(Outcome::Read)
 }
 
-/// The decimal mark of a format that prescribes a point. A spreadsheet may have saved it with commas.
-fn decimal_of(sheet: &Sheet<'_>, intake: &Intake<'_>) -> Decimal {
+/// Prepares to read records, which have no header and come channel by channel. Gives their decimal mark, since
+/// a spreadsheet may have saved them with commas.
+fn start_records(sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Decimal {
+    intake.hold_whole();
+    intake.audit.count(Tally::SkippedRows, sheet.titles.len());
+    sheet.step_back();
+    sheet.header.clear();
+
     let widest = sheet.sample().map(|row| row.cells.len()).max().unwrap_or(0);
     match intake.options.decimal {
         Decimal::Detect => sheet.decimal(&Vec::from_iter(0..widest)),

@@ -6,7 +6,7 @@
 
 use compact_str::format_compact;
 
-use super::{decimal_of, interval_stamp};
+use super::{interval_stamp, start_records};
 use crate::error::Result;
 use crate::meters::calendar::midnight;
 use crate::meters::fault::Fault;
@@ -157,7 +157,10 @@ fn read_day(
         intake.audit.count(Tally::UnusedValues, stated);
         return Ok(None);
     };
-    let is_value = |&field: &usize| !matches!(sheet.row.cell(field), [b'A'..=b'Z' | b'a'..=b'z'] | [b'A'..=b'Z', b'0'..=b'9', b'0'..=b'9']);
+    let is_value = |&field: &usize| match sheet.row.cell(field) {
+        [flag, method @ ..] => !(flag.is_ascii_alphabetic() && method.iter().all(u8::is_ascii_digit)),
+        [] => true,
+    };
     let found = (FIRST_VALUE..sheet.row.cells.len()).take_while(is_value).count();
     if found != stated {
         return Err(sheet.error(Fault::WrongCount { what: "values before its quality", stated, found }));
@@ -210,12 +213,7 @@ fn store(day: Day, intake: &mut Intake<'_>) -> Result<(), Fault> {
 }
 
 pub(super) fn read(sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<()> {
-    intake.hold_whole();
-    intake.audit.count(Tally::SkippedRows, sheet.titles.len());
-    sheet.step_back();
-    sheet.header.clear();
-
-    let decimal = decimal_of(sheet, intake);
+    let decimal = start_records(sheet, intake);
     let mut channel = None;
     let mut day: Option<Day> = None;
     let mut is_open = false;

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::meters::fault::Fault;
 use crate::meters::header;
 use crate::meters::read::Intake;
-use crate::meters::sheet::{Row, RowSource, Sheet};
+use crate::meters::sheet::{self, Row, RowSource, Sheet};
 use crate::meters::time::DAY;
 use crate::meters::words::Words;
 
@@ -125,7 +125,8 @@ impl<'a> Book<'a> {
         let filled = cells.filter(|cell| !matches!(cell, Ok((_, Data::Empty))));
         let mut sheet =
             Sheet::new(&name, b',', Cells { name: name.clone(), next: None, rest: Box::new(filled.fuse()) });
-        let top = sheet.top_rows()?;
+        sheet.look_ahead()?;
+        let top: Vec<Vec<String>> = sheet.sample().take(sheet::SETTINGS.title_rows).map(Row::texts).collect();
         let has_numbers = sheet.sample().filter(|row| row.numbers.iter().any(|x| !x.is_nan())).count() * 2
             > top.len().max(20);
 
