@@ -9,6 +9,9 @@ pub(super) const LARGEST: f64 = 1e15;
 /// The cells that vote on the decimal mark. More would not turn the vote.
 const SAMPLED_CELLS: usize = 2000;
 
+/// One cell in this many may have the other mark, as when it was typed in by hand.
+const CELLS_FOR_A_STRAY: usize = 50;
+
 const ABSENT: [&str; 17] = [
     "",
     "nan",
@@ -56,22 +59,27 @@ pub(super) fn split_suffix(cell: &str) -> (&str, &str) {
 }
 
 impl Decimal {
-    /// The mark that most of the cells prove.
+    /// The mark that the cells prove. Where they prove both, each cell must speak for itself.
     pub(super) fn detect<'a>(cells: impl Iterator<Item = &'a [u8]>) -> Self {
-        let mut votes_for_point = 0i64;
+        let mut points = 0;
+        let mut commas = 0;
         for cell in cells.take(SAMPLED_CELLS).filter_map(|cell| std::str::from_utf8(cell).ok()) {
             let digits = split_suffix(cell).0;
-            votes_for_point += match (digits.rfind('.'), digits.rfind(',')) {
-                (Some(point), Some(comma)) => i64::from(point > comma) * 2 - 1,
-                (Some(_), None) => i64::from(!is_grouped(digits, '.')),
-                (None, Some(_)) => -i64::from(!is_grouped(digits, ',')),
-                (None, None) => 0,
-            };
+            match (digits.rfind('.'), digits.rfind(',')) {
+                (Some(point), Some(comma)) if point > comma => points += 1,
+                (Some(_), Some(_)) => commas += 1,
+                (Some(_), None) => points += usize::from(!is_grouped(digits, '.')),
+                (None, Some(_)) => commas += usize::from(!is_grouped(digits, ',')),
+                (None, None) => {}
+            }
         }
-        match votes_for_point {
-            0 => Self::Detect,
-            1.. => Self::Point,
-            _ => Self::Comma,
+
+        if points > CELLS_FOR_A_STRAY * commas {
+            Self::Point
+        } else if commas > CELLS_FOR_A_STRAY * points {
+            Self::Comma
+        } else {
+            Self::Detect
         }
     }
 
@@ -147,5 +155,6 @@ mod tests {
             .into_iter()
             .for_each(|cell| assert!(Detect.parse(cell.as_bytes()).is_err(), "{cell}"));
         assert_eq!(Decimal::detect([&b"1,234"[..], b"230,1"].into_iter()), Comma);
+        assert_eq!(Decimal::detect([&b"230,1"[..], b"230,2", b"230.3"].into_iter()), Detect);
     }
 }
