@@ -78,25 +78,27 @@ impl Matrices {
     }
 
     pub fn run(&self) -> Result<()> {
-        let readings = (!self.at.is_empty())
-            .then(|| Readings::open_with(&self.at, &self.dialect.options()?))
-            .transpose()?;
-        let model = match (self.is_learned(), &readings) {
-            (true, _) => Learned::open(&self.network)?.port_model(readings.as_ref())?,
-            (false, Some(readings)) => {
-                let solution = self.import.solve(&self.network)?;
-                solution
-                    .port_model(readings)
-                    .inspect_err(|_| tell_what_was_read(readings, Some(&solution)))?
+        let solution = (!self.is_learned()).then(|| self.import.solve(&self.network)).transpose()?;
+        let read = || {
+            let mut options = self.dialect.options()?;
+            solution.iter().for_each(|solution| options.use_feeder(solution));
+            Readings::open_with(&self.at, &options)
+        };
+        let readings = (!self.at.is_empty()).then(read).transpose()?;
+
+        let model = match (&solution, &readings) {
+            (None, _) => Learned::open(&self.network)?.port_model(readings.as_ref())?,
+            (Some(solution), Some(readings)) => {
+                solution.port_model(readings).inspect_err(|_| tell_what_was_read(readings, Some(solution)))?
             }
-            (false, None) if self.without.is_empty() => {
-                let matrix = self.import.solve(&self.network)?.matrix(self.kind);
+            (Some(solution), None) if self.without.is_empty() => {
+                let matrix = solution.matrix(self.kind);
                 return write(
                     &matrix.map_err(|error| with_hint(error, "name their readings with `--at`"))?,
                     &self.output,
                 );
             }
-            (false, None) => crate::misuse("on a feeder, --without needs --at"),
+            (Some(_), None) => crate::misuse("on a feeder, --without needs --at"),
         };
 
         match &readings {

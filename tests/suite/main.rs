@@ -4,9 +4,11 @@
 mod commands;
 mod exports;
 mod field;
+mod formats;
 mod fuzzed;
 mod interface;
 mod jacobian;
+mod kinds;
 mod linear;
 #[cfg(feature = "cli")]
 mod manual;
