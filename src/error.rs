@@ -27,7 +27,7 @@ pub enum Error {
     /// The power flow found no solution.
     #[error(
         "the power flow did not converge; the worst node is {node}. Look for a load beyond what the \
-         network can carry, or one in the wrong unit"
+         network can carry, one in the wrong unit, or one whose model jumps at its `vminpu` or `vmaxpu`"
     )]
     #[non_exhaustive]
     NotConverged {
@@ -93,7 +93,7 @@ pub enum Remedy {
     Head,
     /// Set [`RetrieveOptions::taps`](crate::RetrieveOptions::taps).
     Taps,
-    /// Set [`RetrieveOptions::voltage_noise`](crate::RetrieveOptions::voltage_noise).
+    /// Set the noise and the bias in [`RetrieveOptions`](crate::RetrieveOptions).
     Noise,
     /// Set [`RetrieveOptions::x_over_r`](crate::RetrieveOptions::x_over_r).
     XOverR,

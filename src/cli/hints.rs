@@ -14,7 +14,7 @@ fn hint(remedy: Remedy) -> Option<&'static str> {
         Remedy::Feeder => "use `--feeder`",
         Remedy::Head => "use `--head`",
         Remedy::Taps => "use `--taps`; `--estimated-taps FILE` writes those that were estimated",
-        Remedy::Noise => "use `--voltage-noise`",
+        Remedy::Noise => "use `--voltage-noise`, `--voltage-bias` and their like for power",
         Remedy::XOverR => "use `--x-over-r`",
         Remedy::Residuals => "`--residuals FILE` writes them",
         Remedy::PortModel => "`matrix FEEDER --at READINGS` writes them",
