@@ -221,10 +221,14 @@ fn parts_of(
     }
 
     let has_kw = parts.values().any(|part| !part.kw.is_empty());
+    let has_volts = parts.values().any(|part| !part.volts.is_empty());
     let mut unpowered = None;
     for track in parts.values().flat_map(|part| part.apparent.iter().chain(&part.amps).chain(&part.factors)) {
         let shows_load = !has_kw && track.known().any(|value| value != 0.0);
-        usage.track(track, if shows_load { Fate::Unread } else { Fate::NotNeeded });
+        // A meter with neither volts nor powers is named as dead, which says more than its columns would.
+        if has_kw || has_volts {
+            usage.track(track, if shows_load { Fate::Unread } else { Fate::NotNeeded });
+        }
         if shows_load && track.quantity() != Quantity::PowerFactor {
             unpowered.get_or_insert_with(|| track.title.to_string());
         }

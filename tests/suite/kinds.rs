@@ -492,7 +492,7 @@ fn current_or_apparent_power_needs_a_power_factor() {
         let reading = readings.iter().next().unwrap();
         assert!((reading.kw.unwrap() - 10.0).abs() + (reading.kvar.unwrap() - 7.5).abs() < 1e-9, "{titles}");
     }
-    assert_eq!(read("time,meter,V,Amps,kW\n1,a,250,0,\n1,b,250,4,1").unwrap().audit().findings, []);
+    assert_eq!(read("time,meter,V,Amps,kW\n1,a,250,0,\n1,b,250,4,1\n1,c,,4,").unwrap().audit().findings, []);
     for title in ["kVA", "Amps"] {
         remedied(
             read(&format!("time,meter,V,{title}\n1,a,250,5")),
