@@ -232,7 +232,7 @@ impl Diagnosis {
             }
             Self::UnmeteredLoad { .. } => (
                 Cause::UnmeteredLoad,
-                "meter the rest or give the feeder; a switched capacitor looks the same",
+                "meter the rest or give the feeder; a switched capacitor looks the same, as does a regulator whose steps the noise hides",
                 None,
             ),
             Self::VoltageScatter { .. } => (Cause::Misfit, "state the real noise", Some(Remedy::Noise)),

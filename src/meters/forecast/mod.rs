@@ -5,6 +5,7 @@
 //! only consumes scatters in proportion to its load, so there `ln p`, `ln c` and `q / p` take their places.
 //! The phases of one load move together, so one that is read says more of another than the common load does.
 
+mod steady;
 mod trend;
 
 use std::sync::OnceLock;
@@ -189,6 +190,16 @@ impl<'a> Forecaster<'a> {
 
     /// The forecast, unless the meter has too few readings. `kw` is kept if it is a number.
     pub fn at(&self, meter: usize, t: usize, kw: f64) -> Option<Forecast> {
+        let forecast = self.by_trend(meter, t, kw)?;
+
+        // The spell may have had a break within the gap, so the covariance stays.
+        let own = &self.meters[meter];
+        let steady = || steady::across_gap(own, t, &self.linked, forecast.variance().sqrt());
+        let power = own.power(t).re.is_nan().then(steady).flatten().unwrap_or(forecast.power);
+        Some(Forecast { power, ..forecast })
+    }
+
+    fn by_trend(&self, meter: usize, t: usize, kw: f64) -> Option<Forecast> {
         let model = self.model(meter)?;
         if kw.is_nan()
             && let Some(forecast) = self.by_partner(meter, t)

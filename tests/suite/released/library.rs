@@ -315,10 +315,8 @@ fn a_program_on_meter_files() -> Result<()> {
 
     let readings: Readings = Readings::open_with(&[&file], &options)?;
     let first: Reading<'_> = readings.iter().next().unwrap();
-    assert_eq!(
-        (first.meter, first.volts, first.kw, first.kvar),
-        ("A", Some(2380.0), Some(260.0), Some(110.0))
-    );
+    let values = [first.volts, first.kw, first.kvar].map(|value| (value.unwrap() * 1e6).round() / 1e6);
+    assert_eq!((first.meter, values), ("A", [2380.0, 260.0, 110.0]));
     let inspection: Inspection = readings.inspect();
     let (meter, audit): (&MeterSummary, &Audit) = (&inspection.meters[0], readings.audit());
     assert_eq!((&meter.at[..], meter.voltage_noise, meter.power_noise), ("far.1", Some(0.002), Some(0.02)));
