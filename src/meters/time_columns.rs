@@ -61,7 +61,9 @@ struct Candidate {
 enum Clock {
     Written,
     /// `930` for half past nine.
-    Digits,
+    Digits {
+        width: usize,
+    },
     ShareOfDay,
     Hour {
         minute: Option<usize>,
@@ -214,10 +216,9 @@ impl Candidate {
             Clock::Numbered(Counting::Periods(length))
         } else if self.numbers().any(|x| x.fract() != 0.0) && self.numbers().all(|x| x <= 1.0) {
             Clock::ShareOfDay
-        } else if is_padded {
-            Clock::Written
-        } else if is_digits {
-            Clock::Digits
+        } else if is_padded || is_digits {
+            // The first rows may be after ten o'clock, and not show that later ones have lost their zeros.
+            Clock::Digits { width: if self.cells.iter().any(|cell| cell.len() > 4) { 6 } else { 4 } }
         } else if words.has(HOURS) && minute.is_some() {
             Clock::Hour { minute }
         } else if words.has(HOURS) {
@@ -468,7 +469,7 @@ impl TimeColumns {
 fn with_clock(date: Date, clock: Clock, cell: &str, row: &Row, length: Option<f64>) -> Option<Written> {
     let (seconds, offset) = match clock {
         Clock::Written => time::parse_clock(cell)?,
-        Clock::Digits => time::parse_clock(&format!("{cell:0>4}"))?,
+        Clock::Digits { width } => time::parse_clock(&format!("{cell:0>width$}"))?,
         Clock::ShareOfDay => {
             let share =
                 cell.replace(',', ".").parse::<f64>().ok().filter(|share| (0.0..=1.0).contains(share))?;

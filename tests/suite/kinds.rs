@@ -653,3 +653,14 @@ fn many_meters_are_added_quickly_and_a_taken_name_is_refused() {
     refused(readings.add_meter("METER7", &[230.0], &[], &[]), &["taken"]);
     refused(read("time,meter,volts\n1,a,230").unwrap().add_meter("A", &[230.0], &[], &[]), &["taken"]);
 }
+
+/// The first rows, from ten o'clock on, do not show that the times have lost their leading zeros.
+#[test]
+fn times_of_day_as_digits_go_on_past_midnight() {
+    let row = |step: usize, meter: usize| {
+        format!("2026030{},{},m{meter},230,1,1\n", 2 + step / 96, step % 96 / 4 * 100 + step % 4 * 15)
+    };
+    let rows: String = (40..100).flat_map(|step| (0..20).map(move |meter| row(step, meter))).collect();
+    let inspection = read(&format!("Date,Time,Meter,V,kW,kvar\n{rows}")).unwrap().inspect();
+    assert_eq!((inspection.steps, inspection.step_seconds, inspection.gaps), (60, Some(900.0), 0));
+}

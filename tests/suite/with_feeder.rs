@@ -198,6 +198,18 @@ fn meters_whose_phases_are_swapped_get_the_angles_of_where_they_are() {
 }
 
 #[test]
+fn voltages_that_are_all_on_another_base_share_one_factor() {
+    let solution = solved("three-bus");
+    let set = simulate(&solution, 2.0, |options| options.load_scale = 0.3);
+    let readings =
+        altered(set.readings(), |all| all.iter_mut().for_each(|(_, own)| scale(&mut own[..1], 0.05)));
+
+    let found = solution.retrieve(&readings, &set.retrieve_options()).unwrap();
+    assert_eq!(causes(&found), [Cause::Multiplier; 9], "{:?}", found.audit());
+    assert!(errors(&set, &found).rms < 0.03, "{:?}", errors(&set, &found));
+}
+
+#[test]
 fn outages_held_values_and_unmetered_loads_are_counted() {
     let solution = solved("north-american");
     let set = simulate(&solution, 2.0, |_| {});

@@ -47,15 +47,10 @@ pub(super) fn faults(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Fault
         |meter: usize| 1e3 * inputs.forecaster.usual_kva(meter) / placements[meter].rated_size(inputs.state);
     let common_size = median((0..placements.len()).map(size).filter(|size| size.is_normal()));
 
-    let mut faults = Vec::new();
+    let mut faults = voltage_units(inputs, placements);
     for (index, (meter, placement)) in inputs.meters().iter().zip(placements).enumerate() {
-        let Some(port) = placement.ports.first().filter(|_| !placement.voltage_unused) else { continue };
-
-        let sample = meter.volts.iter().step_by(1 + meter.volts.len() / SETTINGS.sampled_steps);
-        let factor = abs(port.across(&inputs.state.voltages)) / median(sample.copied());
-        if factor.ln().abs() > SETTINGS.voltage_unit_distance {
-            let factor = nearest_usual(factor, SETTINGS.usual_voltage_reach, &SETTINGS.usual_voltage_factors);
-            faults.push(Fault::VoltageScale { meter: index, factor });
+        if placement.ports.is_empty() || placement.voltage_unused {
+            continue;
         }
 
         let size = size(index);
@@ -68,6 +63,28 @@ pub(super) fn faults(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Fault
         if can_tell_sign(inputs) && looks_reversed(inputs.state, placement, meter) {
             faults.push(Fault::PowerScale { meter: index, factor: -1.0 });
         }
+    }
+    faults
+}
+
+/// Meters whose voltages are off by about the same factor share one, as on a 120 V base. A factor for each would
+/// put every meter at the script's own voltage.
+fn voltage_units(inputs: Inputs<'_>, placements: &[Placement]) -> Vec<Fault> {
+    let far_off = |(index, (meter, placement)): (usize, (&Meter, &Placement))| {
+        let port = placement.ports.first().filter(|_| !placement.voltage_unused)?;
+        let sample = meter.volts.iter().step_by(1 + meter.volts.len() / SETTINGS.sampled_steps);
+        let factor = abs(port.across(&inputs.state.voltages)) / median(sample.copied());
+        (factor.ln().abs() > SETTINGS.voltage_unit_distance).then_some((index, factor))
+    };
+    let mut factors: Vec<_> =
+        inputs.meters().iter().zip(placements).enumerate().filter_map(far_off).collect();
+    factors.sort_by(|a, b| a.1.total_cmp(&b.1));
+
+    let mut faults = Vec::new();
+    for alike in factors.chunk_by(|a, b| b.1 / a.1 < 1.0 + SETTINGS.usual_voltage_reach) {
+        let shared = median(alike.iter().map(|&(_, factor)| factor));
+        let factor = nearest_usual(shared, SETTINGS.usual_voltage_reach, &SETTINGS.usual_voltage_factors);
+        faults.extend(alike.iter().map(|&(meter, _)| Fault::VoltageScale { meter, factor }));
     }
     faults
 }
