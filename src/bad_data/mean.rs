@@ -1,16 +1,13 @@
 //! Each meter's mean reading without its gross errors, as the operating point of a linear model.
 
-use std::ops::Range;
-
+use super::SOUND_VOLTAGE;
 use crate::estimation::ports::{MeanReading, OperatingPoint};
 use crate::linalg::{C, abs, mean, median, quantile, robust_spread};
 use crate::meters::{CleanReadings, Meter};
 
 /// With no fit to test them against, only the readings are left out that would carry a mean away.
 struct Settings {
-    /// A voltage is sound within this range of its median, which is twice what supply standards allow.
-    sound_voltage: Range<f64>,
-    /// On a feeder that sags further, it is also sound within this many of the meter's own usual departures.
+    /// On a feeder that sags beyond the sound range, a voltage is sound within this many of the meter's own usual departures.
     sound_departures: f64,
     /// The quantile of a meter's sizes that is its peak. Up to a twentieth of its readings may be wrong.
     peak_quantile: f64,
@@ -18,8 +15,7 @@ struct Settings {
     most_power: f64,
 }
 
-const SETTINGS: Settings =
-    Settings { sound_voltage: 0.8..1.25, sound_departures: 8.0, peak_quantile: 0.95, most_power: 10.0 };
+const SETTINGS: Settings = Settings { sound_departures: 8.0, peak_quantile: 0.95, most_power: 10.0 };
 
 /// One for each meter.
 pub(crate) fn mean_readings(readings: &CleanReadings) -> Vec<MeanReading> {
@@ -37,7 +33,7 @@ fn mean_of(meter: &Meter, steps: usize, most_kva: f64) -> MeanReading {
     let usual_departure = robust_spread(meter.volts.iter().map(|volts| volts - usual_volts));
     let is_gross_voltage = |volts: f64| {
         (volts - usual_volts).abs() > SETTINGS.sound_departures * usual_departure
-            && !SETTINGS.sound_voltage.contains(&(volts / usual_volts))
+            && !SOUND_VOLTAGE.contains(&(volts / usual_volts))
     };
     let is_gross = |t: usize| is_gross_voltage(meter.volts(t)) || abs(meter.power_or_zero(t)) > most_kva;
     let (gross_steps, mut kept): (Vec<usize>, Vec<usize>) = (0..steps).partition(|&t| is_gross(t));

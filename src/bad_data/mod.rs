@@ -12,6 +12,8 @@ mod residuals;
 mod robust;
 pub(crate) mod screen;
 
+use std::ops::Range;
+
 pub(crate) use history::{HistoryTrust, Witnesses};
 pub(crate) use mean::mean_readings;
 pub(crate) use residuals::{MeterResiduals, StepReport, TAP_MOVED};
@@ -19,3 +21,6 @@ pub(crate) use robust::{GrossErrors, Problems, RobustEstimator};
 
 /// A normalized residual beyond this is an outlier. Chance gives one in two million.
 pub(crate) const OUTLIER: f64 = 5.0;
+
+/// A voltage is sound within this range of its usual value, which is twice what supply standards allow.
+const SOUND_VOLTAGE: Range<f64> = 0.8..1.25;

@@ -1,9 +1,7 @@
 //! The largest normalized residual test: solve a time step, leave out its worst reading, and solve again.
 
-use std::ops::Range;
-
-use super::HistoryTrust;
 use super::residuals::{MeterResiduals, Reading, Residual, StepReport, Suspect, TAP_MOVED, examine};
+use super::{HistoryTrust, SOUND_VOLTAGE};
 use crate::estimation::wls::{MeasurementKind, Origin, Snapshot, Solver, Workspace};
 use crate::linalg::{abs, vectorized};
 
@@ -21,8 +19,6 @@ struct Settings {
     wild_odds: f64,
     /// Or if it is this many times both its rating and its usual size, which no service could carry.
     wild_power: f64,
-    /// A voltage is wild outside this range of the model's own, which is twice what supply standards allow.
-    sound_voltage: Range<f64>,
 }
 
 const SETTINGS: Settings = Settings {
@@ -32,7 +28,6 @@ const SETTINGS: Settings = Settings {
     batch_score_share: 0.5,
     wild_odds: 5.0,
     wild_power: 10.0,
-    sound_voltage: 0.8..1.25,
 };
 
 /// How a fit begins.
@@ -171,9 +166,7 @@ fn leave_out_wild(solver: &Solver<'_>, t: usize, snapshot: &mut Snapshot, report
 
     for (measurement, measured) in problem.measurements.iter().zip(&mut snapshot.measurements) {
         let is_voltage = measured.used && matches!(measurement.kind, MeasurementKind::Magnitude(_));
-        if is_voltage
-            && !SETTINGS.sound_voltage.contains(&(measured.value / measurement.predict(&problem.start)))
-        {
+        if is_voltage && !SOUND_VOLTAGE.contains(&(measured.value / measurement.predict(&problem.start))) {
             measured.used = false;
             report.rejected.push(measurement.meter);
         }

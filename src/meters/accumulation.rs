@@ -258,8 +258,7 @@ fn judge_moving(cases: &mut [Case], kinds: usize, meters: &[MeterTracks], audit:
     for case in cases.iter_mut().filter(|case| case.is_register.is_none() && case.movement.changes() > 0) {
         let movement = case.movement;
         let identity = &meters[case.meter].tracks[case.track].measure.identity;
-        let is_titled_register =
-            matches!(identity.accumulation, Accumulation::Register | Accumulation::Daily);
+        let is_titled_register = identity.accumulation.is_register();
         let wanders = !movement.only_rises() && movement.falls > 0 && movement.level <= SETTINGS.large_level;
         let rises_enough = movement.only_rises() && movement.rises >= SETTINGS.least_rises;
         let shared = together[case.kind];
@@ -302,8 +301,7 @@ fn judge_still(cases: &mut [Case], kinds: usize, meters: &[MeterTracks]) {
         let is_outward = matches!(identity.flow, Flow::Export | Flow::Generation);
         let rests =
             is_outward && track.known().filter(|&value| value != 0.0).count() >= SETTINGS.least_changes;
-        let is_titled_register =
-            matches!(identity.accumulation, Accumulation::Register | Accumulation::Daily);
+        let is_titled_register = identity.accumulation.is_register();
 
         let by_itself =
             (rests || (is_titled_register && track.known().any(|value| value != 0.0))).then_some(true);

@@ -48,6 +48,12 @@ pub(super) enum Accumulation {
     Daily,
 }
 
+impl Accumulation {
+    pub fn is_register(self) -> bool {
+        matches!(self, Self::Register | Self::Daily)
+    }
+}
+
 /// Of two channels for one quantity, the earlier kind here is used.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Standing {
