@@ -103,6 +103,9 @@ pub enum Remedy {
     PortModel,
     /// Set [`ReadOptions::columns`](crate::ReadOptions::columns).
     Columns,
+    /// Read [`Calibration::findings`](crate::Calibration::findings), or set
+    /// [`RetrieveOptions::trust_feeder`](crate::RetrieveOptions::trust_feeder).
+    Calibrate,
 }
 
 /// A place in a text file.

@@ -115,6 +115,11 @@ impl Feeder {
         &self.circuit.name
     }
 
+    /// The path and the text of each script that was read, the first one first.
+    pub fn scripts(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.circuit.sources.iter().map(|source| (source.path.as_str(), &*source.text))
+    }
+
     /// What the reader noticed: values that OpenDSS drops or overrides, and what was skipped.
     pub fn warnings(&self) -> &[Diagnostic] {
         &self.warnings

@@ -24,6 +24,7 @@
 //! | read and solve a feeder | [`Feeder`], [`Solution`] |
 //! | read meters | [`Readings`], [`MeterMap`], [`TapLog`] |
 //! | retrieve angles with the feeder | [`Solution::retrieve`] |
+//! | correct a feeder from its readings | [`Solution::calibrate`], [`Calibration`] |
 //! | retrieve angles with no model | [`Readings::retrieve`], [`Learned`] |
 //! | run the paper's linear program | [`Sensitivities`] |
 //! | get the Jacobian | [`Solution::matrix`], [`PortModel::matrix`] |
@@ -58,6 +59,7 @@
 )]
 
 mod bad_data;
+mod calibration;
 mod circuit;
 mod diagnosis;
 mod dss;
@@ -74,15 +76,17 @@ mod matrix;
 mod meters;
 mod network;
 mod placement;
+mod random;
 mod report;
 mod retrieve;
 mod solution;
 pub mod study;
 
+pub use calibration::{CalibrationSummary, ModelFault, ModelFinding};
 pub use error::{Diagnostic, Error, Location, Remedy, Result, Severity};
-pub use estimation::RetrieveOptions;
 pub use estimation::linear::{LinearRows, Sensitivities};
 pub use estimation::ports::PortModel;
+pub use estimation::{Progress, RetrieveOptions};
 pub use feeder::{Feeder, FeederOptions};
 pub use files::{Disk, Files, Memory};
 pub use flow::NewtonStep;
@@ -94,5 +98,5 @@ pub use meters::{
     ReadOptions, Reading, Readings, Tally, TapLog, TapSeries,
 };
 pub use num_complex::Complex64;
-pub use retrieve::{Angles, Estimate, Learned, MeterFit};
+pub use retrieve::{Angles, Calibration, Estimate, Learned, MeterFit};
 pub use solution::{Coverage, NodeVoltage, Solution, TapPosition, VoltageSeries};

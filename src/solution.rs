@@ -1,9 +1,12 @@
 //! A solved feeder, and what follows from it.
 
+use std::sync::Arc;
+
 use num_complex::Complex64;
 use serde::Serialize;
 use serde::ser::SerializeStruct;
 
+use crate::calibration::Carried;
 use crate::circuit::Port;
 use crate::error::{Diagnostic, Error, Result, did_you_mean};
 use crate::flow::{self, Demand, NewtonStep, SeriesSolver, State};
@@ -62,12 +65,14 @@ pub enum Coverage {
 #[derive(Clone, Debug)]
 pub struct Solution {
     pub(crate) state: State,
+    /// What it knows of its meters and of its own errors, if it is calibrated.
+    pub(crate) carried: Option<Arc<Carried>>,
     warnings: Vec<Diagnostic>,
 }
 
 impl Solution {
     pub(crate) fn new(state: State) -> Self {
-        Self { warnings: state.dead_nodes().into_iter().collect(), state }
+        Self { warnings: state.dead_nodes().into_iter().collect(), state, carried: None }
     }
 
     /// What the solver noticed: nodes that no source reaches.

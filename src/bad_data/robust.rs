@@ -105,7 +105,12 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
         Some(report)
     }
 
-    fn fit_as_assumed(&self, t: usize, workspace: &mut Workspace<'b>) -> Option<StepReport> {
+    pub fn solver(&self) -> &Solver<'b> {
+        &self.as_assumed
+    }
+
+    /// Solves step `t` without its outliers, and with the taps as assumed.
+    pub fn fit_as_assumed(&self, t: usize, workspace: &mut Workspace<'b>) -> Option<StepReport> {
         let usual = self.warm_start.as_ref().map_or(Start::Cold, Start::Warm);
         let report = fit(&self.as_assumed, self.errors.trust, t, workspace, usual)?;
         if !(report.rejected_unconfirmed && self.errors.common) {

@@ -24,7 +24,9 @@ pub(crate) use control_state::{ControlMemory, ControlState, Position};
 pub(crate) use device::{Device, Law, LoadModel, VoltageHold};
 pub(crate) use shape::{Series, Shape};
 pub(crate) use topology::{Bus, Connection, GROUND, Nodes, Port, Topology};
-pub(crate) use transformer::{Transformer, Winding};
+pub(crate) use transformer::{Nameplate, Transformer, Winding};
+
+use compact_str::CompactString;
 
 use crate::error::{Source, Span};
 use crate::linalg::C;
@@ -50,6 +52,9 @@ pub(crate) struct Circuit {
     pub start: Vec<C>,
     pub controls: Vec<Control>,
     pub monitors: Vec<Monitor>,
+    /// Ascending by branch.
+    pub line_records: Vec<LineRecord>,
+    pub hertz: f64,
     /// Where taps, capacitor steps and switches stand before any control acts.
     pub initial_state: ControlState,
     pub controls_act: bool,
@@ -90,12 +95,27 @@ impl Circuit {
         }
     }
 
+    pub fn line_record(&self, branch: usize) -> Option<&LineRecord> {
+        let found = self.line_records.binary_search_by_key(&branch, |record| record.branch);
+        found.ok().map(|index| &self.line_records[index])
+    }
+
     pub fn regulators(&self) -> impl Iterator<Item = &Regulator> {
         self.controls.iter().filter_map(|control| match control {
             Control::Regulator(regulator) => Some(regulator),
             _ => None,
         })
     }
+}
+
+/// How a script gives a line. It changes no solution, but says which lines share a mistake, and how to mend one.
+#[derive(Clone, Debug)]
+pub(crate) struct LineRecord {
+    pub branch: usize,
+    /// Its line code, geometry or spacing, as `class.name`; empty if it has values of its own.
+    pub code: CompactString,
+    /// In the script's unit.
+    pub length: f64,
 }
 
 /// An OpenDSS monitor. It changes no solution, but says where the readings of its files are taken.

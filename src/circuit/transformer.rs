@@ -1,5 +1,7 @@
 //! A bank of identical n-winding transformers, one for each phase.
 
+use smallvec::SmallVec;
+
 use crate::linalg::{C, J, Square};
 
 #[derive(Clone, Debug)]
@@ -26,6 +28,15 @@ impl Winding {
     }
 }
 
+/// A transformer's impedances as its script gives them, per unit.
+#[derive(Clone, Debug)]
+pub(crate) struct Nameplate {
+    /// Of each winding.
+    pub resistances: SmallVec<[f64; 3]>,
+    /// Of each pair of windings.
+    pub reactances: SmallVec<[f64; 3]>,
+}
+
 /// A terminal has a conductor for each phase, then one for the star point.
 #[derive(Clone, Debug)]
 pub(crate) struct Transformer {
@@ -39,6 +50,7 @@ pub(crate) struct Transformer {
     pub anti_float: f64,
     /// Whether a delta winding runs from a phase to the next one, or to the one before.
     pub delta_forward: bool,
+    pub nameplate: Nameplate,
 }
 
 impl Transformer {
@@ -50,6 +62,12 @@ impl Transformer {
             (a, b) if a == b => between(0, a),
             (a, b) => (between(0, a) + between(0, b) - between(a, b)) / 2.0,
         });
+        Self::leakage_from(&z)
+    }
+
+    /// The same from `Z`.
+    pub fn leakage_from(z: &Square) -> Option<Square> {
+        let windings = z.order() + 1;
         let (inverse, mut y) = (z.inverse()?, Square::zeros(windings));
         for i in 1..windings {
             for k in 1..windings {
@@ -61,6 +79,11 @@ impl Transformer {
             }
         }
         Some(y)
+    }
+
+    /// `Z^-1`: the leakage admittance against winding 0.
+    pub fn series_admittance(&self) -> Square {
+        Square::from_fn(self.windings.len() - 1, |i, k| self.leakage[(i + 1, k + 1)])
     }
 
     /// The two conductors that a winding of one phase lies between.

@@ -21,10 +21,14 @@ pub fn warn(warnings: &[Diagnostic]) {
     warnings.iter().for_each(say);
 }
 
+pub fn example_name(path: &Path) -> Option<&str> {
+    path.to_str()?.strip_prefix("example:")
+}
+
 impl Import {
     /// Reads a feeder; `example:NAME` is an embedded one.
     pub fn read(self, path: &Path, mut options: FeederOptions) -> Result<Feeder> {
-        if let Some(name) = path.to_str().and_then(|path| path.strip_prefix("example:")) {
+        if let Some(name) = example_name(path) {
             return Feeder::example(name);
         }
 
@@ -32,10 +36,16 @@ impl Import {
         Feeder::open_with(path, &options)
     }
 
-    pub fn solve(self, path: &Path) -> Result<Solution> {
+    pub fn read_and_solve(self, path: &Path) -> Result<(Feeder, Solution)> {
         let feeder = self.read(path, FeederOptions::default())?;
         warn(feeder.warnings());
-        feeder.solve().inspect(|solution| warn(solution.warnings()))
+        let solution = feeder.solve()?;
+        warn(solution.warnings());
+        Ok((feeder, solution))
+    }
+
+    pub fn solve(self, path: &Path) -> Result<Solution> {
+        self.read_and_solve(path).map(|(_, solution)| solution)
     }
 }
 

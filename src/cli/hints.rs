@@ -21,6 +21,7 @@ fn hint(remedy: Remedy) -> Option<&'static str> {
         Remedy::Columns => {
             "say what a column holds with `--column 'TITLE=MEANING'`, or in a file for `--columns`"
         }
+        Remedy::Calibrate => "`calibrate` lists all findings and writes the corrected feeder",
         _ => return None,
     })
 }

@@ -16,7 +16,7 @@ pub struct Meters {
     head: Option<String>,
     /// A log of time,regulator,tap, in steps from neutral
     #[arg(long, value_name = "FILE")]
-    taps: Option<PathBuf>,
+    pub taps: Option<PathBuf>,
     /// The relative standard deviation of a voltage
     #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().voltage_noise)]
     voltage_noise: f64,

@@ -1,6 +1,7 @@
 //! The `phaseless` command: arguments and printing, and no mathematics.
 
 mod batch;
+mod calibrate;
 mod feeder;
 mod heap;
 mod hints;
@@ -63,6 +64,11 @@ Examples:
   phaseless retrieve export/ --map map.csv --feeder master.dss --html report.html -o angles.csv
   phaseless retrieve meters.csv --head sourcebus")]
     Retrieve(Box<retrieve::Retrieve>),
+    /// Correct a feeder's phases, taps and impedances from readings
+    #[command(after_help = "\
+Examples:
+  phaseless calibrate meters.csv --feeder master.dss -o calibrated --html findings.html")]
+    Calibrate(Box<calibrate::Calibrate>),
     /// Learn the network from readings, and store it
     #[command(after_help = "\
 Examples:
@@ -119,6 +125,7 @@ fn run(command: &Command) -> Result<()> {
     match command {
         Command::Study(command) => command.run(),
         Command::Retrieve(command) => command.run(),
+        Command::Calibrate(command) => command.run(),
         Command::Learn(command) => command.run(),
         Command::Inspect(command) => command.run(),
         Command::Solve(command) => command.run(),

@@ -7,7 +7,7 @@ use std::sync::{Mutex, Once, PoisonError};
 
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use phaseless::{Error, Result};
+use phaseless::{Error, Progress, Result};
 use serde::Serialize;
 use tempfile::NamedTempFile;
 
@@ -157,6 +157,12 @@ pub fn progress(message: &'static str, length: Option<usize>) -> ProgressBar {
         bar.enable_steady_tick(std::time::Duration::from_millis(200));
     }
     bar
+}
+
+/// Shows each stage of a long call beside a spinner.
+pub fn follow(bar: &ProgressBar) -> Progress {
+    let bar = bar.downgrade();
+    Progress::new(move |stage| bar.upgrade().into_iter().for_each(|bar| bar.set_message(stage.to_owned())))
 }
 
 /// An error as it is shown to the user.

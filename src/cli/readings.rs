@@ -33,7 +33,7 @@ enum Mark {
 pub struct Dialect {
     /// A table of each meter's place, unit, sign, multiplier and accuracy
     #[arg(long, value_name = "FILE")]
-    map: Option<PathBuf>,
+    pub map: Option<PathBuf>,
     /// What a column holds, as in 'Channel 1=export kWh', '#2=meter' or 'THD=ignore'; may be repeated
     #[arg(long, value_name = "TITLE=MEANING", value_parser = title_and_meaning)]
     column: Vec<(String, String)>,
@@ -124,7 +124,8 @@ pub fn spelt(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).unwrap_or_default().replace(['"', '[', ']'], "").replace(',', " ")
 }
 
-fn draft(found: &Inspection, output: &Output) -> Result<()> {
+/// Writes a map of these meters, and of those that an earlier one has `left_out`.
+pub fn draft<'a>(found: &Inspection, left_out: impl Iterator<Item = &'a str>, output: &Output) -> Result<()> {
     let factor = |x: f64| if x == 1.0 { Empty } else { Number(x) };
     let mut rows = Rows::new(Format::Csv, MeterMap::COLUMNS);
     for meter in &found.meters {
@@ -139,6 +140,9 @@ fn draft(found: &Inspection, output: &Output) -> Result<()> {
             meter.power_noise.into(),
             Text(&spelt(&meter.suspected)),
         ]);
+    }
+    for meter in left_out {
+        rows.push(&[Text(meter), Text("none"), Empty, Empty, Empty, Empty, Empty, Empty, Empty]);
     }
     rows.write_below(&format!("# phaseless map version {}\n", MeterMap::VERSION), output)
 }
@@ -194,7 +198,7 @@ impl Inspect {
         let found = solution.map_or_else(|| readings.inspect(), |solution| solution.inspect(&readings));
         summarize(&found.audit, found.meters.len(), found.steps);
         if let Some(path) = &self.draft_map {
-            draft(&found, &Output { output: Some(path.clone()), format: Some(Format::Csv) })?;
+            draft(&found, options.map.left_out(), &Output { output: Some(path.clone()), format: Some(Format::Csv) })?;
         }
 
         match self.output.format() {

@@ -9,9 +9,10 @@ use phaseless::{
 };
 use rayon::prelude::*;
 
+use crate::calibrate::Model;
 use crate::feeder::Import;
 use crate::learn::{Meters, tell_what_was_read};
-use crate::output::{Output, progress};
+use crate::output::{Output, follow, progress};
 use crate::readings::{Dialect, summarize};
 use crate::report::Report;
 use crate::table::Cell::{Count, Number, Text};
@@ -87,6 +88,11 @@ pub struct Retrieve {
     /// Also give the nodes that have no meter
     #[arg(long, requires = "feeder")]
     all_nodes: bool,
+    /// Take the feeder as right: do not test or calibrate it
+    #[arg(long, requires = "feeder", conflicts_with = "model_error")]
+    trust_feeder: bool,
+    #[command(flatten)]
+    model: Model,
     /// Write each meter's residuals, and how well the others predict its voltage
     #[arg(long, value_name = "FILE")]
     residuals: Option<PathBuf>,
@@ -207,7 +213,8 @@ impl Retrieve {
         let mut reading = self.dialect.options()?;
         let mut options = self.meters.options(&reading)?;
         options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Ports };
-        let solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
+        (options.trust_feeder, options.model_error) = (self.trust_feeder, self.model.model_error);
+        let mut solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
         solution.iter().for_each(|solution| reading.use_feeder(solution));
         let learned = self.learned.as_ref().map(Learned::open).transpose()?;
 
@@ -220,6 +227,7 @@ impl Retrieve {
 
         let (mut table, mut audit, mut size, bar) =
             (Table::open(&self.output)?, Audit::default(), (0, 0), progress("retrieving", None));
+        options.progress = follow(&bar);
         Readings::windows(&self.readings, &reading, window, |readings| {
             let angles = match (&solution, &learned) {
                 _ if linear => self.linear(&readings, solution.as_ref(), learned.as_ref(), &options),
@@ -230,6 +238,10 @@ impl Retrieve {
             let angles =
                 angles.inspect_err(|_| bar.suspend(|| tell_what_was_read(&readings, solution.as_ref())))?;
 
+            // Later windows start from what this one has found.
+            if let Some(calibration) = angles.calibration() {
+                solution = Some(calibration.solution().clone());
+            }
             size = (size.0.max(readings.ids().count()), size.1 + readings.times().len());
             audit.merge(angles.audit().clone());
             self.write_extras(&angles, solution.as_ref())?;

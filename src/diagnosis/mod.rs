@@ -59,6 +59,15 @@ pub(crate) enum Diagnosis {
     ScatterAboutModel {
         times: f64,
     },
+    /// The steps are too few to test the feeder, so it is taken to be as wrong as stated.
+    Untested {
+        steps: usize,
+        needed: usize,
+        model_error: f64,
+    },
+    NotCalibrated {
+        reason: String,
+    },
 
     // With no model
     /// Its power flows on to other meters.

@@ -96,6 +96,14 @@ impl Diagnosis {
             Self::ScatterAboutModel { times } => format!(
                 "the readings scatter about the model {times:.1} times their stated noise; sigmas are widened by that"
             ),
+            Self::Untested { steps, needed, model_error } => format!(
+                "the feeder is not tested, which takes {needed} time steps and not {steps}; sigmas allow for line \
+                 lengths that are {:.0} % off, but for no wrong phase",
+                100.0 * model_error
+            ),
+            Self::NotCalibrated { reason } => {
+                format!("the feeder does not fit the readings, and is used as it is, since calibration failed: {reason}")
+            }
 
             Self::NotALoad(meter) => {
                 format!("the power of {meter} flows on to other meters, so it is not a load")
@@ -211,6 +219,7 @@ impl Diagnosis {
                 "if the model is at fault, errors may pass the sigmas; if the meters are, state their real noise and bias",
                 Some(Remedy::Noise),
             ),
+            Self::NotCalibrated { .. } => (Cause::Misfit, "errors may pass the sigmas", None),
 
             Self::FewSteps { .. } => {
                 (Cause::FewReadings, "twenty times as many steps as meters is good", None)
@@ -248,6 +257,7 @@ impl Diagnosis {
             Self::NotInFeeder(_)
             | Self::TooFewStepsForSign(_)
             | Self::UnbalancedSource
+            | Self::Untested { .. }
             | Self::NotALoad(_)
             | Self::LoadsWithoutPower(_)
             | Self::NotLearned(_)

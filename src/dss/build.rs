@@ -255,7 +255,8 @@ impl Script {
             return None;
         }
         let (count, name) = (self.store.entries.len(), self.circuit_name.clone()?);
-        let mut circuit = Circuit { name, controls_act: self.settings.controls_act, ..Circuit::default() };
+        let (controls_act, hertz) = (self.settings.controls_act, self.settings.frequency);
+        let mut circuit = Circuit { name, controls_act, hertz, ..Circuit::default() };
         circuit.branches.reserve(count);
         circuit.topology.bus_index.reserve(count);
         let mut builder =

@@ -16,6 +16,12 @@ pub(crate) enum EstimationError {
     NoReadings,
     #[error("meter `{0}` is on a transformer whose tap moves; place it on the line beside that")]
     FlowThroughMovingTap(String),
+    #[error("no time step has a solution: check the units and places of the meters")]
+    NoStepSolved,
+    #[error("only an OpenDSS script can be calibrated, not a MATPOWER case")]
+    NothingToCalibrate,
+    #[error("too few readings: calibration needs {needed} time steps, and there are {steps}. Export a longer span")]
+    TooFewStepsToCalibrate { steps: usize, needed: usize },
 
     #[error("learning needs meters that read voltage and power")]
     NothingToLearnFrom,
@@ -107,6 +113,7 @@ impl From<EstimationError> for Error {
             | BiasOutOfRange { .. }
             | RatioOutOfRange(_)
             | FlowThroughMovingTap(_)
+            | NothingToCalibrate
             | TooManyMetersToLearn(_)
             | OtherMeters(_)
             | MissingMeter(_)
@@ -116,6 +123,8 @@ impl From<EstimationError> for Error {
             | MismatchedSensitivities
             | LinearWithTaps => Self::input(message),
             NoReadings
+            | NoStepSolved
+            | TooFewStepsToCalibrate { .. }
             | NothingToLearnFrom
             | TooFewSteps { .. }
             | TooFewVoltages { .. }

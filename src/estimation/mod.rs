@@ -14,11 +14,13 @@ mod error;
 pub(crate) mod linear;
 mod options;
 pub(crate) mod ports;
+mod progress;
 pub(crate) mod regression;
 pub(crate) mod wls;
 
 pub(crate) use error::EstimationError;
 pub use options::RetrieveOptions;
+pub use progress::Progress;
 
 use crate::linalg::{C, abs};
 

@@ -1,6 +1,6 @@
 //! What the user states about the meters.
 
-use super::EstimationError;
+use super::{EstimationError, Progress};
 use crate::error::did_you_mean;
 use crate::meters::{Meter, TapLog};
 use crate::solution::Coverage;
@@ -33,6 +33,14 @@ pub struct RetrieveOptions {
     pub coverage: Coverage,
     /// With no feeder: the network's X/R ratio, to assume for meters whose power factor is fixed.
     pub x_over_r: Option<f64>,
+    /// Take the feeder as right: neither test nor calibrate it, and leave its errors out of the sigmas.
+    pub trust_feeder: bool,
+    /// The relative standard deviation of a line's recorded length; 0.2 by default. That of a line code's R and X,
+    /// and of a transformer's, is half of it. Calibration starts from it, and with too few time steps to test the
+    /// feeder, the sigmas include it.
+    pub model_error: f64,
+    /// Hears what a long call is doing.
+    pub progress: Progress,
 }
 
 impl Default for RetrieveOptions {
@@ -47,6 +55,9 @@ impl Default for RetrieveOptions {
             taps: TapLog::default(),
             coverage: Coverage::default(),
             x_over_r: None,
+            trust_feeder: false,
+            model_error: 0.2,
+            progress: Progress::default(),
         }
     }
 }
@@ -62,7 +73,7 @@ impl RetrieveOptions {
         if let Some((name, value)) = noises.into_iter().find(|(_, value)| !(1e-12..=1.0).contains(value)) {
             return Err(EstimationError::NoiseOutOfRange { name, value });
         }
-        for (name, bias) in [("voltage bias", self.voltage_bias), ("power bias", self.power_bias)] {
+        for (name, bias) in [("voltage bias", self.voltage_bias), ("power bias", self.power_bias), ("model error", Some(self.model_error))] {
             if let Some(value) = bias.filter(|value| !(0.0..=1.0).contains(value)) {
                 return Err(EstimationError::BiasOutOfRange { name, value });
             }

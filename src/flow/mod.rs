@@ -73,6 +73,12 @@ impl State {
         &self.network.circuit.topology
     }
 
+    /// The circuit with its controls stopped where they have settled, to be changed and solved again.
+    pub fn frozen(&self) -> Circuit {
+        let initial_state = self.network.control_state.clone();
+        Circuit { controls_act: false, initial_state, ..self.circuit().without_jumps() }
+    }
+
     /// Each regulator's name, and its tap in steps from neutral.
     pub fn taps(&self) -> Vec<(String, f64)> {
         let steps = |r: &Regulator| self.network.tap_steps(r.branch, r.tap_winding);

@@ -2,6 +2,7 @@
 //!
 //! It depends on the pattern alone, so it is kept across tap changes and time steps.
 
+use std::collections::BTreeSet;
 use std::ops::AddAssign;
 
 use faer::dyn_stack::{MemBuffer, MemStack};
@@ -134,6 +135,19 @@ impl Elimination {
             }
         }
         Some(Self { order, rank, starts, rows, targets })
+    }
+
+    /// The ranks, ascending, that a solve must visit if only these unknowns are given and wanted. On a feeder they
+    /// are the nodes from there to the source.
+    pub fn reach(&self, unknowns: impl IntoIterator<Item = usize>) -> Vec<usize> {
+        let mut ranks = BTreeSet::new();
+        for unknown in unknowns {
+            let mut next = Some(self.rank[unknown]);
+            while let Some(k) = next.filter(|&k| ranks.insert(k)) {
+                next = self.rows[self.column(k)].first().map(|&row| row as usize);
+            }
+        }
+        ranks.into_iter().collect()
     }
 
     #[inline(always)]

@@ -104,14 +104,28 @@ impl<'a> BlockLdl<'a> {
     pub fn solve(&self, x: &mut [[f64; 4]]) {
         self.vector.chosen(
             #[inline(always)]
-            |vector| self.solve_with(vector, x),
+            |vector| self.solve_with(vector, x, self.plan.order.iter().copied().enumerate()),
+        );
+    }
+
+    /// The same within a [reach](Elimination::reach), outside which the right-hand side is zero and `x` is left so.
+    #[inline(always)]
+    pub fn solve_within(&self, x: &mut [[f64; 4]], reach: &[usize]) {
+        self.vector.chosen(
+            #[inline(always)]
+            |vector| self.solve_with(vector, x, reach.iter().map(|&k| (k, self.plan.order[k]))),
         );
     }
 
     #[inline(always)]
-    fn solve_with(&self, vector: Vector, x: &mut [[f64; 4]]) {
+    fn solve_with(
+        &self,
+        vector: Vector,
+        x: &mut [[f64; 4]],
+        in_order: impl DoubleEndedIterator<Item = (usize, usize)> + Clone,
+    ) {
         let plan = self.plan;
-        for (k, &unknown) in plan.order.iter().enumerate() {
+        for (k, unknown) in in_order.clone() {
             let known = x[unknown];
             for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]) {
                 let row = plan.order[row as usize];
@@ -119,7 +133,7 @@ impl<'a> BlockLdl<'a> {
             }
             x[unknown] = vector.less([0.0; 4], known.map(|x| -x), &self.diagonal[k]);
         }
-        for (k, &unknown) in plan.order.iter().enumerate().rev() {
+        for (k, unknown) in in_order.rev() {
             let mut terms = Block::default();
             for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]).rev() {
                 vector.add_terms(&mut terms, block, x[plan.order[row as usize]]);
@@ -223,6 +237,11 @@ mod tests {
         ldl.factor();
         ldl.solve(&mut x);
         (0..4 * n).for_each(|row| assert!((x[row / 4][row % 4] - inverse[(row, 18)]).abs() < 1e-12));
+
+        let mut near = vec![[0.0; 4]; n];
+        near[4][2] = 1.0;
+        ldl.solve_within(&mut near, &plan.reach([4]));
+        assert_eq!(near[4], x[4]);
 
         ldl.invert();
         for (i, k, _) in a.entries() {

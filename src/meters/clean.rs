@@ -30,7 +30,7 @@ const SETTINGS: Settings = Settings {
 
 /// Readings with what is plainly unusable blanked, and with the clocks aligned. Estimators take only these,
 /// and only [`Readings::clean`] makes them. A dead meter keeps its place, with no series.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct CleanReadings {
     timeline: Timeline,
     meters: Vec<Meter>,
@@ -43,6 +43,11 @@ impl CleanReadings {
 
     pub fn meters(&self) -> &[Meter] {
         &self.meters
+    }
+
+    /// For a change of scale, which keeps them clean.
+    pub fn meters_mut(&mut self) -> &mut [Meter] {
+        &mut self.meters
     }
 
     pub fn times(&self) -> &[String] {

@@ -125,6 +125,12 @@ impl MeterMap {
         Ok(map)
     }
 
+    /// The meters that it places at `none`, in lower case.
+    pub fn left_out(&self) -> impl Iterator<Item = &str> {
+        let nowhere = self.entries.iter().filter(|(_, entry)| entry.at.eq_ignore_ascii_case("none"));
+        nowhere.map(|(name, _)| name.as_str())
+    }
+
     pub(super) fn has(&self, id: &str) -> bool {
         self.entries.contains_key(&id.to_lowercase())
     }

@@ -3,7 +3,7 @@
 use super::page::{row, short};
 use super::{Layout, Page, figures, jacobian_figures};
 use crate::linalg::{quantile, rms};
-use crate::{Angles, Solution};
+use crate::{Angles, Calibration, Solution};
 
 impl Angles {
     /// These angles as a report; with the feeder, it shows them along it and on its map.
@@ -63,6 +63,8 @@ impl Angles {
                     .chain(jacobian_figures(solution)),
             );
         }
+
+        figures.splice(0..0, self.calibration().map(Calibration::drawing));
 
         let title = feeder.map_or("Angles from meters alone".into(), |solution| {
             format!("Angles on {}", solution.state.circuit().name)

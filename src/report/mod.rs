@@ -1,6 +1,7 @@
 //! Pages and plots, for every command. A [`Page`] is data; [`Page::html`] draws it.
 
 mod angles;
+mod calibration;
 pub(crate) mod figures;
 mod html;
 mod jacobian;

@@ -19,6 +19,8 @@ pub enum Style {
     Cells,
     /// Circles of radius `z`.
     Discs,
+    /// Large dots, each labelled with `z` unless that is zero.
+    Marks,
 }
 
 /// One series of a figure.

@@ -153,6 +153,13 @@ impl Figure {
                 chart.draw_series([PathElement::new(places().collect::<Vec<_>>(), colour.stroke_width(1))])?
             }
             Style::Dots => chart.draw_series(places().map(|at| Circle::new(at, 2, colour.filled())))?,
+            Style::Marks => {
+                let marks = places().zip(&trace.points).map(|(at, point)| {
+                    let label = if point[2] == 0.0 { String::new() } else { point[2].to_string() };
+                    EmptyElement::at(at) + Circle::new((0, 0), 4, colour.filled()) + Text::new(label, (5, -14), font())
+                });
+                chart.draw_series(marks)?
+            }
             Style::Strokes => chart.draw_series(
                 places()
                     .collect::<Vec<_>>()

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::Calibration;
 use crate::diagnosis::Diagnosis;
 use crate::error::{Error, Result};
 use crate::estimation::PortEstimate;
@@ -63,6 +64,7 @@ pub struct Angles {
     pub(super) fits: Vec<MeterFit>,
     pub(super) taps: Vec<TapSeries>,
     pub(super) audit: Audit,
+    calibration: Option<Box<Calibration>>,
 }
 
 impl Angles {
@@ -99,6 +101,15 @@ impl Angles {
 
         let times = solved.iter().map(|&t| readings.times()[t].clone()).collect();
         Ok(Self { times, meters, values, taps, audit, ..Self::default() })
+    }
+
+    pub(super) fn with_calibration(self, calibration: Calibration) -> Self {
+        Self { calibration: Some(Box::new(calibration)), ..self }
+    }
+
+    /// The calibration that was made because the feeder did not fit, if it did not.
+    pub fn calibration(&self) -> Option<&Calibration> {
+        self.calibration.as_deref()
     }
 
     /// The times that have a result, ascending, as written.

@@ -1,12 +1,15 @@
 //! The public path from readings to [`Angles`]: clean, place, estimate, reject bad data, diagnose.
 
 mod angles;
+mod calibration;
 mod inspect;
 mod learned;
 mod learned_file;
 mod learning;
 mod linear;
+mod prepared;
 mod with_feeder;
 
 pub use angles::{Angles, Estimate, MeterFit};
+pub use calibration::Calibration;
 pub use learned::Learned;

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::Simulation;
-use super::random::Random;
+use crate::random::Random;
 use super::simulate::times;
 use crate::Solution;
-use crate::circuit::{BranchModel, Circuit, GROUND, Port};
+use crate::circuit::{BranchModel, GROUND, Port};
 use crate::error::Result;
 use crate::flow::State;
 use crate::linalg::{abs, mean, wrapped};
@@ -76,7 +76,7 @@ impl Simulation {
     /// A model with a share of the single-phase laterals and loads on another phase. Meters go with their loads.
     pub(super) fn wrong_phases(&mut self, state: &State, share: f64) -> Result<Solution> {
         let (mut circuit, mut due) =
-            (frozen(state), Random::new(self.options.seed, "phase", 0).normal().rem_euclid(1.0));
+            (state.frozen(), Random::new(self.options.seed, "phase", 0).normal().rem_euclid(1.0));
         // Every so many, from a seeded start, so that a small feeder gets its share too.
         let mut chosen = || {
             due = due.fract() + share;
@@ -136,15 +136,9 @@ impl Simulation {
     }
 }
 
-/// The circuit with its controls stopped where they have settled.
-fn frozen(state: &State) -> Circuit {
-    let initial_state = state.network.control_state.clone();
-    Circuit { controls_act: false, initial_state, ..state.circuit().without_jumps() }
-}
-
 /// A model whose lines have their impedances off by a log-normal factor each.
 pub(super) fn wrong_impedances(state: &State, spread: f64, seed: u64) -> Result<Solution> {
-    let (mut circuit, mut random) = (frozen(state), Random::new(seed, "impedance", 0));
+    let (mut circuit, mut random) = (state.frozen(), Random::new(seed, "impedance", 0));
     for branch in &mut circuit.branches {
         let factor = (spread * random.normal()).exp();
         match &mut branch.model {

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::SimulationOptions;
-use super::random::Random;
+use crate::random::Random;
 use crate::error::Result;
 use crate::flow::{Demand, State};
 use crate::linalg::C;

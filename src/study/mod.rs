@@ -17,7 +17,6 @@ mod observer;
 mod options;
 mod page;
 mod paper;
-mod random;
 mod score;
 mod simulate;
 mod trial;

@@ -9,7 +9,7 @@ use serde::ser::SerializeStruct;
 use super::SimulationOptions;
 use super::demand::demands;
 use super::observer::{Observation, Observer};
-use super::random::Random;
+use crate::random::Random;
 use crate::circuit::{GROUND, Port};
 use crate::error::{Error, Result};
 use crate::flow::{Demand, SeriesSolver, Solver, State};

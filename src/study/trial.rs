@@ -1,6 +1,6 @@
 //! One simulation at one setting, with every estimator held against its truth.
 
-use super::random::Random;
+use crate::random::Random;
 use super::score::{METHODS, MethodOutcome};
 use super::{Method, Parameter, Simulation, SimulationOptions, Stage, corrupt, figures};
 use crate::error::{Error, Result};

@@ -4,7 +4,7 @@
 use super::geometry::{Geometry, Spacing, assign_conductors};
 use super::line_constants::EarthModel;
 use super::linecode::{LineCode, PerLength, Sequences};
-use crate::circuit::{BranchModel, Position};
+use crate::circuit::{BranchModel, LineRecord, Position};
 use crate::dss::build::Builder;
 use crate::dss::options::Settings;
 use crate::dss::report::Outcome;
@@ -15,8 +15,8 @@ use crate::linalg::{C, Square};
 #[derive(Clone)]
 enum Origin {
     Own,
-    /// A linecode with this unit of length.
-    Code(Option<f64>),
+    /// A linecode, with its unit of length.
+    Code(usize, Option<f64>),
     Geometry(usize),
     Spacing(usize, Vec<Option<usize>>),
 }
@@ -102,7 +102,7 @@ impl Line {
     fn take_code(&mut self, v: &mut Value<'_>) -> Outcome {
         let index = v.object("linecode")?;
         let LineCode { per_length: code, unit, .. } = v.script.store.get::<LineCode>(index)?.clone();
-        self.take_from(Origin::Code(unit), code.phases, v)?;
+        self.take_from(Origin::Code(index, unit), code.phases, v)?;
         self.conversion = ratio(unit, self.unit);
         self.per_length = PerLength {
             sequences: if code.by_sequences { code.sequences } else { self.per_length.sequences },
@@ -154,7 +154,7 @@ impl Line {
             Origin::Spacing(..) => {
                 return Err("its `spacing` needs `wires`, `cncables` or `tscables` after it".into());
             }
-            Origin::Own | Origin::Code(_) => {
+            Origin::Own | Origin::Code(..) => {
                 if self.stale {
                     if !self.per_length.by_sequences {
                         b.warn("sequence values or `switch=yes` override its matrices, although those come later");
@@ -192,7 +192,7 @@ impl Object for Line {
             "units" => {
                 let unit = v.unit()?;
                 self.conversion = match self.origin {
-                    Origin::Code(code) => ratio(code, unit),
+                    Origin::Code(_, code) => ratio(code, unit),
                     _ => self.conversion * ratio(self.unit, unit),
                 };
                 self.unit = unit;
@@ -300,12 +300,17 @@ impl Object for Line {
         let series = z
             .inverse()
             .ok_or("its impedance is zero or singular; a closed switch is written `switch=yes`")?;
-        b.branch(
-            2,
-            phases,
-            phases,
-            BranchModel::Line { series, shunt: y.map(|y| y / 2.0) },
-            Position::default(),
-        )
+        let (branch, model) =
+            (b.circuit.branches.len(), BranchModel::Line { series, shunt: y.map(|y| y / 2.0) });
+        b.branch(2, phases, phases, model, Position::default())?;
+
+        let code = match self.origin {
+            Origin::Own => Default::default(),
+            Origin::Code(index, _) | Origin::Geometry(index) | Origin::Spacing(index, _) => {
+                b.script.store.entries[index].full_name()
+            }
+        };
+        b.circuit.line_records.push(LineRecord { branch, code, length: self.length });
+        Ok(())
     }
 }

@@ -278,6 +278,10 @@ impl Object for Transformer {
             core: C::new(self.core.re, -self.core.im / ratio) * va,
             anti_float: self.anti_float * va,
             delta_forward: windings[0].delta == windings[1].delta || high.delta == self.low_side_leads,
+            nameplate: circuit::Nameplate {
+                resistances: windings.iter().map(|w| w.resistance).collect(),
+                reactances: self.reactances[..].into(),
+            },
         };
 
         let position =

@@ -22,7 +22,7 @@ impl<'a> Inputs<'a> {
 }
 
 /// What is done to one meter's readings.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Correction {
     pub voltage_scale: f64,
     /// Negative for a meter that is reversed.
@@ -31,10 +31,25 @@ pub(crate) struct Correction {
     pub follows_phase: Option<u32>,
     /// On the first part of a three-phase meter: whether its phases have changed places.
     pub reordered: bool,
+    pub trim: Trim,
+}
+
+/// What calibration finds for a meter that is sound: small factors on its readings, and on its stated noise.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Trim {
+    pub voltage: f64,
+    pub power: f64,
+    pub voltage_noise: f64,
+    pub power_noise: f64,
+}
+
+impl Trim {
+    pub const NONE: Self = Self { voltage: 1.0, power: 1.0, voltage_noise: 1.0, power_noise: 1.0 };
 }
 
 impl Correction {
-    const NONE: Self = Self { voltage_scale: 1.0, power_scale: 1.0, follows_phase: None, reordered: false };
+    const NONE: Self =
+        Self { voltage_scale: 1.0, power_scale: 1.0, follows_phase: None, reordered: false, trim: Trim::NONE };
 
     /// Whether the factor on its powers was fitted, and so is rough. A wrong unit or sign is an exact power of ten.
     pub fn has_fitted_multiplier(&self) -> bool {
@@ -54,6 +69,11 @@ pub(crate) struct Assumptions {
     pub bias_share: f64,
     /// Whether the source has a negative sequence of its own to estimate.
     pub unbalanced_source: bool,
+    /// Nodes whose voltages are wanted, besides those of the meters.
+    pub kept_nodes: Vec<usize>,
+    /// For sums over time: powers weigh alike at every step, and the error of a load that has no meter counts as
+    /// lasting for so many steps.
+    pub steady_weights: Option<f64>,
 }
 
 impl Assumptions {
@@ -69,6 +89,8 @@ impl Assumptions {
             noise_factor: 1.0,
             bias_share: 0.0,
             unbalanced_source: false,
+            kept_nodes: Vec::new(),
+            steady_weights: None,
         })
     }
 

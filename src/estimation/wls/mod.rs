@@ -34,20 +34,23 @@
 //!
 //! [`Assumptions`] say where the meters are and how far to trust them. A [`Problem`] is the structure that all
 //! time steps share, and a [`Snapshot`] holds the numbers of one. A [`Solver`] iterates in a [`Workspace`].
+//! A [`Response`] says how its solution would move if the model were a little different.
 
 mod assumptions;
 mod covariance;
 mod linearize;
 mod outputs;
 mod problem;
+mod response;
 mod snapshot;
 mod solver;
 mod taps;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use assumptions::{Assumptions, Inputs};
+pub(crate) use assumptions::{Assumptions, Correction, Inputs, Trim};
 pub(crate) use covariance::PowerEvidence;
 pub(crate) use problem::{InjectionGroup, MeasurementKind, Problem, Regulators};
+pub(crate) use response::{Disturbance, Response, Site};
 pub(crate) use snapshot::{Observations, Origin, PseudoMeasurement, Snapshot};
 pub(crate) use solver::{Solver, Workspace};

@@ -119,6 +119,18 @@ impl Problem<'_> {
 }
 
 impl<'a> Solver<'a> {
+    /// The current of each injection at a solved step.
+    pub fn drawn(&self, solved: &Workspace<'a>) -> Vec<C> {
+        let (problem, iterate) = (self.problem(), &solved.iterate);
+        let mut drawn = Vec::with_capacity(problem.injections.len());
+        for (group, pseudo) in problem.groups.iter().zip(&solved.snapshot.pseudo_measurements) {
+            drawn.extend(group.injections.clone().map(|index| {
+                (iterate.power(group, pseudo, index) / problem.injections[index].sense.across(&iterate.x)).conj()
+            }));
+        }
+        drawn
+    }
+
     /// Writes an estimate for each output of a solved step, with its variance times `variance_factor`.
     pub fn write_estimates(
         &self,
@@ -129,13 +141,7 @@ impl<'a> Solver<'a> {
         let (problem, x) = (self.problem(), &solved.iterate.x);
         let head_shift = problem.no_load.head_ratio(|(_, node)| x[node]).arg().to_degrees();
 
-        let mut drawn: Vec<C> = Vec::with_capacity(problem.injections.len());
-        for (group, pseudo) in problem.groups.iter().zip(&solved.snapshot.pseudo_measurements) {
-            drawn.extend(group.injections.clone().map(|index| {
-                (solved.iterate.power(group, pseudo, index) / problem.injections[index].sense.across(x))
-                    .conj()
-            }));
-        }
+        let drawn = self.drawn(solved);
 
         for (output, estimate) in problem.outputs.iter().zip(estimates) {
             let voltage = output.port.across(x);

@@ -91,7 +91,7 @@ pub(crate) struct Problem<'a> {
     /// For each assumed tap, its unknown if it is estimated.
     pub(super) tap_unknowns: Vec<Option<usize>>,
     pub(super) branch_currents: Vec<BranchCurrent>,
-    pub(super) injections: Vec<Injection>,
+    pub injections: Vec<Injection>,
     /// The unknown of each entry of `H`, row by row.
     pub(super) jacobian_columns: Vec<usize>,
     pub(super) outputs: Vec<Output>,
@@ -103,7 +103,7 @@ pub(crate) struct Problem<'a> {
 /// The network reduced to the nodes that meters, taps and results need.
 fn reduce(inputs: Inputs<'_>, assumptions: &Assumptions) -> Reduced {
     let circuit = inputs.state.circuit();
-    let mut wanted = Vec::new();
+    let mut wanted = assumptions.kept_nodes.clone();
     for placement in &assumptions.placements.meters {
         let injections = placement.injections.iter().flat_map(|injection| [injection.sense, injection.path]);
         wanted.extend(
@@ -158,6 +158,11 @@ impl<'a> Problem<'a> {
         Ok(problem)
     }
 
+    /// The unknown that is the voltage of a feeder's node; [`GROUND`] if it has none.
+    pub fn unknown_at(&self, node: usize) -> usize {
+        self.reduced.port(Port::to_ground(node)).plus
+    }
+
     /// How many real unknowns the estimated taps and the negative sequence add.
     pub fn extra_unknowns(&self) -> usize {
         self.tap_unknowns.iter().flatten().count() + 2 * usize::from(self.negative_sequence.is_some())
@@ -200,7 +205,7 @@ impl<'a> Problem<'a> {
     /// The unknown at each conductor of a branch, or [`GROUND`].
     fn branch_nodes(&self, branch: usize) -> Vec<usize> {
         let nodes = &self.inputs.state.circuit().branches[branch].connection.nodes;
-        nodes.iter().map(|&node| self.reduced.port(Port::to_ground(node)).plus).collect()
+        nodes.iter().map(|&node| self.unknown_at(node)).collect()
     }
 
     fn add_negative_sequence(&mut self) {

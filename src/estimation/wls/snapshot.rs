@@ -4,7 +4,7 @@ use std::cell::LazyCell;
 
 use super::problem::{InjectionGroup, Measurement, MeasurementKind};
 use super::{Assumptions, Problem};
-use crate::linalg::{C, Real2, abs};
+use crate::linalg::{C, Real2, abs, mean};
 use crate::meters::{Forecast, Meter, USUAL_KVAR_PER_KW};
 
 /// How uncertain the things are that the user states no accuracy for. All are relative standard deviations
@@ -33,6 +33,8 @@ struct Settings {
     resolution: f64,
     /// A script's kvar per kW beyond this is no customer's, and is not used to fill in kvar.
     most_kvar_per_kw: f64,
+    /// About this many steps give the usual level of load.
+    steps_for_level: usize,
 }
 
 const SETTINGS: Settings = Settings {
@@ -47,6 +49,7 @@ const SETTINGS: Settings = Settings {
     light_load: 0.05,
     resolution: 1e-3,
     most_kvar_per_kw: 3.0,
+    steps_for_level: 50,
 };
 
 /// The value of a [`Measurement`].
@@ -84,6 +87,16 @@ impl PseudoMeasurement {
         Self { mean, origin, covariance, share_variance }
     }
 
+    /// The standard deviation of its kW and of its kvar, taken as alike.
+    pub fn spread(&self) -> f64 {
+        (0.5 * (self.covariance.0[0][0] + self.covariance.0[1][1])).sqrt()
+    }
+
+    /// The same with the variance of its total times a factor.
+    pub fn widened(self, factor: f64) -> Self {
+        Self { covariance: self.covariance * factor, ..self }
+    }
+
     /// The covariance between two of `count` injections, or of one with itself. Shares that are uneven still add up.
     #[inline(always)]
     pub(super) fn covariance_between(&self, count: usize, same: bool) -> Real2 {
@@ -117,6 +130,8 @@ pub(crate) struct Observations<'a> {
     pub problem: &'a Problem<'a>,
     pub assumptions: &'a Assumptions,
     accuracies: Vec<Accuracy>,
+    /// With steady weights: the level of load that sizes the unmetered ones.
+    steady_level: f64,
 }
 
 impl<'a> Observations<'a> {
@@ -136,19 +151,27 @@ impl<'a> Observations<'a> {
             // Within one time step, a lasting error is as unknown as the noise.
             let (voltage_bias, power_bias) =
                 options.biases_of(meter, placement.on_source_bus, assumptions.bias_share);
+            let trim = assumptions.corrections[index].trim;
             Accuracy {
-                voltage: voltage.hypot(voltage_bias) * assumptions.noise_factor,
-                power: power.hypot(power_bias) * assumptions.noise_factor,
+                voltage: (voltage * trim.voltage_noise).hypot(voltage_bias) * assumptions.noise_factor,
+                power: (power * trim.power_noise).hypot(power_bias) * assumptions.noise_factor,
             }
         };
 
         let accuracies = problem.inputs.meters().iter().enumerate().map(accuracy).collect();
-        Self { problem, assumptions, accuracies }
+        let mut observations = Self { problem, assumptions, accuracies, steady_level: f64::NAN };
+        if assumptions.steady_weights.is_some() {
+            let steps = problem.inputs.readings.steps();
+            let sample = (0..steps).step_by(1 + steps / SETTINGS.steps_for_level);
+            observations.steady_level = mean(sample.map(|t| observations.load_level(t)));
+        }
+        observations
     }
 
     /// VA for each kVA that a meter reads.
     fn scale(&self, meter: usize) -> f64 {
-        1e3 * self.assumptions.corrections[meter].power_scale
+        let correction = &self.assumptions.corrections[meter];
+        1e3 * correction.power_scale * correction.trim.power
     }
 
     pub fn power(&self, meter: usize, t: usize) -> C {
@@ -161,6 +184,7 @@ impl<'a> Observations<'a> {
     }
 
     fn power_variance(&self, meter: usize, power: C) -> f64 {
+        let power = if self.assumptions.steady_weights.is_some() { self.usual_size(meter).into() } else { power };
         let least_size = (SETTINGS.light_load * self.usual_size(meter)).max(SETTINGS.resolution);
         self.accuracies[meter].power.powi(2) * power.norm_sqr().max(least_size.powi(2))
     }
@@ -181,11 +205,19 @@ impl<'a> Observations<'a> {
 
     /// A wide prior about the script's power, with loads at `level` times that.
     pub fn wide_prior(&self, group: &InjectionGroup, level: f64) -> PseudoMeasurement {
-        let mean = group.rated * if group.generates { 1.0 } else { level };
+        let at = |level: f64| group.rated * if group.generates { 1.0 } else { level };
+        let (sizing_level, lasting_steps) =
+            self.assumptions.steady_weights.map_or((level, 1.0), |steps| (self.steady_level, steps));
+
         let by_meter = group.meter.map_or(0.0, |meter| SETTINGS.unforecast_size * self.usual_size(meter));
-        let size = abs(mean).max(SETTINGS.least_unmetered_size * abs(group.rated)).max(by_meter);
-        let covariance = Real2::IDENTITY * (SETTINGS.unmetered_spread * size).powi(2);
-        PseudoMeasurement::new(group, mean, covariance, Origin::WidePrior)
+        let size = abs(at(sizing_level)).max(SETTINGS.least_unmetered_size * abs(group.rated)).max(by_meter);
+        let covariance = Real2::IDENTITY * (lasting_steps * (SETTINGS.unmetered_spread * size).powi(2));
+        PseudoMeasurement::new(group, at(level), covariance, Origin::WidePrior)
+    }
+
+    /// From a meter's reading in VA.
+    pub fn as_read(&self, group: &InjectionGroup, meter: usize, read: C) -> PseudoMeasurement {
+        PseudoMeasurement::new(group, read, Real2::IDENTITY * self.power_variance(meter, read), Origin::Meter)
     }
 
     /// From a forecast in the meter's own kVA.
@@ -220,13 +252,23 @@ impl<'a> Observations<'a> {
         PseudoMeasurement::new(group, C::new(1.0, kvar_per_kw) * watts, covariance, Origin::Forecast)
     }
 
+    /// The variance of a voltage of so many volts, or of a flow at its usual size.
+    pub fn variance_at(&self, measurement: &Measurement, volts: f64) -> f64 {
+        let meter = measurement.meter;
+        match measurement.kind {
+            MeasurementKind::Magnitude(_) => (volts * self.accuracies[meter].voltage).powi(2),
+            MeasurementKind::Flow { .. } => self.power_variance(meter, self.usual_size(meter).into()),
+        }
+    }
+
     fn measured(&self, measurement: &Measurement, t: usize) -> Measured {
         let index = measurement.meter;
         let meter = &self.problem.inputs.meters()[index];
         let (value, variance) = match measurement.kind {
             MeasurementKind::Magnitude(_) => {
-                let volts = meter.volts(t) * self.assumptions.corrections[index].voltage_scale;
-                (volts, (volts * self.accuracies[index].voltage).powi(2))
+                let correction = &self.assumptions.corrections[index];
+                let volts = meter.volts(t) * correction.voltage_scale * correction.trim.voltage;
+                (volts, self.variance_at(measurement, volts))
             }
             MeasurementKind::Flow { along, .. } => {
                 let power = self.power(index, t);
@@ -257,8 +299,7 @@ impl<'a> Observations<'a> {
                 }
                 Some((meter, read)) => {
                     draws_power |= read.norm_sqr() > 0.0;
-                    let covariance = Real2::IDENTITY * self.power_variance(meter, read);
-                    PseudoMeasurement::new(group, read, covariance, Origin::Meter)
+                    self.as_read(group, meter, read)
                 }
             };
             snapshot.pseudo_measurements.push(pseudo);

@@ -53,16 +53,16 @@ const SETTINGS: Settings = Settings {
 
 /// For each unknown: two numbers of the state's half of the system, then two of the multipliers' half.
 #[derive(Clone, Default)]
-struct Stacked(Vec<[f64; 4]>);
+pub(super) struct Stacked(pub Vec<[f64; 4]>);
 
 impl Stacked {
     #[inline(always)]
-    fn state(&self, unknown: usize) -> C {
+    pub fn state(&self, unknown: usize) -> C {
         C::new(self.0[unknown][0], self.0[unknown][1])
     }
 
     #[inline(always)]
-    fn multiplier(&self, unknown: usize) -> C {
+    pub fn multiplier(&self, unknown: usize) -> C {
         C::new(self.0[unknown][2], self.0[unknown][3])
     }
 
@@ -73,13 +73,13 @@ impl Stacked {
     }
 
     #[inline(always)]
-    fn add_mismatch(&mut self, unknown: usize, more: C) {
+    pub fn add_mismatch(&mut self, unknown: usize, more: C) {
         self.0[unknown][2] += more.re;
         self.0[unknown][3] += more.im;
     }
 
     #[inline(always)]
-    fn add_gradient(&mut self, unknown: usize, more: C) {
+    pub fn add_gradient(&mut self, unknown: usize, more: C) {
         self.0[unknown][0] += more.re;
         self.0[unknown][1] += more.im;
     }
@@ -92,7 +92,7 @@ pub(crate) struct Iterate {
     /// `s - m`: each injection's power less its even share of its group's pseudo-measurement.
     pub power_offsets: Vec<C>,
     /// `[dx; λ]` of the last iteration.
-    last_step: Stacked,
+    pub(super) last_step: Stacked,
 }
 
 impl Iterate {

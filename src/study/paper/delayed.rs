@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::super::random::Random;
+use crate::random::Random;
 use super::super::{Simulation, SimulationOptions};
 use super::{Figure, Paper, RTS, Style};
 use crate::circuit::Port;

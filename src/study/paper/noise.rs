@@ -4,7 +4,7 @@
 use faer::Mat;
 use faer::linalg::solvers::Solve;
 
-use super::super::random::Random;
+use crate::random::Random;
 use super::{Figure, Paper, PaperRow, Style};
 use crate::error::Result;
 use crate::estimation::linear::angle_operator;

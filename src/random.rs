@@ -6,7 +6,7 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 use crate::linalg::C;
 
 /// A seeded stream of random numbers; streams of another `purpose` or `index` are independent.
-pub(super) struct Random(Xoshiro256PlusPlus);
+pub(crate) struct Random(Xoshiro256PlusPlus);
 
 impl Random {
     pub fn new(seed: u64, purpose: &str, index: usize) -> Self {

@@ -1,0 +1,182 @@
+//! How much of each angle's variance comes from what is not known about the model.
+//!
+//! Models are drawn that the readings leave possible, and each moves the angles of some time steps. That variance
+//! grows with the load, so for each output it is fitted as `a + b shift² + c amps²`, which then serves every step.
+
+use std::f64::consts::TAU;
+
+use rayon::prelude::*;
+use rustc_hash::FxHashMap;
+
+use super::evidence::{Bias, Evidence};
+use super::layout::Layout;
+use super::parts::Parts;
+use super::survey::spread_over;
+use super::unknowns::Unknowns;
+use super::voltmeters::voltages;
+use crate::bad_data::{GrossErrors, Problems, RobustEstimator};
+use crate::estimation::wls::{Assumptions, Inputs, Problem, Workspace};
+use crate::estimation::{EstimationError, PortEstimate};
+use crate::random::Random;
+
+struct Settings {
+    /// So many models give a sigma to 6 %.
+    draws: usize,
+    /// The time steps at which they are tried, and the least number of them at each.
+    steps: usize,
+    least_draws_per_step: usize,
+    /// Rounds of the fit, one coefficient at a time.
+    rounds: usize,
+}
+
+const SETTINGS: Settings = Settings { draws: 128, steps: 64, least_draws_per_step: 16, rounds: 40 };
+
+/// One set of errors that the model may still have.
+pub(super) struct Draw {
+    pub changes: Vec<f64>,
+    /// What is left of each meter's lasting error in volts, relative; empty if that is not known.
+    biases: Vec<f64>,
+}
+
+impl Draw {
+    /// From the spreads alone.
+    pub fn before_readings(unknowns: &Unknowns) -> Vec<Self> {
+        let mut random = Random::new(0, "model", 0);
+        let scaled = |_| random.wander(unknowns.all.len(), 0.0);
+        let draws = (0..SETTINGS.draws).map(scaled);
+        draws.map(|scaled| Self { changes: unknowns.scaled_to_changes(&scaled), biases: Vec::new() }).collect()
+    }
+
+    /// From the posterior. `doubtful` gives further variance to some changes. The estimates of the meters' lasting
+    /// errors take up part of each, as they have of the true error.
+    pub fn after_readings(
+        problem: &Problem<'_>,
+        evidence: &Evidence<'_>,
+        biases: &[Bias],
+        doubtful: &[(usize, f64)],
+        changes: impl FnOnce(usize, &mut Random) -> Vec<Vec<f64>>,
+    ) -> Vec<Self> {
+        let (mut random, response) = (Random::new(0, "model", 1), &evidence.lasting.response);
+        let snapshot = response.snapshot();
+
+        let with_biases = |mut changes: Vec<f64>| {
+            doubtful.iter().for_each(|&(change, variance)| changes[change] += variance.sqrt() * random.normal());
+            let mut left: Vec<f64> = biases.iter().map(|bias| bias.variance.sqrt() * random.normal()).collect();
+
+            let mut disturbance = response.disturbance();
+            evidence.parts.drive(&evidence.lasting.rows[0], &changes, &mut disturbance);
+            voltages(problem).for_each(|(index, meter)| disturbance.raise_reading(index, left[meter] * snapshot.measurements[index].value));
+            for (group, pseudo) in problem.groups.iter().zip(&snapshot.pseudo_measurements) {
+                let share = random.complex() * pseudo.spread() / group.injections.len() as f64;
+                group.injections.clone().for_each(|injection| disturbance.raise_power(injection, share));
+            }
+            disturbance.solve();
+
+            for (index, meter) in voltages(problem) {
+                let measured = snapshot.measurements[index];
+                left[meter] -= disturbance.residual(index) * biases[meter].variance * measured.value / measured.variance;
+            }
+            Self { changes, biases: left }
+        };
+        let drawn = changes(SETTINGS.draws, &mut Random::new(0, "model", 0));
+        drawn.into_iter().map(with_biases).collect()
+    }
+}
+
+fn features(estimate: &PortEstimate) -> [f64; 3] {
+    [1.0, estimate.shift.powi(2), estimate.amps.powi(2).max(0.0)]
+}
+
+/// Least squares with no negative coefficient, from features and the variance at each.
+fn fit(samples: impl Iterator<Item = ([f64; 3], f64)>) -> [f64; 3] {
+    let (mut normal, mut right) = ([[0.0; 3]; 3], [0.0; 3]);
+    for (features, variance) in samples.filter(|(_, variance)| variance.is_finite()) {
+        for i in 0..3 {
+            right[i] += features[i] * variance;
+            (0..3).for_each(|k| normal[i][k] += features[i] * features[k]);
+        }
+    }
+
+    let mut coefficients = [0.0; 3];
+    for i in (0..3).cycle().take(3 * SETTINGS.rounds) {
+        let explained: f64 = (0..3).map(|k| normal[i][k] * coefficients[k]).sum();
+        coefficients[i] = (coefficients[i] + (right[i] - explained) / normal[i][i]).max(0.0);
+    }
+    coefficients
+}
+
+/// For each output by its name, the coefficients that give square degrees.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Doubt(FxHashMap<String, [f64; 3]>);
+
+/// Each output's features and variance at a solved step.
+fn at_step<'a>(
+    estimator: &RobustEstimator<'_, 'a>,
+    layout: &Layout,
+    solved: &Workspace<'a>,
+    draws: impl ExactSizeIterator<Item = &'a Draw>,
+    outputs: usize,
+) -> Vec<([f64; 3], f64)> {
+    let solver = estimator.solver();
+    let mut estimates = vec![PortEstimate::NONE; outputs];
+    solver.write_estimates(solved, 1.0, &mut estimates);
+    let mut samples: Vec<_> = estimates.iter().map(|estimate| (features(estimate), 0.0)).collect();
+
+    let parts = Parts::new(solver, &layout.subjects(), solved, None);
+    let (row, response) = (parts.row(solver, solved, solved), solver.response(solved, solved.snapshot.clone()));
+    let (mut disturbance, count) = (response.disturbance(), draws.len() as f64);
+    for draw in draws {
+        disturbance.clear();
+        parts.drive(&row, &draw.changes, &mut disturbance);
+        for (index, meter) in voltages(solver.problem()).filter(|_| !draw.biases.is_empty()) {
+            let error = draw.biases[meter] * solved.snapshot.measurements[index].value;
+            disturbance.raise_reading(index, if error.is_nan() { 0.0 } else { error });
+        }
+        disturbance.solve();
+        samples.iter_mut().zip(disturbance.angles()).for_each(|(sample, angle)| sample.1 += angle.to_degrees().powi(2) / count);
+    }
+    samples
+}
+
+impl Doubt {
+    /// `phase_chance` gives the chance that an output, by its name and node, is on another phase.
+    pub(super) fn new(
+        inputs: Inputs<'_>,
+        assumptions: &Assumptions,
+        layout: &Layout,
+        draws: &[Draw],
+        phase_chance: impl Fn(&str, Option<usize>) -> f64,
+    ) -> Result<Self, EstimationError> {
+        let problems = Problems::new(inputs, assumptions)?;
+        let estimator = RobustEstimator::new(&problems, assumptions, GrossErrors::RARE);
+        let (names, nodes) = (problems.as_assumed.output_names(), problems.as_assumed.output_nodes());
+
+        let steps = spread_over(&Vec::from_iter(0..inputs.readings.steps()), SETTINGS.steps);
+        let each = SETTINGS.least_draws_per_step.max(draws.len() / steps.len().max(1));
+        let sampled = steps.par_iter().enumerate().map_init(
+            || estimator.solver().workspace(),
+            |workspace, (k, &t)| {
+                estimator.fit_as_assumed(t, workspace)?;
+                let own = (k * each..(k + 1) * each).map(|draw| &draws[draw % draws.len()]);
+                Some(at_step(&estimator, layout, workspace, own, names.len()))
+            },
+        );
+        let sampled: Vec<_> = sampled.flatten().collect();
+
+        let fitted = names.into_iter().zip(nodes).enumerate().map(|(output, (name, node))| {
+            let mut coefficients = fit(sampled.iter().map(|step| step[output]));
+            coefficients[0] += phase_chance(&name, node) * (TAU / 3.0).to_degrees().powi(2);
+            (name, coefficients)
+        });
+        Ok(Self(fitted.collect()))
+    }
+
+    /// Adds it to the sigmas of these outputs, whose estimates are given time by time.
+    pub fn widen(&self, names: &[String], estimates: &mut [PortEstimate]) {
+        let coefficients: Vec<[f64; 3]> = names.iter().map(|name| self.0.get(name).copied().unwrap_or_default()).collect();
+        for (estimate, coefficients) in estimates.iter_mut().zip(coefficients.iter().cycle()) {
+            let variance: f64 = features(estimate).iter().zip(coefficients).map(|(feature, by)| feature * by).sum();
+            estimate.sigma = (estimate.sigma.powi(2) + variance).sqrt();
+        }
+    }
+}

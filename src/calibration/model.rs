@@ -1,0 +1,93 @@
+//! The feeder and its meters with the estimates put in.
+
+use std::sync::Arc;
+
+use super::layout::Layout;
+use super::parts::tapped_winding;
+use super::phases::Mover;
+use super::unknowns::Unknowns;
+use crate::circuit::{Branch, BranchModel, Circuit, Transformer};
+use crate::error::Result;
+use crate::estimation::wls::{Assumptions, Inputs, Trim};
+use crate::flow::State;
+use crate::linalg::{C, Square};
+
+/// The share of the script's load at which a model is solved that cannot carry all of it. The solution is only a
+/// first guess for each time step.
+const LIGHT_LOAD: f64 = 0.2;
+
+pub(super) struct Model {
+    pub state: State,
+    pub assumptions: Assumptions,
+}
+
+/// Multiplies a branch's resistances and reactances by these factors.
+pub(crate) fn scale_impedance(branch: &mut Branch, resistance: f64, reactance: f64) {
+    let scaled = |admittance: &Square| Some(admittance.inverse()?.map(|z| C::new(z.re * resistance, z.im * reactance)));
+    match &mut branch.model {
+        BranchModel::Line { series, .. } => {
+            scaled(series).and_then(|z| z.inverse()).into_iter().for_each(|y| *series = y)
+        }
+        BranchModel::Transformer(transformer) => {
+            if let Some(leakage) = scaled(&transformer.series_admittance()).and_then(|z| Transformer::leakage_from(&z)) {
+                transformer.leakage = leakage;
+                transformer.nameplate.resistances.iter_mut().for_each(|own| *own *= resistance);
+                transformer.nameplate.reactances.iter_mut().for_each(|own| *own *= reactance);
+            }
+        }
+        _ => {}
+    }
+}
+
+/// Solves a circuit that was made from `recorded`.
+fn solve(recorded: &State, mut circuit: Circuit) -> Result<State> {
+    let mut state = State::solve(Arc::new(circuit.clone()), None).or_else(|_| {
+        circuit.devices.iter_mut().for_each(|device| device.power *= LIGHT_LOAD);
+        State::solve(Arc::new(circuit), None)
+    })?;
+    state.powers.clone_from(&recorded.powers);
+    Ok(state)
+}
+
+impl Model {
+    /// `base` has the meters as recorded. A regulator's estimate is an offset on all its steps there.
+    pub fn new(
+        recorded: &State,
+        base: &Assumptions,
+        layout: &Layout,
+        unknowns: &Unknowns,
+        movers: &[Mover],
+        trims: &[Trim],
+    ) -> Result<Self> {
+        let (mut circuit, mut assumptions, changes) = (recorded.frozen(), base.clone(), unknowns.changes());
+        for (section, &first) in layout.sections.iter().zip(&unknowns.first_changes) {
+            let factor = |part: usize| changes[first + part].exp();
+            if changes[first] != 0.0 || changes[first + 1] != 0.0 {
+                section.branches.iter().for_each(|&own| scale_impedance(&mut circuit.branches[own], factor(0), factor(1)));
+            }
+
+            let branch = section.branches[0];
+            let Some(winding) = tapped_winding(recorded, base, branch).filter(|_| factor(2) != 1.0) else { continue };
+            match assumptions.taps.iter_mut().find(|tap| tap.branch == branch) {
+                Some(tap) => {
+                    let offset = tap.rating(recorded).map_or(0.0, |own| own.tap_at(tap.steps) * (factor(2) - 1.0) / own.tap_step);
+                    tap.log.iter_mut().chain([&mut tap.steps]).for_each(|steps| *steps += offset);
+                }
+                None => circuit.initial_state.positions[branch].taps[winding] *= factor(2),
+            }
+        }
+
+        assumptions.corrections.iter_mut().zip(trims).for_each(|(correction, &trim)| correction.trim = trim);
+        for (&(meter, _), &change) in layout.power_meters.iter().zip(&unknowns.first_changes[layout.sections.len()..]) {
+            assumptions.corrections[meter].trim.power = changes[change].exp();
+        }
+        for mover in movers.iter().filter(|mover| mover.turn != 0) {
+            mover.apply(recorded, &mut circuit, &mut assumptions);
+        }
+        Ok(Self { state: solve(recorded, circuit)?, assumptions })
+    }
+
+    pub fn inputs<'a>(&'a self, others: Inputs<'a>) -> Inputs<'a> {
+        Inputs { state: &self.state, ..others }
+    }
+}

@@ -1,0 +1,123 @@
+//! The OpenDSS commands that turn the recorded feeder into the calibrated one.
+
+use std::f64::consts::TAU;
+
+use super::model::Model;
+use super::phases::{Mover, turned};
+use super::search::Search;
+use super::sections::line_impedance;
+use crate::circuit::{BranchModel, GROUND};
+use crate::flow::State;
+use crate::linalg::{C, Square};
+use crate::meters::Phase;
+
+/// Ten digits keep every voltage to the tolerance of a power flow.
+fn number(x: f64) -> String {
+    format!("{x:.9e}").parse::<f64>().unwrap_or(x).to_string()
+}
+
+fn list(values: impl Iterator<Item = f64>) -> String {
+    values.map(number).collect::<Vec<_>>().join(" ")
+}
+
+fn lower_triangle(matrix: &Square, part: impl Fn(C) -> f64) -> String {
+    let row = |i: usize| list((0..=i).map(|k| part(matrix[(i, k)])));
+    format!("[{}]", (0..matrix.order()).map(row).collect::<Vec<_>>().join(" | "))
+}
+
+/// A name as one word of a script.
+fn quoted(name: &str) -> String {
+    let is_plain = name.chars().all(|c| c.is_alphanumeric() || "._-".contains(c));
+    match (is_plain, name.contains('"')) {
+        (true, _) => name.into(),
+        (_, true) => format!("'{name}'"),
+        _ => format!("\"{name}\""),
+    }
+}
+
+/// `bus.1.0`, for nodes of one bus.
+fn terminal(state: &State, nodes: impl Iterator<Item = usize> + Clone) -> String {
+    let topology = state.topology();
+    let bus = nodes.clone().find(|&node| node != GROUND).map_or("", |node| &topology.bus_of(node).name);
+    let numbers = nodes.map(|node| format!(".{}", topology.nodes.get(node).map_or(0, |node| node.number)));
+    quoted(&(bus.to_owned() + &numbers.collect::<String>()))
+}
+
+fn move_commands(search: &Search<'_>, model: &Model, mover: &Mover) -> Vec<String> {
+    let (state, circuit) = (search.inputs.state, model.state.circuit());
+    if let Some(section) = mover.lateral() {
+        let (branch, side) = (&circuit.branches[section.branches[0]], section.terminals[0]);
+        let property = if section.is_transformer() { format!("wdg={} bus", side + 1) } else { format!("bus{}", side + 1) };
+        let nodes = branch.connection.terminal(side).iter().copied();
+        return vec![format!("edit {} {property}={}", quoted(&branch.name), terminal(state, nodes))];
+    }
+
+    // A customer's load goes with its meter. The phases of a polyphase meter are only labelled wrongly.
+    let meter = mover.customer().filter(|&meter| search.inputs.meters()[meter].phase == Phase::Whole);
+    let devices = meter.iter().flat_map(|&meter| &search.base.placements.meters[meter].devices);
+    let command = |&device: &usize| {
+        let device = &circuit.devices[device];
+        let [port] = device.ports[..] else { return None };
+        let nodes = [port.plus, port.minus].map(|node| turned(state, node, mover.turn));
+        Some(format!("edit {} bus1={}", quoted(&device.name), terminal(state, nodes.into_iter())))
+    };
+    devices.filter_map(command).collect()
+}
+
+/// Its values are per unit of its length, so that this stays as it is. Matrices written on a line would discard
+/// the unit of its code, so such a line gets a code of its own.
+fn line_commands(state: &State, index: usize) -> Option<Vec<String>> {
+    let (circuit, branch) = (state.circuit(), &state.circuit().branches[index]);
+    let (record, z) = (circuit.line_record(index)?, line_impedance(state, index)?);
+    let BranchModel::Line { shunt, .. } = &branch.model else { return None };
+    let values = format!(
+        "basefreq={} rmatrix={} xmatrix={} cmatrix={}",
+        circuit.hertz,
+        lower_triangle(&z, |z| z.re / record.length),
+        lower_triangle(&z, |z| z.im / record.length),
+        lower_triangle(shunt, |y| 2e9 * y.im / (TAU * circuit.hertz * record.length)),
+    );
+
+    let (name, code) = (quoted(&branch.name), branch.name.replacen("line.", "calibrated_", 1));
+    Some(if record.code.is_empty() {
+        vec![format!("edit {name} {values}")]
+    } else {
+        let new = format!("new {} nphases={} {values}", quoted(&format!("linecode.{code}")), z.order());
+        vec![new, format!("edit {name} linecode={}", quoted(&code))]
+    })
+}
+
+pub(super) fn edits(search: &Search<'_>, model: &Model) -> String {
+    let (recorded, state) = (search.inputs.state, &model.state);
+    let moved = search.movers.iter().filter(|mover| mover.turn != 0);
+    let phases: Vec<String> = moved.flat_map(|mover| move_commands(search, model, mover)).collect();
+
+    let (mut taps, mut impedances, changes) = (Vec::new(), Vec::new(), search.unknowns.changes());
+    for (section, &first) in search.layout.sections.iter().zip(&search.unknowns.first_changes) {
+        let (index, is_changed) = (section.branches[0], changes[first] != 0.0 || changes[first + 1] != 0.0);
+        let branch = &state.circuit().branches[index];
+        let Some(transformer) = branch.transformer() else {
+            let lines = section.branches.iter().filter(|_| is_changed);
+            impedances.extend(lines.filter_map(|&line| line_commands(state, line)).flatten());
+            continue;
+        };
+
+        let name = quoted(&branch.name);
+        let [old, new] = [recorded, state].map(|state| &state.network.branch(index).position.taps);
+        for winding in (0..old.len()).filter(|&winding| old[winding] != new[winding]) {
+            taps.push(format!("edit {name} wdg={} tap={}", winding + 1, number(new[winding])));
+        }
+
+        let percent = |values: &[f64]| list(values.iter().map(|value| 100.0 * value));
+        let (resistances, reactances) = (percent(&transformer.nameplate.resistances), &transformer.nameplate.reactances);
+        let reactances = match reactances.len() {
+            ..=3 => ["xhl", "xht", "xlt"].iter().zip(reactances).map(|(own, &x)| format!(" {own}={}", percent(&[x]))).collect(),
+            _ => format!(" xscarray=[{}]", percent(reactances)),
+        };
+        impedances.extend(is_changed.then(|| format!("edit {name} %rs=[{resistances}]{reactances}")));
+    }
+
+    let groups = [("Phases", phases), ("Fixed taps", taps), ("Impedances", impedances)];
+    let written = groups.into_iter().filter(|(_, commands)| !commands.is_empty());
+    written.map(|(title, commands)| format!("\n! {title}\n{}\n", commands.join("\n"))).collect()
+}

@@ -1,0 +1,146 @@
+//! The series impedances that calibration can change: each transformer, and each run of lines of one code with
+//! nothing drawn along it. The lines of a run carry one current, so no readings can tell them apart.
+
+use compact_str::CompactString;
+
+use super::tree::{Tree, bus_at};
+use crate::circuit::{BranchModel, GROUND};
+use crate::estimation::wls::{Assumptions, Inputs};
+use crate::flow::State;
+use crate::linalg::{Square, abs};
+
+/// A line that drops less than this at its usual load, per unit, moves no angle by 0.0001 degrees. Switches do not.
+const LEAST_DROP: f64 = 2e-6;
+
+pub(super) struct Section {
+    /// From the source outward.
+    pub branches: Vec<usize>,
+    /// The terminal of the first branch toward the source, and that of the last one away from it.
+    pub terminals: [usize; 2],
+    /// The bus at that far end.
+    pub bus: usize,
+    /// Of a line; empty if it has values of its own.
+    pub code: Option<CompactString>,
+    /// The spread of its length as a share of one line's, since the errors of its lines partly cancel.
+    pub spread_share: f64,
+}
+
+impl Section {
+    pub fn is_transformer(&self) -> bool {
+        self.code.is_none()
+    }
+
+    /// The nodes at its two ends, which are all that a transformer has.
+    pub fn ends<'a>(&self, state: &'a State) -> [&'a [usize]; 2] {
+        let connection = |branch: usize| &state.circuit().branches[branch].connection;
+        let (first, last) = (connection(self.branches[0]), connection(self.branches[self.branches.len() - 1]));
+        if self.is_transformer() {
+            return [&first.nodes, &[]];
+        }
+        [first.terminal(self.terminals[0]), last.terminal(self.terminals[1])]
+    }
+}
+
+/// A line's ohms.
+pub(super) fn line_impedance(state: &State, branch: usize) -> Option<Square> {
+    let BranchModel::Line { series, .. } = &state.circuit().branches[branch].model else { return None };
+    series.inverse()
+}
+
+/// The VA that is usually drawn at each bus. A voltmeter counts a little, so that a run of lines ends there.
+fn drawn_at_buses(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) -> Vec<f64> {
+    let (state, topology) = (inputs.state, inputs.state.topology());
+    let mut drawn = vec![0.0; topology.buses.len()];
+    for &(meter, bus) in tree.meters() {
+        let usual = 1e3 * inputs.forecaster.usual_kva(meter) * assumptions.corrections[meter].power_scale.abs();
+        drawn[bus] += f64::MIN_POSITIVE + usual;
+    }
+    for unmetered in &assumptions.placements.unmetered {
+        for (node, _) in unmetered.ports.iter().filter_map(|port| port.ends().next()) {
+            drawn[topology.nodes[node].bus] += abs(state.powers[unmetered.device]);
+        }
+    }
+
+    for (index, branch) in state.circuit().branches.iter().enumerate() {
+        let is_shunt =
+            matches!(branch.model, BranchModel::Capacitor { shunt: true, .. } | BranchModel::Fixed { shunt: true, .. });
+        if let Some(bus) = bus_at(state, index, 0).filter(|_| is_shunt) {
+            let currents = state.network.branch(index).currents(&state.voltages);
+            let live = branch.connection.nodes.iter().zip(currents).filter(|&(&node, _)| node != GROUND);
+            drawn[bus] += live.map(|(&node, current)| abs(state.voltages[node] * current)).sum::<f64>();
+        }
+    }
+    drawn
+}
+
+/// A section for each line and transformer that is closed and live, from the source outward.
+fn single_branches(state: &State, tree: &Tree) -> Vec<Section> {
+    let circuit = state.circuit();
+    let section = |index: usize| {
+        let branch = &circuit.branches[index];
+        let code = match branch.model {
+            BranchModel::Line { .. } => Some(circuit.line_record(index)?.code.clone()),
+            BranchModel::Transformer(_) => None,
+            _ => return None,
+        };
+        let is_live = branch.connection.nodes.iter().all(|&node| state.network.live.get(node) != Some(&false));
+        let terminals = tree.direction(state, index).unwrap_or([0, 1]);
+        let bus = bus_at(state, index, terminals[1]).filter(|&bus| tree.is_reached(bus))?;
+
+        let is_closed = state.network.branch(index).position.open.is_empty();
+        (is_live && is_closed).then(|| Section { branches: vec![index], terminals, bus, code, spread_share: 1.0 })
+    };
+
+    let mut by_bus: Vec<Vec<Section>> = circuit.topology.buses.iter().map(|_| Vec::new()).collect();
+    (0..circuit.branches.len()).filter_map(section).for_each(|section| by_bus[section.bus].push(section));
+    tree.order.iter().flat_map(|&bus| std::mem::take(&mut by_bus[bus])).collect()
+}
+
+pub(super) fn list(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) -> Vec<Section> {
+    let state = inputs.state;
+    let drawn = drawn_at_buses(inputs, assumptions, tree);
+    let mut carried = drawn.clone();
+    for &bus in tree.order.iter().rev() {
+        if let Some(parent) = tree.parents[bus] {
+            carried[parent] += carried[bus];
+        }
+    }
+
+    let mut singles = single_branches(state, tree);
+    singles.retain(|section| carried[section.bus] > 0.0);
+    let mut branches_at = vec![0; drawn.len()];
+    for section in &singles {
+        let buses = section.terminals.map(|terminal| bus_at(state, section.branches[0], terminal));
+        buses.into_iter().flatten().for_each(|bus| branches_at[bus] += 1);
+    }
+
+    let mut sections: Vec<Section> = Vec::new();
+    for next in singles {
+        let continues = |run: &&mut Section| {
+            let is_bare = drawn[run.bus] == 0.0 && branches_at[run.bus] == 2 && carried[run.bus] == carried[next.bus];
+            is_bare && run.code.is_some() && run.code == next.code && run.ends(state)[1] == next.ends(state)[0]
+        };
+        match sections.last_mut().filter(continues) {
+            Some(run) => {
+                run.branches.push(next.branches[0]);
+                (run.terminals[1], run.bus) = (next.terminals[1], next.bus);
+            }
+            None => sections.push(next),
+        }
+    }
+
+    let bases = state.scales();
+    sections.retain_mut(|section| {
+        let impedances = section.branches.iter().filter_map(|&branch| line_impedance(state, branch));
+        let ohms: Vec<f64> = impedances.map(|z| abs(z[(0, 0)])).collect();
+        if section.is_transformer() {
+            return true;
+        }
+
+        let total: f64 = ohms.iter().sum();
+        section.spread_share = ohms.iter().map(|ohms| ohms * ohms).sum::<f64>().sqrt() / total;
+        let volts = bases[state.topology().buses[section.bus].nodes[0]];
+        total * carried[section.bus] > LEAST_DROP * volts * volts
+    });
+    sections
+}

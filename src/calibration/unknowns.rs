@@ -1,0 +1,188 @@
+//! The logarithms of the factors that calibration estimates, and how large they are expected to be.
+//!
+//! ```text
+//! a line:          ln R = code's R + length + conductor,     ln X = code's X + length - conductor
+//! a transformer:   ln R, ln X and ln tap, each its own
+//! a meter:         ln gain of its powers
+//! ```
+//!
+//! Each kind has one spread, which is estimated with them (MacKay's rule). Each unknown follows Student's t with
+//! that spread, so that one gross mistake is neither held back nor taken as the rule.
+
+use rustc_hash::FxHashMap;
+
+use super::layout::Layout;
+use crate::estimation::wls::{Assumptions, Inputs};
+
+struct Settings {
+    /// The spread of a code's R and X, and of a transformer's, as a share of that of a length. Tables and
+    /// nameplates are better known than routes.
+    table_share: f64,
+    /// The same for one line's R against its X, which only another conductor changes.
+    conductor_share: f64,
+    /// The degrees of freedom of Student's t. With four, one error in a hundred passes five spreads.
+    freedom: f64,
+    /// The stated spread counts as much as this many unknowns that are well determined.
+    stated_weight: f64,
+    /// No factor goes beyond the exponential of this, which is 20. A feeder so wrong is another feeder.
+    largest: f64,
+    /// The spread of a tap that is free, which covers every usual range.
+    free_tap: f64,
+}
+
+const SETTINGS: Settings = Settings {
+    table_share: 0.5,
+    conductor_share: 0.2,
+    freedom: 4.0,
+    stated_weight: 2.0,
+    largest: 3.0,
+    free_tap: 0.05,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Kind {
+    CodeResistance,
+    CodeReactance,
+    Length,
+    Conductor,
+    TransformerResistance,
+    TransformerReactance,
+    Tap,
+    PowerGain,
+}
+
+pub(super) struct Unknown {
+    pub kind: Kind,
+    /// The section, or the first one of its code, or the meter.
+    pub owner: usize,
+    /// The changes that it enters, each with its sign.
+    pub changes: Vec<(usize, f64)>,
+    pub value: f64,
+    /// Before any reading: as stated, and as now estimated. With none it stays where it is.
+    stated_variance: f64,
+    pub variance: f64,
+    pub posterior_variance: f64,
+}
+
+impl Unknown {
+    /// Lets a tap go wherever the readings put it.
+    pub fn set_free(&mut self) {
+        self.variance = SETTINGS.free_tap.powi(2);
+    }
+
+    pub fn hold_at(&mut self, value: f64) {
+        (self.value, self.variance) = (value, 0.0);
+    }
+
+    pub fn is_free(&self) -> bool {
+        self.variance > 0.0
+    }
+}
+
+pub(super) struct Unknowns {
+    pub all: Vec<Unknown>,
+    /// The first change of each subject, and then their number.
+    pub first_changes: Vec<usize>,
+    /// The variance of each kind, as a share of the stated one.
+    pub scales: FxHashMap<Kind, f64>,
+}
+
+impl Unknowns {
+    pub fn new(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layout) -> Self {
+        let mut first_changes = vec![0];
+        for subject in layout.subjects() {
+            first_changes.push(first_changes[first_changes.len() - 1] + subject.changes());
+        }
+
+        let mut all = Vec::new();
+        let mut add = |kind, owner, changes: Vec<(usize, f64)>, spread: f64| {
+            let variance = spread * spread;
+            all.push(Unknown { kind, owner, changes, value: 0.0, stated_variance: variance, variance, posterior_variance: variance });
+        };
+        let (length, table) = (inputs.options.model_error, SETTINGS.table_share * inputs.options.model_error);
+
+        let (mut codes, mut by_code) = (FxHashMap::default(), Vec::<Vec<usize>>::new());
+        for (index, (section, &r)) in layout.sections.iter().zip(&first_changes).enumerate() {
+            let Some(code) = &section.code else {
+                add(Kind::TransformerResistance, index, vec![(r, 1.0)], table);
+                add(Kind::TransformerReactance, index, vec![(r + 1, 1.0)], table);
+                add(Kind::Tap, index, vec![(r + 2, 1.0)], 0.0);
+                continue;
+            };
+            let own = length * section.spread_share;
+            add(Kind::Length, index, vec![(r, 1.0), (r + 1, 1.0)], own);
+            add(Kind::Conductor, index, vec![(r, 1.0), (r + 1, -1.0)], SETTINGS.conductor_share * own);
+
+            let place = *codes.entry(code).or_insert(by_code.len());
+            by_code.resize_with(codes.len(), Vec::new);
+            by_code[place].push(index);
+        }
+
+        for sections in by_code {
+            for (part, kind) in [Kind::CodeResistance, Kind::CodeReactance].into_iter().enumerate() {
+                add(kind, sections[0], sections.iter().map(|&own| (first_changes[own] + part, 1.0)).collect(), table);
+            }
+        }
+        for (&(meter, _), &change) in layout.power_meters.iter().zip(&first_changes[layout.sections.len()..]) {
+            let on_source_bus = assumptions.placements.meters[meter].on_source_bus;
+            let (_, bias) = inputs.options.biases_of(&inputs.meters()[meter], on_source_bus, 1.0);
+            add(Kind::PowerGain, meter, vec![(change, 1.0)], bias);
+        }
+        Self { all, first_changes, scales: FxHashMap::default() }
+    }
+
+    /// The amount of each change, given one of each unknown.
+    pub fn to_changes(&self, amounts: impl IntoIterator<Item = f64>) -> Vec<f64> {
+        let mut changes = vec![0.0; self.first_changes[self.first_changes.len() - 1]];
+        for (unknown, amount) in self.all.iter().zip(amounts) {
+            unknown.changes.iter().for_each(|&(change, sign)| changes[change] += sign * amount);
+        }
+        changes
+    }
+
+    /// Every change as estimated.
+    pub fn changes(&self) -> Vec<f64> {
+        self.to_changes(self.all.iter().map(|unknown| unknown.value))
+    }
+
+    /// The same as [`Self::to_changes`], with each unknown in units of its spread.
+    pub fn scaled_to_changes(&self, scaled: &[f64]) -> Vec<f64> {
+        self.to_changes(self.all.iter().zip(scaled).map(|(unknown, scaled)| scaled * unknown.variance.sqrt()))
+    }
+
+    /// The transpose of that: from the slope of each change to that of each unknown in units of its spread.
+    pub fn scaled_slopes(&self, slopes: &[f64]) -> Vec<f64> {
+        let slope = |unknown: &Unknown| unknown.changes.iter().map(|&(change, sign)| sign * slopes[change]).sum::<f64>();
+        self.all.iter().map(|unknown| unknown.variance.sqrt() * slope(unknown)).collect()
+    }
+
+    /// Takes a step, and the variances after it, both in units of the spreads.
+    pub fn advance(&mut self, step: &[f64], variances: &[f64]) {
+        for ((unknown, step), variance) in self.all.iter_mut().zip(step).zip(variances).filter(|((own, _), _)| own.is_free()) {
+            unknown.value = (unknown.value + step * unknown.variance.sqrt()).clamp(-SETTINGS.largest, SETTINGS.largest);
+            unknown.posterior_variance = variance * unknown.variance;
+        }
+    }
+
+    /// Estimates the spreads anew.
+    pub fn reweigh(&mut self) {
+        let is_weighed = |unknown: &&mut Unknown| unknown.stated_variance > 0.0;
+        let mut sums: FxHashMap<Kind, (f64, f64)> = FxHashMap::default();
+        for unknown in self.all.iter_mut().filter(is_weighed) {
+            let (squares, determined) = sums.entry(unknown.kind).or_insert((SETTINGS.stated_weight, SETTINGS.stated_weight));
+            let scale = self.scales.get(&unknown.kind).unwrap_or(&1.0);
+            *squares += scale * unknown.value.powi(2) / unknown.variance;
+            *determined += (1.0 - unknown.posterior_variance / unknown.variance).max(0.0);
+        }
+
+        // Few powers are checked by anything, so their errors are never taken as under the stated ones.
+        let least = |kind: Kind| if kind == Kind::PowerGain { 1.0 } else { 0.0 };
+        self.scales = sums.into_iter().map(|(kind, (squares, determined))| (kind, (squares / determined).max(least(kind)))).collect();
+
+        for unknown in self.all.iter_mut().filter(is_weighed) {
+            let common = self.scales[&unknown.kind] * unknown.stated_variance;
+            let own = unknown.value.powi(2) + unknown.posterior_variance;
+            unknown.variance = (SETTINGS.freedom * common + own) / (SETTINGS.freedom + 1.0);
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Whether a feeder fits its readings, from a sample of the time steps.
+//!
+//! If it does, each voltage lies near its fitted value and scatters as stated, and no residual follows the current
+//! of any section or the voltage of another phase. The last is the sharp test: it finds an error of a few percent
+//! in a trunk, which moves every angle and no residual by as much as its noise.
+
+use super::evidence::centre;
+use super::layout::Layout;
+use super::parts::{Row, Subject};
+use super::survey::{Plan, Survey, spread_over, survey};
+use crate::bad_data::OUTLIER;
+use crate::estimation::wls::{Assumptions, Inputs};
+
+struct Settings {
+    /// A first look at so few steps, with no outlier left out, finds a model that is grossly wrong.
+    first_steps: usize,
+    /// One step in this many is then sampled, within these bounds, so that the test costs little beside a retrieval.
+    steps_per_sample: usize,
+    sample: std::ops::Range<usize>,
+    /// A reading may scatter this many times its stated noise, and this many sigma of the estimate of that.
+    most_scatter: f64,
+    scatter_margin: f64,
+    /// Pairings of drives with the pulls of other steps, which show how far a slope goes by chance.
+    pairings: usize,
+}
+
+const SETTINGS: Settings =
+    Settings { first_steps: 16, steps_per_sample: 16, sample: 96..256, most_scatter: 1.5, scatter_margin: 7.0, pairings: 4 };
+
+/// How many times its stated noise each reading scatters; none if one of them is too far off, or too restless.
+fn scatters(survey: &Survey<'_>) -> Option<Vec<f64>> {
+    let (usual, noise_factor) = (survey.usual_snapshot(), survey.solver.assumptions().noise_factor);
+    let checked = usual.measurements.iter().zip(&survey.scatters).filter(|(measured, _)| measured.used);
+    let times = checked.map(|(measured, scatter)| {
+        let (sigma, count) = ((measured.variance * scatter.share).sqrt(), scatter.share * survey.steps.len() as f64);
+        let is_near = scatter.mean.abs() < OUTLIER * sigma * (noise_factor.recip() + count.sqrt().recip());
+        let most = SETTINGS.most_scatter + SETTINGS.scatter_margin / count.sqrt();
+        (is_near && scatter.spread < most * sigma).then_some(scatter.spread / sigma)
+    });
+    times.collect()
+}
+
+/// The largest slope of any change, in units of what chance gives it.
+fn steepest_slope(survey: &mut Survey<'_>) -> f64 {
+    centre(survey);
+    let mut rows: Vec<Row> = survey.steps.drain(..).map(|step| step.row).collect();
+    Row::centre(&mut rows);
+
+    let parts = &survey.parts;
+    let (mut slopes, mut by_chance) = (vec![0.0; parts.changes], vec![0.0; parts.changes]);
+    for (t, row) in rows.iter().enumerate() {
+        parts.add_slopes(&row.drives, &row.pulls, &mut slopes);
+        for pairing in 0..SETTINGS.pairings {
+            let other = &rows[(t + pairing * rows.len() / SETTINGS.pairings) % rows.len()];
+            let mut terms = vec![0.0; parts.changes];
+            parts.add_slopes(&other.drives, &row.pulls, &mut terms);
+            by_chance.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term * term / SETTINGS.pairings as f64);
+        }
+    }
+    slopes.iter().zip(by_chance).map(|(slope, variance)| slope.abs() / variance.sqrt()).fold(0.0, f64::max)
+}
+
+/// A model that no step can be solved with is let pass, since calibration could not start from it.
+pub(crate) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
+    let layout = Layout::new(inputs, assumptions);
+    let movers = layout.movers(inputs, assumptions);
+    let assumptions = Assumptions { kept_nodes: layout.nodes(inputs.state, &movers), ..assumptions.clone() };
+    let assumptions = Assumptions { steady_weights: Some(1.0), ..assumptions };
+    let all = Vec::from_iter(0..inputs.readings.steps());
+
+    let first = Plan { subjects: &[], steps: &spread_over(&all, SETTINGS.first_steps), screened: false, exact_moves: false };
+    if survey(inputs, &assumptions, first, |survey| scatters(&survey).is_none()).unwrap_or(false) {
+        return false;
+    }
+
+    let subjects: Vec<_> = layout.sections.iter().map(Subject::Section).chain(movers.iter().map(Subject::Phase)).collect();
+    let count = (all.len() / SETTINGS.steps_per_sample).clamp(SETTINGS.sample.start, SETTINGS.sample.end);
+    let plan = Plan { subjects: &subjects, steps: &spread_over(&all, count), screened: true, exact_moves: false };
+    let judge = |mut survey: Survey<'_>| {
+        // Residuals far under the stated noise may follow anything: they are rounding.
+        let size = scatters(&survey)?.into_iter().fold(0.0, f64::max).min(1.0);
+        let slope = steepest_slope(&mut survey);
+        if std::env::var("TRACE").is_ok() { eprintln!("gate size {size} slope {slope}"); }
+        Some(size * slope < OUTLIER)
+    };
+    survey(inputs, &assumptions, plan, judge).map_or(true, |verdict| verdict == Some(true))
+}
