@@ -43,7 +43,9 @@ use doubt::Draw;
 pub use findings::{ModelFault, ModelFinding};
 use layout::Layout;
 use model::Model;
+pub(crate) use model::scale_impedance;
 use rustc_hash::FxHashMap;
+use scales::Rescaling;
 use search::Search;
 pub use summary::CalibrationSummary;
 use survey::{Plan, spread_over, survey};
@@ -120,6 +122,8 @@ pub(crate) struct Calibrated {
     pub summary: CalibrationSummary,
     /// The OpenDSS commands that turn the recorded feeder into this one.
     pub edits: String,
+    /// Changes of scale that it shows in single meters. With those mended, it should be made again.
+    pub rescalings: Vec<Rescaling>,
 }
 
 /// The relative error of the fitted voltages at some steps, root mean square.
@@ -173,6 +177,8 @@ pub(crate) fn calibrate(inputs: Inputs<'_>, assumptions: &Assumptions, earlier: 
         voltage_error(model.inputs(search.inputs), &model.assumptions, &held_out),
     ];
 
+    let rescalings = scales::of_meters(model.inputs(search.inputs), &model.assumptions);
+
     model.assumptions.steady_weights = None;
     for trim in model.assumptions.corrections.iter_mut().map(|correction| &mut correction.trim) {
         trim.power_noise = if trim.power_noise < SETTINGS.least_power_noise { 1.0 } else { trim.power_noise };
@@ -187,6 +193,7 @@ pub(crate) fn calibrate(inputs: Inputs<'_>, assumptions: &Assumptions, earlier: 
         summary: CalibrationSummary::new(&search, [fitted.len(), held_out.len()], errors),
         edits: script::edits(&search, &model),
         state: model.state,
+        rescalings,
     })
 }
 

@@ -36,6 +36,8 @@ struct Settings {
     model_share: f64,
     /// The chi-square by which a change of scale must fit better than a change of load.
     least_gain: f64,
+    /// And the share that it must have of the plainest one's.
+    shadow_share: f64,
     /// Voltages that jump at more than this share of the meters are the feeder's doing, such as a capacitor's.
     most_voltage_share: f64,
 }
@@ -51,6 +53,7 @@ const SETTINGS: Settings = Settings {
     sample_per_side: 48,
     model_share: 0.05,
     least_gain: 25.0,
+    shadow_share: 0.5,
     most_voltage_share: 0.1,
 };
 
@@ -220,7 +223,9 @@ fn test(inputs: Inputs<'_>, assumptions: &Assumptions, suspects: &[Suspect]) -> 
         let mut first = 0;
         let judged = suspects.iter().filter_map(|suspect| {
             first += suspect.meters.len();
+            let trim = assumptions.corrections[suspect.meters[0]].trim.power;
             let needed = [0, 1].map(|side| suspect.needed(&survey, first - suspect.meters.len()..first, side));
+            let needed = needed.map(|(factor, sigma)| (factor * trim, sigma * trim));
             if std::env::var("TRACE").is_ok() { eprintln!("suspect {} {:?} {:.2} {needed:.3?}", suspect.meters[0], suspect.sides, suspect.jump); }
             suspect.judge(needed)
         });
@@ -273,19 +278,37 @@ fn of_voltages(inputs: Inputs<'_>, assumptions: &Assumptions) -> Option<Vec<Resc
     (jumps.len() as f64 <= most).then(|| jumps.into_iter().filter_map(locate).collect())
 }
 
-/// The changes of scale of the plainest kind that there is. Once those are mended, more may show.
-pub(crate) fn find(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Rescaling> {
-    let placements = &assumptions.placements.meters;
-    let customers: Vec<usize> = (0..placements.len()).filter(|&meter| !placements[meter].injections.is_empty()).collect();
-    let with_power = (0..placements.len()).filter(|&meter| placements[meter].flow.is_some() || !placements[meter].injections.is_empty());
+/// The meters whose powers are used; with `flows`, those on branches too.
+fn power_meters(assumptions: &Assumptions, flows: bool) -> Vec<usize> {
+    let placements = assumptions.placements.meters.iter().enumerate();
+    let used = placements.filter(|(_, own)| !own.injections.is_empty() || (flows && own.flow.is_some()));
+    used.map(|(meter, _)| meter).collect()
+}
 
-    // An export may change the scale of the head too, or not.
-    for meters in [customers, with_power.clone().collect()] {
-        let found = test(inputs, assumptions, of_whole_export(inputs, &meters).as_slice());
-        if !found.is_empty() {
-            return found;
-        }
-    }
-    let found = test(inputs, assumptions, &Vec::from_iter(with_power.filter_map(|meter| of_one_meter(inputs, meter))));
+/// A change in the scale of all customers' powers, which may take those of the head along or not. It is so plain
+/// that even a wrong model shows it.
+pub(crate) fn of_export(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Rescaling> {
+    let suspects = [false, true].map(|flows| of_whole_export(inputs, &power_meters(assumptions, flows)));
+    let found = suspects.iter().flat_map(|suspect| test(inputs, assumptions, suspect.as_slice()));
+
+    // A head that has changed too fits best where it is taken along, and has then jumped as well.
+    let heads: Vec<usize> = (0..inputs.meters().len()).filter(|&meter| assumptions.placements.meters[meter].flow.is_some()).collect();
+    let is_whole = |found: &Rescaling| {
+        let t = if found.steps.start > 0 { found.steps.start } else { found.steps.end };
+        let jump = median(heads.iter().map(|&head| log_size(&inputs.meters()[head], t) - log_size(&inputs.meters()[head], t - 1)));
+        let takes_heads = heads.iter().any(|head| found.meters.contains(head));
+        takes_heads == (jump.abs() > found.factor.ln().abs() / 2.0)
+    };
+    found.filter(is_whole).take(1).collect()
+}
+
+/// The changes in the scale of single meters. Only a calibrated model tells them from its own errors.
+pub(super) fn of_meters(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Rescaling> {
+    let suspects = power_meters(assumptions, true).into_iter().filter_map(|meter| of_one_meter(inputs, meter));
+    let mut found = test(inputs, assumptions, &Vec::from_iter(suspects));
+
+    // One that is far plainer than the others may have cast them as its shadow.
+    let best = found.iter().map(|own| own.gain).fold(0.0, f64::max);
+    found.retain(|own| own.gain >= SETTINGS.shadow_share * best);
     if found.is_empty() { of_voltages(inputs, assumptions).unwrap_or_default() } else { found }
 }

@@ -44,6 +44,27 @@ pub struct Meters {
     /// Let regulators and capacitors move, and log the taps
     #[arg(long)]
     controls: bool,
+    /// Give loads spikes and idle hours
+    #[arg(long)]
+    spiky: bool,
+    /// The share of loads with solar panels [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    solar: Option<f64>,
+    /// The spread of the meters' lasting errors in voltage; five times that in power [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    bias: Option<f64>,
+    /// The share of loads that have a meter [default: 1]
+    #[arg(long, value_name = "SHARE")]
+    metered: Option<f64>,
+    /// The spread of true line lengths about the script's; half of it for codes and transformers [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    impedance_error: Option<f64>,
+    /// The share of one-phase laterals and loads that are truly on another phase [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    phase_error: Option<f64>,
+    /// The share of service transformers whose tap is truly 2.5 % away [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    tap_error: Option<f64>,
 }
 
 impl Meters {
@@ -59,7 +80,15 @@ impl Meters {
             (self.power_noise.unwrap_or(o.power_noise), self.load_scale.unwrap_or(o.load_scale));
         (o.load_spread, o.reactive_spread) =
             (self.load_spread.or(o.load_spread), self.reactive_spread.or(o.reactive_spread));
+        (o.solar, o.bias, o.metered) =
+            (self.solar.unwrap_or(o.solar), self.bias.unwrap_or(o.bias), self.metered.unwrap_or(o.metered));
+        (o.impedance_error, o.phase_error, o.tap_error) = (
+            self.impedance_error.unwrap_or(o.impedance_error),
+            self.phase_error.unwrap_or(o.phase_error),
+            self.tap_error.unwrap_or(o.tap_error),
+        );
         o.controls |= self.controls;
+        o.spiky |= self.spiky;
         o
     }
 }
@@ -68,7 +97,7 @@ impl Meters {
 pub struct Simulate {
     /// An OpenDSS script, a MATPOWER case, or example:NAME
     feeder: PathBuf,
-    /// The folder for readings.csv, clean.csv, truth.csv and taps.csv
+    /// The folder for readings.csv, clean.csv, truth.csv, taps.csv and faults.csv
     #[arg(short, long, value_name = "DIR")]
     output: PathBuf,
     #[command(flatten)]
@@ -128,6 +157,13 @@ impl Simulate {
             files.push(self.prepare("taps.csv", ["time", "regulator", "tap"], taps)?);
         } else if self.output.join("taps.csv").exists() {
             say("warning: taps.csv in that folder is from another run, and does not go with these readings");
+        }
+
+        // An empty list replaces that of an earlier run.
+        if simulation.faults().len() > 0 || self.output.join("faults.csv").exists() {
+            let faults: Vec<_> = simulation.faults().map(|(kind, element)| (kind.to_string(), element)).collect();
+            let cells = faults.iter().map(|(kind, element)| [Text(kind), Text(element)]);
+            files.push(self.prepare("faults.csv", ["kind", "element"], cells)?);
         }
 
         files.into_iter().try_for_each(Table::finish)?;

@@ -46,14 +46,14 @@ impl Solution {
                 let (state, carried) = (self.state.clone(), self.carried.as_deref().cloned().unwrap_or_default());
                 found = Calibrated { state, carried, summary, edits: String::new(), ..found };
             }
-            Ok(Calibration::new(found, prepared))
+            prepared.then(found, Ok)
         })
     }
 }
 
 impl Calibration {
     pub(super) fn new(found: Calibrated, Prepared { mut audit, mut rescaled, .. }: Prepared<'_>) -> Self {
-        let Calibrated { state, carried, mut findings, summary, edits } = found;
+        let Calibrated { state, carried, mut findings, summary, edits, .. } = found;
         summary.record(&findings, &mut audit);
 
         findings.append(&mut rescaled);

@@ -1,7 +1,9 @@
 //! Readings made ready for a feeder: clean, placed, on one scale throughout, and held against its model.
 
+use super::Calibration;
 use crate::Solution;
-use crate::calibration::{self, ModelFinding, scales};
+use crate::calibration::scales::{self, Rescaling};
+use crate::calibration::{self, Calibrated, ModelFinding};
 use crate::diagnosis::feeder::without_evident_faults;
 use crate::error::Result;
 use crate::estimation::wls::{Assumptions, Inputs};
@@ -9,7 +11,7 @@ use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::meters::{Audit, Forecaster, Readings};
 
 /// A bound on the work. Each round mends one change in the scale of a whole export, or those of many meters.
-const MOST_RESCALINGS: usize = 6;
+const MOST_RESCALINGS: usize = 4;
 
 pub(super) struct Prepared<'a> {
     pub inputs: Inputs<'a>,
@@ -21,6 +23,25 @@ pub(super) struct Prepared<'a> {
     /// The changes of scale that were mended.
     pub rescaled: Vec<ModelFinding>,
     pub audit: Audit,
+    /// Whether further changes of scale can be mended.
+    may_start_again: bool,
+}
+
+/// What work on prepared readings comes to.
+pub(super) enum Outcome<R> {
+    Done(R),
+    /// It is to start again, once these are mended.
+    Again(Vec<Rescaling>),
+}
+
+impl Prepared<'_> {
+    /// Hands a calibration to `finish`, unless it has shown changes of scale.
+    pub fn then<R>(self, found: Calibrated, finish: impl FnOnce(Calibration) -> Result<R>) -> Result<Outcome<R>> {
+        if self.may_start_again && !found.rescalings.is_empty() {
+            return Ok(Outcome::Again(found.rescalings));
+        }
+        finish(Calibration::new(found, self)).map(Outcome::Done)
+    }
 }
 
 impl Solution {
@@ -44,7 +65,7 @@ impl Solution {
         readings: &Readings,
         options: &RetrieveOptions,
         is_tested: bool,
-        work: impl FnOnce(Prepared<'_>) -> Result<R>,
+        mut work: impl FnMut(Prepared<'_>) -> Result<Outcome<R>>,
     ) -> Result<R> {
         let (mut readings, mut so_far) = readings.clean();
         options.check(readings.meters())?;
@@ -57,9 +78,14 @@ impl Solution {
             let plain = if is_tested { without_evident_faults(inputs, &stated) } else { stated.clone() };
             let fits = !is_tested || calibration::fits(inputs, &plain);
 
-            let found = if fits || rounds.next().is_none() { Vec::new() } else { scales::find(inputs, &plain) };
+            let may_start_again = rounds.next().is_some();
+            let mut found = if may_start_again && !fits { scales::of_export(inputs, &plain) } else { Vec::new() };
             if found.is_empty() {
-                return work(Prepared { inputs, stated, plain, fits, rescaled, audit });
+                let rescaled = rescaled.clone();
+                match work(Prepared { inputs, stated, plain, fits, rescaled, audit, may_start_again })? {
+                    Outcome::Done(result) => return Ok(result),
+                    Outcome::Again(more) => found = more,
+                }
             }
             for rescaling in found {
                 rescaled.push(rescaling.record(&readings, &mut so_far));

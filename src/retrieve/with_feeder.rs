@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::prepared::Outcome;
 use super::{Angles, Calibration, MeterFit};
 use crate::Solution;
 use crate::bad_data::RobustEstimator;
@@ -40,17 +41,17 @@ impl Solution {
                 let diagnosed = diagnose(inputs, stated)?;
                 if is_doubted && !is_tested && self.carried.is_none() {
                     let doubt = doubt_untested(inputs, &diagnosed.assumptions, &mut prepared.audit);
-                    return estimate(stated, &diagnosed, doubt.as_ref(), prepared.audit);
+                    return estimate(stated, &diagnosed, doubt.as_ref(), prepared.audit).map(Outcome::Done);
                 } else if prepared.fits || explains_misfit(inputs, stated, &diagnosed.assumptions) {
-                    return estimate(stated, &diagnosed, self.doubt(), prepared.audit);
+                    return estimate(stated, &diagnosed, self.doubt(), prepared.audit).map(Outcome::Done);
                 }
             }
 
             match calibration::calibrate(inputs, &prepared.plain, self.carried.as_deref()) {
-                Ok(found) => Calibration::new(found, prepared).retrieve(inputs),
+                Ok(found) => prepared.then(found, |calibration| calibration.retrieve(inputs)),
                 Err(error) => {
                     Diagnosis::NotCalibrated { reason: error.to_string() }.record(&mut prepared.audit);
-                    estimate(stated, &diagnose(inputs, stated)?, self.doubt(), prepared.audit)
+                    estimate(stated, &diagnose(inputs, stated)?, self.doubt(), prepared.audit).map(Outcome::Done)
                 }
             }
         })

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use super::Simulation;
+use super::departures::move_phases;
 use crate::random::Random;
 use super::simulate::times;
 use crate::Solution;
-use crate::circuit::{BranchModel, GROUND, Port};
+use crate::circuit::{BranchModel, Port};
 use crate::error::Result;
 use crate::flow::State;
-use crate::linalg::{abs, mean, wrapped};
+use crate::linalg::{mean, wrapped};
 
 impl Simulation {
     /// Keeps every `factor`-th step, or the mean of each `factor` steps, and draws the noise anew.
@@ -32,16 +33,17 @@ impl Simulation {
         self.truth.iter_mut().for_each(|own| *own = own.chunks(factor).map(middle).collect());
         self.options.step_minutes *= factor as u32;
         self.clean.timeline = times(steps, self.options.step_minutes)?.timeline;
-        self.add_noise();
+        self.add_meter_errors();
         Ok(())
     }
 
-    pub(super) fn bias(&mut self, spread: f64) {
+    /// Gives each load's meter a lasting error of this spread in volts, and of `power_spread` in power.
+    pub(super) fn bias(&mut self, spread: f64, power_spread: f64) {
         let mut random = Random::new(self.options.seed, "bias", 0);
         for meter in self.noisy.meters.iter_mut().filter(|meter| !meter.kw.is_empty()) {
             let factor = 1.0 + spread * random.normal();
             meter.volts.iter_mut().for_each(|volts| *volts *= factor);
-            meter.scale_powers(1.0 + 10.0 * spread * random.normal());
+            meter.scale_powers(1.0 + power_spread * random.normal());
         }
     }
 
@@ -75,63 +77,15 @@ impl Simulation {
 
     /// A model with a share of the single-phase laterals and loads on another phase. Meters go with their loads.
     pub(super) fn wrong_phases(&mut self, state: &State, share: f64) -> Result<Solution> {
-        let (mut circuit, mut due) =
-            (state.frozen(), Random::new(self.options.seed, "phase", 0).normal().rem_euclid(1.0));
-        // Every so many, from a seeded start, so that a small feeder gets its share too.
-        let mut chosen = || {
-            due = due.fract() + share;
-            due >= 1.0
-        };
+        let loads = self.noisy.meters.iter_mut().filter(|meter| !meter.kw.is_empty());
+        let (meters, recorded): (Vec<_>, Vec<Port>) =
+            loads.filter_map(|meter| state.topology().find_port(&meter.name).map(|port| (meter, port))).unzip();
 
-        let (original, u) = (state.circuit(), &state.voltages);
-        let other_phase = |node: usize| {
-            let number = original.topology.nodes.get(node)?.number;
-            let next = original
-                .topology
-                .find_node(original.topology.nodes[node].bus, number % 3 + 1)
-                .filter(|_| number <= 3)?;
-            Some(next).filter(|_| ((u[next] / u[node]).arg().abs().to_degrees() - 120.0).abs() < 20.0)
-        };
-
-        for branch in circuit.branches.iter_mut().filter(|branch| {
-            branch.connection.terminals > 1
-                && branch.connection.terminal(1).iter().any(|&node| node != GROUND)
-        }) {
-            let phases = |terminal: usize| {
-                branch
-                    .connection
-                    .terminal(terminal)
-                    .iter()
-                    .filter(|&&node| other_phase(node).is_some())
-                    .count()
-            };
-            if let Some(next) = other_phase(branch.connection.nodes[0])
-                .filter(|_| phases(0) == 1 && phases(1) == 0 && chosen())
-            {
-                branch.connection.nodes[0] = next;
-            }
+        let (mut circuit, mut ports) = (state.frozen(), recorded.clone());
+        move_phases(state, &mut circuit, &mut ports, |_| false, (share, self.options.seed));
+        for ((meter, port), _) in meters.into_iter().zip(ports).zip(recorded).filter(|((_, now), was)| now != was) {
+            meter.entry.at = state.topology().port_name(port);
         }
-
-        for (meter, port) in
-            self.noisy.meters.iter_mut().zip(&self.ports).filter(|(meter, _)| !meter.kw.is_empty())
-        {
-            let alone = original
-                .devices
-                .iter()
-                .filter(|device| device.ports.contains(port))
-                .all(|device| device.ports.len() == 1);
-            let to_neutral = u.get(port.minus).is_none_or(|&neutral| abs(neutral) < 0.2 * abs(u[port.plus]));
-            if let Some(next) = other_phase(port.plus).filter(|_| alone && to_neutral && chosen()) {
-                let moved = circuit
-                    .devices
-                    .iter_mut()
-                    .zip(&original.devices)
-                    .filter(|(_, was)| was.ports[0] == *port);
-                moved.for_each(|(device, _)| device.ports[0].plus = next);
-                meter.entry.at = original.topology.port_name(Port { plus: next, ..*port });
-            }
-        }
-
         State::solve(Arc::new(circuit), None).map(Solution::new)
     }
 }

@@ -12,6 +12,7 @@
 
 mod corrupt;
 mod demand;
+mod departures;
 mod figures;
 mod observer;
 mod options;

@@ -37,6 +37,21 @@ pub struct SimulationOptions {
     pub reactive_spread: Option<f64>,
     /// Whether regulators and capacitors move. Taps are then logged.
     pub controls: bool,
+    /// Whether loads have spikes and idle hours, as households do.
+    pub spiky: bool,
+    /// The share of loads with solar panels, which export at noon; 0 by default.
+    pub solar: f64,
+    /// Of each meter's lasting error in voltage, and a fifth of that in power; 0 by default.
+    pub bias: f64,
+    /// The share of loads that have a meter; 1 by default.
+    pub metered: f64,
+    /// Of each line's true length about the script's, and twice that of a code's or a transformer's R and X;
+    /// 0 by default.
+    pub impedance_error: f64,
+    /// The share of one-phase laterals and loads that are truly on another phase; 0 by default.
+    pub phase_error: f64,
+    /// The share of service transformers whose tap is truly 2.5 % away; 0 by default.
+    pub tap_error: f64,
 }
 
 impl Default for SimulationOptions {
@@ -54,6 +69,13 @@ impl Default for SimulationOptions {
             load_spread,
             reactive_spread,
             controls: false,
+            spiky: false,
+            solar: 0.0,
+            bias: 0.0,
+            metered: 1.0,
+            impedance_error: 0.0,
+            phase_error: 0.0,
+            tap_error: 0.0,
         }
     }
 }
@@ -74,6 +96,12 @@ impl SimulationOptions {
         within("head-noise", self.head_noise, 0.0, 0.1)?;
         within("power-noise", self.power_noise, 0.0, 1.0)?;
         within("load-scale", self.load_scale, 1e-3, 10.0)?;
+        within("solar", self.solar, 0.0, 1.0)?;
+        within("bias", self.bias, 0.0, 0.05)?;
+        within("metered", self.metered, 0.01, 1.0)?;
+        within("impedance-error", self.impedance_error, 0.0, 1.0)?;
+        within("phase-error", self.phase_error, 0.0, 1.0)?;
+        within("tap-error", self.tap_error, 0.0, 1.0)?;
         within("load-spread", self.load_spread.unwrap_or(0.0), 0.0, 2.0)?;
         within("reactive-spread", self.reactive_spread.unwrap_or(0.0), 0.0, 2.0)
     }
@@ -106,12 +134,14 @@ pub enum Parameter {
     ImpedanceError,
     /// The share of single-phase laterals and loads that the model has on a wrong phase.
     PhaseError,
+    /// The share of service transformers that the model has on a wrong tap.
+    TapError,
 }
 
 /// Name, axis title, least and most, and the usual values.
 type About = (Parameter, &'static str, &'static str, [f64; 2], &'static [f64]);
 
-const PARAMETERS: [About; 11] = [
+const PARAMETERS: [About; 12] = [
     (
         Parameter::VoltageNoise,
         "voltage-noise",
@@ -141,6 +171,7 @@ const PARAMETERS: [About; 11] = [
         &[0.0, 0.1, 0.2, 0.4],
     ),
     (Parameter::PhaseError, "phase-error", "share on a wrong phase", [0.0, 1.0], &[0.0, 0.1, 0.2, 0.4]),
+    (Parameter::TapError, "tap-error", "share on a wrong tap", [0.0, 1.0], &[0.0, 0.1, 0.3]),
 ];
 
 impl Parameter {

@@ -8,6 +8,7 @@ use serde::ser::SerializeStruct;
 
 use super::SimulationOptions;
 use super::demand::demands;
+use super::departures::{Faults, true_feeder};
 use super::observer::{Observation, Observer};
 use crate::random::Random;
 use crate::circuit::{GROUND, Port};
@@ -15,11 +16,14 @@ use crate::error::{Error, Result};
 use crate::flow::{Demand, SeriesSolver, Solver, State};
 use crate::linalg::{C, abs};
 use crate::meters::{Meter, Readings, TapLog, TapSeries};
-use crate::{RetrieveOptions, Solution};
+use crate::{ModelFault, RetrieveOptions, Solution};
 
 /// Meters times steps, which is about 3 GB.
 const MAX_READINGS: usize = 20_000_000;
 const TOLERANCE: f64 = 1e-11;
+
+/// A meter's lasting error in power over that in volts, as between accuracy classes 0.5 and 0.1.
+const POWER_BIAS_RATIO: f64 = 5.0;
 
 /// 2026-03-02T00:00, a Monday.
 const START: i64 = 1_772_409_600;
@@ -50,6 +54,7 @@ pub struct Simulation {
     pub(super) taps: Vec<TapSeries>,
     pub(super) head: String,
     pub(super) options: SimulationOptions,
+    faults: Faults,
 }
 
 /// The ports of all live devices, each once.
@@ -99,7 +104,7 @@ fn solve_with_controls(
 impl Simulation {
     /// Simulates the meters. Loads follow the script's shapes, or else a daily curve, times seeded noise that
     /// lasts about an hour; the source wanders by 0.5 %. A load whose model jumps at a voltage limit follows
-    /// that model through the limit.
+    /// that model through the limit. The options may make the true feeder depart from this one.
     ///
     /// # Errors
     /// [`Error::Input`] for an option out of range or a feeder with no load, and [`Error::NotConverged`] if a
@@ -118,8 +123,19 @@ impl Simulation {
                 ports.len()
             )));
         }
-        let mut simulation = Self::record(state, ports, steps, demands(state, steps, options)?, options)?;
-        simulation.add_noise();
+
+        let mut true_ports = ports.clone();
+        let departed = true_feeder(state, &mut true_ports, options)?;
+        let (truth, faults) = departed.as_ref().map_or((state, &[][..]), |(truth, faults)| (truth, faults));
+        let mut simulation = Self::record(truth, true_ports, steps, demands(truth, steps, options)?, options)?;
+        simulation.faults = faults.to_vec();
+
+        // Meters keep the names of their recorded ports.
+        for (meter, port) in simulation.clean.meters.iter_mut().zip(ports) {
+            meter.id = state.topology().port_name(port);
+            meter.name.clone_from(&meter.id);
+        }
+        simulation.add_meter_errors();
         Ok(simulation)
     }
 
@@ -160,7 +176,15 @@ impl Simulation {
             taps,
             head: circuit.topology.bus_of(circuit.head()[0]).name.to_string(),
             options: options.clone(),
+            faults: Faults::new(),
         })
+    }
+
+    /// Noise, lasting errors, and meters that are missing.
+    pub(super) fn add_meter_errors(&mut self) {
+        self.add_noise();
+        self.bias(self.options.bias, POWER_BIAS_RATIO * self.options.bias);
+        self.keep_share(self.options.metered);
     }
 
     pub(super) fn add_noise(&mut self) {
@@ -204,6 +228,11 @@ impl Simulation {
     /// Each regulator's tap at each step; empty unless the controls moved.
     pub fn taps(&self) -> &[TapSeries] {
         &self.taps
+    }
+
+    /// Each element or meter that is truly on another phase or tap than the script says.
+    pub fn faults(&self) -> impl ExactSizeIterator<Item = (ModelFault, &str)> {
+        self.faults.iter().map(|(kind, name)| (*kind, name.as_str()))
     }
 
     /// The head, the noises and the tap log that go with the readings.

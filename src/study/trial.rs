@@ -91,13 +91,14 @@ impl Trial<'_> {
             Some((Parameter::VoltageNoise, value)) => options.voltage_noise = value,
             Some((Parameter::PowerNoise, value)) => options.power_noise = value,
             Some((Parameter::Days, value)) => options.days = value,
+            Some((Parameter::TapError, value)) => options.tap_error = value,
             Some((Parameter::Subsample | Parameter::Average, _)) => options.step_minutes = FINE_MINUTES,
             _ => {}
         }
 
         let mut simulation = Simulation::new(self.solution, &options)?;
         match self.setting {
-            Some((Parameter::Bias, value)) => simulation.bias(value),
+            Some((Parameter::Bias, value)) => simulation.bias(value, 10.0 * value),
             Some((Parameter::Delay, value)) => simulation.delay(value),
             Some((Parameter::Metered, value)) => simulation.keep_share(value),
             Some((kind @ (Parameter::Subsample | Parameter::Average), minutes)) => simulation
