@@ -78,17 +78,17 @@ def retrieve() -> None:
 
 
 def town(houses: int) -> Path:
-    """Streets of twenty houses along a three-phase trunk."""
+    """Streets of twenty houses along a three-phase trunk, whose drop is the same for any number of them."""
     lines = ["new circuit.town basekv=12.47 bus1=t0", "new linecode.a nphases=1 r1=0.5 x1=0.7 units=km"]
     for house in range(houses):
         street, phase = house // 20 + 1, house // 20 % 3 + 1
         if house % 20 == 0:
-            lines.append(f"new line.t{street} bus1=t{street - 1} bus2=t{street} length=0.1 units=km")
+            lines.append(f"new line.t{street} bus1=t{street - 1} bus2=t{street} length={0.1 * (1000 / houses) ** 2:g} units=km")
         before = f"h{house - 1}" if house % 20 else f"t{street}"
         lines.append(f"new line.h{house} bus1={before}.{phase} bus2=h{house}.{phase} linecode=a length=0.3 units=km")
         lines.append(f"new load.h{house} phases=1 bus1=h{house}.{phase} kv=7.2 kw={4 + house % 5} pf=0.95")
-    (scratch / "town.dss").write_text("\n".join([*lines, "set voltagebases=[12.47]", "calcvoltagebases"]))
-    return scratch / "town.dss"
+    (scratch / f"town{houses}.dss").write_text("\n".join([*lines, "set voltagebases=[12.47]", "calcvoltagebases"]))
+    return scratch / f"town{houses}.dss"
 
 
 def learn() -> None:
@@ -97,6 +97,12 @@ def learn() -> None:
     lstsq = peers.best_ms(lambda: peers.np.linalg.lstsq(design, targets, rcond=None), 2)
     words = ["learn", simulated(town(1000), 90), "--head", "t0", "-o", scratch / "town.json", "--threads", 2]
     show(f"`learn`, 1,000 meters by 8,640 steps, {peak_megabytes(*words):.0f} MB", run(*words, runs=2), "one `numpy.linalg.lstsq`", lstsq)
+
+    # The simulator takes 20 million readings, the head's among them.
+    words[1] = simulated(town(9900), 21)
+    start = time.perf_counter()
+    peak = peak_megabytes(*words)
+    print(f"`learn`, 9,900 meters by 2,016 steps: {time.perf_counter() - start:.0f} s, {peak:.0f} MB.")
 
 
 def copies(count: int) -> Path:

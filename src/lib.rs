@@ -83,6 +83,7 @@ pub use error::{Diagnostic, Error, Location, Remedy, Result, Severity};
 pub use estimation::RetrieveOptions;
 pub use estimation::linear::{LinearRows, Sensitivities};
 pub use estimation::ports::PortModel;
+pub use estimation::regression::Connection;
 pub use feeder::{Feeder, FeederOptions};
 pub use files::{Disk, Files, Memory};
 pub use flow::NewtonStep;

@@ -4,7 +4,7 @@
 //! Let its excess over the forecast move the voltmeters by `d`, and let `r` be the residuals with the forecast in
 //! its place, both in units of their spreads. The voltages then give the odds `exp(|d|² / 2 - r·d)` for the forecast.
 //!
-//! But `d` is learned too. Each of its `K` entries has an error of variance `ℓ`, the leverage of the excess, which is
+//! But `d` is learned too. If it is dense, each of its `K` entries has an error of variance `ℓ`, the leverage of the excess, which is
 //! large for a rare load. So `s = |d|² - Kℓ` stands for `|d|²`, and the logarithm is scaled to the variance that it has:
 //!
 //! ```text
@@ -17,7 +17,9 @@ use faer::Mat;
 use rayon::prelude::*;
 
 use super::{HistoryTrust, OUTLIER, Witnesses};
-use crate::estimation::regression::{PLAUSIBLE_VOLTAGE, Reference, Regressors, Samples, SurprisingPower};
+use crate::estimation::regression::{
+    LearnedNetwork, PLAUSIBLE_VOLTAGE, Reference, Regressors, Samples, SurprisingPower,
+};
 use crate::linalg::{C, median, quantile, robust_spread};
 
 struct Settings {
@@ -25,6 +27,8 @@ struct Settings {
     least_steps_for_spread: usize,
     /// About this many steps give a spread, to 4 %.
     sampled_steps: usize,
+    /// A power is held against this many voltmeters, those that it moves the most. The others would add little.
+    witnesses: usize,
     /// A tap moves many voltages at once, so an outlier must also stand out from this quantile of its own step.
     step_quantile: f64,
     /// That quantile of the magnitude of a standard normal variable.
@@ -38,6 +42,7 @@ struct Settings {
 const SETTINGS: Settings = Settings {
     least_steps_for_spread: 30,
     sampled_steps: 1024,
+    witnesses: 48,
     step_quantile: 0.75,
     normal_at_quantile: 1.15,
     largest_head_move: 0.2,
@@ -70,8 +75,8 @@ fn spreads(samples: &Samples, residuals: &Mat<f64>, least_spreads: &[f64]) -> Ve
         return least_spreads.to_vec();
     }
     let spread = |(k, &least): (usize, &f64)| {
-        let rows = (0..samples.rows()).step_by(1 + samples.rows() / SETTINGS.sampled_steps);
-        robust_spread(rows.map(|row| samples.residual_as_read(residuals, row, k))).max(least)
+        let every = 1 + samples.rows() / SETTINGS.sampled_steps;
+        robust_spread(samples.residuals_as_read(residuals, k).step_by(every)).max(least)
     };
     least_spreads.par_iter().enumerate().map(spread).collect()
 }
@@ -82,29 +87,28 @@ fn excess_current(regressors: &Regressors, samples: &Samples, power: &Surprising
     samples.current(load, power.row, power.read - power.forecast) * C::cis(-load.axis)
 }
 
-/// By how much that moves each voltmeter.
-fn voltage_effects(reference: Reference<'_>, samples: &Samples, power: &SurprisingPower) -> Vec<f64> {
-    let Reference { regressors, coefficients, .. } = reference;
-    let excess = excess_current(regressors, samples, power);
-    (0..regressors.voltmeters.len())
-        .map(|k| (regressors.gain(coefficients, k, power.load) * excess).re)
-        .collect()
+/// The voltmeters that a load moves the most against their spreads, each with its gain.
+fn closest_witnesses(gains: &[C], spreads: &[f64]) -> Vec<(usize, C)> {
+    let mut all: Vec<(usize, C)> = gains.iter().copied().enumerate().collect();
+    if all.len() > SETTINGS.witnesses {
+        let size = |&(k, gain): &(usize, C)| gain.norm_sqr() / spreads[k].powi(2);
+        all.select_nth_unstable_by(SETTINGS.witnesses, |a, b| size(b).total_cmp(&size(a)));
+        all.truncate(SETTINGS.witnesses);
+    }
+    all
 }
 
 /// The logarithm of the odds that the voltages give for a power's forecast against its reading.
 fn voltage_odds(
-    reference: Reference<'_>,
+    (network, closest): (&LearnedNetwork, &[(usize, C)]),
     spreads: &[f64],
     samples: &Samples,
     residuals: &Mat<f64>,
     power: &SurprisingPower,
 ) -> f64 {
-    let regressors = reference.regressors;
-    let effects = voltage_effects(reference, samples, power);
-    let (along, excess) = (regressors.column_of(power.load), excess_current(regressors, samples, power));
-    let whitened =
-        reference.whitening.col(along) * excess.re + reference.whitening.col(along + 1) * excess.im;
-    let leverage = whitened.squared_norm_l2();
+    let regressors = &network.regressors;
+    let excess = excess_current(regressors, samples, power);
+    let leverage = network.dense.as_ref().map_or(0.0, |dense| dense.leverage_of(power.load, excess));
 
     // The meter's own voltage counts even if it was replaced, since the power may be why.
     let is_witness = |k: &usize| {
@@ -113,11 +117,12 @@ fn voltage_odds(
         !samples.replaced[*k][power.row] || is_own()
     };
     let (mut square, mut overlap, mut from_errors) = (0.0, 0.0, 0.0);
-    for k in (0..spreads.len()).filter(is_witness) {
+    for &(k, gain) in closest.iter().filter(|(k, _)| is_witness(k)) {
+        let effect = (gain * excess).re;
         let with_forecast =
-            samples.residual_as_read(residuals, power.row, k) + if power.rejected { 0.0 } else { effects[k] };
-        square += (effects[k] / spreads[k]).powi(2);
-        overlap += with_forecast * effects[k] / spreads[k].powi(2);
+            samples.residual_as_read(residuals, power.row, k) + if power.rejected { 0.0 } else { effect };
+        square += (effect / spreads[k]).powi(2);
+        overlap += with_forecast * effect / spreads[k].powi(2);
         from_errors += leverage;
     }
 
@@ -132,30 +137,46 @@ fn screen_powers(
     samples: &mut Samples,
     residuals: &mut Mat<f64>,
 ) -> usize {
-    let witnesses = |power: &SurprisingPower| Witnesses {
-        history: power.odds,
-        voltages: voltage_odds(reference, spreads, samples, residuals, power),
+    // The surprises are in the order of their loads.
+    let network = reference.network;
+    let by_load = |powers: &[SurprisingPower]| -> Vec<usize> {
+        powers.chunk_by(|a, b| a.load == b.load).map(|own| own[0].load).collect()
     };
-    let all: Vec<Witnesses> = samples.surprises.par_iter().map(witnesses).collect();
+    let (loads, mut all) = (by_load(&samples.surprises), Vec::new());
+    for (own, (_, gains)) in samples.surprises.chunk_by(|a, b| a.load == b.load).zip(network.gains(&loads)) {
+        let closest = closest_witnesses(&gains, spreads);
+        all.par_extend(own.par_iter().map(|power| Witnesses {
+            history: power.odds,
+            voltages: voltage_odds((network, &closest), spreads, samples, residuals, power),
+        }));
+    }
     let trust = HistoryTrust::estimate(&all);
 
-    let mut changes = 0;
-    for (index, witnesses) in all.into_iter().enumerate() {
-        let power = samples.surprises[index];
-        let rejects = |power: &SurprisingPower| {
-            // Another power of this step may have been to blame, and have gone since.
-            let voltages = voltage_odds(reference, spreads, samples, residuals, power);
-            trust.rejects(Witnesses { voltages, ..witnesses })
-        };
-        if trust.rejects(witnesses) == power.rejected || rejects(&power) == power.rejected {
-            continue;
-        }
+    let is_doubted = |&index: &usize| trust.rejects(all[index]) != samples.surprises[index].rejected;
+    let doubted: Vec<usize> = (0..all.len()).filter(is_doubted).collect();
+    let loads = by_load(&doubted.iter().map(|&index| samples.surprises[index]).collect::<Vec<_>>());
 
-        samples.set_rejected(index, !power.rejected);
-        for (k, effect) in voltage_effects(reference, samples, &power).into_iter().enumerate() {
-            residuals[(power.row, k)] += if power.rejected { -effect } else { effect };
+    let (mut doubted, mut changes) = (doubted.into_iter().peekable(), 0);
+    for (load, gains) in network.gains(&loads) {
+        let closest = closest_witnesses(&gains, spreads);
+        while let Some(index) = doubted.next_if(|&index| samples.surprises[index].load == load) {
+            // Another power of this step may have been to blame, and have gone since.
+            let power = samples.surprises[index];
+            let voltages = voltage_odds((network, &closest), spreads, samples, residuals, &power);
+            if trust.rejects(Witnesses { voltages, ..all[index] }) == power.rejected {
+                continue;
+            }
+
+            samples.set_rejected(index, !power.rejected);
+            let excess = excess_current(&network.regressors, samples, &power)
+                * if power.rejected { -1.0 } else { 1.0 };
+            residuals
+                .row_mut(power.row)
+                .iter_mut()
+                .zip(&gains)
+                .for_each(|(own, gain)| *own += (gain * excess).re);
+            changes += 1;
         }
-        changes += 1;
     }
     changes
 }
@@ -169,12 +190,13 @@ fn screen_voltages(spreads: &[f64], samples: &mut Samples, residuals: &mut Mat<f
 
     let mut step_spreads: Vec<Option<f64>> = vec![None; samples.rows()];
     let mut decisions = Vec::new();
-    for k in 0..spreads.len() {
-        for (row, known) in step_spreads.iter_mut().enumerate() {
-            let size = normalized(row, k);
+    for (k, spread) in spreads.iter().enumerate() {
+        let readings = samples.residuals_as_read(residuals, k).zip(samples.read.col_as_slice(k));
+        for ((row, known), (residual, read)) in step_spreads.iter_mut().enumerate().zip(readings) {
+            let size = (residual / spread).abs();
             let is_outlier =
                 size > OUTLIER && size > OUTLIER * *known.get_or_insert_with(|| step_spread(row));
-            let replace = is_outlier || size.is_nan() || !PLAUSIBLE_VOLTAGE.contains(&samples.read[(row, k)]);
+            let replace = is_outlier || size.is_nan() || !PLAUSIBLE_VOLTAGE.contains(read);
             if replace || samples.replaced[k][row] {
                 decisions.push((row, k, replace));
             }

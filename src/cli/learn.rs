@@ -1,12 +1,17 @@
 //! `learn`, and the flags that it shares with `retrieve`.
 
 use std::path::PathBuf;
+use std::sync::mpsc::{Sender, channel};
 
 use clap::Args;
+use indicatif::ProgressBar;
 use phaseless::{Error, Learned, ReadOptions, Readings, Result, RetrieveOptions, Solution, TapLog};
 
-use crate::output::{Output, progress};
+use crate::output::{Output, progress, say};
 use crate::readings::{Dialect, summarize};
+use crate::report::Report;
+use crate::table::Cell::{Count, Empty, Number, Text};
+use crate::table::Rows;
 
 #[derive(Args, Debug)]
 #[command(next_help_heading = "About the meters")]
@@ -56,6 +61,31 @@ pub fn tell_what_was_read(readings: &Readings, feeder: Option<&Solution>) {
     summarize(&found.audit, found.meters.len(), found.steps);
 }
 
+/// Shows the stages of learning on a spinner, for as long as that lasts.
+pub fn stages_on(bar: &ProgressBar) -> Option<Sender<String>> {
+    let ((sender, stages), bar) = (channel::<String>(), bar.downgrade());
+    let show = move || {
+        stages.iter().for_each(|stage| bar.upgrade().iter().for_each(|bar| bar.set_message(stage.clone())))
+    };
+    std::thread::Builder::new().spawn(show).ok().map(|_| sender)
+}
+
+fn write_connections(learned: &Learned, output: &Output) -> Result<()> {
+    let columns = ["meter", "phase", "phase_confidence", "group", "group_confidence", "place"];
+    let mut rows = Rows::new(output.format(), &columns);
+    for own in learned.connections() {
+        rows.push(&[
+            Text(&own.meter),
+            Text(&own.phase),
+            Number(own.phase_confidence),
+            own.group.map_or(Empty, Count),
+            own.group_confidence.into(),
+            Count(own.place),
+        ]);
+    }
+    rows.write(output)
+}
+
 #[derive(Args, Debug)]
 pub struct Learn {
     /// Files or folders of readings, or - for standard input
@@ -64,6 +94,11 @@ pub struct Learn {
     /// Write the learned network, as JSON, to this file
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
+    /// Write which meters share a phase, and which a transformer or lateral
+    #[arg(long, value_name = "FILE")]
+    connections: Option<PathBuf>,
+    #[command(flatten)]
+    report: Report,
     #[command(flatten)]
     meters: Meters,
     #[command(flatten)]
@@ -73,12 +108,21 @@ pub struct Learn {
 impl Learn {
     pub fn run(&self) -> Result<()> {
         let (output, reading, bar) =
-            (Output::to(&self.output), self.dialect.options()?, progress("learning", None));
+            (Output::to(&self.output), self.dialect.options()?, progress("reading", None));
         let (mut sink, readings) = (output.open()?, Readings::open_with(&self.readings, &reading)?);
-        let learned = Learned::fit(&readings, &self.meters.options(&reading)?)
+        let mut options = self.meters.options(&reading)?;
+        options.progress = stages_on(&bar);
+
+        let learned = Learned::fit(&readings, &options)
             .inspect_err(|_| bar.suspend(|| tell_what_was_read(&readings, None)))?;
         sink.write(&serde_json::to_vec(&learned).map_err(|error| Error::io(&self.output, error.into()))?)?;
         drop(bar);
-        sink.finish().inspect(|()| summarize(learned.audit(), readings.ids().count(), readings.times().len()))
+        sink.finish()?;
+
+        self.connections.iter().try_for_each(|path| write_connections(&learned, &Output::data(path)))?;
+        self.report.write(|| learned.page())?;
+        summarize(learned.audit(), readings.ids().count(), readings.times().len());
+        learned.page().verdict.iter().for_each(say);
+        Ok(())
     }
 }

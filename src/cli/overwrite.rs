@@ -7,8 +7,17 @@ use clap::ArgMatches;
 use phaseless::{Error, Result};
 
 /// The arguments that name a file to write. Any other path is read.
-const WRITTEN: [&str; 8] =
-    ["output", "html", "figures", "residuals", "estimated_taps", "dp_dtheta", "dq_dtheta", "draft_map"];
+const WRITTEN: [&str; 9] = [
+    "output",
+    "html",
+    "figures",
+    "residuals",
+    "estimated_taps",
+    "dp_dtheta",
+    "dq_dtheta",
+    "draft_map",
+    "connections",
+];
 
 /// One spelling for a regular file, whether or not it exists yet.
 fn identity(path: &Path) -> Option<PathBuf> {

@@ -10,7 +10,7 @@ use phaseless::{
 use rayon::prelude::*;
 
 use crate::feeder::Import;
-use crate::learn::{Meters, tell_what_was_read};
+use crate::learn::{Meters, stages_on, tell_what_was_read};
 use crate::output::{Output, progress};
 use crate::readings::{Dialect, summarize};
 use crate::report::Report;
@@ -220,6 +220,7 @@ impl Retrieve {
 
         let (mut table, mut audit, mut size, bar) =
             (Table::open(&self.output)?, Audit::default(), (0, 0), progress("retrieving", None));
+        options.progress = stages_on(&bar);
         Readings::windows(&self.readings, &reading, window, |readings| {
             let angles = match (&solution, &learned) {
                 _ if linear => self.linear(&readings, solution.as_ref(), learned.as_ref(), &options),

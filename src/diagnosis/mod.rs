@@ -89,6 +89,14 @@ pub(crate) enum Diagnosis {
     UnmeteredLoad {
         unexplained: f64,
     },
+    /// Though the meters draw all that the head supplies.
+    UnexplainedVoltages {
+        unexplained: f64,
+    },
+    /// With the share of the head's supply that no meter reads.
+    HeadStandsIn {
+        share: f64,
+    },
     VoltageScatter {
         times: f64,
     },

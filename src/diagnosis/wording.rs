@@ -136,6 +136,13 @@ impl Diagnosis {
             Self::UnmeteredLoad { unexplained } => {
                 format!("some load seems to be unmetered: {}", moves(unexplained))
             }
+            Self::UnexplainedVoltages { unexplained } => {
+                format!("the meters draw what the head supplies, yet {}", moves(unexplained))
+            }
+            Self::HeadStandsIn { share } => format!(
+                "{:.0} % of what the head supplies is unmetered; the head's powers stand in for it, and sigmas are widened",
+                100.0 * share
+            ),
             Self::VoltageScatter { times } => {
                 format!(
                     "the voltages scatter {times:.1} times their stated noise; the sigmas follow the scatter"
@@ -212,9 +219,7 @@ impl Diagnosis {
                 Some(Remedy::Noise),
             ),
 
-            Self::FewSteps { .. } => {
-                (Cause::FewReadings, "twenty times as many steps as meters is good", None)
-            }
+            Self::FewSteps { .. } => (Cause::FewReadings, "a week of readings is good", None),
             Self::LostInNoise { .. } => {
                 (Cause::FewReadings, "export a longer span, or give the feeder", Some(Remedy::Feeder))
             }
@@ -232,7 +237,15 @@ impl Diagnosis {
             }
             Self::UnmeteredLoad { .. } => (
                 Cause::UnmeteredLoad,
-                "meter the rest or give the feeder; a switched capacitor looks the same, as does a regulator whose steps the noise hides",
+                "meter the rest, or export the head's kW and kvar, or give the feeder; a switched capacitor looks the same, as does a regulator whose steps the noise hides",
+                None,
+            ),
+            Self::UnexplainedVoltages { .. } => {
+                (Cause::Misfit, "look for a capacitor, a switch or a regulator that moves", None)
+            }
+            Self::HeadStandsIn { .. } => (
+                Cause::UnmeteredLoad,
+                "the angles are more exact with the rest metered, or with the feeder",
                 None,
             ),
             Self::VoltageScatter { .. } => (Cause::Misfit, "state the real noise", Some(Remedy::Noise)),

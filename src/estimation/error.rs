@@ -19,13 +19,10 @@ pub(crate) enum EstimationError {
 
     #[error("learning needs meters that read voltage and power")]
     NothingToLearnFrom,
-    #[error("learning is limited to {0} meters; split the feeder, or give its model")]
-    TooManyMetersToLearn(usize),
     #[error(
-        "too few readings: {loads} meters need more time steps than twice their number, at least {needed}, and \
-         there are {usable} usable. Export a longer span, or give the feeder"
+        "too few readings: learning needs {needed} time steps, and there are {usable} usable. Export a longer span, or give the feeder"
     )]
-    TooFewSteps { loads: usize, needed: usize, usable: usize },
+    TooFewSteps { needed: usize, usable: usize },
     #[error(
         "too few readings: {} give under {needed} voltages; place them at `none` in a map",
         some_of(meters)
@@ -107,7 +104,6 @@ impl From<EstimationError> for Error {
             | BiasOutOfRange { .. }
             | RatioOutOfRange(_)
             | FlowThroughMovingTap(_)
-            | TooManyMetersToLearn(_)
             | OtherMeters(_)
             | MissingMeter(_)
             | NotOnePort(_)

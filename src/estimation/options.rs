@@ -1,5 +1,7 @@
 //! What the user states about the meters.
 
+use std::sync::mpsc::Sender;
+
 use super::EstimationError;
 use crate::error::did_you_mean;
 use crate::meters::{Meter, TapLog};
@@ -33,6 +35,8 @@ pub struct RetrieveOptions {
     pub coverage: Coverage,
     /// With no feeder: the network's X/R ratio, to assume for meters whose power factor is fixed.
     pub x_over_r: Option<f64>,
+    /// With no feeder: gets a few words as each stage of learning begins, to show as progress.
+    pub progress: Option<Sender<String>>,
 }
 
 impl Default for RetrieveOptions {
@@ -47,6 +51,7 @@ impl Default for RetrieveOptions {
             taps: TapLog::default(),
             coverage: Coverage::default(),
             x_over_r: None,
+            progress: None,
         }
     }
 }
@@ -79,6 +84,13 @@ impl RetrieveOptions {
             return Err(EstimationError::UnknownHead { head: head.clone(), nearest });
         }
         Ok(())
+    }
+
+    pub(crate) fn report(&self, stage: impl FnOnce() -> String) {
+        if let Some(progress) = &self.progress {
+            // Learning goes on though nobody listens any more.
+            drop(progress.send(stage()));
+        }
     }
 
     pub(crate) fn is_head(&self, meter: &Meter) -> bool {

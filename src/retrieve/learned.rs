@@ -1,12 +1,14 @@
 //! Retrieval with no model, and with a network that was learned before.
 
-use super::learning::{Learning, learn, record_outliers, take_samples};
+use faer::Mat;
+
+use super::learning::{Connections, Learning, Lesson, record_outliers, take_samples};
 use super::{Angles, MeterFit};
 use crate::bad_data::screen::{outliers, screen};
 use crate::diagnosis::model_free::{lost_in_noise, network_change, outlives_its_readings};
 use crate::error::Result;
 use crate::estimation::RetrieveOptions;
-use crate::estimation::regression::{LearnedNetwork, Prediction, Samples};
+use crate::estimation::regression::{Connection, LearnedNetwork, Samples};
 use crate::linalg::{finite, rms};
 use crate::meters::{Audit, Finding, Readings, TapSeries};
 
@@ -16,18 +18,28 @@ pub struct Learned {
     pub(super) network: LearnedNetwork,
     /// Why the impedances are not determined one by one, if they are not.
     pub(super) refusal: Option<String>,
+    pub(super) connections: Vec<Connection>,
     pub(super) audit: Audit,
 }
 
 impl Learned {
-    /// Learns from readings of all loads. [`RetrieveOptions::head`] should name the head meters.
+    /// Learns from readings. [`RetrieveOptions::head`] should name the head meters, whose kW and kvar then stand in
+    /// for any load that has no meter.
     ///
     /// # Errors
-    /// [`Error::Undetermined`](crate::Error::Undetermined) if there are fewer time steps than twice the meters, if
+    /// [`Error::Undetermined`](crate::Error::Undetermined) if there are only some ten time steps, if
     /// noise hides what the loads do, or if the iteration does not settle; and [`Error::Input`](crate::Error::Input) for an unknown head.
     pub fn fit(readings: &Readings, options: &RetrieveOptions) -> Result<Self> {
         let (readings, audit) = readings.clean();
-        Ok(learn(&readings, options, audit)?.learned)
+        let lesson = Lesson::new(&readings, options, audit)?;
+        drop(readings);
+        Ok(lesson.learn(options, Connections::Wanted)?.learned)
+    }
+
+    /// Which meters share a phase, and which a transformer or a lateral: one for each meter away from the head that
+    /// reads a voltage. Empty for a network from a file of format 1.
+    pub fn connections(&self) -> &[Connection] {
+        &self.connections
     }
 
     /// What was done to the readings that it was learned from, and what was wrong with them.
@@ -47,20 +59,21 @@ impl Learned {
     /// [`Error::Input`](crate::Error::Input) if the readings are of other meters.
     pub fn retrieve(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Angles> {
         let (readings, mut audit) = readings.clean();
-        let mut samples = take_samples(&self.network.regressors, &readings, &options.taps, &mut audit)?;
+        let mut samples =
+            take_samples(&self.network.regressors, &readings, &options.taps, &mut audit)?.started();
         audit.findings.extend(self.lasting_findings());
 
-        let prediction = self.network.predict(&mut samples, Some(screen));
+        let residuals = self.network.predict(&mut samples, Some(screen));
         let mut systematic = 0.0;
-        if let Some(change) = network_change(&self.network, &samples, &prediction) {
+        if let Some(change) = network_change(&self.network, &samples, &residuals) {
             change.diagnosis.record(&mut audit);
             systematic = change.systematic;
         }
         record_outliers(&self.network.regressors, &samples, &mut audit);
 
-        let estimates = self.network.estimates(&samples, &prediction.design, systematic, readings.steps());
+        let estimates = self.network.estimates(&samples, systematic, readings.steps());
         let mut angles = Angles::new(&readings, self.names(), estimates, Vec::new(), audit)?;
-        angles.fits = self.meter_fits(&samples, &prediction);
+        angles.fits = self.meter_fits(&samples, &residuals);
         Ok(angles)
     }
 
@@ -77,9 +90,9 @@ impl Learned {
         })
     }
 
-    fn meter_fits(&self, samples: &Samples, prediction: &Prediction) -> Vec<MeterFit> {
+    fn meter_fits(&self, samples: &Samples, residuals: &Mat<f64>) -> Vec<MeterFit> {
         let regressors = &self.network.regressors;
-        let residual = |k: usize| finite(rms(samples.kept_residuals(&prediction.residuals, k)));
+        let residual = |k: usize| finite(rms(samples.kept_residuals(residuals, k)));
         let fit = |(k, (name, outliers)): (usize, (&str, usize))| MeterFit {
             meter: name.into(),
             voltage_residual: Some(k).filter(|&k| k < regressors.voltmeters.len()).and_then(residual),
@@ -97,10 +110,11 @@ impl Readings {
     /// As [`Learned::fit`].
     pub fn retrieve(&self, options: &RetrieveOptions) -> Result<Angles> {
         let (readings, audit) = self.clean();
-        let Learning { learned, mut samples, taps } = learn(&readings, options, audit)?;
+        let Learning { learned, mut samples, taps } =
+            Lesson::new(&readings, options, audit)?.learn(options, Connections::NotWanted)?;
 
-        let prediction = learned.network.predict(&mut samples, None);
-        let estimates = learned.network.estimates(&samples, &prediction.design, 0.0, readings.steps());
+        let residuals = learned.network.predict(&mut samples, None);
+        let estimates = learned.network.estimates(&samples, 0.0, readings.steps());
         let taps = taps.into_iter().map(|tap| at_every_step(tap, &samples, readings.steps())).collect();
 
         let mut audit = learned.audit.clone();
@@ -109,7 +123,7 @@ impl Readings {
         }
 
         let mut angles = Angles::new(&readings, learned.names(), estimates, taps, audit)?;
-        angles.fits = learned.meter_fits(&samples, &prediction);
+        angles.fits = learned.meter_fits(&samples, &residuals);
         Ok(angles)
     }
 }

@@ -8,12 +8,12 @@ use serde::{Deserialize, Serialize};
 
 use super::Learned;
 use crate::error::{Error, Result};
-use crate::estimation::regression::{LearnedNetwork, Regressors};
+use crate::estimation::regression::{Connection, LearnedNetwork, Regressors, Structure};
 use crate::files::decode;
 use crate::meters::{Audit, Finding};
 
 const FORMAT: &str = "phaseless-learned";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 /// More than the largest network that can be learned takes.
 const MAX_BYTES: u64 = 3 << 30;
@@ -32,10 +32,15 @@ struct Stored {
     regressors: Regressors,
     refusal: Option<String>,
     findings: Vec<Finding>,
-    /// A row for each voltmeter.
+    /// A row for each voltmeter. With a structure it holds only the head and the taps.
     coefficients: Vec<Vec<f64>>,
-    /// Row `k` has `k + 1` entries.
+    /// Row `k` has `k + 1` entries. With a structure there is none.
     whitening: Vec<Vec<f64>>,
+    /// Since version 2, as are the connections.
+    #[serde(default)]
+    structure: Option<Structure>,
+    #[serde(default)]
+    connections: Vec<Connection>,
 }
 
 /// Why a file is no learned network that can be read.
@@ -43,7 +48,7 @@ struct Stored {
 enum FileError {
     #[error("its `format` is not `{FORMAT}`")]
     OtherFormat,
-    #[error("it is of format version {0}, and this phaseless reads {VERSION}")]
+    #[error("it is of format version {0}, and this phaseless reads 1 to {VERSION}")]
     OtherVersion(u32),
     #[error("its matrices do not fit its meters")]
     Inconsistent,
@@ -53,7 +58,7 @@ enum FileError {
 
 fn check_label(format: &str, version: u32) -> Result<(), FileError> {
     match (format, version) {
-        (FORMAT, VERSION) => Ok(()),
+        (FORMAT, 1..=VERSION) => Ok(()),
         (FORMAT, _) => Err(FileError::OtherVersion(version)),
         _ => Err(FileError::OtherFormat),
     }
@@ -61,17 +66,24 @@ fn check_label(format: &str, version: u32) -> Result<(), FileError> {
 
 impl Stored {
     fn is_consistent(&self) -> bool {
-        let Regressors { voltmeters, loads, .. } = &self.regressors;
-        let columns = self.regressors.columns();
+        let Regressors { voltmeters, loads, supplies, .. } = &self.regressors;
+        let (columns, whitened, gains_fit) = match &self.structure {
+            Some(structure) => (self.regressors.first_current(), 0, structure.fits(&self.regressors)),
+            None => (self.regressors.columns(), self.regressors.columns(), supplies.is_empty()),
+        };
 
         let coefficients_fit = self.coefficients.len() == voltmeters.len()
             && self.coefficients.iter().all(|row| row.len() == columns);
-        let whitening_fits = self.whitening.iter().map(Vec::len).eq(1..=columns);
+        let whitening_fits = self.whitening.iter().map(Vec::len).eq(1..=whitened);
         let voltmeters_fit = !voltmeters.is_empty()
             && voltmeters.iter().all(|meter| meter.volts > 0.0 && meter.residual > 0.0);
         let loads_fit = !loads.is_empty()
-            && loads.iter().flat_map(|load| &load.voltmeters).all(|&k| k < voltmeters.len());
-        coefficients_fit && whitening_fits && voltmeters_fit && loads_fit
+            && loads
+                .iter()
+                .flat_map(|load| &load.voltmeters)
+                .chain(supplies.iter().flat_map(|supply| &supply.voltmeters))
+                .all(|&k| k < voltmeters.len());
+        gains_fit && coefficients_fit && whitening_fits && voltmeters_fit && loads_fit
     }
 }
 
@@ -82,29 +94,41 @@ impl Learned {
             return Err(FileError::Inconsistent);
         }
 
-        let Stored { regressors, refusal, findings, coefficients, whitening, .. } = stored;
-        let columns = regressors.columns();
-        let network = LearnedNetwork {
-            coefficients: Mat::from_fn(columns, coefficients.len(), |i, k| coefficients[k][i]),
-            whitening: Mat::from_fn(columns, columns, |i, k| whitening[i].get(k).copied().unwrap_or(0.0)),
-            regressors,
+        let Stored { regressors, refusal, findings, coefficients, whitening, structure, connections, .. } =
+            stored;
+        let columns = coefficients[0].len();
+        let coefficients = Mat::from_fn(columns, coefficients.len(), |i, k| coefficients[k][i]);
+        let network = match structure {
+            Some(structure) => LearnedNetwork { regressors, no_load: coefficients, structure, dense: None },
+            None => {
+                let whitening =
+                    Mat::from_fn(columns, columns, |i, k| whitening[i].get(k).copied().unwrap_or(0.0));
+                LearnedNetwork::from_coefficients(regressors, &coefficients, whitening)
+            }
         };
-        Ok(Self { network, refusal, audit: Audit { findings, ..Audit::default() } })
+        Ok(Self { network, refusal, connections, audit: Audit { findings, ..Audit::default() } })
     }
 }
 
 impl Serialize for Learned {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let LearnedNetwork { regressors, coefficients, whitening } = &self.network;
+        let LearnedNetwork { regressors, no_load, structure, dense } = &self.network;
+        let of_voltmeter = |k: usize| {
+            let of_currents = dense.iter().flat_map(|dense| dense.coefficients.col_as_slice(k));
+            no_load.col_as_slice(k).iter().chain(of_currents).copied().collect()
+        };
         let stored = Stored {
             format: FORMAT.into(),
             version: VERSION,
             regressors: regressors.clone(),
             refusal: self.refusal.clone(),
             findings: self.audit.findings.clone(),
-            coefficients: coefficients.col_iter().map(|column| column.iter().copied().collect()).collect(),
-            whitening: whitening
-                .row_iter()
+            structure: dense.is_none().then(|| structure.clone()),
+            connections: self.connections.clone(),
+            coefficients: (0..no_load.ncols()).map(of_voltmeter).collect(),
+            whitening: dense
+                .iter()
+                .flat_map(|dense| dense.whitening.row_iter())
                 .enumerate()
                 .map(|(k, row)| row.iter().take(k + 1).copied().collect())
                 .collect(),

@@ -2,17 +2,31 @@
 
 use super::Learned;
 use crate::bad_data::screen::{outliers, screen};
-use crate::diagnosis::model_free::{Regression, mark_reversed, recover_regulators, why_undetermined};
+use crate::diagnosis::model_free::{
+    Regression, hidden_by_balanced_loads, recover_regulators, reversed_loads, why_undetermined,
+};
 use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
 use crate::estimation::regression::{
-    self, Fit, LearnedNetwork, Mismatch, Regressors, SPARE_STEPS, Samples, power_factor, shrink,
+    DenseFit, Fit, LearnedNetwork, Mismatch, Regressors, SPARE_STEPS, Samples, StructuredFit, power_factor,
 };
 use crate::estimation::{EstimationError, RetrieveOptions};
-use crate::linalg::mean;
+use crate::linalg::rms;
 use crate::meters::{Audit, CleanReadings, Tally, TapLog, TapSeries};
 
-/// The coefficients are dense, and take over a gigabyte beyond this.
-const MAX_METERS: usize = 5000;
+struct Settings {
+    /// Fewer steps than this, two days of quarter hours, are named as few unless the meters are fewer still.
+    few_steps: usize,
+    /// The dense regression is kept if it leaves under this share of the structure's residual spread. The readings
+    /// then show more of the network than the structure holds.
+    dense_share: f64,
+    /// Or if that spread is under this, per unit, which no meter reaches. Such readings are simulated, and exact.
+    exact_spread: f64,
+    /// The peaks of unmetered load make outliers of up to this share of sound readings. They are only counted.
+    unmetered_outliers: f64,
+}
+
+const SETTINGS: Settings =
+    Settings { few_steps: 192, dense_share: 0.85, exact_spread: 1e-5, unmetered_outliers: 5e-3 };
 
 /// A learned network, with what gives the angles of the readings that it came from.
 pub(super) struct Learning {
@@ -22,51 +36,132 @@ pub(super) struct Learning {
     pub taps: Vec<TapSeries>,
 }
 
-pub(super) fn learn(
-    readings: &CleanReadings,
-    options: &RetrieveOptions,
-    mut audit: Audit,
-) -> Result<Learning, EstimationError> {
-    options.check(readings.meters())?;
-    let mut regressors = choose_regressors(readings, options, &mut audit)?;
-    let mut samples = take_samples(&regressors, readings, &options.taps, &mut audit)?;
-    check_enough(&regressors, &samples, &mut audit)?;
-
-    let mut fit = regression::fit(&regressors, &mut samples, options, screen)?;
-    let taps = recover_regulators(&mut regressors, &mut samples, &mut fit, options);
-    record_if_any(
-        Diagnosis::RegulatorsRecovered,
-        taps.iter().map(|tap| tap.regulator.clone()).collect(),
-        &mut audit,
-    );
-    record_if_any(
-        Diagnosis::ReversedCurrents,
-        mark_reversed(&mut regressors, &fit, readings, options),
-        &mut audit,
-    );
-
-    let refusal =
-        why_undetermined(Regression { regressors: &regressors, samples: &samples, fit: &fit, options });
-    let network = shrink_and_size_errors(regressors, &samples, fit, readings, options, &mut audit)?;
-    record_outliers(&network.regressors, &samples, &mut audit);
-    Ok(Learning { learned: Learned { network, refusal, audit }, samples, taps })
+/// All that learning needs of the readings.
+pub(super) struct Lesson {
+    regressors: Regressors,
+    samples: Samples,
+    audit: Audit,
 }
 
-fn choose_regressors(
-    readings: &CleanReadings,
-    options: &RetrieveOptions,
-    audit: &mut Audit,
-) -> Result<Regressors, EstimationError> {
-    let (regressors, flows) = Regressors::new(readings, options);
-    flows.into_iter().for_each(|meter| Diagnosis::NotALoad(meter).record(audit));
+/// Whether to work out which meters share a phase or a branch, besides the network.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Connections {
+    Wanted,
+    NotWanted,
+}
 
-    if regressors.voltmeters.is_empty() || regressors.loads.is_empty() {
-        return Err(EstimationError::NothingToLearnFrom);
+impl Lesson {
+    pub fn new(
+        readings: &CleanReadings,
+        options: &RetrieveOptions,
+        mut audit: Audit,
+    ) -> Result<Self, EstimationError> {
+        options.check(readings.meters())?;
+        let (mut regressors, flows) = Regressors::new(readings, options);
+        flows.into_iter().for_each(|meter| Diagnosis::NotALoad(meter).record(&mut audit));
+        if regressors.voltmeters.is_empty() || regressors.loads.is_empty() {
+            return Err(EstimationError::NothingToLearnFrom);
+        }
+
+        let samples = take_samples(&regressors, readings, &options.taps, &mut audit)?;
+        check_enough(&regressors, &samples, &mut audit)?;
+        let swings = samples.own_swings(&regressors);
+        regressors.loads.iter_mut().zip(swings).for_each(|(load, own)| load.own_swings = own);
+        Ok(Self { regressors, samples, audit })
     }
-    if regressors.loads.len().max(regressors.voltmeters.len()) > MAX_METERS {
-        return Err(EstimationError::TooManyMetersToLearn(MAX_METERS));
+
+    pub fn learn(self, options: &RetrieveOptions, wanted: Connections) -> Result<Learning, EstimationError> {
+        let Self { regressors, samples, mut audit } = self;
+        let (mut samples, head_reads_power) = (samples.started(), !regressors.supplies.is_empty());
+
+        // A rough fit shows what would spoil the layout: gross errors, taps, reversed meters and unmetered load.
+        let mut structured = StructuredFit::rough(regressors, &mut samples, options, screen)?;
+        let mut taps = recover_regulators(&mut structured, &mut samples, options)?;
+        mark_reversed(&mut structured.fit, &samples, options, &mut audit);
+        let supplies = structured.fit.network.regressors.supplies.clone();
+        match structured.allow_for_unmetered(&samples) {
+            Some(share) => Diagnosis::HeadStandsIn { share }.record(&mut audit),
+            None => {
+                supplies.into_iter().for_each(|supply| Diagnosis::NotALoad(supply.name).record(&mut audit))
+            }
+        }
+
+        structured.lay_out(&samples);
+        structured.settle(&mut samples)?;
+        let hidden_before = recover_regulators(&mut structured, &mut samples, options)?;
+        if !hidden_before.is_empty() {
+            structured.lay_out(&samples);
+            structured.settle(&mut samples)?;
+        }
+        taps.extend(hidden_before);
+        let names = taps.iter().map(|tap| tap.regulator.clone()).collect();
+        record_if_any(Diagnosis::RegulatorsRecovered, names, &mut audit);
+
+        let outcome = hold_against_dense(&structured.fit, &mut samples, options)?;
+        let fit = outcome.fit.as_ref().unwrap_or(&structured.fit);
+        let sized =
+            size_errors(Regression::new(fit, &samples, options), &outcome, head_reads_power, &mut audit);
+        structured.fit.residuals = faer::Mat::new();
+        let connections =
+            if wanted == Connections::Wanted { structured.connections(&samples) } else { Vec::new() };
+
+        record_outliers(&sized.regressors, &samples, &mut audit);
+        Ok(Learning {
+            learned: Learned { network: sized, refusal: outcome.refusal, connections, audit },
+            samples,
+            taps,
+        })
     }
-    Ok(regressors)
+}
+
+fn mark_reversed(fit: &mut Fit, samples: &Samples, options: &RetrieveOptions, audit: &mut Audit) {
+    let reversed = reversed_loads(Regression::new(fit, samples, options));
+    let loads = &mut fit.network.regressors.loads;
+    reversed.iter().for_each(|&load| loads[load].reversed = true);
+    record_if_any(
+        Diagnosis::ReversedCurrents,
+        reversed.iter().map(|&load| loads[load].name.clone()).collect(),
+        audit,
+    );
+}
+
+/// What a dense regression on the same readings says.
+#[derive(Default)]
+struct Outcome {
+    /// That regression, if it is the better one.
+    fit: Option<Fit>,
+    /// As [`Learned::refusal`].
+    refusal: Option<String>,
+    /// Whether it leaves nothing that lasts, so that what the structure leaves is no fault of the readings.
+    misfit_is_own: bool,
+    /// As [`hidden_by_balanced_loads`]; empty where nothing is known to be hidden.
+    hidden_angles: Vec<f64>,
+}
+
+fn hold_against_dense(
+    structured: &Fit,
+    samples: &mut Samples,
+    options: &RetrieveOptions,
+) -> Result<Outcome, EstimationError> {
+    let regressors = &structured.network.regressors;
+    if !DenseFit::is_possible(regressors, samples) {
+        return Ok(Outcome { refusal: why_undetermined(regressors, None, options), ..Outcome::default() });
+    }
+
+    let dense = DenseFit::new(regressors, samples, structured.usual_spread())?;
+    let misfit_is_own = !Regression::new(&dense.fit, samples, options).leaves_lasting_residuals();
+    let [spread, of_structure] = [&dense.fit, structured].map(|fit| rms(fit.spreads.iter().copied()));
+    let is_better =
+        (misfit_is_own && spread < SETTINGS.dense_share * of_structure) || spread < SETTINGS.exact_spread;
+    if !(is_better && regressors.supplies.is_empty()) {
+        let refusal = why_undetermined(regressors, Some(&dense), options);
+        let hidden_angles = hidden_by_balanced_loads(&dense, samples, options);
+        return Ok(Outcome { fit: None, refusal, misfit_is_own, hidden_angles });
+    }
+
+    let dense = dense.settle(samples, options, screen)?;
+    let refusal = why_undetermined(regressors, Some(&dense), options);
+    Ok(Outcome { fit: Some(dense.fit), refusal, ..Outcome::default() })
 }
 
 pub(super) fn take_samples(
@@ -75,26 +170,30 @@ pub(super) fn take_samples(
     taps: &TapLog,
     audit: &mut Audit,
 ) -> Result<Samples, EstimationError> {
-    let (samples, Mismatch { loads_without_power, unknown_voltmeters }) =
+    let (samples, Mismatch { loads_without_power, supplies_without_power, unknown_voltmeters }) =
         Samples::new(regressors, readings, taps)?;
-    record_if_any(Diagnosis::LoadsWithoutPower, loads_without_power, audit);
+    record_if_any(
+        Diagnosis::LoadsWithoutPower,
+        [loads_without_power, supplies_without_power].concat(),
+        audit,
+    );
     record_if_any(Diagnosis::NotLearned, unknown_voltmeters, audit);
     audit.count(Tally::Filled, samples.gaps.len());
     Ok(samples)
 }
 
-/// Refuses fewer readings than there are unknowns, and warns of fewer than twice as many.
+/// Refuses readings that are too few to show even their own noise, and warns of very few.
 fn check_enough(
     regressors: &Regressors,
     samples: &Samples,
     audit: &mut Audit,
 ) -> Result<(), EstimationError> {
     let (usable, loads) = (samples.rows(), regressors.loads.len());
-    let needed = regressors.columns() + SPARE_STEPS;
+    let needed = regressors.first_current() + SPARE_STEPS;
     if usable < needed {
-        return Err(EstimationError::TooFewSteps { loads, needed, usable });
+        return Err(EstimationError::TooFewSteps { needed, usable });
     }
-    if usable < 2 * regressors.columns() {
+    if usable < SETTINGS.few_steps.min(2 * regressors.columns()) {
         Diagnosis::FewSteps { steps: usable, loads }.record(audit);
     }
 
@@ -104,27 +203,30 @@ fn check_enough(
     if meters.is_empty() { Ok(()) } else { Err(EstimationError::TooFewVoltages { meters, needed }) }
 }
 
-/// Shrinks the coefficients, and gives each voltmeter the spreads that its sigma is made of.
-fn shrink_and_size_errors(
-    mut regressors: Regressors,
-    samples: &Samples,
-    mut fit: Fit,
-    readings: &CleanReadings,
-    options: &RetrieveOptions,
+/// The network of a fit, with the spreads that each voltmeter's sigma is made of.
+fn size_errors(
+    regression: Regression<'_>,
+    outcome: &Outcome,
+    head_reads_power: bool,
     audit: &mut Audit,
-) -> Result<LearnedNetwork, EstimationError> {
-    let noise_left = shrink(&mut fit.whitened, regressors.first_current(), &fit.spreads)?;
-    let mut coefficients = fit.normal.voltage_coefficients(&fit.whitened);
-
-    let explanation =
-        Regression { regressors: &regressors, samples, fit: &fit, options }.explain(&coefficients);
-    if let Some(diagnosis) = explanation.diagnosis {
-        diagnosis.record(audit);
+) -> LearnedNetwork {
+    let (Regression { samples, fit, options, .. }, explanation) = (regression, regression.explain());
+    let mut network = fit.network.clone();
+    match explanation.diagnosis {
+        Some(scatter @ Diagnosis::VoltageScatter { .. }) => scatter.record(audit),
+        _ if outcome.misfit_is_own => {}
+        // That has been named, with its share.
+        Some(Diagnosis::UnmeteredLoad { .. }) if !network.regressors.supplies.is_empty() => {}
+        Some(Diagnosis::UnmeteredLoad { unexplained }) if head_reads_power => {
+            Diagnosis::UnexplainedVoltages { unexplained }.record(audit)
+        }
+        other => other.into_iter().for_each(|diagnosis| diagnosis.record(audit)),
     }
-    let hidden = power_factor::apply(&regressors, &fit.design, &mut coefficients, options.x_over_r);
+
+    let hidden = power_factor::hidden_angles(&network, samples, options.x_over_r);
     if let Some(hidden) = &hidden {
         let meters =
-            regressors.loads.iter().filter(|load| load.fixed).map(|load| load.name.clone()).collect();
+            network.regressors.loads.iter().filter(|load| load.fixed).map(|load| load.name.clone()).collect();
         Diagnosis::FixedPowerFactor {
             meters,
             x_over_r: options.x_over_r,
@@ -133,19 +235,24 @@ fn shrink_and_size_errors(
         .record(audit);
     }
 
-    let away_from_head = readings.meters().iter().filter(|meter| !options.is_head(meter));
-    let noise = mean(away_from_head.map(|meter| options.voltage_noise_of(meter, false)));
-    for (k, meter) in regressors.voltmeters.iter_mut().enumerate() {
-        // Shrinking removes only a meter's own noise, not what it shares with its neighbours.
-        let removed = fit.spreads[k].min(noise).powi(2) * (1.0 - noise_left[k]);
+    let dense_factor = if network.dense.is_some() { explanation.error_factor } else { 0.0 };
+    for (k, meter) in network.regressors.voltmeters.iter_mut().enumerate() {
         meter.residual = fit.spreads[k];
-        meter.spread = explanation.error_factor * (fit.spreads[k].powi(2) - removed).sqrt();
-        meter.systematic =
-            explanation.systematic[k].hypot(hidden.as_ref().map_or(0.0, |hidden| hidden.uncertainties[k]));
+        meter.spread = dense_factor * fit.spreads[k];
+        let by_power_factor = hidden.as_ref().map_or(0.0, |hidden| hidden.uncertainties[k]);
+        let by_balance = outcome.hidden_angles.get(k).copied().unwrap_or(0.0);
+        meter.systematic = explanation.systematic[k].hypot(by_power_factor).hypot(by_balance);
     }
-    Ok(LearnedNetwork { regressors, coefficients, whitening: fit.whitening })
+    network
 }
 
 pub(super) fn record_outliers(regressors: &Regressors, samples: &Samples, audit: &mut Audit) {
-    count_outliers(outliers(regressors, samples).into_iter(), samples.rows(), audit);
+    let counts = outliers(regressors, samples);
+    let all: usize = counts.iter().map(|(_, count)| count).sum();
+    let excused = SETTINGS.unmetered_outliers * (counts.len() * samples.rows()) as f64;
+    if !regressors.supplies.is_empty() && all as f64 <= excused {
+        audit.count(Tally::Outliers, all);
+    } else {
+        count_outliers(counts.into_iter(), samples.rows(), audit);
+    }
 }

@@ -1,6 +1,7 @@
 //! The public path from readings to [`Angles`]: clean, place, estimate, reject bad data, diagnose.
 
 mod angles;
+mod connections_page;
 mod inspect;
 mod learned;
 mod learned_file;

@@ -17,4 +17,5 @@ mod opendss;
 mod released;
 mod studies;
 mod support;
+mod town;
 mod with_feeder;

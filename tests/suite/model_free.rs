@@ -158,13 +158,15 @@ fn without_a_head_meter_the_source_must_be_steady() {
 }
 
 #[test]
-fn too_few_readings_are_refused_and_barely_enough_are_named() {
-    let [short, scant] = [0.5, 1.2].map(|days| simulate(&solved("north-american"), days, |_| {}));
+fn a_few_readings_are_refused_and_half_a_day_is_named_as_few() {
+    let [few, short, scant] = [0.1, 0.5, 1.2].map(|days| simulate(&solved("north-american"), days, |_| {}));
     refused(
-        short.readings().retrieve(&short.retrieve_options()),
-        &["too few readings", "31 meters", "48 usable"],
+        few.readings().retrieve(&few.retrieve_options()),
+        &["too few readings", "11 time steps", "10 usable"],
     );
-    assert_named_and_widened(&scant, &retrieve(&scant, scant.readings(), |_| {}), Cause::FewReadings);
+    for set in [short, scant] {
+        assert_named_and_widened(&set, &retrieve(&set, set.readings(), |_| {}), Cause::FewReadings);
+    }
 }
 
 #[test]
@@ -261,16 +263,43 @@ fn a_file_of_format_version_1_still_gives_opendss_angles() {
     let solution = solved("three-bus");
     let set = simulate(&solution, 0.1, no_noise);
     assert!(errors(&set, &learned.retrieve(set.readings(), &RetrieveOptions::default()).unwrap()).rms < 1e-4);
+    assert_eq!(learned.connections(), []);
+    assert_damage_is_refused(
+        "tests/data/learned-v1.json",
+        &[
+            ("\"version\":1", "\"version\":3", "version 3"),
+            ("\"whitening\":[[", "\"whitening\":[[0,", "do not fit"),
+        ],
+    );
+}
+
+#[test]
+fn a_file_of_format_version_2_still_gives_its_angles_and_phases() {
+    let learned = Learned::open(path("tests/data/learned-v2.json")).unwrap();
+    let set = simulate(&solved("three-bus"), 1.0, |options| options.seed = 2);
+    let errors = errors(&set, &learned.retrieve(set.readings(), &RetrieveOptions::default()).unwrap());
+    assert!(errors.rms < 0.04 && errors.covered > 0.9 && errors.sigma_ratio < 2.0, "{errors:?}");
+
+    let phases: Vec<_> =
+        learned.connections().iter().map(|own| format!("{} {}", own.meter, own.phase)).collect();
+    assert_eq!(phases, ["far.1 A", "far.2 B", "far.3 C", "mid.1 A", "mid.2 B", "mid.3 C"]);
+    assert_damage_is_refused(
+        "tests/data/learned-v2.json",
+        &[
+            ("\"order\":[", "\"order\":[0,", "do not fit"),
+            ("\"to\":1,", "\"to\":1000,", "do not fit"),
+            ("\"end\":9}", "\"end\":10}", "do not fit"),
+            ("\"smooth\":[9,", "\"smooth\":[8,", "do not fit"),
+            ("\"unplaced\":0", "\"unplaced\":3", "do not fit"),
+        ],
+    );
+}
+
+/// Each damage is some text, what replaces it, and words of the error.
+fn assert_damage_is_refused(file: &str, damages: &[(&str, &str, &str)]) {
     let folder = tempfile::tempdir().unwrap();
-    for (from, to, words) in [
-        ("\"version\":1", "\"version\":2", "version 2"),
-        ("\"whitening\":[[", "\"whitening\":[[0,", "do not fit"),
-    ] {
-        std::fs::write(
-            folder.path().join("other.json"),
-            text("tests/data/learned-v1.json").replace(from, to),
-        )
-        .unwrap();
+    for (from, to, words) in damages {
+        std::fs::write(folder.path().join("other.json"), text(file).replace(from, to)).unwrap();
         refused(Learned::open(folder.path().join("other.json")), &[words]);
     }
 }

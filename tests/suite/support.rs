@@ -118,13 +118,19 @@ pub fn errors_as(simulation: &Simulation, angles: &Angles, true_name: fn(&str) -
             .map_or_else(|| found.shift_deg.unwrap() - truth.shift_deg, |angle| angle - truth.angle_deg);
         Some(((error + 180.0).rem_euclid(360.0) - 180.0, found.sigma_deg))
     };
-    let pairs: Vec<(f64, f64)> = angles.iter().filter_map(pair).collect();
-    let mean = |value: fn(&(f64, f64)) -> f64| pairs.iter().map(value).sum::<f64>() / pairs.len() as f64;
-    let rms = mean(|pair| pair.0 * pair.0).sqrt();
-    Errors {
-        rms,
-        covered: mean(|pair| f64::from(pair.0.abs() <= 2.0 * pair.1)),
-        sigma_ratio: mean(|pair| pair.1 * pair.1).sqrt() / rms,
+    Errors::of(&angles.iter().filter_map(pair).collect::<Vec<_>>())
+}
+
+impl Errors {
+    /// From each error with its sigma.
+    pub fn of(pairs: &[(f64, f64)]) -> Self {
+        let mean = |value: fn(&(f64, f64)) -> f64| pairs.iter().map(value).sum::<f64>() / pairs.len() as f64;
+        let rms = mean(|pair| pair.0 * pair.0).sqrt();
+        Self {
+            rms,
+            covered: mean(|pair| f64::from(pair.0.abs() <= 2.0 * pair.1)),
+            sigma_ratio: mean(|pair| pair.1 * pair.1).sqrt() / rms,
+        }
     }
 }
 

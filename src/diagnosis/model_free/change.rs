@@ -1,8 +1,10 @@
 //! Whether new readings still fit a network that was learned before.
 
+use faer::Mat;
+
 use crate::bad_data::OUTLIER;
 use crate::diagnosis::Diagnosis;
-use crate::estimation::regression::{LearnedNetwork, Prediction, Samples};
+use crate::estimation::regression::{LearnedNetwork, Samples};
 use crate::linalg::{finite, mean, quantile, rms};
 
 /// The test is on the mean square of a voltmeter's residuals, in units of what is expected.
@@ -45,22 +47,20 @@ fn limit(readings: usize) -> f64 {
 }
 
 /// A changed impedance is taken to turn the angles as much for each volt of drop as the learned ones do, or more.
-fn angle_per_volt(network: &LearnedNetwork, samples: &Samples, prediction: &Prediction) -> f64 {
-    let (first, count) = (network.regressors.first_current(), 2 * network.regressors.loads.len());
-    let drops = prediction.design.subcols(first, count) * network.coefficients.subrows(first, count);
-    let size = |all: &faer::Mat<f64>| rms(all.col_iter().flat_map(|column| column.iter().copied()));
-    finite(size(&samples.sines) / size(&drops)).map_or(1.0, |ratio| ratio.max(1.0))
+fn angle_per_volt(network: &LearnedNetwork, samples: &Samples) -> f64 {
+    let angle = rms(samples.sines.col_iter().flat_map(|column| column.iter().copied()));
+    finite(angle / rms(network.drops(samples))).map_or(1.0, |ratio| ratio.max(1.0))
 }
 
 pub(crate) fn network_change(
     network: &LearnedNetwork,
     samples: &Samples,
-    prediction: &Prediction,
+    residuals: &Mat<f64>,
 ) -> Option<NetworkChange> {
     let (voltmeters, rows) = (&network.regressors.voltmeters, samples.rows());
-    let leverages = network.voltage_leverages(&prediction.design);
+    let leverages = network.voltage_leverages(samples);
     let forecast_variances = network.forecast_variances(samples);
-    let error = |row: usize, k: usize| samples.residual_as_read(&prediction.residuals, row, k);
+    let error = |row: usize, k: usize| samples.residual_as_read(residuals, row, k);
 
     // Outliers count as what they read, up to a bound, since a change may make a meter nothing but outliers.
     let square = |row: usize, k: usize| {
@@ -82,6 +82,6 @@ pub(crate) fn network_change(
     let size = quantile((0..voltmeters.len()).map(size_at), SETTINGS.meter_quantile);
     Some(NetworkChange {
         diagnosis: Diagnosis::NetworkChanged { meters, error: size },
-        systematic: angle_per_volt(network, samples, prediction) * size,
+        systematic: angle_per_volt(network, samples) * size,
     })
 }

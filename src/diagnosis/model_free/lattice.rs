@@ -68,23 +68,28 @@ struct Lattice {
     scatter: f64,
 }
 
-/// The tap steps in a voltage, from its usual position, if it falls on a lattice.
-pub(super) fn whole_steps(regression: Regression<'_>, voltage: &Mat<f64>) -> Option<Vec<f64>> {
+/// The tap steps in a voltage, from its usual position, if it falls on a lattice. `design` is `X`.
+pub(super) fn whole_steps(
+    regression: Regression<'_>,
+    design: &Mat<f64>,
+    voltage: &Mat<f64>,
+) -> Option<Vec<f64>> {
     let Regression { regressors, samples, fit, .. } = regression;
     let changes = |all: &Mat<f64>| {
         let change =
             |row: usize, k: usize| if samples.linked[row] { all[(row, k)] - all[(row - 1, k)] } else { 0.0 };
         Mat::from_fn(all.nrows(), all.ncols(), change)
     };
-    let design_changes = changes(&fit.design);
-    let normal =
-        NormalEquations::new(regressors, &design_changes, median(fit.spreads.iter().copied())).ok()?;
+    let design_changes = changes(design);
+    let equations =
+        |design: &Mat<f64>| NormalEquations::new(regressors.first_current(), design, fit.usual_spread()).ok();
+    let (normal, of_levels) = (equations(&design_changes)?, equations(design)?);
 
     let from_size = |start: i32| {
         let in_steps = voltage / (FINEST_STEP * SETTINGS.start_ratio.powi(start));
         let coefficients = fit_changes(&normal, &design_changes, &changes(&in_steps));
-        let level = &in_steps - product(&fit.design, &coefficients);
-        refine(regression, &in_steps, round_to_lattice(level.col_as_slice(0))?)
+        let level = &in_steps - product(design, &coefficients);
+        refine(&of_levels, design, &in_steps, round_to_lattice(level.col_as_slice(0))?)
     };
     let best = (0..SETTINGS.starts).filter_map(from_size).min_by(|a, b| a.scatter.total_cmp(&b.scatter))?;
 
@@ -181,11 +186,12 @@ fn round_to_lattice(level: &[f64]) -> Option<Mat<f64>> {
 
 /// Mends the steps where the regression with them in it is a whole step off; none if they do not hold up.
 fn refine(
-    Regression { fit, .. }: Regression<'_>,
+    normal: &NormalEquations,
+    design: &Mat<f64>,
     voltage: &Mat<f64>,
     mut steps: Mat<f64>,
 ) -> Option<Lattice> {
-    let residual = |target: &Mat<f64>| target - product(&fit.design, &fit.normal.solve(&fit.design, target));
+    let residual = |target: &Mat<f64>| target - product(design, &normal.solve(design, target));
     let of_voltage = residual(voltage);
     let errors_of = |steps: &Mat<f64>| {
         // A regulator holds its voltage, so a position that never changes would seem to explain that.

@@ -4,6 +4,7 @@
 //! moves the angles more than the voltages, since reactance and the unseen mean load come with it.
 
 mod change;
+mod effects;
 mod identifiability;
 mod lattice;
 mod regulator_steps;
@@ -12,16 +13,16 @@ mod systematic;
 mod unexplained;
 
 pub(crate) use change::network_change;
-use faer::Mat;
-pub(crate) use identifiability::why_undetermined;
+use effects::Effects;
+pub(crate) use identifiability::{hidden_by_balanced_loads, why_undetermined};
 pub(crate) use regulator_steps::recover_regulators;
-pub(crate) use reversed::mark_reversed;
+pub(crate) use reversed::reversed_loads;
 use unexplained::Unexplained;
 
 use super::Diagnosis;
 use crate::estimation::regression::{Fit, Regressors, Samples};
 use crate::estimation::{PortEstimate, RetrieveOptions};
-use crate::linalg::{abs, median, rms};
+use crate::linalg::{median, rms};
 use crate::meters::{Audit, Cause};
 
 /// When the voltages scatter more than they should.
@@ -30,11 +31,9 @@ struct Settings {
     least_scatter: f64,
     /// So is a spread under this, per unit, which no meter reaches and which is the method's own rounding.
     least_spread: f64,
-    /// About this many voltmeters give the median.
-    sampled_meters: usize,
 }
 
-const SETTINGS: Settings = Settings { least_scatter: 1.5, least_spread: 1e-5, sampled_meters: 50 };
+const SETTINGS: Settings = Settings { least_scatter: 1.5, least_spread: 1e-5 };
 
 /// Whether a finding about the readings that a network was learned from still bears on new ones.
 pub(crate) fn outlives_its_readings(cause: Cause) -> bool {
@@ -67,18 +66,24 @@ pub(crate) struct Explanation {
     pub diagnosis: Option<Diagnosis>,
     /// The systematic uncertainty of each voltmeter's angle, in radians.
     pub systematic: Vec<f64>,
-    /// The factor on the coefficients' errors, since residuals that last count as fewer readings.
+    /// The factor on the errors of dense coefficients, since residuals that last count as fewer readings.
     pub error_factor: f64,
 }
 
-impl Regression<'_> {
-    /// Names what the residuals show. `coefficients` are the fit's own after shrinking.
-    pub fn explain(self, coefficients: &Mat<f64>) -> Explanation {
-        let from_power_noise = self.power_noise_variances(coefficients);
-        let unexplained = Unexplained::new(self);
-        let diagnosis = self
-            .lasting_cause(&unexplained)
-            .or_else(|| self.scatter(coefficients, &unexplained, &from_power_noise));
+impl<'a> Regression<'a> {
+    pub fn new(fit: &'a Fit, samples: &'a Samples, options: &'a RetrieveOptions) -> Self {
+        Self { regressors: &fit.network.regressors, samples, fit, options }
+    }
+
+    /// Whether some of its residuals last from step to step.
+    pub fn leaves_lasting_residuals(self) -> bool {
+        Unexplained::new(self).size() > 0.0
+    }
+
+    /// Names what the residuals show.
+    pub fn explain(self) -> Explanation {
+        let (effects, unexplained) = (Effects::new(self), Unexplained::new(self));
+        let diagnosis = self.lasting_cause(&unexplained).or_else(|| self.scatter(&effects, &unexplained));
 
         // A source that moves turns no angle against another, but it does blur the coefficients.
         let (unexplained, error_factor) = match diagnosis {
@@ -87,22 +92,8 @@ impl Regression<'_> {
             }
             _ => (unexplained, 1.0),
         };
-        let systematic = systematic::uncertainties(self, coefficients, &unexplained, &from_power_noise);
+        let systematic = systematic::uncertainties(self, &effects, &unexplained);
         Explanation { diagnosis, systematic, error_factor }
-    }
-
-    /// The variance that the noise of all powers gives each voltage, and each angle.
-    fn power_noise_variances(self, coefficients: &Mat<f64>) -> Vec<f64> {
-        let loads = self.samples.powers.col_iter();
-        let noises: Vec<f64> =
-            loads.map(|powers| self.options.power_noise * rms(powers.iter().map(|s| abs(*s)))).collect();
-        let variance = |k: usize| {
-            let of_load = |(load, noise): (usize, &f64)| {
-                self.regressors.gain(coefficients, k, load).norm_sqr() * noise * noise
-            };
-            noises.iter().enumerate().map(of_load).sum()
-        };
-        (0..self.regressors.voltmeters.len()).map(variance).collect()
     }
 
     fn lasting_cause(self, residuals: &Unexplained) -> Option<Diagnosis> {
@@ -110,7 +101,9 @@ impl Regression<'_> {
         let some_were_recovered = self.regressors.regulators.len() > self.options.taps.series.len();
         Some(if !self.regressors.has_head() {
             Diagnosis::UnsteadySource { unexplained }
-        } else if some_were_recovered || regulator_steps::looks_stepped(self, residuals) {
+        } else if (some_were_recovered && self.regressors.supplies.is_empty())
+            || regulator_steps::looks_stepped(self, residuals)
+        {
             Diagnosis::UnloggedRegulator { unexplained }
         } else {
             Diagnosis::UnmeteredLoad { unexplained }
@@ -118,27 +111,18 @@ impl Regression<'_> {
     }
 
     /// Whether the residuals are wider than all that is known to be in them.
-    fn scatter(
-        self,
-        coefficients: &Mat<f64>,
-        unexplained: &Unexplained,
-        from_power_noise: &[f64],
-    ) -> Option<Diagnosis> {
-        let Self { regressors, samples, fit, options } = self;
+    fn scatter(self, effects: &Effects, unexplained: &Unexplained) -> Option<Diagnosis> {
+        let Self { regressors, fit, options, .. } = self;
         let expected_variance = |k: usize| {
-            let forecasts = samples
-                .filled_powers()
-                .map(|power| regressors.gain(coefficients, k, power.load).norm_sqr() * power.variance);
             options.voltage_noise.powi(2)
                 + options.head_noise.powi(2)
-                + from_power_noise[k]
-                + forecasts.sum::<f64>() / samples.rows() as f64
+                + effects.power_noise[k]
+                + effects.forecasts[k]
                 + unexplained.second_order[k].powi(2)
         };
 
-        let loads = regressors.loads.len();
-        let sample = (0..loads.min(fit.spreads.len())).step_by(1 + loads / SETTINGS.sampled_meters);
-        let times = median(sample.map(|k| fit.spreads[k] / expected_variance(k).sqrt()));
+        let away_from_head = (0..fit.spreads.len()).filter(|&k| !regressors.voltmeters[k].head);
+        let times = median(away_from_head.map(|k| fit.spreads[k] / expected_variance(k).sqrt()));
         let is_real = times > SETTINGS.least_scatter
             && fit.spreads.iter().any(|&spread| spread > SETTINGS.least_spread);
         is_real.then_some(Diagnosis::VoltageScatter { times })

@@ -5,9 +5,8 @@ use faer::Mat;
 use super::Regression;
 use super::lattice::{FINEST_STEP, whole_steps};
 use super::unexplained::Unexplained;
-use crate::bad_data::screen::screen;
-use crate::estimation::RetrieveOptions;
-use crate::estimation::regression::{self, Fit, Regressors, Samples};
+use crate::estimation::regression::{Regressors, Samples, StructuredFit};
+use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::linalg::{mean, median};
 use crate::meters::TapSeries;
 
@@ -15,6 +14,8 @@ use crate::meters::TapSeries;
 struct Settings {
     /// More than any feeder has: five banks of three.
     max_regulators: usize,
+    /// With fewer steps, chance would put some voltage on a lattice: twice the columns that it is fitted with.
+    least_rows: usize,
     /// The search ends after this many groups of meters that show no steps.
     max_failures: usize,
     /// A voltmeter is worth a search from this share of the finest step, as one that a tap leaves a hundredth of the time.
@@ -31,6 +32,7 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     max_regulators: 16,
+    least_rows: 120,
     max_failures: 4,
     least_searched_size: 0.1,
     least_stepped_size: 0.5,
@@ -95,47 +97,41 @@ fn new_name(regressors: &Regressors, seed: usize) -> String {
 
 /// Adds a column for each regulator that the residuals show, and fits again. Gives their steps at each row.
 pub(crate) fn recover_regulators(
-    regressors: &mut Regressors,
+    structured: &mut StructuredFit<'_>,
     samples: &mut Samples,
-    fit: &mut Fit,
     options: &RetrieveOptions,
-) -> Vec<TapSeries> {
+) -> Result<Vec<TapSeries>, EstimationError> {
     let mut recovered = Vec::new();
-    let mut passed = vec![false; regressors.voltmeters.len()];
+    let mut passed = vec![false; structured.fit.spreads.len()];
     let mut failures = 0;
 
     while recovered.len() < SETTINGS.max_regulators
         && failures < SETTINGS.max_failures
-        && samples.rows() > 2 * regressors.columns()
+        && samples.rows() >= SETTINGS.least_rows
     {
-        let regression = Regression { regressors, samples, fit, options };
+        let regression = Regression::new(&structured.fit, samples, options);
+        let regressors = regression.regressors;
         let unexplained = Unexplained::new(regression);
         let is_large = |&seed: &usize| unexplained.lasting[seed] > SETTINGS.least_searched_size * FINEST_STEP;
         let Some(seed) = worst(regressors, &unexplained, &passed).filter(is_large) else { break };
 
         let members = group(regression, &unexplained, seed);
-        let targets = samples.targets();
-        let voltage =
-            Mat::from_fn(samples.rows(), 1, |row, _| mean(members.iter().map(|&k| targets[(row, k)])));
+        let voltage = Mat::from_fn(samples.rows(), 1, |row, _| {
+            mean(members.iter().map(|&k| samples.in_phase(row, k) - samples.head[row]))
+        });
+        let design = structured.predictors(samples, &members);
         let is_regulator =
             |steps: &Vec<f64>| has_three_positions(steps) || is_widely_shared(&members, regressors);
-        let Some(steps) = whole_steps(regression, &voltage).filter(is_regulator) else {
+        let Some(steps) = whole_steps(regression, &design, &voltage).filter(is_regulator) else {
             members.iter().chain([&seed]).for_each(|&k| passed[k] = true);
             failures += 1;
             continue;
         };
 
         let regulator = new_name(regressors, seed);
-        regressors.regulators.push(regulator.clone());
-        samples.taps.push(steps.clone());
-        let Ok(better) = regression::fit(regressors, samples, options, screen) else {
-            regressors.regulators.pop();
-            samples.taps.pop();
-            break;
-        };
-        *fit = better;
+        structured.add_regulator(regulator.clone(), steps.clone(), samples)?;
         passed.fill(false);
         recovered.push(TapSeries { regulator, steps });
     }
-    recovered
+    Ok(recovered)
 }

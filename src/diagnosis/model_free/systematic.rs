@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use faer::Mat;
-
 use super::Regression;
+use super::effects::Effects;
 use super::unexplained::Unexplained;
-use crate::linalg::{SQRT3, mean, rms};
+use crate::linalg::{SQRT3, rms};
 
 struct Settings {
     /// Every meter gets at least this share of the usual unexplained voltage, since a load on another phase can turn
@@ -23,23 +22,21 @@ const SETTINGS: Settings = Settings { shared_unexplained: 0.3, half_step: 0.3..0
 /// In radians, for each voltmeter.
 pub(super) fn uncertainties(
     regression: Regression<'_>,
-    coefficients: &Mat<f64>,
+    effects: &Effects,
     unexplained: &Unexplained,
-    from_power_noise: &[f64],
 ) -> Vec<f64> {
-    let attenuation = attenuation(regression, coefficients);
     let turned = turns_by_taps(regression);
-    let angle_per_volt = angle_per_volt(regression, coefficients, unexplained.size());
+    let angle_per_volt = angle_per_volt(regression, effects, unexplained.size());
     let least_unexplained = SETTINGS.shared_unexplained * unexplained.size();
 
     let variance = |k: usize| {
-        from_power_noise[k]
-            + attenuation[k].powi(2)
+        effects.power_noise[k]
+            + effects.attenuation[k].powi(2)
             + unexplained.second_order[k].powi(2)
             + turned[k]
             + (angle_per_volt * unexplained.lasting[k].max(least_unexplained)).powi(2)
     };
-    (0..from_power_noise.len()).map(|k| variance(k).sqrt()).collect()
+    (0..turned.len()).map(|k| variance(k).sqrt()).collect()
 }
 
 /// Radians of angle that go unseen for each per unit of an `unexplained` voltage, if its cause acts as the metered
@@ -48,44 +45,20 @@ pub(super) fn uncertainties(
 /// The residuals show only a load's own swings, and the angle follows its whole current. Let `V` be the variance that
 /// the metered loads' own swings give a voltage, and `A` the sum of the mean squares of their angles. One unseen
 /// load gives `√(A / V)`. Many small ones are a share `unexplained² / V` of the metered, and of their angle `θ`.
+/// Where the head stands in for those, their sum is known, and only where it flows is not.
 fn angle_per_volt(
-    Regression { regressors, samples, fit, .. }: Regression<'_>,
-    coefficients: &Mat<f64>,
+    Regression { regressors, samples, .. }: Regression<'_>,
+    effects: &Effects,
     unexplained: f64,
 ) -> f64 {
     if unexplained == 0.0 {
         return 0.0;
     }
-    let quadrature = regressors.quadrature(coefficients.as_ref());
-    let mean_square = |values: faer::RowRef<'_, f64>| values.squared_norm_l2() / values.ncols() as f64;
-
-    let (mut voltage_variance, mut angle_squares) = (0.0, 0.0);
-    for column in regressors.first_current()..regressors.columns() {
-        let own_variance = fit.normal.independent_size(column).powi(2) / samples.rows() as f64;
-        voltage_variance += mean_square(coefficients.row(column)) * own_variance;
-        angle_squares +=
-            mean_square(quadrature.row(column)) * mean_square(fit.design.col(column).transpose());
-    }
-
+    let Effects { voltage_variance, angle_squares, .. } = effects;
     let whole_angle = rms(samples.sines.col_iter().flat_map(|column| column.iter().copied()));
     let one_load = (angle_squares / voltage_variance).sqrt();
     let many_loads = whole_angle * unexplained / voltage_variance;
-    one_load.max(many_loads).max(1.0)
-}
-
-/// Noise in a regressor makes its coefficient too small by its share of the variance. For the current across a
-/// load's axis, that coefficient turns the mean current into an angle.
-fn attenuation(Regression { regressors, fit, .. }: Regression<'_>, coefficients: &Mat<f64>) -> Vec<f64> {
-    let lost_current = |load: usize| {
-        let share = regressors.loads[load].noise_share;
-        share / (1.0 - share) * mean(fit.design.col(regressors.column_of(load)).iter().copied())
-    };
-    let lost: Vec<f64> = (0..regressors.loads.len()).map(lost_current).collect();
-
-    let angle = |k: usize| {
-        lost.iter().enumerate().map(|(load, lost)| regressors.gain(coefficients, k, load).im * lost).sum()
-    };
-    (0..regressors.voltmeters.len()).map(angle).collect()
+    one_load.max(if regressors.supplies.is_empty() { many_loads } else { 0.0 }).max(1.0)
 }
 
 /// The variance of the angle by which taps turn each port, which no magnitude shows.
@@ -93,12 +66,12 @@ fn attenuation(Regression { regressors, fit, .. }: Regression<'_>, coefficients:
 /// A port between two phases takes half of a step. It is turned by `1 / (2√3)` of one if the regulators are in wye,
 /// and by `√3 / 2` if they are in delta, open or closed. The wider holds unless the readings show a wye.
 fn turns_by_taps(regression: Regression<'_>) -> Vec<f64> {
-    let Regression { regressors, fit, .. } = regression;
+    let Regression { regressors, samples, fit, .. } = regression;
     let mut variances = vec![0.0; regressors.voltmeters.len()];
     for tap in regressors.tap_columns() {
-        let step = fit.coefficients.row(tap).norm_max();
-        let swing = step * rms(fit.design.col(tap).iter().copied());
-        let share = |k: &usize| fit.coefficients[(tap, *k)].abs() / step;
+        let step = fit.network.no_load.row(tap).norm_max();
+        let swing = step * rms((0..samples.rows()).map(|row| samples.source(row, tap)));
+        let share = |k: &usize| fit.network.no_load[(tap, *k)].abs() / step;
 
         let takes_half: Vec<usize> =
             (0..variances.len()).filter(|k| SETTINGS.half_step.contains(&share(k))).collect();

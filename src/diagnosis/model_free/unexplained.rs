@@ -8,7 +8,8 @@ use std::ops::RangeInclusive;
 use faer::Mat;
 
 use super::Regression;
-use crate::linalg::{mean, product, quantile, rms};
+use crate::estimation::regression::Load;
+use crate::linalg::{mean, quantile, rms};
 
 /// When lasting residuals are real. A share is of a voltmeter's residual variance.
 struct Settings {
@@ -78,7 +79,7 @@ impl Unexplained {
 
         let beyond_second_order = |k: usize| {
             // A tap scales the drop before it too, and the taps of regulators in series multiply.
-            let drop = (fit.coefficients[(0, k)] - 1.0).abs();
+            let drop = (fit.network.no_load[(0, k)] - 1.0).abs();
             let excused = second_order[k].max(tap_swings[k] * (drop + tap_swings[k]) / 2.0);
             (covariance(k, 1) - excused.powi(2)).max(0.0)
         };
@@ -105,11 +106,11 @@ impl Unexplained {
 
     /// How many times as large the coefficients' errors are as white residuals of this size would make them:
     /// `√((1 + ρ) / (1 - ρ))`, where `ρ` is the product of the residuals' correlation and the currents'.
-    pub fn error_factor(&self, Regression { regressors, samples, fit, .. }: Regression<'_>) -> f64 {
+    pub fn error_factor(&self, Regression { regressors, samples, .. }: Regression<'_>) -> f64 {
         let of_load = |load: usize| {
-            let current = fit.design.col_as_slice(regressors.column_of(load));
-            let centre = mean(current.iter().copied());
-            let centred = current.iter().map(|current| current - centre);
+            let powers = samples.powers.col_as_slice(load);
+            let centre = mean(powers.iter().map(|power| power.re));
+            let centred = powers.iter().map(|power| power.re - centre);
             lagged_product(centred.clone(), &samples.linked, 1) / rms(centred).powi(2)
         };
         let joint = self.correlation * bounded(mean((0..regressors.loads.len()).map(of_load)));
@@ -120,27 +121,30 @@ impl Unexplained {
 /// By how much the taps move a voltmeter, root mean square.
 fn tap_swing(Regression { regressors, samples, fit, .. }: Regression<'_>, voltmeter: usize) -> f64 {
     let at = |row: usize| {
-        regressors.tap_columns().map(|tap| fit.coefficients[(tap, voltmeter)] * fit.design[(row, tap)]).sum()
+        regressors
+            .tap_columns()
+            .map(|tap| fit.network.no_load[(tap, voltmeter)] * samples.source(row, tap))
+            .sum()
     };
     if regressors.regulators.is_empty() { 0.0 } else { rms((0..samples.rows()).map(at)) }
 }
 
 /// The voltage that is lost with the columns that fixed power factors leave out. Those currents still turn with
 /// their voltages, so it is of the order of the square of their drop, and moves as the drop times its swing.
-fn unfitted_by_fixed_loads(Regression { regressors, fit, .. }: Regression<'_>) -> f64 {
-    let fixed = (0..regressors.loads.len()).filter(|&load| regressors.loads[load].fixed);
-    let columns: Vec<usize> = fixed.map(|load| regressors.column_of(load)).collect();
-    if columns.is_empty() {
+fn unfitted_by_fixed_loads(Regression { regressors, samples, fit, .. }: Regression<'_>) -> f64 {
+    let size = |load: &Load| load.kw.hypot(load.spread);
+    let fixed: f64 = regressors.loads.iter().filter(|load| load.fixed).map(size).sum();
+    if fixed == 0.0 {
         return 0.0;
     }
 
-    let currents = Mat::from_fn(fit.design.nrows(), columns.len(), |row, k| fit.design[(row, columns[k])]);
-    let gains =
-        Mat::from_fn(columns.len(), fit.coefficients.ncols(), |i, k| fit.coefficients[(columns[i], k)]);
-    let drops = product(&currents, &gains);
-    let second_order = drops.col_iter().map(|drop| {
-        let centre = mean(drop.iter().copied());
-        rms(drop.iter().copied()) * rms(drop.iter().map(|drop| drop - centre))
-    });
-    second_order.fold(0.0, f64::max)
+    let swing = |k: usize| {
+        let drops = (0..samples.rows())
+            .map(|row| samples.volts[(row, k)] - fit.network.no_load[(0, k)] * samples.head[row]);
+        let centre = mean(drops.clone());
+        rms(drops.map(|drop| drop - centre))
+    };
+    let largest =
+        fit.network.drops(samples).iter().enumerate().map(|(k, drop)| drop * swing(k)).fold(0.0, f64::max);
+    largest * fixed / regressors.loads.iter().map(size).sum::<f64>()
 }

@@ -13,7 +13,7 @@ use crate::network::{NoLoad, Reduced};
 use crate::placement::{Injection, Placements};
 
 /// Its matrices are dense, and take 2 GB at this size.
-const MAX_PORTS: usize = 4000;
+pub(super) const MAX_PORTS: usize = 4000;
 
 /// The network at no load, seen from some ports.
 struct Ports {

@@ -3,6 +3,7 @@
 use faer::Mat;
 use rustc_hash::FxHashMap;
 
+use super::from_feeder::MAX_PORTS;
 use super::{MeanReading, OperatingPoint, PortModel, Scale, Uncertainty};
 use crate::estimation::EstimationError;
 use crate::estimation::regression::{LearnedNetwork, Load, Regressors};
@@ -57,20 +58,47 @@ fn operating_points(
     ports.iter().map(point).collect()
 }
 
+/// A structure's entries are taken as no surer than each load's own swings would make them with no structure. Only
+/// those tell neighbours apart, and the Jacobian rests on that.
 fn uncertainty(network: &LearnedNetwork, ports: &[LearnedPort<'_>]) -> Uncertainty {
     let regressors = &network.regressors;
+    let whitening = |i: usize, load: usize, part: usize| {
+        let (column, own) = (regressors.column_of(load) + part, &regressors.loads[load]);
+        match &network.dense {
+            Some(dense) => dense.whitening[(i, column)],
+            None if i != column || (own.fixed && part == 1) => 0.0,
+            None => own.own_swings[part].max(f64::EPSILON).recip(),
+        }
+    };
     let column = |i: usize, k: usize| {
-        let port = &ports[k / 2];
-        let (along, current) = (regressors.column_of(port.index), port.per_ampere() * [ONE, J][k % 2]);
-        network.whitening[(i, along)] * current.re + network.whitening[(i, along + 1)] * current.im
+        let (port, current) = (&ports[k / 2], ports[k / 2].per_ampere() * [ONE, J][k % 2]);
+        whitening(i, port.index, 0) * current.re + whitening(i, port.index, 1) * current.im
+    };
+
+    let of_structure = network.structure.usual_angle_variances();
+    let systematic = |port: &LearnedPort<'_>| {
+        let of_terms = of_structure.get(port.voltmeter).map_or(0.0, |variance| variance.sqrt());
+        regressors.voltmeters[port.voltmeter].systematic.hypot(of_terms)
     };
     let voltmeters = || ports.iter().map(|port| &regressors.voltmeters[port.voltmeter]);
     Uncertainty {
         angle_spreads: voltmeters().map(|meter| meter.spread).collect(),
-        systematic: voltmeters().map(|meter| meter.systematic).collect(),
+        systematic: ports.iter().map(systematic).collect(),
         rows: voltmeters().map(|meter| meter.residual * meter.volts).collect(),
         columns: Mat::from_fn(regressors.columns(), 2 * ports.len(), column),
     }
+}
+
+fn impedances(network: &LearnedNetwork, ports: &[LearnedPort<'_>]) -> Mat<C> {
+    let loads: Vec<usize> = ports.iter().map(|port| port.index).collect();
+    let mut impedances = Mat::zeros(ports.len(), ports.len());
+    for ((column, from), (_, gains)) in impedances.col_iter_mut().zip(ports).zip(network.gains(&loads)) {
+        column
+            .iter_mut()
+            .zip(ports)
+            .for_each(|(ohms, to)| *ohms = -gains[to.voltmeter] * from.per_ampere() * to.volts);
+    }
+    impedances
 }
 
 impl PortModel {
@@ -80,13 +108,14 @@ impl PortModel {
         refusal: Option<String>,
         at: Option<(&CleanReadings, &[MeanReading])>,
     ) -> Result<Self, EstimationError> {
-        let LearnedNetwork { regressors, coefficients, .. } = network;
+        let LearnedNetwork { regressors, no_load, .. } = network;
         let ports = ports(regressors);
-        let impedance = |i: usize, k: usize| {
-            -regressors.gain(coefficients, ports[i].voltmeter, ports[k].index)
-                * ports[k].per_ampere()
-                * ports[i].volts
-        };
+        if ports.len() > MAX_PORTS {
+            return Err(EstimationError::PortCount { count: ports.len(), most: MAX_PORTS });
+        }
+
+        // Load with no meter is held at its mean.
+        let unmetered = network.unmetered_rises();
         let lacks_voltages = ports.len() < regressors.loads.len();
 
         let model = Self {
@@ -99,9 +128,9 @@ impl PortModel {
                 .collect(),
             no_load_voltages: ports
                 .iter()
-                .map(|port| (coefficients[(0, port.voltmeter)] * port.volts).into())
+                .map(|port| (no_load[(0, port.voltmeter)] + unmetered[port.voltmeter]) * port.volts)
                 .collect(),
-            impedances: Mat::from_fn(ports.len(), ports.len(), impedance),
+            impedances: impedances(network, &ports),
             voltages: Vec::new(),
             powers: Vec::new(),
             frame: None,

@@ -14,13 +14,16 @@
 //! `v e^{jθ} = W h + G I` holds at any load, and `W` is real. From `θ = 0`, its two parts are used in turn:
 //!
 //! ```text
-//! v cos θ = W h + Re(G I)        a regression, with one design matrix X for all meters
+//! v cos θ = W h + Re(G I)        a regression
 //! v sin θ =       Im(G I)        gives the angles for the next round
 //! ```
 //!
-//! [`Regressors`] say what the columns of `X` are, and [`Samples`] hold the readings and the angles so far.
-//! [`fit`] iterates, [`shrink`] takes noise out of the coefficients, and a [`LearnedNetwork`] gives the estimates.
+//! [`Regressors`] say what the columns of its design are, and [`Samples`] hold the readings and the angles so far.
+//! [`structure`] fits `G` as a sum of few terms. Where the readings are fine enough to show more than those,
+//! [`dense`] fits every entry. A [`LearnedNetwork`] gives the estimates of either.
 
+mod algebra;
+mod dense;
 mod fit;
 mod head;
 mod network;
@@ -28,13 +31,15 @@ mod normal;
 pub(crate) mod power_factor;
 mod regressors;
 mod samples;
-mod shrink;
+mod structure;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use fit::{Fit, Reference, SPARE_STEPS, fit};
-pub(crate) use network::{LearnedNetwork, Prediction};
+pub(crate) use dense::{Dense, DenseFit};
+pub(crate) use fit::{Fit, Reference, SPARE_STEPS, Screen};
+pub(crate) use network::LearnedNetwork;
 pub(crate) use normal::NormalEquations;
 pub(crate) use regressors::{Load, Regressors};
 pub(crate) use samples::{Mismatch, PLAUSIBLE_VOLTAGE, Samples, SurprisingPower};
-pub(crate) use shrink::shrink;
+pub use structure::Connection;
+pub(crate) use structure::{Structure, StructuredFit};

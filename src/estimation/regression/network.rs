@@ -1,21 +1,21 @@
-//! Angles and their sigmas from coefficients that have been learned.
+//! Angles and their sigmas from a network that has been learned.
 //!
 //! ```text
 //! sin θ = Im(G I) / v, repeated since I depends on θ
-//! var θ = spread² |whitening x̃|² + systematic² + sum over forecast powers of |G|² var s
+//! var θ = that from the errors of G + systematic² + sum over forecast powers of |G|² var s
 //! ```
-//!
-//! `x̃` is the row of the design with every current turned by a quarter, at which the regression predicts `Im(G I)`.
+
+use std::ops::Range;
 
 use faer::Mat;
 use faer::linalg::solvers::SolveLstsq;
 use rayon::prelude::*;
 
-use super::fit::{Reference, Screen};
+use super::algebra::add_product;
 use super::samples::LARGEST_SINE;
-use super::{Regressors, Samples};
+use super::{Dense, Reference, Regressors, Samples, Screen, Structure};
 use crate::estimation::PortEstimate;
-use crate::linalg::{mean, product};
+use crate::linalg::{C, mean, product, rms};
 
 /// When the angles have settled. Changes are the root mean square of those of `sin θ`, and spreads are per unit.
 struct Settings {
@@ -42,50 +42,125 @@ const SETTINGS: Settings = Settings {
     tap_precision: 0.1,
 };
 
+/// Runs of rows that are worked on side by side, and loads whose gains are found at one time.
+const BATCH: usize = 32;
+
 #[derive(Clone, Debug)]
 pub(crate) struct LearnedNetwork {
     pub regressors: Regressors,
-    /// A column for each voltmeter.
-    pub coefficients: Mat<f64>,
-    /// Lower triangular. A prediction at the design row `x` has the variance `spread² |whitening x|²`.
-    pub whitening: Mat<f64>,
-}
-
-/// The design and the residuals of some samples, once their angles have settled.
-pub(crate) struct Prediction {
-    pub design: Mat<f64>,
-    pub residuals: Mat<f64>,
-}
-
-/// The sum of squares of each row.
-fn row_squares(matrix: &Mat<f64>) -> Vec<f64> {
-    let mut sums = vec![0.0; matrix.nrows()];
-    for column in matrix.col_iter() {
-        sums.iter_mut().zip(column.iter()).for_each(|(sum, x)| *sum += x * x);
-    }
-    sums
+    /// `W`, and then what each tap adds to it. A column for each voltmeter.
+    pub no_load: Mat<f64>,
+    /// `G`, unless that is dense.
+    pub structure: Structure,
+    pub dense: Option<Dense>,
 }
 
 impl LearnedNetwork {
-    /// Iterates the angles of the samples. New ones need a `screen`, which also fills their gaps.
-    pub fn predict(&self, samples: &mut Samples, screen: Option<Screen>) -> Prediction {
+    /// As [`Structure::rises`].
+    fn rises(&self, design: &Mat<f64>) -> Mat<f64> {
+        match &self.dense {
+            Some(dense) => dense.rises(design),
+            None => self.structure.rises(&self.regressors, design),
+        }
+    }
+
+    /// Each of some loads with its column of `G`: the rise of every voltmeter for its current, along its axis.
+    pub fn gains(&self, loads: &[usize]) -> impl Iterator<Item = (usize, Vec<C>)> {
+        let of_batch = |loads: &[usize]| {
+            let mut design = Mat::zeros(loads.len(), self.regressors.columns());
+            loads
+                .iter()
+                .enumerate()
+                .for_each(|(row, &load)| design[(row, self.regressors.column_of(load))] = 1.0);
+            let rises = match &self.dense {
+                Some(dense) => dense.rises(&design),
+                None => self.structure.metered_rises(&self.regressors, &design),
+            };
+            let of_row =
+                |row: usize| rises.col_iter().map(|own| C::new(own[row], own[loads.len() + row])).collect();
+            loads.iter().enumerate().map(|(row, &load)| (load, of_row(row))).collect::<Vec<_>>()
+        };
+        let batches =
+            move |loads: &[usize]| loads.par_chunks(BATCH).flat_map_iter(of_batch).collect::<Vec<_>>();
+        loads.chunks(BATCH * rayon::current_num_threads()).flat_map(batches)
+    }
+
+    /// The rise of each voltmeter for the mean of the load that has no meter.
+    pub fn unmetered_rises(&self) -> Vec<C> {
+        let loads = self.regressors.columns();
+        let unread = Mat::from_fn(1, loads + 2 * self.regressors.supplies.len(), |_, k| {
+            if k < loads { 0.0 } else { f64::NAN }
+        });
+        self.rises(&unread).col_iter().map(|own| C::new(own[0], own[1])).collect()
+    }
+
+    /// How far the loads move each voltage from its no-load value, root mean square.
+    pub fn drops(&self, samples: &Samples) -> Vec<f64> {
+        let sources = samples.sources(&self.regressors);
+        let drop = |k: usize| rms((samples.volts.col(k) - &sources * self.no_load.col(k)).iter().copied());
+        (0..self.no_load.ncols()).map(drop).collect()
+    }
+
+    /// For some rows: `sin θ = Im(G I) / v`, the voltages less the magnitudes that it gives, and the sum of the
+    /// squares by which the sines change.
+    fn solve_rows(&self, samples: &Samples, rows: Range<usize>) -> (Mat<f64>, f64) {
+        let design = samples.design(&self.regressors, rows.clone());
+        let mut phasors = self.rises(&design);
+        add_product(
+            phasors.subrows_mut(0, rows.len()),
+            design.subcols(0, self.no_load.nrows()),
+            self.no_load.as_ref(),
+        );
+
+        let mut squares = 0.0;
+        for k in 0..phasors.ncols() {
+            let [volts, before] =
+                [&samples.volts, &samples.sines].map(|all| &all.col_as_slice(k)[rows.clone()]);
+            let (residuals, sines) = phasors.col_as_slice_mut(k).split_at_mut(rows.len());
+            for ((residual, sine), volts) in residuals.iter_mut().zip(&mut *sines).zip(volts) {
+                *sine = (*sine / volts).clamp(-LARGEST_SINE, LARGEST_SINE);
+                *residual = volts - *residual / (1.0 - *sine * *sine).sqrt();
+            }
+            squares += sines.iter().zip(before).map(|(now, before)| (now - before).powi(2)).sum::<f64>();
+        }
+        (phasors, squares)
+    }
+
+    /// Sets the angles and the residuals anew; gives the root mean square of the change in `sin θ`.
+    pub fn update_angles(&self, samples: &mut Samples, residuals: &mut Mat<f64>) -> f64 {
+        residuals.resize_with(samples.rows(), self.no_load.ncols(), |_, _| 0.0);
+        let mut squares = 0.0;
+        for batch in samples.runs().chunks(2 * rayon::current_num_threads()) {
+            let solved: Vec<_> =
+                batch.par_iter().map(|rows| self.solve_rows(samples, rows.clone())).collect();
+            for (rows, (own, own_squares)) in batch.iter().zip(solved) {
+                residuals.subrows_mut(rows.start, rows.len()).copy_from(own.subrows(0, rows.len()));
+                samples
+                    .sines
+                    .subrows_mut(rows.start, rows.len())
+                    .copy_from(own.subrows(rows.len(), rows.len()));
+                squares += own_squares;
+            }
+        }
+        (squares / (residuals.nrows() * residuals.ncols()) as f64).sqrt()
+    }
+
+    /// Iterates the angles of the samples, and gives the residuals. New ones need a `screen`, which also fills their gaps.
+    pub fn predict(&self, samples: &mut Samples, screen: Option<Screen>) -> Mat<f64> {
         let voltmeters = &self.regressors.voltmeters;
         let least_spreads: Vec<f64> =
             voltmeters.iter().map(|meter| meter.residual.max(SETTINGS.least_spread)).collect();
         let usual_spread = mean(voltmeters.iter().map(|meter| meter.residual));
         let tolerance = (SETTINGS.tolerance_per_spread * usual_spread).max(SETTINGS.rounding);
-        let Self { regressors, coefficients, whitening } = self;
-        let reference = Reference { regressors, coefficients, whitening, least_spreads: &least_spreads };
+        let reference = Reference { network: self, least_spreads: &least_spreads };
 
-        let (mut design, mut residuals) = (Mat::new(), Mat::new());
+        let mut residuals = Mat::new();
         for round in 1..=SETTINGS.max_rounds {
-            samples.write_design(&self.regressors, &mut design);
-            let change = samples.update_angles(&self.regressors, &design, &self.coefficients);
+            let change = self.update_angles(samples, &mut residuals);
             if !(change < SETTINGS.screening_change || round == SETTINGS.max_rounds) {
                 continue;
             }
 
-            residuals = samples.residuals(&design, &self.coefficients);
             let decisions_changed = screen.map_or(0, |screen| {
                 self.remove_taps(&mut residuals);
                 screen(reference, samples, &mut residuals)
@@ -94,7 +169,7 @@ impl LearnedNetwork {
                 break;
             }
         }
-        Prediction { design, residuals }
+        residuals
     }
 
     /// Takes out of the residuals what the taps explain. New readings have their own mean position and perhaps
@@ -107,7 +182,7 @@ impl LearnedNetwork {
         }
 
         // A row for each voltmeter, and then one for each tap's prior.
-        let effects = self.coefficients.subrows(1, taps).to_owned();
+        let effects = self.no_load.subrows(1, taps).to_owned();
         let weighted_effects =
             Mat::from_fn(voltmeters.len() + taps, taps, |k, tap| match voltmeters.get(k) {
                 Some(meter) => effects[(tap, k)] / meter.residual,
@@ -120,22 +195,37 @@ impl LearnedNetwork {
         *residuals -= product(positions.transpose(), &effects);
     }
 
-    /// For each row of a design, the variance of the predicted voltage in units of that of the noise.
-    pub fn voltage_leverages(&self, design: &Mat<f64>) -> Vec<f64> {
-        row_squares(&product(design, &self.whitening.transpose().to_owned()))
+    /// For each row of the samples, the variance of a predicted voltage in units of that of the noise.
+    pub fn voltage_leverages(&self, samples: &Samples) -> Vec<f64> {
+        let of_run = |rows: Range<usize>| match &self.dense {
+            Some(dense) => dense.voltage_leverages(&samples.design(&self.regressors, rows)),
+            None => vec![self.structure.leverage; rows.len()],
+        };
+        samples.runs().into_par_iter().flat_map_iter(of_run).collect()
     }
 
-    /// The same for the angle.
-    fn angle_leverages(&self, design: &Mat<f64>) -> Vec<f64> {
-        row_squares(&product(design, &self.regressors.quadrature(self.whitening.transpose())))
+    /// As [`Structure::angle_variances`].
+    fn angle_variances(&self, design: &Mat<f64>) -> Mat<f64> {
+        let Some(dense) = &self.dense else {
+            return self.structure.angle_variances(&self.regressors, design);
+        };
+        let (leverages, voltmeters) = (dense.angle_leverages(design), &self.regressors.voltmeters);
+        Mat::from_fn(leverages.len(), voltmeters.len(), |row, k| {
+            voltmeters[k].spread.powi(2) * leverages[row]
+        })
     }
 
     /// By voltmeter and row: the variance that forecast powers add to a voltage, and about as much to an angle.
     pub fn forecast_variances(&self, samples: &Samples) -> Mat<f64> {
+        let mut of_loads = vec![Vec::new(); self.regressors.loads.len()];
+        samples.filled_powers().for_each(|filled| of_loads[filled.load].push(filled));
+        let loads: Vec<usize> = (0..of_loads.len()).filter(|&load| !of_loads[load].is_empty()).collect();
+
         let mut variances = Mat::zeros(self.regressors.voltmeters.len(), samples.rows());
-        for filled in samples.filled_powers() {
-            for (k, sum) in variances.col_as_slice_mut(filled.row).iter_mut().enumerate() {
-                *sum += self.regressors.gain(&self.coefficients, k, filled.load).norm_sqr() * filled.variance;
+        for (load, gains) in self.gains(&loads) {
+            for filled in &of_loads[load] {
+                let sums = variances.col_as_slice_mut(filled.row).iter_mut();
+                sums.zip(&gains).for_each(|(sum, gain)| *sum += gain.norm_sqr() * filled.variance);
             }
         }
         variances
@@ -143,24 +233,20 @@ impl LearnedNetwork {
 
     /// An estimate for each voltmeter at each of so many time `steps`; none where the samples have no row.
     /// `systematic` is a further uncertainty of every angle, in radians.
-    pub fn estimates(
-        &self,
-        samples: &Samples,
-        design: &Mat<f64>,
-        systematic: f64,
-        steps: usize,
-    ) -> Vec<PortEstimate> {
+    pub fn estimates(&self, samples: &Samples, systematic: f64, steps: usize) -> Vec<PortEstimate> {
         let Regressors { voltmeters, loads, .. } = &self.regressors;
-        let leverages = self.angle_leverages(design);
-        let forecast_variances = self.forecast_variances(samples);
+        let mut variances = self.forecast_variances(samples);
+        let runs = samples.runs();
+        variances.par_col_chunks_mut(runs.first().map_or(1, Range::len)).zip(runs).for_each(
+            |(mut own, rows)| {
+                own += self.angle_variances(&samples.design(&self.regressors, rows)).transpose();
+            },
+        );
         let load_of = self.regressors.load_of_each_voltmeter();
 
         let estimate = |row: usize, k: usize| {
             let (meter, sine) = (&voltmeters[k], samples.sines[(row, k)]);
-            let variance = meter.spread.powi(2) * leverages[row]
-                + meter.systematic.powi(2)
-                + forecast_variances[(k, row)]
-                + systematic * systematic;
+            let variance = variances[(k, row)] + meter.systematic.powi(2) + systematic * systematic;
             let estimate = PortEstimate {
                 volts: samples.volts[(row, k)] * meter.volts,
                 shift: if sine.abs() < LARGEST_SINE { sine.asin().to_degrees() } else { f64::NAN },

@@ -8,11 +8,10 @@
 //!
 //! This loses half the digits, which leaves 1e-8.
 
-use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::triangular_inverse::invert_lower_triangular;
-use faer::{Accum, Mat, Par, Side};
+use faer::{Mat, Par, Side};
 
-use super::Regressors;
+use super::algebra::{RIDGES, add_gram};
 use crate::estimation::EstimationError;
 use crate::linalg::product;
 
@@ -23,12 +22,9 @@ struct Settings {
     /// Such a column would explain those voltages' own errors, so it is damped by this many times their size.
     /// It then takes up a thousandth of them.
     collinear_damping: f64,
-    /// What is added to the scaled diagonal, from the size of its rounding up, until it can be factored.
-    ridges: [f64; 3],
 }
 
-const SETTINGS: Settings =
-    Settings { collinear_share: 5e-3, collinear_damping: 30.0, ridges: [1e-13, 1e-11, 1e-9] };
+const SETTINGS: Settings = Settings { collinear_share: 5e-3, collinear_damping: 30.0 };
 
 pub(crate) struct NormalEquations {
     /// `L`
@@ -39,32 +35,12 @@ pub(crate) struct NormalEquations {
     pub independent_shares: Vec<f64>,
 }
 
-/// The lower half of `X'X`.
-fn gram(design: &Mat<f64>) -> Mat<f64> {
-    let mut gram = Mat::zeros(design.ncols(), design.ncols());
-    let (half, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
-    triangular::matmul(
-        &mut gram,
-        half,
-        Accum::Replace,
-        design.transpose(),
-        whole,
-        design,
-        whole,
-        1.0,
-        Par::rayon(0),
-    );
-    gram
-}
-
-/// A load's two columns share one scale, so that noise is alike in both. A fixed one's second is left out.
-fn column_scales(regressors: &Regressors, gram: &Mat<f64>) -> Vec<f64> {
+/// A current's two columns share one scale, so that noise is alike in both.
+fn column_scales(sources: usize, gram: &Mat<f64>) -> Vec<f64> {
     let scale = |square: f64| if square > 0.0 { square.sqrt().recip() } else { 0.0 };
-    let mut scales: Vec<f64> = (0..regressors.first_current()).map(|k| scale(gram[(k, k)])).collect();
-    for (index, load) in regressors.loads.iter().enumerate() {
-        let along = regressors.column_of(index);
-        let shared = scale(gram[(along, along)] + gram[(along + 1, along + 1)]);
-        scales.extend([shared, if load.fixed { 0.0 } else { shared }]);
+    let mut scales: Vec<f64> = (0..sources).map(|k| scale(gram[(k, k)])).collect();
+    for real in (sources..gram.ncols()).step_by(2) {
+        scales.extend([scale(gram[(real, real)] + gram[(real + 1, real + 1)]); 2]);
     }
     scales
 }
@@ -81,14 +57,16 @@ fn cholesky(
         });
         Some(scaled.llt(Side::Lower).ok()?.L().to_owned())
     };
-    SETTINGS.ridges.into_iter().find_map(with_ridge).ok_or(EstimationError::PowersDoNotVary)
+    RIDGES.into_iter().find_map(with_ridge).ok_or(EstimationError::PowersDoNotVary)
 }
 
 impl NormalEquations {
-    /// `noise` is the usual size of the targets' errors, per unit.
-    pub fn new(regressors: &Regressors, design: &Mat<f64>, noise: f64) -> Result<Self, EstimationError> {
-        let gram = gram(design);
-        let scales = column_scales(regressors, &gram);
+    /// The design has so many `sources`, and then two columns for each current. `noise` is the usual size of the
+    /// targets' errors, per unit.
+    pub fn new(sources: usize, design: &Mat<f64>, noise: f64) -> Result<Self, EstimationError> {
+        let mut gram = Mat::zeros(design.ncols(), design.ncols());
+        add_gram(&mut gram, design.as_ref(), Par::rayon(0));
+        let scales = column_scales(sources, &gram);
         let mut lower = cholesky(&gram, &scales, |_| 0.0)?;
 
         // Each column before takes a share of one over the rows by chance.
@@ -96,18 +74,12 @@ impl NormalEquations {
         let independent_shares: Vec<f64> =
             (0..scales.len()).map(|k| lower[(k, k)] * (rows / (rows - k as f64).max(1.0)).sqrt()).collect();
 
-        let is_collinear =
-            |k: usize| k >= regressors.first_current() && independent_shares[k] < SETTINGS.collinear_share;
+        let is_collinear = |k: usize| k >= sources && independent_shares[k] < SETTINGS.collinear_share;
         if (0..scales.len()).any(is_collinear) {
             let damping = (SETTINGS.collinear_damping * noise).powi(2);
             lower = cholesky(&gram, &scales, |k| if is_collinear(k) { damping } else { 0.0 })?;
         }
         Ok(Self { lower, scales, independent_shares })
-    }
-
-    /// The length of the part of a column that the columns before it do not give; zero if it is left out.
-    pub fn independent_size(&self, column: usize) -> f64 {
-        if self.scales[column] == 0.0 { 0.0 } else { self.independent_shares[column] / self.scales[column] }
     }
 
     fn scale_rows(&self, matrix: &mut Mat<f64>) {
@@ -116,24 +88,14 @@ impl NormalEquations {
         }
     }
 
-    /// `w`
-    pub fn whitened(&self, design: &Mat<f64>, targets: &Mat<f64>) -> Mat<f64> {
-        let mut whitened = product(design.transpose(), targets);
-        self.scale_rows(&mut whitened);
-        self.lower.solve_lower_triangular_in_place(&mut whitened);
-        whitened
-    }
-
-    /// `b` from `w`.
-    pub fn coefficients(&self, mut whitened: Mat<f64>) -> Mat<f64> {
-        self.lower.transpose().solve_upper_triangular_in_place(&mut whitened);
-        self.scale_rows(&mut whitened);
-        whitened
-    }
-
     /// `b` from `y`.
     pub fn solve(&self, design: &Mat<f64>, targets: &Mat<f64>) -> Mat<f64> {
-        self.coefficients(self.whitened(design, targets))
+        let mut unknowns = product(design.transpose(), targets);
+        self.scale_rows(&mut unknowns);
+        self.lower.solve_lower_triangular_in_place(&mut unknowns);
+        self.lower.transpose().solve_upper_triangular_in_place(&mut unknowns);
+        self.scale_rows(&mut unknowns);
+        unknowns
     }
 
     /// `L⁻¹ D`. A prediction at the design row `x` has the variance of the noise times `|L⁻¹ D x|²`.

@@ -1,9 +1,8 @@
 //! The meters of a learned network, and the columns that they give the design matrix.
 //!
 //! The columns are the head's voltage, that times each regulator's tap, and then two for each load: its current
-//! along its usual angle, and across that. These structs are stored in the learned file as they stand.
+//! along its usual angle, and across that. Two for each supply follow. These structs are stored in the learned file as they stand.
 
-use faer::{Mat, MatRef};
 use serde::{Deserialize, Serialize};
 
 use crate::estimation::RetrieveOptions;
@@ -50,7 +49,7 @@ pub(crate) struct Voltmeter {
     pub head: bool,
     /// The spread of its residuals.
     pub residual: f64,
-    /// The part of that which the coefficients' errors still have after shrinking.
+    /// The spread that sizes the errors of its coefficients, where those are dense.
     pub spread: f64,
     /// The systematic uncertainty of its angle: all that the regression's variance does not cover.
     pub systematic: f64,
@@ -67,8 +66,11 @@ pub(crate) struct Load {
     /// Whether its power factor is fixed, so that the part across varies no more than its noise.
     pub fixed: bool,
     /// The share of that part's variance that is noise, by which its coefficients come out too small.
-    #[serde(skip)]
+    #[serde(default)]
     pub noise_share: f64,
+    /// The root of the sum of squares, over the steps, of what the other loads do not give of its two columns.
+    #[serde(default)]
+    pub own_swings: [f64; 2],
     pub reversed: bool,
     /// Mean kW and kvar, and the spread of kW about its mean.
     pub kw: f64,
@@ -76,11 +78,21 @@ pub(crate) struct Load {
     pub spread: f64,
 }
 
+/// A meter that reads what the head supplies, in one phase or in all.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Supply {
+    pub name: String,
+    /// Those whose mean is its voltage, as for a load.
+    pub voltmeters: Vec<usize>,
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Regressors {
     pub voltmeters: Vec<Voltmeter>,
     pub loads: Vec<Load>,
     pub regulators: Vec<String>,
+    #[serde(default)]
+    pub supplies: Vec<Supply>,
 }
 
 fn spread_about_zero(values: impl Iterator<Item = f64>) -> f64 {
@@ -115,6 +127,7 @@ impl Load {
             axis,
             fixed: meter.kvar.is_empty() || only_noise,
             noise_share: (noise.min(change) / spread).powi(2).min(SETTINGS.most_noise_share),
+            own_swings: [0.0; 2],
             reversed: false,
             kw,
             kvar: if kvar.is_nan() { USUAL_KVAR_PER_KW * kw } else { kvar },
@@ -123,17 +136,14 @@ impl Load {
     }
 }
 
-/// Whether a meter's power flows on to other meters, at the head or along a branch.
-fn reads_flow(meter: &Meter, options: &RetrieveOptions) -> bool {
+/// Whether a meter's place says that its power flows on to other meters.
+fn reads_flow(meter: &Meter) -> bool {
     let place = meter.place().to_lowercase();
-    options.is_head(meter)
-        || place == "supply"
-        || place.starts_with("line.")
-        || place.starts_with("transformer.")
+    place == "supply" || place.starts_with("line.") || place.starts_with("transformer.")
 }
 
 impl Regressors {
-    /// The regressors of these readings, and the names of the meters whose power is a flow and so no load.
+    /// The regressors of these readings, and the names of the meters whose power is a flow away from the head.
     pub fn new(readings: &CleanReadings, options: &RetrieveOptions) -> (Self, Vec<String>) {
         let mut regressors =
             Self { regulators: options.taps.series.keys().cloned().collect(), ..Self::default() };
@@ -152,18 +162,18 @@ impl Regressors {
             let draws =
                 |part: &&Meter| part.kw.iter().any(|kw| kw.abs() > 0.0) && !meter.is_redundant_total(part);
             for part in meter.parts.iter().filter(draws) {
-                if reads_flow(part, options) {
-                    flows.push(part.name.clone());
-                    continue;
-                }
                 let is_own =
                     |other: &Meter| part.phase == Phase::Whole || other.phase.index() == part.phase.index();
                 let own = with_voltage().zip(first_voltmeter..).filter(|(other, _)| is_own(other));
-                regressors.loads.push(Load::new(
-                    part,
-                    own.map(|(_, k)| k).collect(),
-                    options.power_noise_of(part),
-                ));
+                let voltmeters = own.map(|(_, k)| k).collect();
+
+                if options.is_head(part) {
+                    regressors.supplies.push(Supply { name: part.name.clone(), voltmeters });
+                } else if reads_flow(part) {
+                    flows.push(part.name.clone());
+                } else {
+                    regressors.loads.push(Load::new(part, voltmeters, options.power_noise_of(part)));
+                }
             }
         }
         (regressors, flows)
@@ -183,6 +193,7 @@ impl Regressors {
         self.first_current() + 2 * load
     }
 
+    /// Without those of the supplies.
     pub fn columns(&self) -> usize {
         self.column_of(self.loads.len())
     }
@@ -198,22 +209,5 @@ impl Regressors {
             load.voltmeters.iter().for_each(|&voltmeter| load_of[voltmeter] = Some(index));
         }
         load_of
-    }
-
-    /// `G` from a load's current, along its axis, to a voltmeter.
-    pub fn gain(&self, coefficients: &Mat<f64>, voltmeter: usize, load: usize) -> C {
-        let row = self.column_of(load);
-        C::new(coefficients[(row, voltmeter)], -coefficients[(row + 1, voltmeter)])
-    }
-
-    /// From coefficients that give `Re(G I)`, those that give `Im(G I)` with the same design.
-    pub fn quadrature(&self, coefficients: MatRef<'_, f64>) -> Mat<f64> {
-        Mat::from_fn(coefficients.nrows(), coefficients.ncols(), |i, k| {
-            match i.checked_sub(self.first_current()) {
-                None => 0.0,
-                Some(current) if current % 2 == 0 => -coefficients[(i + 1, k)],
-                Some(_) => coefficients[(i - 1, k)],
-            }
-        })
     }
 }

@@ -6,10 +6,11 @@ use faer::Mat;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::algebra::take_out;
 use super::head::head_voltages;
 use super::{Load, Regressors};
 use crate::estimation::EstimationError;
-use crate::linalg::{C, mean, product};
+use crate::linalg::{C, mean};
 use crate::meters::{CleanReadings, Forecaster, Meter, TapLog};
 
 /// A voltage outside this range, per unit of its usual one, is wrong whatever the other readings say.
@@ -21,6 +22,9 @@ pub(super) const LARGEST_SINE: f64 = 0.99;
 /// The spread, relative to kW, of a kvar that is filled in at the load's mean power factor. It lets that range
 /// from 0.82 to 1 about a mean of 0.96.
 const FILLED_KVAR_SPREAD: f64 = 0.2;
+
+/// Rows that are worked on at one time. Their currents and voltages then stay in the processor's cache.
+const RUN: usize = 64;
 
 /// A power that its own history speaks against.
 #[derive(Clone, Copy)]
@@ -46,6 +50,7 @@ pub(crate) struct FilledPower {
 /// Where readings and regressors do not have the same meters.
 pub(crate) struct Mismatch {
     pub loads_without_power: Vec<String>,
+    pub supplies_without_power: Vec<String>,
     pub unknown_voltmeters: Vec<String>,
 }
 
@@ -65,6 +70,8 @@ pub(crate) struct Samples {
     pub sines: Mat<f64>,
     /// kVA, with gaps and outliers replaced by forecasts.
     pub powers: Mat<C>,
+    /// kVA for each supply, as read; NaN for a gap.
+    supplied: Mat<C>,
     pub gaps: Vec<FilledPower>,
     pub surprises: Vec<SurprisingPower>,
     pub head: Vec<f64>,
@@ -79,6 +86,7 @@ struct Matching<'a> {
     meters: &'a [Meter],
     voltmeters: Vec<Option<usize>>,
     loads: Vec<Option<usize>>,
+    supplies: Vec<Option<usize>>,
 }
 
 impl<'a> Matching<'a> {
@@ -90,6 +98,7 @@ impl<'a> Matching<'a> {
             meters,
             voltmeters: regressors.voltmeters.iter().map(|meter| find(&meter.name)).collect(),
             loads: regressors.loads.iter().map(|load| find(&load.name)).collect(),
+            supplies: regressors.supplies.iter().map(|supply| find(&supply.name)).collect(),
         }
     }
 
@@ -97,8 +106,8 @@ impl<'a> Matching<'a> {
         self.voltmeters[voltmeter].map_or(f64::NAN, |meter| self.meters[meter].volts(t))
     }
 
-    fn power(&self, load: usize, t: usize) -> C {
-        self.loads[load].map_or(C::new(f64::NAN, f64::NAN), |meter| self.meters[meter].power(t))
+    fn power(&self, found: Option<usize>, t: usize) -> C {
+        found.map_or(C::new(f64::NAN, f64::NAN), |meter| self.meters[meter].power(t))
     }
 
     fn mismatch(&self, regressors: &Regressors) -> Mismatch {
@@ -113,6 +122,10 @@ impl<'a> Matching<'a> {
             .filter(|(index, meter)| !used.contains(index) && !meter.volts.is_empty());
         Mismatch {
             loads_without_power: without_power.map(|(load, _)| load.name.clone()).collect(),
+            supplies_without_power: (regressors.supplies.iter().zip(&self.supplies))
+                .filter(|(_, found)| !has_power(found))
+                .map(|(supply, _)| supply.name.clone())
+                .collect(),
             unknown_voltmeters: unknown.map(|(_, meter)| meter.name.clone()).collect(),
         }
     }
@@ -132,7 +145,7 @@ impl<'a> Matching<'a> {
         let has_voltage =
             |t: usize| !head[t].is_nan() || (0..self.voltmeters.len()).any(|k| !self.volts(k, t).is_nan());
         let missing_powers =
-            |t: usize| (0..self.loads.len()).filter(|&load| self.power(load, t).re.is_nan()).count();
+            |t: usize| self.loads.iter().filter(|&&load| self.power(load, t).re.is_nan()).count();
         (0..head.len()).filter(|&t| has_voltage(t) && 2 * missing_powers(t) <= self.loads.len()).collect()
     }
 }
@@ -154,7 +167,13 @@ fn mean_power(load: &Load, kw: f64) -> (C, f64) {
     }
 }
 
+#[inline]
+fn phasor(volts: f64, sine: f64) -> C {
+    C::new(volts * (1.0 - sine * sine).sqrt(), volts * sine)
+}
+
 impl Samples {
+    /// They hold only what was read, until they are [`started`](Self::started).
     pub fn new(
         regressors: &Regressors,
         readings: &CleanReadings,
@@ -185,12 +204,15 @@ impl Samples {
             linked: (0..rows)
                 .map(|row| row > 0 && linked[steps[row]] && steps[row - 1] + 1 == steps[row])
                 .collect(),
-            volts: Mat::from_fn(rows, voltmeters, |row, k| {
-                if is_plausible(row, k) { read[(row, k)] } else { head[row] }
-            }),
+            volts: Mat::new(),
             replaced: (0..voltmeters).map(|k| (0..rows).map(|row| !is_plausible(row, k)).collect()).collect(),
-            sines: Mat::zeros(rows, voltmeters),
-            powers: Mat::from_fn(rows, regressors.loads.len(), |row, load| matching.power(load, steps[row])),
+            sines: Mat::new(),
+            powers: Mat::from_fn(rows, regressors.loads.len(), |row, load| {
+                matching.power(matching.loads[load], steps[row])
+            }),
+            supplied: Mat::from_fn(rows, regressors.supplies.len(), |row, k| {
+                matching.power(matching.supplies[k], steps[row])
+            }),
             gaps: Vec::new(),
             surprises: Vec::new(),
             rows_without_head: (0..rows).filter(|&row| head_as_read[steps[row]].is_nan()).collect(),
@@ -201,6 +223,14 @@ impl Samples {
         };
         samples.forecast(regressors, &matching.loads, &Forecaster::new(readings));
         Ok((samples, mismatch))
+    }
+
+    /// With no angles, and the head's voltage in the gaps. This is apart so that the readings can be let go first.
+    pub fn started(self) -> Self {
+        let (rows, voltmeters) = (self.rows(), self.read.ncols());
+        let volts =
+            |row: usize, k: usize| if self.replaced[k][row] { self.head[row] } else { self.read[(row, k)] };
+        Self { volts: Mat::from_fn(rows, voltmeters, volts), sines: Mat::zeros(rows, voltmeters), ..self }
     }
 
     /// Fills the gaps in the powers, and lists the surprises.
@@ -264,87 +294,131 @@ impl Samples {
         self.gaps.iter().copied().chain(rejected)
     }
 
+    /// The rows, a few at a time.
+    pub fn runs(&self) -> Vec<Range<usize>> {
+        (0..self.rows()).step_by(RUN).map(|start| start..self.rows().min(start + RUN)).collect()
+    }
+
+    /// `v cos θ`
     #[inline]
-    fn cosine(&self, row: usize, voltmeter: usize) -> f64 {
-        (1.0 - self.sines[(row, voltmeter)].powi(2)).sqrt()
+    pub fn in_phase(&self, row: usize, voltmeter: usize) -> f64 {
+        phasor(self.volts[(row, voltmeter)], self.sines[(row, voltmeter)]).re
+    }
+
+    /// A voltmeter's phasors at some rows, against its own no-load voltage.
+    #[inline]
+    pub fn phasors(&self, rows: Range<usize>, voltmeter: usize) -> impl Iterator<Item = C> {
+        let [volts, sines] = [&self.volts, &self.sines].map(|all| &all.col_as_slice(voltmeter)[rows.clone()]);
+        volts.iter().zip(sines).map(|(&volts, &sine)| phasor(volts, sine))
+    }
+
+    /// The mean phasor of some voltmeters, or the head's voltage if there are none.
+    fn voltage(&self, voltmeters: &[usize], row: usize) -> C {
+        if voltmeters.is_empty() {
+            return self.head[row].into();
+        }
+        let of = |&k: &usize| phasor(self.volts[(row, k)], self.sines[(row, k)]);
+        voltmeters.iter().map(of).sum::<C>() / voltmeters.len() as f64
     }
 
     /// A load's current for `power`, against its own no-load voltage.
-    #[inline]
     pub fn current(&self, load: &Load, row: usize, power: C) -> C {
-        let phasor = |&k: &usize| C::new(self.cosine(row, k), self.sines[(row, k)]) * self.volts[(row, k)];
-        let voltage = if load.voltmeters.is_empty() {
-            self.head[row].into()
-        } else {
-            load.voltmeters.iter().map(phasor).sum::<C>() / load.voltmeters.len() as f64
-        };
-        (power / voltage).conj()
+        (power / self.voltage(&load.voltmeters, row)).conj()
     }
 
-    /// Writes `X` at the present angles.
-    pub fn write_design(&self, regressors: &Regressors, design: &mut Mat<f64>) {
-        design.resize_with(self.rows(), regressors.columns(), |_, _| 0.0);
-        design.col_as_slice_mut(0).copy_from_slice(&self.head);
-        for (column, taps) in regressors.tap_columns().zip(&self.taps) {
-            for row in 0..self.rows() {
-                design[(row, column)] = self.head[row] * taps.get(row).unwrap_or(&0.0);
-            }
+    /// An entry of the design before its currents: the head's voltage, or that times a tap.
+    pub fn source(&self, row: usize, column: usize) -> f64 {
+        self.head[row] * column.checked_sub(1).map_or(1.0, |tap| *self.taps[tap].get(row).unwrap_or(&0.0))
+    }
+
+    /// Those columns, whole.
+    pub fn sources(&self, regressors: &Regressors) -> Mat<f64> {
+        Mat::from_fn(self.rows(), regressors.first_current(), |row, column| self.source(row, column))
+    }
+
+    /// Some rows of the design, at the present angles.
+    pub fn design(&self, regressors: &Regressors, rows: Range<usize>) -> Mat<f64> {
+        let mut design = Mat::zeros(rows.len(), regressors.columns() + 2 * regressors.supplies.len());
+        for column in 0..regressors.first_current() {
+            design
+                .col_mut(column)
+                .iter_mut()
+                .zip(rows.clone())
+                .for_each(|(own, row)| *own = self.source(row, column));
         }
 
-        let currents = design.subcols_mut(regressors.first_current(), 2 * regressors.loads.len());
-        currents.par_col_chunks_mut(2).zip(&regressors.loads).enumerate().for_each(
-            |(index, (mut pair, load))| {
-                let to_axis = C::cis(-load.axis);
-                for row in 0..self.rows() {
-                    let current = self.current(load, row, self.powers[(row, index)]) * to_axis;
-                    pair[(row, 0)] = current.re;
-                    pair[(row, 1)] = current.im;
-                }
-            },
-        );
-    }
-
-    /// `v cos θ`, less the head's voltage so that rounding stays small.
-    pub fn targets(&self) -> Mat<f64> {
-        Mat::from_fn(self.rows(), self.volts.ncols(), |row, k| {
-            self.volts[(row, k)] * self.cosine(row, k) - self.head[row]
-        })
-    }
-
-    /// Sets `sin θ = Im(G I) / v`; gives the root mean square of its change.
-    pub fn update_angles(
-        &mut self,
-        regressors: &Regressors,
-        design: &Mat<f64>,
-        coefficients: &Mat<f64>,
-    ) -> f64 {
-        let rises = product(design, &regressors.quadrature(coefficients.as_ref()));
-        let columns = self.sines.par_col_iter_mut().zip(rises.par_col_iter()).zip(self.volts.par_col_iter());
-        let mean_squares = columns.map(|((sines, rises), volts)| {
-            let new = rises
-                .iter()
-                .zip(volts.iter())
-                .map(|(rise, volts)| (rise / volts).clamp(-LARGEST_SINE, LARGEST_SINE));
-            mean(sines.iter_mut().zip(new).map(|(sine, new)| (new - std::mem::replace(sine, new)).powi(2)))
-        });
-        mean(mean_squares.collect::<Vec<_>>()).sqrt()
-    }
-
-    /// [`Samples::volts`] less the magnitudes that the coefficients give.
-    pub fn residuals(&self, design: &Mat<f64>, coefficients: &Mat<f64>) -> Mat<f64> {
-        let mut residuals = product(design, coefficients);
-        residuals.par_col_iter_mut().enumerate().for_each(|(k, column)| {
-            for (row, in_phase) in column.iter_mut().enumerate() {
-                *in_phase = self.volts[(row, k)] - *in_phase / self.cosine(row, k);
+        let mut currents = Vec::with_capacity(rows.len());
+        let mut write = |column: usize, currents: &mut Vec<C>| {
+            design
+                .col_as_slice_mut(column)
+                .iter_mut()
+                .zip(&*currents)
+                .for_each(|(own, current)| *own = current.re);
+            design
+                .col_as_slice_mut(column + 1)
+                .iter_mut()
+                .zip(&*currents)
+                .for_each(|(own, current)| *own = current.im);
+            currents.clear();
+        };
+        for (index, load) in regressors.loads.iter().enumerate() {
+            let (powers, to_axis) = (&self.powers.col_as_slice(index)[rows.clone()], C::cis(-load.axis));
+            let current =
+                |(power, voltage): (&C, C)| power.conj() * voltage * to_axis * voltage.norm_sqr().recip();
+            match load.voltmeters[..] {
+                [own] => currents.extend(powers.iter().zip(self.phasors(rows.clone(), own)).map(current)),
+                _ => currents.extend(
+                    powers
+                        .iter()
+                        .zip(rows.clone().map(|row| self.voltage(&load.voltmeters, row)))
+                        .map(current),
+                ),
             }
-        });
-        residuals
+            write(regressors.column_of(index), &mut currents);
+        }
+
+        // The head's angles are next to nothing, and so a kW with no kvar still gives one part of its current.
+        for (index, supply) in regressors.supplies.iter().enumerate() {
+            currents
+                .extend(rows.clone().map(|row| {
+                    self.supplied[(row, index)].conj() / self.voltage(&supply.voltmeters, row).re
+                }));
+            write(regressors.columns() + 2 * index, &mut currents);
+        }
+        design
+    }
+
+    /// [`Load::own_swings`] for each load. What the others give is taken as what their sum does.
+    pub fn own_swings(&self, regressors: &Regressors) -> Vec<[f64; 2]> {
+        let mut total = vec![0.0; self.rows()];
+        for powers in self.powers.col_iter() {
+            total.iter_mut().zip(powers.iter()).for_each(|(total, power)| *total += power.re);
+        }
+        let of_load = |(index, load): (usize, &Load)| {
+            let (powers, to_axis) = (self.powers.col_as_slice(index), C::cis(-load.axis));
+            let others =
+                Mat::from_fn(self.rows(), 2, |row, k| if k == 0 { 1.0 } else { total[row] - powers[row].re });
+            let mut parts = Mat::from_fn(self.rows(), 2, |row, k| {
+                let current = powers[row].conj() * to_axis;
+                if k == 0 { current.re } else { current.im }
+            });
+            take_out(&others, parts.as_mut());
+            [0, 1].map(|part| parts.col(part).norm_l2())
+        };
+        regressors.loads.par_iter().enumerate().map(of_load).collect()
     }
 
     /// The residual of a voltage as it was read, even if it has been replaced; NaN for a gap.
     #[inline]
     pub fn residual_as_read(&self, residuals: &Mat<f64>, row: usize, k: usize) -> f64 {
         residuals[(row, k)] + self.read[(row, k)] - self.volts[(row, k)]
+    }
+
+    /// The same at every row.
+    #[inline]
+    pub fn residuals_as_read<'a>(&'a self, residuals: &'a Mat<f64>, k: usize) -> impl Iterator<Item = f64> {
+        let [residuals, read, volts] = [residuals, &self.read, &self.volts].map(|all| all.col_as_slice(k));
+        residuals.iter().zip(read).zip(volts).map(|((residual, read), volts)| residual + read - volts)
     }
 
     /// A voltmeter's residuals where it has a reading that is kept, and NaN elsewhere.

@@ -1,0 +1,161 @@
+//! Some patterns on a range of places, and the terms between them.
+
+use std::ops::Range;
+
+use faer::{Mat, MatRef};
+use serde::{Deserialize, Serialize};
+
+use super::add_scaled;
+use crate::estimation::regression::algebra::{add_product, columns};
+use crate::linalg::C;
+
+/// The current of one pattern raises the voltages of another by so much.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Coupling {
+    pub to: usize,
+    pub from: usize,
+    pub gain: C,
+}
+
+/// Its patterns are the smooth ones and then the groups. Its inputs are their currents, and then the unplaced ones.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Block {
+    pub places: Range<usize>,
+    /// A column for each smooth pattern.
+    #[serde(with = "columns")]
+    pub smooth: Mat<f64>,
+    /// Counted from its first place.
+    pub groups: Vec<Range<usize>>,
+    pub unplaced: usize,
+    pub couplings: Vec<Coupling>,
+    /// The mean variance that the errors of its terms give the angle at each of its places.
+    pub variances: Vec<f64>,
+    /// At one time step that is multiplied by the sum over the inputs of this times the current's square.
+    pub loadings: Vec<f64>,
+}
+
+impl Block {
+    /// With no smooth patterns and no terms.
+    pub fn of_groups(places: Range<usize>, groups: impl Iterator<Item = Range<usize>>) -> Self {
+        Self {
+            smooth: Mat::zeros(places.len(), 0),
+            groups: groups.map(|group| group.start - places.start..group.end - places.start).collect(),
+            places,
+            unplaced: 0,
+            couplings: Vec::new(),
+            variances: Vec::new(),
+            loadings: Vec::new(),
+        }
+    }
+
+    pub fn patterns(&self) -> usize {
+        self.smooth.ncols() + self.groups.len()
+    }
+
+    pub fn inputs(&self) -> usize {
+        self.patterns() + self.unplaced
+    }
+
+    /// From a column for each of its places to one for each pattern, and so many `more` that are zero.
+    pub fn sums(&self, values: MatRef<'_, f64>, more: usize) -> Mat<f64> {
+        let (rows, smooth) = (values.nrows(), self.smooth.ncols());
+        let mut sums = Mat::zeros(rows, self.patterns() + more);
+        add_product(sums.subcols_mut(0, smooth), values, self.smooth.as_ref());
+
+        // A group's sum is the running sum at its end, less that at its start.
+        let mut running = vec![0.0; rows];
+        let mut place = 0;
+        for (edge, group, sign) in self.edges() {
+            for column in values.subcols(place, edge - place).col_iter() {
+                match column.try_as_col_major() {
+                    Some(column) => add_scaled(&mut running, 1.0, column.as_slice()),
+                    None => running.iter_mut().zip(column.iter()).for_each(|(sum, value)| *sum += value),
+                }
+            }
+            place = edge;
+            add_scaled(sums.col_as_slice_mut(smooth + group), -sign, &running);
+        }
+        sums
+    }
+
+    /// Where each group starts, with a sign of 1, and where it ends, with -1; in order of place.
+    fn edges(&self) -> Vec<(usize, usize, f64)> {
+        let of_group = |(k, group): (usize, &Range<usize>)| [(group.start, k, 1.0), (group.end, k, -1.0)];
+        let mut edges: Vec<_> = self.groups.iter().enumerate().flat_map(of_group).collect();
+        edges.sort_by_key(|edge| edge.0);
+        edges
+    }
+
+    /// Adds so much of each pattern to `values`, whose column `first` is its first place.
+    fn spread(&self, amounts: &Mat<f64>, values: &mut Mat<f64>, first: usize) {
+        let smooth = self.smooth.ncols();
+        add_product(
+            values.subcols_mut(first, self.places.len()),
+            amounts.subcols(0, smooth),
+            self.smooth.transpose(),
+        );
+
+        let mut running = vec![0.0; amounts.nrows()];
+        let mut place = 0;
+        for (edge, group, sign) in self.edges() {
+            (place..edge).for_each(|own| add_scaled(values.col_as_slice_mut(first + own), 1.0, &running));
+            place = edge;
+            add_scaled(&mut running, sign, amounts.col_as_slice(smooth + group));
+        }
+    }
+
+    /// A row for each pattern, and a column for each of its places.
+    pub fn written_out(&self) -> Mat<f64> {
+        let mut patterns = Mat::zeros(self.patterns(), self.places.len());
+        self.spread(&Mat::identity(self.patterns(), self.patterns()), &mut patterns, 0);
+        patterns
+    }
+
+    /// Its inputs, from the currents of all places and the unplaced ones.
+    pub fn currents(&self, all: &Mat<f64>) -> Mat<f64> {
+        let mut inputs = self.sums(all.subcols(self.places.start, self.places.len()), self.unplaced);
+        let unplaced = all.subcols(all.ncols() - self.unplaced, self.unplaced);
+        inputs.subcols_mut(self.patterns(), self.unplaced).copy_from(unplaced);
+        inputs
+    }
+
+    /// Adds the phasors that its terms give for these inputs to the `rises` of all places.
+    pub fn add_rises(&self, inputs: &Mat<f64>, rises: &mut Mat<f64>) {
+        let rows = inputs.nrows() / 2;
+        let mut amounts = Mat::zeros(2 * rows, self.patterns());
+        for &Coupling { to, from, gain } in &self.couplings {
+            let (real, imaginary) = inputs.col_as_slice(from).split_at(rows);
+            let (in_phase, in_quadrature) = amounts.col_as_slice_mut(to).split_at_mut(rows);
+            add_scaled(in_phase, gain.re, real);
+            add_scaled(in_phase, -gain.im, imaginary);
+            add_scaled(in_quadrature, gain.re, imaginary);
+            add_scaled(in_quadrature, gain.im, real);
+        }
+        self.spread(&amounts, rises, self.places.start);
+    }
+
+    pub fn add_variances(&self, inputs: &Mat<f64>, variances: &mut Mat<f64>) {
+        let rows = inputs.nrows() / 2;
+        let mut levels = vec![0.0; rows];
+        for (input, loading) in self.loadings.iter().enumerate() {
+            for (row, part) in inputs.col_as_slice(input).iter().enumerate() {
+                levels[if row < rows { row } else { row - rows }] += loading * part * part;
+            }
+        }
+        for (place, &variance) in self.places.clone().zip(&self.variances) {
+            add_scaled(variances.col_as_slice_mut(place), variance, &levels);
+        }
+    }
+
+    pub fn fits(&self, places: usize, unplaced: usize) -> bool {
+        let size = self.places.len();
+        size > 0
+            && self.places.end <= places
+            && (self.unplaced == 0 || self.unplaced == unplaced)
+            && self.smooth.nrows() == size
+            && self.groups.iter().all(|group| group.start < group.end && group.end <= size)
+            && self.couplings.iter().all(|own| own.to < self.patterns() && own.from < self.inputs())
+            && (self.variances.len(), self.loadings.len()) == (size, self.inputs())
+            && self.variances.iter().chain(&self.loadings).all(|&value| value >= 0.0)
+    }
+}

@@ -1,0 +1,101 @@
+//! Enough of the samples to show the feeder's shape, as swings about what the head and the taps give.
+
+use std::ops::Range;
+
+use faer::{Mat, MatRef};
+
+use super::{Structure, add_scaled};
+use crate::estimation::regression::algebra::{principal_axes, take_out};
+use crate::estimation::regression::{Regressors, Samples};
+use crate::linalg::product;
+
+struct Settings {
+    /// Three weeks of quarter hours. More would cost time, and hardly change the shape.
+    most_rows: usize,
+    /// Rounds of subspace iteration. Patterns need only span the voltages' leading shapes, not equal them.
+    iterations: usize,
+    /// Patterns that are iterated beside those that are wanted, so that the last of those converge too.
+    spare_patterns: usize,
+}
+
+const SETTINGS: Settings = Settings { most_rows: 2048, iterations: 3, spare_patterns: 8 };
+
+pub(super) struct Excerpt {
+    /// `v cos θ / W`, with a column for each place.
+    pub voltages: Mat<f64>,
+    /// Phasors, with a column for each place and each unplaced current.
+    pub currents: Mat<f64>,
+}
+
+/// Runs of rows that are spread evenly over the samples.
+pub(super) fn runs(samples: &Samples) -> Vec<Range<usize>> {
+    let all = samples.runs();
+    let count = all.len().min(SETTINGS.most_rows.div_ceil(all[0].len()));
+    (0..count).map(|k| all[k * all.len() / count].clone()).collect()
+}
+
+impl Excerpt {
+    pub fn new(structure: &Structure, regressors: &Regressors, samples: &Samples) -> Self {
+        let (runs, places) = (runs(samples), structure.order.len());
+        let rows: Vec<usize> = runs.iter().cloned().flatten().collect();
+        let mut voltages = Mat::from_fn(rows.len(), places, |row, place| {
+            let voltmeter = structure.order[place];
+            samples.in_phase(rows[row], voltmeter) / structure.scales[voltmeter]
+        });
+
+        let mut currents = Mat::zeros(2 * rows.len(), places + structure.unplaced(regressors));
+        let mut first = 0;
+        for run in runs {
+            let (own, count) =
+                (structure.currents(regressors, &samples.design(regressors, run.clone())), run.len());
+            currents.subrows_mut(first, count).copy_from(own.subrows(0, count));
+            currents.subrows_mut(rows.len() + first, count).copy_from(own.subrows(count, count));
+            first += count;
+        }
+
+        let sources =
+            Mat::from_fn(rows.len(), regressors.first_current(), |row, k| samples.source(rows[row], k));
+        take_out(&sources, voltages.as_mut());
+        take_out(&sources, currents.subrows_mut(0, rows.len()));
+        take_out(&sources, currents.subrows_mut(rows.len(), rows.len()));
+        Self { voltages, currents }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.voltages.nrows()
+    }
+
+    /// The real and the imaginary parts of a current.
+    pub fn current(&self, column: usize) -> (&[f64], &[f64]) {
+        self.currents.col_as_slice(column).split_at(self.rows())
+    }
+
+    /// Takes out of the voltages at some places the drop of their summed current across an impedance.
+    pub fn remove_drop(&mut self, places: Range<usize>, impedance: crate::linalg::C) {
+        let mut drop = vec![0.0; self.rows()];
+        for (real, imaginary) in places.clone().map(|place| self.current(place)) {
+            add_scaled(&mut drop, impedance.re, real);
+            add_scaled(&mut drop, -impedance.im, imaginary);
+        }
+        places.for_each(|place| add_scaled(self.voltages.col_as_slice_mut(place), 1.0, &drop));
+    }
+}
+
+/// Up to `count` leading shapes of some voltages, as columns of length one, and the sum of squares along each.
+pub(super) fn leading_patterns(voltages: MatRef<'_, f64>, count: usize) -> (Vec<f64>, Mat<f64>) {
+    let (rows, places, width) = (voltages.nrows(), voltages.ncols(), count + SETTINGS.spare_patterns);
+    let basis = if places <= width {
+        Mat::identity(places, places)
+    } else {
+        let width = width.min(rows);
+        let start = Mat::from_fn(places, width, |place, k| voltages[(k * rows / width, place)]);
+        (0..SETTINGS.iterations).fold(start, |basis, _| {
+            product(voltages.transpose(), &product(voltages, &basis)).qr().compute_thin_Q()
+        })
+    };
+
+    let (mut sizes, axes) = principal_axes(&product(voltages, &basis));
+    sizes.truncate(count);
+    let patterns = product(&basis, &axes.subcols(0, sizes.len()).to_owned());
+    (sizes, patterns)
+}

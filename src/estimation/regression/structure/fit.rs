@@ -1,0 +1,302 @@
+//! Fits the structure, round by round, until the angles settle.
+//!
+//! ```text
+//! repeat:  solve the first block, with the others held
+//!          solve the others, with the first held
+//!          sin θ = Im(G I) / v; fit the no-load voltages; screen the readings; measure the noise
+//! ```
+
+use std::ops::{Range, RangeInclusive};
+
+use faer::Mat;
+use rayon::prelude::*;
+
+use super::Structure;
+use super::connections::{Connection, connections};
+use super::layout::Layout;
+use super::moments::Moments;
+use super::noise::Noise;
+use super::prior::{Kind, Scatter, Shapes};
+use super::terms::{Plan, Terms};
+use crate::estimation::regression::algebra::take_out;
+use crate::estimation::regression::{Fit, LearnedNetwork, Regressors, Samples, Screen, power_factor};
+use crate::estimation::{EstimationError, RetrieveOptions};
+use crate::linalg::{mean, product};
+
+/// Changes are the root mean square of those of `sin θ`, and spreads are per unit.
+struct Settings {
+    /// A first fit has this many rounds. It need only show the angles roughly, and the gross errors.
+    rough_rounds: usize,
+    /// Terms are added in these rounds. The first has no residuals to go by.
+    adding_rounds: Range<usize>,
+    /// After this many, the prior and the noise are held, so that the rest can settle.
+    learning_rounds: usize,
+    /// It usually settles in under ten. What moves after this is screening that changes its mind.
+    max_rounds: usize,
+    /// A change under this share of the residuals' spread is far inside the sigmas.
+    tolerance_per_spread: f64,
+    /// So is one under this share of the angles, since no meter's power is so exact.
+    tolerance_per_angle: f64,
+    /// Readings that are finer than this are for the dense regression, and it need not settle further.
+    finest_spread: f64,
+    /// In the last round a change of this size, 0.06 degrees, is accepted, as is one within the sigmas.
+    last_tolerance: f64,
+    /// A no-load voltage stays in this range, per unit of the usual one, however poor the fit.
+    scales: RangeInclusive<f64>,
+    /// Some term must have this score, or noise hides the loads. Of a thousand, chance gives none so much.
+    least_score: f64,
+}
+
+const SETTINGS: Settings = Settings {
+    rough_rounds: 3,
+    adding_rounds: 1..6,
+    learning_rounds: 7,
+    max_rounds: 14,
+    tolerance_per_spread: 0.1,
+    tolerance_per_angle: 4e-3,
+    finest_spread: 3e-5,
+    last_tolerance: 1e-3,
+    scales: 0.7..=1.5,
+    least_score: 25.0,
+};
+
+/// A fit of the structure, with all that carries over from one round to the next.
+pub(crate) struct StructuredFit<'a> {
+    pub fit: Fit,
+    options: &'a RetrieveOptions,
+    screen: Screen,
+    layout: Layout,
+    /// For each block.
+    terms: Vec<Terms>,
+    shapes: Shapes,
+    noise: Noise,
+    /// Rounds since it was laid out.
+    rounds: usize,
+    last_change: f64,
+}
+
+fn first_terms(network: &LearnedNetwork, layout: &Layout) -> Vec<Terms> {
+    let Structure { blocks, unmetered, .. } = &network.structure;
+    let trusts_angles = power_factor::fixed_axis(&network.regressors).is_none();
+    let of_feeder = Terms::of_feeder(&blocks[0], &layout.angles, unmetered.len(), trusts_angles);
+    [of_feeder]
+        .into_iter()
+        .chain(blocks[1..].iter().map(|block| Terms::of_groups(block, Kind::Local)))
+        .collect()
+}
+
+impl<'a> StructuredFit<'a> {
+    /// A first fit, on a layout from the readings as they come.
+    pub fn rough(
+        regressors: Regressors,
+        samples: &mut Samples,
+        options: &'a RetrieveOptions,
+        screen: Screen,
+    ) -> Result<Self, EstimationError> {
+        options.report(|| "grouping the meters".into());
+        let stated = |head: bool| if head { options.head_noise } else { options.voltage_noise };
+        let spreads: Vec<f64> = regressors
+            .voltmeters
+            .iter()
+            .map(|meter| stated(meter.head).max(SETTINGS.finest_spread))
+            .collect();
+
+        let mut structure = Structure::empty(spreads.len());
+        let layout = structure.lay_out(&regressors, samples, &spreads);
+        let noise = Noise::independent(&structure, &spreads, samples.rows());
+        let shapes = match power_factor::fixed_axis(&regressors) {
+            Some(_) => Shapes::assumed(options.x_over_r),
+            None => Shapes::unknown(),
+        };
+
+        let no_load =
+            Mat::from_fn(regressors.first_current(), spreads.len(), |source, _| f64::from(source == 0));
+        let network = LearnedNetwork { regressors, no_load, structure, dense: None };
+        let terms = first_terms(&network, &layout);
+        let fit = Fit { network, residuals: Mat::new(), spreads };
+
+        let mut rough = Self {
+            fit,
+            options,
+            screen,
+            layout,
+            terms,
+            shapes,
+            noise,
+            rounds: 0,
+            last_change: f64::INFINITY,
+        };
+        for _ in 0..SETTINGS.rough_rounds {
+            rough.round(samples, false)?;
+        }
+        Ok(rough)
+    }
+
+    /// Lets the head stand in for unmetered load, if it shows some, from the next layout on. Gives its share.
+    pub fn allow_for_unmetered(&mut self, samples: &Samples) -> Option<f64> {
+        let LearnedNetwork { regressors, structure, .. } = &mut self.fit.network;
+        let share = structure.unmetered_share(regressors, samples);
+        if share.is_some() {
+            structure.share_supplies(regressors, samples, &self.layout.phases);
+        } else {
+            regressors.supplies.clear();
+        }
+        share
+    }
+
+    /// Lays the structure out anew, with the angles, the taps and the sound readings as they now are.
+    pub fn lay_out(&mut self, samples: &Samples) {
+        self.options.report(|| "grouping the meters".into());
+        let Fit { network, spreads, residuals } = &mut self.fit;
+        *residuals = Mat::new();
+
+        let LearnedNetwork { regressors, structure, .. } = network;
+        structure.measure_unmetered(regressors, samples, self.options.power_noise);
+        self.layout = structure.lay_out(regressors, samples, spreads);
+        if !structure.unmetered.is_empty() {
+            structure.share_supplies(regressors, samples, &self.layout.phases);
+        }
+
+        self.noise = Noise::independent(structure, spreads, samples.rows());
+        (self.terms, self.rounds) = (first_terms(network, &self.layout), 0);
+    }
+
+    /// Adds a regulator with these steps at each row, and fits again.
+    pub fn add_regulator(
+        &mut self,
+        name: String,
+        steps: Vec<f64>,
+        samples: &mut Samples,
+    ) -> Result<(), EstimationError> {
+        let LearnedNetwork { regressors, no_load, .. } = &mut self.fit.network;
+        regressors.regulators.push(name);
+        samples.taps.push(steps);
+        no_load.resize_with(regressors.first_current(), regressors.voltmeters.len(), |_, _| 0.0);
+
+        self.rounds = 0;
+        (0..SETTINGS.rough_rounds).try_for_each(|_| self.round(samples, false).map(drop))
+    }
+
+    /// Repeats until the angles settle, and then sizes their errors.
+    pub fn settle(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
+        let mut is_last = false;
+        loop {
+            let has_grown = self.round(samples, is_last)?;
+            if is_last {
+                break;
+            }
+            let angle = samples.sines.norm_l2() / ((samples.rows() * self.fit.spreads.len()) as f64).sqrt();
+            let spread = self.fit.usual_spread().max(SETTINGS.finest_spread);
+            let tolerance =
+                (SETTINGS.tolerance_per_spread * spread).max(SETTINGS.tolerance_per_angle * angle);
+            let has_settled =
+                self.last_change < tolerance && !has_grown && self.rounds > SETTINGS.adding_rounds.start;
+            is_last = has_settled || self.rounds >= SETTINGS.max_rounds;
+        }
+
+        let sigma = mean(self.fit.network.structure.usual_angle_variances()).sqrt();
+        if self.terms.iter().all(|terms| terms.best_score < SETTINGS.least_score) {
+            Err(EstimationError::NoiseHidesLoads)
+        } else if self.last_change < SETTINGS.last_tolerance.max(sigma) {
+            Ok(())
+        } else {
+            Err(EstimationError::AnglesDoNotSettle)
+        }
+    }
+
+    /// Solves some blocks with the others held. Gives what they say of the shapes, and whether terms were added.
+    fn solve(
+        &mut self,
+        samples: &Samples,
+        blocks: Range<usize>,
+        plan: Plan,
+    ) -> Result<(Scatter, bool), EstimationError> {
+        if blocks.is_empty() {
+            return Ok((Scatter::default(), false));
+        }
+        let moments = Moments::of_blocks(&self.fit.network, samples, &self.noise, blocks.clone());
+        let all = &mut self.fit.network.structure.blocks;
+        let may_grow = blocks.start == 0 && plan.updates > 0 && SETTINGS.adding_rounds.contains(&self.rounds);
+        let has_grown = may_grow && self.terms[0].extend(&all[0], &self.layout.angles, &moments[0]);
+
+        let each = self.terms[blocks.clone()].par_iter_mut().zip(&mut all[blocks]).zip(&moments);
+        let scatters: Result<Vec<Scatter>, _> =
+            each.map(|((terms, block), moments)| terms.solve(block, moments, &self.shapes, plan)).collect();
+        Ok((scatters?.into_iter().fold(Scatter::default(), Scatter::merged), has_grown))
+    }
+
+    /// Gives whether terms were added.
+    fn round(&mut self, samples: &mut Samples, is_last: bool) -> Result<bool, EstimationError> {
+        self.options.report(|| format!("fitting impedances, round {}", self.rounds + 1));
+        let LearnedNetwork { regressors, structure, no_load, .. } = &mut self.fit.network;
+        let bounded = |scale: &f64| scale.max(*SETTINGS.scales.start()).min(*SETTINGS.scales.end());
+        structure.scales = no_load.row(0).iter().map(bounded).collect();
+        structure.measure_unmetered(regressors, samples, self.options.power_noise);
+
+        let updates = if is_last || self.rounds >= SETTINGS.learning_rounds { 0 } else { 2 };
+        let plan = Plan { updates, sized_over: is_last.then_some(samples.rows()) };
+        let (of_feeder, has_grown) = self.solve(samples, 0..1, plan)?;
+        let (of_neighbours, _) = self.solve(samples, 1..self.terms.len(), plan)?;
+        if updates > 0 {
+            self.shapes.learn(of_feeder.merged(of_neighbours));
+        }
+
+        let Fit { network, residuals, .. } = &mut self.fit;
+        let change = network.update_angles(samples, residuals);
+        network.no_load += take_out(&samples.sources(&network.regressors), residuals.as_mut());
+        if !change.is_finite() {
+            return Err(EstimationError::AnglesDoNotSettle);
+        }
+
+        // The first round after a new layout lacks some of its terms, and so would make outliers of sound readings.
+        if self.rounds > 0 || self.last_change.is_infinite() {
+            self.fit.screen(samples, self.screen, self.last_change, self.options);
+        }
+        let fitted = self.terms.iter().map(|terms| terms.fitted).sum::<f64>() / self.fit.spreads.len() as f64;
+        let unknowns = self.fit.network.regressors.first_current() as f64 + fitted;
+        self.fit.measure_spreads(samples, unknowns);
+
+        let Fit { network, residuals, spreads } = &mut self.fit;
+        network.structure.leverage = unknowns / samples.rows() as f64;
+        if self.rounds < SETTINGS.learning_rounds {
+            self.noise = Noise::measured(&network.structure, spreads, residuals, &samples.linked);
+        }
+        (self.rounds, self.last_change) = (self.rounds + 1, change);
+        Ok(has_grown)
+    }
+
+    /// A few columns that give the voltages of some voltmeters: the sources, and pairs of currents.
+    pub fn predictors(&self, samples: &Samples, voltmeters: &[usize]) -> Mat<f64> {
+        let LearnedNetwork { regressors, structure, .. } = &self.fit.network;
+        let (sources, wide) = (regressors.first_current(), &structure.blocks[0]);
+        let mut mean = Mat::zeros(structure.order.len(), 1);
+        voltmeters.iter().for_each(|&voltmeter| mean[(voltmeter, 0)] = 1.0 / voltmeters.len() as f64);
+
+        // The voltages' own rise as it is fitted stands for the groups.
+        let unmetered = wide.inputs() - structure.unmetered.len()..wide.inputs();
+        let inputs: Vec<usize> = (0..wide.smooth.ncols()).chain(unmetered).collect();
+        let mut predictors = Mat::zeros(samples.rows(), sources + 2 * (inputs.len() + 1));
+        for run in samples.runs() {
+            let design = samples.design(regressors, run.clone());
+            let currents = structure.currents(regressors, &design);
+            let (of_patterns, rises) =
+                (wide.currents(&currents), product(structure.rises_for(&currents), &mean));
+
+            let entry = |row: usize, column: usize| {
+                let Some(part) = column.checked_sub(sources) else { return design[(row, column)] };
+                let row = row + part % 2 * run.len();
+                inputs.get(part / 2).map_or(rises[(row, 0)], |&input| of_patterns[(row, input)])
+            };
+            let own = Mat::from_fn(run.len(), predictors.ncols(), entry);
+            predictors.subrows_mut(run.start, run.len()).copy_from(own);
+        }
+        predictors
+    }
+
+    /// Which meters share a phase, and which a transformer or a lateral.
+    pub fn connections(&self, samples: &Samples) -> Vec<Connection> {
+        self.options.report(|| "checking the groups".into());
+        let Fit { network, spreads, .. } = &self.fit;
+        connections(&network.structure, &self.layout, &network.regressors, samples, spreads)
+    }
+}

@@ -1,0 +1,263 @@
+//! The current of the load that has no meter: what the head supplies, less what the meters draw.
+//!
+//! Currents add up where powers do not, so the losses need no allowance. A capacitor's current is in the remainder
+//! too, but belongs to the state at no load. It is taken as whatever leaves the unmetered load with the power factor
+//! of the metered.
+
+use std::f64::consts::FRAC_PI_3;
+
+use faer::Mat;
+use serde::{Deserialize, Serialize};
+
+use super::excerpt::{Excerpt, runs};
+use super::noise::MEMORY;
+use super::phases::{CLASSES, Phases};
+use super::{Structure, add_scaled, phasor};
+use crate::estimation::regression::algebra::solve_damped;
+use crate::estimation::regression::{Regressors, Samples};
+use crate::linalg::{C, ONE, abs, mean, median, product, quantile, rms, robust_spread};
+
+/// When there is unmetered load, and how far the head is believed.
+struct Settings {
+    /// A smaller share of the metered load may be the meters' own errors, or the transformers' cores.
+    least_share: f64,
+    /// Cores draw steadily, so the remainder must also swing by this share of the metered load's swing.
+    least_swing: f64,
+    /// Standard deviations of a chance covariance that come on top of that.
+    significance: f64,
+    /// The quantile of the remainder's swings that is taken as a large one.
+    large_quantile: f64,
+    /// One of this many times that size is an error of the head's meter, and the mean stands in.
+    widest_swing: f64,
+    /// No more than this share of a swing is put down to the head's noise, which may be less than stated.
+    most_noise_share: f64,
+    /// The share of its own square that is added to a current's, since the parts of one may be in proportion.
+    damping: f64,
+}
+
+const SETTINGS: Settings = Settings {
+    least_share: 0.02,
+    least_swing: 0.02,
+    significance: 3.0,
+    large_quantile: 0.95,
+    widest_swing: 4.0,
+    most_noise_share: 0.6,
+    damping: 1e-4,
+};
+
+/// On one phase of the head. Currents are kVA per unit.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Unmetered {
+    /// The share of each metered current that flows in this phase: by place, and then for the loads that have none.
+    pub shares: Vec<C>,
+    /// The mean of the remainder.
+    remainder: C,
+    /// The part of that which is load.
+    mean: C,
+    /// The share of a swing about the mean that is not the head's noise, in its real and its imaginary part.
+    trusted: [f64; 2],
+    widest_swing: f64,
+}
+
+/// What a phase of the head supplies at a row of a design; NaN for a part that is not read.
+fn supplied(regressors: &Regressors, design: &Mat<f64>, row: usize, supply: usize) -> C {
+    let column = regressors.columns() + 2 * supply;
+    C::new(design[(row, column)], design[(row, column + 1)])
+}
+
+impl Unmetered {
+    /// What the meters draw from this phase at each row.
+    fn drawn(&self, metered: &Mat<f64>) -> Vec<C> {
+        let rows = metered.nrows() / 2;
+        let mut sums = Mat::zeros(2 * rows, 2);
+        for (column, share) in self.shares.iter().enumerate() {
+            add_scaled(sums.col_as_slice_mut(0), share.re, metered.col_as_slice(column));
+            add_scaled(sums.col_as_slice_mut(1), share.im, metered.col_as_slice(column));
+        }
+        (0..rows).map(|row| phasor(&sums, row, 0) + C::i() * phasor(&sums, row, 1)).collect()
+    }
+
+    pub fn currents(
+        &self,
+        regressors: &Regressors,
+        design: &Mat<f64>,
+        metered: &Mat<f64>,
+        supply: usize,
+    ) -> Vec<C> {
+        let at = |(row, drawn): (usize, C)| {
+            // A capacitor's current follows the voltage.
+            let steady = self.mean + (self.remainder - self.mean) * design[(row, 0)];
+            let swing = supplied(regressors, design, row, supply) - drawn - steady;
+            let part = |swing: f64, trusted: f64| {
+                if swing.abs() <= self.widest_swing { trusted * swing } else { 0.0 }
+            };
+            self.mean + C::new(part(swing.re, self.trusted[0]), part(swing.im, self.trusted[1]))
+        };
+        self.drawn(metered).into_iter().enumerate().map(at).collect()
+    }
+
+    /// Sets all but the shares, from what is supplied and drawn at each row.
+    fn measure(&mut self, flows: &[[C; 2]], kvar_per_kw: f64, power_noise: f64) {
+        let parts: [Vec<f64>; 2] = [|z: C| z.re, |z: C| z.im]
+            .map(|part| flows.iter().map(|[supplied, drawn]| part(supplied - drawn)).collect());
+        let centres = parts.each_ref().map(|part| median(part.iter().copied()));
+        let swings = |k: usize| {
+            let centre = centres[k];
+            parts[k].iter().map(move |value| (value - centre).abs())
+        };
+        let widest = SETTINGS.widest_swing * quantile(swings(0).chain(swings(1)), SETTINGS.large_quantile);
+
+        let sound = [0, 1].map(|k| {
+            let kept = |(&value, swing): (&f64, f64)| if swing <= widest { value } else { f64::NAN };
+            parts[k].iter().zip(swings(k)).map(kept).collect::<Vec<f64>>()
+        });
+        let [real, imaginary] =
+            sound.each_ref().map(|part| crate::linalg::finite(mean(part.iter().copied())).unwrap_or(0.0));
+
+        // The terms are fitted mostly to changes, so it is the noise's share of those that would shrink them.
+        let noise = power_noise * rms(flows.iter().map(|[supplied, _]| abs(*supplied))) * MEMORY.hypot(1.0);
+        let trusted = |part: &Vec<f64>, centre: f64| {
+            let changes = rms(part.windows(2).map(|pair| pair[1] - centre - MEMORY * (pair[0] - centre)));
+            1.0 - (noise / changes).powi(2).min(SETTINGS.most_noise_share)
+        };
+        self.trusted = [trusted(&sound[0], real), trusted(&sound[1], imaginary)];
+        self.widest_swing = crate::linalg::finite(widest).unwrap_or(0.0);
+        (self.remainder, self.mean) = (C::new(real, imaginary), C::new(real, real * kvar_per_kw));
+    }
+}
+
+/// The ways in which a port's current can divide among three phases: all in one, or with no zero sequence, as across
+/// two or behind a delta winding. The head's phases may be in either order.
+fn possible_shares() -> impl Iterator<Item = [C; 3]> {
+    let in_one = (0..3).map(|own| [0, 1, 2].map(|phase| C::from(f64::from(phase == own))));
+    let in_several = (0..6).flat_map(|turn| {
+        [4, -4].map(|order| {
+            [0, 1, 2].map(|phase| (ONE + C::cis(FRAC_PI_3 * f64::from(turn + order * phase))) / 3.0)
+        })
+    });
+    in_one.chain(in_several)
+}
+
+impl Structure {
+    /// What each phase of the head supplies and what the meters draw from it, at the rows of an excerpt.
+    fn flows(&self, regressors: &Regressors, samples: &Samples, phases: &[Unmetered]) -> Vec<Vec<[C; 2]>> {
+        let mut flows = vec![Vec::new(); phases.len()];
+        for run in runs(samples) {
+            let design = samples.design(regressors, run);
+            let metered = self.metered_currents(regressors, &design);
+            for (supply, (flows, own)) in flows.iter_mut().zip(phases).enumerate() {
+                let drawn = own.drawn(&metered).into_iter().enumerate();
+                flows.extend(drawn.map(|(row, drawn)| [supplied(regressors, &design, row, supply), drawn]));
+            }
+        }
+        flows
+    }
+
+    /// Each phase of the head with an equal share of every current.
+    fn evenly_shared(&self, regressors: &Regressors) -> Vec<Unmetered> {
+        let (supplies, metered) =
+            (regressors.supplies.len(), self.order.len() + self.unplaced(regressors) - self.unmetered.len());
+        vec![Unmetered { shares: vec![ONE / supplies as f64; metered], ..Unmetered::default() }; supplies]
+    }
+
+    /// The load with no meter as a share of all that the head supplies, if the head shows that there is some.
+    pub(super) fn unmetered_share(&self, regressors: &Regressors, samples: &Samples) -> Option<f64> {
+        let flows = self.flows(regressors, samples, &self.evenly_shared(regressors));
+        let total = |row: usize, which: usize| flows.iter().map(|own| own[row][which].re).sum::<f64>();
+        let rows = 0..flows.first()?.len();
+        let drawn: Vec<f64> = rows.clone().map(|row| total(row, 1)).collect();
+        let remainders: Vec<f64> = rows.map(|row| total(row, 0) - drawn[row]).collect();
+
+        let (usual, usual_drawn) = (median(remainders.iter().copied()), mean(drawn.iter().copied()));
+        let (size, spread) =
+            (rms(drawn.iter().copied()), robust_spread(remainders.iter().map(|own| own - usual)));
+        let swings: Vec<f64> = remainders
+            .iter()
+            .map(|own| {
+                (own - usual)
+                    .clamp(-SETTINGS.widest_swing * spread.max(0.0), SETTINGS.widest_swing * spread.max(0.0))
+            })
+            .collect();
+        let lasting = mean(swings.windows(2).map(|pair| pair[0] * pair[1]));
+
+        let chance = SETTINGS.significance * spread * spread / (swings.len() as f64).sqrt();
+        let does_swing = lasting
+            > chance + (SETTINGS.least_swing * rms(drawn.iter().map(|own| own - usual_drawn))).powi(2);
+        let remainder = usual + mean(swings.iter().copied());
+        (does_swing && remainder > SETTINGS.least_share * size)
+            .then(|| remainder / (remainder + usual_drawn.abs()))
+    }
+
+    /// For each class of phases, the possible shares that are nearest to what regression gives.
+    fn shares_of_classes(
+        &self,
+        regressors: &Regressors,
+        samples: &Samples,
+        phases: &Phases,
+    ) -> [[C; 3]; CLASSES] {
+        let excerpt = Excerpt::new(self, regressors, samples);
+        let mut design = Mat::zeros(excerpt.rows(), 2 * CLASSES);
+        for (place, &class) in phases.classes.iter().enumerate() {
+            add_scaled(design.col_as_slice_mut(2 * class), 1.0, excerpt.current(place).0);
+            add_scaled(design.col_as_slice_mut(2 * class + 1), -1.0, excerpt.current(place).1);
+        }
+
+        // The head's kW is enough. Unmetered load follows the metered over a day, but far less from step to step.
+        let flows = self.flows(regressors, samples, &self.evenly_shared(regressors));
+        let change = |row: usize, supply: usize| flows[supply][row + 1][0].re - flows[supply][row][0].re;
+        let rows: Vec<usize> = (0..excerpt.rows() - 1)
+            .filter(|&row| (0..3).all(|supply| !change(row, supply).is_nan()))
+            .collect();
+        let targets = Mat::from_fn(rows.len(), 3, |k, supply| change(rows[k], supply));
+        let design = Mat::from_fn(rows.len(), 2 * CLASSES, |k, part| {
+            design[(rows[k] + 1, part)] - design[(rows[k], part)]
+        });
+        let [gram, right] = [&design, &targets].map(|other| product(design.transpose(), other));
+        let solved = solve_damped(gram.as_ref(), right.as_ref(), SETTINGS.damping);
+
+        std::array::from_fn(|class| {
+            let found =
+                [0, 1, 2].map(|supply| C::new(solved[(2 * class, supply)], solved[(2 * class + 1, supply)]));
+            let total = found.iter().map(|share| share.re).sum::<f64>().max(1.0);
+            let along = |miss: C| {
+                let (i, k) = (2 * class, 2 * class + 1);
+                gram[(i, i)] * miss.re.powi(2)
+                    + 2.0 * gram[(i, k)] * miss.re * miss.im
+                    + gram[(k, k)] * miss.im.powi(2)
+            };
+            let distance = |shares: &[C; 3]| (0..3).map(|k| along(found[k] / total - shares[k])).sum::<f64>();
+            possible_shares().min_by(|a, b| distance(a).total_cmp(&distance(b))).unwrap_or([ONE / 3.0; 3])
+        })
+    }
+
+    /// Lets the head's currents stand in for the unmetered load, or finds anew which of them each meter draws on.
+    pub(super) fn share_supplies(&mut self, regressors: &Regressors, samples: &Samples, phases: &Phases) {
+        let mut unmetered = self.evenly_shared(regressors);
+        if unmetered.len() == 3 {
+            let of_classes = self.shares_of_classes(regressors, samples, phases);
+            for (supply, own) in unmetered.iter_mut().enumerate() {
+                own.shares
+                    .iter_mut()
+                    .zip(&phases.classes)
+                    .for_each(|(share, &class)| *share = of_classes[class][supply]);
+            }
+        }
+        self.unmetered = unmetered;
+    }
+
+    /// Measures the unmetered currents at the present angles and no-load voltages.
+    pub(super) fn measure_unmetered(&mut self, regressors: &Regressors, samples: &Samples, power_noise: f64) {
+        if self.unmetered.is_empty() {
+            return;
+        }
+        let flows = self.flows(regressors, samples, &self.unmetered);
+
+        // Panels take kW away and leave the kvar, so the power factor is that of the steps that import.
+        let drawn: C = flows.iter().flatten().map(|[_, drawn]| drawn).filter(|drawn| drawn.re > 0.0).sum();
+        let kvar_per_kw = if drawn.re > 0.0 { drawn.im / drawn.re } else { 0.0 };
+        self.unmetered
+            .iter_mut()
+            .zip(&flows)
+            .for_each(|(own, flows)| own.measure(flows, kvar_per_kw, power_noise));
+    }
+}
