@@ -86,6 +86,7 @@ pub use calibration::{CalibrationSummary, ModelFault, ModelFinding};
 pub use error::{Diagnostic, Error, Location, Remedy, Result, Severity};
 pub use estimation::linear::{LinearRows, Sensitivities};
 pub use estimation::ports::PortModel;
+pub use estimation::regression::Connection;
 pub use estimation::{Progress, RetrieveOptions};
 pub use feeder::{Feeder, FeederOptions};
 pub use files::{Disk, Files, Memory};

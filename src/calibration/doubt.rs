@@ -44,7 +44,9 @@ impl Draw {
         let mut random = Random::new(0, "model", 0);
         let scaled = |_| random.wander(unknowns.all.len(), 0.0);
         let draws = (0..SETTINGS.draws).map(scaled);
-        draws.map(|scaled| Self { changes: unknowns.scaled_to_changes(&scaled), biases: Vec::new() }).collect()
+        draws
+            .map(|scaled| Self { changes: unknowns.scaled_to_changes(&scaled), biases: Vec::new() })
+            .collect()
     }
 
     /// From the posterior. `doubtful` gives further variance to some changes. The estimates of the meters' lasting
@@ -60,12 +62,17 @@ impl Draw {
         let snapshot = response.snapshot();
 
         let with_biases = |mut changes: Vec<f64>| {
-            doubtful.iter().for_each(|&(change, variance)| changes[change] += variance.sqrt() * random.normal());
-            let mut left: Vec<f64> = biases.iter().map(|bias| bias.variance.sqrt() * random.normal()).collect();
+            doubtful
+                .iter()
+                .for_each(|&(change, variance)| changes[change] += variance.sqrt() * random.normal());
+            let mut left: Vec<f64> =
+                biases.iter().map(|bias| bias.variance.sqrt() * random.normal()).collect();
 
             let mut disturbance = response.disturbance();
             evidence.parts.drive(&evidence.lasting.rows[0], &changes, &mut disturbance);
-            voltages(problem).for_each(|(index, meter)| disturbance.raise_reading(index, left[meter] * snapshot.measurements[index].value));
+            voltages(problem).for_each(|(index, meter)| {
+                disturbance.raise_reading(index, left[meter] * snapshot.measurements[index].value)
+            });
             for (group, pseudo) in problem.groups.iter().zip(&snapshot.pseudo_measurements) {
                 let share = random.complex() * pseudo.spread() / group.injections.len() as f64;
                 group.injections.clone().for_each(|injection| disturbance.raise_power(injection, share));
@@ -74,7 +81,8 @@ impl Draw {
 
             for (index, meter) in voltages(problem) {
                 let measured = snapshot.measurements[index];
-                left[meter] -= disturbance.residual(index) * biases[meter].variance * measured.value / measured.variance;
+                left[meter] -=
+                    disturbance.residual(index) * biases[meter].variance * measured.value / measured.variance;
             }
             Self { changes, biases: left }
         };
@@ -123,7 +131,8 @@ fn at_step<'a>(
     let mut samples: Vec<_> = estimates.iter().map(|estimate| (features(estimate), 0.0)).collect();
 
     let parts = Parts::new(solver, &layout.subjects(), solved, None);
-    let (row, response) = (parts.row(solver, solved, solved), solver.response(solved, solved.snapshot.clone()));
+    let (row, response) =
+        (parts.row(solver, solved, solved), solver.response(solved, solved.snapshot.clone()));
     let (mut disturbance, count) = (response.disturbance(), draws.len() as f64);
     for draw in draws {
         disturbance.clear();
@@ -133,7 +142,10 @@ fn at_step<'a>(
             disturbance.raise_reading(index, if error.is_nan() { 0.0 } else { error });
         }
         disturbance.solve();
-        samples.iter_mut().zip(disturbance.angles()).for_each(|(sample, angle)| sample.1 += angle.to_degrees().powi(2) / count);
+        samples
+            .iter_mut()
+            .zip(disturbance.angles())
+            .for_each(|(sample, angle)| sample.1 += angle.to_degrees().powi(2) / count);
     }
     samples
 }
@@ -173,9 +185,11 @@ impl Doubt {
 
     /// Adds it to the sigmas of these outputs, whose estimates are given time by time.
     pub fn widen(&self, names: &[String], estimates: &mut [PortEstimate]) {
-        let coefficients: Vec<[f64; 3]> = names.iter().map(|name| self.0.get(name).copied().unwrap_or_default()).collect();
+        let coefficients: Vec<[f64; 3]> =
+            names.iter().map(|name| self.0.get(name).copied().unwrap_or_default()).collect();
         for (estimate, coefficients) in estimates.iter_mut().zip(coefficients.iter().cycle()) {
-            let variance: f64 = features(estimate).iter().zip(coefficients).map(|(feature, by)| feature * by).sum();
+            let variance: f64 =
+                features(estimate).iter().zip(coefficients).map(|(feature, by)| feature * by).sum();
             estimate.sigma = (estimate.sigma.powi(2) + variance).sqrt();
         }
     }

@@ -47,14 +47,20 @@ pub(super) struct Departures {
 impl Departures {
     fn along(survey: &Survey<'_>, pattern: &[f64]) -> Self {
         let first = &survey.steps[0];
-        let mut sums = Self { residuals: vec![0.0; first.residuals.len()], offsets: vec![ZERO; first.offsets.len()] };
+        let mut sums =
+            Self { residuals: vec![0.0; first.residuals.len()], offsets: vec![ZERO; first.offsets.len()] };
         for (step, weight) in survey.steps.iter().zip(pattern) {
             let weight = weight / pattern.len() as f64;
-            for ((sum, &residual), scatter) in sums.residuals.iter_mut().zip(&step.residuals).zip(&survey.scatters) {
+            for ((sum, &residual), scatter) in
+                sums.residuals.iter_mut().zip(&step.residuals).zip(&survey.scatters)
+            {
                 let known = if residual.is_nan() { scatter.mean } else { scatter.clipped(residual.into()) };
                 *sum += if known.is_nan() { 0.0 } else { known * weight };
             }
-            sums.offsets.iter_mut().zip(&step.offsets).for_each(|(sum, &offset)| *sum += wide(offset) * weight);
+            sums.offsets
+                .iter_mut()
+                .zip(&step.offsets)
+                .for_each(|(sum, &offset)| *sum += wide(offset) * weight);
         }
         sums
     }
@@ -148,10 +154,12 @@ impl<'a> Evidence<'a> {
         let response = solver.response(&survey.typical, weights);
         let lasting = Band { rows: vec![row(&response, &mean, mean_drives)], response };
 
-        let mut varying = vec![Band { rows, response: solver.response(&survey.typical, survey.usual_snapshot()) }];
+        let mut varying =
+            vec![Band { rows, response: solver.response(&survey.typical, survey.usual_snapshot()) }];
         if patterns.len() > 0 {
             let response = solver.response(&survey.typical, averaged(survey, SETTINGS.common_share));
-            let rows = patterns.map(|(pattern, drives)| row(&response, &Departures::along(survey, &pattern), drives));
+            let rows = patterns
+                .map(|(pattern, drives)| row(&response, &Departures::along(survey, &pattern), drives));
             varying.push(Band { rows: rows.collect(), response });
         }
         Self { parts, varying, lasting, mean }
@@ -180,7 +188,10 @@ impl<'a> Bands<'a> {
 
     /// The sum of what `add` gives for every few rows.
     fn sum(&self, add: impl Fn(&Response<'_>, &[Row], &mut [f64]) + Sync) -> Vec<f64> {
-        let tasks = self.bands.iter().flat_map(|band| band.rows.chunks(SETTINGS.rows_per_task).map(|rows| (&band.response, rows)));
+        let tasks = self
+            .bands
+            .iter()
+            .flat_map(|band| band.rows.chunks(SETTINGS.rows_per_task).map(|rows| (&band.response, rows)));
         let sums = Vec::from_iter(tasks).into_par_iter().map(|(response, rows)| {
             let mut sum = vec![0.0; self.parts.changes];
             add(response, rows, &mut sum);
@@ -196,7 +207,9 @@ impl<'a> Bands<'a> {
 
     /// How fast half the chi-square rises with each change.
     pub fn slopes(&self) -> Vec<f64> {
-        self.sum(|_, rows, slopes| rows.iter().for_each(|row| self.parts.add_slopes(&row.drives, &row.pulls, slopes)))
+        self.sum(|_, rows, slopes| {
+            rows.iter().for_each(|row| self.parts.add_slopes(&row.drives, &row.pulls, slopes))
+        })
     }
 
     /// How the slopes move with so much of each change: the information times `amounts`, at one solve for each row.
@@ -222,7 +235,8 @@ impl<'a> Bands<'a> {
         let (mut sites, mut columns, mut changes) = (Vec::<&Site>::new(), Vec::new(), 0);
         for part in members.iter().map(|&member| &self.parts.parts[member]) {
             for (change, site, drive) in part.drives() {
-                let (change, site) = (changes + change - part.changes.start, sites.len() + site - part.sites.start);
+                let (change, site) =
+                    (changes + change - part.changes.start, sites.len() + site - part.sites.start);
                 columns.extend([false, true].map(|imaginary| Column { change, site, drive, imaginary }));
             }
             sites.extend(&self.parts.sites[part.sites.clone()]);
@@ -264,9 +278,20 @@ impl Column {
 
 /// The lower triangle of the sums over the rows of each product of two columns.
 fn products_over_rows(rows: &[Row], columns: &[Column]) -> Mat<f64> {
-    let values = Mat::from_fn(columns.len(), rows.len(), |k, t| columns[k].of(wide(rows[t].drives[columns[k].drive])));
+    let values =
+        Mat::from_fn(columns.len(), rows.len(), |k, t| columns[k].of(wide(rows[t].drives[columns[k].drive])));
     let mut products = Mat::zeros(columns.len(), columns.len());
     let (lower, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
-    matmul(&mut products, lower, Accum::Replace, &values, whole, values.transpose(), whole, 1.0, Par::rayon(0));
+    matmul(
+        &mut products,
+        lower,
+        Accum::Replace,
+        &values,
+        whole,
+        values.transpose(),
+        whole,
+        1.0,
+        Par::rayon(0),
+    );
     products
 }

@@ -27,8 +27,13 @@ struct Settings {
     least_noise: f64,
 }
 
-const SETTINGS: Settings =
-    Settings { significance: 4.5, least_impedance: 0.1, least_power: 0.04, least_voltage: 0.005, least_noise: 2.0 };
+const SETTINGS: Settings = Settings {
+    significance: 4.5,
+    least_impedance: 0.1,
+    least_power: 0.04,
+    least_voltage: 0.005,
+    least_noise: 2.0,
+};
 
 /// What a [`ModelFinding`] is about. They are listed in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -87,8 +92,24 @@ pub struct ModelFinding {
 }
 
 impl ModelFinding {
-    pub(super) fn new(kind: ModelFault, cause: Cause, element: &str, [recorded, found]: [String; 2], confidence: f64) -> Self {
-        Self { kind, element: element.into(), recorded, found, confidence, cause, meters: Vec::new(), bus: None, harm: 0.0 }
+    pub(super) fn new(
+        kind: ModelFault,
+        cause: Cause,
+        element: &str,
+        [recorded, found]: [String; 2],
+        confidence: f64,
+    ) -> Self {
+        Self {
+            kind,
+            element: element.into(),
+            recorded,
+            found,
+            confidence,
+            cause,
+            meters: Vec::new(),
+            bus: None,
+            harm: 0.0,
+        }
     }
 
     fn at(self, bus: usize, harm: f64) -> Self {
@@ -124,18 +145,32 @@ fn phase(search: &Search<'_>, mover: &Mover) -> Option<ModelFinding> {
         [] => (ModelFault::Phase, format!("phase {}", numbers(mover.turn)), mover.chances[mover.turn]),
         ref rivals => {
             let turns = [mover.turn].into_iter().chain(rivals.iter().copied());
-            (ModelFault::Unsure, format!("phase {}", turns.map(numbers).collect::<Vec<_>>().join(" or ")), 1.0 - mover.chances[0])
+            (
+                ModelFault::Unsure,
+                format!("phase {}", turns.map(numbers).collect::<Vec<_>>().join(" or ")),
+                1.0 - mover.chances[0],
+            )
         }
     };
-    let finding = ModelFinding::new(kind, Cause::WrongPhase, element, [format!("phase {}", numbers(0)), found], confidence);
+    let finding = ModelFinding::new(
+        kind,
+        Cause::WrongPhase,
+        element,
+        [format!("phase {}", numbers(0)), found],
+        confidence,
+    );
     let names = meters.iter().map(|&meter| search.inputs.meters()[meter].name.clone()).collect();
-    Some(ModelFinding { meters: names, ..finding.at(mover.lateral().map_or(mover.bus, |own| own.bus), meters.len() as f64) })
+    Some(ModelFinding {
+        meters: names,
+        ..finding.at(mover.lateral().map_or(mover.bus, |own| own.bus), meters.len() as f64)
+    })
 }
 
 fn tap(search: &Search<'_>, model: &Model, unknown: &Unknown) -> Option<ModelFinding> {
     let (state, section) = (search.inputs.state, &search.layout.sections[unknown.owner]);
     let (branch, behind) = (section.branches[0], search.layout.tree.meters_behind(section.bus).len() as f64);
-    let (name, winding) = (&state.circuit().branches[branch].name, tapped_winding(state, &search.base, branch)?);
+    let (name, winding) =
+        (&state.circuit().branches[branch].name, tapped_winding(state, &search.base, branch)?);
 
     // A regulator that moves is no mistake in the records.
     if let Some(regulator) = model.assumptions.taps.iter().find(|tap| tap.branch == branch) {
@@ -144,16 +179,27 @@ fn tap(search: &Search<'_>, model: &Model, unknown: &Unknown) -> Option<ModelFin
         let found = Some(regulator.steps.round()).filter(|&steps| stands_still && steps != recorded)?;
         let steps = [recorded, found].map(|steps| format!("step {}", steps + 0.0));
         let variance = unknown.posterior_variance / regulator.rating(state)?.tap_step.powi(2);
-        let finding = ModelFinding::new(ModelFault::Tap, Cause::Tap, name, steps, confidence(found - recorded, variance, 0.5)?);
+        let finding = ModelFinding::new(
+            ModelFault::Tap,
+            Cause::Tap,
+            name,
+            steps,
+            confidence(found - recorded, variance, 0.5)?,
+        );
         return Some(finding.at(section.bus, behind));
     }
 
     let evidence = search.taps.get(&unknown.owner)?;
-    let of = |state: &State| format!("tap {:.4} on winding {}", state.network.branch(branch).position.taps[winding], winding + 1);
+    let of = |state: &State| {
+        format!("tap {:.4} on winding {}", state.network.branch(branch).position.taps[winding], winding + 1)
+    };
     let (kind, found) = if evidence.is_certain() {
         (ModelFault::Tap, of(&model.state))
     } else {
-        (ModelFault::Unsure, format!("a tap or a meter's error: the voltage behind it is {:+.1} % off", 100.0 * evidence.rise))
+        (
+            ModelFault::Unsure,
+            format!("a tap or a meter's error: the voltage behind it is {:+.1} % off", 100.0 * evidence.rise),
+        )
     };
     let finding = ModelFinding::new(kind, Cause::Tap, name, [of(state), found], evidence.chance);
     Some(finding.at(section.bus, behind * evidence.rise.abs()))
@@ -167,8 +213,14 @@ fn ohms(z: C) -> String {
 /// The ohms of a line's first conductor, or a transformer's percent between its first two windings.
 fn impedance(state: &State, section: &Section) -> String {
     match state.circuit().branches[section.branches[0]].transformer().map(|own| &own.nameplate) {
-        Some(own) => format!("{:.2} + j{:.2} %", 100.0 * (own.resistances[0] + own.resistances[1]), 100.0 * own.reactances[0]),
-        None => ohms(section.branches.iter().filter_map(|&own| line_impedance(state, own)).map(|z| z[(0, 0)]).sum()),
+        Some(own) => format!(
+            "{:.2} + j{:.2} %",
+            100.0 * (own.resistances[0] + own.resistances[1]),
+            100.0 * own.reactances[0]
+        ),
+        None => ohms(
+            section.branches.iter().filter_map(|&own| line_impedance(state, own)).map(|z| z[(0, 0)]).sum(),
+        ),
     }
 }
 
@@ -182,7 +234,10 @@ fn code(search: &Search<'_>, [resistance, reactance]: [&Unknown; 2]) -> Option<M
     let found = C::new(recorded.re * resistance.value.exp(), recorded.im * reactance.value.exp());
     let values = [recorded, found].map(|z| format!("{} per unit of length", ohms(z)));
     let harm = resistance.value.hypot(reactance.value) * search.inputs.meters().len() as f64;
-    Some(ModelFinding { harm, ..ModelFinding::new(ModelFault::Impedance, Cause::Misfit, name, values, confidence) })
+    Some(ModelFinding {
+        harm,
+        ..ModelFinding::new(ModelFault::Impedance, Cause::Misfit, name, values, confidence)
+    })
 }
 
 /// Line codes first. A line of such a code is named only for what it has beyond that.
@@ -203,16 +258,25 @@ fn impedances(search: &Search<'_>, model: &Model) -> Vec<ModelFinding> {
             let sigma = rms(search.draws.iter().map(|draw| draw.changes[change]));
             confidence(changes[change], sigma * sigma, SETTINGS.least_impedance)
         };
-        let has_named_code = findings[..named_codes].iter().any(|code| Some(&code.element[..]) == section.code.as_deref());
-        let Some(confidence) = (if has_named_code { beyond_code } else { in_all(first).or(in_all(first + 1)) }) else { continue };
+        let has_named_code =
+            findings[..named_codes].iter().any(|code| Some(&code.element[..]) == section.code.as_deref());
+        let Some(confidence) =
+            (if has_named_code { beyond_code } else { in_all(first).or(in_all(first + 1)) })
+        else {
+            continue;
+        };
 
         let name = &search.inputs.state.circuit().branches[section.branches[0]].name;
         let mut values = [search.inputs.state, &model.state].map(|state| impedance(state, section));
         if let [_, .., last] = section.branches[..] {
             values[0] += &format!(" up to {}", search.inputs.state.circuit().branches[last].name);
         }
-        let harm = changes[first].hypot(changes[first + 1]) * search.layout.tree.meters_behind(section.bus).len() as f64;
-        findings.push(ModelFinding::new(ModelFault::Impedance, Cause::Misfit, name, values, confidence).at(section.bus, harm));
+        let harm = changes[first].hypot(changes[first + 1])
+            * search.layout.tree.meters_behind(section.bus).len() as f64;
+        findings.push(
+            ModelFinding::new(ModelFault::Impedance, Cause::Misfit, name, values, confidence)
+                .at(section.bus, harm),
+        );
     }
     findings
 }
@@ -224,8 +288,10 @@ fn meters(search: &Search<'_>) -> Vec<ModelFinding> {
         power_gains[unknown.owner] = Some(unknown);
     }
     let doubtful = search.taps.iter().filter(|(_, evidence)| !evidence.is_certain());
-    let behind_doubtful_tap: Vec<_> = doubtful.flat_map(|(&own, _)| tree.meters_behind(search.layout.sections[own].bus)).collect();
-    let usual_noise = median(tree.meters().iter().map(|&(meter, _)| voltmeters.trims[meter].voltage_noise)).max(1.0);
+    let behind_doubtful_tap: Vec<_> =
+        doubtful.flat_map(|(&own, _)| tree.meters_behind(search.layout.sections[own].bus)).collect();
+    let usual_noise =
+        median(tree.meters().iter().map(|&(meter, _)| voltmeters.trims[meter].voltage_noise)).max(1.0);
 
     let mut findings = Vec::new();
     for placed @ &(meter, bus) in tree.meters() {
@@ -238,7 +304,12 @@ fn meters(search: &Search<'_>) -> Vec<ModelFinding> {
         if let Some(gain) = power_gains[meter]
             && let Some(confidence) = confidence(gain.value, gain.posterior_variance, SETTINGS.least_power)
         {
-            add(Cause::Multiplier, ["power as read".into(), format!("power times {:.3}", gain.value.exp())], confidence, gain.value.abs());
+            add(
+                Cause::Multiplier,
+                ["power as read".into(), format!("power times {:.3}", gain.value.exp())],
+                confidence,
+                gain.value.abs(),
+            );
         }
 
         let error = voltmeters.error(meter);
@@ -250,10 +321,21 @@ fn meters(search: &Search<'_>) -> Vec<ModelFinding> {
         }
 
         // A spread from n steps has a relative variance of 1 / 2n.
-        let (times, variance) = (voltmeters.trims[meter].voltage_noise, 0.5 / search.inputs.readings.steps() as f64);
-        if let Some(confidence) = confidence((times / usual_noise).ln().max(0.0), variance, SETTINGS.least_noise.ln()) {
-            let stated = search.inputs.options.voltage_noise_of(own, search.base.placements.meters[meter].on_source_bus);
-            add(Cause::Misfit, [1.0, times].map(|times| format!("voltage noise {:.2} %", 100.0 * stated * times)), confidence, stated * times);
+        let (times, variance) =
+            (voltmeters.trims[meter].voltage_noise, 0.5 / search.inputs.readings.steps() as f64);
+        if let Some(confidence) =
+            confidence((times / usual_noise).ln().max(0.0), variance, SETTINGS.least_noise.ln())
+        {
+            let stated = search
+                .inputs
+                .options
+                .voltage_noise_of(own, search.base.placements.meters[meter].on_source_bus);
+            add(
+                Cause::Misfit,
+                [1.0, times].map(|times| format!("voltage noise {:.2} %", 100.0 * stated * times)),
+                confidence,
+                stated * times,
+            );
         }
     }
     findings
@@ -262,7 +344,8 @@ fn meters(search: &Search<'_>) -> Vec<ModelFinding> {
 /// All findings, the most harmful first.
 pub(super) fn list(search: &Search<'_>, model: &Model) -> Vec<ModelFinding> {
     let taps = search.unknowns.all.iter().filter(|unknown| unknown.kind == Kind::Tap);
-    let mut findings: Vec<ModelFinding> = search.movers.iter().filter_map(|mover| phase(search, mover)).collect();
+    let mut findings: Vec<ModelFinding> =
+        search.movers.iter().filter_map(|mover| phase(search, mover)).collect();
     findings.extend(taps.filter_map(|unknown| tap(search, model, unknown)));
     findings.extend(meters(search));
     findings.extend(impedances(search, model));

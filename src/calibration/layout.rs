@@ -59,8 +59,12 @@ impl Layout {
 
         // The trunk is the sections with the most meters behind them, as many as fit.
         let behind = |bus: usize| self.tree.meters_behind(bus).len();
-        let mut by_reach: Vec<(usize, usize)> =
-            self.sections.iter().zip(drives).map(|(section, &drives)| (behind(section.bus), drives)).collect();
+        let mut by_reach: Vec<(usize, usize)> = self
+            .sections
+            .iter()
+            .zip(drives)
+            .map(|(section, &drives)| (behind(section.bus), drives))
+            .collect();
         by_reach.sort_unstable_by(|a, b| b.cmp(a));
         let mut total = 0;
         let first_left_out = by_reach.iter().find(|(_, drives)| {
@@ -75,7 +79,8 @@ impl Layout {
                 roots[bus] = roots[parent];
             }
         }
-        let of_sections = self.sections.iter().map(|own| (behind(own.bus) <= twig_size).then_some(roots[own.bus]));
+        let of_sections =
+            self.sections.iter().map(|own| (behind(own.bus) <= twig_size).then_some(roots[own.bus]));
         let twigs = of_sections.chain(self.power_meters.iter().map(|&(_, bus)| Some(roots[bus])));
 
         // A twig that is too large goes on in a further block.

@@ -141,14 +141,19 @@ fn voltage_error(inputs: Inputs<'_>, assumptions: &Assumptions, steps: &[usize])
 
 /// The assumptions for sums over time: steady weights, and every regulator without a log an unknown.
 fn for_many_steps(inputs: Inputs<'_>, assumptions: &Assumptions) -> Assumptions {
-    let lasting_steps = (SETTINGS.lasting_seconds / inputs.readings.timeline().step()).min(SETTINGS.most_lasting_steps);
+    let lasting_steps =
+        (SETTINGS.lasting_seconds / inputs.readings.timeline().step()).min(SETTINGS.most_lasting_steps);
     let mut steady = Assumptions { steady_weights: Some(lasting_steps.max(1.0)), ..assumptions.clone() };
     steady.taps.iter_mut().for_each(|tap| tap.estimated = tap.is_unlogged_regulator());
     steady
 }
 
 /// Calibrates the feeder of `inputs`, which may carry an `earlier` calibration that `assumptions` include.
-pub(crate) fn calibrate(inputs: Inputs<'_>, assumptions: &Assumptions, earlier: Option<&Carried>) -> Result<Calibrated> {
+pub(crate) fn calibrate(
+    inputs: Inputs<'_>,
+    assumptions: &Assumptions,
+    earlier: Option<&Carried>,
+) -> Result<Calibrated> {
     let used = spread_over(&Vec::from_iter(0..inputs.readings.steps()), SETTINGS.most_steps);
     let held_out = spread_over(&used, used.len() / SETTINGS.steps_per_held_out);
     let fitted: Vec<usize> = used.iter().copied().filter(|t| held_out.binary_search(t).is_err()).collect();
@@ -184,11 +189,16 @@ pub(crate) fn calibrate(inputs: Inputs<'_>, assumptions: &Assumptions, earlier: 
         trim.power_noise = if trim.power_noise < SETTINGS.least_power_noise { 1.0 } else { trim.power_noise };
     }
     let doubtful: Vec<_> = search.movers.iter().filter(|mover| !mover.rivals().is_empty()).collect();
-    let phase_chance = |name: &str, node| phases::chance_elsewhere(inputs, &layout.tree, &doubtful, name, node);
+    let phase_chance =
+        |name: &str, node| phases::chance_elsewhere(inputs, &layout.tree, &doubtful, name, node);
     let doubt = Doubt::new(model.inputs(inputs), &model.assumptions, &layout, &search.draws, phase_chance)?;
 
     Ok(Calibrated {
-        carried: Carried { meters: meters(&search, &model, earlier), unbalanced_source: search.base.unbalanced_source, doubt },
+        carried: Carried {
+            meters: meters(&search, &model, earlier),
+            unbalanced_source: search.base.unbalanced_source,
+            doubt,
+        },
         findings: findings::list(&search, &model),
         summary: CalibrationSummary::new(&search, [fitted.len(), held_out.len()], errors),
         edits: script::edits(&search, &model),
@@ -197,7 +207,11 @@ pub(crate) fn calibrate(inputs: Inputs<'_>, assumptions: &Assumptions, earlier: 
     })
 }
 
-fn meters(search: &Search<'_>, model: &Model, earlier: Option<&Carried>) -> FxHashMap<String, CalibratedMeter> {
+fn meters(
+    search: &Search<'_>,
+    model: &Model,
+    earlier: Option<&Carried>,
+) -> FxHashMap<String, CalibratedMeter> {
     let mut turns = vec![0; search.inputs.meters().len()];
     for mover in &search.movers {
         mover.customer().into_iter().for_each(|meter| turns[meter] = mover.turn);
@@ -205,11 +219,14 @@ fn meters(search: &Search<'_>, model: &Model, earlier: Option<&Carried>) -> FxHa
 
     let calibrated = search.inputs.meters().iter().zip(turns).enumerate().map(|(index, (meter, turn))| {
         let turn = (turn + earlier.and_then(|own| own.meters.get(&meter.name)).map_or(0, |own| own.turn)) % 3;
-        let (placement, correction) = (&model.assumptions.placements.meters[index], model.assumptions.corrections[index]);
-        let port = placement.single_port().filter(|_| turn != 0).map(|port| model.state.topology().port_name(port));
+        let (placement, correction) =
+            (&model.assumptions.placements.meters[index], model.assumptions.corrections[index]);
+        let port =
+            placement.single_port().filter(|_| turn != 0).map(|port| model.state.topology().port_name(port));
 
         let stated_noise = search.inputs.options.voltage_noise_of(meter, placement.on_source_bus);
-        let voltage_noise = (!search.meters.error(index).is_nan()).then_some(stated_noise * correction.trim.voltage_noise);
+        let voltage_noise =
+            (!search.meters.error(index).is_nan()).then_some(stated_noise * correction.trim.voltage_noise);
         (meter.name.clone(), CalibratedMeter { correction, turn, port, voltage_noise })
     });
     calibrated.collect()

@@ -23,13 +23,17 @@ pub(super) struct Model {
 
 /// Multiplies a branch's resistances and reactances by these factors.
 pub(crate) fn scale_impedance(branch: &mut Branch, resistance: f64, reactance: f64) {
-    let scaled = |admittance: &Square| Some(admittance.inverse()?.map(|z| C::new(z.re * resistance, z.im * reactance)));
+    let scaled = |admittance: &Square| {
+        Some(admittance.inverse()?.map(|z| C::new(z.re * resistance, z.im * reactance)))
+    };
     match &mut branch.model {
         BranchModel::Line { series, .. } => {
             scaled(series).and_then(|z| z.inverse()).into_iter().for_each(|y| *series = y)
         }
         BranchModel::Transformer(transformer) => {
-            if let Some(leakage) = scaled(&transformer.series_admittance()).and_then(|z| Transformer::leakage_from(&z)) {
+            if let Some(leakage) =
+                scaled(&transformer.series_admittance()).and_then(|z| Transformer::leakage_from(&z))
+            {
                 transformer.leakage = leakage;
                 transformer.nameplate.resistances.iter_mut().for_each(|own| *own *= resistance);
                 transformer.nameplate.reactances.iter_mut().for_each(|own| *own *= reactance);
@@ -63,14 +67,21 @@ impl Model {
         for (section, &first) in layout.sections.iter().zip(&unknowns.first_changes) {
             let factor = |part: usize| changes[first + part].exp();
             if changes[first] != 0.0 || changes[first + 1] != 0.0 {
-                section.branches.iter().for_each(|&own| scale_impedance(&mut circuit.branches[own], factor(0), factor(1)));
+                section
+                    .branches
+                    .iter()
+                    .for_each(|&own| scale_impedance(&mut circuit.branches[own], factor(0), factor(1)));
             }
 
             let branch = section.branches[0];
-            let Some(winding) = tapped_winding(recorded, base, branch).filter(|_| factor(2) != 1.0) else { continue };
+            let Some(winding) = tapped_winding(recorded, base, branch).filter(|_| factor(2) != 1.0) else {
+                continue;
+            };
             match assumptions.taps.iter_mut().find(|tap| tap.branch == branch) {
                 Some(tap) => {
-                    let offset = tap.rating(recorded).map_or(0.0, |own| own.tap_at(tap.steps) * (factor(2) - 1.0) / own.tap_step);
+                    let offset = tap
+                        .rating(recorded)
+                        .map_or(0.0, |own| own.tap_at(tap.steps) * (factor(2) - 1.0) / own.tap_step);
                     tap.log.iter_mut().chain([&mut tap.steps]).for_each(|steps| *steps += offset);
                 }
                 None => circuit.initial_state.positions[branch].taps[winding] *= factor(2),
@@ -78,7 +89,9 @@ impl Model {
         }
 
         assumptions.corrections.iter_mut().zip(trims).for_each(|(correction, &trim)| correction.trim = trim);
-        for (&(meter, _), &change) in layout.power_meters.iter().zip(&unknowns.first_changes[layout.sections.len()..]) {
+        for (&(meter, _), &change) in
+            layout.power_meters.iter().zip(&unknowns.first_changes[layout.sections.len()..])
+        {
             assumptions.corrections[meter].trim.power = changes[change].exp();
         }
         for mover in movers.iter().filter(|mover| mover.turn != 0) {

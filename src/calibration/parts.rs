@@ -73,7 +73,8 @@ pub(super) struct Part<'a> {
 impl Part<'_> {
     /// Each of its drives: the index of the change, of the site and of the drive.
     pub fn drives(&self) -> impl Iterator<Item = (usize, usize, usize)> + Clone {
-        let pairs = self.changes.clone().flat_map(|change| self.sites.clone().map(move |site| (change, site)));
+        let pairs =
+            self.changes.clone().flat_map(|change| self.sites.clone().map(move |site| (change, site)));
         pairs.zip(self.first_drive..).map(|((change, site), drive)| (change, site, drive))
     }
 }
@@ -144,15 +145,26 @@ impl<'a> Parts<'a> {
             Subject::Section(section) => {
                 let series = Series::new(solver, section, &taps)?;
                 let sites = series.sites().collect();
-                Some((Law::Series(series, tapped_winding(problem.inputs.state, assumptions, section.branches[0])), sites))
+                Some((
+                    Law::Series(
+                        series,
+                        tapped_winding(problem.inputs.state, assumptions, section.branches[0]),
+                    ),
+                    sites,
+                ))
             }
             Subject::PowerGain(meter) => Some(match meters[meter].1 {
                 Some(group) => {
                     let own = problem.groups[group].injections.clone();
-                    let sites = problem.injections[own.clone()].iter().map(|own| Site::Nodes(own.path.ends().collect()));
+                    let sites = problem.injections[own.clone()]
+                        .iter()
+                        .map(|own| Site::Nodes(own.path.ends().collect()));
                     (Law::Injections(own), sites.collect())
                 }
-                None => (Law::Flow(flows[meter].clone()), flows[meter].iter().copied().map(Site::Reading).collect()),
+                None => (
+                    Law::Flow(flows[meter].clone()),
+                    flows[meter].iter().copied().map(Site::Reading).collect(),
+                ),
             }),
             Subject::Phase(mover) => {
                 let (transfer, sites) = Transfer::new(solver, mover, &meters, &taps, open_loop)?;
@@ -163,7 +175,8 @@ impl<'a> Parts<'a> {
         let mut all = Self { parts: Vec::new(), sites: Vec::new(), places: Vec::new(), changes: 0 };
         for &subject in subjects {
             let (law, sites) = law_and_sites(subject).unwrap_or((Law::Inert, Vec::new()));
-            let has_taps = |section: &&Section| assumptions.taps.iter().any(|tap| tap.branch == section.branches[0]);
+            let has_taps =
+                |section: &&Section| assumptions.taps.iter().any(|tap| tap.branch == section.branches[0]);
             all.push(law, subject.section().filter(has_taps), sites, subject.changes());
         }
         all
@@ -202,12 +215,17 @@ impl<'a> Parts<'a> {
                     tapped.iter().for_each(|&winding| series.tap_drives(winding, x, &mut drives));
                 }
                 Law::Injections(own) => drives.extend(&injected[own.clone()]),
-                Law::Flow(own) => drives.extend(own.iter().map(|&index| C::from(-solver.problem().measurements[index].predict(x)))),
+                Law::Flow(own) => drives.extend(
+                    own.iter().map(|&index| C::from(-solver.problem().measurements[index].predict(x))),
+                ),
                 Law::Transfer(transfer) => transfer.drives(solver, moved.as_ref(), x, &injected, &mut drives),
                 Law::Inert => {}
             }
         }
-        Row { drives: drives.into_iter().map(narrow).collect(), pulls: pulls.into_iter().map(narrow).collect() }
+        Row {
+            drives: drives.into_iter().map(narrow).collect(),
+            pulls: pulls.into_iter().map(narrow).collect(),
+        }
     }
 
     /// Disturbs by so much of each change, with the drives of a row.

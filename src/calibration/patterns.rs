@@ -59,7 +59,10 @@ pub(super) fn find(survey: &Survey<'_>) -> Vec<Vec<f64>> {
     if survey.usual_snapshot().pseudo_measurements.iter().all(|pseudo| pseudo.origin == Origin::Meter) {
         return patterns;
     }
-    add_pattern(&mut patterns, survey.steps.iter().map(|step| survey.solver.observations.load_level(step.t)).collect());
+    add_pattern(
+        &mut patterns,
+        survey.steps.iter().map(|step| survey.solver.observations.load_level(step.t)).collect(),
+    );
 
     let powers = standardized_powers(survey);
     let count = (powers.ncols() / SETTINGS.meters_for_each).min(SETTINGS.most);

@@ -27,7 +27,8 @@ struct Settings {
     phase_reach: f64,
 }
 
-const SETTINGS: Settings = Settings { wrong_share: 0.05, temperance: 2.0, certainty: 0.99, doubt: 0.02, phase_reach: 0.4 };
+const SETTINGS: Settings =
+    Settings { wrong_share: 0.05, temperance: 2.0, certainty: 0.99, doubt: 0.02, phase_reach: 0.4 };
 
 pub(super) enum Subject {
     /// Its first line or transformer.
@@ -73,11 +74,19 @@ pub(super) fn rotation(state: &State, node: usize, turn: usize) -> Option<C> {
 impl Mover {
     fn new(state: &State, subject: Subject, nodes: impl Iterator<Item = usize>) -> Option<Self> {
         let nodes: Vec<usize> = nodes.filter(|&node| is_phase(state, node)).collect();
-        let is_allowed = |&turn: &usize| turn == 0 || nodes.iter().all(|&node| rotation(state, node, turn).is_some());
+        let is_allowed =
+            |&turn: &usize| turn == 0 || nodes.iter().all(|&node| rotation(state, node, turn).is_some());
         let options: Vec<usize> = (0..3).filter(is_allowed).collect();
 
         let bus = state.topology().nodes[*nodes.first()?].bus;
-        (nodes.len() < 3 && options.len() > 1).then_some(Self { subject, bus, nodes, options, turn: 0, chances: [1.0, 0.0, 0.0] })
+        (nodes.len() < 3 && options.len() > 1).then_some(Self {
+            subject,
+            bus,
+            nodes,
+            options,
+            turn: 0,
+            chances: [1.0, 0.0, 0.0],
+        })
     }
 
     pub fn lateral(&self) -> Option<&Section> {
@@ -109,7 +118,9 @@ impl Mover {
     pub fn weigh(&mut self, gains: &[f64]) -> (usize, f64) {
         let mut by_turn = [f64::NEG_INFINITY; 3];
         by_turn[self.turn] = 0.0;
-        self.alternatives().zip(gains).for_each(|(turn, &gain)| by_turn[turn] = if gain.is_nan() { 0.0 } else { gain });
+        self.alternatives()
+            .zip(gains)
+            .for_each(|(turn, &gain)| by_turn[turn] = if gain.is_nan() { 0.0 } else { gain });
 
         let best_gain = by_turn.into_iter().fold(0.0, f64::max);
         let weights: [f64; 3] = std::array::from_fn(|turn| {
@@ -133,16 +144,22 @@ impl Mover {
                 let supplied = &mut connection.nodes[section.terminals[0] * conductors..][..conductors];
                 supplied.iter_mut().for_each(|node| *node = turned(recorded, *node, self.turn));
             }
-            Subject::Customer(meter) => turn_meter(recorded, &mut assumptions.placements.meters[*meter], self.turn),
+            Subject::Customer(meter) => {
+                turn_meter(recorded, &mut assumptions.placements.meters[*meter], self.turn)
+            }
         }
     }
 }
 
 /// Moves a meter's voltage, and the power that it reads, so many phases on.
 pub(super) fn turn_meter(state: &State, placement: &mut Placement, turn: usize) {
-    let port = |Port { plus, minus }| Port { plus: turned(state, plus, turn), minus: turned(state, minus, turn) };
+    let port =
+        |Port { plus, minus }| Port { plus: turned(state, plus, turn), minus: turned(state, minus, turn) };
     placement.ports.iter_mut().for_each(|own| *own = port(*own));
-    placement.injections.iter_mut().for_each(|own| *own = Injection { sense: port(own.sense), path: port(own.path) });
+    placement
+        .injections
+        .iter_mut()
+        .for_each(|own| *own = Injection { sense: port(own.sense), path: port(own.path) });
 }
 
 /// The meters that move with it.
@@ -152,7 +169,13 @@ pub(super) fn meters_of(mover: &Mover, tree: &Tree) -> Vec<usize> {
 }
 
 /// The chance that an output, by its name and node, is on another phase than the one in use.
-pub(super) fn chance_elsewhere(inputs: Inputs<'_>, tree: &Tree, doubtful: &[&Mover], name: &str, node: Option<usize>) -> f64 {
+pub(super) fn chance_elsewhere(
+    inputs: Inputs<'_>,
+    tree: &Tree,
+    doubtful: &[&Mover],
+    name: &str,
+    node: Option<usize>,
+) -> f64 {
     let bus = node.and_then(|node| inputs.state.topology().nodes.get(node)).map(|node| node.bus);
     let moves_it = |mover: &&&Mover| match mover.subject {
         Subject::Lateral(ref section) => bus.is_some_and(|bus| tree.is_behind(bus, section.bus)),
@@ -168,11 +191,13 @@ fn lateral(state: &State, tree: &Tree, index: usize) -> Option<Mover> {
         BranchModel::Transformer(_) => None,
         _ => return None,
     };
-    let terminals = tree.direction(state, index).filter(|_| state.network.branch(index).position.open.is_empty())?;
+    let terminals =
+        tree.direction(state, index).filter(|_| state.network.branch(index).position.open.is_empty())?;
     let bus = bus_at(state, index, terminals[1])?;
 
     // One transformer of a bank is no lateral, and one with no meter behind it cannot be told.
-    let phases_behind = state.topology().buses[bus].nodes.iter().filter(|&&node| is_phase(state, node)).count();
+    let phases_behind =
+        state.topology().buses[bus].nodes.iter().filter(|&&node| is_phase(state, node)).count();
     if phases_behind == 3 || tree.meters_behind(bus).is_empty() {
         return None;
     }
@@ -185,8 +210,10 @@ pub(super) fn movers(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree)
     let customer = |(index, placement): (usize, &Placement)| {
         let port = placement.single_port()?;
         let reads_own_port = placement.flow.is_none() && placement.injections.len() <= 1;
-        let is_customer = reads_own_port && !placement.on_source_bus && !inputs.meters()[index].volts.is_empty();
-        is_customer.then(|| Mover::new(state, Subject::Customer(index), [port.plus, port.minus].into_iter()))?
+        let is_customer =
+            reads_own_port && !placement.on_source_bus && !inputs.meters()[index].volts.is_empty();
+        is_customer
+            .then(|| Mover::new(state, Subject::Customer(index), [port.plus, port.minus].into_iter()))?
     };
 
     let laterals = (0..state.circuit().branches.len()).filter_map(|index| lateral(state, tree, index));

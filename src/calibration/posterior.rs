@@ -35,8 +35,12 @@ struct Settings {
     negligible_cost: f64,
 }
 
-const SETTINGS: Settings =
-    Settings { ridges: [1e-10, 1e-7, 1e-4, 1e-1], most_iterations: 15, tolerance: 1e-3, negligible_cost: 0.5 };
+const SETTINGS: Settings = Settings {
+    ridges: [1e-10, 1e-7, 1e-4, 1e-1],
+    most_iterations: 15,
+    tolerance: 1e-3,
+    negligible_cost: 0.5,
+};
 
 /// The information among some changes.
 pub(super) struct Block {
@@ -68,8 +72,12 @@ impl Factor {
     /// With its part of `S`.
     fn new(block: &Block, own: &[Member], shared: &[Member]) -> Option<(Self, Mat<f64>)> {
         let members: Vec<&Member> = own.iter().chain(shared).collect();
-        let times = |member: &Member, entry: &dyn Fn(usize) -> f64| member.1.iter().map(|&(at, l)| l * entry(at)).sum();
-        let half = Mat::from_fn(block.changes.len(), members.len(), |i, k| times(members[k], &|at| block.information[(i, at)]));
+        let times = |member: &Member, entry: &dyn Fn(usize) -> f64| {
+            member.1.iter().map(|&(at, l)| l * entry(at)).sum()
+        };
+        let half = Mat::from_fn(block.changes.len(), members.len(), |i, k| {
+            times(members[k], &|at| block.information[(i, at)])
+        });
         let whole = Mat::from_fn(members.len(), members.len(), |i, k| times(members[i], &|at| half[(at, k)]));
 
         let (a, b, _, c) = whole.split_at(own.len(), own.len());
@@ -116,16 +124,22 @@ impl Posterior {
             let is_shared = entries.iter().any(|((block, _), _)| *block != entries[0].0.0);
             for in_block in entries.chunk_by(|a, b| a.0.0 == b.0.0) {
                 let own = in_block.iter().map(|&((_, at), l)| (at, l)).collect();
-                members[in_block[0].0.0][usize::from(is_shared)].push((if is_shared { shared.len() } else { index }, own));
+                members[in_block[0].0.0][usize::from(is_shared)]
+                    .push((if is_shared { shared.len() } else { index }, own));
             }
             shared.extend(is_shared.then_some(index));
         }
 
-        let factored = blocks.par_iter().zip(&members).map(|(block, [own, shared])| Factor::new(block, own, shared));
+        let factored =
+            blocks.par_iter().zip(&members).map(|(block, [own, shared])| Factor::new(block, own, shared));
         let (mut factors, mut complement) = (Vec::new(), Mat::zeros(shared.len(), shared.len()));
         for (factor, part) in factored.collect::<Option<Vec<_>>>()? {
             for (i, &row) in factor.shared.iter().enumerate() {
-                factor.shared.iter().enumerate().for_each(|(k, &column)| complement[(row, column)] += part[(i, k)]);
+                factor
+                    .shared
+                    .iter()
+                    .enumerate()
+                    .for_each(|(k, &column)| complement[(row, column)] += part[(i, k)]);
             }
             factors.push(factor);
         }
@@ -137,7 +151,11 @@ impl Posterior {
         let mut all = Mat::zeros(self.count, shared.ncols());
         set_rows(&mut all, &self.shared, shared);
         for factor in &self.factors {
-            set_rows(&mut all, &factor.own, &(alone(factor) - &factor.coupling * rows_of(shared, &factor.shared)));
+            set_rows(
+                &mut all,
+                &factor.own,
+                &(alone(factor) - &factor.coupling * rows_of(shared, &factor.shared)),
+            );
         }
         all
     }
@@ -150,7 +168,9 @@ impl Posterior {
             factor.shared.iter().enumerate().for_each(|(i, &row)| shared[(row, 0)] -= carried[(i, 0)]);
         }
 
-        let all = self.substitute(&self.cholesky.solve(shared), |factor| factor.cholesky.solve(rows_of(&right, &factor.own)));
+        let all = self.substitute(&self.cholesky.solve(shared), |factor| {
+            factor.cholesky.solve(rows_of(&right, &factor.own))
+        });
         all.col_as_slice(0).to_vec()
     }
 
@@ -160,7 +180,8 @@ impl Posterior {
         self.shared.iter().enumerate().for_each(|(i, &unknown)| variances[unknown] = shared[(i, i)]);
         for factor in &self.factors {
             let count = factor.shared.len();
-            let carried = &factor.coupling * Mat::from_fn(count, count, |i, k| shared[(factor.shared[i], factor.shared[k])]);
+            let carried = &factor.coupling
+                * Mat::from_fn(count, count, |i, k| shared[(factor.shared[i], factor.shared[k])]);
             let alone = factor.cholesky.inverse();
             for (i, &unknown) in factor.own.iter().enumerate() {
                 variances[unknown] = alone[(i, i)] + carried.row(i) * factor.coupling.row(i).transpose();
@@ -184,7 +205,8 @@ impl Posterior {
         let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
         let mut residual = unknowns.scaled_slopes(&bands.slopes());
         for (residual, unknown) in residual.iter_mut().zip(&unknowns.all) {
-            *residual = if unknown.is_free() { -*residual - unknown.value / unknown.variance.sqrt() } else { 0.0 };
+            *residual =
+                if unknown.is_free() { -*residual - unknown.value / unknown.variance.sqrt() } else { 0.0 };
         }
 
         let (mut step, mut fall) = (vec![0.0; self.count], 0.0);

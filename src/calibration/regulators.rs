@@ -58,11 +58,14 @@ fn whole_steps(taps: &[f64], currents: &[Vec<f64>]) -> Option<Vec<f64>> {
 
     let (still, scatter) = rounded(taps, &currents, &fit(&currents, |t| taps[t]));
     let usual = median(still.iter().copied());
-    if scatter < SETTINGS.most_scatter && mean(still.iter().map(|&steps| f64::from(steps == usual))) > SETTINGS.still_share {
+    if scatter < SETTINGS.most_scatter
+        && mean(still.iter().map(|&steps| f64::from(steps == usual))) > SETTINGS.still_share
+    {
         return Some(vec![usual; taps.len()]);
     }
 
-    let differences = Mat::from_fn(taps.len() - 1, currents.ncols(), |t, k| currents[(t + 1, k)] - currents[(t, k)]);
+    let differences =
+        Mat::from_fn(taps.len() - 1, currents.ncols(), |t, k| currents[(t + 1, k)] - currents[(t, k)]);
     let mut slopes = Mat::zeros(currents.ncols(), 1);
     for _ in 0..SETTINGS.rounds {
         let explained = &differences * &slopes;
@@ -115,7 +118,8 @@ mod tests {
         let mut random = Random::new(1, "test", 0);
         let current = random.wander(500, 0.97);
         let taps: Vec<f64> = current.iter().map(|&current| true_taps(current)).collect();
-        let estimated = taps.iter().zip(&current).map(|(tap, current)| tap + 0.8 * current + noise * random.normal());
+        let estimated =
+            taps.iter().zip(&current).map(|(tap, current)| tap + 0.8 * current + noise * random.normal());
         let mut estimated: Vec<f64> = estimated.collect();
 
         let offset = 0.8 * mean(current.iter().copied());

@@ -79,20 +79,38 @@ impl Rescaling {
 
     /// Warns of it, and gives it as a finding.
     pub fn record(&self, readings: &CleanReadings, audit: &mut Audit) -> ModelFinding {
-        let names: Vec<String> = self.meters.iter().map(|&meter| readings.meters()[meter].name.clone()).collect();
+        let names: Vec<String> =
+            self.meters.iter().map(|&meter| readings.meters()[meter].name.clone()).collect();
         let (who, quantity) = (some_of(&names), if self.of_voltage { "voltage" } else { "power" });
-        let span = format!("from {} to {}", readings.times()[self.steps.start], readings.times()[self.steps.end - 1]);
+        let span = format!(
+            "from {} to {}",
+            readings.times()[self.steps.start],
+            readings.times()[self.steps.end - 1]
+        );
 
         let (times, help) = match self.of_voltage {
-            true => (format!("{:.4}", self.factor), "look for a meter that was exchanged, or a tap that was changed"),
-            false => (crate::report::page::short(self.factor), "look for a new meter, multiplier or unit in the export"),
+            true => (
+                format!("{:.4}", self.factor),
+                "look for a meter that was exchanged, or a tap that was changed",
+            ),
+            false => (
+                crate::report::page::short(self.factor),
+                "look for a new meter, multiplier or unit in the export",
+            ),
         };
-        let message = format!("{span}, the {quantity} of {who} is on another scale; it is multiplied by {times}");
+        let message =
+            format!("{span}, the {quantity} of {who} is on another scale; it is multiplied by {times}");
         audit.find(Cause::Multiplier, names.clone(), message, help);
 
         let values = [format!("{quantity} as read"), format!("{quantity} times {times} {span}")];
         let element = if names.len() == 1 { &names[0] } else { "all customers" };
-        ModelFinding::new(ModelFault::Meter, Cause::Multiplier, element, values, 1.0 / (1.0 + (-self.gain / 4.0).exp()))
+        ModelFinding::new(
+            ModelFault::Meter,
+            Cause::Multiplier,
+            element,
+            values,
+            1.0 / (1.0 + (-self.gain / 4.0).exp()),
+        )
     }
 }
 
@@ -134,16 +152,29 @@ fn of_whole_export(inputs: Inputs<'_>, customers: &[usize]) -> Option<Suspect> {
     let jumps: Vec<(usize, f64)> = all.filter(|(_, jump)| jump.abs() > SETTINGS.least_jump).collect();
 
     let &(t, jump) = jumps.iter().max_by(|a, b| a.1.abs().total_cmp(&b.1.abs()))?;
-    let alike = || jumps.iter().filter(|other| other.1.abs() > jump.abs() - SETTINGS.least_jump).map(|other| other.0);
-    let sides = [alike().rfind(|&other| other < t).unwrap_or(0)..t, t..alike().find(|&other| other > t).unwrap_or(steps)];
-    sides.iter().all(|side| side.len() >= SETTINGS.least_steps).then(|| Suspect { meters: customers.to_vec(), sides, jump })
+    let alike =
+        || jumps.iter().filter(|other| other.1.abs() > jump.abs() - SETTINGS.least_jump).map(|other| other.0);
+    let sides = [
+        alike().rfind(|&other| other < t).unwrap_or(0)..t,
+        t..alike().find(|&other| other > t).unwrap_or(steps),
+    ];
+    sides.iter().all(|side| side.len() >= SETTINGS.least_steps).then(|| Suspect {
+        meters: customers.to_vec(),
+        sides,
+        jump,
+    })
 }
 
 fn of_one_meter(inputs: Inputs<'_>, meter: usize) -> Option<Suspect> {
-    let sizes: Vec<f64> = (0..inputs.readings.steps()).map(|t| log_size(&inputs.meters()[meter], t)).collect();
+    let sizes: Vec<f64> =
+        (0..inputs.readings.steps()).map(|t| log_size(&inputs.meters()[meter], t)).collect();
     let t = best_split(&sizes, LEAST_STEPS)?;
     let jump = mean(sizes[t..].iter().copied()) - mean(sizes[..t].iter().copied());
-    (jump.abs() > SETTINGS.least_jump).then(|| Suspect { meters: vec![meter], sides: [0..t, t..sizes.len()], jump })
+    (jump.abs() > SETTINGS.least_jump).then(|| Suspect {
+        meters: vec![meter],
+        sides: [0..t, t..sizes.len()],
+        jump,
+    })
 }
 
 impl Suspect {
@@ -154,7 +185,13 @@ impl Suspect {
     }
 
     fn rescaling(&self, side: usize, factor: f64, gain: f64) -> Rescaling {
-        Rescaling { meters: self.meters.clone(), of_voltage: false, steps: self.sides[side].clone(), factor, gain }
+        Rescaling {
+            meters: self.meters.clone(),
+            of_voltage: false,
+            steps: self.sides[side].clone(),
+            factor,
+            gain,
+        }
     }
 
     /// The factor that its powers need on one side, with its sigma. `changes` are the gains of its meters.
@@ -165,8 +202,10 @@ impl Suspect {
         let band = Band { rows, response: survey.solver.response(&survey.typical, survey.usual_snapshot()) };
         let bands = Bands::new(&survey.parts, vec![&band]);
 
-        let amounts: Vec<f64> = (0..survey.parts.changes).map(|change| f64::from(changes.contains(&change))).collect();
-        let [slope, information] = [bands.slopes(), bands.curvature(&amounts)].map(|all| all[changes.clone()].iter().sum::<f64>());
+        let amounts: Vec<f64> =
+            (0..survey.parts.changes).map(|change| f64::from(changes.contains(&change))).collect();
+        let [slope, information] =
+            [bands.slopes(), bands.curvature(&amounts)].map(|all| all[changes.clone()].iter().sum::<f64>());
         let factor = self.trial_factors()[side];
         (factor * (1.0 - slope / information), factor / information.sqrt())
     }
@@ -174,26 +213,43 @@ impl Suspect {
     fn judge(&self, [(before, before_sigma), (after, after_sigma)]: [(f64, f64); 2]) -> Option<Rescaling> {
         let misfit = |ratio: f64| {
             let variance = |factor: f64, sigma: f64| sigma * sigma + (SETTINGS.model_share * factor).powi(2);
-            (after - ratio * before).powi(2) / (variance(after, after_sigma) + ratio * ratio * variance(before, before_sigma))
+            (after - ratio * before).powi(2)
+                / (variance(after, after_sigma) + ratio * ratio * variance(before, before_sigma))
         };
 
         // The load may have changed a little too, so the ratio may lie anywhere near the jump.
-        let nearest = |size: f64| (after / before).max(0.0).clamp((size - SETTINGS.usual_reach).exp(), (size + SETTINGS.usual_reach).exp());
+        let nearest = |size: f64| {
+            (after / before)
+                .max(0.0)
+                .clamp((size - SETTINGS.usual_reach).exp(), (size + SETTINGS.usual_reach).exp())
+        };
         let usual = SETTINGS.usual_factors.map(|factor| factor.ln().copysign(-self.jump));
-        let usual = usual.into_iter().filter(|size| (size + self.jump).abs() < 2.0 * SETTINGS.usual_reach).map(f64::exp);
-        let usual = usual.min_by(|&a, &b| misfit(a).total_cmp(&misfit(b))).filter(|&ratio| misfit(ratio) < OUTLIER * OUTLIER / 2.0);
+        let usual = usual
+            .into_iter()
+            .filter(|size| (size + self.jump).abs() < 2.0 * SETTINGS.usual_reach)
+            .map(f64::exp);
+        let usual = usual
+            .min_by(|&a, &b| misfit(a).total_cmp(&misfit(b)))
+            .filter(|&ratio| misfit(ratio) < OUTLIER * OUTLIER / 2.0);
         let ratio = usual.unwrap_or(nearest(-self.jump));
 
         let gain = misfit(1.0) - misfit(ratio);
         let distance = |factor: f64| factor.max(0.0).ln().abs();
         let (side, factor) = if distance(after) > distance(before) { (1, ratio) } else { (0, ratio.recip()) };
-        (gain > SETTINGS.least_gain && misfit(ratio) < OUTLIER * OUTLIER).then(|| self.rescaling(side, factor, gain))
+        (gain > SETTINGS.least_gain && misfit(ratio) < OUTLIER * OUTLIER)
+            .then(|| self.rescaling(side, factor, gain))
     }
 }
 
 /// Solves some steps with each meter's noise as large as its residuals, which a wrong model makes large.
-fn with_found_noise<R>(inputs: Inputs<'_>, assumptions: &Assumptions, plan: Plan<'_>, work: impl FnOnce(Survey<'_>) -> R) -> Option<R> {
-    let (mut steady, mut meters) = (for_many_steps(inputs, assumptions), Voltmeters::new(inputs, assumptions));
+fn with_found_noise<R>(
+    inputs: Inputs<'_>,
+    assumptions: &Assumptions,
+    plan: Plan<'_>,
+    work: impl FnOnce(Survey<'_>) -> R,
+) -> Option<R> {
+    let (mut steady, mut meters) =
+        (for_many_steps(inputs, assumptions), Voltmeters::new(inputs, assumptions));
     steady.corrections.iter().zip(&mut meters.trims).for_each(|(correction, trim)| *trim = correction.trim);
     survey(inputs, &steady, Plan { subjects: &[], ..plan }, |survey| meters.update_noise(&survey)).ok()?;
 
@@ -216,7 +272,8 @@ fn test(inputs: Inputs<'_>, assumptions: &Assumptions, suspects: &[Suspect]) -> 
         }
     }
 
-    let subjects: Vec<_> = suspects.iter().flat_map(|suspect| &suspect.meters).map(|&meter| Subject::PowerGain(meter)).collect();
+    let subjects: Vec<_> =
+        suspects.iter().flat_map(|suspect| &suspect.meters).map(|&meter| Subject::PowerGain(meter)).collect();
     let plan = Plan { subjects: &subjects, steps: &steps, screened: false, exact_moves: false };
     let forecaster = Forecaster::new(&readings);
     let judge_all = |survey: Survey<'_>| {
@@ -224,24 +281,41 @@ fn test(inputs: Inputs<'_>, assumptions: &Assumptions, suspects: &[Suspect]) -> 
         let judged = suspects.iter().filter_map(|suspect| {
             first += suspect.meters.len();
             let trim = assumptions.corrections[suspect.meters[0]].trim.power;
-            let needed = [0, 1].map(|side| suspect.needed(&survey, first - suspect.meters.len()..first, side));
+            let needed =
+                [0, 1].map(|side| suspect.needed(&survey, first - suspect.meters.len()..first, side));
             let needed = needed.map(|(factor, sigma)| (factor * trim, sigma * trim));
-            if std::env::var("TRACE").is_ok() { eprintln!("suspect {} {:?} {:.2} {needed:.3?}", suspect.meters[0], suspect.sides, suspect.jump); }
+            if std::env::var("TRACE").is_ok() {
+                eprintln!(
+                    "suspect {} {:?} {:.2} {needed:.3?}",
+                    suspect.meters[0], suspect.sides, suspect.jump
+                );
+            }
             suspect.judge(needed)
         });
         judged.collect()
     };
-    with_found_noise(Inputs { readings: &readings, forecaster: &forecaster, ..inputs }, assumptions, plan, judge_all).unwrap_or_default()
+    with_found_noise(
+        Inputs { readings: &readings, forecaster: &forecaster, ..inputs },
+        assumptions,
+        plan,
+        judge_all,
+    )
+    .unwrap_or_default()
 }
 
 /// Each voltmeter's relative residuals at some steps, with those steps.
-fn voltage_residuals(inputs: Inputs<'_>, assumptions: &Assumptions, steps: &[usize]) -> Option<(Vec<usize>, Vec<(usize, Vec<f64>)>)> {
+fn voltage_residuals(
+    inputs: Inputs<'_>,
+    assumptions: &Assumptions,
+    steps: &[usize],
+) -> Option<(Vec<usize>, Vec<(usize, Vec<f64>)>)> {
     let plan = Plan { subjects: &[], steps, screened: false, exact_moves: false };
     with_found_noise(inputs, assumptions, plan, |survey| {
         let problem = survey.solver.problem();
         let relative = |(index, meter): (usize, usize)| {
             let share = |step: &super::survey::Step| {
-                let read = inputs.meters()[meter].volts(step.t) * assumptions.corrections[meter].voltage_scale;
+                let read =
+                    inputs.meters()[meter].volts(step.t) * assumptions.corrections[meter].voltage_scale;
                 f64::from(step.residuals[index]) / read
             };
             (meter, survey.steps.iter().map(share).collect())
@@ -259,21 +333,30 @@ fn of_voltages(inputs: Inputs<'_>, assumptions: &Assumptions) -> Option<Vec<Resc
     let jump = |(meter, series): &(usize, Vec<f64>)| {
         let split = best_split(series, SETTINGS.least_steps)?;
         let levels = [&series[..split], &series[split..]].map(|side| median(side.iter().copied()));
-        let scatter = rms(series.iter().enumerate().map(|(k, residual)| residual - levels[usize::from(k >= split)]));
+        let scatter =
+            rms(series.iter().enumerate().map(|(k, residual)| residual - levels[usize::from(k >= split)]));
         let least = OUTLIER * scatter.max(inputs.options.voltage_noise);
-        ((levels[1] - levels[0]).abs() > least).then_some((*meter, sample[split - 1]..sample[split], levels, scatter))
+        ((levels[1] - levels[0]).abs() > least).then_some((
+            *meter,
+            sample[split - 1]..sample[split],
+            levels,
+            scatter,
+        ))
     };
     let jumps: Vec<_> = residuals.iter().filter_map(jump).collect();
 
     let locate = |(meter, between, levels, scatter): (usize, Range<usize>, [f64; 2], f64)| {
-        let (steps, residuals) = voltage_residuals(inputs, assumptions, &Vec::from_iter(between.start..=between.end))?;
+        let (steps, residuals) =
+            voltage_residuals(inputs, assumptions, &Vec::from_iter(between.start..=between.end))?;
         let is_later = |residual: &f64| (residual - levels[1]).abs() < (residual - levels[0]).abs();
         let t = steps[residuals.iter().find(|own| own.0 == meter)?.1.iter().position(is_later)?];
 
         let wrong = usize::from(levels[1].abs() > levels[0].abs());
-        let (steps, factor) = ([0..t, t..all.len()][wrong].clone(), (1.0 - levels[wrong]) / (1.0 - levels[1 - wrong]));
+        let (steps, factor) =
+            ([0..t, t..all.len()][wrong].clone(), (1.0 - levels[wrong]) / (1.0 - levels[1 - wrong]));
         let gain = ((levels[1] - levels[0]) / scatter).powi(2);
-        Some(Rescaling { meters: vec![meter], of_voltage: true, steps, factor, gain }).filter(|own| !own.steps.is_empty())
+        Some(Rescaling { meters: vec![meter], of_voltage: true, steps, factor, gain })
+            .filter(|own| !own.steps.is_empty())
     };
     (jumps.len() as f64 <= most).then(|| jumps.into_iter().filter_map(locate).collect())
 }
@@ -292,10 +375,16 @@ pub(crate) fn of_export(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Re
     let found = suspects.iter().flat_map(|suspect| test(inputs, assumptions, suspect.as_slice()));
 
     // A head that has changed too fits best where it is taken along, and has then jumped as well.
-    let heads: Vec<usize> = (0..inputs.meters().len()).filter(|&meter| assumptions.placements.meters[meter].flow.is_some()).collect();
+    let heads: Vec<usize> = (0..inputs.meters().len())
+        .filter(|&meter| assumptions.placements.meters[meter].flow.is_some())
+        .collect();
     let is_whole = |found: &Rescaling| {
         let t = if found.steps.start > 0 { found.steps.start } else { found.steps.end };
-        let jump = median(heads.iter().map(|&head| log_size(&inputs.meters()[head], t) - log_size(&inputs.meters()[head], t - 1)));
+        let jump = median(
+            heads
+                .iter()
+                .map(|&head| log_size(&inputs.meters()[head], t) - log_size(&inputs.meters()[head], t - 1)),
+        );
         let takes_heads = heads.iter().any(|head| found.meters.contains(head));
         takes_heads == (jump.abs() > found.factor.ln().abs() / 2.0)
     };
@@ -304,7 +393,8 @@ pub(crate) fn of_export(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Re
 
 /// The changes in the scale of single meters. Only a calibrated model tells them from its own errors.
 pub(super) fn of_meters(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Rescaling> {
-    let suspects = power_meters(assumptions, true).into_iter().filter_map(|meter| of_one_meter(inputs, meter));
+    let suspects =
+        power_meters(assumptions, true).into_iter().filter_map(|meter| of_one_meter(inputs, meter));
     let mut found = test(inputs, assumptions, &Vec::from_iter(suspects));
 
     // One that is far plainer than the others may have cast them as its shadow.

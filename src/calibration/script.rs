@@ -47,7 +47,11 @@ fn move_commands(search: &Search<'_>, model: &Model, mover: &Mover) -> Vec<Strin
     let (state, circuit) = (search.inputs.state, model.state.circuit());
     if let Some(section) = mover.lateral() {
         let (branch, side) = (&circuit.branches[section.branches[0]], section.terminals[0]);
-        let property = if section.is_transformer() { format!("wdg={} bus", side + 1) } else { format!("bus{}", side + 1) };
+        let property = if section.is_transformer() {
+            format!("wdg={} bus", side + 1)
+        } else {
+            format!("bus{}", side + 1)
+        };
         let nodes = branch.connection.terminal(side).iter().copied();
         return vec![format!("edit {} {property}={}", quoted(&branch.name), terminal(state, nodes))];
     }
@@ -109,9 +113,14 @@ pub(super) fn edits(search: &Search<'_>, model: &Model) -> String {
         }
 
         let percent = |values: &[f64]| list(values.iter().map(|value| 100.0 * value));
-        let (resistances, reactances) = (percent(&transformer.nameplate.resistances), &transformer.nameplate.reactances);
+        let (resistances, reactances) =
+            (percent(&transformer.nameplate.resistances), &transformer.nameplate.reactances);
         let reactances = match reactances.len() {
-            ..=3 => ["xhl", "xht", "xlt"].iter().zip(reactances).map(|(own, &x)| format!(" {own}={}", percent(&[x]))).collect(),
+            ..=3 => ["xhl", "xht", "xlt"]
+                .iter()
+                .zip(reactances)
+                .map(|(own, &x)| format!(" {own}={}", percent(&[x])))
+                .collect(),
             _ => format!(" xscarray=[{}]", percent(reactances)),
         };
         impedances.extend(is_changed.then(|| format!("edit {name} %rs=[{resistances}]{reactances}")));

@@ -67,7 +67,14 @@ pub(super) struct Search<'a> {
 
 impl Search<'_> {
     pub fn model(&self) -> Result<Model> {
-        Model::new(self.inputs.state, &self.base, self.layout, &self.unknowns, &self.movers, &self.meters.trims)
+        Model::new(
+            self.inputs.state,
+            &self.base,
+            self.layout,
+            &self.unknowns,
+            &self.movers,
+            &self.meters.trims,
+        )
     }
 
     /// Estimates everything from these steps. Regulators are followed over `all_steps`, which include them.
@@ -136,10 +143,14 @@ impl Search<'_> {
         }
         wanted.sort_by(|a, b| b.2.total_cmp(&a.2));
         let Some(&(.., best)) = wanted.first() else { return false };
-        if std::env::var("TRACE").is_ok() { eprintln!("moves {:?}", &wanted[..wanted.len().min(8)]); }
+        if std::env::var("TRACE").is_ok() {
+            eprintln!("moves {:?}", &wanted[..wanted.len().min(8)]);
+        }
 
         let mut moved = FxHashSet::default();
-        for (index, turn, _) in wanted.into_iter().filter(|&(.., gain)| gain >= best.min(SETTINGS.move_share * best)) {
+        for (index, turn, _) in
+            wanted.into_iter().filter(|&(.., gain)| gain >= best.min(SETTINGS.move_share * best))
+        {
             let meters = phases::meters_of(&self.movers[index], &self.layout.tree);
             if meters.iter().all(|meter| !moved.contains(meter)) {
                 moved.extend(meters);
@@ -156,7 +167,8 @@ impl Search<'_> {
         let doubtful = self.doubtful_taps();
 
         for _ in 0..SETTINGS.most_steps {
-            let (model, plan) = (self.model()?, Plan { subjects: &subjects, steps, screened: true, exact_moves: false });
+            let (model, plan) =
+                (self.model()?, Plan { subjects: &subjects, steps, screened: true, exact_moves: false });
             let Self { unknowns, meters, draws, .. } = self;
             let mut settled = None;
             survey(model.inputs(self.inputs), &model.assumptions, plan, |mut survey| {
@@ -165,16 +177,24 @@ impl Search<'_> {
                     if blocks.is_empty() {
                         blocks = information(layout, evidence);
                     }
-                    let Some(posterior) = Posterior::new(unknowns, &blocks) else { return vec![0.0; evidence.parts.changes] };
+                    let Some(posterior) = Posterior::new(unknowns, &blocks) else {
+                        return vec![0.0; evidence.parts.changes];
+                    };
                     if last {
-                        *draws = Draw::after_readings(problem, evidence, biases, &doubtful, |count, random| {
-                            let scaled = posterior.draw(count, random);
-                            (0..count).map(|k| unknowns.scaled_to_changes(scaled.col_as_slice(k))).collect()
-                        });
+                        *draws =
+                            Draw::after_readings(problem, evidence, biases, &doubtful, |count, random| {
+                                let scaled = posterior.draw(count, random);
+                                (0..count)
+                                    .map(|k| unknowns.scaled_to_changes(scaled.col_as_slice(k)))
+                                    .collect()
+                            });
                     }
 
                     let (mut step, gain) = posterior.step(unknowns, &evidence.all());
-                    let longest = unknowns.scaled_to_changes(&step).into_iter().fold(0.0, |most, own| own.abs().max(most));
+                    let longest = unknowns
+                        .scaled_to_changes(&step)
+                        .into_iter()
+                        .fold(0.0, |most, own| own.abs().max(most));
                     step.iter_mut().for_each(|step| *step *= (SETTINGS.longest_step / longest).min(1.0));
                     if longest > SETTINGS.stale_step {
                         blocks.clear();
@@ -183,14 +203,33 @@ impl Search<'_> {
                     let (changes, variances) = (unknowns.scaled_to_changes(&step), posterior.variances());
                     let decided: f64 = variances.iter().map(|variance| 1.0 - variance).sum();
                     settled = Some(gain < 1.0 + SETTINGS.settled_gain * decided);
-                    if std::env::var("TRACE").is_ok() { eprintln!("fit {} gain {gain:.1} decided {decided:.1} longest {longest:.3} blocks {}", steps.len(), blocks.len()); }
+                    if std::env::var("TRACE").is_ok() {
+                        eprintln!(
+                            "fit {} gain {gain:.1} decided {decided:.1} longest {longest:.3} blocks {}",
+                            steps.len(),
+                            blocks.len()
+                        );
+                    }
                     unknowns.advance(&step, &variances);
                     unknowns.reweigh();
                     changes
                 })
             })?;
 
-            if std::env::var("TRACE").is_ok() { eprintln!("   noise {:.2} max {:.2} power {:.2} bias {:.2} {:?}", crate::linalg::median(self.meters.trims.iter().map(|t| t.voltage_noise)), self.meters.trims.iter().map(|t| t.voltage_noise).fold(0.0, f64::max), self.meters.trims[0].power_noise, self.meters.spread_factor, self.unknowns.scales.values().map(|s| (s.sqrt() * 100.0).round() / 100.0).collect::<Vec<_>>()); }
+            if std::env::var("TRACE").is_ok() {
+                eprintln!(
+                    "   noise {:.2} max {:.2} power {:.2} bias {:.2} {:?}",
+                    crate::linalg::median(self.meters.trims.iter().map(|t| t.voltage_noise)),
+                    self.meters.trims.iter().map(|t| t.voltage_noise).fold(0.0, f64::max),
+                    self.meters.trims[0].power_noise,
+                    self.meters.spread_factor,
+                    self.unknowns
+                        .scales
+                        .values()
+                        .map(|s| (s.sqrt() * 100.0).round() / 100.0)
+                        .collect::<Vec<_>>()
+                );
+            }
             if settled.ok_or(EstimationError::NoStepSolved)? {
                 break;
             }
@@ -201,7 +240,9 @@ impl Search<'_> {
     /// The change of each tap that is in doubt, with the variance of that doubt.
     fn doubtful_taps(&self) -> Vec<(usize, f64)> {
         let doubtful = self.taps.iter().filter(|(_, evidence)| !evidence.is_certain());
-        let mut changes: Vec<_> = doubtful.map(|(&own, tap)| (self.unknowns.first_changes[own] + 2, tap.chance * tap.rise.powi(2))).collect();
+        let mut changes: Vec<_> = doubtful
+            .map(|(&own, tap)| (self.unknowns.first_changes[own] + 2, tap.chance * tap.rise.powi(2)))
+            .collect();
         changes.sort_by_key(|&(change, _)| change);
         changes
     }
@@ -212,16 +253,24 @@ impl Search<'_> {
         self.taps.retain(|_, evidence| evidence.is_certain());
         let mut found_any = false;
 
-        for unknown in self.unknowns.all.iter_mut().filter(|unknown| unknown.kind == Kind::Tap && !unknown.is_free()) {
+        for unknown in
+            self.unknowns.all.iter_mut().filter(|unknown| unknown.kind == Kind::Tap && !unknown.is_free())
+        {
             let section = &layout.sections[unknown.owner];
             let branch = section.branches[0];
             let is_fixed = self.base.taps.iter().all(|tap| tap.branch != branch);
-            let Some(mut evidence) = is_fixed.then(|| taps::weigh(&layout.tree, &self.meters, section.bus)).flatten() else { continue };
+            let Some(mut evidence) =
+                is_fixed.then(|| taps::weigh(&layout.tree, &self.meters, section.bus)).flatten()
+            else {
+                continue;
+            };
 
             // Transformers in a row or in a bank have the same meters behind them, which cannot say whose tap it is.
             let behind = layout.tree.meters_behind(section.bus);
             let is_alike = |other: &&super::sections::Section| {
-                other.is_transformer() && std::ptr::eq(layout.tree.meters_behind(other.bus), behind) && self.base.taps.iter().all(|tap| tap.branch != other.branches[0])
+                other.is_transformer()
+                    && std::ptr::eq(layout.tree.meters_behind(other.bus), behind)
+                    && self.base.taps.iter().all(|tap| tap.branch != other.branches[0])
             };
             evidence.chance /= layout.sections.iter().filter(is_alike).count() as f64;
             self.taps.insert(unknown.owner, evidence);
@@ -240,14 +289,25 @@ impl Search<'_> {
     /// Holds each free tap on its nearest step, where the readings allow that.
     fn put_taps_on_steps(&mut self) {
         let state = self.inputs.state;
-        for unknown in self.unknowns.all.iter_mut().filter(|unknown| unknown.kind == Kind::Tap && unknown.is_free()) {
+        for unknown in
+            self.unknowns.all.iter_mut().filter(|unknown| unknown.kind == Kind::Tap && unknown.is_free())
+        {
             let branch = self.layout.sections[unknown.owner].branches[0];
             let regulator = self.base.taps.iter().find(|tap| tap.branch == branch);
             let (recorded, step) = match regulator.and_then(|tap| Some((tap, tap.rating(state)?))) {
                 Some((tap, rating)) => (rating.tap_at(tap.steps), Some(rating.tap_step)),
-                None => (tapped_winding(state, &self.base, branch).map_or(1.0, |own| state.network.branch(branch).position.taps[own]), None),
+                None => (
+                    tapped_winding(state, &self.base, branch)
+                        .map_or(1.0, |own| state.network.branch(branch).position.taps[own]),
+                    None,
+                ),
             };
-            if let Some(tap) = taps::on_step(recorded, recorded * unknown.value.exp(), unknown.posterior_variance.sqrt(), step) {
+            if let Some(tap) = taps::on_step(
+                recorded,
+                recorded * unknown.value.exp(),
+                unknown.posterior_variance.sqrt(),
+                step,
+            ) {
                 unknown.hold_at((tap / recorded).ln());
             }
         }
@@ -256,15 +316,19 @@ impl Search<'_> {
     /// Gives a log to each regulator whose whole steps can now be told; gives whether there is one.
     fn follow_regulators(&mut self, steps: &[usize]) -> Result<bool> {
         let layout = self.layout;
-        let section_of = |branch: usize| layout.sections.iter().position(|section| section.branches[0] == branch);
+        let section_of =
+            |branch: usize| layout.sections.iter().position(|section| section.branches[0] == branch);
         let estimated = self.base.taps.iter().enumerate().filter(|(_, tap)| tap.estimated);
-        let free: Vec<(usize, usize)> = estimated.filter_map(|(index, tap)| Some((index, section_of(tap.branch)?))).collect();
+        let free: Vec<(usize, usize)> =
+            estimated.filter_map(|(index, tap)| Some((index, section_of(tap.branch)?))).collect();
         if free.is_empty() {
             return Ok(false);
         }
 
-        let subjects: Vec<_> = free.iter().map(|&(_, section)| Subject::Section(&layout.sections[section])).collect();
-        let (model, plan) = (self.model()?, Plan { subjects: &subjects, steps, screened: true, exact_moves: false });
+        let subjects: Vec<_> =
+            free.iter().map(|&(_, section)| Subject::Section(&layout.sections[section])).collect();
+        let (model, plan) =
+            (self.model()?, Plan { subjects: &subjects, steps, screened: true, exact_moves: false });
         let logs = survey(model.inputs(self.inputs), &model.assumptions, plan, |survey| {
             let log = |&(tap, own): &(usize, usize)| {
                 let in_bank = |&part: &usize| layout.sections[free[part].1].bus == layout.sections[own].bus;
@@ -276,11 +340,20 @@ impl Search<'_> {
         let mut found_any = false;
         for (&(index, section), log) in free.iter().zip(logs) {
             let Some(log) = log else { continue };
-            if std::env::var("TRACE").is_ok() { eprintln!("locked {} {} {:?}", self.base.taps[index].name, self.base.taps[index].steps, &log[..12]); }
+            if std::env::var("TRACE").is_ok() {
+                eprintln!(
+                    "locked {} {} {:?}",
+                    self.base.taps[index].name,
+                    self.base.taps[index].steps,
+                    &log[..12]
+                );
+            }
             regulators::adopt(&mut self.base.taps[index], log);
 
             // Its mean step is only as right as the impedances next to it, which can be estimated from now on.
-            let is_own = |unknown: &&mut super::unknowns::Unknown| unknown.kind == Kind::Tap && unknown.owner == section;
+            let is_own = |unknown: &&mut super::unknowns::Unknown| {
+                unknown.kind == Kind::Tap && unknown.owner == section
+            };
             self.unknowns.all.iter_mut().filter(is_own).for_each(|unknown| unknown.set_free());
             found_any = true;
         }
@@ -314,7 +387,11 @@ fn gains_of_moves(evidence: &Evidence<'_>) -> Vec<Vec<f64>> {
     let slopes = bands.slopes();
     let gains = evidence.parts.parts.par_iter().enumerate().map(|(index, part)| {
         let information = bands.information(&[index]);
-        part.changes.clone().enumerate().map(|(k, change)| -2.0 * slopes[change] - information[(k, k)]).collect()
+        part.changes
+            .clone()
+            .enumerate()
+            .map(|(k, change)| -2.0 * slopes[change] - information[(k, k)])
+            .collect()
     });
     gains.collect()
 }

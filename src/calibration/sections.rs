@@ -33,7 +33,8 @@ impl Section {
     /// The nodes at its two ends, which are all that a transformer has.
     pub fn ends<'a>(&self, state: &'a State) -> [&'a [usize]; 2] {
         let connection = |branch: usize| &state.circuit().branches[branch].connection;
-        let (first, last) = (connection(self.branches[0]), connection(self.branches[self.branches.len() - 1]));
+        let (first, last) =
+            (connection(self.branches[0]), connection(self.branches[self.branches.len() - 1]));
         if self.is_transformer() {
             return [&first.nodes, &[]];
         }
@@ -52,7 +53,8 @@ fn drawn_at_buses(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) ->
     let (state, topology) = (inputs.state, inputs.state.topology());
     let mut drawn = vec![0.0; topology.buses.len()];
     for &(meter, bus) in tree.meters() {
-        let usual = 1e3 * inputs.forecaster.usual_kva(meter) * assumptions.corrections[meter].power_scale.abs();
+        let usual =
+            1e3 * inputs.forecaster.usual_kva(meter) * assumptions.corrections[meter].power_scale.abs();
         drawn[bus] += f64::MIN_POSITIVE + usual;
     }
     for unmetered in &assumptions.placements.unmetered {
@@ -62,8 +64,10 @@ fn drawn_at_buses(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) ->
     }
 
     for (index, branch) in state.circuit().branches.iter().enumerate() {
-        let is_shunt =
-            matches!(branch.model, BranchModel::Capacitor { shunt: true, .. } | BranchModel::Fixed { shunt: true, .. });
+        let is_shunt = matches!(
+            branch.model,
+            BranchModel::Capacitor { shunt: true, .. } | BranchModel::Fixed { shunt: true, .. }
+        );
         if let Some(bus) = bus_at(state, index, 0).filter(|_| is_shunt) {
             let currents = state.network.branch(index).currents(&state.voltages);
             let live = branch.connection.nodes.iter().zip(currents).filter(|&(&node, _)| node != GROUND);
@@ -83,12 +87,19 @@ fn single_branches(state: &State, tree: &Tree) -> Vec<Section> {
             BranchModel::Transformer(_) => None,
             _ => return None,
         };
-        let is_live = branch.connection.nodes.iter().all(|&node| state.network.live.get(node) != Some(&false));
+        let is_live =
+            branch.connection.nodes.iter().all(|&node| state.network.live.get(node) != Some(&false));
         let terminals = tree.direction(state, index).unwrap_or([0, 1]);
         let bus = bus_at(state, index, terminals[1]).filter(|&bus| tree.is_reached(bus))?;
 
         let is_closed = state.network.branch(index).position.open.is_empty();
-        (is_live && is_closed).then(|| Section { branches: vec![index], terminals, bus, code, spread_share: 1.0 })
+        (is_live && is_closed).then(|| Section {
+            branches: vec![index],
+            terminals,
+            bus,
+            code,
+            spread_share: 1.0,
+        })
     };
 
     let mut by_bus: Vec<Vec<Section>> = circuit.topology.buses.iter().map(|_| Vec::new()).collect();
@@ -117,8 +128,12 @@ pub(super) fn list(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) -
     let mut sections: Vec<Section> = Vec::new();
     for next in singles {
         let continues = |run: &&mut Section| {
-            let is_bare = drawn[run.bus] == 0.0 && branches_at[run.bus] == 2 && carried[run.bus] == carried[next.bus];
-            is_bare && run.code.is_some() && run.code == next.code && run.ends(state)[1] == next.ends(state)[0]
+            let is_bare =
+                drawn[run.bus] == 0.0 && branches_at[run.bus] == 2 && carried[run.bus] == carried[next.bus];
+            is_bare
+                && run.code.is_some()
+                && run.code == next.code
+                && run.ends(state)[1] == next.ends(state)[0]
         };
         match sections.last_mut().filter(continues) {
             Some(run) => {

@@ -37,7 +37,9 @@ fn transformer_ports(transformer: &Transformer, unknowns: &[usize], taps: &[f64]
     };
     let pairs = (0..transformer.phases)
         .flat_map(|phase| (1..transformer.windings.len()).map(move |winding| (phase, winding)));
-    pairs.map(|(phase, winding)| [per_turn(winding, phase, 1.0), per_turn(0, phase, -1.0)].concat().into()).collect()
+    pairs
+        .map(|(phase, winding)| [per_turn(winding, phase, 1.0), per_turn(0, phase, -1.0)].concat().into())
+        .collect()
 }
 
 impl Series {
@@ -50,27 +52,34 @@ impl Series {
         let (mut ports, admittance) = match state.circuit().branches[first].transformer() {
             Some(transformer) => {
                 let mut taps = state.network.branch(first).position.taps.clone();
-                for (tap, &steps) in solver.assumptions().taps.iter().zip(steps).filter(|(tap, _)| tap.branch == first) {
+                for (tap, &steps) in
+                    solver.assumptions().taps.iter().zip(steps).filter(|(tap, _)| tap.branch == first)
+                {
                     taps[tap.winding] = transformer.windings[tap.winding].tap_at(steps);
                 }
 
                 let (one, count) = (transformer.series_admittance(), transformer.windings.len() - 1);
-                let in_phase = |i: usize, k: usize| if i / count == k / count { one[(i % count, k % count)] } else { ZERO };
+                let in_phase = |i: usize, k: usize| {
+                    if i / count == k / count { one[(i % count, k % count)] } else { ZERO }
+                };
                 let ports = transformer_ports(transformer, &near.collect::<Vec<_>>(), &taps);
                 (ports, Square::from_fn(transformer.phases * count, in_phase))
             }
             None => {
                 let impedances = section.branches.iter().filter_map(|&branch| line_impedance(state, branch));
-                let end = |unknown, weight, side: usize| End { unknown, weight, terminal: section.terminals[side] };
-                let ports = near.zip(far).map(|(near, far)| [end(near, 1.0, 0), end(far, -1.0, 1)][..].into());
+                let end =
+                    |unknown, weight, side: usize| End { unknown, weight, terminal: section.terminals[side] };
+                let ports =
+                    near.zip(far).map(|(near, far)| [end(near, 1.0, 0), end(far, -1.0, 1)][..].into());
                 (ports.collect(), impedances.reduce(|sum, z| sum.plus(&z))?.inverse()?)
             }
         };
         ports.iter_mut().for_each(|port: &mut SmallVec<_>| port.retain(|end| end.unknown != GROUND));
 
         let (impedance, order) = (admittance.inverse()?, admittance.order());
-        let resistive_share =
-            Square::from_fn(order, |i, k| (0..order).map(|l| admittance[(i, l)] * impedance[(l, k)].re).sum());
+        let resistive_share = Square::from_fn(order, |i, k| {
+            (0..order).map(|l| admittance[(i, l)] * impedance[(l, k)].re).sum()
+        });
         Some(Self { ports, admittance, resistive_share })
     }
 

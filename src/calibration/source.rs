@@ -27,7 +27,8 @@ pub(super) fn is_unbalanced(model: &Model, meters: &Voltmeters) -> bool {
     let (mut sum, mut weights, mut restless) = (ZERO, 0.0, 0);
     for (meter, placement) in model.assumptions.placements.meters.iter().enumerate() {
         let Some(port) = placement.single_port().filter(|_| !meters.error(meter).is_nan()) else { continue };
-        restless += usize::from(placement.on_source_bus && meters.trims[meter].voltage_noise > SETTINGS.restless);
+        restless +=
+            usize::from(placement.on_source_bus && meters.trims[meter].voltage_noise > SETTINGS.restless);
 
         // An error that is gross counts no more than one that is only large.
         let (spread, angle) = (meters.spread(meter), port.across(&model.state.voltages).arg());

@@ -57,20 +57,33 @@ fn wording(kind: ModelFault, cause: Cause) -> (&'static str, &'static str) {
             "voltages that scatter far more than the others, and weigh less",
             "check those meters, and whether they are connected where the records say",
         ),
-        (ModelFault::Impedance, _) => ("other impedances than recorded, which are used", "correct the records"),
+        (ModelFault::Impedance, _) => {
+            ("other impedances than recorded, which are used", "correct the records")
+        }
     }
 }
 
 impl CalibrationSummary {
-    pub(super) fn new(search: &Search<'_>, [fitted, held_out]: [usize; 2], [before, after]: [Option<f64>; 2]) -> Self {
-        let (changes, firsts) = (search.unknowns.changes(), &search.unknowns.first_changes[..search.layout.sections.len()]);
-        let voltmeters = search.meters.trims.iter().zip(&search.meters.stated_spreads).filter(|(_, spread)| !spread.is_nan());
+    pub(super) fn new(
+        search: &Search<'_>,
+        [fitted, held_out]: [usize; 2],
+        [before, after]: [Option<f64>; 2],
+    ) -> Self {
+        let (changes, firsts) =
+            (search.unknowns.changes(), &search.unknowns.first_changes[..search.layout.sections.len()]);
+        let voltmeters = search
+            .meters
+            .trims
+            .iter()
+            .zip(&search.meters.stated_spreads)
+            .filter(|(_, spread)| !spread.is_nan());
         Self {
             fitted_steps: fitted,
             held_out_steps: held_out,
             voltage_error_before: before,
             voltage_error_after: after,
-            impedance_change: rms(firsts.iter().flat_map(|&first| [changes[first], changes[first + 1]])).max(0.0),
+            impedance_change: rms(firsts.iter().flat_map(|&first| [changes[first], changes[first + 1]]))
+                .max(0.0),
             noise_factor: median(voltmeters.map(|(trim, _)| trim.voltage_noise)).max(0.0),
             bias_factor: search.meters.spread_factor,
         }
@@ -109,17 +122,27 @@ impl CalibrationSummary {
                 ModelFault::Impedance => finding.element.clone(),
                 _ => format!("{} ({})", finding.element, finding.found),
             });
-            let ((what, help), meters) = (wording(kind, cause), own().flat_map(|finding| finding.meters.clone()));
-            audit.find(cause, meters.collect(), format!("{what}: {}", some_of(listed)), help).remedied_by(Remedy::Calibrate);
+            let ((what, help), meters) =
+                (wording(kind, cause), own().flat_map(|finding| finding.meters.clone()));
+            audit
+                .find(cause, meters.collect(), format!("{what}: {}", some_of(listed)), help)
+                .remedied_by(Remedy::Calibrate);
         }
 
         let mut of_all_meters = |what: &str, times: f64, least: f64| {
-            let message = format!("the voltages' {what} {times:.1} times as large as stated; that is allowed for");
+            let message =
+                format!("the voltages' {what} {times:.1} times as large as stated; that is allowed for");
             if times > least {
-                audit.find(Cause::Misfit, Vec::new(), message, "state the meters' real accuracy").remedied_by(Remedy::Noise);
+                audit
+                    .find(Cause::Misfit, Vec::new(), message, "state the meters' real accuracy")
+                    .remedied_by(Remedy::Noise);
             }
         };
-        of_all_meters("scatter about the calibrated feeder is", self.noise_factor, SETTINGS.least_noise_factor);
+        of_all_meters(
+            "scatter about the calibrated feeder is",
+            self.noise_factor,
+            SETTINGS.least_noise_factor,
+        );
         of_all_meters("lasting errors are", self.bias_factor, SETTINGS.least_bias_factor);
     }
 }

@@ -80,7 +80,12 @@ pub(super) fn spread_over(steps: &[usize], count: usize) -> Vec<usize> {
     (0..count).map(|k| steps[(2 * k + 1) * steps.len() / (2 * count)]).collect()
 }
 
-fn solve<'a>(estimator: &RobustEstimator<'_, 'a>, t: usize, screened: bool, workspace: &mut Workspace<'a>) -> bool {
+fn solve<'a>(
+    estimator: &RobustEstimator<'_, 'a>,
+    t: usize,
+    screened: bool,
+    workspace: &mut Workspace<'a>,
+) -> bool {
     if screened {
         return estimator.fit_as_assumed(t, workspace).is_some();
     }
@@ -104,10 +109,17 @@ fn without_readings(snapshot: &Snapshot) -> Snapshot {
 
 /// What is left of a solved step. A power that was fitted to the voltages carries their errors, and would pass
 /// them off as a larger impedance. Where there is one, the drives come from a plain power flow in `spare`.
-fn record<'a>(solver: &Solver<'a>, parts: &Parts<'_>, t: usize, solved: &Workspace<'a>, spare: &mut Workspace<'a>) -> Option<Step> {
+fn record<'a>(
+    solver: &Solver<'a>,
+    parts: &Parts<'_>,
+    t: usize,
+    solved: &Workspace<'a>,
+    spare: &mut Workspace<'a>,
+) -> Option<Step> {
     let (problem, taps) = (solver.problem(), solver.tap_steps(solved));
     let groups = || problem.groups.iter().zip(&solved.snapshot.pseudo_measurements);
-    let all_read = groups().all(|(group, pseudo)| pseudo.origin == Origin::Meter && group.injections.len() == 1);
+    let all_read =
+        groups().all(|(group, pseudo)| pseudo.origin == Origin::Meter && group.injections.len() == 1);
 
     let mut loaded = solved;
     if !all_read && parts.changes > 0 {
@@ -125,7 +137,9 @@ fn record<'a>(solver: &Solver<'a>, parts: &Parts<'_>, t: usize, solved: &Workspa
     row.drives.iter().chain(&row.pulls).all(|z| z.is_finite()).then(|| Step {
         t,
         row,
-        residuals: (0..problem.measurements.len()).map(|index| solver.residual(index, solved) as f32).collect(),
+        residuals: (0..problem.measurements.len())
+            .map(|index| solver.residual(index, solved) as f32)
+            .collect(),
         offsets: offsets.map(narrow).collect(),
         taps,
     })
@@ -153,7 +167,8 @@ pub(super) fn survey<R>(
     let solved = plan.steps.par_iter().with_min_len(STEPS_PER_THREAD).map_init(
         || (solver.workspace(), solver.workspace()),
         |(workspace, spare), &t| {
-            solve(&estimator, t, plan.screened, workspace).then(|| record(solver, &parts, t, workspace, spare))?
+            solve(&estimator, t, plan.screened, workspace)
+                .then(|| record(solver, &parts, t, workspace, spare))?
         },
     );
     let steps: Vec<Step> = solved.flatten().collect();
@@ -161,7 +176,9 @@ pub(super) fn survey<R>(
         return Err(EstimationError::NoStepSolved);
     }
 
-    let scatter = |index: usize| Scatter::new(&Vec::from_iter(steps.iter().map(|step| f64::from(step.residuals[index]))));
+    let scatter = |index: usize| {
+        Scatter::new(&Vec::from_iter(steps.iter().map(|step| f64::from(step.residuals[index]))))
+    };
     let scatters = (0..solver.problem().measurements.len()).into_par_iter().map(scatter).collect();
     Ok(work(Survey { solver, parts, steps, scatters, typical }))
 }
@@ -182,7 +199,8 @@ impl Survey<'_> {
         }
 
         for (group, pseudo) in problem.groups.iter().zip(&mut usual.pseudo_measurements) {
-            if let Some(meter) = group.meter.filter(|&meter| !problem.inputs.meters()[meter].kvar.is_empty()) {
+            if let Some(meter) = group.meter.filter(|&meter| !problem.inputs.meters()[meter].kvar.is_empty())
+            {
                 *pseudo = observations.as_read(group, meter, pseudo.mean);
             }
         }

@@ -64,7 +64,9 @@ fn normal_density(x: f64, spread: f64) -> f64 {
 fn log_likelihood(witnesses: &[(f64, f64)], rise: f64) -> f64 {
     let density = |&(error, spread): &(f64, f64)| {
         let sound = (1.0 - SETTINGS.faulty_share) * normal_density(error - rise, spread);
-        sound + SETTINGS.faulty_share * normal_density(error - rise, SETTINGS.gross_spread) + f64::MIN_POSITIVE
+        sound
+            + SETTINGS.faulty_share * normal_density(error - rise, SETTINGS.gross_spread)
+            + f64::MIN_POSITIVE
     };
     witnesses.iter().map(|witness| density(witness).ln()).sum()
 }
@@ -102,7 +104,8 @@ pub(super) fn weigh(tree: &Tree, meters: &Voltmeters, bus: usize) -> Option<TapE
         let others = tree.meters_outside(bus).filter_map(witness);
         let (errors, spreads): (Vec<f64>, Vec<f64>) = others.unzip();
         let inside = median(witnesses.iter().map(|&(error, _)| error));
-        witnesses = vec![(inside - median(errors), median(spreads).max(median(witnesses.iter().map(|own| own.1))))];
+        witnesses =
+            vec![(inside - median(errors), median(spreads).max(median(witnesses.iter().map(|own| own.1))))];
     }
 
     let rise = median(witnesses.iter().map(|&(error, _)| error));

@@ -55,7 +55,9 @@ impl Transfer {
             }
             Subject::Customer(meter) => {
                 let (measurement, group) = (meters[meter].0?, meters[meter].1);
-                let MeasurementKind::Magnitude(ports) = &problem.measurements[measurement].kind else { return None };
+                let MeasurementKind::Magnitude(ports) = &problem.measurements[measurement].kind else {
+                    return None;
+                };
                 let injection = group.map(|group| problem.groups[group].injections.start);
                 (Load::Customer(ports[0], injection), vec![Site::Reading(measurement)])
             }
@@ -67,14 +69,19 @@ impl Transfer {
         let to_move = |option: usize| {
             let turn = (3 + option - mover.turn) % 3;
             let target = |&node: &usize| at_bus.iter().position(|&other| other == turned(state, node, turn));
-            Some(Move { targets: at_bus.iter().map(target).collect::<Option<_>>()?, rotation: rotation(state, in_use, turn)? })
+            Some(Move {
+                targets: at_bus.iter().map(target).collect::<Option<_>>()?,
+                rotation: rotation(state, in_use, turn)?,
+            })
         };
         let moves = mover.alternatives().map(to_move).collect::<Option<_>>()?;
 
         let nodes: Vec<usize> = at_bus.iter().map(|&node| problem.unknown_at(node)).collect();
         let node_sites: Vec<Site> = nodes.iter().map(|&node| Site::Nodes(smallvec![(node, 1.0)])).collect();
         let supply = open_loop.map_or(Square::zeros(nodes.len()), |response| {
-            let rises = response.among(&node_sites.iter().collect::<Vec<_>>(), |solved, site| Disturbance::voltage(solved, site));
+            let rises = response.among(&node_sites.iter().collect::<Vec<_>>(), |solved, site| {
+                Disturbance::voltage(solved, site)
+            });
             Square::from_fn(nodes.len(), |i, k| -rises[2 * k][i])
         });
 
@@ -88,10 +95,20 @@ impl Transfer {
     }
 
     /// The current that it draws from each node of the bus.
-    fn drawn(&self, solver: &Solver<'_>, moved: Option<&Series>, x: &[C], injected: &[C]) -> SmallVec<[C; 4]> {
+    fn drawn(
+        &self,
+        solver: &Solver<'_>,
+        moved: Option<&Series>,
+        x: &[C],
+        injected: &[C],
+    ) -> SmallVec<[C; 4]> {
         let mut drawn = smallvec![ZERO; self.nodes.len()];
         let mut add = |unknown: usize, current: C| {
-            self.nodes.iter().position(|&own| own == unknown).into_iter().for_each(|index| drawn[index] += current)
+            self.nodes
+                .iter()
+                .position(|&own| own == unknown)
+                .into_iter()
+                .for_each(|index| drawn[index] += current)
         };
         match self.load {
             Load::Lateral(ref series) => {
@@ -111,19 +128,32 @@ impl Transfer {
 
     /// Adds the drives of each move, at the voltages `x` and with these currents of the injections. A lateral that
     /// starts with a regulator is given as that has `moved`.
-    pub fn drives(&self, solver: &Solver<'_>, moved: Option<&Series>, x: &[C], injected: &[C], drives: &mut Vec<C>) {
+    pub fn drives(
+        &self,
+        solver: &Solver<'_>,
+        moved: Option<&Series>,
+        x: &[C],
+        injected: &[C],
+        drives: &mut Vec<C>,
+    ) {
         let drawn = self.drawn(solver, moved, x, injected);
         for Move { targets, rotation } in &self.moves {
             let mut transferred: SmallVec<[C; 4]> = drawn.iter().map(|current| -current).collect();
-            targets.iter().zip(&drawn).for_each(|(&target, current)| transferred[target] += current * rotation);
+            targets
+                .iter()
+                .zip(&drawn)
+                .for_each(|(&target, current)| transferred[target] += current * rotation);
 
             let drops = self.supply.times(&transferred);
-            let old: SmallVec<[C; 4]> = self.nodes.iter().zip(drops).map(|(&node, drop)| x[node] - drop).collect();
+            let old: SmallVec<[C; 4]> =
+                self.nodes.iter().zip(drops).map(|(&node, drop)| x[node] - drop).collect();
             let new: SmallVec<[C; 4]> = targets.iter().map(|&target| old[target] * rotation.conj()).collect();
             match self.load {
-                Load::Lateral(ref series) => {
-                    drives.extend(moved.unwrap_or(series).currents(|end| self.at(&new, end.unknown) - self.at(&old, end.unknown)))
-                }
+                Load::Lateral(ref series) => drives.extend(
+                    moved
+                        .unwrap_or(series)
+                        .currents(|end| self.at(&new, end.unknown) - self.at(&old, end.unknown)),
+                ),
                 Load::Customer(port, _) => {
                     let volts = |values: &[C]| abs(self.at(values, port.plus) - self.at(values, port.minus));
                     drives.push((volts(&new) - volts(&old)).into());

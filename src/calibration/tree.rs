@@ -27,7 +27,8 @@ fn neighbours(state: &State) -> Vec<Vec<usize>> {
     let mut neighbours = vec![Vec::new(); state.topology().buses.len()];
     for (index, branch) in state.circuit().branches.iter().enumerate() {
         let is_open = state.network.branch(index).position.open.len() >= branch.connection.phases;
-        let mut buses = (0..branch.connection.terminals).filter_map(|terminal| bus_at(state, index, terminal));
+        let mut buses =
+            (0..branch.connection.terminals).filter_map(|terminal| bus_at(state, index, terminal));
         let Some(first) = buses.next().filter(|_| !is_open) else { continue };
         for other in buses.filter(|&other| other != first) {
             neighbours[first].push(other);

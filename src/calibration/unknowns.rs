@@ -97,7 +97,15 @@ impl Unknowns {
         let mut all = Vec::new();
         let mut add = |kind, owner, changes: Vec<(usize, f64)>, spread: f64| {
             let variance = spread * spread;
-            all.push(Unknown { kind, owner, changes, value: 0.0, stated_variance: variance, variance, posterior_variance: variance });
+            all.push(Unknown {
+                kind,
+                owner,
+                changes,
+                value: 0.0,
+                stated_variance: variance,
+                variance,
+                posterior_variance: variance,
+            });
         };
         let (length, table) = (inputs.options.model_error, SETTINGS.table_share * inputs.options.model_error);
 
@@ -120,10 +128,16 @@ impl Unknowns {
 
         for sections in by_code {
             for (part, kind) in [Kind::CodeResistance, Kind::CodeReactance].into_iter().enumerate() {
-                add(kind, sections[0], sections.iter().map(|&own| (first_changes[own] + part, 1.0)).collect(), table);
+                add(
+                    kind,
+                    sections[0],
+                    sections.iter().map(|&own| (first_changes[own] + part, 1.0)).collect(),
+                    table,
+                );
             }
         }
-        for (&(meter, _), &change) in layout.power_meters.iter().zip(&first_changes[layout.sections.len()..]) {
+        for (&(meter, _), &change) in layout.power_meters.iter().zip(&first_changes[layout.sections.len()..])
+        {
             let on_source_bus = assumptions.placements.meters[meter].on_source_bus;
             let (_, bias) = inputs.options.biases_of(&inputs.meters()[meter], on_source_bus, 1.0);
             add(Kind::PowerGain, meter, vec![(change, 1.0)], bias);
@@ -152,14 +166,19 @@ impl Unknowns {
 
     /// The transpose of that: from the slope of each change to that of each unknown in units of its spread.
     pub fn scaled_slopes(&self, slopes: &[f64]) -> Vec<f64> {
-        let slope = |unknown: &Unknown| unknown.changes.iter().map(|&(change, sign)| sign * slopes[change]).sum::<f64>();
+        let slope = |unknown: &Unknown| {
+            unknown.changes.iter().map(|&(change, sign)| sign * slopes[change]).sum::<f64>()
+        };
         self.all.iter().map(|unknown| unknown.variance.sqrt() * slope(unknown)).collect()
     }
 
     /// Takes a step, and the variances after it, both in units of the spreads.
     pub fn advance(&mut self, step: &[f64], variances: &[f64]) {
-        for ((unknown, step), variance) in self.all.iter_mut().zip(step).zip(variances).filter(|((own, _), _)| own.is_free()) {
-            unknown.value = (unknown.value + step * unknown.variance.sqrt()).clamp(-SETTINGS.largest, SETTINGS.largest);
+        for ((unknown, step), variance) in
+            self.all.iter_mut().zip(step).zip(variances).filter(|((own, _), _)| own.is_free())
+        {
+            unknown.value =
+                (unknown.value + step * unknown.variance.sqrt()).clamp(-SETTINGS.largest, SETTINGS.largest);
             unknown.posterior_variance = variance * unknown.variance;
         }
     }
@@ -169,7 +188,8 @@ impl Unknowns {
         let is_weighed = |unknown: &&mut Unknown| unknown.stated_variance > 0.0;
         let mut sums: FxHashMap<Kind, (f64, f64)> = FxHashMap::default();
         for unknown in self.all.iter_mut().filter(is_weighed) {
-            let (squares, determined) = sums.entry(unknown.kind).or_insert((SETTINGS.stated_weight, SETTINGS.stated_weight));
+            let (squares, determined) =
+                sums.entry(unknown.kind).or_insert((SETTINGS.stated_weight, SETTINGS.stated_weight));
             let scale = self.scales.get(&unknown.kind).unwrap_or(&1.0);
             *squares += scale * unknown.value.powi(2) / unknown.variance;
             *determined += (1.0 - unknown.posterior_variance / unknown.variance).max(0.0);
@@ -177,7 +197,10 @@ impl Unknowns {
 
         // Few powers are checked by anything, so their errors are never taken as under the stated ones.
         let least = |kind: Kind| if kind == Kind::PowerGain { 1.0 } else { 0.0 };
-        self.scales = sums.into_iter().map(|(kind, (squares, determined))| (kind, (squares / determined).max(least(kind)))).collect();
+        self.scales = sums
+            .into_iter()
+            .map(|(kind, (squares, determined))| (kind, (squares / determined).max(least(kind))))
+            .collect();
 
         for unknown in self.all.iter_mut().filter(is_weighed) {
             let common = self.scales[&unknown.kind] * unknown.stated_variance;

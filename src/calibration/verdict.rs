@@ -24,15 +24,22 @@ struct Settings {
     pairings: usize,
 }
 
-const SETTINGS: Settings =
-    Settings { first_steps: 16, steps_per_sample: 16, sample: 96..256, most_scatter: 1.5, scatter_margin: 7.0, pairings: 4 };
+const SETTINGS: Settings = Settings {
+    first_steps: 16,
+    steps_per_sample: 16,
+    sample: 96..256,
+    most_scatter: 1.5,
+    scatter_margin: 7.0,
+    pairings: 4,
+};
 
 /// How many times its stated noise each reading scatters; none if one of them is too far off, or too restless.
 fn scatters(survey: &Survey<'_>) -> Option<Vec<f64>> {
     let (usual, noise_factor) = (survey.usual_snapshot(), survey.solver.assumptions().noise_factor);
     let checked = usual.measurements.iter().zip(&survey.scatters).filter(|(measured, _)| measured.used);
     let times = checked.map(|(measured, scatter)| {
-        let (sigma, count) = ((measured.variance * scatter.share).sqrt(), scatter.share * survey.steps.len() as f64);
+        let (sigma, count) =
+            ((measured.variance * scatter.share).sqrt(), scatter.share * survey.steps.len() as f64);
         let is_near = scatter.mean.abs() < OUTLIER * sigma * (noise_factor.recip() + count.sqrt().recip());
         let most = SETTINGS.most_scatter + SETTINGS.scatter_margin / count.sqrt();
         (is_near && scatter.spread < most * sigma).then_some(scatter.spread / sigma)
@@ -54,7 +61,10 @@ fn steepest_slope(survey: &mut Survey<'_>) -> f64 {
             let other = &rows[(t + pairing * rows.len() / SETTINGS.pairings) % rows.len()];
             let mut terms = vec![0.0; parts.changes];
             parts.add_slopes(&other.drives, &row.pulls, &mut terms);
-            by_chance.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term * term / SETTINGS.pairings as f64);
+            by_chance
+                .iter_mut()
+                .zip(terms)
+                .for_each(|(sum, term)| *sum += term * term / SETTINGS.pairings as f64);
         }
     }
     slopes.iter().zip(by_chance).map(|(slope, variance)| slope.abs() / variance.sqrt()).fold(0.0, f64::max)
@@ -68,19 +78,28 @@ pub(crate) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
     let assumptions = Assumptions { steady_weights: Some(1.0), ..assumptions };
     let all = Vec::from_iter(0..inputs.readings.steps());
 
-    let first = Plan { subjects: &[], steps: &spread_over(&all, SETTINGS.first_steps), screened: false, exact_moves: false };
+    let first = Plan {
+        subjects: &[],
+        steps: &spread_over(&all, SETTINGS.first_steps),
+        screened: false,
+        exact_moves: false,
+    };
     if survey(inputs, &assumptions, first, |survey| scatters(&survey).is_none()).unwrap_or(false) {
         return false;
     }
 
-    let subjects: Vec<_> = layout.sections.iter().map(Subject::Section).chain(movers.iter().map(Subject::Phase)).collect();
+    let subjects: Vec<_> =
+        layout.sections.iter().map(Subject::Section).chain(movers.iter().map(Subject::Phase)).collect();
     let count = (all.len() / SETTINGS.steps_per_sample).clamp(SETTINGS.sample.start, SETTINGS.sample.end);
-    let plan = Plan { subjects: &subjects, steps: &spread_over(&all, count), screened: true, exact_moves: false };
+    let plan =
+        Plan { subjects: &subjects, steps: &spread_over(&all, count), screened: true, exact_moves: false };
     let judge = |mut survey: Survey<'_>| {
         // Residuals far under the stated noise may follow anything: they are rounding.
         let size = scatters(&survey)?.into_iter().fold(0.0, f64::max).min(1.0);
         let slope = steepest_slope(&mut survey);
-        if std::env::var("TRACE").is_ok() { eprintln!("gate size {size} slope {slope}"); }
+        if std::env::var("TRACE").is_ok() {
+            eprintln!("gate size {size} slope {slope}");
+        }
         Some(size * slope < OUTLIER)
     };
     survey(inputs, &assumptions, plan, judge).map_or(true, |verdict| verdict == Some(true))

@@ -35,7 +35,9 @@ const SETTINGS: Settings = Settings {
 /// The index of each measurement of a voltage, with its meter.
 pub(super) fn voltages(problem: &Problem<'_>) -> impl Iterator<Item = (usize, usize)> {
     let measurements = problem.measurements.iter().enumerate();
-    measurements.filter(|(_, own)| matches!(own.kind, MeasurementKind::Magnitude(_))).map(|(index, own)| (index, own.meter))
+    measurements
+        .filter(|(_, own)| matches!(own.kind, MeasurementKind::Magnitude(_)))
+        .map(|(index, own)| (index, own.meter))
 }
 
 pub(super) struct Voltmeters {
@@ -56,7 +58,11 @@ impl Voltmeters {
             let least = SETTINGS.least_bias * inputs.options.voltage_noise_of(meter, placement.on_source_bus);
             inputs.options.biases_of(meter, placement.on_source_bus, 1.0).0.max(least)
         });
-        Self { trims: vec![Trim::NONE; inputs.meters().len()], stated_spreads: spreads.collect(), spread_factor: 1.0 }
+        Self {
+            trims: vec![Trim::NONE; inputs.meters().len()],
+            stated_spreads: spreads.collect(),
+            spread_factor: 1.0,
+        }
     }
 
     /// The share by which a meter reads high; NaN if its voltage is not used.
@@ -88,7 +94,8 @@ impl Voltmeters {
 
         let bias = |(meter, error): (usize, f64)| {
             let spread = self.spread(meter);
-            let variance = if error.abs() > SETTINGS.gross * spread { error * error } else { spread * spread };
+            let variance =
+                if error.abs() > SETTINGS.gross * spread { error * error } else { spread * spread };
             Bias { applied: self.error(meter), variance }
         };
         errors.into_iter().enumerate().map(bias).collect()
@@ -103,7 +110,8 @@ impl Voltmeters {
         let mut of_powers = Vec::new();
         for (index, measurement) in survey.solver.problem().measurements.iter().enumerate() {
             let (scatter, redundancy) = (survey.scatters[index], 1.0 - leverages[index]);
-            let times = scatter.spread / (usual.measurements[index].variance * scatter.share * redundancy).sqrt();
+            let times =
+                scatter.spread / (usual.measurements[index].variance * scatter.share * redundancy).sqrt();
             if redundancy < SETTINGS.least_redundancy || !times.is_finite() {
                 continue;
             }
@@ -119,7 +127,13 @@ impl Voltmeters {
     }
 
     /// Sets the lasting errors to what the means leave once the model has made these changes.
-    pub fn update_errors(&mut self, problem: &Problem<'_>, evidence: &Evidence<'_>, biases: &[Bias], changes: &[f64]) {
+    pub fn update_errors(
+        &mut self,
+        problem: &Problem<'_>,
+        evidence: &Evidence<'_>,
+        biases: &[Bias],
+        changes: &[f64],
+    ) {
         let response = &evidence.lasting.response;
         let mut disturbance = response.disturbance();
         evidence.mean.disturb(&mut disturbance);
@@ -128,7 +142,8 @@ impl Voltmeters {
 
         for (index, meter) in voltages(problem) {
             let measured = response.snapshot().measurements[index];
-            let error = disturbance.residual(index) * biases[meter].variance * measured.value / measured.variance;
+            let error =
+                disturbance.residual(index) * biases[meter].variance * measured.value / measured.variance;
             if measured.used && error > -1.0 {
                 self.trims[meter].voltage = (1.0 + error).recip();
             }

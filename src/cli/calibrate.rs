@@ -52,9 +52,14 @@ pub struct Calibrate {
 /// The way to a file from a folder, so that the two can be moved together. Both exist.
 fn relative(file: &Path, folder: &Path) -> io::Result<PathBuf> {
     let (file, folder) = (file.canonicalize()?, folder.canonicalize()?);
-    let common = folder.ancestors().enumerate().find_map(|(ups, common)| Some((ups, file.strip_prefix(common).ok()?, common)));
+    let common = folder
+        .ancestors()
+        .enumerate()
+        .find_map(|(ups, common)| Some((ups, file.strip_prefix(common).ok()?, common)));
     Ok(match common {
-        Some((ups, rest, common)) if common.parent().is_some() => PathBuf::from_iter(vec![".."; ups]).join(rest),
+        Some((ups, rest, common)) if common.parent().is_some() => {
+            PathBuf::from_iter(vec![".."; ups]).join(rest)
+        }
         _ => file,
     })
 }
@@ -63,7 +68,13 @@ fn findings(calibration: &Calibration, format: Format, most: usize) -> Rows<'sta
     let mut rows = Rows::new(format, &["kind", "element", "recorded", "found", "confidence"]);
     for finding in calibration.findings().iter().take(most) {
         let (kind, confidence) = (finding.kind.to_string(), (finding.confidence * 1e3).floor() / 1e3);
-        rows.push(&[Text(&kind), Text(&finding.element), Text(&finding.recorded), Text(&finding.found), Number(confidence)]);
+        rows.push(&[
+            Text(&kind),
+            Text(&finding.element),
+            Text(&finding.recorded),
+            Text(&finding.found),
+            Number(confidence),
+        ]);
     }
     rows
 }
@@ -71,12 +82,24 @@ fn findings(calibration: &Calibration, format: Format, most: usize) -> Rows<'sta
 impl Calibrate {
     /// Refuses a folder in which a result would replace something that was read.
     fn check_folder(&self, feeder: &Feeder) -> Result<()> {
-        let read = self.readings.iter().map(PathBuf::as_path).chain(self.dialect.map.as_deref()).chain(self.meters.taps.as_deref());
-        let read: Vec<PathBuf> = read.chain(feeder.scripts().map(|(path, _)| Path::new(path))).filter_map(|path| path.canonicalize().ok()).collect();
+        let read = self
+            .readings
+            .iter()
+            .map(PathBuf::as_path)
+            .chain(self.dialect.map.as_deref())
+            .chain(self.meters.taps.as_deref());
+        let read: Vec<PathBuf> = read
+            .chain(feeder.scripts().map(|(path, _)| Path::new(path)))
+            .filter_map(|path| path.canonicalize().ok())
+            .collect();
         let is_read = |path: &PathBuf| path.canonicalize().is_ok_and(|path| read.contains(&path));
 
-        match FILES.map(|name| self.output.join(name)).into_iter().chain([self.output.clone()]).find(is_read) {
-            Some(path) => Err(Error::io(path, io::Error::other("this is an input; write the results to another folder"))),
+        match FILES.map(|name| self.output.join(name)).into_iter().chain([self.output.clone()]).find(is_read)
+        {
+            Some(path) => Err(Error::io(
+                path,
+                io::Error::other("this is an input; write the results to another folder"),
+            )),
             None => Ok(()),
         }
     }
@@ -108,8 +131,13 @@ impl Calibrate {
 
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
         let [script, map, listed] = FILES.map(|name| Output::to(self.output.join(name)));
-        let title = "! The recorded feeder, and then what calibration has changed. findings.csv gives the reasons.";
-        script.write(&format!("{title}\n{}{}\nsolve\n", self.recorded_script(&feeder)?, calibration.edits()))?;
+        let title =
+            "! The recorded feeder, and then what calibration has changed. findings.csv gives the reasons.";
+        script.write(&format!(
+            "{title}\n{}{}\nsolve\n",
+            self.recorded_script(&feeder)?,
+            calibration.edits()
+        ))?;
         draft(&calibration.inspect(&readings), reading.map.left_out(), &map)?;
         findings(&calibration, Format::Csv, usize::MAX).write(&listed)?;
         self.report.write(|| calibration.page())?;

@@ -198,7 +198,11 @@ impl Inspect {
         let found = solution.map_or_else(|| readings.inspect(), |solution| solution.inspect(&readings));
         summarize(&found.audit, found.meters.len(), found.steps);
         if let Some(path) = &self.draft_map {
-            draft(&found, options.map.left_out(), &Output { output: Some(path.clone()), format: Some(Format::Csv) })?;
+            draft(
+                &found,
+                options.map.left_out(),
+                &Output { output: Some(path.clone()), format: Some(Format::Csv) },
+            )?;
         }
 
         match self.output.format() {

@@ -161,7 +161,8 @@ impl Simulate {
 
         // An empty list replaces that of an earlier run.
         if simulation.faults().len() > 0 || self.output.join("faults.csv").exists() {
-            let faults: Vec<_> = simulation.faults().map(|(kind, element)| (kind.to_string(), element)).collect();
+            let faults: Vec<_> =
+                simulation.faults().map(|(kind, element)| (kind.to_string(), element)).collect();
             let cells = faults.iter().map(|(kind, element)| [Text(kind), Text(element)]);
             files.push(self.prepare("faults.csv", ["kind", "element"], cells)?);
         }

@@ -73,7 +73,11 @@ impl RetrieveOptions {
         if let Some((name, value)) = noises.into_iter().find(|(_, value)| !(1e-12..=1.0).contains(value)) {
             return Err(EstimationError::NoiseOutOfRange { name, value });
         }
-        for (name, bias) in [("voltage bias", self.voltage_bias), ("power bias", self.power_bias), ("model error", Some(self.model_error))] {
+        for (name, bias) in [
+            ("voltage bias", self.voltage_bias),
+            ("power bias", self.power_bias),
+            ("model error", Some(self.model_error)),
+        ] {
             if let Some(value) = bias.filter(|value| !(0.0..=1.0).contains(value)) {
                 return Err(EstimationError::BiasOutOfRange { name, value });
             }

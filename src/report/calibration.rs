@@ -31,7 +31,8 @@ fn as_tree(layout: &Layout, outward: &[usize]) -> Vec<Option<[f64; 2]>> {
     }
 
     let (mut places, mut next_row) = (vec![None; rows.len()], vec![0.0; rows.len()]);
-    let (deepest, all_rows) = (outward.last().map_or(1, |&bus| layout.depths[bus]), outward.first().map_or(1.0, |&bus| rows[bus]));
+    let (deepest, all_rows) =
+        (outward.last().map_or(1, |&bus| layout.depths[bus]), outward.first().map_or(1.0, |&bus| rows[bus]));
     for &bus in outward {
         if let Some(parent) = layout.parents[bus] {
             next_row[bus] = next_row[parent];
@@ -47,23 +48,38 @@ impl Calibration {
     pub(super) fn drawing(&self) -> Figure {
         let state = &self.solution().state;
         let layout = Layout::new(state);
-        let mut outward: Vec<usize> = (0..layout.depths.len()).filter(|&bus| layout.depths[bus] != usize::MAX).collect();
+        let mut outward: Vec<usize> =
+            (0..layout.depths.len()).filter(|&bus| layout.depths[bus] != usize::MAX).collect();
         outward.sort_by_key(|&bus| layout.depths[bus]);
 
         let (places, how, axes) = match from_script(state.topology(), &layout, &outward) {
-            Some(places) => (places, "at the script's coordinates", ["east (script's unit)", "north (script's unit)"]),
-            None => (as_tree(&layout, &outward), "as a tree, since the script has no coordinates", ["buses from the source", ""]),
+            Some(places) => {
+                (places, "at the script's coordinates", ["east (script's unit)", "north (script's unit)"])
+            }
+            None => (
+                as_tree(&layout, &outward),
+                "as a tree, since the script has no coordinates",
+                ["buses from the source", ""],
+            ),
         };
         let point = |bus: usize, z: f64| places[bus].map(|[x, y]| [x, y, z]);
-        let lines = outward.iter().filter_map(|&bus| Some([point(bus, 0.0)?, point(layout.parents[bus]?, 0.0)?]));
+        let lines =
+            outward.iter().filter_map(|&bus| Some([point(bus, 0.0)?, point(layout.parents[bus]?, 0.0)?]));
 
-        let caption = format!("The feeder {how}. A number is a finding's rank. A line code has no one place.");
+        let caption =
+            format!("The feeder {how}. A number is a finding's rank. A line code has no one place.");
         let mut figure = Figure::new("Where the records are wrong", caption, axes);
         figure = figure.with("lines", Style::Strokes, lines.filter(|[a, b]| a != b).flatten());
-        for kind in [ModelFault::Impedance, ModelFault::Meter, ModelFault::Tap, ModelFault::Unsure, ModelFault::Phase] {
+        for kind in
+            [ModelFault::Impedance, ModelFault::Meter, ModelFault::Tap, ModelFault::Unsure, ModelFault::Phase]
+        {
             let own = self.findings().iter().zip(1..).filter(|(finding, _)| finding.kind == kind);
             let number = |row: usize| if row <= NUMBERED { row as f64 } else { 0.0 };
-            figure = figure.with(kind.to_string(), Style::Marks, own.filter_map(|(finding, row)| point(finding.bus?, number(row))));
+            figure = figure.with(
+                kind.to_string(),
+                Style::Marks,
+                own.filter_map(|(finding, row)| point(finding.bus?, number(row))),
+            );
         }
         figure
     }
@@ -74,7 +90,9 @@ impl Calibration {
         let mut verdict = vec![match findings.len() {
             0 => "The readings contradict nothing in the records.".into(),
             1 => "The readings give 1 finding.".into(),
-            count if count > LISTED => format!("The readings give {count} findings. The {LISTED} most harmful are listed."),
+            count if count > LISTED => {
+                format!("The readings give {count} findings. The {LISTED} most harmful are listed.")
+            }
             count => format!("The readings give {count} findings, listed with the most harmful first."),
         }];
         verdict.push(format!("T{}.", &sentence[1..]));
@@ -82,15 +100,25 @@ impl Calibration {
         let mut table = vec![row(["", "kind", "element", "recorded", "found", "confidence"])];
         table.extend(findings.iter().take(LISTED).zip(1..).map(|(own, number): (_, usize)| {
             let confidence = short((own.confidence * 1e3).floor() / 1e3);
-            row([&number.to_string(), &own.kind.to_string(), &own.element, &own.recorded, &own.found, &confidence])
+            row([
+                &number.to_string(),
+                &own.kind.to_string(),
+                &own.element,
+                &own.recorded,
+                &own.found,
+                &confidence,
+            ])
         }));
 
         // What is about the model stands in the table.
-        let about_readings = self.audit().findings.iter().filter(|finding| finding.remedy != Some(crate::Remedy::Calibrate));
+        let about_readings =
+            self.audit().findings.iter().filter(|finding| finding.remedy != Some(crate::Remedy::Calibrate));
         Page {
             title: format!("Calibration of {}", self.solution().state.circuit().name),
             verdict,
-            warnings: about_readings.map(|finding| format!("{} ({}).", finding.message, finding.help)).collect(),
+            warnings: about_readings
+                .map(|finding| format!("{} ({}).", finding.message, finding.help))
+                .collect(),
             table: if findings.is_empty() { Vec::new() } else { table },
             figures: vec![self.drawing()],
         }

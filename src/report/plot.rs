@@ -156,7 +156,9 @@ impl Figure {
             Style::Marks => {
                 let marks = places().zip(&trace.points).map(|(at, point)| {
                     let label = if point[2] == 0.0 { String::new() } else { point[2].to_string() };
-                    EmptyElement::at(at) + Circle::new((0, 0), 4, colour.filled()) + Text::new(label, (5, -14), font())
+                    EmptyElement::at(at)
+                        + Circle::new((0, 0), 4, colour.filled())
+                        + Text::new(label, (5, -14), font())
                 });
                 chart.draw_series(marks)?
             }

@@ -32,7 +32,11 @@ impl Solution {
         if !self.can_be_calibrated() {
             return Err(EstimationError::NothingToCalibrate.into());
         } else if readings.steps() < LEAST_STEPS {
-            return Err(EstimationError::TooFewStepsToCalibrate { steps: readings.steps(), needed: LEAST_STEPS }.into());
+            return Err(EstimationError::TooFewStepsToCalibrate {
+                steps: readings.steps(),
+                needed: LEAST_STEPS,
+            }
+            .into());
         }
 
         self.prepare(readings, options, true, |mut prepared| {
@@ -43,7 +47,8 @@ impl Solution {
             // Every estimate differs a little from the record. Without evidence against it, the record stands.
             if *fits && found.findings.is_empty() {
                 let summary = found.summary.unchanged();
-                let (state, carried) = (self.state.clone(), self.carried.as_deref().cloned().unwrap_or_default());
+                let (state, carried) =
+                    (self.state.clone(), self.carried.as_deref().cloned().unwrap_or_default());
                 found = Calibrated { state, carried, summary, edits: String::new(), ..found };
             }
             prepared.then(found, Ok)
@@ -99,8 +104,11 @@ impl Calibration {
         // A map has one row for all phases of a meter, so it can hold only what was found for a one-phase meter.
         for summary in &mut found.meters {
             let Some(known) = carried.meters.get(&summary.meter) else { continue };
-            let (correction, place) = (known.correction, if summary.at.is_empty() { &summary.meter } else { &summary.at });
-            if let Some(port) = known.port.clone().filter(|_| directory.device(&place.to_lowercase()).is_none()) {
+            let (correction, place) =
+                (known.correction, if summary.at.is_empty() { &summary.meter } else { &summary.at });
+            if let Some(port) =
+                known.port.clone().filter(|_| directory.device(&place.to_lowercase()).is_none())
+            {
                 summary.at = port;
             }
             summary.sign *= correction.power_scale.signum();

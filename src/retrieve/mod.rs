@@ -2,6 +2,7 @@
 
 mod angles;
 mod calibration;
+mod connections_page;
 mod inspect;
 mod learned;
 mod learned_file;

@@ -36,7 +36,11 @@ pub(super) enum Outcome<R> {
 
 impl Prepared<'_> {
     /// Hands a calibration to `finish`, unless it has shown changes of scale.
-    pub fn then<R>(self, found: Calibrated, finish: impl FnOnce(Calibration) -> Result<R>) -> Result<Outcome<R>> {
+    pub fn then<R>(
+        self,
+        found: Calibrated,
+        finish: impl FnOnce(Calibration) -> Result<R>,
+    ) -> Result<Outcome<R>> {
         if self.may_start_again && !found.rescalings.is_empty() {
             return Ok(Outcome::Again(found.rescalings));
         }
@@ -79,7 +83,8 @@ impl Solution {
             let fits = !is_tested || calibration::fits(inputs, &plain);
 
             let may_start_again = rounds.next().is_some();
-            let mut found = if may_start_again && !fits { scales::of_export(inputs, &plain) } else { Vec::new() };
+            let mut found =
+                if may_start_again && !fits { scales::of_export(inputs, &plain) } else { Vec::new() };
             if found.is_empty() {
                 let rescaled = rescaled.clone();
                 match work(Prepared { inputs, stated, plain, fits, rescaled, audit, may_start_again })? {

@@ -51,7 +51,8 @@ impl Solution {
                 Ok(found) => prepared.then(found, |calibration| calibration.retrieve(inputs)),
                 Err(error) => {
                     Diagnosis::NotCalibrated { reason: error.to_string() }.record(&mut prepared.audit);
-                    estimate(stated, &diagnose(inputs, stated)?, self.doubt(), prepared.audit).map(Outcome::Done)
+                    estimate(stated, &diagnose(inputs, stated)?, self.doubt(), prepared.audit)
+                        .map(Outcome::Done)
                 }
             }
         })
@@ -68,7 +69,8 @@ impl Calibration {
         recorded.options.progress.report("retrieving");
         let inputs = Inputs { state: &self.solution.state, ..recorded };
         let stated = self.solution.assumptions(inputs, &mut Audit::default())?;
-        let angles = estimate(&stated, &diagnose(inputs, &stated)?, self.solution.doubt(), self.audit.clone())?;
+        let angles =
+            estimate(&stated, &diagnose(inputs, &stated)?, self.solution.doubt(), self.audit.clone())?;
         Ok(angles.with_calibration(self))
     }
 }
@@ -77,7 +79,8 @@ impl Calibration {
 /// there is no such fault: its whole lateral is on that phase.
 fn explains_misfit(inputs: Inputs<'_>, stated: &Assumptions, found: &Assumptions) -> bool {
     let mut placements = stated.placements.meters.iter().zip(&found.placements.meters);
-    placements.all(|(stated, found)| stated.voltage_unused == found.voltage_unused) && calibration::fits(inputs, found)
+    placements.all(|(stated, found)| stated.voltage_unused == found.voltage_unused)
+        && calibration::fits(inputs, found)
 }
 
 /// The doubt about a feeder that the readings are too few to test.
@@ -87,7 +90,12 @@ fn doubt_untested(inputs: Inputs<'_>, assumptions: &Assumptions, audit: &mut Aud
     calibration::doubt_before_readings(inputs, assumptions)
 }
 
-fn estimate(stated: &Assumptions, diagnosed: &Diagnosed<'_>, doubt: Option<&Doubt>, mut audit: Audit) -> Result<Angles> {
+fn estimate(
+    stated: &Assumptions,
+    diagnosed: &Diagnosed<'_>,
+    doubt: Option<&Doubt>,
+    mut audit: Audit,
+) -> Result<Angles> {
     let Diagnosed { assumptions, problems, .. } = diagnosed;
     let inputs = problems.as_assumed.inputs;
     record_corrections(inputs, stated, assumptions, &mut audit);

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::Simulation;
 use super::departures::move_phases;
-use crate::random::Random;
 use super::simulate::times;
 use crate::Solution;
 use crate::circuit::{BranchModel, Port};
 use crate::error::Result;
 use crate::flow::State;
 use crate::linalg::{mean, wrapped};
+use crate::random::Random;
 
 impl Simulation {
     /// Keeps every `factor`-th step, or the mean of each `factor` steps, and draws the noise anew.
@@ -78,12 +78,15 @@ impl Simulation {
     /// A model with a share of the single-phase laterals and loads on another phase. Meters go with their loads.
     pub(super) fn wrong_phases(&mut self, state: &State, share: f64) -> Result<Solution> {
         let loads = self.noisy.meters.iter_mut().filter(|meter| !meter.kw.is_empty());
-        let (meters, recorded): (Vec<_>, Vec<Port>) =
-            loads.filter_map(|meter| state.topology().find_port(&meter.name).map(|port| (meter, port))).unzip();
+        let (meters, recorded): (Vec<_>, Vec<Port>) = loads
+            .filter_map(|meter| state.topology().find_port(&meter.name).map(|port| (meter, port)))
+            .unzip();
 
         let (mut circuit, mut ports) = (state.frozen(), recorded.clone());
         move_phases(state, &mut circuit, &mut ports, |_| false, (share, self.options.seed));
-        for ((meter, port), _) in meters.into_iter().zip(ports).zip(recorded).filter(|((_, now), was)| now != was) {
+        for ((meter, port), _) in
+            meters.into_iter().zip(ports).zip(recorded).filter(|((_, now), was)| now != was)
+        {
             meter.entry.at = state.topology().port_name(port);
         }
         State::solve(Arc::new(circuit), None).map(Solution::new)

@@ -3,10 +3,10 @@
 use rayon::prelude::*;
 
 use super::SimulationOptions;
-use crate::random::Random;
 use crate::error::Result;
 use crate::flow::{Demand, State};
 use crate::linalg::C;
+use crate::random::Random;
 
 /// These describe the simulation alone; no estimator knows them.
 struct Settings {
@@ -80,9 +80,13 @@ fn spikes(random: &mut Random, watts: f64, steps: usize, quarter_hours: f64) -> 
 
 /// The sun at each of these hours, as a share of a clear noon.
 fn sunshine(hours: impl ExactSizeIterator<Item = f64>, seed: u64, quarter_hours: f64) -> Vec<f64> {
-    let clouds = Random::new(seed, "clouds", 0).wander(hours.len(), SETTINGS.cloud_memory.powf(quarter_hours));
+    let clouds =
+        Random::new(seed, "clouds", 0).wander(hours.len(), SETTINGS.cloud_memory.powf(quarter_hours));
     let clear = |hour: f64| (std::f64::consts::PI * (hour - 6.0) / 12.0).sin().max(0.0);
-    hours.zip(clouds).map(|(hour, cloud)| clear(hour) * (SETTINGS.cloud_spread * cloud).exp().min(1.0)).collect()
+    hours
+        .zip(clouds)
+        .map(|(hour, cloud)| clear(hour) * (SETTINGS.cloud_spread * cloud).exp().min(1.0))
+        .collect()
 }
 
 /// The power of each device's ports at each step, and the source's magnitude.

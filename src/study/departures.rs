@@ -50,8 +50,11 @@ pub(super) fn move_phases(
     let (mut chosen, mut faults) = (chooser(share, seed, "phase"), Faults::new());
     for branch in circuit.branches.iter_mut().filter(|branch| branch.connection.terminals > 1) {
         let connection = &mut branch.connection;
-        let phases = |side: usize| connection.terminal(side).iter().filter_map(|&node| other_phase(state, node)).count();
-        let is_lateral = connection.terminal(1).iter().any(|&node| node != GROUND) && [0, 1].map(phases) == [1, 0];
+        let phases = |side: usize| {
+            connection.terminal(side).iter().filter_map(|&node| other_phase(state, node)).count()
+        };
+        let is_lateral =
+            connection.terminal(1).iter().any(|&node| node != GROUND) && [0, 1].map(phases) == [1, 0];
         if let Some(next) = other_phase(state, connection.nodes[0]).filter(|_| is_lateral && chosen()) {
             connection.nodes[0] = next;
             faults.push((ModelFault::Phase, branch.name.to_string()));
@@ -60,8 +63,12 @@ pub(super) fn move_phases(
 
     let (recorded, voltages) = (&state.circuit().devices, &state.voltages);
     for port in ports {
-        let alone = recorded.iter().filter(|device| device.ports.contains(port)).all(|device| device.ports.len() == 1);
-        let to_neutral = voltages.get(port.minus).is_none_or(|&neutral| abs(neutral) < 0.2 * abs(voltages[port.plus]));
+        let alone = recorded
+            .iter()
+            .filter(|device| device.ports.contains(port))
+            .all(|device| device.ports.len() == 1);
+        let to_neutral =
+            voltages.get(port.minus).is_none_or(|&neutral| abs(neutral) < 0.2 * abs(voltages[port.plus]));
         let Some(next) = other_phase(state, port.plus).map(|plus| Port { plus, ..*port }) else { continue };
         if alone && to_neutral && chosen() && !is_taken(next) {
             let moved = circuit.devices.iter_mut().zip(recorded).filter(|(_, was)| was.ports[0] == *port);
@@ -104,13 +111,18 @@ fn move_taps(state: &State, circuit: &mut Circuit, share: f64, seed: u64) -> Fau
 }
 
 /// The feeder as it truly is; none if that is as recorded. The `ports` of the meters become their true ones.
-pub(super) fn true_feeder(state: &State, ports: &mut [Port], options: &SimulationOptions) -> Result<Option<(State, Faults)>> {
+pub(super) fn true_feeder(
+    state: &State,
+    ports: &mut [Port],
+    options: &SimulationOptions,
+) -> Result<Option<(State, Faults)>> {
     let SimulationOptions { impedance_error, phase_error, tap_error, seed, .. } = *options;
     if [impedance_error, phase_error, tap_error] == [0.0; 3] {
         return Ok(None);
     }
 
-    let mut circuit = Circuit { controls_act: options.controls && state.circuit().controls_act, ..state.frozen() };
+    let mut circuit =
+        Circuit { controls_act: options.controls && state.circuit().controls_act, ..state.frozen() };
     let mut taken: FxHashSet<Port> = ports.iter().copied().collect();
     let mut faults = move_phases(state, &mut circuit, ports, |port| !taken.insert(port), (phase_error, seed));
     faults.extend(move_taps(state, &mut circuit, tap_error, seed));

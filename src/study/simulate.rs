@@ -10,12 +10,12 @@ use super::SimulationOptions;
 use super::demand::demands;
 use super::departures::{Faults, true_feeder};
 use super::observer::{Observation, Observer};
-use crate::random::Random;
 use crate::circuit::{GROUND, Port};
 use crate::error::{Error, Result};
 use crate::flow::{Demand, SeriesSolver, Solver, State};
 use crate::linalg::{C, abs};
 use crate::meters::{Meter, Readings, TapLog, TapSeries};
+use crate::random::Random;
 use crate::{ModelFault, RetrieveOptions, Solution};
 
 /// Meters times steps, which is about 3 GB.
@@ -127,7 +127,8 @@ impl Simulation {
         let mut true_ports = ports.clone();
         let departed = true_feeder(state, &mut true_ports, options)?;
         let (truth, faults) = departed.as_ref().map_or((state, &[][..]), |(truth, faults)| (truth, faults));
-        let mut simulation = Self::record(truth, true_ports, steps, demands(truth, steps, options)?, options)?;
+        let mut simulation =
+            Self::record(truth, true_ports, steps, demands(truth, steps, options)?, options)?;
         simulation.faults = faults.to_vec();
 
         // Meters keep the names of their recorded ports.

@@ -1,9 +1,9 @@
 //! One simulation at one setting, with every estimator held against its truth.
 
-use crate::random::Random;
 use super::score::{METHODS, MethodOutcome};
 use super::{Method, Parameter, Simulation, SimulationOptions, Stage, corrupt, figures};
 use crate::error::{Error, Result};
+use crate::random::Random;
 use crate::report::figures::along_feeder;
 use crate::report::{Figure, Layout};
 use crate::{Angles, LinearRows, Sensitivities, Solution};

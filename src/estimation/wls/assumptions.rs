@@ -48,8 +48,13 @@ impl Trim {
 }
 
 impl Correction {
-    const NONE: Self =
-        Self { voltage_scale: 1.0, power_scale: 1.0, follows_phase: None, reordered: false, trim: Trim::NONE };
+    const NONE: Self = Self {
+        voltage_scale: 1.0,
+        power_scale: 1.0,
+        follows_phase: None,
+        reordered: false,
+        trim: Trim::NONE,
+    };
 
     /// Whether the factor on its powers was fitted, and so is rough. A wrong unit or sign is an exact power of ten.
     pub fn has_fitted_multiplier(&self) -> bool {

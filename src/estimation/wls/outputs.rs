@@ -125,7 +125,8 @@ impl<'a> Solver<'a> {
         let mut drawn = Vec::with_capacity(problem.injections.len());
         for (group, pseudo) in problem.groups.iter().zip(&solved.snapshot.pseudo_measurements) {
             drawn.extend(group.injections.clone().map(|index| {
-                (iterate.power(group, pseudo, index) / problem.injections[index].sense.across(&iterate.x)).conj()
+                (iterate.power(group, pseudo, index) / problem.injections[index].sense.across(&iterate.x))
+                    .conj()
             }));
         }
         drawn

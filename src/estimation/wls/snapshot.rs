@@ -184,7 +184,8 @@ impl<'a> Observations<'a> {
     }
 
     fn power_variance(&self, meter: usize, power: C) -> f64 {
-        let power = if self.assumptions.steady_weights.is_some() { self.usual_size(meter).into() } else { power };
+        let power =
+            if self.assumptions.steady_weights.is_some() { self.usual_size(meter).into() } else { power };
         let least_size = (SETTINGS.light_load * self.usual_size(meter)).max(SETTINGS.resolution);
         self.accuracies[meter].power.powi(2) * power.norm_sqr().max(least_size.powi(2))
     }

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use crate::random::Random;
 use super::super::{Simulation, SimulationOptions};
 use super::{Figure, Paper, RTS, Style};
 use crate::circuit::Port;
@@ -11,6 +10,7 @@ use crate::files::{Disk, Files};
 use crate::flow::Demand;
 use crate::jacobian::{BASE_VA, relative_error};
 use crate::linalg::{C, abs, finite, mean};
+use crate::random::Random;
 use crate::{Angles, LinearRows, Solution, matpower};
 
 const DAYS: usize = 7;
