@@ -23,14 +23,14 @@ use crate::linalg::{C, ZERO};
 struct Settings {
     /// The spread of an unmetered load along one common pattern, as a share of that of its mean.
     common_share: f64,
-    /// The lasting error of a branch's power in units of its noise. It allows for losses in cores and for
-    /// capacitors, which no change here can mend.
+    /// The lasting error of a branch's power in units of its noise. It allows for losses in cores, which no
+    /// change here can mend.
     lasting_flow_error: f64,
     /// Rows that one thread sums at a time. It is fixed, so that sums do not depend on the number of threads.
     rows_per_task: usize,
 }
 
-const SETTINGS: Settings = Settings { common_share: 0.5, lasting_flow_error: 2.0, rows_per_task: 32 };
+const SETTINGS: Settings = Settings { common_share: 0.5, lasting_flow_error: 1.0, rows_per_task: 32 };
 
 pub(super) struct Band<'a> {
     pub response: Response<'a>,
@@ -110,8 +110,9 @@ pub(super) struct Bias {
 
 pub(super) struct Evidence<'a> {
     pub parts: &'a Parts<'a>,
-    /// The passing band, and the common one if there is any.
-    varying: Vec<Band<'a>>,
+    pub passing: Band<'a>,
+    /// None if every power is read.
+    pub common: Option<Band<'a>>,
     pub lasting: Band<'a>,
     /// With the meters' lasting errors back in.
     pub mean: Departures,
@@ -154,24 +155,18 @@ impl<'a> Evidence<'a> {
         let response = solver.response(&survey.typical, weights);
         let lasting = Band { rows: vec![row(&response, &mean, mean_drives)], response };
 
-        let mut varying =
-            vec![Band { rows, response: solver.response(&survey.typical, survey.usual_snapshot()) }];
-        if patterns.len() > 0 {
+        let passing = Band { rows, response: solver.response(&survey.typical, survey.usual_snapshot()) };
+        let common = (patterns.len() > 0).then(|| {
             let response = solver.response(&survey.typical, averaged(survey, SETTINGS.common_share));
             let rows = patterns
                 .map(|(pattern, drives)| row(&response, &Departures::along(survey, &pattern), drives));
-            varying.push(Band { rows: rows.collect(), response });
-        }
-        Self { parts, varying, lasting, mean }
+            Band { rows: rows.collect(), response }
+        });
+        Self { parts, passing, common, lasting, mean }
     }
 
     pub fn all(&self) -> Bands<'_> {
-        Bands { parts: self.parts, bands: self.varying.iter().chain([&self.lasting]).collect() }
-    }
-
-    /// Without the means, in which a tap or a meter's bias could pose as something else.
-    pub fn varying(&self) -> Bands<'_> {
-        Bands { parts: self.parts, bands: self.varying.iter().collect() }
+        Bands::new(self.parts, [&self.passing, &self.lasting].into_iter().chain(&self.common).collect())
     }
 }
 

@@ -13,6 +13,7 @@ use super::unknowns::{Kind, Unknown};
 use crate::flow::State;
 use crate::linalg::{C, median, rms};
 use crate::meters::Cause;
+use crate::report::page::short;
 
 /// What is worth a finding.
 struct Settings {
@@ -48,6 +49,8 @@ pub enum ModelFault {
     Tap,
     /// A meter is off by a factor, or is noisy.
     Meter,
+    /// A capacitor bank is out of service, or the lines have another charging.
+    Capacitance,
     /// A line code, a line or a transformer has another impedance.
     Impedance,
 }
@@ -59,6 +62,7 @@ impl fmt::Display for ModelFault {
             Self::Unsure => "unsure",
             Self::Tap => "tap",
             Self::Meter => "meter",
+            Self::Capacitance => "capacitance",
             Self::Impedance => "impedance",
         })
     }
@@ -117,12 +121,17 @@ impl ModelFinding {
     }
 }
 
+/// The chance that an error with this variance is under `margin`. The logistic curve is within 0.01 of the normal
+/// one, and its tails are heavier.
+fn chance_within(margin: f64, variance: f64) -> f64 {
+    1.0 / (1.0 + (-1.7 * margin / variance.sqrt()).exp())
+}
+
 /// The chance that an estimate is off in its direction by at least half of `least`; none unless it is significant.
-/// The logistic curve is within 0.01 of the normal one, and its tails are heavier.
 fn confidence(value: f64, variance: f64, least: f64) -> Option<f64> {
     let (size, sigma) = (value.abs(), variance.sqrt());
     let is_significant = size > least && size > SETTINGS.significance * sigma;
-    is_significant.then(|| 1.0 / (1.0 + (-1.7 * (size - least / 2.0) / sigma).exp()))
+    is_significant.then(|| chance_within(size - least / 2.0, variance))
 }
 
 fn is_wrong_impedance(unknown: &Unknown) -> Option<f64> {
@@ -281,6 +290,22 @@ fn impedances(search: &Search<'_>, model: &Model) -> Vec<ModelFinding> {
     findings
 }
 
+fn shunt(search: &Search<'_>, unknown: &Unknown) -> Option<ModelFinding> {
+    let shunt = Some(&search.layout.shunts[unknown.owner]).filter(|_| unknown.value != 0.0)?;
+    let kvar = |factor: f64| format!("{} kvar", short(factor * shunt.kvar));
+    let (element, found) = match shunt.bus {
+        Some(_) => {
+            (&search.inputs.state.circuit().branches[shunt.branches[0]].name[..], "out of service".into())
+        }
+        None => ("charging of all lines", kvar(shunt.factor(unknown.value))),
+    };
+
+    let confidence = chance_within(unknown.value.abs() / 2.0, unknown.posterior_variance);
+    let finding =
+        ModelFinding::new(ModelFault::Capacitance, Cause::Misfit, element, [kvar(1.0), found], confidence);
+    Some(ModelFinding { bus: shunt.bus, harm: unknown.value.abs(), ..finding })
+}
+
 fn meters(search: &Search<'_>) -> Vec<ModelFinding> {
     let (voltmeters, tree) = (&search.meters, &search.layout.tree);
     let mut power_gains = vec![None; voltmeters.trims.len()];
@@ -348,6 +373,7 @@ pub(super) fn list(search: &Search<'_>, model: &Model) -> Vec<ModelFinding> {
         search.movers.iter().filter_map(|mover| phase(search, mover)).collect();
     findings.extend(taps.filter_map(|unknown| tap(search, model, unknown)));
     findings.extend(meters(search));
+    findings.extend(search.unknowns.of_shunts().filter_map(|unknown| shunt(search, unknown)));
     findings.extend(impedances(search, model));
 
     findings.sort_by(|a, b| a.kind.cmp(&b.kind).then(b.harm.total_cmp(&a.harm)));

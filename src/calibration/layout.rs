@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 use super::parts::Subject;
 use super::phases::{self, Mover};
 use super::sections::{self, Section};
+use super::shunts::{self, Shunt};
 use super::tree::Tree;
 use crate::estimation::wls::{Assumptions, Inputs};
 use crate::flow::State;
@@ -21,6 +22,7 @@ pub(super) struct Layout {
     pub sections: Vec<Section>,
     /// The meters whose powers are used, each with its bus.
     pub power_meters: Vec<(usize, usize)>,
+    pub shunts: Vec<Shunt>,
 }
 
 impl Layout {
@@ -31,24 +33,56 @@ impl Layout {
             placement.flow.is_some() || !placement.injections.is_empty()
         };
         let power_meters = tree.meters().iter().copied().filter(reads_power).collect();
-        Self { sections: sections::list(inputs, assumptions, &tree), power_meters, tree }
+        Self {
+            sections: sections::list(inputs, assumptions, &tree),
+            power_meters,
+            shunts: shunts::list(inputs, &tree),
+            tree,
+        }
     }
 
     pub fn movers(&self, inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Mover> {
         phases::movers(inputs, assumptions, &self.tree)
     }
 
-    /// The sections, and then the gains of the powers.
+    /// The sections, the gains of the powers, and the shunts.
     pub fn subjects(&self) -> Vec<Subject<'_>> {
         let gains = self.power_meters.iter().map(|&(meter, _)| Subject::PowerGain(meter));
-        self.sections.iter().map(Subject::Section).chain(gains).collect()
+        self.sections
+            .iter()
+            .map(Subject::Section)
+            .chain(gains)
+            .chain(self.shunts.iter().map(Subject::Shunt))
+            .collect()
+    }
+
+    /// The meters behind a transformer, with their buses. One of a bank has only those on its own phases.
+    pub fn meters_fed_by(&self, state: &State, base: &Assumptions, section: &Section) -> Vec<(usize, usize)> {
+        let nodes = &state.topology().nodes;
+        let at_bus = state.topology().buses[section.bus].nodes.iter();
+        let others =
+            at_bus.filter(|node| !section.ends(state)[0].contains(node)).map(|&node| nodes[node].number);
+        let other_phases: Vec<u32> = others.filter(|&number| number <= 3).collect();
+
+        let is_fed = |&(meter, _): &(usize, usize)| {
+            let mut ends = base.placements.meters[meter].ports.iter().flat_map(|port| port.ends());
+            ends.all(|(node, _)| !other_phases.contains(&nodes[node].number))
+        };
+        self.tree.meters_behind(section.bus).iter().copied().filter(is_fed).collect()
     }
 
     /// The nodes whose voltages the drives of the sections and of these movers need.
     pub fn nodes(&self, state: &State, movers: &[Mover]) -> Vec<usize> {
         let sections = self.sections.iter().chain(movers.iter().filter_map(Mover::lateral));
         let supplies = movers.iter().flat_map(|mover| &state.topology().buses[mover.bus].nodes);
-        sections.flat_map(|section| section.ends(state)).flatten().chain(supplies).copied().collect()
+        let shunts = self.shunts.iter().flat_map(|shunt| &shunt.admittances).map(|(node, _)| node);
+        sections
+            .flat_map(|section| section.ends(state))
+            .flatten()
+            .chain(supplies)
+            .chain(shunts)
+            .copied()
+            .collect()
     }
 
     /// The indices of the [subjects](Self::subjects) in each block, given the number of drives of each.
@@ -57,7 +91,7 @@ impl Layout {
             return vec![(0..drives.len()).collect()];
         }
 
-        // The trunk is the sections with the most meters behind them, as many as fit.
+        // The trunk is the shunts, and the sections with the most meters behind them, as many as fit.
         let behind = |bus: usize| self.tree.meters_behind(bus).len();
         let mut by_reach: Vec<(usize, usize)> = self
             .sections
@@ -66,7 +100,7 @@ impl Layout {
             .map(|(section, &drives)| (behind(section.bus), drives))
             .collect();
         by_reach.sort_unstable_by(|a, b| b.cmp(a));
-        let mut total = 0;
+        let mut total: usize = drives[drives.len() - self.shunts.len()..].iter().sum();
         let first_left_out = by_reach.iter().find(|(_, drives)| {
             total += drives;
             total > MOST_DRIVES
@@ -82,6 +116,7 @@ impl Layout {
         let of_sections =
             self.sections.iter().map(|own| (behind(own.bus) <= twig_size).then_some(roots[own.bus]));
         let twigs = of_sections.chain(self.power_meters.iter().map(|&(_, bus)| Some(roots[bus])));
+        let twigs = twigs.chain(self.shunts.iter().map(|_| None));
 
         // A twig that is too large goes on in a further block.
         let (mut blocks, mut open) = (Vec::<Vec<usize>>::new(), FxHashMap::default());

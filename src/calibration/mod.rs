@@ -7,10 +7,10 @@
 //! | Step | Modules |
 //! |---|---|
 //! | does the model fit? | [`verdict`], and [`scales`] for a factor that changes on some date |
-//! | what could be wrong? | [`tree`], [`sections`], [`phases`], [`layout`], [`unknowns`] |
+//! | what could be wrong? | [`tree`], [`sections`], [`shunts`], [`phases`], [`layout`], [`unknowns`] |
 //! | what would each change do? | [`series`], [`transfer`], [`parts`] |
 //! | what do the readings say? | [`survey`], [`patterns`], [`evidence`] |
-//! | decide | [`search`], which calls [`posterior`], [`voltmeters`], [`taps`], [`regulators`] and [`source`] |
+//! | decide | [`search`], which calls [`moves`], [`posterior`], [`voltmeters`], [`taps`], [`regulators`] and [`source`] |
 //! | hand on | [`model`], [`doubt`], [`findings`], [`summary`], [`script`] |
 
 mod doubt;
@@ -18,6 +18,7 @@ mod evidence;
 mod findings;
 mod layout;
 mod model;
+mod moves;
 mod parts;
 mod patterns;
 mod phases;
@@ -28,6 +29,7 @@ mod script;
 mod search;
 mod sections;
 mod series;
+mod shunts;
 mod source;
 mod summary;
 mod survey;

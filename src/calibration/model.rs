@@ -94,6 +94,9 @@ impl Model {
         {
             assumptions.corrections[meter].trim.power = changes[change].exp();
         }
+        for unknown in unknowns.of_shunts() {
+            layout.shunts[unknown.owner].apply(unknown.value, &mut circuit);
+        }
         for mover in movers.iter().filter(|mover| mover.turn != 0) {
             mover.apply(recorded, &mut circuit, &mut assumptions);
         }

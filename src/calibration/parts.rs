@@ -6,11 +6,14 @@
 use std::ops::Range;
 
 use num_complex::Complex32;
+use smallvec::smallvec;
 
 use super::phases::Mover;
 use super::sections::Section;
 use super::series::Series;
+use super::shunts::Shunt;
 use super::transfer::Transfer;
+use crate::circuit::GROUND;
 use crate::estimation::wls::{Assumptions, Disturbance, MeasurementKind, Response, Site, Solver, Workspace};
 use crate::flow::State;
 use crate::linalg::{C, ZERO};
@@ -21,6 +24,7 @@ pub(super) enum Subject<'a> {
     Section(&'a Section),
     /// Its change is the logarithm of a factor on this meter's powers.
     PowerGain(usize),
+    Shunt(&'a Shunt),
     /// Its changes are its alternatives.
     Phase(&'a Mover),
 }
@@ -29,7 +33,7 @@ impl<'a> Subject<'a> {
     pub fn section(&self) -> Option<&'a Section> {
         match self {
             Self::Section(section) => Some(section),
-            Self::PowerGain(_) => None,
+            Self::PowerGain(_) | Self::Shunt(_) => None,
             Self::Phase(mover) => mover.lateral(),
         }
     }
@@ -37,7 +41,7 @@ impl<'a> Subject<'a> {
     pub fn changes(&self) -> usize {
         match self {
             Self::Section(section) => 2 + usize::from(section.is_transformer()),
-            Self::PowerGain(_) => 1,
+            Self::PowerGain(_) | Self::Shunt(_) => 1,
             Self::Phase(mover) => mover.options.len() - 1,
         }
     }
@@ -56,6 +60,8 @@ enum Law {
     Injections(Range<usize>),
     /// The measurements of a branch's kW and kvar.
     Flow(Vec<usize>),
+    /// Siemens from some unknowns to ground.
+    Shunt(Vec<(usize, C)>),
     Transfer(Transfer),
     /// It has no effect that could be worked out.
     Inert,
@@ -166,6 +172,13 @@ impl<'a> Parts<'a> {
                     flows[meter].iter().copied().map(Site::Reading).collect(),
                 ),
             }),
+            Subject::Shunt(shunt) => {
+                let at_unknowns = shunt.admittances.iter().map(|&(node, y)| (problem.unknown_at(node), y));
+                let admittances: Vec<_> = at_unknowns.filter(|&(unknown, _)| unknown != GROUND).collect();
+                let sites =
+                    admittances.iter().map(|&(unknown, _)| Site::Nodes(smallvec![(unknown, 1.0)])).collect();
+                Some((Law::Shunt(admittances), sites))
+            }
             Subject::Phase(mover) => {
                 let (transfer, sites) = Transfer::new(solver, mover, &meters, &taps, open_loop)?;
                 Some((Law::Transfer(transfer), sites))
@@ -218,6 +231,9 @@ impl<'a> Parts<'a> {
                 Law::Flow(own) => drives.extend(
                     own.iter().map(|&index| C::from(-solver.problem().measurements[index].predict(x))),
                 ),
+                Law::Shunt(admittances) => {
+                    drives.extend(admittances.iter().map(|&(unknown, y)| y * x[unknown]))
+                }
                 Law::Transfer(transfer) => transfer.drives(solver, moved.as_ref(), x, &injected, &mut drives),
                 Law::Inert => {}
             }

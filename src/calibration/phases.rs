@@ -30,12 +30,14 @@ struct Settings {
 const SETTINGS: Settings =
     Settings { wrong_share: 0.05, temperance: 2.0, certainty: 0.99, doubt: 0.02, phase_reach: 0.4 };
 
+#[derive(Clone)]
 pub(super) enum Subject {
     /// Its first line or transformer.
     Lateral(Section),
     Customer(usize),
 }
 
+#[derive(Clone)]
 pub(super) struct Mover {
     pub subject: Subject,
     /// Where it is supplied.

@@ -1,11 +1,13 @@
 //! The OpenDSS commands that turn the recorded feeder into the calibrated one.
 
+use std::collections::BTreeSet;
 use std::f64::consts::TAU;
 
 use super::model::Model;
 use super::phases::{Mover, turned};
 use super::search::Search;
 use super::sections::line_impedance;
+use super::shunts::Shunt;
 use crate::circuit::{BranchModel, GROUND};
 use crate::flow::State;
 use crate::linalg::{C, Square};
@@ -96,13 +98,28 @@ pub(super) fn edits(search: &Search<'_>, model: &Model) -> String {
     let moved = search.movers.iter().filter(|mover| mover.turn != 0);
     let phases: Vec<String> = moved.flat_map(|mover| move_commands(search, model, mover)).collect();
 
+    let (mut banks, mut lines) = (Vec::new(), BTreeSet::new());
+    for unknown in search.unknowns.of_shunts().filter(|unknown| unknown.value != 0.0) {
+        match &search.layout.shunts[unknown.owner] {
+            Shunt { bus: None, branches, .. } => lines.extend(branches),
+            Shunt { branches, .. } => {
+                let (name, position) =
+                    (&state.circuit().branches[branches[0]].name, state.network.branch(branches[0]).position);
+                banks.push(format!(
+                    "edit {} states=[{}]",
+                    quoted(name),
+                    list(position.steps_in_service.iter().map(|_| 0.0))
+                ));
+            }
+        }
+    }
+
     let (mut taps, mut impedances, changes) = (Vec::new(), Vec::new(), search.unknowns.changes());
     for (section, &first) in search.layout.sections.iter().zip(&search.unknowns.first_changes) {
         let (index, is_changed) = (section.branches[0], changes[first] != 0.0 || changes[first + 1] != 0.0);
         let branch = &state.circuit().branches[index];
         let Some(transformer) = branch.transformer() else {
-            let lines = section.branches.iter().filter(|_| is_changed);
-            impedances.extend(lines.filter_map(|&line| line_commands(state, line)).flatten());
+            lines.extend(section.branches.iter().filter(|_| is_changed));
             continue;
         };
 
@@ -126,7 +143,14 @@ pub(super) fn edits(search: &Search<'_>, model: &Model) -> String {
         impedances.extend(is_changed.then(|| format!("edit {name} %rs=[{resistances}]{reactances}")));
     }
 
-    let groups = [("Phases", phases), ("Fixed taps", taps), ("Impedances", impedances)];
+    let lines = lines.into_iter().filter_map(|&line| line_commands(state, line)).flatten().collect();
+    let groups = [
+        ("Phases", phases),
+        ("Fixed taps", taps),
+        ("Capacitors", banks),
+        ("Transformers", impedances),
+        ("Lines", lines),
+    ];
     let written = groups.into_iter().filter(|(_, commands)| !commands.is_empty());
     written.map(|(title, commands)| format!("\n! {title}\n{}\n", commands.join("\n"))).collect()
 }

@@ -1,6 +1,7 @@
 //! The order in which things are estimated.
 //!
-//! Phases come first, since a wrong one spoils every impedance near it and a wrong impedance hardly hides a phase.
+//! Line codes that are grossly wrong come first, as in another unit. Phases come next, since a wrong one spoils
+//! every impedance near it, and an impedance that is only somewhat wrong hardly hides a phase.
 //! Then impedances, taps and phases take turns on a sample of the steps until none changes, and last on all steps.
 
 use rayon::prelude::*;
@@ -10,11 +11,13 @@ use super::doubt::Draw;
 use super::evidence::Evidence;
 use super::layout::Layout;
 use super::model::Model;
+use super::moves::Moves;
 use super::parts::{Subject, tapped_winding};
 use super::phases::{self, Mover};
 use super::posterior::{Block, Posterior};
 use super::survey::{Plan, Survey, spread_over, survey};
 use super::taps::{self, TapEvidence};
+use super::tree::Tree;
 use super::unknowns::{Kind, Unknowns};
 use super::voltmeters::Voltmeters;
 use super::{regulators, source};
@@ -31,6 +34,9 @@ struct Settings {
     most_sweeps: usize,
     /// A move is made if it gains this share of what the best one does. A smaller gain may be only its shadow.
     move_share: f64,
+    /// The relative noise that powers are given for the first moves, which then rest on the meters' voltages alone.
+    /// The sum at the head is mended as well by moving any like customer, and that would be hard to undo.
+    doubted_powers: f64,
     /// No logarithm changes by more than this in a step, beyond which its effect is far from linear.
     longest_step: f64,
     /// The fit has settled once a step gains less chi-square than this for each unknown that the readings decide.
@@ -41,14 +47,23 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     sample: 320,
-    most_turns: 4,
+    most_turns: 6,
     most_steps: 8,
     most_sweeps: 16,
     move_share: 0.1,
-    longest_step: 0.6,
+    doubted_powers: 0.5,
+    longest_step: 1.0,
     settled_gain: 0.2,
     stale_step: 0.3,
 };
+
+/// What a fit is to give.
+#[derive(Clone, Copy, PartialEq)]
+enum Aim {
+    GrossErrors,
+    Values,
+    ValuesAndErrors,
+}
 
 pub(super) struct Search<'a> {
     /// With the feeder as recorded.
@@ -80,29 +95,38 @@ impl Search<'_> {
     /// Estimates everything from these steps. Regulators are followed over `all_steps`, which include them.
     pub fn run(&mut self, steps: &[usize], all_steps: &[usize]) -> Result<()> {
         let (sample, progress) = (spread_over(steps, SETTINGS.sample), &self.inputs.options.progress);
-        progress.report("calibrating: meters");
+        progress.report("calibrating: line codes");
         self.settle_meters(&sample, false)?;
-        self.settle_meters(&sample, true)?;
+        self.settle_meters(&sample, false)?;
+        self.fit(&sample, Aim::GrossErrors)?;
+        self.unknowns.start_again();
 
         progress.report("calibrating: phases");
-        self.sweep_phases(&sample)?;
+        for least_noise in [SETTINGS.doubted_powers / self.inputs.options.power_noise, 1.0] {
+            self.meters.start_power_noise(least_noise);
+            self.settle_meters(&sample, false)?;
+            self.sweep_phases(&sample)?;
+        }
         for _ in 0..SETTINGS.most_turns {
             progress.report("calibrating: impedances and taps");
-            self.fit(&sample, false)?;
-            let mut changed = self.sweep_phases(&sample)?;
-            changed |= self.follow_regulators(all_steps)?;
-            if !(changed || self.free_source()? || self.find_taps()) {
+            self.fit(&sample, Aim::Values)?;
+            if self.sweep_phases(&sample)? {
+                self.unknowns.start_again();
+                continue;
+            }
+            if !(self.follow_regulators(all_steps)? || self.free_source()? || self.find_taps()) {
                 break;
             }
         }
 
         progress.report("calibrating: all steps");
-        self.fit(steps, false)?;
+        self.fit(steps, Aim::Values)?;
         if self.sweep_phases(steps)? | self.find_taps() {
-            self.fit(steps, false)?;
+            self.fit(steps, Aim::Values)?;
         }
         self.put_taps_on_steps();
-        self.fit(steps, true)
+        self.unknowns.decide_shunts();
+        self.fit(steps, Aim::ValuesAndErrors)
     }
 
     /// Estimates the meters' noise and lasting errors alone.
@@ -116,52 +140,29 @@ impl Search<'_> {
     /// Moves laterals and customers until none gains by it; gives whether any did.
     fn sweep_phases(&mut self, steps: &[usize]) -> Result<bool> {
         let before: Vec<usize> = self.movers.iter().map(|mover| mover.turn).collect();
+        let mut tried = FxHashSet::from_iter([before.clone()]);
         for _ in (0..SETTINGS.most_sweeps).filter(|_| !before.is_empty()) {
-            let (model, subjects) = (self.model()?, Vec::from_iter(self.movers.iter().map(Subject::Phase)));
-            let plan = Plan { subjects: &subjects, steps, screened: true, exact_moves: true };
-            let mut gains = Vec::new();
+            let (model, mut movers) = (self.model()?, self.movers.clone());
+            let subjects = Vec::from_iter(self.movers.iter().map(Subject::Phase));
+            let plan = Plan { subjects: &subjects, steps, screened: false, exact_moves: true };
             survey(model.inputs(self.inputs), &model.assumptions, plan, |mut survey| {
                 weigh(&mut self.meters, &mut survey, |evidence, _| {
-                    gains = gains_of_moves(evidence);
+                    make_best_moves(&mut movers, &self.layout.tree, &Moves::new(evidence));
                     vec![0.0; evidence.parts.changes]
                 })
             })?;
 
-            if !self.make_best_moves(&gains) {
+            self.movers = movers;
+            if !tried.insert(self.movers.iter().map(|mover| mover.turn).collect()) {
                 break;
             }
+            self.settle_meters(&spread_over(steps, SETTINGS.sample), false)?;
         }
         Ok(self.movers.iter().map(|mover| mover.turn).ne(before))
     }
 
-    /// Makes the moves that gain most, but no two that move the same meter; gives whether there was one.
-    fn make_best_moves(&mut self, gains: &[Vec<f64>]) -> bool {
-        let mut wanted = Vec::new();
-        for (index, (mover, gains)) in self.movers.iter_mut().zip(gains).enumerate() {
-            let (turn, gain) = mover.weigh(gains);
-            wanted.extend((turn != mover.turn).then_some((index, turn, gain)));
-        }
-        wanted.sort_by(|a, b| b.2.total_cmp(&a.2));
-        let Some(&(.., best)) = wanted.first() else { return false };
-        if std::env::var("TRACE").is_ok() {
-            eprintln!("moves {:?}", &wanted[..wanted.len().min(8)]);
-        }
-
-        let mut moved = FxHashSet::default();
-        for (index, turn, _) in
-            wanted.into_iter().filter(|&(.., gain)| gain >= best.min(SETTINGS.move_share * best))
-        {
-            let meters = phases::meters_of(&self.movers[index], &self.layout.tree);
-            if meters.iter().all(|meter| !moved.contains(meter)) {
-                moved.extend(meters);
-                self.movers[index].turn = turn;
-            }
-        }
-        true
-    }
-
-    /// Gauss-Newton on the impedances, the free taps and the gains. The `last` fit keeps draws of its errors.
-    fn fit(&mut self, steps: &[usize], last: bool) -> Result<()> {
+    /// Gauss-Newton on the impedances, the free taps and the gains.
+    fn fit(&mut self, steps: &[usize], aim: Aim) -> Result<()> {
         let (layout, mut blocks) = (self.layout, Vec::new());
         let subjects = layout.subjects();
         let doubtful = self.doubtful_taps();
@@ -180,7 +181,7 @@ impl Search<'_> {
                     let Some(posterior) = Posterior::new(unknowns, &blocks) else {
                         return vec![0.0; evidence.parts.changes];
                     };
-                    if last {
+                    if aim == Aim::ValuesAndErrors {
                         *draws =
                             Draw::after_readings(problem, evidence, biases, &doubtful, |count, random| {
                                 let scaled = posterior.draw(count, random);
@@ -202,7 +203,9 @@ impl Search<'_> {
 
                     let (changes, variances) = (unknowns.scaled_to_changes(&step), posterior.variances());
                     let decided: f64 = variances.iter().map(|variance| 1.0 - variance).sum();
-                    settled = Some(gain < 1.0 + SETTINGS.settled_gain * decided);
+                    let is_rough = aim == Aim::GrossErrors
+                        && unknowns.longest_step_of_codes(&step) < SETTINGS.stale_step;
+                    settled = Some(is_rough || gain < 1.0 + SETTINGS.settled_gain * decided);
                     if std::env::var("TRACE").is_ok() {
                         eprintln!(
                             "fit {} gain {gain:.1} decided {decided:.1} longest {longest:.3} blocks {}",
@@ -259,18 +262,20 @@ impl Search<'_> {
             let section = &layout.sections[unknown.owner];
             let branch = section.branches[0];
             let is_fixed = self.base.taps.iter().all(|tap| tap.branch != branch);
+            let fed = layout.meters_fed_by(state, &self.base, section);
             let Some(mut evidence) =
-                is_fixed.then(|| taps::weigh(&layout.tree, &self.meters, section.bus)).flatten()
+                is_fixed.then(|| taps::weigh(&layout.tree, &self.meters, section.bus, &fed)).flatten()
             else {
                 continue;
             };
 
-            // Transformers in a row or in a bank have the same meters behind them, which cannot say whose tap it is.
+            // Transformers in a row or side by side have the same meters behind them, which cannot say whose tap it is.
             let behind = layout.tree.meters_behind(section.bus);
             let is_alike = |other: &&super::sections::Section| {
                 other.is_transformer()
                     && std::ptr::eq(layout.tree.meters_behind(other.bus), behind)
                     && self.base.taps.iter().all(|tap| tap.branch != other.branches[0])
+                    && layout.meters_fed_by(state, &self.base, other) == fed
             };
             evidence.chance /= layout.sections.iter().filter(is_alike).count() as f64;
             self.taps.insert(unknown.owner, evidence);
@@ -279,7 +284,7 @@ impl Search<'_> {
                 let feeds = tapped_winding(state, &self.base, branch) == Some(section.terminals[0]);
                 unknown.value += if feeds { -evidence.rise } else { evidence.rise };
                 unknown.set_free();
-                self.meters.explain(layout.tree.meters_behind(section.bus), evidence.rise);
+                self.meters.explain(&fed, evidence.rise);
                 found_any = true;
             }
         }
@@ -381,19 +386,43 @@ fn weigh(
     meters.update_errors(problem, &evidence, &biases, &changes);
 }
 
-/// For each mover, the fall in chi-square from each of its alternatives: `-2 slope - information`.
-fn gains_of_moves(evidence: &Evidence<'_>) -> Vec<Vec<f64>> {
-    let bands = evidence.varying();
-    let slopes = bands.slopes();
-    let gains = evidence.parts.parts.par_iter().enumerate().map(|(index, part)| {
-        let information = bands.information(&[index]);
-        part.changes
-            .clone()
-            .enumerate()
-            .map(|(k, change)| -2.0 * slopes[change] - information[(k, k)])
-            .collect()
+/// Makes the moves that gain most, but no two that move the same meter or mend the same thing.
+fn make_best_moves(movers: &mut [Mover], tree: &Tree, evidence: &Moves<'_>) {
+    let mut wanted = Vec::new();
+    for (index, (mover, gains)) in movers.iter_mut().zip(evidence.gains()).enumerate() {
+        let (turn, gain) = mover.weigh(&gains);
+        wanted.extend(mover.alternatives().position(|own| own == turn).map(|own| ((index, own), gain)));
+    }
+    wanted.sort_by(|a, b| b.1.total_cmp(&a.1));
+    let Some(&(_, best)) = wanted.first() else { return };
+    wanted.retain(|&(_, gain)| gain >= best.min(SETTINGS.move_share * best));
+
+    let mut moved = FxHashSet::default();
+    wanted.retain(|&((index, _), _)| {
+        let meters = phases::meters_of(&movers[index], tree);
+        let is_free = meters.iter().all(|meter| !moved.contains(meter));
+        moved.extend(meters.into_iter().filter(|_| is_free));
+        is_free
     });
-    gains.collect()
+
+    let made = evidence.without_rivals(wanted.iter().map(|&(own, _)| own).collect());
+    if std::env::var("TRACE").is_ok() {
+        eprintln!(
+            "moves {} of {} {:?}",
+            made.len(),
+            wanted.len(),
+            wanted
+                .iter()
+                .filter(|w| made.contains(&w.0))
+                .take(12)
+                .map(|w| (w.0, w.1 as i64))
+                .collect::<Vec<_>>()
+        );
+    }
+    for (index, alternative) in made {
+        let turn = movers[index].alternatives().nth(alternative);
+        movers[index].turn = turn.unwrap_or_default();
+    }
 }
 
 fn information(layout: &Layout, evidence: &Evidence<'_>) -> Vec<Block> {

@@ -12,6 +12,7 @@ use crate::linalg::{Square, abs};
 /// A line that drops less than this at its usual load, per unit, moves no angle by 0.0001 degrees. Switches do not.
 const LEAST_DROP: f64 = 2e-6;
 
+#[derive(Clone)]
 pub(super) struct Section {
     /// From the source outward.
     pub branches: Vec<usize>,

@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::findings::{ModelFault, ModelFinding};
 use super::search::Search;
 use crate::error::{Remedy, some_of};
-use crate::linalg::{median, rms};
+use crate::linalg::median;
 use crate::meters::{Audit, Cause};
 
 struct Settings {
@@ -29,7 +29,7 @@ pub struct CalibrationSummary {
     pub voltage_error_before: Option<f64>,
     /// The same with the calibrated feeder and meters.
     pub voltage_error_after: Option<f64>,
-    /// The logarithms of the factors on resistances and reactances, root mean square.
+    /// The share by which a resistance or a reactance has changed: the median.
     pub impedance_change: f64,
     /// How many times their stated noise the voltages usually scatter.
     pub noise_factor: f64,
@@ -57,6 +57,10 @@ fn wording(kind: ModelFault, cause: Cause) -> (&'static str, &'static str) {
             "voltages that scatter far more than the others, and weigh less",
             "check those meters, and whether they are connected where the records say",
         ),
+        (ModelFault::Capacitance, _) => (
+            "other steady kvar than recorded, which is used",
+            "check the capacitor banks, and which lines are cables",
+        ),
         (ModelFault::Impedance, _) => {
             ("other impedances than recorded, which are used", "correct the records")
         }
@@ -77,13 +81,13 @@ impl CalibrationSummary {
             .iter()
             .zip(&search.meters.stated_spreads)
             .filter(|(_, spread)| !spread.is_nan());
+        let logarithms = firsts.iter().flat_map(|&first| [changes[first], changes[first + 1]]);
         Self {
             fitted_steps: fitted,
             held_out_steps: held_out,
             voltage_error_before: before,
             voltage_error_after: after,
-            impedance_change: rms(firsts.iter().flat_map(|&first| [changes[first], changes[first + 1]]))
-                .max(0.0),
+            impedance_change: median(logarithms.map(|change| change.exp_m1().abs())).max(0.0),
             noise_factor: median(voltmeters.map(|(trim, _)| trim.voltage_noise)).max(0.0),
             bias_factor: search.meters.spread_factor,
         }
@@ -101,7 +105,7 @@ impl CalibrationSummary {
             format!(", and the voltage error on {steps} other steps goes from {before:.3} to {after:.3} %")
         });
         format!(
-            "the feeder is calibrated on {} steps: its impedances change by {:.1} % rms{}",
+            "the feeder is calibrated on {} steps: a typical impedance changes by {:.1} %{}",
             self.fitted_steps,
             100.0 * self.impedance_change,
             errors.unwrap_or_default()

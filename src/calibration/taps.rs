@@ -90,12 +90,16 @@ fn chance_of_tap(witnesses: &[(f64, f64)], rise: f64) -> f64 {
     1.0 - 1.0 / (1.0 + odds * SETTINGS.wrong_share / (1.0 - SETTINGS.wrong_share))
 }
 
-/// None unless the tap of the transformer that feeds this bus is at least in doubt.
-pub(super) fn weigh(tree: &Tree, meters: &Voltmeters, bus: usize) -> Option<TapEvidence> {
+/// None unless the tap of the transformer that feeds this bus, and the meters `behind` it, is at least in doubt.
+pub(super) fn weigh(
+    tree: &Tree,
+    meters: &Voltmeters,
+    bus: usize,
+    behind: &[(usize, usize)],
+) -> Option<TapEvidence> {
     let witness = |&(meter, _): &(usize, usize)| {
         Some((meters.error(meter).ln_1p(), meters.spread(meter))).filter(|(error, _)| !error.is_nan())
     };
-    let behind = tree.meters_behind(bus);
     let mut witnesses: Vec<(f64, f64)> = behind.iter().filter_map(witness).collect();
 
     // The source follows most of the meters. If those are behind it, a tap shows in the few that are not, and

@@ -4,10 +4,13 @@
 //! a line:          ln R = code's R + length + conductor,     ln X = code's X + length - conductor
 //! a transformer:   ln R, ln X and ln tap, each its own
 //! a meter:         ln gain of its powers
+//! a shunt:         its kvar, which alone is no logarithm
 //! ```
 //!
 //! Each kind has one spread, which is estimated with them (MacKay's rule). Each unknown follows Student's t with
 //! that spread, so that one gross mistake is neither held back nor taken as the rule.
+
+use std::ops::RangeInclusive;
 
 use rustc_hash::FxHashMap;
 
@@ -24,10 +27,17 @@ struct Settings {
     freedom: f64,
     /// The stated spread counts as much as this many unknowns that are well determined.
     stated_weight: f64,
-    /// No factor goes beyond the exponential of this, which is 20. A feeder so wrong is another feeder.
+    /// A factor that reaches the exponential of this, which is 20, is held there: so small an impedance is none.
     largest: f64,
+    /// The logarithm of a factor of two, which no wrong phase gives to a whole line code.
+    gross: f64,
     /// The spread of a tap that is free, which covers every usual range.
     free_tap: f64,
+    /// Standard deviations from which a shunt is not as recorded.
+    sure_shunt: f64,
+    /// How many times the stated spread that of all power meters may be. Few powers are checked by anything, so
+    /// it is never less; and beyond the coarsest accuracy class they would only take up the model's errors.
+    power_spreads: [f64; 2],
 }
 
 const SETTINGS: Settings = Settings {
@@ -36,7 +46,10 @@ const SETTINGS: Settings = Settings {
     freedom: 4.0,
     stated_weight: 2.0,
     largest: 3.0,
+    gross: std::f64::consts::LN_2,
     free_tap: 0.05,
+    sure_shunt: 4.5,
+    power_spreads: [1.0, 4.0],
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -49,15 +62,19 @@ pub(super) enum Kind {
     TransformerReactance,
     Tap,
     PowerGain,
+    Bank,
+    Charging,
 }
 
 pub(super) struct Unknown {
     pub kind: Kind,
-    /// The section, or the first one of its code, or the meter.
+    /// The section, or the first one of its code, or the meter, or the shunt.
     pub owner: usize,
     /// The changes that it enters, each with its sign.
     pub changes: Vec<(usize, f64)>,
     pub value: f64,
+    /// It is held at either end of these.
+    pub bounds: RangeInclusive<f64>,
     /// Before any reading: as stated, and as now estimated. With none it stays where it is.
     stated_variance: f64,
     pub variance: f64,
@@ -72,6 +89,10 @@ impl Unknown {
 
     pub fn hold_at(&mut self, value: f64) {
         (self.value, self.variance) = (value, 0.0);
+    }
+
+    fn is_of_code(&self) -> bool {
+        matches!(self.kind, Kind::CodeResistance | Kind::CodeReactance)
     }
 
     pub fn is_free(&self) -> bool {
@@ -102,6 +123,10 @@ impl Unknowns {
                 owner,
                 changes,
                 value: 0.0,
+                bounds: match kind {
+                    Kind::Bank | Kind::Charging => layout.shunts[owner].changes(),
+                    _ => -SETTINGS.largest..=SETTINGS.largest,
+                },
                 stated_variance: variance,
                 variance,
                 posterior_variance: variance,
@@ -142,6 +167,11 @@ impl Unknowns {
             let (_, bias) = inputs.options.biases_of(&inputs.meters()[meter], on_source_bus, 1.0);
             add(Kind::PowerGain, meter, vec![(change, 1.0)], bias);
         }
+        let first_shunt = layout.sections.len() + layout.power_meters.len();
+        for (index, (shunt, &change)) in layout.shunts.iter().zip(&first_changes[first_shunt..]).enumerate() {
+            let kind = if shunt.bus.is_some() { Kind::Bank } else { Kind::Charging };
+            add(kind, index, vec![(change, 1.0)], shunt.spread);
+        }
         Self { all, first_changes, scales: FxHashMap::default() }
     }
 
@@ -177,15 +207,52 @@ impl Unknowns {
         for ((unknown, step), variance) in
             self.all.iter_mut().zip(step).zip(variances).filter(|((own, _), _)| own.is_free())
         {
-            unknown.value =
-                (unknown.value + step * unknown.variance.sqrt()).clamp(-SETTINGS.largest, SETTINGS.largest);
+            unknown.value += step * unknown.variance.sqrt();
             unknown.posterior_variance = variance * unknown.variance;
+            if !unknown.bounds.contains(&unknown.value) {
+                unknown.hold_at(unknown.value.clamp(*unknown.bounds.start(), *unknown.bounds.end()));
+            }
+        }
+    }
+
+    /// Those of the shunts, whose owners are in [`Layout::shunts`].
+    pub fn of_shunts(&self) -> impl Iterator<Item = &Unknown> {
+        self.all.iter().filter(|unknown| matches!(unknown.kind, Kind::Bank | Kind::Charging))
+    }
+
+    /// A bank is in service or out of it, and the charging is as recorded unless that is surely wrong.
+    pub fn decide_shunts(&mut self) {
+        for unknown in &mut self.all {
+            let (out, sigma) = (*unknown.bounds.start(), unknown.posterior_variance.sqrt());
+            let is_sure = unknown.value.abs() > SETTINGS.sure_shunt * sigma;
+            match unknown.kind {
+                Kind::Bank if is_sure && unknown.value < out / 2.0 => unknown.hold_at(out),
+                Kind::Charging if is_sure => {}
+                Kind::Bank | Kind::Charging => unknown.hold_at(0.0),
+                _ => {}
+            }
+        }
+    }
+
+    /// The most that a step, in units of the spreads, changes the logarithm of a line code.
+    pub fn longest_step_of_codes(&self, step: &[f64]) -> f64 {
+        let of_codes = self.all.iter().zip(step).filter(|(unknown, _)| unknown.is_of_code());
+        of_codes.map(|(unknown, step)| step.abs() * unknown.variance.sqrt()).fold(0.0, f64::max)
+    }
+
+    /// Forgets all but the taps and the gross errors of codes, since what was fitted to a wrong phase is no good start.
+    pub fn start_again(&mut self) {
+        self.scales.clear();
+        let is_kept =
+            |own: &Unknown| own.kind == Kind::Tap || (own.is_of_code() && own.value.abs() > SETTINGS.gross);
+        for unknown in self.all.iter_mut().filter(|unknown| !is_kept(unknown)) {
+            (unknown.value, unknown.variance) = (0.0, unknown.stated_variance);
         }
     }
 
     /// Estimates the spreads anew.
     pub fn reweigh(&mut self) {
-        let is_weighed = |unknown: &&mut Unknown| unknown.stated_variance > 0.0;
+        let is_weighed = |unknown: &&mut Unknown| unknown.stated_variance > 0.0 && unknown.is_free();
         let mut sums: FxHashMap<Kind, (f64, f64)> = FxHashMap::default();
         for unknown in self.all.iter_mut().filter(is_weighed) {
             let (squares, determined) =
@@ -195,11 +262,12 @@ impl Unknowns {
             *determined += (1.0 - unknown.posterior_variance / unknown.variance).max(0.0);
         }
 
-        // Few powers are checked by anything, so their errors are never taken as under the stated ones.
-        let least = |kind: Kind| if kind == Kind::PowerGain { 1.0 } else { 0.0 };
+        let [least, most] = SETTINGS.power_spreads.map(|spread| spread * spread);
+        let bounded =
+            |kind, scale: f64| if kind == Kind::PowerGain { scale.clamp(least, most) } else { scale };
         self.scales = sums
             .into_iter()
-            .map(|(kind, (squares, determined))| (kind, (squares / determined).max(least(kind))))
+            .map(|(kind, (squares, determined))| (kind, bounded(kind, squares / determined)))
             .collect();
 
         for unknown in self.all.iter_mut().filter(is_weighed) {

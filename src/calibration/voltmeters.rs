@@ -47,6 +47,8 @@ pub(super) struct Voltmeters {
     pub stated_spreads: Vec<f64>,
     /// How many times that the errors spread.
     pub spread_factor: f64,
+    /// How many times their stated noise the powers have at the least.
+    least_power_noise: f64,
 }
 
 impl Voltmeters {
@@ -62,7 +64,14 @@ impl Voltmeters {
             trims: vec![Trim::NONE; inputs.meters().len()],
             stated_spreads: spreads.collect(),
             spread_factor: 1.0,
+            least_power_noise: 1.0,
         }
+    }
+
+    /// Starts the noise of all powers from so many times the stated one, and keeps it from falling below.
+    pub fn start_power_noise(&mut self, times: f64) {
+        self.least_power_noise = if times.is_finite() { times.max(1.0) } else { 1.0 };
+        self.trims.iter_mut().for_each(|trim| trim.power_noise = self.least_power_noise);
     }
 
     /// The share by which a meter reads high; NaN if its voltage is not used.
@@ -123,7 +132,9 @@ impl Voltmeters {
         }
 
         let times = if of_powers.is_empty() { 0.0 } else { median(of_powers) };
-        self.trims.iter_mut().for_each(|trim| trim.power_noise = (trim.power_noise * times).max(1.0));
+        self.trims
+            .iter_mut()
+            .for_each(|trim| trim.power_noise = (trim.power_noise * times).max(self.least_power_noise));
     }
 
     /// Sets the lasting errors to what the means leave once the model has made these changes.

@@ -70,9 +70,14 @@ impl Calibration {
             format!("The feeder {how}. A number is a finding's rank. A line code has no one place.");
         let mut figure = Figure::new("Where the records are wrong", caption, axes);
         figure = figure.with("lines", Style::Strokes, lines.filter(|[a, b]| a != b).flatten());
-        for kind in
-            [ModelFault::Impedance, ModelFault::Meter, ModelFault::Tap, ModelFault::Unsure, ModelFault::Phase]
-        {
+        for kind in [
+            ModelFault::Impedance,
+            ModelFault::Capacitance,
+            ModelFault::Meter,
+            ModelFault::Tap,
+            ModelFault::Unsure,
+            ModelFault::Phase,
+        ] {
             let own = self.findings().iter().zip(1..).filter(|(finding, _)| finding.kind == kind);
             let number = |row: usize| if row <= NUMBERED { row as f64 } else { 0.0 };
             figure = figure.with(

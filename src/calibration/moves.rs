@@ -1,0 +1,150 @@
+//! How much better the readings fit once a lateral or a customer is moved.
+//!
+//! Each time step has one number `u` that tells: its residuals along the move, in standard deviations. It is about
+//! zero if the move is wrong, and about `a`, the size of the move's effect at that step, if it is right:
+//!
+//! ```text
+//! gain = sum over steps of  cost(u) - cost(u - a),     cost(x) = (freedom + 1) ln(1 + x² / freedom)
+//! ```
+//!
+//! That is Student's t in place of chi-square. Outliers cannot be left out beforehand, since a load's spike on the
+//! wrong phase looks like one, and is the best evidence there is.
+
+use num_complex::Complex32;
+use rayon::prelude::*;
+
+use super::evidence::{Band, Evidence};
+use super::parts::{Parts, Row, wide};
+use crate::linalg::{C, ZERO};
+
+/// With four degrees of freedom, a tenth of the information in normal errors is lost, and no single step decides.
+const FREEDOM: f64 = 4.0;
+
+fn cost(sigmas: f64) -> f64 {
+    (FREEDOM + 1.0) * (sigmas * sigmas / FREEDOM).ln_1p()
+}
+
+/// `slope` is that of half the chi-square, and `information` its curvature.
+fn gain_at_step(slope: f64, information: f64) -> f64 {
+    let effect = information.sqrt();
+    let along = -slope / effect;
+    if along.is_finite() { cost(along) - cost(along - effect) } else { 0.0 }
+}
+
+/// The moves that one survey has evidence on. The means over time are left out, since a tap or a meter's bias
+/// could pose as a move there.
+pub(super) struct Moves<'a> {
+    parts: &'a Parts<'a>,
+    /// Each with the pulls that all its rows share.
+    bands: Vec<(&'a Band<'a>, Vec<C>)>,
+}
+
+/// A mover, and one of its alternatives, both by their indices.
+pub(super) type Move = (usize, usize);
+
+impl<'a> Moves<'a> {
+    pub fn new(evidence: &'a Evidence<'a>) -> Self {
+        let (parts, passing) = (evidence.parts, &evidence.passing);
+        let (mut means, share) = (vec![ZERO; parts.sites.len()], (passing.rows.len() as f64).recip());
+        for row in &passing.rows {
+            means.iter_mut().zip(&row.pulls).for_each(|(mean, &pull)| *mean += wide(pull) * share);
+        }
+
+        let common = evidence.common.iter().map(|band| (band, vec![ZERO; parts.sites.len()]));
+        Self { parts, bands: [(passing, means)].into_iter().chain(common).collect() }
+    }
+
+    /// The gain from each alternative of a mover, or from the opposite of each if `sign` is negative. `pulls` are
+    /// those of each row of each band.
+    fn gains_of(&self, mover: usize, sign: f64, pulls: &[Vec<&[Complex32]>]) -> Vec<f64> {
+        let part = &self.parts.parts[mover];
+        let sites: Vec<_> = self.parts.sites[part.sites.clone()].iter().collect();
+        let firsts: Vec<usize> = part.drives().map(|(.., drive)| drive).step_by(sites.len().max(1)).collect();
+
+        let mut gains = vec![0.0; part.changes.len()];
+        for ((band, shared), pulls) in self.bands.iter().zip(pulls) {
+            let unit_pulls = band.response.among(&sites, |solved, site| solved.pull(site));
+            for (row, pulls) in band.rows.iter().zip(pulls) {
+                for (gain, &first) in gains.iter_mut().zip(&firsts) {
+                    let drives = || row.drives[first..][..sites.len()].iter().map(|&drive| wide(drive));
+                    let (mut slope, mut information) = (0.0, 0.0);
+                    for ((at, site), drive) in part.sites.clone().enumerate().zip(drives()) {
+                        let pulled = drives().zip(unit_pulls.chunks(2));
+                        let pull: C =
+                            pulled.map(|(by, unit)| unit[0][at] * by.re + unit[1][at] * by.im).sum();
+                        information += (drive.conj() * pull).re;
+                        slope += (drive.conj() * (wide(pulls[site]) - shared[site])).re;
+                    }
+                    *gain += gain_at_step(sign * slope, information);
+                }
+            }
+        }
+        gains
+    }
+
+    /// For each mover, the gain from each of its alternatives, with no other move made.
+    pub fn gains(&self) -> Vec<Vec<f64>> {
+        let pulls: Vec<Vec<&[Complex32]>> =
+            self.bands.iter().map(|(band, _)| band.rows.iter().map(|row| &row.pulls[..]).collect()).collect();
+        (0..self.parts.parts.len()).into_par_iter().map(|mover| self.gains_of(mover, 1.0, &pulls)).collect()
+    }
+
+    /// For each of these moves, the gain from taking it back once all of them are made.
+    fn regrets(&self, moves: &[Move]) -> Vec<f64> {
+        let mut amounts = vec![0.0; self.parts.changes];
+        for &(mover, alternative) in moves {
+            amounts[self.parts.parts[mover].changes.start + alternative] = 1.0;
+        }
+
+        let pulls_after = |band: &Band<'_>, row: &Row| -> Vec<Complex32> {
+            let mut disturbance = band.response.disturbance();
+            self.parts.drive(row, &amounts, &mut disturbance);
+            disturbance.solve();
+            self.parts
+                .pulls(&disturbance)
+                .into_iter()
+                .zip(&row.pulls)
+                .map(|(more, pull)| more + pull)
+                .collect()
+        };
+        let of_band = |band: &Band<'_>| band.rows.par_iter().map(|row| pulls_after(band, row)).collect();
+        let after: Vec<Vec<Vec<Complex32>>> = self.bands.iter().map(|(band, _)| of_band(band)).collect();
+
+        let pulls: Vec<Vec<&[Complex32]>> =
+            after.iter().map(|rows| rows.iter().map(Vec::as_slice).collect()).collect();
+        moves
+            .par_iter()
+            .map(|&(mover, alternative)| self.gains_of(mover, -1.0, &pulls)[alternative])
+            .collect()
+    }
+
+    /// Those of some moves that gain together too. Many customers have a load like that of one on the wrong phase,
+    /// and each of them alone seems to mend what that one spoils. They are dropped by halves, the worst first.
+    pub fn without_rivals(&self, mut moves: Vec<Move>) -> Vec<Move> {
+        while moves.len() > 1 {
+            let mut ranked: Vec<(f64, Move)> = self.regrets(&moves).into_iter().zip(moves.clone()).collect();
+            let regretted = ranked.iter().filter(|(regret, _)| *regret > 0.0).count();
+            if regretted == 0 {
+                break;
+            }
+            ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+            moves = ranked[regretted.div_ceil(2)..].iter().map(|&(_, own)| own).collect();
+        }
+        moves
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_effect_gains_as_chi_square_does_and_an_outlier_gains_nothing() {
+        let (slope, information) = (-0.01, 0.01);
+        let chi_square = -2.0 * slope - information;
+        assert!((gain_at_step(slope, information) / chi_square - 1.25).abs() < 0.01);
+
+        assert!(gain_at_step(-1000.0, 1.0).abs() < 0.02);
+        assert!(gain_at_step(-100.0, 100.0) > 10.0 && gain_at_step(0.0, 100.0) < -10.0);
+    }
+}
