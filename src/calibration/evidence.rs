@@ -131,7 +131,8 @@ impl<'a> Evidence<'a> {
     /// Takes the rows out of a survey. There is a bias for each meter.
     pub fn new(survey: &'a mut Survey<'_>, biases: &[Bias]) -> Self {
         let mut patterns = centre(survey).into_iter();
-        let rows = survey.steps.iter_mut().map(|step| std::mem::take(&mut step.row)).collect();
+        let mut rows: Vec<Row> = survey.steps.iter_mut().map(|step| std::mem::take(&mut step.row)).collect();
+        rows.iter_mut().for_each(|row| survey.parts.keep_varying(row));
         let survey = &*survey;
         let (solver, parts) = (survey.solver, &survey.parts);
         let row = |response: &Response<'_>, departures: &Departures, drives| {

@@ -9,6 +9,8 @@ use super::parts::tapped_winding;
 use super::phases::{Mover, meters_of, turned};
 use super::search::Search;
 use super::sections::{Section, line_impedance};
+use super::shunts::Owner;
+use super::tree::bus_at;
 use super::unknowns::{Kind, Unknown};
 use crate::flow::State;
 use crate::linalg::{C, median, rms};
@@ -24,6 +26,8 @@ struct Settings {
     /// The same on a meter's powers and on its voltages: beyond every accuracy class.
     least_power: f64,
     least_voltage: f64,
+    /// That on voltages where some load has no meter, and so an unknown phase, which moves a mean by as much.
+    least_voltage_partly_metered: f64,
     /// A meter is noisy from this many times both its stated noise and that of the others.
     least_noise: f64,
 }
@@ -33,6 +37,7 @@ const SETTINGS: Settings = Settings {
     least_impedance: 0.1,
     least_power: 0.04,
     least_voltage: 0.005,
+    least_voltage_partly_metered: 0.01,
     least_noise: 2.0,
 };
 
@@ -121,17 +126,12 @@ impl ModelFinding {
     }
 }
 
-/// The chance that an error with this variance is under `margin`. The logistic curve is within 0.01 of the normal
-/// one, and its tails are heavier.
-fn chance_within(margin: f64, variance: f64) -> f64 {
-    1.0 / (1.0 + (-1.7 * margin / variance.sqrt()).exp())
-}
-
 /// The chance that an estimate is off in its direction by at least half of `least`; none unless it is significant.
+/// The logistic curve is within 0.01 of the normal one, and its tails are heavier.
 fn confidence(value: f64, variance: f64, least: f64) -> Option<f64> {
     let (size, sigma) = (value.abs(), variance.sqrt());
     let is_significant = size > least && size > SETTINGS.significance * sigma;
-    is_significant.then(|| chance_within(size - least / 2.0, variance))
+    is_significant.then(|| 1.0 / (1.0 + (-1.7 * (size - least / 2.0) / sigma).exp()))
 }
 
 fn is_wrong_impedance(unknown: &Unknown) -> Option<f64> {
@@ -291,19 +291,23 @@ fn impedances(search: &Search<'_>, model: &Model) -> Vec<ModelFinding> {
 }
 
 fn shunt(search: &Search<'_>, unknown: &Unknown) -> Option<ModelFinding> {
-    let shunt = Some(&search.layout.shunts[unknown.owner]).filter(|_| unknown.value != 0.0)?;
+    let (state, shunt) = (search.inputs.state, &search.layout.shunts[unknown.owner]);
+    let confidence = confidence(unknown.value, unknown.posterior_variance, 0.0)?;
     let kvar = |factor: f64| format!("{} kvar", short(factor * shunt.kvar));
-    let (element, found) = match shunt.bus {
-        Some(_) => {
-            (&search.inputs.state.circuit().branches[shunt.branches[0]].name[..], "out of service".into())
+    let (element, found, bus) = match shunt.owner {
+        Owner::Bank(branch) => (
+            state.circuit().branches[branch].name.to_string(),
+            "out of service".into(),
+            bus_at(state, branch, 0),
+        ),
+        Owner::Charging(phase) => {
+            (format!("line charging on phase {phase}"), kvar(shunt.factor(unknown.value)), None)
         }
-        None => ("charging of all lines", kvar(shunt.factor(unknown.value))),
     };
 
-    let confidence = chance_within(unknown.value.abs() / 2.0, unknown.posterior_variance);
     let finding =
-        ModelFinding::new(ModelFault::Capacitance, Cause::Misfit, element, [kvar(1.0), found], confidence);
-    Some(ModelFinding { bus: shunt.bus, harm: unknown.value.abs(), ..finding })
+        ModelFinding::new(ModelFault::Capacitance, Cause::Misfit, &element, [kvar(1.0), found], confidence);
+    Some(ModelFinding { bus, harm: unknown.value.abs(), ..finding })
 }
 
 fn meters(search: &Search<'_>) -> Vec<ModelFinding> {
@@ -317,6 +321,10 @@ fn meters(search: &Search<'_>) -> Vec<ModelFinding> {
         doubtful.flat_map(|(&own, _)| tree.meters_behind(search.layout.sections[own].bus)).collect();
     let usual_noise =
         median(tree.meters().iter().map(|&(meter, _)| voltmeters.trims[meter].voltage_noise)).max(1.0);
+
+    let all_metered = search.base.placements.unmetered.is_empty();
+    let least_voltage =
+        if all_metered { SETTINGS.least_voltage } else { SETTINGS.least_voltage_partly_metered };
 
     let mut findings = Vec::new();
     for placed @ &(meter, bus) in tree.meters() {
@@ -338,7 +346,7 @@ fn meters(search: &Search<'_>) -> Vec<ModelFinding> {
         }
 
         let error = voltmeters.error(meter);
-        if let Some(confidence) = confidence(error, voltmeters.spread(meter).powi(2), SETTINGS.least_voltage)
+        if let Some(confidence) = confidence(error, voltmeters.spread(meter).powi(2), least_voltage)
             && !behind_doubtful_tap.contains(&placed)
         {
             let found = format!("voltage times {:.4}", voltmeters.trims[meter].voltage);

@@ -94,7 +94,7 @@ impl Model {
         {
             assumptions.corrections[meter].trim.power = changes[change].exp();
         }
-        for unknown in unknowns.of_shunts() {
+        for unknown in unknowns.of_shunts().filter(|unknown| unknown.value != 0.0) {
             layout.shunts[unknown.owner].apply(unknown.value, &mut circuit);
         }
         for mover in movers.iter().filter(|mover| mover.turn != 0) {

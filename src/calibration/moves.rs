@@ -61,7 +61,8 @@ impl<'a> Moves<'a> {
         let sites: Vec<_> = self.parts.sites[part.sites.clone()].iter().collect();
         let firsts: Vec<usize> = part.drives().map(|(.., drive)| drive).step_by(sites.len().max(1)).collect();
 
-        let mut gains = vec![0.0; part.changes.len()];
+        // A move that cannot be worked out, as to a node that is now on the same phase, is no alternative.
+        let mut gains = vec![if sites.is_empty() { f64::NEG_INFINITY } else { 0.0 }; part.changes.len()];
         for ((band, shared), pulls) in self.bands.iter().zip(pulls) {
             let unit_pulls = band.response.among(&sites, |solved, site| solved.pull(site));
             for (row, pulls) in band.rows.iter().zip(pulls) {

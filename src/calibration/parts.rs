@@ -244,6 +244,12 @@ impl<'a> Parts<'a> {
         }
     }
 
+    /// Clears the drives of the shunts. They vary only with the voltage, by less than the fit itself bends that.
+    pub fn keep_varying(&self, row: &mut Row) {
+        let shunts = self.parts.iter().rev().take_while(|part| matches!(part.law, Law::Shunt(_)));
+        shunts.flat_map(Part::drives).for_each(|(.., drive)| row.drives[drive] = Complex32::ZERO);
+    }
+
     /// Disturbs by so much of each change, with the drives of a row.
     pub fn drive(&self, row: &Row, amounts: &[f64], disturbance: &mut Disturbance<'_>) {
         let mut at_sites = vec![ZERO; self.sites.len()];

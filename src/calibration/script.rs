@@ -7,7 +7,7 @@ use super::model::Model;
 use super::phases::{Mover, turned};
 use super::search::Search;
 use super::sections::line_impedance;
-use super::shunts::Shunt;
+use super::shunts::Owner;
 use crate::circuit::{BranchModel, GROUND};
 use crate::flow::State;
 use crate::linalg::{C, Square};
@@ -98,20 +98,15 @@ pub(super) fn edits(search: &Search<'_>, model: &Model) -> String {
     let moved = search.movers.iter().filter(|mover| mover.turn != 0);
     let phases: Vec<String> = moved.flat_map(|mover| move_commands(search, model, mover)).collect();
 
-    let (mut banks, mut lines) = (Vec::new(), BTreeSet::new());
+    let (mut banks, mut lines) = (Vec::new(), BTreeSet::<usize>::new());
     for unknown in search.unknowns.of_shunts().filter(|unknown| unknown.value != 0.0) {
-        match &search.layout.shunts[unknown.owner] {
-            Shunt { bus: None, branches, .. } => lines.extend(branches),
-            Shunt { branches, .. } => {
-                let (name, position) =
-                    (&state.circuit().branches[branches[0]].name, state.network.branch(branches[0]).position);
-                banks.push(format!(
-                    "edit {} states=[{}]",
-                    quoted(name),
-                    list(position.steps_in_service.iter().map(|_| 0.0))
-                ));
-            }
-        }
+        let shunt = &search.layout.shunts[unknown.owner];
+        let Owner::Bank(branch) = shunt.owner else {
+            lines.extend(shunt.branches());
+            continue;
+        };
+        let states = list(state.network.branch(branch).position.steps_in_service.iter().map(|_| 0.0));
+        banks.push(format!("edit {} states=[{states}]", quoted(&state.circuit().branches[branch].name)));
     }
 
     let (mut taps, mut impedances, changes) = (Vec::new(), Vec::new(), search.unknowns.changes());
@@ -143,7 +138,7 @@ pub(super) fn edits(search: &Search<'_>, model: &Model) -> String {
         impedances.extend(is_changed.then(|| format!("edit {name} %rs=[{resistances}]{reactances}")));
     }
 
-    let lines = lines.into_iter().filter_map(|&line| line_commands(state, line)).flatten().collect();
+    let lines = lines.into_iter().filter_map(|line| line_commands(state, line)).flatten().collect();
     let groups = [
         ("Phases", phases),
         ("Fixed taps", taps),

@@ -3,8 +3,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::tree::{Tree, bus_at};
-use crate::circuit::{BranchModel, Circuit, GROUND};
+use crate::circuit::{BranchModel, Circuit};
 use crate::estimation::wls::Inputs;
 use crate::flow::State;
 use crate::linalg::{C, abs};
@@ -12,30 +11,50 @@ use crate::linalg::{C, abs};
 struct Settings {
     /// The spread of a bank's kvar, as a share of that of a line's length. Nameplates hold to a few percent.
     bank_share: f64,
-    /// The same for the charging, as a share of the feeder's load, since recorded capacitances say little.
+    /// The same for the charging of one phase, as a share of the feeder's load, since recorded capacitances say little.
     charging_share: f64,
     /// The factors that each may have. A cable has some tens of times the capacitance of an overhead line.
     bank_factors: RangeInclusive<f64>,
     charging_factors: RangeInclusive<f64>,
-    /// The nodes that stand for all in the effect of the charging.
+    /// A share of the load under which its kvar are only rounding, as those of a bank that is switched off.
+    least_size: f64,
+    /// The nodes that stand for all in the effect of one phase's charging.
     most_nodes: usize,
 }
 
 const SETTINGS: Settings = Settings {
     bank_share: 0.15,
-    charging_share: 0.025,
+    charging_share: 0.01,
     bank_factors: 1e-6..=1.1,
     charging_factors: 0.0..=100.0,
-    most_nodes: 48,
+    least_size: 1e-6,
+    most_nodes: 16,
 };
 
-/// Its change is the kvar that it gains, as a share of the feeder's usual load.
+#[derive(Clone, Copy)]
+pub(super) enum Owner {
+    /// A capacitor, by its branch.
+    Bank(usize),
+    /// The conductors of all lines at nodes with this number. Hundreds of meters show a few kvar between two phases,
+    /// so each has its own.
+    Charging(u32),
+}
+
+/// One conductor's capacitance, as if it were all to ground.
+#[derive(Clone, Copy)]
+struct Conductor {
+    branch: usize,
+    index: usize,
+    node: usize,
+    vars: f64,
+    siemens: f64,
+}
+
+/// Its change is the kvar that it gains, as a share of the feeder's load.
 pub(super) struct Shunt {
-    /// One bank, or all lines.
-    pub branches: Vec<usize>,
-    /// The bus of a bank.
-    pub bus: Option<usize>,
-    /// Siemens to ground that draw the current of one unit of its change.
+    pub owner: Owner,
+    conductors: Vec<Conductor>,
+    /// Siemens from some nodes to ground that draw the current of one unit of its change.
     pub admittances: Vec<(usize, C)>,
     /// As recorded: in kvar, and in units of its change.
     pub kvar: f64,
@@ -43,64 +62,64 @@ pub(super) struct Shunt {
     pub spread: f64,
 }
 
-/// The vars that a branch's capacitance supplies at each of its nodes.
-fn supplied(state: &State, index: usize) -> Vec<(usize, f64)> {
-    let (branch, voltages) = (state.network.branch(index), &state.voltages);
-    let nodes = branch.connection.terminal(0);
-    let currents = match branch.model {
+/// Those of a line or a bank that supply vars.
+fn conductors(state: &State, branch: usize) -> Vec<Conductor> {
+    let (own, voltages) = (state.network.branch(branch), &state.voltages);
+    let nodes = own.connection.terminal(0);
+    let currents = match own.model {
         BranchModel::Line { shunt, .. } => {
-            let at_ends = |&node: &usize| voltages.get(node).map_or(C::ZERO, |volts| 2.0 * volts);
-            shunt.times(&Vec::from_iter(nodes.iter().map(at_ends)))
+            let at_both_ends = |&node: &usize| voltages.get(node).map_or(C::ZERO, |volts| 2.0 * volts);
+            shunt.times(&Vec::from_iter(nodes.iter().map(at_both_ends)))
         }
-        _ => branch.currents(voltages),
+        _ => own.currents(voltages),
     };
-    let live = nodes.iter().zip(currents).filter(|&(&node, _)| node != GROUND && state.network.live[node]);
-    live.map(|(&node, current)| (node, -(voltages[node] * current.conj()).im))
-        .filter(|own| own.1 > 0.0)
-        .collect()
+
+    let conductor = |(index, (&node, current)): (usize, (&usize, C))| {
+        let volts = *voltages.get(node)?;
+        let vars = -(volts * current.conj()).im;
+        (vars > 0.0).then(|| Conductor { branch, index, node, vars, siemens: vars / volts.norm_sqr() })
+    };
+    nodes.iter().zip(currents).enumerate().filter_map(conductor).collect()
 }
 
-/// So many nodes with equal shares of the vars, each picked by how much it has.
-fn thinned(all: Vec<(usize, f64)>, total: f64) -> Vec<(usize, f64)> {
+/// The admittances of a few conductors that supply the `total` vars of all, each picked by how much it has.
+fn thinned(all: &[Conductor], total: f64) -> Vec<(usize, f64)> {
     if all.len() <= SETTINGS.most_nodes {
-        return all;
+        return all.iter().map(|own| (own.node, own.siemens)).collect();
     }
     let (share, mut due) = (total / SETTINGS.most_nodes as f64, 0.5);
-    let picked = all.into_iter().filter_map(|(node, vars)| {
-        due = f64::fract(due) + vars / share;
-        (due >= 1.0).then_some((node, due.floor() * share))
+    let picked = all.iter().filter_map(|own| {
+        due = f64::fract(due) + own.vars / share;
+        (due >= 1.0).then(|| (own.node, own.siemens * due.floor() * share / own.vars))
     });
     picked.collect()
 }
 
 impl Shunt {
-    /// None if it could not matter. `load` is in VA.
-    fn new(inputs: Inputs<'_>, branches: Vec<usize>, bus: Option<usize>, load: f64) -> Option<Self> {
-        let state = inputs.state;
-        let at_nodes: Vec<_> = branches.iter().flat_map(|&branch| supplied(state, branch)).collect();
-        let total: f64 = at_nodes.iter().map(|&(_, vars)| vars).sum();
-        let admittance = |(node, vars): (usize, f64)| {
-            (node, C::I * vars * load / total / abs(state.voltages[node]).powi(2))
-        };
+    /// None if it could not matter.
+    fn new(inputs: Inputs<'_>, owner: Owner, conductors: Vec<Conductor>) -> Option<Self> {
+        let load: f64 = inputs.state.powers.iter().map(|&power| abs(power)).sum();
+        let total: f64 = conductors.iter().map(|own| own.vars).sum();
+        let size = Some(total / load).filter(|size| size.is_finite() && *size > SETTINGS.least_size)?;
 
-        let size = total / load;
-        let share =
-            if bus.is_some() { SETTINGS.bank_share * size } else { SETTINGS.charging_share.max(size) };
-        let admittances = thinned(at_nodes, total).into_iter().map(admittance).collect();
-        let shunt = Self {
-            branches,
-            bus,
-            admittances,
-            kvar: total / 1e3,
-            size,
-            spread: share * inputs.options.model_error,
+        let share = match owner {
+            Owner::Bank(_) => SETTINGS.bank_share * size,
+            Owner::Charging(_) => SETTINGS.charging_share.max(size),
         };
-        (size.is_finite() && shunt.changes().end() - shunt.changes().start() > shunt.spread).then_some(shunt)
+        let for_one_unit = |(node, siemens): (usize, f64)| (node, C::I * siemens / size);
+        let admittances = thinned(&conductors, total).into_iter().map(for_one_unit).collect();
+
+        let spread = share * inputs.options.model_error;
+        let shunt = Self { owner, conductors, admittances, kvar: total / 1e3, size, spread };
+        (shunt.changes().end() - shunt.changes().start() > spread).then_some(shunt)
     }
 
     /// The least change that it can have, and the most.
     pub fn changes(&self) -> RangeInclusive<f64> {
-        let factors = if self.bus.is_some() { SETTINGS.bank_factors } else { SETTINGS.charging_factors };
+        let factors = match self.owner {
+            Owner::Bank(_) => SETTINGS.bank_factors,
+            Owner::Charging(_) => SETTINGS.charging_factors,
+        };
         (factors.start() - 1.0) * self.size..=(factors.end() - 1.0) * self.size
     }
 
@@ -109,31 +128,41 @@ impl Shunt {
         1.0 + change / self.size
     }
 
+    pub fn branches(&self) -> impl Iterator<Item = usize> {
+        self.conductors.iter().map(|own| own.branch)
+    }
+
     pub fn apply(&self, change: f64, circuit: &mut Circuit) {
         let factor = self.factor(change);
-        for &branch in self.branches.iter().filter(|_| change != 0.0) {
-            match &mut circuit.branches[branch].model {
-                BranchModel::Line { shunt, .. } => *shunt = shunt.map(|y| y * factor),
-                BranchModel::Capacitor { steps, .. } => {
-                    steps.iter_mut().for_each(|step| *step = step.map(|y| y * factor))
-                }
-                _ => {}
+        if let Owner::Bank(branch) = self.owner
+            && let BranchModel::Capacitor { steps, .. } = &mut circuit.branches[branch].model
+        {
+            steps.iter_mut().for_each(|step| *step = step.map(|y| y * factor));
+        }
+        for own in &self.conductors {
+            if let BranchModel::Line { shunt, .. } = &mut circuit.branches[own.branch].model {
+                shunt[(own.index, own.index)] += C::I * (factor - 1.0) * own.siemens / 2.0;
             }
         }
     }
 }
 
-/// Each bank that is in service, and then the charging.
-pub(super) fn list(inputs: Inputs<'_>, tree: &Tree) -> Vec<Shunt> {
-    let (state, branches) = (inputs.state, &inputs.state.circuit().branches);
-    let load: f64 = state.powers.iter().map(|&power| abs(power)).sum();
-    let bus_of = |index: usize| bus_at(state, index, 0).filter(|&bus| tree.is_reached(bus));
+/// Each bank that is in service, and then the charging of each phase.
+pub(super) fn list(inputs: Inputs<'_>) -> Vec<Shunt> {
+    let (state, mut shunts, mut of_lines) = (inputs.state, Vec::new(), Vec::new());
+    for (index, branch) in state.circuit().branches.iter().enumerate() {
+        match branch.model {
+            BranchModel::Capacitor { shunt: true, .. } => {
+                shunts.extend(Shunt::new(inputs, Owner::Bank(index), conductors(state, index)))
+            }
+            BranchModel::Line { .. } => of_lines.extend(conductors(state, index)),
+            _ => {}
+        }
+    }
 
-    let banks = (0..branches.len())
-        .filter(|&index| matches!(branches[index].model, BranchModel::Capacitor { shunt: true, .. }))
-        .filter_map(|index| Shunt::new(inputs, vec![index], Some(bus_of(index)?), load));
-    let lines = (0..branches.len()).filter(|&index| {
-        matches!(branches[index].model, BranchModel::Line { .. }) && bus_of(index).is_some()
-    });
-    banks.chain(Shunt::new(inputs, lines.collect(), None, load)).collect()
+    for phase in 1..=3 {
+        let own = of_lines.iter().copied().filter(|own| state.topology().nodes[own.node].number == phase);
+        shunts.extend(Shunt::new(inputs, Owner::Charging(phase), own.collect()));
+    }
+    shunts
 }

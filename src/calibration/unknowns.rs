@@ -15,6 +15,7 @@ use std::ops::RangeInclusive;
 use rustc_hash::FxHashMap;
 
 use super::layout::Layout;
+use super::shunts::Owner;
 use crate::estimation::wls::{Assumptions, Inputs};
 
 struct Settings {
@@ -169,7 +170,7 @@ impl Unknowns {
         }
         let first_shunt = layout.sections.len() + layout.power_meters.len();
         for (index, (shunt, &change)) in layout.shunts.iter().zip(&first_changes[first_shunt..]).enumerate() {
-            let kind = if shunt.bus.is_some() { Kind::Bank } else { Kind::Charging };
+            let kind = if matches!(shunt.owner, Owner::Bank(_)) { Kind::Bank } else { Kind::Charging };
             add(kind, index, vec![(change, 1.0)], shunt.spread);
         }
         Self { all, first_changes, scales: FxHashMap::default() }
@@ -222,12 +223,13 @@ impl Unknowns {
 
     /// A bank is in service or out of it, and the charging is as recorded unless that is surely wrong.
     pub fn decide_shunts(&mut self) {
+        let is_sure = |own: &Unknown| own.value.abs() > SETTINGS.sure_shunt * own.posterior_variance.sqrt();
+        let charging_is_wrong = self.all.iter().any(|own| own.kind == Kind::Charging && is_sure(own));
         for unknown in &mut self.all {
-            let (out, sigma) = (*unknown.bounds.start(), unknown.posterior_variance.sqrt());
-            let is_sure = unknown.value.abs() > SETTINGS.sure_shunt * sigma;
+            let out = *unknown.bounds.start();
             match unknown.kind {
-                Kind::Bank if is_sure && unknown.value < out / 2.0 => unknown.hold_at(out),
-                Kind::Charging if is_sure => {}
+                Kind::Bank if is_sure(unknown) && unknown.value < out / 2.0 => unknown.hold_at(out),
+                Kind::Charging if charging_is_wrong => {}
                 Kind::Bank | Kind::Charging => unknown.hold_at(0.0),
                 _ => {}
             }
