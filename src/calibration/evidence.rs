@@ -30,7 +30,7 @@ struct Settings {
     rows_per_task: usize,
 }
 
-const SETTINGS: Settings = Settings { common_share: 0.5, lasting_flow_error: 1.0, rows_per_task: 32 };
+const SETTINGS: Settings = Settings { common_share: 0.5, lasting_flow_error: 0.3, rows_per_task: 32 };
 
 pub(super) struct Band<'a> {
     pub response: Response<'a>,

@@ -67,8 +67,10 @@ pub(crate) const LEAST_STEPS: usize = 48;
 struct Settings {
     /// The steps that are used, evenly spread. More would halve no error that matters, and cost memory.
     most_steps: usize,
-    /// One of them in this many is not fitted, so that it can test the result.
+    /// One of them in this many is not fitted, so that it can test the result; but no more than give each meter's
+    /// error to a tenth.
     steps_per_held_out: usize,
+    most_held_out: usize,
     /// Seconds for which the error of a load that has no meter is taken to last: about one appliance's run.
     lasting_seconds: f64,
     /// And the most steps, which is also what steps without a clock get.
@@ -80,6 +82,7 @@ struct Settings {
 const SETTINGS: Settings = Settings {
     most_steps: 4096,
     steps_per_held_out: 12,
+    most_held_out: 48,
     lasting_seconds: 7200.0,
     most_lasting_steps: 24.0,
     least_power_noise: 2.0,
@@ -157,7 +160,7 @@ pub(crate) fn calibrate(
     earlier: Option<&Carried>,
 ) -> Result<Calibrated> {
     let used = spread_over(&Vec::from_iter(0..inputs.readings.steps()), SETTINGS.most_steps);
-    let held_out = spread_over(&used, used.len() / SETTINGS.steps_per_held_out);
+    let held_out = spread_over(&used, (used.len() / SETTINGS.steps_per_held_out).min(SETTINGS.most_held_out));
     let fitted: Vec<usize> = used.iter().copied().filter(|t| held_out.binary_search(t).is_err()).collect();
 
     let layout = Layout::new(inputs, assumptions);

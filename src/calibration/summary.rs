@@ -104,6 +104,16 @@ impl CalibrationSummary {
             let (before, after, steps) = (100.0 * before, 100.0 * after, self.held_out_steps);
             format!(", and the voltage error on {steps} other steps goes from {before:.3} to {after:.3} %")
         });
+        if self.impedance_change == 0.0 && self.voltage_error_before == self.voltage_error_after {
+            let error = self
+                .voltage_error_before
+                .map(|error| format!(", with a voltage error of {:.3} %", 100.0 * error));
+            return format!(
+                "the feeder fits {} steps as it is recorded{}",
+                self.fitted_steps,
+                error.unwrap_or_default()
+            );
+        }
         format!(
             "the feeder is calibrated on {} steps: a typical impedance changes by {:.1} %{}",
             self.fitted_steps,

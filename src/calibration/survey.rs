@@ -159,9 +159,6 @@ pub(super) fn survey<R>(
     let mut typical = solver.workspace();
     let (earlier, later) = plan.steps.split_at(plan.steps.len() / 2);
     if !later.iter().chain(earlier).any(|&t| solve(&estimator, t, plan.screened, &mut typical)) {
-        if std::env::var("TRACE").is_ok() {
-            eprintln!("moves NO TYPICAL");
-        }
         return Err(EstimationError::NoStepSolved);
     }
     let open_loop = plan.exact_moves.then(|| solver.response(&typical, without_readings(&typical.snapshot)));

@@ -13,7 +13,7 @@ use crate::estimation::wls::{Disturbance, MeasurementKind, Response, Site, Solve
 use crate::linalg::{C, Square, ZERO, abs};
 
 enum Load {
-    Lateral(Series),
+    Lateral(Box<Series>),
     /// The port of its voltage, and its injection if it reads power.
     Customer(Port, Option<usize>),
 }
@@ -51,7 +51,7 @@ impl Transfer {
             Subject::Lateral(ref section) => {
                 let series = Series::new(solver, section, taps)?;
                 let sites = series.sites().collect();
-                (Load::Lateral(series), sites)
+                (Load::Lateral(Box::new(series)), sites)
             }
             Subject::Customer(meter) => {
                 let (measurement, group) = (meters[meter].0?, meters[meter].1);

@@ -28,7 +28,7 @@ struct Settings {
     freedom: f64,
     /// The stated spread counts as much as this many unknowns that are well determined.
     stated_weight: f64,
-    /// A factor that reaches the exponential of this, which is 20, is held there: so small an impedance is none.
+    /// A factor that reaches the exponential of this, which is a thousand, is held there: so small an impedance is none.
     largest: f64,
     /// The logarithm of a factor of two, which no wrong phase gives to a whole line code.
     gross: f64,
@@ -46,7 +46,7 @@ const SETTINGS: Settings = Settings {
     conductor_share: 0.2,
     freedom: 4.0,
     stated_weight: 2.0,
-    largest: 3.0,
+    largest: 7.0,
     gross: std::f64::consts::LN_2,
     free_tap: 0.05,
     sure_shunt: 4.5,
@@ -106,7 +106,7 @@ pub(super) struct Unknowns {
     /// The first change of each subject, and then their number.
     pub first_changes: Vec<usize>,
     /// The variance of each kind, as a share of the stated one.
-    pub scales: FxHashMap<Kind, f64>,
+    scales: FxHashMap<Kind, f64>,
 }
 
 impl Unknowns {

@@ -97,9 +97,6 @@ pub(crate) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
         // Residuals far under the stated noise may follow anything: they are rounding.
         let size = scatters(&survey)?.into_iter().fold(0.0, f64::max).min(1.0);
         let slope = steepest_slope(&mut survey);
-        if std::env::var("TRACE").is_ok() {
-            eprintln!("gate size {size} slope {slope}");
-        }
         Some(size * slope < OUTLIER)
     };
     survey(inputs, &assumptions, plan, judge).map_or(true, |verdict| verdict == Some(true))

@@ -28,7 +28,7 @@ const SETTINGS: Settings = Settings {
     normal_quantile: 0.385,
     gross: 3.5,
     least_bias: 0.05,
-    least_noise: 0.25,
+    least_noise: 0.1,
     least_redundancy: 0.2,
 };
 

@@ -1,5 +1,6 @@
 //! The tests that go through the public interface, as one program so that they link once.
 
+mod calibration;
 #[cfg(feature = "cli")]
 mod commands;
 mod exports;

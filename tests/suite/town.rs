@@ -176,7 +176,7 @@ fn with_a_fixed_power_factor_the_meters_on_one_phase_are_still_alike() {
 
 #[test]
 fn the_head_stands_in_for_load_with_no_meter() {
-    let is_metered = |name: &str| home_of(name).is_none_or(|home| transformer_of(home) % 5 != 0);
+    let is_metered = |name: &str| home_of(name).is_none_or(|home| !transformer_of(home).is_multiple_of(5));
     let [with_powers, without] = [true, false].map(|has_powers| {
         pooled((1..=3).map(|seed| {
             let town = ordinary(672, seed);

@@ -1,21 +1,19 @@
-//! A factor on readings that changes on some date: a new meter, a new current transformer, or a new export.
+//! Powers whose scale changes.
 //!
 //! A jump in the level of a power is only a suspect, since customers do change. It is a change of scale if the
 //! feeder goes on as before: if each kW that is read then moves the other readings less by the same factor.
 
 use std::ops::Range;
 
-use super::evidence::{Band, Bands};
-use super::findings::{ModelFault, ModelFinding};
-use super::parts::{Row, Subject};
-use super::survey::{Plan, Survey, spread_over, survey};
-use super::voltmeters::{Voltmeters, voltages};
-use super::{LEAST_STEPS, for_many_steps};
+use super::{LEAST_SPAN, Rescaling, SAMPLE, best_split, with_found_noise};
 use crate::bad_data::OUTLIER;
-use crate::error::some_of;
+use crate::calibration::LEAST_STEPS;
+use crate::calibration::evidence::{Band, Bands};
+use crate::calibration::parts::{Row, Subject};
+use crate::calibration::survey::{Plan, Survey, spread_over};
 use crate::estimation::wls::{Assumptions, Inputs};
-use crate::linalg::{abs, mean, median, rms};
-use crate::meters::{Audit, Cause, CleanReadings, Forecaster, Meter};
+use crate::linalg::{abs, mean, median};
+use crate::meters::{Forecaster, Meter};
 
 struct Settings {
     /// The least logarithm of a jump in powers. The smallest mistake of this kind is a factor of two.
@@ -27,10 +25,7 @@ struct Settings {
     usual_reach: f64,
     /// The customers whose median tells a jump of the whole export, and the fewest that can.
     customers: Range<usize>,
-    /// The fewest steps on either side of such a jump.
-    least_steps: usize,
-    /// The steps that are solved for the test, and more for each side that has too few of those.
-    sample: usize,
+    /// The steps that are solved on each side of a jump, at the least.
     sample_per_side: usize,
     /// The share by which the model's errors may differ between two spans, as their loads do.
     model_share: f64,
@@ -38,8 +33,6 @@ struct Settings {
     least_gain: f64,
     /// And the share that it must have of the plainest one's.
     shadow_share: f64,
-    /// Voltages that jump at more than this share of the meters are the feeder's doing, such as a capacitor's.
-    most_voltage_share: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -48,71 +41,11 @@ const SETTINGS: Settings = Settings {
     usual_factors: [2.0, 4.0, 10.0, 100.0, 1e3, 1e6],
     usual_reach: 0.3,
     customers: 3..31,
-    least_steps: 8,
-    sample: 256,
     sample_per_side: 48,
     model_share: 0.05,
     least_gain: 25.0,
     shadow_share: 0.5,
-    most_voltage_share: 0.1,
 };
-
-/// A factor that some readings need over some steps.
-pub(crate) struct Rescaling {
-    meters: Vec<usize>,
-    of_voltage: bool,
-    steps: Range<usize>,
-    factor: f64,
-    /// The chi-square that speaks for it.
-    gain: f64,
-}
-
-impl Rescaling {
-    pub fn apply(&self, readings: &mut CleanReadings) {
-        for &meter in &self.meters {
-            let [volts, kw, kvar] = readings.meters_mut()[meter].series_mut();
-            for series in if self.of_voltage { vec![volts] } else { vec![kw, kvar] } {
-                series.iter_mut().take(self.steps.end).skip(self.steps.start).for_each(|x| *x *= self.factor);
-            }
-        }
-    }
-
-    /// Warns of it, and gives it as a finding.
-    pub fn record(&self, readings: &CleanReadings, audit: &mut Audit) -> ModelFinding {
-        let names: Vec<String> =
-            self.meters.iter().map(|&meter| readings.meters()[meter].name.clone()).collect();
-        let (who, quantity) = (some_of(&names), if self.of_voltage { "voltage" } else { "power" });
-        let span = format!(
-            "from {} to {}",
-            readings.times()[self.steps.start],
-            readings.times()[self.steps.end - 1]
-        );
-
-        let (times, help) = match self.of_voltage {
-            true => (
-                format!("{:.4}", self.factor),
-                "look for a meter that was exchanged, or a tap that was changed",
-            ),
-            false => (
-                crate::report::page::short(self.factor),
-                "look for a new meter, multiplier or unit in the export",
-            ),
-        };
-        let message =
-            format!("{span}, the {quantity} of {who} is on another scale; it is multiplied by {times}");
-        audit.find(Cause::Multiplier, names.clone(), message, help);
-
-        let values = [format!("{quantity} as read"), format!("{quantity} times {times} {span}")];
-        let element = if names.len() == 1 { &names[0] } else { "all customers" };
-        ModelFinding::new(
-            ModelFault::Meter,
-            Cause::Multiplier,
-            element,
-            values,
-            1.0 / (1.0 + (-self.gain / 4.0).exp()),
-        )
-    }
-}
 
 /// A jump in the level of some powers between two spans.
 struct Suspect {
@@ -125,20 +58,6 @@ struct Suspect {
 /// NaN where there is no power.
 fn log_size(meter: &Meter, t: usize) -> f64 {
     Some(abs(meter.power_or_zero(t)).ln()).filter(|size| size.is_finite()).unwrap_or(f64::NAN)
-}
-
-/// The index that best parts a series into two levels, with `least` numbers or more on either side.
-fn best_split(series: &[f64], least: usize) -> Option<usize> {
-    let (centre, count) = (mean(series.iter().copied()), series.iter().filter(|x| !x.is_nan()).count());
-    let (mut sum, mut best) = (0.0, (0.0, None));
-    for (before, (index, value)) in series.iter().enumerate().filter(|(_, x)| !x.is_nan()).enumerate() {
-        let gain = sum * sum / (before * (count - before)) as f64;
-        if before >= least && count - before >= least && gain > best.0 {
-            best = (gain, Some(index));
-        }
-        sum += value - centre;
-    }
-    best.1
 }
 
 /// The largest step at which most customers' powers jump alike, between the jumps next to it.
@@ -158,7 +77,7 @@ fn of_whole_export(inputs: Inputs<'_>, customers: &[usize]) -> Option<Suspect> {
         alike().rfind(|&other| other < t).unwrap_or(0)..t,
         t..alike().find(|&other| other > t).unwrap_or(steps),
     ];
-    sides.iter().all(|side| side.len() >= SETTINGS.least_steps).then(|| Suspect {
+    sides.iter().all(|side| side.len() >= LEAST_SPAN).then(|| Suspect {
         meters: customers.to_vec(),
         sides,
         jump,
@@ -241,28 +160,12 @@ impl Suspect {
     }
 }
 
-/// Solves some steps with each meter's noise as large as its residuals, which a wrong model makes large.
-fn with_found_noise<R>(
-    inputs: Inputs<'_>,
-    assumptions: &Assumptions,
-    plan: Plan<'_>,
-    work: impl FnOnce(Survey<'_>) -> R,
-) -> Option<R> {
-    let (mut steady, mut meters) =
-        (for_many_steps(inputs, assumptions), Voltmeters::new(inputs, assumptions));
-    steady.corrections.iter().zip(&mut meters.trims).for_each(|(correction, trim)| *trim = correction.trim);
-    survey(inputs, &steady, Plan { subjects: &[], ..plan }, |survey| meters.update_noise(&survey)).ok()?;
-
-    steady.corrections.iter_mut().zip(meters.trims).for_each(|(correction, trim)| correction.trim = trim);
-    survey(inputs, &steady, plan, work).ok()
-}
-
 fn test(inputs: Inputs<'_>, assumptions: &Assumptions, suspects: &[Suspect]) -> Vec<Rescaling> {
     if suspects.is_empty() {
         return Vec::new();
     }
     let mut readings = inputs.readings.clone();
-    let mut steps = spread_over(&Vec::from_iter(0..readings.steps()), SETTINGS.sample);
+    let mut steps = spread_over(&Vec::from_iter(0..readings.steps()), SAMPLE);
     for (suspect, side) in suspects.iter().flat_map(|suspect| [(suspect, 0), (suspect, 1)]) {
         suspect.rescaling(side, suspect.trial_factors()[side], 0.0).apply(&mut readings);
         if steps.iter().filter(|t| suspect.sides[side].contains(t)).count() < SETTINGS.sample_per_side {
@@ -284,12 +187,6 @@ fn test(inputs: Inputs<'_>, assumptions: &Assumptions, suspects: &[Suspect]) -> 
             let needed =
                 [0, 1].map(|side| suspect.needed(&survey, first - suspect.meters.len()..first, side));
             let needed = needed.map(|(factor, sigma)| (factor * trim, sigma * trim));
-            if std::env::var("TRACE").is_ok() {
-                eprintln!(
-                    "suspect {} {:?} {:.2} {needed:.3?}",
-                    suspect.meters[0], suspect.sides, suspect.jump
-                );
-            }
             suspect.judge(needed)
         });
         judged.collect()
@@ -301,64 +198,6 @@ fn test(inputs: Inputs<'_>, assumptions: &Assumptions, suspects: &[Suspect]) -> 
         judge_all,
     )
     .unwrap_or_default()
-}
-
-/// Each voltmeter's relative residuals at some steps, with those steps.
-fn voltage_residuals(
-    inputs: Inputs<'_>,
-    assumptions: &Assumptions,
-    steps: &[usize],
-) -> Option<(Vec<usize>, Vec<(usize, Vec<f64>)>)> {
-    let plan = Plan { subjects: &[], steps, screened: false, exact_moves: false };
-    with_found_noise(inputs, assumptions, plan, |survey| {
-        let problem = survey.solver.problem();
-        let relative = |(index, meter): (usize, usize)| {
-            let share = |step: &super::survey::Step| {
-                let read =
-                    inputs.meters()[meter].volts(step.t) * assumptions.corrections[meter].voltage_scale;
-                f64::from(step.residuals[index]) / read
-            };
-            (meter, survey.steps.iter().map(share).collect())
-        };
-        (survey.steps.iter().map(|step| step.t).collect(), voltages(problem).map(relative).collect())
-    })
-}
-
-/// The voltmeters whose residuals jump by far more than they scatter.
-fn of_voltages(inputs: Inputs<'_>, assumptions: &Assumptions) -> Option<Vec<Rescaling>> {
-    let all = Vec::from_iter(0..inputs.readings.steps());
-    let (sample, residuals) = voltage_residuals(inputs, assumptions, &spread_over(&all, SETTINGS.sample))?;
-    let most = 1.0 + SETTINGS.most_voltage_share * residuals.len() as f64;
-
-    let jump = |(meter, series): &(usize, Vec<f64>)| {
-        let split = best_split(series, SETTINGS.least_steps)?;
-        let levels = [&series[..split], &series[split..]].map(|side| median(side.iter().copied()));
-        let scatter =
-            rms(series.iter().enumerate().map(|(k, residual)| residual - levels[usize::from(k >= split)]));
-        let least = OUTLIER * scatter.max(inputs.options.voltage_noise);
-        ((levels[1] - levels[0]).abs() > least).then_some((
-            *meter,
-            sample[split - 1]..sample[split],
-            levels,
-            scatter,
-        ))
-    };
-    let jumps: Vec<_> = residuals.iter().filter_map(jump).collect();
-
-    let locate = |(meter, between, levels, scatter): (usize, Range<usize>, [f64; 2], f64)| {
-        let (steps, residuals) =
-            voltage_residuals(inputs, assumptions, &Vec::from_iter(between.start..=between.end))?;
-        let is_later = |residual: &f64| (residual - levels[1]).abs() < (residual - levels[0]).abs();
-        let t = steps[residuals.iter().find(|own| own.0 == meter)?.1.iter().position(is_later)?];
-
-        let wrong = usize::from(levels[1].abs() > levels[0].abs());
-        let (steps, factor) =
-            ([0..t, t..all.len()][wrong].clone(), (1.0 - levels[wrong]) / (1.0 - levels[1 - wrong]));
-        let gain = ((levels[1] - levels[0]) / scatter).powi(2);
-        Some(Rescaling { meters: vec![meter], of_voltage: true, steps, factor, gain })
-            .filter(|own| !own.steps.is_empty())
-    };
-    (jumps.len() as f64 <= most).then(|| jumps.into_iter().filter_map(locate).collect())
 }
 
 /// The meters whose powers are used; with `flows`, those on branches too.
@@ -391,7 +230,6 @@ pub(crate) fn of_export(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Re
     found.filter(is_whole).take(1).collect()
 }
 
-/// The changes in the scale of single meters. Only a calibrated model tells them from its own errors.
 pub(super) fn of_meters(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Rescaling> {
     let suspects =
         power_meters(assumptions, true).into_iter().filter_map(|meter| of_one_meter(inputs, meter));
@@ -400,5 +238,5 @@ pub(super) fn of_meters(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Re
     // One that is far plainer than the others may have cast them as its shadow.
     let best = found.iter().map(|own| own.gain).fold(0.0, f64::max);
     found.retain(|own| own.gain >= SETTINGS.shadow_share * best);
-    if found.is_empty() { of_voltages(inputs, assumptions).unwrap_or_default() } else { found }
+    found
 }

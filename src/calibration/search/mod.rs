@@ -1,0 +1,132 @@
+//! The order in which things are estimated.
+//!
+//! Line codes that are grossly wrong come first, as in another unit. Phases come next, since a wrong one spoils
+//! every impedance near it, and an impedance that is only somewhat wrong hardly hides a phase.
+//! Then impedances, taps and phases take turns on a sample of the steps until none changes, and last on all steps.
+
+mod fit;
+mod sweep;
+mod tap_changers;
+
+use fit::Aim;
+use rustc_hash::FxHashMap;
+
+use super::doubt::Draw;
+use super::evidence::{Bias, Evidence};
+use super::layout::Layout;
+use super::model::Model;
+use super::phases::Mover;
+use super::source;
+use super::survey::{Plan, Survey, spread_over, survey};
+use super::taps::TapEvidence;
+use super::unknowns::Unknowns;
+use super::voltmeters::Voltmeters;
+use crate::error::Result;
+use crate::estimation::wls::{Assumptions, Inputs};
+
+struct Settings {
+    /// The sample that finds what is grossly wrong. It gives a meter's noise to 4 %.
+    sample: usize,
+    /// A bound on the work: the turns of impedances, taps and phases.
+    most_turns: usize,
+    /// The relative noise that powers are given for the first moves, which then rest on the meters' voltages alone.
+    /// The sum at the head is mended as well by moving any like customer, and that would be hard to undo.
+    doubted_powers: f64,
+}
+
+const SETTINGS: Settings = Settings { sample: 320, most_turns: 6, doubted_powers: 0.5 };
+
+pub(super) struct Search<'a> {
+    /// With the feeder as recorded.
+    pub inputs: Inputs<'a>,
+    pub layout: &'a Layout,
+    /// The meters as recorded, and the regulators as far as they are known.
+    pub base: Assumptions,
+    pub unknowns: Unknowns,
+    pub movers: Vec<Mover>,
+    pub meters: Voltmeters,
+    /// By section: the fixed taps that were changed, and those that are in doubt.
+    pub taps: FxHashMap<usize, TapEvidence>,
+    /// Errors that the model may still have.
+    pub draws: Vec<Draw>,
+}
+
+impl Search<'_> {
+    pub fn model(&self) -> Result<Model> {
+        Model::new(
+            self.inputs.state,
+            &self.base,
+            self.layout,
+            &self.unknowns,
+            &self.movers,
+            &self.meters.trims,
+        )
+    }
+
+    /// Estimates everything from these steps. Regulators are followed over `all_steps`, which include them.
+    pub fn run(&mut self, steps: &[usize], all_steps: &[usize]) -> Result<()> {
+        let (sample, progress) = (spread_over(steps, SETTINGS.sample), &self.inputs.options.progress);
+        progress.report("calibrating: line codes");
+        self.settle_meters(&sample)?;
+        self.settle_meters(&sample)?;
+        self.fit(&sample, Aim::GrossErrors)?;
+        self.unknowns.start_again();
+
+        progress.report("calibrating: phases");
+        for least_noise in [SETTINGS.doubted_powers / self.inputs.options.power_noise, 1.0] {
+            self.meters.start_power_noise(least_noise);
+            self.settle_meters(&sample)?;
+            self.sweep_phases(&sample)?;
+        }
+        for _ in 0..SETTINGS.most_turns {
+            progress.report("calibrating: impedances and taps");
+            self.fit(&sample, Aim::Values)?;
+            if self.sweep_phases(&sample)? {
+                self.unknowns.start_again();
+                continue;
+            }
+            if !(self.follow_regulators(all_steps)? || self.free_source()? || self.find_taps()) {
+                break;
+            }
+        }
+
+        progress.report("calibrating: all steps");
+        self.fit(steps, Aim::Values)?;
+        if self.sweep_phases(steps)? | self.find_taps() {
+            self.fit(steps, Aim::Values)?;
+        }
+        self.put_taps_on_steps();
+        self.unknowns.decide_shunts();
+        self.fit(steps, Aim::ValuesAndErrors)
+    }
+
+    /// Estimates the meters' noise and lasting errors alone, from a sample of these steps.
+    fn settle_meters(&mut self, steps: &[usize]) -> Result<()> {
+        let steps = &spread_over(steps, SETTINGS.sample);
+        let (model, plan) =
+            (self.model()?, Plan { subjects: &[], steps, screened: false, exact_moves: false });
+        Ok(survey(model.inputs(self.inputs), &model.assumptions, plan, |mut survey| {
+            weigh(&mut self.meters, &mut survey, |_, _| Vec::new())
+        })?)
+    }
+
+    /// Has the source's negative sequence estimated if the meters show one; gives whether that is new.
+    fn free_source(&mut self) -> Result<bool> {
+        let is_new = !self.base.unbalanced_source && source::is_unbalanced(&self.model()?, &self.meters);
+        self.base.unbalanced_source |= is_new;
+        Ok(is_new)
+    }
+}
+
+/// Updates the meters from a survey. `decide` gives the changes that are made to the model on the same evidence.
+fn weigh(
+    meters: &mut Voltmeters,
+    survey: &mut Survey<'_>,
+    decide: impl FnOnce(&Evidence<'_>, &[Bias]) -> Vec<f64>,
+) {
+    let (problem, biases) = (survey.solver.problem(), meters.biases(survey));
+    meters.update_noise(survey);
+    let evidence = Evidence::new(survey, &biases);
+    let changes = decide(&evidence, &biases);
+    meters.update_errors(problem, &evidence, &biases, &changes);
+}
