@@ -9,7 +9,7 @@ use super::parts::tapped_winding;
 use super::phases::{Mover, meters_of, turned};
 use super::search::Search;
 use super::sections::{Section, line_impedance};
-use super::shunts::Owner;
+use super::shunts::{Owner, Shunt};
 use super::tree::bus_at;
 use super::unknowns::{Kind, Unknown};
 use crate::flow::State;
@@ -181,23 +181,6 @@ fn tap(search: &Search<'_>, model: &Model, unknown: &Unknown) -> Option<ModelFin
     let (name, winding) =
         (&state.circuit().branches[branch].name, tapped_winding(state, &search.base, branch)?);
 
-    // A regulator that moves is no mistake in the records.
-    if let Some(regulator) = model.assumptions.taps.iter().find(|tap| tap.branch == branch) {
-        let recorded = state.network.tap_steps(branch, winding)?.round();
-        let stands_still = regulator.is_unlogged_regulator() && !regulator.estimated && !unknown.is_free();
-        let found = Some(regulator.steps.round()).filter(|&steps| stands_still && steps != recorded)?;
-        let steps = [recorded, found].map(|steps| format!("step {}", steps + 0.0));
-        let variance = unknown.posterior_variance / regulator.rating(state)?.tap_step.powi(2);
-        let finding = ModelFinding::new(
-            ModelFault::Tap,
-            Cause::Tap,
-            name,
-            steps,
-            confidence(found - recorded, variance, 0.5)?,
-        );
-        return Some(finding.at(section.bus, behind));
-    }
-
     let evidence = search.taps.get(&unknown.owner)?;
     let of = |state: &State| {
         format!("tap {:.4} on winding {}", state.network.branch(branch).position.taps[winding], winding + 1)
@@ -290,24 +273,35 @@ fn impedances(search: &Search<'_>, model: &Model) -> Vec<ModelFinding> {
     findings
 }
 
-fn shunt(search: &Search<'_>, unknown: &Unknown) -> Option<ModelFinding> {
+fn bank(search: &Search<'_>, unknown: &Unknown) -> Option<ModelFinding> {
     let (state, shunt) = (search.inputs.state, &search.layout.shunts[unknown.owner]);
+    let Owner::Bank(branch) = shunt.owner else { return None };
     let confidence = confidence(unknown.value, unknown.posterior_variance, 0.0)?;
-    let kvar = |factor: f64| format!("{} kvar", short(factor * shunt.kvar));
-    let (element, found, bus) = match shunt.owner {
-        Owner::Bank(branch) => (
-            state.circuit().branches[branch].name.to_string(),
-            "out of service".into(),
-            bus_at(state, branch, 0),
-        ),
-        Owner::Charging(phase) => {
-            (format!("line charging on phase {phase}"), kvar(shunt.factor(unknown.value)), None)
-        }
-    };
 
+    let (name, values) =
+        (&state.circuit().branches[branch].name, [kvar(shunt.kvar), "out of service".into()]);
+    let finding = ModelFinding::new(ModelFault::Capacitance, Cause::Misfit, name, values, confidence);
+    Some(finding.at(bus_at(state, branch, 0)?, unknown.value.abs()))
+}
+
+/// All zones as one, since their sum is known far better than each.
+fn charging(search: &Search<'_>) -> Option<ModelFinding> {
+    let zones = || search.unknowns.of_shunts().filter(|unknown| unknown.kind == Kind::Charging);
+    let sum = |of: &dyn Fn(&Unknown, &Shunt) -> f64| {
+        zones().map(|zone| of(zone, &search.layout.shunts[zone.owner])).sum::<f64>()
+    };
+    let change = sum(&|zone, _| zone.value);
+    let sigma = rms(search.draws.iter().map(|draw| sum(&|zone, _| draw.changes[zone.changes[0].0])));
+    let confidence = confidence(change, sigma * sigma, 0.0)?;
+
+    let values = [sum(&|_, own| own.kvar), sum(&|zone, own| own.kvar * own.factor(zone.value))].map(kvar);
     let finding =
-        ModelFinding::new(ModelFault::Capacitance, Cause::Misfit, &element, [kvar(1.0), found], confidence);
-    Some(ModelFinding { bus, harm: unknown.value.abs(), ..finding })
+        ModelFinding::new(ModelFault::Capacitance, Cause::Misfit, "line charging", values, confidence);
+    Some(ModelFinding { harm: change.abs(), ..finding })
+}
+
+fn kvar(value: f64) -> String {
+    format!("{} kvar", short(value))
 }
 
 fn meters(search: &Search<'_>) -> Vec<ModelFinding> {
@@ -381,7 +375,8 @@ pub(super) fn list(search: &Search<'_>, model: &Model) -> Vec<ModelFinding> {
         search.movers.iter().filter_map(|mover| phase(search, mover)).collect();
     findings.extend(taps.filter_map(|unknown| tap(search, model, unknown)));
     findings.extend(meters(search));
-    findings.extend(search.unknowns.of_shunts().filter_map(|unknown| shunt(search, unknown)));
+    findings.extend(search.unknowns.of_shunts().filter_map(|unknown| bank(search, unknown)));
+    findings.extend(charging(search));
     findings.extend(impedances(search, model));
 
     findings.sort_by(|a, b| a.kind.cmp(&b.kind).then(b.harm.total_cmp(&a.harm)));

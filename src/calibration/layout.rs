@@ -36,7 +36,7 @@ impl Layout {
         Self {
             sections: sections::list(inputs, assumptions, &tree),
             power_meters,
-            shunts: shunts::list(inputs),
+            shunts: shunts::list(inputs, &tree),
             tree,
         }
     }

@@ -3,6 +3,7 @@
 
 use std::ops::RangeInclusive;
 
+use super::tree::Tree;
 use crate::circuit::{BranchModel, Circuit};
 use crate::estimation::wls::Inputs;
 use crate::flow::State;
@@ -11,32 +12,37 @@ use crate::linalg::{C, abs};
 struct Settings {
     /// The spread of a bank's kvar, as a share of that of a line's length. Nameplates hold to a few percent.
     bank_share: f64,
-    /// The same for the charging of one phase, as a share of the feeder's load, since recorded capacitances say little.
+    /// The same for the charging of one zone, as a share of the feeder's load, since recorded capacitances say little.
     charging_share: f64,
     /// The factors that each may have. A cable has some tens of times the capacitance of an overhead line.
     bank_factors: RangeInclusive<f64>,
     charging_factors: RangeInclusive<f64>,
     /// A share of the load under which its kvar are only rounding, as those of a bank that is switched off.
     least_size: f64,
-    /// The nodes that stand for all in the effect of one phase's charging.
+    /// Each phase has up to so many zones, since cables lie in some parts of a feeder. Their mean voltages tell them
+    /// apart only with this many meters for each.
+    most_zones: usize,
+    meters_per_zone: usize,
+    /// The nodes that stand for all in the effect of one zone.
     most_nodes: usize,
 }
 
 const SETTINGS: Settings = Settings {
     bank_share: 0.15,
-    charging_share: 0.01,
+    charging_share: 0.005,
     bank_factors: 1e-6..=1.1,
     charging_factors: 0.0..=100.0,
     least_size: 1e-6,
-    most_nodes: 16,
+    most_zones: 8,
+    meters_per_zone: 100,
+    most_nodes: 6,
 };
 
 #[derive(Clone, Copy)]
 pub(super) enum Owner {
     /// A capacitor, by its branch.
     Bank(usize),
-    /// The conductors of all lines at nodes with this number. Hundreds of meters show a few kvar between two phases,
-    /// so each has its own.
+    /// The conductors of one zone at nodes with this number. Hundreds of meters show a few kvar between two phases.
     Charging(u32),
 }
 
@@ -147,8 +153,8 @@ impl Shunt {
     }
 }
 
-/// Each bank that is in service, and then the charging of each phase.
-pub(super) fn list(inputs: Inputs<'_>) -> Vec<Shunt> {
+/// Each bank that is in service, and then the charging of each phase, zone by zone.
+pub(super) fn list(inputs: Inputs<'_>, tree: &Tree) -> Vec<Shunt> {
     let (state, mut shunts, mut of_lines) = (inputs.state, Vec::new(), Vec::new());
     for (index, branch) in state.circuit().branches.iter().enumerate() {
         match branch.model {
@@ -160,9 +166,20 @@ pub(super) fn list(inputs: Inputs<'_>) -> Vec<Shunt> {
         }
     }
 
+    let node = |own: &Conductor| state.topology().nodes[own.node];
+    let zones = (tree.meters().len() / SETTINGS.meters_per_zone).clamp(1, SETTINGS.most_zones);
+    of_lines.sort_by_key(|own| tree.place(node(own).bus));
     for phase in 1..=3 {
-        let own = of_lines.iter().copied().filter(|own| state.topology().nodes[own.node].number == phase);
-        shunts.extend(Shunt::new(inputs, Owner::Charging(phase), own.collect()));
+        let on_phase: Vec<Conductor> =
+            of_lines.iter().copied().filter(|own| node(own).number == phase).collect();
+        let (total, mut so_far) = (on_phase.iter().map(|own| own.vars).sum::<f64>(), 0.0);
+
+        let mut by_zone = vec![Vec::new(); zones];
+        for own in on_phase {
+            by_zone[((zones as f64 * so_far / total) as usize).min(zones - 1)].push(own);
+            so_far += own.vars;
+        }
+        shunts.extend(by_zone.into_iter().filter_map(|own| Shunt::new(inputs, Owner::Charging(phase), own)));
     }
     shunts
 }

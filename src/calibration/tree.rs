@@ -99,6 +99,11 @@ impl Tree {
         self.places[bus].checked_sub(self.places[root]).is_some_and(|after| after < self.sizes[root])
     }
 
+    /// Where a bus stands in [`Self::order`].
+    pub fn place(&self, bus: usize) -> usize {
+        self.places[bus]
+    }
+
     pub fn is_reached(&self, bus: usize) -> bool {
         self.places[bus] != usize::MAX
     }

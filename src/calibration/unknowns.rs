@@ -74,7 +74,7 @@ pub(super) struct Unknown {
     /// The changes that it enters, each with its sign.
     pub changes: Vec<(usize, f64)>,
     pub value: f64,
-    /// It is held at either end of these.
+    /// It stays within these.
     pub bounds: RangeInclusive<f64>,
     /// Before any reading: as stated, and as now estimated. With none it stays where it is.
     stated_variance: f64,
@@ -210,9 +210,13 @@ impl Unknowns {
         {
             unknown.value += step * unknown.variance.sqrt();
             unknown.posterior_variance = variance * unknown.variance;
-            if !unknown.bounds.contains(&unknown.value) {
-                unknown.hold_at(unknown.value.clamp(*unknown.bounds.start(), *unknown.bounds.end()));
+
+            // A zone's charging may pass its bound on the way, while the others are still to be found.
+            let within = unknown.value.clamp(*unknown.bounds.start(), *unknown.bounds.end());
+            if within != unknown.value && unknown.kind != Kind::Charging {
+                unknown.hold_at(within);
             }
+            unknown.value = within;
         }
     }
 
@@ -224,7 +228,10 @@ impl Unknowns {
     /// A bank is in service or out of it, and the charging is as recorded unless that is surely wrong.
     pub fn decide_shunts(&mut self) {
         let is_sure = |own: &Unknown| own.value.abs() > SETTINGS.sure_shunt * own.posterior_variance.sqrt();
-        let charging_is_wrong = self.all.iter().any(|own| own.kind == Kind::Charging && is_sure(own));
+        let charging = || self.all.iter().filter(|own| own.kind == Kind::Charging);
+        let (sum, variance): (f64, f64) =
+            (charging().map(|own| own.value).sum(), charging().map(|own| own.posterior_variance).sum());
+        let charging_is_wrong = sum.abs() > SETTINGS.sure_shunt * variance.sqrt() || charging().any(is_sure);
         for unknown in &mut self.all {
             let out = *unknown.bounds.start();
             match unknown.kind {
@@ -233,6 +240,13 @@ impl Unknowns {
                 Kind::Bank | Kind::Charging => unknown.hold_at(0.0),
                 _ => {}
             }
+        }
+    }
+
+    /// Cuts each part of a step, in units of the spreads, to change its unknown by `longest` at the most.
+    pub fn shorten(&self, step: &mut [f64], longest: f64) {
+        for (step, unknown) in step.iter_mut().zip(&self.all) {
+            *step *= (longest / (step.abs() * unknown.variance.sqrt())).min(1.0);
         }
     }
 

@@ -147,6 +147,8 @@ fn main() -> ExitCode {
     if matches!(cli.command, Command::Solve(_) | Command::Lemma(_) | Command::Retrieve(_)) {
         heap::use_huge_pages();
     }
+    // How `faer` splits a factorization among threads changes its rounding, and results must not depend on them.
+    faer::set_global_parallelism(faer::Par::Seq);
     if let Some(threads) = cli.threads {
         // It fails only if a pool exists already, and none does.
         drop(rayon::ThreadPoolBuilder::new().num_threads(threads.into()).use_current_thread().build_global());

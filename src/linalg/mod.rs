@@ -86,14 +86,10 @@ pub(crate) fn product(
     b: &faer::Mat<f64>,
 ) -> faer::Mat<f64> {
     let mut result = faer::Mat::zeros(a.as_mat_ref().nrows(), b.ncols());
-    faer::linalg::matmul::matmul(
-        &mut result,
-        faer::Accum::Replace,
-        a.as_mat_ref(),
-        b,
-        1.0,
-        faer::Par::rayon(0),
-    );
+
+    // With one row or column, threads would split each sum, and so change its rounding.
+    let threads = if result.nrows().min(result.ncols()) > 1 { faer::Par::rayon(0) } else { faer::Par::Seq };
+    faer::linalg::matmul::matmul(&mut result, faer::Accum::Replace, a.as_mat_ref(), b, 1.0, threads);
     result
 }
 

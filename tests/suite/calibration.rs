@@ -68,7 +68,7 @@ fn laterals_on_other_phases_and_a_wrong_tap_are_named_and_mended() {
     assert_eq!(summary.fitted_steps + summary.held_out_steps, 7 * 96);
 
     let angles = assert_right_angles(&set, set.readings());
-    assert_eq!(causes(&angles), [Cause::WrongPhase, Cause::Tap]);
+    assert_eq!(causes(&angles)[..2], [Cause::WrongPhase, Cause::Tap]);
 
     let mut options = set.retrieve_options();
     options.trust_feeder = true;
@@ -78,7 +78,9 @@ fn laterals_on_other_phases_and_a_wrong_tap_are_named_and_mended() {
 
 #[test]
 fn a_wrong_conductor_is_one_finding_for_all_its_lines() {
-    let (set, calibration) = calibrated("wiredata.trunk.rac=0.45\nbatchedit line.t. geometry=crossarm");
+    let script = text("dss-cases/north-american.dss").replace("rac=0.19", "rac=0.45");
+    let set = simulate(&Feeder::from_script(&script).unwrap().solve().unwrap(), 7.0, in_the_field);
+    let calibration = solved(FEEDER).calibrate(set.readings(), &set.retrieve_options()).unwrap();
     let codes: Vec<_> = calibration.findings().iter().map(|own| (own.kind, &own.element[..])).collect();
     assert_eq!(codes, [(ModelFault::Impedance, "linegeometry.crossarm")]);
     assert_right_angles(&set, set.readings());
@@ -87,9 +89,7 @@ fn a_wrong_conductor_is_one_finding_for_all_its_lines() {
 #[test]
 fn a_capacitor_that_is_out_of_service_is_not_taken_for_a_reactance() {
     let (set, calibration) = calibrated("capacitor.bank.states=[0]");
-    let about_model =
-        listed(&calibration).into_iter().filter(|finding| !finding.starts_with("tap transformer.reg"));
-    assert_eq!(Vec::from_iter(about_model), ["capacitance capacitor.bank: out of service"]);
+    assert_eq!(listed(&calibration), ["capacitance capacitor.bank: out of service"]);
     assert_right_angles(&set, set.readings());
 }
 

@@ -43,7 +43,7 @@ struct Advance {
 fn advance(unknowns: &mut Unknowns, posterior: &Posterior, evidence: &Evidence<'_>, aim: Aim) -> Advance {
     let (mut step, gain) = posterior.step(unknowns, &evidence.all());
     let longest = unknowns.scaled_to_changes(&step).into_iter().fold(0.0, |most, own| own.abs().max(most));
-    step.iter_mut().for_each(|step| *step *= (SETTINGS.longest_step / longest).min(1.0));
+    unknowns.shorten(&mut step, SETTINGS.longest_step);
 
     let (changes, variances) = (unknowns.scaled_to_changes(&step), posterior.variances());
     let decided: f64 = variances.iter().map(|variance| 1.0 - variance).sum();
@@ -63,7 +63,7 @@ impl Search<'_> {
     pub(super) fn fit(&mut self, steps: &[usize], aim: Aim) -> Result<()> {
         let (layout, doubtful, mut blocks) = (self.layout, self.doubtful_taps(), Vec::new());
         let subjects = layout.subjects();
-        let plan = Plan { subjects: &subjects, steps, screened: true, exact_moves: false };
+        let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
 
         for _ in 0..SETTINGS.most_steps {
             let (model, mut done) = (self.model()?, None);

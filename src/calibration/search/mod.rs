@@ -25,7 +25,9 @@ use crate::error::Result;
 use crate::estimation::wls::{Assumptions, Inputs};
 
 struct Settings {
-    /// The sample that finds what is grossly wrong. It gives a meter's noise to 4 %.
+    /// The steps that show a line code which is off by a factor of two.
+    glance: usize,
+    /// Those that find the phases and the taps. They give a meter's noise to 4 %.
     sample: usize,
     /// A bound on the work: the turns of impedances, taps and phases.
     most_turns: usize,
@@ -34,7 +36,7 @@ struct Settings {
     doubted_powers: f64,
 }
 
-const SETTINGS: Settings = Settings { sample: 320, most_turns: 6, doubted_powers: 0.5 };
+const SETTINGS: Settings = Settings { glance: 96, sample: 320, most_turns: 6, doubted_powers: 0.5 };
 
 pub(super) struct Search<'a> {
     /// With the feeder as recorded.
@@ -67,9 +69,10 @@ impl Search<'_> {
     pub fn run(&mut self, steps: &[usize], all_steps: &[usize]) -> Result<()> {
         let (sample, progress) = (spread_over(steps, SETTINGS.sample), &self.inputs.options.progress);
         progress.report("calibrating: line codes");
-        self.settle_meters(&sample)?;
-        self.settle_meters(&sample)?;
-        self.fit(&sample, Aim::GrossErrors)?;
+        let glance = spread_over(steps, SETTINGS.glance);
+        self.settle_meters(&glance)?;
+        self.settle_meters(&glance)?;
+        self.fit(&glance, Aim::GrossErrors)?;
         self.unknowns.start_again();
 
         progress.report("calibrating: phases");

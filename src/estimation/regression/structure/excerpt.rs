@@ -25,6 +25,8 @@ pub(super) struct Excerpt {
     pub voltages: Mat<f64>,
     /// Phasors, with a column for each place and each unplaced current.
     pub currents: Mat<f64>,
+    /// The real and the imaginary part of the current in each of the three phases of the head, if those are used.
+    pub supplied: Option<Mat<f64>>,
 }
 
 /// Runs of rows that are spread evenly over the samples.
@@ -32,6 +34,15 @@ pub(super) fn runs(samples: &Samples) -> Vec<Range<usize>> {
     let all = samples.runs();
     let count = all.len().min(SETTINGS.most_rows.div_ceil(all[0].len()));
     (0..count).map(|k| all[k * all.len() / count].clone()).collect()
+}
+
+/// Gives each value that is missing the one before it.
+fn hold_through_gaps(series: &mut [f64]) {
+    let mut last = series.iter().copied().find(|value| !value.is_nan()).unwrap_or(0.0);
+    for value in series {
+        last = if value.is_nan() { last } else { *value };
+        *value = last;
+    }
 }
 
 impl Excerpt {
@@ -44,10 +55,11 @@ impl Excerpt {
         });
 
         let mut currents = Mat::zeros(2 * rows.len(), places + structure.unplaced(regressors));
-        let mut first = 0;
+        let (mut supplied, mut first) = (Mat::zeros(rows.len(), 2 * regressors.supplies.len()), 0);
         for run in runs {
-            let (own, count) =
-                (structure.currents(regressors, &samples.design(regressors, run.clone())), run.len());
+            let (design, count) = (samples.design(regressors, run.clone()), run.len());
+            let (own, parts) = (structure.currents(regressors, &design), supplied.ncols());
+            supplied.subrows_mut(first, count).copy_from(design.subcols(regressors.columns(), parts));
             currents.subrows_mut(first, count).copy_from(own.subrows(0, count));
             currents.subrows_mut(rows.len() + first, count).copy_from(own.subrows(count, count));
             first += count;
@@ -58,7 +70,10 @@ impl Excerpt {
         take_out(&sources, voltages.as_mut());
         take_out(&sources, currents.subrows_mut(0, rows.len()));
         take_out(&sources, currents.subrows_mut(rows.len(), rows.len()));
-        Self { voltages, currents }
+
+        (0..supplied.ncols()).for_each(|part| hold_through_gaps(supplied.col_as_slice_mut(part)));
+        take_out(&sources, supplied.as_mut());
+        Self { voltages, currents, supplied: (regressors.supplies.len() == 3).then_some(supplied) }
     }
 
     pub fn rows(&self) -> usize {

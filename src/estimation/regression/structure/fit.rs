@@ -261,6 +261,14 @@ impl<'a> StructuredFit<'a> {
         if self.rounds < SETTINGS.learning_rounds {
             self.noise = Noise::measured(&network.structure, spreads, residuals, &samples.linked);
         }
+        if std::env::var("TRACE").is_ok() {
+            eprintln!(
+                "round {} change {change:.2e} grown {has_grown} spread {:.2e} fitted {fitted:.1} classes {:?}",
+                self.rounds,
+                crate::linalg::median(self.fit.spreads.iter().copied()),
+                &self.layout.phases.classes[..self.layout.phases.classes.len().min(40)]
+            );
+        }
         (self.rounds, self.last_change) = (self.rounds + 1, change);
         Ok(has_grown)
     }

@@ -18,6 +18,7 @@ mod block;
 mod connections;
 mod excerpt;
 mod fit;
+mod head_phases;
 mod layout;
 mod moments;
 mod noise;

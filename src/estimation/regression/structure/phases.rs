@@ -9,6 +9,7 @@ use std::f64::consts::{FRAC_PI_3, FRAC_PI_4};
 use faer::{Mat, Side};
 
 use super::excerpt::{Excerpt, leading_patterns};
+use super::head_phases;
 use crate::estimation::regression::algebra::solve_damped;
 use crate::linalg::{C, J, ONE, abs, mean, product};
 
@@ -230,7 +231,8 @@ impl Phases {
 
         let count = loaded.len().min(SETTINGS.most_landmarks);
         let landmarks: Vec<usize> = (0..count).map(|k| loaded[k * loaded.len() / count]).collect();
-        let angles = doubled_angles(&RoughGains::new(excerpt, fixed_axis), &landmarks);
+        let angles = head_phases::doubled_angles(excerpt)
+            .unwrap_or_else(|| doubled_angles(&RoughGains::new(excerpt, fixed_axis), &landmarks));
 
         let likeliest = |own: [f64; CLASSES]| {
             own.into_iter().enumerate().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
