@@ -284,14 +284,13 @@ fn bank(search: &Search<'_>, unknown: &Unknown) -> Option<ModelFinding> {
     Some(finding.at(bus_at(state, branch, 0)?, unknown.value.abs()))
 }
 
-/// All zones as one, since their sum is known far better than each.
+/// All zones as one.
 fn charging(search: &Search<'_>) -> Option<ModelFinding> {
     let zones = || search.unknowns.of_shunts().filter(|unknown| unknown.kind == Kind::Charging);
     let sum = |of: &dyn Fn(&Unknown, &Shunt) -> f64| {
         zones().map(|zone| of(zone, &search.layout.shunts[zone.owner])).sum::<f64>()
     };
-    let change = sum(&|zone, _| zone.value);
-    let sigma = rms(search.draws.iter().map(|draw| sum(&|zone, _| draw.changes[zone.changes[0].0])));
+    let (change, sigma) = search.unknowns.charging(&search.draws);
     let confidence = confidence(change, sigma * sigma, 0.0)?;
 
     let values = [sum(&|_, own| own.kvar), sum(&|zone, own| own.kvar * own.factor(zone.value))].map(kvar);

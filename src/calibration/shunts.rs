@@ -42,8 +42,8 @@ const SETTINGS: Settings = Settings {
 pub(super) enum Owner {
     /// A capacitor, by its branch.
     Bank(usize),
-    /// The conductors of one zone at nodes with this number. Hundreds of meters show a few kvar between two phases.
-    Charging(u32),
+    /// The conductors of one zone on one phase. Hundreds of meters show a few kvar between two phases.
+    Charging,
 }
 
 /// One conductor's capacitance, as if it were all to ground.
@@ -110,7 +110,7 @@ impl Shunt {
 
         let share = match owner {
             Owner::Bank(_) => SETTINGS.bank_share * size,
-            Owner::Charging(_) => SETTINGS.charging_share.max(size),
+            Owner::Charging => SETTINGS.charging_share.max(size),
         };
         let for_one_unit = |(node, siemens): (usize, f64)| (node, C::I * siemens / size);
         let admittances = thinned(&conductors, total).into_iter().map(for_one_unit).collect();
@@ -124,7 +124,7 @@ impl Shunt {
     pub fn changes(&self) -> RangeInclusive<f64> {
         let factors = match self.owner {
             Owner::Bank(_) => SETTINGS.bank_factors,
-            Owner::Charging(_) => SETTINGS.charging_factors,
+            Owner::Charging => SETTINGS.charging_factors,
         };
         (factors.start() - 1.0) * self.size..=(factors.end() - 1.0) * self.size
     }
@@ -179,7 +179,7 @@ pub(super) fn list(inputs: Inputs<'_>, tree: &Tree) -> Vec<Shunt> {
             by_zone[((zones as f64 * so_far / total) as usize).min(zones - 1)].push(own);
             so_far += own.vars;
         }
-        shunts.extend(by_zone.into_iter().filter_map(|own| Shunt::new(inputs, Owner::Charging(phase), own)));
+        shunts.extend(by_zone.into_iter().filter_map(|own| Shunt::new(inputs, Owner::Charging, own)));
     }
     shunts
 }

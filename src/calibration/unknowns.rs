@@ -14,9 +14,11 @@ use std::ops::RangeInclusive;
 
 use rustc_hash::FxHashMap;
 
+use super::doubt::Draw;
 use super::layout::Layout;
 use super::shunts::Owner;
 use crate::estimation::wls::{Assumptions, Inputs};
+use crate::linalg::rms;
 
 struct Settings {
     /// The spread of a code's R and X, and of a transformer's, as a share of that of a length. Tables and
@@ -225,13 +227,18 @@ impl Unknowns {
         self.all.iter().filter(|unknown| matches!(unknown.kind, Kind::Bank | Kind::Charging))
     }
 
+    /// The change of all zones' charging, with its sigma. Their sum is known far better than each.
+    pub fn charging(&self, draws: &[Draw]) -> (f64, f64) {
+        let zones = || self.of_shunts().filter(|unknown| unknown.kind == Kind::Charging);
+        let errors = draws.iter().map(|draw| zones().map(|zone| draw.changes[zone.changes[0].0]).sum());
+        (zones().map(|zone| zone.value).sum(), rms(errors))
+    }
+
     /// A bank is in service or out of it, and the charging is as recorded unless that is surely wrong.
-    pub fn decide_shunts(&mut self) {
+    pub fn decide_shunts(&mut self, draws: &[Draw]) {
         let is_sure = |own: &Unknown| own.value.abs() > SETTINGS.sure_shunt * own.posterior_variance.sqrt();
-        let charging = || self.all.iter().filter(|own| own.kind == Kind::Charging);
-        let (sum, variance): (f64, f64) =
-            (charging().map(|own| own.value).sum(), charging().map(|own| own.posterior_variance).sum());
-        let charging_is_wrong = sum.abs() > SETTINGS.sure_shunt * variance.sqrt() || charging().any(is_sure);
+        let (charging, sigma) = self.charging(draws);
+        let charging_is_wrong = charging.abs() > SETTINGS.sure_shunt * sigma;
         for unknown in &mut self.all {
             let out = *unknown.bounds.start();
             match unknown.kind {

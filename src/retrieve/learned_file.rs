@@ -80,7 +80,7 @@ impl Stored {
         let loads_fit = !loads.is_empty()
             && loads
                 .iter()
-                .flat_map(|load| &load.voltmeters)
+                .flat_map(|load| load.voltmeters.iter().chain(&load.of_total))
                 .chain(supplies.iter().flat_map(|supply| &supply.voltmeters))
                 .all(|&k| k < voltmeters.len());
         gains_fit && coefficients_fit && whitening_fits && voltmeters_fit && loads_fit

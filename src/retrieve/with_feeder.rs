@@ -21,6 +21,9 @@ const STEPS_PER_TASK: usize = 16;
 /// calibration costs less than the trials.
 const MOST_METERS_TO_TRY: usize = 200;
 
+/// The share of one meter's readings, and a count on top for chance, beyond which outliers are no mishaps.
+const USUAL_OUTLIERS: (f64, f64) = (0.05, 8.0);
+
 impl Solution {
     /// Retrieves the angles by weighted least squares on this feeder, in parallel over the time steps.
     /// Faulty meters are named in [`Angles::audit`], and corrected or left out.
@@ -36,20 +39,27 @@ impl Solution {
         let is_tested = is_doubted && readings.steps() >= LEAST_STEPS;
 
         self.prepare(readings, options, is_tested, |mut prepared| {
-            let (inputs, stated) = (prepared.inputs, &prepared.stated);
+            let (inputs, stated, mut as_recorded) = (prepared.inputs, &prepared.stated, None);
             if prepared.fits || inputs.meters().len() <= MOST_METERS_TO_TRY {
                 let diagnosed = diagnose(inputs, stated)?;
                 if is_doubted && !is_tested && self.carried.is_none() {
                     let doubt = doubt_untested(inputs, &diagnosed.assumptions, &mut prepared.audit);
                     return estimate(stated, &diagnosed, doubt.as_ref(), prepared.audit).map(Outcome::Done);
                 } else if prepared.fits || explains_misfit(inputs, stated, &diagnosed.assumptions) {
-                    return estimate(stated, &diagnosed, self.doubt(), prepared.audit).map(Outcome::Done);
+                    let angles = estimate(stated, &diagnosed, self.doubt(), prepared.audit.clone())?;
+                    if !(is_tested && has_lasting_outliers(&angles)) {
+                        return Ok(Outcome::Done(angles));
+                    }
+                    as_recorded = Some(angles);
                 }
             }
 
-            match calibration::calibrate(inputs, &prepared.plain, self.carried.as_deref()) {
-                Ok(found) => prepared.then(found, |calibration| calibration.retrieve(inputs)),
-                Err(error) => {
+            match (calibration::calibrate(inputs, &prepared.plain, self.carried.as_deref()), as_recorded) {
+                (Ok(found), Some(angles)) if found.findings.is_empty() && found.rescalings.is_empty() => {
+                    Ok(Outcome::Done(angles))
+                }
+                (Ok(found), _) => prepared.then(found, |calibration| calibration.retrieve(inputs)),
+                (Err(error), _) => {
                     Diagnosis::NotCalibrated { reason: error.to_string() }.record(&mut prepared.audit);
                     estimate(stated, &diagnose(inputs, stated)?, self.doubt(), prepared.audit)
                         .map(Outcome::Done)
@@ -81,6 +91,12 @@ fn explains_misfit(inputs: Inputs<'_>, stated: &Assumptions, found: &Assumptions
     let mut placements = stated.placements.meters.iter().zip(&found.placements.meters);
     placements.all(|(stated, found)| stated.voltage_unused == found.voltage_unused)
         && calibration::fits(inputs, found)
+}
+
+/// A wrong model can seem to fit once every reading that shows it is left out.
+fn has_lasting_outliers(angles: &Angles) -> bool {
+    let (share, count) = USUAL_OUTLIERS;
+    angles.fits.iter().any(|fit| fit.outliers as f64 > share * angles.times().len() as f64 + count)
 }
 
 /// The doubt about a feeder that the readings are too few to test.

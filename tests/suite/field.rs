@@ -52,7 +52,9 @@ fn larger_ones_are_once_they_are_stated() {
     let set = simulate(&solution, 2.0, |_| {});
     let unstated =
         solution.retrieve(&biased(set.readings(), 1, 5e-3, 2e-2), &set.retrieve_options()).unwrap();
-    assert!(causes(&unstated).contains(&Cause::Misfit), "{:?}", unstated.audit());
+    let says_so = |finding: &phaseless::Finding| finding.message.contains("lasting errors are");
+    assert!(unstated.audit().findings.iter().any(says_so), "{:?}", unstated.audit());
+    assert!(errors(&set, &unstated).covered > 0.8, "{:?}", errors(&set, &unstated));
 }
 
 #[test]

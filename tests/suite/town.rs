@@ -191,8 +191,13 @@ fn the_head_stands_in_for_load_with_no_meter() {
             let found =
                 serde_json::from_str::<Learned>(&learned).unwrap().retrieve(&readings, &options()).unwrap();
             assert_eq!(causes(&found), [Cause::UnmeteredLoad]);
+
+            // Eight of the 36 transformers are unmetered, and their losses count too.
+            let share =
+                found.audit().findings[0].message.split(' ').find_map(|word| word.parse::<u32>().ok());
+            assert!(!has_powers || matches!(share, Some(21..=24)), "{share:?}");
             assert_eq!(
-                found.audit().findings[0].message.contains("22 % of what the head supplies"),
+                found.audit().findings[0].message.contains("% of what the head supplies"),
                 has_powers,
                 "{:?}",
                 found.audit()

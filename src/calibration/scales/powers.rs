@@ -20,6 +20,10 @@ struct Settings {
     least_jump: f64,
     /// A jump beyond this is taken out before the test, since no power flow could be solved with it.
     unsolvable_jump: f64,
+    /// The same for one meter. Spiky loads jump by less, and taking that out would mislead the tests of others.
+    unsolvable_own_jump: f64,
+    /// Up to so many single meters that fail the test together are tested again, each alone.
+    most_retested: usize,
     /// The factors that a unit, an interval or a decimal mark makes, and how near a jump must come, as a logarithm.
     usual_factors: [f64; 6],
     usual_reach: f64,
@@ -38,6 +42,8 @@ struct Settings {
 const SETTINGS: Settings = Settings {
     least_jump: 0.55,
     unsolvable_jump: 1.2,
+    unsolvable_own_jump: 3.0,
+    most_retested: 8,
     usual_factors: [2.0, 4.0, 10.0, 100.0, 1e3, 1e6],
     usual_reach: 0.3,
     customers: 3..31,
@@ -99,7 +105,9 @@ fn of_one_meter(inputs: Inputs<'_>, meter: usize) -> Option<Suspect> {
 impl Suspect {
     /// The factor on each side for the test. It takes a large jump out by lowering the higher side.
     fn trial_factors(&self) -> [f64; 2] {
-        let lowered = if self.jump.abs() > SETTINGS.unsolvable_jump { (-self.jump.abs()).exp() } else { 1.0 };
+        let most =
+            if self.meters.len() == 1 { SETTINGS.unsolvable_own_jump } else { SETTINGS.unsolvable_jump };
+        let lowered = if self.jump.abs() > most { (-self.jump.abs()).exp() } else { 1.0 };
         if self.jump > 0.0 { [1.0, lowered] } else { [lowered, 1.0] }
     }
 
@@ -238,5 +246,9 @@ pub(super) fn of_meters(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Re
     // One that is far plainer than the others may have cast them as its shadow.
     let best = found.iter().map(|own| own.gain).fold(0.0, f64::max);
     found.retain(|own| own.gain >= SETTINGS.shadow_share * best);
-    found
+    if found.len() > SETTINGS.most_retested {
+        return found;
+    }
+    let alone = |own: Rescaling| test(inputs, assumptions, of_one_meter(inputs, own.meters[0]).as_slice());
+    found.into_iter().flat_map(alone).collect()
 }

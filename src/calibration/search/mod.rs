@@ -94,12 +94,12 @@ impl Search<'_> {
         }
 
         progress.report("calibrating: all steps");
-        self.fit(steps, Aim::Values)?;
+        self.fit(steps, Aim::ValuesAndErrors)?;
         if self.sweep_phases(steps)? | self.find_taps() {
-            self.fit(steps, Aim::Values)?;
+            self.fit(steps, Aim::ValuesAndErrors)?;
         }
         self.put_taps_on_steps();
-        self.unknowns.decide_shunts();
+        self.unknowns.decide_shunts(&self.draws);
         self.fit(steps, Aim::ValuesAndErrors)
     }
 

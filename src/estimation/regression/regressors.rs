@@ -61,6 +61,10 @@ pub(crate) struct Load {
     pub name: String,
     /// The voltmeters whose mean is its voltage; the head's stands in if there are none.
     pub voltmeters: Vec<usize>,
+    /// If it reads an even share of a total, the voltmeters of all shares. Their mean gives its current, since
+    /// currents that differed only by their voltmeters' noise would seem to cause that noise.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub of_total: Vec<usize>,
     /// The usual angle of its current in radians. Its two columns are the parts along and across that.
     pub axis: f64,
     /// Whether its power factor is fixed, so that the part across varies no more than its noise.
@@ -124,6 +128,7 @@ impl Load {
         Self {
             name: meter.name.clone(),
             voltmeters,
+            of_total: Vec::new(),
             axis,
             fixed: meter.kvar.is_empty() || only_noise,
             noise_share: (noise.min(change) / spread).powi(2).min(SETTINGS.most_noise_share),
@@ -176,7 +181,22 @@ impl Regressors {
                 }
             }
         }
+        regressors.find_split_totals();
         (regressors, flows)
+    }
+
+    /// Two or three loads with the same powers throughout are one total, split evenly over its phases.
+    fn find_split_totals(&mut self) {
+        let key = |load: &Load| [load.kw, load.kvar, load.spread].map(f64::to_bits);
+        let mut varying: Vec<&mut Load> = self.loads.iter_mut().filter(|load| load.spread > 0.0).collect();
+        varying.sort_by_key(|load| key(load));
+
+        for alike in
+            varying.chunk_by_mut(|a, b| key(a) == key(b)).filter(|alike| matches!(alike.len(), 2 | 3))
+        {
+            let voltmeters: Vec<usize> = alike.iter().flat_map(|load| load.voltmeters.clone()).collect();
+            alike.iter_mut().for_each(|load| load.of_total.clone_from(&voltmeters));
+        }
     }
 
     /// The columns of the taps. Column 0 is the head's.

@@ -365,13 +365,11 @@ impl Samples {
             let (powers, to_axis) = (&self.powers.col_as_slice(index)[rows.clone()], C::cis(-load.axis));
             let current =
                 |(power, voltage): (&C, C)| power.conj() * voltage * to_axis * voltage.norm_sqr().recip();
-            match load.voltmeters[..] {
+            let voltmeters = if load.of_total.is_empty() { &load.voltmeters } else { &load.of_total };
+            match voltmeters[..] {
                 [own] => currents.extend(powers.iter().zip(self.phasors(rows.clone(), own)).map(current)),
                 _ => currents.extend(
-                    powers
-                        .iter()
-                        .zip(rows.clone().map(|row| self.voltage(&load.voltmeters, row)))
-                        .map(current),
+                    powers.iter().zip(rows.clone().map(|row| self.voltage(voltmeters, row))).map(current),
                 ),
             }
             write(regressors.column_of(index), &mut currents);

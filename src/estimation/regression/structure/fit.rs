@@ -45,6 +45,8 @@ struct Settings {
     scales: RangeInclusive<f64>,
     /// Some term must have this score, or noise hides the loads. Of a thousand, chance gives none so much.
     least_score: f64,
+    /// With so many steps for each current, a regulator is looked for beside all of them, and not only the patterns'.
+    rows_per_current: usize,
 }
 
 const SETTINGS: Settings = Settings {
@@ -58,6 +60,7 @@ const SETTINGS: Settings = Settings {
     last_tolerance: 1e-3,
     scales: 0.7..=1.5,
     least_score: 25.0,
+    rows_per_current: 20,
 };
 
 /// A fit of the structure, with all that carries over from one round to the next.
@@ -261,14 +264,6 @@ impl<'a> StructuredFit<'a> {
         if self.rounds < SETTINGS.learning_rounds {
             self.noise = Noise::measured(&network.structure, spreads, residuals, &samples.linked);
         }
-        if std::env::var("TRACE").is_ok() {
-            eprintln!(
-                "round {} change {change:.2e} grown {has_grown} spread {:.2e} fitted {fitted:.1} classes {:?}",
-                self.rounds,
-                crate::linalg::median(self.fit.spreads.iter().copied()),
-                &self.layout.phases.classes[..self.layout.phases.classes.len().min(40)]
-            );
-        }
         (self.rounds, self.last_change) = (self.rounds + 1, change);
         Ok(has_grown)
     }
@@ -282,13 +277,19 @@ impl<'a> StructuredFit<'a> {
 
         // The voltages' own rise as it is fitted stands for the groups.
         let unmetered = wide.inputs() - structure.unmetered.len()..wide.inputs();
-        let inputs: Vec<usize> = (0..wide.smooth.ncols()).chain(unmetered).collect();
+        let currents = structure.order.len() + structure.unplaced(regressors);
+        let takes_each = SETTINGS.rows_per_current * currents <= samples.rows();
+        let inputs: Vec<usize> = if takes_each {
+            (0..currents).collect()
+        } else {
+            (0..wide.smooth.ncols()).chain(unmetered).collect()
+        };
         let mut predictors = Mat::zeros(samples.rows(), sources + 2 * (inputs.len() + 1));
         for run in samples.runs() {
             let design = samples.design(regressors, run.clone());
             let currents = structure.currents(regressors, &design);
-            let (of_patterns, rises) =
-                (wide.currents(&currents), product(structure.rises_for(&currents), &mean));
+            let rises = product(structure.rises_for(&currents), &mean);
+            let of_patterns = if takes_each { currents } else { wide.currents(&currents) };
 
             let entry = |row: usize, column: usize| {
                 let Some(part) = column.checked_sub(sources) else { return design[(row, column)] };
