@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time phaseless beside OpenDSS, power-grid-model, NumPy and faer, all in one run.
 
-    peers.py [--data FOLDER] [SECTION...]      sections: flow, retrieve, learn, scaling, year
+    peers.py [--data FOLDER] [SECTION...]      sections: flow, retrieve, learn, calibrate, scaling, year
 
 FOLDER holds the public feeders, their meters and tools/time_peers.py. It needs Linux, and
 `pip install opendssdirect.py power-grid-model numpy`.
@@ -105,6 +105,25 @@ def learn() -> None:
     print(f"`learn`, 9,900 meters by 2,016 steps: {time.perf_counter() - start:.0f} s, {peak:.0f} MB.")
 
 
+def calibrate() -> None:
+    """On two threads, with wrong lengths, phases and taps. Plain retrieval is of the same feeder with right records."""
+
+    def command(name: str, feeder: Path, days: int, *faults: object) -> list[object]:
+        folder = scratch / f"{feeder.stem}-{name}"
+        run("simulate", feeder, "--days", days, "--spiky", "--solar", 0.2, "--bias", 0.001, *faults, "-o", folder, runs=1)
+        return [name, folder / "readings.csv", "--feeder", feeder, "-o", folder / "result", "--threads", 2]
+
+    master = args.data / "feeders/epri/EPRITestCircuits/ckt5/Master_ckt5.dss"
+    faults = ["--impedance-error", 0.2, "--phase-error", 0.1, "--tap-error", 0.1]
+    plain, words = [*command("retrieve", master, 21), "--format", "csv"], command("calibrate", master, 21, *faults)
+    trusted = run(*plain, "--trust-feeder", runs=3)
+    show("`retrieve --trust-feeder`, ckt5 for 21 days", trusted, "with the test of the model", run(*plain, runs=3))
+    show("the same", trusted, f"`calibrate`, {peak_megabytes(*words):.0f} MB", run(*words, runs=1))
+
+    one, ten = (command("calibrate", town(houses), 7, *faults) for houses in (300, 3000))
+    show("`calibrate`, 300 meters for 7 days", run(*one, runs=2), "ten times the meters", run(*ten, runs=1))
+
+
 def copies(count: int) -> Path:
     """ieee8500's lines, transformers and loads, so many times over on its one source."""
     folder = peers.MASTERS["ieee8500"].parent
@@ -148,7 +167,7 @@ def year() -> None:
 
 
 if __name__ == "__main__":
-    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, retrieve, learn, scaling, year)}
+    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, retrieve, learn, calibrate, scaling, year)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared")
     parser.add_argument("sections", nargs="*", default=list(sections))

@@ -67,7 +67,7 @@ pub(crate) const LEAST_STEPS: usize = 48;
 struct Settings {
     /// The steps that are used, evenly spread. More would halve no error that matters, and cost memory.
     most_steps: usize,
-    /// One of them in this many is not fitted, so that it can test the result; but no more than give each meter's
+    /// One of them in this many is fitted only after it has tested the result; but no more than give each meter's
     /// error to a tenth.
     steps_per_held_out: usize,
     most_held_out: usize,
@@ -180,13 +180,15 @@ pub(crate) fn calibrate(
     };
     search.run(&fitted, &used)?;
 
-    inputs.options.progress.report("calibrating: what is still unknown");
-    let mut model = search.model()?;
+    let tested = search.model()?;
     let errors = [
         voltage_error(inputs, assumptions, &held_out),
-        voltage_error(model.inputs(search.inputs), &model.assumptions, &held_out),
+        voltage_error(tested.inputs(search.inputs), &tested.assumptions, &held_out),
     ];
 
+    inputs.options.progress.report("calibrating: what is still unknown");
+    search.finish(&used)?;
+    let mut model = search.model()?;
     let rescalings = scales::of_meters(model.inputs(search.inputs), &model.assumptions);
 
     model.assumptions.steady_weights = None;

@@ -11,11 +11,12 @@ use crate::meters::{Audit, Cause};
 struct Settings {
     /// The meters' usual noise is worth a warning from this many times the stated one, which few users know better.
     least_noise_factor: f64,
-    /// The same for their lasting errors, whose spread a few meters give only roughly.
-    least_bias_factor: f64,
+    /// The same holds for their lasting errors, with this over the root of the number of meters on top: three sigma
+    /// of the estimate of their spread.
+    bias_margin: f64,
 }
 
-const SETTINGS: Settings = Settings { least_noise_factor: 1.4, least_bias_factor: 2.5 };
+const SETTINGS: Settings = Settings { least_noise_factor: 1.4, bias_margin: 4.0 };
 
 /// How much a calibration has changed, and how much better the feeder then fits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
@@ -123,7 +124,7 @@ impl CalibrationSummary {
     }
 
     /// Tells of it, with one warning for each kind of finding.
-    pub(crate) fn record(&self, findings: &[ModelFinding], audit: &mut Audit) {
+    pub(crate) fn record(&self, findings: &[ModelFinding], meters: usize, audit: &mut Audit) {
         audit.note(self.sentence());
 
         let mut kinds: Vec<(ModelFault, Cause)> = Vec::new();
@@ -157,6 +158,7 @@ impl CalibrationSummary {
             self.noise_factor,
             SETTINGS.least_noise_factor,
         );
-        of_all_meters("lasting errors are", self.bias_factor, SETTINGS.least_bias_factor);
+        let by_chance = SETTINGS.bias_margin / (meters as f64).sqrt();
+        of_all_meters("lasting errors are", self.bias_factor, SETTINGS.least_noise_factor + by_chance);
     }
 }

@@ -24,10 +24,14 @@ struct Settings {
     /// The spread of a code's R and X, and of a transformer's, as a share of that of a length. Tables and
     /// nameplates are better known than routes.
     table_share: f64,
-    /// The same for one line's R against its X, which only another conductor changes.
+    /// The same for one line's R against its X, which only another conductor changes. That is rare, and left to
+    /// the tails.
     conductor_share: f64,
-    /// The degrees of freedom of Student's t. With four, one error in a hundred passes five spreads.
+    /// The degrees of freedom of Student's t. With four, one error in a hundred passes five spreads, as codes,
+    /// meters and shunts do through slips in the records.
     freedom: f64,
+    /// Lengths and transformers are many, and mostly off by a little, so their tails are lighter.
+    freedom_of_sections: f64,
     /// The stated spread counts as much as this many unknowns that are well determined.
     stated_weight: f64,
     /// A factor that reaches the exponential of this, which is a thousand, is held there: so small an impedance is none.
@@ -45,8 +49,9 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     table_share: 0.5,
-    conductor_share: 0.2,
+    conductor_share: 0.05,
     freedom: 4.0,
+    freedom_of_sections: 12.0,
     stated_weight: 2.0,
     largest: 7.0,
     gross: std::f64::consts::LN_2,
@@ -296,7 +301,13 @@ impl Unknowns {
         for unknown in self.all.iter_mut().filter(is_weighed) {
             let common = self.scales[&unknown.kind] * unknown.stated_variance;
             let own = unknown.value.powi(2) + unknown.posterior_variance;
-            unknown.variance = (SETTINGS.freedom * common + own) / (SETTINGS.freedom + 1.0);
+            let freedom = match unknown.kind {
+                Kind::Length | Kind::TransformerResistance | Kind::TransformerReactance => {
+                    SETTINGS.freedom_of_sections
+                }
+                _ => SETTINGS.freedom,
+            };
+            unknown.variance = (freedom * common + own) / (freedom + 1.0);
         }
     }
 }

@@ -121,13 +121,13 @@ impl Voltmeters {
             let (scatter, redundancy) = (survey.scatters[index], 1.0 - leverages[index]);
             let times =
                 scatter.spread / (usual.measurements[index].variance * scatter.share * redundancy).sqrt();
-            if redundancy < SETTINGS.least_redundancy || !times.is_finite() {
-                continue;
-            }
+            let is_shown = redundancy >= SETTINGS.least_redundancy && times.is_finite();
             let noise = &mut self.trims[measurement.meter].voltage_noise;
             match measurement.kind {
+                // What an earlier model made of it no longer holds.
+                MeasurementKind::Magnitude(_) if !is_shown => *noise = noise.min(1.0),
                 MeasurementKind::Magnitude(_) => *noise = (*noise * times).max(SETTINGS.least_noise),
-                MeasurementKind::Flow { .. } => of_powers.push(times),
+                MeasurementKind::Flow { .. } => of_powers.extend(is_shown.then_some(times)),
             }
         }
 

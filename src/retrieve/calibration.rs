@@ -59,7 +59,7 @@ impl Solution {
 impl Calibration {
     pub(super) fn new(found: Calibrated, Prepared { mut audit, mut rescaled, .. }: Prepared<'_>) -> Self {
         let Calibrated { state, carried, mut findings, summary, edits, .. } = found;
-        summary.record(&findings, &mut audit);
+        summary.record(&findings, carried.meters.len(), &mut audit);
 
         findings.append(&mut rescaled);
         findings.sort_by_key(|finding| finding.kind);

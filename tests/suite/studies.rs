@@ -27,7 +27,7 @@ fn loads_whose_model_jumps_do_not_stop_a_simulation() {
 
 #[test]
 fn a_method_that_cannot_apply_says_why_in_one_line() {
-    let study = Study::run(&solved("north-american"), &options(0.25), |_, _| {}).unwrap();
+    let study = Study::run(&solved("north-american"), &options(0.1), |_, _| {}).unwrap();
     let score = |method: Method| study.scores.iter().find(|score| score.method == method).unwrap();
 
     let failure = score(Method::ModelFree).failure.as_ref().unwrap();

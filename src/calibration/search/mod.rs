@@ -100,7 +100,12 @@ impl Search<'_> {
         }
         self.put_taps_on_steps();
         self.unknowns.decide_shunts(&self.draws);
-        self.fit(steps, Aim::ValuesAndErrors)
+        Ok(())
+    }
+
+    /// Fits what is left free to all steps, and keeps draws of its errors.
+    pub fn finish(&mut self, all_steps: &[usize]) -> Result<()> {
+        self.fit(all_steps, Aim::ValuesAndErrors)
     }
 
     /// Estimates the meters' noise and lasting errors alone, from a sample of these steps.

@@ -111,7 +111,7 @@ pub(crate) fn recover_regulators(
     {
         let regression = Regression::new(&structured.fit, samples, options);
         let regressors = regression.regressors;
-        let unexplained = Unexplained::new(regression);
+        let unexplained = Unexplained::at_any_meter(regression);
         let is_large = |&seed: &usize| unexplained.lasting[seed] > SETTINGS.least_searched_size * FINEST_STEP;
         let Some(seed) = worst(regressors, &unexplained, &passed).filter(is_large) else { break };
 

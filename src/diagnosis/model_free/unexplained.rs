@@ -49,7 +49,12 @@ fn bounded(correlation: f64) -> f64 {
 
 impl Unexplained {
     pub fn new(regression: Regression<'_>) -> Self {
-        Self::of(regression, &regression.fit.residuals)
+        Self::of(regression, &regression.fit.residuals, SETTINGS.quantile)
+    }
+
+    /// The same even if few voltmeters show it, as those behind one regulator may be.
+    pub fn at_any_meter(regression: Regression<'_>) -> Self {
+        Self::of(regression, &regression.fit.residuals, 1.0)
     }
 
     /// The same without what all meters share, as they do the movement of a source that no meter reads.
@@ -59,10 +64,11 @@ impl Unexplained {
         Self::of(
             regression,
             &Mat::from_fn(residuals.nrows(), residuals.ncols(), |row, k| residuals[(row, k)] - common[row]),
+            SETTINGS.quantile,
         )
     }
 
-    fn of(regression: Regression<'_>, residuals: &Mat<f64>) -> Self {
+    fn of(regression: Regression<'_>, residuals: &Mat<f64>, shown_at: f64) -> Self {
         let Regression { regressors, samples, fit, options } = regression;
         let voltmeters = 0..regressors.voltmeters.len();
         let covariance =
@@ -90,7 +96,7 @@ impl Unexplained {
         };
         let shares = voltmeters.clone().filter(|&k| !regressors.voltmeters[k].head).map(share);
         let limit = SETTINGS.least_share + SETTINGS.significance / (samples.rows() as f64).sqrt();
-        let is_real = quantile(shares, SETTINGS.quantile) > limit;
+        let is_real = quantile(shares, shown_at) > limit;
         if !is_real {
             return Self { lasting: vec![0.0; voltmeters.len()], second_order, correlation: 0.0 };
         }

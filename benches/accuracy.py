@@ -1,0 +1,91 @@
+#!/usr/bin/env python3
+"""The accuracy figures that no shared check gives.
+
+    accuracy.py [--exe PATH] [--data FOLDER] [SECTION...]      sections: phases, studies
+
+FOLDER holds the public feeders and tools/make_field.py. It needs `pip install opendssdirect.py numpy`.
+"""
+
+import argparse
+import csv
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from statistics import mean, median
+
+ROOT = Path(__file__).resolve().parents[1]
+SEEDS = (1, 2, 3)
+
+
+def rows(path: Path, delimiter: str = ",") -> list[dict[str, str]]:
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file, delimiter=delimiter))
+
+
+def masters(data: Path) -> dict[str, Path]:
+    return {row["name"]: data / "feeders" / row["master"] for row in rows(data / "feeders/index.tsv", "\t")}
+
+
+def run(*words: object) -> None:
+    subprocess.run([str(word) for word in words], check=True, capture_output=True)
+
+
+def first_steps(readings: Path, steps: int, shortened: Path) -> None:
+    header, *lines = readings.read_text().splitlines(keepends=True)
+    times = set(sorted({line.partition(",")[0] for line in lines})[:steps])
+    shortened.write_text(header + "".join(line for line in lines if line.partition(",")[0] in times))
+
+
+def phases(exe: Path, data: Path, scratch: Path) -> None:
+    """Wrong phases that `calibrate` names, and right ones that it moves, against the number of steps."""
+    print("| Feeder | Steps | Wrong in the records | Named | Falsely moved |\n|---|--:|--:|--:|--:|")
+    for name, scale in (("ieee123", 0.5), ("european-lv", 0.8)):
+        master = masters(data)[name]
+        for seed in SEEDS:
+            flags = ["--days", 30, "--seed", seed, "--scale", scale, "--phase-error", 0.15, "--impedance-error", 0.2]
+            run(sys.executable, "-B", data / "tools/make_field.py", master, scratch / str(seed), *flags)
+
+        for steps in (48, 96, 288, 672, 2880):
+            wrong: set[tuple[int, str]] = set()
+            named: set[tuple[int, str]] = set()
+            for seed in SEEDS:
+                first_steps(scratch / f"{seed}/readings.csv", steps, scratch / "readings.csv")
+                run(exe, "calibrate", scratch / "readings.csv", "--feeder", master, "-o", scratch / "out")
+                wrong |= {(seed, own) for own in json.loads((scratch / f"{seed}/faults.json").read_text())["phase"]}
+                named |= {(seed, row["element"]) for row in rows(scratch / "out/findings.csv") if row["kind"] == "phase"}
+            print(f"| {name} | {steps} | {len(wrong)} | {len(named & wrong)} | {len(named - wrong)} |", flush=True)
+
+
+def studies(exe: Path, data: Path, scratch: Path) -> None:
+    """`study` with its defaults on every feeder, with no model."""
+    print("| Feeder | Degrees rms | True shift | Within two sigma |\n|---|--:|--:|--:|")
+    errors, covered = [], []
+    for name, master in masters(data).items():
+        run(exe, "study", master, "-o", scratch / "study.csv")
+        score = next(row for row in rows(scratch / "study.csv") if (row["method"], row["phase"]) == ("model-free", "all"))
+        if not score["rms_deg"]:
+            print(f"| {name} | {score['failure']} | | |", flush=True)
+            continue
+        errors.append(float(score["rms_deg"]))
+        covered.append(float(score["within_two_sigma"]))
+        print(f"| {name} | {errors[-1]:.2g} | {float(score['true_shift_deg']):.2g} | {covered[-1]:.0%} |", flush=True)
+    print(f"{len(errors)} results: median {median(errors):.2g} degrees; within two sigma {mean(covered):.0%} on average.")
+
+
+def main() -> None:
+    sections = {section.__name__: section for section in (phases, studies)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--exe", type=Path, default=ROOT / "target/release/phaseless")
+    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared")
+    parser.add_argument("sections", nargs="*", default=list(sections))
+    args = parser.parse_args()
+
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in args.sections:
+            sections[name](args.exe, args.data, Path(scratch))
+
+
+if __name__ == "__main__":
+    main()
