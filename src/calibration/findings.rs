@@ -218,14 +218,18 @@ fn impedance(state: &State, section: &Section) -> String {
 
 fn code(search: &Search<'_>, [resistance, reactance]: [&Unknown; 2]) -> Option<ModelFinding> {
     let (state, section) = (search.inputs.state, &search.layout.sections[resistance.owner]);
-    let confidence = [resistance, reactance].into_iter().filter_map(is_wrong_impedance).reduce(f64::max)?;
+    let wire =
+        search.unknowns.all.iter().find(|own| own.kind == Kind::CodeWire && own.owner == resistance.owner);
+    let in_resistance = resistance.value + wire.map_or(0.0, |wire| wire.value);
+    let of_resistance = confidence(in_resistance, resistance.posterior_variance, SETTINGS.least_impedance);
+    let confidence = of_resistance.into_iter().chain(is_wrong_impedance(reactance)).reduce(f64::max)?;
     let name = section.code.as_deref().filter(|code| !code.is_empty())?;
 
     let branch = section.branches[0];
     let recorded = line_impedance(state, branch)?[(0, 0)] / state.circuit().line_record(branch)?.length;
-    let found = C::new(recorded.re * resistance.value.exp(), recorded.im * reactance.value.exp());
+    let found = C::new(recorded.re * in_resistance.exp(), recorded.im * reactance.value.exp());
     let values = [recorded, found].map(|z| format!("{} per unit of length", ohms(z)));
-    let harm = resistance.value.hypot(reactance.value) * search.inputs.meters().len() as f64;
+    let harm = in_resistance.hypot(reactance.value) * search.inputs.meters().len() as f64;
     Some(ModelFinding {
         harm,
         ..ModelFinding::new(ModelFault::Impedance, Cause::Misfit, name, values, confidence)

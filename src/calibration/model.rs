@@ -43,6 +43,16 @@ pub(crate) fn scale_impedance(branch: &mut Branch, resistance: f64, reactance: f
     }
 }
 
+fn scale_mutual_resistance(branch: &mut Branch, factor: f64) {
+    let BranchModel::Line { series, .. } = &mut branch.model else { return };
+    let scaled = |z: Square| {
+        let entry =
+            |i: usize, k: usize| C::new(z[(i, k)].re * if i == k { 1.0 } else { factor }, z[(i, k)].im);
+        Square::from_fn(z.order(), entry).inverse()
+    };
+    series.inverse().and_then(scaled).into_iter().for_each(|y| *series = y);
+}
+
 /// Solves a circuit that was made from `recorded`.
 fn solve(recorded: &State, mut circuit: Circuit) -> Result<State> {
     let mut state = State::solve(Arc::new(circuit.clone()), None).or_else(|_| {
@@ -71,6 +81,10 @@ impl Model {
                     .branches
                     .iter()
                     .for_each(|&own| scale_impedance(&mut circuit.branches[own], factor(0), factor(1)));
+            }
+
+            for &own in section.branches.iter().filter(|_| section.has_mutual && factor(2) != 1.0) {
+                scale_mutual_resistance(&mut circuit.branches[own], factor(2));
             }
 
             let branch = section.branches[0];

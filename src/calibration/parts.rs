@@ -20,7 +20,8 @@ use crate::linalg::{C, ZERO};
 
 #[derive(Clone, Copy)]
 pub(super) enum Subject<'a> {
-    /// Its changes are `ln R`, `ln X` and, for a transformer, the logarithm of a [tap](tapped_winding).
+    /// Its changes are `ln R`, `ln X`, and the logarithm of a transformer's [tap](tapped_winding) or of a line's mutual
+    /// resistance.
     Section(&'a Section),
     /// Its change is the logarithm of a factor on this meter's powers.
     PowerGain(usize),
@@ -40,7 +41,7 @@ impl<'a> Subject<'a> {
 
     pub fn changes(&self) -> usize {
         match self {
-            Self::Section(section) => 2 + usize::from(section.is_transformer()),
+            Self::Section(section) => 2 + usize::from(section.is_transformer() || section.has_mutual),
             Self::PowerGain(_) | Self::Shunt(_) => 1,
             Self::Phase(mover) => mover.options.len() - 1,
         }

@@ -12,6 +12,9 @@ use crate::linalg::{Square, abs};
 /// A line that drops less than this at its usual load, per unit, moves no angle by 0.0001 degrees. Switches do not.
 const LEAST_DROP: f64 = 2e-6;
 
+/// A mutual resistance under this share of the own one is rounding.
+const LEAST_MUTUAL: f64 = 1e-3;
+
 #[derive(Clone)]
 pub(super) struct Section {
     /// From the source outward.
@@ -24,6 +27,8 @@ pub(super) struct Section {
     pub code: Option<CompactString>,
     /// The spread of its length as a share of one line's, since the errors of its lines partly cancel.
     pub spread_share: f64,
+    /// Whether its conductors share a resistance, that of the earth or of a neutral.
+    pub has_mutual: bool,
 }
 
 impl Section {
@@ -100,6 +105,8 @@ fn single_branches(state: &State, tree: &Tree) -> Vec<Section> {
             bus,
             code,
             spread_share: 1.0,
+            has_mutual: line_impedance(state, index)
+                .is_some_and(|z| z.order() > 1 && z[(1, 0)].re > LEAST_MUTUAL * z[(0, 0)].re),
         })
     };
 

@@ -27,6 +27,8 @@ pub(super) struct Series {
     pub admittance: Square,
     /// `Z⁻¹ R`
     resistive_share: Square,
+    /// The same for the mutual resistances alone, if those are a change of their own.
+    mutual_share: Option<Square>,
 }
 
 fn transformer_ports(transformer: &Transformer, unknowns: &[usize], taps: &[f64]) -> Vec<SmallVec<[End; 4]>> {
@@ -77,10 +79,12 @@ impl Series {
         ports.iter_mut().for_each(|port: &mut SmallVec<_>| port.retain(|end| end.unknown != GROUND));
 
         let (impedance, order) = (admittance.inverse()?, admittance.order());
-        let resistive_share = Square::from_fn(order, |i, k| {
-            (0..order).map(|l| admittance[(i, l)] * impedance[(l, k)].re).sum()
-        });
-        Some(Self { ports, admittance, resistive_share })
+        let share = |with_own: bool| {
+            let resistance = |l: usize, k: usize| if with_own || l != k { impedance[(l, k)].re } else { 0.0 };
+            Square::from_fn(order, |i, k| (0..order).map(|l| admittance[(i, l)] * resistance(l, k)).sum())
+        };
+        let (resistive_share, mutual_share) = (share(true), section.has_mutual.then(|| share(false)));
+        Some(Self { ports, admittance, resistive_share, mutual_share })
     }
 
     pub fn sites(&self) -> impl Iterator<Item = Site> {
@@ -93,12 +97,13 @@ impl Series {
         times(&self.admittance, &across.collect::<SmallVec<[C; 4]>>())
     }
 
-    /// Adds the drives for one unit of `ln R`, and then those for one of `ln X`.
+    /// Adds the drives for one unit of `ln R`, then those for one of `ln X`, and then for a mutual resistance.
     pub fn impedance_drives(&self, x: &[C], drives: &mut Vec<C>) {
         let currents = self.currents(|end| x[end.unknown]);
         let resistive = times(&self.resistive_share, &currents);
         drives.extend(resistive.iter().map(|part| -part));
-        drives.extend(resistive.iter().zip(currents).map(|(part, whole)| part - whole));
+        drives.extend(resistive.iter().zip(&currents).map(|(part, whole)| part - whole));
+        drives.extend(self.mutual_share.iter().flat_map(|share| times(share, &currents)).map(|part| -part));
     }
 
     /// Adds the drives for one unit of the logarithm of a winding's tap.

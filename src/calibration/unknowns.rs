@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! a line:          ln R = code's R + length + conductor,     ln X = code's X + length - conductor
+//!                  and its code's wire, which adds to ln R without the mutual resistances
 //! a transformer:   ln R, ln X and ln tap, each its own
 //! a meter:         ln gain of its powers
 //! a shunt:         its kvar, which alone is no logarithm
@@ -64,6 +65,7 @@ const SETTINGS: Settings = Settings {
 pub(super) enum Kind {
     CodeResistance,
     CodeReactance,
+    CodeWire,
     Length,
     Conductor,
     TransformerResistance,
@@ -100,7 +102,7 @@ impl Unknown {
     }
 
     fn is_of_code(&self) -> bool {
-        matches!(self.kind, Kind::CodeResistance | Kind::CodeReactance)
+        matches!(self.kind, Kind::CodeResistance | Kind::CodeReactance | Kind::CodeWire)
     }
 
     pub fn is_free(&self) -> bool {
@@ -160,6 +162,15 @@ impl Unknowns {
         }
 
         for sections in by_code {
+            // Another wire has the same earth return.
+            let coupled = sections.iter().filter(|&&own| layout.sections[own].has_mutual);
+            let of_wire: Vec<_> = coupled
+                .flat_map(|&own| [(first_changes[own], 1.0), (first_changes[own] + 2, -1.0)])
+                .collect();
+            if !of_wire.is_empty() {
+                add(Kind::CodeWire, sections[0], of_wire, SETTINGS.table_share * table);
+            }
+
             for (part, kind) in [Kind::CodeResistance, Kind::CodeReactance].into_iter().enumerate() {
                 add(
                     kind,

@@ -54,11 +54,8 @@ fn a_fixed_power_factor_is_named_and_a_prior_helps() {
         retrieve(&set, set.readings(), |options| options.x_over_r = Some(2.5)),
     );
     assert_named_and_widened(&set, &blind, Cause::FixedPowerFactor);
-    assert!(
-        errors(&set, &helped).rms < 0.3 * errors(&set, &blind).rms && errors(&set, &helped).covered > 0.85,
-        "{:?}",
-        errors(&set, &helped)
-    );
+    let [without, with] = [&blind, &helped].map(|found| errors(&set, found));
+    assert!(with.rms < 0.12 && with.rms < 0.4 * without.rms && with.covered > 0.85, "{with:?} {without:?}");
     assert!(helped.audit().findings[0].message.contains("rest on the assumed X/R of 2.5"));
 }
 

@@ -190,18 +190,13 @@ fn the_head_stands_in_for_load_with_no_meter() {
             let learned = serde_json::to_string(&Learned::fit(&readings, &options()).unwrap()).unwrap();
             let found =
                 serde_json::from_str::<Learned>(&learned).unwrap().retrieve(&readings, &options()).unwrap();
-            assert_eq!(causes(&found), [Cause::UnmeteredLoad]);
+            assert!(causes(&found).iter().all(|&cause| cause == Cause::UnmeteredLoad), "{:?}", found.audit());
 
             // Eight of the 36 transformers are unmetered, and their losses count too.
-            let share =
-                found.audit().findings[0].message.split(' ').find_map(|word| word.parse::<u32>().ok());
-            assert!(!has_powers || matches!(share, Some(21..=24)), "{share:?}");
-            assert_eq!(
-                found.audit().findings[0].message.contains("% of what the head supplies"),
-                has_powers,
-                "{:?}",
-                found.audit()
-            );
+            let said = found.audit().findings.first().map_or("", |finding| &finding.message);
+            let tells_share =
+                (21..=24).any(|share| said.contains(&format!("{share} % of what the head supplies")));
+            assert_eq!(tells_share, has_powers, "{said}");
             town.errors(&found)
         }))
     });

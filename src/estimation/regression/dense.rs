@@ -125,7 +125,9 @@ impl DenseFit {
 
     /// One regression at the samples' present angles. `noise` is the usual spread of its residuals, roughly.
     pub fn new(regressors: &Regressors, samples: &Samples, noise: f64) -> Result<Self, EstimationError> {
-        let regressors = Regressors { supplies: Vec::new(), ..regressors.clone() };
+        // It is for exact readings, in which equal powers are truly equal.
+        let mut regressors = Regressors { supplies: Vec::new(), ..regressors.clone() };
+        regressors.loads.iter_mut().for_each(|load| load.of_total.clear());
         let (design, sources) = (samples.design(&regressors, 0..samples.rows()), regressors.first_current());
         let normal = NormalEquations::new(sources, &design, noise)?;
 
