@@ -19,7 +19,7 @@ use super::doubt::Draw;
 use super::layout::Layout;
 use super::shunts::Owner;
 use crate::estimation::wls::{Assumptions, Inputs};
-use crate::linalg::rms;
+use crate::linalg::{quantile, rms};
 
 struct Settings {
     /// The spread of a code's R and X, and of a transformer's, as a share of that of a length. Tables and
@@ -43,6 +43,8 @@ struct Settings {
     free_tap: f64,
     /// Standard deviations from which a shunt is not as recorded.
     sure_shunt: f64,
+    /// The share of the unknowns that counts as a few.
+    few_share: f64,
     /// How many times the stated spread that of all power meters may be. Few powers are checked by anything, so
     /// it is never less; and beyond the coarsest accuracy class they would only take up the model's errors.
     power_spreads: [f64; 2],
@@ -58,6 +60,7 @@ const SETTINGS: Settings = Settings {
     gross: std::f64::consts::LN_2,
     free_tap: 0.05,
     sure_shunt: 4.5,
+    few_share: 0.02,
     power_spreads: [1.0, 4.0],
 };
 
@@ -266,8 +269,13 @@ impl Unknowns {
         }
     }
 
-    /// Cuts each part of a step, in units of the spreads, to change its unknown by `longest` at the most.
+    /// Cuts a step, in units of the spreads, to change no unknown by more than `longest`. A few long parts are cut
+    /// alone. Where many are long, the whole step shrinks, since they may offset each other.
     pub fn shorten(&self, step: &mut [f64], longest: f64) {
+        let lengths = step.iter().zip(&self.all).map(|(step, unknown)| step.abs() * unknown.variance.sqrt());
+        let share = (longest / 2.0 / quantile(lengths, 1.0 - SETTINGS.few_share)).min(1.0);
+        step.iter_mut().for_each(|step| *step *= share);
+
         for (step, unknown) in step.iter_mut().zip(&self.all) {
             *step *= (longest / (step.abs() * unknown.variance.sqrt())).min(1.0);
         }
@@ -280,13 +288,15 @@ impl Unknowns {
     }
 
     /// Forgets all but the taps and the gross errors of codes, since what was fitted to a wrong phase is no good start.
-    pub fn start_again(&mut self) {
+    /// Gives whether there is such an error.
+    pub fn start_again(&mut self) -> bool {
         self.scales.clear();
         let is_kept =
             |own: &Unknown| own.kind == Kind::Tap || (own.is_of_code() && own.value.abs() > SETTINGS.gross);
         for unknown in self.all.iter_mut().filter(|unknown| !is_kept(unknown)) {
             (unknown.value, unknown.variance) = (0.0, unknown.stated_variance);
         }
+        self.all.iter().any(|own| own.is_of_code() && own.value != 0.0)
     }
 
     /// Estimates the spreads anew.

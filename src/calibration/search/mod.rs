@@ -1,7 +1,7 @@
 //! The order in which things are estimated.
 //!
-//! Line codes that are grossly wrong come first, as in another unit. Phases come next, since a wrong one spoils
-//! every impedance near it, and an impedance that is only somewhat wrong hardly hides a phase.
+//! Phases come first, since a wrong one spoils every impedance near it and a wrong impedance hardly hides a phase.
+//! If a line code then proves grossly wrong, as in another unit, the phases start again from the record.
 //! Then impedances, taps and phases take turns on a sample of the steps until none changes, and last on all steps.
 
 mod fit;
@@ -68,19 +68,21 @@ impl Search<'_> {
     /// Estimates everything from these steps. Regulators are followed over `all_steps`, which include them.
     pub fn run(&mut self, steps: &[usize], all_steps: &[usize]) -> Result<()> {
         let (sample, progress) = (spread_over(steps, SETTINGS.sample), &self.inputs.options.progress);
+        progress.report("calibrating: phases");
+        let doubted = SETTINGS.doubted_powers / self.inputs.options.power_noise;
+        self.start_phases(&sample, doubted)?;
+
         progress.report("calibrating: line codes");
         let glance = spread_over(steps, SETTINGS.glance);
-        self.settle_meters(&glance)?;
+        self.meters.start_power_noise(1.0);
         self.settle_meters(&glance)?;
         self.fit(&glance, Aim::GrossErrors)?;
-        self.unknowns.start_again();
-
-        progress.report("calibrating: phases");
-        for least_noise in [SETTINGS.doubted_powers / self.inputs.options.power_noise, 1.0] {
-            self.meters.start_power_noise(least_noise);
-            self.settle_meters(&sample)?;
-            self.sweep_phases(&sample)?;
+        if self.unknowns.start_again() {
+            self.movers.iter_mut().for_each(|mover| mover.turn = 0);
+            self.start_phases(&sample, doubted)?;
         }
+
+        self.start_phases(&sample, 1.0)?;
         for _ in 0..SETTINGS.most_turns {
             progress.report("calibrating: impedances and taps");
             self.fit(&sample, Aim::Values)?;
@@ -106,6 +108,14 @@ impl Search<'_> {
     /// Fits what is left free to all steps, and keeps draws of its errors.
     pub fn finish(&mut self, all_steps: &[usize]) -> Result<()> {
         self.fit(all_steps, Aim::ValuesAndErrors)
+    }
+
+    /// Sweeps the phases with the noise of all powers at least so many times the stated one.
+    fn start_phases(&mut self, steps: &[usize], power_noise: f64) -> Result<()> {
+        self.meters.start_power_noise(power_noise);
+        self.settle_meters(&spread_over(steps, SETTINGS.glance))?;
+        self.settle_meters(steps)?;
+        self.sweep_phases(steps).map(drop)
     }
 
     /// Estimates the meters' noise and lasting errors alone, from a sample of these steps.
