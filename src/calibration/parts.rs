@@ -57,13 +57,13 @@ pub(super) fn tapped_winding(state: &State, assumptions: &Assumptions, branch: u
 
 enum Law {
     /// With its tapped winding, if it is a transformer.
-    Series(Series, Option<usize>),
+    Series(Box<Series>, Option<usize>),
     Injections(Range<usize>),
     /// The measurements of a branch's kW and kvar.
     Flow(Vec<usize>),
     /// Siemens from some unknowns to ground.
     Shunt(Vec<(usize, C)>),
-    Transfer(Transfer),
+    Transfer(Box<Transfer>),
     /// It has no effect that could be worked out.
     Inert,
 }
@@ -154,7 +154,7 @@ impl<'a> Parts<'a> {
                 let sites = series.sites().collect();
                 Some((
                     Law::Series(
-                        series,
+                        Box::new(series),
                         tapped_winding(problem.inputs.state, assumptions, section.branches[0]),
                     ),
                     sites,
@@ -182,7 +182,7 @@ impl<'a> Parts<'a> {
             }
             Subject::Phase(mover) => {
                 let (transfer, sites) = Transfer::new(solver, mover, &meters, &taps, open_loop)?;
-                Some((Law::Transfer(transfer), sites))
+                Some((Law::Transfer(Box::new(transfer)), sites))
             }
         };
 

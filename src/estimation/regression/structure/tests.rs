@@ -31,6 +31,7 @@ fn exact_voltages_give_the_tree_and_its_impedances() {
         service * current(row, k) + shared[k % 2] * (current(row, k) + current(row, k ^ 2))
     };
     let excerpt = Excerpt {
+        supplied: None,
         voltages: Mat::from_fn(rows, 4, |row, k| -drop(row, k).re),
         currents: Mat::from_fn(2 * rows, 4, |row, k| {
             if row < rows { current(row, k).re } else { current(row - rows, k).im }
