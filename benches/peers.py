@@ -110,18 +110,21 @@ def calibrate() -> None:
 
     def command(name: str, feeder: Path, days: int, *faults: object) -> list[object]:
         folder = scratch / f"{feeder.stem}-{name}"
-        run("simulate", feeder, "--days", days, "--spiky", "--solar", 0.2, "--bias", 0.001, *faults, "-o", folder, runs=1)
+        maker = [sys.executable, "-B", args.data / "tools/make_field.py", feeder, folder, "--days", days, *faults]
+        subprocess.run([str(word) for word in maker], check=True)
         return [name, folder / "readings.csv", "--feeder", feeder, "-o", folder / "result", "--threads", 2]
 
     master = args.data / "feeders/epri/EPRITestCircuits/ckt5/Master_ckt5.dss"
     faults = ["--impedance-error", 0.2, "--phase-error", 0.1, "--tap-error", 0.1]
     plain, words = [*command("retrieve", master, 21), "--format", "csv"], command("calibrate", master, 21, *faults)
-    trusted = run(*plain, "--trust-feeder", runs=3)
-    show("`retrieve --trust-feeder`, ckt5 for 21 days", trusted, "with the test of the model", run(*plain, runs=3))
-    show("the same", trusted, f"`calibrate`, {peak_megabytes(*words):.0f} MB", run(*words, runs=1))
+    trusted = run(*plain, "--trust-feeder", runs=2)
+    show("`retrieve --trust-feeder`, ckt5 for 21 days", trusted, "with the test of the model", run(*plain, runs=2))
+    start = time.perf_counter()
+    peak = peak_megabytes(*words)
+    show("the same", trusted, f"`calibrate`, {peak:.0f} MB", 1e3 * (time.perf_counter() - start))
 
-    one, ten = (command("calibrate", town(houses), 7, *faults) for houses in (300, 3000))
-    show("`calibrate`, 300 meters for 7 days", run(*one, runs=2), "ten times the meters", run(*ten, runs=1))
+    one, ten = (command("calibrate", town(houses), 7, *faults) for houses in (200, 2000))
+    show("`calibrate`, 200 meters for 7 days", run(*one, runs=1), "ten times the meters", run(*ten, runs=1))
 
 
 def copies(count: int) -> Path:
