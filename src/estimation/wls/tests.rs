@@ -5,7 +5,12 @@ use crate::{Readings, RetrieveOptions};
 const LOAD: C = C::new(100.0, 0.0);
 
 fn options(voltage_bias: f64, power_bias: f64) -> RetrieveOptions {
-    RetrieveOptions { voltage_bias: Some(voltage_bias), power_bias: Some(power_bias), ..Default::default() }
+    RetrieveOptions {
+        voltage_bias: Some(voltage_bias),
+        power_bias: Some(power_bias),
+        trust_feeder: true,
+        ..Default::default()
+    }
 }
 
 /// Volts, degrees and sigma at the load, from one time step.
