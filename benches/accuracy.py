@@ -40,7 +40,7 @@ def first_steps(readings: Path, steps: int, shortened: Path) -> None:
 
 def phases(exe: Path, data: Path, scratch: Path) -> None:
     """Wrong phases that `calibrate` names, and right ones that it moves, against the number of steps."""
-    print("| Feeder | Steps | Wrong in the records | Named | Falsely moved |\n|---|--:|--:|--:|--:|")
+    print("| Feeder | Steps | Wrong in the records | Named | Falsely moved | Runs that failed |\n|---|--:|--:|--:|--:|--:|")
     for name, scale in (("ieee123", 0.5), ("european-lv", 0.8)):
         master = masters(data)[name]
         for seed in SEEDS:
@@ -50,12 +50,17 @@ def phases(exe: Path, data: Path, scratch: Path) -> None:
         for steps in (48, 96, 288, 672, 2880):
             wrong: set[tuple[int, str]] = set()
             named: set[tuple[int, str]] = set()
+            failed = 0
             for seed in SEEDS:
                 first_steps(scratch / f"{seed}/readings.csv", steps, scratch / "readings.csv")
-                run(exe, "calibrate", scratch / "readings.csv", "--feeder", master, "-o", scratch / "out")
                 wrong |= {(seed, own) for own in json.loads((scratch / f"{seed}/faults.json").read_text())["phase"]}
+                try:
+                    run(exe, "calibrate", scratch / "readings.csv", "--feeder", master, "-o", scratch / "out")
+                except subprocess.CalledProcessError:
+                    failed += 1
+                    continue
                 named |= {(seed, row["element"]) for row in rows(scratch / "out/findings.csv") if row["kind"] == "phase"}
-            print(f"| {name} | {steps} | {len(wrong)} | {len(named & wrong)} | {len(named - wrong)} |", flush=True)
+            print(f"| {name} | {steps} | {len(wrong)} | {len(named & wrong)} | {len(named - wrong)} | {failed} |", flush=True)
 
 
 def studies(exe: Path, data: Path, scratch: Path) -> None:
