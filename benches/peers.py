@@ -36,6 +36,13 @@ def peak_megabytes(*words: object) -> float:
     return int(subprocess.run([sys.executable, "-c", script, EXE, *map(str, words)], check=True, capture_output=True).stdout) / 1024
 
 
+def seconds_and_megabytes(*words: object) -> tuple[float, float]:
+    """Both from one run, for work that is too long to repeat."""
+    start = time.perf_counter()
+    peak = peak_megabytes(*words)
+    return time.perf_counter() - start, peak
+
+
 def show(work: str, ours: float, peer: str, theirs: float) -> None:
     print(f"| {work} | {ours:.3g} | {peer} | {theirs:.3g} | {theirs / ours:.3g} |", flush=True)
 
@@ -100,9 +107,8 @@ def learn() -> None:
 
     # The simulator takes 20 million readings, the head's among them.
     words[1] = simulated(town(9900), 21)
-    start = time.perf_counter()
-    peak = peak_megabytes(*words)
-    print(f"`learn`, 9,900 meters by 2,016 steps: {time.perf_counter() - start:.0f} s, {peak:.0f} MB.")
+    seconds, peak = seconds_and_megabytes(*words)
+    print(f"`learn`, 9,900 meters by 2,016 steps: {seconds:.0f} s, {peak:.0f} MB.")
 
 
 def calibrate() -> None:
@@ -119,9 +125,8 @@ def calibrate() -> None:
     plain, words = [*command("retrieve", master, 21), "--format", "csv"], command("calibrate", master, 21, *faults)
     trusted = run(*plain, "--trust-feeder", runs=2)
     show("`retrieve --trust-feeder`, ckt5 for 21 days", trusted, "with the test of the model", run(*plain, runs=2))
-    start = time.perf_counter()
-    peak = peak_megabytes(*words)
-    show("the same", trusted, f"`calibrate`, {peak:.0f} MB", 1e3 * (time.perf_counter() - start))
+    seconds, peak = seconds_and_megabytes(*words)
+    show("the same", trusted, f"`calibrate`, {peak:.0f} MB", 1e3 * seconds)
 
     one, ten = (command("calibrate", town(houses), 7, *faults) for houses in (200, 2000))
     show("`calibrate`, 200 meters for 7 days", run(*one, runs=1), "ten times the meters", run(*ten, runs=1))
@@ -164,9 +169,8 @@ def year() -> None:
         file.write(header)
         for week in range(52):
             file.writelines(text.replace(day, str((datetime.fromisoformat(day) + timedelta(weeks=week)).date())) for day, text in days.items())
-    start = time.perf_counter()
-    peak = peak_megabytes("retrieve", path, "--feeder", master, "--format", "csv")
-    print(f"A year on ieee8500: {time.perf_counter() - start:.0f} s on all threads, {peak:.0f} MB.")
+    seconds, peak = seconds_and_megabytes("retrieve", path, "--feeder", master, "--format", "csv")
+    print(f"A year on ieee8500: {seconds:.0f} s on all threads, {peak:.0f} MB.")
 
 
 if __name__ == "__main__":
