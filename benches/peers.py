@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time phaseless beside OpenDSS, power-grid-model, NumPy and faer, all in one run.
 
-    peers.py [--data FOLDER] [SECTION...]      sections: flow, retrieve, learn, calibrate, scaling, year
+    peers.py [--data FOLDER] [SECTION...]      sections: flow, series, retrieve, learn, calibrate, scaling, year
 
 FOLDER holds the public feeders, their meters and tools/time_peers.py. It needs Linux, and
 `pip install opendssdirect.py power-grid-model numpy`.
@@ -17,7 +17,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from datetime import datetime, timedelta
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -71,6 +71,37 @@ def flow() -> None:
             show("series step, two threads", ours["step of 960, two threads"], "one thread", ours["step of 960"])
             for ours_key, theirs_key in (("factor", "factor"), ("refactor", "factor"), ("solve", "solve")):
                 show(f"sparse LU: {ours_key}", ours[ours_key], "faer", ours[f"{theirs_key}, faer"])
+
+
+def day_in_opendss(script: Path, export: bool) -> None:
+    """Each step's voltages go to a CSV file, or else only into an array."""
+    peers.run(f'compile "{script}"')
+    peers.run(f'set datapath="{scratch}"')
+    for _ in range(peers.STEPS):
+        peers.run("solve number=1")
+        if export:
+            peers.run(f'export voltages "{scratch / "voltages.csv"}"')
+        else:
+            peers.dss.Circuit.YNodeVArray()
+
+
+def series() -> None:
+    """A day of quarter hours with the controls on, from reading the script to the last node's voltage."""
+    day = " ".join(f"{0.75 + 0.25 * peers.np.sin(2 * peers.np.pi * k / peers.STEPS):.4f}" for k in range(peers.STEPS))
+    for name in ("ieee8500", "ckt24"):
+        script = scratch / f"day-{name}.dss"
+        commands = [
+            f'redirect "{peers.MASTERS[name]}"',
+            f"new loadshape.day npts={peers.STEPS} minterval=15 mult=({day})",
+            "batchedit load..* daily=day",
+            "batchedit monitor..* enabled=no",
+            "batchedit energymeter..* enabled=no",
+            f"set mode=daily stepsize=15m number={peers.STEPS} tolerance=1e-8 maxiterations=200 maxcontroliter=200",
+        ]
+        script.write_text("\n".join(commands))
+        ours = run("series", script, "--tolerance", 1e-8, "-o", scratch / "day.csv", "--threads", 1)
+        for export, peer in ((True, "OpenDSS, exporting each step"), (False, "OpenDSS, writing nothing")):
+            show(f"`series`, a day of {name} to CSV", ours, peer, peers.best_ms(partial(day_in_opendss, script, export), 2))
 
 
 def retrieve() -> None:
@@ -174,7 +205,7 @@ def year() -> None:
 
 
 if __name__ == "__main__":
-    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, retrieve, learn, calibrate, scaling, year)}
+    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, series, retrieve, learn, calibrate, scaling, year)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared")
     parser.add_argument("sections", nargs="*", default=list(sections))

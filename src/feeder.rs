@@ -10,7 +10,8 @@ use crate::flow::State;
 use crate::linalg::Lu;
 use crate::{Solution, dss, matpower};
 
-const EXAMPLES: [(&str, &str); 4] = [
+const EXAMPLES: [(&str, &str); 5] = [
+    ("solar-day.dss", include_str!("../dss-cases/solar-day.dss")),
     ("north-american.dss", include_str!("../dss-cases/north-american.dss")),
     ("european.dss", include_str!("../dss-cases/european.dss")),
     ("three-bus.dss", include_str!("../dss-cases/three-bus.dss")),
@@ -41,6 +42,25 @@ impl std::fmt::Debug for FeederOptions {
     }
 }
 
+pub(crate) fn is_matpower(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("m"))
+}
+
+fn in_memory(file: &str, text: &str) -> FeederOptions {
+    FeederOptions { files: Arc::new(Memory::default().with(file, text)), ..FeederOptions::default() }
+}
+
+/// The file of an embedded feeder, and the options that find it.
+pub(crate) fn embedded(name: &str) -> Result<(&'static str, FeederOptions)> {
+    let stem = |file: &'static str| file.split('.').next().unwrap_or(file);
+    let unknown = || {
+        let names = EXAMPLES.map(|(file, _)| stem(file)).join(", ");
+        Error::input(format!("no embedded feeder is called `{name}`; there are {names}"))
+    };
+    let (file, text) = EXAMPLES.into_iter().find(|(file, _)| stem(file) == name).ok_or_else(unknown)?;
+    Ok((file, in_memory(file, text)))
+}
+
 /// An OpenDSS feeder or a MATPOWER case. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Feeder {
@@ -65,13 +85,13 @@ impl Feeder {
     /// As [`Feeder::open`].
     pub fn open_with(path: impl AsRef<Path>, options: &FeederOptions) -> Result<Self> {
         let path = path.as_ref();
-        if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("m")) {
+        if is_matpower(path) {
             let text = options.files.read_text(path).map_err(|error| Error::io(path, error))?;
             let case = matpower::read(&path.display().to_string(), &text)?;
             return Ok(Self { circuit: Arc::new(case.circuit), warnings: case.warnings, ordering: None });
         }
 
-        let script = dss::read(options.files.clone(), path, options.skip_unsupported)?;
+        let script = dss::read(options.files.clone(), path, options.skip_unsupported, dss::Wanted::Snapshot)?;
         let ordering = script.ordering.map(Arc::new);
         Ok(Self { circuit: Arc::new(script.circuit), warnings: script.warnings, ordering })
     }
@@ -81,33 +101,16 @@ impl Feeder {
     /// # Errors
     /// [`Error::Input`] with every mistake found in it.
     pub fn from_script(script: &str) -> Result<Self> {
-        Self::from_text("script.dss", script)
+        Self::open_with("script.dss", &in_memory("script.dss", script))
     }
 
-    /// One of the embedded feeders: `north-american`, `european`, `three-bus`, or the MATPOWER case `two-bus`.
+    /// One of the embedded feeders: `north-american`, `european`, `three-bus`, `solar-day`, or the MATPOWER case `two-bus`.
     ///
     /// # Errors
     /// [`Error::Input`] for any other name.
     pub fn example(name: &str) -> Result<Self> {
-        let stem = |file: &'static str| file.split('.').next().unwrap_or(file);
-        let unknown = || {
-            Error::input(format!(
-                "no embedded feeder is called `{name}`; there are {}",
-                EXAMPLES.map(|e| stem(e.0)).join(", ")
-            ))
-        };
-        let (file, text) = EXAMPLES.into_iter().find(|(file, _)| stem(file) == name).ok_or_else(unknown)?;
-        Self::from_text(file, text)
-    }
-
-    fn from_text(file: &str, text: &str) -> Result<Self> {
-        Self::open_with(
-            file,
-            &FeederOptions {
-                files: Arc::new(Memory::default().with(file, text)),
-                ..FeederOptions::default()
-            },
-        )
+        let (file, options) = embedded(name)?;
+        Self::open_with(file, &options)
     }
 
     /// The circuit's name.
@@ -125,7 +128,7 @@ impl Feeder {
         &self.warnings
     }
 
-    /// Solves the power flow, with regulator, capacitor and switch controls as in OpenDSS.
+    /// Solves the power flow, with its controls as in OpenDSS.
     ///
     /// # Errors
     /// [`Error::NotConverged`] with the worst node, or [`Error::Undetermined`] if the controls hunt or part of

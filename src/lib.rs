@@ -22,6 +22,7 @@
 //! | To | Use |
 //! |---|---|
 //! | read and solve a feeder | [`Feeder`], [`Solution`] |
+//! | run a day or a year of its shapes | [`TimeSeries`] |
 //! | read meters | [`Readings`], [`MeterMap`], [`TapLog`] |
 //! | retrieve angles with the feeder | [`Solution::retrieve`] |
 //! | correct a feeder from its readings | [`Solution::calibrate`], [`Calibration`] |
@@ -81,8 +82,10 @@ mod report;
 mod retrieve;
 mod solution;
 pub mod study;
+mod time_series;
 
 pub use calibration::{CalibrationSummary, ModelFault, ModelFinding};
+pub use dss::SeriesMode;
 pub use error::{Diagnostic, Error, Location, Remedy, Result, Severity};
 pub use estimation::linear::{LinearRows, Sensitivities};
 pub use estimation::ports::PortModel;
@@ -99,5 +102,7 @@ pub use meters::{
     ReadOptions, Reading, Readings, Tally, TapLog, TapSeries,
 };
 pub use num_complex::Complex64;
+pub use report::SeriesSummary;
 pub use retrieve::{Angles, Calibration, Estimate, Learned, MeterFit};
 pub use solution::{Coverage, NodeVoltage, Solution, TapPosition, VoltageSeries};
+pub use time_series::{SeriesOptions, SeriesStep, TimeSeries};

@@ -8,7 +8,7 @@ use serde::ser::SerializeStruct;
 
 use crate::calibration::Carried;
 use crate::circuit::Port;
-use crate::error::{Diagnostic, Error, Result, did_you_mean};
+use crate::error::{Diagnostic, Error, Result};
 use crate::flow::{self, Demand, NewtonStep, SeriesSolver, State};
 use crate::jacobian::{self, Certificate, LemmaReport};
 use crate::linalg::{C, ZERO, abs};
@@ -84,11 +84,7 @@ impl Solution {
     pub fn nodes(&self) -> Vec<NodeVoltage> {
         let circuit = self.state.circuit();
         let row = |(node, &u): (usize, &C)| {
-            let (volts, base_volts) = (
-                abs(u),
-                Some(circuit.topology.bus_of(node).base_volts)
-                    .filter(|&base| base > 1e-30 && base.is_finite()),
-            );
+            let (volts, base_volts) = (abs(u), circuit.topology.bus_of(node).base());
             let angle_deg = if u == ZERO { 0.0 } else { u.arg().to_degrees() };
             NodeVoltage {
                 node: circuit.topology.node_name(node),
@@ -170,26 +166,10 @@ impl Solution {
     /// # Errors
     /// [`Error::Input`] for a name that the feeder lacks, and [`Error::Undetermined`] if no PQ node remains.
     pub fn certify_nodes(&self, names: &[impl AsRef<str>]) -> Result<Certificate> {
-        let circuit = self.state.circuit();
-        let mut chosen = vec![false; circuit.topology.nodes.len()];
-        for name in names.iter().map(AsRef::as_ref) {
-            match (
-                circuit.topology.bus_index.get(name.to_lowercase().as_str()),
-                circuit.topology.find_port(name),
-            ) {
-                (Some(&bus), _) => {
-                    circuit.topology.buses[bus].nodes.iter().for_each(|&node| chosen[node] = true)
-                }
-                (_, Some(port)) => port.ends().for_each(|(node, _)| chosen[node] = true),
-                _ => {
-                    let help = did_you_mean(name, circuit.topology.buses.iter().map(|bus| bus.name.as_str()));
-                    return Err(Diagnostic::error(format!("the feeder has no bus or node `{name}`"))
-                        .help(help)
-                        .into());
-                }
-            }
-        }
-        self.certify_among(self.pq_nodes().into_iter().filter(|&node| chosen[node]).collect())
+        let chosen = self.state.topology().nodes_named(names)?;
+        self.certify_among(
+            self.pq_nodes().into_iter().filter(|node| chosen.binary_search(node).is_ok()).collect(),
+        )
     }
 
     fn certify_among(&self, nodes: Vec<usize>) -> Result<Certificate> {

@@ -117,7 +117,7 @@ impl Posterior {
         let mut members: Vec<[Vec<Member>; 2]> = blocks.iter().map(|_| Default::default()).collect();
         let mut shared = Vec::new();
         for (index, unknown) in unknowns.all.iter().enumerate() {
-            let entry = |&(change, sign): &(usize, f64)| (places[change], sign * unknown.variance.sqrt());
+            let entry = |&(change, sign): &(usize, f64)| (places[change], sign * unknown.step_unit());
             let mut entries: Vec<_> = unknown.changes.iter().map(entry).collect();
             entries.sort_by_key(|&(place, _)| place);
 
@@ -205,8 +205,7 @@ impl Posterior {
         let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
         let mut residual = unknowns.scaled_slopes(&bands.slopes());
         for (residual, unknown) in residual.iter_mut().zip(&unknowns.all) {
-            *residual =
-                if unknown.is_free() { -*residual - unknown.value / unknown.variance.sqrt() } else { 0.0 };
+            *residual = if unknown.is_free() { -*residual - unknown.prior_slope() } else { 0.0 };
         }
 
         let (mut step, mut fall) = (vec![0.0; self.count], 0.0);

@@ -128,7 +128,7 @@ pub(super) fn edits(search: &Search<'_>, model: &Model) -> String {
         let (resistances, reactances) =
             (percent(&transformer.nameplate.resistances), &transformer.nameplate.reactances);
         let reactances = match reactances.len() {
-            ..=3 => ["xhl", "xht", "xlt"]
+            ..=3 => if transformer.is_auto { ["xhx", "xht", "xxt"] } else { ["xhl", "xht", "xlt"] }
                 .iter()
                 .zip(reactances)
                 .map(|(own, &x)| format!(" {own}={}", percent(&[x])))

@@ -39,6 +39,10 @@ struct Settings {
     largest: f64,
     /// The logarithm of a factor of two, which no wrong phase gives to a whole line code.
     gross: f64,
+    /// The change in a logarithm up to which its effect is taken as linear.
+    linear_range: f64,
+    /// One step multiplies a factor by no less than this, since a linear step may overshoot zero.
+    least_factor: f64,
     /// The spread of a tap that is free, which covers every usual range.
     free_tap: f64,
     /// Standard deviations from which a shunt is not as recorded.
@@ -58,6 +62,8 @@ const SETTINGS: Settings = Settings {
     stated_weight: 2.0,
     largest: 7.0,
     gross: std::f64::consts::LN_2,
+    linear_range: 0.4,
+    least_factor: 0.2,
     free_tap: 0.05,
     sure_shunt: 4.5,
     few_share: 0.02,
@@ -92,6 +98,8 @@ pub(super) struct Unknown {
     stated_variance: f64,
     pub variance: f64,
     pub posterior_variance: f64,
+    /// The readings count this many times less in its next step.
+    temperature: f64,
 }
 
 impl Unknown {
@@ -106,6 +114,24 @@ impl Unknown {
 
     fn is_of_code(&self) -> bool {
         matches!(self.kind, Kind::CodeResistance | Kind::CodeReactance | Kind::CodeWire)
+    }
+
+    /// The unit in which its step is solved for: its spread, but within the range where its effect is near linear.
+    pub fn step_unit(&self) -> f64 {
+        (self.variance.min(self.stated_variance.max(SETTINGS.linear_range.powi(2))) / self.temperature).sqrt()
+    }
+
+    /// The slope of half its prior's chi-square, in that unit.
+    pub fn prior_slope(&self) -> f64 {
+        self.temperature * self.step_unit() * self.value / self.variance
+    }
+
+    /// The readings are linear in a factor itself, so a step in its logarithm is taken as one in the factor.
+    fn take_step(&mut self, change: f64) {
+        self.value += match self.kind {
+            Kind::Bank | Kind::Charging | Kind::Conductor => change,
+            _ => (1.0 + change).max(SETTINGS.least_factor).ln(),
+        };
     }
 
     pub fn is_free(&self) -> bool {
@@ -143,6 +169,7 @@ impl Unknowns {
                 stated_variance: variance,
                 variance,
                 posterior_variance: variance,
+                temperature: 1.0,
             });
         };
         let (length, table) = (inputs.options.model_error, SETTINGS.table_share * inputs.options.model_error);
@@ -211,26 +238,31 @@ impl Unknowns {
         self.to_changes(self.all.iter().map(|unknown| unknown.value))
     }
 
-    /// The same as [`Self::to_changes`], with each unknown in units of its spread.
+    /// The same as [`Self::to_changes`], with each unknown in its [unit](Unknown::step_unit).
     pub fn scaled_to_changes(&self, scaled: &[f64]) -> Vec<f64> {
-        self.to_changes(self.all.iter().zip(scaled).map(|(unknown, scaled)| scaled * unknown.variance.sqrt()))
+        self.to_changes(self.all.iter().zip(scaled).map(|(unknown, scaled)| scaled * unknown.step_unit()))
     }
 
-    /// The transpose of that: from the slope of each change to that of each unknown in units of its spread.
+    /// The transpose of that: from the slope of each change to that of each unknown in its [unit](Unknown::step_unit).
     pub fn scaled_slopes(&self, slopes: &[f64]) -> Vec<f64> {
         let slope = |unknown: &Unknown| {
             unknown.changes.iter().map(|&(change, sign)| sign * slopes[change]).sum::<f64>()
         };
-        self.all.iter().map(|unknown| unknown.variance.sqrt() * slope(unknown)).collect()
+        self.all.iter().map(|unknown| unknown.step_unit() * slope(unknown)).collect()
     }
 
-    /// Takes a step, and the variances after it, both in units of the spreads.
+    /// Lets the readings count so many times less, so that only what they show most plainly moves.
+    pub fn temper(&mut self, temperature: f64) {
+        self.all.iter_mut().for_each(|unknown| unknown.temperature = temperature);
+    }
+
+    /// Takes a step, and the variances after it, both in the units of a step.
     pub fn advance(&mut self, step: &[f64], variances: &[f64]) {
         for ((unknown, step), variance) in
             self.all.iter_mut().zip(step).zip(variances).filter(|((own, _), _)| own.is_free())
         {
-            unknown.value += step * unknown.variance.sqrt();
-            unknown.posterior_variance = variance * unknown.variance;
+            unknown.take_step(step * unknown.step_unit());
+            unknown.posterior_variance = variance * unknown.step_unit().powi(2) * unknown.temperature;
 
             // A zone's charging may pass its bound on the way, while the others are still to be found.
             let within = unknown.value.clamp(*unknown.bounds.start(), *unknown.bounds.end());
@@ -269,22 +301,22 @@ impl Unknowns {
         }
     }
 
-    /// Cuts a step, in units of the spreads, to change no unknown by more than `longest`. A few long parts are cut
+    /// Cuts a step, in its units, to change no unknown by more than `longest`. A few long parts are cut
     /// alone. Where many are long, the whole step shrinks, since they may offset each other.
     pub fn shorten(&self, step: &mut [f64], longest: f64) {
-        let lengths = step.iter().zip(&self.all).map(|(step, unknown)| step.abs() * unknown.variance.sqrt());
+        let lengths = step.iter().zip(&self.all).map(|(step, unknown)| step.abs() * unknown.step_unit());
         let share = (longest / 2.0 / quantile(lengths, 1.0 - SETTINGS.few_share)).min(1.0);
         step.iter_mut().for_each(|step| *step *= share);
 
         for (step, unknown) in step.iter_mut().zip(&self.all) {
-            *step *= (longest / (step.abs() * unknown.variance.sqrt())).min(1.0);
+            *step *= (longest / (step.abs() * unknown.step_unit())).min(1.0);
         }
     }
 
-    /// The most that a step, in units of the spreads, changes the logarithm of a line code.
+    /// The most that a step, in its units, changes the logarithm of a line code.
     pub fn longest_step_of_codes(&self, step: &[f64]) -> f64 {
         let of_codes = self.all.iter().zip(step).filter(|(unknown, _)| unknown.is_of_code());
-        of_codes.map(|(unknown, step)| step.abs() * unknown.variance.sqrt()).fold(0.0, f64::max)
+        of_codes.map(|(unknown, step)| step.abs() * unknown.step_unit()).fold(0.0, f64::max)
     }
 
     /// Forgets all but the taps and the gross errors of codes, since what was fitted to a wrong phase is no good start.

@@ -6,7 +6,7 @@
 use super::evidence::{Bias, Evidence};
 use super::survey::Survey;
 use crate::estimation::wls::{Assumptions, Inputs, MeasurementKind, Problem, Trim};
-use crate::linalg::{median, quantile};
+use crate::linalg::{median, quantile, rms};
 
 struct Settings {
     /// The spread of the lasting errors is read from this quantile of their sizes, so that over half may be gross.
@@ -40,6 +40,19 @@ pub(super) fn voltages(problem: &Problem<'_>) -> impl Iterator<Item = (usize, us
         .map(|(index, own)| (index, own.meter))
 }
 
+/// The spread of the errors that are not gross, from their sizes in stated spreads; one at the least.
+///
+/// A low quantile is safe from gross errors, but falls short where the model has taken up the small ones. So the
+/// spread then grows to that of all errors within its reach, unless those may still be the model's.
+fn sound_spread(sizes: &[f64], model_is_fitted: bool) -> f64 {
+    let first = quantile(sizes.iter().copied(), SETTINGS.spread_quantile) / SETTINGS.normal_quantile;
+    let mut spread = first.max(1.0);
+    loop {
+        let of_sound = rms(sizes.iter().copied().filter(|&size| size < SETTINGS.gross * spread));
+        if model_is_fitted && of_sound > spread { spread = of_sound } else { return spread }
+    }
+}
+
 pub(super) struct Voltmeters {
     /// For each meter.
     pub trims: Vec<Trim>,
@@ -47,6 +60,8 @@ pub(super) struct Voltmeters {
     pub stated_spreads: Vec<f64>,
     /// How many times that the errors spread.
     pub spread_factor: f64,
+    /// Whether the model has had its turn at explaining them.
+    pub model_is_fitted: bool,
     /// How many times their stated noise the powers have at the least.
     least_power_noise: f64,
 }
@@ -64,6 +79,7 @@ impl Voltmeters {
             trims: vec![Trim::NONE; inputs.meters().len()],
             stated_spreads: spreads.collect(),
             spread_factor: 1.0,
+            model_is_fitted: false,
             least_power_noise: 1.0,
         }
     }
@@ -99,7 +115,7 @@ impl Voltmeters {
         }
 
         let sizes = errors.iter().zip(&self.stated_spreads).map(|(error, stated)| error.abs() / stated);
-        self.spread_factor = (quantile(sizes, SETTINGS.spread_quantile) / SETTINGS.normal_quantile).max(1.0);
+        self.spread_factor = sound_spread(&Vec::from_iter(sizes), self.model_is_fitted);
 
         let bias = |(meter, error): (usize, f64)| {
             let spread = self.spread(meter);

@@ -1,113 +1,140 @@
-//! The settings of regulator, capacitor and switch controls. Delays are seconds, and only order the actions.
+//! What every control is: it samples a solution, proposes actions for some time, and carries them out then.
+
+use std::any::Any;
+use std::fmt::Debug;
 
 use compact_str::CompactString;
 
-use super::Nodes;
+use super::{BranchAt, Circuit, Moment, Position, Resource};
 use crate::linalg::C;
 
-#[derive(Clone, Debug)]
-pub(crate) enum Control {
-    Regulator(Regulator),
-    Capacitor(CapacitorControl),
-    Switch(SwitchAction),
-}
+/// Its settings and its memory. The controls themselves are in [`flow::controls`](crate::flow::controls).
+pub(crate) trait Control: Any + Debug + Send + Sync + Boxed {
+    /// `class.name`, for messages.
+    fn name(&self) -> String;
 
-impl Control {
-    /// The branch that it acts on.
-    pub fn branch(&self) -> usize {
-        match self {
-            Self::Regulator(Regulator { branch, .. })
-            | Self::Capacitor(CapacitorControl { branch, .. })
-            | Self::Switch(SwitchAction { branch, .. }) => *branch,
-        }
+    /// Looks at a solution, and proposes or cancels actions.
+    fn sample(&mut self, plant: &mut Plant<'_>);
+
+    /// Carries out an action whose time has come.
+    fn act(&mut self, action: Action, plant: &mut Plant<'_>);
+
+    /// Runs after the last solution of a time step.
+    fn end_step(&mut self, _plant: &mut Plant<'_>) {}
+
+    /// Takes over the memory of what it was in an earlier solution of the script.
+    fn resume(&mut self, _earlier: &dyn Any) {}
+
+    /// The branch whose taps, steps or switches it moves. A control without one sets powers.
+    fn branch(&self) -> Option<usize> {
+        None
+    }
+
+    fn regulated_tap(&self) -> Option<&RegulatedTap> {
+        None
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum PhaseChoice {
-    One(usize),
-    Min,
-    Max,
-    Mean,
+pub(crate) trait Boxed {
+    fn boxed(&self) -> Box<dyn Control>;
 }
 
-/// A regulator's aim in one direction of power flow, in volts on its potential transformer.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Regulation {
-    pub volts: f64,
-    pub band: f64,
-    /// The line-drop compensator's volts at rated current, as a phasor or else as a magnitude.
-    pub drop: C,
-    pub drop_magnitude: f64,
+impl<T: Control + Clone> Boxed for T {
+    fn boxed(&self) -> Box<dyn Control> {
+        Box::new(self.clone())
+    }
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct Regulator {
+impl Clone for Box<dyn Control> {
+    fn clone(&self) -> Self {
+        (**self).boxed()
+    }
+}
+
+/// The tap that a regulator moves.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct RegulatedTap {
+    /// The control's.
     pub name: CompactString,
     pub branch: usize,
-    pub winding: usize,
     pub tap_winding: usize,
-    pub forward: Regulation,
-    pub reverse: Regulation,
-    pub pt_ratio: f64,
-    pub ct_amps: f64,
-    pub phase: PhaseChoice,
-    /// The node that it watches in place of its own winding, with that node's PT ratio.
-    pub remote: Option<(super::Port, f64)>,
-    /// The highest volts allowed at its own winding; zero for no limit.
-    pub limit: f64,
-    pub max_steps: f64,
-    pub delay: f64,
-    pub tap_delay: f64,
-    pub inverse_time: bool,
-    pub reversible: bool,
-    /// Under reverse power it keeps facing forward, with the reverse settings.
-    pub cogeneration: bool,
-    pub reverse_to_neutral: bool,
-    pub reverse_watts: f64,
-    pub reverse_delay: f64,
 }
 
+/// Each control names and numbers its own.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum CapacitorRule {
-    Current,
-    Voltage,
-    Kvar,
-    /// By the hour of the day.
-    Time(f64),
-    /// Settings run from 0 (lagging) through 1 to 2 (leading).
-    PowerFactor,
+pub(crate) struct Action(pub u8);
+
+/// An action that waits for its time.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pending {
+    pub seconds: f64,
+    pub control: usize,
+    pub action: Action,
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct CapacitorControl {
-    pub name: CompactString,
-    pub branch: usize,
-    /// The branch and terminal that it measures at.
-    pub watched: (usize, usize),
-    pub rule: CapacitorRule,
-    pub on: f64,
-    pub off: f64,
-    pub pt_ratio: f64,
-    pub ct_ratio: f64,
-    pub pt_phase: PhaseChoice,
-    pub ct_phase: PhaseChoice,
-    pub delta: bool,
-    /// Volts that force it in and out, and the nodes to read them on if not the watched ones.
-    pub voltage_limits: Option<(f64, f64, Option<Nodes>)>,
-    pub on_delay: f64,
-    pub off_delay: f64,
-    pub dead_time: f64,
-    pub rated_kvar: f64,
-    /// The share of `rated_kvar` that must flow before a power-factor rule closes it.
-    pub least_share: f64,
+/// What the controls have changed since the last solution.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Changes {
+    pub taps: bool,
+    pub switches: bool,
+    /// Every resource must work out its output anew.
+    pub orders: bool,
 }
 
-/// An order to open or close a terminal.
-#[derive(Clone, Debug)]
-pub(crate) struct SwitchAction {
-    pub branch: usize,
-    pub terminal: usize,
-    pub open: bool,
-    pub delay: f64,
+/// The solved circuit, as one control sees it and may change it.
+pub(crate) struct Plant<'a> {
+    pub circuit: &'a Circuit,
+    pub voltages: &'a [C],
+    pub moment: Moment,
+    /// The solutions of this time step so far.
+    pub round: usize,
+    pub positions: &'a mut [Position],
+    pub resources: &'a mut [Resource],
+    pub queue: &'a mut Vec<Pending>,
+    /// The control whose turn it is.
+    pub control: usize,
+    pub changes: Changes,
+}
+
+impl Plant<'_> {
+    pub fn branch(&self, index: usize) -> BranchAt<'_> {
+        self.circuit.branches[index].at(&self.positions[index])
+    }
+
+    /// Proposes an action for so many seconds from now.
+    pub fn propose(&mut self, action: Action, delay: f64) {
+        self.queue.push(Pending { seconds: self.moment.seconds + delay, control: self.control, action });
+    }
+
+    fn latest(&self, action: Action) -> Option<usize> {
+        self.queue.iter().rposition(|pending| (pending.control, pending.action) == (self.control, action))
+    }
+
+    pub fn is_waiting(&self, action: Action) -> bool {
+        self.latest(action).is_some()
+    }
+
+    /// Takes back its latest proposal of an action.
+    pub fn cancel(&mut self, action: Action) {
+        if let Some(index) = self.latest(action) {
+            self.queue.remove(index);
+        }
+    }
+
+    /// The voltage and the current of each conductor of a terminal.
+    pub fn at_terminal(&self, branch: usize, terminal: usize) -> Vec<(C, C)> {
+        let branch = self.branch(branch);
+        let currents =
+            branch.currents(self.voltages).into_iter().skip(terminal * branch.connection.conductors());
+        let voltage = |&node: &usize| self.voltages.get(node).copied().unwrap_or_default();
+        branch.connection.terminal(terminal).iter().map(voltage).zip(currents).collect()
+    }
+
+    /// The complex power into a terminal of a branch.
+    pub fn power_into(&self, branch: usize, terminal: usize) -> C {
+        self.at_terminal(branch, terminal)
+            .into_iter()
+            .map(|(voltage, current)| voltage * current.conj())
+            .sum()
+    }
 }

@@ -1,8 +1,8 @@
-//! Where taps, capacitor steps and switches stand, and what controls remember between solutions.
+//! All that changes in a circuit as its controls act and time passes.
 
 use smallvec::SmallVec;
 
-use super::Connection;
+use super::{Connection, Control, Moment, Pending, Resource};
 
 /// The part of a branch that controls move.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -25,22 +25,24 @@ impl Position {
     }
 }
 
-/// What one control remembers from one solution to the next.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct ControlMemory {
-    /// A regulator faces the other way, since power flows back through it.
-    pub reversed: bool,
-    /// A capacitor has opened, and must discharge before it closes again.
-    pub discharging: bool,
-    /// A switch has carried out its order.
-    pub thrown: bool,
-}
-
-/// All that controls change in a circuit.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct ControlState {
     /// One for each branch.
     pub positions: Vec<Position>,
-    /// One for each control.
-    pub memories: Vec<ControlMemory>,
+    /// Ascending by device.
+    pub resources: Vec<Resource>,
+    pub controls: Vec<Box<dyn Control>>,
+    /// In the order in which they were proposed.
+    pub queue: Vec<Pending>,
+    pub moment: Moment,
+}
+
+impl ControlState {
+    /// The resource that sets a device's power.
+    pub fn resource_of(&self, device: usize) -> Option<&Resource> {
+        self.resources
+            .binary_search_by_key(&device, |own| own.device)
+            .ok()
+            .map(|index| &self.resources[index])
+    }
 }

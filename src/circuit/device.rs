@@ -5,8 +5,13 @@ use std::sync::Arc;
 use compact_str::CompactString;
 use smallvec::SmallVec;
 
-use super::{Port, Shape};
+use super::{InductionMachine, Port, Shape};
 use crate::linalg::{C, Real2, abs, at_degrees, positive_sequence};
+
+/// kvar per kW at a power factor, which is negative for leading.
+pub(crate) fn kvar_per_kw(power_factor: f64) -> f64 {
+    (power_factor.powi(-2) - 1.0).sqrt().copysign(power_factor)
+}
 
 /// How power follows voltage between the limits.
 #[derive(Clone, Debug, PartialEq)]
@@ -122,6 +127,14 @@ pub(crate) struct VoltageHold {
     pub max_vars: f64,
 }
 
+/// How the three ports of a device depend on each other.
+#[derive(Clone, Debug)]
+pub(crate) enum Coupling {
+    /// It answers to the positive sequence of its voltages alone.
+    Balanced,
+    Machine(Box<InductionMachine>),
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Device {
     /// `class.name`, in lower case.
@@ -133,8 +146,7 @@ pub(crate) struct Device {
     /// Rated volts across a port.
     pub volts: f64,
     pub law: Law,
-    /// Whether it answers to the positive sequence of its three voltages alone.
-    pub balanced: bool,
+    pub coupling: Option<Coupling>,
     pub hold: Option<VoltageHold>,
     pub shape: Option<Arc<Shape>>,
 }
@@ -164,11 +176,11 @@ impl Device {
     /// The current drawn through a port, with `power` in place of the rated one.
     #[inline(always)]
     pub fn current(&self, port: usize, power: C, voltages: &[C]) -> C {
-        let u = if self.balanced {
-            positive_sequence([0, 1, 2].map(|k| self.ports[k].across(voltages)))
-                * at_degrees(-120.0 * port as f64)
-        } else {
-            self.ports[port].across(voltages)
+        let all = || [0, 1, 2].map(|k| self.ports[k].across(voltages));
+        let u = match &self.coupling {
+            None => self.ports[port].across(voltages),
+            Some(Coupling::Balanced) => positive_sequence(all()) * at_degrees(-120.0 * port as f64),
+            Some(Coupling::Machine(machine)) => return machine.current(port, power.re, all()),
         };
         self.admittance(power, u.norm_sqr()) * u
     }

@@ -6,22 +6,30 @@
 //! |---|---|---|
 //! | topology | [`Topology`], [`Connection`] | moving a lateral to another phase |
 //! | electrical parameters | [`BranchModel`], [`Device`] | a wrong or a calibrated model |
-//! | control state | [`ControlState`] | regulators, capacitor controls and switches as they act |
+//! | control state | [`ControlState`] | each [`Control`] as it acts, and time |
 
 mod branch;
 mod control;
 mod control_state;
+mod curve;
 mod device;
+mod machine;
+mod moment;
+mod resource;
+mod schedule;
 mod shape;
 mod topology;
 mod transformer;
 
 pub(crate) use branch::{Branch, BranchAt, BranchModel, Parts};
-pub(crate) use control::{
-    CapacitorControl, CapacitorRule, Control, PhaseChoice, Regulation, Regulator, SwitchAction,
-};
-pub(crate) use control_state::{ControlMemory, ControlState, Position};
-pub(crate) use device::{Device, Law, LoadModel, VoltageHold};
+pub(crate) use control::{Action, Changes, Control, Pending, Plant, RegulatedTap};
+pub(crate) use control_state::{ControlState, Position};
+pub(crate) use curve::Curve;
+pub(crate) use device::{Coupling, Device, Law, LoadModel, VoltageHold, kvar_per_kw};
+pub(crate) use machine::{InductionMachine, WindTurbine};
+pub(crate) use moment::{Moment, Signal};
+pub(crate) use resource::{Battery, BatteryState, Dispatch, Inverter, Panels, Resource, Supply};
+pub(crate) use schedule::{Follower, Schedule, ScheduledPower, WindPower};
 pub(crate) use shape::{Series, Shape};
 pub(crate) use topology::{Bus, Connection, GROUND, Nodes, Port, Topology};
 pub(crate) use transformer::{Nameplate, Transformer, Winding};
@@ -50,14 +58,19 @@ pub(crate) struct Circuit {
     pub held: Vec<HeldNode>,
     /// Voltages to start Newton's method from; a circuit with held nodes has them.
     pub start: Vec<C>,
-    pub controls: Vec<Control>,
     pub monitors: Vec<Monitor>,
     /// Ascending by branch.
     pub line_records: Vec<LineRecord>,
     pub hertz: f64,
-    /// Where taps, capacitor steps and switches stand before any control acts.
+    /// The controls, and how all stands before any of them acts.
     pub initial_state: ControlState,
     pub controls_act: bool,
+    /// Whether an action waits until the clock reaches its time. Otherwise delays only put the actions in order.
+    pub controls_wait: bool,
+    /// The solutions of one time step that the script allows its controls.
+    pub control_rounds: usize,
+    /// Empty unless the circuit is that of a time series.
+    pub schedule: Schedule,
     /// Controls first settle on solutions of this loose tolerance, as in a script's own `solve`.
     pub first_tolerance: Option<f64>,
     /// Where each node is first used, if the circuit came from these texts.
@@ -78,9 +91,8 @@ impl Circuit {
         smooth
     }
 
-    pub fn add_control(&mut self, control: Control, memory: ControlMemory) {
-        self.controls.push(control);
-        self.initial_state.memories.push(memory);
+    pub fn has_controls(&self) -> bool {
+        !self.initial_state.controls.is_empty()
     }
 
     /// The phase nodes of the first voltage source or slack bus: the head of the feeder.
@@ -100,11 +112,8 @@ impl Circuit {
         found.ok().map(|index| &self.line_records[index])
     }
 
-    pub fn regulators(&self) -> impl Iterator<Item = &Regulator> {
-        self.controls.iter().filter_map(|control| match control {
-            Control::Regulator(regulator) => Some(regulator),
-            _ => None,
-        })
+    pub fn regulators(&self) -> impl Iterator<Item = &RegulatedTap> {
+        self.initial_state.controls.iter().filter_map(|control| control.regulated_tap())
     }
 }
 

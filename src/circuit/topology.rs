@@ -4,6 +4,7 @@ use compact_str::{CompactString, ToCompactString};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use crate::error::{Diagnostic, Result, did_you_mean};
 use crate::linalg::{C, ZERO};
 
 /// The node index of ground.
@@ -61,6 +62,13 @@ pub(crate) struct Bus {
     pub position: Option<[f64; 2]>,
     /// In order of first use.
     pub nodes: SmallVec<[usize; 4]>,
+}
+
+impl Bus {
+    /// Its base volts, if it has any.
+    pub fn base(&self) -> Option<f64> {
+        Some(self.base_volts).filter(|&base| base > 1e-30 && base.is_finite())
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -126,6 +134,26 @@ impl Topology {
             return Some(GROUND);
         }
         self.buses[bus].nodes.iter().copied().find(|&node| self.nodes[node].number == number)
+    }
+
+    /// The nodes of these buses and ports, ascending.
+    pub fn nodes_named(&self, names: &[impl AsRef<str>]) -> Result<Vec<usize>> {
+        let mut nodes = Vec::new();
+        for name in names.iter().map(AsRef::as_ref) {
+            match (self.bus_index.get(name.to_lowercase().as_str()), self.find_port(name)) {
+                (Some(&bus), _) => nodes.extend(&self.buses[bus].nodes),
+                (_, Some(port)) => nodes.extend(port.ends().map(|(node, _)| node)),
+                _ => {
+                    let help = did_you_mean(name, self.buses.iter().map(|bus| bus.name.as_str()));
+                    return Err(Diagnostic::error(format!("the feeder has no bus or node `{name}`"))
+                        .help(help)
+                        .into());
+                }
+            }
+        }
+        nodes.sort_unstable();
+        nodes.dedup();
+        Ok(nodes)
     }
 
     pub fn bus_of(&self, node: usize) -> &Bus {

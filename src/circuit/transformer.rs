@@ -50,6 +50,8 @@ pub(crate) struct Transformer {
     pub anti_float: f64,
     /// Whether a delta winding runs from a phase to the next one, or to the one before.
     pub delta_forward: bool,
+    /// In an autotransformer, the first winding lies between the first two terminals.
+    pub is_auto: bool,
     pub nameplate: Nameplate,
 }
 
@@ -90,6 +92,7 @@ impl Transformer {
     pub fn ends(&self, winding: usize, phase: usize) -> [usize; 2] {
         let (n, first) = (self.phases, winding * (self.phases + 1));
         let other = match (self.windings[winding].delta && n > 1, self.delta_forward) {
+            _ if self.is_auto && winding == 0 => n + 1 + phase,
             (false, _) => n,
             // A two-phase delta is an open delta on three conductors.
             (true, true) => (phase + 1) % n.max(3),
@@ -118,7 +121,7 @@ impl Transformer {
                 y[(a, a)] += leak;
                 y[(b, b)] += leak;
             }
-            if !winding.delta {
+            if !(winding.delta || self.is_auto) {
                 let [_, star] = self.ends(i, 0);
                 y[(star, star)] += winding.neutral.unwrap_or(leak);
             }

@@ -15,6 +15,7 @@ mod readings;
 mod report;
 mod retrieve;
 mod scores;
+mod series;
 mod simulate;
 mod study;
 mod table;
@@ -37,7 +38,7 @@ Examples:
   phaseless retrieve meters.csv --feeder master.dss -o angles.csv
   phaseless retrieve meters.csv --head sourcebus -o angles.csv
 
-Wherever a feeder is asked for, example:north-american, example:european and example:three-bus are embedded.
+Wherever a feeder is asked for, example:north-american, example:european, example:three-bus and example:solar-day are embedded.
 Exit status: 0 done, 1 bad input or no trustworthy result, 2 wrong usage."
 )]
 struct Cli {
@@ -83,6 +84,12 @@ Examples:
         after_help = "Examples:\n  phaseless solve master.dss -o voltages.csv\n  phaseless solve --manifest feeders.txt -o results"
     )]
     Solve(feeder::Solve),
+    /// Run a script's daily, yearly or duty solve
+    #[command(after_help = "\
+Examples:
+  phaseless series example:solar-day --html day.html -o day.csv
+  phaseless series master.dss --mode yearly --nodes feederhead,n284.2 -o year.parquet")]
+    Series(Box<series::Series>),
     /// Give the admittance matrix, a Jacobian block or an inverse sensitivity
     #[command(
         after_help = "Examples:\n  phaseless matrix master.dss -o ybus.mtx\n  phaseless matrix network.json --kind dv-dp"
@@ -118,6 +125,7 @@ fn run(command: &Command) -> Result<()> {
         Command::Retrieve(command) => tabular(&command.output),
         Command::Inspect(command) => tabular(&command.output),
         Command::Solve(command) => tabular(&command.output),
+        Command::Series(command) => tabular(&command.output),
         Command::Lemma(command) => tabular(&command.output),
         Command::Certify(command) => tabular(&command.output),
         _ => {}
@@ -129,6 +137,7 @@ fn run(command: &Command) -> Result<()> {
         Command::Learn(command) => command.run(),
         Command::Inspect(command) => command.run(),
         Command::Solve(command) => command.run(),
+        Command::Series(command) => command.run(),
         Command::Matrix(command) => command.run(),
         Command::Lemma(command) => command.run(),
         Command::Certify(command) => command.run(),
@@ -144,7 +153,10 @@ fn run(command: &Command) -> Result<()> {
 fn main() -> ExitCode {
     let matches = Cli::command().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    if matches!(cli.command, Command::Solve(_) | Command::Lemma(_) | Command::Retrieve(_)) {
+    if matches!(
+        cli.command,
+        Command::Solve(_) | Command::Series(_) | Command::Lemma(_) | Command::Retrieve(_)
+    ) {
         heap::use_huge_pages();
     }
     // How `faer` splits a factorization among threads changes its rounding, and results must not depend on them.

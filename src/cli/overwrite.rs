@@ -7,7 +7,8 @@ use clap::ArgMatches;
 use phaseless::{Error, Result};
 
 /// The arguments that name a file to write. Any other path is read.
-const WRITTEN: [&str; 9] = [
+const WRITTEN: [&str; 10] = [
+    "states",
     "output",
     "html",
     "figures",

@@ -64,22 +64,33 @@ fn defused(text: &str) -> Cow<'_, str> {
     safe.into()
 }
 
-fn csv_writer() -> csv::Writer<Vec<u8>> {
-    // Naming the apostrophe makes the writer quote the cells that have one.
-    csv::WriterBuilder::new().flexible(true).comment(Some(b'\'')).from_writer(Vec::new())
+/// Text as one field, quoted as RFC 4180 has it. An apostrophe is quoted too, so that it stays with its cell.
+fn push_text(bytes: &mut Vec<u8>, text: &str) {
+    let is_plain =
+        |(index, byte): (usize, u8)| byte.is_ascii_alphanumeric() || (index > 0 && b"._:+-".contains(&byte));
+    if text.bytes().enumerate().all(is_plain) {
+        return bytes.extend_from_slice(text.as_bytes());
+    }
+
+    let text = defused(text);
+    match text.contains([',', '"', '\'', '\n', '\r']) {
+        true => bytes.extend_from_slice(format!("\"{}\"", text.replace('"', "\"\"")).as_bytes()),
+        false => bytes.extend_from_slice(text.as_bytes()),
+    }
 }
 
-fn push_csv<'a>(writer: &mut csv::Writer<Vec<u8>>, cells: impl Iterator<Item = Cell<'a>>) -> csv::Result<()> {
-    for cell in cells {
+/// Results are mostly numbers and plain names, which a general CSV writer takes twice as long over.
+fn push_csv<'a>(bytes: &mut Vec<u8>, cells: impl Iterator<Item = Cell<'a>>) {
+    for (index, cell) in cells.enumerate() {
+        bytes.extend((index > 0).then_some(b','));
         match cell {
-            Cell::Text(text) => writer.write_field(defused(text).as_bytes()),
-            Cell::Number(x) => writer.write_field(zmij::Buffer::new().format_finite(x)),
-            Cell::Count(count) => writer.write_field(count.to_string()),
-            Cell::Empty => writer.write_field(""),
-        }?;
+            Cell::Text(text) => push_text(bytes, text),
+            Cell::Number(x) => bytes.extend_from_slice(zmij::Buffer::new().format_finite(x).as_bytes()),
+            Cell::Count(count) => bytes.extend_from_slice(itoa::Buffer::new().format(count).as_bytes()),
+            Cell::Empty => {}
+        }
     }
-    writer.write_record(None::<&[u8]>)?;
-    Ok(writer.flush()?)
+    bytes.push(b'\n');
 }
 
 /// A row as a JSON object.
@@ -99,7 +110,7 @@ struct Shown {
 
 enum Formatted {
     Aligned(Vec<Shown>),
-    Csv(Box<csv::Writer<Vec<u8>>>),
+    Csv(Vec<u8>),
     /// Each object with a comma before it.
     Json(Vec<u8>),
     #[cfg(feature = "parquet")]
@@ -118,7 +129,7 @@ impl<'a> Rows<'a> {
         let formatted = match format {
             Format::Table => Formatted::Aligned(Vec::new()),
             Format::Json => Formatted::Json(Vec::new()),
-            Format::Csv | Format::Mtx => Formatted::Csv(Box::new(csv_writer())),
+            Format::Csv | Format::Mtx => Formatted::Csv(Vec::new()),
             #[cfg(feature = "parquet")]
             Format::Parquet => Formatted::Parquet(Columns::new(columns)),
         };
@@ -140,7 +151,7 @@ impl<'a> Rows<'a> {
         // Writing to memory cannot fail.
         match &mut self.formatted {
             Formatted::Aligned(shown) => shown.extend(finite.map(|cell| show(cell, self.digits))),
-            Formatted::Csv(writer) => drop(push_csv(writer, finite)),
+            Formatted::Csv(bytes) => push_csv(bytes, finite),
             Formatted::Json(bytes) => {
                 bytes.extend_from_slice(b",\n  ");
                 drop(serde_json::to_writer(bytes, &Object(self.columns, cells)));
@@ -247,13 +258,13 @@ impl Table {
                 sink.write(&[b"[", &bytes[1..]].concat())
             }
             (Destination::Text(sink), Formatted::Json(bytes)) => sink.write(bytes),
-            (Destination::Text(sink), Formatted::Csv(writer)) => {
+            (Destination::Text(sink), Formatted::Csv(bytes)) => {
                 if is_first {
-                    let mut header = csv_writer();
-                    drop(push_csv(&mut header, rows.columns.iter().map(|title| Cell::Text(title))));
-                    sink.write(header.get_ref())?;
+                    let mut header = Vec::new();
+                    push_csv(&mut header, rows.columns.iter().map(|title| Cell::Text(title)));
+                    sink.write(&header)?;
                 }
-                sink.write(writer.get_ref())
+                sink.write(bytes)
             }
             #[cfg(feature = "parquet")]
             (Destination::Parquet(file), Formatted::Parquet(columns)) => file.write(columns),

@@ -1,42 +1,61 @@
-//! From objects to a circuit, and the solutions that a script asks for on the way.
-//!
-//! `calcvoltagebases` and `solve` are put off until something changes, so that the usual script, which ends
-//! with them, is built only once.
+//! From objects to a circuit.
 
 use std::sync::Arc;
 
-use compact_str::{CompactString, format_compact};
-use rustc_hash::FxHashMap;
+use compact_str::format_compact;
 
-use super::classes::{self, CLASSES};
+use super::classes::{CLASSES, LoadShape};
 use super::report::{Outcome, Span};
 use super::script::Script;
 use super::store::{Entry, Role};
-use super::syntax::Parameters;
-use super::{Imported, limits};
-use crate::circuit::{Branch, BranchModel, Circuit, Connection, Control, Nodes, Position};
-use crate::error::{Error, Result};
-use crate::flow::{self, Solver};
+use super::{SeriesMode, limits};
+use crate::circuit::{
+    Branch, BranchModel, Circuit, Connection, Control, Device, Follower, Nodes, Position, Resource,
+    ScheduledPower, Shape,
+};
+use crate::error::Error;
+use crate::flow;
 use crate::linalg::{Lu, SQRT3, abs};
-use crate::network::Network;
 
-#[derive(Default)]
-pub(super) struct Deferred {
-    /// A `calcvoltagebases` with the kV to choose from, and a `solve` with its tolerance.
-    bases: Option<(Span, Vec<f64>)>,
-    solve: Option<(Span, f64)>,
-    /// Volts to neutral, by bus.
-    base_volts: FxHashMap<CompactString, f64>,
-    pub positions: Vec<(CompactString, [f64; 2])>,
+/// What a circuit is built for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    /// A snapshot in the middle of the script, for which nothing is refused yet.
+    Interim,
+    Snapshot,
+    Series(SeriesMode),
+}
+
+#[derive(Clone, Copy)]
+enum Part {
+    Branch(usize),
+    Device(usize),
+    Control(usize),
+}
+
+/// What each object became.
+pub(super) struct Parts(Vec<Option<Part>>);
+
+impl Parts {
+    pub fn branch(&self, object: usize) -> Option<usize> {
+        if let Some(Part::Branch(index)) = self.0[object] { Some(index) } else { None }
+    }
+
+    pub fn device(&self, object: usize) -> Option<usize> {
+        if let Some(Part::Device(index)) = self.0[object] { Some(index) } else { None }
+    }
+
+    pub fn control(&self, object: usize) -> Option<usize> {
+        if let Some(Part::Control(index)) = self.0[object] { Some(index) } else { None }
+    }
 }
 
 /// A circuit as the script stands.
-struct Built {
-    circuit: Circuit,
-    /// The branch that each object became.
-    branches: Vec<Option<usize>>,
+pub(super) struct Built {
+    pub circuit: Circuit,
+    pub parts: Parts,
     /// The factorization that found the voltage bases, if they were asked for.
-    ordering: Option<Lu>,
+    pub ordering: Option<Lu>,
 }
 
 /// The circuit so far, and the object being added to it.
@@ -44,10 +63,11 @@ pub(super) struct Builder<'a> {
     pub script: &'a mut Script,
     pub circuit: Circuit,
     pub index: usize,
-    /// The branch that each object became.
-    branches: Vec<Option<usize>>,
+    /// The mode of the time series that it is for.
+    pub series: Option<SeriesMode>,
+    parts: Parts,
     entries: usize,
-    /// Whether this is the script's final circuit.
+    /// Whether what is not supported is refused.
     last: bool,
 }
 
@@ -158,109 +178,108 @@ impl Builder<'_> {
                 "its admittance is infinite or undefined; look for a rating or an impedance of zero".into()
             );
         }
-        self.branches[self.index] = Some(self.circuit.branches.len());
+        self.parts.0[self.index] = Some(Part::Branch(self.circuit.branches.len()));
         self.circuit.add_branch(branch, position);
         Ok(())
     }
 
+    pub fn add_device(&mut self, device: Device) {
+        self.parts.0[self.index] = Some(Part::Device(self.circuit.devices.len()));
+        self.circuit.devices.push(device);
+    }
+
+    pub fn add_resource(&mut self, resource: Resource) {
+        self.circuit.initial_state.resources.push(resource);
+    }
+
+    /// Adds a control, with what it remembers of earlier solutions.
+    pub fn add_control(&mut self, mut control: impl Control) {
+        if let Some(earlier) = self.script.deferred.controls.get(&self.index) {
+            control.resume(&**earlier);
+        }
+        let controls = &mut self.circuit.initial_state.controls;
+        self.parts.0[self.index] = Some(Part::Control(controls.len()));
+        controls.push(Box::new(control));
+    }
+
+    /// Lets a device's power change in a time series.
+    pub fn schedule(&mut self, power: ScheduledPower) {
+        let changes = self.series.is_some() && (power.shape.is_some() || power.standby.is_some());
+        self.circuit.schedule.powers.extend(changes.then_some(power));
+    }
+
+    /// The same for anything else.
+    pub fn follow(&mut self, shape: Option<Arc<Shape>>, follower: Follower) {
+        self.circuit
+            .schedule
+            .others
+            .extend(shape.filter(|_| self.series.is_some()).map(|shape| (shape, follower)));
+    }
+
     /// The branch that another object became, unless it is disabled or is no branch.
     pub fn branch_of(&self, index: usize) -> Option<(usize, &Branch)> {
-        self.branches[index].map(|branch| (branch, &self.circuit.branches[branch]))
+        self.parts.branch(index).map(|branch| (branch, &self.circuit.branches[branch]))
+    }
+
+    /// The same for the resource of a PV system or a battery.
+    pub fn resource_of(&self, index: usize) -> Option<usize> {
+        let device = self.parts.device(index)?;
+        self.circuit.initial_state.resources.binary_search_by_key(&device, |resource| resource.device).ok()
+    }
+
+    /// The branch at whose terminal this control measures; none if the control is refused for it.
+    pub fn watched_branch(&mut self, element: Option<usize>, terminal: usize) -> Outcome<Option<usize>> {
+        match self.branch_of(element.ok_or("it needs an `element` to watch")?) {
+            None => {
+                self.unsupported("an `element` that is disabled, or is a load or a generator").map(|()| None)
+            }
+            Some((_, branch)) if terminal >= branch.connection.terminals => {
+                Err(format!("{} has no such terminal", branch.name).into())
+            }
+            Some((index, _)) => Ok(Some(index)),
+        }
     }
 }
 
 impl Script {
-    pub fn defer_bases(&mut self, span: Span) {
-        self.deferred.bases = Some((span, self.settings.voltage_bases.clone()));
+    /// A circuit with no element yet, but with its clock and its signals.
+    fn empty_circuit(&mut self, series: Option<SeriesMode>) -> Outcome<Circuit> {
+        let (settings, mut circuit) = (&self.settings, Circuit::default());
+        (circuit.name, circuit.hertz) = (self.circuit_name.clone().unwrap_or_default(), settings.frequency);
+        (circuit.controls_act, circuit.controls_wait) = settings.control_timing(series.is_some());
+        (circuit.control_rounds, circuit.initial_state.moment) =
+            (settings.control_rounds, settings.moment(series.is_some()));
+        let Some(mode) = series else { return Ok(circuit) };
+
+        let (is_yearly, schedule) = (mode == SeriesMode::Yearly, &mut circuit.schedule);
+        schedule.normal_volts = settings.normal_volts;
+        schedule.level_factor =
+            settings.growth_factor() * if is_yearly { 1.0 } else { settings.load_multiplier };
+        let price = settings.price_shape.filter(|_| mode != SeriesMode::Duty);
+        schedule.level = LoadShape::read(self, Some(settings.level_shapes[usize::from(is_yearly)]))?;
+        schedule.price = LoadShape::read(self, price)?;
+        Ok(circuit)
     }
 
-    pub fn defer_solve(&mut self, span: Span) {
-        match self.settings.mode {
-            "snapshot" => self.deferred.solve = Some((span, self.settings.tolerance)),
-            mode => self
-                .report
-                .warn(span, || format!("this solve in {mode} mode is skipped; the result is a snapshot")),
-        }
-    }
-
-    /// `setkvbase bus kvll=value`, or `kvln=`.
-    pub fn set_base(&mut self, mut rest: Parameters<'_>) -> Option<()> {
-        self.before_change();
-        let bus = self.argument("bus", &mut rest, |v| v.bus())?;
-        let to_neutral = rest
-            .clone()
-            .next()
-            .and_then(|given| given.name)
-            .is_some_and(|name| name.eq_ignore_ascii_case("kvln"));
-        let kv = self.argument("kv", &mut rest, |v| v.positive())?;
-        self.deferred.base_volts.insert(bus.name, kv * 1e3 / if to_neutral { 1.0 } else { SQRT3 });
-        Some(())
-    }
-
-    /// Carries out what was put off, on the circuit as it is before the coming change.
-    pub fn before_change(&mut self) {
-        if self.deferred.bases.is_none() && self.deferred.solve.is_none() {
-            return;
-        }
-        let (bases, solve) = (self.deferred.bases.take(), self.deferred.solve.take());
-        let Some(Built { circuit, branches, .. }) = self.build(bases.as_ref(), false) else { return };
-        if bases.is_some() {
-            self.deferred
-                .base_volts
-                .extend(circuit.topology.buses.iter().map(|bus| (bus.name.clone(), bus.base_volts)));
-        }
-        // A solution leaves nothing behind but the state of the controls.
-        let Some((span, tolerance)) = solve.filter(|_| circuit.controls_act && !circuit.controls.is_empty())
-        else {
-            return;
-        };
-        if let Err(problem) =
-            self.charge(20 * limits::WORK_PER_ENTRY * circuit.topology.nodes.len() + limits::WORK_PER_FILE)
-        {
-            return self.report.error(span, problem);
-        }
-        let solved = Solver::new(Network::new(Arc::new(circuit)))
-            .and_then(|mut solver| solver.settle(tolerance).map(|()| solver));
-        match solved {
-            Ok(solver) => self.keep_control_state(&solver.state.network, &branches),
-            Err(error) => {
-                self.report
-                    .warn(span, || format!("this solve failed, so the controls stay as they were: {error}"));
-                // A failure costs hundreds of iterations; the next line reports it if that passes the limit.
-                drop(self.charge(limits::WORK / 50));
-            }
-        }
-    }
-
-    /// Gives the objects the state in which a solution has left the controls.
-    fn keep_control_state(&mut self, network: &Network, branches: &[Option<usize>]) {
-        let enabled = self.store.entries.iter_mut().filter(|entry| entry.enabled);
-        enabled.filter_map(|entry| entry.object.as_mut()).for_each(|object| object.solved());
-
-        for (control, memory) in network.circuit.controls.iter().zip(&network.control_state.memories) {
-            if let Control::Regulator(regulator) = control {
-                classes::turn(&mut self.store, &regulator.name, memory.reversed);
-            }
-        }
-
-        for (index, branch) in branches.iter().enumerate() {
-            if let Some(branch) = branch.filter(|branch| network.controlled.binary_search(branch).is_ok()) {
-                classes::adopt(&mut self.store, index, network.branch(branch));
-            }
-        }
-    }
-
-    fn build(&mut self, bases: Option<&(Span, Vec<f64>)>, last: bool) -> Option<Built> {
-        if self.report.errors > 0 {
+    pub fn build(&mut self, bases: Option<&(Span, Vec<f64>)>, purpose: Purpose) -> Option<Built> {
+        if self.report.errors > 0 || self.circuit_name.is_none() {
             return None;
         }
-        let (count, name) = (self.store.entries.len(), self.circuit_name.clone()?);
-        let (controls_act, hertz) = (self.settings.controls_act, self.settings.frequency);
-        let mut circuit = Circuit { name, controls_act, hertz, ..Circuit::default() };
+        let (count, last) = (self.store.entries.len(), purpose != Purpose::Interim);
+        let series = if let Purpose::Series(mode) = purpose { Some(mode) } else { None };
+        let mut circuit =
+            self.empty_circuit(series).map_err(|problem| self.report.error(Span::default(), problem)).ok()?;
         circuit.branches.reserve(count);
         circuit.topology.bus_index.reserve(count);
-        let mut builder =
-            Builder { script: self, circuit, index: 0, branches: vec![None; count], entries: 0, last };
+        let mut builder = Builder {
+            script: self,
+            circuit,
+            index: 0,
+            series,
+            parts: Parts(vec![None; count]),
+            entries: 0,
+            last,
+        };
         for role in [Role::Element, Role::Control, Role::Unsupported] {
             for index in 0..count {
                 let entry = &mut builder.script.store.entries[index];
@@ -281,7 +300,9 @@ impl Script {
                 }
             }
         }
-        let Builder { mut circuit, branches, entries, .. } = builder;
+        let Builder { mut circuit, parts, entries, .. } = builder;
+        self.add_stale_loads(&mut circuit, &parts, purpose);
+
         // The next line reports it if this passes the limit.
         drop(self.charge(limits::WORK_PER_ENTRY * entries + 16 * count + limits::WORK_PER_FILE));
         if self.report.errors > 0 {
@@ -306,34 +327,7 @@ impl Script {
                 bus.base_volts = self.deferred.base_volts.get(&bus.name).copied().unwrap_or(0.0)
             });
         }
-        Some(Built { circuit, branches, ordering })
-    }
-
-    /// The script's final circuit.
-    pub fn finish(mut self) -> Result<Imported> {
-        for (_, what, span) in self.settings.unsupported.clone() {
-            self.unsupported(span, &what);
-        }
-        if self.circuit_name.is_none() && self.report.errors == 0 {
-            self.report
-                .error(Span::default(), "the script defines no circuit; it needs `new circuit`".into());
-        }
-        let bases = self.deferred.bases.take();
-        let Some(Built { mut circuit, ordering, .. }) = self.build(bases.as_ref(), true) else {
-            return Err(Error::Input(self.report.diagnostics));
-        };
-        if circuit.head().is_empty() {
-            return Err(Error::input("the circuit has no voltage source that is enabled and connected"));
-        }
-        circuit.first_tolerance =
-            self.deferred.solve.map(|(_, tolerance)| tolerance).filter(|_| !circuit.controls.is_empty());
-        for (name, position) in &self.deferred.positions {
-            if let Some(&bus) = circuit.topology.bus_index.get(name) {
-                circuit.topology.buses[bus].position = Some(*position);
-            }
-        }
-        circuit.sources = self.report.sources;
-        Ok(Imported { circuit, warnings: self.report.diagnostics, ordering })
+        Some(Built { circuit, parts, ordering })
     }
 }
 

@@ -63,12 +63,14 @@ impl Script {
         {
             self.before_change();
         }
-        let mut properties = true;
+        let (mut properties, mut first) = (true, 0);
         self.active = self.argument("object", &mut rest, |v| {
             v.script.charge(limits::WORK_PER_OBJECT)?;
             if let Some((_, name)) =
                 v.text.split_once('.').filter(|(class, _)| class.eq_ignore_ascii_case("circuit"))
             {
+                // The source's bus is given already, so a value with no name is its kV.
+                first = 1;
                 return create_circuit(v, name);
             }
             let (class, name) = class_and_name(v)?;
@@ -89,7 +91,7 @@ impl Script {
             }
         });
         if let Some(index) = self.active.filter(|_| properties) {
-            self.edit(index, rest);
+            self.edit_from(index, first, rest);
         }
     }
 
@@ -176,7 +178,7 @@ impl Script {
     }
 
     pub fn enable(&mut self, mut rest: Parameters<'_>, enabled: bool) {
-        self.before_change();
+        self.before_element_change();
         let chosen = self.argument("object", &mut rest, |v| match class_and_name(v)? {
             (class, "*") => v.script.matching(class, 1, |_| true),
             _ => Ok(existing(v)?.into_iter().collect()),
@@ -189,7 +191,7 @@ impl Script {
 
     /// `open object terminal conductor`; without a conductor, every phase.
     pub fn switch(&mut self, mut rest: Parameters<'_>, open: bool) {
-        self.before_change();
+        self.before_element_change();
         let Some(index) = self.argument("object", &mut rest, existing).flatten() else { return };
         let mut number = |name, most| {
             rest.next().and_then(|given| self.with_value(usize::MAX, name, given, |v| v.whole(0..=most)))
@@ -205,12 +207,24 @@ impl Script {
     }
 
     /// Sets properties of an object in the order written. A value with no name takes the next property.
-    pub fn edit<'a>(&mut self, index: usize, mut parameters: impl Iterator<Item = Parameter<'a>>) {
-        if !only_watches(CLASSES[self.store.entries[index].class].name) {
-            self.before_change();
+    pub fn edit<'a>(&mut self, index: usize, parameters: impl Iterator<Item = Parameter<'a>>) {
+        self.edit_from(index, 0, parameters);
+    }
+
+    /// The same, with `next` as the property that a first value with no name takes.
+    fn edit_from<'a>(
+        &mut self,
+        index: usize,
+        mut next: usize,
+        mut parameters: impl Iterator<Item = Parameter<'a>>,
+    ) {
+        match &CLASSES[self.store.entries[index].class] {
+            class if class.role == Role::Data => self.before_change(),
+            class if only_watches(class.name) => self.deferred.stale = None,
+            _ => self.before_element_change(),
         }
         let Some(mut object) = self.store.entries[index].object.take() else { return };
-        let (class, errors, mut next) = (&CLASSES[self.store.entries[index].class], self.report.errors, 0);
+        let (class, errors) = (&CLASSES[self.store.entries[index].class], self.report.errors);
         let mut previous = None;
         while let Some(parameter) = parameters.next() {
             if parameter.value.is_empty() {

@@ -9,6 +9,9 @@ pub(super) const CONDUCTORS: usize = 64;
 /// Windings of one transformer, or steps of one capacitor.
 pub(super) const PARTS: usize = 32;
 
+/// PV systems or batteries in one list.
+pub(super) const MEMBERS: usize = 100_000;
+
 /// Nodes on one bus.
 pub(super) const BUS_NODES: usize = 1000;
 

@@ -8,25 +8,27 @@ use super::script::Script;
 use super::store::{Effect, class_named, marked};
 use super::syntax::{Parameters, abbreviated};
 use super::value::Value;
+use super::{SeriesMode, Wanted};
+use crate::circuit::Moment;
 use crate::error::did_you_mean;
 
 /// In OpenDSS's order, marked as the property tables are. The last two rows are those of other builds.
 static OPTIONS: LazyLock<Vec<(&str, Effect)>> = LazyLock::new(|| {
     marked(&[
-        "type? element hour sec year frequency stepsize? mode random? number# time class? object circuit? \
-        editor? tolerance maxiterations# h? loadmodel loadmult normvminpu# normvmaxpu# emergvminpu# emergvmaxpu# \
+        "type? element hour sec year frequency stepsize mode random? number time class? object circuit? \
+        editor? tolerance maxiterations# h loadmodel loadmult normvminpu normvmaxpu emergvminpu# emergvmaxpu# \
         %mean# %stddev# ldcurve? %growth genkw# genpf# capkvar# addtype? allowduplicates zonelock? ueweight# \
         lossweight# ueregs? lossregs? voltagebases algorithm? trapezoidal? autobuslist? controlmode tracecontrol? \
-        genmult defaultdaily? defaultyearly? allocationfactors cktmodel pricesignal pricecurve? terminal? \
-        basefrequency harmonics? maxcontroliter# bus? datapath keeplist? reduceoption? demandinterval? %normal# \
+        genmult defaultdaily defaultyearly allocationfactors cktmodel pricesignal pricecurve terminal? \
+        basefrequency harmonics? maxcontroliter bus? datapath keeplist? reduceoption? demandinterval? %normal# \
         diverbose? casename? markercode? nodewidth? log? recorder? overloadreport? voltexceptionreport? cfactors \
-        showexport? numallociterations# defaultbasefrequency markswitches? switchmarkercode? daisysize? \
+        showexport? numallociterations defaultbasefrequency markswitches? switchmarkercode? daisysize? \
         marktransformers? transmarkercode? transmarkersize? loadshapeclass? earthmodel querylog? markcapacitors? \
         markregulators? markpvsystems? markstorage? capmarkercode? regmarkercode? pvmarkercode? storemarkercode? \
         capmarkersize? regmarkersize? pvmarkersize? storemarkersize? neglectloady? markfuses? fusemarkercode? \
         fusemarkersize? markreclosers? reclosermarkercode? reclosermarkersize? registryupdate? markrelays? \
         relaymarkercode? relaymarkersize? processtime? totaltime? steptime? sampleenergymeters? miniterations# \
-        dssvisualizationtool? keepload? zmag? seasonrating? seasonsignal? linetypes? eventlogdefault? \
+        dssvisualizationtool? keepload? zmag? seasonrating seasonsignal? linetypes? eventlogdefault? \
         longlinecorrection showreports? numcpus? numcores? numactors? activeactor? cpu? actorprogress? parallel? \
         concatenatereports? numanodes? \
         allowforms? allowprogressbar? opendssviewer? gisinstalled? giscolor? gisthickness?",
@@ -67,14 +69,27 @@ pub(super) struct Settings {
     /// That of the line whose impedance was last worked out from its conductors.
     pub last_earth_model: EarthModel,
     pub mode: &'static str,
-    pub hour: f64,
+    /// The clock, the length of a step in seconds, and the steps of one solve.
+    pub seconds: f64,
+    pub step: f64,
+    pub steps: usize,
+    /// The objects that give the level of load in a daily and in a yearly run, and the price.
+    pub level_shapes: [usize; 2],
+    pub price_shape: Option<usize>,
+    pub normal_volts: [f64; 2],
+    pub seasonal_ratings: bool,
+    pub allocation_rounds: usize,
     pub year: f64,
     pub growth: f64,
     pub load_multiplier: f64,
     pub generation_multiplier: f64,
     pub price: f64,
     pub tolerance: f64,
-    pub controls_act: bool,
+    /// Whether controls act, and whether they wait for their delays.
+    controls: (bool, bool),
+    /// Duty mode makes them do both, until `controlmode` is written again.
+    duty_rules_controls: bool,
+    pub control_rounds: usize,
     pub loads_as_admittances: bool,
     pub allow_duplicates: bool,
     /// Line-to-line kV that buses choose their base from.
@@ -92,18 +107,62 @@ impl Settings {
             earth_model: EarthModel::Deri,
             last_earth_model: EarthModel::Deri,
             mode: "snapshot",
-            hour: 0.0,
+            seconds: 0.0,
+            step: 0.001,
+            steps: 100,
+            // The first object of every circuit is the shape `default`.
+            level_shapes: [0; 2],
+            price_shape: None,
+            normal_volts: [0.95, 1.05],
+            seasonal_ratings: false,
+            allocation_rounds: 2,
             year: 0.0,
             growth: 1.025,
             load_multiplier: 1.0,
             generation_multiplier: 1.0,
             price: 25.0,
             tolerance: 1e-4,
-            controls_act: true,
+            controls: (true, false),
+            duty_rules_controls: false,
+            control_rounds: 10,
             loads_as_admittances: false,
             allow_duplicates: false,
             voltage_bases: vec![0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0],
             unsupported: Vec::new(),
+        }
+    }
+
+    pub fn series_mode(&self) -> Option<SeriesMode> {
+        [SeriesMode::Daily, SeriesMode::Yearly, SeriesMode::Duty]
+            .into_iter()
+            .find(|mode| mode.name() == self.mode)
+    }
+
+    /// Also sets the clock to zero, and the steps to those of the mode.
+    pub fn set_mode(&mut self, mode: &'static str) {
+        (self.mode, self.seconds, self.duty_rules_controls) = (mode, 0.0, mode == "dutycycle");
+        (self.step, self.steps) = match mode {
+            "daily" | "peakday" => (3600.0, 24),
+            "yearly" => (3600.0, 8760),
+            "dutycycle" => (1.0, self.steps),
+            "snapshot" => (self.step, 1),
+            _ => (self.step, self.steps),
+        };
+    }
+
+    /// Whether controls act, and whether they wait for their delays.
+    pub fn control_timing(&self, is_series: bool) -> (bool, bool) {
+        if is_series && self.duty_rules_controls { (true, true) } else { self.controls }
+    }
+
+    /// A snapshot of a script that is in another mode is taken at midnight.
+    pub fn moment(&self, is_series: bool) -> Moment {
+        Moment {
+            seconds: if is_series || self.mode == "snapshot" { self.seconds } else { 0.0 },
+            step: self.step,
+            follows_shapes: false,
+            load_level: Some(self.load_multiplier * self.growth_factor()),
+            price: Some(self.price),
         }
     }
 
@@ -138,7 +197,39 @@ impl Script {
     }
 }
 
+/// The options that no solution which was put off depends on, and that need no circuit.
+fn set_run_option(v: &mut Value<'_>) -> Outcome<bool> {
+    let shape = |v: &mut Value<'_>| v.object("loadshape").map_err(|problem| v.warn(&problem.message)).ok();
+    match v.property {
+        "number" => v.script.settings.steps = v.not_negative()?.round() as usize,
+        "maxcontroliter" => v.script.settings.control_rounds = v.number()? as usize,
+        "numallociterations" => v.script.settings.allocation_rounds = v.number()? as usize,
+        "normvminpu" => v.script.settings.normal_volts[0] = v.number()?,
+        "normvmaxpu" => v.script.settings.normal_volts[1] = v.number()?,
+        "seasonrating" => v.script.settings.seasonal_ratings = v.flag()?,
+        "stepsize" | "h" | "defaultdaily" | "defaultyearly" | "pricecurve" => {
+            if v.script.wanted != Wanted::Snapshot {
+                v.script.before_change();
+            }
+            match v.property {
+                "stepsize" | "h" => v.script.settings.step = v.seconds()?,
+                "pricecurve" => v.script.settings.price_shape = v.optional("priceshape")?,
+                property => {
+                    let which = usize::from(property == "defaultyearly");
+                    v.script.settings.level_shapes[which] =
+                        shape(v).unwrap_or(v.script.settings.level_shapes[which]);
+                }
+            }
+        }
+        _ => return Ok(false),
+    }
+    Ok(true)
+}
+
 fn set_option(v: &mut Value<'_>) -> Outcome {
+    if set_run_option(v)? {
+        return Ok(());
+    }
     if !matches!(
         v.property,
         "voltagebases" | "tolerance" | "mode" | "datapath" | "element" | "object" | "allowduplicates"
@@ -157,11 +248,12 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
             .extend(refused.then(|| (v.property, format!("`set {}={}`", v.property, v.text), v.span)));
     };
 
+    let into_hour = v.script.settings.seconds.rem_euclid(3600.0);
     match v.property {
         "element" | "object" => v.script.active = Some(v.element()?),
-        "hour" => v.script.settings.hour = v.number()?,
-        "sec" => v.script.settings.hour = v.script.settings.hour.floor() + v.number()? / 3600.0,
-        "time" => v.script.settings.hour = v.exactly(2).map(|time| time[0] + time[1] / 3600.0)?,
+        "hour" => v.script.settings.seconds = 3600.0 * v.number()?.round_ties_even() + into_hour,
+        "sec" => v.script.settings.seconds += v.number()? - into_hour,
+        "time" => v.script.settings.seconds = v.exactly(2).map(|time| 3600.0 * time[0] + time[1])?,
         "year" => v.script.settings.year = v.whole(0..=3000)? as f64,
         "%growth" => v.script.settings.growth = 1.0 + v.percent()?,
         "frequency" => v.script.settings.frequency = v.positive()?,
@@ -172,7 +264,7 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
         "mode" => {
             let mode = abbreviated(v.text, MODES.into_iter())
                 .ok_or_else(|| v.invalid("a solution mode such as `snapshot`"))?;
-            (v.script.settings.mode, v.script.settings.hour) = (MODES[mode], 0.0);
+            v.script.set_mode(MODES[mode]);
         }
         "tolerance" => v.script.settings.tolerance = v.positive()?,
         "loadmult" => v.script.settings.load_multiplier = v.number()?,
@@ -185,7 +277,6 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
         "earthmodel" => v.script.settings.earth_model = EarthModel::read(v)?,
         "datapath" => v.script.folder = v.script.resolve(v.text),
         "controlmode" => {
-            // In a snapshot no time passes, so controls that wait for it never act.
             let mode = v.choice(&[
                 ("off", 'o'),
                 ("static", 's'),
@@ -193,7 +284,8 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
                 ("time", 't'),
                 ("multirate", 'm'),
             ])?;
-            v.script.settings.controls_act = !matches!(mode, 'o' | 't');
+            (v.script.settings.controls, v.script.settings.duty_rules_controls) =
+                ((mode != 'o', mode == 't'), false);
             refuse_if(v, matches!(mode, 'e' | 'm'));
         }
         "loadmodel" => {

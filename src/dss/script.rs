@@ -7,13 +7,14 @@ use std::sync::{Arc, LazyLock};
 use compact_str::CompactString;
 use rustc_hash::FxHashMap;
 
-use super::build::Deferred;
+use super::classes::LoadShape;
 use super::options::Settings;
 use super::report::{Outcome, Problem, Report, Span};
+use super::solves::Deferred;
 use super::store::{Store, class_named, lower};
 use super::syntax::{Line, Lines, Parameter, Parameters, Quote, abbreviated};
 use super::value::Value;
-use super::{limits, rpn};
+use super::{Wanted, limits, rpn};
 use crate::circuit::Series;
 use crate::error::{Error, Remedy, Result, Source, did_you_mean};
 use crate::files::{Files, decode, identity};
@@ -38,6 +39,7 @@ static COMMANDS: LazyLock<Vec<&str>> = LazyLock::new(|| {
 pub(super) struct Script {
     pub files: Arc<dyn Files>,
     pub skip_unsupported: bool,
+    pub wanted: Wanted,
     /// The default frequency of a second run, and the one that asks for a second run.
     pub forced_frequency: Option<f64>,
     pub late_frequency: Option<f64>,
@@ -60,10 +62,16 @@ pub(super) struct Script {
 }
 
 impl Script {
-    pub fn new(files: Arc<dyn Files>, skip_unsupported: bool, forced_frequency: Option<f64>) -> Self {
+    pub fn new(
+        files: Arc<dyn Files>,
+        skip_unsupported: bool,
+        wanted: Wanted,
+        forced_frequency: Option<f64>,
+    ) -> Self {
         let mut script = Self {
             files,
             skip_unsupported,
+            wanted,
             forced_frequency,
             late_frequency: None,
             report: Report::default(),
@@ -87,7 +95,8 @@ impl Script {
         self.settings = Settings::new(self.settings.default_frequency);
         (self.store, self.deferred, self.circuit_name, self.active, self.copy) = Default::default();
         if let Ok(class) = class_named("loadshape") {
-            self.store.add(class, "default".into(), Span::default(), &self.settings);
+            let index = self.store.add(class, "default".into(), Span::default(), &self.settings);
+            self.store.entries[index].object = Some(Box::new(LoadShape::usual_day()));
         }
     }
 
@@ -275,7 +284,7 @@ impl Script {
             "clear" | "clearall" => self.clear(),
             "var" => rest.for_each(|parameter| self.define(parameter)),
             "set" => self.set_options(rest),
-            "solve" | "solveall" | "calcvoltagebases" if self.circuit_name.is_none() => {
+            "solve" | "solveall" | "calcvoltagebases" | "allocateloads" if self.circuit_name.is_none() => {
                 self.fail(word, "there is no circuit yet; put `new circuit` first".into());
             }
             "solve" | "solveall" => {
@@ -288,9 +297,14 @@ impl Script {
                 _ = self.argument("file", &mut rest, |v| read_positions(v, command != "buscoords"))
             }
             "setbusxy" => drop(self.set_position(rest)),
-            "allocateloads" | "capacity" | "makeposseq" | "reduce" | "estimate" | "reconductor"
-            | "setloadandgenkv" | "rephase" | "obfuscate" | "remove" | "connect" | "disconnect"
-            | "_docontrolactions" | "updatestorage" | "next" => {
+            "buildy" if self.deferred.stale.is_some() => self.before_element_change(),
+            "allocateloads" => self.allocate_loads(self.span(word)),
+            "reset" if rest.next().is_none_or(|what| what.value.starts_with(['c', 'C'])) => {
+                self.reset_controls()
+            }
+            "capacity" | "makeposseq" | "reduce" | "estimate" | "reconductor" | "setloadandgenkv"
+            | "rephase" | "obfuscate" | "remove" | "connect" | "disconnect" | "_docontrolactions"
+            | "updatestorage" | "next" => {
                 self.unsupported(self.span(word), &format!("the command `{command}`"));
             }
             _ => {}

@@ -13,6 +13,7 @@ use super::report::{Outcome, Problem, Span};
 use super::script::Script;
 
 use super::value::Value;
+use crate::circuit::Resource;
 use crate::error::did_you_mean;
 
 /// The state of an object of one class.
@@ -31,8 +32,14 @@ pub(super) trait Object: Any + Like {
         None
     }
 
-    /// Runs after a solution in the middle of the script, in which the controls have acted.
+    /// For a control: runs after a solution in the middle of the script that has left it nothing to do.
     fn solved(&mut self) {}
+
+    /// For a PV system or a battery: takes over the state in which such a solution has left it.
+    fn adopt(&mut self, _resource: &Resource) {}
+
+    /// For a control: runs when the script resets the controls, as a change of mode does.
+    fn reset(&mut self, _store: &mut Store) {}
 
     /// The bytes that a copy allocates, where that can be many.
     fn heap_size(&self) -> usize {
@@ -72,9 +79,9 @@ pub(super) enum Role {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Effect {
     Matters,
-    /// No effect on a snapshot, but it must be a number. Marked `#` in a table.
+    /// No effect on a power flow, but it must be a number. Marked `#` in a table.
     InertNumber,
-    /// No effect on a snapshot. Marked `?` in a table.
+    /// No effect on a power flow. Marked `?` in a table.
     Inert,
 }
 

@@ -108,6 +108,16 @@ impl<'a> Value<'a> {
         Ok(self.number()? / 100.0)
     }
 
+    /// A time in seconds, which may end in `s`, `m` or `h`.
+    pub fn seconds(&mut self) -> Outcome<f64> {
+        let with_unit = [('s', 1.0), ('m', 60.0), ('h', 3600.0)].into_iter().find_map(|(unit, seconds)| {
+            Some(rpn::number(self.text.strip_suffix([unit, unit.to_ascii_uppercase()])?)? * seconds)
+        });
+        let seconds =
+            with_unit.or_else(|| self.number().ok()).filter(|seconds| (0.0..f64::MAX).contains(seconds));
+        seconds.ok_or_else(|| self.invalid("a time such as `30`, `15m` or `1h`"))
+    }
+
     pub fn power_factor(&mut self) -> Outcome<f64> {
         self.number_that("from -1 to 1, and not zero", |x| x != 0.0 && x.abs() <= 1.0)
     }

@@ -1,24 +1,23 @@
 //! Power flow: a fixed point on one factorization, Newton's method, controls and time series.
 
 mod bases;
-mod capacitor;
-mod controls;
+mod batch;
+pub(crate) mod controls;
 mod hold;
 mod newton;
 mod polar;
-mod regulator;
-mod series;
 mod solver;
+mod stepping;
 
 pub(crate) use bases::no_load_voltages;
+pub(crate) use batch::{Demand, SeriesSolver};
 pub use polar::NewtonStep;
 pub(crate) use polar::compare_newton;
-pub(crate) use series::{Demand, SeriesSolver};
 pub(crate) use solver::Solver;
 
 use std::sync::Arc;
 
-use crate::circuit::{Bus, Circuit, Regulator, Topology};
+use crate::circuit::{Bus, Circuit, RegulatedTap, Topology};
 use crate::error::{Diagnostic, Error, Result, some_of};
 use crate::linalg::{C, Lu, ZERO, abs};
 use crate::network::Network;
@@ -32,7 +31,7 @@ pub(crate) struct State {
     pub network: Network,
     /// Volts to ground; zero on a dead node.
     pub voltages: Vec<C>,
-    /// The rated power of each device's ports, with the vars that voltage-holding generators settled on.
+    /// The rated power of each device's ports, as inverters and voltage-holding generators have settled it.
     pub powers: Vec<C>,
 }
 
@@ -40,29 +39,32 @@ impl State {
     /// Solves a circuit. An `ordering` that was made for its pattern saves making one.
     pub fn solve(circuit: Arc<Circuit>, ordering: Option<Lu>) -> Result<Self> {
         let first = circuit.first_tolerance;
-        let network = Network::new(circuit);
-        let mut solver = match ordering {
-            Some(lu) => Solver::with_ordering(network, lu)?,
-            None => Solver::new(network)?,
-        };
+        let mut solver = Solver::new(circuit, ordering)?;
         if let Some(loose) = first {
             solver.settle(loose)?;
         }
         solver.settle(TOLERANCE)?;
         let mut state = solver.state;
 
-        // Powers and derivatives square these, which must neither overflow nor vanish.
-        let huge = |node: usize| state.network.y.row(node).any(|(_, y)| y.l1_norm() > 1e30);
-        if let Some(node) = (0..state.voltages.len())
-            .find(|&node| !(0.0..1e15).contains(&state.voltages[node].l1_norm()) || huge(node))
-        {
-            let node = state.circuit().topology.node_name(node);
-            return Err(Error::Undetermined(format!(
-                "the voltage or admittance at {node} is beyond any real network; look for a wrong unit"
-            )));
+        state.check_sizes()?;
+        if let Some((node, ..)) = state.network.y.entries().find(|(.., y)| y.l1_norm() > 1e30) {
+            return Err(state.beyond_any_network(node));
         }
         state.voltages.iter_mut().filter(|u| u.l1_norm() < 1e-30).for_each(|u| *u = ZERO);
         Ok(state)
+    }
+
+    /// Powers and derivatives square voltages and admittances, which must neither overflow nor vanish.
+    pub fn check_sizes(&self) -> Result<()> {
+        let beyond = self.voltages.iter().position(|voltage| !(0.0..1e15).contains(&voltage.l1_norm()));
+        beyond.map_or(Ok(()), |node| Err(self.beyond_any_network(node)))
+    }
+
+    fn beyond_any_network(&self, node: usize) -> Error {
+        let node = self.topology().node_name(node);
+        Error::Undetermined(format!(
+            "the voltage or admittance at {node} is beyond any real network; look for a wrong unit"
+        ))
     }
 
     pub fn circuit(&self) -> &Circuit {
@@ -81,7 +83,7 @@ impl State {
 
     /// Each regulator's name, and its tap in steps from neutral.
     pub fn taps(&self) -> Vec<(String, f64)> {
-        let steps = |r: &Regulator| self.network.tap_steps(r.branch, r.tap_winding);
+        let steps = |r: &RegulatedTap| self.network.tap_steps(r.branch, r.tap_winding);
         self.circuit().regulators().filter_map(|r| Some((r.name.to_string(), steps(r)?))).collect()
     }
 

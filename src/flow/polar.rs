@@ -119,7 +119,8 @@ pub(super) fn solve(state: &mut State, source_scale: f64) -> Result<()> {
 /// Runs both forms side by side: from a flat start, or on a feeder from the loads' rated admittances.
 pub(crate) fn compare_newton(solved: &State) -> Result<Vec<NewtonStep>> {
     let circuit = solved.circuit();
-    let mut classical = State { powers: solved.powers.clone(), ..Solver::new(solved.network.clone())?.state };
+    let mut classical =
+        State { powers: solved.powers.clone(), ..Solver::on(solved.network.clone(), None)?.state };
     if let Some(angle) = circuit.held.iter().find_map(|held| held.angle) {
         classical.voltages = solved.scales().iter().map(|&base| C::from_polar(base, angle)).collect();
         impose(&mut classical, 1.0);

@@ -3,8 +3,10 @@
 //! With each load's rated admittance `y` inside the factored matrix, only the load's departure from it is
 //! iterated: `(Y + y) U' = I_source - (i(U) - y U)`.
 
+use std::sync::Arc;
+
 use super::{State, controls, hold, newton, polar};
-use crate::circuit::Device;
+use crate::circuit::{Circuit, Device};
 use crate::error::{Error, Result};
 use crate::linalg::{Anderson, C, Lu, ONE, Sparse, ZERO, abs, vectorized};
 use crate::network::Network;
@@ -26,7 +28,7 @@ pub(crate) struct Solver {
     pub source_scale: f64,
     pub(super) lu: Lu,
     pub(super) scales: Vec<f64>,
-    injections: [Vec<C>; 2],
+    pub(super) injections: [Vec<C>; 2],
 }
 
 /// Factors `y` with its dead nodes held at zero.
@@ -59,16 +61,18 @@ fn largest(new: &[C], old: &[C], weights: &[f64], square: impl Fn(C, C) -> f64) 
 
 impl Solver {
     /// Starts from the voltages with every load as its rated admittance.
-    pub fn new(network: Network) -> Result<Self> {
-        let lu = Lu::new(&network.y)?;
-        Self::with_ordering(network, lu)
+    /// An `ordering` that was made for the circuit's pattern saves making one.
+    pub fn new(circuit: Arc<Circuit>, ordering: Option<Lu>) -> Result<Self> {
+        Self::on(Network::new(circuit), ordering)
     }
 
-    /// The same, with `lu` already prepared for the network's pattern.
-    pub fn with_ordering(network: Network, lu: Lu) -> Result<Self> {
+    pub(super) fn on(network: Network, ordering: Option<Lu>) -> Result<Self> {
+        let lu = ordering.map_or_else(|| Lu::new(&network.y), Ok)?;
         let powers = network.circuit.devices.iter().map(|device| device.power).collect();
         let mut solver =
             Self::prepare(State { voltages: network.circuit.start.clone(), powers, network }, lu)?;
+        solver.state.take_up_resources(false);
+
         if solver.state.circuit().held.is_empty() {
             solver.state.voltages = solver.fixed_currents();
             solver.lu.solve(&mut solver.state.voltages);

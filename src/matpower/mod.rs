@@ -2,6 +2,7 @@
 //!
 //! A case is one phase of a balanced system: volts are to neutral, and powers a third of the case's.
 
+mod arithmetic;
 mod syntax;
 
 use std::collections::BTreeMap;
@@ -204,7 +205,7 @@ fn add_device(circuit: &mut Circuit, class: &str, node: usize, mva: C) {
             power,
             volts,
             law,
-            balanced: false,
+            coupling: None,
             hold: None,
             shape: None,
         });
@@ -230,8 +231,8 @@ pub(crate) fn read(file: &str, text: &str) -> Result<Imported> {
     let text = &syntax::without_block_comments(text);
     let mut case = Case { file, text, fields: Fields::new() };
     let (name, fields) = syntax::case(text).map_err(|rest| {
-        let refusal = Diagnostic::error("this is MATLAB code rather than plain case data, and it might change the data");
-        case.at(rest, refusal.advise("only `mpc.field = literal;` is read. In MATPOWER, `savecase('plain.m', loadcase(name))` writes that"))
+        let refusal = Diagnostic::error("this MATLAB code is not understood, and it might change the data");
+        case.at(rest, refusal.advise("only tables, index constants and arithmetic on numbers and columns are read. In MATPOWER, `savecase('plain.m', loadcase(name))` writes a plain case"))
     })?;
     case.fields = fields;
     let base_mva = match case.table("baseMVA", &[0])? {

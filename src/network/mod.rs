@@ -8,7 +8,7 @@ use std::sync::Arc;
 pub(crate) use no_load::NoLoad;
 pub(crate) use reduced::Reduced;
 
-use crate::circuit::{BranchAt, Circuit, Control, ControlState, GROUND, Parts};
+use crate::circuit::{BranchAt, Circuit, ControlState, GROUND, Parts};
 use crate::linalg::{C, Sparse, Square, ZERO};
 
 /// A circuit at one setting of its taps and switches.
@@ -57,7 +57,8 @@ impl Network {
 
     pub fn assemble(circuit: Arc<Circuit>, parts: Parts) -> Self {
         let control_state = circuit.initial_state.clone();
-        let mut controlled: Vec<usize> = circuit.controls.iter().map(Control::branch).collect();
+        let mut controlled: Vec<usize> =
+            control_state.controls.iter().filter_map(|control| control.branch()).collect();
         controlled.sort_unstable();
         controlled.dedup();
 

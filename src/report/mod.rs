@@ -8,7 +8,9 @@ mod jacobian;
 mod layout;
 pub(crate) mod page;
 mod plot;
+mod series;
 
 pub(crate) use jacobian::{heat_map, jacobian_figures};
 pub(crate) use layout::Layout;
 pub use page::{Figure, Page, Style, Trace};
+pub use series::SeriesSummary;

@@ -82,16 +82,22 @@ pub(super) fn times(steps: usize, step_minutes: u32) -> Result<Readings> {
 fn solve_with_controls(
     state: &State,
     steps: usize,
+    step_minutes: u32,
     demand: impl Fn(usize) -> Demand,
     observer: &Observer<'_>,
 ) -> Result<(Vec<Vec<Observation>>, Vec<TapSeries>)> {
     let mut solver = Solver::resume(state.clone())?;
+    // The first step is at midnight.
+    let moment = &mut solver.state.network.control_state.moment;
+    moment.step = 60.0 * f64::from(step_minutes);
+    moment.seconds = -moment.step;
+
     let mut taps: Vec<TapSeries> =
         state.taps().into_iter().map(|(regulator, _)| TapSeries { regulator, steps: Vec::new() }).collect();
 
     let mut rows = Vec::with_capacity(steps);
     for mut demand in (0..steps).map(demand) {
-        solver.apply(&mut demand, true, TOLERANCE)?;
+        solver.step_with(&mut demand, &state.powers, TOLERANCE)?;
         for (log, (_, steps)) in taps.iter_mut().zip(solver.state.taps()) {
             // Adding zero turns -0 into 0.
             log.steps.push((steps * 1e6).round() / 1e6 + 0.0);
@@ -150,8 +156,9 @@ impl Simulation {
     ) -> Result<Self> {
         let (circuit, loaded) = (state.circuit(), ports.len());
         let observer = Observer::new(state, ports)?;
-        let (rows, taps) = if options.controls && !circuit.controls.is_empty() {
-            solve_with_controls(state, steps, demand, &observer)?
+        let has_battery = circuit.initial_state.resources.iter().any(|resource| resource.battery().is_some());
+        let (rows, taps) = if options.controls && (circuit.has_controls() || has_battery) {
+            solve_with_controls(state, steps, options.step_minutes, demand, &observer)?
         } else {
             let observe = |demand: &Demand, voltages: &[C]| observer.observe(demand, voltages);
             (SeriesSolver::new(state, observer.nodes())?.run(steps, TOLERANCE, demand, observe)?, Vec::new())

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Solve seeded random feeders with phaseless and with OpenDSS, and report each that differs by over 1e-6 pu.
 
-    differential.py [--exe PATH] [--first SEED] [--count N] [--keep FOLDER]
+    differential.py [--exe PATH] [--first SEED] [--count N] [--keep FOLDER] [--kind feeders|controls|series]
 """
 
 import argparse
@@ -19,13 +19,18 @@ from collections import Counter
 from pathlib import Path
 
 import engine
+from random_controls import ControlledFeeder
 from random_feeder import Feeder
+
+
+def is_series(script: Path) -> bool:
+    return "stepsize=" in script.read_text()
 
 
 def ask(script: Path) -> engine.Voltages:
     # The engine keeps its earth model across `clear`, so each feeder gets a fresh copy of it.
     with multiprocessing.get_context("fork").Pool(1) as fresh:
-        return fresh.apply(engine.solve, (script,))
+        return fresh.apply(engine.series if is_series(script) else engine.solve, (script,))
 
 
 def own_scatter(script: Path, node: str) -> float:
@@ -47,16 +52,17 @@ def compare(exe: str, script: Path) -> tuple[str, str]:
         theirs = ask(script)
     except RuntimeError as error:
         return "unsolved by OpenDSS", str(error)
-    done = subprocess.run([exe, "solve", script, "--format", "csv"], capture_output=True, text=True, check=False)
+    command = "series" if is_series(script) else "solve"
+    done = subprocess.run([exe, command, script, "--format", "csv"], capture_output=True, text=True, check=False)
     if done.returncode:
         return "different", done.stderr[done.stderr.find("error") :].partition("\n")[0]
-    ours = {row["node"]: row for row in csv.DictReader(done.stdout.splitlines())}
+    ours = {":".join(row[key] for key in ("step", "node") if key in row): row for row in csv.DictReader(done.stdout.splitlines())}
     if ours.keys() != theirs.keys():
         return "different", f"nodes {sorted(ours.keys() ^ theirs.keys())}"
 
     def error(node: str) -> float:
         row, (u, base) = ours[node], theirs[node]
-        if u and not math.isclose(float(row["base_volts"]), base, rel_tol=1e-6):
+        if u and not math.isclose(float(row.get("base_volts", base)), base, rel_tol=1e-6):
             return math.inf
         return abs(cmath.rect(float(row["volts"]), math.radians(float(row["angle_deg"]))) - u) / base
 
@@ -74,12 +80,14 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--keep", type=Path, help="leave the scripts in this folder")
+    parser.add_argument("--kind", choices=["feeders", "controls", "series"], default="feeders")
     args = parser.parse_args()
     verdicts: Counter[str] = Counter()
     with tempfile.TemporaryDirectory() as scratch:
         for seed in range(args.first, args.first + args.count):
             script = (args.keep or Path(scratch)) / f"{seed}.dss"
-            script.write_text(Feeder(seed).text())
+            feeder = Feeder(seed) if args.kind == "feeders" else ControlledFeeder(seed, args.kind == "series")
+            script.write_text(feeder.text())
             verdict, detail = compare(args.exe, script)
             verdicts[verdict] += 1
             if verdict != "same":

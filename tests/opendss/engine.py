@@ -2,6 +2,7 @@
 """Ask the real OpenDSS engine (pip install opendssdirect.py).
 
     engine.py SCRIPT.dss     prints node,volts,angle_deg,base_volts; the references in dss-cases come from this
+    engine.py --series SCRIPT.dss   prints step,node,volts,angle_deg for the time series on its last line
     engine.py --properties   prints every supported class's properties, as in tests/data/opendss-properties.txt
 """
 
@@ -26,6 +27,10 @@ def solve(script: Path) -> Voltages:
         run("solve")
     except dss.DSSException as error:
         raise RuntimeError(str(error)) from None
+    return solved()
+
+
+def solved() -> Voltages:
     if not dss.Solution.Converged():
         raise RuntimeError("OpenDSS did not converge")
     parts = dss.Circuit.YNodeVArray()
@@ -36,10 +41,30 @@ def solve(script: Path) -> Voltages:
     return voltages
 
 
+def series(script: Path) -> Voltages:
+    """The same for each step of the time series that is the script's last line, by `step:node`."""
+    *commands, _ = script.read_text().strip().splitlines()
+    voltages: Voltages = {}
+    try:
+        for command in [*commands, "set tolerance=1e-10 maxiterations=500"]:
+            run(command)
+        steps = dss.Solution.Number()
+        for step in range(1, steps + 1):
+            run("solve number=1")
+            voltages |= {f"{step}:{node}": own for node, own in solved().items()}
+    except dss.DSSException as error:
+        raise RuntimeError(str(error)) from None
+    return voltages
+
+
 def print_properties() -> None:
     table = Path(__file__).parents[1] / "data/opendss-properties.txt"
     run("new circuit.any")
-    for name in [line.split(":")[0] for line in table.read_text().splitlines()]:
+    for line in table.read_text().splitlines():
+        name = line.split(":")[0]
+        if name not in map(str.lower, dss.Basic.Classes()):
+            print(line)  # `windgen` came with DSS C-API 0.15.
+            continue
         try:
             run(f"new {name}.any")
         except dss.DSSException:
@@ -50,9 +75,13 @@ def print_properties() -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) != 2 + ("--series" in sys.argv):
         sys.exit(__doc__)
-    if sys.argv[1] == "--properties":
+    if sys.argv[1] == "--series":
+        print("step,node,volts,angle_deg")
+        for key, (u, _) in series(Path(sys.argv[2])).items():
+            print(f"{key.replace(':', ',')},{abs(u):.11g},{math.degrees(cmath.phase(u)):.9f}")
+    elif sys.argv[1] == "--properties":
         print_properties()
     else:
         print("node,volts,angle_deg,base_volts")

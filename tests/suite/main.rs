@@ -16,6 +16,7 @@ mod manual;
 mod model_free;
 mod opendss;
 mod released;
+mod series;
 mod studies;
 mod support;
 mod town;

@@ -14,6 +14,7 @@ fn every_command_runs() {
     let folder = tempfile::tempdir().unwrap();
     let write = |name: &str, content: &str| std::fs::write(folder.path().join(name), content).unwrap();
     write("feeder.dss", &text("dss-cases/three-bus.dss"));
+    write("day.dss", &text("dss-cases/solar-day.dss"));
     write("case14.m", &text("dss-cases/two-bus.m"));
     write("feeders.txt", "feeder.dss\ncase14.m\n");
     write("study.toml", &fenced(&text("docs/studies.md"), "toml").join("\n"));

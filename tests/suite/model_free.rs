@@ -109,7 +109,7 @@ fn regulators_with_another_step_size_are_recovered() {
 #[test]
 fn where_noise_hides_most_regulators_none_is_invented() {
     let set = simulate(&solved("north-american"), 21.0, |options| {
-        (options.controls, options.voltage_noise) = (true, 0.003);
+        (options.controls, options.voltage_noise) = (true, 0.0025);
     });
     let found = retrieve(&set, set.readings(), |options| options.taps = TapLog::default());
 

@@ -5,9 +5,13 @@ use std::sync::Arc;
 
 use phaseless::{Complex64, Coverage, Error, Feeder, FeederOptions, Memory, Severity};
 
-use crate::support::{changed, path, refused, solved, text};
+use crate::support::{cases, changed, path, refused, solved, text};
 
 fn assert_same_as_opendss(script: &Path, reference: &Path) {
+    assert_within(script, reference, 1e-6);
+}
+
+fn assert_within(script: &Path, reference: &Path, tolerance: f64) {
     let solution = Feeder::open(script)
         .and_then(|feeder| feeder.solve())
         .unwrap_or_else(|error| panic!("{script:?}: {error}"));
@@ -18,7 +22,7 @@ fn assert_same_as_opendss(script: &Path, reference: &Path) {
         let error =
             (solution.voltage(cells[0]).unwrap() - Complex64::from_polar(volts, angle.to_radians())).norm();
         assert!(
-            error <= 1e-6 * if base > 0.0 { base } else { volts.max(100.0) },
+            error <= tolerance * if base > 0.0 { base } else { volts.max(100.0) },
             "{script:?}: {} is off by {error} V",
             cells[0]
         );
@@ -55,6 +59,55 @@ fn every_piece_of_the_language_matches() {
 }
 
 #[test]
+fn inverters_batteries_machines_and_their_controls_match() {
+    for (name, tolerance) in cases("language") {
+        let reference = path(&format!("tests/data/language/reference/{name}.voltages.csv"));
+        assert_within(&path(&format!("tests/data/language/{name}.dss")), &reference, tolerance);
+    }
+}
+
+fn warnings(script: &str) -> String {
+    Feeder::from_script(script).unwrap().warnings().iter().map(ToString::to_string).collect()
+}
+
+#[test]
+fn an_allocation_that_opendss_undoes_is_named_and_stands_after_buildy() {
+    let script = text("tests/data/language/allocate-kva-a.dss");
+    assert!(warnings(&script).contains("undoes most of the allocation"));
+
+    let mended = script.replace("set maxcontroliter", "buildy\nset maxcontroliter");
+    assert_eq!(warnings(&mended), "");
+    let volts = Feeder::from_script(&mended).unwrap().solve().unwrap().voltage("far.3").unwrap().norm();
+    assert!((volts - 6858.314368).abs() < 1e-4, "OpenDSS gives 6858.314368 V, and not {volts}");
+}
+
+#[test]
+fn a_reactance_that_is_lost_beside_an_open_zero_sequence_is_named() {
+    let script = text("tests/data/language/open-zero-sequence-a.dss");
+    assert!(warnings(&script).contains("rounding in OpenDSS"));
+    assert_eq!(warnings(&script.replace("1e99", "1e7")), "");
+}
+
+#[test]
+fn values_with_no_name_on_a_new_circuit_start_at_its_kv() {
+    let solution = Feeder::from_script("new circuit.c 11 1.05").unwrap().solve().unwrap();
+    assert!((solution.voltage("sourcebus.1").unwrap().norm() - 1.05 * 11e3 / 3f64.sqrt()).abs() < 1e-6);
+}
+
+#[test]
+fn a_control_that_cannot_work_is_named() {
+    let with = |control: &str| format!("new circuit.c\nnew pvsystem.p bus1=sourcebus kv=115\n{control}");
+    refused(Feeder::from_script(&with("new invcontrol.i mode=voltvar")), &["invcontrol.i", "vvc_curve1"]);
+    refused(Feeder::from_script(&with("new invcontrol.i mode=avr")), &["invcontrol.i", "not supported"]);
+    refused(Feeder::from_script(&with("new invcontrol.i derlist=[pvsystem.q]")), &["`q` is not defined"]);
+    refused(Feeder::from_script(&with("new storagecontroller.s element=vsource.source")), &["no battery"]);
+    assert!(
+        warnings(&with("new expcontrol.e\nnew pvsystem.late bus1=sourcebus kv=115"))
+            .contains("pvsystem.late")
+    );
+}
+
+#[test]
 fn every_mistake_is_named_at_its_line() {
     for cells in
         text("tests/data/invalid/index.tsv").lines().skip(1).map(|line| line.split('\t').collect::<Vec<_>>())
@@ -87,9 +140,8 @@ fn several_errors_come_with_spans_hints_and_the_redirect_chain() {
 
 #[test]
 fn an_unsupported_element_is_refused_unless_skipped() {
-    let files =
-        || Memory::default().with("main.dss", "new circuit.c\nnew invcontrol.volt_var mode=voltvar\n");
-    refused(from_files(files(), false), &["invcontrol.volt_var", "main.dss:2"]);
+    let files = || Memory::default().with("main.dss", "new circuit.c\nnew upfc.flow bus1=sourcebus\n");
+    refused(from_files(files(), false), &["upfc.flow", "main.dss:2"]);
     assert_eq!(from_files(files(), true).unwrap().warnings()[0].severity, Severity::Warning);
 }
 
@@ -136,12 +188,38 @@ fn the_two_bus_case_has_its_closed_form_solution() {
     assert!((solved("two-bus").nodes()[1].pu.unwrap() - volts).abs() < 1e-12);
 }
 
-#[test]
-fn a_case_that_changes_its_data_with_matlab_is_refused() {
+fn case(text: String) -> phaseless::Result<Feeder> {
     let mut options = FeederOptions::default();
-    options.files = Arc::new(
-        Memory::default()
-            .with("case.m", text("dss-cases/two-bus.m") + "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;\n"),
-    );
-    refused(Feeder::open_with("case.m", &options), &["MATLAB", "case.m:18"]);
+    options.files = Arc::new(Memory::default().with("case.m", text));
+    Feeder::open_with("case.m", &options)
+}
+
+#[test]
+fn a_case_in_ohms_and_kw_is_converted_by_its_statements() {
+    let in_ohms = text("tests/data/two-bus-in-ohms.m");
+    let volts = |case: Feeder| case.solve().unwrap().nodes()[1].pu.unwrap();
+    let plain = volts(Feeder::example("two-bus").unwrap());
+    assert!((volts(case(in_ohms.clone()).unwrap()) - plain).abs() < 1e-12);
+
+    // Each of these is one, if signs and powers bind as in MATLAB.
+    for one in ["-2^2 + 5", "2^3^2 / 64", "8 / 4 / 2", "2^-1 * 2", "3 - 1 - 1", "sin(pi / 2)", "(((1)))"] {
+        let changed = format!("{in_ohms}mpc.bus(2, [PD QD]) = mpc.bus(2, [PD, QD]) .* ({one});\n");
+        assert!((volts(case(changed).unwrap()) - plain).abs() < 1e-12, "{one}");
+    }
+}
+
+#[test]
+fn other_matlab_is_refused_at_its_line() {
+    let nested = format!("x = {}1{};", "(".repeat(9999), ")".repeat(9999));
+    for statement in [
+        "if true, mpc.baseMVA = 1; end",
+        "mpc.bus(:, 3) = mpc.bus(:, 3) * mpc.bus(:, 4);",
+        "mpc.bus(:, 3) = mpc.bus(:, [3 4]);",
+        "mpc.bus(:, 99) = 1;",
+        "mpc.bus(:, PD) = 1;",
+        "mpc.areas = [1 - 2];",
+        &nested,
+    ] {
+        refused(case(format!("{}{statement}\n", text("dss-cases/two-bus.m"))), &["MATLAB", "case.m:18"]);
+    }
 }

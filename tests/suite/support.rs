@@ -14,6 +14,17 @@ pub fn text(relative: &str) -> String {
     std::fs::read_to_string(path(relative)).unwrap()
 }
 
+/// The names in the index of a folder of test data, each with its tolerance.
+pub fn cases(folder: &str) -> Vec<(String, f64)> {
+    let index = text(&format!("tests/data/{folder}/index.tsv"));
+    let case = |line: &str| {
+        (line.split('\t').next().unwrap().into(), line.rsplit('\t').next().unwrap().parse().unwrap())
+    };
+    let cases: Vec<_> = index.lines().skip(1).map(case).collect();
+    assert!(cases.len() > 10);
+    cases
+}
+
 pub fn solved(example: &str) -> Solution {
     Feeder::example(example).unwrap().solve().unwrap()
 }

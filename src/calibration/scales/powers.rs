@@ -129,10 +129,14 @@ impl Suspect {
         let band = Band { rows, response: survey.solver.response(&survey.typical, survey.usual_snapshot()) };
         let bands = Bands::new(&survey.parts, vec![&band]);
 
-        let amounts: Vec<f64> =
-            (0..survey.parts.changes).map(|change| f64::from(changes.contains(&change))).collect();
-        let [slope, information] =
-            [bands.slopes(), bands.curvature(&amounts)].map(|all| all[changes.clone()].iter().sum::<f64>());
+        // One meter's information needs no solution of the whole feeder at each step, and hundreds may be suspects.
+        let amounts =
+            Vec::from_iter((0..survey.parts.changes).map(|change| f64::from(changes.contains(&change))));
+        let information = match changes.len() {
+            1 => bands.information(&[changes.start])[(0, 0)],
+            _ => bands.curvature(&amounts)[changes.clone()].iter().sum(),
+        };
+        let slope: f64 = bands.slopes()[changes].iter().sum();
         let factor = self.trial_factors()[side];
         (factor * (1.0 - slope / information), factor / information.sqrt())
     }

@@ -21,9 +21,12 @@ struct Settings {
     settled_gain: f64,
     /// After a step that is longer than this the information is worked out anew, and a gross error may be left.
     long_step: f64,
+    /// Less tempering than this is not worth a second solve.
+    least_temperature: f64,
 }
 
-const SETTINGS: Settings = Settings { most_steps: 8, longest_step: 1.0, settled_gain: 0.2, long_step: 0.3 };
+const SETTINGS: Settings =
+    Settings { most_steps: 8, longest_step: 1.0, settled_gain: 0.2, long_step: 0.3, least_temperature: 1.5 };
 
 /// What a fit is to give.
 #[derive(Clone, Copy, PartialEq)]
@@ -40,22 +43,63 @@ struct Advance {
     has_settled: bool,
 }
 
-fn advance(unknowns: &mut Unknowns, posterior: &Posterior, evidence: &Evidence<'_>, aim: Aim) -> Advance {
-    let (mut step, gain) = posterior.step(unknowns, &evidence.all());
-    let longest = unknowns.scaled_to_changes(&step).into_iter().fold(0.0, |most, own| own.abs().max(most));
-    unknowns.shorten(&mut step, SETTINGS.longest_step);
+/// A Gauss-Newton step, with the variances after it and the fall in chi-square that it promises.
+struct Step {
+    posterior: Posterior,
+    step: Vec<f64>,
+    variances: Vec<f64>,
+    gain: f64,
+}
 
-    let (changes, variances) = (unknowns.scaled_to_changes(&step), posterior.variances());
-    let decided: f64 = variances.iter().map(|variance| 1.0 - variance).sum();
-    let is_near_enough =
-        aim == Aim::GrossErrors && unknowns.longest_step_of_codes(&step) < SETTINGS.long_step;
+impl Step {
+    fn new(unknowns: &Unknowns, blocks: &[Block], evidence: &Evidence<'_>) -> Option<Self> {
+        let posterior = Posterior::new(unknowns, blocks)?;
+        let (step, gain) = posterior.step(unknowns, &evidence.all());
+        Some(Self { variances: posterior.variances(), posterior, step, gain })
+    }
 
-    unknowns.advance(&step, &variances);
-    unknowns.reweigh();
-    Advance {
-        changes,
-        is_long: longest > SETTINGS.long_step,
-        has_settled: is_near_enough || gain < 1.0 + SETTINGS.settled_gain * decided,
+    /// How many unknowns the readings decide.
+    fn decided(&self) -> f64 {
+        self.variances.iter().map(|variance| 1.0 - variance).sum()
+    }
+
+    /// A gain of many times what noise gives shows a model that is still far off. What a linear step then misses
+    /// would pass for evidence on every small part, so the readings count less by as much.
+    fn tempered(
+        unknowns: &mut Unknowns,
+        blocks: &[Block],
+        evidence: &Evidence<'_>,
+        aim: Aim,
+    ) -> Option<Self> {
+        let plain = Self::new(unknowns, blocks, evidence)?;
+        let temperature = plain.gain / (1.0 + plain.decided());
+        if aim == Aim::ValuesAndErrors || temperature < SETTINGS.least_temperature {
+            return Some(plain);
+        }
+        unknowns.temper(temperature);
+        Some(Self { gain: plain.gain, ..Self::new(unknowns, blocks, evidence)? })
+    }
+
+    fn has_settled(&self) -> bool {
+        self.gain < 1.0 + SETTINGS.settled_gain * self.decided()
+    }
+
+    fn take(mut self, unknowns: &mut Unknowns, aim: Aim) -> Advance {
+        let longest =
+            unknowns.scaled_to_changes(&self.step).into_iter().fold(0.0, |most, own| own.abs().max(most));
+        unknowns.shorten(&mut self.step, SETTINGS.longest_step);
+
+        let changes = unknowns.scaled_to_changes(&self.step);
+        let is_near_enough =
+            aim == Aim::GrossErrors && unknowns.longest_step_of_codes(&self.step) < SETTINGS.long_step;
+        unknowns.advance(&self.step, &self.variances);
+        unknowns.temper(1.0);
+        unknowns.reweigh();
+        Advance {
+            changes,
+            is_long: longest > SETTINGS.long_step,
+            has_settled: is_near_enough || self.has_settled(),
+        }
     }
 }
 
@@ -65,7 +109,7 @@ impl Search<'_> {
         let subjects = layout.subjects();
         let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
 
-        for _ in 0..SETTINGS.most_steps {
+        for round in 1..=SETTINGS.most_steps {
             let (model, mut done) = (self.model()?, None);
             let Self { unknowns, meters, draws, .. } = self;
             survey(model.inputs(self.inputs), &model.assumptions, plan, |mut survey| {
@@ -74,20 +118,20 @@ impl Search<'_> {
                     if blocks.is_empty() {
                         blocks = information(layout, evidence);
                     }
-                    let Some(posterior) = Posterior::new(unknowns, &blocks) else {
+                    let Some(step) = Step::tempered(unknowns, &blocks, evidence, aim) else {
                         return vec![0.0; evidence.parts.changes];
                     };
 
-                    if aim == Aim::ValuesAndErrors {
+                    if aim == Aim::ValuesAndErrors && (step.has_settled() || round == SETTINGS.most_steps) {
                         *draws =
                             Draw::after_readings(problem, evidence, biases, &doubtful, |count, random| {
-                                let scaled = posterior.draw(count, random);
+                                let scaled = step.posterior.draw(count, random);
                                 (0..count)
                                     .map(|k| unknowns.scaled_to_changes(scaled.col_as_slice(k)))
                                     .collect()
                             });
                     }
-                    done.insert(advance(unknowns, &posterior, evidence, aim)).changes.clone()
+                    done.insert(step.take(unknowns, aim)).changes.clone()
                 })
             })?;
 

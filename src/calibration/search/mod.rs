@@ -34,9 +34,13 @@ struct Settings {
     /// The relative noise that powers are given for the first moves, which then rest on the meters' voltages alone.
     /// The sum at the head is mended as well by moving any like customer, and that would be hard to undo.
     doubted_powers: f64,
+    /// And for the next. Voltages tell that a lateral is on another phase, but the powers tell on which, and
+    /// impedances that are fitted to the wrong one run wild.
+    loose_powers: f64,
 }
 
-const SETTINGS: Settings = Settings { glance: 96, sample: 320, most_turns: 6, doubted_powers: 0.5 };
+const SETTINGS: Settings =
+    Settings { glance: 96, sample: 320, most_turns: 6, doubted_powers: 0.5, loose_powers: 0.05 };
 
 pub(super) struct Search<'a> {
     /// With the feeder as recorded.
@@ -69,8 +73,10 @@ impl Search<'_> {
     pub fn run(&mut self, steps: &[usize], all_steps: &[usize]) -> Result<()> {
         let (sample, progress) = (spread_over(steps, SETTINGS.sample), &self.inputs.options.progress);
         progress.report("calibrating: phases");
-        let doubted = SETTINGS.doubted_powers / self.inputs.options.power_noise;
+        let [doubted, loose] =
+            [SETTINGS.doubted_powers, SETTINGS.loose_powers].map(|own| own / self.inputs.options.power_noise);
         self.start_phases(&sample, doubted)?;
+        self.start_phases(&sample, loose)?;
 
         progress.report("calibrating: line codes");
         let glance = spread_over(steps, SETTINGS.glance);
@@ -96,6 +102,7 @@ impl Search<'_> {
         }
 
         progress.report("calibrating: all steps");
+        self.meters.model_is_fitted = true;
         self.fit(steps, Aim::ValuesAndErrors)?;
         if self.sweep_phases(steps)? | self.find_taps() {
             self.fit(steps, Aim::ValuesAndErrors)?;

@@ -1,21 +1,23 @@
 //! `capcontrol`.
 
 use super::capacitor::Capacitor;
+use super::loadshape::LoadShape;
 use super::regcontrol::phase_choice;
-use crate::circuit::{CapacitorControl, CapacitorRule, Control, ControlMemory, PhaseChoice};
 use crate::dss::build::Builder;
 use crate::dss::limits;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
-use crate::dss::store::{BusSpec, Object};
+use crate::dss::store::{BusSpec, Object, Store};
 use crate::dss::value::Value;
+use crate::flow::controls::PhaseChoice;
+use crate::flow::controls::capacitor::{CapacitorControl, Rule};
 
 #[derive(Clone)]
 pub(super) struct CapControl {
     capacitor: Option<usize>,
     element: Option<usize>,
-    /// It follows a signal or a user's model.
-    external: bool,
+    signal: Option<usize>,
+    has_user_model: bool,
     overrides: bool,
     limits: (f64, f64),
     limit_bus: Option<BusSpec>,
@@ -29,7 +31,8 @@ impl Default for CapControl {
             name: "".into(),
             branch: 0,
             watched: (0, 0),
-            rule: CapacitorRule::Current,
+            rule: Rule::Current,
+            signal: None,
             on: 300.0,
             off: 200.0,
             pt_ratio: 60.0,
@@ -43,11 +46,14 @@ impl Default for CapControl {
             dead_time: 300.0,
             rated_kvar: 0.0,
             least_share: 0.5,
+            intended: None,
+            opened_at: None,
         };
         Self {
             capacitor: None,
             element: None,
-            external: false,
+            signal: None,
+            has_user_model: false,
             overrides: false,
             limits: (115.0, 126.0),
             limit_bus: None,
@@ -58,7 +64,7 @@ impl Default for CapControl {
 
 impl Object for CapControl {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
-        use CapacitorRule::{Current, Kvar, PowerFactor, Time, Voltage};
+        use Rule::{Current, Follow, Kvar, PowerFactor, Time, Voltage};
         let c = &mut self.control;
         let setting = |v: &mut Value<'_>| match c.rule {
             PowerFactor => v.power_factor().map(|pf| if pf < 0.0 { 2.0 + pf } else { pf }),
@@ -74,12 +80,12 @@ impl Object for CapControl {
                     ("current", Current),
                     ("voltage", Voltage),
                     ("kvar", Kvar),
-                    ("time", Time(0.0)),
+                    ("time", Time),
+                    ("follow", Follow),
                     ("pf", PowerFactor),
                     ("powerfactor", PowerFactor),
                 ];
-                self.external = v.text.eq_ignore_ascii_case("follow");
-                c.rule = if self.external { c.rule } else { v.choice(&rules)? };
+                c.rule = v.choice(&rules)?;
                 if c.rule == PowerFactor {
                     (c.on, c.off) = (0.95, 1.05);
                 }
@@ -98,7 +104,8 @@ impl Object for CapControl {
             "vmin" => self.limits.0 = v.number()?,
             "vmax" => self.limits.1 = v.number()?,
             "vbus" => self.limit_bus = Some(v.bus()?),
-            "usermodel" => self.external = true,
+            "usermodel" => self.has_user_model = true,
+            "controlsignal" => self.signal = v.optional("loadshape")?,
             _ => return Err(v.unhandled()),
         }
         Ok(())
@@ -106,8 +113,12 @@ impl Object for CapControl {
 
     /// A control starts with its bank's switch closed.
     fn finish(&mut self, script: &mut Script, _: usize) -> Outcome {
-        self.capacitor.into_iter().for_each(|index| script.store.entries[index].switch(0, None, false));
+        self.reset(&mut script.store);
         Ok(())
+    }
+
+    fn reset(&mut self, store: &mut Store) {
+        self.capacitor.into_iter().for_each(|index| store.entries[index].switch(0, None, false));
     }
 
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
@@ -121,24 +132,25 @@ impl Object for CapControl {
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
         let capacitor = self.capacitor.ok_or("it needs a `capacitor`")?;
         let Some((branch, _)) = b.branch_of(capacitor) else { return Ok(()) };
-        if self.external {
-            return b.unsupported("a user model or a control signal");
+        if self.has_user_model {
+            return b.unsupported("a user model");
         }
         let bank = b.script.store.get::<Capacitor>(capacitor)?;
         let (name, delta, rated_kvar) = (b.entry().name.clone(), bank.terminals.delta, bank.rated_kvar());
         let mut control = CapacitorControl { name, branch, delta, rated_kvar, ..self.control.clone() };
-        if let CapacitorRule::Time(hour) = &mut control.rule {
-            (*hour, control.watched) = (b.script.settings.hour.rem_euclid(24.0), (branch, 0));
-        } else {
-            let Some((index, watched)) = b.branch_of(self.element.ok_or("it needs an `element` to watch")?)
-            else {
-                return b.unsupported("an `element` that is disabled, or is a load or a generator");
-            };
-            if control.watched.1 >= watched.connection.terminals {
-                return Err(format!("{} has no such terminal", watched.name).into());
-            }
-            control.watched.0 = index;
+        if control.rule == Rule::Follow {
+            control.signal =
+                Some(LoadShape::read(b.script, self.signal)?.ok_or("it needs a `controlsignal` to follow")?);
         }
+
+        // A rule that needs no element still takes its limits on the voltage at the first terminal of one.
+        control.watched = if matches!(control.rule, Rule::Time | Rule::Follow) {
+            (self.element.and_then(|element| b.branch_of(element)).map_or(branch, |(watched, _)| watched), 0)
+        } else {
+            let Some(watched) = b.watched_branch(self.element, control.watched.1)? else { return Ok(()) };
+            (watched, control.watched.1)
+        };
+
         if self.overrides {
             let nodes = |spec: &BusSpec| match b
                 .circuit
@@ -153,7 +165,7 @@ impl Object for CapControl {
             control.voltage_limits =
                 Some((self.limits.0, self.limits.1, self.limit_bus.as_ref().map(nodes).transpose()?));
         }
-        b.circuit.add_control(Control::Capacitor(control), ControlMemory::default());
+        b.add_control(control);
         Ok(())
     }
 }

@@ -2,37 +2,35 @@
 
 use std::rc::Rc;
 
+use crate::circuit::Curve;
 use crate::dss::arrays::Layout;
 use crate::dss::report::Outcome;
-use crate::dss::store::Object;
+use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
 
 /// Each use looks through the points, so a curve is kept far smaller than a load shape.
 const MAX_POINTS: usize = 10_000;
 
 #[derive(Clone, Default)]
-pub(super) struct Curve {
+pub(super) struct XyCurve {
     count: usize,
     x: Rc<[f64]>,
     y: Rc<[f64]>,
+    curve: Option<Curve>,
 }
 
-impl Curve {
-    /// Beyond its ends the curve goes on straight.
-    pub fn at(&self, x: f64) -> Outcome<f64> {
-        match self.x.len().min(self.y.len()) {
-            0 => Err("its curve has no points; give `npts` before the arrays".into()),
-            1 => Ok(self.y[0]),
-            count => {
-                let after = self.x[..count].partition_point(|&point| point <= x).clamp(1, count - 1);
-                let (run, rise) = (self.x[after] - self.x[after - 1], self.y[after] - self.y[after - 1]);
-                Ok(self.y[after] + if run == 0.0 { 0.0 } else { (x - self.x[after]) * rise / run })
-            }
-        }
+impl XyCurve {
+    /// The curve that an object refers to, if it refers to one.
+    pub fn get(store: &Store, index: Option<usize>) -> Outcome<Option<Curve>> {
+        let points = |index: usize| {
+            let curve = store.get::<Self>(index)?.curve.clone();
+            Ok(curve.ok_or("its curve has no points; give `npts` before the arrays")?)
+        };
+        index.map(points).transpose()
     }
 }
 
-impl Object for Curve {
+impl Object for XyCurve {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
         match v.property {
             "npts" => self.count = v.whole(0..=MAX_POINTS)?,
@@ -52,6 +50,7 @@ impl Object for Curve {
             }
             _ => return Err(v.unhandled()),
         }
-        Ok(())
+        self.curve = Curve::new(&self.x, &self.y);
+        v.script.charge(16 * self.x.len())
     }
 }

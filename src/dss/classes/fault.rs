@@ -15,7 +15,7 @@ pub(super) struct Fault {
     terminals: Shunt,
     ohms: f64,
     conductances: Option<Square>,
-    /// It starts at a later time, so a snapshot is without it.
+    /// It starts at a later time, which comes only where controls wait for their delays.
     later: bool,
 }
 
@@ -49,6 +49,9 @@ impl Object for Fault {
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
+        if self.later && b.series.is_some() && b.circuit.controls_wait {
+            return b.unsupported("an `ontime`");
+        }
         let n = self.terminals.phases;
         let admittance = match &self.conductances {
             _ if self.later => Square::zeros(2 * n),

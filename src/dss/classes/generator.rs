@@ -1,19 +1,15 @@
 //! `generator`.
 
-use super::terminals::{Connection, kvar_per_kw, power_factor};
-use crate::circuit::{Law, LoadModel, VoltageHold};
+use super::terminals::{Connection, power_factor};
+use crate::circuit::{Law, LoadModel, ScheduledPower, Signal, VoltageHold, kvar_per_kw};
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::store::Object;
 use crate::dss::value::Value;
 use crate::linalg::{C, SQRT3};
 
-#[derive(Clone, Copy, PartialEq)]
-enum Dispatch {
-    Always,
-    ByLoad,
-    ByPrice,
-}
+/// A generator that is not dispatched draws this share of its rating.
+const STANDBY_SHARE: f64 = 1e-4;
 
 #[derive(Clone)]
 pub(super) struct Generator {
@@ -28,9 +24,11 @@ pub(super) struct Generator {
     target: f64,
     fixed: bool,
     balanced: bool,
-    dispatch: Dispatch,
+    dispatch: Option<Signal>,
     threshold: f64,
     forced_on: bool,
+    duty_start: f64,
+    uses_fuel: bool,
 }
 
 impl Default for Generator {
@@ -46,9 +44,11 @@ impl Default for Generator {
             target: 1.0,
             fixed: false,
             balanced: false,
-            dispatch: Dispatch::Always,
+            dispatch: None,
             threshold: 0.0,
             forced_on: false,
+            duty_start: 0.0,
+            uses_fuel: false,
         }
     }
 }
@@ -74,12 +74,14 @@ impl Object for Generator {
             "balanced" => self.balanced = v.flag()?,
             "dispmode" => {
                 self.dispatch = v.choice(&[
-                    ("default", Dispatch::Always),
-                    ("loadlevel", Dispatch::ByLoad),
-                    ("price", Dispatch::ByPrice),
+                    ("default", None),
+                    ("loadlevel", Some(Signal::LoadLevel)),
+                    ("price", Some(Signal::Price)),
                 ])?
             }
             "dispvalue" => self.threshold = v.number()?,
+            "dutystart" => self.duty_start = v.number()?,
+            "usefuel" => self.uses_fuel = v.flag()?,
             "forceon" => self.forced_on = v.flag()?,
             "yearly" | "daily" | "duty" => {
                 if let Some(peak) = self.connection.set_shape(v)? {
@@ -110,20 +112,20 @@ impl Object for Generator {
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
         let (settings, connection) = (&b.script.settings, &self.connection);
-        let signal = match self.dispatch {
-            Dispatch::ByLoad if !self.forced_on => settings.load_multiplier * settings.growth_factor(),
-            Dispatch::ByPrice if !self.forced_on => settings.price,
-            _ => f64::INFINITY,
-        };
+        let dispatch = self.dispatch.filter(|_| !self.forced_on && self.threshold > 0.0);
+        // A time series dispatches it at each step.
+        let signal = dispatch
+            .filter(|_| b.series.is_none())
+            .and_then(|own| b.circuit.initial_state.moment.signal(own));
         let factor = if self.fixed { 1.0 } else { settings.generation_multiplier };
-        // A generator that is not dispatched idles on a ten-thousandth of its rating.
-        let mut kva = if signal < self.threshold {
-            C::from(-1e-4 * self.kw)
+        let mut kva = if signal.is_some_and(|signal| signal < self.threshold) {
+            C::from(-STANDBY_SHARE * self.kw)
         } else {
             C::new(self.kw, self.kvar) * factor
         };
 
         let model = match self.model {
+            _ if self.uses_fuel && b.series.is_some() => return b.unsupported("`usefuel`"),
             3..=5 if settings.loads_as_admittances => {
                 return b.unsupported("this model and `loadmodel=admittance`");
             }
@@ -143,8 +145,10 @@ impl Object for Generator {
             _ => {}
         }
 
-        let device = connection.add_generator(b, kva, model, self.balanced && self.model == 7)?;
-        if let Some(device) = device.filter(|_| self.model == 3) {
+        let Some(device) = connection.add_generator(b, kva, model, self.balanced && self.model == 7)? else {
+            return Ok(());
+        };
+        if self.model == 3 {
             let to_neutral =
                 self.target * connection.kv * 1e3 / if connection.phases > 1 { SQRT3 } else { 1.0 };
             let (volts, per_port) =
@@ -152,6 +156,19 @@ impl Object for Generator {
             device.hold = Some(VoltageHold { volts, min_vars: most * per_port, max_vars: least * per_port });
             device.law = Law::constant_power();
         }
+
+        let standby_watts = STANDBY_SHARE * self.kw * 1e3 / connection.phases as f64;
+        let power = ScheduledPower {
+            shape: connection
+                .shapes
+                .of_machine(b)
+                .shifted(b, self.duty_start, false)?
+                .filter(|_| !self.fixed),
+            keeps_vars: matches!(self.model, 3..=5),
+            standby: dispatch.map(|signal| (signal, self.threshold, standby_watts)),
+            ..connection.scheduled(b, -1.0)
+        };
+        b.schedule(power);
         Ok(())
     }
 }

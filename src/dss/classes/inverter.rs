@@ -1,62 +1,34 @@
-//! The inverter of a PV system or a battery: what becomes of the kW on offer, and which vars go with it.
+//! The properties that `pvsystem` and `storage` share.
 
-use super::curve::Curve;
-use super::terminals::{Connection, kvar_per_kw};
-use crate::circuit::LoadModel;
+use super::curve::XyCurve;
+use super::terminals::Connection;
+use crate::circuit::{Inverter, LoadModel, Resource, Supply};
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::store::Store;
 use crate::dss::value::Value;
-use crate::linalg::{C, SQRT3};
+use crate::linalg::SQRT3;
 
 #[derive(Clone)]
-pub(super) struct Inverter {
+pub(super) struct InverterProperties {
     pub connection: Connection,
-    pub kva: f64,
-    pub on: bool,
-    /// Shares of `kva` at which it starts and stops.
-    pub cut_in: f64,
-    pub cut_out: f64,
-    pub efficiency: Option<usize>,
-    pub pf: f64,
-    /// Set vars, in place of `pf`.
-    pub kvar: Option<f64>,
-    /// The most kvar that it gives and takes, and whether each was written.
-    limits: [(f64, bool); 2],
-    /// Shares of the rated kW below which it gives no vars, and below which its limits ramp down.
-    no_vars_below: f64,
-    full_vars_from: f64,
-    /// The kvar last worked out, and whether that has stayed in place of the set vars.
-    last_kvar: f64,
-    kvar_is_stale: bool,
-    vars_need_power: bool,
-    pub watts_first: bool,
-    pub pf_first: bool,
+    pub inverter: Inverter,
+    efficiency: Option<usize>,
+    /// Whether the limit on the kvar that it gives was written, and that on those it takes.
+    limits_written: [bool; 2],
     model: usize,
     balanced: bool,
     current_limited: bool,
     grid_forming: bool,
 }
 
-impl Inverter {
+impl InverterProperties {
     pub fn new(kva: f64, cut: f64) -> Self {
         Self {
             connection: Connection::new(0.9, 1.1),
-            kva,
-            on: true,
-            cut_in: cut,
-            cut_out: cut,
+            inverter: Inverter::new(kva, cut),
             efficiency: None,
-            pf: 1.0,
-            kvar: None,
-            limits: [(kva, false); 2],
-            no_vars_below: 0.0,
-            full_vars_from: 0.0,
-            last_kvar: 0.0,
-            kvar_is_stale: false,
-            vars_need_power: false,
-            watts_first: false,
-            pf_first: false,
+            limits_written: [false; 2],
             model: 1,
             balanced: false,
             current_limited: false,
@@ -65,28 +37,29 @@ impl Inverter {
     }
 
     pub fn set(&mut self, v: &mut Value<'_>) -> Outcome {
-        let [gives, takes] = &mut self.limits;
+        let (own, [gives_written, takes_written]) = (&mut self.inverter, &mut self.limits_written);
+        let [gives, takes] = &mut own.var_limits;
         match v.property {
             "kva" => {
-                self.kva = v.positive()?;
-                gives.0 = if gives.1 { gives.0 } else { self.kva };
-                takes.0 = if gives.1 || takes.1 { takes.0 } else { self.kva };
+                own.kva = v.positive()?;
+                *gives = if *gives_written { *gives } else { own.kva };
+                *takes = if *gives_written || *takes_written { *takes } else { own.kva };
             }
             "kvarmax" => {
-                *gives = (v.number()?.abs(), true);
-                takes.0 = if takes.1 { takes.0 } else { gives.0 };
+                (*gives, *gives_written) = (v.number()?.abs(), true);
+                *takes = if *takes_written { *takes } else { *gives };
             }
-            "kvarmaxabs" => *takes = (v.number()?.abs(), true),
-            "pf" => (self.pf, self.kvar) = (v.power_factor()?, None),
-            "kvar" => self.kvar = Some(v.number()?),
-            "%cutin" => self.cut_in = v.percent()?,
-            "%cutout" => self.cut_out = v.percent()?,
+            "kvarmaxabs" => (*takes, *takes_written) = (v.number()?.abs(), true),
+            "pf" => (own.pf, own.kvar) = (v.power_factor()?, None),
+            "kvar" => own.kvar = Some(v.number()?),
+            "%cutin" => own.cut_in = v.percent()?,
+            "%cutout" => own.cut_out = v.percent()?,
             "effcurve" => self.efficiency = v.optional("xycurve")?,
-            "%pminnovars" => self.no_vars_below = v.percent()?,
-            "%pminkvarmax" => self.full_vars_from = v.percent()?,
-            "varfollowinverter" => self.vars_need_power = v.flag()?,
-            "wattpriority" => self.watts_first = v.flag()?,
-            "pfpriority" => self.pf_first = v.flag()?,
+            "%pminnovars" => own.no_vars_below = v.percent()?,
+            "%pminkvarmax" => own.full_vars_from = v.percent()?,
+            "varfollowinverter" => own.vars_need_power = v.flag()?,
+            "wattpriority" => own.watts_first = v.flag()?,
+            "pfpriority" => own.pf_first = v.flag()?,
             "model" => self.model = v.whole(1..=3)?,
             "balanced" => self.balanced = v.flag()?,
             "limitcurrent" => self.current_limited = v.flag()?,
@@ -96,55 +69,14 @@ impl Inverter {
         Ok(())
     }
 
-    pub fn efficiency_at(&self, kw: f64, store: &Store) -> Outcome<f64> {
-        self.efficiency.map_or(Ok(1.0), |curve| store.get::<Curve>(curve)?.at(kw / self.kva))
-    }
-
-    /// Starts or stops at `kw`, with thresholds scaled by `scale`.
-    pub fn follow(&mut self, kw: f64, scale: impl Fn(f64) -> f64) {
-        self.on = kw >= scale(self.kva * if self.on { self.cut_out } else { self.cut_in });
-    }
-
-    /// The kW and kvar put out when `kw` is on offer. An idle battery's vars ignore the ramp and the priorities.
-    pub fn output(&mut self, mut kw: f64, rated_kw: f64, idle: bool, store: &Store) -> Outcome<C> {
-        let ramp_start = self.kva * self.cut_out * self.efficiency_at(self.kva * self.cut_out, store)?;
-        self.kvar_is_stale = false;
-        let wanted = self.kvar.unwrap_or(kw * kvar_per_kw(self.pf));
-        let [(gives, _), (takes, _)] = self.limits;
-        let limit = if wanted > 0.0 { gives } else { takes };
-        let share = kw.abs() / rated_kw;
-        let mut kvar = if idle {
-            wanted.min(gives).max(-takes)
-        } else if share < self.no_vars_below {
-            0.0
-        } else if share < self.full_vars_from && kw.abs() < ramp_start {
-            // Below the ramp OpenDSS applies no limit, and does not take up set vars.
-            self.kvar_is_stale = self.kvar.is_some_and(|set| set != self.last_kvar);
-            if self.kvar.is_some() { self.last_kvar } else { wanted }
-        } else if share < self.full_vars_from {
-            wanted.abs().min(limit * share / self.full_vars_from).copysign(wanted)
-        } else if wanted.abs() > if self.kvar.is_some() { limit } else { gives.min(takes) } {
-            kw *= if self.pf_first { limit / wanted.abs() } else { 1.0 };
-            limit.copysign(wanted)
-        } else {
-            wanted
-        };
-        if !self.on && self.vars_need_power {
-            kvar = 0.0;
-        }
-        let room = |used: f64| (self.kva * self.kva - used * used).max(0.0).sqrt();
-        let output = match kw.hypot(kvar) {
-            kva if kva <= self.kva => C::new(kw, kvar),
-            kva if self.pf_first && !idle => C::new(kw, kvar) * self.kva / kva,
-            _ if self.watts_first || idle => C::new(kw.min(self.kva), room(kw).copysign(kvar)),
-            _ => C::new(room(kvar).copysign(kw), kvar),
-        };
-        self.last_kvar = output.im;
-        Ok(output)
+    /// The inverter, with its curve as that now stands.
+    pub fn refreshed(&mut self, store: &Store) -> Outcome<&mut Inverter> {
+        self.inverter.efficiency = XyCurve::get(store, self.efficiency)?;
+        Ok(&mut self.inverter)
     }
 
     /// `limited` is the model that `limitcurrent` gives, which differs between batteries and PV systems.
-    pub fn build(&self, b: &mut Builder<'_>, kva: C, limited: LoadModel) -> Outcome {
+    pub fn build(&self, b: &mut Builder<'_>, supply: Supply, limited: LoadModel) -> Outcome {
         let model = match self.model {
             _ if self.grid_forming => return b.unsupported("a grid-forming inverter"),
             1 if self.current_limited => limited,
@@ -152,17 +84,24 @@ impl Inverter {
             2 => LoadModel::Impedance,
             _ => return b.unsupported("a user model"),
         };
-        if self.kvar_is_stale {
+        if self.inverter.kvar_is_stale {
             b.warn("under its cut-out, `%pminkvarmax` keeps the kvar that it had before `kvar` was set");
         }
-        let device = self.connection.add_generator(b, kva, model, self.balanced)?;
+        let Some(device) = self.connection.add_generator(b, self.inverter.output, model, self.balanced)?
+        else {
+            return Ok(());
+        };
+
         // OpenDSS's current limit takes a single-phase delta for three-phase too.
-        if let Some(device) = device.filter(|d| self.current_limited && d.law.impedance_scale != 1.0) {
+        if self.current_limited && device.law.impedance_scale != 1.0 {
             match &mut device.law.model {
                 LoadModel::CurrentCapped(share) => *share /= SQRT3,
                 _ => device.law.min *= SQRT3,
             }
         }
+
+        let (device, phases) = (b.circuit.devices.len() - 1, self.connection.phases);
+        b.add_resource(Resource { device, phases, inverter: self.inverter.clone(), supply });
         Ok(())
     }
 }

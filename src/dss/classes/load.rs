@@ -1,7 +1,9 @@
 //! `load`. Its power is given in one of five ways, and the property written last decides which.
 
-use super::terminals::{Connection, kvar_per_kw, power_factor, wye_volts};
-use crate::circuit::{Law, LoadModel};
+use super::loadshape::LoadShape;
+use super::terminals::{Connection, power_factor, wye_volts};
+use crate::circuit::{Follower, Law, LoadModel, ScheduledPower, kvar_per_kw};
+use crate::dss::SeriesMode;
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
@@ -18,8 +20,16 @@ enum Given {
     Energy,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Status {
+    Variable,
+    /// It follows its shapes, but `loadmult` only in a yearly run.
+    Exempt,
+    Fixed,
+}
+
 #[derive(Clone)]
-pub(super) struct Load {
+pub(in crate::dss) struct Load {
     connection: Connection,
     given: Given,
     kw: f64,
@@ -38,7 +48,8 @@ pub(super) struct Load {
     exponents: (f64, f64),
     zip: Option<Box<[f64; 7]>>,
     low: f64,
-    follows_multiplier: bool,
+    status: Status,
+    exponent_shape: Option<usize>,
     has_growth_shape: bool,
 }
 
@@ -62,7 +73,8 @@ impl Default for Load {
             exponents: (1.0, 2.0),
             zip: None,
             low: 0.5,
-            follows_multiplier: true,
+            status: Status::Variable,
+            exponent_shape: None,
             has_growth_shape: false,
         }
     }
@@ -77,6 +89,30 @@ impl Load {
             _ => return,
         };
         self.kvar = self.kw * kvar_per_kw(self.pf);
+    }
+
+    /// Scales it, if it is given by the size of its transformer or by its energy.
+    pub fn scale_allocation(&mut self, factor: f64) {
+        match self.given {
+            Given::TransformerShare => self.allocation *= factor,
+            Given::Energy => self.peak_factor *= factor,
+            _ => return,
+        }
+        self.allocate(self.given);
+    }
+
+    fn schedule(&self, b: &mut Builder<'_>) -> Outcome {
+        let power = ScheduledPower {
+            shape: self.connection.shapes.get(b)?,
+            kvar_per_kw: if self.pf_written { kvar_per_kw(self.pf) } else { 0.0 },
+            keeps_vars: matches!(self.model, 6 | 7) && !b.script.settings.loads_as_admittances,
+            ..self.connection.scheduled(b, 1.0)
+        };
+        let has_exponents = self.model == 4 && b.series == Some(SeriesMode::Yearly);
+        let exponents = LoadShape::read(b.script, self.exponent_shape.filter(|_| has_exponents))?;
+        b.follow(exponents, Follower::Exponents { device: power.device });
+        b.schedule(power);
+        Ok(())
     }
 }
 
@@ -109,9 +145,13 @@ impl Object for Load {
             "zipv" => self.zip = v.exactly(7)?.try_into().ok(),
             "vlowpu" => self.low = v.not_negative()?,
             "status" => {
-                self.follows_multiplier =
-                    v.choice(&[("variable", true), ("fixed", false), ("exempt", false)])?
+                self.status = v.choice(&[
+                    ("variable", Status::Variable),
+                    ("fixed", Status::Fixed),
+                    ("exempt", Status::Exempt),
+                ])?
             }
+            "cvrcurve" => self.exponent_shape = v.optional("loadshape")?,
             "growth" => self.has_growth_shape = v.optional("growthshape")?.is_some(),
             "rneut" if v.number()? >= 0.0 => {
                 v.warn("a load's `rneut` has no effect on a power flow; ground its neutral with a reactor")
@@ -170,8 +210,10 @@ impl Object for Load {
         if self.has_growth_shape && settings.year != 0.0 {
             return b.unsupported("a growth shape and `set year`");
         }
+        let follows_multiplier = self.status == Status::Variable
+            || (self.status == Status::Exempt && b.series == Some(SeriesMode::Yearly));
         let factor =
-            settings.growth_factor() * if self.follows_multiplier { settings.load_multiplier } else { 1.0 };
+            settings.growth_factor() * if follows_multiplier { settings.load_multiplier } else { 1.0 };
         let model = match self.model {
             1 => LoadModel::Power,
             2 => LoadModel::Impedance,
@@ -187,8 +229,10 @@ impl Object for Load {
                 * if matches!(self.model, 6 | 7) && !settings.loads_as_admittances { 1.0 } else { factor },
         );
         let Connection { min, max, volts, .. } = self.connection;
-        self.connection
-            .add(b, kva, volts, Law { model, low: self.low, min, max, impedance_scale: 1.0 })
-            .map(drop)
+        let is_added = self
+            .connection
+            .add(b, kva, volts, Law { model, low: self.low, min, max, impedance_scale: 1.0 })?
+            .is_some();
+        if is_added && b.series.is_some() && self.status != Status::Fixed { self.schedule(b) } else { Ok(()) }
     }
 }

@@ -1,4 +1,4 @@
-//! `loadshape`.
+//! `loadshape`, and `tshape` and `priceshape`, which are read alike.
 
 use std::sync::Arc;
 
@@ -11,8 +11,14 @@ use crate::dss::store::Object;
 use crate::dss::value::Value;
 use crate::linalg::C;
 
+/// The shape `default` that every circuit starts with, hour by hour.
+const USUAL_DAY: [f64; 24] = [
+    0.677, 0.6256, 0.6087, 0.5833, 0.58028, 0.6025, 0.657, 0.7477, 0.832, 0.88, 0.94, 0.989, 0.985, 0.98,
+    0.9898, 0.999, 1.0, 0.958, 0.936, 0.913, 0.876, 0.876, 0.828, 0.756,
+];
+
 #[derive(Clone, Default)]
-pub(super) struct LoadShape {
+pub(in crate::dss) struct LoadShape {
     count: usize,
     /// Hours; one if not given.
     interval: Option<f64>,
@@ -20,6 +26,7 @@ pub(super) struct LoadShape {
     reactive: Option<Series>,
     hours: Option<Series>,
     actual: bool,
+    holds: bool,
     /// Written peaks, and what `action=normalize` divides by in place of the peaks.
     peaks: [Option<f64>; 2],
     bases: [f64; 2],
@@ -30,6 +37,26 @@ pub(super) struct LoadShape {
 }
 
 impl LoadShape {
+    pub fn usual_day() -> Self {
+        Self {
+            count: USUAL_DAY.len(),
+            active: Some(Series::later(|| Ok(USUAL_DAY.into()))),
+            ..Self::default()
+        }
+    }
+
+    /// The shape that an object refers to, with its files read.
+    pub fn read(script: &mut Script, index: Option<usize>) -> Outcome<Option<Arc<Shape>>> {
+        let Some(shape) = index.and_then(|index| script.store.get_mut::<Self>(index)?.shape()) else {
+            return Ok(None);
+        };
+        if shape.interval == 0.0 && shape.hours.is_none() {
+            return Err("its shape has `interval=0` and no `hour`".into());
+        }
+        shape.series().try_for_each(|series| script.load(series).map(drop))?;
+        Ok(Some(shape))
+    }
+
     /// For a shape of actual kW: the peak, and the kvar at that time.
     pub fn actual_peak(script: &mut Script, index: usize) -> Outcome<Option<C>> {
         let own = script.store.get::<Self>(index)?;
@@ -64,6 +91,8 @@ impl LoadShape {
                 interval: self.interval.unwrap_or(1.0),
                 hours: self.hours.clone(),
                 actual: self.actual,
+                holds: self.holds,
+                start: 0.0,
             }));
         }
         self.shape.clone()
@@ -94,9 +123,17 @@ impl Object for LoadShape {
             "interval" => self.interval = Some(v.not_negative()?),
             "minterval" => self.interval = Some(v.not_negative()? / 60.0),
             "sinterval" => self.interval = Some(v.not_negative()? / 3600.0),
-            "mult" | "pmult" => (self.active, self.normalized[0]) = (Some(v.series(self.count)?), None),
+            "mult" | "pmult" | "temp" | "price" => {
+                (self.active, self.normalized[0]) = (Some(v.series(self.count)?), None)
+            }
             "qmult" => (self.reactive, self.normalized[1]) = (Some(v.series(self.count)?), None),
-            "hour" => self.hours = Some(v.series(self.count)?),
+            "hour" => {
+                self.hours = Some(v.series(self.count)?);
+                if super::CLASSES[v.own().class].name == "loadshape" {
+                    self.interval = Some(0.0);
+                }
+            }
+            "interpolation" => self.holds = v.choice(&[("avg", false), ("edge", true)])?,
             "csvfile" | "pqcsvfile" | "sngfile" | "dblfile" => self.read_file(v)?,
             "useactual" => self.actual = v.flag()?,
             "pmax" => self.peaks[0] = Some(v.number()?),

@@ -4,27 +4,38 @@ mod capacitor;
 mod capcontrol;
 mod conductor;
 mod curve;
+mod expcontrol;
 mod fault;
 mod generator;
 mod geometry;
+mod indmach;
+mod invcontrol;
 mod inverter;
 mod line;
 mod line_constants;
 mod linecode;
 mod load;
 mod loadshape;
+mod members;
+mod meter;
 mod passive;
 mod pvsystem;
 mod reactor;
 mod regcontrol;
+mod shapes;
 mod source;
 mod storage;
+mod storagecontroller;
 mod switch;
 mod table;
 mod terminals;
 mod transformer;
+mod windgen;
 
 pub(super) use line_constants::EarthModel;
+pub(super) use load::Load;
+pub(super) use loadshape::LoadShape;
+pub(super) use meter::Meter;
 pub(super) use table::CLASSES;
 
 use super::store::Store;
@@ -40,13 +51,5 @@ pub(super) fn adopt(store: &mut Store, index: usize, branch: BranchAt<'_>) {
     }
     if let Some(object) = store.get_mut::<capacitor::Capacitor>(index) {
         object.steps.iter_mut().zip(&branch.position.steps_in_service).for_each(|(own, &on)| own.on = on);
-    }
-}
-
-/// Keeps the way that a solution has left a regulator facing.
-pub(super) fn turn(store: &mut Store, name: &str, turned: bool) {
-    let found = super::store::class_named("regcontrol").ok().and_then(|class| store.find(class, name));
-    if let Some(object) = found.and_then(|index| store.get_mut::<regcontrol::RegControl>(index)) {
-        object.turned = turned;
     }
 }

@@ -1,4 +1,4 @@
-//! Objects with no effect on a snapshot, and those that are refused.
+//! Objects with no effect on a power flow, and those that are refused.
 
 use crate::circuit;
 use crate::dss::build::Builder;
@@ -7,7 +7,7 @@ use crate::dss::report::Outcome;
 use crate::dss::store::{Object, class_named};
 use crate::dss::value::Value;
 
-/// A meter, or a curve that only other kinds of study use.
+/// A curve that only other kinds of study use. It also checks the element that a meter watches.
 #[derive(Clone)]
 pub(super) struct Passive;
 

@@ -1,85 +1,106 @@
 //! `pvsystem`: panels behind an inverter.
 
-use super::curve::Curve;
-use super::inverter::Inverter;
+use super::curve::XyCurve;
+use super::inverter::InverterProperties;
+use super::shapes::Shapes;
 use super::terminals::wye_volts;
-use crate::circuit::LoadModel;
+use crate::circuit::{LoadModel, Moment, Panels, Resource, Supply};
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
 use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
-use crate::linalg::C;
 
 #[derive(Clone)]
 pub(super) struct PvSystem {
-    inverter: Inverter,
-    irradiance: f64,
-    peak_kw: f64,
-    curtailed_to: f64,
-    temperature: f64,
+    pub properties: InverterProperties,
+    panels: Panels,
     derating: Option<usize>,
+    temperatures: Shapes,
+    duty_start: f64,
 }
 
 impl Default for PvSystem {
     fn default() -> Self {
-        Self {
-            inverter: Inverter::new(500.0, 0.2),
+        let panels = Panels {
             irradiance: 1.0,
             peak_kw: 500.0,
             curtailed_to: 1.0,
             temperature: 25.0,
             derating: None,
-        }
+            sun: None,
+            heat: None,
+            sunshine: 1.0,
+            available_kw: 0.0,
+        };
+        let properties = InverterProperties::new(500.0, 0.2);
+        Self { properties, panels, derating: None, temperatures: Shapes::default(), duty_start: 0.0 }
     }
 }
 
 impl PvSystem {
-    /// The kW and kvar put out. The panels' kW also start or stop the inverter.
-    fn output(&mut self, store: &Store) -> Outcome<C> {
-        let derating =
-            self.derating.map_or(Ok(1.0), |curve| store.get::<Curve>(curve)?.at(self.temperature))?;
-        let kw = self.irradiance * self.peak_kw * derating;
-        self.inverter.follow(kw, |threshold| threshold);
-        let offered = (kw * self.inverter.efficiency_at(kw, store)?).min(self.peak_kw * self.curtailed_to);
-        self.inverter.output(if self.inverter.on { offered } else { 0.0 }, self.peak_kw, false, store)
+    /// Works out its output. The panels' kW also start or stop the inverter.
+    fn update(&mut self, store: &Store) -> Outcome {
+        self.panels.derating = XyCurve::get(store, self.derating)?;
+        self.panels.feed(self.properties.refreshed(store)?, &Moment::default());
+        Ok(())
     }
 }
 
 impl Object for PvSystem {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
         match v.property {
-            "irradiance" => self.irradiance = v.number()?,
-            "pmpp" => self.peak_kw = v.number()?,
-            "%pmpp" => self.curtailed_to = v.percent()?,
-            "temperature" => self.temperature = v.number()?,
+            "irradiance" => self.panels.irradiance = v.number()?,
+            "pmpp" => self.panels.peak_kw = v.number()?,
+            "%pmpp" => self.panels.curtailed_to = v.percent()?,
+            "temperature" => self.panels.temperature = v.number()?,
             "p-tcurve" => self.derating = v.optional("xycurve")?,
-            _ => self.inverter.set(v)?,
+            "tyearly" | "tdaily" | "tduty" => drop(self.temperatures.set(v, "tshape")?),
+            "dutystart" => self.duty_start = v.number()?,
+            _ => self.properties.set(v)?,
         }
         if v.property == "phases" {
-            self.inverter.connection.volts =
-                wye_volts(self.inverter.connection.kv, self.inverter.connection.phases);
+            let connection = &mut self.properties.connection;
+            connection.volts = wye_volts(connection.kv, connection.phases);
         }
         Ok(())
     }
 
     fn finish(&mut self, script: &mut Script, _: usize) -> Outcome {
-        self.output(&script.store).map(drop)
+        self.update(&script.store)
     }
 
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
         let (own, copied): (&Self, _) = (before.downcast_ref()?, self.clone());
-        let kept =
-            |pv: &Self| (pv.inverter.kvar, pv.inverter.watts_first, pv.inverter.pf_first, pv.curtailed_to);
-        (self.inverter.kvar, self.inverter.watts_first, self.inverter.pf_first, self.curtailed_to) =
-            kept(own);
-        self.inverter.on = own.inverter.on;
-        self.inverter.connection.after_like(&own.inverter.connection, false);
+        let kept = |pv: &Self| {
+            let inverter = &pv.properties.inverter;
+            (inverter.kvar, inverter.watts_first, inverter.pf_first, pv.panels.curtailed_to)
+        };
+
+        let inverter = &mut self.properties.inverter;
+        (inverter.kvar, inverter.watts_first, inverter.pf_first, self.panels.curtailed_to) = kept(own);
+        inverter.on = own.properties.inverter.on;
+        self.properties.connection.after_like(&own.properties.connection, false);
         (kept(&copied) != kept(own)).then_some("`kvar`, `%pmpp` or the priorities")
     }
 
+    fn adopt(&mut self, resource: &Resource) {
+        self.properties.inverter = resource.inverter.clone();
+        if let Supply::Panels(panels) = &resource.supply {
+            self.panels = panels.clone();
+        }
+    }
+
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
-        let kva = self.output(&b.script.store)?;
-        self.inverter.build(b, kva, LoadModel::CurrentLimited(1.0))
+        // A time series starts from the inverter as the last solution left it, which may be off for the night.
+        let was_on = self.properties.inverter.on;
+        self.update(&b.script.store)?;
+        if b.series.is_some() {
+            self.properties.inverter.on = was_on;
+        }
+
+        self.panels.sun = self.properties.connection.shapes.shifted(b, self.duty_start, true)?;
+        self.panels.heat = self.temperatures.get(b)?;
+        self.properties.build(b, Supply::Panels(self.panels.clone()), LoadModel::CurrentLimited(1.0))
     }
 }

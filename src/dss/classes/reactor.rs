@@ -2,7 +2,7 @@
 
 use std::f64::consts::TAU;
 
-use super::curve::Curve;
+use super::curve::XyCurve;
 use super::terminals::Shunt;
 use crate::circuit::{BranchModel, Position};
 use crate::dss::build::Builder;
@@ -116,7 +116,8 @@ impl Object for Reactor {
         let admittance = match self.given {
             Given::Kvar | Given::Ohms => {
                 let [r, l] = self.curves.map(|curve| {
-                    curve.map_or(Ok(1.0), |curve| b.script.store.get::<Curve>(curve)?.at(hertz))
+                    XyCurve::get(&b.script.store, curve)
+                        .map(|curve| curve.map_or(1.0, |curve| curve.at(hertz)))
                 });
                 let beside = if self.parallel_ohms == 0.0 { 0.0 } else { self.parallel_ohms.recip() };
                 self.terminals.primitive(at_frequency(C::new(self.z.re * r?, self.z.im * l?)).inv() + beside)

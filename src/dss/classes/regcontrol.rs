@@ -1,12 +1,14 @@
 //! `regcontrol`.
 
 use super::transformer::Transformer;
-use crate::circuit::{Control, ControlMemory, PhaseChoice, Port, Regulation, Regulator};
+use crate::circuit::Port;
 use crate::dss::build::Builder;
 use crate::dss::limits;
 use crate::dss::report::Outcome;
 use crate::dss::store::{BusSpec, Object, class_named};
 use crate::dss::value::Value;
+use crate::flow::controls::PhaseChoice;
+use crate::flow::controls::regulator::{Regulation, Regulator};
 use crate::linalg::ZERO;
 
 #[derive(Clone)]
@@ -15,19 +17,15 @@ pub(super) struct RegControl {
     remote: Option<BusSpec>,
     remote_ratio: f64,
     /// Its name, branch and remote node are filled in when it is built.
-    pub control: Regulator,
-    /// Whether an earlier solution has left it facing the other way.
-    pub turned: bool,
+    control: Regulator,
 }
 
 impl Default for RegControl {
     fn default() -> Self {
         let aim = Regulation { volts: 120.0, band: 3.0, drop: ZERO, drop_magnitude: 0.0 };
         let control = Regulator {
-            name: "".into(),
-            branch: 0,
+            tap: Default::default(),
             winding: 0,
-            tap_winding: 0,
             forward: aim,
             reverse: aim,
             pt_ratio: 60.0,
@@ -44,8 +42,9 @@ impl Default for RegControl {
             reverse_to_neutral: false,
             reverse_watts: 1e5,
             reverse_delay: 60.0,
+            memory: Default::default(),
         };
-        Self { transformer: None, remote: None, remote_ratio: 60.0, control, turned: false }
+        Self { transformer: None, remote: None, remote_ratio: 60.0, control }
     }
 }
 
@@ -65,8 +64,8 @@ impl Object for RegControl {
                 let auto = v.script.store.find(class_named("autotrans")?, v.text);
                 self.transformer = Some(auto.map_or_else(|| v.object("transformer"), Ok)?);
             }
-            "winding" => (c.winding, c.tap_winding) = (v.index(limits::PARTS)?, v.index(limits::PARTS)?),
-            "tapwinding" => c.tap_winding = v.index(limits::PARTS)?,
+            "winding" => (c.winding, c.tap.tap_winding) = (v.index(limits::PARTS)?, v.index(limits::PARTS)?),
+            "tapwinding" => c.tap.tap_winding = v.index(limits::PARTS)?,
             "vreg" => c.forward.volts = v.positive()?,
             "band" => c.forward.band = v.positive()?,
             "r" => c.forward.drop.re = v.number()?,
@@ -105,7 +104,7 @@ impl Object for RegControl {
                     .script
                     .store
                     .get_mut::<Transformer>(index)
-                    .and_then(|t| t.windings.get_mut(c.tap_winding));
+                    .and_then(|t| t.windings.get_mut(c.tap.tap_winding));
                 winding.ok_or("its transformer has no such winding")?.set_tap_number(steps);
             }
             _ => return Err(v.unhandled()),
@@ -122,10 +121,11 @@ impl Object for RegControl {
         let Some((index, branch)) = b.branch_of(self.transformer.ok_or("it needs a `transformer`")?) else {
             return Ok(());
         };
-        let mut control = Regulator { name: b.entry().name.clone(), branch: index, ..self.control.clone() };
+        let mut control = self.control.clone();
+        (control.tap.name, control.tap.branch) = (b.entry().name.clone(), index);
         let windings = branch.transformer().map_or(&[][..], |transformer| &transformer.windings);
         let (Some(watched), Some(tapped)) =
-            (windings.get(control.winding), windings.get(control.tap_winding))
+            (windings.get(control.winding), windings.get(control.tap.tap_winding))
         else {
             return Err(format!("{} has no such winding", branch.name).into());
         };
@@ -146,10 +146,7 @@ impl Object for RegControl {
         if control.forward.drop == ZERO && control.forward.drop_magnitude <= 0.0 {
             control.reverse.drop = ZERO;
         }
-        b.circuit.add_control(
-            Control::Regulator(control),
-            ControlMemory { reversed: self.turned, ..ControlMemory::default() },
-        );
+        b.add_control(control);
         Ok(())
     }
 }

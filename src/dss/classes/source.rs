@@ -1,7 +1,8 @@
 //! `vsource` and `isource`.
 
+use super::shapes::Shapes;
 use super::terminals::Shunt;
-use crate::circuit::{BranchModel, Port, Position};
+use crate::circuit::{BranchModel, Follower, Port, Position};
 use crate::dss::build::Builder;
 use crate::dss::options::Settings;
 use crate::dss::report::Outcome;
@@ -9,6 +10,12 @@ use crate::dss::script::Script;
 use crate::dss::store::Object;
 use crate::dss::value::Value;
 use crate::linalg::{C, SQRT3, Square, at_degrees};
+
+/// A zero-sequence impedance of this many times the positive one is as good as open.
+const OPEN_SEQUENCE: f64 = 1e6;
+
+/// The share of an impedance that may be lost in rounding without a warning.
+const LOST_SHARE: f64 = 1e-4;
 
 /// What both kinds of source have.
 #[derive(Clone)]
@@ -18,15 +25,23 @@ struct Wave {
     hertz: f64,
     /// 1, -1 or 0 for the positive, negative or zero sequence.
     sequence: f64,
+    shapes: Shapes,
 }
 
 impl Wave {
     fn new(settings: &Settings) -> Self {
-        Self { terminals: Shunt::new(3), degrees: 0.0, hertz: settings.base_frequency, sequence: 1.0 }
+        Self {
+            terminals: Shunt::new(3),
+            degrees: 0.0,
+            hertz: settings.base_frequency,
+            sequence: 1.0,
+            shapes: Shapes::default(),
+        }
     }
 
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
         match v.property {
+            "yearly" | "daily" | "duty" => drop(self.shapes.set(v, "loadshape")?),
             "angle" => self.degrees = v.number()?,
             "frequency" => self.hertz = v.positive()?,
             "sequence" => {
@@ -81,6 +96,19 @@ fn set_sequence(values: &mut [(C, bool); 3], v: &mut Value<'_>) -> Outcome {
     values[which] = (z, true);
     values.iter_mut().filter(|(_, written)| which == 0 && !written).for_each(|(other, _)| *other = z);
     Ok(())
+}
+
+/// The admittance, sequence by sequence, since the impedance matrix is as good as singular. OpenDSS forms that
+/// matrix, whose own and mutual terms then differ by less than `z1`, or in one part not at all.
+fn with_open_zero_sequence(b: &mut Builder<'_>, z1: C, z0: C) -> Square {
+    let own = (2.0 * z1 + z0) / 3.0;
+    let left = own - (own - z1);
+    if left != C::ZERO && (left - z1).norm() > LOST_SHARE * z1.norm() {
+        b.warn(&format!(
+            "beside so large a zero-sequence impedance, rounding in OpenDSS leaves a positive-sequence one of {left} ohms; a million ohms is open enough"
+        ));
+    }
+    Square::balanced(3, if left == C::ZERO { z1 } else { left }.inv(), z0.finv())
 }
 
 impl VoltageSource {
@@ -193,6 +221,7 @@ impl Object for VoltageSource {
         if z0.re < 0.0 && self.given != Given::Ohms && n > 1 && !self.ideal {
             b.warn("its single-phase fault level is over 1.5 times the three-phase one, so its zero-sequence impedance is negative");
         }
+        let at_frequency = |z: C| C::new(z.re, z.im * hertz / self.base_hertz);
         let z = match n {
             _ if z1 == z2 => Square::balanced(n, z1, z0),
             3 => Square::from_sequences(z1, z2, z0),
@@ -200,17 +229,29 @@ impl Object for VoltageSource {
         };
         let z = match self.ideal {
             true => Square::diagonal(n, self.ideal_z * self.kv * self.kv / self.base_mva),
-            false => z.map(|z| C::new(z.re, z.im * hertz / self.base_hertz)),
+            false => z.map(at_frequency),
         };
+        let admittance = match z1 == z2 && n == 3 && !self.ideal && z0.norm() > OPEN_SEQUENCE * z1.norm() {
+            true => {
+                Some(with_open_zero_sequence(b, at_frequency(z1), at_frequency(z0))).filter(Square::is_finite)
+            }
+            false => z.inverse(),
+        };
+        let admittance = admittance.ok_or("its impedance is zero or singular")?;
+
         // `basekv` is between neighbouring phases, which lie on a regular polygon.
-        let volts = self.per_unit * self.kv * 1e3
-            / if n == 1 { 1.0 } else { 2.0 * (std::f64::consts::PI / n as f64).sin() };
-        let admittance = z.inverse().ok_or("its impedance is zero or singular")?;
+        let base = self.kv * 1e3 / if n == 1 { 1.0 } else { 2.0 * (std::f64::consts::PI / n as f64).sin() };
+        let phasors = |volts: f64| self.wave.phasors(volts, 360.0 / n as f64);
+
+        // A shape takes the place of `pu`; its actual values are kV to neutral.
+        let shape = self.wave.shapes.get(b)?;
+        let emf = phasors(if shape.as_ref().is_some_and(|shape| shape.actual) { 1e3 } else { base });
+        b.follow(shape, Follower::Source { branch: b.circuit.branches.len(), emf });
         b.branch(
             2,
             n,
             n,
-            BranchModel::Source { admittance, emf: self.wave.phasors(volts, 360.0 / n as f64) },
+            BranchModel::Source { admittance, emf: phasors(self.per_unit * base) },
             Position::default(),
         )
     }
@@ -245,10 +286,12 @@ impl Object for CurrentSource {
             b.warn("it runs at another frequency than the circuit, and injects nothing");
             return Ok(());
         }
-        let currents = self.wave.phasors(self.amps, 360.0 / n.max(3) as f64).into_iter().enumerate();
-        b.circuit
-            .current_sources
-            .extend(currents.map(|(k, current)| (Port { plus: nodes[k], minus: nodes[k + n] }, current)));
+
+        let shape = self.wave.shapes.get(b)?;
+        for (k, amps) in self.wave.phasors(self.amps, 360.0 / n.max(3) as f64).into_iter().enumerate() {
+            b.follow(shape.clone(), Follower::Current { index: b.circuit.current_sources.len(), amps });
+            b.circuit.current_sources.push((Port { plus: nodes[k], minus: nodes[k + n] }, amps));
+        }
         Ok(())
     }
 }

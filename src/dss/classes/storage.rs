@@ -1,127 +1,99 @@
 //! `storage`: a battery behind an inverter.
 
-use super::inverter::Inverter;
-use crate::circuit::LoadModel;
+use super::inverter::InverterProperties;
+use crate::circuit::{Battery, BatteryState, Dispatch, LoadModel, Moment, Resource, Signal, Supply};
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
-use crate::dss::store::{Object, Store};
+use crate::dss::store::Object;
 use crate::dss::value::Value;
-use crate::linalg::C;
-
-#[derive(Clone, Copy, PartialEq)]
-enum State {
-    Charging,
-    Idling,
-    Discharging,
-}
 
 #[derive(Clone)]
 pub(super) struct Storage {
-    inverter: Inverter,
+    pub properties: InverterProperties,
+    pub battery: Battery,
     kva_written: bool,
-    rated_kw: f64,
-    /// Shares of `rated_kw`.
-    most: f64,
-    charge: f64,
-    discharge: f64,
-    idle: f64,
-    rated_kwh: f64,
-    stored_kwh: f64,
-    reserve: f64,
-    state: State,
-    dispatched: bool,
+    /// The share that becomes the reserve once `kwhrated` or `%reserve` is written.
+    pub reserve: f64,
 }
 
 impl Default for Storage {
     fn default() -> Self {
-        Self {
-            inverter: Inverter::new(25.0, 0.0),
-            kva_written: false,
+        let battery = Battery {
             rated_kw: 25.0,
             most: 1.0,
-            charge: 1.0,
-            discharge: 1.0,
-            idle: 0.01,
+            charge_rate: 1.0,
+            discharge_rate: 1.0,
+            idle_loss: 0.01,
             rated_kwh: 50.0,
             stored_kwh: 50.0,
-            reserve: 0.2,
-            state: State::Idling,
-            dispatched: false,
-        }
-    }
-}
-
-impl Storage {
-    /// Its output. A battery that is full, empty or under its inverter's threshold drops to idling.
-    fn output(&mut self, store: &Store) -> Outcome<C> {
-        let idle_kw =
-            -self.idle * self.rated_kw / self.inverter.efficiency_at(self.idle * self.rated_kw, store)?;
-        let (state, kw) = match self.state {
-            State::Charging if self.stored_kwh < self.rated_kwh => (self.state, -self.rated_kw * self.charge),
-            State::Discharging if self.stored_kwh > self.reserve * self.rated_kwh => {
-                (self.state, self.rated_kw * self.discharge)
-            }
-            _ => (State::Idling, idle_kw),
+            reserve_kwh: 0.0,
+            charge_efficiency: 0.9,
+            discharge_efficiency: 0.9,
+            state: BatteryState::Idling,
+            dispatch: Dispatch::ByShape,
+            shape: None,
+            charge_trigger: 0.0,
+            discharge_trigger: 0.0,
+            charge_hour: 2.0,
         };
-        let (inverter, exponent) = (self.inverter.clone(), if state == State::Discharging { 1 } else { -1 });
-        self.inverter.follow(kw.abs(), |threshold| {
-            threshold * inverter.efficiency_at(threshold, store).unwrap_or(1.0).powi(exponent)
-        });
-        self.state = if self.inverter.on { state } else { State::Idling };
-        let kw =
-            if self.inverter.on { kw.abs().min(self.rated_kw * self.most).copysign(kw) } else { idle_kw };
-        self.inverter.output(kw, self.rated_kw, self.state == State::Idling, store)
+        Self { properties: InverterProperties::new(25.0, 0.0), battery, kva_written: false, reserve: 0.2 }
     }
 }
 
 impl Object for Storage {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
+        let (battery, inverter) = (&mut self.battery, &mut self.properties.inverter);
         match v.property {
-            "kw" => match v.number()? / self.rated_kw {
-                share if share > 0.0 => (self.state, self.discharge) = (State::Discharging, share),
-                share if share < 0.0 => (self.state, self.charge) = (State::Charging, -share),
-                _ => self.state = State::Idling,
-            },
+            "kw" => battery.set_kw(v.number()?),
             "kwrated" => {
-                self.rated_kw = v.positive()?;
-                self.inverter.kva = if self.kva_written { self.inverter.kva } else { self.rated_kw };
+                battery.rated_kw = v.positive()?;
+                inverter.kva = if self.kva_written { inverter.kva } else { battery.rated_kw };
             }
-            "kwhrated" => (self.rated_kwh, self.stored_kwh) = (v.number()?, v.number()?),
-            "kwhstored" => self.stored_kwh = v.number()?,
-            "%stored" => self.stored_kwh = v.percent()? * self.rated_kwh,
+            "kwhrated" => (battery.rated_kwh, battery.stored_kwh) = (v.number()?, v.number()?),
+            "kwhstored" => battery.stored_kwh = v.number()?,
+            "%stored" => battery.stored_kwh = v.percent()? * battery.rated_kwh,
             "%reserve" => self.reserve = v.percent()?,
-            "%kwrated" => self.most = v.percent()?,
-            "%charge" => self.charge = v.percent()?,
-            "%discharge" => self.discharge = v.percent()?,
-            "%idlingkw" => self.idle = v.percent()?,
+            "%kwrated" => battery.most = v.percent()?,
+            "%charge" => battery.charge_rate = v.percent()?,
+            "%discharge" => battery.discharge_rate = v.percent()?,
+            "%idlingkw" => battery.idle_loss = v.percent()?,
+            "%effcharge" => battery.charge_efficiency = v.percent()?,
+            "%effdischarge" => battery.discharge_efficiency = v.percent()?,
+            "chargetrigger" => battery.charge_trigger = v.number()?,
+            "dischargetrigger" => battery.discharge_trigger = v.number()?,
+            "timechargetrig" => battery.charge_hour = v.number()?,
             "state" => {
-                self.state = v.choice(&[
-                    ("charging", State::Charging),
-                    ("idling", State::Idling),
-                    ("discharging", State::Discharging),
+                battery.state = v.choice(&[
+                    ("charging", BatteryState::Charging),
+                    ("idling", BatteryState::Idling),
+                    ("discharging", BatteryState::Discharging),
                 ])?
             }
             "dispmode" => {
-                self.dispatched = v.choice(&[
-                    ("default", false),
-                    ("external", false),
-                    ("follow", true),
-                    ("loadlevel", true),
-                    ("price", true),
+                battery.dispatch = v.choice(&[
+                    ("default", Dispatch::ByShape),
+                    ("external", Dispatch::External),
+                    ("follow", Dispatch::Follow),
+                    ("loadlevel", Dispatch::BySignal(Signal::LoadLevel)),
+                    ("price", Dispatch::BySignal(Signal::Price)),
                 ])?;
             }
-            _ => self.inverter.set(v)?,
+            _ => self.properties.set(v)?,
         }
 
-        self.kva_written |= v.property == "kva";
+        match v.property {
+            "kva" => self.kva_written = true,
+            "kwhrated" | "%reserve" => self.battery.reserve_kwh = self.reserve * self.battery.rated_kwh,
+            _ => {}
+        }
         Ok(())
     }
 
     fn finish(&mut self, script: &mut Script, index: usize) -> Outcome {
-        let asked = self.state;
-        self.output(&script.store)?;
-        if self.state != asked {
+        let asked = self.battery.state;
+        self.battery.feed(self.properties.refreshed(&script.store)?, &Moment::default());
+        if self.battery.state != asked {
             let entry = &script.store.entries[index];
             script.report.warn(entry.span, || {
                 format!("{} idles: it is full, at its reserve, or under its cut-out", entry.full_name())
@@ -131,18 +103,27 @@ impl Object for Storage {
     }
 
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
-        self.inverter.connection.after_like(&before.downcast_ref::<Self>()?.inverter.connection, false);
+        self.properties.connection.after_like(&before.downcast_ref::<Self>()?.properties.connection, false);
         None
+    }
+
+    fn adopt(&mut self, resource: &Resource) {
+        self.properties.inverter = resource.inverter.clone();
+        resource.battery().into_iter().for_each(|battery| self.battery.clone_from(battery));
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
         if b.script.settings.loads_as_admittances {
             return b.unsupported("`loadmodel=admittance`");
         }
-        if self.dispatched {
-            return b.unsupported("a `dispmode` that follows a shape, the load or a price");
+
+        // Its triggers act only in a solution, so the object stays as it is.
+        let mut built = self.clone();
+        built.battery.shape = self.properties.connection.shapes.get(b)?;
+        let inverter = built.properties.refreshed(&b.script.store)?;
+        if b.series.is_none() {
+            built.battery.feed(inverter, &b.circuit.initial_state.moment);
         }
-        let kva = self.output(&b.script.store)?;
-        self.inverter.build(b, kva, LoadModel::CurrentCapped(1.0))
+        built.properties.build(b, Supply::Battery(built.battery), LoadModel::CurrentCapped(1.0))
     }
 }

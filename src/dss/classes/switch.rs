@@ -1,12 +1,12 @@
-//! `swtcontrol`, and `fuse`, `recloser` and `relay`, which count in a snapshot only by their state.
+//! `swtcontrol`, and `fuse`, `recloser` and `relay`, which count only by their state.
 
-use crate::circuit::{Control, ControlMemory, SwitchAction};
 use crate::dss::build::Builder;
 use crate::dss::limits;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
-use crate::dss::store::Object;
+use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
+use crate::flow::controls::switch::SwitchOrder;
 
 fn is_open(v: &mut Value<'_>) -> Outcome<bool> {
     v.choice(&[("open", true), ("closed", false), ("trip", true)])
@@ -67,7 +67,7 @@ impl Object for SwitchControl {
         if self.wanted == self.present || !b.script.store.entries[element].enabled {
             return Ok(());
         }
-        if self.locked || !b.script.settings.controls_act {
+        if self.locked || !b.circuit.controls_act {
             b.warn(
                 "it is locked or controls are off, so its `action` is not carried out; `state` acts at once",
             );
@@ -78,13 +78,14 @@ impl Object for SwitchControl {
                 Err(format!("{} has no such terminal", branch.name).into())
             }
             Some((branch, _)) => {
-                let order = SwitchAction {
+                let order = SwitchOrder {
+                    name: b.entry().full_name().into(),
                     branch,
                     terminal: self.terminal,
                     open: self.wanted,
-                    delay: self.delay.unwrap_or(120.0),
+                    delay: self.delay.or(Some(120.0)),
                 };
-                b.circuit.add_control(Control::Switch(order), ControlMemory::default());
+                b.add_control(order);
                 Ok(())
             }
             None => b.unsupported("an `action` on a load or a generator"),
@@ -92,8 +93,14 @@ impl Object for SwitchControl {
     }
 
     fn solved(&mut self) {
-        if !self.locked {
+        self.present = self.wanted;
+    }
+
+    fn reset(&mut self, store: &mut Store) {
+        if let Some(index) = self.element.filter(|_| !self.locked) {
+            self.wanted = self.normal.unwrap_or(false);
             self.present = self.wanted;
+            store.entries[index].switch(self.terminal, None, self.present);
         }
     }
 }

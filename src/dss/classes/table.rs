@@ -1,17 +1,18 @@
 //! One table for each OpenDSS class: its properties in OpenDSS's order, and how a new object starts.
 //!
-//! `name#` is a number and `name?` any text that has no effect on a snapshot. A class's `set` handles the rest.
+//! `name#` is a number and `name?` any text that has no effect on a power flow. A class's `set` handles the rest.
 
 use std::sync::LazyLock;
 
 use super::{
-    capacitor, capcontrol, conductor, curve, fault, generator, geometry, line, linecode, load, loadshape,
-    passive, pvsystem, reactor, regcontrol, source, storage, switch, transformer,
+    capacitor, capcontrol, conductor, curve, expcontrol, fault, generator, geometry, indmach, invcontrol,
+    line, linecode, load, loadshape, meter, passive, pvsystem, reactor, regcontrol, source, storage,
+    storagecontroller, switch, transformer, windgen,
 };
 use crate::dss::options::Settings;
 use crate::dss::store::{Class, Object, Role};
 
-const SHAPE: &str = "hour? mean# stddev# csvfile? sngfile? dblfile? sinterval# minterval# action? like";
+const SHAPE: &str = "hour mean# stddev# csvfile sngfile dblfile sinterval minterval action? like";
 const RATINGS: &str = "normamps# emergamps# faultrate# pctperm# repair#";
 const ELEMENT: &str = "basefreq enabled like";
 const STEADY: &str = "basefreq# enabled like";
@@ -27,6 +28,7 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
     type Create = fn(&Settings) -> Box<dyn Object>;
     let class = Class::new;
     let passive: Create = |_| Box::new(passive::Passive);
+    let shape: Create = |_| Box::<loadshape::LoadShape>::default();
     let conductor: Create = |_| Box::<conductor::Conductor>::default();
     let protection: Create = |_| Box::<switch::Protection>::default();
     let mut classes = vec![
@@ -48,7 +50,7 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
             &[
                 "phases bus1 kv kw pf model yearly daily duty growth conn kvar rneut xneut# status class# vminpu vmaxpu",
                 "vminnorm# vminemerg# xfkva allocationfactor kva %mean# %stddev# cvrwatts cvrvars kwh kwhdays cfactor",
-                "cvrcurve? numcust# zipv %seriesrl# relweight# vlowpu puxharm# xrharm# spectrum?",
+                "cvrcurve numcust# zipv %seriesrl# relweight# vlowpu puxharm# xrharm# spectrum?",
                 STEADY,
             ],
         ),
@@ -88,10 +90,10 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
         class(
             "loadshape",
             Data,
-            |_| Box::<loadshape::LoadShape>::default(),
+            shape,
             &[
                 "npts interval mult hour mean# stddev# csvfile sngfile dblfile action qmult useactual pmax qmax sinterval",
-                "minterval pbase qbase pmult pqcsvfile memorymapping? interpolation? like",
+                "minterval pbase qbase pmult pqcsvfile memorymapping? interpolation like",
             ],
         ),
         class(
@@ -100,7 +102,7 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
             |s| Box::new(source::VoltageSource::new(s)),
             &[
                 "bus1 basekv pu angle frequency phases mvasc3 mvasc1 x1r1 x0r0 isc3 isc1 r1 x1 r0 x0 scantype? sequence bus2",
-                "z1 z0 z2 puz1 puz0 puz2 basemva yearly? daily? duty? model puzideal spectrum?",
+                "z1 z0 z2 puz1 puz0 puz2 basemva yearly daily duty model puzideal spectrum?",
                 ELEMENT,
             ],
         ),
@@ -108,10 +110,7 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
             "isource",
             Element,
             |s| Box::new(source::CurrentSource::new(s)),
-            &[
-                "bus1 amps angle frequency phases scantype? sequence yearly? daily? duty? bus2 spectrum?",
-                STEADY,
-            ],
+            &["bus1 amps angle frequency phases scantype? sequence yearly daily duty bus2 spectrum?", STEADY],
         ),
         class(
             "linegeometry",
@@ -160,7 +159,7 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
             &[
                 "phases bus1 kv kw pf kvar model vminpu vmaxpu yearly daily duty dispmode dispvalue conn status class# vpu",
                 "maxkvar minkvar pvfactor# forceon kva# mva# xd# xdp# xdpp# h# d# usermodel? userdata? shaftmodel?",
-                "shaftdata? dutystart# debugtrace? balanced xrdp# usefuel? fuelkwh# %fuel# %reserve# refuel? dynamiceq?",
+                "shaftdata? dutystart debugtrace? balanced xrdp# usefuel fuelkwh# %fuel# %reserve# refuel? dynamiceq?",
                 "dynout? spectrum?",
                 STEADY,
             ],
@@ -171,8 +170,8 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
             |_| Box::<pvsystem::PvSystem>::default(),
             &[
                 "phases bus1 kv irradiance pmpp %pmpp temperature pf conn kvar kva %cutin %cutout effcurve p-tcurve %r# %x#",
-                "model vminpu vmaxpu balanced limitcurrent yearly daily duty tyearly? tdaily? tduty? class# usermodel?",
-                "userdata? debugtrace? varfollowinverter dutystart# wattpriority pfpriority %pminnovars %pminkvarmax",
+                "model vminpu vmaxpu balanced limitcurrent yearly daily duty tyearly tdaily tduty class# usermodel?",
+                "userdata? debugtrace? varfollowinverter dutystart wattpriority pfpriority %pminnovars %pminkvarmax",
                 "kvarmax kvarmaxabs",
                 DYNAMICS,
                 STEADY,
@@ -185,10 +184,78 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
             &[
                 "phases bus1 kv conn kw kvar pf kva %cutin %cutout effcurve varfollowinverter kvarmax kvarmaxabs",
                 "wattpriority pfpriority %pminnovars %pminkvarmax kwrated %kwrated kwhrated kwhstored %stored %reserve state",
-                "%discharge %charge %effcharge# %effdischarge# %idlingkw %idlingkvar# %r# %x# model vminpu vmaxpu balanced",
-                "limitcurrent yearly? daily? duty? dispmode dischargetrigger# chargetrigger# timechargetrig# class#",
+                "%discharge %charge %effcharge %effdischarge %idlingkw %idlingkvar# %r# %x# model vminpu vmaxpu balanced",
+                "limitcurrent yearly daily duty dispmode dischargetrigger chargetrigger timechargetrig class#",
                 "dynadll? dynadata? usermodel? userdata? debugtrace?",
                 DYNAMICS,
+                STEADY,
+            ],
+        ),
+        class(
+            "autotrans",
+            Element,
+            |s| Box::new(transformer::Transformer::auto(s)),
+            &[
+                "phases windings wdg bus conn kv kva tap %r rdcohms# core? buses conns kvs kvas taps xhx xht xxt xscarray",
+                "thermal# n# m# flrise# hsrise# %loadloss %noloadloss normhkva# emerghkva# sub? maxtap mintap numtaps",
+                "subname? %imag ppm_antifloat %rs bank? xrconst leadlag wdgcurrents?",
+                RATINGS,
+                ELEMENT,
+            ],
+        ),
+        class(
+            "indmach012",
+            Element,
+            |_| Box::<indmach::IndMach>::default(),
+            &[
+                "phases bus1 kv kw pf conn kva h# d# purs puxs purr puxr puxm slip maxslip slipoption yearly daily duty",
+                "debugtrace? spectrum?",
+                STEADY,
+            ],
+        ),
+        class(
+            "windgen",
+            Element,
+            |_| Box::<windgen::WindGen>::default(),
+            &[
+                "phases bus1 kv kw pf model yearly daily duty conn kvar class# debugtrace? vminpu vmaxpu kva mva dutystart",
+                "dynamiceq? dynout? rthev# xthev# vss# pss# qss# vwind qmode simmechflg# apcflg# qflg# delt0# n_wtg#",
+                "vv_curve? ag# cp lamda# p# pd ploss rad vcutin vcutout spectrum?",
+                STEADY,
+            ],
+        ),
+        class(
+            "invcontrol",
+            Control,
+            |_| Box::<invcontrol::InvControl>::default(),
+            &[
+                "derlist mode combimode vvc_curve1 hysteresis_offset voltage_curvex_ref avgwindowlen voltwatt_curve dbvmin",
+                "dbvmax argralowv argrahiv dynreacavgwindowlen deltaq_factor voltagechangetolerance varchangetolerance",
+                "voltwattyaxis rateofchangemode lpftau risefalllimit deltap_factor eventlog? refreactivepower",
+                "activepchangetolerance monvoltagecalc monbus monbusesvbase voltwattch_curve wattpf_curve wattvar_curve",
+                "vv_refreactivepower pvsystemlist vsetpoint# controlmodel",
+                STEADY,
+            ],
+        ),
+        class(
+            "expcontrol",
+            Control,
+            |_| Box::<expcontrol::ExpControl>::default(),
+            &[
+                "pvsystemlist vreg slope vregtau qbias vregmin vregmax qmaxlead qmaxlag eventlog? deltaq_factor preferq",
+                "tresponse derlist",
+                STEADY,
+            ],
+        ),
+        class(
+            "storagecontroller",
+            Control,
+            |_| Box::<storagecontroller::StorageController>::default(),
+            &[
+                "element terminal monphase kwtarget kwtargetlow %kwband kwband %kwbandlow kwbandlow elementlist weights",
+                "modedischarge modecharge timedischargetrigger timechargetrigger %ratekw %ratecharge %reserve kwhtotal#",
+                "kwtotal# kwhactual# kwactual# kwneed# yearly daily duty eventlog? inhibittime tup tflat tdn kwthreshold",
+                "dispfactor resetlevel seasons seasontargets? seasontargetslow?",
                 STEADY,
             ],
         ),
@@ -209,7 +276,7 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
             |_| Box::<capcontrol::CapControl>::default(),
             &[
                 "element terminal capacitor type ptratio ctratio onsetting offsetting delay voltoverride vmax vmin delayoff",
-                "deadtime ctphase ptphase vbus eventlog? usermodel userdata? pctminkvar reset? controlsignal?",
+                "deadtime ctphase ptphase vbus eventlog? usermodel userdata? pctminkvar reset? controlsignal",
                 STEADY,
             ],
         ),
@@ -261,9 +328,9 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
         class(
             "energymeter",
             Control,
-            passive,
+            |_| Box::new(meter::Meter::new(true)),
             &[
-                "element terminal# action? option? kvanormal# kvaemerg# peakcurrent? zonelist? localonly? mask? losses?",
+                "element terminal action? option? kvanormal# kvaemerg# peakcurrent zonelist localonly? mask? losses?",
                 "linelosses? xfmrlosses? seqlosses? 3phaselosses? vbaselosses? phasevoltagereport? int_rate# int_duration#",
                 "saifi? saifikw? saidi? caidi? custinterrupts?",
                 STEADY,
@@ -272,27 +339,27 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
         class(
             "sensor",
             Control,
-            passive,
+            |_| Box::new(meter::Meter::new(false)),
             &[
-                "element terminal# kvbase# clear? kvs? currents? kws? kvars? conn? deltadirection# %error# weight#",
+                "element terminal kvbase clear? kvs? currents kws kvars conn deltadirection# %error# weight#",
                 STEADY,
             ],
         ),
         class(
             "xycurve",
             Data,
-            |_| Box::<curve::Curve>::default(),
+            |_| Box::<curve::XyCurve>::default(),
             &["npts points yarray xarray csvfile sngfile dblfile x# y# xshift# yshift# xscale# yscale# like"],
         ),
         class("growthshape", Data, passive, &["npts# year? mult? csvfile? sngfile? dblfile? like"]),
-        class("tshape", Data, passive, &["npts# interval# temp?", SHAPE]),
-        class("priceshape", Data, passive, &["npts# interval# price?", SHAPE]),
+        class("tshape", Data, shape, &["npts interval temp", SHAPE]),
+        class("priceshape", Data, shape, &["npts interval price", SHAPE]),
         class("spectrum", Data, passive, &["numharm# harmonic? %mag? angle? csvfile? like"]),
         class("tcc_curve", Data, passive, &["npts# c_array? t_array? like"]),
         class("dynamicexp", Data, passive, &["nvariables# varnames? var? varidx? expression? domain? like"]),
     ];
-    let refused = "autotrans invcontrol expcontrol storagecontroller gendispatcher espvlcontrol upfc upfccontrol vccs \
-                   indmach012 vsconverter gicsource gicline gictransformer windgen";
+    let refused =
+        "gendispatcher espvlcontrol upfc upfccontrol vccs vsconverter gicsource gicline gictransformer";
     classes.extend(
         refused
             .split_whitespace()
@@ -325,8 +392,12 @@ mod tests {
         for class in CLASSES.iter() {
             for (property, _) in &class.properties {
                 let script = format!("new circuit.c\nnew {}.x {property}=1", class.name);
-                let read =
-                    crate::dss::read(Arc::new(Memory::default().with("a", script)), "a".as_ref(), true);
+                let read = crate::dss::read(
+                    Arc::new(Memory::default().with("a", script)),
+                    "a".as_ref(),
+                    true,
+                    crate::dss::Wanted::Snapshot,
+                );
                 assert!(
                     !read.is_err_and(|error| error.to_string().contains("not handled")),
                     "{}.{property}",

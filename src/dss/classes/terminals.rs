@@ -1,9 +1,8 @@
 //! How shunt elements, loads and generators connect to their buses.
 
-use std::sync::Arc;
-
 use super::loadshape::LoadShape;
-use crate::circuit::{BranchModel, Device, Law, LoadModel, Port, Position, Shape};
+use super::shapes::Shapes;
+use crate::circuit::{BranchModel, Coupling, Device, Law, LoadModel, Port, Position, ScheduledPower};
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
 use crate::dss::store::BusSpec;
@@ -123,13 +122,25 @@ pub(super) struct Connection {
     pub volts: f64,
     pub min: f64,
     pub max: f64,
-    /// The yearly, daily and duty shapes.
-    shapes: [Option<usize>; 3],
+    pub shapes: Shapes,
 }
 
 impl Connection {
     pub fn new(min: f64, max: f64) -> Self {
-        Self { phases: 3, delta: false, conductors: 4, kv: 12.47, volts: 7200.0, min, max, shapes: [None; 3] }
+        Self {
+            phases: 3,
+            delta: false,
+            conductors: 4,
+            kv: 12.47,
+            volts: 7200.0,
+            min,
+            max,
+            shapes: Shapes::default(),
+        }
+    }
+
+    pub fn in_delta() -> Self {
+        Self { delta: true, conductors: 3, ..Self::new(0.0, f64::INFINITY) }
     }
 
     fn usual_conductors(&self) -> usize {
@@ -167,13 +178,22 @@ impl Connection {
 
     /// Sets a shape. If it holds actual kW, gives the peak, which becomes the device's rating.
     pub fn set_shape(&mut self, v: &mut Value<'_>) -> Outcome<Option<C>> {
-        let shape = v.optional("loadshape")?;
-        self.shapes[usize::from(v.property != "yearly") + usize::from(v.property == "duty")] = shape;
-        shape.map_or(Ok(None), |shape| LoadShape::actual_peak(v.script, shape))
+        self.shapes.set(v, "loadshape")?.map_or(Ok(None), |shape| LoadShape::actual_peak(v.script, shape))
     }
 
-    fn shape(&self, b: &mut Builder<'_>) -> Option<Arc<Shape>> {
-        b.script.store.get_mut::<LoadShape>(self.shapes.into_iter().flatten().next()?)?.shape()
+    /// The device that was added last, with no shape yet. `sign` is 1 if it consumes its kW, and -1 if it gives them.
+    pub fn scheduled(&self, b: &Builder<'_>, sign: f64) -> ScheduledPower {
+        let (device, watts_per_kw) = (b.circuit.devices.len() - 1, sign * 1e3 / self.phases as f64);
+        let rated = b.circuit.devices[device].power;
+        ScheduledPower {
+            device,
+            shape: None,
+            rated,
+            watts_per_kw,
+            kvar_per_kw: 0.0,
+            keeps_vars: false,
+            standby: None,
+        }
     }
 
     /// Adds a device that consumes `kva` in all, with ports rated `volts`.
@@ -214,15 +234,16 @@ impl Connection {
             return Ok(None);
         }
 
-        let (name, shape) = (b.entry().full_name(), self.shape(b));
-        b.circuit.devices.push(Device {
+        let (name, shape) =
+            (b.entry().full_name(), if b.series.is_some() { None } else { self.shapes.get(b)? });
+        b.add_device(Device {
             name,
             generates: false,
             ports,
             power,
             volts,
             law,
-            balanced: false,
+            coupling: None,
             hold: None,
             shape,
         });
@@ -246,16 +267,11 @@ impl Connection {
         let law = Law { model, low: 0.0, min: self.min, max: self.max, impedance_scale };
         let mut device = self.add(b, -kva, self.volts * if three_wire { SQRT3 } else { 1.0 }, law)?;
         if let Some(device) = &mut device {
-            (device.generates, device.balanced) =
-                (true, balanced && self.phases == 3 && device.ports.len() == 3);
+            let is_balanced = balanced && self.phases == 3 && device.ports.len() == 3;
+            (device.generates, device.coupling) = (true, is_balanced.then_some(Coupling::Balanced));
         }
         Ok(device)
     }
-}
-
-/// kvar per kW at a power factor, which is negative for leading.
-pub(super) fn kvar_per_kw(power_factor: f64) -> f64 {
-    (power_factor.powi(-2) - 1.0).sqrt().copysign(power_factor)
 }
 
 /// The power factor of `kw` and `kvar`, if they are not both zero.

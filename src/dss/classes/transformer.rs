@@ -1,4 +1,4 @@
-//! `transformer` and `xfmrcode`.
+//! `transformer`, `autotrans` and `xfmrcode`.
 
 use super::terminals::wye_volts;
 use crate::circuit::{self, BranchModel};
@@ -13,6 +13,9 @@ use crate::linalg::C;
 
 /// Siemens of a star point that is grounded through zero ohms.
 const SOLID_GROUND: f64 = 1e6;
+
+/// The series winding of an autotransformer that has one voltage on both sides, as a share of that voltage.
+const LEAST_SERIES_SHARE: f64 = 1e-4;
 
 #[derive(Clone, PartialEq)]
 pub(super) struct Winding {
@@ -55,7 +58,11 @@ impl Winding {
     /// Sets a property such as `kv`, or its item of an array such as `kvs`.
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
         match v.property {
-            "conn" | "conns" => self.delta = v.delta()?,
+            "conn" | "conns" => {
+                let is_series =
+                    super::CLASSES[v.own().class].name == "autotrans" && v.text.starts_with(['s', 'S']);
+                self.delta = !is_series && v.delta()?;
+            }
             "kv" | "kvs" => self.kv = v.positive()?,
             "kva" | "kvas" => self.kva = v.positive()?,
             "tap" | "taps" => self.tap = v.positive()?,
@@ -88,6 +95,8 @@ pub(super) struct Transformer {
     low_side_leads: bool,
     constant_x_over_r: bool,
     hertz: f64,
+    /// Its first winding is in series with its second, and is rated at the voltage of both.
+    is_auto: bool,
 }
 
 impl Transformer {
@@ -106,7 +115,50 @@ impl Transformer {
             low_side_leads: false,
             constant_x_over_r: false,
             hertz: settings.base_frequency,
+            is_auto: false,
         }
+    }
+
+    pub fn auto(settings: &Settings) -> Self {
+        let mut auto = Self { is_auto: true, ..Self::new(settings, 0.1) };
+        (auto.named[0], auto.windings) = (0.1, auto.new_windings(2));
+        auto
+    }
+
+    fn new_windings(&self, count: usize) -> Vec<Winding> {
+        let kv = |k: usize| if k == 0 && self.is_auto { 115.0 } else { WINDING.kv };
+        (0..count).map(|k| Winding { kv: kv(k), ..WINDING }).collect()
+    }
+
+    /// The rated volts across a winding.
+    fn volts(&self, winding: usize) -> f64 {
+        let own = &self.windings[winding];
+        match own.kv - self.windings[1].kv {
+            _ if winding > 0 || !self.is_auto => wye_volts(own.kv, if own.delta { 1 } else { self.phases }),
+            0.0 => LEAST_SERIES_SHARE * own.kv * 1e3,
+            series_kv => wye_volts(series_kv, self.phases),
+        }
+    }
+
+    /// The per-unit impedance between two windings. An autotransformer's values are those between its terminals,
+    /// which are carried over to its series winding.
+    fn impedance(&self, i: usize, k: usize, frequency_ratio: f64) -> C {
+        let (count, x) = (self.windings.len(), &self.reactances);
+        let (common_share, stated) =
+            (self.volts(1) / self.volts(0), x[i * count - i * (i + 1) / 2 + k - i - 1]);
+        let (scale, reactance) = match (i, k) {
+            (0, 1) if self.is_auto => ((1.0 + common_share).powi(2), stated),
+            (0, 2) if self.is_auto => {
+                (1.0, (1.0 + common_share) * (x[0] * common_share + stated) - x[2] * common_share)
+            }
+            _ => (1.0, stated),
+        };
+
+        let resistance = self.windings[i].resistance + self.windings[k].resistance;
+        C::new(
+            resistance * if self.constant_x_over_r { frequency_ratio } else { 1.0 },
+            reactance * frequency_ratio,
+        ) * scale
     }
 
     fn set_named(&mut self, which: usize, v: &mut Value<'_>) -> Outcome {
@@ -151,10 +203,10 @@ impl Object for Transformer {
             "phases" => self.phases = v.conductors()?,
             "windings" => {
                 let count = v.whole(2..=limits::PARTS)?;
-                if self.windings.iter().any(|winding| *winding != WINDING) {
+                if self.windings != self.new_windings(self.windings.len()) {
                     v.warn("`windings` resets every winding, so the values before it are lost");
                 }
-                self.windings = vec![WINDING; count];
+                self.windings = self.new_windings(count);
                 self.reactances.resize(count * (count - 1) / 2, 0.3);
                 v.script.charge(self.heap_size())?;
             }
@@ -171,9 +223,9 @@ impl Object for Transformer {
                     self.windings.iter_mut().for_each(|winding| winding.kva = kva);
                 }
             }
-            "xhl" | "x12" => self.set_named(0, v)?,
+            "xhl" | "x12" | "xhx" => self.set_named(0, v)?,
             "xht" | "x13" => self.set_named(1, v)?,
-            "xlt" | "x23" => self.set_named(2, v)?,
+            "xlt" | "x23" | "xxt" => self.set_named(2, v)?,
             "xscarray" => {
                 self.reactances = v.exactly(self.reactances.len())?.iter().map(|x| x / 100.0).collect()
             }
@@ -217,6 +269,9 @@ impl Object for Transformer {
             _ => self.windings[active].set(v)?,
         }
 
+        if self.is_auto {
+            self.windings[..2].iter_mut().for_each(|winding| winding.delta = false);
+        }
         self.resistance_written |= matches!(v.property, "%r" | "%rs");
         Ok(())
     }
@@ -247,15 +302,10 @@ impl Object for Transformer {
             b.warn("a reactance between two windings is zero; an xfmrcode needs `xhl` or `xscarray`");
         }
 
-        let between = |i: usize, k: usize| {
-            let resistance = (windings[i].resistance + windings[k].resistance)
-                * if self.constant_x_over_r { ratio } else { 1.0 };
-            C::new(resistance, self.reactances[i * count - i * (i + 1) / 2 + k - i - 1] * ratio) / va
-        };
-
-        let winding = |w: &Winding| circuit::Winding {
+        let between = |i: usize, k: usize| self.impedance(i, k, ratio) / va;
+        let winding = |(index, w): (usize, &Winding)| circuit::Winding {
             delta: w.delta,
-            volts: wye_volts(w.kv, if w.delta { 1 } else { self.phases }),
+            volts: self.volts(index),
             min_tap: w.min_tap,
             max_tap: w.max_tap,
             tap_step: w.tap_step(),
@@ -272,12 +322,13 @@ impl Object for Transformer {
         let high = &windings[usize::from(windings[0].kv < windings[1].kv)];
         let transformer = circuit::Transformer {
             phases: self.phases,
-            windings: windings.iter().map(winding).collect(),
+            windings: windings.iter().enumerate().map(winding).collect(),
             leakage: circuit::Transformer::leakage(count, between)
                 .ok_or("its impedance is zero or singular")?,
             core: C::new(self.core.re, -self.core.im / ratio) * va,
             anti_float: self.anti_float * va,
             delta_forward: windings[0].delta == windings[1].delta || high.delta == self.low_side_leads,
+            is_auto: self.is_auto,
             nameplate: circuit::Nameplate {
                 resistances: windings.iter().map(|w| w.resistance).collect(),
                 reactances: self.reactances[..].into(),

@@ -62,6 +62,8 @@ pub(crate) struct InjectionGroup {
     /// VA in the script.
     pub rated: C,
     pub generates: bool,
+    /// The VA of an inverter that has no meter, which may give or take that much whatever the script says.
+    pub capacity: f64,
 }
 
 /// An unknown that is constrained to be a weighted sum of others, as a branch's current is of its voltages.
@@ -150,6 +152,14 @@ impl<'a> Problem<'a> {
             let rated = inputs.state.powers[unmetered.device] * unmetered.ports.len() as f64;
             let generates = inputs.state.circuit().devices[unmetered.device].generates;
             problem.add_group(None, unmetered.ports.iter().map(|&port| port.into()), rated, generates);
+
+            let resource = inputs.state.network.control_state.resource_of(unmetered.device);
+            if let Some((group, resource)) = problem.groups.last_mut().zip(resource) {
+                // Panels lie between night and the script's sun, and a battery charges as much as it discharges.
+                group.rated *= if resource.battery().is_some() { 0.0 } else { 0.5 };
+                group.capacity =
+                    1e3 * resource.inverter.kva * unmetered.ports.len() as f64 / resource.phases as f64;
+            }
         }
 
         problem.outputs = outputs::list(&problem, placements, &currents);
@@ -296,6 +306,7 @@ impl<'a> Problem<'a> {
             injections: first..self.injections.len(),
             rated,
             generates,
+            capacity: 0.0,
         });
         first..self.injections.len()
     }

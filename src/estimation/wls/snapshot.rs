@@ -211,7 +211,10 @@ impl<'a> Observations<'a> {
             self.assumptions.steady_weights.map_or((level, 1.0), |steps| (self.steady_level, steps));
 
         let by_meter = group.meter.map_or(0.0, |meter| SETTINGS.unforecast_size * self.usual_size(meter));
-        let size = abs(at(sizing_level)).max(SETTINGS.least_unmetered_size * abs(group.rated)).max(by_meter);
+        let size = abs(at(sizing_level))
+            .max(SETTINGS.least_unmetered_size * abs(group.rated))
+            .max(by_meter)
+            .max(group.capacity);
         let covariance = Real2::IDENTITY * (lasting_steps * (SETTINGS.unmetered_spread * size).powi(2));
         PseudoMeasurement::new(group, at(level), covariance, Origin::WidePrior)
     }

@@ -22,6 +22,8 @@ struct Settings {
     most_patterns: usize,
     /// Each pattern has two unknowns, and needs a few steps for each.
     rows_per_pattern: usize,
+    /// A pattern under this share of the first is rounding, as is the mean of the head, which was taken out.
+    least_size: f64,
     /// The share of its own square that is added to a current's, since the parts of one may be in proportion.
     damping: f64,
     /// The eigenvector is found among this many meters, and the others are held against those.
@@ -41,6 +43,7 @@ struct Settings {
 const SETTINGS: Settings = Settings {
     most_patterns: 24,
     rows_per_pattern: 12,
+    least_size: 1e-13,
     damping: 1e-5,
     most_landmarks: 150,
     parts: 6,
@@ -72,7 +75,9 @@ impl RoughGains {
     fn new(excerpt: &Excerpt, fixed_axis: Option<f64>) -> Self {
         let (rows, places) = (excerpt.rows(), excerpt.voltages.ncols());
         let count = (rows / SETTINGS.rows_per_pattern).clamp(3, SETTINGS.most_patterns);
-        let (_, patterns) = leading_patterns(excerpt.voltages.as_ref(), count);
+        let (sizes, patterns) = leading_patterns(excerpt.voltages.as_ref(), count);
+        let shown = sizes.iter().filter(|&&size| size >= SETTINGS.least_size * sizes[0]).count();
+        let patterns = patterns.subcols(0, shown).to_owned();
 
         // Unplaced currents are fitted too as far as the steps allow, and then set aside.
         let of_patterns = product(excerpt.currents.subcols(0, places), &patterns);

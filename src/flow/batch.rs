@@ -25,7 +25,7 @@ pub(crate) struct Demand {
 pub(crate) struct SeriesSolver<'a> {
     base: &'a State,
     reduced: Reduced,
-    /// Absent where held voltages or balanced inverters need the general solver.
+    /// Absent where held voltages or coupled ports need the general solver.
     lu: Option<Lu>,
     /// Each device port in elimination order, with its device.
     ports: Vec<(usize, Port)>,
@@ -46,8 +46,8 @@ impl<'a> SeriesSolver<'a> {
         }
         let mut lu = Lu::new(&y)?;
         ports.iter_mut().for_each(|(_, port)| *port = port.renumbered(&lu.plan.rank));
-        let plain =
-            circuit.held.is_empty() && circuit.devices.iter().all(|d| d.hold.is_none() && !d.balanced);
+        let plain = circuit.held.is_empty()
+            && circuit.devices.iter().all(|d| d.hold.is_none() && d.coupling.is_none());
         let lu = (plain && lu.factor(&y).is_ok()).then_some(lu);
         Ok(Self { base, reduced, lu, ports })
     }
@@ -83,7 +83,9 @@ impl<'a> SeriesSolver<'a> {
                         .zip(&lu.plan.rank)
                         .for_each(|(&node, &k)| voltages[node] = lanes[k].get(lane));
                 } else if let Some(solver) = &mut general {
-                    solver.apply(demand, false, tolerance)?;
+                    solver.set_demand(demand);
+                    solver.converge(tolerance)?;
+                    demand.powers.clone_from(&solver.state.powers);
                     voltages.clone_from(&solver.state.voltages);
                 }
                 results.push(observe(demand, &voltages));
@@ -162,16 +164,13 @@ impl<'a> SeriesSolver<'a> {
 }
 
 impl Solver {
-    /// Solves one step from the last, and leaves in `demand` the vars that holding generators settle on.
-    pub fn apply(&mut self, demand: &mut Demand, controls: bool, tolerance: f64) -> Result<()> {
+    /// Generators that hold their voltage keep the vars that they have.
+    pub(super) fn set_demand(&mut self, demand: &Demand) {
         let devices = &self.state.network.circuit.devices;
         for ((power, new), device) in self.state.powers.iter_mut().zip(&demand.powers).zip(devices) {
             *power = C::new(new.re, if device.hold.is_some() { power.im } else { new.im });
         }
         self.source_scale = demand.source;
-        if controls { self.settle(tolerance) } else { self.converge(tolerance) }?;
-        demand.powers.clone_from(&self.state.powers);
-        Ok(())
     }
 }
 

@@ -1,0 +1,160 @@
+//! `series`: a script's daily, yearly or duty solve, written as it is solved.
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum};
+use phaseless::{Result, SeriesMode, SeriesOptions, SeriesStep, SeriesSummary, TimeSeries};
+
+use crate::feeder::{Import, example_name, warn};
+use crate::output::{Output, progress, say};
+use crate::report::Report;
+use crate::table::Cell::{Count, Number, Text};
+use crate::table::{Rows, Table};
+
+const COLUMNS: [&str; 6] = ["step", "node", "volts", "angle_deg", "hour", "pu"];
+const CONTROL_COLUMNS: [&str; 5] = ["step", "hour", "element", "quantity", "value"];
+
+/// About so many rows are solved while the ones before them are written.
+const ROWS_AT_ONCE: usize = 1 << 14;
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Mode {
+    Daily,
+    Yearly,
+    Duty,
+}
+
+#[derive(Args, Debug)]
+pub struct Series {
+    /// An OpenDSS script, or example:NAME
+    feeder: PathBuf,
+    /// Only these buses or nodes [default: all]
+    #[arg(long, value_delimiter = ',', value_name = "NAMES")]
+    nodes: Vec<String>,
+    /// Run the final circuit in this mode, in place of the script's own time series
+    #[arg(long, value_enum)]
+    mode: Option<Mode>,
+    /// The number of time steps [default: the script's]
+    #[arg(long, value_name = "N")]
+    steps: Option<usize>,
+    /// The length of a time step [default: the script's]
+    #[arg(long, value_name = "SECONDS")]
+    step_seconds: Option<f64>,
+    /// The largest change of a voltage in a last iteration, per unit [default: 1e-10]
+    #[arg(long, value_name = "PU")]
+    tolerance: Option<f64>,
+    /// Also write each regulator's tap and each battery's stored energy at each step
+    #[arg(long, value_name = "FILE")]
+    states: Option<PathBuf>,
+    #[command(flatten)]
+    import: Import,
+    #[command(flatten)]
+    report: Report,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+/// Where the steps go.
+struct Writer {
+    nodes: Vec<(String, Option<f64>)>,
+    /// Each with its quantity.
+    elements: Vec<(String, &'static str)>,
+    voltages: (Table, Output),
+    states: Option<(Table, Output)>,
+    summary: SeriesSummary,
+}
+
+impl Writer {
+    fn new(series: &TimeSeries, command: &Series) -> Result<Self> {
+        let taps = series.regulators().into_iter().map(|name| (format!("regcontrol.{name}"), "tap"));
+        let open = |output: Output| Table::open(&output).map(|table| (table, output));
+        Ok(Self {
+            nodes: series.nodes().into_iter().zip(series.base_volts()).collect(),
+            elements: taps.chain(series.batteries().into_iter().map(|name| (name, "stored_kwh"))).collect(),
+            voltages: open(command.output.clone())?,
+            states: command.states.as_ref().map(Output::data).map(open).transpose()?,
+            summary: SeriesSummary::new(series),
+        })
+    }
+
+    fn write(&mut self, steps: &[SeriesStep]) -> Result<()> {
+        let mut rows = Rows::new(self.voltages.1.format(), &COLUMNS);
+        for step in steps {
+            self.summary.add(step);
+            for ((node, base), voltage) in self.nodes.iter().zip(&step.voltages) {
+                let (volts, degrees) = (voltage.norm_sqr().sqrt(), voltage.arg().to_degrees());
+                let per_unit = base.map(|base| volts / base).into();
+                rows.push(&[
+                    Count(step.step),
+                    Text(node),
+                    Number(volts),
+                    Number(degrees),
+                    Number(step.hour),
+                    per_unit,
+                ]);
+            }
+        }
+        self.voltages.0.write(&rows)?;
+
+        let Some((table, output)) = &mut self.states else { return Ok(()) };
+        let mut rows = Rows::new(output.format(), &CONTROL_COLUMNS);
+        for step in steps {
+            for ((element, quantity), &value) in
+                self.elements.iter().zip(step.taps.iter().chain(&step.stored_kwh))
+            {
+                rows.push(&[
+                    Count(step.step),
+                    Number(step.hour),
+                    Text(element),
+                    Text(quantity),
+                    Number(value),
+                ]);
+            }
+        }
+        table.write(&rows)
+    }
+
+    fn finish(self) -> Result<SeriesSummary> {
+        self.voltages.0.finish()?;
+        self.states.map(|(table, _)| table.finish()).transpose()?;
+        Ok(self.summary)
+    }
+}
+
+impl Series {
+    fn open(&self) -> Result<TimeSeries> {
+        let mut options = SeriesOptions::default();
+        options.feeder.skip_unsupported = self.import.skip_unsupported;
+        (options.steps, options.step_seconds, options.nodes) =
+            (self.steps, self.step_seconds, self.nodes.clone());
+        options.tolerance = self.tolerance.unwrap_or(options.tolerance);
+        options.mode = self.mode.map(|mode| match mode {
+            Mode::Daily => SeriesMode::Daily,
+            Mode::Yearly => SeriesMode::Yearly,
+            Mode::Duty => SeriesMode::Duty,
+        });
+        match example_name(&self.feeder) {
+            Some(name) => TimeSeries::example(name, &options),
+            None => TimeSeries::open(&self.feeder, &options),
+        }
+    }
+
+    pub fn run(&self) -> Result<()> {
+        let mut series = self.open()?;
+        warn(series.warnings());
+        let (mut writer, bar) = (Writer::new(&series, self)?, progress("solving", series.size_hint().1));
+
+        let at_once = ROWS_AT_ONCE.div_ceil(writer.nodes.len().max(1));
+        let mut solve = || series.by_ref().take(at_once).inspect(|_| bar.inc(1)).collect::<Result<Vec<_>>>();
+        let mut steps = solve()?;
+        while !steps.is_empty() {
+            let (next, written) = rayon::join(&mut solve, || writer.write(&steps));
+            steps = written.and(next)?;
+        }
+        drop(bar);
+
+        let summary = writer.finish()?;
+        say(format!("summary: {}", crate::table::printable(&summary.verdict().join(" "))));
+        self.report.write(|| summary.page())
+    }
+}
