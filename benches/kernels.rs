@@ -46,13 +46,13 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         &entries.chain((0..order).map(|i| (i, i, 1e-6 * ONE))).collect::<Vec<_>>(),
     );
     let (mut ours, theirs) = (Lu::new(&y)?, Pivoted::new(&y).ok_or("the matrix is singular")?);
+    ours.factor(&y).map_err(|_| "the matrix is singular")?;
     let figures = serde_json::json!({
         "step": series(1, 96, Coverage::Ports),
         "step, all nodes": series(1, 96, Coverage::AllNodes),
         "step of 960": series(1, 960, Coverage::Ports),
         "step of 960, two threads": series(2, 960, Coverage::Ports),
         "factor": best_ms(|| Lu::new(&y).map(|mut lu| lu.factor(&y))),
-        "refactor": best_ms(|| ours.factor(&y)),
         "factor, faer": best_ms(|| Pivoted::new(&y)),
         "solve": best_ms(|| ours.solve(&mut vec![ONE; order])),
         "solve, faer": best_ms(|| theirs.solve(&mut vec![ONE; order])),

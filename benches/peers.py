@@ -4,7 +4,7 @@
     peers.py [--data FOLDER] [SECTION...]      sections: flow, series, retrieve, learn, calibrate, scaling, year
 
 FOLDER holds the public feeders, their meters and tools/time_peers.py. It needs Linux, and
-`pip install opendssdirect.py power-grid-model numpy`.
+`pip install opendssdirect.py power-grid-model ./python`.
 """
 
 import argparse
@@ -69,8 +69,8 @@ def flow() -> None:
         show("the same, giving all nodes", ours["step, all nodes"], "OpenDSS", step)
         if name == "ieee8500":
             show("series step, two threads", ours["step of 960, two threads"], "one thread", ours["step of 960"])
-            for ours_key, theirs_key in (("factor", "factor"), ("refactor", "factor"), ("solve", "solve")):
-                show(f"sparse LU: {ours_key}", ours[ours_key], "faer", ours[f"{theirs_key}, faer"])
+            for work in ("factor", "solve"):
+                show(f"sparse LU: {work}", ours[work], "faer, which also pivots", ours[f"{work}, faer"])
 
 
 def day_in_opendss(script: Path, export: bool) -> None:
@@ -105,11 +105,16 @@ def series() -> None:
 
 
 def retrieve() -> None:
+    import phaseless
+
     estimator = peers.time_power_grid_model()["pgm european-lv estimate"]
     plain = ["--format", "csv", "--threads", 1]
     words = ["retrieve", args.data / "meters/european-lv/noisy.csv.gz", "--feeder", peers.MASTERS["european-lv"], *plain]
-    show("`retrieve --feeder` step, european-lv", run(*words) / 2016, "power-grid-model", estimator)
-    show("the same with `--all-nodes`", run(*words, "--all-nodes", runs=1) / 2016, "power-grid-model", estimator)
+    solution, readings = phaseless.Feeder.open(words[3]).solve(), phaseless.read(words[1])
+    in_memory = partial(phaseless.retrieve, readings, feeder=solution, all_nodes=True, threads=1)
+    show("a step of retrieval, european-lv, all nodes, in memory", peers.best_ms(in_memory, 2) / 2016, "power-grid-model", estimator)
+    show("more work: the command, to CSV", run(*words, "--all-nodes", runs=2) / 2016, "power-grid-model", estimator)
+    show("less work: the command, metered ports only", run(*words) / 2016, "power-grid-model", estimator)
     master = peers.MASTERS["ieee8500"]
     step = run("retrieve", simulated(master, 7), "--feeder", master, *plain, runs=2) / 672
     show("`retrieve --feeder` step, ieee8500", step, "OpenDSS's power flow", opendss("ieee8500")[1])

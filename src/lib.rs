@@ -24,6 +24,7 @@
 //! | read and solve a feeder | [`Feeder`], [`Solution`] |
 //! | run a day or a year of its shapes | [`TimeSeries`] |
 //! | read meters | [`Readings`], [`MeterMap`], [`TapLog`] |
+//! | pass readings and angles column by column | [`Frame`] |
 //! | retrieve angles with the feeder | [`Solution::retrieve`] |
 //! | correct a feeder from its readings | [`Solution::calibrate`], [`Calibration`] |
 //! | retrieve angles with no model | [`Readings::retrieve`], [`Learned`] |
@@ -69,6 +70,7 @@ mod estimation;
 mod feeder;
 mod files;
 mod flow;
+mod frame;
 mod jacobian;
 mod linalg;
 mod manifest;
@@ -94,6 +96,7 @@ pub use estimation::{Progress, RetrieveOptions};
 pub use feeder::{Feeder, FeederOptions};
 pub use files::{Disk, Files, Memory};
 pub use flow::NewtonStep;
+pub use frame::{Column, Frame};
 pub use jacobian::{BlockNorms, Certificate, Dominance, LemmaErrors, LemmaReport, PhaseLemma};
 pub use manifest::{Manifest, ManifestEntry};
 pub use matrix::{Matrix, MatrixKind};

@@ -111,6 +111,7 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
 
     /// Solves step `t` without its outliers, and with the taps as assumed.
     pub fn fit_as_assumed(&self, t: usize, workspace: &mut Workspace<'b>) -> Option<StepReport> {
+        self.problems.as_assumed.inputs.options.progress.beat();
         let usual = self.warm_start.as_ref().map_or(Start::Cold, Start::Warm);
         let report = fit(&self.as_assumed, self.errors.trust, t, workspace, usual)?;
         if !(report.rejected_unconfirmed && self.errors.common) {

@@ -215,24 +215,26 @@ fn screen_voltages(spreads: &[f64], samples: &mut Samples, residuals: &mut Mat<f
     changes
 }
 
-/// How many readings of each meter are gross errors: first of each voltmeter, then of each meter that reads only power.
-pub(crate) fn outliers<'a>(regressors: &'a Regressors, samples: &Samples) -> Vec<(&'a str, usize)> {
+/// The time steps of each meter's gross errors: first of each voltmeter, then of each meter that reads only power.
+pub(crate) fn outliers<'a>(regressors: &'a Regressors, samples: &Samples) -> Vec<(&'a str, Vec<usize>)> {
     let of_voltages = |k: usize| {
-        (0..samples.rows())
-            .filter(|&row| samples.replaced[k][row] && !samples.read[(row, k)].is_nan())
-            .count()
+        let rows =
+            (0..samples.rows()).filter(|&row| samples.replaced[k][row] && !samples.read[(row, k)].is_nan());
+        rows.map(|row| samples.steps[row]).collect()
     };
     let voltmeters = regressors.voltmeters.iter().enumerate();
-    let mut counts: Vec<(&str, usize)> =
+    let mut all: Vec<(&str, Vec<usize>)> =
         voltmeters.map(|(k, meter)| (meter.name.as_str(), of_voltages(k))).collect();
 
-    let mut of_powers = vec![0; regressors.loads.len()];
-    samples.surprises.iter().filter(|power| power.rejected).for_each(|power| of_powers[power.load] += 1);
-    for (load, count) in regressors.loads.iter().zip(of_powers) {
+    let mut of_powers = vec![Vec::new(); regressors.loads.len()];
+    for power in samples.surprises.iter().filter(|power| power.rejected) {
+        of_powers[power.load].push(samples.steps[power.row]);
+    }
+    for (load, steps) in regressors.loads.iter().zip(of_powers) {
         match load.voltmeters.iter().find(|&&k| regressors.voltmeters[k].name == load.name) {
-            Some(&own) => counts[own].1 += count,
-            None => counts.push((&load.name, count)),
+            Some(&own) => all[own].1.extend(steps),
+            None => all.push((&load.name, steps)),
         }
     }
-    counts
+    all
 }

@@ -90,6 +90,7 @@ fn solve<'a>(
         return estimator.fit_as_assumed(t, workspace).is_some();
     }
     let solver = estimator.solver();
+    solver.problem().inputs.options.progress.beat();
     solver.start_cold(&mut workspace.iterate);
     solver.observations.gather(t, &mut workspace.snapshot) && iterate(solver, workspace)
 }

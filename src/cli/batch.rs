@@ -9,10 +9,10 @@ use phaseless::{Disk, Error, FeederOptions, Files, Manifest, ManifestEntry, Resu
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::feeder::Import;
-use crate::output::{Format, Output, describe, progress, say};
-use crate::table::Cell::Text;
-use crate::table::Rows;
+use super::feeder::Import;
+use super::output::{Format, Output, describe, progress, say};
+use super::table::Cell::Text;
+use super::table::Rows;
 
 #[derive(Args, Debug)]
 pub struct Batch {

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use phaseless::{Calibration, Error, Feeder, Readings, Result, RetrieveOptions};
 
-use crate::feeder::{Import, example_name};
-use crate::learn::{Meters, tell_what_was_read};
-use crate::output::{Format, Output, follow, progress};
-use crate::readings::{Dialect, draft, summarize};
-use crate::report::Report;
-use crate::table::Cell::{Number, Text};
-use crate::table::Rows;
+use super::feeder::{Import, example_name};
+use super::learn::{Meters, tell_what_was_read};
+use super::output::{Format, Output, follow, progress};
+use super::readings::{Dialect, draft, summarize};
+use super::report::Report;
+use super::table::Cell::{Number, Text};
+use super::table::Rows;
 
 const FILES: [&str; 3] = ["feeder.dss", "map.csv", "findings.csv"];
 

@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use phaseless::{Diagnostic, Dominance, Feeder, FeederOptions, LemmaErrors, Result, Solution};
 
-use crate::batch::Batch;
-use crate::output::{Format, Output, say};
-use crate::table::Cell::{Count, Number, Text};
-use crate::table::Rows;
+use super::batch::Batch;
+use super::output::{Format, Output, say};
+use super::table::Cell::{Count, Number, Text};
+use super::table::Rows;
 
 #[derive(Args, Clone, Copy, Debug)]
 pub struct Import {

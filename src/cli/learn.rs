@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use clap::Args;
 use phaseless::{Error, Learned, ReadOptions, Readings, Result, RetrieveOptions, Solution, TapLog};
 
-use crate::output::{Output, follow, progress, say};
-use crate::readings::{Dialect, summarize};
-use crate::report::Report;
-use crate::table::Cell::{Count, Empty, Number, Text};
-use crate::table::Rows;
+use super::output::{Output, follow, progress, say};
+use super::readings::{Dialect, summarize};
+use super::report::Report;
+use super::table::Cell::{Count, Empty, Number, Text};
+use super::table::Rows;
 
 #[derive(Args, Debug)]
 #[command(next_help_heading = "About the meters")]

@@ -6,12 +6,12 @@ use std::path::PathBuf;
 use clap::Args;
 use phaseless::{Error, Learned, Matrix, MatrixKind, Readings, Result};
 
-use crate::feeder::Import;
-use crate::learn::tell_what_was_read;
-use crate::output::{Format, Output, say};
-use crate::readings::{Dialect, summarize};
-use crate::table::Cell::{Number, Text};
-use crate::table::{Rows, printable};
+use super::feeder::Import;
+use super::learn::tell_what_was_read;
+use super::output::{Format, Output, say};
+use super::readings::{Dialect, summarize};
+use super::table::Cell::{Number, Text};
+use super::table::{Rows, printable};
 
 #[derive(Args, Debug)]
 pub struct Matrices {
@@ -98,12 +98,12 @@ impl Matrices {
                     &self.output,
                 );
             }
-            (Some(_), None) => crate::misuse("on a feeder, --without needs --at"),
+            (Some(_), None) => super::misuse("on a feeder, --without needs --at"),
         };
 
         match &readings {
             Some(readings) => summarize(model.audit(), readings.ids().count(), readings.times().len()),
-            None => model.audit().findings.iter().map(crate::hints::finding).for_each(say),
+            None => model.audit().findings.iter().map(super::hints::finding).for_each(say),
         }
 
         let model = model.without(&self.without)?;

@@ -1,6 +1,6 @@
 //! Where results go: standard output, or a file that appears whole or not at all.
 
-use crate::table::printable;
+use super::table::printable;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, Once, PoisonError};
@@ -169,7 +169,7 @@ pub fn follow(bar: &ProgressBar) -> Progress {
 pub fn describe(error: &Error) -> String {
     match error {
         Error::Input(diagnostics) => {
-            diagnostics.iter().map(crate::hints::diagnostic).collect::<Vec<_>>().join("\n")
+            diagnostics.iter().map(super::hints::diagnostic).collect::<Vec<_>>().join("\n")
         }
         _ => format!("error: {}", printable(&error.to_string())),
     }

@@ -12,8 +12,8 @@ use parquet::file::writer::{SerializedColumnWriter, SerializedFileWriter};
 use parquet::schema::types::Type;
 use phaseless::{Error, Result};
 
-use crate::output::Sink;
-use crate::table::Cell;
+use super::output::Sink;
+use super::table::Cell;
 
 /// The rows that are held before they are written as a group: some 50 MB, and the size that readers like.
 const GROUP_ROWS: usize = 1 << 17;

@@ -7,10 +7,10 @@ use phaseless::{
     Audit, ColumnMeanings, DateOrder, Decimal, Inspection, MeterMap, ReadOptions, Readings, Result,
 };
 
-use crate::feeder::Import;
-use crate::output::{Format, Output, say};
-use crate::table::Cell::{Count, Empty, Number, Text};
-use crate::table::{Rows, printable};
+use super::feeder::Import;
+use super::output::{Format, Output, say};
+use super::table::Cell::{Count, Empty, Number, Text};
+use super::table::{Rows, printable};
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Order {
@@ -95,7 +95,7 @@ fn counts(audit: &Audit) -> String {
 
 /// Writes the warnings, the notes and one line of counts to standard error.
 pub fn summarize(audit: &Audit, meters: usize, steps: usize) {
-    audit.findings.iter().map(crate::hints::finding).for_each(say);
+    audit.findings.iter().map(super::hints::finding).for_each(say);
     audit.notes.iter().for_each(|note| say(format!("note: {}", printable(note))));
     say(format!("summary: {meters} meters, {steps} time steps{}", counts(audit)));
 }

@@ -6,9 +6,9 @@ use clap::Args;
 use phaseless::Result;
 use phaseless::study::Page;
 
-use crate::output::{Format, Output};
-use crate::table::Cell::{Number, Text};
-use crate::table::Rows;
+use super::output::{Format, Output};
+use super::table::Cell::{Number, Text};
+use super::table::Rows;
 
 #[derive(Args, Debug)]
 pub struct Report {

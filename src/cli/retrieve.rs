@@ -9,14 +9,14 @@ use phaseless::{
 };
 use rayon::prelude::*;
 
-use crate::calibrate::Model;
-use crate::feeder::Import;
-use crate::learn::{Meters, tell_what_was_read};
-use crate::output::{Output, follow, progress};
-use crate::readings::{Dialect, summarize};
-use crate::report::Report;
-use crate::table::Cell::{Count, Number, Text};
-use crate::table::{Rows, Table};
+use super::calibrate::Model;
+use super::feeder::Import;
+use super::learn::{Meters, tell_what_was_read};
+use super::output::{Output, follow, progress};
+use super::readings::{Dialect, summarize};
+use super::report::Report;
+use super::table::Cell::{Count, Number, Text};
+use super::table::{Rows, Table};
 
 /// Numbers read before a window of a long file is worked on, which keeps memory near 500 MB.
 const WINDOW: usize = 6_000_000;
@@ -166,7 +166,7 @@ impl Retrieve {
             [rows.unwrap_or(Equations::Weighted) as usize];
         let angles = sensitivities.retrieve(readings, rows, options)?;
         for (path, block) in [dp_dtheta, dq_dtheta].into_iter().zip(sensitivities.angle_blocks(readings)?) {
-            path.iter().try_for_each(|path| crate::matrix::write(&block, &Output::data(path)))?;
+            path.iter().try_for_each(|path| super::matrix::write(&block, &Output::data(path)))?;
         }
         Ok(angles)
     }
@@ -205,9 +205,9 @@ impl Retrieve {
         let (Linear { rows, dp_dv, dp_dtheta, dq_dtheta, .. }, linear) =
             (&self.linear, self.method == Method::Linear);
         if !linear && (rows.is_some() || dp_dv.is_some() || dp_dtheta.is_some() || dq_dtheta.is_some()) {
-            crate::misuse("--rows, --dp-dv, --dq-dv, --dp-dtheta and --dq-dtheta need --method linear");
+            super::misuse("--rows, --dp-dv, --dq-dv, --dp-dtheta and --dq-dtheta need --method linear");
         } else if linear && (self.all_nodes || self.residuals.is_some() || self.estimated_taps.is_some()) {
-            crate::misuse("--method linear gives no --all-nodes, --residuals or --estimated-taps");
+            super::misuse("--method linear gives no --all-nodes, --residuals or --estimated-taps");
         }
 
         let mut reading = self.dialect.options()?;

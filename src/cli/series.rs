@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use clap::{Args, ValueEnum};
 use phaseless::{Result, SeriesMode, SeriesOptions, SeriesStep, SeriesSummary, TimeSeries};
 
-use crate::feeder::{Import, example_name, warn};
-use crate::output::{Output, progress, say};
-use crate::report::Report;
-use crate::table::Cell::{Count, Number, Text};
-use crate::table::{Rows, Table};
+use super::feeder::{Import, example_name, warn};
+use super::output::{Output, progress, say};
+use super::report::Report;
+use super::table::Cell::{Count, Number, Text};
+use super::table::{Rows, Table};
 
 const COLUMNS: [&str; 6] = ["step", "node", "volts", "angle_deg", "hour", "pu"];
 const CONTROL_COLUMNS: [&str; 5] = ["step", "hour", "element", "quantity", "value"];
@@ -154,7 +154,7 @@ impl Series {
         drop(bar);
 
         let summary = writer.finish()?;
-        say(format!("summary: {}", crate::table::printable(&summary.verdict().join(" "))));
+        say(format!("summary: {}", super::table::printable(&summary.verdict().join(" "))));
         self.report.write(|| summary.page())
     }
 }

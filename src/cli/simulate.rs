@@ -6,10 +6,10 @@ use clap::Args;
 use phaseless::study::{Simulation, SimulationOptions};
 use phaseless::{Error, Readings, Result};
 
-use crate::feeder::Import;
-use crate::output::{Format, Output, progress, say};
-use crate::table::Cell::{self, Number, Text};
-use crate::table::{Rows, Table, printable};
+use super::feeder::Import;
+use super::output::{Format, Output, progress, say};
+use super::table::Cell::{self, Number, Text};
+use super::table::{Rows, Table, printable};
 
 #[derive(Args, Debug)]
 #[command(next_help_heading = "Simulation")]

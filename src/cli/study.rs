@@ -7,14 +7,14 @@ use indicatif::ProgressStyle;
 use phaseless::study::{self, Paper, Parameter, Stage, StudyOptions};
 use phaseless::{Disk, Error, Files, Result, Solution};
 
-use crate::batch::Batch;
-use crate::feeder::Import;
-use crate::output::{Format, Output, progress, say};
-use crate::report::Report;
-use crate::scores::write_scores;
-use crate::simulate::Meters;
-use crate::table::Cell::{Number, Text};
-use crate::table::Rows;
+use super::batch::Batch;
+use super::feeder::Import;
+use super::output::{Format, Output, progress, say};
+use super::report::Report;
+use super::scores::write_scores;
+use super::simulate::Meters;
+use super::table::Cell::{Number, Text};
+use super::table::Rows;
 
 type Sweeps = Vec<(Parameter, Vec<f64>)>;
 
@@ -134,7 +134,7 @@ impl Study {
         options.sweep.extend(self.sweep.concat());
         if self.batch.manifest.is_some() {
             if self.report.is_wanted() {
-                crate::misuse("--html and --figures take one feeder, not --manifest");
+                super::misuse("--html and --figures take one feeder, not --manifest");
             }
             let work = |solution: &Solution, output: &Output| {
                 write_scores(&study::Study::run(solution, &options, |_, _| {})?, output)

@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use phaseless::Result;
 use serde::{Serialize, Serializer};
 
-use crate::output::{Format, Output, Sink};
+use super::output::{Format, Output, Sink};
 #[cfg(feature = "parquet")]
-use crate::parquet::{Columns, ParquetFile};
+use super::parquet::{Columns, ParquetFile};
 
 /// A wider cell of an aligned table pushes only its own row aside.
 const WIDEST_COLUMN: usize = 200;

@@ -8,7 +8,7 @@ pub(crate) mod feeder;
 pub(crate) mod model_free;
 mod wording;
 
-use crate::meters::{Audit, Tally};
+use crate::meters::{Audit, Reason, Tally};
 
 /// Something that the user should know about the readings or the model. Voltages are per unit.
 #[derive(Debug, PartialEq)]
@@ -137,13 +137,15 @@ const SETTINGS: Settings = Settings { free_outliers: 3.0, free_share: 5e-4, few_
 
 /// Counts each meter's outliers over so many steps, and warns where chance cannot explain their number.
 pub(crate) fn count_outliers<'a>(
-    counts: impl ExactSizeIterator<Item = (&'a str, usize)>,
+    outliers: impl ExactSizeIterator<Item = (&'a str, &'a [usize])>,
     steps: usize,
     audit: &mut Audit,
 ) {
-    let readings = steps * counts.len();
-    let mut counts: Vec<(String, usize)> =
-        counts.filter(|(_, count)| *count > 0).map(|(name, count)| (name.to_owned(), count)).collect();
+    let (readings, mut counts) = (steps * outliers.len(), Vec::new());
+    for (name, steps) in outliers.filter(|(_, steps)| !steps.is_empty()) {
+        counts.push((name.to_owned(), steps.len()));
+        audit.leave_out(name, steps.iter().copied(), Reason::Outlier);
+    }
     let all: usize = counts.iter().map(|(_, count)| count).sum();
     audit.count(Tally::Outliers, all);
 

@@ -119,6 +119,9 @@ fn group_stamps(stamps: &[Stamp], placed: &Placed, elapsed: &[f64], moved: &[f64
         same.iter().for_each(|&stamp| step_of[stamp] = steps.wall.len());
         steps.timeline.texts.push(stamps[same[0]].text.clone());
         steps.timeline.seconds.push(seconds[same[0]]);
+        if placed.epoch == Epoch::Local && seconds[same[0]] != placed.wall[same[0]] {
+            steps.timeline.packed.push((seconds[same[0]], placed.wall[same[0]]));
+        }
         steps.elapsed.push(elapsed[same[0]]);
         steps.wall.push(placed.wall[same[0]]);
     }

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::ColumnUse;
+use super::{ColumnUse, LeftOut};
 use crate::error::{Diagnostic, Remedy};
 
 /// More notes than this would not be read.
@@ -163,6 +163,9 @@ pub struct Audit {
     /// How each column was understood, for an [`Inspection`](crate::Inspection).
     #[serde(skip)]
     pub(crate) columns: Vec<ColumnUse>,
+    /// By the time steps of the readings, for a report.
+    #[serde(skip)]
+    pub(crate) left_out: Vec<LeftOut>,
 }
 
 impl Audit {

@@ -1,6 +1,6 @@
 //! What can be mended with no model: dead meters, outages, held values and clocks.
 
-use super::{Audit, Cause, Meter, Readings, Tally, Timeline, clocks, whole_meters_mut};
+use super::{Audit, Cause, Meter, Readings, Reason, Tally, Timeline, clocks, whole_meters_mut};
 use crate::error::some_of;
 use crate::linalg::{median, quantile};
 
@@ -68,7 +68,11 @@ impl Readings {
 
         let mut dead = Vec::new();
         for parts in whole_meters_mut(&mut meters) {
-            audit.count(Tally::Outages, parts.iter_mut().map(blank_outages).sum());
+            for part in parts.iter_mut() {
+                let outages = blank_outages(part);
+                audit.count(Tally::Outages, outages.len());
+                audit.leave_out(&part.name, outages, Reason::Outage);
+            }
 
             if is_dead(parts, others_move) {
                 dead.push(parts[0].id.clone());
@@ -76,9 +80,10 @@ impl Readings {
             }
 
             let voltages = parts.iter_mut().map(|part| &mut part.volts).collect();
-            audit.count(Tally::Held, blank_held(voltages));
+            let mut held = blank_held(voltages, &mut audit);
             let powers = parts.iter_mut().flat_map(|part| [&mut part.kw, &mut part.kvar]).collect();
-            audit.count(Tally::Held, blank_held(powers));
+            held.extend(blank_held(powers, &mut audit));
+            parts.iter().for_each(|part| audit.leave_out(&part.name, held.iter().copied(), Reason::Held));
 
             let all = parts.iter_mut().flat_map(Meter::series_mut);
             all.filter(|series| series.iter().all(|x| x.is_nan())).for_each(Vec::clear);
@@ -106,10 +111,10 @@ fn chance_of_repeat(series: &[f64]) -> f64 {
     (0.4 * resolution / median(changes())).min(1.0)
 }
 
-/// Blanks the repeats in each run over which none of these series moves; gives how many values that is.
-fn blank_held(mut group: Vec<&mut Vec<f64>>) -> usize {
+/// Blanks the repeats in each run over which none of these series moves; gives their steps.
+fn blank_held(mut group: Vec<&mut Vec<f64>>, audit: &mut Audit) -> Vec<usize> {
     group.retain(|series| !series.is_empty());
-    let Some(steps) = group.first().map(|series| series.len()) else { return 0 };
+    let Some(steps) = group.first().map(|series| series.len()) else { return Vec::new() };
 
     let repeats = |t: &usize| {
         group.iter().all(|series| series[*t] == series[t - 1]) && group.iter().any(|series| series[*t] != 0.0)
@@ -117,7 +122,7 @@ fn blank_held(mut group: Vec<&mut Vec<f64>>) -> usize {
     let repeated: Vec<usize> = (1..steps).filter(repeats).collect();
     let runs = || repeated.chunk_by(|a, b| a + 1 == *b).filter(|run| run.len() > 1 || group.len() > 1);
     if runs().next().is_none() {
-        return 0;
+        return Vec::new();
     }
 
     // A load that sits at one of a few levels repeats them without being held.
@@ -128,20 +133,23 @@ fn blank_held(mut group: Vec<&mut Vec<f64>>) -> usize {
     for series in &mut group {
         held.iter().for_each(|&t| series[t] = f64::NAN);
     }
-    held.len() * group.len()
+    audit.count(Tally::Held, held.len() * group.len());
+    held
 }
 
-/// Blanks the voltages of outages; gives how many there are.
-fn blank_outages(meter: &mut Meter) -> usize {
+/// Blanks the voltages of outages; gives their steps.
+fn blank_outages(meter: &mut Meter) -> Vec<usize> {
     let (lowest, highest) =
         meter.volts.iter().fold((f64::INFINITY, 0.0), |(low, high), &v| (v.min(low), v.max(high)));
     if lowest > SETTINGS.outage_share * highest {
-        return 0;
+        return Vec::new();
     }
 
     let usual = quantile(meter.volts.iter().copied(), SETTINGS.usual_voltage_quantile);
     let floor = if usual > SETTINGS.highest_neutral_volts { SETTINGS.outage_share * usual } else { 0.0 };
-    meter.volts.iter_mut().filter(|volts| **volts <= floor).map(|volts| *volts = f64::NAN).count()
+    let outages: Vec<usize> = (0..meter.volts.len()).filter(|&t| meter.volts[t] <= floor).collect();
+    outages.iter().for_each(|&t| meter.volts[t] = f64::NAN);
+    outages
 }
 
 /// Whether a meter gives no voltage and no power, or never moves while others do.

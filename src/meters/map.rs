@@ -7,13 +7,14 @@ use std::path::Path;
 use rustc_hash::FxHashSet;
 
 use super::fault::Fault;
-use super::formats::{Stream, open_table};
+use super::formats::{Stream, open_frame, open_table};
 use super::measure::Quantity;
 use super::role::{Role, meter_column};
 use super::sheet::{Sheet, column_named};
 use super::unit::Unit;
 use super::{Audit, Cause, Decimal};
 use crate::error::{Result, did_you_mean, some_of};
+use crate::frame::Frame;
 use crate::linalg::finite;
 
 /// The titles that each column after `meter` may have.
@@ -103,6 +104,14 @@ impl MeterMap {
     /// As [`MeterMap::open`].
     pub fn from_reader(name: &str, content: impl Read) -> Result<Self> {
         Self::read(open_table(Stream::new(name, content)?, WANTED, is_header)?)
+    }
+
+    /// Reads a map from a table in memory.
+    ///
+    /// # Errors
+    /// [`Error::Input`](crate::Error::Input) for a mistake in it.
+    pub fn from_frame(name: &str, frame: &Frame) -> Result<Self> {
+        Self::read(open_frame(name, frame, WANTED, is_header)?)
     }
 
     fn read(mut sheet: Sheet<'_>) -> Result<Self> {

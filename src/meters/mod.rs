@@ -22,6 +22,7 @@ mod header;
 mod inspect;
 mod intervals;
 mod layout;
+mod left_out;
 mod map;
 mod matrix_file;
 mod meaning;
@@ -57,6 +58,7 @@ pub use columns::ColumnMeanings;
 pub(crate) use forecast::{Forecast, Forecaster, USUAL_KVAR_PER_KW};
 pub(crate) use group::{WholeMeter, whole_meters, whole_meters_mut};
 pub use inspect::{Inspection, MeterSummary};
+pub(crate) use left_out::{LeftOut, Reason};
 pub use map::MeterMap;
 pub use number::Decimal;
 pub use options::ReadOptions;
@@ -71,6 +73,7 @@ use rustc_hash::FxHashSet;
 use serde::Serialize;
 
 use crate::error::{Error, Result};
+use crate::frame::Frame;
 use crate::linalg::{C, finite, mean};
 
 /// One meter, or one phase of a polyphase meter. Each series is as long as the timeline with NaN for a gap,
@@ -246,6 +249,16 @@ impl Readings {
                 kw: finite(m.power(t).re),
                 kvar: finite(m.power(t).im),
             })
+        })
+    }
+
+    /// The same as the columns `time`, `meter`, `volts`, `kw` and `kvar`. The times are stamps, unless the readings
+    /// have plain step numbers.
+    pub fn frame(&self) -> Frame {
+        let names = self.meters().map(Into::into).collect();
+        Frame::of_meters(&self.timeline.column(), names, ["volts", "kw", "kvar"], |t, index| {
+            let (volts, power) = (self.meters[index].volts(t), self.meters[index].power(t));
+            [volts, power.re, power.im]
         })
     }
 

@@ -18,6 +18,7 @@ use super::usage::Usage;
 use super::windows::Windows;
 use super::{Audit, Cause, ReadOptions, Readings, align, convert, energy, meaning, sentinels};
 use crate::error::{Result, some_of};
+use crate::frame::Frame;
 
 /// What the formats write to.
 pub(super) struct Intake<'a> {
@@ -181,6 +182,19 @@ impl Readings {
         whole(|take| {
             let mut intake = Intake::new(options, usize::MAX, take)?;
             formats::read_named(Stream::new(name, content)?, &mut intake)?;
+            intake.finish([name])
+        })
+    }
+
+    /// Reads a table in memory, whose titles are understood as those of a file. `name` is as for
+    /// [`Readings::from_reader`], and a message counts the rows from 1.
+    ///
+    /// # Errors
+    /// [`Error::Input`](crate::Error::Input) for what is wrong or ambiguous in it.
+    pub fn from_frame(name: &str, frame: &Frame, options: &ReadOptions) -> Result<Self> {
+        whole(|take| {
+            let mut intake = Intake::new(options, usize::MAX, take)?;
+            formats::read_frame(name, frame, &mut intake)?;
             intake.finish([name])
         })
     }

@@ -9,12 +9,13 @@ use serde::Serialize;
 use super::ReadOptions;
 use super::calendar::Extent;
 use super::fault::Fault;
-use super::formats::{Stream, open_table};
+use super::formats::{Stream, open_frame, open_table};
 use super::sheet::{Row, Sheet, column_named};
 use super::time::{Epoch, Stamp};
 use super::time_columns::{TimeColumns, names_time};
 use super::timeline::Timeline;
 use crate::error::{Error, Location, Result};
+use crate::frame::Frame;
 
 /// What a log may hold.
 struct Limits {
@@ -91,6 +92,14 @@ impl TapLog {
             open_table(Stream::new(name, content)?, WANTED, |header| columns(header).is_some())?,
             options,
         )
+    }
+
+    /// Reads the same columns from a table in memory.
+    ///
+    /// # Errors
+    /// [`Error::Input`] for a mistake in it.
+    pub fn from_frame(name: &str, frame: &Frame, options: &ReadOptions) -> Result<Self> {
+        Self::read(open_frame(name, frame, WANTED, |header| columns(header).is_some())?, options)
     }
 
     /// Adds a regulator's positions, in steps from neutral, at times written as for [`Readings::new`](super::Readings::new).

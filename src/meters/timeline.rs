@@ -4,6 +4,7 @@ use super::calendar::{Calendar, Extent};
 use super::fault::Fault;
 use super::time::{Epoch, Stamp};
 use crate::error::Result;
+use crate::frame::Column;
 use crate::linalg::median;
 
 /// The seconds between readings that meters are set to.
@@ -26,6 +27,8 @@ pub(crate) struct Timeline {
     pub texts: Vec<String>,
     /// Where no zone is known, the second pass of a repeated hour is packed into the last second of the first.
     pub seconds: Vec<f64>,
+    /// Each of the seconds that are so packed, ascending, with what the wall clock shows then.
+    pub packed: Vec<(f64, f64)>,
     pub epoch: Epoch,
 }
 
@@ -54,7 +57,28 @@ impl Timeline {
         if let Some(t) = (1..texts.len()).find(|&t| placed.seconds[t] <= placed.seconds[t - 1]) {
             return Err(Fault::OutOfOrder(texts[t].clone(), texts[t - 1].clone()).into());
         }
-        Ok(Self { texts, seconds: placed.seconds, epoch: placed.epoch })
+        Ok(Self { texts, seconds: placed.seconds, packed: Vec::new(), epoch: placed.epoch })
+    }
+
+    /// Only these steps, which ascend.
+    pub fn select(&self, steps: &[usize]) -> Self {
+        let texts = steps.iter().map(|&t| self.texts[t].clone()).collect();
+        let seconds = steps.iter().map(|&t| self.seconds[t]).collect();
+        Self { texts, seconds, packed: self.packed.clone(), epoch: self.epoch }
+    }
+
+    /// Time stamps, or the numbers of plain steps.
+    pub fn column(&self) -> Column {
+        if self.epoch == Epoch::Steps {
+            return Column::Numbers(self.seconds.clone());
+        }
+        let unpacked = |seconds: f64| {
+            let found = self.packed.binary_search_by(|(packed, _)| packed.total_cmp(&seconds));
+            found.map_or(seconds, |index| self.packed[index].1)
+        };
+        let microseconds =
+            self.seconds.iter().map(|&seconds| (unpacked(seconds) * 1e6).round() as i64).collect();
+        Column::Times { microseconds, is_utc: self.epoch == Epoch::Utc }
     }
 
     pub fn step(&self) -> f64 {

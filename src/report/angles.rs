@@ -1,12 +1,13 @@
 //! The report of a retrieval.
 
-use super::page::{row, short};
+use super::explorer::Explorer;
+use super::page::{Placing, row, short};
 use super::{Layout, Page, figures, jacobian_figures};
 use crate::linalg::{quantile, rms};
 use crate::{Angles, Calibration, Solution};
 
 impl Angles {
-    /// These angles as a report; with the feeder, it shows them along it and on its map.
+    /// These angles as a report, in which a reader picks any time and meter. With the feeder, it draws them on that.
     pub fn page(&self, feeder: Option<&Solution>) -> Page {
         let (sigmas, findings) = (|| self.iter().map(|estimate| estimate.sigma_deg), &self.audit().findings);
         let trust = match findings.len() {
@@ -55,15 +56,16 @@ impl Angles {
             ]
         }));
 
-        let mut figures = figures::over_time(self);
-        if let Some(solution) = feeder {
+        let mut explorer = Explorer::new(self);
+        let mut figures: Vec<_> =
+            figures::over_time(self).into_iter().map(|own| own.standing(Placing::WithoutScript)).collect();
+        if let Some(solution) = self.calibration().map(Calibration::solution).or(feeder) {
+            let layout = Layout::new(&solution.state);
+            explorer.place(self, solution, &layout);
             figures.extend(
-                figures::along_feeder(solution, &Layout::new(&solution.state), self)
-                    .into_iter()
-                    .chain(jacobian_figures(solution)),
+                figures::along_feeder(solution, &layout, self).into_iter().chain(jacobian_figures(solution)),
             );
         }
-
         figures.splice(0..0, self.calibration().map(Calibration::drawing));
 
         let title = feeder.map_or("Angles from meters alone".into(), |solution| {
@@ -78,6 +80,7 @@ impl Angles {
                 .collect(),
             table,
             figures,
+            explorer: Some(explorer),
         }
     }
 }

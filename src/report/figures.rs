@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::layout::Layout;
+use super::page::Placing;
 use super::{Figure, Style};
 use crate::linalg::mean;
 use crate::{Angles, Solution};
@@ -121,7 +122,8 @@ pub(crate) fn along_feeder(solution: &Solution, layout: &Layout, angles: &Angles
             ["east (script's unit)", "north (script's unit)"],
         );
         let map = map.with("lines", Style::Strokes, strokes.into_iter().flatten().map(|at| point(at, 0.0)));
-        figures.push(map.with(SHIFT, Style::Shades, spots.into_iter().map(|(at, shift)| point(at, shift))));
+        let map = map.with(SHIFT, Style::Shades, spots.into_iter().map(|(at, shift)| point(at, shift)));
+        figures.push(map.standing(Placing::WithoutScript));
     }
     figures
 }

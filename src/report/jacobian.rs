@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::page::Placing;
 use super::{Figure, Style};
 use crate::Solution;
 use crate::jacobian::{ds_dtheta, ds_dv};
@@ -73,9 +74,10 @@ pub(crate) fn jacobian_figures(solution: &Solution) -> Vec<Figure> {
     let by_volts = ds_dv(&state.network.y, &state.voltages)
         .map(|_, k, z| z.re * abs(state.voltages[k]) / 1e6)
         .submatrix(&nodes);
-    vec![
+    let figures = [
         heat_map("dp/dθ", "MW per radian", nodes.len(), by_angle.entries()),
         heat_map("dp/dv", "MW per unit", nodes.len(), by_volts.entries()),
         discs(&by_angle),
-    ]
+    ];
+    figures.map(|figure| figure.standing(Placing::Theory)).into()
 }

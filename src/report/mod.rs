@@ -2,6 +2,8 @@
 
 mod angles;
 mod calibration;
+mod drawing;
+mod explorer;
 pub(crate) mod figures;
 mod html;
 mod jacobian;
@@ -10,6 +12,7 @@ pub(crate) mod page;
 mod plot;
 mod series;
 
+use drawing::Drawing;
 pub(crate) use jacobian::{heat_map, jacobian_figures};
 pub(crate) use layout::Layout;
 pub use page::{Figure, Page, Style, Trace};

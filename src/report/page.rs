@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 
+use super::explorer::Explorer;
+
 /// How a trace's points `[x, y, z]` are drawn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -35,6 +37,17 @@ pub struct Trace {
     pub points: Vec<[f64; 3]>,
 }
 
+/// Where on its page a figure stands.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Placing {
+    #[default]
+    Shown,
+    /// Folded away at the end.
+    Theory,
+    /// In place of the explorer, where scripts do not run.
+    WithoutScript,
+}
+
 /// A plot.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
@@ -49,11 +62,17 @@ pub struct Figure {
     pub logarithmic: [bool; 2],
     /// What it shows.
     pub traces: Vec<Trace>,
+    #[serde(skip)]
+    pub(crate) placing: Placing,
 }
 
 impl Figure {
     pub(crate) fn new(title: impl Into<String>, caption: impl Into<String>, axes: [&str; 2]) -> Self {
         Self { title: title.into(), caption: caption.into(), axes: axes.map(String::from), ..Self::default() }
+    }
+
+    pub(crate) fn standing(self, placing: Placing) -> Self {
+        Self { placing, ..self }
     }
 
     /// With one more trace, of those points that are finite.
@@ -83,6 +102,8 @@ pub struct Page {
     pub table: Vec<Vec<String>>,
     /// The plots.
     pub figures: Vec<Figure>,
+    #[serde(skip)]
+    pub(crate) explorer: Option<Explorer>,
 }
 
 /// Three significant digits, or a dash for nothing.

@@ -207,6 +207,7 @@ impl SeriesSummary {
 
         let header = row(["node", "steps outside the limits", "lowest (pu)", "highest (pu)"]);
         Page {
+            explorer: None,
             title: format!("Time series of {}", self.name),
             verdict: self.verdict(),
             warnings: Vec::new(),

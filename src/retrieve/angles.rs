@@ -6,8 +6,9 @@ use super::Calibration;
 use crate::diagnosis::Diagnosis;
 use crate::error::{Error, Result};
 use crate::estimation::PortEstimate;
+use crate::frame::Frame;
 use crate::linalg::{finite, wrapped};
-use crate::meters::{Audit, CleanReadings, Tally, TapSeries};
+use crate::meters::{Audit, CleanReadings, Tally, TapSeries, Timeline};
 
 /// What was retrieved for one meter at one time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -53,7 +54,9 @@ pub struct MeterFit {
 /// The angle of every meter at every time that has a result.
 #[derive(Clone, Debug, Default)]
 pub struct Angles {
-    times: Vec<String>,
+    /// The steps that have a result, and those of the readings.
+    pub(crate) timeline: Timeline,
+    pub(crate) of_readings: Timeline,
     meters: Vec<String>,
     /// Time by time.
     values: Vec<PortEstimate>,
@@ -99,8 +102,15 @@ impl Angles {
             }
         }
 
-        let times = solved.iter().map(|&t| readings.times()[t].clone()).collect();
-        Ok(Self { times, meters, values, taps, audit, ..Self::default() })
+        Ok(Self {
+            timeline: readings.timeline().select(&solved),
+            of_readings: readings.timeline().clone(),
+            meters,
+            values,
+            taps,
+            audit,
+            ..Self::default()
+        })
     }
 
     pub(super) fn with_calibration(self, calibration: Calibration) -> Self {
@@ -114,7 +124,7 @@ impl Angles {
 
     /// The times that have a result, ascending, as written.
     pub fn times(&self) -> &[String] {
-        &self.times
+        &self.timeline.texts
     }
 
     /// The meters that have a result.
@@ -125,7 +135,7 @@ impl Angles {
     /// The estimate at an index into [`Angles::times`] and one into [`Angles::meters`].
     pub fn get(&self, time: usize, meter: usize) -> Option<Estimate<'_>> {
         let (name, count) = (self.meters.get(meter)?, self.meters.len());
-        let (text, now) = (self.times.get(time)?, &self.values[time * count + meter]);
+        let (text, now) = (self.times().get(time)?, &self.values[time * count + meter]);
         let step = time.checked_sub(1).map(|before| match &self.values[before * count + meter] {
             before if now.angle.is_nan() => now.shift - before.shift,
             before => wrapped(now.angle - before.angle),
@@ -146,8 +156,22 @@ impl Angles {
 
     /// Every estimate, time by time.
     pub fn iter(&self) -> impl Iterator<Item = Estimate<'_>> {
-        (0..self.times.len())
+        (0..self.times().len())
             .flat_map(move |time| (0..self.meters.len()).filter_map(move |meter| self.get(time, meter)))
+    }
+
+    /// The same with a column for each field of [`Estimate`]. The times are stamps, unless the readings have plain
+    /// step numbers.
+    pub fn frame(&self) -> Frame {
+        const TITLES: [&str; 7] =
+            ["volts", "angle_deg", "shift_deg", "sigma_deg", "amps", "current_angle_deg", "step_deg"];
+        let cells = |own: Estimate<'_>| {
+            let (volts, sigma) = (Some(own.volts), Some(own.sigma_deg));
+            [volts, own.angle_deg, own.shift_deg, sigma, own.amps, own.current_angle_deg, own.step_deg]
+        };
+        Frame::of_meters(&self.timeline.column(), self.meters.clone(), TITLES, |time, meter| {
+            self.get(time, meter).map(cells).unwrap_or_default().map(|cell| cell.unwrap_or(f64::NAN))
+        })
     }
 
     /// How well each meter agrees with the rest. Empty for the linear method.

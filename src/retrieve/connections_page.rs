@@ -117,6 +117,7 @@ impl Learned {
         let header = row(["meter", "place", "phase", "confidence", "group", "confidence"]);
 
         Page {
+            explorer: None,
             title: "The feeder as its meters show it".into(),
             verdict: verdict(&self.connections),
             warnings: self.audit.findings.iter().map(|finding| finding.message.clone()).collect(),

@@ -93,10 +93,10 @@ impl Learned {
     fn meter_fits(&self, samples: &Samples, residuals: &Mat<f64>) -> Vec<MeterFit> {
         let regressors = &self.network.regressors;
         let residual = |k: usize| finite(rms(samples.kept_residuals(residuals, k)));
-        let fit = |(k, (name, outliers)): (usize, (&str, usize))| MeterFit {
+        let fit = |(k, (name, outliers)): (usize, (&str, Vec<usize>))| MeterFit {
             meter: name.into(),
             voltage_residual: Some(k).filter(|&k| k < regressors.voltmeters.len()).and_then(residual),
-            outliers,
+            outliers: outliers.len(),
             ..MeterFit::default()
         };
         outliers(regressors, samples).into_iter().enumerate().map(fit).collect()

@@ -11,7 +11,7 @@ use crate::estimation::regression::{
 };
 use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::linalg::rms;
-use crate::meters::{Audit, CleanReadings, Tally, TapLog, TapSeries};
+use crate::meters::{Audit, CleanReadings, Reason, Tally, TapLog, TapSeries};
 
 struct Settings {
     /// Fewer steps than this, two days of quarter hours, are named as few unless the meters are fewer still.
@@ -247,12 +247,14 @@ fn size_errors(
 }
 
 pub(super) fn record_outliers(regressors: &Regressors, samples: &Samples, audit: &mut Audit) {
-    let counts = outliers(regressors, samples);
-    let all: usize = counts.iter().map(|(_, count)| count).sum();
-    let excused = SETTINGS.unmetered_outliers * (counts.len() * samples.rows()) as f64;
+    let found = outliers(regressors, samples);
+    let by_meter = found.iter().map(|(name, steps)| (*name, &steps[..]));
+    let all: usize = found.iter().map(|(_, steps)| steps.len()).sum();
+    let excused = SETTINGS.unmetered_outliers * (found.len() * samples.rows()) as f64;
     if !regressors.supplies.is_empty() && all as f64 <= excused {
         audit.count(Tally::Outliers, all);
+        by_meter.for_each(|(name, steps)| audit.leave_out(name, steps.iter().copied(), Reason::Outlier));
     } else {
-        count_outliers(counts.into_iter(), samples.rows(), audit);
+        count_outliers(by_meter, samples.rows(), audit);
     }
 }

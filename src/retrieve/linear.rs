@@ -22,7 +22,7 @@ fn clean_with_means(readings: &Readings) -> (CleanReadings, Vec<MeanReading>, Au
         .meters()
         .iter()
         .zip(&means)
-        .map(|(meter, mean)| (meter.name.as_str(), mean.gross_steps.len()));
+        .map(|(meter, mean)| (meter.name.as_str(), &mean.gross_steps[..]));
     count_outliers(outliers, readings.steps(), &mut audit);
     (readings, means, audit)
 }

@@ -158,7 +158,7 @@ fn meter_fits(meters: &[Meter], totals: &Totals) -> Vec<MeterFit> {
         voltage_residual: totals.voltage_residual.rms(),
         voltage_left_out: totals.voltage_left_out.rms(),
         power_residual: totals.power_residual.rms(),
-        outliers: totals.outliers,
+        outliers: totals.outliers.len(),
     });
     fits.filter(|fit| fit.voltage_residual.or(fit.power_residual).is_some()).collect()
 }

@@ -61,6 +61,7 @@ impl Study {
             .filter(|score| score.phase.is_none() && score.warned > 0)
             .map(|score| format!("The {} method warned about these readings.", score.method));
         Page {
+            explorer: None,
             title: format!("Study of {}", self.feeder),
             verdict,
             warnings: warnings.collect(),

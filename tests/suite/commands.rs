@@ -170,7 +170,9 @@ fn users_text_stays_text() {
     );
     let page = std::fs::read_to_string(folder.path().join("page.html")).unwrap();
     assert!(
-        out.contains("\"'=1+<script>x\"") && page.contains("=1+&lt;script&gt;x") && !page.contains("<script")
+        out.contains("\"'=1+<script>x\"")
+            && page.contains("=1+&lt;script&gt;x")
+            && !page.contains("<script>x")
     );
 }
 

@@ -6,6 +6,7 @@ mod commands;
 mod exports;
 mod field;
 mod formats;
+mod frames;
 mod fuzzed;
 mod interface;
 mod jacobian;

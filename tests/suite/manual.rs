@@ -1,6 +1,8 @@
 //! Every `phaseless` command in the README and the docs runs.
 
-use crate::commands::ok;
+use std::path::Path;
+
+use crate::commands::{ok, run};
 use crate::support::{path, text};
 
 /// The lines of the fenced blocks of a language.
@@ -23,7 +25,7 @@ fn every_command_runs() {
         .read_dir()
         .unwrap()
         .map(|entry| entry.unwrap().path())
-        .filter(|page| page.extension().unwrap() == "md");
+        .filter(|page| page.extension().unwrap() == "md" && !page.ends_with("walk-through.md"));
     let lines = pages
         .chain([path("README.md")])
         .flat_map(|page| fenced(&std::fs::read_to_string(page).unwrap(), "sh"));
@@ -34,4 +36,42 @@ fn every_command_runs() {
         .collect();
     assert!(commands.len() > 15);
     commands.iter().for_each(|line| drop(ok(folder.path(), line)));
+}
+
+#[test]
+fn the_walk_through_gives_the_warnings_that_it_shows_and_then_ends_them() {
+    let (folder, page) = (tempfile::tempdir().unwrap(), text("docs/walk-through.md"));
+    std::fs::create_dir(folder.path().join("dss-cases")).unwrap();
+    for name in ["dss-cases/north-american.dss", "dss-cases/north-american-export.csv"] {
+        std::fs::copy(path(name), folder.path().join(name)).unwrap();
+    }
+
+    let commands = fenced(&page, "sh").into_iter().filter(|line| !line.is_empty());
+    let runs = Vec::from_iter(commands.map(|line| run(folder.path(), &line["phaseless ".len()..])));
+    assert_eq!(Vec::from_iter(runs.iter().map(|done| done.code)), [Some(0); 4]);
+
+    let warnings =
+        Vec::from_iter(fenced(&page, "text").into_iter().filter(|line| line.starts_with("warning:")));
+    assert_eq!(warnings.len(), 3);
+    for warning in warnings {
+        assert!(runs[1].err.contains(&warning) && !runs[3].err.contains(&warning), "{warning}");
+    }
+}
+
+fn all_text(folder: &Path) -> String {
+    let of_entry =
+        |path: &Path| if path.is_dir() { all_text(path) } else { std::fs::read_to_string(path).unwrap() };
+    folder.read_dir().unwrap().map(|entry| of_entry(&entry.unwrap().path())).collect()
+}
+
+#[test]
+fn every_message_that_the_manual_explains_exists() {
+    // A long message goes on in the next line, after a backslash.
+    let source: String = all_text(&path("src")).split("\\\n").map(str::trim_start).collect();
+    let page = text("docs/warnings.md");
+    let first_cells = page.lines().filter_map(|line| line.split('|').nth(1));
+    let quoted = Vec::from_iter(first_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)));
+
+    assert!(quoted.len() > 50);
+    assert_eq!(Vec::from_iter(quoted.into_iter().filter(|words| !source.contains(words))), [""; 0]);
 }

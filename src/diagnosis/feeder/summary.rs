@@ -121,7 +121,8 @@ pub(crate) struct MeterTotals {
     pub voltage_residual: Squares,
     pub voltage_left_out: Squares,
     pub power_residual: Squares,
-    pub outliers: usize,
+    /// The time step of each.
+    pub outliers: Vec<usize>,
 }
 
 /// The reports of successive time steps, summed.
@@ -148,7 +149,7 @@ impl Totals {
             totals.voltage_left_out.add(residuals.voltage.left_out);
             totals.power_residual.add(residuals.power.fitted);
         }
-        report.rejected.iter().for_each(|&meter| self.meters[meter].outliers += 1);
+        report.rejected.iter().for_each(|&meter| self.meters[meter].outliers.push(self.taps.len()));
 
         self.filled += report.filled;
         self.moved_steps += usize::from(report.taps_moved);
@@ -161,7 +162,7 @@ impl Totals {
             own.voltage_residual.merge(other.voltage_residual);
             own.voltage_left_out.merge(other.voltage_left_out);
             own.power_residual.merge(other.power_residual);
-            own.outliers += other.outliers;
+            own.outliers.extend(other.outliers.iter().map(|t| self.taps.len() + t));
         }
 
         self.filled += later.filled;
@@ -193,8 +194,11 @@ impl Totals {
         audit.count(Tally::EstimatedTaps, self.moved_steps);
         audit.count(Tally::PoorSteps, self.poor_steps);
 
-        let outliers =
-            inputs.meters().iter().zip(&self.meters).map(|(meter, own)| (meter.name.as_str(), own.outliers));
+        let outliers = inputs
+            .meters()
+            .iter()
+            .zip(&self.meters)
+            .map(|(meter, own)| (meter.name.as_str(), &own.outliers[..]));
         count_outliers(outliers, steps, audit);
         if self.poor_steps * SETTINGS.steps_per_poor_step > steps {
             Diagnosis::PoorSteps { failed: self.poor_steps, steps }.record(audit);

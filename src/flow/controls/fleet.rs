@@ -295,7 +295,7 @@ impl FleetControl {
         let since = plant.moment.hour_of_day() - self.discharge_hour;
         let left = rising + flat + falling - since;
         let share = if since < rising || !is_running { since / rising } else { left / falling };
-        let rate = self.discharge_rate * share.min(1.0).max(0.0);
+        let rate = self.discharge_rate * if share < 1.0 { share.max(0.0) } else { 1.0 };
         let has_changed = std::mem::replace(&mut self.memory.scheduled_rate, rate) != rate || !is_running;
 
         let has_ended = is_running && left < 0.0;

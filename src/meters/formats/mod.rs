@@ -5,6 +5,7 @@ mod archive;
 mod cmep;
 mod delimited;
 mod folder;
+mod frame;
 mod json;
 pub(super) mod market;
 mod monitor;
@@ -19,6 +20,7 @@ mod workbook;
 
 pub(super) use delimited::open_table;
 pub(super) use folder::read_paths;
+pub(super) use frame::open_frame;
 pub(super) use stream::Stream;
 
 use super::calendar::civil_time;
@@ -28,11 +30,22 @@ use super::sheet::{Sheet, column_named};
 use super::time::{Anchor, Stamp};
 use super::{Decimal, Tally, header, naming, rows};
 use crate::error::{Error, Result};
+use crate::frame::Frame;
 
 /// Whether a file is one of readings. One that is, and has a mistake, gives an error instead.
 pub(super) enum Outcome {
     Read,
     NoReadings(Error),
+}
+
+impl Outcome {
+    /// For what the user has named, and must therefore hold readings.
+    fn required(self) -> Result<()> {
+        match self {
+            Self::Read => Ok(()),
+            Self::NoReadings(error) => Err(error),
+        }
+    }
 }
 
 /// How a file came to be read.
@@ -47,13 +60,14 @@ struct Source<'a> {
     depth: usize,
 }
 
-/// Reads a file that the user has named, and that must therefore hold readings.
 pub(super) fn read_named(stream: Stream<'_>, intake: &mut Intake<'_>) -> Result<()> {
     let name = stream.name.clone();
-    match read_stream(stream, Source { stem: naming::stem(&name), is_member: false, depth: 0 }, intake)? {
-        Outcome::Read => Ok(()),
-        Outcome::NoReadings(error) => Err(error),
-    }
+    read_stream(stream, Source { stem: naming::stem(&name), is_member: false, depth: 0 }, intake)?.required()
+}
+
+pub(super) fn read_frame(name: &str, frame: &Frame, intake: &mut Intake<'_>) -> Result<()> {
+    let sheet = open_frame(name, frame, header::WANTED, |_| true)?;
+    read_sheet(sheet, Source { stem: name, is_member: false, depth: 0 }, intake)?.required()
 }
 
 fn read_stream(stream: Stream<'_>, source: Source<'_>, intake: &mut Intake<'_>) -> Result<Outcome> {

@@ -15,6 +15,7 @@ use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaD
 use parquet::file::reader::ChunkReader;
 use parquet::schema::types::ColumnDescriptor;
 
+use super::frame::spell_time;
 use super::parquet_pages::pages;
 use super::stream::Seekable;
 use super::{Stream, damaged};
@@ -75,9 +76,7 @@ impl Kind {
             Timestamp::from_nanosecond(nanoseconds).ok().map(|at| Offset::UTC.to_datetime(at))
         };
         let spelt = match self {
-            Self::Instant { tick, is_utc } => {
-                time(i128::from(integer) * tick).map(|at| format!("{at}{}", if is_utc { "Z" } else { "" }))
-            }
+            Self::Instant { tick, is_utc } => spell_time(i128::from(integer) * tick, is_utc),
             Self::Date => time(i128::from(integer) * NANOSECONDS_A_DAY).map(|at| at.date().to_string()),
             Self::Clock { tick } => time(i128::from(integer) * tick).map(|at| at.time().to_string()),
             _ => Some(integer.to_string()),

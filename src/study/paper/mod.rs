@@ -273,6 +273,7 @@ impl Paper {
             .map(|name| format!("{name} was not found, so its experiments are left out."))
             .collect();
         Page {
+            explorer: None,
             title: "The paper's experiments".into(),
             verdict,
             warnings,

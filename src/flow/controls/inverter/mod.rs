@@ -108,8 +108,10 @@ impl InverterSettings {
         let is_dynamic = matches!(self.function(), Some(VarFunction::ByVoltage { dynamic: Some(_), .. }));
         let dynamic_change = (member.volts.per_rated - member.volts_before.per_rated).abs();
 
-        !(self.uses_curves() && member.voltage_change() > self.voltage_tolerance)
-            && !(is_dynamic && dynamic_change > self.voltage_tolerance)
+        let curve_moves = self.uses_curves() && member.voltage_change() > self.voltage_tolerance;
+        let current_moves = is_dynamic && dynamic_change > self.voltage_tolerance;
+        !curve_moves
+            && !current_moves
             && self.vars.as_ref().is_none_or(|vars| member.vars.miss() <= vars.tolerance)
             && self.watts.as_ref().is_none_or(|watts| member.watts.miss() <= watts.tolerance)
     }

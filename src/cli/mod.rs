@@ -1,9 +1,10 @@
 //! The `phaseless` command: arguments and printing, and no mathematics.
+//!
+//! The Python package holds this module too, so it names nothing outside itself but the library.
 
 mod batch;
 mod calibrate;
 mod feeder;
-mod heap;
 mod hints;
 mod learn;
 mod matrix;
@@ -20,7 +21,7 @@ mod simulate;
 mod study;
 mod table;
 
-use std::process::ExitCode;
+use std::ffi::OsString;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use output::{Format, Output};
@@ -114,7 +115,7 @@ fn misuse(message: &str) -> ! {
     Cli::command().error(clap::error::ErrorKind::ArgumentConflict, message).exit()
 }
 
-fn run(command: &Command) -> Result<()> {
+fn run_command(command: &Command) -> Result<()> {
     let tabular = |output: &Output| {
         if output.format() == Format::Mtx {
             misuse("only `matrix` writes Matrix Market");
@@ -150,14 +151,15 @@ fn run(command: &Command) -> Result<()> {
     }
 }
 
-fn main() -> ExitCode {
-    let matches = Cli::command().get_matches();
+/// Gives the exit status. `prepare_heap` is called for the commands that gain by it, before any thread starts.
+pub fn run(arguments: impl IntoIterator<Item = OsString>, prepare_heap: fn()) -> u8 {
+    let matches = Cli::command().get_matches_from(arguments);
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     if matches!(
         cli.command,
         Command::Solve(_) | Command::Series(_) | Command::Lemma(_) | Command::Retrieve(_)
     ) {
-        heap::use_huge_pages();
+        prepare_heap();
     }
     // How `faer` splits a factorization among threads changes its rounding, and results must not depend on them.
     faer::set_global_parallelism(faer::Par::Seq);
@@ -165,13 +167,13 @@ fn main() -> ExitCode {
         // It fails only if a pool exists already, and none does.
         drop(rayon::ThreadPoolBuilder::new().num_threads(threads.into()).use_current_thread().build_global());
     }
-    match overwrite::check(&matches).and_then(|()| run(&cli.command)) {
+    match overwrite::check(&matches).and_then(|()| run_command(&cli.command)) {
         // A reader such as `head` has seen enough.
-        Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => 0,
         Err(error) => {
             output::say(output::describe(&error));
-            ExitCode::FAILURE
+            1
         }
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) => 0,
     }
 }

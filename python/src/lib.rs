@@ -1,0 +1,49 @@
+//! The compiled part of the Python package: it converts values, and calls the library.
+//!
+//! `phaseless/_native.pyi` lists what is here. Users see the typed Python around it. Tables cross as columns, and
+//! small reports as JSON.
+
+#![forbid(unsafe_code)]
+
+#[path = "../../src/cli/mod.rs"]
+mod cli;
+mod columns;
+mod errors;
+mod feeder;
+mod files;
+mod meters;
+mod options;
+mod series;
+mod study;
+mod work;
+
+use pyo3::prelude::*;
+
+/// Runs the `phaseless` command, and gives its exit status.
+#[pyfunction]
+fn command(py: Python<'_>, arguments: Vec<std::ffi::OsString>) -> u8 {
+    py.detach(|| cli::run(arguments, || {}))
+}
+
+#[pymodule]
+mod _native {
+    use pyo3::prelude::*;
+
+    #[pymodule_export]
+    use super::{
+        command,
+        feeder::{Feeder, Solution},
+        files::decode,
+        meters::{Angles, Learned, Readings},
+        series::series,
+        study::{simulate, study},
+        work::Work,
+    };
+
+    #[pymodule_init]
+    fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
+        // How `faer` splits a factorization among threads changes its rounding, and results must not depend on them.
+        faer::set_global_parallelism(faer::Par::Seq);
+        module.add("VERSION", env!("CARGO_PKG_VERSION"))
+    }
+}
