@@ -61,13 +61,17 @@ def fleet(data: Path, scratch: Path) -> None:
     phaseless.simulate(master, days=21).readings.to_pandas().to_parquet(scratch / "meters.parquet")
 
     for count, workers in ((20, 2), (200, 2), (200, 1)):
-        manifest = pd.DataFrame({"name": range(count), "feeder": os.fspath(master), "readings": os.fspath(scratch / "meters.parquet")})
+        manifest = pd.DataFrame(
+            {"name": range(count), "feeder": os.fspath(master), "readings": os.fspath(scratch / "meters.parquet")}
+        )
         start = time.perf_counter()
         with Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:  # type: ignore[no-untyped-call]
             summary = phaseless.fleet.run(manifest, scratch / f"{count}-{workers}", client=client)
             taken, peak = time.perf_counter() - start, max(client.run(peak_megabytes).values())
         assert set(summary["status"]) == {"done"}
-        print(f"{count} feeders on {workers} workers: {taken:.1f} s; a worker's peak {peak:.0f} MB, the caller's {peak_megabytes():.0f} MB")
+        print(
+            f"{count} feeders on {workers} workers: {taken:.1f} s; a worker's peak {peak:.0f} MB, the caller's {peak_megabytes():.0f} MB"
+        )
 
 
 if __name__ == "__main__":

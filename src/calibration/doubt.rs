@@ -18,6 +18,7 @@ use crate::bad_data::{GrossErrors, Problems, RobustEstimator};
 use crate::estimation::wls::{Assumptions, Inputs, Problem, Workspace};
 use crate::estimation::{EstimationError, PortEstimate};
 use crate::random::Random;
+use crate::solution::Coverage;
 
 struct Settings {
     /// So many models give a sigma to 6 %.
@@ -159,6 +160,12 @@ impl Doubt {
         draws: &[Draw],
         phase_chance: impl Fn(&str, Option<usize>) -> f64,
     ) -> Result<Self, EstimationError> {
+        // A change of impedance moves a node within a line by more than the line's ends show.
+        let assumptions = &mut assumptions.clone();
+        if inputs.options.coverage == Coverage::AllNodes {
+            assumptions.kept_nodes.extend(0..inputs.state.voltages.len());
+        }
+
         let problems = Problems::new(inputs, assumptions)?;
         let estimator = RobustEstimator::new(&problems, assumptions, GrossErrors::RARE);
         let (names, nodes) = (problems.as_assumed.output_names(), problems.as_assumed.output_nodes());

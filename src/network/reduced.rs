@@ -2,7 +2,7 @@
 
 use super::{Network, stamp};
 use crate::circuit::{GROUND, Port};
-use crate::linalg::{C, Sparse, Square, ZERO, breadth_first};
+use crate::linalg::{C, ONE, Sparse, Square, ZERO, breadth_first};
 
 /// How much stiffer than its bus the source is that stands in for an ideal slack.
 const SLACK_STIFFNESS: f64 = 1e8;
@@ -17,9 +17,12 @@ pub(crate) struct Reduced {
     /// As [`Network::injections`].
     pub from_sources: Vec<C>,
     pub from_currents: Vec<C>,
+    /// In their order: each eliminated node, with its voltage as a sum over the nodes that were then left.
+    eliminated: Vec<(usize, Row)>,
 }
 
-type Rows = Vec<Vec<(usize, C)>>;
+type Row = Vec<(usize, C)>;
+type Rows = Vec<Row>;
 
 impl Reduced {
     /// Keeps the `wanted` nodes, and those of sources, loads, generators and controlled branches.
@@ -51,6 +54,7 @@ impl Reduced {
             .for_each(|node| keep[node] = true);
 
         // A bus with at most two neighbours goes without making the rest denser.
+        let mut eliminated = Vec::new();
         let mut pending: Vec<usize> = (0..circuit.topology.buses.len()).collect();
         while let Some(bus) = pending.pop() {
             let own = &circuit.topology.buses[bus].nodes;
@@ -67,9 +71,11 @@ impl Reduced {
                     neighbours.push(other);
                 }
             }
-            if neighbours.len() <= most
-                && spare.iter().filter(|&&node| eliminate(&mut rows, node)).count() > 0
-            {
+            let before = eliminated.len();
+            if neighbours.len() <= most {
+                eliminated.extend(spare.iter().filter_map(|&node| Some((node, eliminate(&mut rows, node)?))));
+            }
+            if eliminated.len() > before {
                 pending.extend(neighbours);
             }
         }
@@ -82,7 +88,30 @@ impl Reduced {
         let entries: Vec<_> = entries.map(|(i, k, y)| (place[i], place[k], y)).collect();
         let remaining = |values: &[C]| nodes.iter().map(|&node| values[node]).collect();
         let (from_sources, from_currents) = (remaining(&from_sources), remaining(&from_currents));
-        Self { y: Sparse::from_entries(nodes.len(), &entries), nodes, place, from_sources, from_currents }
+        Self {
+            y: Sparse::from_entries(nodes.len(), &entries),
+            nodes,
+            place,
+            from_sources,
+            from_currents,
+            eliminated,
+        }
+    }
+
+    /// For each original node, its voltage as a sum over remaining ones, by their ascending new index. It is empty
+    /// for a dead node.
+    pub fn weights(&self) -> Rows {
+        let own = |&place: &usize| Vec::from_iter((place != GROUND).then_some((place, ONE)));
+        let mut all: Rows = self.place.iter().map(own).collect();
+        for (node, row) in self.eliminated.iter().rev() {
+            let mut sum = Row::new();
+            for &(other, factor) in row {
+                all[other].iter().for_each(|&(place, weight)| add(&mut sum, place, factor * weight));
+            }
+            sum.sort_unstable_by_key(|&(place, _)| place);
+            all[*node] = sum;
+        }
+        all
     }
 
     pub fn port(&self, port: Port) -> Port {
@@ -108,11 +137,11 @@ fn add(row: &mut Vec<(usize, C)>, column: usize, value: C) {
     }
 }
 
-/// `Y_ik -= Y_in Y_nk / Y_nn`. Declines if the pivot is too small against its row to be trusted.
-fn eliminate(rows: &mut Rows, node: usize) -> bool {
+/// `Y_ik -= Y_in Y_nk / Y_nn`. Gives the weights `-Y_nk / Y_nn`, unless the pivot is too small against its row to be trusted.
+fn eliminate(rows: &mut Rows, node: usize) -> Option<Row> {
     let pivot = rows[node].iter().find(|&&(k, _)| k == node).map_or(ZERO, |&(_, y)| y);
     if rows[node].iter().any(|(_, y)| y.l1_norm() >= 1e5 * pivot.l1_norm()) {
-        return false;
+        return None;
     }
     let mut own = std::mem::take(&mut rows[node]);
     own.retain(|&(k, _)| k != node);
@@ -121,5 +150,8 @@ fn eliminate(rows: &mut Rows, node: usize) -> bool {
         let factor = rows[i].swap_remove(at).1 / pivot;
         own.iter().for_each(|&(k, y)| add(&mut rows[i], k, -factor * y));
     }
-    true
+
+    let scale = -pivot.inv();
+    own.iter_mut().for_each(|(_, y)| *y *= scale);
+    Some(own)
 }

@@ -11,7 +11,7 @@ impl Angles {
     pub fn page(&self, feeder: Option<&Solution>) -> Page {
         let (sigmas, findings) = (|| self.iter().map(|estimate| estimate.sigma_deg), &self.audit().findings);
         let trust = match findings.len() {
-            0 => "No fault was found in the readings.".into(),
+            0 => "No lasting fault was found in the readings.".into(),
             count => format!(
                 "Read the {count} warning{} below before you trust these angles.",
                 if count == 1 { "" } else { "s" }
@@ -34,7 +34,9 @@ impl Angles {
                 .is_finite()
                 .then(|| format!("The angles move {}° rms from their no-load values.", short(shift))),
         );
-        verdict.extend(self.audit().counts.iter().map(|(tally, count)| format!("{count} {tally}.")));
+        let counts =
+            Vec::from_iter(self.audit().counts.iter().map(|(tally, count)| format!("{tally}: {count}")));
+        verdict.extend((!counts.is_empty()).then(|| format!("Counts of {}.", counts.join("; "))));
 
         let mut worst: Vec<_> = self.fits().iter().filter(|fit| fit.voltage_residual.is_some()).collect();
         worst.sort_by(|a, b| {

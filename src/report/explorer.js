@@ -175,8 +175,8 @@ function describeMeter() {
   const digits = Math.min(Math.max(1 - Math.floor(Math.log10(2 * sigma)), 0), 4);
   byId("chosen").textContent = meter.name + (meter.phase ? `, on phase ${meter.phase}` : "");
   byId("reading").textContent =
-    `${shift.toFixed(digits)}° ± ${(2 * sigma).toFixed(digits)}° then` +
-    (meter.meanAngle === null ? "" : `; its mean angle is ${meter.meanAngle.toFixed(2)}°`);
+    `${shift.toFixed(digits)}° ± ${(2 * sigma).toFixed(digits)}° at ${data.times[view.step]}` +
+    (meter.meanAngle === null ? "" : `. The whole angle is usually ${meter.meanAngle.toFixed(1)}°.`);
 
   const warnings = document.querySelectorAll("p.warning");
   const lines = [...new Set(meter.warnings)].map((index) => "Warning: " + warnings[index].textContent);

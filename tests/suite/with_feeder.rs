@@ -318,3 +318,24 @@ mpc.branch = [1 2 0.02 0.1 0.02 0 0 0 0 0 1 -360 360; 2 3 0.03 0.15 0.02 0 0 0 0
         found.audit()
     );
 }
+
+/// A load of a milliwatt keeps its bus among the unknowns, and so gives the same result by another way.
+#[test]
+fn nodes_between_the_meters_get_the_results_that_they_would_as_unknowns() {
+    let trace = |bus| format!("new load.trace_{bus} bus1={bus} kv=12.47 kw=1e-6 kvar=0\n");
+    let set = simulate(&solved("north-american"), 0.1, |_| {});
+    let mut options = set.retrieve_options();
+    (options.coverage, options.trust_feeder) = (Coverage::AllNodes, true);
+
+    let [reduced, kept] = [String::new(), ["station", "t5", "t7", "pad"].map(trace).concat()]
+        .map(|loads| changed("north-american", &loads).retrieve(set.readings(), &options).unwrap());
+    assert!(reduced.meters().len() > 70 && reduced.meters() == kept.meters());
+    for (ours, theirs) in reduced.iter().zip(kept.iter()) {
+        let differences = [
+            ours.volts / theirs.volts - 1.0,
+            ours.shift_deg.unwrap() - theirs.shift_deg.unwrap(),
+            ours.sigma_deg / theirs.sigma_deg - 1.0,
+        ];
+        assert!(differences.iter().all(|difference| difference.abs() < 1e-4), "{ours:?} {theirs:?}");
+    }
+}

@@ -38,6 +38,7 @@
 
 mod assumptions;
 mod covariance;
+mod interior;
 mod linearize;
 mod outputs;
 mod problem;

@@ -4,6 +4,7 @@ use std::f64::consts::PI;
 
 use rustc_hash::FxHashSet;
 
+use super::interior::{Stretch, stretches};
 use super::{Problem, Solver, Workspace};
 use crate::circuit::{GROUND, Port};
 use crate::estimation::PortEstimate;
@@ -27,18 +28,21 @@ pub(super) enum Current {
 
 pub(super) struct Output {
     name: String,
-    /// In the reduced network.
+    /// In the reduced network; from ground to ground for an [interior](super::interior) node.
     pub port: Port,
+    /// The feeder's own.
+    node: usize,
     current: Option<Current>,
     no_load_degrees: f64,
 }
 
 impl Output {
     fn new(problem: &Problem<'_>, name: String, port: Port, current: Option<Current>) -> Self {
-        let port = problem.reduced.port(port);
+        let (node, port) = (port.plus, problem.reduced.port(port));
         Self {
             name,
             port,
+            node,
             current,
             no_load_degrees: port.across(&problem.no_load.voltages).arg().to_degrees(),
         }
@@ -50,15 +54,16 @@ pub(super) fn list(
     problem: &Problem<'_>,
     placements: &[Placement],
     currents: &[Vec<Current>],
-) -> Vec<Output> {
+) -> (Vec<Output>, Vec<Stretch>) {
     let mut outputs = Vec::new();
     for meter in whole_meters(problem.inputs.meters()) {
         add_meter(problem, meter, &placements[meter.indices()], &currents[meter.indices()], &mut outputs);
     }
-    if problem.inputs.options.coverage == Coverage::AllNodes {
-        add_other_nodes(problem, placements, &mut outputs);
-    }
-    outputs
+    let interior = match problem.inputs.options.coverage {
+        Coverage::AllNodes => add_other_nodes(problem, placements, &mut outputs),
+        Coverage::Ports => Vec::new(),
+    };
+    (outputs, interior)
 }
 
 fn add_meter(
@@ -92,19 +97,34 @@ fn add_meter(
 }
 
 /// The live nodes, but for those that a meter of their own name already gives.
-fn add_other_nodes(problem: &Problem<'_>, placements: &[Placement], outputs: &mut Vec<Output>) {
+fn add_other_nodes(
+    problem: &Problem<'_>,
+    placements: &[Placement],
+    outputs: &mut Vec<Output>,
+) -> Vec<Stretch> {
     let state = problem.inputs.state;
     let meter_names: FxHashSet<String> =
         problem.inputs.meters().iter().map(|meter| meter.name.to_lowercase()).collect();
     let metered_ports: FxHashSet<&[Port]> = placements.iter().map(|placement| &placement.ports[..]).collect();
 
-    let is_live = |&node: &usize| problem.reduced.place[node] != GROUND && state.voltages[node] != ZERO;
-    for node in (0..state.voltages.len()).filter(is_live) {
+    let mut interior = Vec::new();
+    for (node, weights) in problem.reduced.weights().into_iter().enumerate() {
         let (name, port) = (state.topology().node_name(node), Port::to_ground(node));
-        if !(meter_names.contains(&name) && metered_ports.contains(&[port][..])) {
-            outputs.push(Output::new(problem, name, port, None));
+        let is_live = !weights.is_empty() && state.voltages[node] != ZERO;
+        if !is_live || (meter_names.contains(&name) && metered_ports.contains(&[port][..])) {
+            continue;
         }
+
+        let no_load: C = weights.iter().map(|&(k, weight)| weight * problem.no_load.voltages[k]).sum();
+        if problem.reduced.place[node] == GROUND {
+            interior.push((outputs.len(), weights));
+        }
+        outputs.push(Output {
+            no_load_degrees: no_load.arg().to_degrees(),
+            ..Output::new(problem, name, port, None)
+        });
     }
+    stretches(interior)
 }
 
 impl Problem<'_> {
@@ -114,7 +134,7 @@ impl Problem<'_> {
 
     /// The feeder's node at each output.
     pub fn output_nodes(&self) -> Vec<Option<usize>> {
-        self.outputs.iter().map(|output| self.reduced.nodes.get(output.port.plus).copied()).collect()
+        self.outputs.iter().map(|output| Some(output.node).filter(|&node| node != GROUND)).collect()
     }
 }
 
@@ -142,20 +162,26 @@ impl<'a> Solver<'a> {
         let (problem, x) = (self.problem(), &solved.iterate.x);
         let head_shift = problem.no_load.head_ratio(|(_, node)| x[node]).arg().to_degrees();
 
-        let drawn = self.drawn(solved);
-
-        for (output, estimate) in problem.outputs.iter().zip(estimates) {
-            let voltage = output.port.across(x);
-            let angle = voltage.arg().to_degrees();
-            let variance = (variance_factor * self.angle_variance(output.port, solved)).abs();
-            let without_current = PortEstimate {
+        let without_current = |output: &Output, voltage: C, variance: f64| {
+            let (angle, variance) = (voltage.arg().to_degrees(), (variance_factor * variance).abs());
+            PortEstimate {
                 volts: abs(voltage),
                 angle,
                 shift: wrapped(angle - output.no_load_degrees - head_shift),
                 sigma: variance.clamp(LEAST_VARIANCE, MOST_VARIANCE).sqrt().to_degrees(),
                 ..PortEstimate::NONE
-            };
+            }
+        };
+        self.each_interior(solved, |index, voltage, variance| {
+            let variance = if voltage == ZERO { MOST_VARIANCE } else { variance };
+            estimates[index] = without_current(&problem.outputs[index], voltage, variance);
+        });
 
+        let drawn = self.drawn(solved);
+        let is_kept = |(output, _): &(&Output, _)| output.port.ends().next().is_some();
+        for (output, estimate) in problem.outputs.iter().zip(estimates).filter(is_kept) {
+            let without_current =
+                without_current(output, output.port.across(x), self.angle_variance(output.port, solved));
             *estimate = match output.current {
                 Some(Current::Injection(index)) => without_current.with_current(drawn[index]),
                 Some(Current::Branch { unknown, sign }) => without_current.with_current(x[unknown] * sign),

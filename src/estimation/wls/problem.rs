@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
+use super::interior::Stretch;
 use super::outputs::{self, Current, Output};
 use super::{Assumptions, Inputs};
 use crate::circuit::{GROUND, Port};
@@ -15,7 +16,6 @@ use crate::estimation::EstimationError;
 use crate::linalg::{C, Elimination, J, ONE, Sparse, ZERO, abs};
 use crate::network::{NoLoad, Reduced};
 use crate::placement::{BranchFlow, Injection};
-use crate::solution::Coverage;
 
 /// Which unlogged regulators have their taps estimated.
 #[derive(Clone, Copy, PartialEq)]
@@ -97,12 +97,13 @@ pub(crate) struct Problem<'a> {
     /// The unknown of each entry of `H`, row by row.
     pub(super) jacobian_columns: Vec<usize>,
     pub(super) outputs: Vec<Output>,
+    pub(super) interior: Vec<Stretch>,
     /// One over the square of each node's base voltage.
     pub(super) inverse_square_bases: Vec<f64>,
     pub(super) elimination: Elimination,
 }
 
-/// The network reduced to the nodes that meters, taps and results need.
+/// The network reduced to the nodes that meters and taps need.
 fn reduce(inputs: Inputs<'_>, assumptions: &Assumptions) -> Reduced {
     let circuit = inputs.state.circuit();
     let mut wanted = assumptions.kept_nodes.clone();
@@ -114,9 +115,6 @@ fn reduce(inputs: Inputs<'_>, assumptions: &Assumptions) -> Reduced {
         wanted.extend(placement.flow.iter().flat_map(|flow| &circuit.branches[flow.branch].connection.nodes));
     }
     wanted.extend(assumptions.taps.iter().flat_map(|tap| &circuit.branches[tap.branch].connection.nodes));
-    if inputs.options.coverage == Coverage::AllNodes {
-        wanted.extend(0..circuit.topology.nodes.len());
-    }
     Reduced::new(&inputs.state.network, wanted)
 }
 
@@ -162,7 +160,7 @@ impl<'a> Problem<'a> {
             }
         }
 
-        problem.outputs = outputs::list(&problem, placements, &currents);
+        (problem.outputs, problem.interior) = outputs::list(&problem, placements, &currents);
         let after_nodes = problem.start.len() - problem.source;
         problem.elimination = Elimination::new(&problem.pattern(assumptions), after_nodes)?;
         Ok(problem)
@@ -203,6 +201,7 @@ impl<'a> Problem<'a> {
             groups: Vec::new(),
             injections: Vec::new(),
             outputs: Vec::new(),
+            interior: Vec::new(),
             elimination: Elimination::default(),
         })
     }
@@ -372,6 +371,7 @@ impl<'a> Problem<'a> {
         for output in &self.outputs {
             couple(&[output.port.plus, output.port.minus]);
         }
+        self.interior.iter().for_each(|stretch| couple(&stretch.anchors));
         for group in &self.groups {
             let injections = self.injections[group.injections.clone()].iter();
             let nodes = injections.flat_map(|own| [own.sense.plus, own.sense.minus, own.path.minus]);

@@ -192,7 +192,7 @@ impl Disturbance<'_> {
         nodes.iter().map(|&(node, weight)| self.stacked.state(node) * weight).sum()
     }
 
-    /// The change of each output's angle, in radians.
+    /// The change of each output's angle, in radians. The problem must have kept the nodes of all.
     pub fn angles(&self) -> impl Iterator<Item = f64> {
         let Response { problem, at } = self.response;
         problem.outputs.iter().map(|output| {
