@@ -11,6 +11,7 @@ import os
 import resource
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from pathlib import Path
 import pandas as pd
 import phaseless
 from distributed import Client
-from phaseless import _native, _sources
+from phaseless import _arrow, _native
 
 MASTERS = {
     "ieee123": "feeders/epri/IEEETestCases/123Bus/IEEE123Master.dss",
@@ -37,18 +38,32 @@ def from_a_frame(frame: pd.DataFrame, solution: phaseless.Solution) -> pd.DataFr
     return phaseless.retrieve(frame, feeder=solution, threads=1).to_pandas()
 
 
+def estimated(readings: _native.Readings, solution: phaseless.Solution) -> _native.Angles:
+    return readings.retrieve(_native.Work(1, None), solution._native, None, {})
+
+
+def read(columns: _arrow.Columns, solution: phaseless.Solution) -> _native.Readings:
+    return _native.Readings(_native.Work(1, None), ("readings", columns), solution._native, {})
+
+
+def from_columns(columns: _arrow.Columns, solution: phaseless.Solution) -> _arrow.Columns:
+    return estimated(read(columns, solution), solution).columns()
+
+
 def retrieval(data: Path) -> None:
-    """The Rust call starts from readings that are already in its own form, and converts no result."""
+    """In Rust the same work is `Readings::from_frame`, `retrieve` and `Angles::frame`. `retrieve` alone is less."""
     for name, master in MASTERS.items():
         solution = phaseless.Feeder.open(data / master).solve()
         frame = phaseless.simulate(solution, days=7).readings.to_pandas().astype({"meter": str})
-        readings = _sources.load_at(frame, solution._native, {})
-        assert readings is not None
+        columns = _arrow.to_columns(_arrow.as_arrow("readings", frame))
 
-        in_rust = partial(readings.retrieve, _native.Work(1, None), solution._native, None, {})
-        pairs = [(seconds(partial(from_a_frame, frame, solution)), seconds(in_rust)) for _ in range(5)]
-        ours, theirs = map(min, zip(*pairs, strict=True))
-        print(f"frame to frame, {name}: {ours:.3f} s; the Rust call {theirs:.3f} s; ratio {ours / theirs:.2f}")
+        works = [
+            partial(from_a_frame, frame, solution),
+            partial(from_columns, columns, solution),
+            partial(estimated, read(columns, solution), solution),
+        ]
+        ours, same, alone = map(min, zip(*([seconds(work) for work in works] for _ in range(15)), strict=True))
+        print(f"{name}: {ours:.3f} s, {ours / same:.2f} times the same in Rust, {ours / alone:.2f} times `retrieve` alone")
 
 
 def peak_megabytes() -> float:
@@ -77,6 +92,7 @@ def fleet(data: Path, scratch: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared")
+    warnings.simplefilter("ignore", phaseless.PhaselessWarning)
     folder = parser.parse_args().data
     with tempfile.TemporaryDirectory() as temporary:
         fleet(folder, Path(temporary))
