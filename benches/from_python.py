@@ -57,7 +57,7 @@ def retrieval(data: Path) -> None:
         frame = phaseless.simulate(solution, days=7).readings.to_pandas().astype({"meter": str})
         columns = _arrow.to_columns(_arrow.as_arrow("readings", frame))
 
-        works = [
+        works: list[Callable[[], object]] = [
             partial(from_a_frame, frame, solution),
             partial(from_columns, columns, solution),
             partial(estimated, read(columns, solution), solution),
