@@ -168,16 +168,11 @@ impl TimeSeries {
         let hour = controls.moment.hour();
         outcome.map_err(|error| Error::Undetermined(format!("at step {step} (hour {hour:.4}), {error}")))?;
 
-        let taps = state
-            .circuit()
-            .regulators()
-            .filter_map(|own| state.network.tap_steps(own.branch, own.tap_winding));
         Ok(SeriesStep {
             step,
             hour,
             voltages: self.nodes.iter().map(|&node| state.voltages[node]).collect(),
-            // Adding zero turns -0 into 0.
-            taps: taps.map(|steps| (steps * 1e6).round() / 1e6 + 0.0).collect(),
+            taps: state.logged_taps().collect(),
             stored_kwh: controls.resources.iter().filter_map(|own| Some(own.battery()?.stored_kwh)).collect(),
         })
     }

@@ -17,8 +17,8 @@ USUAL_METERS = 3
 def plot_shifts(angles: Table, meters: list[str], axes: Axes | None) -> Axes:
     table = angles.to_arrow()
     known = table["meter"].chunk(0).dictionary.to_pylist()
-    for unknown in sorted(set(meters) - set(known)):
-        raise InputError(f"the meter `{unknown}` has no angles")
+    if unknown := set(meters) - set(known):
+        raise InputError(f"the meter `{min(unknown)}` has no angles")
 
     shifts, sigmas, times = (angles[title].reshape(-1, len(known)) for title in ("shift_deg", "sigma_deg", "time"))
     by_shift = np.argsort(-np.abs(shifts.mean(axis=0)))

@@ -76,8 +76,9 @@ def retrieve(
         '`rows` needs `method="linear"`': rows is not None and method != "linear",
         '`method="linear"` gives no `all_nodes`': all_nodes and method == "linear",
     }
-    for message in filter(conflicts.get, conflicts):
-        raise InputError(message)
+    for message, applies in conflicts.items():
+        if applies:
+            raise InputError(message)
 
     solution = None if feeder is None else solved(feeder)._native
     network = None if learned is None else (learned if isinstance(learned, Learned) else Learned.open(learned))._native

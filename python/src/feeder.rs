@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use numpy::{IntoPyArray, PyArray1};
-use phaseless::{Complex64, FeederOptions, Matrix, MatrixKind};
+use phaseless::{Complex64, FeederOptions, Matrix, MatrixKind, PortModel};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::PyBytes;
@@ -24,6 +24,15 @@ pub fn triplets(py: Python<'_>, matrix: Matrix) -> Triplets<'_> {
         matrix.entries.iter().map(|&(row, column, value)| (row as i64, column as i64, value)).collect();
     let (rows, columns, values) = (rows.into_pyarray(py), columns.into_pyarray(py), values.into_pyarray(py));
     (matrix.labels, rows, columns, values, matrix.relative_error)
+}
+
+/// Gives it with the model's audit.
+pub fn between_meters(
+    model: &PortModel,
+    kind: MatrixKind,
+    without: &[String],
+) -> phaseless::Result<(Matrix, String)> {
+    Ok((model.without(without)?.matrix(kind)?, to_json(model.audit())))
 }
 
 pub fn matrix_kind(name: &str) -> PyResult<MatrixKind> {
@@ -130,13 +139,10 @@ impl Solution {
     ) -> PyResult<(Triplets<'py>, String)> {
         let (solution, kind, at) = (self.0.clone(), matrix_kind(kind)?, at.map(|at| at.readings.clone()));
         let (matrix, audit) = Work::default().run(py, move |_| match at {
-            None => Ok((solution.matrix(kind)?, phaseless::Audit::default())),
-            Some(readings) => {
-                let model = solution.port_model(&readings)?;
-                Ok((model.without(&without)?.matrix(kind)?, model.audit().clone()))
-            }
+            None => Ok((solution.matrix(kind)?, to_json(&phaseless::Audit::default()))),
+            Some(readings) => between_meters(&solution.port_model(&readings)?, kind, &without),
         })?;
-        Ok((triplets(py, matrix), to_json(&audit)))
+        Ok((triplets(py, matrix), audit))
     }
 
     fn lemma(&self, py: Python<'_>) -> PyResult<String> {

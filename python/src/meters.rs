@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::columns::{Columns, from_frame};
 use crate::errors::{misuse, to_json};
-use crate::feeder::{Solution, Triplets, matrix_kind, triplets};
+use crate::feeder::{Solution, Triplets, between_meters, matrix_kind, triplets};
 use crate::options::{Given, Keywords, Source};
 use crate::work::Work;
 
@@ -191,10 +191,8 @@ impl Learned {
         without: Vec<String>,
     ) -> PyResult<(Triplets<'py>, String)> {
         let (learned, kind, at) = (self.0.clone(), matrix_kind(kind)?, at.map(|at| at.readings.clone()));
-        let (matrix, audit) = Work::default().run(py, move |_| {
-            let model = learned.port_model(at.as_deref())?;
-            Ok((model.without(&without)?.matrix(kind)?, to_json(model.audit())))
-        })?;
+        let (matrix, audit) = Work::default()
+            .run(py, move |_| between_meters(&learned.port_model(at.as_deref())?, kind, &without))?;
         Ok((triplets(py, matrix), audit))
     }
 }

@@ -87,6 +87,12 @@ impl State {
         self.circuit().regulators().filter_map(|r| Some((r.name.to_string(), steps(r)?))).collect()
     }
 
+    /// The same steps as a log gives them: without the rounding of their ratios, and with 0 for -0.
+    pub fn logged_taps(&self) -> impl Iterator<Item = f64> {
+        let steps = |own: &RegulatedTap| self.network.tap_steps(own.branch, own.tap_winding);
+        self.circuit().regulators().filter_map(steps).map(|steps| (steps * 1e6).round() / 1e6 + 0.0)
+    }
+
     /// The current that loads and generators draw from each node.
     pub fn drawn(&self) -> Vec<C> {
         let mut drawn = vec![ZERO; self.voltages.len()];

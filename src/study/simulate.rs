@@ -98,9 +98,8 @@ fn solve_with_controls(
     let mut rows = Vec::with_capacity(steps);
     for mut demand in (0..steps).map(demand) {
         solver.step_with(&mut demand, &state.powers, TOLERANCE)?;
-        for (log, (_, steps)) in taps.iter_mut().zip(solver.state.taps()) {
-            // Adding zero turns -0 into 0.
-            log.steps.push((steps * 1e6).round() / 1e6 + 0.0);
+        for (log, steps) in taps.iter_mut().zip(solver.state.logged_taps()) {
+            log.steps.push(steps);
         }
         rows.push(observer.observe(&demand, &solver.state.voltages));
     }

@@ -35,15 +35,15 @@ def _checked(command: str, options: dict[str, Any]) -> dict[str, Any]:
     if command not in COMMANDS:
         raise InputError(f"`command` is one of {', '.join(COMMANDS)}, and not `{command}`")
 
-    function = COMMANDS[command][0]
+    function = COMMANDS[command].function
     shared = get_args(get_type_hints(function).get("options"))
     known = {
         "skip_unsupported",
         *inspect.signature(function).parameters,
         *(name for own in shared for name in own.__annotations__),
     }
-    for unknown in sorted(options.keys() - known | options.keys() & {"feeder", "readings", "options"}):
-        raise TypeError(f"`{command}` takes no keyword {unknown!r} for the whole fleet")
+    if unknown := options.keys() - (known - {"feeder", "readings", "options"}):
+        raise TypeError(f"`{command}` takes no keyword {min(unknown)!r} for the whole fleet")
 
     try:
         plain = {name: _absolute(value) if name in PATHS and value is not None else value for name, value in options.items()}

@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._calibration import calibrate
 from .._errors import Error, InputError, collecting_warnings
@@ -26,15 +26,19 @@ def _solve(feeder: Feeder, threads: int, progress: bool) -> Table:
     return solved(feeder)
 
 
-METERED = ("readings", "feeder", "head", "map", "taps")
+class Command(NamedTuple):
+    function: Callable[..., Table]
+    needed: tuple[str, ...]
+    """The columns of the manifest that it cannot do without."""
+    optional: tuple[str, ...] = ()
 
-# Each with the columns of the manifest that it takes. The first of them it needs.
-COMMANDS: Mapping[str, tuple[Callable[..., Table], tuple[str, ...]]] = {
-    "retrieve": (retrieve, (*METERED, "learned")),
-    "calibrate": (calibrate, METERED),
-    "solve": (_solve, ("feeder",)),
-    "series": (series, ("feeder",)),
-    "study": (study, ("feeder",)),
+
+COMMANDS: Mapping[str, Command] = {
+    "retrieve": Command(retrieve, ("readings",), ("feeder", "head", "map", "taps", "learned")),
+    "calibrate": Command(calibrate, ("readings", "feeder"), ("head", "map", "taps")),
+    "solve": Command(_solve, ("feeder",)),
+    "series": Command(series, ("feeder",)),
+    "study": Command(study, ("feeder",)),
 }
 
 
@@ -66,9 +70,9 @@ def _digest_of_files(url: str) -> str:
 def _keywords(entry: Entry, job: Job) -> dict[str, Any]:
     """A cell of the manifest overrides the job's keyword of the same name."""
     own = {**entry.paths, "head": entry.head}
-    titles = COMMANDS[job.command][1]
-    keywords = {**job.options, **{title: own[title] for title in titles if own.get(title)}}
-    for needed in (titles[0], "feeder" if job.command == "calibrate" else titles[0]):
+    command = COMMANDS[job.command]
+    keywords = {**job.options, **{title: own[title] for title in command.needed + command.optional if own.get(title)}}
+    for needed in command.needed:
         if needed not in keywords:
             raise InputError(f"`{job.command}` needs a `{needed}` in this row of the manifest")
     return keywords
@@ -96,7 +100,7 @@ def _compute(job: Job, keywords: dict[str, Any]) -> tuple[Table, dict[str, str |
         if job.command != "series":
             feeder._read()
 
-    table = COMMANDS[job.command][0](**keywords, threads=job.threads, progress=False)
+    table = COMMANDS[job.command].function(**keywords, threads=job.threads, progress=False)
     contents = feeder._native.contents() if feeder else {}
     return table, {path: _digest(content) for path, content in contents.items()}
 

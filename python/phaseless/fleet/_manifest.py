@@ -105,7 +105,7 @@ def read_manifest(manifest: TableLike) -> list[Entry]:
         source, folder, rows = "manifest", "", _rows_of_table(manifest)
 
     titles = list(map(_title, rows[0][1]))
-    for twice in (title for title in TITLES if titles.count(title) > 1):
+    if twice := next((title for title in TITLES if titles.count(title) > 1), None):
         raise _mistake(source, rows[0][0], f"two columns give the `{twice}`")
     if unused := [title for title in titles if title and title not in TITLES]:
         warn([f"columns of the manifest that are not used: {', '.join(unused)}"])
