@@ -55,7 +55,7 @@ pub(crate) struct Workspaces<'a> {
 fn solve_middle_step<'a>(solver: &Solver<'a>, trust: HistoryTrust) -> Option<Workspace<'a>> {
     let problem = solver.problem();
     let taps_stand_still =
-        !problem.estimates_taps() && solver.assumptions().taps.iter().all(|tap| tap.log.is_empty());
+        !solver.estimates_regulators() && solver.assumptions().taps.iter().all(|tap| tap.log.is_empty());
     let middle =
         Some(problem.inputs.readings.steps() / 2).filter(|&middle| middle > 0 && taps_stand_still)?;
 
@@ -148,7 +148,7 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
 
     fn solver_with_free_taps(&self) -> Option<&Solver<'b>> {
         let (problems, assumptions) = (self.problems, self.as_assumed.assumptions());
-        if !assumptions.holds_unlogged_regulators() {
+        if !assumptions.holds_unlogged_controls() {
             return None;
         }
         let problem = problems.with_free_taps.get_or_init(|| {

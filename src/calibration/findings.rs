@@ -9,7 +9,7 @@ use super::parts::tapped_winding;
 use super::phases::{Mover, meters_of, turned};
 use super::search::Search;
 use super::sections::{Section, line_impedance};
-use super::shunts::{Owner, Shunt};
+use super::shunts::Owner;
 use super::tree::bus_at;
 use super::unknowns::{Kind, Unknown};
 use crate::flow::State;
@@ -290,14 +290,17 @@ fn bank(search: &Search<'_>, unknown: &Unknown) -> Option<ModelFinding> {
 
 /// All zones as one.
 fn charging(search: &Search<'_>) -> Option<ModelFinding> {
-    let zones = || search.unknowns.of_shunts().filter(|unknown| unknown.kind == Kind::Charging);
-    let sum = |of: &dyn Fn(&Unknown, &Shunt) -> f64| {
-        zones().map(|zone| of(zone, &search.layout.shunts[zone.owner])).sum::<f64>()
-    };
     let (change, sigma) = search.unknowns.charging(&search.draws);
     let confidence = confidence(change, sigma * sigma, 0.0)?;
 
-    let values = [sum(&|_, own| own.kvar), sum(&|zone, own| own.kvar * own.factor(zone.value))].map(kvar);
+    let shunts = &search.layout.shunts;
+    let recorded: f64 = shunts.iter().filter(|own| own.owner == Owner::Charging).map(|zone| zone.kvar).sum();
+    let changed =
+        search.unknowns.changed_shunts().filter(|&(index, _)| shunts[index].owner == Owner::Charging);
+    let gained: f64 =
+        changed.map(|(index, change)| shunts[index].kvar * (shunts[index].factor(change) - 1.0)).sum();
+
+    let values = [recorded, recorded + gained].map(kvar);
     let finding =
         ModelFinding::new(ModelFault::Capacitance, Cause::Misfit, "line charging", values, confidence);
     Some(ModelFinding { harm: change.abs(), ..finding })

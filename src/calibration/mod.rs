@@ -144,12 +144,13 @@ fn voltage_error(inputs: Inputs<'_>, assumptions: &Assumptions, steps: &[usize])
     survey(inputs, assumptions, plan, error).ok().filter(|error| error.is_finite())
 }
 
-/// The assumptions for sums over time: steady weights, and every regulator without a log an unknown.
+/// The assumptions for sums over time: steady weights, and every regulator without a log an unknown,
+/// as is every switched bank.
 fn for_many_steps(inputs: Inputs<'_>, assumptions: &Assumptions) -> Assumptions {
     let lasting_steps =
         (SETTINGS.lasting_seconds / inputs.readings.timeline().step()).min(SETTINGS.most_lasting_steps);
     let mut steady = Assumptions { steady_weights: Some(lasting_steps.max(1.0)), ..assumptions.clone() };
-    steady.taps.iter_mut().for_each(|tap| tap.estimated = tap.is_unlogged_regulator());
+    steady.taps.iter_mut().for_each(|tap| tap.estimated = tap.moves_unlogged());
     steady
 }
 

@@ -108,8 +108,8 @@ impl Model {
         {
             assumptions.corrections[meter].trim.power = changes[change].exp();
         }
-        for unknown in unknowns.of_shunts().filter(|unknown| unknown.value != 0.0) {
-            layout.shunts[unknown.owner].apply(unknown.value, &mut circuit);
+        for (shunt, change) in unknowns.changed_shunts() {
+            layout.shunts[shunt].apply(change, &mut circuit);
         }
         for mover in movers.iter().filter(|mover| mover.turn != 0) {
             mover.apply(recorded, &mut circuit, &mut assumptions);

@@ -1,4 +1,4 @@
-//! The whole steps of a regulator that has no log.
+//! The whole steps of a regulator that has no log, or of a switched capacitor bank.
 //!
 //! While its tap is an unknown at every time step, it also takes up the error of the impedances next to it, and
 //! those cannot be estimated. That error is linear in its currents, and the tap is a whole number:
@@ -100,8 +100,19 @@ pub(super) fn log(survey: &Survey<'_>, tap: usize, bank: impl Iterator<Item = us
     Some(log)
 }
 
-/// Has a regulator follow a log, or stand still if that does.
-pub(super) fn adopt(tap: &mut TapChanger, log: Vec<f64>) {
+/// Brings a capacitor bank's log within its steps. Steady kvar that the model lacks shifts all of it alike.
+fn fit_within(log: &mut [f64], most: f64) {
+    let outside =
+        |shift: &f64| log.iter().filter(|&steps| steps + shift < 0.0 || steps + shift > most).count();
+    let shift = [0.0, -1.0, 1.0].into_iter().min_by_key(outside).unwrap_or_default();
+    log.iter_mut().for_each(|steps| *steps = (*steps + shift).clamp(0.0, most));
+}
+
+/// Has a regulator or a capacitor bank follow a log, or stand still if that does.
+pub(super) fn adopt(tap: &mut TapChanger, mut log: Vec<f64>) {
+    if let Some(most) = tap.bank_steps {
+        fit_within(&mut log, most as f64);
+    }
     (tap.steps, tap.estimated) = (median(log.iter().copied()), false);
     if log.iter().any(|steps| (steps - tap.steps).abs() > 0.0) {
         tap.log = log;
@@ -133,6 +144,13 @@ mod tests {
             let (truth, whole) = found(law, 0.08);
             assert_eq!(whole, Some(truth));
         }
+    }
+
+    #[test]
+    fn a_banks_log_that_is_a_step_too_high_keeps_its_switching() {
+        let mut log = [1.0, 2.0, 2.0, 1.0, 3.0];
+        fit_within(&mut log, 1.0);
+        assert_eq!(log, [0.0, 1.0, 1.0, 0.0, 1.0]);
     }
 
     #[test]

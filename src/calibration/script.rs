@@ -99,10 +99,10 @@ pub(super) fn edits(search: &Search<'_>, model: &Model) -> String {
     let phases: Vec<String> = moved.flat_map(|mover| move_commands(search, model, mover)).collect();
 
     let (mut banks, mut lines) = (Vec::new(), BTreeSet::<usize>::new());
-    for unknown in search.unknowns.of_shunts().filter(|unknown| unknown.value != 0.0) {
-        let shunt = &search.layout.shunts[unknown.owner];
+    for (index, _) in search.unknowns.changed_shunts() {
+        let shunt = &search.layout.shunts[index];
         let Owner::Bank(branch) = shunt.owner else {
-            lines.extend(shunt.branches());
+            lines.extend(&shunt.branches);
             continue;
         };
         let states = list(state.network.branch(branch).position.steps_in_service.iter().map(|_| 0.0));

@@ -1,5 +1,8 @@
 //! Steady kvar that the script has wrong: a capacitor bank that is out of service, or the charging of the lines,
 //! as where cables are recorded as overhead lines. It would else pass for wrong reactances.
+//!
+//! A line's whole capacitance matrix changes by one factor. Its mutual terms matter: on a line that is not transposed
+//! they carry kW from one phase to another, and a few kW turn the phases against each other by 0.01 degrees.
 
 use std::ops::RangeInclusive;
 
@@ -7,7 +10,7 @@ use super::tree::Tree;
 use crate::circuit::{BranchModel, Circuit};
 use crate::estimation::wls::Inputs;
 use crate::flow::State;
-use crate::linalg::{C, abs};
+use crate::linalg::{C, Square, abs};
 
 struct Settings {
     /// The spread of a bank's kvar, as a share of that of a line's length. Nameplates hold to a few percent.
@@ -19,11 +22,11 @@ struct Settings {
     charging_factors: RangeInclusive<f64>,
     /// A share of the load under which its kvar are only rounding, as those of a bank that is switched off.
     least_size: f64,
-    /// Each phase has up to so many zones, since cables lie in some parts of a feeder. Their mean voltages tell them
-    /// apart only with this many meters for each.
+    /// The laterals of each phase have up to so many zones, as have the polyphase lines, since cables lie in some
+    /// parts of a feeder. Their mean voltages tell them apart only with this many meters for each.
     most_zones: usize,
     meters_per_zone: usize,
-    /// The nodes that stand for all in the effect of one zone.
+    /// The nodes of each phase that stand for all in the effect of one zone.
     most_nodes: usize,
 }
 
@@ -38,28 +41,75 @@ const SETTINGS: Settings = Settings {
     most_nodes: 6,
 };
 
-#[derive(Clone, Copy)]
+/// The numbers of the nodes that are no neutral.
+const PHASES: RangeInclusive<u32> = 1..=3;
+
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Owner {
     /// A capacitor, by its branch.
     Bank(usize),
-    /// The conductors of one zone on one phase. Hundreds of meters show a few kvar between two phases.
+    /// The lines of one zone. Hundreds of meters show a few kvar between two phases.
     Charging,
 }
 
-/// One conductor's capacitance, as if it were all to ground.
+/// What one conductor's capacitance draws in the feeder's solution.
 #[derive(Clone, Copy)]
 struct Conductor {
-    branch: usize,
-    index: usize,
     node: usize,
-    vars: f64,
-    siemens: f64,
+    /// The node's number at its bus.
+    phase: u32,
+    volts: f64,
+    power: C,
+}
+
+impl Conductor {
+    fn vars(&self) -> f64 {
+        -self.power.im
+    }
+}
+
+/// A line or a bank, with those of its conductors that supply vars.
+struct Supplier {
+    branch: usize,
+    conductors: Vec<Conductor>,
+}
+
+impl Supplier {
+    /// None if it supplies nothing.
+    fn new(state: &State, branch: usize) -> Option<Self> {
+        let (own, voltages) = (state.network.branch(branch), &state.voltages);
+        let nodes = own.connection.terminal(0);
+        let currents = match own.model {
+            BranchModel::Line { shunt, .. } => {
+                let at_both_ends = |&node: &usize| voltages.get(node).map_or(C::ZERO, |volts| 2.0 * volts);
+                shunt.times(&Vec::from_iter(nodes.iter().map(at_both_ends)))
+            }
+            _ => own.currents(voltages),
+        };
+
+        let conductor = |(&node, current): (&usize, C)| {
+            let (volts, phase) = (*voltages.get(node)?, state.topology().nodes[node].number);
+            Some(Conductor { node, phase, volts: abs(volts), power: volts * current.conj() })
+        };
+        let conductors = nodes.iter().zip(currents).filter_map(conductor).filter(|own| own.vars() > 0.0);
+        Some(Self { branch, conductors: conductors.collect() }).filter(|own| !own.conductors.is_empty())
+    }
+
+    fn vars(&self) -> f64 {
+        self.conductors.iter().map(Conductor::vars).sum()
+    }
+
+    /// Its phase, if it has only one.
+    fn single_phase(&self) -> Option<u32> {
+        let mut phases = self.conductors.iter().map(|own| own.phase).filter(|phase| PHASES.contains(phase));
+        phases.next().filter(|_| phases.next().is_none())
+    }
 }
 
 /// Its change is the kvar that it gains, as a share of the feeder's load.
 pub(super) struct Shunt {
     pub owner: Owner,
-    conductors: Vec<Conductor>,
+    pub branches: Vec<usize>,
     /// Siemens from some nodes to ground that draw the current of one unit of its change.
     pub admittances: Vec<(usize, C)>,
     /// As recorded: in kvar, and in units of its change.
@@ -68,55 +118,41 @@ pub(super) struct Shunt {
     pub spread: f64,
 }
 
-/// Those of a line or a bank that supply vars.
-fn conductors(state: &State, branch: usize) -> Vec<Conductor> {
-    let (own, voltages) = (state.network.branch(branch), &state.voltages);
-    let nodes = own.connection.terminal(0);
-    let currents = match own.model {
-        BranchModel::Line { shunt, .. } => {
-            let at_both_ends = |&node: &usize| voltages.get(node).map_or(C::ZERO, |volts| 2.0 * volts);
-            shunt.times(&Vec::from_iter(nodes.iter().map(at_both_ends)))
-        }
-        _ => own.currents(voltages),
-    };
-
-    let conductor = |(index, (&node, current)): (usize, (&usize, C))| {
-        let volts = *voltages.get(node)?;
-        let vars = -(volts * current.conj()).im;
-        (vars > 0.0).then(|| Conductor { branch, index, node, vars, siemens: vars / volts.norm_sqr() })
-    };
-    nodes.iter().zip(currents).enumerate().filter_map(conductor).collect()
-}
-
-/// The admittances of a few conductors that supply the `total` vars of all, each picked by how much it has.
-fn thinned(all: &[Conductor], total: f64) -> Vec<(usize, f64)> {
+/// Admittances at a few of these conductors that draw the power of all, each picked by how many vars it has.
+fn thinned(all: &[Conductor]) -> Vec<(usize, C)> {
+    let drawing = |own: &Conductor, power: C| (own.node, power.conj() / own.volts.powi(2));
     if all.len() <= SETTINGS.most_nodes {
-        return all.iter().map(|own| (own.node, own.siemens)).collect();
+        return all.iter().map(|own| drawing(own, own.power)).collect();
     }
-    let (share, mut due) = (total / SETTINGS.most_nodes as f64, 0.5);
+
+    let (share, mut due) = (all.iter().map(|own| own.power).sum::<C>() / SETTINGS.most_nodes as f64, 0.5);
     let picked = all.iter().filter_map(|own| {
-        due = f64::fract(due) + own.vars / share;
-        (due >= 1.0).then(|| (own.node, own.siemens * due.floor() * share / own.vars))
+        due = f64::fract(due) + own.power.im / share.im;
+        (due >= 1.0).then(|| drawing(own, share * due.floor()))
     });
     picked.collect()
 }
 
 impl Shunt {
     /// None if it could not matter.
-    fn new(inputs: Inputs<'_>, owner: Owner, conductors: Vec<Conductor>) -> Option<Self> {
+    fn new(inputs: Inputs<'_>, owner: Owner, suppliers: &[Supplier]) -> Option<Self> {
         let load: f64 = inputs.state.powers.iter().map(|&power| abs(power)).sum();
-        let total: f64 = conductors.iter().map(|own| own.vars).sum();
+        let total: f64 = suppliers.iter().map(Supplier::vars).sum();
         let size = Some(total / load).filter(|size| size.is_finite() && *size > SETTINGS.least_size)?;
 
         let share = match owner {
             Owner::Bank(_) => SETTINGS.bank_share * size,
             Owner::Charging => SETTINGS.charging_share.max(size),
         };
-        let for_one_unit = |(node, siemens): (usize, f64)| (node, C::I * siemens / size);
-        let admittances = thinned(&conductors, total).into_iter().map(for_one_unit).collect();
 
+        let mut conductors = Vec::from_iter(suppliers.iter().flat_map(|own| own.conductors.iter().copied()));
+        conductors.sort_by_key(|own| own.phase);
+        let by_phase = conductors.chunk_by(|a, b| a.phase == b.phase);
+        let admittances = by_phase.flat_map(thinned).map(|(node, siemens)| (node, siemens / size)).collect();
+
+        let branches = suppliers.iter().map(|own| own.branch).collect();
         let spread = share * inputs.options.model_error;
-        let shunt = Self { owner, conductors, admittances, kvar: total / 1e3, size, spread };
+        let shunt = Self { owner, branches, admittances, kvar: total / 1e3, size, spread };
         (shunt.changes().end() - shunt.changes().start() > spread).then_some(shunt)
     }
 
@@ -134,52 +170,49 @@ impl Shunt {
         1.0 + change / self.size
     }
 
-    pub fn branches(&self) -> impl Iterator<Item = usize> {
-        self.conductors.iter().map(|own| own.branch)
-    }
-
     pub fn apply(&self, change: f64, circuit: &mut Circuit) {
-        let factor = self.factor(change);
-        if let Owner::Bank(branch) = self.owner
-            && let BranchModel::Capacitor { steps, .. } = &mut circuit.branches[branch].model
-        {
-            steps.iter_mut().for_each(|step| *step = step.map(|y| y * factor));
-        }
-        for own in &self.conductors {
-            if let BranchModel::Line { shunt, .. } = &mut circuit.branches[own.branch].model {
-                shunt[(own.index, own.index)] += C::I * (factor - 1.0) * own.siemens / 2.0;
+        let scale = |admittance: &mut Square| *admittance = admittance.map(|y| y * self.factor(change));
+        for &branch in &self.branches {
+            match &mut circuit.branches[branch].model {
+                BranchModel::Capacitor { steps, .. } => steps.iter_mut().for_each(scale),
+                BranchModel::Line { shunt, .. } => scale(shunt),
+                _ => {}
             }
         }
     }
 }
 
-/// Each bank that is in service, and then the charging of each phase, zone by zone.
+/// Cuts lines, which are in the order of the tree, into so many zones that supply about the same vars.
+fn in_zones(lines: &[Supplier], zones: usize) -> impl Iterator<Item = &[Supplier]> {
+    let (total, mut so_far) = (lines.iter().map(Supplier::vars).sum::<f64>(), 0.0);
+    let zone = move |vars: f64| ((zones as f64 * vars / total) as usize).min(zones - 1);
+    lines.split_inclusive(move |line| {
+        let before = zone(so_far);
+        so_far += line.vars();
+        zone(so_far) != before
+    })
+}
+
+/// Each bank that is in service, and then the charging of the polyphase lines and of each phase's laterals, zone by
+/// zone.
 pub(super) fn list(inputs: Inputs<'_>, tree: &Tree) -> Vec<Shunt> {
-    let (state, mut shunts, mut of_lines) = (inputs.state, Vec::new(), Vec::new());
+    let (state, mut shunts, mut lines) = (inputs.state, Vec::new(), Vec::new());
     for (index, branch) in state.circuit().branches.iter().enumerate() {
         match branch.model {
             BranchModel::Capacitor { shunt: true, .. } => {
-                shunts.extend(Shunt::new(inputs, Owner::Bank(index), conductors(state, index)))
+                shunts.extend(Shunt::new(inputs, Owner::Bank(index), Supplier::new(state, index).as_slice()))
             }
-            BranchModel::Line { .. } => of_lines.extend(conductors(state, index)),
+            BranchModel::Line { .. } => lines.extend(Supplier::new(state, index)),
             _ => {}
         }
     }
 
-    let node = |own: &Conductor| state.topology().nodes[own.node];
     let zones = (tree.meters().len() / SETTINGS.meters_per_zone).clamp(1, SETTINGS.most_zones);
-    of_lines.sort_by_key(|own| tree.place(node(own).bus));
-    for phase in 1..=3 {
-        let on_phase: Vec<Conductor> =
-            of_lines.iter().copied().filter(|own| node(own).number == phase).collect();
-        let (total, mut so_far) = (on_phase.iter().map(|own| own.vars).sum::<f64>(), 0.0);
-
-        let mut by_zone = vec![Vec::new(); zones];
-        for own in on_phase {
-            by_zone[((zones as f64 * so_far / total) as usize).min(zones - 1)].push(own);
-            so_far += own.vars;
-        }
-        shunts.extend(by_zone.into_iter().filter_map(|own| Shunt::new(inputs, Owner::Charging, own)));
+    lines.sort_by_key(|own| {
+        (own.single_phase(), tree.place(state.topology().nodes[own.conductors[0].node].bus))
+    });
+    for alike in lines.chunk_by(|a, b| a.single_phase() == b.single_phase()) {
+        shunts.extend(in_zones(alike, zones).filter_map(|zone| Shunt::new(inputs, Owner::Charging, zone)));
     }
     shunts
 }

@@ -5,7 +5,8 @@
 //!                  and its code's wire, which adds to ln R without the mutual resistances
 //! a transformer:   ln R, ln X and ln tap, each its own
 //! a meter:         ln gain of its powers
-//! a shunt:         its kvar, which alone is no logarithm
+//! a bank:          its kvar, which is no logarithm
+//! line charging:   kvar = its share of the whole feeder's + its zone's own, likewise
 //! ```
 //!
 //! Each kind has one spread, which is estimated with them (MacKay's rule). Each unknown follows Student's t with
@@ -83,6 +84,7 @@ pub(super) enum Kind {
     PowerGain,
     Bank,
     Charging,
+    FeederCharging,
 }
 
 pub(super) struct Unknown {
@@ -112,6 +114,17 @@ impl Unknown {
         (self.value, self.variance) = (value, 0.0);
     }
 
+    /// Holds it at no change for good.
+    pub fn keep_as_recorded(&mut self) {
+        self.stated_variance = 0.0;
+        self.hold_at(0.0);
+    }
+
+    /// Puts it where other evidence has it, with a spread that lets it stay there.
+    pub fn start_from(&mut self, value: f64) {
+        (self.value, self.variance) = (value, self.variance.max(value * value));
+    }
+
     fn is_of_code(&self) -> bool {
         matches!(self.kind, Kind::CodeResistance | Kind::CodeReactance | Kind::CodeWire)
     }
@@ -129,7 +142,7 @@ impl Unknown {
     /// The readings are linear in a factor itself, so a step in its logarithm is taken as one in the factor.
     fn take_step(&mut self, change: f64) {
         self.value += match self.kind {
-            Kind::Bank | Kind::Charging | Kind::Conductor => change,
+            Kind::Bank | Kind::Charging | Kind::FeederCharging | Kind::Conductor => change,
             _ => (1.0 + change).max(SETTINGS.least_factor).ln(),
         };
     }
@@ -163,7 +176,7 @@ impl Unknowns {
                 changes,
                 value: 0.0,
                 bounds: match kind {
-                    Kind::Bank | Kind::Charging => layout.shunts[owner].changes(),
+                    Kind::Bank | Kind::Charging | Kind::FeederCharging => layout.shunts[owner].changes(),
                     _ => -SETTINGS.largest..=SETTINGS.largest,
                 },
                 stated_variance: variance,
@@ -221,6 +234,14 @@ impl Unknowns {
             let kind = if matches!(shunt.owner, Owner::Bank(_)) { Kind::Bank } else { Kind::Charging };
             add(kind, index, vec![(change, 1.0)], shunt.spread);
         }
+
+        // A mistake in how capacitance was recorded is the same factor on every zone.
+        let zones = || layout.shunts.iter().enumerate().filter(|(_, shunt)| shunt.owner == Owner::Charging);
+        if let Some((first, reference)) = zones().next() {
+            let shares =
+                zones().map(|(index, zone)| (first_changes[first_shunt + index], zone.kvar / reference.kvar));
+            add(Kind::FeederCharging, first, shares.collect(), reference.spread);
+        }
         Self { all, first_changes, scales: FxHashMap::default() }
     }
 
@@ -264,13 +285,29 @@ impl Unknowns {
             unknown.take_step(step * unknown.step_unit());
             unknown.posterior_variance = variance * unknown.step_unit().powi(2) * unknown.temperature;
 
-            // A zone's charging may pass its bound on the way, while the others are still to be found.
             let within = unknown.value.clamp(*unknown.bounds.start(), *unknown.bounds.end());
-            if within != unknown.value && unknown.kind != Kind::Charging {
-                unknown.hold_at(within);
+            match unknown.kind {
+                Kind::Charging => {}
+                Kind::FeederCharging => unknown.value = within,
+                _ if within != unknown.value => unknown.hold_at(within),
+                _ => {}
             }
-            unknown.value = within;
         }
+
+        // A zone's charging may pass its bound on the way, while the others are still to be found, so it stays free.
+        let changes = self.changes();
+        for zone in self.all.iter_mut().filter(|unknown| unknown.kind == Kind::Charging) {
+            let in_all = changes[zone.changes[0].0];
+            zone.value += in_all.clamp(*zone.bounds.start(), *zone.bounds.end()) - in_all;
+        }
+    }
+
+    /// Each shunt that has changed, as its index in [`Layout::shunts`], with its change.
+    pub fn changed_shunts(&self) -> impl Iterator<Item = (usize, f64)> {
+        let changes = self.changes();
+        self.of_shunts()
+            .map(move |own| (own.owner, changes[own.changes[0].0]))
+            .filter(|&(_, change)| change != 0.0)
     }
 
     /// Those of the shunts, whose owners are in [`Layout::shunts`].
@@ -281,8 +318,8 @@ impl Unknowns {
     /// The change of all zones' charging, with its sigma. Their sum is known far better than each.
     pub fn charging(&self, draws: &[Draw]) -> (f64, f64) {
         let zones = || self.of_shunts().filter(|unknown| unknown.kind == Kind::Charging);
-        let errors = draws.iter().map(|draw| zones().map(|zone| draw.changes[zone.changes[0].0]).sum());
-        (zones().map(|zone| zone.value).sum(), rms(errors))
+        let total = |changes: &[f64]| zones().map(|zone| changes[zone.changes[0].0]).sum();
+        (total(&self.changes()), rms(draws.iter().map(|draw| total(&draw.changes))))
     }
 
     /// A bank is in service or out of it, and the charging is as recorded unless that is surely wrong.
@@ -294,8 +331,8 @@ impl Unknowns {
             let out = *unknown.bounds.start();
             match unknown.kind {
                 Kind::Bank if is_sure(unknown) && unknown.value < out / 2.0 => unknown.hold_at(out),
-                Kind::Charging if charging_is_wrong => {}
-                Kind::Bank | Kind::Charging => unknown.hold_at(0.0),
+                Kind::Charging | Kind::FeederCharging if charging_is_wrong => {}
+                Kind::Bank | Kind::Charging | Kind::FeederCharging => unknown.hold_at(0.0),
                 _ => {}
             }
         }

@@ -16,6 +16,11 @@ pub(crate) struct Position {
 }
 
 impl Position {
+    /// How many steps of a capacitor bank supply vars.
+    pub fn bank_steps(&self) -> f64 {
+        self.steps_in_service.iter().filter(|&&on| on && self.open.is_empty()).count() as f64
+    }
+
     /// Opens or closes the phase conductors of a terminal.
     pub fn switch(&mut self, connection: &Connection, terminal: usize, open: bool) {
         let first = terminal * connection.conductors();

@@ -56,6 +56,11 @@ pub(crate) enum Diagnosis {
         recorded: f64,
     },
     RegulatorsMoved(Vec<String>),
+    /// Each bank with the number of time steps at which it was not as in the script's solution.
+    CapacitorsSwitched {
+        banks: Vec<(String, usize)>,
+        steps: usize,
+    },
     ScatterAboutModel {
         times: f64,
     },

@@ -93,6 +93,10 @@ impl Diagnosis {
                 "the taps of {} are not where the script's solution puts them; they are estimated",
                 some_of(names)
             ),
+            Self::CapacitorsSwitched { banks, steps } => format!(
+                "these capacitors are not always switched as in the script's solution, so their state is estimated: {}",
+                some_of(banks.iter().map(|(name, count)| format!("{name} ({count} of {steps} steps)")))
+            ),
             Self::ScatterAboutModel { times } => format!(
                 "the readings scatter about the model {times:.1} times their stated noise; sigmas are widened by that"
             ),
@@ -222,6 +226,9 @@ impl Diagnosis {
             ),
             Self::RegulatorsMoved(_) | Self::RegulatorsRecovered(_) | Self::UnloggedRegulator { .. } => {
                 (Cause::Tap, "a log of the taps is more exact", Some(Remedy::Taps))
+            }
+            Self::CapacitorsSwitched { .. } => {
+                (Cause::Tap, "nothing needs doing if their controls should have switched them", None)
             }
             Self::ScatterAboutModel { .. } => (
                 Cause::Misfit,

@@ -97,7 +97,7 @@ pub enum Cause {
     Multiplier,
     /// A meter is on another phase than its label or the model says.
     WrongPhase,
-    /// A tap is not where the model has it, or moves with no log.
+    /// A tap or a switched capacitor is not where the model has it, or moves with no log.
     Tap,
     /// A meter's clock is whole steps off.
     Clock,

@@ -1,17 +1,22 @@
 //! The taps that may differ from the feeder's solution: those of its regulators, and those in the log.
+//!
+//! A capacitor bank that a control switches counts as one more. It too moves in whole steps that nobody wrote down.
 
-use super::{Directory, PlacementError, error};
-use crate::circuit::Winding;
+use super::{Directory, PlacementError, Placements, error};
+use crate::circuit::{BranchModel, Winding};
 use crate::error::Result;
 use crate::flow::State;
 use crate::meters::{Audit, TapLog, Timeline};
 
-/// The tap of one winding. Positions are steps from neutral, of the size that the script gives them.
+/// The tap of one winding, or a switched capacitor bank. A tap's positions are steps from neutral, of the size that
+/// the script gives them. A bank's are the number of its steps that are in service.
 #[derive(Clone)]
 pub(crate) struct TapChanger {
     pub name: String,
     pub branch: usize,
     pub winding: usize,
+    /// How many steps it has, if it is a capacitor bank.
+    pub bank_steps: Option<usize>,
     /// Its position where the log gives none.
     pub steps: f64,
     /// Its position at each time step, or NaN before the log starts; empty if it has no log.
@@ -26,12 +31,26 @@ impl TapChanger {
     /// The tap of a transformer's winding, where the solution has it; none if the transformer is dead.
     pub fn at_rest(state: &State, name: &str, branch: usize, winding: usize) -> Option<Self> {
         let steps = state.network.tap_steps(branch, winding).filter(|steps| steps.is_finite())?;
+        Some(Self { winding, ..Self::if_live(state, name, branch, steps)? })
+    }
+
+    /// A branch that a control switches, if it is a live shunt capacitor.
+    fn of_bank(state: &State, branch: usize) -> Option<Self> {
+        let own = &state.circuit().branches[branch];
+        let BranchModel::Capacitor { steps, shunt: true } = &own.model else { return None };
+        let at_rest =
+            Self::if_live(state, &own.name, branch, state.network.branch(branch).position.bank_steps())?;
+        Some(Self { bank_steps: Some(steps.len()), regulated: true, ..at_rest })
+    }
+
+    fn if_live(state: &State, name: &str, branch: usize, steps: f64) -> Option<Self> {
         let nodes = &state.circuit().branches[branch].connection.nodes;
         let live = nodes.iter().all(|&node| state.network.live.get(node) != Some(&false));
         live.then(|| Self {
             name: name.into(),
             branch,
-            winding,
+            winding: 0,
+            bank_steps: None,
             steps,
             log: Vec::new(),
             regulated: false,
@@ -39,7 +58,17 @@ impl TapChanger {
         })
     }
 
-    pub fn is_unlogged_regulator(&self) -> bool {
+    pub fn is_bank(&self) -> bool {
+        self.bank_steps.is_some()
+    }
+
+    /// How many steps from its given position it may be, at the most.
+    pub fn reach(&self, state: &State) -> Option<f64> {
+        let of_tap = || self.rating(state).map(|winding| winding.steps_at(winding.max_tap));
+        self.bank_steps.map(|steps| steps as f64).or_else(of_tap)
+    }
+
+    pub fn moves_unlogged(&self) -> bool {
         self.regulated && self.log.is_empty()
     }
 
@@ -58,9 +87,10 @@ impl TapChanger {
     }
 }
 
-/// Every regulator of a feeder and every transformer that the log names, each with its log.
+/// Every regulator of a feeder and every transformer that the log names, each with its log; then every switched bank.
 pub(crate) fn tap_changers(
     state: &State,
+    placements: &Placements,
     log: &TapLog,
     timeline: &Timeline,
     audit: &mut Audit,
@@ -86,6 +116,14 @@ pub(crate) fn tap_changers(
             ));
         }
         tap.log = positions;
+    }
+
+    for branch in state.circuit().initial_state.controls.iter().filter_map(|control| control.branch()) {
+        // The current of a metered branch is worked out from an admittance that stands still.
+        let mut flows = placements.meters.iter().filter_map(|meter| meter.flow.as_ref());
+        if taps.iter().all(|known| known.branch != branch) && flows.all(|flow| flow.branch != branch) {
+            taps.extend(TapChanger::of_bank(state, branch));
+        }
     }
     Ok(taps)
 }

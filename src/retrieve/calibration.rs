@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::prepared::Prepared;
 use crate::calibration::{self, Calibrated, CalibrationSummary, Carried, LEAST_STEPS, ModelFinding};
 use crate::diagnosis::feeder::record_corrections;
-use crate::error::{Result, some_of};
+use crate::error::Result;
 use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::meters::{Audit, Inspection, Readings};
 use crate::placement::Directory;
@@ -60,15 +60,6 @@ impl Calibration {
     pub(super) fn new(found: Calibrated, Prepared { mut audit, mut rescaled, .. }: Prepared<'_>) -> Self {
         let Calibrated { state, carried, mut findings, summary, edits, .. } = found;
         summary.record(&findings, carried.meters.len(), &mut audit);
-
-        let controls = state.network.control_state.controls.iter().map(|control| control.name());
-        let switching = some_of(controls.filter(|name| name.starts_with("capcontrol.")));
-        if !switching.is_empty() && !findings.is_empty() {
-            audit.note(format!(
-                "capacitors are taken as never switching; if {switching} did switch one, the corrections and the \
-                 sigmas do not hold"
-            ));
-        }
 
         findings.append(&mut rescaled);
         findings.sort_by_key(|finding| finding.kind);

@@ -120,7 +120,7 @@ fn estimate(
     let (mut estimates, totals) = estimate_all_steps(diagnosed, names.len());
     doubt.into_iter().for_each(|doubt| doubt.widen(&names, &mut estimates));
     let taps = totals.moved_taps(assumptions);
-    totals.record(inputs, &taps, &mut audit);
+    totals.record(inputs, assumptions, &taps, &mut audit);
 
     let mut angles = Angles::new(inputs.readings, names, estimates, taps, audit)?;
     angles.nodes = problems.as_assumed.output_nodes();

@@ -93,6 +93,50 @@ fn a_capacitor_that_is_out_of_service_is_not_taken_for_a_reactance() {
     assert_right_angles(&set, set.readings());
 }
 
+/// A control that has the bank in from 16:00 to 22:00, which is a quarter of the time steps.
+const EVENING_BANK: &str = "new capcontrol.clock capacitor=bank type=time onsetting=16 offsetting=22";
+
+/// A week in which the controls act, from the feeder as these commands change it.
+fn with_controls(commands: &str) -> Simulation {
+    simulate(&changed(FEEDER, commands), 7.0, |options| {
+        in_the_field(options);
+        options.controls = true;
+    })
+}
+
+#[test]
+fn a_capacitor_that_switches_is_followed_and_nothing_else_is_blamed() {
+    for steps in ["", "capacitor.bank.numsteps=2"] {
+        let record = format!("{steps}\n{EVENING_BANK}");
+        let (feeder, set) = (changed(FEEDER, &record), with_controls(&record));
+        let angles = feeder.retrieve(set.readings(), &set.retrieve_options()).unwrap();
+        let errors = errors(&set, &angles);
+        assert!(errors.rms < 0.04 && errors.covered > 0.9 && errors.sigma_ratio < 2.0, "{errors:?}");
+
+        let said = Vec::from_iter(angles.audit().findings.iter().map(|finding| &finding.message));
+        assert!(said.len() == 1 && said[0].contains("capacitor.bank (168 of 672 steps)"), "{said:?}");
+        assert_eq!(listed(&feeder.calibrate(set.readings(), &set.retrieve_options()).unwrap()), [""; 0]);
+    }
+}
+
+#[test]
+fn a_wrong_phase_is_found_beside_a_capacitor_that_switches() {
+    let set = with_controls(&format!("{EVENING_BANK}\nline.oak1.bus1=t1.3"));
+    let angles = changed(FEEDER, EVENING_BANK).retrieve(set.readings(), &set.retrieve_options()).unwrap();
+    assert_eq!(listed(angles.calibration().unwrap()), ["phase line.oak1: phase 3"]);
+
+    let errors = errors(&set, &angles);
+    assert!(errors.rms < 0.04 && errors.covered > 0.8 && errors.sigma_ratio < 2.0, "{errors:?}");
+}
+
+#[test]
+fn a_switched_capacitor_that_never_closes_is_out_of_service() {
+    let record = changed(FEEDER, "new capcontrol.clock capacitor=bank type=time onsetting=0 offsetting=22");
+    let set = simulate(&changed(FEEDER, "capacitor.bank.states=[0]"), 7.0, in_the_field);
+    let calibration = record.calibrate(set.readings(), &set.retrieve_options()).unwrap();
+    assert_eq!(listed(&calibration), ["capacitance capacitor.bank: out of service"]);
+}
+
 #[test]
 fn the_edits_turn_the_recorded_script_into_the_calibrated_feeder() {
     let (_, calibration) = calibrated(

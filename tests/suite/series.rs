@@ -143,7 +143,7 @@ fn angles_are_retrieved_beside_inverters_with_and_without_meters() {
     // The battery gets a bus of its own, so that it can lack a meter.
     let apart = "new line.tie bus1=village bus2=bank linecode=overhead length=1 units=km\nedit storage.village bus1=bank\n\
                  new line.array bus1=farm bus2=field linecode=overhead length=1 units=km\nedit pvsystem.field bus1=field\nset voltagebases";
-    let script = day().replace("set voltagebases", apart).replace("new capcontrol", "! ");
+    let script = day().replace("set voltagebases", apart);
     let solution = phaseless::Feeder::from_script(&script).unwrap().solve().unwrap();
     let set = simulate(&solution, 3.0, |options| options.controls = true);
     let options: RetrieveOptions = set.retrieve_options();
@@ -191,13 +191,4 @@ fn a_run_that_fails_leaves_no_file() {
     let done = run(folder.path(), "series day.dss --states states.csv -o day.parquet");
     assert!(done.code == Some(1) && done.err.contains("step 2"), "{}", done.err);
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
-}
-
-#[test]
-fn a_calibration_says_that_it_takes_a_switched_capacitor_as_fixed() {
-    let solution = phaseless::Feeder::example("solar-day").unwrap().solve().unwrap();
-    let set = simulate(&solution, 3.0, |options| (options.controls, options.impedance_error) = (true, 0.3));
-    let calibration = solution.calibrate(set.readings(), &set.retrieve_options()).unwrap();
-    let notes = &calibration.audit().notes;
-    assert!(notes.iter().any(|note| note.contains("if capcontrol.village did switch")), "{notes:?}");
 }

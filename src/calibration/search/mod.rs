@@ -96,7 +96,7 @@ impl Search<'_> {
                 self.unknowns.start_again();
                 continue;
             }
-            if !(self.follow_regulators(all_steps)? || self.free_source()? || self.find_taps()) {
+            if !(self.follow_controls(all_steps)? || self.free_source()? || self.find_taps()) {
                 break;
             }
         }

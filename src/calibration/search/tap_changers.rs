@@ -3,6 +3,7 @@
 use super::Search;
 use crate::calibration::parts::{Subject, tapped_winding};
 use crate::calibration::sections::Section;
+use crate::calibration::shunts::Owner;
 use crate::calibration::survey::{Plan, survey};
 use crate::calibration::unknowns::{Kind, Unknown};
 use crate::calibration::{regulators, taps};
@@ -77,15 +78,17 @@ impl Search<'_> {
         }
     }
 
-    /// Gives a log to each regulator whose whole steps can now be told; gives whether there is one.
-    pub(super) fn follow_regulators(&mut self, steps: &[usize]) -> Result<bool> {
+    /// Gives a log to each regulator and each switched bank whose whole steps can now be told; gives whether there
+    /// is one.
+    pub(super) fn follow_controls(&mut self, steps: &[usize]) -> Result<bool> {
         let layout = self.layout;
         let section_of =
             |branch: usize| layout.sections.iter().position(|section| section.branches[0] == branch);
-        let estimated = self.base.taps.iter().enumerate().filter(|(_, tap)| tap.estimated);
+        let estimated = || self.base.taps.iter().enumerate().filter(|(_, tap)| tap.estimated);
         let free: Vec<(usize, usize)> =
-            estimated.filter_map(|(index, tap)| Some((index, section_of(tap.branch)?))).collect();
-        if free.is_empty() {
+            estimated().filter_map(|(index, tap)| Some((index, section_of(tap.branch)?))).collect();
+        let capacitors = Vec::from_iter(estimated().filter(|(_, tap)| tap.is_bank()).map(|(index, _)| index));
+        if free.is_empty() && capacitors.is_empty() {
             return Ok(false);
         }
 
@@ -93,24 +96,49 @@ impl Search<'_> {
             free.iter().map(|&(_, section)| Subject::Section(&layout.sections[section])).collect();
         let (model, plan) =
             (self.model()?, Plan { subjects: &subjects, steps, screened: true, exact_moves: false });
-        let logs = survey(model.inputs(self.inputs), &model.assumptions, plan, |survey| {
-            let log = |&(tap, own): &(usize, usize)| {
-                let in_bank = |&part: &usize| layout.sections[free[part].1].bus == layout.sections[own].bus;
-                regulators::log(&survey, tap, (0..free.len()).filter(in_bank))
-            };
-            free.iter().map(log).collect::<Vec<_>>()
-        })?;
+        let [of_regulators, of_capacitors] =
+            survey(model.inputs(self.inputs), &model.assumptions, plan, |survey| {
+                let log = |&(tap, own): &(usize, usize)| {
+                    let in_bank =
+                        |&part: &usize| layout.sections[free[part].1].bus == layout.sections[own].bus;
+                    regulators::log(&survey, tap, (0..free.len()).filter(in_bank))
+                };
+                let of_capacitors =
+                    capacitors.iter().map(|&own| regulators::log(&survey, own, std::iter::empty()));
+                [Vec::from_iter(free.iter().map(log)), of_capacitors.collect()]
+            })?;
+        let found_any = of_regulators.iter().chain(&of_capacitors).any(Option::is_some);
 
-        let mut found_any = false;
-        for (&(index, section), log) in free.iter().zip(logs) {
+        for (&(index, section), log) in free.iter().zip(of_regulators) {
             let Some(log) = log else { continue };
             regulators::adopt(&mut self.base.taps[index], log);
 
             // Its mean step is only as right as the impedances next to it, which can be estimated from now on.
             let is_own = |unknown: &&mut Unknown| unknown.kind == Kind::Tap && unknown.owner == section;
             self.unknowns.all.iter_mut().filter(is_own).for_each(|unknown| unknown.set_free());
-            found_any = true;
+        }
+        for (index, log) in capacitors.into_iter().zip(of_capacitors) {
+            log.into_iter().for_each(|log| self.follow_capacitor(index, log));
         }
         Ok(found_any)
+    }
+
+    /// A bank that the script's solution has in service, and that is never in, is left to the test for a fixed bank
+    /// that is out of service. Any other has the kvar of its nameplate.
+    fn follow_capacitor(&mut self, index: usize, log: Vec<f64>) {
+        let bank = &mut self.base.taps[index];
+        let recorded = bank.steps;
+        regulators::adopt(bank, log);
+
+        let is_own = |unknown: &&mut Unknown| {
+            unknown.kind == Kind::Bank && self.layout.shunts[unknown.owner].owner == Owner::Bank(bank.branch)
+        };
+        let Some(kvar) = self.unknowns.all.iter_mut().find(is_own) else { return };
+        if bank.log.is_empty() && bank.steps == 0.0 {
+            bank.steps = recorded;
+            kvar.start_from(*kvar.bounds.start());
+        } else if !bank.log.is_empty() || bank.steps != recorded {
+            kvar.keep_as_recorded();
+        }
     }
 }

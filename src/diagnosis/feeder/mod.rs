@@ -17,10 +17,11 @@ use rustc_hash::FxHashSet;
 pub(crate) use summary::{Totals, record_corrections};
 use trial::Trial;
 
-use crate::bad_data::{GrossErrors, HistoryTrust, Problems, Witnesses};
+use crate::bad_data::{GrossErrors, HistoryTrust, Problems, StepReport, TAP_MOVED, Witnesses};
 use crate::estimation::EstimationError;
 use crate::estimation::wls::{Assumptions, Inputs};
 use crate::linalg::mean;
+use crate::placement::TapChanger;
 
 /// What it takes to change an assumption. Gains are in chi-square over the sample.
 struct Settings {
@@ -124,12 +125,21 @@ fn gross_errors(problems: &Problems<'_>, assumptions: &Assumptions, trial: &Tria
     GrossErrors { common: true, trust: HistoryTrust::estimate(&surprises) }
 }
 
-/// Has unlogged regulators estimated at every step if they often move; gives whether that is a change.
+/// Has all unlogged regulators estimated at every step if they often move, and likewise all switched capacitors;
+/// gives whether that is a change.
 fn free_moving_taps(trial: &Trial, assumptions: &mut Assumptions) -> bool {
-    let moving = mean(trial.steps.iter().map(|step| f64::from(step.taps_moved))) > SETTINGS.moving_tap_share;
-    let changes = moving && assumptions.holds_unlogged_regulators();
-    if changes {
-        assumptions.taps.iter_mut().for_each(|tap| tap.estimated = tap.is_unlogged_regulator());
+    let mut changes = false;
+    for is_bank in [false, true] {
+        let is_held = |tap: &TapChanger| tap.is_bank() == is_bank && tap.moves_unlogged() && !tap.estimated;
+        let has_moved = |step: &StepReport| {
+            let mut taps = assumptions.taps.iter().zip(&step.taps);
+            taps.any(|(tap, found)| is_held(tap) && (found - tap.steps).abs() > TAP_MOVED)
+        };
+
+        if mean(trial.steps.iter().map(|step| f64::from(has_moved(step)))) > SETTINGS.moving_tap_share {
+            assumptions.taps.iter_mut().filter(|tap| is_held(tap)).for_each(|tap| tap.estimated = true);
+            changes = true;
+        }
     }
     changes
 }

@@ -5,6 +5,7 @@ use crate::bad_data::{StepReport, TAP_MOVED};
 use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
 use crate::estimation::wls::{Assumptions, Inputs};
 use crate::meters::{Audit, Tally, TapSeries};
+use crate::placement::TapChanger;
 
 /// What is worth a warning.
 struct Settings {
@@ -175,8 +176,8 @@ impl Totals {
     /// The unlogged regulators that left their place, in whole steps.
     pub fn moved_taps(&self, assumptions: &Assumptions) -> Vec<TapSeries> {
         let mut moved = Vec::new();
-        for (index, tap) in assumptions.taps.iter().enumerate().filter(|(_, tap)| tap.is_unlogged_regulator())
-        {
+        let is_regulator = |(_, tap): &(usize, &TapChanger)| tap.moves_unlogged() && !tap.is_bank();
+        for (index, tap) in assumptions.taps.iter().enumerate().filter(is_regulator) {
             // Adding zero turns -0 into 0.
             let whole = |step: &Vec<f64>| step.get(index).unwrap_or(&tap.steps).round() + 0.0;
             let steps: Vec<f64> = self.taps.iter().map(whole).collect();
@@ -187,8 +188,27 @@ impl Totals {
         moved
     }
 
-    /// Counts everything, and warns of outliers, poor steps and `moved` taps where they are many.
-    pub fn record(&self, inputs: Inputs<'_>, moved: &[TapSeries], audit: &mut Audit) {
+    /// The switched banks that left their place, each with the number of time steps at which it was elsewhere.
+    fn switched_banks(&self, assumptions: &Assumptions) -> Vec<(String, usize)> {
+        let banks = assumptions.taps.iter().enumerate().filter(|(_, tap)| tap.is_bank());
+        let with_count = banks.map(|(index, bank)| {
+            // An estimate beyond either end is still that end.
+            let most = bank.bank_steps.unwrap_or_default() as f64;
+            let found = self.taps.iter().filter_map(|step| step.get(index));
+            let elsewhere = found.filter(|found| (found.clamp(0.0, most) - bank.steps).abs() > TAP_MOVED);
+            (bank.name.clone(), elsewhere.count())
+        });
+        with_count.filter(|(_, count)| count * SETTINGS.steps_per_false_tap > self.taps.len()).collect()
+    }
+
+    /// Counts everything, and warns of outliers, poor steps, `moved` taps and switched banks where they are many.
+    pub fn record(
+        &self,
+        inputs: Inputs<'_>,
+        assumptions: &Assumptions,
+        moved: &[TapSeries],
+        audit: &mut Audit,
+    ) {
         let steps = inputs.readings.steps();
         audit.count(Tally::Filled, self.filled);
         audit.count(Tally::EstimatedTaps, self.moved_steps);
@@ -209,6 +229,11 @@ impl Totals {
                 moved.iter().map(|tap| tap.regulator.clone()).collect(),
                 audit,
             );
+        }
+
+        let banks = self.switched_banks(assumptions);
+        if !banks.is_empty() {
+            Diagnosis::CapacitorsSwitched { banks, steps }.record(audit);
         }
     }
 }

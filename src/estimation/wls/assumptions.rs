@@ -86,11 +86,13 @@ impl Assumptions {
     pub fn stated(inputs: Inputs<'_>, audit: &mut Audit) -> Result<Self> {
         let placements = Placements::new(inputs.state, inputs.meters(), audit)?;
         audit.count(Tally::UnmeteredDevices, placements.unmetered.len());
+        let taps =
+            tap_changers(inputs.state, &placements, &inputs.options.taps, inputs.readings.timeline(), audit)?;
 
         Ok(Self {
             placements,
             corrections: vec![Correction::NONE; inputs.meters().len()],
-            taps: tap_changers(inputs.state, &inputs.options.taps, inputs.readings.timeline(), audit)?,
+            taps,
             noise_factor: 1.0,
             bias_share: 0.0,
             unbalanced_source: false,
@@ -99,8 +101,8 @@ impl Assumptions {
         })
     }
 
-    /// Whether some regulator has no log, and is still held where the script's solution puts it.
-    pub fn holds_unlogged_regulators(&self) -> bool {
-        self.taps.iter().any(|tap| tap.is_unlogged_regulator() && !tap.estimated)
+    /// Whether some regulator or switched bank has no log, and is still held where the script's solution puts it.
+    pub fn holds_unlogged_controls(&self) -> bool {
+        self.taps.iter().any(|tap| tap.moves_unlogged() && !tap.estimated)
     }
 }

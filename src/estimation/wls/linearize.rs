@@ -75,8 +75,8 @@ pub(super) fn constant_part<'a>(problem: &'a Problem<'a>, assumptions: &Assumpti
     add_real_prior(problem.source, SETTINGS.source_spread);
     for (tap, &unknown) in assumptions.taps.iter().zip(&problem.tap_unknowns) {
         // A tap may be anywhere in the range that the script gives it.
-        if let (Some(unknown), Some(winding)) = (unknown, tap.rating(problem.inputs.state)) {
-            add_real_prior(unknown, winding.steps_at(winding.max_tap));
+        if let (Some(unknown), Some(reach)) = (unknown, tap.reach(problem.inputs.state)) {
+            add_real_prior(unknown, reach);
         }
     }
 

@@ -17,7 +17,7 @@ use crate::linalg::{C, Elimination, J, ONE, Sparse, ZERO, abs};
 use crate::network::{NoLoad, Reduced};
 use crate::placement::{BranchFlow, Injection};
 
-/// Which unlogged regulators have their taps estimated.
+/// Which unlogged regulators and switched banks have their positions estimated.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Regulators {
     AsAssumed,
@@ -129,8 +129,7 @@ impl<'a> Problem<'a> {
             problem.add_negative_sequence();
         }
         for tap in &assumptions.taps {
-            let estimated =
-                tap.estimated || (regulators == Regulators::AllEstimated && tap.is_unlogged_regulator());
+            let estimated = tap.estimated || (regulators == Regulators::AllEstimated && tap.moves_unlogged());
             let unknown = estimated.then(|| problem.add_unknown(tap.steps.into()));
             problem.tap_unknowns.push(unknown);
         }
@@ -174,10 +173,6 @@ impl<'a> Problem<'a> {
     /// How many real unknowns the estimated taps and the negative sequence add.
     pub fn extra_unknowns(&self) -> usize {
         self.tap_unknowns.iter().flatten().count() + 2 * usize::from(self.negative_sequence.is_some())
-    }
-
-    pub fn estimates_taps(&self) -> bool {
-        self.tap_unknowns.iter().any(Option::is_some)
     }
 
     /// With the node voltages and the source's magnitude as its only unknowns, and no reading.

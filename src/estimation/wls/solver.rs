@@ -138,6 +138,11 @@ impl<'a> Solver<'a> {
         self.observations.assumptions
     }
 
+    pub fn estimates_regulators(&self) -> bool {
+        let mut taps = self.assumptions().taps.iter().zip(&self.problem().tap_unknowns);
+        taps.any(|(tap, unknown)| unknown.is_some() && !tap.is_bank())
+    }
+
     pub fn workspace(&self) -> Workspace<'a> {
         let linearization = Linearization::new(self.problem(), &self.constant);
         Workspace { snapshot: Snapshot::default(), iterate: Iterate::default(), linearization }
@@ -187,7 +192,7 @@ impl<'a> Solver<'a> {
     #[inline(always)]
     pub fn solve(&self, workspace: &mut Workspace<'a>) -> bool {
         // Stiff regulators magnify a stale tap beyond any use.
-        let always_factor = self.problem().estimates_taps();
+        let always_factor = self.estimates_regulators();
         let mut drift = f64::INFINITY;
         let mut last_size = f64::INFINITY;
 

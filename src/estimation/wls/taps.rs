@@ -1,15 +1,15 @@
-//! How a time step's taps change the admittance matrix from that of the feeder's own solution.
+//! How a time step's taps and switched capacitors change the admittance matrix from that of the feeder's own solution.
 
 use super::solver::Iterate;
 use super::{Assumptions, Problem, Snapshot};
-use crate::circuit::Position;
+use crate::circuit::{BranchModel, Position};
 use crate::linalg::{C, Square};
 
 /// Half the width, in tap steps, of the central difference that gives `dY / d tap`. Its error is 1e-8 of that.
 const DIFFERENCE_STEP: f64 = 0.01;
 
-/// A transformer with a tap that is assumed or estimated.
-struct Transformer {
+/// A transformer or a capacitor bank whose position is assumed or estimated.
+struct Moving {
     branch: usize,
     /// Its primitive admittance in the feeder's solution, negated.
     negated: Square,
@@ -18,7 +18,7 @@ struct Transformer {
 pub(super) struct Taps<'a> {
     problem: &'a Problem<'a>,
     assumptions: &'a Assumptions,
-    transformers: Vec<Transformer>,
+    branches: Vec<Moving>,
 }
 
 impl<'a> Taps<'a> {
@@ -28,9 +28,8 @@ impl<'a> Taps<'a> {
         branches.dedup();
 
         let network = &problem.inputs.state.network;
-        let transformer =
-            |branch| Transformer { branch, negated: network.branch(branch).primitive().map(|y| -y) };
-        Self { problem, assumptions, transformers: branches.into_iter().map(transformer).collect() }
+        let moving = |branch| Moving { branch, negated: network.branch(branch).primitive().map(|y| -y) };
+        Self { problem, assumptions, branches: branches.into_iter().map(moving).collect() }
     }
 
     /// The position of an assumed tap in steps: as estimated so far, or else as given.
@@ -40,8 +39,8 @@ impl<'a> Taps<'a> {
 
     /// Calls `add` for each entry of `Y(taps) - Y`.
     pub fn each_change(&self, snapshot: &Snapshot, iterate: &Iterate, add: &mut dyn FnMut(usize, usize, C)) {
-        for transformer in &self.transformers {
-            self.stamp_change(transformer, |tap| self.steps(tap, snapshot, iterate), add);
+        for moving in &self.branches {
+            self.stamp_change(moving, |tap| self.steps(tap, snapshot, iterate), add);
         }
     }
 
@@ -54,25 +53,52 @@ impl<'a> Taps<'a> {
         add: &mut dyn FnMut(usize, C),
     ) {
         let branch = self.assumptions.taps[tap].branch;
-        let Some(transformer) = self.transformers.iter().find(|own| own.branch == branch) else { return };
+        let Some(moving) = self.branches.iter().find(|own| own.branch == branch) else { return };
 
         for nudge in [-DIFFERENCE_STEP, DIFFERENCE_STEP] {
             let steps =
                 |other: usize| self.steps(other, snapshot, iterate) + if other == tap { nudge } else { 0.0 };
-            self.stamp_change(transformer, steps, &mut |i, k, y| add(i, y * iterate.x[k] / (2.0 * nudge)));
+            self.stamp_change(moving, steps, &mut |i, k, y| add(i, y * iterate.x[k] / (2.0 * nudge)));
         }
     }
 
     fn stamp_change(
         &self,
-        transformer: &Transformer,
+        moving: &Moving,
         steps: impl Fn(usize) -> f64,
         add: &mut dyn FnMut(usize, usize, C),
     ) {
-        let Some(position) = self.moved_position(transformer.branch, steps) else { return };
-        let branch = &self.problem.inputs.state.circuit().branches[transformer.branch];
-        let change = branch.at(&position).primitive().plus(&transformer.negated);
-        self.problem.reduced.stamp(&branch.connection.nodes, &change, add);
+        let branch = &self.problem.inputs.state.circuit().branches[moving.branch];
+        let moved = match &branch.model {
+            BranchModel::Capacitor { steps: admittances, .. } => {
+                self.moved_bank(moving.branch, admittances, steps)
+            }
+            _ => self.moved_position(moving.branch, steps).map(|position| branch.at(&position).primitive()),
+        };
+        if let Some(moved) = moved {
+            self.problem.reduced.stamp(&branch.connection.nodes, &moved.plus(&moving.negated), add);
+        }
+    }
+
+    /// A capacitor bank's admittance with so many `steps` in service; none if the solution has that many. An estimate
+    /// is no whole number, so the admittance goes linearly from one step to the next, and on past both ends.
+    fn moved_bank(
+        &self,
+        branch: usize,
+        admittances: &[Square],
+        steps: impl Fn(usize) -> f64,
+    ) -> Option<Square> {
+        let in_service = steps(self.assumptions.taps.iter().position(|tap| tap.branch == branch)?);
+        if in_service == self.problem.inputs.state.network.branch(branch).position.bank_steps() {
+            return None;
+        }
+
+        let part = |(step, admittance): (usize, &Square)| {
+            let least = if step == 0 { f64::NEG_INFINITY } else { 0.0 };
+            let most = if step + 1 == admittances.len() { f64::INFINITY } else { 1.0 };
+            admittance.map(|y| y * (in_service - step as f64).clamp(least, most))
+        };
+        admittances.iter().enumerate().map(part).reduce(|sum, more| sum.plus(&more))
     }
 
     /// A transformer's position with each assumed tap at its `steps`; none if that is where the solution has it.
