@@ -1,6 +1,7 @@
-//! Times the power-flow series, and our sparse LU beside `faer`'s, on one feeder. Prints milliseconds as JSON.
+//! Times the power-flow series, and our sparse LU beside `faer`'s, on one feeder; with readings, also their retrieval
+//! in memory. Prints milliseconds as JSON.
 //!
-//!     cargo bench --bench kernels -- FEEDER
+//!     cargo bench --bench kernels -- FEEDER [READINGS]
 
 // The factorizations are private to the library, so their source is compiled in here too.
 #[allow(dead_code)]
@@ -14,7 +15,7 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use linalg::{C, Lu, ONE, Pivoted, Sparse};
-use phaseless::{Coverage, Feeder, MatrixKind};
+use phaseless::{Coverage, Feeder, MatrixKind, Readings, RetrieveOptions, Solution};
 
 fn best_ms<T>(mut work: impl FnMut() -> T) -> f64 {
     let once = |_| {
@@ -25,17 +26,39 @@ fn best_ms<T>(mut work: impl FnMut() -> T) -> f64 {
     (0..9).map(once).fold(f64::INFINITY, f64::min)
 }
 
+fn best_ms_on<T>(threads: usize, work: impl FnMut() -> T + Send) -> f64 {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().expect("a thread can be started");
+    pool.install(|| best_ms(work))
+}
+
+/// For each time step, with the test of the model and of every reading.
+fn retrieval(solution: &Solution, readings: &Readings) -> serde_json::Value {
+    let step = |threads: usize, coverage: Coverage| {
+        let mut options = RetrieveOptions::default();
+        options.coverage = coverage;
+        let retrieve = || solution.retrieve(readings, &options).expect("the readings fit");
+        best_ms_on(threads, retrieve) / readings.times().len() as f64
+    };
+    serde_json::json!({
+        "step": step(1, Coverage::Ports),
+        "step, two threads": step(2, Coverage::Ports),
+        "step, all nodes": step(1, Coverage::AllNodes),
+    })
+}
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let path = std::env::args().skip(1).find(|word| !word.starts_with('-'));
-    let solution = path.map_or_else(|| Feeder::example("north-american"), Feeder::open)?.solve()?;
+    let mut paths = std::env::args().skip(1).filter(|word| !word.starts_with('-'));
+    let solution = paths.next().map_or_else(|| Feeder::example("north-american"), Feeder::open)?.solve()?;
+    if let Some(path) = paths.next() {
+        println!("{}", retrieval(&solution, &Readings::open(path)?));
+        return Ok(());
+    }
+
     let series = |threads: usize, steps: usize, coverage: Coverage| {
         let day: Vec<f64> =
             (0..steps).map(|t| 0.75 + 0.25 * (t as f64 * std::f64::consts::TAU / 96.0).sin()).collect();
-        let pool =
-            rayon::ThreadPoolBuilder::new().num_threads(threads).build().expect("a thread can be started");
-        pool.install(|| {
-            best_ms(|| solution.series(&day, 1e-8, coverage).expect("the feeder solves")) / steps as f64
-        })
+        best_ms_on(threads, || solution.series(&day, 1e-8, coverage).expect("the feeder solves"))
+            / steps as f64
     };
     let matrix = solution.matrix(MatrixKind::Ybus)?;
     let order = matrix.labels.len();

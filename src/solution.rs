@@ -7,7 +7,6 @@ use serde::Serialize;
 use serde::ser::SerializeStruct;
 
 use crate::calibration::Carried;
-use crate::circuit::Port;
 use crate::error::{Diagnostic, Error, Result};
 use crate::flow::{self, Demand, NewtonStep, SeriesSolver, State};
 use crate::jacobian::{self, Certificate, LemmaReport};
@@ -200,16 +199,6 @@ impl Solution {
             return Err(Error::input("load factors must be finite, and the tolerance above zero"));
         }
         let circuit = self.state.circuit();
-        let mut wanted = vec![coverage == Coverage::AllNodes; circuit.topology.nodes.len()];
-        circuit
-            .devices
-            .iter()
-            .flat_map(|device| &device.ports)
-            .copied()
-            .flat_map(Port::ends)
-            .for_each(|(node, _)| wanted[node] = true);
-        let nodes: Vec<usize> =
-            (0..wanted.len()).filter(|&node| wanted[node] && self.state.network.live[node]).collect();
         let demand = |step: usize| {
             let scaled = circuit.devices.iter().zip(&self.state.powers);
             Demand {
@@ -219,11 +208,12 @@ impl Solution {
                 source: 1.0,
             }
         };
-        let solver = SeriesSolver::new(&self.state, nodes.iter().copied())?;
-        let voltages = solver
-            .run(load_factors.len(), tolerance, demand, |_, u| nodes.iter().map(|&node| u[node]).collect())?;
+
+        let wanted = (0..circuit.topology.nodes.len()).filter(|_| coverage == Coverage::AllNodes);
+        let solver = SeriesSolver::new(&self.state, wanted)?;
+        let voltages = solver.run(load_factors.len(), tolerance, demand, |_, voltages| voltages)?;
         Ok(VoltageSeries {
-            nodes: nodes.iter().map(|&node| circuit.topology.node_name(node)).collect(),
+            nodes: solver.nodes.iter().map(|&node| circuit.topology.node_name(node)).collect(),
             voltages,
         })
     }

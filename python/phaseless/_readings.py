@@ -53,7 +53,7 @@ def meter_map(meters: Sequence[dict[str, Any]], left_out: Sequence[str] = ()) ->
     records = [{**own, "note": " ".join(own["suspected"])} for own in meters]
     records += [{"meter": meter, "at": "none"} for meter in left_out]
     factors = dict.fromkeys(("sign", "multiplier", "voltage_multiplier", "voltage_noise", "power_noise"), float)
-    return Table(from_records(records, meter=str, at=str, unit=str, **factors, note=str))
+    return Table(from_records(records, meter=str, at=str, unit=str, **factors, note=str, model_sigma_deg=float))
 
 
 def inspect(readings: ReadingsLike, *, feeder: FeederLike | None = None, **options: Unpack[ReadOptions]) -> Inspection:

@@ -17,6 +17,8 @@ use super::voltmeters::voltages;
 use crate::bad_data::{GrossErrors, Problems, RobustEstimator};
 use crate::estimation::wls::{Assumptions, Inputs, Problem, Workspace};
 use crate::estimation::{EstimationError, PortEstimate};
+use crate::linalg::{finite, mean};
+use crate::meters::Meter;
 use crate::random::Random;
 use crate::solution::Coverage;
 
@@ -114,9 +116,23 @@ fn fit(samples: impl Iterator<Item = ([f64; 3], f64)>) -> [f64; 3] {
     coefficients
 }
 
-/// For each output by its name, the coefficients that give square degrees.
+/// The variance of one output's angle, in square degrees.
+#[derive(Clone, Copy, Debug, Default)]
+struct Variance {
+    /// Of its [`features`].
+    coefficients: [f64; 3],
+    /// Its mean over time.
+    usual: f64,
+}
+
+/// For each output, by its name.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Doubt(FxHashMap<String, [f64; 3]>);
+pub(crate) struct Doubt(FxHashMap<String, Variance>);
+
+/// The names that a polyphase meter's outputs have.
+fn phase_names(id: &str) -> impl Iterator<Item = String> {
+    (1..=3).map(move |phase| format!("{id}.{phase}"))
+}
 
 /// Each output's features and variance at a solved step.
 fn at_step<'a>(
@@ -184,16 +200,38 @@ impl Doubt {
 
         let fitted = names.into_iter().zip(nodes).enumerate().map(|(output, (name, node))| {
             let mut coefficients = fit(sampled.iter().map(|step| step[output]));
-            coefficients[0] += phase_chance(&name, node) * (TAU / 3.0).to_degrees().powi(2);
-            (name, coefficients)
+            let of_phase = phase_chance(&name, node) * (TAU / 3.0).to_degrees().powi(2);
+            coefficients[0] += of_phase;
+            (
+                name,
+                Variance { coefficients, usual: of_phase + mean(sampled.iter().map(|step| step[output].1)) },
+            )
         });
         Ok(Self(fitted.collect()))
+    }
+
+    /// As the map of an earlier calibration states it, which is the same at every load. None if it states none.
+    pub fn as_mapped(meters: &[Meter]) -> Option<Self> {
+        let mut by_name = FxHashMap::default();
+        for meter in meters {
+            let Some(usual) = meter.entry.model_sigma_deg.map(|sigma| sigma * sigma) else { continue };
+            let variance = Variance { coefficients: [usual, 0.0, 0.0], usual };
+            by_name.insert(meter.name.clone(), variance);
+            phase_names(&meter.id).for_each(|name| _ = by_name.entry(name).or_insert(variance));
+        }
+        (!by_name.is_empty()).then_some(Self(by_name))
+    }
+
+    /// The usual sigma that it gives a meter, over all of its phases, in degrees.
+    pub fn usual_sigma(&self, id: &str) -> Option<f64> {
+        let of_phases = || mean(phase_names(id).filter_map(|name| Some(self.0.get(&name)?.usual)));
+        finite(self.0.get(id).map_or_else(of_phases, |own| own.usual).sqrt()).map(|sigma| sigma.min(180.0))
     }
 
     /// Adds it to the sigmas of these outputs, whose estimates are given time by time.
     pub fn widen(&self, names: &[String], estimates: &mut [PortEstimate]) {
         let coefficients: Vec<[f64; 3]> =
-            names.iter().map(|name| self.0.get(name).copied().unwrap_or_default()).collect();
+            names.iter().map(|name| self.0.get(name).copied().unwrap_or_default().coefficients).collect();
         for (estimate, coefficients) in estimates.iter_mut().zip(coefficients.iter().cycle()) {
             let variance: f64 =
                 features(estimate).iter().zip(coefficients).map(|(feature, by)| feature * by).sum();

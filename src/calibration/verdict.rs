@@ -17,6 +17,9 @@ struct Settings {
     /// One step in this many is then sampled, within these bounds, so that the test costs little beside a retrieval.
     steps_per_sample: usize,
     sample: std::ops::Range<usize>,
+    /// But a small feeder is sampled until so many readings are tested, which takes milliseconds. Its few meters need
+    /// more steps to show the same error.
+    least_readings: usize,
     /// A reading may scatter this many times its stated noise, and this many sigma of the estimate of that.
     most_scatter: f64,
     scatter_margin: f64,
@@ -28,6 +31,7 @@ const SETTINGS: Settings = Settings {
     first_steps: 16,
     steps_per_sample: 16,
     sample: 96..256,
+    least_readings: 8000,
     most_scatter: 1.5,
     scatter_margin: 7.0,
     pairings: 4,
@@ -75,7 +79,8 @@ pub(crate) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
     let layout = Layout::new(inputs, assumptions);
     let movers = layout.movers(inputs, assumptions);
     let assumptions = Assumptions { kept_nodes: layout.nodes(inputs.state, &movers), ..assumptions.clone() };
-    let assumptions = Assumptions { steady_weights: Some(1.0), ..assumptions };
+    // An allowance for lasting errors would only blunt the test, which takes the means out.
+    let assumptions = Assumptions { steady_weights: Some(1.0), bias_share: 0.0, ..assumptions };
     let all = Vec::from_iter(0..inputs.readings.steps());
 
     let first = Plan {
@@ -91,6 +96,7 @@ pub(crate) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
     let subjects: Vec<_> =
         layout.sections.iter().map(Subject::Section).chain(movers.iter().map(Subject::Phase)).collect();
     let count = (all.len() / SETTINGS.steps_per_sample).clamp(SETTINGS.sample.start, SETTINGS.sample.end);
+    let count = count.max(SETTINGS.least_readings / inputs.meters().len().max(1));
     let plan =
         Plan { subjects: &subjects, steps: &spread_over(&all, count), screened: true, exact_moves: false };
     let judge = |mut survey: Survey<'_>| {

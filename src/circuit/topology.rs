@@ -20,6 +20,16 @@ pub(crate) struct Port {
 }
 
 impl Port {
+    /// Calls `visit` with the row, the column and the sign at which a term between two ports enters a nodal matrix.
+    #[inline(always)]
+    pub fn each_pair(self, columns: Self, mut visit: impl FnMut(usize, usize, f64)) {
+        for (i, row_sign) in self.ends() {
+            for (k, column_sign) in columns.ends() {
+                visit(i, k, row_sign * column_sign);
+            }
+        }
+    }
+
     pub fn to_ground(node: usize) -> Self {
         Self { plus: node, minus: GROUND }
     }

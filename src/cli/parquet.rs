@@ -73,10 +73,12 @@ impl Columns {
         for (_, values) in &mut self.0 {
             let value = match (cells.next(), values.last()) {
                 // The rows of one time share its text.
-                (Some(Cell::Text(text)), Some(Value::Text(last))) if last.data() == text.as_bytes() => {
+                (Some(Cell::Text(text) | Cell::Plain(text)), Some(Value::Text(last)))
+                    if last.data() == text.as_bytes() =>
+                {
                     Value::Text(last.clone())
                 }
-                (Some(Cell::Text(text)), _) => Value::Text(text.into()),
+                (Some(Cell::Text(text) | Cell::Plain(text)), _) => Value::Text(text.into()),
                 (Some(Cell::Number(number)), _) => Value::Number(number),
                 (Some(Cell::Count(count)), _) => Value::Count(count as i64),
                 (Some(Cell::Empty) | None, _) => Value::Empty,

@@ -139,10 +139,13 @@ pub fn draft<'a>(found: &Inspection, left_out: impl Iterator<Item = &'a str>, ou
             meter.voltage_noise.into(),
             meter.power_noise.into(),
             Text(&spelt(&meter.suspected)),
+            meter.model_sigma_deg.into(),
         ]);
     }
     for meter in left_out {
-        rows.push(&[Text(meter), Text("none"), Empty, Empty, Empty, Empty, Empty, Empty, Empty]);
+        let mut cells = [Empty; MeterMap::COLUMNS.len()];
+        (cells[0], cells[1]) = (Text(meter), Text("none"));
+        rows.push(&cells);
     }
     rows.write_below(&format!("# phaseless map version {}\n", MeterMap::VERSION), output)
 }

@@ -16,7 +16,7 @@ use super::output::{Output, follow, progress};
 use super::readings::{Dialect, summarize};
 use super::report::Report;
 use super::table::Cell::{Count, Number, Text};
-use super::table::{Rows, Table};
+use super::table::{Cell, Rows, Table};
 
 /// Numbers read before a window of a long file is worked on, which keeps memory near 500 MB.
 const WINDOW: usize = 6_000_000;
@@ -115,14 +115,18 @@ pub struct Retrieve {
 
 fn write_angles(angles: &Angles, columns: &[&str], output: &Output, table: &mut Table) -> Result<()> {
     let (count, all) = (angles.meters().len(), angles.meters().len() * angles.times().len());
+    let [times, meters] = [angles.times(), angles.meters()]
+        .map(|texts| Vec::from_iter(texts.iter().map(|text| Cell::repeated(text))));
     let block = |first: usize| {
-        let mut rows = Rows::new(output.format(), columns);
-        for e in (first..all.min(first + ROWS)).filter_map(|at| angles.get(at / count, at % count)) {
+        let mut rows = Rows::new(output.format(), columns).with_room(ROWS);
+        let places = (first / count..).flat_map(|time| (0..count).map(move |meter| (time, meter)));
+        for (time, meter) in places.skip(first % count).take(ROWS) {
+            let Some(e) = angles.get(time, meter) else { break };
             let (angle, shift, current) =
                 (e.angle_deg.into(), e.shift_deg.into(), e.current_angle_deg.into());
             rows.push(&[
-                Text(e.time),
-                Text(e.meter),
+                times[time],
+                meters[meter],
                 Number(e.volts),
                 angle,
                 shift,
@@ -165,8 +169,11 @@ impl Retrieve {
         let rows = [LinearRows::Active, LinearRows::Reactive, LinearRows::Both, LinearRows::Weighted]
             [rows.unwrap_or(Equations::Weighted) as usize];
         let angles = sensitivities.retrieve(readings, rows, options)?;
-        for (path, block) in [dp_dtheta, dq_dtheta].into_iter().zip(sensitivities.angle_blocks(readings)?) {
-            path.iter().try_for_each(|path| super::matrix::write(&block, &Output::data(path)))?;
+        if dp_dtheta.is_some() || dq_dtheta.is_some() {
+            for (path, block) in [dp_dtheta, dq_dtheta].into_iter().zip(sensitivities.angle_blocks(readings)?)
+            {
+                path.iter().try_for_each(|path| super::matrix::write(&block, &Output::data(path)))?;
+            }
         }
         Ok(angles)
     }

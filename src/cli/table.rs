@@ -12,13 +12,36 @@ use super::parquet::{Columns, ParquetFile};
 /// A wider cell of an aligned table pushes only its own row aside.
 const WIDEST_COLUMN: usize = 200;
 
+/// What a number with all its digits takes in CSV.
+const BYTES_PER_CELL: usize = 20;
+
+/// Enough for a row of angles.
+const CELLS_AT_ONCE: usize = 9;
+
 #[derive(Clone, Copy, Serialize)]
 #[serde(untagged)]
 pub enum Cell<'a> {
     Text(&'a str),
+    /// Text that is known to need neither quotes nor defusing.
+    Plain(&'a str),
     Number(f64),
     Count(usize),
     Empty,
+}
+
+impl<'a> Cell<'a> {
+    /// Text for a cell that is written many times, and so is looked through only once.
+    pub fn repeated(text: &'a str) -> Self {
+        if is_plain(text) { Self::Plain(text) } else { Self::Text(text) }
+    }
+
+    /// A number that is not finite is empty.
+    fn if_finite(self) -> Self {
+        match self {
+            Self::Number(x) if !x.is_finite() => Self::Empty,
+            _ => self,
+        }
+    }
 }
 
 impl From<Option<f64>> for Cell<'_> {
@@ -64,11 +87,15 @@ fn defused(text: &str) -> Cow<'_, str> {
     safe.into()
 }
 
+fn is_plain(text: &str) -> bool {
+    let is_harmless =
+        |(index, byte): (usize, u8)| byte.is_ascii_alphanumeric() || (index > 0 && b"._:+-".contains(&byte));
+    text.bytes().enumerate().all(is_harmless)
+}
+
 /// Text as one field, quoted as RFC 4180 has it. An apostrophe is quoted too, so that it stays with its cell.
 fn push_text(bytes: &mut Vec<u8>, text: &str) {
-    let is_plain =
-        |(index, byte): (usize, u8)| byte.is_ascii_alphanumeric() || (index > 0 && b"._:+-".contains(&byte));
-    if text.bytes().enumerate().all(is_plain) {
+    if is_plain(text) {
         return bytes.extend_from_slice(text.as_bytes());
     }
 
@@ -80,16 +107,29 @@ fn push_text(bytes: &mut Vec<u8>, text: &str) {
 }
 
 /// Results are mostly numbers and plain names, which a general CSV writer takes twice as long over.
-fn push_csv<'a>(bytes: &mut Vec<u8>, cells: impl Iterator<Item = Cell<'a>>) {
-    for (index, cell) in cells.enumerate() {
-        bytes.extend((index > 0).then_some(b','));
-        match cell {
-            Cell::Text(text) => push_text(bytes, text),
-            Cell::Number(x) => bytes.extend_from_slice(zmij::Buffer::new().format_finite(x).as_bytes()),
-            Cell::Count(count) => bytes.extend_from_slice(itoa::Buffer::new().format(count).as_bytes()),
-            Cell::Empty => {}
+fn push_csv(bytes: &mut Vec<u8>, cells: &[Cell<'_>]) {
+    for some in cells.chunks(CELLS_AT_ONCE) {
+        // Digits that are copied the moment they are made stall the processor, so several numbers are made first.
+        let (mut buffers, mut digits) =
+            ([(); CELLS_AT_ONCE].map(|()| zmij::Buffer::new()), [""; CELLS_AT_ONCE]);
+        for ((cell, buffer), digits) in some.iter().zip(&mut buffers).zip(&mut digits) {
+            if let Cell::Number(x) = cell.if_finite() {
+                *digits = buffer.format_finite(x);
+            }
+        }
+
+        for (&cell, digits) in some.iter().zip(digits) {
+            match cell {
+                Cell::Text(text) => push_text(bytes, text),
+                Cell::Plain(text) => bytes.extend_from_slice(text.as_bytes()),
+                Cell::Number(_) => bytes.extend_from_slice(digits.as_bytes()),
+                Cell::Count(count) => bytes.extend_from_slice(itoa::Buffer::new().format(count).as_bytes()),
+                Cell::Empty => {}
+            }
+            bytes.push(b',');
         }
     }
+    bytes.pop_if(|last| *last == b',');
     bytes.push(b'\n');
 }
 
@@ -136,6 +176,14 @@ impl<'a> Rows<'a> {
         Self { columns, digits: 7, formatted }
     }
 
+    /// With room for so many rows, so that they are not copied as they grow.
+    pub fn with_room(mut self, rows: usize) -> Self {
+        if let Formatted::Csv(bytes) = &mut self.formatted {
+            bytes.reserve(rows * self.columns.len() * BYTES_PER_CELL);
+        }
+        self
+    }
+
     /// With this many significant digits in an aligned table.
     pub fn digits(self, digits: usize) -> Self {
         Self { digits, ..self }
@@ -143,15 +191,13 @@ impl<'a> Rows<'a> {
 
     /// Adds a row. Cells beyond the columns are left out, and a number that is not finite is empty.
     pub fn push(&mut self, cells: &[Cell<'_>]) {
-        let finite = cells.iter().take(self.columns.len()).map(|&cell| match cell {
-            Cell::Number(x) if !x.is_finite() => Cell::Empty,
-            _ => cell,
-        });
+        let cells = &cells[..cells.len().min(self.columns.len())];
+        let finite = cells.iter().map(|cell| cell.if_finite());
 
         // Writing to memory cannot fail.
         match &mut self.formatted {
             Formatted::Aligned(shown) => shown.extend(finite.map(|cell| show(cell, self.digits))),
-            Formatted::Csv(bytes) => push_csv(bytes, finite),
+            Formatted::Csv(bytes) => push_csv(bytes, cells),
             Formatted::Json(bytes) => {
                 bytes.extend_from_slice(b",\n  ");
                 drop(serde_json::to_writer(bytes, &Object(self.columns, cells)));
@@ -207,12 +253,12 @@ impl<'a> Rows<'a> {
 
 fn show(cell: Cell<'_>, digits: usize) -> Shown {
     let text = match cell {
-        Cell::Text(text) => printable(text),
+        Cell::Text(text) | Cell::Plain(text) => printable(text),
         Cell::Number(x) => rounded(x, digits),
         Cell::Count(count) => count.to_string(),
         Cell::Empty => String::new(),
     };
-    Shown { text, is_number: !matches!(cell, Cell::Text(_)) }
+    Shown { text, is_number: !matches!(cell, Cell::Text(_) | Cell::Plain(_)) }
 }
 
 enum Destination {
@@ -261,7 +307,10 @@ impl Table {
             (Destination::Text(sink), Formatted::Csv(bytes)) => {
                 if is_first {
                     let mut header = Vec::new();
-                    push_csv(&mut header, rows.columns.iter().map(|title| Cell::Text(title)));
+                    push_csv(
+                        &mut header,
+                        &Vec::from_iter(rows.columns.iter().map(|title| Cell::Text(title))),
+                    );
                     sink.write(&header)?;
                 }
                 sink.write(bytes)

@@ -20,7 +20,7 @@ const ROUNDING: f64 = 1e-8;
 const LOOSE: f64 = 1e-7;
 
 /// Changes below this are accelerated.
-const NEAR: f64 = 0.02;
+pub(super) const NEAR: f64 = 0.02;
 
 pub(crate) struct Solver {
     pub state: State,
@@ -147,7 +147,7 @@ impl Solver {
         let (devices, weights): (_, Vec<f64>) =
             (&network.circuit.devices, self.scales.iter().map(|scale| scale.powi(-2)).collect());
         let rated: Vec<C> = devices.iter().map(|device| device.rated_admittance(device.power)).collect();
-        let (mut next, mut anderson) = (Vec::new(), Anderson::default());
+        let (mut next, mut anderson) = (Vec::new(), Anderson::<C>::default());
 
         for iteration in 0..MAX_ITERATIONS {
             next.clone_from(&fixed);

@@ -43,6 +43,9 @@ pub struct MeterSummary {
     pub power_noise: Option<f64>,
     /// What it is suspected of.
     pub suspected: Vec<Cause>,
+    /// The map's standard deviation of the error that the feeder's model gives its angle, in degrees.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub model_sigma_deg: Option<f64>,
 }
 
 /// A description of a set of readings.
@@ -112,6 +115,7 @@ impl MeterSummary {
             voltage_noise: entry.voltage_noise,
             power_noise: entry.power_noise,
             suspected,
+            model_sigma_deg: entry.model_sigma_deg,
         }
     }
 }

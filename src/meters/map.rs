@@ -18,7 +18,7 @@ use crate::frame::Frame;
 use crate::linalg::finite;
 
 /// The titles that each column after `meter` may have.
-const COLUMNS: [&[&str]; 8] = [
+const COLUMNS: [&[&str]; 9] = [
     &["at", "port", "load", "element", "bus", "node"],
     &["unit"],
     &["sign"],
@@ -27,6 +27,7 @@ const COLUMNS: [&[&str]; 8] = [
     &["voltagenoise"],
     &["powernoise"],
     &["note", "notes", "comment"],
+    &["modelsigmadeg"],
 ];
 
 const WANTED: &str = "`meter` and one of `at`, `unit`, `sign` or `multiplier`";
@@ -41,6 +42,7 @@ pub(crate) struct MapEntry {
     pub voltage_multiplier: f64,
     pub voltage_noise: Option<f64>,
     pub power_noise: Option<f64>,
+    pub model_sigma_deg: Option<f64>,
 }
 
 impl Default for MapEntry {
@@ -53,12 +55,13 @@ impl Default for MapEntry {
             voltage_multiplier: 1.0,
             voltage_noise: None,
             power_noise: None,
+            model_sigma_deg: None,
         }
     }
 }
 
 /// A table with the columns `meter`, `at`, `unit`, `sign`, `multiplier`, `voltage_multiplier`,
-/// `voltage_noise`, `power_noise` and `note`. All but `meter` are optional, and others are noted and ignored.
+/// `voltage_noise`, `power_noise`, `note` and `model_sigma_deg`. All but `meter` are optional, and others are noted and ignored.
 #[derive(Clone, Debug, Default)]
 pub struct MeterMap {
     entries: BTreeMap<String, MapEntry>,
@@ -87,6 +90,7 @@ impl MeterMap {
         "voltage_noise",
         "power_noise",
         "note",
+        "model_sigma_deg",
     ];
 
     /// Reads a map from a CSV file.
@@ -120,7 +124,7 @@ impl MeterMap {
         let columns = COLUMNS.map(|names| column_named(&sheet.header, names));
         let mut map = Self { other_columns: other_columns(&sheet, meter, &columns)?, ..Self::default() };
 
-        let numbers: Vec<usize> = columns[3..7].iter().flatten().copied().collect();
+        let numbers: Vec<usize> = columns[3..7].iter().chain(&columns[8..]).flatten().copied().collect();
         let decimal = sheet.decimal(&numbers);
         while sheet.advance()? {
             let entry = read_entry(&sheet, columns, decimal)?;
@@ -172,8 +176,10 @@ impl MeterMap {
 /// The titles that are none of a map's. One that misspells a column which the map lacks is an error.
 fn other_columns(sheet: &Sheet<'_>, meter: Option<usize>, columns: &[Option<usize>]) -> Result<Vec<String>> {
     // `at` and `note` are one letter from too many words, such as `lat` and `node`.
-    let lacking =
-        || (1..columns.len() - 1).filter(|&k| columns[k].is_none()).map(|k| MeterMap::COLUMNS[k + 1]);
+    let lacking = || {
+        let absent = MeterMap::COLUMNS[1..].iter().zip(columns).filter(|(_, column)| column.is_none());
+        absent.map(|(&title, _)| title).filter(|title| !["at", "note"].contains(title))
+    };
 
     let mut others = Vec::new();
     for (k, title) in sheet.header.iter().enumerate() {
@@ -187,8 +193,9 @@ fn other_columns(sheet: &Sheet<'_>, meter: Option<usize>, columns: &[Option<usiz
     Ok(others)
 }
 
-fn read_entry(sheet: &Sheet<'_>, columns: [Option<usize>; 8], decimal: Decimal) -> Result<MapEntry> {
-    let [at, unit, sign, multiplier, voltage_multiplier, voltage_noise, power_noise, _] = columns;
+fn read_entry(sheet: &Sheet<'_>, columns: [Option<usize>; 9], decimal: Decimal) -> Result<MapEntry> {
+    let [at, unit, sign, multiplier, voltage_multiplier, voltage_noise, power_noise, _, model_sigma] =
+        columns;
     let number = |column: Option<usize>, is_allowed: fn(f64) -> bool, wanted| -> Result<Option<f64>> {
         let Some(column) = column else { return Ok(None) };
         match sheet.number(column, decimal)? {
@@ -212,5 +219,6 @@ fn read_entry(sheet: &Sheet<'_>, columns: [Option<usize>; 8], decimal: Decimal) 
         voltage_multiplier: factor(voltage_multiplier)?.unwrap_or(1.0),
         voltage_noise: noise(voltage_noise)?,
         power_noise: noise(power_noise)?,
+        model_sigma_deg: number(model_sigma, |x| (0.0..=180.0).contains(&x), "from 0 to 180 degrees")?,
     })
 }

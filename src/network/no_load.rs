@@ -2,9 +2,10 @@
 
 use super::{Network, Reduced};
 use crate::error::{Error, Result};
-use crate::linalg::{C, Lu, abs};
+use crate::linalg::{C, Lu, Sparse, abs};
 
 /// In the numbering of a reduced network.
+#[derive(Debug)]
 pub(crate) struct NoLoad {
     pub voltages: Vec<C>,
     pub factors: Lu,
@@ -13,14 +14,19 @@ pub(crate) struct NoLoad {
 }
 
 impl NoLoad {
-    pub fn new(network: &Network, reduced: &Reduced) -> Result<Self> {
-        let (circuit, mut y) = (&network.circuit, reduced.y.clone());
-        // A trace of each load defines a neutral that only loads hold.
-        for device in &circuit.devices {
+    /// The reduced matrix with a trace of each load, which defines a neutral that only loads hold.
+    pub fn admittances(network: &Network, reduced: &Reduced) -> Sparse<C> {
+        let mut y = reduced.y.clone();
+        for device in &network.circuit.devices {
             let trace = 1e-9 * abs(device.rated_admittance(device.power));
             let places = device.ports.iter().flat_map(|&port| reduced.port(port).stamp());
             places.for_each(|(i, k, sign)| y.add(i, k, (sign * trace).into()));
         }
+        y
+    }
+
+    pub fn new(network: &Network, reduced: &Reduced) -> Result<Self> {
+        let (circuit, y) = (&network.circuit, Self::admittances(network, reduced));
         let (mut factors, mut voltages) = (Lu::new(&y)?, reduced.from_sources.clone());
         factors.factor(&y).map_err(|node| {
             Error::Undetermined(format!(

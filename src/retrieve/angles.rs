@@ -133,6 +133,7 @@ impl Angles {
     }
 
     /// The estimate at an index into [`Angles::times`] and one into [`Angles::meters`].
+    #[inline]
     pub fn get(&self, time: usize, meter: usize) -> Option<Estimate<'_>> {
         let (name, count) = (self.meters.get(meter)?, self.meters.len());
         let (text, now) = (self.times().get(time)?, &self.values[time * count + meter]);

@@ -94,15 +94,17 @@ impl Calibration {
         &self.edits
     }
 
-    /// [`Readings::inspect`] with each meter's place, sign and multipliers as calibrated. These are the rows of a
+    /// [`Readings::inspect`] with each meter's place, sign, multipliers and model sigma as calibrated. These are the rows of a
     /// [map](crate::MeterMap) for the feeder with its [edits](Calibration::edits).
     pub fn inspect(&self, readings: &Readings) -> Inspection {
         let (mut found, nothing) = (readings.inspect(), Carried::default());
         let carried = self.solution.carried.as_deref().unwrap_or(&nothing);
         let directory = Directory::new(&self.solution.state);
 
-        // A map has one row for all phases of a meter, so it can hold only what was found for a one-phase meter.
         for summary in &mut found.meters {
+            summary.model_sigma_deg = carried.doubt.usual_sigma(&summary.meter).or(summary.model_sigma_deg);
+
+            // A map has one row for all phases of a meter, so it can hold the rest only for a one-phase meter.
             let Some(known) = carried.meters.get(&summary.meter) else { continue };
             let (correction, place) =
                 (known.correction, if summary.at.is_empty() { &summary.meter } else { &summary.at });

@@ -40,13 +40,16 @@ impl Solution {
 
         self.prepare(readings, options, is_tested, |mut prepared| {
             let (inputs, stated, mut as_recorded) = (prepared.inputs, &prepared.stated, None);
+            let mapped = Doubt::as_mapped(inputs.meters());
+            let known_doubt = self.doubt().or(mapped.as_ref());
+
             if prepared.fits || inputs.meters().len() <= MOST_METERS_TO_TRY {
                 let diagnosed = diagnose(inputs, stated)?;
-                if is_doubted && !is_tested && self.carried.is_none() {
+                if is_doubted && !is_tested && known_doubt.is_none() {
                     let doubt = doubt_untested(inputs, &diagnosed.assumptions, &mut prepared.audit);
                     return estimate(stated, &diagnosed, doubt.as_ref(), prepared.audit).map(Outcome::Done);
                 } else if prepared.fits || explains_misfit(inputs, stated, &diagnosed.assumptions) {
-                    let angles = estimate(stated, &diagnosed, self.doubt(), prepared.audit.clone())?;
+                    let angles = estimate(stated, &diagnosed, known_doubt, prepared.audit.clone())?;
                     if !(is_tested && has_lasting_outliers(&angles)) {
                         return Ok(Outcome::Done(angles));
                     }
@@ -61,7 +64,7 @@ impl Solution {
                 (Ok(found), _) => prepared.then(found, |calibration| calibration.retrieve(inputs)),
                 (Err(error), _) => {
                     Diagnosis::NotCalibrated { reason: error.to_string() }.record(&mut prepared.audit);
-                    estimate(stated, &diagnose(inputs, stated)?, self.doubt(), prepared.audit)
+                    estimate(stated, &diagnose(inputs, stated)?, known_doubt, prepared.audit)
                         .map(Outcome::Done)
                 }
             }
@@ -136,7 +139,8 @@ fn estimate_all_steps(
     let estimator = RobustEstimator::new(problems, assumptions, *errors);
     let no_steps = || Totals::new(inputs.meters().len());
 
-    let mut estimates = vec![PortEstimate::NONE; outputs * inputs.readings.steps()];
+    let mut estimates: Vec<_> =
+        rayon::iter::repeat_n(PortEstimate::NONE, outputs * inputs.readings.steps()).collect();
     let tasks = estimates.par_chunks_mut(STEPS_PER_TASK * outputs).enumerate().map_init(
         || estimator.workspaces(),
         |workspaces, (task, estimates)| {

@@ -159,8 +159,10 @@ impl Simulation {
         let (rows, taps) = if options.controls && (circuit.has_controls() || has_battery) {
             solve_with_controls(state, steps, options.step_minutes, demand, &observer)?
         } else {
-            let observe = |demand: &Demand, voltages: &[C]| observer.observe(demand, voltages);
-            (SeriesSolver::new(state, observer.nodes())?.run(steps, TOLERANCE, demand, observe)?, Vec::new())
+            let solver = SeriesSolver::new(state, observer.nodes())?;
+            let observe =
+                |demand: &Demand, solution: Vec<C>| observer.observe(demand, &solver.at_all_nodes(&solution));
+            (solver.run(steps, TOLERANCE, demand, observe)?, Vec::new())
         };
 
         let meter_and_truth = |(k, &port): (usize, &Port)| {

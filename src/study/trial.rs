@@ -8,8 +8,8 @@ use crate::report::figures::along_feeder;
 use crate::report::{Figure, Layout};
 use crate::{Angles, LinearRows, Sensitivities, Solution};
 
-/// The linear method's dense work grows with the cube of this.
-const MAX_LINEAR_METERS: usize = 700;
+/// Unweighted, or with errors in ds/dv, the linear method is dense, and its work grows with the cube of this.
+const MAX_DENSE_METERS: usize = 700;
 
 /// Minutes between the steps that are sampled or averaged in those sweeps.
 const FINE_MINUTES: u32 = 5;
@@ -42,6 +42,13 @@ fn failure(error: &Error) -> Failure {
     }
 }
 
+fn check_dense_size(simulation: &Simulation) -> Result<(), Failure> {
+    if simulation.readings().meters.len() > MAX_DENSE_METERS {
+        return Err(format!("it is dense, so a study leaves it out beyond {MAX_DENSE_METERS} meters"));
+    }
+    Ok(())
+}
+
 pub(super) struct Trial<'a> {
     pub solution: &'a Solution,
     pub layout: &'a Layout,
@@ -67,6 +74,7 @@ impl Trial<'_> {
                 Method::ModelFree => readings.retrieve(&options),
                 Method::Linear => sensitivities.as_ref()?.retrieve(readings, LinearRows::Weighted, &options),
                 Method::LinearUnweighted => {
+                    check_dense_size(&simulation)?;
                     sensitivities.as_ref()?.retrieve(readings, LinearRows::Both, &options)
                 }
             };
@@ -121,9 +129,6 @@ impl Trial<'_> {
     }
 
     fn sensitivities(&self, model: &Solution, simulation: &Simulation) -> Result<Sensitivities, Failure> {
-        if simulation.readings().meters.len() > MAX_LINEAR_METERS {
-            return Err(format!("it is dense, so a study leaves it out beyond {MAX_LINEAR_METERS} meters"));
-        }
         let ports = model.port_model(simulation.readings());
         let mut sensitivities =
             ports.and_then(|ports| ports.sensitivities()).map_err(|error| failure(&error))?;
@@ -131,7 +136,8 @@ impl Trial<'_> {
         if let Some((Parameter::SensitivityError, spread)) = self.setting {
             // The stream's name is part of what a seed means.
             let mut random = Random::new(self.options.seed, "blur", 0);
-            sensitivities.add_errors(|| spread * random.complex());
+            check_dense_size(simulation)?;
+            sensitivities.add_errors(|| spread * random.complex()).map_err(|error| failure(&error.into()))?;
         }
         Ok(sensitivities)
     }

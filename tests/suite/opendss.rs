@@ -180,6 +180,27 @@ fn a_series_step_equals_a_snapshot_at_that_load() {
     }
 }
 
+/// These feeders have nodes that carry no load, which a series works out from the others.
+#[test]
+fn a_series_gives_the_snapshots_voltage_at_every_node() {
+    let factors = Vec::from_iter((0..11).map(|step| 0.2 + 0.25 * f64::from(step)));
+    for example in ["north-american", "european"] {
+        let base = changed(example, "set controlmode=off");
+        let series = base.series(&factors, 1e-10, Coverage::AllNodes).unwrap();
+        assert!(series.nodes.len() > base.series(&[1.0], 1e-8, Coverage::Ports).unwrap().nodes.len());
+
+        for (factor, voltages) in factors.iter().zip(&series.voltages) {
+            let snapshot = changed(example, &format!("set controlmode=off loadmult={factor}"));
+            for (node, found) in series.nodes.iter().zip(voltages) {
+                assert!(
+                    (snapshot.voltage(node).unwrap() - found).norm() < 1e-4,
+                    "{example}: {node} at {factor}"
+                );
+            }
+        }
+    }
+}
+
 #[test]
 fn the_two_bus_case_has_its_closed_form_solution() {
     // |v|^4 + (2 (r p + x q) - 1) |v|^2 + |z|^2 |s|^2 = 0

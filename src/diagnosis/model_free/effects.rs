@@ -16,6 +16,8 @@ pub(super) struct Effects {
     pub voltage_variance: f64,
     /// The sum of the mean squares of the angles that they give it.
     pub angle_squares: f64,
+    /// The same for the drops.
+    pub drop_squares: f64,
 }
 
 impl Effects {
@@ -25,7 +27,7 @@ impl Effects {
         samples.filled_powers().for_each(|power| forecast_variances[power.load] += power.variance / rows);
 
         let (mut power_noise, mut forecasts, mut attenuation) = (zeros.clone(), zeros.clone(), zeros);
-        let (mut voltage_variance, mut angle_squares) = (0.0, 0.0);
+        let (mut voltage_variance, mut angle_squares, mut drop_squares) = (0.0, 0.0, 0.0);
         for (index, gains) in fit.network.gains(&(0..regressors.loads.len()).collect::<Vec<_>>()) {
             let (load, powers) = (&regressors.loads[index], samples.powers.col_as_slice(index));
             let to_axis = C::cis(-load.axis);
@@ -49,7 +51,8 @@ impl Effects {
             voltage_variance +=
                 (real * load.own_swings[0].powi(2) + imaginary * load.own_swings[1].powi(2)) / rows;
             angle_squares += imaginary * along + real * across;
+            drop_squares += real * along + imaginary * across;
         }
-        Self { power_noise, forecasts, attenuation, voltage_variance, angle_squares }
+        Self { power_noise, forecasts, attenuation, voltage_variance, angle_squares, drop_squares }
     }
 }

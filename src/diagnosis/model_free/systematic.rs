@@ -15,9 +15,13 @@ struct Settings {
     half_step: Range<f64>,
     /// Two usual voltages are in the ratio √3 if they come within this share of it, which is more than a tap range.
     ratio_tolerance: f64,
+    /// The spread of the mean current of unmetered load, as a share of itself. Its power factor is assumed, and this
+    /// lets one of 0.95 range from 0.85 to 1. Nor need it flow where its swings do.
+    unmetered_mean: f64,
 }
 
-const SETTINGS: Settings = Settings { shared_unexplained: 0.3, half_step: 0.3..0.7, ratio_tolerance: 0.12 };
+const SETTINGS: Settings =
+    Settings { shared_unexplained: 0.3, half_step: 0.3..0.7, ratio_tolerance: 0.12, unmetered_mean: 0.15 };
 
 /// In radians, for each voltmeter.
 pub(super) fn uncertainties(
@@ -28,12 +32,14 @@ pub(super) fn uncertainties(
     let turned = turns_by_taps(regression);
     let angle_per_volt = angle_per_volt(regression, effects, unexplained.size());
     let least_unexplained = SETTINGS.shared_unexplained * unexplained.size();
+    let unmetered_rises = regression.fit.network.unmetered_rises();
 
     let variance = |k: usize| {
         effects.power_noise[k]
             + effects.attenuation[k].powi(2)
             + unexplained.second_order[k].powi(2)
             + turned[k]
+            + SETTINGS.unmetered_mean.powi(2) * unmetered_rises[k].norm_sqr()
             + (angle_per_volt * unexplained.lasting[k].max(least_unexplained)).powi(2)
     };
     (0..turned.len()).map(|k| variance(k).sqrt()).collect()
@@ -45,7 +51,8 @@ pub(super) fn uncertainties(
 /// The residuals show only a load's own swings, and the angle follows its whole current. Let `V` be the variance that
 /// the metered loads' own swings give a voltage, and `A` the sum of the mean squares of their angles. One unseen
 /// load gives `√(A / V)`. Many small ones are a share `unexplained² / V` of the metered, and of their angle `θ`.
-/// Where the head stands in for those, their sum is known, and only where it flows is not.
+/// A load on another phase turns a voltage as far as it lowers its own, so `A` is no less than that sum for the drops.
+/// Where the head stands in for many loads, their sum is known, and only where it flows is not.
 fn angle_per_volt(
     Regression { regressors, samples, .. }: Regression<'_>,
     effects: &Effects,
@@ -54,9 +61,9 @@ fn angle_per_volt(
     if unexplained == 0.0 {
         return 0.0;
     }
-    let Effects { voltage_variance, angle_squares, .. } = effects;
+    let Effects { voltage_variance, angle_squares, drop_squares, .. } = effects;
     let whole_angle = rms(samples.sines.col_iter().flat_map(|column| column.iter().copied()));
-    let one_load = (angle_squares / voltage_variance).sqrt();
+    let one_load = (angle_squares.max(*drop_squares) / voltage_variance).sqrt();
     let many_loads = whole_angle * unexplained / voltage_variance;
     one_load.max(if regressors.supplies.is_empty() { many_loads } else { 0.0 }).max(1.0)
 }

@@ -3,8 +3,8 @@
 //! Dividing all voltages by the head's per-unit voltage `h`, and all powers by `h²`, leaves the angles as they are.
 
 use faer::Mat;
-use faer::linalg::solvers::DenseSolveCore;
 
+use super::form::LinearForm;
 use super::operator::linear_power;
 use crate::estimation::RetrieveOptions;
 use crate::estimation::ports::{MeanReading, OperatingPoint, Scale};
@@ -95,12 +95,11 @@ pub(super) fn head_voltages(meters: &[(&Meter, &MeanReading)], steps: usize) -> 
 }
 
 impl<'a> Departures<'a> {
-    /// `jacobian` is that of `[p; q]` by `[θ; v]`.
     pub fn new(
         readings: &CleanReadings,
         ports: &'a [MeteredPort<'a>],
         head: Vec<f64>,
-        jacobian: &Mat<f64>,
+        form: &dyn LinearForm,
         options: &RetrieveOptions,
     ) -> Self {
         let values = Mat::zeros(3 * ports.len(), readings.steps());
@@ -115,10 +114,9 @@ impl<'a> Departures<'a> {
         };
         departures.set_powers(&Forecaster::new(readings), options);
 
-        let inverse = jacobian.partial_piv_lu().inverse();
-        let mut predicted = departures.predict_voltages(&inverse);
+        let mut predicted = departures.predict_voltages(form);
         departures.take_out_offsets(&mut predicted);
-        departures.misfit = departures.compare_voltages(&predicted, &inverse, options);
+        departures.misfit = departures.compare_voltages(&predicted, form, options);
         departures.set_voltages(&predicted, options);
         departures
     }
@@ -146,7 +144,7 @@ impl<'a> Departures<'a> {
     }
 
     /// `Δv` as the powers alone give it.
-    fn predict_voltages(&self, inverse: &Mat<f64>) -> Mat<f64> {
+    fn predict_voltages(&self, form: &dyn LinearForm) -> Mat<f64> {
         let (n, steps) = (self.ports.len(), self.head.len());
         let mut ratios = Mat::full(n, steps, ONE);
         let mut powers = Mat::zeros(2 * n, steps);
@@ -159,7 +157,7 @@ impl<'a> Departures<'a> {
                     (powers[(k, t)], powers[(n + k, t)]) = (power.re, power.im);
                 }
             }
-            let moves = inverse * &powers;
+            let moves = form.moves(&powers);
             ratios = Mat::from_fn(n, steps, |k, t| {
                 C::new(1.0 + moves[(n + k, t)] / self.ports[k].point.volts, moves[(k, t)])
             });
@@ -185,7 +183,7 @@ impl<'a> Departures<'a> {
     fn compare_voltages(
         &self,
         predicted: &Mat<f64>,
-        inverse: &Mat<f64>,
+        form: &dyn LinearForm,
         options: &RetrieveOptions,
     ) -> Option<Misfit> {
         let (n, steps) = (self.ports.len(), 0..self.head.len());
@@ -193,13 +191,9 @@ impl<'a> Departures<'a> {
             self.variances.row_iter().take(2 * n).map(|row| mean(row.iter().copied())).collect();
 
         let (mut departures, mut excesses, mut swings) = (Vec::new(), Vec::new(), Vec::new());
-        for (k, port) in self.ports.iter().enumerate() {
-            let from_powers: f64 = inverse
-                .row(n + k)
-                .iter()
-                .zip(&power_variances)
-                .map(|(slope, variance)| slope * slope * variance)
-                .sum();
+        for (k, (port, from_powers)) in
+            self.ports.iter().zip(form.voltage_variances(&power_variances)).enumerate()
+        {
             let own = port.voltage_noise(options).powi(2) + from_powers;
             let noise = (own / port.point.volts.powi(2) + options.head_noise.powi(2)).sqrt();
 

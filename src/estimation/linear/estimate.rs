@@ -8,11 +8,12 @@
 use faer::Mat;
 
 use super::departures::{Departures, MeteredPort, Misfit, head_voltages};
-use super::operator::{angle_departures, angle_operator};
+use super::form::{DenseForm, LinearForm};
+use super::operator::angle_departures;
+use super::sparse::{self, SparseForm};
 use super::{LinearRows, Sensitivities};
-use crate::estimation::ports::MeanReading;
+use crate::estimation::ports::{FeederPorts, MeanReading};
 use crate::estimation::{EstimationError, PortEstimate, RetrieveOptions};
-use crate::jacobian::real_jacobian;
 use crate::linalg::{C, finite, rms, wrapped};
 use crate::meters::{CleanReadings, Meter};
 
@@ -51,23 +52,29 @@ impl Sensitivities {
             ports.iter_mut().zip(model.operating_points()).for_each(|(port, point)| port.point = point);
         }
         let points: Vec<_> = ports.iter().map(|port| port.point).collect();
-        let ds_dtheta = self.ds_dtheta(&points);
 
         let of_powers = || ports.iter().map(|port| port.power_noise(port.point.power, options));
         let noise: Vec<f64> = of_powers()
             .chain(of_powers())
             .chain(ports.iter().map(|port| port.voltage_noise(options)))
             .collect();
-        let operator = angle_operator(self.ds_dv.as_ref(), ds_dtheta.as_ref(), rows, &noise)?;
+
+        let plan;
+        let form: &dyn LinearForm = match self.model.as_ref().zip(self.feeder()) {
+            Some((model, feeder)) if self.ds_dv.is_none() && rows == LinearRows::Weighted => {
+                plan = sparse::elimination(feeder)?;
+                &SparseForm::new(model, feeder, &plan, &noise)?
+            }
+            _ => &DenseForm::new(&*self.dense_ds_dv()?, &points, rows, &noise)?,
+        };
 
         let heads: Vec<_> =
             readings.meters().iter().zip(means).filter(|(meter, _)| self.is_head(meter, options)).collect();
-        let jacobian = real_jacobian(ds_dtheta.as_ref(), self.ds_dv.as_ref());
         let departures =
-            Departures::new(readings, &ports, head_voltages(&heads, readings.steps()), &jacobian, options);
-        let shifts = angle_departures(&operator, &departures.values, &points, &departures.offsets);
+            Departures::new(readings, &ports, head_voltages(&heads, readings.steps()), form, options);
+        let shifts = angle_departures(form, &departures.values, &points, &departures.offsets);
         let solved = self.solved(shifts, departures);
-        let variances = self.variances(&operator, &solved);
+        let variances = self.variances(form, &solved);
 
         Ok(LinearEstimates {
             estimates: (0..readings.steps())
@@ -77,6 +84,10 @@ impl Sensitivities {
             filled: solved.departures.filled,
             misfit: solved.departures.misfit.map(|misfit| misfit.departure),
         })
+    }
+
+    fn feeder(&self) -> Option<&FeederPorts> {
+        self.model.as_ref()?.feeder.as_deref()
     }
 
     fn is_head(&self, meter: &Meter, options: &RetrieveOptions) -> bool {
@@ -115,9 +126,8 @@ impl Sensitivities {
         Solved { currents: Mat::from_fn(shifts.nrows(), shifts.ncols(), current), shifts, departures }
     }
 
-    fn variances(&self, operator: &Mat<f64>, solved: &Solved<'_>) -> Mat<f64> {
-        let squares = Mat::from_fn(operator.nrows(), operator.ncols(), |i, k| operator[(i, k)].powi(2));
-        let mut variances = squares * &solved.departures.variances;
+    fn variances(&self, form: &dyn LinearForm, solved: &Solved<'_>) -> Mat<f64> {
+        let mut variances = form.angle_variances(&solved.departures.variances);
         if let Some(uncertainty) = self.model.as_ref().and_then(|model| model.uncertainty.as_ref()) {
             variances += uncertainty.angle_variances(&solved.currents);
         }
@@ -138,19 +148,12 @@ impl Sensitivities {
         let Solved { departures, shifts, currents } = solved;
 
         // The head's own angle moves with the drop across the source.
-        let frame = self.model.as_ref().and_then(|model| model.frame.as_ref());
-        let head_angle = frame.map_or(0.0, |frame| {
-            let drop: C = frame
-                .head_drops
-                .iter()
-                .zip(currents.col(t).iter())
-                .map(|(drop, current)| drop * current)
-                .sum();
-            -(departures.head[t] + drop).arg()
+        let head_angle = self.feeder().map_or(0.0, |feeder| {
+            -(departures.head[t] + feeder.head_drop(currents.col(t).iter().copied())).arg()
         });
 
         let estimate = |k: usize| {
-            let origin = frame.map(|frame| frame.no_load_angles[k] + head_angle);
+            let origin = self.feeder().map(|feeder| feeder.no_load_voltages[k].arg() + head_angle);
             let estimate = PortEstimate {
                 volts: departures.volts(k, t),
                 angle: origin.map_or(f64::NAN, |origin| wrapped((origin + shifts[(k, t)]).to_degrees())),

@@ -8,13 +8,18 @@
 //! Δs = (ds/dθ) Δθ + (ds/dv) Δv
 //! ```
 //!
-//! `Δ` is the departure from the mean of the readings, so one [`operator`] serves every time step.
+//! `Δ` is the departure from the mean of the readings, so one [`form`] serves every time step. It is a dense
+//! [`operator`], or the same equations on the [`sparse`] network of a feeder.
 
 mod departures;
 mod estimate;
+mod form;
 mod operator;
+mod sparse;
 #[cfg(test)]
 mod tests;
+
+use std::borrow::Cow;
 
 use departures::MeteredPort;
 use faer::Mat;
@@ -38,7 +43,8 @@ const SEPARATING_IMPEDANCE: f64 = 1e-7;
 #[derive(Clone, Debug)]
 pub struct Sensitivities {
     labels: Vec<String>,
-    ds_dv: Mat<C>,
+    /// None while it is exactly that of a feeder, whose sparse network then stands for it.
+    ds_dv: Option<Mat<C>>,
     model: Option<PortModel>,
 }
 
@@ -52,7 +58,7 @@ impl PortModel {
         if self.uncertainty.is_some() {
             self.matrix(MatrixKind::DsDv)?;
         }
-        let ds_dv = self.ds_dv(SEPARATING_IMPEDANCE);
+        let ds_dv = self.feeder.is_none().then(|| self.ds_dv(SEPARATING_IMPEDANCE));
         Ok(Sensitivities { labels: self.labels.clone(), ds_dv, model: Some(self.clone()) })
     }
 }
@@ -79,7 +85,7 @@ impl Sensitivities {
         let mut ds_dv = Mat::<C>::zeros(labels.len(), labels.len());
         dp_dv.entries.iter().for_each(|&(i, k, value)| ds_dv[(i, k)].re = value.re);
         dq_dv.entries.iter().for_each(|&(i, k, value)| ds_dv[(places[i], places[k])].im = value.re);
-        Ok(Self { labels, ds_dv, model: None })
+        Ok(Self { labels, ds_dv: Some(ds_dv), model: None })
     }
 
     pub(crate) fn labels(&self) -> &[String] {
@@ -91,13 +97,24 @@ impl Sensitivities {
         self.model.as_ref()
     }
 
+    fn dense_ds_dv(&self) -> Result<Cow<'_, Mat<C>>, EstimationError> {
+        if let Some(given) = &self.ds_dv {
+            return Ok(Cow::Borrowed(given));
+        }
+        let model = self.model.as_ref().ok_or(EstimationError::NoPorts)?;
+        model.check_size()?;
+        Ok(Cow::Owned(model.ds_dv(SEPARATING_IMPEDANCE)))
+    }
+
     /// Adds `error()` to each entry of ds/dv, in units of what its two ports' own impedances give.
-    pub(crate) fn add_errors(&mut self, mut error: impl FnMut() -> C) {
-        let Some(PortModel { voltages, impedances, .. }) = &self.model else { return };
-        let size = |k: usize| voltages[k].norm() / impedances[(k, k)].norm().sqrt();
-        self.ds_dv = Mat::from_fn(voltages.len(), voltages.len(), |i, k| {
-            self.ds_dv[(i, k)] + error() * size(i) * size(k) / voltages[k].norm()
-        });
+    pub(crate) fn add_errors(&mut self, mut error: impl FnMut() -> C) -> Result<(), EstimationError> {
+        let Some(model) = &self.model else { return Ok(()) };
+        let (exact, voltages) = (self.dense_ds_dv()?, &model.voltages);
+        let size = |k: usize| voltages[k].norm() / model.impedances()[(k, k)].norm().sqrt();
+        self.ds_dv = Some(Mat::from_fn(voltages.len(), voltages.len(), |i, k| {
+            exact[(i, k)] + error() * size(i) * size(k) / voltages[k].norm()
+        }));
+        Ok(())
     }
 
     /// The meter of each label, at its own mean.
@@ -121,12 +138,6 @@ impl Sensitivities {
         self.labels.iter().enumerate().map(port).collect()
     }
 
-    fn ds_dtheta(&self, points: &[OperatingPoint]) -> Mat<C> {
-        Mat::from_fn(points.len(), points.len(), |i, k| {
-            lemma_entry(self.ds_dv[(i, k)], points[k].volts, if i == k { -points[i].power } else { ZERO })
-        })
-    }
-
     /// ds/dθ by the lemma, at the mean of the readings.
     pub(crate) fn ds_dtheta_at(
         &self,
@@ -134,6 +145,13 @@ impl Sensitivities {
         means: &[MeanReading],
     ) -> Result<Mat<C>, EstimationError> {
         let points: Vec<_> = self.metered_ports(readings, means)?.iter().map(|port| port.point).collect();
-        Ok(self.ds_dtheta(&points))
+        Ok(ds_dtheta(&*self.dense_ds_dv()?, &points))
     }
+}
+
+/// By the lemma.
+fn ds_dtheta(ds_dv: &Mat<C>, points: &[OperatingPoint]) -> Mat<C> {
+    Mat::from_fn(points.len(), points.len(), |i, k| {
+        lemma_entry(ds_dv[(i, k)], points[k].volts, if i == k { -points[i].power } else { ZERO })
+    })
 }

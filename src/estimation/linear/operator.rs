@@ -13,6 +13,7 @@ use std::ops::Range;
 
 use faer::{Mat, MatRef};
 
+use super::form::LinearForm;
 use crate::estimation::EstimationError;
 use crate::estimation::ports::OperatingPoint;
 use crate::jacobian::real_jacobian;
@@ -105,14 +106,14 @@ pub(super) fn linear_power(point: OperatingPoint, departure: C, x: C) -> C {
 /// Each pass takes `x` for [`linear_power`] from the one before. `offsets` are the volts by which the
 /// linear form's magnitudes are above those that are read.
 pub(super) fn angle_departures(
-    operator: &Mat<f64>,
+    form: &dyn LinearForm,
     departures: &Mat<f64>,
     points: &[OperatingPoint],
     offsets: &[f64],
 ) -> Mat<f64> {
     let n = points.len();
     let magnitude = |k: usize, t: usize| 1.0 + departures[(2 * n + k, t)] / points[k].volts;
-    let mut angles = operator * departures;
+    let mut angles = form.angles(departures);
     let mut exact = departures.clone();
 
     for _ in 0..CORRECTIONS {
@@ -126,7 +127,7 @@ pub(super) fn angle_departures(
             }
         }
 
-        let across = operator * &exact;
+        let across = form.angles(&exact);
         angles = Mat::from_fn(n, departures.ncols(), |k, t| {
             (across[(k, t)] / magnitude(k, t)).clamp(-1.0, 1.0).asin()
         });

@@ -3,7 +3,8 @@ use faer::Mat;
 use super::{LinearRows, angle_operator};
 use crate::estimation::{EstimationError, by_hand};
 use crate::linalg::C;
-use crate::{MatrixKind, RetrieveOptions};
+use crate::study::{Simulation, SimulationOptions};
+use crate::{Feeder, MatrixKind, RetrieveOptions};
 
 /// For one port with `Δp = 4 Δθ + 2 Δv` and `Δq = -Δθ + 3 Δv`.
 fn operator(rows: LinearRows, noise: [f64; 3]) -> Vec<f64> {
@@ -61,4 +62,26 @@ fn the_angles_hold_beyond_first_order() {
         assert!(error.abs() < 0.01, "step {t}: {error}");
     }
     assert!(angles.audit().findings.is_empty());
+}
+
+/// The dense form is built from ds/dv by the lemma, and solved by QR. The sparse one shares none of that.
+#[test]
+fn the_sparse_form_gives_the_angles_and_sigmas_of_the_dense_one() {
+    for example in ["north-american", "european", "three-bus"] {
+        let feeder = Feeder::example(example).unwrap().solve().unwrap();
+        let set = Simulation::new(&feeder, &SimulationOptions { days: 1.0, ..Default::default() }).unwrap();
+        let sparse = feeder.port_model(set.readings()).unwrap().sensitivities().unwrap();
+        let mut dense = sparse.clone();
+        dense.add_errors(|| C::ZERO).unwrap();
+        assert!(sparse.ds_dv.is_none() && dense.ds_dv.is_some());
+
+        let [sparse, dense] = [sparse, dense]
+            .map(|own| own.retrieve(set.readings(), LinearRows::Weighted, &set.retrieve_options()).unwrap());
+        assert_eq!((sparse.iter().count(), sparse.audit()), (dense.iter().count(), dense.audit()));
+        for (a, b) in sparse.iter().zip(dense.iter()) {
+            let apart =
+                (a.angle_deg.unwrap() - b.angle_deg.unwrap()).abs().max((a.sigma_deg - b.sigma_deg).abs());
+            assert!(apart < 1e-3 * b.sigma_deg, "{example}: {a:?} against {b:?}");
+        }
+    }
 }

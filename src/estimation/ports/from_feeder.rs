@@ -1,54 +1,15 @@
-//! A feeder reduced to the ports of its meters. A column of `Z` is the drops for one ampere at one port.
+//! A feeder reduced to the ports of its meters.
 
-use faer::Mat;
+use std::sync::{Arc, OnceLock};
 
-use super::{FeederFrame, MeanReading, PortModel, Scale};
+use super::{FeederPorts, MeanReading, PortModel, Scale};
 use crate::circuit::Port;
 use crate::estimation::EstimationError;
 use crate::estimation::wls::Assumptions;
 use crate::flow::State;
-use crate::linalg::{C, ZERO, abs};
+use crate::linalg::{C, abs};
 use crate::meters::{Audit, CleanReadings, Meter};
-use crate::network::{NoLoad, Reduced};
 use crate::placement::{Injection, Placements};
-
-/// Its matrices are dense, and take 2 GB at this size.
-pub(super) const MAX_PORTS: usize = 4000;
-
-/// The network at no load, seen from some ports.
-struct Ports {
-    injections: Vec<Injection>,
-    reduced: Reduced,
-    no_load: NoLoad,
-    /// In the feeder's frame.
-    no_load_voltages: Vec<C>,
-}
-
-impl Ports {
-    fn new(state: &State, injections: Vec<Injection>) -> Result<Self, EstimationError> {
-        let nodes = injections.iter().flat_map(|own| [own.sense.plus, own.sense.minus, own.path.minus]);
-        let reduced = Reduced::new(&state.network, nodes);
-        let no_load = NoLoad::new(&state.network, &reduced)?;
-        let no_load_voltages =
-            injections.iter().map(|own| reduced.port(own.sense).across(&no_load.voltages)).collect();
-        Ok(Self { injections, reduced, no_load, no_load_voltages })
-    }
-
-    /// For some drawn currents: the drop at each port in its own frame less the head's, and the head's per unit.
-    fn drops(&self, drawn: &[(Port, C)]) -> (Vec<C>, C) {
-        let mut at_nodes = vec![ZERO; self.reduced.nodes.len()];
-        for &(port, current) in drawn {
-            self.reduced.port(port).ends().for_each(|(node, sign)| at_nodes[node] += sign * current);
-        }
-        self.no_load.factors.solve(&mut at_nodes);
-
-        let at_head = self.no_load.head_ratio(|(_, node)| at_nodes[node]);
-        let at_port = |(own, &no_load): (&Injection, &C)| {
-            (self.reduced.port(own.sense).across(&at_nodes) / no_load - at_head) * abs(no_load)
-        };
-        (self.injections.iter().zip(&self.no_load_voltages).map(at_port).collect(), at_head)
-    }
-}
 
 /// What current sources and the devices with no meter draw in the feeder's solution.
 fn fixed_currents(state: &State, placements: &Placements) -> Vec<(Port, C)> {
@@ -77,8 +38,8 @@ fn port_meters(meters: &[Meter], placements: &Placements) -> Result<Vec<usize>, 
         }
     }
 
-    if !(1..=MAX_PORTS).contains(&chosen.len()) {
-        return Err(EstimationError::PortCount { count: chosen.len(), most: MAX_PORTS });
+    if chosen.is_empty() {
+        return Err(EstimationError::PortCount { count: 0, most: super::MAX_PORTS });
     }
     Ok(chosen)
 }
@@ -93,12 +54,11 @@ impl PortModel {
     ) -> Result<Self, EstimationError> {
         let (meters, placements) = (readings.meters(), &assumptions.placements);
         let chosen = port_meters(meters, placements)?;
-        let ports = Ports::new(state, chosen.iter().map(|&k| placements.meters[k].injections[0]).collect())?;
-        let each_port = || ports.injections.iter().zip(&ports.no_load_voltages);
+        let injections = Vec::from_iter(chosen.iter().map(|&k| placements.meters[k].injections[0]));
+        let ports = FeederPorts::new(state, &injections)?;
 
-        let (columns, head_drops): (Vec<Vec<C>>, Vec<C>) =
-            each_port().map(|(own, &no_load)| ports.drops(&[(own.path, no_load / abs(no_load))])).unzip();
-        let (fixed_drops, _) = ports.drops(&fixed_currents(state, placements));
+        let fixed_drops = ports.drops_of_others(&fixed_currents(state, placements));
+        let in_own_frame = |(own, no_load): (&Injection, &C)| own.sense.across(&state.voltages) / no_load;
         let heads = meters.iter().zip(&placements.meters).filter(|(_, placement)| placement.on_source_bus);
         let scale = |&k: &usize| {
             let correction = assumptions.corrections[k];
@@ -114,13 +74,10 @@ impl PortModel {
                 .zip(fixed_drops)
                 .map(|(&own, drop)| abs(own) - drop)
                 .collect(),
-            impedances: Mat::from_fn(chosen.len(), chosen.len(), |i, k| columns[k][i]),
-            voltages: each_port().map(|(own, no_load)| own.sense.across(&state.voltages) / no_load).collect(),
+            impedances: OnceLock::new(),
+            voltages: injections.iter().zip(&ports.no_load_voltages).map(in_own_frame).collect(),
             powers: Vec::new(),
-            frame: Some(FeederFrame {
-                no_load_angles: ports.no_load_voltages.iter().map(|voltage| voltage.arg()).collect(),
-                head_drops,
-            }),
+            feeder: Some(Arc::new(ports)),
             uncertainty: None,
             refusal: None,
             scales: chosen.iter().map(scale).collect(),

@@ -3,8 +3,7 @@
 use faer::Mat;
 use rustc_hash::FxHashMap;
 
-use super::from_feeder::MAX_PORTS;
-use super::{MeanReading, OperatingPoint, PortModel, Scale, Uncertainty};
+use super::{MAX_PORTS, MeanReading, OperatingPoint, PortModel, Scale, Uncertainty};
 use crate::estimation::EstimationError;
 use crate::estimation::regression::{LearnedNetwork, Load, Regressors};
 use crate::linalg::{C, J, ONE};
@@ -130,10 +129,10 @@ impl PortModel {
                 .iter()
                 .map(|port| (no_load[(0, port.voltmeter)] + unmetered[port.voltmeter]) * port.volts)
                 .collect(),
-            impedances: impedances(network, &ports),
+            impedances: impedances(network, &ports).into(),
             voltages: Vec::new(),
             powers: Vec::new(),
-            frame: None,
+            feeder: None,
             scales: ports.iter().map(LearnedPort::scale).collect(),
             audit: Audit::default(),
             network_audit: Audit::default(),

@@ -52,12 +52,12 @@ impl PortModel {
     fn impedance_error(&self) -> f64 {
         let Some(uncertainty) = &self.uncertainty else { return 0.0 };
         let of_rows = uncertainty.rows.iter().map(|row| row * row).sum::<f64>().sqrt();
-        of_rows * uncertainty.columns.norm_l2() / self.impedances.norm_l2()
+        of_rows * uncertainty.columns.norm_l2() / self.impedances().norm_l2()
     }
 
     /// `Z⁻¹`, with `added` times its own diagonal added to `Z`.
     fn admittances(&self, added: f64) -> Mat<C> {
-        let entry = |i: usize, k: usize| self.impedances[(i, k)] * if i == k { 1.0 + added } else { 1.0 };
+        let entry = |i: usize, k: usize| self.impedances()[(i, k)] * if i == k { 1.0 + added } else { 1.0 };
         Mat::from_fn(self.order(), self.order(), entry).partial_piv_lu().inverse()
     }
 
@@ -71,7 +71,7 @@ impl PortModel {
 
     /// `dU / U` for each injected watt (`unit` 1) or var (`unit` j).
     fn response(&self, unit: C) -> Mat<C> {
-        let (order, z, u) = (self.order(), &self.impedances, &self.voltages);
+        let (order, z, u) = (self.order(), self.impedances(), &self.voltages);
         let feedback = |i: usize, k: usize| {
             z[(i / 2, k / 2)] * (self.powers[k / 2] * [ONE, J][k % 2] / u[k / 2].powi(2)).conj()
         };

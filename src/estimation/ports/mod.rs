@@ -4,13 +4,17 @@
 //! counts from its own no-load phasor, so a model that was learned and one that was reduced from a feeder have the
 //! same entries.
 
+mod feeder_ports;
 mod from_feeder;
 mod from_learned;
 mod jacobian;
 mod operating_point;
 mod rank;
 
-use faer::Mat;
+use std::sync::{Arc, OnceLock};
+
+use faer::{Col, Mat};
+pub(super) use feeder_ports::FeederPorts;
 pub(super) use operating_point::Scale;
 pub(crate) use operating_point::{MeanReading, OperatingPoint};
 use rustc_hash::FxHashSet;
@@ -21,6 +25,9 @@ use super::EstimationError;
 use crate::error::{Result, did_you_mean};
 use crate::linalg::{C, J};
 use crate::meters::Audit;
+
+/// Dense matrices between so many ports take 2 GB.
+const MAX_PORTS: usize = 4000;
 
 /// How uncertain a learned `Z` is: its row `i` times a vector `x` has the variance `rows[i]² |columns x|²`, with
 /// the real and imaginary parts of `x` interleaved.
@@ -47,15 +54,6 @@ impl Uncertainty {
     }
 }
 
-/// What ties the ports' own frames to a feeder's.
-#[derive(Clone, Debug)]
-pub(super) struct FeederFrame {
-    /// Each port's no-load angle in radians.
-    pub no_load_angles: Vec<f64>,
-    /// The head's drop, per unit, for an ampere at each port.
-    pub head_drops: Vec<C>,
-}
-
 /// The impedances between the meters that read both voltage and power, at one operating point.
 ///
 /// It serializes as `meters`, `no_load_volts`, `volts`, `drawn_va`, and the rows of `ohms`, or a `refusal` if the
@@ -67,12 +65,12 @@ pub struct PortModel {
     pub(super) heads: Vec<String>,
     /// `W`
     pub(super) no_load_voltages: Vec<C>,
-    /// `Z`, in ohms.
-    pub(super) impedances: Mat<C>,
+    /// `Z`, in ohms. That of a feeder is worked out only when it is asked for.
+    impedances: OnceLock<Mat<C>>,
     /// `U` and `s` at the operating point, in volts and VA.
     pub(super) voltages: Vec<C>,
     pub(super) powers: Vec<C>,
-    pub(super) frame: Option<FeederFrame>,
+    pub(super) feeder: Option<Arc<FeederPorts>>,
     pub(super) uncertainty: Option<Uncertainty>,
     /// Why `Z` is not determined, if it is not.
     pub(super) refusal: Option<String>,
@@ -107,6 +105,24 @@ impl PortModel {
         self.labels.len()
     }
 
+    /// Refuses more ports than dense matrices can be made for. It comes before every use of [`Self::impedances`].
+    pub(super) fn check_size(&self) -> Result<(), EstimationError> {
+        let count = self.order();
+        if count > MAX_PORTS { Err(EstimationError::PortCount { count, most: MAX_PORTS }) } else { Ok(()) }
+    }
+
+    pub(super) fn impedances(&self) -> &Mat<C> {
+        self.impedances.get_or_init(|| self.feeder.as_deref().map_or(Mat::new(), FeederPorts::impedances))
+    }
+
+    /// `Z I`
+    fn drops(&self, currents: &Col<C>) -> Col<C> {
+        match &self.feeder {
+            Some(feeder) => Col::from_iter(feeder.drops(currents.iter().copied())),
+            None => self.impedances() * currents,
+        }
+    }
+
     fn current(&self, port: usize) -> C {
         (self.powers[port] / self.voltages[port]).conj()
     }
@@ -114,8 +130,9 @@ impl PortModel {
     /// The same without some meters, whose currents are then held.
     ///
     /// # Errors
-    /// [`Error::Input`](crate::Error::Input) for a name that it lacks.
+    /// [`Error::Input`](crate::Error::Input) for a name that it lacks, and for more meters than dense matrices allow.
     pub fn without(&self, names: &[impl AsRef<str>]) -> Result<Self> {
+        self.check_size()?;
         let known: FxHashSet<String> = self.labels.iter().map(|label| label.to_ascii_lowercase()).collect();
         if let Some(name) =
             names.iter().map(AsRef::as_ref).find(|name| !known.contains(&name.to_ascii_lowercase()))
@@ -130,17 +147,18 @@ impl PortModel {
             (0..self.order()).partition(|&k| unwanted.contains(&self.labels[k].to_ascii_lowercase()));
         let with_held_currents = |&i: &usize| {
             self.no_load_voltages[i]
-                - gone.iter().map(|&k| self.impedances[(i, k)] * self.current(k)).sum::<C>()
+                - gone.iter().map(|&k| self.impedances()[(i, k)] * self.current(k)).sum::<C>()
         };
 
         Ok(Self {
             labels: pick(&self.labels, &kept),
             heads: self.heads.clone(),
             no_load_voltages: kept.iter().map(with_held_currents).collect(),
-            impedances: Mat::from_fn(kept.len(), kept.len(), |i, k| self.impedances[(kept[i], kept[k])]),
+            impedances: Mat::from_fn(kept.len(), kept.len(), |i, k| self.impedances()[(kept[i], kept[k])])
+                .into(),
             voltages: pick(&self.voltages, &kept),
             powers: pick(&self.powers, &kept),
-            frame: None,
+            feeder: None,
             uncertainty: self.uncertainty.as_ref().map(|all| Uncertainty {
                 rows: pick(&all.rows, &kept),
                 angle_spreads: pick(&all.angle_spreads, &kept),
@@ -168,7 +186,9 @@ fn interleaved(z: C, row: usize) -> f64 {
 
 impl Serialize for PortModel {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let ohms: Vec<Vec<C>> = self.impedances.row_iter().map(|row| row.iter().copied().collect()).collect();
+        self.check_size().map_err(serde::ser::Error::custom)?;
+        let ohms: Vec<Vec<C>> =
+            self.impedances().row_iter().map(|row| row.iter().copied().collect()).collect();
         let mut fields = serializer.serialize_struct("PortModel", 6)?;
         fields.serialize_field("meters", &self.labels)?;
         fields.serialize_field("no_load_volts", &self.no_load_voltages)?;

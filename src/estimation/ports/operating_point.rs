@@ -93,7 +93,7 @@ impl PortModel {
         let mut newton = false;
         for _ in 0..SETTINGS.max_iterations {
             let currents = Col::from_fn(order, |k| self.current(k));
-            let drops = &self.impedances * &currents;
+            let drops = self.drops(&currents);
             let mismatch =
                 Col::from_fn(order, |k| (self.no_load_voltages[k] - drops[k] - self.voltages[k]).im);
 
@@ -105,7 +105,7 @@ impl PortModel {
             last_size = size;
             newton |= is_slow || (0..order).any(|k| abs(drops[k]) > SETTINGS.small_drop * points[k].volts);
 
-            let moves = if newton {
+            let moves = if newton && self.check_size().is_ok() {
                 self.slope(&currents).partial_piv_lu().solve(mismatch)
             } else {
                 Col::from_fn(order, |k| mismatch[k] / self.voltages[k].re)
@@ -119,7 +119,7 @@ impl PortModel {
 
     fn slope(&self, currents: &Col<C>) -> Mat<f64> {
         Mat::from_fn(self.order(), self.order(), |i, k| {
-            (self.impedances[(i, k)] * currents[k]).re + if i == k { self.voltages[k].re } else { 0.0 }
+            (self.impedances()[(i, k)] * currents[k]).re + if i == k { self.voltages[k].re } else { 0.0 }
         })
     }
 }

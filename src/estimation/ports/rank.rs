@@ -26,7 +26,7 @@ impl PortModel {
         match &self.refusal {
             Some(reason) => Err(EstimationError::ImpedancesUndetermined(reason.clone())),
             None if self.labels.is_empty() => Err(EstimationError::NoPorts),
-            None => Ok(()),
+            None => self.check_size(),
         }
     }
 
@@ -34,7 +34,7 @@ impl PortModel {
     pub(in crate::estimation) fn check_rank(&self) -> Result<f64, EstimationError> {
         let order = self.order();
         let per_unit = |k: usize| abs(self.voltages[k]).recip();
-        let scaled = Mat::from_fn(order, order, |i, k| self.impedances[(i, k)] * per_unit(i) * per_unit(k));
+        let scaled = Mat::from_fn(order, order, |i, k| self.impedances()[(i, k)] * per_unit(i) * per_unit(k));
         let svd = scaled.svd().map_err(|_| EstimationError::NoDecomposition)?;
         let value = |k: usize| svd.S()[k].re;
 

@@ -10,7 +10,7 @@ use super::algebra::take_out;
 use super::head::head_voltages;
 use super::{Load, Regressors};
 use crate::estimation::EstimationError;
-use crate::linalg::{C, mean};
+use crate::linalg::{C, mean, vectorized};
 use crate::meters::{CleanReadings, Forecaster, Meter, TapLog};
 
 /// A voltage outside this range, per unit of its usual one, is wrong whatever the other readings say.
@@ -170,6 +170,23 @@ fn mean_power(load: &Load, kw: f64) -> (C, f64) {
 #[inline]
 fn phasor(volts: f64, sine: f64) -> C {
     C::new(volts * (1.0 - sine * sine).sqrt(), volts * sine)
+}
+
+/// Writes the real parts of some currents into a column, and their imaginary parts into the next.
+fn write_parts(design: &mut Mat<f64>, column: usize, currents: impl Iterator<Item = C>) {
+    let (real, imaginary) = design.two_cols_mut(column, column + 1);
+    let Some((real, imaginary)) = real.try_as_col_major_mut().zip(imaginary.try_as_col_major_mut()) else {
+        return;
+    };
+    let each = real.as_slice_mut().iter_mut().zip(imaginary.as_slice_mut()).zip(currents);
+    vectorized(
+        #[inline(always)]
+        || {
+            for ((real, imaginary), current) in each {
+                (*real, *imaginary) = (current.re, current.im);
+            }
+        },
+    );
 }
 
 impl Samples {
@@ -347,41 +364,30 @@ impl Samples {
                 .for_each(|(own, row)| *own = self.source(row, column));
         }
 
-        let mut currents = Vec::with_capacity(rows.len());
-        let mut write = |column: usize, currents: &mut Vec<C>| {
-            design
-                .col_as_slice_mut(column)
-                .iter_mut()
-                .zip(&*currents)
-                .for_each(|(own, current)| *own = current.re);
-            design
-                .col_as_slice_mut(column + 1)
-                .iter_mut()
-                .zip(&*currents)
-                .for_each(|(own, current)| *own = current.im);
-            currents.clear();
-        };
         for (index, load) in regressors.loads.iter().enumerate() {
             let (powers, to_axis) = (&self.powers.col_as_slice(index)[rows.clone()], C::cis(-load.axis));
             let current =
                 |(power, voltage): (&C, C)| power.conj() * voltage * to_axis * voltage.norm_sqr().recip();
             let voltmeters = if load.of_total.is_empty() { &load.voltmeters } else { &load.of_total };
-            match voltmeters[..] {
-                [own] => currents.extend(powers.iter().zip(self.phasors(rows.clone(), own)).map(current)),
-                _ => currents.extend(
-                    powers.iter().zip(rows.clone().map(|row| self.voltage(voltmeters, row))).map(current),
-                ),
+
+            let column = regressors.column_of(index);
+            if let [own] = voltmeters[..] {
+                write_parts(
+                    &mut design,
+                    column,
+                    powers.iter().zip(self.phasors(rows.clone(), own)).map(current),
+                );
+            } else {
+                let voltages = rows.clone().map(|row| self.voltage(voltmeters, row));
+                write_parts(&mut design, column, powers.iter().zip(voltages).map(current));
             }
-            write(regressors.column_of(index), &mut currents);
         }
 
         // The head's angles are next to nothing, and so a kW with no kvar still gives one part of its current.
         for (index, supply) in regressors.supplies.iter().enumerate() {
-            currents
-                .extend(rows.clone().map(|row| {
-                    self.supplied[(row, index)].conj() / self.voltage(&supply.voltmeters, row).re
-                }));
-            write(regressors.columns() + 2 * index, &mut currents);
+            let current =
+                |row: usize| self.supplied[(row, index)].conj() / self.voltage(&supply.voltmeters, row).re;
+            write_parts(&mut design, regressors.columns() + 2 * index, rows.clone().map(current));
         }
         design
     }

@@ -20,7 +20,7 @@ fn one_meter_gives_the_impedance_and_the_angles() {
     let (readings, options) = (by_hand::readings(&loads), RetrieveOptions::default());
 
     let learned = Learned::fit(&readings, &options).unwrap();
-    let ohms = learned.port_model(None).unwrap().impedances[(0, 0)];
+    let ohms = learned.port_model(None).unwrap().impedances()[(0, 0)];
     assert!((ohms - by_hand::OHMS).norm() < 1e-4, "{ohms}");
 
     let angles = learned.retrieve(&readings, &options).unwrap();

@@ -5,7 +5,6 @@
 //! [  A    -BSB'  ]   = [ ·   -Q  ]      Q is the covariance of the multipliers λ
 //! ```
 
-use super::linearize::each_pair;
 use super::problem::Measurement;
 use super::{InjectionGroup, Solver, Workspace};
 use crate::circuit::Port;
@@ -55,7 +54,7 @@ impl<'a> Solver<'a> {
             gradient += self.cost_gradient(a, &solved.iterate, at);
             for b in group.injections.clone() {
                 let mut between = Real2::default();
-                each_pair(injections[a].path, injections[b].path, |i, k, sign| {
+                injections[a].path.each_pair(injections[b].path, |i, k, sign| {
                     between += at.matrix.inverse(Quarter::Multiplier, i, k) * -sign
                 });
                 information += Real2::times_conjugate(at.current_per_power[a])
@@ -72,7 +71,7 @@ impl<'a> Solver<'a> {
     #[inline(always)]
     pub(super) fn angle_variance(&self, port: Port, solved: &Workspace<'a>) -> f64 {
         let mut covariance = Real2::default();
-        each_pair(port, port, |i, k, sign| {
+        port.each_pair(port, |i, k, sign| {
             covariance += solved.linearization.matrix.inverse(Quarter::State, i, k) * sign
         });
         covariance.quadratic(J / port.across(&solved.iterate.x).conj())

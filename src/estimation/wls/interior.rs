@@ -4,63 +4,131 @@
 //! remain around it. With their covariance `P`, its angle has the variance `g' P g`, where `g_k = conj(w_k) j / conj(U)`.
 
 use rustc_hash::FxHashMap;
+use wide::f64x8;
 
 use super::{Solver, Workspace};
-use crate::linalg::{C, J, Quarter, Real2};
+use crate::linalg::{C, J, LANES, Lanes, Quarter, Real2, ZERO, abs, vectorized};
 
-/// The eliminated nodes that follow from the same remaining ones, as along one line.
-#[derive(Default)]
-pub(super) struct Stretch {
-    pub anchors: Vec<usize>,
-    /// The output of each, and for each in turn a weight on every anchor.
-    outputs: Vec<usize>,
-    weights: Vec<C>,
+/// An eliminated node that gets a result.
+pub(super) struct InteriorNode {
+    pub output: usize,
+    pub no_load_degrees: f64,
+    /// By ascending anchor.
+    pub weights: Vec<(usize, C)>,
 }
 
-/// From each output's weights, by ascending anchor.
-pub(super) fn stretches(nodes: impl IntoIterator<Item = (usize, Vec<(usize, C)>)>) -> Vec<Stretch> {
-    let (mut all, mut by_anchors) = (Vec::<Stretch>::new(), FxHashMap::default());
-    for (output, weights) in nodes {
-        let (anchors, weights): (Vec<usize>, Vec<C>) = weights.into_iter().unzip();
+/// Up to [`LANES`] nodes of a stretch, which are worked out together.
+struct Bundle {
+    /// The output of each, with its no-load angle in degrees.
+    outputs: Vec<(usize, f64)>,
+    /// On each anchor.
+    weights: Vec<Lanes>,
+}
+
+/// The eliminated nodes that follow from the same remaining ones, as along one line.
+pub(super) struct Stretch {
+    pub anchors: Vec<usize>,
+    bundles: Vec<Bundle>,
+}
+
+pub(super) fn stretches(nodes: Vec<InteriorNode>) -> Vec<Stretch> {
+    let (mut groups, mut by_anchors) = (Vec::<(Vec<usize>, Vec<InteriorNode>)>::new(), FxHashMap::default());
+    for node in nodes {
+        let anchors = Vec::from_iter(node.weights.iter().map(|&(anchor, _)| anchor));
         let index = *by_anchors.entry(anchors).or_insert_with_key(|anchors| {
-            all.push(Stretch { anchors: anchors.clone(), ..Stretch::default() });
-            all.len() - 1
+            groups.push((anchors.clone(), Vec::new()));
+            groups.len() - 1
         });
-        all[index].outputs.push(output);
-        all[index].weights.extend(weights);
+        groups[index].1.push(node);
     }
-    all
+
+    // Lanes that are left over repeat the last node.
+    let bundle = |nodes: &[InteriorNode]| {
+        let on_anchor =
+            |anchor: usize| Lanes::from_fn(|lane| nodes[lane.min(nodes.len() - 1)].weights[anchor].1);
+        Bundle {
+            outputs: nodes.iter().map(|node| (node.output, node.no_load_degrees)).collect(),
+            weights: (0..nodes[0].weights.len()).map(on_anchor).collect(),
+        }
+    };
+    let stretch = |(anchors, nodes): (Vec<usize>, Vec<InteriorNode>)| Stretch {
+        anchors,
+        bundles: nodes.chunks(LANES).map(bundle).collect(),
+    };
+    groups.into_iter().map(stretch).collect()
+}
+
+/// A voltage in polar form.
+#[derive(Clone, Copy)]
+pub(super) struct Phasor {
+    pub volts: f64,
+    pub radians: f64,
+    /// Of the angle, in square radians; infinite if there is no voltage.
+    pub variance: f64,
+}
+
+impl Bundle {
+    /// From the anchors' `voltages`, and the lower triangle of their covariance with twice the blocks off its diagonal.
+    #[inline(always)]
+    fn phasors(&self, voltages: &[C], covariances: &[Real2], slopes: &mut Vec<Lanes>) -> [Phasor; LANES] {
+        let mut voltage = Lanes::default();
+        for (weight, &known) in self.weights.iter().zip(voltages) {
+            voltage = Lanes::from_fn(|lane| voltage.get(lane) + weight.get(lane) * known);
+        }
+
+        let direction = Lanes::from_fn(|lane| J * voltage.get(lane) * voltage.get(lane).norm_sqr().recip());
+        slopes.clear();
+        for weight in &self.weights {
+            slopes.push(Lanes::from_fn(|lane| weight.get(lane).conj() * direction.get(lane)));
+        }
+
+        let (mut variances, mut blocks) = ([0.0; LANES], covariances.iter());
+        for (row, slope) in slopes.iter().enumerate() {
+            let mut image = Lanes::default();
+            for (other, &block) in slopes[..=row].iter().zip(&mut blocks) {
+                image = Lanes::from_fn(|lane| image.get(lane) + block * other.get(lane));
+            }
+            for (lane, variance) in variances.iter_mut().enumerate() {
+                *variance += slope.re[lane] * image.re[lane] + slope.im[lane] * image.im[lane];
+            }
+        }
+
+        let radians = f64x8::from_array(voltage.im).atan2(f64x8::from_array(voltage.re)).to_array();
+        let mut phasors = [Phasor { volts: 0.0, radians: 0.0, variance: f64::INFINITY }; LANES];
+        for (lane, phasor) in phasors.iter_mut().enumerate().filter(|&(lane, _)| voltage.get(lane) != ZERO) {
+            *phasor =
+                Phasor { volts: abs(voltage.get(lane)), radians: radians[lane], variance: variances[lane] };
+        }
+        phasors
+    }
 }
 
 impl<'a> Solver<'a> {
-    /// Gives `take` each interior output with its voltage, and the variance of its angle in square radians.
-    pub(super) fn each_interior(&self, solved: &Workspace<'a>, mut take: impl FnMut(usize, C, f64)) {
-        let (mut covariances, mut slopes) = (Vec::<Real2>::new(), Vec::<C>::new());
-        for Stretch { anchors, outputs, weights } in &self.problem().interior {
-            // The lower triangle row by row, with twice the blocks off the diagonal.
-            covariances.clear();
-            for (row, &i) in anchors.iter().enumerate() {
-                let block = |&k: &usize| {
-                    solved.linearization.matrix.inverse(Quarter::State, i, k) * if i == k { 1.0 } else { 2.0 }
-                };
-                covariances.extend(anchors[..=row].iter().map(block));
-            }
+    /// Gives `take` each interior output with its no-load angle in degrees, and its voltage.
+    pub(super) fn each_interior(&self, solved: &Workspace<'a>, mut take: impl FnMut(usize, f64, Phasor)) {
+        let (mut voltages, mut covariances, mut slopes) = (Vec::new(), Vec::new(), Vec::new());
+        vectorized(
+            #[inline(always)]
+            || {
+                for Stretch { anchors, bundles } in &self.problem().interior {
+                    voltages.clear();
+                    covariances.clear();
+                    for (row, &i) in anchors.iter().enumerate() {
+                        voltages.push(solved.iterate.x[i]);
+                        for &k in &anchors[..=row] {
+                            let block = solved.linearization.matrix.inverse(Quarter::State, i, k);
+                            covariances.push(block * if i == k { 1.0 } else { 2.0 });
+                        }
+                    }
 
-            for (&output, weights) in outputs.iter().zip(weights.chunks(anchors.len())) {
-                let voltage: C =
-                    anchors.iter().zip(weights).map(|(&k, weight)| weight * solved.iterate.x[k]).sum();
-                let direction = J / voltage.conj();
-                slopes.clear();
-                slopes.extend(weights.iter().map(|weight| weight.conj() * direction));
-
-                let (mut variance, mut blocks) = (0.0, covariances.iter());
-                for (row, slope) in slopes.iter().enumerate() {
-                    let image: C =
-                        slopes[..=row].iter().zip(&mut blocks).map(|(&other, &block)| block * other).sum();
-                    variance += slope.re * image.re + slope.im * image.im;
+                    for bundle in bundles {
+                        let phasors = bundle.phasors(&voltages, &covariances, &mut slopes);
+                        for (&(output, no_load_degrees), phasor) in bundle.outputs.iter().zip(phasors) {
+                            take(output, no_load_degrees, phasor);
+                        }
+                    }
                 }
-                take(output, voltage, variance);
-            }
-        }
+            },
+        );
     }
 }

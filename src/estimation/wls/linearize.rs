@@ -13,7 +13,6 @@ use super::snapshot::{Measured, PseudoMeasurement};
 use super::solver::Iterate;
 use super::taps::Taps;
 use super::{Assumptions, Problem, Snapshot};
-use crate::circuit::Port;
 use crate::linalg::{BlockLdl, C, ONE, Quarter, Real2, ZERO, abs};
 
 /// Standard deviations before any reading, per unit.
@@ -36,16 +35,6 @@ pub(super) struct Linearization<'a> {
     /// The weights and covariances that it was made with.
     pub measurements: Vec<Measured>,
     pub pseudo_measurements: Vec<PseudoMeasurement>,
-}
-
-/// Calls `visit` with the row, the column and the sign at which a term between two ports enters a nodal matrix.
-#[inline(always)]
-pub(super) fn each_pair(rows: Port, columns: Port, mut visit: impl FnMut(usize, usize, f64)) {
-    for (i, row_sign) in rows.ends() {
-        for (k, column_sign) in columns.ends() {
-            visit(i, k, row_sign * column_sign);
-        }
-    }
 }
 
 /// The part of the matrix that is the same at every state and time step.
@@ -150,9 +139,9 @@ impl<'a> Linearization<'a> {
                 let slope = Real2::times_conjugate(
                     -iterate.power(group, pseudo, index).conj() * per_power * per_power,
                 );
-                each_pair(injection.path, injection.sense, |i, k, sign| {
-                    matrix.add_constraint(i, k, slope * sign)
-                });
+                injection
+                    .path
+                    .each_pair(injection.sense, |i, k, sign| matrix.add_constraint(i, k, slope * sign));
             }
 
             for a in group.injections.clone() {
@@ -160,7 +149,7 @@ impl<'a> Linearization<'a> {
                     let covariance = Real2::times_conjugate(current_per_power[a])
                         * pseudo.covariance_between(group.injections.len(), a == b)
                         * Real2::times_conjugate(current_per_power[b]);
-                    each_pair(problem.injections[a].path, problem.injections[b].path, |i, k, sign| {
+                    problem.injections[a].path.each_pair(problem.injections[b].path, |i, k, sign| {
                         matrix.add_symmetric(Quarter::Multiplier, i, k, covariance * -sign)
                     });
                 }

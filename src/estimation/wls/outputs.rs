@@ -4,7 +4,7 @@ use std::f64::consts::PI;
 
 use rustc_hash::FxHashSet;
 
-use super::interior::{Stretch, stretches};
+use super::interior::{InteriorNode, Phasor, Stretch, stretches};
 use super::{Problem, Solver, Workspace};
 use crate::circuit::{GROUND, Port};
 use crate::estimation::PortEstimate;
@@ -116,13 +116,11 @@ fn add_other_nodes(
         }
 
         let no_load: C = weights.iter().map(|&(k, weight)| weight * problem.no_load.voltages[k]).sum();
+        let no_load_degrees = no_load.arg().to_degrees();
         if problem.reduced.place[node] == GROUND {
-            interior.push((outputs.len(), weights));
+            interior.push(InteriorNode { output: outputs.len(), no_load_degrees, weights });
         }
-        outputs.push(Output {
-            no_load_degrees: no_load.arg().to_degrees(),
-            ..Output::new(problem, name, port, None)
-        });
+        outputs.push(Output { no_load_degrees, ..Output::new(problem, name, port, None) });
     }
     stretches(interior)
 }
@@ -162,26 +160,26 @@ impl<'a> Solver<'a> {
         let (problem, x) = (self.problem(), &solved.iterate.x);
         let head_shift = problem.no_load.head_ratio(|(_, node)| x[node]).arg().to_degrees();
 
-        let without_current = |output: &Output, voltage: C, variance: f64| {
-            let (angle, variance) = (voltage.arg().to_degrees(), (variance_factor * variance).abs());
+        let without_current = |no_load_degrees: f64, Phasor { volts, radians, variance }| {
+            let (angle, variance) = (radians.to_degrees(), (variance_factor * variance).abs());
             PortEstimate {
-                volts: abs(voltage),
+                volts,
                 angle,
-                shift: wrapped(angle - output.no_load_degrees - head_shift),
+                shift: wrapped(angle - no_load_degrees - head_shift),
                 sigma: variance.clamp(LEAST_VARIANCE, MOST_VARIANCE).sqrt().to_degrees(),
                 ..PortEstimate::NONE
             }
         };
-        self.each_interior(solved, |index, voltage, variance| {
-            let variance = if voltage == ZERO { MOST_VARIANCE } else { variance };
-            estimates[index] = without_current(&problem.outputs[index], voltage, variance);
+        self.each_interior(solved, |index, no_load_degrees, phasor| {
+            estimates[index] = without_current(no_load_degrees, phasor)
         });
 
         let drawn = self.drawn(solved);
         let is_kept = |(output, _): &(&Output, _)| output.port.ends().next().is_some();
         for (output, estimate) in problem.outputs.iter().zip(estimates).filter(is_kept) {
-            let without_current =
-                without_current(output, output.port.across(x), self.angle_variance(output.port, solved));
+            let (voltage, variance) = (output.port.across(x), self.angle_variance(output.port, solved));
+            let phasor = Phasor { volts: abs(voltage), radians: voltage.arg(), variance };
+            let without_current = without_current(output.no_load_degrees, phasor);
             *estimate = match output.current {
                 Some(Current::Injection(index)) => without_current.with_current(drawn[index]),
                 Some(Current::Branch { unknown, sign }) => without_current.with_current(x[unknown] * sign),

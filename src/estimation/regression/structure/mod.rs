@@ -38,7 +38,7 @@ use serde::{Deserialize, Serialize};
 use unmetered::Unmetered;
 
 use super::Regressors;
-use crate::linalg::C;
+use crate::linalg::{C, vectorized};
 
 /// Voltmeters have places, in an order in which every group is a range. A matrix of phasors has their real parts in
 /// its upper half, and their imaginary parts in its lower half.
@@ -185,7 +185,10 @@ impl Structure {
 }
 
 fn add_scaled(sums: &mut [f64], factor: f64, values: &[f64]) {
-    sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value);
+    vectorized(
+        #[inline(always)]
+        || sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value),
+    );
 }
 
 /// The phasor at a row and a column of a matrix of phasors.

@@ -13,7 +13,7 @@ use super::block::{Block, Coupling};
 use super::noise::{MEMORY, Noise};
 use crate::estimation::regression::algebra::{add_gram, add_product, solve_damped};
 use crate::estimation::regression::{LearnedNetwork, Samples};
-use crate::linalg::{C, product};
+use crate::linalg::{C, product, vectorized};
 
 /// The steps are summed in this many shares side by side. It is fixed, so that threads do not change the rounding.
 const SHARES: usize = 4;
@@ -209,12 +209,16 @@ impl Moments {
             for (place, &voltmeter) in structure.order.iter().enumerate() {
                 let (column, scale) =
                     (residuals.col_as_slice_mut(place), structure.scales[voltmeter].recip());
-                column
-                    .iter_mut()
-                    .zip(samples.phasors(rows.clone(), voltmeter))
-                    .for_each(|(own, read)| *own = scale * read.re);
-                add_scaled(column, -scale, unloaded.col_as_slice(voltmeter));
-                add_scaled(column, -1.0, rises.col_as_slice(place));
+                let fitted = unloaded.col_as_slice(voltmeter).iter().zip(rises.col_as_slice(place));
+                let each = column.iter_mut().zip(samples.phasors(rows.clone(), voltmeter)).zip(fitted);
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        for ((residual, read), (unloaded, rise)) in each {
+                            *residual = scale * read.re - scale * unloaded - rise;
+                        }
+                    },
+                );
                 add_scaled(weighted.col_as_slice_mut(place), noise.weights[place], column);
             }
 
@@ -247,11 +251,11 @@ impl Moments {
         let mut sum = [[0.0; 2]; 2];
         for (overlaps, products) in &self.parts {
             for (a, b) in a.iter().flat_map(|a| b.iter().map(move |b| (a, b))) {
-                add_scaled(
-                    sum.as_flattened_mut(),
-                    overlaps[(a.to, b.to)],
-                    products.between(a, b).as_flattened(),
-                );
+                let (overlap, between) = (overlaps[(a.to, b.to)], products.between(a, b));
+                sum.as_flattened_mut()
+                    .iter_mut()
+                    .zip(between.as_flattened())
+                    .for_each(|(sum, own)| *sum += overlap * own);
             }
         }
         sum

@@ -2,7 +2,7 @@
 //!
 //! Currents add up where powers do not, so the losses need no allowance. A capacitor's current is in the remainder
 //! too, but belongs to the state at no load. It is taken as whatever leaves the unmetered load with the power factor
-//! of the metered.
+//! of the metered. Capacitors are alike on all phases, so where those differ, that is mostly load.
 
 use std::f64::consts::FRAC_PI_3;
 
@@ -15,7 +15,7 @@ use super::phases::{CLASSES, Phases};
 use super::{Structure, add_scaled, phasor};
 use crate::estimation::regression::algebra::solve_damped;
 use crate::estimation::regression::{Regressors, Samples};
-use crate::linalg::{C, ONE, abs, mean, median, product, quantile, rms, robust_spread};
+use crate::linalg::{C, ONE, abs, finite, mean, median, product, quantile, rms, robust_spread};
 
 /// When there is unmetered load, and how far the head is believed.
 struct Settings {
@@ -33,6 +33,10 @@ struct Settings {
     most_noise_share: f64,
     /// The share of its own square that is added to a current's, since the parts of one may be in proportion.
     damping: f64,
+    /// The spread of the unmetered kvar on one phase about that on all, for each kW. Loads between phases make most of it.
+    load_unbalance: f64,
+    /// The same for capacitors, as a share of their kvar. Some banks have one phase.
+    capacitor_unbalance: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -43,6 +47,8 @@ const SETTINGS: Settings = Settings {
     widest_swing: 4.0,
     most_noise_share: 0.6,
     damping: 1e-4,
+    load_unbalance: 0.25,
+    capacitor_unbalance: 0.3,
 };
 
 /// On one phase of the head. Currents are kVA per unit.
@@ -112,7 +118,7 @@ impl Unmetered {
             parts[k].iter().zip(swings(k)).map(kept).collect::<Vec<f64>>()
         });
         let [real, imaginary] =
-            sound.each_ref().map(|part| crate::linalg::finite(mean(part.iter().copied())).unwrap_or(0.0));
+            sound.each_ref().map(|part| finite(mean(part.iter().copied())).unwrap_or(0.0));
 
         // The terms are fitted mostly to changes, so it is the noise's share of those that would shrink them.
         let noise = power_noise * rms(flows.iter().map(|[supplied, _]| abs(*supplied))) * MEMORY.hypot(1.0);
@@ -121,9 +127,22 @@ impl Unmetered {
             1.0 - (noise / changes).powi(2).min(SETTINGS.most_noise_share)
         };
         self.trusted = [trusted(&sound[0], real), trusted(&sound[1], imaginary)];
-        self.widest_swing = crate::linalg::finite(widest).unwrap_or(0.0);
+        self.widest_swing = finite(widest).unwrap_or(0.0);
         (self.remainder, self.mean) = (C::new(real, imaginary), C::new(real, real * kvar_per_kw));
     }
+}
+
+/// Gives the load its part of the steady kvar by which the phases differ: all of it where there are no capacitors, and
+/// less the larger they are.
+fn share_unbalance(phases: &mut [Unmetered]) {
+    let steady = |own: &Unmetered| own.remainder.im - own.mean.im;
+    let (capacitors, load) = (mean(phases.iter().map(steady)), mean(phases.iter().map(|own| own.mean.re)));
+    let [of_load, of_capacitors] =
+        [SETTINGS.load_unbalance * load, SETTINGS.capacitor_unbalance * capacitors]
+            .map(|spread| spread * spread);
+
+    let share = finite(of_load / (of_load + of_capacitors)).unwrap_or(0.0);
+    phases.iter_mut().for_each(|own| own.mean.im += share * (steady(own) - capacitors));
 }
 
 /// The ways in which a port's current can divide among three phases: all in one, or with no zero sequence, as across
@@ -259,5 +278,28 @@ impl Structure {
             .iter_mut()
             .zip(&flows)
             .for_each(|(own, flows)| own.measure(flows, kvar_per_kw, power_noise));
+        share_unbalance(&mut self.unmetered);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The unmetered kvar of three phases with 100 kW each, which is first taken as -30, beside these capacitors.
+    fn shared(capacitors: f64) -> [f64; 3] {
+        let mut phases = [-10.0, -30.0, -50.0].map(|kvar| Unmetered {
+            remainder: C::new(100.0, kvar + capacitors),
+            mean: C::new(100.0, -30.0),
+            ..Unmetered::default()
+        });
+        share_unbalance(&mut phases);
+        phases.map(|own| own.mean.im)
+    }
+
+    #[test]
+    fn what_differs_between_phases_is_load_unless_large_capacitors_may_explain_it() {
+        assert_eq!(shared(0.0), [-10.0, -30.0, -50.0]);
+        assert!(shared(600.0).iter().all(|kvar| (kvar + 30.0).abs() < 1.0));
     }
 }
