@@ -4,10 +4,14 @@
     peers.py [--data FOLDER] [SECTION...]      sections: flow, series, retrieve, learn, calibrate, scaling, year
 
 FOLDER holds the public feeders, their meters and tools/time_peers.py. It needs Linux, and
-`pip install opendssdirect.py power-grid-model ./python`.
+`pip install opendssdirect.py power-grid-model`.
+
+A limit is the time that no program could save: to start, read the input's bytes, factor the matrix once, and write the
+result's bytes. It allows nothing for parsing, solving or formatting.
 """
 
 import argparse
+import gzip
 import json
 import os
 import re
@@ -43,8 +47,40 @@ def seconds_and_megabytes(*words: object) -> tuple[float, float]:
     return time.perf_counter() - start, peak
 
 
-def show(work: str, ours: float, peer: str, theirs: float) -> None:
-    print(f"| {work} | {ours:.3g} | {peer} | {theirs:.3g} | {theirs / ours:.3g} |", flush=True)
+def show(work: str, ours: float, peer: str, theirs: float, limit: float | None = None) -> None:
+    over_limit = f"{ours / limit:.2g}" if limit else ""
+    print(f"| {work} | {ours:.3g} | {peer} | {theirs:.3g} | {theirs / ours:.3g} | {over_limit} |", flush=True)
+
+
+@cache
+def kernels(*paths: Path) -> dict[str, float]:
+    """What benches/kernels.rs measures inside its process."""
+    return dict(json.loads(subprocess.run([args.kernels, *paths], check=True, capture_output=True).stdout))
+
+
+def scripts(path: Path) -> list[Path]:
+    """A script and those that it redirects to."""
+    beside = {own.name.lower(): own for own in path.parent.iterdir()}
+    named = re.findall(r"(?im)^\s*redirect\s+(\S+)", path.read_text("latin-1"))
+    return [path, *(own for name in named if name.lower() in beside for own in scripts(beside[name.lower()]))]
+
+
+def command_and_limit(master: Path, inputs: list[Path], *words: object, runs: int = 5) -> tuple[float, float]:
+    """A command on one thread that writes a CSV file, and its limit."""
+    result = scratch / "result.csv"
+    ours, written = run(*words, "-o", result, "--threads", 1, runs=runs), result.read_bytes()
+
+    def move_bytes() -> None:
+        for path in [*scripts(master), *inputs]:
+            (gzip.decompress if path.suffix == ".gz" else len)(path.read_bytes())
+        result.write_bytes(written)
+
+    return ours, run("--version", runs=20) + kernels(master)["factor"] + peers.best_ms(move_bytes, runs)
+
+
+def limit_in_memory(master: Path, steps: int, numbers: int) -> float:
+    """For each of so many steps, which give so many numbers each."""
+    return (kernels(master)["factor"] + peers.best_ms(lambda: peers.np.ones((steps, numbers)))) / steps
 
 
 @cache
@@ -62,11 +98,12 @@ def simulated(feeder: Path, days: int) -> Path:
 def flow() -> None:
     for name in ("european-lv", "ieee8500", "ckt24"):
         master, (whole, step) = peers.MASTERS[name], opendss(name)
-        show(f"`solve` {name}", run("solve", master, "--format", "csv", "--threads", 1, runs=20), "OpenDSS, in its process", whole)
-        bench = subprocess.run(["cargo", "bench", "-q", "--bench", "kernels", "--", master], cwd=ROOT, check=True, capture_output=True)
-        ours = json.loads(bench.stdout)
-        show(f"series step, {name}", ours["step"], "OpenDSS", step)
-        show("the same, giving all nodes", ours["step, all nodes"], "OpenDSS", step)
+        solved, limit = command_and_limit(master, [], "solve", master, runs=20)
+        show(f"`solve` {name}", solved, "OpenDSS, in its process", whole, limit)
+
+        ours, nodes = kernels(master), len((scratch / "result.csv").read_text().splitlines()) - 1
+        show(f"a step of {name}, all nodes", ours["step, all nodes"], "OpenDSS", step, limit_in_memory(master, peers.STEPS, 2 * nodes))
+        show("less work: only the loads' nodes", ours["step"], "OpenDSS", step)
         if name == "ieee8500":
             show("series step, two threads", ours["step of 960, two threads"], "one thread", ours["step of 960"])
             for work in ("factor", "solve"):
@@ -105,19 +142,24 @@ def series() -> None:
 
 
 def retrieve() -> None:
-    import phaseless
+    master, readings, steps = peers.MASTERS["european-lv"], args.data / "meters/european-lv/noisy.csv.gz", 2016
+    method, theirs = min(grid_model.estimation_ms(master, readings).items(), key=lambda timed: timed[1])
+    peer, words, ours = f"power-grid-model, {method}", ["retrieve", readings, "--feeder", master], kernels(master, readings)
 
-    estimator = peers.time_power_grid_model()["pgm european-lv estimate"]
-    plain = ["--format", "csv", "--threads", 1]
-    words = ["retrieve", args.data / "meters/european-lv/noisy.csv.gz", "--feeder", peers.MASTERS["european-lv"], *plain]
-    solution, readings = phaseless.Feeder.open(words[3]).solve(), phaseless.read(words[1])
-    in_memory = partial(phaseless.retrieve, readings, feeder=solution, all_nodes=True, threads=1)
-    show("a step of retrieval, european-lv, all nodes, in memory", peers.best_ms(in_memory, 2) / 2016, "power-grid-model", estimator)
-    show("more work: the command, to CSV", run(*words, "--all-nodes", runs=2) / 2016, "power-grid-model", estimator)
-    show("less work: the command, metered ports only", run(*words) / 2016, "power-grid-model", estimator)
+    all_nodes, limit = command_and_limit(master, [readings], *words, "--all-nodes", runs=3)
+    rows = (scratch / "result.csv").read_bytes().count(b"\n") // steps
+    show("a step of retrieval, all nodes, in memory", ours["step, all nodes"], peer, theirs, limit_in_memory(master, steps, 4 * rows))
+    show("more work: the command, from and to CSV", all_nodes / steps, peer, theirs, limit / steps)
+    ports, limit = command_and_limit(master, [readings], *words)
+    show("less work: the command, metered ports only", ports / steps, peer, theirs, limit / steps)
+    show("the peer with lighter loads of its own", ours["step, all nodes"], peer, peers.time_power_grid_model()["pgm european-lv estimate"])
+    show("a step of retrieval, two threads", ours["step, two threads"], "one thread", ours["step"])
+
     master = peers.MASTERS["ieee8500"]
-    step = run("retrieve", simulated(master, 7), "--feeder", master, *plain, runs=2) / 672
-    show("`retrieve --feeder` step, ieee8500", step, "OpenDSS's power flow", opendss("ieee8500")[1])
+    words = ["retrieve", simulated(master, 7), "--feeder", master, "--format", "csv", "--threads", 1]
+    show("a step of ieee8500, metered ports only", run(*words, runs=2) / 672, "OpenDSS's power flow", opendss("ieee8500")[1])
+    linear = [*words, "--method", "linear"]
+    show(f"the same by the linear method, {peak_megabytes(*linear):.0f} MB", run(*linear, runs=2) / 672, "OpenDSS's power flow", opendss("ieee8500")[1])
 
 
 def town(houses: int) -> Path:
@@ -219,10 +261,13 @@ if __name__ == "__main__":
     os.environ.pop("OPENBLAS_CORETYPE", None)
     os.environ["OPENBLAS_NUM_THREADS"] = "2"
     sys.path.insert(0, str(args.data / "tools"))
+    import grid_model
     import time_peers as peers
 
-    subprocess.run(["cargo", "build", "-q", "--release", "--bins", "--bench", "kernels"], cwd=ROOT, check=True)
-    print("| Work | phaseless, ms | Against | Its ms | Ratio |\n|---|--:|---|--:|--:|")
+    build = ["cargo", "build", "-q", "--release", "--bins", "--bench", "kernels", "--message-format", "json"]
+    built = map(json.loads, subprocess.run(build, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout.splitlines())
+    args.kernels = next(own["executable"] for own in built if own.get("target", {}).get("name") == "kernels")
+    print("| Work | phaseless, ms | Against | Its ms | Ratio | Over the limit |\n|---|--:|---|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         for name in args.sections:

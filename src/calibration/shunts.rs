@@ -216,3 +216,56 @@ pub(super) fn list(inputs: Inputs<'_>, tree: &Tree) -> Vec<Shunt> {
     }
     shunts
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Feeder;
+    use crate::estimation::RetrieveOptions;
+    use crate::meters::Forecaster;
+    use crate::study::{Simulation, SimulationOptions};
+
+    /// The VA that the capacitance of all lines draws from each phase, at the voltages of `state`.
+    fn drawn_by_lines(circuit: &Circuit, state: &State) -> [C; 3] {
+        let mut drawn = [C::ZERO; 3];
+        for branch in &circuit.branches {
+            let BranchModel::Line { shunt, .. } = &branch.model else { continue };
+            let volts =
+                Vec::from_iter(branch.connection.terminal(0).iter().map(|&node| state.voltages[node]));
+            for (phase, current) in shunt.times(&volts).into_iter().enumerate() {
+                drawn[phase] += 2.0 * volts[phase] * current.conj();
+            }
+        }
+        drawn
+    }
+
+    #[test]
+    fn more_charging_on_a_line_that_is_not_transposed_moves_watts_between_its_phases() {
+        let solution = Feeder::example("three-bus").unwrap().solve().unwrap();
+        let set = Simulation::new(&solution, &SimulationOptions { days: 0.1, ..Default::default() }).unwrap();
+        let (state, readings, options) =
+            (&solution.state, set.readings().clean().0, RetrieveOptions::default());
+        let inputs =
+            Inputs { state, readings: &readings, forecaster: &Forecaster::new(&readings), options: &options };
+        let lines =
+            state.circuit().branches.iter().enumerate().filter(|(_, own)| own.name.starts_with("line."));
+        let lines = Vec::from_iter(lines.filter_map(|(index, _)| Supplier::new(state, index)));
+        let zone = Shunt::new(inputs, Owner::Charging, &lines).unwrap();
+
+        let (mut changed, change) = (state.frozen(), 9.0 * zone.size);
+        zone.apply(change, &mut changed);
+        let [before, after] = [state.circuit(), &changed].map(|circuit| drawn_by_lines(circuit, state));
+
+        let mut expected = before;
+        for &(node, siemens) in &zone.admittances {
+            let phase = state.topology().nodes[node].number as usize - 1;
+            expected[phase] += change * siemens.conj() * state.voltages[node].norm_sqr();
+        }
+        for phase in 0..3 {
+            assert!(
+                abs(after[phase] - 10.0 * before[phase]) < 1e-9 && abs(expected[phase] - after[phase]) < 1e-9
+            );
+            assert!(after[phase].re.abs() > 0.02 * after[phase].im.abs(), "{after:?}");
+        }
+    }
+}

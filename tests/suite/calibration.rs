@@ -94,28 +94,6 @@ fn a_capacitor_that_is_out_of_service_is_not_taken_for_a_reactance() {
 }
 
 #[test]
-fn lines_that_are_cables_change_in_their_mutual_capacitance_too() {
-    let with_capacitance = |times: f64| {
-        let matrix = [10.1, -3.1, 9.7, -1.9, -1.3, 9.2].map(|nanofarads| nanofarads * times);
-        let [a, b, c, d, e, f] = matrix;
-        let script = text("dss-cases/three-bus.dss")
-            .replace("10.1 | -3.1 9.7 | -1.9 -1.3 9.2", &format!("{a} | {b} {c} | {d} {e} {f}"));
-        Feeder::from_script(&script).unwrap().solve().unwrap()
-    };
-    let set = simulate(&with_capacitance(2000.0), 14.0, in_the_field);
-    let angles = with_capacitance(500.0).retrieve(set.readings(), &set.retrieve_options()).unwrap();
-    let calibration = angles.calibration().unwrap();
-    assert_eq!(named(calibration, ModelFault::Capacitance), ["line charging"].into());
-
-    let written = calibration.edits().split("cmatrix=[").nth(1).unwrap();
-    let entries: Vec<f64> = written.split([' ', '|']).filter_map(|word| word.parse().ok()).take(2).collect();
-    assert!(
-        (entries[0] / 2000.0 - 10.1).abs() < 1.5 && (entries[1] / 2000.0 + 3.1).abs() < 0.5,
-        "{entries:?}"
-    );
-}
-
-#[test]
 fn a_wrong_length_does_not_pass_for_the_lasting_errors_of_a_few_meters() {
     let truth = changed("three-bus", "line.first.length=0.53\nline.second.length=1.08");
     let set = simulate(&truth, 7.0, |_| {});
