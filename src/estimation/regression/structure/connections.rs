@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::Structure;
@@ -20,9 +21,12 @@ struct Settings {
     significance: f64,
     /// A branch that feeds more than this share of its phase is the trunk.
     largest_share: f64,
+    /// A phase seldom has more than this share of a feeder's meters. Readings that are too few to tell the phases
+    /// apart put most meters in one class, and only so many of those can be right.
+    fullest_phase: f64,
 }
 
-const SETTINGS: Settings = Settings { significance: 25.0, largest_share: 0.5 };
+const SETTINGS: Settings = Settings { significance: 25.0, largest_share: 0.5, fullest_phase: 0.5 };
 
 /// Where the readings put one meter in the feeder.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -99,6 +103,42 @@ fn agreement(other: &Tree, group: &Range<usize>, member: usize) -> f64 {
     best
 }
 
+/// What the three phases of a meter or a bus share in their names: all but the nodes, and the number of those.
+/// The number keeps `home.1.2` apart from the two legs of the same split-phase service.
+fn stem_and_nodes(name: &str) -> Option<(&str, usize)> {
+    fn without_node(name: &str) -> Option<&str> {
+        name.strip_suffix(['1', '2', '3'])?.strip_suffix('.')
+    }
+    let stem = without_node(name)?;
+    Some(without_node(stem).map_or((stem, 1), |stem| (stem, 2)))
+}
+
+/// Lowers the confidence in phases that cannot all be right.
+fn doubt_impossible_phases(connections: &mut [Connection]) {
+    let mut on_phase = FxHashMap::<&str, usize>::default();
+    let mut at_stem = FxHashMap::<_, Vec<&str>>::default();
+    for own in &*connections {
+        *on_phase.entry(&own.phase).or_default() += 1;
+        if let Some(stem) = stem_and_nodes(&own.meter) {
+            at_stem.entry(stem).or_default().push(&own.phase);
+        }
+    }
+
+    let limit = |own: &Connection| {
+        let by_crowding =
+            SETTINGS.fullest_phase * connections.len() as f64 / on_phase[own.phase.as_str()] as f64;
+
+        // Three ports at one place are on three phases, so of those that got the same, at most one is right.
+        let three = stem_and_nodes(&own.meter).map(|stem| &at_stem[&stem]).filter(|phases| phases.len() == 3);
+        let alike = three.map_or(1, |phases| phases.iter().filter(|&&phase| phase == own.phase).count());
+        by_crowding.min(1.0 / alike as f64)
+    };
+    let limits: Vec<f64> = connections.iter().map(limit).collect();
+    for (own, limit) in connections.iter_mut().zip(limits) {
+        own.phase_confidence = own.phase_confidence.min(limit);
+    }
+}
+
 /// One for each voltmeter away from the head, in their order.
 pub(super) fn connections(
     structure: &Structure,
@@ -132,5 +172,7 @@ pub(super) fn connections(
             place,
         }
     };
-    places.into_iter().map(connection).collect()
+    let mut connections: Vec<Connection> = places.into_iter().map(connection).collect();
+    doubt_impossible_phases(&mut connections);
+    connections
 }

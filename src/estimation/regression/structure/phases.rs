@@ -38,6 +38,12 @@ struct Settings {
     rounds: usize,
     /// A count that each class starts with, so that none becomes impossible.
     unseen_count: f64,
+    /// In a confidence, this share of the prior is even over the classes. Meters that show no angle fall into the
+    /// commonest class and make it commoner still, which would then make them look sure.
+    even_share: f64,
+    /// And each angle's variance counts this many times, since leaving out a part does not show an error that all
+    /// parts share. With both, simulated meters on seven feeders are right about as often as their confidence says.
+    variance_margin: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -51,6 +57,8 @@ const SETTINGS: Settings = Settings {
     freedom: 6.0,
     rounds: 30,
     unseen_count: 0.05,
+    even_share: 0.2,
+    variance_margin: 2.0,
 };
 
 /// For each place.
@@ -188,8 +196,21 @@ fn doubled_angles(gains: &RoughGains, landmarks: &[usize]) -> Vec<(C, f64)> {
     angles
 }
 
-/// The probability of each class at each place. How common each is, and how far angles stray, is estimated too.
-fn probabilities(angles: &[(C, f64)]) -> Vec<[f64; CLASSES]> {
+/// The probability of each class at one place, given its angle's departure from each, and how common each is.
+fn class_probabilities(
+    departures: &[f64; CLASSES],
+    variance: f64,
+    priors: &[f64; CLASSES],
+) -> [f64; CLASSES] {
+    let width = SETTINGS.freedom * variance;
+    let density = |departure: f64| (1.0 + departure.powi(2) / width).powf(-0.5 * (SETTINGS.freedom + 1.0));
+    let odds: [f64; CLASSES] = std::array::from_fn(|class| priors[class] * density(departures[class]));
+    odds.map(|own| own / odds.iter().sum::<f64>())
+}
+
+/// The likeliest class of each place, and the confidence in it. How common each class is, and how far angles stray,
+/// is estimated on the way.
+fn classify(angles: &[(C, f64)]) -> Vec<(usize, f64)> {
     // Three phases alone line up at the third power, which noise blurs less than the sixth.
     let [third, sixth] = [3, 6].map(|power| angles.iter().map(|(angle, _)| angle.powi(power)).sum::<C>());
     let origin = if abs(third) > abs(sixth) { third.arg() / 3.0 } else { sixth.arg() / 6.0 };
@@ -204,12 +225,7 @@ fn probabilities(angles: &[(C, f64)]) -> Vec<[f64; CLASSES]> {
     let mut all = Vec::new();
     for _ in 0..SETTINGS.rounds {
         let of_place = |(departures, (_, own_variance)): (&[f64; CLASSES], &(C, f64))| {
-            let width = SETTINGS.freedom * (shared_variance + own_variance);
-            let density =
-                |departure: f64| (1.0 + departure.powi(2) / width).powf(-0.5 * (SETTINGS.freedom + 1.0));
-            let odds: [f64; CLASSES] =
-                std::array::from_fn(|class| counts[class] * density(departures[class]));
-            odds.map(|own| own / odds.iter().sum::<f64>())
+            class_probabilities(departures, shared_variance + own_variance, &counts)
         };
         all = departures.iter().zip(angles).map(of_place).collect();
 
@@ -222,7 +238,16 @@ fn probabilities(angles: &[(C, f64)]) -> Vec<[f64; CLASSES]> {
         let excess = mean((0..all.len()).map(|place| weight(place) * (square(place) - angles[place].1)));
         shared_variance = (excess / mean((0..all.len()).map(weight))).max(SETTINGS.least_spread.powi(2));
     }
-    all
+
+    let total: f64 = counts.iter().sum();
+    let priors = counts
+        .map(|count| (1.0 - SETTINGS.even_share) * count / total + SETTINGS.even_share / CLASSES as f64);
+    let with_confidence = |place: usize| {
+        let class = (0..CLASSES).max_by(|&a, &b| all[place][a].total_cmp(&all[place][b])).unwrap_or_default();
+        let variance = shared_variance + SETTINGS.variance_margin * angles[place].1;
+        (class, class_probabilities(&departures[place], variance, &priors)[class])
+    };
+    (0..all.len()).map(with_confidence).collect()
 }
 
 impl Phases {
@@ -239,10 +264,7 @@ impl Phases {
         let angles = head_phases::doubled_angles(excerpt)
             .unwrap_or_else(|| doubled_angles(&RoughGains::new(excerpt, fixed_axis), &landmarks));
 
-        let likeliest = |own: [f64; CLASSES]| {
-            own.into_iter().enumerate().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
-        };
-        let (classes, confidences) = probabilities(&angles).into_iter().map(likeliest).unzip();
+        let (classes, confidences) = classify(&angles).into_iter().unzip();
         Self { classes, confidences }
     }
 
