@@ -11,7 +11,7 @@ pub(crate) enum EstimationError {
     #[error("X/R must be from 0.01 to 100, not {0}")]
     RatioOutOfRange(f64),
     #[error("no meter reads a voltage at the head `{head}`")]
-    UnknownHead { head: String, nearest: Option<String> },
+    UnknownHead { head: String, help: Option<String> },
     #[error("no meter gives a usable reading")]
     NoReadings,
     #[error("meter `{0}` is on a transformer whose tap moves; place it on the line beside that")]
@@ -20,19 +20,17 @@ pub(crate) enum EstimationError {
     NoStepSolved,
     #[error("only an OpenDSS script can be calibrated, not a MATPOWER case")]
     NothingToCalibrate,
-    #[error(
-        "too few readings: calibration needs {needed} time steps, and there are {steps}. Export a longer span"
-    )]
+    #[error("too few readings: calibration needs {needed} time steps, and has {steps}. Export a longer span")]
     TooFewStepsToCalibrate { steps: usize, needed: usize },
 
     #[error("learning needs meters that read voltage and power")]
     NothingToLearnFrom,
     #[error(
-        "too few readings: learning needs {needed} time steps, and there are {usable} usable. Export a longer span, or give the feeder"
+        "too few readings: learning needs {needed} time steps, and has {usable} usable. Export a longer span, or give the feeder"
     )]
     TooFewSteps { needed: usize, usable: usize },
     #[error(
-        "too few readings: {} give under {needed} voltages; place them at `none` in a map",
+        "too few readings: there are under {needed} voltages from {}; a map leaves out a meter that it places at `none`",
         some_of(meters)
     )]
     TooFewVoltages { meters: Vec<String>, needed: usize },
@@ -71,8 +69,8 @@ pub(crate) enum EstimationError {
     #[error("the impedances have no singular value decomposition")]
     NoDecomposition,
     #[error(
-        "the impedance matrix has rank {} of {order}{}, so it has no inverse: {} repeat what other meters read, \
-         as on one bus or behind a switch. Leave those out, or ask for dv-dp, dv-dq, dtheta-dp or dtheta-dq",
+        "the impedance matrix has rank {} of {order}{}, so it has no inverse: other meters read the same as {}, \
+         as on one bus or behind a switch. Leave out what is named, or ask for dv-dp, dv-dq, dtheta-dp or dtheta-dq",
         order - meters.len(),
         if *against_noise { " against the noise" } else { "" },
         some_of(meters)
@@ -101,8 +99,8 @@ impl From<EstimationError> for Error {
         let message = error.to_string();
         match error {
             Other(error) => error,
-            UnknownHead { nearest, .. } | UnknownPort { nearest, .. } => {
-                Diagnostic::error(message).help(nearest).into()
+            UnknownHead { help, .. } | UnknownPort { nearest: help, .. } => {
+                Diagnostic::error(message).help(help).into()
             }
             SensitivityWithoutReadings(_) => Diagnostic::error(message)
                 .advise("the sensitivities must be between the meters")

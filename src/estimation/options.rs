@@ -1,7 +1,10 @@
 //! What the user states about the meters.
 
+use std::collections::BTreeSet;
+
 use super::{EstimationError, Progress};
-use crate::error::did_you_mean;
+use crate::error::{did_you_mean, some_of};
+use crate::linalg::mean;
 use crate::meters::{Meter, TapLog};
 use crate::solution::Coverage;
 
@@ -62,6 +65,29 @@ impl Default for RetrieveOptions {
     }
 }
 
+fn bus_of(meter: &Meter) -> &str {
+    meter.place().split(['.', ',']).next().unwrap_or_default()
+}
+
+/// Advice on which bus to name. A meter at the head reads either no power, or that of the whole feeder.
+fn likely_heads<'a>(voltmeters: impl Iterator<Item = &'a Meter> + Clone) -> Option<String> {
+    let with_power: BTreeSet<&str> =
+        voltmeters.clone().filter(|meter| !meter.kw.is_empty()).map(bus_of).collect();
+    let without: BTreeSet<&str> =
+        voltmeters.clone().map(bus_of).filter(|bus| !with_power.contains(bus)).collect();
+
+    let size = |meter: &Meter| mean(meter.kw.iter().map(|kw| kw.abs())).max(0.0);
+    let candidates = if without.is_empty() {
+        format!(
+            "the most power is read at {}",
+            bus_of(voltmeters.max_by(|a, b| size(a).total_cmp(&size(b)))?)
+        )
+    } else {
+        format!("a voltage and no power is read at {}", some_of(without))
+    };
+    Some(format!("give the bus or the id of the meters nearest the source; {candidates}"))
+}
+
 impl RetrieveOptions {
     /// Refuses a value out of its range, and a head that none of these meters is at.
     pub(crate) fn check(&self, meters: &[Meter]) -> Result<(), EstimationError> {
@@ -89,17 +115,18 @@ impl RetrieveOptions {
         if let Some(head) = &self.head
             && !meters.iter().any(|meter| self.is_head(meter) && !meter.volts.is_empty())
         {
-            let nearest =
-                did_you_mean(head, meters.iter().filter_map(|meter| meter.place().split('.').next()));
-            return Err(EstimationError::UnknownHead { head: head.clone(), nearest });
+            let voltmeters = || meters.iter().filter(|meter| !meter.volts.is_empty());
+            let help = did_you_mean(head, voltmeters().map(bus_of)).or_else(|| likely_heads(voltmeters()));
+            return Err(EstimationError::UnknownHead { head: head.clone(), help });
         }
         Ok(())
     }
 
     pub(crate) fn is_head(&self, meter: &Meter) -> bool {
         let Some(head) = &self.head else { return false };
-        let bus = meter.place().split(['.', ',']).next().unwrap_or_default();
-        [&meter.id, meter.place(), bus].iter().any(|name| name.to_lowercase() == head.to_lowercase())
+        [&meter.id, meter.place(), bus_of(meter)]
+            .iter()
+            .any(|name| name.to_lowercase() == head.to_lowercase())
     }
 
     pub(crate) fn voltage_noise_of(&self, meter: &Meter, on_source_bus: bool) -> f64 {

@@ -132,24 +132,33 @@ fn unmetered_load_is_named() {
     assert_named_and_widened(&set, &retrieve(&set, &readings, |_| {}), Cause::UnmeteredLoad);
 }
 
+/// Dividing by the source's voltage, and the powers by its square, gives the same angles on a steady source.
+fn on_steady_source(set: &Simulation, readings: &Readings, head: &str) -> Readings {
+    let of_head = set.clean_readings().iter().filter(|own| own.meter == head);
+    let volts: Vec<f64> = of_head.map(|own| own.volts.unwrap()).collect();
+    altered(readings, |all| {
+        for (series, power) in all.iter_mut().flat_map(|(_, own)| own.iter_mut().zip([1, 2, 2])) {
+            series.iter_mut().zip(&volts).for_each(|(x, now)| *x /= (now / volts[0]).powi(power));
+        }
+    })
+}
+
+#[test]
+fn without_a_head_meter_a_regulator_in_the_feeder_is_still_found() {
+    let set = simulate(&solved("north-american"), 21.0, |options| options.controls = true);
+    let found = retrieve(&set, &on_steady_source(&set, set.readings(), "grid.1"), |options| {
+        (options.head, options.taps) = (None, TapLog::default());
+    });
+    assert!(causes(&found).contains(&Cause::Tap) && !found.taps().is_empty(), "{:?}", found.audit());
+}
+
 #[test]
 fn without_a_head_meter_the_source_must_be_steady() {
     let (solution, no_head) = (solved("three-bus"), |options: &mut RetrieveOptions| options.head = None);
     let set = simulate(&solution, 21.0, |_| {});
     let wandering = altered(set.readings(), |all| all.truncate(6));
     assert_named_and_widened(&set, &retrieve(&set, &wandering, no_head), Cause::UnsteadySource);
-    // Dividing by the source's voltage, and the powers by its square, gives the same angles on a steady source.
-    let head: Vec<f64> = set
-        .clean_readings()
-        .iter()
-        .filter(|r| r.meter == "head.1")
-        .map(|r| r.volts.unwrap() / 2450.0)
-        .collect();
-    let steady = altered(&wandering, |all| {
-        for (series, power) in all.iter_mut().flat_map(|(_, own)| own.iter_mut().zip([1, 2, 2])) {
-            series.iter_mut().zip(&head).for_each(|(x, head)| *x /= head.powi(power));
-        }
-    });
+    let steady = on_steady_source(&set, &wandering, "head.1");
     let found = retrieve(&set, &steady, no_head);
     assert!(causes(&found).is_empty() && errors(&set, &found).rms < 0.06, "{:?}", errors(&set, &found));
 }
@@ -164,6 +173,33 @@ fn a_few_readings_are_refused_and_half_a_day_is_named_as_few() {
     for set in [short, scant] {
         assert_named_and_widened(&set, &retrieve(&set, set.readings(), |_| {}), Cause::FewReadings);
     }
+}
+
+#[test]
+fn phases_that_are_called_sure_are_right_however_short_the_span() {
+    let (mut sure, mut wrong) = (0, 0);
+    for name in ["north-american", "european"] {
+        for (days, seed) in [(0.5, 1), (0.5, 2), (0.5, 3), (1.0, 2), (2.0, 1), (7.0, 1)] {
+            let set =
+                simulate(&solved(name), days, |options| (options.seed, options.spiky) = (seed, seed == 2));
+            let learned = Learned::fit(set.readings(), &set.retrieve_options()).unwrap();
+            let no_load = |meter: &str| {
+                set.truth().find(|own| own.meter == meter).map(|own| own.angle_deg - own.shift_deg).unwrap()
+            };
+
+            // A meter is right if it is on the true phase of most sure meters that got its letter.
+            let all = Vec::from_iter(learned.connections().iter().filter(|own| own.phase_confidence >= 0.9));
+            for own in &all {
+                let alike = Vec::from_iter(all.iter().filter(|other| other.phase == own.phase));
+                let apart =
+                    alike.iter().map(|other| (no_load(&own.meter) - no_load(&other.meter)).to_radians());
+                let truly_alike = apart.filter(|angle| angle.sin().abs() < 0.25).count();
+                wrong += usize::from(2 * truly_alike <= alike.len());
+            }
+            sure += all.len();
+        }
+    }
+    assert!(sure > 40 && 20 * wrong <= sure, "{wrong} of {sure}");
 }
 
 #[test]

@@ -7,7 +7,7 @@ use super::lattice::{FINEST_STEP, whole_steps};
 use super::unexplained::Unexplained;
 use crate::estimation::regression::{Regressors, Samples, StructuredFit};
 use crate::estimation::{EstimationError, RetrieveOptions};
-use crate::linalg::{mean, median};
+use crate::linalg::{mean, median, quantile};
 use crate::meters::TapSeries;
 
 /// Where regulators are looked for. Sizes are of the lasting part of a voltmeter's residuals.
@@ -28,6 +28,11 @@ struct Settings {
     flat_share: f64,
     /// Or the largest is shared by this share of the voltmeters, as by those of one phase in three.
     group_share: f64,
+    /// The source moves every voltmeter, and a regulator only those behind it. So steps are the source's if all but
+    /// this share of the voltmeters follow them.
+    unmoved_by_source: f64,
+    /// A voltmeter follows if it moves by this share of what the seed does, which is the one that moves most.
+    following_share: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -39,6 +44,8 @@ const SETTINGS: Settings = Settings {
     same_group: 0.2,
     flat_share: 0.65,
     group_share: 0.25,
+    unmoved_by_source: 0.1,
+    following_share: 0.3,
 };
 
 /// The voltmeter with the largest lasting residual, other than those at the head and those `passed` over.
@@ -66,6 +73,16 @@ fn group(
 
 fn is_widely_shared(group: &[usize], regressors: &Regressors) -> bool {
     group.len() as f64 > SETTINGS.group_share * regressors.voltmeters.len() as f64
+}
+
+/// A source that no meter reads can wander in what passes for steps, and that is no regulator's fault.
+fn moves_every_meter(Regression { samples, fit, .. }: Regression<'_>, steps: &[f64], seed: usize) -> bool {
+    let response = |k: usize| {
+        mean(samples.kept_residuals(&fit.residuals, k).zip(steps).map(|(residual, step)| residual * step))
+    };
+    let of_seed = response(seed);
+    let shares = (0..fit.spreads.len()).map(|k| response(k) / of_seed);
+    quantile(shares, SETTINGS.unmoved_by_source) > SETTINGS.following_share
 }
 
 /// A load or a capacitor that switches on and off has only two.
@@ -127,6 +144,9 @@ pub(crate) fn recover_regulators(
             failures += 1;
             continue;
         };
+        if !regressors.has_head() && moves_every_meter(regression, &steps, seed) {
+            break;
+        }
 
         let regulator = new_name(regressors, seed);
         structured.add_regulator(regulator.clone(), steps.clone(), samples)?;
