@@ -16,7 +16,7 @@ use super::syntax::{Line, Lines, Parameter, Parameters, Quote, abbreviated};
 use super::value::Value;
 use super::{Wanted, limits, rpn};
 use crate::circuit::Series;
-use crate::error::{Error, Remedy, Result, Source, did_you_mean};
+use crate::error::{Diagnostic, Error, Remedy, Result, Source, did_you_mean};
 use crate::files::{Files, decode, identity};
 
 /// In OpenDSS's order, which abbreviations depend on. Those that `run_line` does not name only report.
@@ -35,6 +35,21 @@ static COMMANDS: LazyLock<Vec<&str>> = LazyLock::new(|| {
         .split_whitespace()
         .collect()
 });
+
+/// The command that a word stands for.
+fn command_named(word: &str) -> Option<&'static str> {
+    abbreviated(word, COMMANDS.iter().copied()).map(|index| COMMANDS[index])
+}
+
+/// Whether a text starts with no command and defines nothing. An error for each of its lines would hide that.
+fn is_another_kind_of_file(text: &str) -> bool {
+    let mut commands = Lines::of(text).filter_map(|line| match line {
+        Line::Command(line) => Parameters::of(line).next().map(|first| command_named(first.value)),
+        Line::Swallowed(_) => None,
+    });
+    commands.next() == Some(None)
+        && !commands.any(|command| matches!(command, Some("new" | "redirect" | "compile")))
+}
 
 pub(super) struct Script {
     pub files: Arc<dyn Files>,
@@ -102,7 +117,18 @@ impl Script {
 
     pub fn run_master(&mut self, path: &Path) -> Result<()> {
         let bytes = self.files.read(path).map_err(|error| Error::io(path, error))?;
-        self.run_file(path, decode(&bytes).into(), None);
+        let text: Arc<str> = decode(&bytes).into();
+        if is_another_kind_of_file(&text) {
+            let message = format!(
+                "{} is not an OpenDSS script: no line starts with `new`, `redirect` or `compile`",
+                path.display()
+            );
+            let help =
+                "a feeder is a script or a MATPOWER `.m` case; meter readings go to `inspect` or `retrieve`";
+            return Err(Diagnostic::error(message).advise(help).into());
+        }
+
+        self.run_file(path, text, None);
         Ok(())
     }
 
@@ -260,7 +286,7 @@ impl Script {
         }
 
         let word = first.value;
-        let Some(command) = abbreviated(word, COMMANDS.iter().copied()).map(|index| COMMANDS[index]) else {
+        let Some(command) = command_named(word) else {
             let help = did_you_mean(word, COMMANDS.iter().copied());
             // What follows with `~` belongs to this line, not to the object before it.
             self.active = None;
