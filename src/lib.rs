@@ -84,6 +84,7 @@ mod report;
 mod retrieve;
 mod solution;
 pub mod study;
+mod text;
 mod time_series;
 
 pub use calibration::{CalibrationSummary, ModelFault, ModelFinding};

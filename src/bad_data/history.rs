@@ -1,7 +1,8 @@
-//! How much it speaks against a power that it is far from its own history.
+//! Whether to reject a power reading because it is far from the meter's own history.
 //!
-//! That depends on the readings. Among smooth loads with faulty meters most surprises are errors; among households
-//! they are kettles. The voltages can tell for the larger ones, and what they say is carried over to the rest.
+//! That depends on the set of readings. Where loads are smooth, most such surprises are errors. In households, most
+//! are real, as when a kettle is switched on. The voltages show whether a large surprise was real. From those cases
+//! this file estimates how far to trust history, and that trust is then used for the small ones too.
 //!
 //! With `h` and `v` the logarithms of the odds that history and the voltages give against a reading, it is wrong with
 //! the odds `exp(h + offset + v)`. The offset is the one of the greatest likelihood,

@@ -12,6 +12,10 @@ use crate::estimation::{EstimationError, PortEstimate};
 /// the test's own limit on a small feeder, where one tap step must not go unnoticed.
 const STRAINED_MISFIT: f64 = 2.0;
 
+/// A second opinion is kept unless its cost is this much chi-square above the first. It starts without the wild
+/// readings, so it is the less likely of the two to have been misled.
+const SECOND_OPINION_MARGIN: f64 = 5.0;
+
 /// What is expected of gross errors.
 #[derive(Clone, Copy)]
 pub(crate) struct GrossErrors {
@@ -121,7 +125,7 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
         // Two gross errors can mask each other, and put the blame on a sound power.
         let second = fit(&self.as_assumed, self.errors.trust, t, workspace, Start::WithoutWild);
         second
-            .filter(|second| second.cost < report.cost + OUTLIER)
+            .filter(|second| second.cost < report.cost + SECOND_OPINION_MARGIN)
             .or_else(|| fit(&self.as_assumed, self.errors.trust, t, workspace, usual))
     }
 

@@ -2,7 +2,7 @@
 //!
 //! [`feeder`] finds the lasting faults of meters and of the model, and corrects the assumptions of weighted least
 //! squares. [`model_free`] names what the regression cannot explain, and says how far that widens its sigmas.
-//! Both give a [`Diagnosis`], which [`wording`] alone puts into words.
+//! Both give a [`Diagnosis`], which [`wording`] puts into words.
 
 pub(crate) mod feeder;
 pub(crate) mod model_free;

@@ -3,6 +3,17 @@
 use super::Diagnosis;
 use crate::error::{Remedy, some_of};
 use crate::meters::{Audit, Cause, Finding};
+use crate::text::{agreeing, counted};
+
+/// Some names, and then the words that agree with their number.
+fn named(names: &[String], one: &str, many: &str) -> String {
+    format!("{} {}", some_of(names), agreeing(names.len(), one, many))
+}
+
+/// The start of a sentence about such meters.
+pub(super) fn with_fixed_power_factor(meters: &[String]) -> String {
+    named(meters, "has a fixed power factor", "have a fixed power factor")
+}
 
 impl Diagnosis {
     /// Adds it to an audit: as a warning, or as a note if it has no cause to mend.
@@ -30,36 +41,57 @@ impl Diagnosis {
         };
 
         match self {
-            Self::Outliers(counts) => format!(
-                "{} readings contradict the rest and are left out: {}",
-                counts.iter().map(|(_, count)| count).sum::<usize>(),
-                some_of(counts.iter().map(|(name, count)| format!("{name} ({count})")))
-            ),
-            Self::PoorSteps { failed, steps } => {
-                format!("{failed} of {steps} time steps fail the chi-square test; their sigmas are widened")
+            Self::Outliers(counts) => {
+                let all: usize = counts.iter().map(|(_, count)| count).sum();
+                let what = agreeing(
+                    all,
+                    "reading contradicts the rest and is left out",
+                    "readings contradict the rest and are left out",
+                );
+                format!(
+                    "{all} {what}: {}",
+                    some_of(counts.iter().map(|(name, count)| format!("{name} ({count})")))
+                )
             }
+            Self::PoorSteps { failed, steps } => format!(
+                "{failed} of {} {}",
+                counted(*steps, "time step"),
+                agreeing(
+                    *failed,
+                    "fails the chi-square test; its sigmas are widened",
+                    "fail the chi-square test; their sigmas are widened"
+                )
+            ),
             Self::StepsWithoutResult { lost, steps, first } => {
-                format!("{lost} of {steps} time steps have no result, the first at {first}")
+                let what =
+                    agreeing(*lost, "time steps has no result,", "time steps have no result, the first");
+                format!("{lost} of {steps} {what} at {first}")
             }
 
             Self::NotInFeeder(meters) => format!(
-                "not found in the feeder, so the map must give their place or `none`: {}",
+                "not found in the feeder, so the map must give {} place or `none`: {}",
+                agreeing(meters.len(), "its", "their"),
                 some_of(meters)
             ),
-            Self::LooksReversed(meters) => format!(
-                "{} read backwards: loads that export, or generators counted positive",
-                some_of(meters)
+            Self::LooksReversed(meters) => named(
+                meters,
+                "reads backwards: a load that exports, or a generator counted positive",
+                "read backwards: loads that export, or generators counted positive",
             ),
             Self::TooFewStepsForSign(meters) => format!(
-                "{} may read backwards, as loads that export or generators counted positive; the steps are too few to tell, so they are taken as read",
+                "{} may read backwards, since a load exports or a generator is counted positive; the steps are too \
+                 few to tell, so no sign is turned",
                 some_of(meters)
             ),
-            Self::Reversed(meters) => {
-                format!("{} read backwards; the sign of their powers is turned", some_of(meters))
-            }
-            Self::PowersInWatts(meters) => format!(
-                "{} read a thousand times the power that fits the feeder; they are taken as watts",
-                some_of(meters)
+            Self::Reversed(meters) => named(
+                meters,
+                "reads backwards; the sign of its power is turned",
+                "read backwards; the sign of their powers is turned",
+            ),
+            Self::PowersInWatts(meters) => named(
+                meters,
+                "reads a thousand times the power that fits the feeder; its readings are taken as watts",
+                "read a thousand times the power that fits the feeder; their readings are taken as watts",
             ),
             Self::PowerMultiplier { meter, factor } => {
                 format!("{meter} reads {factor:.3} times the power that the voltages show; it is scaled back")
@@ -115,32 +147,28 @@ impl Diagnosis {
                 format!("the power of {meter} flows on to other meters, so it is not a load")
             }
             Self::FewSteps { steps, loads } => {
-                format!("{steps} time steps are few for {loads} meters, so the sigmas are wide")
+                format!("{steps} time steps are few for {}, so the sigmas are wide", counted(*loads, "meter"))
             }
             Self::LostInNoise { shift, sigma } => format!(
                 "the readings are too few for how little the load moves the voltages: the angles come out at {shift:.3} degrees, under their sigma of {sigma:.3}"
             ),
-            Self::ReversedCurrents(meters) => format!(
-                "{} read backwards, since their voltage rises with their load; their currents are turned",
-                some_of(meters)
+            Self::ReversedCurrents(meters) => named(
+                meters,
+                "reads backwards, since its voltage rises with its load; its current is turned",
+                "read backwards, since their voltage rises with their load; their currents are turned",
             ),
             Self::FixedPowerFactor { meters, x_over_r: Some(ratio), .. } => {
-                format!(
-                    "{} have a fixed power factor; the angles rest on the assumed X/R of {ratio}",
-                    some_of(meters)
-                )
+                format!("{}; the angles rest on the assumed X/R of {ratio}", with_fixed_power_factor(meters))
             }
             Self::FixedPowerFactor { meters, x_over_r: None, hidden_degrees } => format!(
-                "{} have a fixed power factor, which hides about {hidden_degrees:.2} degrees of the angles; sigmas \
-                 are widened by that",
-                some_of(meters)
+                "{}, which hides about {hidden_degrees:.2} degrees of the angles; sigmas are widened by that",
+                with_fixed_power_factor(meters)
             ),
-            Self::RegulatorsRecovered(names) => {
-                format!(
-                    "regulators move with no log, {}; their steps are recovered from the voltages",
-                    some_of(names)
-                )
-            }
+            Self::RegulatorsRecovered(names) => format!(
+                "{}, {}; the steps are recovered from the voltages",
+                agreeing(names.len(), "a regulator moves with no log", "regulators move with no log"),
+                some_of(names)
+            ),
             Self::UnsteadySource { unexplained } => {
                 format!("the source does not seem steady: {}", moves(unexplained))
             }
@@ -168,15 +196,17 @@ impl Diagnosis {
                 100.0 * error,
                 if meters.is_empty() { String::new() } else { format!(", most at {}", some_of(meters)) }
             ),
-            Self::LoadsWithoutPower(meters) => {
-                format!("{} give no power, so they are taken at their learned means", some_of(meters))
-            }
+            Self::LoadsWithoutPower(meters) => named(
+                meters,
+                "gives no power, so it is taken at its learned mean",
+                "give no power, so they are taken at their learned means",
+            ),
             Self::NotLearned(meters) => {
                 format!("not in the learned network, and so left out: {}", some_of(meters))
             }
 
             Self::NotCovered(meters) => {
-                format!("the sensitivities do not cover {}, which get no result", some_of(meters))
+                format!("there is no result for {}, which the sensitivities do not cover", some_of(meters))
             }
             Self::DepartsFromSensitivities { departure } => {
                 format!(
@@ -200,13 +230,13 @@ impl Diagnosis {
                 (Cause::Unsolved, "their readings are absent, or fit no state of the network", None)
             }
 
-            Self::LooksReversed(_) => (Cause::Reversed, "the drafted map turns their `sign`", None),
+            Self::LooksReversed(_) => (Cause::Reversed, "the drafted map turns the `sign`", None),
             Self::Reversed(_) => (
                 Cause::Reversed,
-                "give `sign` -1 in the map; if one really exports, add its generator to the script",
+                "give `sign` -1 in the map; if a customer really exports, add its generator to the script",
                 None,
             ),
-            Self::PowersInWatts(_) => (Cause::Multiplier, "give their `unit` in the map", None),
+            Self::PowersInWatts(_) => (Cause::Multiplier, "give the `unit` in the map", None),
             Self::PowerMultiplier { .. } => {
                 (Cause::Multiplier, "give its `multiplier` or `unit` in the map", None)
             }
@@ -216,7 +246,7 @@ impl Diagnosis {
             Self::WrongPhase { .. } => (Cause::WrongPhase, "correct its port, or the script", None),
             Self::PhaseOrder(_) => (
                 Cause::WrongPhase,
-                "check their wiring, and the vector group of their transformers in the script",
+                "check the wiring, and the transformer's vector group in the script",
                 None,
             ),
             Self::FixedTap { .. } => (
@@ -250,9 +280,11 @@ impl Diagnosis {
                 "export kvar as measured, or assume the network's X/R",
                 Some(Remedy::XOverR),
             ),
-            Self::UnsteadySource { .. } => {
-                (Cause::UnsteadySource, "name the meters at the head", Some(Remedy::Head))
-            }
+            Self::UnsteadySource { .. } => (
+                Cause::UnsteadySource,
+                "name the meters at the head, so that its movement is taken out",
+                Some(Remedy::Head),
+            ),
             Self::UnmeteredLoad { .. } => (
                 Cause::UnmeteredLoad,
                 "meter the rest, or export the head's kW and kvar, or give the feeder; a switched capacitor looks the same, as does a regulator whose steps the noise hides",

@@ -5,6 +5,7 @@ use serde::Serialize;
 use super::dominance::{Dominance, dominance};
 use super::{ds_dtheta_as_misprinted, ds_dtheta_by_lemma};
 use crate::linalg::{C, Pivoted, Sparse, largest_eigenvalue, median};
+use crate::text::{counted, significant};
 
 /// VA per phase of the 100 MVA base on which per-unit figures are given.
 pub(crate) const BASE_VA: f64 = 1e8 / 3.0;
@@ -51,18 +52,23 @@ pub struct Certificate {
 }
 
 impl std::fmt::Display for Certificate {
-    /// One line on what is proved.
+    /// What is proved, as two sentences without the last full stop.
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let first = self.theorem1_p.certified_nodes.len().max(self.theorem1_q.certified_nodes.len());
         write!(
             f,
-            "Theorem 1 on {first} and Theorem 2 on {} of {} nodes; ",
-            self.theorem2_nodes.len(),
-            self.nodes
+            "An angle block is proved invertible on {first} of {} (Theorem 1), and the whole Jacobian on {} \
+             (Theorem 2). ",
+            counted(self.nodes, "node"),
+            self.theorem2_nodes.len()
         )?;
         match self.degrees_per_kva {
-            Some(bound) => write!(f, "at most {bound:.2e} degrees of error for each kVA"),
-            None => f.write_str("the angle blocks are singular"),
+            Some(bound) => write!(
+                f,
+                "At worst, errors in the powers move the angles by {}° per kVA",
+                significant(bound, 3)
+            ),
+            None => f.write_str("The angle blocks are singular, so the powers alone do not give every angle"),
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::linalg::abs;
 
 /// A node under this share of its bus's highest voltage is a neutral. Neutrals stay within a few per cent, and
 /// the lowest phase in use, on a high-leg delta, is at 58 %.
-const NEUTRAL_SHARE: f64 = 0.2;
+pub(crate) const NEUTRAL_SHARE: f64 = 0.2;
 
 /// The nodes at a place.
 #[derive(Default)]

@@ -7,7 +7,7 @@ mod index;
 mod meter;
 mod taps;
 
-pub(crate) use directory::Directory;
+pub(crate) use directory::{Directory, NEUTRAL_SHARE};
 pub(crate) use error::PlacementError;
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
@@ -18,6 +18,7 @@ use crate::error::{Result, some_of};
 use crate::flow::State;
 use crate::linalg::{C, abs};
 use crate::meters::{Audit, Cause, Meter, whole_meters};
+use crate::text::agreeing;
 
 /// A current `conj(s / U)` that is drawn through `path`, with `U` across `sense`. They differ where a meter to
 /// ground reads a load that returns through a neutral.
@@ -149,7 +150,12 @@ pub(crate) fn place_meters(
 
     if !cut_off.is_empty() {
         let names = some_of(&cut_off);
-        let message = format!("{names} are on nodes that no source reaches in the model; they are left out");
+        let what = agreeing(
+            cut_off.len(),
+            "is on a node that no source reaches in the model; it is left out",
+            "are on nodes that no source reaches in the model; they are left out",
+        );
+        let message = format!("{names} {what}");
         audit.find(Cause::Dead, cut_off, message, "look for an open switch in the script");
     }
     if !without_load.is_empty() {

@@ -1,7 +1,8 @@
 //! The report of a calibration: the feeder drawn with its findings.
 
-use super::page::{row, short};
+use super::page::{row, short, warning};
 use super::{Drawing, Figure, Layout, Page, Style};
+use crate::text::capitalized;
 use crate::{Calibration, ModelFault};
 
 /// The findings in the table, and those of them that are numbered on the drawing. More numbers would hide each other.
@@ -9,7 +10,7 @@ const LISTED: usize = 200;
 const NUMBERED: usize = 25;
 
 impl Calibration {
-    pub(super) fn drawing(&self) -> Figure {
+    fn drawing(&self) -> Figure {
         let state = &self.solution().state;
         let drawing = Drawing::new(state, &Layout::new(state));
         let point = |bus: usize, z: f64| drawing.places[bus].map(|[x, y]| [x, y, z]);
@@ -18,8 +19,11 @@ impl Calibration {
             true => ["buses from the source", ""],
             false => ["east (script's unit)", "north (script's unit)"],
         };
-        let caption =
-            format!("{} A number is a finding's rank. A line code has no one place.", drawing.caption());
+        let caption = format!(
+            "{} Numbers are those of the findings, and are left out where they would cover each other. \
+             A line code has no one place.",
+            drawing.caption()
+        );
         let mut figure = Figure::new("Where the records are wrong", caption, axes);
         figure =
             figure.with("lines", Style::Strokes, drawing.lines.iter().flatten().map(|&[x, y]| [x, y, 0.0]));
@@ -42,6 +46,16 @@ impl Calibration {
         figure
     }
 
+    /// The same for a page that has no table of the findings, so its caption says what each number is.
+    pub(super) fn drawing_with_key(&self) -> Figure {
+        let mut figure = self.drawing();
+        for (finding, number) in self.findings().iter().zip(1..=NUMBERED).filter(|(own, _)| own.bus.is_some())
+        {
+            figure.caption += &format!(" {number}: {} ({}).", finding.element, finding.kind);
+        }
+        figure
+    }
+
     /// The findings as a report, with the feeder drawn.
     pub fn page(&self) -> Page {
         let (findings, sentence) = (self.findings(), self.summary().sentence());
@@ -53,18 +67,17 @@ impl Calibration {
             }
             count => format!("The readings give {count} findings, listed with the most harmful first."),
         }];
-        verdict.push(format!("T{}.", &sentence[1..]));
+        verdict.push(format!("{}.", capitalized(&sentence)));
 
         let mut table = vec![row(["", "kind", "element", "recorded", "found", "confidence"])];
         table.extend(findings.iter().take(LISTED).zip(1..).map(|(own, number): (_, usize)| {
-            let confidence = short((own.confidence * 1e3).floor() / 1e3);
             row([
                 &number.to_string(),
                 &own.kind.to_string(),
                 &own.element,
                 &own.recorded,
                 &own.found,
-                &confidence,
+                &short(own.confidence),
             ])
         }));
 
@@ -75,9 +88,7 @@ impl Calibration {
             explorer: None,
             title: format!("Calibration of {}", self.solution().state.circuit().name),
             verdict,
-            warnings: about_readings
-                .map(|finding| format!("{} ({}).", finding.message, finding.help))
-                .collect(),
+            warnings: about_readings.map(warning).collect(),
             table: if findings.is_empty() { Vec::new() } else { table },
             figures: vec![self.drawing()],
         }

@@ -7,6 +7,9 @@ use crate::flow::State;
 /// The width of a tree's drawing over its height, which is that of a figure.
 const ASPECT: f64 = 1.6;
 
+/// The share of the buses that need coordinates. It is low, since scripts often give them for the primary only.
+const LEAST_PLACED_SHARE: f64 = 0.2;
+
 /// The script's coordinates, if it has them for a fair part of the buses. A service takes those of its supply.
 fn from_script(topology: &Topology, layout: &Layout, outward: &[usize]) -> Option<Vec<Option<[f64; 2]>>> {
     let mut places: Vec<_> = topology.buses.iter().map(|bus| bus.position).collect();
@@ -14,7 +17,7 @@ fn from_script(topology: &Topology, layout: &Layout, outward: &[usize]) -> Optio
     for &bus in outward {
         places[bus] = places[bus].or_else(|| places[layout.parents[bus]?]);
     }
-    (given > 1 && 5 * given > outward.len()).then_some(places)
+    (given > 1 && given as f64 > LEAST_PLACED_SHARE * outward.len() as f64).then_some(places)
 }
 
 /// The source at the left, and each end of a line on a row of its own.

@@ -179,12 +179,12 @@ function describeMeter() {
     (meter.meanAngle === null ? "" : `. The whole angle is usually ${meter.meanAngle.toFixed(1)}°.`);
 
   const warnings = document.querySelectorAll("p.warning");
-  const lines = [...new Set(meter.warnings)].map((index) => "Warning: " + warnings[index].textContent);
+  const lines = [...new Set(meter.warnings)].map((index) => warnings[index].textContent);
   for (const { times: [from, to], reason } of meter.leftOut.slice(0, LISTED_RUNS)) {
     lines.push(`Left out ${from === to ? `at ${from}` : `from ${from} to ${to}`}: ${reason}.`);
   }
   const more = Math.max(meter.leftOut.length - LISTED_RUNS, 0) + meter.moreLeftOut;
-  if (more > 0) lines.push(`Readings were left out at ${more} later times too.`);
+  if (more > 0) lines.push(`Later spans in which readings were left out: ${more}.`);
   if (lines.length === 0) lines.push("No single reading of this meter was left out.");
   byId("left-out").replaceChildren(...lines.map((line) => Object.assign(document.createElement("li"), { textContent: line })));
 }
@@ -228,9 +228,10 @@ function start() {
   [byId("lowest").textContent, byId("highest").textContent] = [lowest, highest].map((parts) => `${degrees(parts).toPrecision(2)}°`);
   byId("colours").style.background = `linear-gradient(to right, ${STOPS.map((stop) => `rgb(${stop})`)})`;
   const unplaced = places().filter((place) => !place).length;
+  if (!meters.some((meter) => meter.place)) byId("map-title").textContent = "Angles at the meters";
   byId("map-caption").textContent =
     `${data.caption} Each dot is a meter, coloured by its angle's ${data.quantity}. Click one to see it over time.` +
-    (unplaced ? ` ${unplaced} meters have no place here; find them by name.` : "");
+    (unplaced ? ` Meters that have no place here: ${unplaced}. Find them by name.` : "");
   byId("chart-caption").textContent =
     `The angle's ${data.quantity}, with a band of two sigma. Orange marks readings that were left out.` +
     (data.clock === "utc" ? " The axis is in UTC." : "") +

@@ -10,7 +10,18 @@ use crate::{Angles, Solution};
 
 /// Time steps in a plot against time.
 pub(crate) const STEPS: usize = 48;
+
+/// More dots than this would cover each other.
 const DOTS: usize = 600;
+
+/// The time steps that a meter's mean is taken from. More would not move its dot.
+const STEPS_IN_A_MEAN: usize = 200;
+
+/// The meters in a plot against time. More bands would hide each other.
+pub(crate) const BANDS: usize = 3;
+
+/// A bus with no coordinates takes those of a bus up to so many before it, which reaches across any service.
+const BUSES_TO_A_POSITION: usize = 8;
 
 /// Squares along a side of the grid that a map is snapped to.
 const MAP_GRID: f64 = 120.0;
@@ -27,7 +38,11 @@ pub(crate) fn band(angles: &Angles, meter: usize, stride: usize, count: usize) -
 }
 
 pub(crate) fn mean_shift(angles: &Angles, meter: usize) -> f64 {
-    mean(band(angles, meter, 1 + angles.times().len() / 200, usize::MAX).iter().map(|point| point[1]))
+    mean(
+        band(angles, meter, 1 + angles.times().len() / STEPS_IN_A_MEAN, usize::MAX)
+            .iter()
+            .map(|point| point[1]),
+    )
 }
 
 /// The meters that move most, and every meter's mean.
@@ -52,7 +67,7 @@ pub(crate) fn over_time(angles: &Angles) -> Vec<Figure> {
         figure.with(&angles.meters()[meter], Style::Line, band(angles, meter, 1, 2 * STEPS))
     };
     vec![
-        ranked.iter().take(3).fold(Figure::new("Angles over time", caption, ["time step", axis]), add),
+        ranked.iter().take(BANDS).fold(Figure::new("Angles over time", caption, ["time step", axis]), add),
         by_meter,
     ]
 }
@@ -88,7 +103,7 @@ pub(crate) fn along_feeder(solution: &Solution, layout: &Layout, angles: &Angles
     // Services often have no coordinates of their own.
     let position = |bus: usize| {
         std::iter::successors(Some(bus), |&bus| layout.parents[bus])
-            .take(8)
+            .take(BUSES_TO_A_POSITION)
             .find_map(|bus| circuit.topology.buses[bus].position)
     };
     let range = |axis: usize| {

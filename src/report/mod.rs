@@ -2,6 +2,7 @@
 
 mod angles;
 mod calibration;
+mod connections;
 mod drawing;
 mod explorer;
 pub(crate) mod figures;

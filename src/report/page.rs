@@ -3,6 +3,8 @@
 use serde::Serialize;
 
 use super::explorer::Explorer;
+use crate::Finding;
+use crate::text::significant;
 
 /// How a trace's points `[x, y, z]` are drawn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -35,6 +37,9 @@ pub struct Trace {
     pub style: Style,
     /// Its points.
     pub points: Vec<[f64; 3]>,
+    /// Whether the other traces are held against it. It is then drawn in black.
+    #[serde(skip)]
+    pub(crate) is_reference: bool,
 }
 
 /// Where on its page a figure stands.
@@ -83,8 +88,21 @@ impl Figure {
         points: impl IntoIterator<Item = [f64; 3]>,
     ) -> Self {
         let points: Vec<_> = points.into_iter().filter(|point| point.iter().all(|x| x.is_finite())).collect();
-        self.traces.extend((!points.is_empty()).then(|| Trace { name: name.into(), style, points }));
+        self.traces.extend((!points.is_empty()).then(|| Trace {
+            name: name.into(),
+            style,
+            points,
+            is_reference: false,
+        }));
         self
+    }
+
+    /// With the true values, as black dots.
+    pub(crate) fn with_truth(self, points: impl IntoIterator<Item = [f64; 3]>) -> Self {
+        let before = self.traces.len();
+        let mut figure = self.with("truth", Style::Dots, points);
+        figure.traces[before..].iter_mut().for_each(|trace| trace.is_reference = true);
+        figure
     }
 }
 
@@ -106,16 +124,21 @@ pub struct Page {
     pub(crate) explorer: Option<Explorer>,
 }
 
+/// Whole numbers up to this are counts, and are written in full.
+const LARGEST_COUNT: f64 = 1e6;
+
 /// Three significant digits, or a dash for nothing.
 pub(crate) fn short(x: impl Into<Option<f64>>) -> String {
     match x.into().filter(|x| x.is_finite()) {
         None => "-".into(),
-        Some(x) if x == 0.0 || (x.fract() == 0.0 && x.abs() < 1e6) => format!("{x}"),
-        Some(x) if (1e-4..1e6).contains(&x.abs()) => {
-            format!("{x:.*}", (2.0 - x.abs().log10().floor()).max(0.0) as usize)
-        }
-        Some(x) => format!("{x:.1e}"),
+        Some(x) if x.fract() == 0.0 && x.abs() < LARGEST_COUNT => format!("{x}"),
+        Some(x) => significant(x, 3),
     }
+}
+
+/// A finding as sentences. Its message is not capitalized, since it may start with a meter's name.
+pub(super) fn warning(finding: &Finding) -> String {
+    format!("Warning: {}. What to do: {}.", finding.message, finding.help)
 }
 
 pub(crate) fn row<const N: usize>(cells: [&str; N]) -> Vec<String> {

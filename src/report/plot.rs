@@ -1,15 +1,83 @@
 //! A figure as SVG.
 
+use plotters::coord::Shift;
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
 use super::page::short;
 use super::{Figure, Style, Trace};
+use crate::text::{significant, without_last_zeros};
 
 type Chart<'a, 'text> = ChartContext<'a, SVGBackend<'text>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
+type Area<'text> = DrawingArea<SVGBackend<'text>, Shift>;
 type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
-const SIZE: (u32, u32) = (560, 380);
+/// Lengths are in pixels.
+struct Settings {
+    /// Two figures of this size stand side by side on a page.
+    size: (u32, u32),
+    /// Around the plotted area: for the legend above, and for the ticks and titles of the axes below and at the left.
+    top: u32,
+    bottom: u32,
+    left: u32,
+    right: u32,
+    font_size: u32,
+    /// The usual width of a letter in the legend, and of a digit, in that font. SVG text cannot be measured here.
+    letter_width: f64,
+    digit_width: i32,
+    /// The side of a coloured square in the legend, and the gap after it.
+    swatch: i32,
+    gap: i32,
+    /// The letters of a name in the legend that fit beside one other name, and beside more.
+    longest_names: [usize; 2],
+    /// The most ticks on an axis whose labels do not touch.
+    ticks: usize,
+    /// An axis is longer than its data by this share at each end, so that no dot is cut.
+    padding: f64,
+    /// The radius of a dot among many, and of one that should stand out.
+    small_dot: i32,
+    large_dot: i32,
+    /// A line with fewer points than this shows them as dots, as in a sweep.
+    few_points: usize,
+    /// Shaded dots are small from this many on, or they would cover each other.
+    many_points: usize,
+    /// The opacity of a line's band, and of a disc. What is behind them shows through.
+    band_opacity: f64,
+    disc_opacity: f64,
+    /// A span under this share of its values is only rounding, and so is a tick under `least_tick`.
+    rounding: f64,
+    least_tick: f64,
+    /// The least value on a logarithmic axis, which has no place for zero.
+    least_logarithmic: f64,
+    /// A band reaches down to this share of its value on such an axis, where it would pass zero.
+    lowest_band: f64,
+}
+
+const SETTINGS: Settings = Settings {
+    size: (560, 380),
+    top: 36,
+    bottom: 46,
+    left: 68,
+    right: 14,
+    font_size: 15,
+    letter_width: 6.3,
+    digit_width: 8,
+    swatch: 11,
+    gap: 4,
+    longest_names: [40, 22],
+    ticks: 7,
+    padding: 0.03,
+    small_dot: 2,
+    large_dot: 4,
+    few_points: 12,
+    many_points: 200,
+    band_opacity: 0.25,
+    disc_opacity: 0.7,
+    rounding: 1e-9,
+    least_tick: 1e-11,
+    least_logarithmic: 1e-12,
+    lowest_band: 0.1,
+};
 
 /// Okabe and Ito's colours, which stay apart for readers who are colour-blind.
 const COLOURS: [RGBColor; 5] = [
@@ -20,6 +88,8 @@ const COLOURS: [RGBColor; 5] = [
     RGBColor(230, 159, 0),
 ];
 const INK: RGBColor = RGBColor(40, 40, 40);
+const GRID: RGBColor = RGBColor(232, 232, 232);
+const STROKES: RGBColor = RGBColor(160, 160, 160);
 
 /// From dark blue through teal to yellow.
 fn shade(share: f64) -> RGBColor {
@@ -37,7 +107,8 @@ fn extent(values: impl Iterator<Item = f64>) -> [f64; 2] {
         .fold([f64::MAX, f64::MIN], |[low, high], x| [low.min(x), high.max(x)]);
     if low > high {
         [0.0, 1.0]
-    } else if high - low <= 1e-9 * high.abs().max(1e-9) {
+    } else if high - low <= SETTINGS.rounding * high.abs().max(SETTINGS.rounding) {
+        // One value alone gets some room on either side.
         [low - 0.5 - 0.1 * low.abs(), high + 0.5 + 0.1 * high.abs()]
     } else {
         [low, high]
@@ -64,14 +135,15 @@ fn legend(trace: &Trace, colour: RGBColor) -> Vec<(String, RGBColor)> {
 }
 
 fn font() -> TextStyle<'static> {
-    ("sans-serif", 15).into_font().color(&INK)
+    ("sans-serif", SETTINGS.font_size).into_font().color(&INK)
 }
 
 impl Figure {
     /// A point as it is placed, with logarithms where the axes have them.
     fn placed(&self, x: f64, y: f64) -> (f64, f64) {
-        let along =
-            |axis: usize, value: f64| if self.logarithmic[axis] { value.max(1e-12).log10() } else { value };
+        let along = |axis: usize, value: f64| {
+            if self.logarithmic[axis] { value.max(SETTINGS.least_logarithmic).log10() } else { value }
+        };
         (along(0, x), along(1, y))
     }
 
@@ -79,7 +151,10 @@ impl Figure {
     fn outline(&self, trace: &Trace, [x, y, z]: [f64; 3]) -> [(f64, f64); 2] {
         match trace.style {
             Style::Line => [
-                self.placed(x, if self.logarithmic[1] { (y - z).max(y / 10.0) } else { y - z }),
+                self.placed(
+                    x,
+                    if self.logarithmic[1] { (y - z).max(SETTINGS.lowest_band * y) } else { y - z },
+                ),
                 self.placed(x, y + z),
             ],
             Style::Discs => [(x - z, y - z), (x + z, y + z)],
@@ -88,48 +163,62 @@ impl Figure {
         }
     }
 
+    /// Every position along an axis that is drawn.
+    fn positions(&self, axis: usize) -> impl Iterator<Item = f64> {
+        let outlines = self
+            .traces
+            .iter()
+            .flat_map(|trace| trace.points.iter().flat_map(|&point| self.outline(trace, point)));
+        outlines.map(move |(x, y)| [x, y][axis])
+    }
+
     fn ranges(&self) -> [std::ops::Range<f64>; 2] {
-        let corners = || {
-            self.traces
-                .iter()
-                .flat_map(|trace| trace.points.iter().flat_map(|&point| self.outline(trace, point)))
-        };
-        let [x, y] = [extent(corners().map(|corner| corner.0)), extent(corners().map(|corner| corner.1))];
+        let [x, y] = [0, 1].map(|axis| extent(self.positions(axis)));
+
         // Circles and maps need one scale on both axes.
         let true_shape = self.traces.iter().any(|trace| matches!(trace.style, Style::Discs | Style::Strokes));
-        let aspect = f64::from(SIZE.0 - 82) / f64::from(SIZE.1 - 82);
+        let Settings { size, top, bottom, left, right, .. } = SETTINGS;
+        let aspect = f64::from(size.0 - left - right) / f64::from(size.1 - top - bottom);
         let (width, height) = (x[1] - x[0], y[1] - y[0]);
         let (width, height) = if true_shape {
             (width.max(height * aspect), height.max(width / aspect))
         } else {
             (width, height)
         };
-        [(x, width), (y, height)]
-            .map(|([low, high], size)| 0.5 * (low + high) - 0.53 * size..0.5 * (low + high) + 0.53 * size)
+
+        [(x, width), (y, height)].map(|([low, high], length)| {
+            let (middle, reach) = (0.5 * (low + high), (0.5 + SETTINGS.padding) * length);
+            middle - reach..middle + reach
+        })
     }
 
-    fn tick_label(&self, axis: usize, position: f64) -> String {
-        let (value, digits) = if self.logarithmic[axis] { (10f64.powf(position), 1) } else { (position, 5) };
-        match format!("{value:.digits$e}").parse::<f64>() {
-            Ok(rounded) if rounded.abs() < 1e-11 => "0".into(),
-            Ok(rounded) if (1e-4..1e6).contains(&rounded.abs()) => rounded.to_string(),
-            Ok(rounded) => format!("{rounded:e}"),
-            Err(_) => String::new(),
-        }
+    /// An axis that `counts` things has no label between whole numbers.
+    fn tick_label(&self, axis: usize, position: f64, counts: bool) -> String {
+        // Enough digits to tell ticks apart, and few enough to drop their rounding.
+        let (value, digits) = if self.logarithmic[axis] { (10f64.powf(position), 2) } else { (position, 6) };
+        let label = without_last_zeros(&significant(
+            if value.abs() < SETTINGS.least_tick { 0.0 } else { value },
+            digits,
+        ));
+
+        let is_between =
+            counts && !self.logarithmic[axis] && label.parse::<f64>().is_ok_and(|shown| shown.fract() != 0.0);
+        if is_between { String::new() } else { label }
     }
 
     fn draw_axes(&self, chart: &mut Chart<'_, '_>) -> Drawn {
+        let counts = [0, 1].map(|axis| self.positions(axis).all(|position| position.fract() == 0.0));
         chart
             .configure_mesh()
             .max_light_lines(0)
-            .bold_line_style(RGBColor(232, 232, 232))
-            .x_labels(7)
-            .y_labels(7)
+            .bold_line_style(GRID)
+            .x_labels(SETTINGS.ticks)
+            .y_labels(SETTINGS.ticks)
             .label_style(font())
             .x_desc(&self.axes[0])
             .y_desc(&self.axes[1])
-            .x_label_formatter(&|x| self.tick_label(0, *x))
-            .y_label_formatter(&|y| self.tick_label(1, *y))
+            .x_label_formatter(&|x| self.tick_label(0, *x, counts[0]))
+            .y_label_formatter(&|y| self.tick_label(1, *y, counts[1]))
             .draw()
     }
 
@@ -143,33 +232,34 @@ impl Figure {
                 let side = |k: usize| trace.points.iter().map(move |&point| self.outline(trace, point)[k]);
                 chart.draw_series([Polygon::new(
                     side(0).chain(side(1).rev()).collect::<Vec<_>>(),
-                    colour.mix(0.25),
+                    colour.mix(SETTINGS.band_opacity),
                 )])?;
                 chart.draw_series(
                     places()
-                        .filter(|_| trace.points.len() < 12)
-                        .map(|at| Circle::new(at, 3, colour.filled())),
+                        .filter(|_| trace.points.len() < SETTINGS.few_points)
+                        .map(|at| Circle::new(at, SETTINGS.small_dot + 1, colour.filled())),
                 )?;
                 chart.draw_series([PathElement::new(places().collect::<Vec<_>>(), colour.stroke_width(1))])?
             }
-            Style::Dots => chart.draw_series(places().map(|at| Circle::new(at, 2, colour.filled())))?,
+            Style::Dots => {
+                chart.draw_series(places().map(|at| Circle::new(at, SETTINGS.small_dot, colour.filled())))?
+            }
             Style::Marks => {
-                let marks = places().zip(&trace.points).map(|(at, point)| {
-                    let label = if point[2] == 0.0 { String::new() } else { point[2].to_string() };
-                    EmptyElement::at(at)
-                        + Circle::new((0, 0), 4, colour.filled())
-                        + Text::new(label, (5, -14), font())
-                });
-                chart.draw_series(marks)?
+                chart.draw_series(places().map(|at| Circle::new(at, SETTINGS.large_dot, colour.filled())))?
             }
             Style::Strokes => chart.draw_series(
-                places()
-                    .collect::<Vec<_>>()
-                    .chunks(2)
-                    .map(|ends| PathElement::new(ends, RGBColor(160, 160, 160))),
+                places().collect::<Vec<_>>().chunks(2).map(|ends| PathElement::new(ends, STROKES)),
             )?,
             Style::Shades => chart.draw_series(places().zip(&trace.points).map(|(at, point)| {
-                Circle::new(at, if trace.points.len() > 200 { 2 } else { 4 }, tint(point))
+                Circle::new(
+                    at,
+                    if trace.points.len() > SETTINGS.many_points {
+                        SETTINGS.small_dot
+                    } else {
+                        SETTINGS.large_dot
+                    },
+                    tint(point),
+                )
             }))?,
             Style::Cells => chart.draw_series(
                 trace.points.iter().map(|point| Rectangle::new(self.outline(trace, *point), tint(point))),
@@ -181,7 +271,9 @@ impl Figure {
                 let circles: Vec<_> = trace
                     .points
                     .iter()
-                    .map(|point| Circle::new((point[0], point[1]), pixels(point), colour.mix(0.7)))
+                    .map(|point| {
+                        Circle::new((point[0], point[1]), pixels(point), colour.mix(SETTINGS.disc_opacity))
+                    })
                     .collect();
                 chart.draw_series(circles)?
             }
@@ -189,27 +281,67 @@ impl Figure {
         Ok(())
     }
 
+    /// Writes each mark's number at a corner of it, the lowest first, unless other numbers cover all four.
+    fn number_marks(&self, chart: &Chart<'_, '_>, area: &Area<'_>) -> Drawn {
+        let marks = self.traces.iter().filter(|trace| trace.style == Style::Marks);
+        let mut numbered =
+            Vec::from_iter(marks.flat_map(|trace| &trace.points).filter(|point| point[2] != 0.0));
+        numbered.sort_by(|a, b| a[2].total_cmp(&b[2]));
+
+        let (height, reach) = (SETTINGS.font_size as i32, SETTINGS.large_dot + 1);
+        let mut taken: Vec<((i32, i32), i32)> = Vec::new();
+        for &[x, y, number] in numbered {
+            let (label, (x, y)) = (number.to_string(), chart.backend_coord(&self.placed(x, y)));
+            let width = SETTINGS.digit_width * label.len() as i32 + SETTINGS.gap;
+            let is_free = |&(left, top): &(i32, i32)| {
+                taken.iter().all(|&((other_left, other_top), other_width)| {
+                    left >= other_left + other_width
+                        || other_left >= left + width
+                        || (top - other_top).abs() >= height
+                })
+            };
+
+            let corners = [x + reach, x - width].map(|left| [(left, y - height), (left, y)]);
+            if let Some(corner) = corners.into_iter().flatten().find(is_free) {
+                area.draw(&Text::new(label, corner, font()))?;
+                taken.push((corner, width));
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds a trace to the legend from `left` on, and moves that on.
+    fn draw_legend(&self, area: &Area<'_>, trace: &Trace, colour: RGBColor, left: &mut i32) -> Drawn {
+        let Settings { swatch, gap, letter_width, longest_names, .. } = SETTINGS;
+        let longest_name = longest_names[usize::from(self.traces.len() > 2)];
+
+        for (name, colour) in legend(trace, colour) {
+            let name: String = name.chars().filter(|c| !c.is_control()).take(longest_name).collect();
+            let (start, width) = (*left + swatch + gap, (name.chars().count() as f64 * letter_width) as i32);
+            area.draw(&Rectangle::new([(*left, swatch), (*left + swatch, 2 * swatch)], colour.filled()))?;
+            area.draw(&Text::new(name, (start, swatch), font()))?;
+            *left = start + width + swatch;
+        }
+        Ok(())
+    }
+
     fn draw(&self, text: &mut String) -> Drawn {
-        let (area, [x, y]) = (SVGBackend::with_string(text, SIZE).into_drawing_area(), self.ranges());
+        let Settings { size, top, bottom, left, right, .. } = SETTINGS;
+        let (area, [x, y]) = (SVGBackend::with_string(text, size).into_drawing_area(), self.ranges());
         area.fill(&WHITE)?;
+
         let mut builder = ChartBuilder::on(&area);
-        builder.margin_top(36).margin_right(14).x_label_area_size(46).y_label_area_size(68);
+        builder.margin_top(top).margin_right(right).x_label_area_size(bottom).y_label_area_size(left);
         let mut chart = builder.build_cartesian_2d(x, y)?;
         self.draw_axes(&mut chart)?;
 
-        let longest_name = if self.traces.len() > 2 { 22 } else { 40 };
-        let mut left = 12;
+        let mut end_of_legend = SETTINGS.swatch;
         for (trace, &colour) in self.traces.iter().zip(COLOURS.iter().cycle()) {
-            let colour = if trace.name == "truth" { INK } else { colour };
+            let colour = if trace.is_reference { INK } else { colour };
             self.draw_trace(&mut chart, trace, colour)?;
-
-            for (name, colour) in legend(trace, colour) {
-                let name: String = name.chars().filter(|c| !c.is_control()).take(longest_name).collect();
-                area.draw(&Rectangle::new([(left, 11), (left + 11, 22)], colour.filled()))?;
-                area.draw(&Text::new(name.clone(), (left + 15, 11), font()))?;
-                left += 28 + (name.chars().count() as f64 * 6.3) as i32;
-            }
+            self.draw_legend(&area, trace, colour, &mut end_of_legend)?;
         }
+        self.number_marks(&chart, &area)?;
         area.present()
     }
 

@@ -1,8 +1,9 @@
 //! The page of a time series: the envelope of its voltages, its violations, taps and stored energy.
 
-use super::page::{row, short};
+use super::page::row;
 use super::{Figure, Page, Style};
 use crate::linalg::abs;
+use crate::text::{agreeing, counted};
 use crate::{SeriesStep, TimeSeries};
 
 /// The points of a plot. A longer series keeps the extremes of each stretch of steps.
@@ -118,14 +119,15 @@ impl SeriesSummary {
 
         let mut lines = match lowest.zip(highest) {
             None => vec![format!(
-                "{} steps are solved. The script gives no voltage bases, so no limit is checked.",
-                self.steps
+                "The script gives no voltage bases, so no limit is checked in its {}.",
+                counted(self.steps, "step")
             )],
             Some((lowest, highest)) => vec![
                 format!(
-                    "In {} steps, {outside} of {} nodes leave the range of {low} to {high} pu.",
-                    self.steps,
-                    with_limits().count()
+                    "In {}, {outside} of {} {} the range of {low} to {high} pu.",
+                    counted(self.steps, "step"),
+                    counted(with_limits().count(), "node"),
+                    agreeing(outside, "leaves", "leave")
                 ),
                 format!(
                     "The lowest voltage is {:.4} pu at {}, and the highest {:.4} pu at {}.",
@@ -135,8 +137,8 @@ impl SeriesSummary {
         };
         if !self.regulators.is_empty() {
             lines.push(format!(
-                "After the first step, the regulators move by {} taps in all.",
-                short(self.tap_moves.iter().sum::<f64>().round())
+                "After the first step, the regulators move by {} in all.",
+                counted(self.tap_moves.iter().sum::<f64>().round() as usize, "tap")
             ));
         }
         lines

@@ -11,6 +11,9 @@ use crate::meters::{Audit, Inspection, Readings};
 use crate::placement::Directory;
 use crate::solution::Solution;
 
+/// Confidences are rounded down to thousandths, so that a near certainty is never shown as 1.
+const CONFIDENCE_STEPS: f64 = 1e3;
+
 /// What readings say about a feeder's model, and the model as they correct it.
 #[derive(Clone, Debug)]
 pub struct Calibration {
@@ -63,6 +66,10 @@ impl Calibration {
 
         findings.append(&mut rescaled);
         findings.sort_by_key(|finding| finding.kind);
+        for finding in &mut findings {
+            finding.confidence = (finding.confidence * CONFIDENCE_STEPS).floor() / CONFIDENCE_STEPS;
+        }
+
         let mut solution = Solution::new(state);
         solution.carried = Some(Arc::new(carried));
         Self { solution, findings, summary, edits, audit }

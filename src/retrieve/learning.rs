@@ -225,10 +225,8 @@ fn size_errors(
 
     let hidden = power_factor::hidden_angles(&network, samples, options.x_over_r);
     if let Some(hidden) = &hidden {
-        let meters =
-            network.regressors.loads.iter().filter(|load| load.fixed).map(|load| load.name.clone()).collect();
         Diagnosis::FixedPowerFactor {
-            meters,
+            meters: network.regressors.fixed_load_names(),
             x_over_r: options.x_over_r,
             hidden_degrees: hidden.usual.to_degrees(),
         }

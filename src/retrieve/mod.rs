@@ -2,7 +2,6 @@
 
 mod angles;
 mod calibration;
-mod connections_page;
 mod inspect;
 mod learned;
 mod learned_file;

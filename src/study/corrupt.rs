@@ -12,6 +12,9 @@ use crate::flow::State;
 use crate::linalg::{mean, wrapped};
 use crate::random::Random;
 
+/// A meter's lasting error in power over that in volts, as between accuracy classes 0.5 and 0.1.
+const POWER_BIAS_RATIO: f64 = 5.0;
+
 impl Simulation {
     /// Keeps every `factor`-th step, or the mean of each `factor` steps, and draws the noise anew.
     pub(super) fn coarsen(&mut self, factor: usize, average: bool) -> Result<()> {
@@ -37,13 +40,14 @@ impl Simulation {
         Ok(())
     }
 
-    /// Gives each load's meter a lasting error of this spread in volts, and of `power_spread` in power.
-    pub(super) fn bias(&mut self, spread: f64, power_spread: f64) {
+    /// Gives each load's meter a lasting error in volts, and another in power.
+    pub(super) fn add_biases(&mut self) {
+        let spread = self.options.bias;
         let mut random = Random::new(self.options.seed, "bias", 0);
         for meter in self.noisy.meters.iter_mut().filter(|meter| !meter.kw.is_empty()) {
             let factor = 1.0 + spread * random.normal();
             meter.volts.iter_mut().for_each(|volts| *volts *= factor);
-            meter.scale_powers(1.0 + power_spread * random.normal());
+            meter.scale_powers(1.0 + POWER_BIAS_RATIO * spread * random.normal());
         }
     }
 

@@ -11,6 +11,7 @@ use crate::circuit::{Circuit, GROUND, Port};
 use crate::error::Result;
 use crate::flow::State;
 use crate::linalg::abs;
+use crate::placement::NEUTRAL_SHARE;
 use crate::random::Random;
 
 /// One step of an off-load tap changer.
@@ -67,8 +68,9 @@ pub(super) fn move_phases(
             .iter()
             .filter(|device| device.ports.contains(port))
             .all(|device| device.ports.len() == 1);
-        let to_neutral =
-            voltages.get(port.minus).is_none_or(|&neutral| abs(neutral) < 0.2 * abs(voltages[port.plus]));
+        let to_neutral = voltages
+            .get(port.minus)
+            .is_none_or(|&neutral| abs(neutral) < NEUTRAL_SHARE * abs(voltages[port.plus]));
         let Some(next) = other_phase(state, port.plus).map(|plus| Port { plus, ..*port }) else { continue };
         if alone && to_neutral && chosen() && !is_taken(next) {
             let moved = circuit.devices.iter_mut().zip(recorded).filter(|(_, was)| was.ports[0] == *port);

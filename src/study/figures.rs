@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Method, Parameter, Score, Simulation};
 use crate::Angles;
-use crate::report::figures::{SHIFT, STEPS, band, mean_shift};
+use crate::report::figures::{BANDS, SHIFT, STEPS, band, mean_shift};
 use crate::report::{Figure, Layout, Style};
 
 /// For each phase, the meter that moves most.
@@ -31,14 +31,14 @@ pub(super) fn against_truth(
         f64::from(simulation.options.step_minutes) / 60.0,
         Vec::new(),
     );
-    for (phase, (_, found, own)) in chosen.into_iter().take(3) {
+    for (phase, (_, found, own)) in chosen.into_iter().take(BANDS) {
         let points = band(angles, found, 1, STEPS)
             .into_iter()
             .map(|[t, y, z]| [steps[t as usize] as f64 * hours, y, z]);
         figure = figure.with(format!("phase {phase}: {}", angles.meters()[found]), Style::Line, points);
         truth.extend(steps.iter().take(STEPS).map(|&t| [t as f64 * hours, simulation.truth[own][t][1], 0.0]));
     }
-    Some(figure.with("truth", Style::Dots, truth)).filter(|figure| !figure.traces.is_empty())
+    Some(figure.with_truth(truth)).filter(|figure| !figure.traces.is_empty())
 }
 
 pub(super) fn sweep(parameter: Parameter, scores: &[Score]) -> Figure {

@@ -10,7 +10,12 @@ use crate::RetrieveOptions;
 use crate::error::{Error, Result};
 
 const VERSION: u32 = 1;
+
+/// More runs than this would take days, and are a typing mistake.
 const MAX_RUNS: usize = 100_000;
+
+/// Minutes between the steps that are sampled or averaged in those sweeps.
+pub(super) const FINE_MINUTES: u32 = 5;
 
 /// How meters are simulated. Spreads and noises are relative standard deviations.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -41,12 +46,12 @@ pub struct SimulationOptions {
     pub spiky: bool,
     /// The share of loads with solar panels, which export at noon; 0 by default.
     pub solar: f64,
-    /// Of each meter's lasting error in voltage, and a fifth of that in power; 0 by default.
+    /// Of each meter's lasting error in voltage; 0 by default. That in power is five times as large.
     pub bias: f64,
     /// The share of loads that have a meter; 1 by default.
     pub metered: f64,
-    /// Of each line's true length about the script's, and twice that of a code's or a transformer's R and X;
-    /// 0 by default.
+    /// Of each line's true length about the script's; 0 by default. That of a line code's or a transformer's R and X
+    /// is half as large.
     pub impedance_error: f64,
     /// The share of one-phase laterals and loads that are truly on another phase; 0 by default.
     pub phase_error: f64,
@@ -90,18 +95,18 @@ fn within(name: impl fmt::Display, value: f64, least: f64, most: f64) -> Result<
 
 impl SimulationOptions {
     pub(super) fn check(&self) -> Result<()> {
-        within("days", self.days, 1e-3, 3660.0)?;
+        Parameter::Days.check(self.days)?;
         within("step-minutes", self.step_minutes.into(), 1.0, 1440.0)?;
-        within("voltage-noise", self.voltage_noise, 0.0, 0.1)?;
+        Parameter::VoltageNoise.check(self.voltage_noise)?;
         within("head-noise", self.head_noise, 0.0, 0.1)?;
-        within("power-noise", self.power_noise, 0.0, 1.0)?;
+        Parameter::PowerNoise.check(self.power_noise)?;
         within("load-scale", self.load_scale, 1e-3, 10.0)?;
         within("solar", self.solar, 0.0, 1.0)?;
-        within("bias", self.bias, 0.0, 0.05)?;
-        within("metered", self.metered, 0.01, 1.0)?;
-        within("impedance-error", self.impedance_error, 0.0, 1.0)?;
-        within("phase-error", self.phase_error, 0.0, 1.0)?;
-        within("tap-error", self.tap_error, 0.0, 1.0)?;
+        Parameter::Bias.check(self.bias)?;
+        Parameter::Metered.check(self.metered)?;
+        Parameter::ImpedanceError.check(self.impedance_error)?;
+        Parameter::PhaseError.check(self.phase_error)?;
+        Parameter::TapError.check(self.tap_error)?;
         within("load-spread", self.load_spread.unwrap_or(0.0), 0.0, 2.0)?;
         within("reactive-spread", self.reactive_spread.unwrap_or(0.0), 0.0, 2.0)
     }
@@ -116,7 +121,7 @@ pub enum Parameter {
     VoltageNoise,
     /// The relative noise of powers.
     PowerNoise,
-    /// The spread of each meter's lasting error in voltage; in power it is ten times that.
+    /// The spread of each meter's lasting error in voltage; in power it is five times that.
     Bias,
     /// The error of each entry of ds/dv, as a share of its ports' own; only the linear method uses it.
     SensitivityError,
@@ -138,61 +143,140 @@ pub enum Parameter {
     TapError,
 }
 
-/// Name, axis title, least and most, and the usual values.
-type About = (Parameter, &'static str, &'static str, [f64; 2], &'static [f64]);
+/// What a study knows of a parameter.
+struct About {
+    parameter: Parameter,
+    name: &'static str,
+    /// The title of its axis in a plot.
+    axis: &'static str,
+    /// The least and the most that it may be.
+    limits: [f64; 2],
+    usual_values: &'static [f64],
+}
 
+/// In the order of the enum.
 const PARAMETERS: [About; 12] = [
-    (
-        Parameter::VoltageNoise,
-        "voltage-noise",
-        "voltage noise (share)",
-        [0.0, 0.1],
-        &[1e-4, 3e-4, 1e-3, 3e-3],
-    ),
-    (Parameter::PowerNoise, "power-noise", "power noise (share)", [0.0, 1.0], &[0.003, 0.01, 0.03]),
-    (Parameter::Bias, "bias", "voltage bias (share)", [0.0, 0.05], &[0.0, 5e-4, 1e-3, 2e-3]),
-    (
-        Parameter::SensitivityError,
-        "sensitivity-error",
-        "error in ds/dv (share)",
-        [0.0, 1.0],
-        &[1e-4, 1e-3, 1e-2, 1e-1],
-    ),
-    (Parameter::Delay, "delay", "chance of a late clock", [0.0, 1.0], &[0.0, 0.1, 0.2, 0.3]),
-    (Parameter::Subsample, "subsample", "minutes between samples", [5.0, 1440.0], &[5.0, 10.0, 15.0]),
-    (Parameter::Average, "average", "minutes averaged", [5.0, 1440.0], &[5.0, 10.0, 15.0]),
-    (Parameter::Days, "days", "days of data", [1e-3, 3660.0], &[3.0, 7.0, 21.0, 60.0]),
-    (Parameter::Metered, "metered", "share of loads metered", [0.01, 1.0], &[0.6, 0.8, 0.9, 1.0]),
-    (
-        Parameter::ImpedanceError,
-        "impedance-error",
-        "error in line impedances (share)",
-        [0.0, 1.0],
-        &[0.0, 0.1, 0.2, 0.4],
-    ),
-    (Parameter::PhaseError, "phase-error", "share on a wrong phase", [0.0, 1.0], &[0.0, 0.1, 0.2, 0.4]),
-    (Parameter::TapError, "tap-error", "share on a wrong tap", [0.0, 1.0], &[0.0, 0.1, 0.3]),
+    About {
+        parameter: Parameter::VoltageNoise,
+        name: "voltage-noise",
+        axis: "voltage noise (share)",
+        limits: [0.0, 0.1],
+        usual_values: &[1e-4, 3e-4, 1e-3, 3e-3],
+    },
+    About {
+        parameter: Parameter::PowerNoise,
+        name: "power-noise",
+        axis: "power noise (share)",
+        limits: [0.0, 1.0],
+        usual_values: &[0.003, 0.01, 0.03],
+    },
+    About {
+        parameter: Parameter::Bias,
+        name: "bias",
+        axis: "voltage bias (share)",
+        limits: [0.0, 0.05],
+        usual_values: &[0.0, 5e-4, 1e-3, 2e-3],
+    },
+    About {
+        parameter: Parameter::SensitivityError,
+        name: "sensitivity-error",
+        axis: "error in ds/dv (share)",
+        limits: [0.0, 1.0],
+        usual_values: &[1e-4, 1e-3, 1e-2, 1e-1],
+    },
+    About {
+        parameter: Parameter::Delay,
+        name: "delay",
+        axis: "chance of a late clock",
+        limits: [0.0, 1.0],
+        usual_values: &[0.0, 0.1, 0.2, 0.3],
+    },
+    About {
+        parameter: Parameter::Subsample,
+        name: "subsample",
+        axis: "minutes between samples",
+        limits: [5.0, 1440.0],
+        usual_values: &[5.0, 10.0, 15.0],
+    },
+    About {
+        parameter: Parameter::Average,
+        name: "average",
+        axis: "minutes averaged",
+        limits: [5.0, 1440.0],
+        usual_values: &[5.0, 10.0, 15.0],
+    },
+    About {
+        parameter: Parameter::Days,
+        name: "days",
+        axis: "days of data",
+        limits: [1e-3, 3660.0],
+        usual_values: &[3.0, 7.0, 21.0, 60.0],
+    },
+    About {
+        parameter: Parameter::Metered,
+        name: "metered",
+        axis: "share of loads metered",
+        limits: [0.01, 1.0],
+        usual_values: &[0.6, 0.8, 0.9, 1.0],
+    },
+    About {
+        parameter: Parameter::ImpedanceError,
+        name: "impedance-error",
+        axis: "error in line impedances (share)",
+        limits: [0.0, 1.0],
+        usual_values: &[0.0, 0.1, 0.2, 0.4],
+    },
+    About {
+        parameter: Parameter::PhaseError,
+        name: "phase-error",
+        axis: "share on a wrong phase",
+        limits: [0.0, 1.0],
+        usual_values: &[0.0, 0.1, 0.2, 0.4],
+    },
+    About {
+        parameter: Parameter::TapError,
+        name: "tap-error",
+        axis: "share on a wrong tap",
+        limits: [0.0, 1.0],
+        usual_values: &[0.0, 0.1, 0.3],
+    },
 ];
 
 impl Parameter {
     /// Every parameter.
     pub fn all() -> impl Iterator<Item = Self> {
-        PARAMETERS.iter().map(|about| about.0)
+        PARAMETERS.iter().map(|about| about.parameter)
     }
 
     /// The values that are swept where none are given.
     pub fn usual_values(self) -> &'static [f64] {
-        PARAMETERS[self as usize].4
+        self.about().usual_values
     }
 
     pub(super) fn axis(self) -> &'static str {
-        PARAMETERS[self as usize].2
+        self.about().axis
+    }
+
+    fn about(self) -> &'static About {
+        &PARAMETERS[self as usize]
+    }
+
+    fn check(self, value: f64) -> Result<()> {
+        let [least, most] = self.about().limits;
+        within(self, value, least, most)?;
+
+        if matches!(self, Self::Subsample | Self::Average) && value % f64::from(FINE_MINUTES) != 0.0 {
+            return Err(Error::input(format!(
+                "`{self}` takes multiples of {FINE_MINUTES} minutes, not {value}"
+            )));
+        }
+        Ok(())
     }
 }
 
 impl fmt::Display for Parameter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(PARAMETERS[*self as usize].1)
+        f.write_str(self.about().name)
     }
 }
 
@@ -201,9 +285,10 @@ impl FromStr for Parameter {
 
     /// Reads a name such as `voltage-noise`.
     fn from_str(name: &str) -> Result<Self> {
-        let found = PARAMETERS.iter().find(|about| about.1 == name.replace('_', "-")).map(|about| about.0);
+        let found =
+            PARAMETERS.iter().find(|about| about.name == name.replace('_', "-")).map(|about| about.parameter);
         found.ok_or_else(|| {
-            Error::input(format!("`{name}` is not one of {}", PARAMETERS.map(|about| about.1).join(", ")))
+            Error::input(format!("`{name}` is not one of {}", PARAMETERS.map(|about| about.name).join(", ")))
         })
     }
 }
@@ -251,18 +336,13 @@ impl StudyOptions {
                 self.version
             )));
         }
-        let settings = 1 + self.sweep.values().map(|values| values.len().max(4)).sum::<usize>();
-        within("repeats", self.repeats as f64, 1.0, (MAX_RUNS / settings) as f64)?;
+        within("repeats", self.repeats as f64, 1.0, (MAX_RUNS / self.settings().len()) as f64)?;
         for (&parameter, &value) in self
             .sweep
             .iter()
             .flat_map(|(parameter, values)| values.iter().map(move |value| (parameter, value)))
         {
-            let [least, most] = PARAMETERS[parameter as usize].3;
-            within(parameter, value, least, most)?;
-            if matches!(parameter, Parameter::Subsample | Parameter::Average) && value % 5.0 != 0.0 {
-                return Err(Error::input(format!("`{parameter}` takes multiples of 5 minutes, not {value}")));
-            }
+            parameter.check(value)?;
         }
         self.simulation.check()
     }

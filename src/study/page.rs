@@ -3,6 +3,7 @@
 use super::{Method, Study};
 use crate::report::Page;
 use crate::report::page::{row, short};
+use crate::text::counted;
 
 impl Study {
     /// The study as a report.
@@ -33,13 +34,20 @@ impl Study {
                 .flatten()
                 .collect();
         verdict.push(format!(
-            "This is a simulation of {} meters over {} steps, in which the true angles move {shift}° rms.",
-            self.meters, self.steps
+            "This is a simulation of {} over {}, in which the true angles move {shift}° rms.",
+            counted(self.meters, "meter"),
+            counted(self.steps, "step")
         ));
-        verdict.push(format!("The lemma holds on every phase to a relative error of {lemma:.0e}."));
-        verdict.extend(
-            self.certificate.as_ref().map(|certificate| format!("The certificates give {certificate}.")),
-        );
+        verdict.push(format!(
+            "The identity behind the linear method (the lemma) holds to a relative error of {lemma:.0e}."
+        ));
+        verdict.extend(self.certificate.as_ref().map(|certificate| {
+            format!(
+                "The paper's test proves the Jacobian invertible on {} of {}. It is cautious, and the results above do not rest on it.",
+                certificate.theorem2_nodes.len(),
+                counted(certificate.nodes, "node")
+            )
+        }));
 
         let mut table =
             vec![row(["method", "phase", "error (° rms)", "error of the shift (° rms)", "within two sigma"])];

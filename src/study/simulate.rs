@@ -22,9 +22,6 @@ use crate::{ModelFault, RetrieveOptions, Solution};
 const MAX_READINGS: usize = 20_000_000;
 const TOLERANCE: f64 = 1e-11;
 
-/// A meter's lasting error in power over that in volts, as between accuracy classes 0.5 and 0.1.
-const POWER_BIAS_RATIO: f64 = 5.0;
-
 /// 2026-03-02T00:00, a Monday.
 const START: i64 = 1_772_409_600;
 
@@ -190,7 +187,7 @@ impl Simulation {
     /// Noise, lasting errors, and meters that are missing.
     pub(super) fn add_meter_errors(&mut self) {
         self.add_noise();
-        self.bias(self.options.bias, POWER_BIAS_RATIO * self.options.bias);
+        self.add_biases();
         self.keep_share(self.options.metered);
     }
 

@@ -1,5 +1,6 @@
 //! One simulation at one setting, with every estimator held against its truth.
 
+use super::options::FINE_MINUTES;
 use super::score::{METHODS, MethodOutcome};
 use super::{Method, Parameter, Simulation, SimulationOptions, Stage, corrupt, figures};
 use crate::error::{Error, Result};
@@ -10,9 +11,6 @@ use crate::{Angles, LinearRows, Sensitivities, Solution};
 
 /// The linear method's dense work grows with the cube of this.
 const MAX_LINEAR_METERS: usize = 700;
-
-/// Minutes between the steps that are sampled or averaged in those sweeps.
-const FINE_MINUTES: u32 = 5;
 
 /// Why a method has no result, in one line.
 type Failure = String;
@@ -90,6 +88,7 @@ impl Trial<'_> {
         match self.setting {
             Some((Parameter::VoltageNoise, value)) => options.voltage_noise = value,
             Some((Parameter::PowerNoise, value)) => options.power_noise = value,
+            Some((Parameter::Bias, value)) => options.bias = value,
             Some((Parameter::Days, value)) => options.days = value,
             Some((Parameter::TapError, value)) => options.tap_error = value,
             Some((Parameter::Subsample | Parameter::Average, _)) => options.step_minutes = FINE_MINUTES,
@@ -98,7 +97,6 @@ impl Trial<'_> {
 
         let mut simulation = Simulation::new(self.solution, &options)?;
         match self.setting {
-            Some((Parameter::Bias, value)) => simulation.bias(value, 10.0 * value),
             Some((Parameter::Delay, value)) => simulation.delay(value),
             Some((Parameter::Metered, value)) => simulation.keep_share(value),
             Some((kind @ (Parameter::Subsample | Parameter::Average), minutes)) => simulation

@@ -1,6 +1,7 @@
 """The pages in a real browser. It needs `pip install pytest playwright`, and Chromium and phaseless on the PATH."""
 
 import csv
+import itertools
 import re
 import shutil
 import subprocess
@@ -146,6 +147,33 @@ def test_a_click_and_the_slider_give_the_angle_of_the_result(visit, folder, widt
 
     page.select_option("#phase", "1")
     assert dot.get_attribute("fill") == "none"
+
+
+def test_with_no_model_the_page_shows_no_feeder_and_no_empty_column(visit):
+    page = visit("no-model")
+    assert page.inner_text("#map-title") == "Angles at the meters" and "-" not in page.locator("td").all_inner_texts()
+    assert visit("angles").inner_text("#map-title") == "Angles on the feeder"
+
+
+def test_the_page_of_a_network_counts_whole_meters_and_has_no_title_twice(visit):
+    page = visit("network")
+    titles = page.locator("th").all_inner_texts()
+    assert len(set(titles)) == len(titles)
+    assert "." not in page.locator("figure", has_text="Each column is one").locator("svg").text_content()
+
+
+@pytest.mark.parametrize("name", ["calibration", "calibrated"])
+def test_the_numbers_on_a_drawing_are_apart_and_explained(visit, name):
+    page = visit(name)
+    figure = page.locator("figure", has_text="Where the records are wrong")
+    numbers = [text for text in figure.locator("svg text").all() if text.text_content().strip().isdigit()]
+    boxes = [text.bounding_box() for text in numbers]
+    for a, b in itertools.combinations(boxes, 2):
+        assert a["x"] + a["width"] <= b["x"] or b["x"] + b["width"] <= a["x"] or abs(a["y"] - b["y"]) > 0.75 * a["height"]
+
+    key = page.inner_text("table") if name == "calibration" else figure.locator("figcaption").inner_text()
+    assert len(numbers) > 2 and re.search(r"\b1\W+(phase\W+)?(line|transformer)\.", key)
+    assert all(text.startswith("Warning: ") for text in page.locator("p.warning").all_inner_texts())
 
 
 def test_five_thousand_meters_make_a_small_page_that_says_what_it_lacks(visit, folder):

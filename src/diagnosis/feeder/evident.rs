@@ -1,6 +1,6 @@
 //! Faults that need no fit to see, and that might keep one from converging: a wrong unit, or a wrong sign.
 
-use super::fault::{Fault, nearest_usual};
+use super::fault::{Fault, KW_PER_WATT, nearest_usual};
 use crate::estimation::wls::{Assumptions, Inputs};
 use crate::flow::State;
 use crate::linalg::{SQRT3, abs, mean, median};
@@ -57,7 +57,7 @@ pub(super) fn faults(inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Fault
         let unlike_token_sizes =
             common_size > SETTINGS.watts_size || size > SETTINGS.watts_among_others * common_size;
         if size.is_finite() && size > SETTINGS.watts_size && unlike_token_sizes {
-            faults.push(Fault::PowerScale { meter: index, factor: 1e-3 });
+            faults.push(Fault::PowerScale { meter: index, factor: KW_PER_WATT });
         }
 
         if can_tell_sign(inputs) && looks_reversed(inputs.state, placement, meter) {

@@ -8,6 +8,9 @@ use crate::placement::{Directory, TapChanger};
 /// the smallest mistake with a current transformer's ratio is a quarter.
 pub(super) const SMALLEST_MULTIPLIER_ERROR: f64 = 0.25;
 
+/// The factor that corrects a meter whose watts were read as kilowatts.
+pub(super) const KW_PER_WATT: f64 = 1e-3;
+
 /// The factors that a wrong sign, decimal mark or unit puts on a power.
 const USUAL_POWER_FACTORS: [f64; 5] = [1.0, 10.0, 100.0, 1e3, 1e6];
 

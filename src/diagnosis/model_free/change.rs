@@ -47,9 +47,8 @@ fn limit(readings: usize) -> f64 {
 }
 
 /// A changed impedance is taken to turn the angles as much for each volt of drop as the learned ones do, or more.
-fn angle_per_volt(network: &LearnedNetwork, samples: &Samples) -> f64 {
-    let angle = rms(samples.sines.col_iter().flat_map(|column| column.iter().copied()));
-    finite(angle / rms(network.drops(samples))).map_or(1.0, |ratio| ratio.max(1.0))
+fn learned_angle_per_drop(network: &LearnedNetwork, samples: &Samples) -> f64 {
+    finite(samples.usual_angle() / rms(network.drops(samples))).map_or(1.0, |ratio| ratio.max(1.0))
 }
 
 pub(crate) fn network_change(
@@ -82,6 +81,6 @@ pub(crate) fn network_change(
     let size = quantile((0..voltmeters.len()).map(size_at), SETTINGS.meter_quantile);
     Some(NetworkChange {
         diagnosis: Diagnosis::NetworkChanged { meters, error: size },
-        systematic: angle_per_volt(network, samples) * size,
+        systematic: learned_angle_per_drop(network, samples) * size,
     })
 }

@@ -1,5 +1,6 @@
 //! Whether the readings determine the impedances one by one. The angles need less than that; the Jacobian does not.
 
+use crate::diagnosis::wording::with_fixed_power_factor;
 use crate::error::some_of;
 use crate::estimation::RetrieveOptions;
 use crate::estimation::regression::{DenseFit, Load, Regressors, Samples};
@@ -37,10 +38,10 @@ pub(crate) fn hidden_by_balanced_loads(
     samples: &Samples,
     options: &RetrieveOptions,
 ) -> Vec<f64> {
-    let (network, size) = (&dense.fit.network, |load: &Load| load.kw.hypot(load.spread));
-    let all: f64 = network.regressors.loads.iter().map(size).sum();
+    let network = &dense.fit.network;
+    let all: f64 = network.regressors.loads.iter().map(Load::size).sum();
     // Two of a load's three currents follow the first.
-    let share = (1.5 * followers(dense, options).map(size).sum::<f64>() / all).min(1.0);
+    let share = (1.5 * followers(dense, options).map(Load::size).sum::<f64>() / all).min(1.0);
 
     let square_drop =
         |(k, drop): (usize, f64)| drop * drop + rms(samples.sines.col(k).iter().copied()).powi(2);
@@ -58,12 +59,11 @@ pub(crate) fn why_undetermined(
     dense: Option<&DenseFit>,
     options: &RetrieveOptions,
 ) -> Option<String> {
-    let fixed: Vec<&String> =
-        regressors.loads.iter().filter(|load| load.fixed).map(|load| &load.name).collect();
+    let fixed = regressors.fixed_load_names();
     if !fixed.is_empty() && options.x_over_r.is_none() {
-        let names = some_of(fixed);
         return Some(format!(
-            "{names} have a fixed power factor, so their resistance and reactance cannot be told apart"
+            "{}, so resistance and reactance cannot be told apart",
+            with_fixed_power_factor(&fixed)
         ));
     }
 

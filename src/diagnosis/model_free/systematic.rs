@@ -26,7 +26,7 @@ pub(super) fn uncertainties(
     unexplained: &Unexplained,
 ) -> Vec<f64> {
     let turned = turns_by_taps(regression);
-    let angle_per_volt = angle_per_volt(regression, effects, unexplained.size());
+    let angle_per_volt = unseen_angle_per_volt(regression, effects, unexplained.size());
     let least_unexplained = SETTINGS.shared_unexplained * unexplained.size();
 
     let variance = |k: usize| {
@@ -46,7 +46,7 @@ pub(super) fn uncertainties(
 /// the metered loads' own swings give a voltage, and `A` the sum of the mean squares of their angles. One unseen
 /// load gives `√(A / V)`. Many small ones are a share `unexplained² / V` of the metered, and of their angle `θ`.
 /// Where the head stands in for those, their sum is known, and only where it flows is not.
-fn angle_per_volt(
+fn unseen_angle_per_volt(
     Regression { regressors, samples, .. }: Regression<'_>,
     effects: &Effects,
     unexplained: f64,
@@ -55,9 +55,8 @@ fn angle_per_volt(
         return 0.0;
     }
     let Effects { voltage_variance, angle_squares, .. } = effects;
-    let whole_angle = rms(samples.sines.col_iter().flat_map(|column| column.iter().copied()));
     let one_load = (angle_squares / voltage_variance).sqrt();
-    let many_loads = whole_angle * unexplained / voltage_variance;
+    let many_loads = samples.usual_angle() * unexplained / voltage_variance;
     one_load.max(if regressors.supplies.is_empty() { many_loads } else { 0.0 }).max(1.0)
 }
 

@@ -138,8 +138,7 @@ fn tap_swing(Regression { regressors, samples, fit, .. }: Regression<'_>, voltme
 /// The voltage that is lost with the columns that fixed power factors leave out. Those currents still turn with
 /// their voltages, so it is of the order of the square of their drop, and moves as the drop times its swing.
 fn unfitted_by_fixed_loads(Regression { regressors, samples, fit, .. }: Regression<'_>) -> f64 {
-    let size = |load: &Load| load.kw.hypot(load.spread);
-    let fixed: f64 = regressors.loads.iter().filter(|load| load.fixed).map(size).sum();
+    let fixed: f64 = regressors.loads.iter().filter(|load| load.fixed).map(Load::size).sum();
     if fixed == 0.0 {
         return 0.0;
     }
@@ -152,5 +151,5 @@ fn unfitted_by_fixed_loads(Regression { regressors, samples, fit, .. }: Regressi
     };
     let largest =
         fit.network.drops(samples).iter().enumerate().map(|(k, drop)| drop * swing(k)).fold(0.0, f64::max);
-    largest * fixed / regressors.loads.iter().map(size).sum::<f64>()
+    largest * fixed / regressors.loads.iter().map(Load::size).sum::<f64>()
 }

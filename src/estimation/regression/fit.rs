@@ -18,9 +18,10 @@ struct Settings {
     residual_per_change: f64,
     /// Nor is anything that is small against this share of the stated noise.
     least_share_of_noise: f64,
-    /// No voltmeter is taken as better than this share of the usual one, nor as fitting more than all but this share
-    /// of its readings exactly.
-    least_share: f64,
+    /// No voltmeter's spread is taken as under this share of the usual one, or it would outweigh all the others.
+    least_share_of_usual: f64,
+    /// At least this share of a voltmeter's readings counts as left over by the unknowns, however many those are.
+    least_spare_share: f64,
     /// A floor that keeps a perfect fit from being divided by.
     least_spread: f64,
 }
@@ -29,7 +30,8 @@ const SETTINGS: Settings = Settings {
     usual_noise: 1e-3,
     residual_per_change: 0.1,
     least_share_of_noise: 0.3,
-    least_share: 0.1,
+    least_share_of_usual: 0.1,
+    least_spare_share: 0.1,
     least_spread: 1e-10,
 };
 
@@ -81,11 +83,11 @@ impl Fit {
             let kept = samples.kept_residuals(&self.residuals, k).filter(|residual| !residual.is_nan());
             let (squares, count) = kept
                 .fold((0.0, 0.0), |(squares, count), residual| (squares + residual * residual, count + 1.0));
-            (squares / (count - unknowns).max(SETTINGS.least_share * count).max(1.0)).sqrt()
+            (squares / (count - unknowns).max(SETTINGS.least_spare_share * count).max(1.0)).sqrt()
         };
         self.spreads = (0..self.residuals.ncols()).into_par_iter().map(spread).collect();
 
-        let least = SETTINGS.least_share * self.usual_spread();
+        let least = SETTINGS.least_share_of_usual * self.usual_spread();
         self.spreads.iter_mut().for_each(|spread| *spread = spread.max(least));
     }
 }

@@ -4,7 +4,7 @@
 //! Where such loads are few, the others show X/R for them. Where they are the most, nothing does.
 
 use super::{LearnedNetwork, Load, Regressors, Samples};
-use crate::linalg::{C, abs, rms};
+use crate::linalg::{C, rms};
 
 struct Settings {
     /// X/R is hidden if the fixed loads draw more than this share of the power.
@@ -34,12 +34,11 @@ const SETTINGS: Settings = Settings {
 
 /// The usual angle of the fixed loads' currents in radians, if they draw so much that X/R is hidden.
 pub(super) fn fixed_axis(regressors: &Regressors) -> Option<f64> {
-    let size = |load: &Load| abs(C::new(load.kw, load.kvar)).hypot(load.spread);
     let fixed = || regressors.loads.iter().filter(|load| load.fixed);
 
-    let hides = fixed().map(size).sum::<f64>()
-        > SETTINGS.hiding_share * regressors.loads.iter().map(size).sum::<f64>();
-    hides.then(|| fixed().map(|load| C::from_polar(size(load), load.axis)).sum::<C>().arg())
+    let hides = fixed().map(Load::size).sum::<f64>()
+        > SETTINGS.hiding_share * regressors.loads.iter().map(Load::size).sum::<f64>();
+    hides.then(|| fixed().map(|load| C::from_polar(load.size(), load.axis)).sum::<C>().arg())
 }
 
 /// The part of the angles that fixed loads hide, in radians.

@@ -104,6 +104,11 @@ fn spread_about_zero(values: impl Iterator<Item = f64>) -> f64 {
 }
 
 impl Load {
+    /// Its usual kVA. The spread counts, since solar panels can bring the mean of a large load to zero.
+    pub fn size(&self) -> f64 {
+        abs(C::new(self.kw, self.kvar)).hypot(self.spread)
+    }
+
     fn new(meter: &Meter, voltmeters: Vec<usize>, noise: f64) -> Self {
         let powers = || (0..meter.kw.len()).map(|t| meter.power(t)).filter(|s| !s.is_nan() && abs(*s) > 0.0);
         // Doubling the angles makes import and export lie on one axis.
@@ -220,6 +225,11 @@ impl Regressors {
 
     pub fn has_head(&self) -> bool {
         self.voltmeters.iter().any(|meter| meter.head)
+    }
+
+    /// The names of the loads whose power factor is fixed.
+    pub fn fixed_load_names(&self) -> Vec<String> {
+        self.loads.iter().filter(|load| load.fixed).map(|load| load.name.clone()).collect()
     }
 
     /// For each voltmeter, the load whose voltage it reads.

@@ -10,7 +10,7 @@ use super::algebra::take_out;
 use super::head::head_voltages;
 use super::{Load, Regressors};
 use crate::estimation::EstimationError;
-use crate::linalg::{C, mean};
+use crate::linalg::{C, mean, rms};
 use crate::meters::{CleanReadings, Forecaster, Meter, TapLog};
 
 /// A voltage outside this range, per unit of its usual one, is wrong whatever the other readings say.
@@ -277,6 +277,11 @@ impl Samples {
 
     pub fn rows(&self) -> usize {
         self.steps.len()
+    }
+
+    /// In radians: the root mean square over all rows and voltmeters.
+    pub fn usual_angle(&self) -> f64 {
+        rms(self.sines.col_iter().flat_map(|column| column.iter().copied()))
     }
 
     /// Puts the forecast in place of a surprising power, or the reading back.

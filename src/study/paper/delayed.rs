@@ -152,7 +152,7 @@ impl Paper {
                 figure = figure.with(*name, Style::Line, first_day(found, STEPS_PER_READING));
             }
             let truth = fine.truth[meter].iter().map(|angles| angles[0]).enumerate();
-            self.figures.push(figure.with("truth", Style::Dots, first_day(truth, 2)));
+            self.figures.push(figure.with_truth(first_day(truth, 2)));
         }
 
         self.notes.push(format!(

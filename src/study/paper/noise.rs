@@ -125,9 +125,7 @@ impl Paper {
                 }),
             );
         }
-        self.figures.push(figure.with(
-            "truth",
-            Style::Dots,
+        self.figures.push(figure.with_truth(
             point.angles.iter().enumerate().map(|(k, angle)| [k as f64 + 1.0, angle.to_degrees(), 0.0]),
         ));
 

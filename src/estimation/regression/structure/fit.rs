@@ -188,10 +188,9 @@ impl<'a> StructuredFit<'a> {
             if is_last {
                 break;
             }
-            let angle = samples.sines.norm_l2() / ((samples.rows() * self.fit.spreads.len()) as f64).sqrt();
             let spread = self.fit.usual_spread().max(SETTINGS.finest_spread);
-            let tolerance =
-                (SETTINGS.tolerance_per_spread * spread).max(SETTINGS.tolerance_per_angle * angle);
+            let tolerance = (SETTINGS.tolerance_per_spread * spread)
+                .max(SETTINGS.tolerance_per_angle * samples.usual_angle());
             let has_settled =
                 self.last_change < tolerance && !has_grown && self.rounds > SETTINGS.adding_rounds.start;
             is_last = has_settled || self.rounds >= SETTINGS.max_rounds;

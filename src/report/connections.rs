@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::Learned;
-use crate::estimation::regression::Connection;
-use crate::report::page::{row, short};
-use crate::report::{Figure, Page, Style};
+use super::page::{row, short, warning};
+use super::{Figure, Page, Style};
+use crate::text::counted;
+use crate::{Connection, Learned};
 
 /// A phase or a group counts as sure from this confidence.
 const SURE: f64 = 0.9;
@@ -39,8 +39,8 @@ fn verdict(connections: &[Connection]) -> Vec<String> {
 
     vec![
         format!(
-            "The phase is sure for {sure_phases} of {} meters: a confidence of {SURE} or more.",
-            connections.len()
+            "The phase is sure for {sure_phases} of {}: a confidence of {SURE} or more.",
+            counted(connections.len(), "meter")
         ),
         format!(
             "Meters by phase: {}. The letters tell which meters are alike, and need not be the utility's.",
@@ -101,7 +101,7 @@ fn figures(connections: &[Connection]) -> Vec<Figure> {
 impl Learned {
     /// A page of its [`connections`](Self::connections), with what was wrong with the readings.
     pub fn page(&self) -> Page {
-        let mut by_place: Vec<&Connection> = self.connections.iter().collect();
+        let mut by_place: Vec<&Connection> = self.connections().iter().collect();
         by_place.sort_by_key(|own| own.place);
         let cells = |own: &Connection| {
             let group = own.group.map_or("-".into(), |group| group.to_string());
@@ -114,15 +114,15 @@ impl Learned {
                 &short(own.group_confidence),
             ])
         };
-        let header = row(["meter", "place", "phase", "confidence", "group", "confidence"]);
+        let header = row(["meter", "place", "phase", "confidence in phase", "group", "confidence in group"]);
 
         Page {
             explorer: None,
             title: "The feeder as its meters show it".into(),
-            verdict: verdict(&self.connections),
-            warnings: self.audit.findings.iter().map(|finding| finding.message.clone()).collect(),
+            verdict: verdict(self.connections()),
+            warnings: self.audit().findings.iter().map(warning).collect(),
             table: [header].into_iter().chain(by_place.into_iter().map(cells)).collect(),
-            figures: figures(&self.connections),
+            figures: figures(self.connections()),
         }
     }
 }
