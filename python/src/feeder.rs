@@ -9,6 +9,7 @@ use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::PyBytes;
 
+use crate::cli::feeder::example_name;
 use crate::errors::{diagnostics, misuse, to_json};
 use crate::files::{Kept, Origin};
 use crate::meters::Readings;
@@ -37,10 +38,6 @@ pub fn between_meters(
 
 pub fn matrix_kind(name: &str) -> PyResult<MatrixKind> {
     name.parse().map_err(|error| misuse(&format!("`kind`: {error}")))
-}
-
-pub fn example_name(path: &str) -> Option<&str> {
-    path.strip_prefix("example:")
 }
 
 /// A script with its files. Nothing is read until it is asked for.
@@ -97,7 +94,7 @@ impl Feeder {
             return Ok(feeder);
         }
         let (path, options) = (self.path.clone(), self.options.clone());
-        let feeder = Work::single().run(py, move |_| match example_name(&path) {
+        let feeder = Work::single().run(py, move |_| match example_name(path.as_ref()) {
             Some(name) => phaseless::Feeder::example(name),
             None => phaseless::Feeder::open_with(path, &options),
         })?;

@@ -7,6 +7,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use serde_json::json;
 
+use crate::cli::network::Network;
 use crate::columns::{Columns, from_frame};
 use crate::errors::{misuse, to_json};
 use crate::feeder::{Solution, Triplets, between_meters, matrix_kind, triplets};
@@ -72,9 +73,7 @@ impl Readings {
 
     fn inspect(&self, py: Python<'_>, work: &Work, feeder: Option<&Solution>) -> PyResult<String> {
         let (readings, feeder) = (self.readings.clone(), feeder.map(|solution| solution.0.clone()));
-        work.run(py, move |_| {
-            Ok(to_json(&feeder.map_or_else(|| readings.inspect(), |solution| solution.inspect(&readings))))
-        })
+        work.run(py, move |_| Ok(to_json(&Network::new(feeder.as_deref(), None).inspect(&readings))))
     }
 
     fn retrieve(
@@ -89,18 +88,11 @@ impl Readings {
         let rows = Keywords(keywords).choice("rows", &ROWS)?.unwrap_or_default();
 
         self.run(work, keywords, move |readings, options| {
-            let angles = match (&feeder, learned) {
-                (_, learned) if is_linear == Some(true) => {
-                    let model = match (&feeder, learned) {
-                        (Some(solution), _) => solution.port_model(readings),
-                        (_, Some(learned)) => learned.port_model(Some(readings)),
-                        _ => phaseless::Learned::fit(readings, options)?.port_model(Some(readings)),
-                    };
-                    model?.sensitivities()?.retrieve(readings, rows, options)
-                }
-                (Some(solution), _) => solution.retrieve(readings, options),
-                (_, Some(learned)) => learned.retrieve(readings, options),
-                _ => readings.retrieve(options),
+            let network = Network::new(feeder.as_deref(), learned.as_deref());
+            let angles = if is_linear == Some(true) {
+                network.sensitivities(readings, options)?.retrieve(readings, rows, options)
+            } else {
+                network.retrieve(readings, options)
             };
             Ok(Angles { angles: angles?, feeder })
         })

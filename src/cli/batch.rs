@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::feeder::Import;
-use super::output::{Format, Output, describe, progress, say};
+use super::output::{Format, Output, counted, describe, progress, say};
 use super::table::Cell::Text;
 use super::table::Rows;
 
@@ -129,7 +129,9 @@ impl Batch {
 
         match outcomes.iter().filter(|outcome| outcome.is_err()).count() {
             0 => Ok(()),
-            failed => Err(Error::Undetermined(format!("{failed} of {} feeders failed", feeders.len()))),
+            failed => {
+                Err(Error::Undetermined(format!("{failed} of {} failed", counted(feeders.len(), "feeder"))))
+            }
         }
     }
 }

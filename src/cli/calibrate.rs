@@ -4,11 +4,13 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use phaseless::{Calibration, Error, Feeder, Readings, Result, RetrieveOptions};
+use phaseless::{Calibration, Error, Feeder, Readings, Remedy, Result};
 
 use super::feeder::{Import, example_name};
-use super::learn::{Meters, tell_what_was_read};
+use super::meter_flags::{MeterFlags, ModelFlags};
+use super::network::Network;
 use super::output::{Format, Output, follow, progress};
+use super::overwrite;
 use super::readings::{Dialect, draft, summarize};
 use super::report::Report;
 use super::table::Cell::{Number, Text};
@@ -18,13 +20,6 @@ const FILES: [&str; 3] = ["feeder.dss", "map.csv", "findings.csv"];
 
 /// The findings that are printed. The file has all.
 const SHOWN: usize = 20;
-
-#[derive(Args, Debug)]
-pub struct Model {
-    /// The relative standard deviation of a recorded line length; half of it for line codes and transformers
-    #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().model_error)]
-    pub model_error: f64,
-}
 
 #[derive(Args, Debug)]
 pub struct Calibrate {
@@ -38,13 +33,13 @@ pub struct Calibrate {
     #[arg(short, long, value_name = "DIR")]
     output: PathBuf,
     #[command(flatten)]
-    model: Model,
+    model: ModelFlags,
     #[command(flatten)]
     report: Report,
     #[command(flatten)]
     import: Import,
     #[command(flatten)]
-    meters: Meters,
+    meters: MeterFlags,
     #[command(flatten)]
     dialect: Dialect,
 }
@@ -65,15 +60,14 @@ fn relative(file: &Path, folder: &Path) -> io::Result<PathBuf> {
 }
 
 fn findings(calibration: &Calibration, format: Format, most: usize) -> Rows<'static> {
-    let mut rows = Rows::new(format, &["kind", "element", "recorded", "found", "confidence"]);
+    let mut rows = Rows::new(format, &["kind", "element", "recorded", "found", "confidence"]).digits(3);
     for finding in calibration.findings().iter().take(most) {
-        let (kind, confidence) = (finding.kind.to_string(), (finding.confidence * 1e3).floor() / 1e3);
         rows.push(&[
-            Text(&kind),
+            Text(&finding.kind.to_string()),
             Text(&finding.element),
             Text(&finding.recorded),
             Text(&finding.found),
-            Number(confidence),
+            Number(finding.confidence),
         ]);
     }
     rows
@@ -82,26 +76,9 @@ fn findings(calibration: &Calibration, format: Format, most: usize) -> Rows<'sta
 impl Calibrate {
     /// Refuses a folder in which a result would replace something that was read.
     fn check_folder(&self, feeder: &Feeder) -> Result<()> {
-        let read = self
-            .readings
-            .iter()
-            .map(PathBuf::as_path)
-            .chain(self.dialect.map.as_deref())
-            .chain(self.meters.taps.as_deref());
-        let read: Vec<PathBuf> = read
-            .chain(feeder.scripts().map(|(path, _)| Path::new(path)))
-            .filter_map(|path| path.canonicalize().ok())
-            .collect();
-        let is_read = |path: &PathBuf| path.canonicalize().is_ok_and(|path| read.contains(&path));
-
-        match FILES.map(|name| self.output.join(name)).into_iter().chain([self.output.clone()]).find(is_read)
-        {
-            Some(path) => Err(Error::io(
-                path,
-                io::Error::other("this is an input; write the results to another folder"),
-            )),
-            None => Ok(()),
-        }
+        let given = self.readings.iter().chain(&self.dialect.map).chain(&self.meters.taps).cloned();
+        let scripts = feeder.scripts().map(|(path, _)| PathBuf::from(path));
+        overwrite::check(given.chain(scripts), FILES.map(|name| self.output.join(name)))
     }
 
     /// The user's script, by reference; an embedded one has no file to refer to.
@@ -126,7 +103,7 @@ impl Calibrate {
         let readings = Readings::open_with(&self.readings, &reading)?;
         let calibration = solution
             .calibrate(&readings, &options)
-            .inspect_err(|_| bar.suspend(|| tell_what_was_read(&readings, Some(&solution))))?;
+            .inspect_err(|_| bar.suspend(|| Network::Feeder(&solution).tell_what_was_read(&readings)))?;
         bar.finish_and_clear();
 
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
@@ -142,13 +119,18 @@ impl Calibrate {
         findings(&calibration, Format::Csv, usize::MAX).write(&listed)?;
         self.report.write(|| calibration.page())?;
 
-        summarize(calibration.audit(), readings.ids().count(), readings.times().len());
-        match calibration.findings().len() {
-            0 => Output::default().write("The readings contradict nothing in the records.\n"),
-            count => {
-                let title = format!("{} of {count} findings, the most harmful first:\n", count.min(SHOWN));
-                findings(&calibration, Format::Table, SHOWN).write_below(&title, &Output::default())
-            }
+        // The warnings advise this very command where `retrieve` gives them.
+        let mut audit = calibration.audit().clone();
+        for finding in &mut audit.findings {
+            finding.remedy.take_if(|remedy| *remedy == Remedy::Calibrate);
         }
+        summarize(&audit, readings.ids().count(), readings.times().len());
+
+        let title = match calibration.findings().len() {
+            0 => return Output::default().write(&format!("{}\n", calibration.page().verdict[0])),
+            1 => "1 finding:\n".into(),
+            count => format!("{} of {count} findings, the most harmful first:\n", count.min(SHOWN)),
+        };
+        findings(&calibration, Format::Table, SHOWN).write_below(&title, &Output::default())
     }
 }

@@ -1,6 +1,6 @@
 //! The flag for each remedy that the library names.
 
-use phaseless::{Diagnostic, Finding, Remedy};
+use phaseless::{Diagnostic, Error, Finding, Remedy};
 
 fn hint(remedy: Remedy) -> Option<&'static str> {
     Some(match remedy {
@@ -26,21 +26,27 @@ fn hint(remedy: Remedy) -> Option<&'static str> {
     })
 }
 
-fn with_hint(help: Option<&str>, remedy: Option<Remedy>) -> Option<String> {
-    let parts: Vec<&str> = help.into_iter().chain(remedy.and_then(hint)).collect();
+/// What the library says, and then the flag.
+fn with_hint(text: Option<&str>, hint: Option<&str>) -> Option<String> {
+    let parts: Vec<&str> = text.into_iter().chain(hint).collect();
     (!parts.is_empty()).then(|| parts.join("; "))
 }
 
 /// A diagnostic as the command shows it.
 pub fn diagnostic(diagnostic: &Diagnostic) -> String {
     let mut shown = diagnostic.clone();
-    shown.help = with_hint(diagnostic.help.as_deref(), diagnostic.remedy);
+    shown.help = with_hint(diagnostic.help.as_deref(), diagnostic.remedy.and_then(hint));
     shown.to_string()
+}
+
+/// An error that has no place for a remedy, with the flag that settles it.
+pub fn error(error: Error, hint: &str) -> Error {
+    Error::Undetermined(with_hint(Some(&error.to_string()), Some(hint)).unwrap_or_default())
 }
 
 /// A finding as the command shows it.
 pub fn finding(finding: &Finding) -> String {
     let mut shown = finding.clone();
-    shown.help = with_hint(Some(&finding.help), finding.remedy).unwrap_or_default();
+    shown.help = with_hint(Some(&finding.help), finding.remedy.and_then(hint)).unwrap_or_default();
     shown.to_string()
 }

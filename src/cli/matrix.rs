@@ -4,14 +4,21 @@ use std::fmt::Write;
 use std::path::PathBuf;
 
 use clap::Args;
-use phaseless::{Error, Learned, Matrix, MatrixKind, Readings, Result};
+use phaseless::{Learned, Matrix, MatrixKind, Readings, Result};
 
 use super::feeder::Import;
-use super::learn::tell_what_was_read;
+use super::hints;
+use super::network::Network;
 use super::output::{Format, Output, say};
 use super::readings::{Dialect, summarize};
 use super::table::Cell::{Number, Text};
 use super::table::{Rows, printable};
+
+/// From this relative error on, the noise in a matrix is a warning: its entries then have only one sure digit.
+const DOUBTFUL_ERROR: f64 = 0.1;
+
+/// The bytes that are read to find a file's first sign, past a byte order mark and blank space.
+const FIRST_BYTES: usize = 16;
 
 #[derive(Args, Debug)]
 pub struct Matrices {
@@ -29,7 +36,7 @@ pub struct Matrices {
     #[command(flatten)]
     import: Import,
     #[command(flatten)]
-    output: Output,
+    pub output: Output,
     #[command(flatten)]
     dialect: Dialect,
 }
@@ -61,15 +68,10 @@ pub fn write(matrix: &Matrix, output: &Output) -> Result<()> {
     rows.write(output)
 }
 
-/// An error that has no place for a remedy, with the flag that settles it.
-fn with_hint(error: Error, hint: &str) -> Error {
-    Error::Undetermined(format!("{error}; {hint}"))
-}
-
 impl Matrices {
     /// A learned network is JSON under any name, and no script starts with a brace.
     fn is_learned(&self) -> bool {
-        let mut start = [0; 16];
+        let mut start = [0; FIRST_BYTES];
         let read = self.network.is_file().then(|| {
             std::fs::File::open(&self.network).and_then(|mut file| std::io::Read::read(&mut file, &mut start))
         });
@@ -88,13 +90,13 @@ impl Matrices {
 
         let model = match (&solution, &readings) {
             (None, _) => Learned::open(&self.network)?.port_model(readings.as_ref())?,
-            (Some(solution), Some(readings)) => {
-                solution.port_model(readings).inspect_err(|_| tell_what_was_read(readings, Some(solution)))?
-            }
+            (Some(solution), Some(readings)) => solution
+                .port_model(readings)
+                .inspect_err(|_| Network::Feeder(solution).tell_what_was_read(readings))?,
             (Some(solution), None) if self.without.is_empty() => {
                 let matrix = solution.matrix(self.kind);
                 return write(
-                    &matrix.map_err(|error| with_hint(error, "name their readings with `--at`"))?,
+                    &matrix.map_err(|error| hints::error(error, "name their readings with `--at`"))?,
                     &self.output,
                 );
             }
@@ -103,16 +105,16 @@ impl Matrices {
 
         match &readings {
             Some(readings) => summarize(model.audit(), readings.ids().count(), readings.times().len()),
-            None => model.audit().findings.iter().map(super::hints::finding).for_each(say),
+            None => model.audit().findings.iter().map(hints::finding).for_each(say),
         }
 
         let model = model.without(&self.without)?;
         let matrix = model.matrix(self.kind).map_err(|error| match model.dependent_meters()[..] {
             [] => error,
-            _ => with_hint(error, "`--without` leaves meters out"),
+            _ => hints::error(error, "`--without` leaves meters out"),
         })?;
         match matrix.relative_error {
-            Some(error) if error > 0.1 => say(format!(
+            Some(error) if error > DOUBTFUL_ERROR => say(format!(
                 "warning: noise makes the entries uncertain by about {:.0} % of their size",
                 100.0 * error
             )),

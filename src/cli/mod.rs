@@ -4,10 +4,14 @@
 
 mod batch;
 mod calibrate;
-mod feeder;
+mod certify;
+pub mod feeder;
 mod hints;
 mod learn;
+mod lemma;
 mod matrix;
+mod meter_flags;
+pub mod network;
 mod output;
 mod overwrite;
 #[cfg(feature = "parquet")]
@@ -18,6 +22,8 @@ mod retrieve;
 mod scores;
 mod series;
 mod simulate;
+mod simulation_flags;
+mod solve;
 mod study;
 mod table;
 
@@ -39,7 +45,7 @@ Examples:
   phaseless retrieve meters.csv --feeder master.dss -o angles.csv
   phaseless retrieve meters.csv --head sourcebus -o angles.csv
 
-Wherever a feeder is asked for, example:north-american, example:european, example:three-bus and example:solar-day are embedded.
+Wherever a feeder is asked for, example:north-american, example:european, example:three-bus, example:solar-day and example:two-bus are embedded.
 Exit status: 0 done, 1 bad input or no trustworthy result, 2 wrong usage."
 )]
 struct Cli {
@@ -84,7 +90,7 @@ Examples:
     #[command(
         after_help = "Examples:\n  phaseless solve master.dss -o voltages.csv\n  phaseless solve --manifest feeders.txt -o results"
     )]
-    Solve(feeder::Solve),
+    Solve(solve::Solve),
     /// Run a script's daily, yearly or duty solve
     #[command(after_help = "\
 Examples:
@@ -98,16 +104,19 @@ Examples:
     Matrix(matrix::Matrices),
     /// Check on each phase that ds/dθ follows from ds/dv, magnitudes and powers
     #[command(after_help = "Examples:\n  phaseless lemma master.dss\n  phaseless lemma case14.m --newton")]
-    Lemma(feeder::Lemma),
+    Lemma(lemma::Lemma),
     /// Try to prove the angle blocks and the Jacobian invertible, without an angle
     #[command(after_help = "Examples:\n  phaseless certify case14.m --nodes 9,10,14")]
-    Certify(feeder::Certify),
+    Certify(certify::Certify),
     /// Write simulated readings and their true angles
     #[command(after_help = "Examples:\n  phaseless simulate master.dss --days 7 --controls -o meters")]
     Simulate(simulate::Simulate),
     /// Print a completion script for a shell
     #[command(after_help = "Examples:\n  source <(phaseless completions bash)")]
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that will run the script
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Ends the program as `clap` does for wrong usage.
@@ -115,22 +124,30 @@ fn misuse(message: &str) -> ! {
     Cli::command().error(clap::error::ErrorKind::ArgumentConflict, message).exit()
 }
 
-fn run_command(command: &Command) -> Result<()> {
-    let tabular = |output: &Output| {
-        if output.format() == Format::Mtx {
-            misuse("only `matrix` writes Matrix Market");
-        }
+/// Looks at the format of the result before any work is done.
+fn check_format(command: &Command) {
+    let (output, is_folder) = match command {
+        Command::Study(command) => (&command.output, command.batch.manifest.is_some()),
+        Command::Solve(command) => (&command.output, command.batch.manifest.is_some()),
+        Command::Retrieve(command) => (&command.output, false),
+        Command::Inspect(command) => (&command.output, false),
+        Command::Series(command) => (&command.output, false),
+        Command::Matrix(command) => (&command.output, false),
+        Command::Lemma(command) => (&command.output, false),
+        Command::Certify(command) => (&command.output, false),
+        _ => return,
     };
-    match command {
-        Command::Study(command) => tabular(&command.output),
-        Command::Retrieve(command) => tabular(&command.output),
-        Command::Inspect(command) => tabular(&command.output),
-        Command::Solve(command) => tabular(&command.output),
-        Command::Series(command) => tabular(&command.output),
-        Command::Lemma(command) => tabular(&command.output),
-        Command::Certify(command) => tabular(&command.output),
-        _ => {}
+
+    if output.format() == Format::Mtx && !matches!(command, Command::Matrix(_)) {
+        misuse("only `matrix` writes Matrix Market");
     }
+    if !is_folder {
+        output.warn_of_unknown_extension("a text table");
+    }
+}
+
+fn run_command(command: &Command) -> Result<()> {
+    check_format(command);
     match command {
         Command::Study(command) => command.run(),
         Command::Retrieve(command) => command.run(),
@@ -167,7 +184,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>, prepare_heap: fn()) ->
         // It fails only if a pool exists already, and none does.
         drop(rayon::ThreadPoolBuilder::new().num_threads(threads.into()).use_current_thread().build_global());
     }
-    match overwrite::check(&matches).and_then(|()| run_command(&cli.command)) {
+    match overwrite::check_arguments(&matches).and_then(|()| run_command(&cli.command)) {
         // A reader such as `head` has seen enough.
         Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => 0,
         Err(error) => {

@@ -17,11 +17,15 @@ static HANDLER: Once = Once::new();
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Format {
+    /// Aligned text, rounded for reading
     Table,
+    /// Comma-separated values, with every digit
     Csv,
+    /// JSON, with every digit
     Json,
     /// Matrix Market, for `matrix` only
     Mtx,
+    /// Apache Parquet, for large results
     #[cfg(feature = "parquet")]
     Parquet,
 }
@@ -31,7 +35,7 @@ pub struct Output {
     /// Write to this file instead of standard output
     #[arg(short, long, value_name = "FILE")]
     pub output: Option<PathBuf>,
-    /// [default: table, or by the extension of --output]
+    /// How to write the result [default: table, or by the extension of --output]
     #[arg(long, value_enum)]
     pub format: Option<Format>,
 }
@@ -44,15 +48,39 @@ impl Output {
     /// A file beside the main result: CSV unless its extension says otherwise.
     pub fn data(path: impl Into<PathBuf>) -> Self {
         let output = Self::to(path);
+        output.warn_of_unknown_extension("CSV");
         Self {
             format: Some(output.format()).filter(|&format| format != Format::Table).or(Some(Format::Csv)),
             ..output
         }
     }
 
+    fn extension(&self) -> Option<&str> {
+        self.output.as_ref()?.extension()?.to_str()
+    }
+
+    /// The format that the flag or the extension asks for.
+    fn chosen_format(&self) -> Option<Format> {
+        self.format.or_else(|| Format::from_str(self.extension()?, true).ok())
+    }
+
     pub fn format(&self) -> Format {
-        let extension = self.output.as_ref().and_then(|path| path.extension()?.to_str());
-        self.format.or_else(|| Format::from_str(extension?, true).ok()).unwrap_or(Format::Table)
+        self.chosen_format().unwrap_or(Format::Table)
+    }
+
+    /// Warns if the file's name promises a format that it will not have, as `angles.xlsx` does.
+    pub fn warn_of_unknown_extension(&self, written_as: &str) {
+        let (Some(path), Some(extension), None) = (&self.output, self.extension(), self.chosen_format())
+        else {
+            return;
+        };
+        if !extension.eq_ignore_ascii_case("txt") {
+            say(printable(&format!(
+                "warning: .{extension} is not a format that can be written, so {} holds {written_as}; \
+                 name it .csv for a spreadsheet",
+                path.display()
+            )));
+        }
     }
 
     pub fn open(&self) -> Result<Sink> {
@@ -142,6 +170,11 @@ fn clean_up_on_interrupt() {
 /// Writes a line to standard error, which may be closed.
 pub fn say(message: impl std::fmt::Display) {
     drop(writeln!(io::stderr(), "{message}"));
+}
+
+/// A count with a noun that takes an `s`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// A bar on standard error, if that is a terminal; without a length, a spinner.

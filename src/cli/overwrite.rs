@@ -20,30 +20,39 @@ const WRITTEN: [&str; 10] = [
     "connections",
 ];
 
-/// One spelling for a regular file, whether or not it exists yet.
+/// One spelling for a file or a folder, whether or not it exists yet. None for a device, which many may use.
 fn identity(path: &Path) -> Option<PathBuf> {
     match path.canonicalize() {
-        Ok(existing) => existing.is_file().then_some(existing),
+        Ok(existing) => (existing.is_file() || existing.is_dir()).then_some(existing),
         Err(_) => std::path::absolute(path).ok(),
     }
 }
 
-pub fn check(matches: &ArgMatches) -> Result<()> {
-    let Some((_, arguments)) = matches.subcommand() else { return Ok(()) };
-    let paths = |written: bool| {
-        let ids = arguments.ids().filter(move |id| WRITTEN.contains(&id.as_str()) == written);
-        ids.filter_map(|id| arguments.try_get_many::<PathBuf>(id.as_str()).ok()?).flatten()
-    };
-    let mut taken: Vec<(PathBuf, &str)> =
-        paths(false).filter_map(|path| Some((identity(path)?, "an input"))).collect();
-    for (path, own) in paths(true).filter_map(|path| Some((path, identity(path)?))) {
+/// Refuses a path to be `written` that is also `read`, or that is named twice.
+pub fn check(
+    read: impl IntoIterator<Item = PathBuf>,
+    written: impl IntoIterator<Item = PathBuf>,
+) -> Result<()> {
+    let mut taken = Vec::from_iter(read.into_iter().filter_map(|path| Some((identity(&path)?, "an input"))));
+    for path in written {
+        let Some(own) = identity(&path) else { continue };
         if let Some((_, role)) = taken.iter().find(|(other, _)| *other == own) {
             return Err(Error::io(
                 path,
-                io::Error::other(format!("this is {role}; write the result to another file")),
+                io::Error::other(format!("this is {role}; write the result elsewhere")),
             ));
         }
         taken.push((own, "named for two results"));
     }
     Ok(())
+}
+
+/// The same for all paths on the command line.
+pub fn check_arguments(matches: &ArgMatches) -> Result<()> {
+    let Some((_, arguments)) = matches.subcommand() else { return Ok(()) };
+    let paths = |written: bool| {
+        let ids = arguments.ids().filter(move |id| WRITTEN.contains(&id.as_str()) == written);
+        ids.filter_map(|id| arguments.try_get_many::<PathBuf>(id.as_str()).ok()?).flatten().cloned()
+    };
+    check(paths(false), paths(true))
 }

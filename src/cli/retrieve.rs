@@ -9,9 +9,9 @@ use phaseless::{
 };
 use rayon::prelude::*;
 
-use super::calibrate::Model;
 use super::feeder::Import;
-use super::learn::{Meters, tell_what_was_read};
+use super::meter_flags::{LearningFlags, MeterFlags, ModelFlags};
+use super::network::Network;
 use super::output::{Output, follow, progress};
 use super::readings::{Dialect, summarize};
 use super::report::Report;
@@ -21,9 +21,14 @@ use super::table::{Rows, Table};
 /// Numbers read before a window of a long file is worked on, which keeps memory near 500 MB.
 const WINDOW: usize = 6_000_000;
 
-/// Rows that a thread formats at a time.
-const ROWS: usize = 4096;
+/// With all nodes a result has about this many times the rows, so its windows are shorter by as much.
+const NODES_PER_METER: usize = 4;
 
+/// Rows that a thread formats at a time, and the blocks of those that are held before they are written.
+const ROWS: usize = 4096;
+const BLOCKS: usize = 16;
+
+/// Only the linear method gives the last.
 const COLUMNS: [&str; 9] = [
     "time",
     "meter",
@@ -46,9 +51,13 @@ enum Method {
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Equations {
+    /// Those of active power
     P,
+    /// Those of reactive power
     Q,
+    /// Both, with equal weights, as in the paper
     Both,
+    /// Both, weighted by the noise of the readings
     Weighted,
 }
 
@@ -83,6 +92,7 @@ pub struct Retrieve {
     /// A network from `learn`
     #[arg(long, value_name = "FILE", conflicts_with = "x_over_r")]
     learned: Option<PathBuf>,
+    /// How the angles are found
     #[arg(long, value_enum, default_value = "nonlinear")]
     method: Method,
     /// Also give the nodes that have no meter
@@ -92,7 +102,7 @@ pub struct Retrieve {
     #[arg(long, requires = "feeder", conflicts_with = "model_error")]
     trust_feeder: bool,
     #[command(flatten)]
-    model: Model,
+    model: ModelFlags,
     /// Write each meter's residuals, and how well the others predict its voltage
     #[arg(long, value_name = "FILE")]
     residuals: Option<PathBuf>,
@@ -106,7 +116,9 @@ pub struct Retrieve {
     #[command(flatten)]
     pub output: Output,
     #[command(flatten)]
-    meters: Meters,
+    meters: MeterFlags,
+    #[command(flatten)]
+    learning: LearningFlags,
     #[command(flatten)]
     linear: Linear,
     #[command(flatten)]
@@ -135,7 +147,7 @@ fn write_angles(angles: &Angles, columns: &[&str], output: &Output, table: &mut 
         rows
     };
     let starts: Vec<usize> = (0..all).step_by(ROWS).collect();
-    starts.chunks(16).try_for_each(|some| {
+    starts.chunks(BLOCKS).try_for_each(|some| {
         some.par_iter()
             .map(|&first| block(first))
             .collect::<Vec<_>>()
@@ -145,25 +157,21 @@ fn write_angles(angles: &Angles, columns: &[&str], output: &Output, table: &mut 
 }
 
 impl Retrieve {
-    fn linear(
-        &self,
-        readings: &Readings,
-        solution: Option<&Solution>,
-        learned: Option<&Learned>,
-        options: &RetrieveOptions,
-    ) -> Result<Angles> {
+    fn linear(&self, readings: &Readings, network: Network<'_>, options: &RetrieveOptions) -> Result<Angles> {
         let Linear { rows, dp_dv, dq_dv, dp_dtheta, dq_dtheta } = &self.linear;
-        let from_learned = |learned: &Learned| learned.port_model(Some(readings))?.sensitivities();
-        let sensitivities = match (dp_dv.as_ref().zip(dq_dv.as_ref()), solution, learned) {
-            (Some((p, q)), ..) => {
+        let sensitivities = match dp_dv.as_ref().zip(dq_dv.as_ref()) {
+            Some((p, q)) => {
                 Sensitivities::new(&Matrix::open(p, MatrixKind::DpDv)?, &Matrix::open(q, MatrixKind::DqDv)?)
             }
-            (_, Some(solution), _) => solution.port_model(readings)?.sensitivities(),
-            (.., Some(learned)) => from_learned(learned),
-            _ => from_learned(&Learned::fit(readings, options)?),
+            None => network.sensitivities(readings, options),
         }?;
-        let rows = [LinearRows::Active, LinearRows::Reactive, LinearRows::Both, LinearRows::Weighted]
-            [rows.unwrap_or(Equations::Weighted) as usize];
+        let rows = match rows {
+            Some(Equations::P) => LinearRows::Active,
+            Some(Equations::Q) => LinearRows::Reactive,
+            Some(Equations::Both) => LinearRows::Both,
+            Some(Equations::Weighted) | None => LinearRows::Weighted,
+        };
+
         let angles = sensitivities.retrieve(readings, rows, options)?;
         for (path, block) in [dp_dtheta, dq_dtheta].into_iter().zip(sensitivities.angle_blocks(readings)?) {
             path.iter().try_for_each(|path| super::matrix::write(&block, &Output::data(path)))?;
@@ -212,6 +220,7 @@ impl Retrieve {
 
         let mut reading = self.dialect.options()?;
         let mut options = self.meters.options(&reading)?;
+        options.x_over_r = self.learning.x_over_r;
         options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Ports };
         (options.trust_feeder, options.model_error) = (self.trust_feeder, self.model.model_error);
         let mut solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
@@ -223,20 +232,22 @@ impl Retrieve {
             || self.residuals.is_some()
             || self.estimated_taps.is_some()
             || self.report.is_wanted();
-        let window = if whole { usize::MAX } else { WINDOW / if self.all_nodes { 4 } else { 1 } };
+        let window =
+            if whole { usize::MAX } else { WINDOW / if self.all_nodes { NODES_PER_METER } else { 1 } };
+
+        let columns = &COLUMNS[..COLUMNS.len() - usize::from(!linear)];
 
         let (mut table, mut audit, mut size, bar) =
             (Table::open(&self.output)?, Audit::default(), (0, 0), progress("retrieving", None));
         options.progress = follow(&bar);
         Readings::windows(&self.readings, &reading, window, |readings| {
-            let angles = match (&solution, &learned) {
-                _ if linear => self.linear(&readings, solution.as_ref(), learned.as_ref(), &options),
-                (Some(solution), _) => solution.retrieve(&readings, &options),
-                (_, Some(learned)) => learned.retrieve(&readings, &options),
-                _ => readings.retrieve(&options),
+            let network = Network::new(solution.as_ref(), learned.as_ref());
+            let angles = if linear {
+                self.linear(&readings, network, &options)
+            } else {
+                network.retrieve(&readings, &options)
             };
-            let angles =
-                angles.inspect_err(|_| bar.suspend(|| tell_what_was_read(&readings, solution.as_ref())))?;
+            let angles = angles.inspect_err(|_| bar.suspend(|| network.tell_what_was_read(&readings)))?;
 
             // Later windows start from what this one has found.
             if let Some(calibration) = angles.calibration() {
@@ -245,9 +256,7 @@ impl Retrieve {
             size = (size.0.max(readings.ids().count()), size.1 + readings.times().len());
             audit.merge(angles.audit().clone());
             self.write_extras(&angles, solution.as_ref())?;
-            bar.suspend(|| {
-                write_angles(&angles, &COLUMNS[..8 + usize::from(linear)], &self.output, &mut table)
-            })
+            bar.suspend(|| write_angles(&angles, columns, &self.output, &mut table))
         })?;
 
         drop(bar);

@@ -12,23 +12,46 @@ use super::feeder::Import;
 use super::output::{Format, Output, progress, say};
 use super::report::Report;
 use super::scores::write_scores;
-use super::simulate::Meters;
+use super::simulation_flags::SimulationFlags;
 use super::table::Cell::{Number, Text};
 use super::table::Rows;
 
 type Sweeps = Vec<(Parameter, Vec<f64>)>;
+
+/// What the paper's experiments fix for themselves. They take only a seed.
+const NOT_WITH_PAPER: [&str; 20] = [
+    "sweep",
+    "repeats",
+    "config",
+    "manifest",
+    "days",
+    "step_minutes",
+    "voltage_noise",
+    "head_noise",
+    "power_noise",
+    "load_scale",
+    "load_spread",
+    "reactive_spread",
+    "controls",
+    "spiky",
+    "solar",
+    "bias",
+    "metered",
+    "impedance_error",
+    "phase_error",
+    "tap_error",
+];
+
+fn parameter_names() -> String {
+    Vec::from_iter(Parameter::all().map(|parameter| parameter.to_string())).join(", ")
+}
 
 fn sweep(text: &str) -> Result<Sweeps, String> {
     let (name, values) = text.split_once('=').unwrap_or((text, ""));
     if text == "all" {
         return Ok(Parameter::all().map(|parameter| (parameter, Vec::new())).collect());
     }
-    let parameter = name.parse().map_err(|_| {
-        format!(
-            "it is `all`, or one of {}",
-            Parameter::all().map(|p| p.to_string()).collect::<Vec<_>>().join(", ")
-        )
-    })?;
+    let parameter = name.parse().map_err(|_| format!("it is `all`, or one of {}", parameter_names()))?;
     let numbers = values
         .split(',')
         .filter(|value| !value.is_empty())
@@ -41,9 +64,7 @@ pub struct Study {
     /// An OpenDSS script, a MATPOWER case, or example:NAME
     #[arg(default_value = "example:north-american", conflicts_with_all = ["manifest", "paper"])]
     feeder: PathBuf,
-    /// NAME, NAME=V1,V2,... or all. Names: voltage-noise, power-noise, bias, sensitivity-error, delay, subsample,
-    /// average, days, metered, impedance-error, phase-error
-    #[arg(long, value_parser = sweep)]
+    #[arg(long, value_parser = sweep, help = format!("Repeat the study over a parameter: NAME, NAME=V1,V2,... or all. Names: {}", parameter_names()))]
     sweep: Vec<Sweeps>,
     /// Runs of each setting, with successive seeds [default: 1]
     #[arg(long, value_name = "N")]
@@ -52,10 +73,10 @@ pub struct Study {
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Instead, redo the paper's experiments on the cases in this folder
-    #[arg(long, value_name = "DIR", conflicts_with_all = ["sweep", "repeats", "config", "manifest", "days", "step_minutes", "voltage_noise", "head_noise", "power_noise", "load_scale", "load_spread", "reactive_spread", "controls"])]
+    #[arg(long, value_name = "DIR", conflicts_with_all = NOT_WITH_PAPER)]
     paper: Option<PathBuf>,
     #[command(flatten)]
-    batch: Batch,
+    pub batch: Batch,
     #[command(flatten)]
     report: Report,
     #[command(flatten)]
@@ -63,7 +84,7 @@ pub struct Study {
     #[command(flatten)]
     pub output: Output,
     #[command(flatten)]
-    meters: Meters,
+    simulation: SimulationFlags,
 }
 
 fn read_config(path: &Path) -> Result<StudyOptions> {
@@ -99,7 +120,7 @@ fn run_with_progress(solution: &Solution, options: &StudyOptions) -> Result<stud
 impl Study {
     fn redo_paper(&self, folder: &Path) -> Result<()> {
         let bar = progress("redoing the paper", None);
-        let paper = Paper::run(folder, self.meters.seed.unwrap_or(1))?;
+        let paper = Paper::run(folder, self.simulation.seed.unwrap_or(1))?;
         drop(bar);
         let page = paper.page();
         page.warnings.iter().for_each(|warning| say(format!("warning: {warning}")));
@@ -130,7 +151,7 @@ impl Study {
         }
         let mut options = self.config.as_deref().map(read_config).transpose()?.unwrap_or_default();
         (options.simulation, options.repeats) =
-            (self.meters.over(options.simulation.clone()), self.repeats.unwrap_or(options.repeats));
+            (self.simulation.over(options.simulation.clone()), self.repeats.unwrap_or(options.repeats));
         options.sweep.extend(self.sweep.concat());
         if self.batch.manifest.is_some() {
             if self.report.is_wanted() {

@@ -15,6 +15,7 @@ mod linear;
 #[cfg(feature = "cli")]
 mod manual;
 mod model_free;
+mod newcomer;
 mod opendss;
 mod released;
 mod series;

@@ -1,0 +1,87 @@
+//! The flags that `simulate` and `study` share: how the meters are simulated.
+
+use clap::Args;
+use phaseless::study::SimulationOptions;
+
+#[derive(Args, Debug)]
+#[command(next_help_heading = "Simulation")]
+pub struct SimulationFlags {
+    /// The span of the readings [default: 21]
+    #[arg(long)]
+    days: Option<f64>,
+    /// The time between readings [default: 15]
+    #[arg(long, value_name = "MINUTES")]
+    step_minutes: Option<u32>,
+    /// Of the random numbers; the same seed gives the same readings [default: 1]
+    #[arg(long)]
+    pub seed: Option<u64>,
+    /// The relative standard deviation of a voltage [default: 0.001]
+    #[arg(long, value_name = "SHARE")]
+    voltage_noise: Option<f64>,
+    /// The same at the head [default: 0.0002]
+    #[arg(long, value_name = "SHARE")]
+    head_noise: Option<f64>,
+    /// That of kW and of kvar, relative to the apparent power [default: 0.01]
+    #[arg(long, value_name = "SHARE")]
+    power_noise: Option<f64>,
+    /// The factor on loads that have no shape [default: 0.7]
+    #[arg(long, value_name = "FACTOR")]
+    load_scale: Option<f64>,
+    /// The spread of each load about its shape [default: 0.3; on a MATPOWER case 0.05]
+    #[arg(long, value_name = "SHARE")]
+    load_spread: Option<f64>,
+    /// The spread of kvar per kW; 0 fixes the power factor [default: 0.15; on a MATPOWER case 0.025]
+    #[arg(long, value_name = "SHARE")]
+    reactive_spread: Option<f64>,
+    /// Let regulators and capacitors move, and log the taps
+    #[arg(long)]
+    controls: bool,
+    /// Give loads spikes and idle hours
+    #[arg(long)]
+    spiky: bool,
+    /// The share of loads with solar panels [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    solar: Option<f64>,
+    /// The spread of the meters' lasting errors in voltage; five times that in power [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    bias: Option<f64>,
+    /// The share of loads that have a meter [default: 1]
+    #[arg(long, value_name = "SHARE")]
+    metered: Option<f64>,
+    /// The spread of true line lengths about the script's; half of it for codes and transformers [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    impedance_error: Option<f64>,
+    /// The share of one-phase laterals and loads that are truly on another phase [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    phase_error: Option<f64>,
+    /// The share of service transformers whose tap is truly 2.5 % away [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    tap_error: Option<f64>,
+}
+
+impl SimulationFlags {
+    /// These options, with what the flags change in them.
+    pub fn over(&self, mut options: SimulationOptions) -> SimulationOptions {
+        options.days = self.days.unwrap_or(options.days);
+        options.step_minutes = self.step_minutes.unwrap_or(options.step_minutes);
+        options.seed = self.seed.unwrap_or(options.seed);
+
+        options.voltage_noise = self.voltage_noise.unwrap_or(options.voltage_noise);
+        options.head_noise = self.head_noise.unwrap_or(options.head_noise);
+        options.power_noise = self.power_noise.unwrap_or(options.power_noise);
+        options.bias = self.bias.unwrap_or(options.bias);
+        options.metered = self.metered.unwrap_or(options.metered);
+
+        options.load_scale = self.load_scale.unwrap_or(options.load_scale);
+        options.solar = self.solar.unwrap_or(options.solar);
+        options.load_spread = self.load_spread.or(options.load_spread);
+        options.reactive_spread = self.reactive_spread.or(options.reactive_spread);
+        options.controls |= self.controls;
+        options.spiky |= self.spiky;
+
+        options.impedance_error = self.impedance_error.unwrap_or(options.impedance_error);
+        options.phase_error = self.phase_error.unwrap_or(options.phase_error);
+        options.tap_error = self.tap_error.unwrap_or(options.tap_error);
+        options
+    }
+}
