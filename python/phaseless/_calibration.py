@@ -41,6 +41,11 @@ def calibrate(readings: ReadingsLike, *, feeder: FeederLike, **options: Unpack[M
     with loaded("calibrating", readings, solution._native, checked(options, MeterOptions)) as source:
         found = json.loads(source.readings.calibrate(source.work, solution._native, source.keywords))
 
+    # The warnings advise this very function where `retrieve` gives them.
+    for finding in found["audit"]["findings"]:
+        if finding.get("remedy") == "calibrate":
+            del finding["remedy"]
+
     return Calibration(
         from_records(found["findings"], kind=str, element=str, recorded=str, found=str, confidence=float),
         solution.feeder._followed_by(found["edits"] + "\nsolve"),

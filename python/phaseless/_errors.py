@@ -1,11 +1,11 @@
 """Exceptions and warnings, with the place in the user's file and the keyword that settles them."""
 
+import contextlib
 import json
 import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -107,7 +107,9 @@ def from_native(kind: str, message: str, details_json: str) -> Error:
 
     if kind == "input":
         found = diagnostics_of(details)
-        mistakes = InputError("\n".join(map(str, found)) or message)
+        # The name of the exception already says "error", so the first one goes on from there.
+        errors_first = sorted(found, key=lambda own: own.severity != "error")
+        mistakes = InputError("\n".join(map(str, errors_first)).removeprefix("error: ") or message)
         mistakes.diagnostics = found
         if first := next((own for own in found if own.severity == "error"), None):
             mistakes.file, mistakes.line, mistakes.hint = first.file, first.line, first.hint
@@ -127,7 +129,7 @@ def from_native(kind: str, message: str, details_json: str) -> Error:
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
-@contextmanager
+@contextlib.contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
     """Keeps this thread's warnings in a list. `warnings.catch_warnings` would take those of all threads."""
     texts: list[str] = []
@@ -145,8 +147,10 @@ def warn(found: Iterable[object]) -> None:
         collected.extend(texts)
         return
 
+    # A warning before a failure comes from a context manager, which `contextlib` resumes.
+    not_the_callers = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
     level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+    while frame.f_back and frame.f_code.co_filename.startswith(not_the_callers):
         level, frame = level + 1, frame.f_back
     for text in texts:
         warnings.warn(text, PhaselessWarning, stacklevel=level)

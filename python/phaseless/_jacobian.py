@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ._arrow import from_records, repeating
 from ._errors import warn
-from ._results import Table, audit_of
+from ._results import Prose, Table, audit_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -84,8 +84,8 @@ def lemma_of(report: str) -> Table:
     return Table(from_records(records, phase=int, nodes=int, form=str, **errors, worst_node=str))
 
 
-@dataclass(frozen=True)
-class Certificate:
+@dataclass(frozen=True, repr=False)
+class Certificate(Prose):
     """What can be proved about the Jacobian without an angle. Not certified does not mean not recoverable."""
 
     verdict: str
@@ -96,8 +96,16 @@ class Certificate:
     theorem2: bool
     """Whether the whole Jacobian is."""
     smallest_singular_value: float
-    details: Mapping[str, Any] = field(repr=False)
+    details: Mapping[str, Any]
     """All that `phaseless certify --format json` gives."""
+
+    def _lines(self) -> list[str]:
+        proved = {"dp/dθ": self.theorem1_p, "dq/dθ": self.theorem1_q, "the whole Jacobian": self.theorem2}
+        return [
+            f"{self.verdict}.",
+            *(f"{name}: {'proved' if is_proved else 'not proved'} invertible on all nodes" for name, is_proved in proved.items()),
+            "What is not proved may still be invertible.",
+        ]
 
 
 def certificate_of(report: str, verdict: str) -> Certificate:

@@ -25,7 +25,7 @@ def read(readings: ReadingsLike, *, feeder: FeederLike | None = None, **options:
     >>> import pandas, phaseless
     >>> export = pandas.DataFrame({"Time": ["2026-03-02 12:00"], "Meter": ["m1"], "Voltage (kV)": [0.25], "Power (W)": [1500]})
     >>> phaseless.read(export)
-    Readings: 1 rows
+    Readings: 1 row
                    time  meter  volts   kw  kvar
     2026-03-02 12:00:00     m1    250  1.5
     """

@@ -19,6 +19,30 @@ if TYPE_CHECKING:
 # As many as pandas shows of a long table.
 SHOWN_ROWS = 10
 
+# Keeps a frame as tall as its page, which grows as a section is unfolded or the window narrows.
+_FIT_FRAME = (
+    "const page = this.contentDocument.documentElement;"
+    "new this.contentWindow.ResizeObserver(() => this.style.height = `${page.offsetHeight + 1}px`).observe(page)"
+)
+
+
+class Prose:
+    """A result that is a few lines of text, at a prompt and in a notebook."""
+
+    def _lines(self) -> list[str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines())
+
+    def _repr_html_(self) -> str:
+        title, *rest = map(escape, self._lines())
+        return f"<p>{title}</p><ul>{''.join(f'<li>{line}</li>' for line in rest)}</ul>"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
 
 def _shown(cell: object) -> str:
     return "" if cell is None else f"{cell:.6g}" if isinstance(cell, float) else str(cell)
@@ -64,7 +88,7 @@ class Table:
         return pl.DataFrame(self._table)
 
     def _title(self) -> str:
-        return f"{type(self).__name__}: {len(self):,} rows"
+        return f"{type(self).__name__}: {_counted(len(self), 'row')}"
 
     def _first_rows(self) -> list[list[str]]:
         return [[_shown(cell) for cell in row.values()] for row in self._table.slice(0, SHOWN_ROWS).to_pylist()]
@@ -96,13 +120,21 @@ class Finding:
         return f"{self.message} ({self.hint})" if self.hint else self.message
 
 
-@dataclass(frozen=True)
-class Audit:
+@dataclass(frozen=True, repr=False)
+class Audit(Prose):
     """What was dropped, filled in or corrected, how the input was understood, and what is wrong with it."""
 
     counts: Mapping[str, int]
     notes: tuple[str, ...]
     findings: tuple[Finding, ...]
+
+    def _lines(self) -> list[str]:
+        return [
+            f"Audit: {_counted(len(self.findings), 'warning')}",
+            *(f"warning: {finding}" for finding in self.findings),
+            *(f"note: {note}" for note in self.notes),
+            *(f"{name.replace('_', ' ')}: {count:,}" for name, count in self.counts.items()),
+        ]
 
 
 def audit_of(fields: dict[str, Any], *, is_new: bool = True) -> Audit:
@@ -123,4 +155,6 @@ class Report:
         write_whole(path, self.html)
 
     def _repr_html_(self) -> str:
-        return f'<iframe srcdoc="{escape(self.html)}" style="width: 100%; height: 40em; border: 0"></iframe>'
+        # The stated height holds only where the notebook runs no script. The page then scrolls inside its frame.
+        style = "width: 100%; height: 80em; border: 0"
+        return f'<iframe srcdoc="{escape(self.html)}" style="{style}" onload="{escape(_FIT_FRAME)}"></iframe>'

@@ -144,6 +144,27 @@ def test_a_wrong_keyword_is_named(frame, keywords, exception, words):
         phaseless.retrieve(frame, **keywords)
 
 
+def test_a_failure_says_error_once_and_its_warnings_point_at_the_caller(frame):
+    frame.loc[frame.meter == "oak2.1", ["kw", "kvar"]] *= -1
+    with pytest.warns(phaseless.PhaselessWarning) as warned, pytest.raises(phaseless.InputError, match=r"^no meter reads"):
+        phaseless.retrieve(frame, head="nowhere")
+    assert {own.filename for own in warned} == {__file__}
+
+
+def test_calibrate_does_not_advise_itself(feeder):
+    wrong = phaseless.simulate(feeder, days=2, phase_error=0.2, seed=2)
+    with pytest.warns(phaseless.PhaselessWarning, match="another phase"):
+        audit = phaseless.calibrate(wrong.readings, feeder=feeder).audit
+    assert "`calibrate`" not in repr(audit)
+
+
+def test_an_audit_and_a_certificate_show_as_sentences(feeder):
+    audit = phaseless.Audit({"skipped_rows": 2}, ("a <b> note",), ())
+    assert repr(audit) == "Audit: 0 warnings\nnote: a <b> note\nskipped rows: 2"
+    assert "<li>note: a &lt;b&gt; note</li>" in audit._repr_html_()
+    assert "<li>the whole Jacobian: not proved invertible" in feeder.solve().certify()._repr_html_()
+
+
 def test_a_wrong_table_is_named(frame):
     with pytest.raises(phaseless.InputError, match="inf") as raised:
         phaseless.read(frame.assign(kw=frame.kw.mask(frame.index == 2000, np.inf)))
