@@ -5,6 +5,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::fault::Fault;
+use super::keys::{Keys, key_of};
 use super::measure::{Flow, Identity, Measure, Quantity, Side};
 use super::read::Intake;
 use super::role::{Describes, Ratio, Role};
@@ -74,8 +75,12 @@ pub(super) struct Channels {
     has_secondary_volts: bool,
     has_secondary_powers: bool,
 
+    /// The columns whose cells bear on the channels. With none, every row has the same targets.
+    pub columns: Vec<usize>,
     key: Vec<u8>,
-    by_description: FxHashMap<Vec<u8>, Rc<[Option<Target>]>>,
+    /// What those columns have held, and the targets for each such description.
+    descriptions: Keys,
+    targets: Vec<Rc<[Option<Target>]>>,
     by_suffix: FxHashMap<(usize, String), Option<Target>>,
     /// The titles that have come to each meaning, by meter. Each is a channel of its own.
     titles: FxHashMap<(usize, Identity, bool), Vec<(usize, String)>>,
@@ -175,27 +180,32 @@ impl Channels {
         self.ratios.insert(0, RatioSource { ratio, title: title.into(), place: Ok(column) });
     }
 
-    /// The columns whose cells bear on the channels.
-    pub fn columns(&self) -> Vec<usize> {
+    /// Fills in [`Channels::columns`], once the descriptors, the phase and the ratios are known.
+    pub fn list_columns(&mut self) {
         let ratios = self.ratios.iter().filter_map(|source| source.place.as_ref().ok().copied());
-        self.descriptors.iter().map(|(column, ..)| *column).chain(self.phase).chain(ratios).collect()
+        self.columns =
+            self.descriptors.iter().map(|(column, ..)| *column).chain(self.phase).chain(ratios).collect();
     }
 
-    /// The channel of each column of values in this row; none for a value that is not used. `columns` are its own.
+    /// The targets of a row, if an earlier one was described alike.
+    #[inline(always)]
+    pub fn known_targets<'a>(&mut self, cell: impl Fn(usize) -> &'a [u8]) -> Option<&Rc<[Option<Target>]>> {
+        if self.columns.is_empty() {
+            return self.targets.first();
+        }
+        let key = key_of(&self.columns, |column| cell(column), &mut self.key);
+        self.targets.get(self.descriptions.find(key)?)
+    }
+
+    /// The channel of each column of values in this row; none for a value that is not used.
     pub fn targets(
         &mut self,
         row: &Row,
-        columns: &[usize],
         values: &[ValueColumn],
         decimal: Decimal,
         intake: &mut Intake<'_>,
     ) -> Result<Rc<[Option<Target>]>, Fault> {
-        self.key.clear();
-        for &column in columns {
-            self.key.extend_from_slice(row.cell(column));
-            self.key.push(0);
-        }
-        if let Some(known) = self.by_description.get(&self.key) {
+        if let Some(known) = self.known_targets(|column| row.cell(column)) {
             return Ok(known.clone());
         }
 
@@ -203,8 +213,9 @@ impl Channels {
             .iter()
             .map(|value| self.target(row, value, "", decimal, intake))
             .collect::<Result<_, _>>()?;
-        if self.by_description.len() * values.len() < MOST_DESCRIPTIONS {
-            self.by_description.insert(self.key.clone(), targets.clone());
+        if self.targets.len() * values.len() < MOST_DESCRIPTIONS {
+            self.descriptions.add(key_of(&self.columns, |column| row.cell(column), &mut self.key));
+            self.targets.push(targets.clone());
         }
         Ok(targets)
     }

@@ -183,7 +183,7 @@ impl Layout {
             .copied()
             .chain(self.meter)
             .chain(flags)
-            .chain(self.channels.columns())
+            .chain(self.channels.columns.iter().copied())
             .collect()
     }
 }
@@ -526,7 +526,8 @@ impl<'a> Survey<'a> {
                 _ => {}
             }
         }
-        self.take(channels.columns());
+        channels.list_columns();
+        self.take(channels.columns.iter().copied());
         channels
     }
 

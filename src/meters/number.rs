@@ -58,6 +58,35 @@ pub(super) fn split_suffix(cell: &str) -> (&str, &str) {
     (digits, cell[digits.len()..].trim())
 }
 
+/// A number such as `-230.15`, as meters write nearly all. Its digits and the power of ten below them are both
+/// exact as floats, so their quotient is rounded correctly.
+#[inline(always)]
+fn short_number(cell: &[u8], mark: u8) -> Option<f64> {
+    const POWERS_OF_TEN: [f64; 15] =
+        [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14];
+
+    let is_negative = *cell.first()? == b'-';
+    let mut rest = &cell[usize::from(is_negative)..];
+    if rest.len() > POWERS_OF_TEN.len() || !rest.first()?.is_ascii_digit() {
+        return None;
+    }
+
+    let mut digits = 0;
+    let mut take_digits = |rest: &mut &[u8]| {
+        while let [digit @ b'0'..=b'9', after @ ..] = *rest {
+            digits = 10 * digits + i64::from(digit - b'0');
+            *rest = after;
+        }
+    };
+    take_digits(&mut rest);
+    rest = rest.strip_prefix(&[mark]).unwrap_or(rest);
+    let decimals = rest.len();
+    take_digits(&mut rest);
+
+    let size = digits as f64 / POWERS_OF_TEN.get(decimals)?;
+    rest.is_empty().then_some(f64::from_bits(size.to_bits() | u64::from(is_negative) << 63))
+}
+
 impl Decimal {
     /// The mark that the cells prove. Where they prove both, each cell must speak for itself.
     pub(super) fn detect<'a>(cells: impl Iterator<Item = &'a [u8]>) -> Self {
@@ -86,6 +115,14 @@ impl Decimal {
     /// The number, or NaN for a cell that says there is none.
     #[inline(always)]
     pub(super) fn parse(self, cell: &[u8]) -> Result<f64, NumberFault> {
+        match short_number(cell, if self == Self::Comma { b',' } else { b'.' }) {
+            Some(number) => Ok(number),
+            None => self.parse_long(cell),
+        }
+    }
+
+    #[inline(never)]
+    fn parse_long(self, cell: &[u8]) -> Result<f64, NumberFault> {
         match fast_float2::parse::<f64, _>(cell) {
             Ok(number) if number.abs() < LARGEST && self != Self::Comma => Ok(number),
             _ if cell.is_empty() => Ok(f64::NAN),
@@ -133,7 +170,20 @@ impl Decimal {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::Decimal::{self, Comma, Detect, Point};
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(5000))]
+        #[test]
+        fn short_numbers_are_read_to_the_same_bits(cell in "-?[0-9]{0,9}[.,]?[0-9]{0,9}|[-0-9.,e/: ]{0,9}") {
+            for mark in [Detect, Point, Comma] {
+                let [short, long] = [mark.parse(cell.as_bytes()), mark.parse_long(cell.as_bytes())];
+                prop_assert_eq!(short.map(f64::to_bits), long.map(f64::to_bits));
+            }
+        }
+    }
 
     #[test]
     fn dressed_numbers_keep_their_value() {

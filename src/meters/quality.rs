@@ -80,6 +80,12 @@ impl FlagColumn {
         verdict
     }
 
+    /// Whether [`FlagColumn::allows`] has passed this flag before.
+    #[inline]
+    pub fn has_allowed(&self, flag: &[u8]) -> bool {
+        self.verdicts.get(flag) == Some(&true)
+    }
+
     fn known(&self, flag: &str) -> Option<bool> {
         let words = Words::of(flag);
         match self.yes_is_good {

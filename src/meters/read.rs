@@ -116,12 +116,16 @@ impl<'a> Intake<'a> {
         self.hand_on(contents)
     }
 
+    /// Hands on a window if one is full. It comes before each new stamp.
+    pub fn end_full_window(&mut self) -> Result<()> {
+        let Some(cut) = self.windows.cut(&mut self.table, &mut self.calendar) else { return Ok(()) };
+        let window = self.table.take_before(cut);
+        self.hand_on(window)
+    }
+
     /// Adds a stamp from the sheet's present row. A window may end before it.
     pub fn add_stamp(&mut self, key: &[u8], stamp: Stamp, sheet: &Sheet<'_>) -> Result<usize> {
-        if let Some(cut) = self.windows.cut(&mut self.table, &mut self.calendar) {
-            let window = self.table.take_before(cut);
-            self.hand_on(window)?;
-        }
+        self.end_full_window()?;
         self.table.add_stamp(key, stamp, sheet.row.line).map_err(|fault| sheet.error(fault))
     }
 

@@ -1,16 +1,16 @@
 //! Fills the table from the rows of a sheet, whether it is text, JSON, Parquet or a workbook.
 
-use std::rc::Rc;
-
 use super::Tally;
 use super::channels::{Target, ValueColumn};
 use super::fault::{Fault, NumberFault};
 use super::formats::Outcome;
 use super::header::{self, Header};
+use super::keys::key_of;
 use super::layout::Layout;
 use super::measure::Quantity;
 use super::number::split_suffix;
 use super::read::Intake;
+use super::routine::{Routine, Scratch};
 use super::sheet::{self, Sheet};
 use super::table::LOST;
 use super::words::Words;
@@ -54,12 +54,9 @@ pub(super) fn read(sheet: &mut Sheet<'_>, stem: &str, intake: &mut Intake<'_>) -
 struct Section {
     layout: Layout,
     header: Vec<String>,
-    /// The columns whose cells bear on the channels. With none, every row has the same targets.
-    described_by: Vec<usize>,
-    targets: Option<Rc<[Option<Target>]>>,
     /// A row with readings and no time. Totals may end a table, but in the middle of one they are an error.
     stray: Option<Error>,
-    key: Vec<u8>,
+    scratch: Scratch,
 }
 
 impl Section {
@@ -67,14 +64,7 @@ impl Section {
         if !layout.day.is_empty() {
             intake.hold_whole();
         }
-        Self {
-            described_by: layout.channels.columns(),
-            layout,
-            header,
-            targets: None,
-            stray: None,
-            key: Vec::new(),
-        }
+        Self { layout, header, stray: None, scratch: Scratch::default() }
     }
 
     /// Reads to the end of the sheet, or up to another header; says whether there is one.
@@ -93,17 +83,31 @@ impl Section {
             }
             sheet.check_width()?;
             self.read_values(sheet, stamp, intake)?;
+            self.read_routine_rows(sheet, intake)?;
         }
         Ok(false)
+    }
+
+    /// Takes the short way for as long as the rows allow it. A row for a day has many times, and never does.
+    fn read_routine_rows(&mut self, sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<()> {
+        #[cfg(test)]
+        if intake.options.avoids_routine {
+            return Ok(());
+        }
+        if !self.layout.day.is_empty() {
+            return Ok(());
+        }
+        let width = sheet.header.len();
+        sheet.offer(&mut Routine { layout: &mut self.layout, width, scratch: &mut self.scratch, intake })
     }
 
     /// The stamp of the present row, or of the first interval of its day; nothing if it has no time.
     #[inline]
     fn stamp(&mut self, sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<Option<usize>> {
         if !self.layout.day.is_empty() {
-            return self.stamp_in_day(0, sheet, intake);
+            return self.stamp_in_day(&self.layout.time.text(&sheet.row), 0, sheet, intake);
         }
-        let key = self.layout.time.key(&sheet.row, &mut self.key);
+        let key = key_of(&self.layout.time.columns, |column| sheet.row.cell(column), &mut self.scratch.key);
         match intake.table.find_stamp(key) {
             Some(known) => Ok(Some(known)),
             None => self
@@ -115,20 +119,24 @@ impl Section {
         }
     }
 
+    /// The stamp of one interval of the present row's day, which is written as `day`.
     fn stamp_in_day(
-        &self,
+        &mut self,
+        day: &str,
         index: usize,
         sheet: &Sheet<'_>,
         intake: &mut Intake<'_>,
     ) -> Result<Option<usize>> {
         let interval = &self.layout.day[index];
-        let day = self.layout.time.text(&sheet.row);
-        let key = format!("{day}\0{}", interval.time);
-        if let Some(known) = intake.table.find_stamp(key.as_bytes()) {
+        let key = &mut self.scratch.key;
+        key.clear();
+        [day, "\0", &interval.time].iter().for_each(|part| key.extend_from_slice(part.as_bytes()));
+
+        if let Some(known) = intake.table.find_stamp(key) {
             return Ok(Some(known));
         }
-        let stamp = self.layout.time.date(&sheet.row).map(|date| interval.stamp(date, &day));
-        stamp.map(|stamp| intake.add_stamp(key.as_bytes(), stamp, sheet)).transpose()
+        let stamp = self.layout.time.date(&sheet.row).map(|date| interval.stamp(date, day));
+        stamp.map(|stamp| intake.add_stamp(key, stamp, sheet)).transpose()
     }
 
     /// Deals with a row that has no time: a remark, a total or a header. Says whether it is a new header.
@@ -178,18 +186,16 @@ impl Section {
             .map(|column| intake.table.meter(row.cell(column)))
             .transpose()
             .map_err(at_row)?;
-        if self.targets.is_none() || !self.described_by.is_empty() {
-            let Layout { channels, values, decimal, .. } = &mut self.layout;
-            self.targets =
-                Some(channels.targets(row, &self.described_by, values, *decimal, intake).map_err(at_row)?);
-        }
+        let Layout { channels, values, decimal, .. } = &mut self.layout;
+        let targets = channels.targets(row, values, *decimal, intake).map_err(at_row)?;
+        let day = (!self.layout.day.is_empty()).then(|| self.layout.time.text(row));
 
-        for index in 0..self.layout.values.len() {
-            let Some(mut target) = self.targets.as_ref().and_then(|targets| targets[index]) else {
+        for (index, &target) in targets.iter().enumerate() {
+            let Some(mut target) = target else {
                 intake.audit.count(Tally::UnusedValues, 1);
                 continue;
             };
-            if !self.layout.day.is_empty() {
+            if let Some(day) = &day {
                 // The columns for the longest day of the year are empty on all others.
                 if index > 0
                     && row
@@ -198,7 +204,7 @@ impl Section {
                 {
                     continue;
                 }
-                stamp = self.stamp_in_day(index, sheet, intake)?.unwrap_or(stamp);
+                stamp = self.stamp_in_day(day, index, sheet, intake)?.unwrap_or(stamp);
             }
 
             let column = &self.layout.values[index];

@@ -7,6 +7,7 @@ use encoding_rs::WINDOWS_1252;
 
 use super::fault::{Fault, NumberFault};
 use super::number::{Decimal, LARGEST};
+use super::routine::Routine;
 use crate::error::{Error, Location, Result};
 
 /// How far a reader looks ahead.
@@ -98,10 +99,15 @@ pub(super) trait RowSource {
 
     /// Says that only these columns are needed as text from now on, so that numbers need not be spelt.
     fn need_text_of(&mut self, _columns: &[usize]) {}
+
+    /// Offers the next rows as they lie, and stops at the latest before one that is declined.
+    fn offer(&mut self, _routine: &mut Routine<'_, '_>) -> Result<()> {
+        Ok(())
+    }
 }
 
-#[inline]
-fn trimmed(cell: &[u8]) -> &[u8] {
+#[inline(always)]
+pub(super) fn trimmed(cell: &[u8]) -> &[u8] {
     let mut cell = cell;
     while let [..=b' ', rest @ ..] = cell {
         cell = rest;
@@ -189,6 +195,11 @@ impl<'a> Sheet<'a> {
 
     pub fn need_text_of(&mut self, columns: &[usize]) {
         self.source.need_text_of(columns);
+    }
+
+    /// Offers the next rows, unless they have been read ahead, or the rows before them had no time.
+    pub fn offer(&mut self, routine: &mut Routine<'_, '_>) -> Result<()> {
+        if self.ahead.is_empty() && self.titles.is_empty() { self.source.offer(routine) } else { Ok(()) }
     }
 
     /// Moves to the next row that is not empty, if there is one.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::fault::Fault;
+use super::keys::Keys;
 use super::measure::Measure;
 use super::sheet::text;
 use super::time::Stamp;
@@ -181,16 +182,13 @@ pub(super) struct Table {
     filled_columns: usize,
     longest_column: usize,
 
-    stamp_index: FxHashMap<Box<[u8]>, usize>,
-    last_stamp: Option<usize>,
-    last_stamp_key: Vec<u8>,
+    stamp_keys: Keys,
     channel_index: FxHashMap<(Arc<str>, u64), Vec<usize>>,
     /// By lower-case id.
     meter_index: FxHashMap<String, usize>,
-    /// Each way in which a meter's name has been spelt, and that meter.
-    spellings: Vec<(Box<[u8]>, usize)>,
-    spelling_index: FxHashMap<Box<[u8]>, usize>,
-    last_spelling: usize,
+    /// Each way in which a meter's name has been spelt, and the meter of each.
+    spellings: Keys,
+    spelt_meters: Vec<usize>,
 }
 
 fn within(count: usize, limit: usize, unit: &'static str) -> Result<(), Fault> {
@@ -223,20 +221,12 @@ impl Table {
         self.filled_columns * self.longest_column
     }
 
-    /// The stamp that was added with this key. Most rows have that of the row before.
-    #[inline]
+    /// The stamp that was added with this key.
+    #[inline(always)]
     pub fn find_stamp(&mut self, key: &[u8]) -> Option<usize> {
-        if self.last_stamp.is_none() || self.last_stamp_key != key {
-            let found = *self.stamp_index.get(key)?;
-            self.contents.origins[found].newest_at_last_use = self.contents.stamps.len() - 1;
-            self.remember_stamp(key, found);
-        }
-        self.last_stamp
-    }
-
-    fn remember_stamp(&mut self, key: &[u8], stamp: usize) {
-        key.clone_into(&mut self.last_stamp_key);
-        self.last_stamp = Some(stamp);
+        let found = self.stamp_keys.find(key)?;
+        self.contents.origins[found].newest_at_last_use = self.contents.stamps.len() - 1;
+        Some(found)
     }
 
     /// Adds a stamp from this line of the last file.
@@ -247,29 +237,22 @@ impl Table {
 
         self.contents.stamps.push(stamp);
         self.contents.origins.push(Origin { file: self.files.len() - 1, line, newest_at_last_use: index });
-        self.stamp_index.insert(key.into(), index);
-        self.remember_stamp(key, index);
-        Ok(index)
+        Ok(self.stamp_keys.add(key))
     }
 
-    /// The meter of this name, in any letter case. Rows mostly name the same meter again, or the next one.
-    #[inline]
+    /// The meter of this name, in any letter case.
+    #[inline(always)]
     pub fn meter(&mut self, name: &[u8]) -> Result<usize, Fault> {
-        let is_spelling = |k: usize| self.spellings.get(k).is_some_and(|(known, _)| **known == *name);
-        if is_spelling(self.last_spelling + 1) {
-            self.last_spelling += 1;
-        } else if !is_spelling(self.last_spelling) {
-            self.last_spelling = self.spelling(name)?;
+        match self.spellings.find(name) {
+            Some(spelling) => Ok(self.spelt_meters[spelling]),
+            None => self.add_spelling(name),
         }
-        Ok(self.spellings[self.last_spelling].1)
     }
 
-    fn spelling(&mut self, name: &[u8]) -> Result<usize, Fault> {
-        if let Some(&known) = self.spelling_index.get(name) {
-            return Ok(known);
-        }
+    #[cold]
+    fn add_spelling(&mut self, name: &[u8]) -> Result<usize, Fault> {
         check_name(name, "a meter's name")?;
-        within(self.spellings.len() + 1, LIMITS.meters, "meters")?;
+        within(self.spelt_meters.len() + 1, LIMITS.meters, "meters")?;
         let id = text(name);
         if id.is_empty() {
             return Err(Fault::RowWithoutMeter);
@@ -280,9 +263,9 @@ impl Table {
             meters.push(MeterColumns { id, ..MeterColumns::default() });
             meters.len() - 1
         });
-        self.spelling_index.insert(name.into(), self.spellings.len());
-        self.spellings.push((name.into(), meter));
-        Ok(self.spellings.len() - 1)
+        self.spellings.add(name);
+        self.spelt_meters.push(meter);
+        Ok(meter)
     }
 
     pub fn channel(&mut self, title: &str, measure: Measure, factor: f64) -> Result<usize, Fault> {
@@ -346,8 +329,7 @@ impl Table {
         for origin in origins {
             origin.newest_at_last_use -= cut;
         }
-        self.stamp_index.retain(|_, stamp| stamp.checked_sub(cut).inspect(|&later| *stamp = later).is_some());
-        self.last_stamp = None;
+        self.stamp_keys.forget_before(cut);
 
         for meter in meters.iter_mut().filter(|meter| meter.is_named) {
             let columns: Vec<Column> =

@@ -386,20 +386,6 @@ impl TimeColumns {
         }
     }
 
-    /// Bytes that are alike in rows of the same time.
-    #[inline]
-    pub fn key<'a>(&self, row: &'a Row, joined: &'a mut Vec<u8>) -> &'a [u8] {
-        if let [only] = self.columns[..] {
-            return row.cell(only);
-        }
-        joined.clear();
-        for &column in &self.columns {
-            joined.extend_from_slice(row.cell(column));
-            joined.push(0);
-        }
-        joined
-    }
-
     /// The time of a row as it is written.
     pub fn text(&self, row: &Row) -> String {
         let date: Vec<String> = self.date.iter().map(|&column| row.text(column)).collect();

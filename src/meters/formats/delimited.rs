@@ -1,10 +1,14 @@
 //! Delimited text (RFC 4180), with any usual separator and line end.
 
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
+use csv_core::ReadRecordResult;
+
+use super::plain_line::PlainLine;
 use super::stream::{Stream, check_row_length};
 use crate::error::{Diagnostic, Error, Location, Result};
 use crate::meters::fault::Fault;
+use crate::meters::routine::Routine;
 use crate::meters::sheet::{self, Row, RowSource, Sheet, text};
 
 /// Of two separators that give as many titles, the later is taken.
@@ -13,51 +17,103 @@ const SEPARATORS: [u8; 4] = *b"|\t;,";
 /// An empty row that is put after the text. Only a quote that was left open takes it into a cell.
 const END: &[u8] = b"\r\n\0\n";
 
-/// Passes bytes on with `\n` for a bare `\r`, so that lines are counted, and ends a row that never does.
-struct Guard<R> {
-    inner: R,
-    since_row: u64,
-    bare_returns: bool,
-}
+/// What is read at a time. It holds several rows of a table with thousands of columns, and fits the cache.
+const BUFFER_BYTES: usize = 1 << 18;
 
-impl<R: Read> Read for Guard<R> {
+/// Passes bytes on with `\n` for a bare `\r`, so that lines are counted.
+struct BareReturns<R>(R);
+
+impl<R: Read> Read for BareReturns<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        check_row_length(self.since_row).map_err(io::Error::other)?;
-        let count = self.inner.read(buffer)?;
-        self.since_row += count as u64;
-        if self.bare_returns {
-            buffer[..count].iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');
-        }
+        let count = self.0.read(buffer)?;
+        buffer[..count].iter_mut().for_each(|byte| *byte = if *byte == b'\r' { b'\n' } else { *byte });
         Ok(count)
     }
 }
 
-fn parser<R: Read>(separator: u8, bytes: R) -> csv::Reader<R> {
-    let mut builder = csv::ReaderBuilder::new();
-    builder.delimiter(separator).has_headers(false).flexible(true).buffer_capacity(1 << 16).from_reader(bytes)
-}
-
 struct Delimited<'a> {
     name: String,
-    reader: csv::Reader<Guard<Box<dyn Read + 'a>>>,
+    text: BufReader<Box<dyn Read + 'a>>,
+    separator: u8,
+    parser: csv_core::Reader,
     /// The parser has passed a row's `\n` when it gives the row, unless `\r` comes first.
     lines_ahead: u64,
+    /// Room for a row's cells, and for their bounds.
+    cells: Vec<u8>,
+    bounds: Vec<usize>,
+}
+
+impl Delimited<'_> {
+    /// Gives the next row's cells to `push`; says whether there is such a row.
+    fn parse_row(&mut self, mut push: impl FnMut(&[u8])) -> io::Result<bool> {
+        let (mut taken, mut bytes, mut cells) = (0, 0, 0);
+        loop {
+            check_row_length(taken).map_err(io::Error::other)?;
+            let (outcome, more_taken, more_bytes, more_cells) = self.parser.read_record(
+                self.text.fill_buf()?,
+                &mut self.cells[bytes..],
+                &mut self.bounds[cells..],
+            );
+            self.text.consume(more_taken);
+            taken += more_taken as u64;
+            bytes += more_bytes;
+            cells += more_cells;
+
+            match outcome {
+                ReadRecordResult::InputEmpty => {}
+                ReadRecordResult::OutputFull => self.cells.resize(2 * bytes + 1, 0),
+                ReadRecordResult::OutputEndsFull => self.bounds.resize(2 * cells + 1, 0),
+                ReadRecordResult::Record => break,
+                ReadRecordResult::End => return Ok(false),
+            }
+        }
+
+        let mut start = 0;
+        for &end in &self.bounds[..cells] {
+            push(&self.cells[std::mem::replace(&mut start, end)..end]);
+        }
+        Ok(true)
+    }
 }
 
 impl RowSource for Delimited<'_> {
-    #[inline]
     fn read(&mut self, row: &mut Row) -> Result<bool> {
-        self.reader.get_mut().since_row = 0;
-        let found = self.reader.read_byte_record(&mut row.cells);
-        let found = found.map_err(|error| Error::io(&self.name, io::Error::other(error)))?;
-        row.line = self.reader.position().line().saturating_sub(self.lines_ahead) as usize;
+        row.cells.clear();
+        let found = self.parse_row(|cell| row.cells.push_field(cell));
+        let found = found.map_err(|error| Error::io(&self.name, error))?;
+        row.line = self.parser.line().saturating_sub(self.lines_ahead) as usize;
 
         if matches!(row.cells.as_slice(), [.., b'\n', 0, b'\n']) {
             let open = row.cells.iter().next_back().unwrap_or_default();
-            let line = self.reader.position().line() as usize - memchr::memchr_iter(b'\n', open).count();
+            let line = self.parser.line() as usize - memchr::memchr_iter(b'\n', open).count();
             return Err(Fault::OpenQuote.at(Location::line(&self.name, line, &first_line(open))));
         }
         Ok(found)
+    }
+
+    /// Offers the plain lines in the buffer. The parser takes the line that reaches beyond it, and fills it again.
+    fn offer(&mut self, routine: &mut Routine<'_, '_>) -> Result<()> {
+        let mut rest = self.text.buffer();
+        let mut line = self.parser.line();
+        loop {
+            while let [end @ (b'\r' | b'\n'), after @ ..] = rest {
+                line += u64::from(*end == b'\n');
+                rest = after;
+            }
+            let Some(mut plain) = PlainLine::split(rest, self.separator, &mut self.bounds) else { break };
+
+            let after = &rest[plain.bytes.len()..];
+            plain.line =
+                (line + u64::from(after.starts_with(b"\n"))).saturating_sub(self.lines_ahead) as usize;
+            if !routine.take(&plain)? {
+                break;
+            }
+            rest = after;
+        }
+
+        self.parser.set_line(line);
+        self.text.consume(self.text.buffer().len() - rest.len());
+        Ok(())
     }
 }
 
@@ -74,12 +130,17 @@ pub(super) fn open<'a>(
 
     let Stream { name, head, bytes, .. } = stream;
     let has_both_ends = memchr::memmem::find(&head, b"\r\n").is_some();
-    let inner = Box::new(bytes.chain(if has_both_ends { END } else { &END[1..] }));
-    let guard: Guard<Box<dyn Read>> = Guard { inner, since_row: 0, bare_returns: !head.contains(&b'\n') };
+    let ended = bytes.chain(if has_both_ends { END } else { &END[1..] });
+    let text: Box<dyn Read> =
+        if head.contains(&b'\n') { Box::new(ended) } else { Box::new(BareReturns(ended)) };
     let source = Delimited {
         name: name.clone(),
-        reader: parser(separator, guard),
+        text: BufReader::with_capacity(BUFFER_BYTES, text),
+        separator,
+        parser: csv_core::ReaderBuilder::new().delimiter(separator).build(),
         lines_ahead: u64::from(!has_both_ends),
+        cells: Vec::new(),
+        bounds: Vec::new(),
     };
 
     let mut sheet = Sheet::new(&name, separator, source);
@@ -103,7 +164,11 @@ pub(in crate::meters) fn open_table<'a>(
 /// The separator that gives the header most cells, and how many rows stand above that header.
 fn find_separator(head: &[u8], find_header: impl Fn(&[Vec<String>]) -> Option<usize>) -> Option<(u8, usize)> {
     let split = |separator: u8| {
-        let mut reader = parser(separator, head);
+        let mut reader = csv::ReaderBuilder::new()
+            .delimiter(separator)
+            .has_headers(false)
+            .flexible(true)
+            .from_reader(head);
         let records = reader.byte_records().map_while(Result::ok);
         let filled = records.filter(|record| record.as_slice().iter().any(|&byte| byte > b' '));
         let rows: Vec<Vec<String>> =

@@ -1,82 +1,72 @@
-//! A [`Frame`], handed on as rows. Numbers stay numbers, and each time stamp is spelt once.
+//! A [`Frame`], handed on as rows.
 
-use jiff::Timestamp;
-use jiff::tz::Offset;
-use rustc_hash::FxHashMap;
-
+use super::typed::{Spellings, TypedColumn, TypedRows, spell_time};
 use crate::error::Result;
 use crate::frame::{Column, Frame};
 use crate::meters::fault::Fault;
+use crate::meters::routine::Routine;
 use crate::meters::sheet::{Row, RowSource, Sheet};
 
-/// A time so many nanoseconds after the start of 1970, as ISO 8601 has it.
-pub(super) fn spell_time(nanoseconds: i128, is_utc: bool) -> Option<String> {
-    let time = Offset::UTC.to_datetime(Timestamp::from_nanosecond(nanoseconds).ok()?);
-    Some(format!("{time}{}", if is_utc { "Z" } else { "" }))
-}
-
-struct Cells<'a> {
-    column: &'a Column,
-    needs_text: bool,
-    /// The text of each integer or time that has been met.
-    spelt: FxHashMap<i64, String>,
-}
-
-impl Cells<'_> {
-    #[inline]
-    fn push_to(&mut self, row: &mut Row, index: usize) {
-        match self.column {
-            Column::Numbers(numbers) => match numbers[index] {
-                // The text of an infinite number makes it an error, and no marker of a missing value.
-                number if number.is_infinite() || (self.needs_text && !number.is_nan()) => {
-                    row.push_number(number.to_string().as_bytes(), number)
-                }
-                number => row.push_number(b"", number),
-            },
-            Column::Integers(integers) => match integers[index] {
-                Some(integer) if self.needs_text => {
-                    let text = self.spelt.entry(integer).or_insert_with(|| integer.to_string());
-                    row.push_number(text.as_bytes(), integer as f64)
-                }
-                integer => row.push_number(b"", integer.map_or(f64::NAN, |integer| integer as f64)),
-            },
-            Column::Texts { texts, rows } => {
-                row.push_text(texts.get(rows[index] as usize).map_or(b"", String::as_bytes))
-            }
-            Column::Times { microseconds, is_utc } => {
-                let time = microseconds[index];
-                let spell = || match time {
-                    i64::MIN => String::new(),
-                    _ => {
-                        spell_time(1000 * i128::from(time), *is_utc).unwrap_or_else(|| format!("time {time}"))
-                    }
-                };
-                row.push_text(self.spelt.entry(time).or_insert_with(spell).as_bytes())
-            }
+impl TypedColumn for &Column {
+    #[inline(always)]
+    fn number(&self, index: usize) -> f64 {
+        match self {
+            Column::Numbers(numbers) => numbers[index],
+            Column::Integers(integers) => integers[index].map_or(f64::NAN, |integer| integer as f64),
+            Column::Texts { .. } | Column::Times { .. } => f64::NAN,
         }
+    }
+
+    #[inline(always)]
+    fn text(&self, index: usize) -> Option<&[u8]> {
+        let Column::Texts { texts, rows } = self else { return None };
+        texts.get(rows[index] as usize).map(String::as_bytes)
+    }
+
+    #[inline(always)]
+    fn spell(&self, index: usize, spellings: &mut Spellings) -> bool {
+        match self {
+            Column::Numbers(numbers) if !numbers[index].is_nan() => {
+                spellings.choose(numbers[index].to_bits().cast_signed(), || numbers[index].to_string());
+            }
+            Column::Integers(integers) => {
+                let Some(integer) = integers[index] else { return false };
+                spellings.choose(integer, || integer.to_string());
+            }
+            Column::Times { microseconds, is_utc } if microseconds[index] != i64::MIN => {
+                let time = microseconds[index];
+                spellings.choose(time, || {
+                    spell_time(1000 * i128::from(time), *is_utc).unwrap_or_else(|| format!("time {time}"))
+                });
+            }
+            _ => return false,
+        }
+        true
     }
 }
 
 struct Rows<'a> {
-    frame: &'a Frame,
-    columns: Vec<Cells<'a>>,
-    /// The titles are line 0, so that a message gives a row's own number.
-    lines: std::ops::RangeInclusive<usize>,
+    /// Until its titles have been read.
+    frame: Option<&'a Frame>,
+    rows: TypedRows<&'a Column>,
 }
 
 impl RowSource for Rows<'_> {
     fn read(&mut self, row: &mut Row) -> Result<bool> {
-        let Some(line) = self.lines.next() else { return Ok(false) };
-        row.clear(line);
-        match line.checked_sub(1) {
-            None => self.frame.columns.iter().for_each(|(title, _)| row.push_text(title.as_bytes())),
-            Some(index) => self.columns.iter_mut().for_each(|cells| cells.push_to(row, index)),
-        }
+        let Some(frame) = self.frame.take() else { return Ok(self.rows.read(row)) };
+
+        // The titles are line 0, so that a message gives a row's own number.
+        row.clear(0);
+        frame.columns.iter().for_each(|(title, _)| row.push_text(title.as_bytes()));
         Ok(true)
     }
 
     fn need_text_of(&mut self, needed: &[usize]) {
-        self.columns.iter_mut().enumerate().for_each(|(k, cells)| cells.needs_text = needed.contains(&k));
+        self.rows.need_text_of(needed);
+    }
+
+    fn offer(&mut self, routine: &mut Routine<'_, '_>) -> Result<()> {
+        self.rows.offer(routine)
     }
 }
 
@@ -87,11 +77,9 @@ pub(in crate::meters) fn open_frame<'a>(
     wanted: &'static str,
     is_header: impl Fn(&[String]) -> bool,
 ) -> Result<Sheet<'a>> {
-    let cells =
-        |(_, column): &'a (String, Column)| Cells { column, needs_text: true, spelt: FxHashMap::default() };
-    let rows = Rows { frame, columns: frame.columns.iter().map(cells).collect(), lines: 0..=frame.rows() };
+    let rows = TypedRows::new(frame.columns.iter().map(|(_, column)| column), frame.rows(), 1);
 
-    let mut sheet = Sheet::new(name, b',', rows);
+    let mut sheet = Sheet::new(name, b',', Rows { frame: Some(frame), rows });
     sheet.go_to_header(0)?;
     if sheet.row.line > 0 || sheet.header.is_empty() || !is_header(&sheet.header) {
         return Err(sheet.error(Fault::NoHeader { file: name.into(), wanted }));

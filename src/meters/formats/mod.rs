@@ -13,8 +13,12 @@ mod nem12;
 #[cfg(feature = "parquet")]
 mod parquet;
 #[cfg(feature = "parquet")]
+mod parquet_column;
+#[cfg(feature = "parquet")]
 mod parquet_pages;
+mod plain_line;
 mod stream;
+mod typed;
 #[cfg(feature = "workbooks")]
 mod workbook;
 
