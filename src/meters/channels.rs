@@ -55,7 +55,15 @@ impl ValueColumn {
 pub(super) struct Target {
     pub channel: usize,
     /// A word gives the sign, so the value's own does not count.
-    pub is_magnitude: bool,
+    is_magnitude: bool,
+}
+
+impl Target {
+    /// The number as its channel takes it.
+    #[inline(always)]
+    pub fn stored(self, number: f64) -> f64 {
+        if self.is_magnitude { number.abs() } else { number }
+    }
 }
 
 struct RatioSource {
@@ -79,8 +87,8 @@ pub(super) struct Channels {
     pub columns: Vec<usize>,
     key: Vec<u8>,
     /// What those columns have held, and the targets for each such description.
-    descriptions: Keys,
-    targets: Vec<Rc<[Option<Target>]>>,
+    pub descriptions: Keys,
+    pub targets: Vec<Rc<[Option<Target>]>>,
     by_suffix: FxHashMap<(usize, String), Option<Target>>,
     /// The titles that have come to each meaning, by meter. Each is a channel of its own.
     titles: FxHashMap<(usize, Identity, bool), Vec<(usize, String)>>,
@@ -187,16 +195,6 @@ impl Channels {
             self.descriptors.iter().map(|(column, ..)| *column).chain(self.phase).chain(ratios).collect();
     }
 
-    /// The targets of a row, if an earlier one was described alike.
-    #[inline(always)]
-    pub fn known_targets<'a>(&mut self, cell: impl Fn(usize) -> &'a [u8]) -> Option<&Rc<[Option<Target>]>> {
-        if self.columns.is_empty() {
-            return self.targets.first();
-        }
-        let key = key_of(&self.columns, |column| cell(column), &mut self.key);
-        self.targets.get(self.descriptions.find(key)?)
-    }
-
     /// The channel of each column of values in this row; none for a value that is not used.
     pub fn targets(
         &mut self,
@@ -205,8 +203,10 @@ impl Channels {
         decimal: Decimal,
         intake: &mut Intake<'_>,
     ) -> Result<Rc<[Option<Target>]>, Fault> {
-        if let Some(known) = self.known_targets(|column| row.cell(column)) {
-            return Ok(known.clone());
+        if let Some(known) =
+            self.descriptions.find(key_of(&self.columns, |column| row.cell(column), &mut self.key))
+        {
+            return Ok(self.targets[known].clone());
         }
 
         let targets: Rc<[_]> = values

@@ -3,6 +3,7 @@
 //! Exports are regular. A row mostly has the key of the row before, or the key that first came after that one,
 //! so those two are tried before a hash is computed.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
@@ -28,11 +29,19 @@ pub(super) fn key_of<'a>(
         return cell(*only);
     }
     joined.clear();
-    for &column in columns {
-        joined.extend_from_slice(cell(column));
+    join(columns.iter().map(|&column| cell(column)), joined);
+    joined
+}
+
+/// Adds the key of several cells to `joined`, and gives its place there.
+#[inline(always)]
+pub(super) fn join<'a>(cells: impl Iterator<Item = &'a [u8]>, joined: &mut Vec<u8>) -> Range<usize> {
+    let start = joined.len();
+    for cell in cells {
+        joined.extend_from_slice(cell);
         joined.push(0);
     }
-    joined
+    start..joined.len()
 }
 
 /// Keys are so short that comparing their two ends, which overlap, takes less than the call that `==` makes.

@@ -1,37 +1,65 @@
 //! The short way into the table, for rows that need no decision.
 //!
-//! Nearly every row of a long file is routine: it has a time, plain numbers, and a channel and flags that earlier
-//! rows have had. Such a row is read where its format holds it, and never copied into a [`Row`]. Any other is
-//! declined, and goes through `rows`, which alone words errors and warnings.
+//! Nearly every row of a long file is routine: it has a time, plain numbers, and a meter, a channel and flags that
+//! earlier rows have had. A format offers a [`Block`] of rows, which is read column by column up to the first row
+//! that is not routine. That one goes through `rows`, which alone words errors and warnings.
 
-use super::channels::Target;
-use super::keys::key_of;
+use std::ops::Range;
+
+use super::keys::join;
 use super::layout::Layout;
 use super::read::Intake;
 use super::sheet::Row;
 use super::{Decimal, Tally};
 use crate::error::Result;
 
-/// One row, where its format holds it. It answers as the [`Row`] that the format would make of it.
-pub(super) trait Cells {
-    fn line(&self) -> usize;
-
-    /// Whether it has nothing beyond so many columns.
-    fn fits(&self, columns: usize) -> bool;
-
-    /// As [`Row::cell`], for a column that is needed as text.
-    fn cell(&self, column: usize) -> &[u8];
-
-    /// As [`Row::number`], with nothing for a fault.
-    fn number(&self, column: usize, decimal: Decimal) -> Option<f64>;
+/// How many rows are asked for.
+struct Settings {
+    /// A block of so many cells stays in the processor's nearest caches.
+    block_cells: usize,
+    /// A block of a wide table still has so many rows, which share the cost of starting on each column.
+    least_rows: usize,
+    /// Where no row is routine, as with a unit after every value, so many pass between two tries.
+    longest_pause: usize,
 }
 
-/// Room that is used again for each row.
+const SETTINGS: Settings = Settings { block_cells: 2048, least_rows: 16, longest_pause: 63 };
+
+/// Rows, where their format holds them. Each answers as the [`Row`] that the format would make of it.
+pub(super) trait Block {
+    fn rows(&self) -> usize;
+
+    fn line(&self, row: usize) -> usize;
+
+    /// As [`Row::cell`], for a column that is needed as text.
+    fn cells(&self, column: usize, rows: Range<usize>) -> Vec<&[u8]>;
+
+    /// Fills in [`Row::number`] of the first rows, and stops at a fault; gives how many it has filled in.
+    fn numbers(&self, column: usize, decimal: Decimal, numbers: &mut [f64]) -> usize;
+}
+
+/// Follows how well the short way goes, since the work on a block is lost from its first unusual row on.
 #[derive(Default)]
-pub(super) struct Scratch {
-    pub key: Vec<u8>,
-    values: Vec<f64>,
-    time: Row,
+pub(super) struct Pace {
+    /// The rows that were taken since the last unusual one.
+    run: usize,
+    /// The rows to let pass after a try that took none, and how many of them have passed.
+    pause: usize,
+    paused: usize,
+}
+
+impl Pace {
+    /// Asked after each row that went the long way.
+    pub fn is_worth_a_try(&mut self) -> bool {
+        if self.paused < self.pause {
+            self.paused += 1;
+            return false;
+        }
+        self.paused = 0;
+        self.pause = (2 * self.pause + 1).min(SETTINGS.longest_pause);
+        self.run /= 2;
+        true
+    }
 }
 
 /// Takes the routine rows under one header.
@@ -39,69 +67,149 @@ pub(super) struct Routine<'a, 'intake> {
     pub layout: &'a mut Layout,
     /// The titles in the header.
     pub width: usize,
-    pub scratch: &'a mut Scratch,
+    pub pace: &'a mut Pace,
     pub intake: &'a mut Intake<'intake>,
 }
 
+/// What the routine rows of a block hold, apart from their times.
+struct Found {
+    rows: usize,
+    /// For each row; empty where the layout has no column for it.
+    descriptions: Vec<usize>,
+    meters: Vec<usize>,
+    /// For each column of values in turn, `stride` numbers.
+    numbers: Vec<f64>,
+    stride: usize,
+}
+
 impl Routine<'_, '_> {
-    /// Puts a row into the table if it is routine, and says whether it was. An error comes from a window that
-    /// ends before the row.
-    #[inline(always)]
-    pub fn take(&mut self, row: &impl Cells) -> Result<bool> {
-        let Layout { time, meter, values, flags, channels, decimal, .. } = &mut *self.layout;
-        let Scratch { key, values: numbers, time: time_row } = &mut *self.scratch;
-        let intake = &mut *self.intake;
+    /// The most rows that the next block should have.
+    pub fn wanted_rows(&self) -> usize {
+        (SETTINGS.block_cells / self.width.max(1)).max(SETTINGS.least_rows).min(self.pace.run + 1)
+    }
 
-        // Nothing is changed until the row has proved routine.
-        if !row.fits(self.width) || !flags.iter().all(|flags| flags.has_allowed(row.cell(flags.column))) {
-            return Ok(false);
+    /// Puts the first rows of a block into the table, as far as they are routine; gives how many those are.
+    /// An error comes from a window that ends among them.
+    pub fn take(&mut self, block: &dyn Block) -> Result<usize> {
+        let found = self.look_up(block);
+        let taken = self.store(block, &found)?;
+
+        self.pace.run += taken;
+        if taken < block.rows() {
+            self.pace.run = self.pace.run.min(block.rows());
         }
-        let Some(targets) = channels.known_targets(|column| row.cell(column)) else { return Ok(false) };
-        numbers.resize(values.len(), f64::NAN);
-        for ((number, value), target) in numbers.iter_mut().zip(&*values).zip(&**targets) {
-            let Some(Target { is_magnitude, .. }) = target else { continue };
-            let Some(found) = row.number(value.column, *decimal) else { return Ok(false) };
-            *number = if *is_magnitude { found.abs() } else { found };
+        if taken > 0 {
+            self.pace.pause = 0;
+        }
+        Ok(taken)
+    }
+
+    /// Reads one column after another, each as far as those before it were routine. The table stays as it is.
+    fn look_up(&mut self, block: &dyn Block) -> Found {
+        let Layout { meter, values, flags, channels, decimal, .. } = &mut *self.layout;
+        let mut rows = block.rows();
+
+        for flags in flags {
+            let cells = block.cells(flags.column, 0..rows);
+            rows = while_known(&cells, |flag| flags.has_allowed(flag).then_some(0)).len();
         }
 
-        // From here on a row is declined only for a fault, which `rows` then meets again and words.
-        let key = key_of(&time.columns, |column| row.cell(column), key);
-        let stamp = match intake.table.find_stamp(key) {
-            Some(known) => known,
-            None => {
-                copy_cells(row, &time.columns, time_row);
-                let Some(stamp) = time.stamp(time_row) else { return Ok(false) };
-                intake.end_full_window()?;
-                let Ok(added) = intake.table.add_stamp(key, stamp, row.line()) else { return Ok(false) };
-                added
+        let mut descriptions = Vec::new();
+        if !channels.columns.is_empty() {
+            let mut joined = Vec::new();
+            let keys = keys(block, &channels.columns, rows, &mut joined);
+            descriptions = while_known(&keys, |key| channels.descriptions.find(key));
+            rows = descriptions.len();
+        }
+
+        let mut meters = Vec::new();
+        if let Some(column) = *meter {
+            meters = while_known(&block.cells(column, 0..rows), |name| self.intake.table.find_meter(name));
+            rows = meters.len();
+        }
+
+        let stride = rows;
+        let mut numbers = vec![0.0; values.len() * stride];
+        for (index, value) in values.iter().enumerate() {
+            rows = block.numbers(value.column, *decimal, &mut numbers[index * stride..][..rows]);
+        }
+        Found { rows, descriptions, meters, numbers, stride }
+    }
+
+    /// Goes row by row, since a window may end at any new time. At a fault it stops, for `rows` to meet it again.
+    fn store(&mut self, block: &dyn Block, found: &Found) -> Result<usize> {
+        let mut joined = Vec::new();
+        let times = keys(block, &self.layout.time.columns, found.rows, &mut joined);
+        let mut stamp = 0;
+
+        for (row, &time) in times.iter().enumerate() {
+            if row == 0 || !std::ptr::eq(time, times[row - 1]) {
+                stamp = match self.intake.table.find_stamp(time) {
+                    Some(known) => known,
+                    None => match self.add_stamp(block, row, time)? {
+                        Some(added) => added,
+                        None => return Ok(row),
+                    },
+                };
             }
-        };
-        let named = match *meter {
-            Some(column) => match intake.table.meter(row.cell(column)) {
-                Ok(named) => Some(named),
-                Err(_) => return Ok(false),
-            },
-            None => None,
-        };
 
-        for ((&number, value), target) in numbers.iter().zip(&*values).zip(&**targets) {
-            let Some(target) = target else {
-                intake.audit.count(Tally::UnusedValues, 1);
-                continue;
-            };
-            if intake.table.put(named.unwrap_or(value.meter), target.channel, stamp, number).is_err() {
-                return Ok(false);
+            let targets = &self.layout.channels.targets[found.descriptions.get(row).copied().unwrap_or(0)];
+            let named = found.meters.get(row).copied();
+            for (index, (target, value)) in targets.iter().zip(&self.layout.values).enumerate() {
+                let Some(target) = target else {
+                    self.intake.audit.count(Tally::UnusedValues, 1);
+                    continue;
+                };
+                let number = target.stored(found.numbers[index * found.stride + row]);
+                if self.intake.table.put(named.unwrap_or(value.meter), target.channel, stamp, number).is_err()
+                {
+                    return Ok(row);
+                }
             }
         }
-        Ok(true)
+        Ok(found.rows)
+    }
+
+    /// Adds the stamp of a row, unless it has no time or the table has no room for it.
+    #[inline(never)]
+    fn add_stamp(&mut self, block: &dyn Block, row: usize, key: &[u8]) -> Result<Option<usize>> {
+        let time = &self.layout.time;
+        let mut time_alone = Row::default();
+        for column in 0..=time.columns.iter().copied().max().unwrap_or(0) {
+            let is_time = time.columns.contains(&column);
+            time_alone.push_text(if is_time { block.cells(column, row..row + 1)[0] } else { b"" });
+        }
+
+        let Some(stamp) = time.stamp(&time_alone) else { return Ok(None) };
+        self.intake.end_full_window()?;
+        Ok(self.intake.table.add_stamp(key, stamp, block.line(row)).ok())
     }
 }
 
-/// Makes a row that has only these columns filled.
-#[inline(never)]
-fn copy_cells(cells: &impl Cells, columns: &[usize], row: &mut Row) {
-    row.clear(cells.line());
-    for column in 0..=columns.iter().copied().max().unwrap_or(0) {
-        row.push_text(if columns.contains(&column) { cells.cell(column) } else { b"" });
+/// What [`key_of`](super::keys::key_of) gives for each of the first rows. `joined` is room for them.
+fn keys<'a>(block: &'a dyn Block, columns: &[usize], rows: usize, joined: &'a mut Vec<u8>) -> Vec<&'a [u8]> {
+    if let [only] = *columns {
+        return block.cells(only, 0..rows);
     }
+    let cells: Vec<Vec<&[u8]>> = columns.iter().map(|&column| block.cells(column, 0..rows)).collect();
+    let places: Vec<Range<usize>> =
+        (0..rows).map(|row| join(cells.iter().map(|cells| cells[row]), joined)).collect();
+    places.into_iter().map(|place| &joined[place]).collect()
+}
+
+/// The number of each key, up to the first that has none. Rows that share an entry of a dictionary ask once.
+#[inline(never)]
+fn while_known(keys: &[&[u8]], mut find: impl FnMut(&[u8]) -> Option<usize>) -> Vec<usize> {
+    let mut numbers = vec![0; keys.len()];
+    let mut last: Option<(&[u8], usize)> = None;
+    for (row, &key) in keys.iter().enumerate() {
+        let repeated = last.filter(|&(last_key, _)| std::ptr::eq(last_key, key)).map(|(_, number)| number);
+        let Some(number) = repeated.or_else(|| find(key)) else {
+            numbers.truncate(row);
+            break;
+        };
+        numbers[row] = number;
+        last = Some((key, number));
+    }
+    numbers
 }

@@ -10,7 +10,7 @@ use super::layout::Layout;
 use super::measure::Quantity;
 use super::number::split_suffix;
 use super::read::Intake;
-use super::routine::{Routine, Scratch};
+use super::routine::{Pace, Routine};
 use super::sheet::{self, Sheet};
 use super::table::LOST;
 use super::words::Words;
@@ -56,7 +56,8 @@ struct Section {
     header: Vec<String>,
     /// A row with readings and no time. Totals may end a table, but in the middle of one they are an error.
     stray: Option<Error>,
-    scratch: Scratch,
+    key: Vec<u8>,
+    pace: Pace,
 }
 
 impl Section {
@@ -64,7 +65,7 @@ impl Section {
         if !layout.day.is_empty() {
             intake.hold_whole();
         }
-        Self { layout, header, stray: None, scratch: Scratch::default() }
+        Self { layout, header, stray: None, key: Vec::new(), pace: Pace::default() }
     }
 
     /// Reads to the end of the sheet, or up to another header; says whether there is one.
@@ -94,11 +95,11 @@ impl Section {
         if intake.options.avoids_routine {
             return Ok(());
         }
-        if !self.layout.day.is_empty() {
+        if !self.layout.day.is_empty() || !self.pace.is_worth_a_try() {
             return Ok(());
         }
         let width = sheet.header.len();
-        sheet.offer(&mut Routine { layout: &mut self.layout, width, scratch: &mut self.scratch, intake })
+        sheet.offer(&mut Routine { layout: &mut self.layout, width, pace: &mut self.pace, intake })
     }
 
     /// The stamp of the present row, or of the first interval of its day; nothing if it has no time.
@@ -107,7 +108,7 @@ impl Section {
         if !self.layout.day.is_empty() {
             return self.stamp_in_day(&self.layout.time.text(&sheet.row), 0, sheet, intake);
         }
-        let key = key_of(&self.layout.time.columns, |column| sheet.row.cell(column), &mut self.scratch.key);
+        let key = key_of(&self.layout.time.columns, |column| sheet.row.cell(column), &mut self.key);
         match intake.table.find_stamp(key) {
             Some(known) => Ok(Some(known)),
             None => self
@@ -128,7 +129,7 @@ impl Section {
         intake: &mut Intake<'_>,
     ) -> Result<Option<usize>> {
         let interval = &self.layout.day[index];
-        let key = &mut self.scratch.key;
+        let key = &mut self.key;
         key.clear();
         [day, "\0", &interval.time].iter().for_each(|part| key.extend_from_slice(part.as_bytes()));
 
@@ -213,9 +214,7 @@ impl Section {
                 Ok(value) => value,
                 Err(cause) => self.unusual_value(sheet, index, cause, &mut target, intake)?,
             };
-            if target.is_magnitude {
-                value = value.abs();
-            }
+            value = target.stored(value);
             if !self.layout.flags.is_empty() && !self.is_trusted(sheet, index, intake) {
                 intake.audit.count(Tally::Flagged, usize::from(!value.is_nan()));
                 value = if value.is_nan() { value } else { LOST };

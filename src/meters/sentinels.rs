@@ -43,25 +43,32 @@ fn has_marker_form(value: f64) -> bool {
 
 /// The least and the greatest of the values that are kept.
 fn range(values: &[f64], keep: impl Fn(f64) -> bool) -> (f64, f64) {
-    let mut least = f64::INFINITY;
-    let mut greatest = f64::NEG_INFINITY;
-    for &value in values.iter().filter(|&&value| value != LOST && keep(value)) {
-        least = if value < least { value } else { least };
-        greatest = if value > greatest { value } else { greatest };
-    }
-    (least, greatest)
+    const NONE: (f64, f64) = (f64::INFINITY, f64::NEG_INFINITY);
+    let widen = |(least, greatest): (f64, f64), (low, high): (f64, f64)| {
+        (if low < least { low } else { least }, if high > greatest { high } else { greatest })
+    };
+
+    // Several ranges grow side by side, so that no comparison waits for the one before.
+    let mut ranges = [NONE; 4];
+    let mut add = |values: &[f64]| {
+        for (range, &value) in ranges.iter_mut().zip(values) {
+            *range = widen(*range, if value != LOST && keep(value) { (value, value) } else { NONE });
+        }
+    };
+    let (fours, rest) = values.as_chunks::<4>();
+    fours.iter().for_each(|four| add(four));
+    add(rest);
+    ranges.into_iter().fold(NONE, widen)
 }
 
 /// The numbers of a marker's form that lie outside all the others, each with whether that alone proves it one.
 fn suspects(column: &Column, measure: &Measure) -> Vec<(f64, bool)> {
     let mut outside: Vec<f64> = Vec::new();
-    let (least, greatest) = loop {
-        let (least, greatest) = range(&column.values, |value| !outside.contains(&value));
-        match [least, greatest].into_iter().find(|&end| end.is_finite() && has_marker_form(end)) {
-            Some(end) => outside.push(end),
-            None => break (least, greatest),
-        }
-    };
+    let (mut least, mut greatest) = range(&column.values, |_| true);
+    while let Some(end) = [least, greatest].into_iter().find(|&end| end.is_finite() && has_marker_form(end)) {
+        outside.push(end);
+        (least, greatest) = range(&column.values, |value| !outside.contains(&value));
+    }
 
     let is_never_negative = measure.quantity() == Quantity::Volts || measure.identity.flow == Flow::Import;
     let proves = |marker: f64| {

@@ -76,7 +76,7 @@ impl Column {
     }
 
     /// Adds a value, which is in `values` only after [`Column::settle`]; gives how many there are.
-    #[inline]
+    #[inline(always)]
     fn gather(&mut self, stamp: usize, value: f64) -> usize {
         let count = self.values.len() + self.gathered_count;
         if stamp != self.next_stamp {
@@ -240,13 +240,15 @@ impl Table {
         Ok(self.stamp_keys.add(key))
     }
 
-    /// The meter of this name, in any letter case.
+    /// The meter whose name has been spelt like this.
     #[inline(always)]
+    pub fn find_meter(&mut self, name: &[u8]) -> Option<usize> {
+        Some(self.spelt_meters[self.spellings.find(name)?])
+    }
+
+    /// The meter of this name, in any letter case. It is added if it is new.
     pub fn meter(&mut self, name: &[u8]) -> Result<usize, Fault> {
-        match self.spellings.find(name) {
-            Some(spelling) => Ok(self.spelt_meters[spelling]),
-            None => self.add_spelling(name),
-        }
+        self.find_meter(name).map_or_else(|| self.add_spelling(name), Ok)
     }
 
     #[cold]

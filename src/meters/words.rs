@@ -22,7 +22,8 @@ impl Word {
 
     /// Whether it is in a list of words with blanks between them.
     pub fn is(&self, list: &str) -> bool {
-        list.split_ascii_whitespace().any(|known| known == self.lower)
+        // Most words are not even part of the list, which is far quicker to find out.
+        list.contains(&self.lower) && list.split_ascii_whitespace().any(|known| known == self.lower)
     }
 
     pub fn number(&self) -> Option<u32> {

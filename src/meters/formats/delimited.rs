@@ -4,11 +4,11 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use csv_core::ReadRecordResult;
 
-use super::plain_line::PlainLine;
+use super::plain_lines::PlainLines;
 use super::stream::{Stream, check_row_length};
 use crate::error::{Diagnostic, Error, Location, Result};
 use crate::meters::fault::Fault;
-use crate::meters::routine::Routine;
+use crate::meters::routine::{Block, Routine};
 use crate::meters::sheet::{self, Row, RowSource, Sheet, text};
 
 /// Of two separators that give as many titles, the later is taken.
@@ -93,27 +93,19 @@ impl RowSource for Delimited<'_> {
 
     /// Offers the plain lines in the buffer. The parser takes the line that reaches beyond it, and fills it again.
     fn offer(&mut self, routine: &mut Routine<'_, '_>) -> Result<()> {
-        let mut rest = self.text.buffer();
-        let mut line = self.parser.line();
         loop {
-            while let [end @ (b'\r' | b'\n'), after @ ..] = rest {
-                line += u64::from(*end == b'\n');
-                rest = after;
-            }
-            let Some(mut plain) = PlainLine::split(rest, self.separator, &mut self.bounds) else { break };
+            let wanted = routine.wanted_rows();
+            let mut lines = PlainLines::split(self.text.buffer(), self.separator, routine.width, wanted);
+            lines.first_line = self.parser.line().saturating_sub(self.lines_ahead) as usize;
 
-            let after = &rest[plain.bytes.len()..];
-            plain.line =
-                (line + u64::from(after.starts_with(b"\n"))).saturating_sub(self.lines_ahead) as usize;
-            if !routine.take(&plain)? {
-                break;
+            let taken = if lines.rows() == 0 { 0 } else { routine.take(&lines)? };
+            let passed = lines.after(taken);
+            self.text.consume(passed.byte);
+            self.parser.set_line(self.parser.line() + passed.newlines as u64);
+            if taken < wanted {
+                return Ok(());
             }
-            rest = after;
         }
-
-        self.parser.set_line(line);
-        self.text.consume(self.text.buffer().len() - rest.len());
-        Ok(())
     }
 }
 

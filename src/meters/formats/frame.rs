@@ -8,6 +8,14 @@ use crate::meters::routine::Routine;
 use crate::meters::sheet::{Row, RowSource, Sheet};
 
 impl TypedColumn for &Column {
+    fn floats(&self) -> Option<&[f64]> {
+        if let Column::Numbers(numbers) = self { Some(numbers) } else { None }
+    }
+
+    fn stores_text(&self) -> bool {
+        matches!(self, Column::Texts { .. })
+    }
+
     #[inline(always)]
     fn number(&self, index: usize) -> f64 {
         match self {
@@ -24,24 +32,22 @@ impl TypedColumn for &Column {
     }
 
     #[inline(always)]
-    fn spell(&self, index: usize, spellings: &mut Spellings) -> bool {
+    fn spell(&self, index: usize, spellings: &mut Spellings) -> Option<usize> {
         match self {
             Column::Numbers(numbers) if !numbers[index].is_nan() => {
-                spellings.choose(numbers[index].to_bits().cast_signed(), || numbers[index].to_string());
+                Some(spellings.place(numbers[index].to_bits().cast_signed(), || numbers[index].to_string()))
             }
             Column::Integers(integers) => {
-                let Some(integer) = integers[index] else { return false };
-                spellings.choose(integer, || integer.to_string());
+                integers[index].map(|integer| spellings.place(integer, || integer.to_string()))
             }
             Column::Times { microseconds, is_utc } if microseconds[index] != i64::MIN => {
                 let time = microseconds[index];
-                spellings.choose(time, || {
-                    spell_time(1000 * i128::from(time), *is_utc).unwrap_or_else(|| format!("time {time}"))
-                });
+                let spell =
+                    || spell_time(1000 * i128::from(time), *is_utc).unwrap_or_else(|| format!("time {time}"));
+                Some(spellings.place(time, spell))
             }
-            _ => return false,
+            _ => None,
         }
-        true
     }
 }
 

@@ -16,7 +16,7 @@ mod parquet;
 mod parquet_column;
 #[cfg(feature = "parquet")]
 mod parquet_pages;
-mod plain_line;
+mod plain_lines;
 mod stream;
 mod typed;
 #[cfg(feature = "workbooks")]

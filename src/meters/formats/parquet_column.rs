@@ -215,6 +215,14 @@ impl Column {
 }
 
 impl TypedColumn for Column {
+    fn floats(&self) -> Option<&[f64]> {
+        Some(&self.batch.numbers[..]).filter(|numbers| !numbers.is_empty())
+    }
+
+    fn stores_text(&self) -> bool {
+        !self.batch.texts.is_empty() || !self.batch.places.is_empty()
+    }
+
     #[inline(always)]
     fn number(&self, index: usize) -> f64 {
         if let Some(&number) = self.batch.numbers.get(index) {
@@ -235,16 +243,13 @@ impl TypedColumn for Column {
     }
 
     #[inline(always)]
-    fn spell(&self, index: usize, spellings: &mut Spellings) -> bool {
+    fn spell(&self, index: usize, spellings: &mut Spellings) -> Option<usize> {
         if self.is_null(index) {
-            return false;
+            return None;
         } else if let Some(&integer) = self.batch.integers.get(index) {
-            spellings.choose(integer, || self.kind.spell(integer));
-        } else if let Some(&number) = self.batch.numbers.get(index) {
-            spellings.choose(number.to_bits().cast_signed(), || number.to_string());
-        } else {
-            return false;
+            return Some(spellings.place(integer, move || self.kind.spell(integer)));
         }
-        true
+        let number = *self.batch.numbers.get(index)?;
+        Some(spellings.place(number.to_bits().cast_signed(), move || number.to_string()))
     }
 }

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use crate::error::Result;
 use crate::meters::Decimal;
 use crate::meters::number::LARGEST;
-use crate::meters::routine::{Cells, Routine};
+use crate::meters::routine::{Block, Routine};
 use crate::meters::sheet::{Row, trimmed};
 
 /// The spellings that a column remembers: a year of five-minute steps.
@@ -26,26 +26,22 @@ pub(super) fn spell_time(nanoseconds: i128, is_utc: bool) -> Option<String> {
 pub(super) struct Spellings {
     texts: Vec<(i64, String)>,
     places: FxHashMap<i64, usize>,
-    chosen: usize,
+    last: usize,
 }
 
 impl Spellings {
-    /// Makes this value's text the [`Spellings::chosen`] one. It is mostly the same again, or the next.
+    /// The place of a value's text. It is mostly the same as for the last value, or the next.
     #[inline(always)]
-    pub fn choose(&mut self, value: i64, spell: impl FnOnce() -> String) {
+    pub fn place(&mut self, value: i64, spell: impl FnOnce() -> String) -> usize {
         let is_at = |place: usize| self.texts.get(place).is_some_and(|(known, _)| *known == value);
-        if is_at(self.chosen) {
-            return;
+        if !is_at(self.last) {
+            self.last = if is_at(self.last + 1) { self.last + 1 } else { self.search(value, spell) };
         }
-        self.chosen = if is_at(self.chosen + 1) { self.chosen + 1 } else { self.place_of(value, spell) };
+        self.last
     }
 
     #[inline(never)]
-    fn place_of(&mut self, value: i64, spell: impl FnOnce() -> String) -> usize {
-        if self.texts.len() == MOST_SPELLINGS {
-            self.texts.clear();
-            self.places.clear();
-        }
+    fn search(&mut self, value: i64, spell: impl FnOnce() -> String) -> usize {
         *self.places.entry(value).or_insert_with(|| {
             self.texts.push((value, spell()));
             self.texts.len() - 1
@@ -53,81 +49,86 @@ impl Spellings {
     }
 
     #[inline(always)]
-    pub fn chosen(&self) -> &[u8] {
-        self.texts.get(self.chosen).map_or(b"", |(_, text)| text.as_bytes())
+    fn text(&self, place: Option<usize>) -> &[u8] {
+        place.map_or(b"", |place| self.texts[place].1.as_bytes())
     }
 }
 
 pub(super) trait TypedColumn {
+    /// All its rows, if it stores floats.
+    fn floats(&self) -> Option<&[f64]>;
+
+    fn stores_text(&self) -> bool;
+
     /// The number that a row stores, or NaN.
     fn number(&self, index: usize) -> f64;
 
-    /// A row's text, if it stores one.
+    /// The text that a row stores, if any.
     fn text(&self, index: usize) -> Option<&[u8]>;
 
-    /// Chooses the spelling of a row that stores no text; says whether it has anything to spell.
-    fn spell(&self, index: usize, spellings: &mut Spellings) -> bool;
+    /// The place among the spellings of a row's number or time, if it has one.
+    fn spell(&self, index: usize, spellings: &mut Spellings) -> Option<usize>;
 }
 
+/// A column, with the text of its next rows where that is needed.
 struct Spelt<C> {
     column: C,
+    needs_text: bool,
     spellings: Spellings,
-    /// The present row has been spelt.
-    is_spelt: bool,
+    places: Vec<Option<usize>>,
 }
 
 impl<C: TypedColumn> Spelt<C> {
-    #[inline(always)]
-    fn text(&self, index: usize) -> &[u8] {
-        if self.is_spelt { self.spellings.chosen() } else { self.column.text(index).unwrap_or_default() }
+    fn spell(&mut self, rows: Range<usize>) {
+        self.places.clear();
+        if self.spellings.texts.len() > MOST_SPELLINGS {
+            self.spellings = Spellings::default();
+        }
+        if self.needs_text && !self.column.stores_text() {
+            self.places.extend(rows.map(|index| self.column.spell(index, &mut self.spellings)));
+        }
     }
 }
 
-/// Columns, read row by row.
+/// Columns, read as rows.
 pub(super) struct TypedRows<C> {
     columns: Vec<Spelt<C>>,
-    /// The columns whose numbers and times are needed as text.
-    needed: Vec<usize>,
     /// The rows that the columns hold and that are still to come.
     pub rest: Range<usize>,
+    /// How many of those make the present block.
+    block_rows: usize,
     /// That of the next row.
     line: usize,
 }
 
 impl<C: TypedColumn> TypedRows<C> {
     pub fn new(columns: impl Iterator<Item = C>, rows: usize, first_line: usize) -> Self {
-        let columns: Vec<_> = columns
-            .map(|column| Spelt { column, spellings: Spellings::default(), is_spelt: false })
-            .collect();
-        Self { needed: (0..columns.len()).collect(), columns, rest: 0..rows, line: first_line }
+        let spelt =
+            |column| Spelt { column, needs_text: true, spellings: Spellings::default(), places: Vec::new() };
+        Self { columns: columns.map(spelt).collect(), rest: 0..rows, block_rows: 0, line: first_line }
     }
 
     #[cfg(feature = "parquet")]
-    pub fn columns_mut(&mut self) -> impl ExactSizeIterator<Item = &mut C> {
+    pub fn columns_mut(&mut self) -> impl Iterator<Item = &mut C> {
         self.columns.iter_mut().map(|spelt| &mut spelt.column)
     }
 
     pub fn need_text_of(&mut self, needed: &[usize]) {
-        self.needed = needed.into();
-        for column in &mut self.columns {
+        for (index, column) in self.columns.iter_mut().enumerate() {
+            column.needs_text = needed.contains(&index);
             column.spellings = Spellings::default();
-            column.is_spelt = false;
         }
     }
 
-    #[inline(always)]
-    fn spell_next(&mut self) {
-        for &needed in &self.needed {
-            if let Some(Spelt { column, spellings, is_spelt }) = self.columns.get_mut(needed) {
-                *is_spelt = column.spell(self.rest.start, spellings);
-            }
-        }
+    fn start_block(&mut self, most_rows: usize) {
+        self.block_rows = most_rows.min(self.rest.len());
+        let rows = self.rest.start..self.rest.start + self.block_rows;
+        self.columns.iter_mut().for_each(|column| column.spell(rows.clone()));
     }
 
-    #[inline(always)]
-    fn advance(&mut self) {
-        self.rest.start += 1;
-        self.line += 1;
+    fn pass(&mut self, rows: usize) {
+        self.rest.start += rows;
+        self.line += rows;
     }
 
     /// Fills in the next row, if there is one.
@@ -135,54 +136,79 @@ impl<C: TypedColumn> TypedRows<C> {
         if self.rest.is_empty() {
             return false;
         }
-        self.spell_next();
+        self.start_block(1);
         row.clear(self.line);
-        for spelt in &self.columns {
-            match spelt.column.number(self.rest.start) {
+
+        for Spelt { column, spellings, places, .. } in &self.columns {
+            let spelt = || spellings.text(places.first().copied().flatten());
+            match column.number(self.rest.start) {
                 // The text of an infinite number makes it an error, and no marker of a missing value.
                 number if number.is_infinite() => row.push_number(number.to_string().as_bytes(), number),
-                number => row.push_number(spelt.text(self.rest.start), number),
+                number => row.push_number(column.text(self.rest.start).unwrap_or_else(spelt), number),
             }
         }
-        self.advance();
+        self.pass(1);
         true
     }
 
     /// Offers rows until one is declined, or none is left.
     pub fn offer(&mut self, routine: &mut Routine<'_, '_>) -> Result<()> {
-        while !self.rest.is_empty() {
-            self.spell_next();
-            if !routine.take(self)? {
+        while !self.rest.is_empty() && self.columns.len() <= routine.width {
+            self.start_block(routine.wanted_rows());
+            let taken = routine.take(self)?;
+            self.pass(taken);
+            if taken < self.block_rows {
                 break;
             }
-            self.advance();
         }
         Ok(())
     }
 }
 
-/// The next row.
-impl<C: TypedColumn> Cells for TypedRows<C> {
-    fn line(&self) -> usize {
-        self.line
+impl<C: TypedColumn> Block for TypedRows<C> {
+    fn rows(&self) -> usize {
+        self.block_rows
     }
 
-    #[inline(always)]
-    fn fits(&self, columns: usize) -> bool {
-        self.columns.len() <= columns
+    fn line(&self, row: usize) -> usize {
+        self.line + row
     }
 
-    #[inline(always)]
-    fn cell(&self, column: usize) -> &[u8] {
-        self.columns.get(column).map_or(b"", |spelt| trimmed(spelt.text(self.rest.start)))
+    fn cells(&self, column: usize, rows: Range<usize>) -> Vec<&[u8]> {
+        match self.columns.get(column) {
+            Some(Spelt { column, places, .. }) if places.is_empty() => {
+                rows.map(|row| trimmed(column.text(self.rest.start + row).unwrap_or_default())).collect()
+            }
+            Some(Spelt { spellings, places, .. }) => {
+                places[rows].iter().map(|&place| spellings.text(place)).collect()
+            }
+            None => vec![b""; rows.len()],
+        }
     }
 
-    #[inline(always)]
-    fn number(&self, column: usize, decimal: Decimal) -> Option<f64> {
-        match self.columns.get(column)?.column.number(self.rest.start) {
-            number if number.abs() < LARGEST => Some(number),
-            number if number.is_nan() => decimal.parse(self.cell(column)).ok(),
-            _ => None,
+    fn numbers(&self, column: usize, decimal: Decimal, numbers: &mut [f64]) -> usize {
+        let Some(Spelt { column, .. }) = self.columns.get(column) else { return 0 };
+        let first = self.rest.start;
+
+        if let Some(floats) = column.floats() {
+            numbers.copy_from_slice(&floats[first..first + numbers.len()]);
+        } else {
+            for (row, number) in numbers.iter_mut().enumerate() {
+                *number = match column.text(first + row).map(|text| decimal.parse(trimmed(text))) {
+                    None => column.number(first + row),
+                    Some(Ok(written)) => written,
+                    Some(Err(_)) => return row,
+                };
+            }
+        }
+
+        // A look at all of them, with no early end, is done by vector instructions.
+        let is_too_large = |number: &f64| number.abs() >= LARGEST;
+        let has_fault = numbers.iter().fold(false, |found, number| found | is_too_large(number));
+        if has_fault {
+            numbers.iter().take_while(|number| !is_too_large(number)).count()
+        } else {
+            numbers.len()
         }
     }
 }
