@@ -56,6 +56,7 @@ fn is_same(a: &[u8], b: &[u8]) -> bool {
             8..16 => ends_agree::<8>(a, b),
             4..8 => ends_agree::<4>(a, b),
             2..4 => ends_agree::<2>(a, b),
+            0..2 => a.first() == b.first(),
             _ => a == b,
         }
 }

@@ -39,6 +39,15 @@ impl Entries {
         self.labels.len()
     }
 
+    /// The first label with no entry in its row or in its column, and which of the two it lacks.
+    fn unpaired(&self) -> Option<(&str, &'static str)> {
+        ["row", "column"].into_iter().enumerate().find_map(|(side, lacking)| {
+            let mut has_entry = vec![false; self.order()];
+            self.values.keys().for_each(|place| has_entry[place[side]] = true);
+            Some((self.labels[has_entry.iter().position(|has| !has)?].as_str(), lacking))
+        })
+    }
+
     pub fn set(&mut self, place: [usize; 2], value: f64) -> Result<(), Fault> {
         if self.values.insert(place, value).is_some() {
             let name = format!("{}, {}", self.labels[place[0]], self.labels[place[1]]);
@@ -49,13 +58,19 @@ impl Entries {
 }
 
 fn read_table(stream: Stream<'_>) -> Result<Entries> {
-    let is_header = |cells: &[String]| cells.iter().skip(1).any(|cell| !cell.is_empty());
+    // Any labels make a header, so a row of decimal commas would pass for one that commas separate.
+    let is_header = |cells: &[String]| {
+        cells.iter().skip(1).any(|cell| !cell.is_empty())
+            && !cells.iter().any(|cell| cell.contains([';', '\t']))
+    };
     let mut sheet = open_table(stream, "`row,column,re`, or the meters' names", is_header)?;
     let row = column_named(&sheet.header, &["row"]).unwrap_or(0);
     let column = column_named(&sheet.header, &["column", "col"]);
     let listed_value = column_named(&sheet.header, &["re", "value"]);
-    let cells: Vec<usize> =
-        listed_value.map_or_else(|| (1..sheet.header.len()).collect(), |value| vec![value]);
+    let cells: Vec<usize> = match listed_value {
+        Some(value) => vec![value],
+        None => (0..sheet.header.len()).filter(|&cell| cell != row).collect(),
+    };
     let decimal = sheet.decimal(&cells);
 
     let mut entries = Entries::default();
@@ -65,7 +80,9 @@ fn read_table(stream: Stream<'_>) -> Result<Entries> {
             let row_name = sheet.row.text(row);
             let column_name =
                 if listed_value.is_some() { sheet.text(column) } else { sheet.header[cell].clone() };
-            if value.is_nan() || row_name.is_empty() || column_name.is_empty() {
+            if listed_value.is_none() && column_name.is_empty() && sheet.row.cell(cell).is_empty() {
+                continue;
+            } else if value.is_nan() || row_name.is_empty() || column_name.is_empty() {
                 return Err(sheet.error(Fault::RowLacks("a row, a column and a number")));
             }
 
@@ -75,6 +92,12 @@ fn read_table(stream: Stream<'_>) -> Result<Entries> {
             };
             add().map_err(|fault| sheet.error(fault))?;
         }
+    }
+
+    // A list may leave out its zeros. A square table that lacks a row or a column has lost it.
+    if let Some((label, lacking)) = entries.unpaired().filter(|_| listed_value.is_none()) {
+        let cause = format!("`{label}` has no {lacking}");
+        return Err(Fault::Damaged { file: sheet.name, format: "as a square table", cause }.into());
     }
     Ok(entries)
 }

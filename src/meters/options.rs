@@ -57,9 +57,6 @@ pub struct ReadOptions {
     /// For voltage columns whose title has no known unit: `V`, `kV`, or the volts in one unit.
     pub voltage_unit: Option<String>,
     pub(crate) feeder: Option<Arc<dyn FeederIndex>>,
-    /// Sends every row the long way, which the short one is tested against.
-    #[cfg(test)]
-    pub(super) avoids_routine: bool,
 }
 
 impl ReadOptions {

@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::keys::Keys;
 use super::role::{FLAGS_IF_BAD, FLAGS_IF_GOOD};
 use super::sheet::{Row, text};
 use super::words::Words;
@@ -41,8 +42,9 @@ pub(super) struct FlagColumn {
     /// For a title such as `Estimated` or `Valid`: whether a yes means good.
     yes_is_good: Option<bool>,
     usual: Option<Vec<u8>>,
-    /// Whether readings under each flag are used.
-    verdicts: FxHashMap<Vec<u8>, bool>,
+    /// The flags that have been met, and whether readings under each are used.
+    flags: Keys,
+    verdicts: Vec<bool>,
 }
 
 impl FlagColumn {
@@ -63,27 +65,29 @@ impl FlagColumn {
             title: title.into(),
             yes_is_good,
             usual: usual.map(|(flag, _)| flag.into()),
-            verdicts: FxHashMap::default(),
+            flags: Keys::default(),
+            verdicts: Vec::new(),
         }
     }
 
     /// Whether the readings that this row's flag is about are used.
     pub fn allows(&mut self, row: &Row, audit: &mut Audit) -> bool {
         let flag = row.cell(self.column);
-        if let Some(&verdict) = self.verdicts.get(flag) {
-            return verdict;
+        if let Some(known) = self.flags.find(flag) {
+            return self.verdicts[known];
         }
         let verdict = self.judge(flag, audit);
         if self.verdicts.len() < SETTINGS.most_flags {
-            self.verdicts.insert(flag.into(), verdict);
+            self.flags.add(flag);
+            self.verdicts.push(verdict);
         }
         verdict
     }
 
-    /// Whether [`FlagColumn::allows`] has passed this flag before.
+    /// The number of a flag that [`FlagColumn::allows`] has passed before.
     #[inline]
-    pub fn has_allowed(&self, flag: &[u8]) -> bool {
-        self.verdicts.get(flag) == Some(&true)
+    pub fn find_allowed(&mut self, flag: &[u8]) -> Option<usize> {
+        self.flags.find(flag).filter(|&known| self.verdicts[known])
     }
 
     fn known(&self, flag: &str) -> Option<bool> {

@@ -91,10 +91,6 @@ impl Section {
 
     /// Takes the short way for as long as the rows allow it. A row for a day has many times, and never does.
     fn read_routine_rows(&mut self, sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<()> {
-        #[cfg(test)]
-        if intake.options.avoids_routine {
-            return Ok(());
-        }
         if !self.layout.day.is_empty() || !self.pace.is_worth_a_try() {
             return Ok(());
         }

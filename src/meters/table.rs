@@ -57,44 +57,56 @@ struct Run {
     value: u32,
 }
 
+/// Rows in time order add one value to each of thousands of columns. So many are gathered in each first, so that
+/// the far end of its values is touched less often.
+const GATHERED: usize = 16;
+
 /// The values of one channel of one meter, in the order of the files.
+///
+/// All fields but the last share one cache line, so that adding a value touches two.
 #[derive(Clone, Default)]
+#[repr(C, align(64))]
 pub(super) struct Column {
     pub channel: usize,
     pub values: Vec<f64>,
     runs: Vec<Run>,
-    next_stamp: usize,
-    /// Rows in time order add one value to each of thousands of columns. A cache line of values is gathered here
-    /// first, so that the far end of `values` is touched less often.
-    gathered: [f64; 8],
-    gathered_count: usize,
+    next_stamp: u32,
+    gathered_count: u32,
+    gathered: [f64; GATHERED],
 }
 
 impl Column {
     pub fn new(channel: usize) -> Self {
-        Self { channel, next_stamp: usize::MAX, ..Self::default() }
+        Self { channel, next_stamp: u32::MAX, ..Self::default() }
     }
 
     /// Adds a value, which is in `values` only after [`Column::settle`]; gives how many there are.
     #[inline(always)]
     fn gather(&mut self, stamp: usize, value: f64) -> usize {
-        let count = self.values.len() + self.gathered_count;
+        let stamp = stamp as u32;
+        let place = self.gathered_count as usize % GATHERED;
+        let count = self.values.len() + place;
         if stamp != self.next_stamp {
-            self.runs.push(Run { stamp: stamp as u32, value: count as u32 });
+            self.start_run(Run { stamp, value: count as u32 });
         }
         self.next_stamp = stamp + 1;
 
-        self.gathered[self.gathered_count] = value;
-        self.gathered_count += 1;
-        if self.gathered_count == self.gathered.len() {
+        self.gathered[place] = value;
+        self.gathered_count = place as u32 + 1;
+        if place + 1 == GATHERED {
             self.values.extend_from_slice(&self.gathered);
             self.gathered_count = 0;
         }
         count + 1
     }
 
+    #[cold]
+    fn start_run(&mut self, run: Run) {
+        self.runs.push(run);
+    }
+
     fn settle(&mut self) {
-        self.values.extend_from_slice(&self.gathered[..std::mem::take(&mut self.gathered_count)]);
+        self.values.extend_from_slice(&self.gathered[..std::mem::take(&mut self.gathered_count) as usize]);
     }
 
     pub fn push(&mut self, stamp: usize, value: f64) {
@@ -128,7 +140,7 @@ impl Column {
 
         early.values.truncate(kept);
         early.runs.retain(|run| (run.value as usize) < kept);
-        early.next_stamp = usize::MAX;
+        early.next_stamp = u32::MAX;
         for (stamp, value) in tail {
             match stamp.checked_sub(cut) {
                 Some(later) => self.push(later, value),
@@ -153,6 +165,7 @@ impl MeterColumns {
     #[cold]
     fn add_column(&mut self, channel: usize) -> Result<&mut Column, Fault> {
         within(self.columns.len() + 1, LIMITS.channels_of_a_meter, "channels of one meter")?;
+        self.columns.reserve_exact(1);
         Ok(self.columns.push_mut(Column::new(channel)))
     }
 }
@@ -287,21 +300,34 @@ impl Table {
     /// Stores a value. NaN only makes the meter known.
     #[inline(always)]
     pub fn put(&mut self, meter: usize, channel: usize, stamp: usize, value: f64) -> Result<(), Fault> {
+        self.put_all(meter, stamp, std::iter::once((channel, value)))
+    }
+
+    /// The same for several values, each with its channel.
+    #[inline(always)]
+    pub fn put_all(
+        &mut self,
+        meter: usize,
+        stamp: usize,
+        values: impl Iterator<Item = (usize, f64)>,
+    ) -> Result<(), Fault> {
         let meter = &mut self.contents.meters[meter];
-        meter.is_named = true;
-        if value.is_nan() {
-            return Ok(());
+        for (channel, value) in values {
+            meter.is_named = true;
+            if value.is_nan() {
+                continue;
+            }
+
+            let column = match meter.columns.iter_mut().find(|column| column.channel == channel) {
+                Some(column) => column,
+                None => {
+                    self.filled_columns += 1;
+                    meter.add_column(channel)?
+                }
+            };
+            self.longest_column = self.longest_column.max(column.gather(stamp, value));
+            self.values += 1;
         }
-
-        let column = match meter.columns.iter_mut().find(|column| column.channel == channel) {
-            Some(column) => column,
-            None => meter.add_column(channel)?,
-        };
-        let length = column.gather(stamp, value);
-
-        self.filled_columns += usize::from(length == 1);
-        self.longest_column = self.longest_column.max(length);
-        self.values += 1;
         within(self.values, LIMITS.values, "values")
     }
 

@@ -39,7 +39,9 @@ pub(super) fn symbol(written: &str) -> Option<Symbol> {
     let energy = hours.is_some();
 
     PREFIXES.into_iter().find_map(|(letters, factor)| {
-        let quantity = match hours.unwrap_or(&lower).strip_prefix(letters)? {
+        // On some processors `memcmp` is very slow on an empty text, which shows in tables of many columns.
+        let stem = hours.unwrap_or(&lower);
+        let quantity = match if letters.is_empty() { stem } else { stem.strip_prefix(letters)? } {
             "w" | "watt" | "watts" => Quantity::Active,
             "var" | "vars" => Quantity::Reactive,
             "va" => Quantity::Apparent,

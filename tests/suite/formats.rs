@@ -262,3 +262,22 @@ fn matrix_market_is_read_in_each_of_its_forms() {
     refused(market("coordinate real general", "2 2 1\n3 1 1"), &["m.mtx:5"]);
     refused(market("coordinate real general", "% dq-dv\n2 2 1\n1 1 1"), &["dq-dv"]);
 }
+
+#[test]
+fn a_square_table_is_read_as_spreadsheets_save_it_and_must_be_whole() {
+    let square = |content: &str| Matrix::from_reader("m.csv", content.as_bytes(), MatrixKind::DpDv);
+    for content in [
+        ",a,b\na,1.5,-2.25\nb,3.5,4.5",
+        "row;a;b\na;1,5;-2,25\nb;3,5;4,5",
+        "row,a,b,\na,1.5,-2.25,\nb,3.5,4.5,",
+        "b,a,row\n-2.25,1.5,a\n4.5,3.5,b",
+    ] {
+        let matrix = square(content).unwrap();
+        let entries =
+            [("a", "a"), ("a", "b"), ("b", "a"), ("b", "b")].map(|(i, k)| matrix.get(i, k).unwrap().re);
+        assert_eq!(entries, [1.5, -2.25, 3.5, 4.5], "{content}");
+    }
+    refused(square("row,a\na,1\nb,3"), &["m.csv", "`b` has no column"]);
+    refused(square("row,a,b\na,1,2"), &["m.csv", "`b` has no row"]);
+    refused(square("row,a,\na,1,2"), &["m.csv:2", "a column"]);
+}

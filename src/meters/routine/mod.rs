@@ -4,12 +4,16 @@
 //! earlier rows have had. A format offers a [`Block`] of rows, which is read column by column up to the first row
 //! that is not routine. That one goes through `rows`, which alone words errors and warnings.
 
+#[cfg(test)]
+mod tests;
+
 use std::ops::Range;
 
 use super::keys::join;
 use super::layout::Layout;
 use super::read::Intake;
 use super::sheet::Row;
+use super::table::Table;
 use super::{Decimal, Tally};
 use crate::error::Result;
 
@@ -51,6 +55,10 @@ pub(super) struct Pace {
 impl Pace {
     /// Asked after each row that went the long way.
     pub fn is_worth_a_try(&mut self) -> bool {
+        #[cfg(test)]
+        if tests::IS_BARRED.get() {
+            return false;
+        }
         if self.paused < self.pause {
             self.paused += 1;
             return false;
@@ -82,6 +90,40 @@ struct Found {
     stride: usize,
 }
 
+impl Found {
+    /// Puts the values of a row for each stamp into the table. Gives how many have no channel, or else the row
+    /// that the table has no room for.
+    #[inline(never)]
+    fn put(
+        &self,
+        first: usize,
+        stamps: &[usize],
+        layout: &Layout,
+        table: &mut Table,
+    ) -> Result<usize, usize> {
+        let mut unused = 0;
+        for (row, &stamp) in (first..).zip(stamps) {
+            let targets = &layout.channels.targets[self.descriptions.get(row).copied().unwrap_or(0)];
+            let mut used = targets.iter().enumerate().filter_map(|(index, target)| {
+                let Some(target) = target else {
+                    unused += 1;
+                    return None;
+                };
+                Some((index, target.channel, target.stored(self.numbers[index * self.stride + row])))
+            });
+
+            let outcome = match self.meters.get(row) {
+                Some(&meter) => table.put_all(meter, stamp, used.map(|(_, channel, value)| (channel, value))),
+                None => used.try_for_each(|(index, channel, value)| {
+                    table.put(layout.values[index].meter, channel, stamp, value)
+                }),
+            };
+            outcome.map_err(|_| row)?;
+        }
+        Ok(unused)
+    }
+}
+
 impl Routine<'_, '_> {
     /// The most rows that the next block should have.
     pub fn wanted_rows(&self) -> usize {
@@ -93,6 +135,8 @@ impl Routine<'_, '_> {
     pub fn take(&mut self, block: &dyn Block) -> Result<usize> {
         let found = self.look_up(block);
         let taken = self.store(block, &found)?;
+        #[cfg(test)]
+        tests::ROWS_TAKEN.set(tests::ROWS_TAKEN.get() + taken);
 
         self.pace.run += taken;
         if taken < block.rows() {
@@ -111,7 +155,7 @@ impl Routine<'_, '_> {
 
         for flags in flags {
             let cells = block.cells(flags.column, 0..rows);
-            rows = while_known(&cells, |flag| flags.has_allowed(flag).then_some(0)).len();
+            rows = while_known(&cells, |flag| flags.find_allowed(flag)).len();
         }
 
         let mut descriptions = Vec::new();
@@ -136,43 +180,31 @@ impl Routine<'_, '_> {
         Found { rows, descriptions, meters, numbers, stride }
     }
 
-    /// Goes row by row, since a window may end at any new time. At a fault it stops, for `rows` to meet it again.
+    /// Stores the rows from one new time to the next, since a window may end at any. Gives how many it has stored:
+    /// at a fault it stops, for `rows` to meet it again.
     fn store(&mut self, block: &dyn Block, found: &Found) -> Result<usize> {
         let mut joined = Vec::new();
         let times = keys(block, &self.layout.time.columns, found.rows, &mut joined);
-        let mut stamp = 0;
 
-        for (row, &time) in times.iter().enumerate() {
-            if row == 0 || !std::ptr::eq(time, times[row - 1]) {
-                stamp = match self.intake.table.find_stamp(time) {
-                    Some(known) => known,
-                    None => match self.add_stamp(block, row, time)? {
-                        Some(added) => added,
-                        None => return Ok(row),
-                    },
-                };
+        let mut stored = 0;
+        loop {
+            let Intake { table, audit, .. } = &mut *self.intake;
+            let stamps = while_known(&times[stored..], |time| table.find_stamp(time));
+            match found.put(stored, &stamps, self.layout, table) {
+                Ok(unused) => audit.count(Tally::UnusedValues, unused),
+                Err(row) => return Ok(row),
             }
 
-            let targets = &self.layout.channels.targets[found.descriptions.get(row).copied().unwrap_or(0)];
-            let named = found.meters.get(row).copied();
-            for (index, (target, value)) in targets.iter().zip(&self.layout.values).enumerate() {
-                let Some(target) = target else {
-                    self.intake.audit.count(Tally::UnusedValues, 1);
-                    continue;
-                };
-                let number = target.stored(found.numbers[index * found.stride + row]);
-                if self.intake.table.put(named.unwrap_or(value.meter), target.channel, stamp, number).is_err()
-                {
-                    return Ok(row);
-                }
+            stored += stamps.len();
+            if stored == found.rows || !self.add_stamp(block, stored, times[stored])? {
+                return Ok(stored);
             }
         }
-        Ok(found.rows)
     }
 
-    /// Adds the stamp of a row, unless it has no time or the table has no room for it.
+    /// Adds the stamp of a row; says whether the row has a time, and the table room for it.
     #[inline(never)]
-    fn add_stamp(&mut self, block: &dyn Block, row: usize, key: &[u8]) -> Result<Option<usize>> {
+    fn add_stamp(&mut self, block: &dyn Block, row: usize, key: &[u8]) -> Result<bool> {
         let time = &self.layout.time;
         let mut time_alone = Row::default();
         for column in 0..=time.columns.iter().copied().max().unwrap_or(0) {
@@ -180,9 +212,9 @@ impl Routine<'_, '_> {
             time_alone.push_text(if is_time { block.cells(column, row..row + 1)[0] } else { b"" });
         }
 
-        let Some(stamp) = time.stamp(&time_alone) else { return Ok(None) };
+        let Some(stamp) = time.stamp(&time_alone) else { return Ok(false) };
         self.intake.end_full_window()?;
-        Ok(self.intake.table.add_stamp(key, stamp, block.line(row)).ok())
+        Ok(self.intake.table.add_stamp(key, stamp, block.line(row)).is_ok())
     }
 }
 
