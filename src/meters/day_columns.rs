@@ -30,7 +30,7 @@ pub(super) struct DayColumn {
 
 impl DayColumn {
     pub fn stamp(&self, date: Date, date_text: &str) -> Stamp {
-        let text = format!("{date_text} {}", self.time);
+        let text = format!("{} {}", time::day_alone(date_text), self.time);
         match self.position {
             Position::Clock { seconds, anchor, length } => {
                 Stamp { text, written: Written::Calendar { date, seconds, offset: None }, anchor, length }

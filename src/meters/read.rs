@@ -103,6 +103,10 @@ impl<'a> Intake<'a> {
             return Err(Fault::NoReadings(some_of(names) + &unused).into());
         }
 
+        if self.handed_on.is_none() {
+            self.usage.empty_columns(&contents, &self.table.channels);
+        }
+
         let absent = some_of(self.options.columns.names().filter(|name| !self.stated_found.contains(name)));
         if !absent.is_empty() {
             let message = format!("meanings are given for columns that the files do not have: {absent}");

@@ -246,6 +246,11 @@ pub(super) fn parse_dated(text: &str) -> Option<Written> {
     Some(Written::Calendar { date, seconds: seconds.unwrap_or(0.0), offset })
 }
 
+/// A date without the midnight that a workbook's date cell is spelt with, for a time of day to follow it.
+pub(super) fn day_alone(date: &str) -> &str {
+    date.strip_suffix("T00:00:00").unwrap_or(date)
+}
+
 /// A time of day with an optional offset.
 pub(super) fn parse_clock(text: &str) -> Option<(f64, Option<i32>)> {
     let text = lower_case(text);

@@ -389,7 +389,8 @@ impl TimeColumns {
     /// The time of a row as it is written.
     pub fn text(&self, row: &Row) -> String {
         let date: Vec<String> = self.date.iter().map(|&column| row.text(column)).collect();
-        let date = date.join("-");
+        let whole = date.join("-");
+        let date = time::day_alone(&whole);
         match self.clock {
             Some((hour, Clock::Hour { minute: Some(minute) })) => {
                 format!("{date} {}:{:0>2}", row.text(hour), row.text(minute))
@@ -398,7 +399,7 @@ impl TimeColumns {
                 format!("{date} {} {}", row.text(hour), row.text(interval))
             }
             Some((clock, _)) => format!("{date} {}", row.text(clock)),
-            None => date,
+            None => whole,
         }
     }
 

@@ -6,6 +6,7 @@ use rustc_hash::FxHashSet;
 use serde::Serialize;
 
 use super::measure::Identity;
+use super::table::{Channel, Contents};
 use super::track::Track;
 use super::{Audit, Cause};
 use crate::error::{Remedy, some_of};
@@ -31,6 +32,8 @@ pub(super) enum Fate {
     Ignored,
     /// It looks electrical, and nothing is made of it.
     Unread,
+    /// It has no value at all, as the powers of meters that only give voltages. That is worth no remark.
+    Empty,
 }
 
 #[derive(Default)]
@@ -57,6 +60,15 @@ impl Usage {
         let scale = track.measure.unit.scale.map(f64::to_bits);
         if self.tracks.insert((track.title.clone(), track.measure.identity.clone(), scale, fate)) {
             self.column(&track.title, &track.measure.to_string(), fate);
+        }
+    }
+
+    /// Lists the titles under which the table has no value.
+    pub fn empty_columns(&mut self, contents: &Contents, channels: &[Channel]) {
+        let filled: FxHashSet<&str> =
+            contents.columns().map(|column| &*channels[column.channel].title).collect();
+        for channel in channels.iter().filter(|channel| !filled.contains(&*channel.title)) {
+            self.column(&channel.title, "empty", Fate::Empty);
         }
     }
 

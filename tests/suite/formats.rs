@@ -281,3 +281,19 @@ fn a_square_table_is_read_as_spreadsheets_save_it_and_must_be_whole() {
     refused(square("row,a,b\na,1,2"), &["m.csv", "`b` has no row"]);
     refused(square("row,a,\na,1,2"), &["m.csv:2", "a column"]);
 }
+
+#[test]
+fn an_empty_column_is_listed_without_a_remark() {
+    let found = read("time,meter,volts,kw\n1,a,230,\n2,a,231,").unwrap().inspect();
+    let last = found.columns.iter().find(|column| column.column == "kw").unwrap();
+    assert_eq!((last.meaning.as_str(), last.used), ("empty", false));
+    assert!(found.audit.notes.is_empty() && found.audit.findings.is_empty(), "{:?}", found.audit);
+}
+
+#[cfg(feature = "workbooks")]
+#[test]
+fn an_old_workbook_is_read_with_its_cells_of_dates_and_clocks() {
+    let readings = Readings::open(crate::support::path("tests/data/formats/old.xls")).unwrap();
+    assert_eq!(values(&readings), plain());
+    assert_eq!(readings.times(), ["2026-03-21 00:00:00", "2026-03-21 00:15:00"]);
+}
