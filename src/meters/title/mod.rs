@@ -1,9 +1,15 @@
 //! What the title of a column of readings means: `Voltage (V)`, `kw_reading`, `A- T2 [Wh]`, `1-0:1.8.0`.
 
+mod direction;
+mod quantity;
+
+pub(super) use direction::{LAGGING, LEADING};
+
 use compact_str::{CompactString, ToCompactString, format_compact};
 
-use super::measure::{Accumulation, Code, Flow, Measure, Quantity, Side, Standing};
-use super::unit::{Symbol, Unit, symbol};
+use self::direction::{settle_flow, take_flow, take_sign_convention};
+use self::quantity::take_quantity;
+use super::measure::{Accumulation, Code, Measure, Quantity, Side, Standing};
 use super::words::{Word, Words};
 use super::{Phase, obis};
 
@@ -15,16 +21,6 @@ const NOT_MEASURED: &str = "nominal rated rating base limit setpoint contract co
      predicted expected budget previous prev prior opening flag status quality";
 const NOT_ELECTRICAL: &str =
     "cost price charge charges bill eur usd gbp aud cents co carbon emissions gas water";
-
-const IMPORT: &str = "import imports imported imp delivered deliv del dlv forward fwd drawn supplied purchased \
-     bought inflow bezug levering afname soutirage prelevata";
-const EXPORT: &str = "export exports exported exp received recv rec rcv rcvd reverse rev out outflow returned \
-     return feedin fed sold sent surplus backfeed injection injected einspeisung abgabe teruglevering injectie \
-     immessa";
-const CONSUMPTION: &str = "consumption consumed cons verbrauch consommation consumo verbruik";
-const GENERATION: &str = "generation generated gen production produced solar pv erzeugung lieferung";
-pub(super) const LAGGING: &str = "lag lagging lags ind inductive induktiv inductif";
-pub(super) const LEADING: &str = "lead leading leads cap capacitive kapazitiv capacitif";
 
 const TARIFFS: &str = "peak offpeak onpeak midpeak off on mid super critical shoulder day night weekend weekday \
      evening valley ht nt hp hc high low normal standard economy general anytime controlled cl";
@@ -188,146 +184,6 @@ fn split_phase_letters(words: &mut Words) {
     }
 }
 
-/// Takes the last symbol of a unit, and any before it, which only name the quantity.
-fn take_symbol(words: &mut Words) -> Option<Symbol> {
-    let at = words.0.iter().rposition(|word| symbol(&word.written).is_some())?;
-    let mut found = symbol(&words.0[at].written)?;
-    // kWh per hour is kW.
-    if words.is_at(at + 1, "/ per") && words.is_at(at + 2, "h hr") {
-        found.unit.energy = false;
-        words.0.drain(at + 1..at + 3);
-    }
-    words.0.retain(|word| symbol(&word.written).is_none());
-    Some(found)
-}
-
-/// The quantity that the words name, apart from any unit.
-fn take_name(words: &mut Words) -> Option<Quantity> {
-    // `A+` and `R-` are active and reactive, and `AI` to `RE` their British spellings.
-    let is_signed = words.has("+ - plus minus");
-    let names_other = words.has("p q active reactive power voltage current pf");
-    let british =
-        [("ai", "p", "import"), ("ae", "p", "export"), ("ri", "q", "import"), ("re", "q", "export")];
-    for (code, letter, direction) in british {
-        if !is_signed && words.0.first().is_some_and(|word| word.written == code.to_uppercase()) {
-            words.0.splice(..1, [Word::new(letter, false), Word::new(direction, false)]);
-        }
-    }
-
-    Some(
-        if words.take_pair("power", "factor").is_some()
-            | words.take("pf cos cosphi cosφ powerfactor leistungsfaktor")
-        {
-            words.take("phi φ");
-            Quantity::PowerFactor
-        } else if words.take("voltage voltages u vm vmag spannung tension spanning") {
-            Quantity::Volts
-        } else if words.take("q reactive reactivepower blindleistung blindenergie blindarbeit")
-            || (is_signed && (words.take("r") || words.has("ri rc")))
-        {
-            Quantity::Reactive
-        } else if words.take("apparent scheinleistung") {
-            Quantity::Apparent
-        } else if words.take("p active real activepower wirkleistung wirkenergie wirkarbeit leistung")
-            || (is_signed && !names_other && words.take("a"))
-            || words.has("power energy")
-        {
-            Quantity::Active
-        } else if words.take("i current irms strom") {
-            Quantity::Amps
-        } else {
-            return None;
-        },
-    )
-}
-
-/// Takes a numbered name such as `E1`, `Q4`, `QIV` or `Channel 2`; gives the quantity that it implies.
-fn take_code(words: &mut Words, unit: Option<Symbol>, measure: &mut Measure) -> Option<Quantity> {
-    let identity = &mut measure.identity;
-    if let Some(number) = words.take_numbered("channel chan ch register reg kanal") {
-        identity.code = Some(Code::Channel(number));
-    }
-    let fits = |quantity| unit.is_none_or(|unit| unit.quantity == quantity);
-
-    if fits(Quantity::Reactive) {
-        if let Some(quadrant) = take_quadrant(words) {
-            identity.flow = if quadrant <= 2 { Flow::Import } else { Flow::Export };
-            identity.share = format_compact!("quadrant {quadrant}");
-            return Some(Quantity::Reactive);
-        }
-        let letters = if unit.is_some() { "q r" } else { "q" };
-        if let Some(number) = words.take_pair(letters, "1 2 3 4").and_then(|word| word.number()) {
-            identity.code = Some(Code::Q(number as u8));
-            return Some(Quantity::Reactive);
-        }
-    }
-
-    let australian = [
-        ("e", Quantity::Active, Flow::Import),
-        ("b", Quantity::Active, Flow::Export),
-        ("k", Quantity::Reactive, Flow::Export),
-    ];
-    let may_be_australian = unit.map_or(words.0.len() == 2, |unit| unit.unit.energy);
-    for (letter, quantity, flow) in australian {
-        if may_be_australian
-            && fits(quantity)
-            && let Some(element) = words.take_pair(letter, "1 2 3 4 5 6 7 8 9")
-        {
-            identity.code = Some(Code::Australian);
-            identity.flow = flow;
-            identity.share = format_compact!("element {}", element.lower);
-            measure.unit = Unit { scale: Some(1.0), energy: true };
-            measure.is_vague = unit.is_none();
-            return Some(quantity);
-        }
-    }
-    None
-}
-
-fn take_quadrant(words: &mut Words) -> Option<usize> {
-    let spellings = [("1 i", "qi"), ("2 ii", "qii"), ("3 iii", "qiii"), ("4 iv", "qiv")];
-    let found = spellings.into_iter().position(|(number, joined)| {
-        let roman = &number[2..];
-        words.take_pair("quadrant quad", number).is_some()
-            || words.take_pair("q", roman).is_some()
-            || words.take(joined)
-    });
-    found.map(|index| index + 1)
-}
-
-/// Sets the quantity and the unit; nothing if the title names neither.
-fn take_quantity(words: &mut Words, measure: &mut Measure) -> Option<()> {
-    let names_energy = words.has("energy wirkenergie wirkarbeit blindenergie blindarbeit");
-    let is_only_amperes = words.0.len() == 1 && words.0[0].written == "A" && words.0[0].in_brackets;
-    let unit = take_symbol(words);
-    let coded = take_code(words, unit, measure);
-    let named = take_name(words);
-
-    let quantity = match (unit.map(|unit| unit.quantity), named) {
-        (_, Some(Quantity::PowerFactor)) => Quantity::PowerFactor,
-        // Reactive energy is often titled in kWh.
-        (Some(Quantity::Active), Some(named @ (Quantity::Reactive | Quantity::Apparent))) => named,
-        (Some(quantity), _) => quantity,
-        (None, _) if is_only_amperes => Quantity::Amps,
-        (None, named) => coded.or(named).or_else(|| {
-            measure.is_vague = true;
-            let lists = [IMPORT, EXPORT, CONSUMPTION, GENERATION, "usage demand net"];
-            lists.iter().any(|list| words.has(list)).then_some(Quantity::Active)
-        })?,
-    };
-    measure.identity.quantity = quantity;
-
-    if let Some(symbol) = unit.filter(|_| quantity != Quantity::PowerFactor) {
-        measure.unit = symbol.unit;
-        measure.prefix = symbol.prefix;
-    }
-    measure.unit.energy |= unit.is_none() && names_energy && quantity.is_power();
-    if quantity == Quantity::Amps && words.0.last().is_some_and(|last| last.is("a") && last.in_brackets) {
-        words.0.pop();
-    }
-    Some(())
-}
-
 /// Takes a tariff such as `T1`, `Rate B` or `off-peak`.
 fn take_share(words: &mut Words, measure: &mut Measure) {
     let mut names: Vec<CompactString> = Vec::new();
@@ -347,91 +203,6 @@ fn take_share(words: &mut Words, measure: &mut Measure) {
     let share = &mut measure.identity.share;
     for name in names {
         *share = if share.is_empty() { name } else { format_compact!("{share} {name}") };
-    }
-}
-
-/// The direction that the words give, apart from lag and lead.
-fn take_flow(words: &mut Words, quantity: Quantity) -> Flow {
-    let mut exports = words.take_pair("feed fed", "in").is_some()
-        | words.take_pair("to", "grid network utility").is_some()
-        | words.take_pair("from by", "customer client").is_some();
-    let mut imports = words.take_pair("from", "grid network utility").is_some()
-        | words.take_pair("to", "customer client").is_some();
-    // A phrase such as `delivered to grid` overrules its verb.
-    let has_phrase = exports || imports;
-    exports |= words.take(EXPORT) && !has_phrase;
-    imports |= words.take(IMPORT) && !has_phrase;
-
-    let plus = words.take("+ plus pos positive");
-    let minus = words.take("- minus neg negative");
-    let generates = words.take(GENERATION);
-    let consumes = words.take(CONSUMPTION);
-    match (imports, exports) {
-        _ if words.take("net") => Flow::Net,
-        (true, true) => Flow::Net,
-        (true, false) => Flow::Import,
-        (false, true) => Flow::Export,
-        _ if plus && minus => Flow::Net,
-        _ if plus => Flow::Import,
-        _ if minus => Flow::Export,
-        _ if generates && quantity == Quantity::Active => Flow::Generation,
-        _ if generates => Flow::Export,
-        _ if consumes => Flow::Consumption,
-        _ => Flow::Unsaid,
-    }
-}
-
-/// For a title such as `kW (+ export)`, which gives the sign of a net power: whether export is positive.
-fn sign_convention(words: &Words) -> Option<bool> {
-    let is_outward = |word: &Word| word.is(EXPORT) || word.is(LEADING);
-    let sign = words.position("+ - positive negative")?;
-    let way = words.0.iter().find(|word| is_outward(word) || word.is(IMPORT) || word.is(LAGGING))?;
-    (words.0[sign].in_brackets && way.in_brackets).then(|| words.is_at(sign, "+ positive") == is_outward(way))
-}
-
-/// Sets the direction; gives the two meanings of a title that leaves it open.
-fn settle_flow(words: &mut Words, measure: &mut Measure) -> Result<(), (&'static str, &'static str)> {
-    let has_plus = words.has("+");
-    let is_signed = has_plus || words.has("-");
-    if has_plus && words.has(IMPORT) && words.has(EXPORT) && !words.has("-") {
-        return Err(("the sum of both directions", "their net"));
-    }
-    let is_turned = sign_convention(words);
-
-    let flow = take_flow(words, measure.quantity());
-    let lags = words.take(LAGGING) | (is_signed && words.take("ri"));
-    let leads = words.take(LEADING) | (is_signed && words.take("rc"));
-    let identity = &mut measure.identity;
-    if let Some(is_turned) = is_turned {
-        identity.flow = Flow::Net;
-        measure.is_turned = is_turned;
-    } else if identity.flow != Flow::Unsaid {
-        // A quadrant or an Australian channel has said it.
-    } else if lags == leads {
-        identity.flow = flow;
-    } else if is_signed {
-        identity.flow = flow;
-        identity.share.push_str(if lags { "inductive" } else { "capacitive" });
-    } else if (flow == Flow::Import && leads) || (flow == Flow::Export && lags) {
-        return Err(("reactive power that is drawn", "fed back, as makers name the quadrants differently"));
-    } else {
-        identity.flow = if lags { Flow::Import } else { Flow::Export };
-    }
-    Ok(())
-}
-
-/// Reads `PF (+lead/-lag)` and `leading PF`. A positive power factor otherwise lags.
-fn take_sign_convention(words: &mut Words, measure: &mut Measure) {
-    let sign = words.position("+ - plus minus pos neg positive negative");
-    let sense = words.0.iter().position(|word| word.is(LAGGING) || word.is(LEADING));
-    let is_positive = sign.is_none_or(|at| words.is_at(at, "+ plus pos positive"));
-    let names_both = words.has(LAGGING) && words.has(LEADING);
-
-    if let Some(sense) = sense.filter(|_| sign.is_some() || !names_both) {
-        measure.is_turned = words.is_at(sense, LEADING) == is_positive;
-    }
-    for list in [LAGGING, LEADING, "+ - plus minus pos neg positive negative"] {
-        words.take(list);
     }
 }
 
@@ -527,7 +298,7 @@ mod tests {
     #[test]
     fn titles_are_understood() {
         let cases =
-            include_str!("../../tests/data/titles.tsv").lines().filter_map(|line| line.split_once('\t'));
+            include_str!("../../../tests/data/titles.tsv").lines().filter_map(|line| line.split_once('\t'));
         let wrong: Vec<String> = cases
             .filter(|(title, wanted)| meaning(title) != *wanted)
             .map(|(title, wanted)| format!("{title}: {}, not {wanted}", meaning(title)))

@@ -1,10 +1,11 @@
-//! Which columns give the time of a row, and how: one stamp, a date with a clock or a period's number, a range.
+//! Which columns give the time of a row, from their titles and their first cells.
 
-use super::calendar::{is_instant, serial_date};
-use super::sheet::Row;
-use super::time::{self, Anchor, Counting, DAY, Date, HOUR, NO_DATE, Stamp, Written, full_year};
-use super::title::{self, take_interval};
-use super::words::Words;
+use super::{Clock, TimeColumns, number_in, range_length, start_of};
+use crate::meters::calendar::is_instant;
+use crate::meters::sheet::Row;
+use crate::meters::time::{self, Anchor, Counting, HOUR, NO_DATE, Written};
+use crate::meters::title::{self, take_interval};
+use crate::meters::words::Words;
 
 /// How a column's cells are told apart.
 struct Settings {
@@ -15,12 +16,9 @@ struct Settings {
     /// `10:00-10:15` is a range only if it is at most this many seconds long. An offset from UTC would give
     /// longer ones at most times of day.
     longest_range: f64,
-    /// A duration with no unit is in minutes up to this number, and in seconds above it.
-    most_minutes: f64,
 }
 
-const SETTINGS: Settings =
-    Settings { most_words: 6, sampled_cells: 24, longest_range: 2.0 * HOUR, most_minutes: 120.0 };
+const SETTINGS: Settings = Settings { most_words: 6, sampled_cells: 24, longest_range: 2.0 * HOUR };
 
 /// In the order of trust.
 const STAMPS: [&str; 4] = [
@@ -56,44 +54,8 @@ struct Candidate {
     cells: Vec<String>,
 }
 
-/// How the time of day is given beside a date.
-#[derive(Clone, Copy, Debug)]
-enum Clock {
-    Written,
-    /// `930` for half past nine.
-    Digits {
-        width: usize,
-    },
-    ShareOfDay,
-    Hour {
-        minute: Option<usize>,
-    },
-    Numbered(Counting),
-    /// The number of an interval within the hour of another column, which counts from `first_hour`.
-    WithinHour {
-        hour: usize,
-        first_hour: u32,
-        length: f64,
-    },
-}
-
-#[derive(Clone, Debug, Default)]
-pub(super) struct TimeColumns {
-    /// One column with a date or a whole stamp; or year and day of the year; or year, month and day.
-    date: Vec<usize>,
-    clock: Option<(usize, Clock)>,
-    is_range: bool,
-    end: Option<usize>,
-    /// The column of the interval's length, and the seconds in its unit if the title says.
-    length: Option<(usize, Option<f64>)>,
-    zone: Option<usize>,
-    anchor: Anchor,
-    /// All of the above.
-    pub columns: Vec<usize>,
-}
-
 /// Whether a title may be that of a time.
-pub(super) fn names_time(title: &str) -> bool {
+pub(in crate::meters) fn names_time(title: &str) -> bool {
     let words = Words::of(title);
     let has_word = STAMPS.iter().any(|list| words.has(list)) || words.has(HOURS) || words.has("year doy");
     let is_end = words.0.len() <= 2 && (words.has(STARTS) || words.has(ENDS));
@@ -104,7 +66,7 @@ pub(super) fn names_time(title: &str) -> bool {
 }
 
 /// If a title is that of an interval's length: the seconds in its unit, where it has one.
-pub(super) fn names_length(title: &str) -> Option<Option<f64>> {
+pub(in crate::meters) fn names_length(title: &str) -> Option<Option<f64>> {
     const UNITS: [(&str, f64); 3] =
         [("min mins minutes", 60.0), ("s sec secs seconds", 1.0), ("h hrs hours", HOUR)];
 
@@ -129,17 +91,6 @@ fn content_of(cell: &str) -> Content {
         None if number_in(cell).is_some() => Content::Number,
         None => Content::Other,
     }
-}
-
-/// The number of `7`, `HE07` or `Period 7`.
-pub(super) fn number_in(cell: &str) -> Option<u32> {
-    let digits = cell.trim_start_matches(|c: char| c.is_alphabetic() || matches!(c, ' ' | '_'));
-    digits.strip_suffix(".0").unwrap_or(digits).parse().ok().filter(|&number| number <= 1500)
-}
-
-fn range_length(cell: &str) -> Option<f64> {
-    let (start, end) = time::split_range(cell)?;
-    time::interval_between(time::parse(start)?, time::parse(end)?)
 }
 
 impl Candidate {
@@ -243,10 +194,6 @@ fn within_hour(candidates: &[Candidate]) -> Option<(usize, Clock)> {
     let count = interval.numbers().reduce(f64::max).filter(|count| [2.0, 4.0, 6.0, 12.0].contains(count))?;
     let first_hour = u32::from(hour.numbers().all(|number| number > 0.0));
     Some((interval.column, Clock::WithinHour { hour: hour.column, first_hour, length: HOUR / count }))
-}
-
-fn start_of(cell: &str, is_range: bool) -> &str {
-    if is_range { time::split_range(cell).map_or(cell, |(start, _)| start) } else { cell }
 }
 
 fn best(candidates: &[Candidate], fits: impl Fn(&Candidate) -> bool) -> Option<&Candidate> {
@@ -372,120 +319,4 @@ impl TimeColumns {
         ];
         self.columns = self.date.iter().copied().chain(others.into_iter().flatten()).collect();
     }
-
-    /// What a column of the time stands for.
-    pub fn meaning(&self, column: usize) -> &'static str {
-        match self.clock {
-            Some((own, Clock::Numbered(Counting::Periods(_)))) if own == column => "period of the day",
-            _ if self.end == Some(column) => "end of the interval",
-            _ if self.length.is_some_and(|(own, _)| own == column) => "length of the interval",
-            _ if self.zone == Some(column) => "offset from UTC",
-            Some(_) if self.date.contains(&column) => "date",
-            Some(_) => "time of day",
-            None => "time",
-        }
-    }
-
-    /// The time of a row as it is written.
-    pub fn text(&self, row: &Row) -> String {
-        let date: Vec<String> = self.date.iter().map(|&column| row.text(column)).collect();
-        let whole = date.join("-");
-        let date = time::day_alone(&whole);
-        match self.clock {
-            Some((hour, Clock::Hour { minute: Some(minute) })) => {
-                format!("{date} {}:{:0>2}", row.text(hour), row.text(minute))
-            }
-            Some((interval, Clock::WithinHour { hour, .. })) => {
-                format!("{date} {} {}", row.text(hour), row.text(interval))
-            }
-            Some((clock, _)) => format!("{date} {}", row.text(clock)),
-            None => whole,
-        }
-    }
-
-    pub fn date(&self, row: &Row) -> Option<Date> {
-        let number = |column: usize| {
-            row.text(column).parse::<i32>().ok().filter(|number| (0..10_000).contains(number))
-        };
-        match self.date[..] {
-            [year, month, day] => {
-                let month = number(month).filter(|&month| month <= 12)?;
-                Some(Date::Sure {
-                    year: full_year(number(year)?),
-                    month,
-                    day: number(day).filter(|&day| day <= 31)?,
-                })
-            }
-            [year, day] => Some(Date::Ordinal { year: full_year(number(year)?), day: number(day)? }),
-            _ => match time::parse_dated(&row.text(self.date[0])) {
-                Some(Written::Calendar { date, .. }) => Some(date),
-                _ => serial_date(row.text(self.date[0]).parse().ok()?),
-            },
-        }
-    }
-
-    /// The time of a row, if it has one.
-    pub fn stamp(&self, row: &Row) -> Option<Stamp> {
-        let cell = row.text(self.clock.map_or(self.date[0], |(column, _)| column));
-        let start = start_of(&cell, self.is_range);
-        let stated_length = self.length.and_then(|(column, unit)| length_in(&row.text(column), unit));
-
-        let mut written = match self.clock {
-            None => time::parse(start)?,
-            Some((_, clock)) => with_clock(self.date(row)?, clock, start, row, stated_length)?,
-        };
-        if let (Written::Calendar { offset: offset @ None, .. }, Some(zone)) = (&mut written, self.zone) {
-            *offset = time::parse_offset(&row.text(zone));
-        }
-
-        let until_end = |end: usize| {
-            let end = row.text(end);
-            let clock = time::parse_clock(&end).map(|(seconds, offset)| Written::Calendar {
-                date: NO_DATE,
-                seconds,
-                offset,
-            });
-            time::interval_between(written, clock.or_else(|| time::parse(&end))?)
-        };
-        let ranged = if self.is_range { range_length(&cell) } else { None };
-        let length = stated_length.or(ranged).or_else(|| self.end.and_then(until_end));
-        Some(Stamp { text: self.text(row), written, anchor: self.anchor, length })
-    }
-}
-
-fn with_clock(date: Date, clock: Clock, cell: &str, row: &Row, length: Option<f64>) -> Option<Written> {
-    let (seconds, offset) = match clock {
-        Clock::Written => time::parse_clock(cell)?,
-        Clock::Digits { width } => time::parse_clock(&format!("{cell:0>width$}"))?,
-        Clock::ShareOfDay => {
-            let share =
-                cell.replace(',', ".").parse::<f64>().ok().filter(|share| (0.0..=1.0).contains(share))?;
-            ((share * DAY).round(), None)
-        }
-        Clock::Hour { minute } => time::parse_clock(&format!("{cell}:{:0>2}", row.text(minute?)))?,
-        Clock::WithinHour { hour, first_hour, length } => {
-            let hours = number_in(&row.text(hour))?.checked_sub(first_hour)?;
-            let within = Some(f64::from(number_in(cell)?.checked_sub(1)?) * length)
-                .filter(|&seconds| seconds < HOUR)?;
-            (f64::from(hours) * HOUR + within, None)
-        }
-        Clock::Numbered(counting) => {
-            let counting =
-                if counting == Counting::Periods(None) { Counting::Periods(length) } else { counting };
-            return Some(Written::Numbered { date, number: number_in(cell)?, counting });
-        }
-    };
-    Some(Written::Calendar { date, seconds, offset })
-}
-
-/// The seconds of `15`, `900`, `15 min`, `PT15M` or `00:15`.
-fn length_in(cell: &str, unit: Option<f64>) -> Option<f64> {
-    let seconds = match (cell.replace(',', ".").parse::<f64>(), unit) {
-        (Ok(number), Some(unit)) => number * unit,
-        (Ok(number), None) if number > SETTINGS.most_minutes => number,
-        (Ok(number), None) if number > 1.0 => number * 60.0,
-        (Ok(_), None) => return None,
-        _ => take_interval(&mut Words::of(cell)).or_else(|| Some(time::parse_clock(cell)?.0))?,
-    };
-    (1.0..=366.0 * DAY).contains(&seconds).then_some(seconds)
 }
