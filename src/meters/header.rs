@@ -123,6 +123,12 @@ fn without_placeholders(mut row: Vec<String>) -> Vec<String> {
     row
 }
 
+/// What pandas and polars call a column whose title is empty. Its number would read as a phase.
+fn is_made_up(title: &str) -> bool {
+    let number = title.strip_prefix("Unnamed: ").or_else(|| title.strip_prefix("_duplicated_"));
+    number.is_some_and(|number| number.starts_with(|c: char| c.is_ascii_digit()))
+}
+
 /// A merged cell is saved as its text and then empty cells.
 fn fill_forward(row: &mut [String], below: &[String]) {
     for k in 1..row.len() {
@@ -178,6 +184,9 @@ impl Header {
     }
 
     fn stack(mut rows: Vec<Vec<String>>, width: usize) -> Self {
+        if rows.len() > 1 {
+            rows.iter_mut().flatten().filter(|title| is_made_up(title)).for_each(String::clear);
+        }
         for k in (1..rows.len()).rev() {
             let below = rows[k].clone();
             fill_forward(&mut rows[k - 1], &below);

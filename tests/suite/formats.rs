@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use phaseless::{Cause, Matrix, MatrixKind, ReadOptions, Readings, Tally};
+use phaseless::{Cause, Column, Frame, Matrix, MatrixKind, ReadOptions, Readings, Tally};
 
 use crate::exports::{plain, values};
 use crate::support::{changed, read, refused, text};
@@ -296,4 +296,16 @@ fn an_old_workbook_is_read_with_its_cells_of_dates_and_clocks() {
     let readings = Readings::open(crate::support::path("tests/data/formats/old.xls")).unwrap();
     assert_eq!(values(&readings), plain());
     assert_eq!(readings.times(), ["2026-03-21 00:00:00", "2026-03-21 00:15:00"]);
+}
+
+#[test]
+fn the_titles_that_a_data_frame_makes_up_name_no_phase() {
+    let titles = [("Report", "time"), ("Unnamed: 1", "kw"), ("_duplicated_2", "kvar")];
+    let column = |title: &str| Column::Texts { texts: vec![title.into(), "7".into()], rows: vec![0, 1] };
+    let frame = Frame::new(titles.map(|(made_up, title)| (made_up, column(title)))).unwrap();
+    let readings = Readings::from_frame("far", &frame, &ReadOptions::default()).unwrap();
+    assert_eq!(
+        readings.iter().map(|r| (r.meter, r.kw, r.kvar)).collect::<Vec<_>>(),
+        [("far", Some(7.0), Some(7.0))]
+    );
 }

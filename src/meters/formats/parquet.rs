@@ -4,6 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parquet::basic::Compression;
 use parquet::errors::Result as ParquetResult;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::reader::ChunkReader;
@@ -14,6 +15,7 @@ use super::stream::Seekable;
 use super::typed::TypedRows;
 use super::{Stream, damaged};
 use crate::error::Result;
+use crate::meters::fault::Fault;
 use crate::meters::routine::Routine;
 use crate::meters::sheet::{Row, RowSource, Sheet};
 
@@ -118,6 +120,13 @@ pub(super) fn open(stream: Stream<'_>) -> Result<Sheet<'static>> {
         Seekable::File(file) => open_chunks(file),
         Seekable::Memory(bytes) => open_chunks(Bytes::from(bytes)),
     })?;
+
+    let mut chunks = metadata.row_groups().iter().flat_map(|group| group.columns());
+    if chunks.any(|chunk| {
+        matches!(chunk.compression(), Compression::BROTLI(_)) && Column::new(chunk.column_descr()).is_read()
+    }) {
+        return Err(Fault::Unsupported { file: name, kind: "Parquet packed with Brotli" }.into());
+    }
 
     // The titles count as the first line.
     let columns = metadata.file_metadata().schema_descr().columns();

@@ -20,7 +20,7 @@ const ROWS: usize = 3000;
 
 const HEADERS: [&str; 6] = [
     "time,meter,volts,kw,kvar",
-    "kvar,note,meter,kw,clock,volts,date",
+    "kvar,note,meter,kw,start time,volts,date",
     "meter,time,channel,value",
     "time,m1 volts,m1 kw,m2 volts,m2 kw",
     "time,meter,volts,kwh,quality,multiplier",
@@ -37,14 +37,13 @@ struct Table {
 }
 
 fn cell(title: &str, [step, meter, channel]: [usize; 3], random: &mut Random) -> String {
-    // The repeated hour of Europe falls within the steps.
     let date = format!("2026-10-{:02}", 24 + step / 480);
     let clock = format!("{:02}:{:02}:00", step / 20 % 24, step % 20 * 3);
     let is_rare = random.random_bool(0.01);
     match title {
         "time" => format!("{date}T{clock}"),
         "date" => date,
-        "clock" => clock,
+        "start time" => clock,
         "step" => step.to_string(),
         "meter" if is_rare => format!(" HOUSE{meter}"),
         "meter" => format!("house{meter}"),
