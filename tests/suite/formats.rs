@@ -300,12 +300,13 @@ fn an_old_workbook_is_read_with_its_cells_of_dates_and_clocks() {
 
 #[test]
 fn the_titles_that_a_data_frame_makes_up_name_no_phase() {
-    let titles = [("Report", "time"), ("Unnamed: 1", "kw"), ("_duplicated_2", "kvar")];
+    // As in a workbook, one cell above all the titles names their meter.
+    let titles = [("house7", "time"), ("Unnamed: 1", "kw"), ("_duplicated_2", "kvar")];
     let column = |title: &str| Column::Texts { texts: vec![title.into(), "7".into()], rows: vec![0, 1] };
     let frame = Frame::new(titles.map(|(made_up, title)| (made_up, column(title)))).unwrap();
     let readings = Readings::from_frame("far", &frame, &ReadOptions::default()).unwrap();
     assert_eq!(
         readings.iter().map(|r| (r.meter, r.kw, r.kvar)).collect::<Vec<_>>(),
-        [("far", Some(7.0), Some(7.0))]
+        [("house7", Some(7.0), Some(7.0))]
     );
 }
