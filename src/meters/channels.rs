@@ -5,6 +5,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::fault::Fault;
+use super::keys::{Keys, key_of};
 use super::measure::{Flow, Identity, Measure, Quantity, Side};
 use super::read::Intake;
 use super::role::{Describes, Ratio, Role};
@@ -54,7 +55,15 @@ impl ValueColumn {
 pub(super) struct Target {
     pub channel: usize,
     /// A word gives the sign, so the value's own does not count.
-    pub is_magnitude: bool,
+    is_magnitude: bool,
+}
+
+impl Target {
+    /// The number as its channel takes it.
+    #[inline(always)]
+    pub fn stored(self, number: f64) -> f64 {
+        if self.is_magnitude { number.abs() } else { number }
+    }
 }
 
 struct RatioSource {
@@ -74,8 +83,12 @@ pub(super) struct Channels {
     has_secondary_volts: bool,
     has_secondary_powers: bool,
 
+    /// The columns whose cells bear on the channels. With none, every row has the same targets.
+    pub columns: Vec<usize>,
     key: Vec<u8>,
-    by_description: FxHashMap<Vec<u8>, Rc<[Option<Target>]>>,
+    /// What those columns have held, and the targets for each such description.
+    pub descriptions: Keys,
+    pub targets: Vec<Rc<[Option<Target>]>>,
     by_suffix: FxHashMap<(usize, String), Option<Target>>,
     /// The titles that have come to each meaning, by meter. Each is a channel of its own.
     titles: FxHashMap<(usize, Identity, bool), Vec<(usize, String)>>,
@@ -175,36 +188,34 @@ impl Channels {
         self.ratios.insert(0, RatioSource { ratio, title: title.into(), place: Ok(column) });
     }
 
-    /// The columns whose cells bear on the channels.
-    pub fn columns(&self) -> Vec<usize> {
+    /// Fills in [`Channels::columns`], once the descriptors, the phase and the ratios are known.
+    pub fn list_columns(&mut self) {
         let ratios = self.ratios.iter().filter_map(|source| source.place.as_ref().ok().copied());
-        self.descriptors.iter().map(|(column, ..)| *column).chain(self.phase).chain(ratios).collect()
+        self.columns =
+            self.descriptors.iter().map(|(column, ..)| *column).chain(self.phase).chain(ratios).collect();
     }
 
-    /// The channel of each column of values in this row; none for a value that is not used. `columns` are its own.
+    /// The channel of each column of values in this row; none for a value that is not used.
     pub fn targets(
         &mut self,
         row: &Row,
-        columns: &[usize],
         values: &[ValueColumn],
         decimal: Decimal,
         intake: &mut Intake<'_>,
     ) -> Result<Rc<[Option<Target>]>, Fault> {
-        self.key.clear();
-        for &column in columns {
-            self.key.extend_from_slice(row.cell(column));
-            self.key.push(0);
-        }
-        if let Some(known) = self.by_description.get(&self.key) {
-            return Ok(known.clone());
+        if let Some(known) =
+            self.descriptions.find(key_of(&self.columns, |column| row.cell(column), &mut self.key))
+        {
+            return Ok(self.targets[known].clone());
         }
 
         let targets: Rc<[_]> = values
             .iter()
             .map(|value| self.target(row, value, "", decimal, intake))
             .collect::<Result<_, _>>()?;
-        if self.by_description.len() * values.len() < MOST_DESCRIPTIONS {
-            self.by_description.insert(self.key.clone(), targets.clone());
+        if self.targets.len() * values.len() < MOST_DESCRIPTIONS {
+            self.descriptions.add(key_of(&self.columns, |column| row.cell(column), &mut self.key));
+            self.targets.push(targets.clone());
         }
         Ok(targets)
     }

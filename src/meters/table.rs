@@ -7,6 +7,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::fault::Fault;
+use super::keys::Keys;
 use super::measure::Measure;
 use super::sheet::text;
 use super::time::Stamp;
@@ -56,44 +57,56 @@ struct Run {
     value: u32,
 }
 
+/// Rows in time order add one value to each of thousands of columns. So many are gathered in each first, so that
+/// the far end of its values is touched less often.
+const GATHERED: usize = 16;
+
 /// The values of one channel of one meter, in the order of the files.
+///
+/// All fields but the last share one cache line, so that adding a value touches two.
 #[derive(Clone, Default)]
+#[repr(C, align(64))]
 pub(super) struct Column {
     pub channel: usize,
     pub values: Vec<f64>,
     runs: Vec<Run>,
-    next_stamp: usize,
-    /// Rows in time order add one value to each of thousands of columns. A cache line of values is gathered here
-    /// first, so that the far end of `values` is touched less often.
-    gathered: [f64; 8],
-    gathered_count: usize,
+    next_stamp: u32,
+    gathered_count: u32,
+    gathered: [f64; GATHERED],
 }
 
 impl Column {
     pub fn new(channel: usize) -> Self {
-        Self { channel, next_stamp: usize::MAX, ..Self::default() }
+        Self { channel, next_stamp: u32::MAX, ..Self::default() }
     }
 
     /// Adds a value, which is in `values` only after [`Column::settle`]; gives how many there are.
-    #[inline]
+    #[inline(always)]
     fn gather(&mut self, stamp: usize, value: f64) -> usize {
-        let count = self.values.len() + self.gathered_count;
+        let stamp = stamp as u32;
+        let place = self.gathered_count as usize % GATHERED;
+        let count = self.values.len() + place;
         if stamp != self.next_stamp {
-            self.runs.push(Run { stamp: stamp as u32, value: count as u32 });
+            self.start_run(Run { stamp, value: count as u32 });
         }
         self.next_stamp = stamp + 1;
 
-        self.gathered[self.gathered_count] = value;
-        self.gathered_count += 1;
-        if self.gathered_count == self.gathered.len() {
+        self.gathered[place] = value;
+        self.gathered_count = place as u32 + 1;
+        if place + 1 == GATHERED {
             self.values.extend_from_slice(&self.gathered);
             self.gathered_count = 0;
         }
         count + 1
     }
 
+    #[cold]
+    fn start_run(&mut self, run: Run) {
+        self.runs.push(run);
+    }
+
     fn settle(&mut self) {
-        self.values.extend_from_slice(&self.gathered[..std::mem::take(&mut self.gathered_count)]);
+        self.values.extend_from_slice(&self.gathered[..std::mem::take(&mut self.gathered_count) as usize]);
     }
 
     pub fn push(&mut self, stamp: usize, value: f64) {
@@ -127,7 +140,7 @@ impl Column {
 
         early.values.truncate(kept);
         early.runs.retain(|run| (run.value as usize) < kept);
-        early.next_stamp = usize::MAX;
+        early.next_stamp = u32::MAX;
         for (stamp, value) in tail {
             match stamp.checked_sub(cut) {
                 Some(later) => self.push(later, value),
@@ -152,6 +165,7 @@ impl MeterColumns {
     #[cold]
     fn add_column(&mut self, channel: usize) -> Result<&mut Column, Fault> {
         within(self.columns.len() + 1, LIMITS.channels_of_a_meter, "channels of one meter")?;
+        self.columns.reserve_exact(1);
         Ok(self.columns.push_mut(Column::new(channel)))
     }
 }
@@ -181,16 +195,13 @@ pub(super) struct Table {
     filled_columns: usize,
     longest_column: usize,
 
-    stamp_index: FxHashMap<Box<[u8]>, usize>,
-    last_stamp: Option<usize>,
-    last_stamp_key: Vec<u8>,
+    stamp_keys: Keys,
     channel_index: FxHashMap<(Arc<str>, u64), Vec<usize>>,
     /// By lower-case id.
     meter_index: FxHashMap<String, usize>,
-    /// Each way in which a meter's name has been spelt, and that meter.
-    spellings: Vec<(Box<[u8]>, usize)>,
-    spelling_index: FxHashMap<Box<[u8]>, usize>,
-    last_spelling: usize,
+    /// Each way in which a meter's name has been spelt, and the meter of each.
+    spellings: Keys,
+    spelt_meters: Vec<usize>,
 }
 
 fn within(count: usize, limit: usize, unit: &'static str) -> Result<(), Fault> {
@@ -223,20 +234,12 @@ impl Table {
         self.filled_columns * self.longest_column
     }
 
-    /// The stamp that was added with this key. Most rows have that of the row before.
-    #[inline]
+    /// The stamp that was added with this key.
+    #[inline(always)]
     pub fn find_stamp(&mut self, key: &[u8]) -> Option<usize> {
-        if self.last_stamp.is_none() || self.last_stamp_key != key {
-            let found = *self.stamp_index.get(key)?;
-            self.contents.origins[found].newest_at_last_use = self.contents.stamps.len() - 1;
-            self.remember_stamp(key, found);
-        }
-        self.last_stamp
-    }
-
-    fn remember_stamp(&mut self, key: &[u8], stamp: usize) {
-        key.clone_into(&mut self.last_stamp_key);
-        self.last_stamp = Some(stamp);
+        let found = self.stamp_keys.find(key)?;
+        self.contents.origins[found].newest_at_last_use = self.contents.stamps.len() - 1;
+        Some(found)
     }
 
     /// Adds a stamp from this line of the last file.
@@ -247,29 +250,24 @@ impl Table {
 
         self.contents.stamps.push(stamp);
         self.contents.origins.push(Origin { file: self.files.len() - 1, line, newest_at_last_use: index });
-        self.stamp_index.insert(key.into(), index);
-        self.remember_stamp(key, index);
-        Ok(index)
+        Ok(self.stamp_keys.add(key))
     }
 
-    /// The meter of this name, in any letter case. Rows mostly name the same meter again, or the next one.
-    #[inline]
+    /// The meter whose name has been spelt like this.
+    #[inline(always)]
+    pub fn find_meter(&mut self, name: &[u8]) -> Option<usize> {
+        Some(self.spelt_meters[self.spellings.find(name)?])
+    }
+
+    /// The meter of this name, in any letter case. It is added if it is new.
     pub fn meter(&mut self, name: &[u8]) -> Result<usize, Fault> {
-        let is_spelling = |k: usize| self.spellings.get(k).is_some_and(|(known, _)| **known == *name);
-        if is_spelling(self.last_spelling + 1) {
-            self.last_spelling += 1;
-        } else if !is_spelling(self.last_spelling) {
-            self.last_spelling = self.spelling(name)?;
-        }
-        Ok(self.spellings[self.last_spelling].1)
+        self.find_meter(name).map_or_else(|| self.add_spelling(name), Ok)
     }
 
-    fn spelling(&mut self, name: &[u8]) -> Result<usize, Fault> {
-        if let Some(&known) = self.spelling_index.get(name) {
-            return Ok(known);
-        }
+    #[cold]
+    fn add_spelling(&mut self, name: &[u8]) -> Result<usize, Fault> {
         check_name(name, "a meter's name")?;
-        within(self.spellings.len() + 1, LIMITS.meters, "meters")?;
+        within(self.spelt_meters.len() + 1, LIMITS.meters, "meters")?;
         let id = text(name);
         if id.is_empty() {
             return Err(Fault::RowWithoutMeter);
@@ -280,9 +278,9 @@ impl Table {
             meters.push(MeterColumns { id, ..MeterColumns::default() });
             meters.len() - 1
         });
-        self.spelling_index.insert(name.into(), self.spellings.len());
-        self.spellings.push((name.into(), meter));
-        Ok(self.spellings.len() - 1)
+        self.spellings.add(name);
+        self.spelt_meters.push(meter);
+        Ok(meter)
     }
 
     pub fn channel(&mut self, title: &str, measure: Measure, factor: f64) -> Result<usize, Fault> {
@@ -302,21 +300,34 @@ impl Table {
     /// Stores a value. NaN only makes the meter known.
     #[inline(always)]
     pub fn put(&mut self, meter: usize, channel: usize, stamp: usize, value: f64) -> Result<(), Fault> {
+        self.put_all(meter, stamp, std::iter::once((channel, value)))
+    }
+
+    /// The same for several values, each with its channel.
+    #[inline(always)]
+    pub fn put_all(
+        &mut self,
+        meter: usize,
+        stamp: usize,
+        values: impl Iterator<Item = (usize, f64)>,
+    ) -> Result<(), Fault> {
         let meter = &mut self.contents.meters[meter];
-        meter.is_named = true;
-        if value.is_nan() {
-            return Ok(());
+        for (channel, value) in values {
+            meter.is_named = true;
+            if value.is_nan() {
+                continue;
+            }
+
+            let column = match meter.columns.iter_mut().find(|column| column.channel == channel) {
+                Some(column) => column,
+                None => {
+                    self.filled_columns += 1;
+                    meter.add_column(channel)?
+                }
+            };
+            self.longest_column = self.longest_column.max(column.gather(stamp, value));
+            self.values += 1;
         }
-
-        let column = match meter.columns.iter_mut().find(|column| column.channel == channel) {
-            Some(column) => column,
-            None => meter.add_column(channel)?,
-        };
-        let length = column.gather(stamp, value);
-
-        self.filled_columns += usize::from(length == 1);
-        self.longest_column = self.longest_column.max(length);
-        self.values += 1;
         within(self.values, LIMITS.values, "values")
     }
 
@@ -346,8 +357,7 @@ impl Table {
         for origin in origins {
             origin.newest_at_last_use -= cut;
         }
-        self.stamp_index.retain(|_, stamp| stamp.checked_sub(cut).inspect(|&later| *stamp = later).is_some());
-        self.last_stamp = None;
+        self.stamp_keys.forget_before(cut);
 
         for meter in meters.iter_mut().filter(|meter| meter.is_named) {
             let columns: Vec<Column> =

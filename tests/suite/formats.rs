@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use phaseless::{Cause, Matrix, MatrixKind, ReadOptions, Readings, Tally};
+use phaseless::{Cause, Column, Frame, Matrix, MatrixKind, ReadOptions, Readings, Tally};
 
 use crate::exports::{plain, values};
 use crate::support::{changed, read, refused, text};
@@ -261,4 +261,52 @@ fn matrix_market_is_read_in_each_of_its_forms() {
     refused(market("coordinate real general", "2 2 2\n1 1 1"), &["1 entries", "2"]);
     refused(market("coordinate real general", "2 2 1\n3 1 1"), &["m.mtx:5"]);
     refused(market("coordinate real general", "% dq-dv\n2 2 1\n1 1 1"), &["dq-dv"]);
+}
+
+#[test]
+fn a_square_table_is_read_as_spreadsheets_save_it_and_must_be_whole() {
+    let square = |content: &str| Matrix::from_reader("m.csv", content.as_bytes(), MatrixKind::DpDv);
+    for content in [
+        ",a,b\na,1.5,-2.25\nb,3.5,4.5",
+        "row;a;b\na;1,5;-2,25\nb;3,5;4,5",
+        "row,a,b,\na,1.5,-2.25,\nb,3.5,4.5,",
+        "b,a,row\n-2.25,1.5,a\n4.5,3.5,b",
+    ] {
+        let matrix = square(content).unwrap();
+        let entries =
+            [("a", "a"), ("a", "b"), ("b", "a"), ("b", "b")].map(|(i, k)| matrix.get(i, k).unwrap().re);
+        assert_eq!(entries, [1.5, -2.25, 3.5, 4.5], "{content}");
+    }
+    refused(square("row,a\na,1\nb,3"), &["m.csv", "`b` has no column"]);
+    refused(square("row,a,b\na,1,2"), &["m.csv", "`b` has no row"]);
+    refused(square("row,a,\na,1,2"), &["m.csv:2", "a column"]);
+}
+
+#[test]
+fn an_empty_column_is_listed_without_a_remark() {
+    let found = read("time,meter,volts,kw\n1,a,230,\n2,a,231,").unwrap().inspect();
+    let last = found.columns.iter().find(|column| column.column == "kw").unwrap();
+    assert_eq!((last.meaning.as_str(), last.used), ("empty", false));
+    assert!(found.audit.notes.is_empty() && found.audit.findings.is_empty(), "{:?}", found.audit);
+}
+
+#[cfg(feature = "workbooks")]
+#[test]
+fn an_old_workbook_is_read_with_its_cells_of_dates_and_clocks() {
+    let readings = Readings::open(crate::support::path("tests/data/formats/old.xls")).unwrap();
+    assert_eq!(values(&readings), plain());
+    assert_eq!(readings.times(), ["2026-03-21 00:00:00", "2026-03-21 00:15:00"]);
+}
+
+#[test]
+fn the_titles_that_a_data_frame_makes_up_name_no_phase() {
+    // As in a workbook, one cell above all the titles names their meter.
+    let titles = [("house7", "time"), ("Unnamed: 1", "kw"), ("_duplicated_2", "kvar")];
+    let column = |title: &str| Column::Texts { texts: vec![title.into(), "7".into()], rows: vec![0, 1] };
+    let frame = Frame::new(titles.map(|(made_up, title)| (made_up, column(title)))).unwrap();
+    let readings = Readings::from_frame("far", &frame, &ReadOptions::default()).unwrap();
+    assert_eq!(
+        readings.iter().map(|r| (r.meter, r.kw, r.kvar)).collect::<Vec<_>>(),
+        [("house7", Some(7.0), Some(7.0))]
+    );
 }
