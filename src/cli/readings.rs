@@ -8,7 +8,7 @@ use phaseless::{
 };
 
 use super::feeder::Import;
-use super::output::{Format, Output, say};
+use super::output::{Format, Output, counted, say};
 use super::table::Cell::{Count, Empty, Number, Text};
 use super::table::{Rows, printable};
 
@@ -97,7 +97,7 @@ fn counts(audit: &Audit) -> String {
 pub fn summarize(audit: &Audit, meters: usize, steps: usize) {
     audit.findings.iter().map(super::hints::finding).for_each(say);
     audit.notes.iter().for_each(|note| say(format!("note: {}", printable(note))));
-    say(format!("summary: {meters} meters, {steps} time steps{}", counts(audit)));
+    say(format!("summary: {}, {}{}", counted(meters, "meter"), counted(steps, "time step"), counts(audit)));
 }
 
 #[derive(Args, Debug)]
@@ -183,10 +183,12 @@ fn overview(found: &Inspection) -> String {
     let Inspection { first, last, steps, gaps, .. } = found;
     let pace = found.step_seconds.map(|seconds| format!(" of {seconds} s")).unwrap_or_default();
     format!(
-        "{} meters, {steps} steps{pace} from {} to {}, {gaps} gaps\n\n{}\n",
-        found.meters.len(),
+        "{}, {}{pace} from {} to {}, {}\n\n{}\n",
+        counted(found.meters.len(), "meter"),
+        counted(*steps, "step"),
         printable(first),
         printable(last),
+        counted(*gaps, "gap"),
         columns.text()
     )
 }
@@ -201,6 +203,7 @@ impl Inspect {
         let found = solution.map_or_else(|| readings.inspect(), |solution| solution.inspect(&readings));
         summarize(&found.audit, found.meters.len(), found.steps);
         if let Some(path) = &self.draft_map {
+            Output::to(path).warn_of_unknown_extension("CSV");
             draft(
                 &found,
                 options.map.left_out(),

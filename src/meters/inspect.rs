@@ -10,6 +10,7 @@ use super::time::Epoch;
 use super::{Audit, Cause, CleanReadings, ColumnUse, Meter, Phase, Readings, WholeMeter, whole_meters};
 use crate::error::{Remedy, some_of};
 use crate::linalg::{finite, mean, median};
+use crate::text::agreeing;
 
 /// One meter, with all its phases.
 #[derive(Clone, Debug, Serialize)]
@@ -161,8 +162,14 @@ impl Readings {
         let names: Vec<String> = reversed.map(|meter| meter.name.clone()).collect();
         if !names.is_empty() {
             let message = format!(
-                "{} export nearly all the time: they are reversed, or on generators",
-                some_of(&names)
+                "{} {} nearly all the time: {}",
+                some_of(&names),
+                agreeing(names.len(), "exports", "export"),
+                agreeing(
+                    names.len(),
+                    "it is reversed, or on a generator",
+                    "they are reversed, or on generators"
+                )
             );
             let help = "give a reversed meter `sign` -1 in the map; the feeder tells the two apart";
             audit.find(Cause::Reversed, names, message, help).remedied_by(Remedy::Feeder);

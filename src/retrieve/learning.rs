@@ -77,7 +77,7 @@ impl Lesson {
         // A rough fit shows what would spoil the layout: gross errors, taps, reversed meters and unmetered load.
         let mut structured = StructuredFit::rough(regressors, &mut samples, options, screen)?;
         let mut taps = recover_regulators(&mut structured, &mut samples, options)?;
-        mark_reversed(&mut structured.fit, &samples, options, &mut audit);
+        mark_reversed(&mut structured.fit, &samples, options);
         let supplies = structured.fit.network.regressors.supplies.clone();
         match structured.allow_for_unmetered(&samples) {
             Some(share) => Diagnosis::HeadStandsIn { share }.record(&mut audit),
@@ -97,8 +97,16 @@ impl Lesson {
         let names = taps.iter().map(|tap| tap.regulator.clone()).collect();
         record_if_any(Diagnosis::RegulatorsRecovered, names, &mut audit);
 
-        let outcome = hold_against_dense(&structured.fit, &mut samples, options)?;
+        let mut outcome = hold_against_dense(&structured.fit, &mut samples, options)?;
+        outcome.fit.iter_mut().for_each(|dense| confirm_reversed(dense, &samples, options));
         let fit = outcome.fit.as_ref().unwrap_or(&structured.fit);
+        let reversed = fit.network.regressors.loads.iter().filter(|load| load.reversed);
+        record_if_any(
+            Diagnosis::ReversedCurrents,
+            reversed.map(|load| load.name.clone()).collect(),
+            &mut audit,
+        );
+
         let sized =
             size_errors(Regression::new(fit, &samples, options), &outcome, head_reads_power, &mut audit);
         structured.fit.residuals = faer::Mat::new();
@@ -114,15 +122,19 @@ impl Lesson {
     }
 }
 
-fn mark_reversed(fit: &mut Fit, samples: &Samples, options: &RetrieveOptions, audit: &mut Audit) {
-    let reversed = reversed_loads(Regression::new(fit, samples, options));
-    let loads = &mut fit.network.regressors.loads;
-    reversed.iter().for_each(|&load| loads[load].reversed = true);
-    record_if_any(
-        Diagnosis::ReversedCurrents,
-        reversed.iter().map(|&load| loads[load].name.clone()).collect(),
-        audit,
-    );
+fn mark_reversed(fit: &mut Fit, samples: &Samples, options: &RetrieveOptions) {
+    for load in reversed_loads(Regression::new(fit, samples, options)) {
+        fit.network.regressors.loads[load].reversed = true;
+    }
+}
+
+/// On very fine readings, what a rough fit lacks can pass for a reversed meter. The dense regression lacks nothing, and
+/// does not depend on any meter's sign.
+fn confirm_reversed(dense: &mut Fit, samples: &Samples, options: &RetrieveOptions) {
+    let confirmed = reversed_loads(Regression::new(dense, samples, options));
+    for (index, load) in dense.network.regressors.loads.iter_mut().enumerate() {
+        load.reversed &= confirmed.contains(&index);
+    }
 }
 
 /// What a dense regression on the same readings says.

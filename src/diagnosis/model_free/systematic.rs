@@ -16,12 +16,12 @@ struct Settings {
     /// Two usual voltages are in the ratio √3 if they come within this share of it, which is more than a tap range.
     ratio_tolerance: f64,
     /// The spread of the mean current of unmetered load, as a share of itself. Its power factor is assumed, and this
-    /// lets one of 0.95 range from 0.85 to 1. Nor need it flow where its swings do.
+    /// lets one of 0.95 range from 0.88 to 0.99. Nor need it flow where its swings do.
     unmetered_mean: f64,
 }
 
 const SETTINGS: Settings =
-    Settings { shared_unexplained: 0.3, half_step: 0.3..0.7, ratio_tolerance: 0.12, unmetered_mean: 0.15 };
+    Settings { shared_unexplained: 0.3, half_step: 0.3..0.7, ratio_tolerance: 0.12, unmetered_mean: 0.1 };
 
 /// In radians, for each voltmeter.
 pub(super) fn uncertainties(
