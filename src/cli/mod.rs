@@ -174,7 +174,11 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>, prepare_heap: fn()) ->
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     if matches!(
         cli.command,
-        Command::Solve(_) | Command::Series(_) | Command::Lemma(_) | Command::Retrieve(_)
+        Command::Solve(_)
+            | Command::Series(_)
+            | Command::Lemma(_)
+            | Command::Retrieve(_)
+            | Command::Inspect(_)
     ) {
         prepare_heap();
     }
