@@ -12,6 +12,7 @@
 //! ```
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use faer::Mat;
 use rayon::prelude::*;
@@ -188,20 +189,22 @@ fn screen_voltages(spreads: &[f64], samples: &mut Samples, residuals: &mut Mat<f
             / SETTINGS.normal_at_quantile
     };
 
-    let mut step_spreads: Vec<Option<f64>> = vec![None; samples.rows()];
-    let mut decisions = Vec::new();
-    for (k, spread) in spreads.iter().enumerate() {
+    let step_spreads = vec![OnceLock::new(); samples.rows()];
+    let decide = |(k, spread): (usize, &f64)| {
         let readings = samples.residuals_as_read(residuals, k).zip(samples.read.col_as_slice(k));
-        for ((row, known), (residual, read)) in step_spreads.iter_mut().enumerate().zip(readings) {
-            let size = (residual / spread).abs();
-            let is_outlier =
-                size > OUTLIER && size > OUTLIER * *known.get_or_insert_with(|| step_spread(row));
-            let replace = is_outlier || size.is_nan() || !PLAUSIBLE_VOLTAGE.contains(read);
-            if replace || samples.replaced[k][row] {
+        let mut decisions = Vec::new();
+        for (row, ((residual, read), &was_replaced)) in readings.zip(&samples.replaced[k]).enumerate() {
+            let limit = OUTLIER * spread;
+            let is_outlier = residual.abs() > limit
+                && residual.abs() > limit * step_spreads[row].get_or_init(|| step_spread(row));
+            let replace = is_outlier || residual.is_nan() || !PLAUSIBLE_VOLTAGE.contains(read);
+            if replace || was_replaced {
                 decisions.push((row, k, replace));
             }
         }
-    }
+        decisions
+    };
+    let decisions: Vec<_> = spreads.par_iter().enumerate().flat_map_iter(decide).collect();
 
     let mut changes = 0;
     for (row, k, replace) in decisions {

@@ -15,7 +15,7 @@ use super::algebra::add_product;
 use super::samples::LARGEST_SINE;
 use super::{Dense, Reference, Regressors, Samples, Screen, Structure};
 use crate::estimation::PortEstimate;
-use crate::linalg::{C, mean, product, rms};
+use crate::linalg::{C, mean, product, rms, vectorized};
 
 /// When the angles have settled. Changes are the root mean square of those of `sin θ`, and spreads are per unit.
 struct Settings {
@@ -42,8 +42,11 @@ const SETTINGS: Settings = Settings {
     tap_precision: 0.1,
 };
 
-/// Runs of rows that are worked on side by side, and loads whose gains are found at one time.
+/// Loads whose gains are found at one time.
 const BATCH: usize = 32;
+
+/// Runs of rows that each thread solves before their angles are stored.
+const SOLVED_TOGETHER: usize = 4;
 
 #[derive(Clone, Debug)]
 pub(crate) struct LearnedNetwork {
@@ -112,35 +115,44 @@ impl LearnedNetwork {
             self.no_load.as_ref(),
         );
 
-        let mut squares = 0.0;
+        let mut squares = vec![0.0; rows.len()];
         for k in 0..phasors.ncols() {
             let [volts, before] =
                 [&samples.volts, &samples.sines].map(|all| &all.col_as_slice(k)[rows.clone()]);
             let (residuals, sines) = phasors.col_as_slice_mut(k).split_at_mut(rows.len());
-            for ((residual, sine), volts) in residuals.iter_mut().zip(&mut *sines).zip(volts) {
-                *sine = (*sine / volts).clamp(-LARGEST_SINE, LARGEST_SINE);
-                *residual = volts - *residual / (1.0 - *sine * *sine).sqrt();
-            }
-            squares += sines.iter().zip(before).map(|(now, before)| (now - before).powi(2)).sum::<f64>();
+            vectorized(
+                #[inline(always)]
+                || {
+                    for ((residual, sine), volts) in residuals.iter_mut().zip(&mut *sines).zip(volts) {
+                        *sine = (*sine / volts).clamp(-LARGEST_SINE, LARGEST_SINE);
+                        *residual = volts - *residual / (1.0 - *sine * *sine).sqrt();
+                    }
+                    for ((sum, now), before) in squares.iter_mut().zip(&*sines).zip(before) {
+                        *sum += (now - before).powi(2);
+                    }
+                },
+            );
         }
-        (phasors, squares)
+        (phasors, squares.into_iter().sum())
     }
 
     /// Sets the angles and the residuals anew; gives the root mean square of the change in `sin θ`.
     pub fn update_angles(&self, samples: &mut Samples, residuals: &mut Mat<f64>) -> f64 {
         residuals.resize_with(samples.rows(), self.no_load.ncols(), |_, _| 0.0);
         let mut squares = 0.0;
-        for batch in samples.runs().chunks(2 * rayon::current_num_threads()) {
+        for batch in samples.runs().chunks(SOLVED_TOGETHER * rayon::current_num_threads()) {
             let solved: Vec<_> =
                 batch.par_iter().map(|rows| self.solve_rows(samples, rows.clone())).collect();
-            for (rows, (own, own_squares)) in batch.iter().zip(solved) {
-                residuals.subrows_mut(rows.start, rows.len()).copy_from(own.subrows(0, rows.len()));
-                samples
-                    .sines
-                    .subrows_mut(rows.start, rows.len())
-                    .copy_from(own.subrows(rows.len(), rows.len()));
-                squares += own_squares;
-            }
+            solved.iter().for_each(|(_, own_squares)| squares += own_squares);
+
+            let columns = residuals.par_col_iter_mut().zip(samples.sines.par_col_iter_mut());
+            columns.enumerate().for_each(|(k, (mut residuals, mut sines))| {
+                for (rows, (own, _)) in batch.iter().zip(&solved) {
+                    let (own_residuals, own_sines) = own.col(k).split_at_row(rows.len());
+                    residuals.as_mut().subrows_mut(rows.start, rows.len()).copy_from(own_residuals);
+                    sines.as_mut().subrows_mut(rows.start, rows.len()).copy_from(own_sines);
+                }
+            });
         }
         (squares / (residuals.nrows() * residuals.ncols()) as f64).sqrt()
     }

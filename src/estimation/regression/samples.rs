@@ -10,7 +10,7 @@ use super::algebra::take_out;
 use super::head::head_voltages;
 use super::{Load, Regressors};
 use crate::estimation::EstimationError;
-use crate::linalg::{C, mean, rms, vectorized};
+use crate::linalg::{C, mean, vectorized};
 use crate::meters::{CleanReadings, Forecaster, Meter, TapLog};
 
 /// A voltage outside this range, per unit of its usual one, is wrong whatever the other readings say.
@@ -181,7 +181,7 @@ fn write_parts(design: &mut Mat<f64>, column: usize, currents: impl Iterator<Ite
     let each = real.as_slice_mut().iter_mut().zip(imaginary.as_slice_mut()).zip(currents);
     vectorized(
         #[inline(always)]
-        || {
+        move || {
             for ((real, imaginary), current) in each {
                 (*real, *imaginary) = (current.re, current.im);
             }
@@ -298,7 +298,8 @@ impl Samples {
 
     /// In radians: the root mean square over all rows and voltmeters.
     pub fn usual_angle(&self) -> f64 {
-        rms(self.sines.col_iter().flat_map(|column| column.iter().copied()))
+        let squares: Vec<f64> = self.sines.par_col_iter().map(|column| column.squared_norm_l2()).collect();
+        (mean(squares) / self.rows() as f64).sqrt()
     }
 
     /// Puts the forecast in place of a surprising power, or the reading back.
@@ -371,8 +372,9 @@ impl Samples {
 
         for (index, load) in regressors.loads.iter().enumerate() {
             let (powers, to_axis) = (&self.powers.col_as_slice(index)[rows.clone()], C::cis(-load.axis));
-            let current =
-                |(power, voltage): (&C, C)| power.conj() * voltage * to_axis * voltage.norm_sqr().recip();
+            let current = move |(power, voltage): (&C, C)| {
+                power.conj() * voltage * to_axis * voltage.norm_sqr().recip()
+            };
             let voltmeters = if load.of_total.is_empty() { &load.voltmeters } else { &load.of_total };
 
             let column = regressors.column_of(index);

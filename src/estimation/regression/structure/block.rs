@@ -1,13 +1,14 @@
 //! Some patterns on a range of places, and the terms between them.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use faer::{Mat, MatRef};
 use serde::{Deserialize, Serialize};
 
 use super::add_scaled;
 use crate::estimation::regression::algebra::{add_product, columns};
-use crate::linalg::C;
+use crate::linalg::{C, vectorized};
 
 /// The current of one pattern raises the voltages of another by so much.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -15,6 +16,14 @@ pub(super) struct Coupling {
     pub to: usize,
     pub from: usize,
     pub gain: C,
+}
+
+/// Where a group starts, with a sign of 1, or where it ends, with -1.
+#[derive(Clone, Copy, Debug)]
+struct Edge {
+    place: usize,
+    group: usize,
+    sign: f64,
 }
 
 /// Its patterns are the smooth ones and then the groups. Its inputs are their currents, and then the unplaced ones.
@@ -26,6 +35,9 @@ pub(super) struct Block {
     pub smooth: Mat<f64>,
     /// Counted from its first place.
     pub groups: Vec<Range<usize>>,
+    /// In order of place, once they are needed.
+    #[serde(skip)]
+    edges: OnceLock<Vec<Edge>>,
     pub unplaced: usize,
     pub couplings: Vec<Coupling>,
     /// The mean variance that the errors of its terms give the angle at each of its places.
@@ -40,6 +52,7 @@ impl Block {
         Self {
             smooth: Mat::zeros(places.len(), 0),
             groups: groups.map(|group| group.start - places.start..group.end - places.start).collect(),
+            edges: OnceLock::new(),
             places,
             unplaced: 0,
             couplings: Vec::new(),
@@ -65,7 +78,7 @@ impl Block {
         // A group's sum is the running sum at its end, less that at its start.
         let mut running = vec![0.0; rows];
         let mut place = 0;
-        for (edge, group, sign) in self.edges() {
+        for &Edge { place: edge, group, sign } in self.edges() {
             for column in values.subcols(place, edge - place).col_iter() {
                 match column.try_as_col_major() {
                     Some(column) => add_scaled(&mut running, 1.0, column.as_slice()),
@@ -78,12 +91,15 @@ impl Block {
         sums
     }
 
-    /// Where each group starts, with a sign of 1, and where it ends, with -1; in order of place.
-    fn edges(&self) -> Vec<(usize, usize, f64)> {
-        let of_group = |(k, group): (usize, &Range<usize>)| [(group.start, k, 1.0), (group.end, k, -1.0)];
-        let mut edges: Vec<_> = self.groups.iter().enumerate().flat_map(of_group).collect();
-        edges.sort_by_key(|edge| edge.0);
-        edges
+    fn edges(&self) -> &[Edge] {
+        self.edges.get_or_init(|| {
+            let of_group = |(group, places): (usize, &Range<usize>)| {
+                [(places.start, 1.0), (places.end, -1.0)].map(|(place, sign)| Edge { place, group, sign })
+            };
+            let mut edges: Vec<Edge> = self.groups.iter().enumerate().flat_map(of_group).collect();
+            edges.sort_by_key(|edge| edge.place);
+            edges
+        })
     }
 
     /// Adds so much of each pattern to `values`, whose column `first` is its first place.
@@ -97,7 +113,7 @@ impl Block {
 
         let mut running = vec![0.0; amounts.nrows()];
         let mut place = 0;
-        for (edge, group, sign) in self.edges() {
+        for &Edge { place: edge, group, sign } in self.edges() {
             (place..edge).for_each(|own| add_scaled(values.col_as_slice_mut(first + own), 1.0, &running));
             place = edge;
             add_scaled(&mut running, sign, amounts.col_as_slice(smooth + group));
@@ -119,18 +135,26 @@ impl Block {
         inputs
     }
 
-    /// Adds the phasors that its terms give for these inputs to the `rises` of all places.
+    /// Adds the phasors that its terms give for these inputs to the `rises` of all places. If those have half as
+    /// many rows, they get the real parts alone.
     pub fn add_rises(&self, inputs: &Mat<f64>, rises: &mut Mat<f64>) {
         let rows = inputs.nrows() / 2;
-        let mut amounts = Mat::zeros(2 * rows, self.patterns());
-        for &Coupling { to, from, gain } in &self.couplings {
-            let (real, imaginary) = inputs.col_as_slice(from).split_at(rows);
-            let (in_phase, in_quadrature) = amounts.col_as_slice_mut(to).split_at_mut(rows);
-            add_scaled(in_phase, gain.re, real);
-            add_scaled(in_phase, -gain.im, imaginary);
-            add_scaled(in_quadrature, gain.re, imaginary);
-            add_scaled(in_quadrature, gain.im, real);
-        }
+        let mut amounts = Mat::zeros(rises.nrows(), self.patterns());
+        vectorized(
+            #[inline(always)]
+            || {
+                for &Coupling { to, from, gain } in &self.couplings {
+                    let (real, imaginary) = inputs.col_as_slice(from).split_at(rows);
+                    let (in_phase, in_quadrature) = amounts.col_as_slice_mut(to).split_at_mut(rows);
+                    for (sum, (real, imaginary)) in in_phase.iter_mut().zip(real.iter().zip(imaginary)) {
+                        *sum += gain.re * real - gain.im * imaginary;
+                    }
+                    for (sum, (real, imaginary)) in in_quadrature.iter_mut().zip(real.iter().zip(imaginary)) {
+                        *sum += gain.re * imaginary + gain.im * real;
+                    }
+                }
+            },
+        );
         self.spread(&amounts, rises, self.places.start);
     }
 

@@ -206,25 +206,20 @@ impl<'a> StructuredFit<'a> {
         }
     }
 
-    /// Solves some blocks with the others held. Gives what they say of the shapes, and whether terms were added.
-    fn solve(
-        &mut self,
-        samples: &Samples,
-        blocks: Range<usize>,
-        plan: Plan,
-    ) -> Result<(Scatter, bool), EstimationError> {
-        if blocks.is_empty() {
-            return Ok((Scatter::default(), false));
-        }
-        let moments = Moments::of_blocks(&self.fit.network, samples, &self.noise, blocks.clone());
-        let all = &mut self.fit.network.structure.blocks;
-        let may_grow = blocks.start == 0 && plan.updates > 0 && SETTINGS.adding_rounds.contains(&self.rounds);
-        let has_grown = may_grow && self.terms[0].extend(&all[0], &self.layout.angles, &moments[0]);
+    /// Solves the first block, and then the others. Gives what they say of the shapes, and whether terms were added.
+    fn solve(&mut self, samples: &Samples, plan: Plan) -> Result<(Scatter, bool), EstimationError> {
+        let moments = Moments::of_feeder(&self.fit.network, samples, &self.noise);
+        let (terms, block) = (&mut self.terms[0], &mut self.fit.network.structure.blocks[0]);
+        let may_grow = plan.updates > 0 && SETTINGS.adding_rounds.contains(&self.rounds);
+        let has_grown = may_grow && terms.extend(block, &self.layout.angles, &moments);
+        let of_feeder = terms.solve(block, &moments, &self.shapes, plan)?;
 
-        let each = self.terms[blocks.clone()].par_iter_mut().zip(&mut all[blocks]).zip(&moments);
+        let moments = Moments::of_neighbours(&self.fit.network, samples, &self.noise);
+        let blocks = &mut self.fit.network.structure.blocks[1..];
+        let each = self.terms[1..].par_iter_mut().zip(blocks).zip(&moments);
         let scatters: Result<Vec<Scatter>, _> =
             each.map(|((terms, block), moments)| terms.solve(block, moments, &self.shapes, plan)).collect();
-        Ok((scatters?.into_iter().fold(Scatter::default(), Scatter::merged), has_grown))
+        Ok((scatters?.into_iter().fold(of_feeder, Scatter::merged), has_grown))
     }
 
     /// Gives whether terms were added.
@@ -237,10 +232,9 @@ impl<'a> StructuredFit<'a> {
 
         let updates = if is_last || self.rounds >= SETTINGS.learning_rounds { 0 } else { 2 };
         let plan = Plan { updates, sized_over: is_last.then_some(samples.rows()) };
-        let (of_feeder, has_grown) = self.solve(samples, 0..1, plan)?;
-        let (of_neighbours, _) = self.solve(samples, 1..self.terms.len(), plan)?;
+        let (scatter, has_grown) = self.solve(samples, plan)?;
         if updates > 0 {
-            self.shapes.learn(of_feeder.merged(of_neighbours));
+            self.shapes.learn(scatter);
         }
 
         let Fit { network, residuals, .. } = &mut self.fit;

@@ -24,6 +24,7 @@ mod moments;
 mod noise;
 mod phases;
 mod prior;
+mod run;
 mod terms;
 #[cfg(test)]
 mod tests;
@@ -84,13 +85,18 @@ impl Structure {
             let trusted = if load.fixed { 0.0 } else { 1.0 - load.noise_share };
             let mut add = |column: usize, share: f64| {
                 let (real, imaginary) = currents.col_as_slice_mut(column).split_at_mut(rows);
-                for ((real, imaginary), (&along, across)) in
-                    real.iter_mut().zip(imaginary).zip(along.iter().zip(across))
-                {
-                    let current = C::new(along, trusted * across) * turn * share;
-                    *real += current.re;
-                    *imaginary += current.im;
-                }
+                let each = real.iter_mut().zip(imaginary).zip(along.iter().zip(across));
+                let factor = turn * share;
+                vectorized(
+                    #[inline(always)]
+                    move || {
+                        for ((real, imaginary), (&along, across)) in each {
+                            let current = C::new(along, trusted * across) * factor;
+                            *real += current.re;
+                            *imaginary += current.im;
+                        }
+                    },
+                );
             };
 
             for &voltmeter in &load.voltmeters {
@@ -128,19 +134,10 @@ impl Structure {
         values
     }
 
-    /// By place and before `W`, given the currents of each block's patterns.
-    fn placed_rises(&self, of_patterns: &[Mat<f64>], rows: usize) -> Mat<f64> {
-        let mut rises = Mat::zeros(2 * rows, self.order.len());
-        self.blocks.iter().zip(of_patterns).for_each(|(block, own)| block.add_rises(own, &mut rises));
-        rises
-    }
-
-    fn pattern_currents(&self, currents: &Mat<f64>) -> Vec<Mat<f64>> {
-        self.blocks.iter().map(|block| block.currents(currents)).collect()
-    }
-
     fn rises_for(&self, currents: &Mat<f64>) -> Mat<f64> {
-        self.by_voltmeter(&self.placed_rises(&self.pattern_currents(currents), currents.nrows() / 2), 1)
+        let mut placed = Mat::zeros(currents.nrows(), self.order.len());
+        self.blocks.iter().for_each(|block| block.add_rises(&block.currents(currents), &mut placed));
+        self.by_voltmeter(&placed, 1)
     }
 
     /// The phasors `G I` for each row of a design and each voltmeter.
@@ -187,7 +184,7 @@ impl Structure {
 fn add_scaled(sums: &mut [f64], factor: f64, values: &[f64]) {
     vectorized(
         #[inline(always)]
-        || sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value),
+        move || sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value),
     );
 }
 

@@ -5,15 +5,15 @@
 
 use std::ops::Range;
 
-use faer::{Mat, MatRef, Par};
+use faer::{Mat, MatRef, Par, unzip, zip};
 use rayon::prelude::*;
 
-use super::add_scaled;
 use super::block::{Block, Coupling};
 use super::noise::{MEMORY, Noise};
+use super::run::Run;
 use crate::estimation::regression::algebra::{add_gram, add_product, solve_damped};
 use crate::estimation::regression::{LearnedNetwork, Samples};
-use crate::linalg::{C, product, vectorized};
+use crate::linalg::{C, product};
 
 /// The steps are summed in this many shares side by side. It is fixed, so that threads do not change the rounding.
 const SHARES: usize = 4;
@@ -62,6 +62,29 @@ impl Sums {
         add_product(self.cross.as_mut(), design.transpose(), targets);
     }
 
+    fn add(&mut self, other: Self) {
+        self.gram += other.gram;
+        self.cross += other.cross;
+    }
+
+    /// From the currents and the residuals of a block's places to those of its patterns.
+    fn by_patterns(&self, block: &Block, sources: usize) -> Self {
+        let (patterns, places) = (block.written_out(), block.places.len());
+        let mut mixing = Mat::zeros(sources + 2 * block.patterns(), sources + 2 * places);
+        mixing.submatrix_mut(0, 0, sources, sources).copy_from(Mat::<f64>::identity(sources, sources));
+        for part in 0..2 {
+            let (row, column) = (sources + part * block.patterns(), sources + part * places);
+            mixing.submatrix_mut(row, column, block.patterns(), places).copy_from(&patterns);
+        }
+
+        let size = self.gram.nrows();
+        let whole = Mat::from_fn(size, size, |i, k| self.gram[(i.max(k), i.min(k))]);
+        Self {
+            gram: product(&mixing, &product(&mixing, &whole).transpose().to_owned()),
+            cross: product(&mixing, &block.sums(self.cross.as_ref(), 0)),
+        }
+    }
+
     /// With the sources fitted and set aside: the inputs' products, and `X'Y` for the inputs alone.
     fn centred(&self, sources: usize) -> (InputProducts, Mat<f64>) {
         let parts = self.gram.nrows() - sources;
@@ -84,165 +107,117 @@ pub(super) struct Moments {
     pub whole: InputProducts,
 }
 
-/// The sums of one block: of its values, and of their changes if its noise lasts.
-struct Accumulator<'a> {
-    block: &'a Block,
-    /// The shared noise, which only the first block allows for.
-    noise: Option<&'a Noise>,
-    values: Sums,
-    changes: Option<Sums>,
+/// Sums over all runs of rows, each share of them from its own `zero`.
+fn sum_over_runs(
+    samples: &Samples,
+    zero: impl Fn() -> Vec<Sums> + Sync,
+    add_run: impl Fn(&mut [Sums], Range<usize>) + Sync,
+) -> Vec<Sums> {
+    let of_share = |runs: &[Range<usize>]| {
+        let mut sums = zero();
+        runs.iter().for_each(|run| add_run(&mut sums, run.clone()));
+        sums
+    };
+    let runs = samples.runs();
+    let shares: Vec<_> = runs.par_chunks(runs.len().div_ceil(SHARES)).map(of_share).collect();
+    let total = shares.into_iter().reduce(|mut total, share| {
+        total.iter_mut().zip(share).for_each(|(total, own)| total.add(own));
+        total
+    });
+    total.unwrap_or_default()
 }
 
-impl<'a> Accumulator<'a> {
-    fn new(block: &'a Block, noise: Option<&'a Noise>, sources: usize) -> Self {
-        let (columns, shapes) = (sources + 2 * block.inputs(), noise.map_or(0, |noise| noise.shapes.ncols()));
-        let changes = noise.filter(|noise| noise.lasts()).map(|_| Sums::zero(columns, shapes));
-        Self { block, noise, values: Sums::zero(columns, block.patterns() + shapes), changes }
-    }
+/// Each row but the first, less [`MEMORY`] of the one before; zero after a gap.
+fn changes(values: MatRef<'_, f64>, linked: &[bool]) -> Mat<f64> {
+    let rows = values.nrows() - 1;
+    let mut changes = zip!(values.subrows(1, rows), values.subrows(0, rows))
+        .map(|unzip!(now, before)| now - MEMORY * before);
+    (0..rows).filter(|row| !linked[row + 1]).for_each(|row| changes.row_mut(row).fill(0.0));
+    changes
+}
 
-    fn add_run(&mut self, run: &Run<'_>, inputs: &Mat<f64>) {
-        let (block, rows, sources) = (self.block, run.sources.nrows(), run.sources.ncols());
-        let mut design = Mat::zeros(rows, self.values.gram.ncols());
-        design.subcols_mut(0, sources).copy_from(run.sources);
-        design.subcols_mut(sources, block.inputs()).copy_from(inputs.subrows(0, rows));
-        design.subcols_mut(sources + block.inputs(), block.inputs()).copy_from(inputs.subrows(rows, rows));
-
-        let shapes = self.values.cross.ncols() - block.patterns();
-        let mut targets = block.sums(run.weighted.subcols(block.places.start, block.places.len()), shapes);
-        if let Some(noise) = self.noise {
-            add_product(
-                targets.subcols_mut(block.patterns(), shapes),
-                run.residuals.as_ref(),
-                noise.shapes.as_ref(),
-            );
-        }
-        let own = rows - run.overlap;
-        self.values.add_rows(design.subrows(run.overlap, own), targets.subrows(run.overlap, own));
-
-        if let Some(sums) = &mut self.changes {
-            let changes = |all: MatRef<'_, f64>| {
-                Mat::from_fn(rows - 1, all.ncols(), |row, k| {
-                    (all[(row + 1, k)] - MEMORY * all[(row, k)]) * f64::from(run.linked[row + 1])
-                })
-            };
-            sums.add_rows(
-                changes(design.as_ref()).as_ref(),
-                changes(targets.subcols(block.patterns(), shapes)).as_ref(),
-            );
-        }
-    }
-
-    fn merge(&mut self, other: Self) {
-        let both = [(Some(&mut self.values), Some(other.values)), (self.changes.as_mut(), other.changes)];
-        for (own, other) in both.into_iter().filter_map(|(own, other)| own.zip(other)) {
-            own.gram += other.gram;
-            own.cross += other.cross;
-        }
-    }
-
-    fn finish(self, weights: &[f64], sources: usize) -> Moments {
-        let (block, patterns) = (self.block, self.block.patterns());
+impl Moments {
+    /// With no allowance for shared noise. Also gives `X'Y` for the targets that follow the patterns.
+    fn new(block: &Block, sums: &Sums, weights: &[f64], sources: usize) -> (Self, Mat<f64>) {
         let mut weighted = block.written_out();
         for (column, weight) in weighted.col_iter_mut().zip(&weights[block.places.clone()]) {
             column.iter_mut().for_each(|value| *value *= weight);
         }
-        let mut overlaps = block.sums(weighted.as_ref(), 0);
-        let (products, cross) = self.values.centred(sources);
-        let mut projections = cross.subcols(0, patterns).to_owned();
+        let (products, cross) = sums.centred(sources);
+        let (projections, further) = cross.split_at_col(block.patterns());
+        let uncentred = sums.gram.submatrix(sources, sources, 2 * block.inputs(), 2 * block.inputs());
 
-        let mut parts = Vec::new();
-        if let Some(noise) = self.noise {
-            let along = block.sums(noise.shapes.transpose(), 0);
-            let scaled = |factors: &[f64]| {
-                Mat::from_fn(along.nrows(), patterns, |k, own| factors[k] * along[(k, own)])
-            };
-
-            let discounted = scaled(&noise.discounts);
-            overlaps -= product(along.transpose(), &discounted);
-            projections -= product(cross.subcols(patterns, along.nrows()), &discounted);
-
-            if let Some(changes) = &self.changes {
-                let ((products, cross), weighted) = (changes.centred(sources), scaled(&noise.change_weights));
-                projections += product(&cross, &weighted);
-                parts.push((product(along.transpose(), &weighted), products));
-            }
-        }
-        parts.push((overlaps, products));
-
-        let uncentred = self.values.gram.submatrix(sources, sources, 2 * block.inputs(), 2 * block.inputs());
-        Moments { parts, projections, whole: InputProducts::new(uncentred, block.inputs()) }
+        let moments = Self {
+            parts: vec![(block.sums(weighted.as_ref(), 0), products)],
+            projections: projections.to_owned(),
+            whole: InputProducts::new(uncentred, block.inputs()),
+        };
+        (moments, further.to_owned())
     }
-}
 
-/// A run of rows, and perhaps the row before it.
-struct Run<'a> {
-    /// One if that is so, and else zero.
-    overlap: usize,
-    linked: &'a [bool],
-    sources: MatRef<'a, f64>,
-    /// Over `W`, by place.
-    residuals: Mat<f64>,
-    weighted: Mat<f64>,
-}
-
-impl Moments {
-    /// For some of the network's blocks.
-    pub fn of_blocks(
-        network: &LearnedNetwork,
-        samples: &Samples,
-        noise: &Noise,
-        blocks: Range<usize>,
-    ) -> Vec<Self> {
-        let LearnedNetwork { regressors, structure, no_load, .. } = network;
-        let sources = regressors.first_current();
-
-        let add_run = |sums: &mut [Accumulator<'_>], own: &Range<usize>| {
-            let rows = own.start.saturating_sub(1)..own.end;
-            let design = samples.design(regressors, rows.clone());
-            let inputs = structure.pattern_currents(&structure.currents(regressors, &design));
-            let rises = structure.placed_rises(&inputs, rows.len());
-
-            let mut unloaded = Mat::zeros(rows.len(), no_load.ncols());
-            add_product(unloaded.as_mut(), design.subcols(0, sources), no_load.as_ref());
-            let (mut residuals, mut weighted) =
-                (Mat::zeros(rows.len(), no_load.ncols()), Mat::zeros(rows.len(), no_load.ncols()));
-            for (place, &voltmeter) in structure.order.iter().enumerate() {
-                let (column, scale) =
-                    (residuals.col_as_slice_mut(place), structure.scales[voltmeter].recip());
-                let fitted = unloaded.col_as_slice(voltmeter).iter().zip(rises.col_as_slice(place));
-                let each = column.iter_mut().zip(samples.phasors(rows.clone(), voltmeter)).zip(fitted);
-                vectorized(
-                    #[inline(always)]
-                    || {
-                        for ((residual, read), (unloaded, rise)) in each {
-                            *residual = scale * read.re - scale * unloaded - rise;
-                        }
-                    },
-                );
-                add_scaled(weighted.col_as_slice_mut(place), noise.weights[place], column);
-            }
-
-            let (overlap, linked) = (own.start - rows.start, &samples.linked[rows]);
-            let run = Run { overlap, linked, sources: design.subcols(0, sources), residuals, weighted };
-            sums.iter_mut()
-                .zip(&inputs[blocks.clone()])
-                .for_each(|(sums, inputs)| sums.add_run(&run, inputs));
-        };
-        let of_share = |runs: &[Range<usize>]| {
-            let start =
-                |k: usize| Accumulator::new(&structure.blocks[k], Some(noise).filter(|_| k == 0), sources);
-            let mut sums: Vec<Accumulator<'_>> = blocks.clone().map(start).collect();
-            runs.iter().for_each(|run| add_run(&mut sums, run));
-            sums
-        };
-
-        let runs = samples.runs();
-        let shares: Vec<_> = runs.par_chunks(runs.len().div_ceil(SHARES)).map(of_share).collect();
-        let total = shares.into_iter().reduce(|mut total, share| {
-            total.iter_mut().zip(share).for_each(|(total, own)| total.merge(own));
-            total
+    /// For the first block, which alone allows for the noise that many meters share.
+    pub fn of_feeder(network: &LearnedNetwork, samples: &Samples, noise: &Noise) -> Self {
+        let (block, sources) = (&network.structure.blocks[0], network.regressors.first_current());
+        let (columns, patterns, shapes) =
+            (sources + 2 * block.inputs(), block.patterns(), noise.shapes.ncols());
+        let unweighting = Mat::from_fn(noise.weights.len(), shapes, |place, k| {
+            noise.shapes[(place, k)] / noise.weights[place]
         });
-        total.unwrap_or_default().into_par_iter().map(|sums| sums.finish(&noise.weights, sources)).collect()
+
+        // The sums of the values, and those of their changes. A run's first change needs the row before it.
+        let zero = || vec![Sums::zero(columns, patterns + shapes), Sums::zero(columns, shapes)];
+        let sums = sum_over_runs(samples, zero, |sums, own| {
+            let rows = own.start.saturating_sub(usize::from(noise.lasts()))..own.end;
+            let run = Run::new(network, samples, &noise.weights, rows.clone());
+            let design = run.design(run.wide_inputs.as_ref());
+            let mut targets = block.sums(run.weighted.as_ref(), shapes);
+            add_product(targets.subcols_mut(patterns, shapes), run.weighted.as_ref(), unweighting.as_ref());
+
+            let first = own.start - rows.start;
+            sums[0].add_rows(design.subrows(first, own.len()), targets.subrows(first, own.len()));
+            if noise.lasts() {
+                let [design, targets] = [design.as_ref(), targets.subcols(patterns, shapes)]
+                    .map(|values| changes(values, &samples.linked[rows.clone()]));
+                sums[1].add_rows(design.as_ref(), targets.as_ref());
+            }
+        });
+
+        let (mut moments, of_shapes) = Self::new(block, &sums[0], &noise.weights, sources);
+        let along = block.sums(noise.shapes.transpose(), 0);
+        let scaled = |factors: &[f64]| Mat::from_fn(shapes, patterns, |k, own| factors[k] * along[(k, own)]);
+
+        let discounted = scaled(&noise.discounts);
+        moments.parts[0].0 -= product(along.transpose(), &discounted);
+        moments.projections -= product(&of_shapes, &discounted);
+        if noise.lasts() {
+            let ((products, cross), weighted) = (sums[1].centred(sources), scaled(&noise.change_weights));
+            moments.projections += product(&cross, &weighted);
+            moments.parts.push((product(along.transpose(), &weighted), products));
+        }
+        moments
+    }
+
+    /// For each of the other blocks. They have half as many places as patterns, and so are summed by place.
+    pub fn of_neighbours(network: &LearnedNetwork, samples: &Samples, noise: &Noise) -> Vec<Self> {
+        let (blocks, sources) = (&network.structure.blocks[1..], network.regressors.first_current());
+        if blocks.is_empty() {
+            return Vec::new();
+        }
+
+        let sizes = || blocks.iter().map(|block| block.places.len());
+        let zero = || sizes().map(|places| Sums::zero(sources + 2 * places, places)).collect();
+        let sums = sum_over_runs(samples, zero, |sums, rows| {
+            let run = Run::new(network, samples, &noise.weights, rows);
+            for (sums, Block { places, .. }) in sums.iter_mut().zip(blocks) {
+                let design = run.design(run.currents.subcols(places.start, places.len()));
+                sums.add_rows(design.as_ref(), run.weighted.subcols(places.start, places.len()));
+            }
+        });
+
+        let finish = |(block, sums): (&Block, Sums)| {
+            Self::new(block, &sums.by_patterns(block, sources), &noise.weights, sources).0
+        };
+        blocks.par_iter().zip(sums).map(finish).collect()
     }
 
     /// The entries of the normal matrix between the real and imaginary parts of two terms.
