@@ -59,15 +59,22 @@ impl Learn {
         options.x_over_r = self.learning.x_over_r;
         options.progress = follow(&bar);
 
-        let learned = Learned::fit(&readings, &options)
-            .inspect_err(|_| bar.suspend(|| Network::Unknown.tell_what_was_read(&readings)))?;
+        // Learning uses the readings up. A failure is explained from a second reading, which a pipe does not allow.
+        let (meters, steps) = (readings.ids().count(), readings.times().len());
+        let is_stored = |path: &PathBuf| path.as_os_str() != "-" && (path.is_file() || path.is_dir());
+        let piped = (!self.readings.iter().all(is_stored)).then(|| readings.clone());
+        let learned = readings.learn(&options).inspect_err(|_| {
+            if let Some(readings) = piped.or_else(|| Readings::open_with(&self.readings, &reading).ok()) {
+                bar.suspend(|| Network::Unknown.tell_what_was_read(&readings));
+            }
+        })?;
         sink.write(&serde_json::to_vec(&learned).map_err(|error| Error::io(&self.output, error.into()))?)?;
         drop(bar);
         sink.finish()?;
 
         self.connections.iter().try_for_each(|path| write_connections(&learned, &Output::data(path)))?;
         self.report.write(|| learned.page())?;
-        summarize(learned.audit(), readings.ids().count(), readings.times().len());
+        summarize(learned.audit(), meters, steps);
         learned.page().verdict.iter().for_each(say);
         Ok(())
     }

@@ -179,6 +179,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>, prepare_heap: fn()) ->
             | Command::Lemma(_)
             | Command::Retrieve(_)
             | Command::Inspect(_)
+            | Command::Learn(_)
     ) {
         prepare_heap();
     }

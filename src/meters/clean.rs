@@ -62,9 +62,13 @@ impl CleanReadings {
 impl Readings {
     /// The clean readings, and the audit of reading and cleaning them.
     pub(crate) fn clean(&self) -> (CleanReadings, Audit) {
-        let mut meters = self.meters.clone();
-        let mut audit = self.audit.clone();
-        let others_move = self.steps() >= SETTINGS.least_steps_to_be_stuck && meters.iter().any(moves);
+        self.clone().into_clean()
+    }
+
+    /// The same with no copy.
+    pub(crate) fn into_clean(self) -> (CleanReadings, Audit) {
+        let others_move = self.steps() >= SETTINGS.least_steps_to_be_stuck && self.meters.iter().any(moves);
+        let Self { timeline, mut meters, mut audit, .. } = self;
 
         let mut dead = Vec::new();
         for parts in whole_meters_mut(&mut meters) {
@@ -97,8 +101,8 @@ impl Readings {
             audit.find(Cause::Dead, dead, message, "their loads count as unmetered");
         }
 
-        clocks::realign(&mut meters, &self.timeline, &mut audit);
-        (CleanReadings { timeline: self.timeline.clone(), meters }, audit)
+        clocks::realign(&mut meters, &timeline, &mut audit);
+        (CleanReadings { timeline, meters }, audit)
     }
 }
 

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 
 use faer::{ColRef, RowRef};
+use rayon::prelude::*;
 
 use super::time::Epoch;
 use super::{Audit, Cause, Meter, Timeline, whole_meters_mut};
@@ -56,7 +57,7 @@ pub(super) fn realign(meters: &mut [Meter], timeline: &Timeline, audit: &mut Aud
     }
 
     let candidates = candidate_lags(timeline);
-    let changes: Vec<Vec<f64>> = meters.iter().map(|parts| voltage_changes(parts, &linked)).collect();
+    let changes: Vec<Vec<f64>> = meters.par_iter().map(|parts| voltage_changes(parts, &linked)).collect();
     let mut total = vec![0.0; linked.len()];
     for own in &changes {
         total.iter_mut().zip(own).for_each(|(sum, change)| *sum += change);

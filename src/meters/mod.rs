@@ -57,7 +57,7 @@ mod words;
 pub use audit::{Audit, Cause, Finding, Tally};
 pub(crate) use clean::CleanReadings;
 pub use columns::ColumnMeanings;
-pub(crate) use forecast::{Forecast, Forecaster, USUAL_KVAR_PER_KW};
+pub(crate) use forecast::{Forecast, Forecaster, Surprise, USUAL_KVAR_PER_KW};
 pub(crate) use group::{WholeMeter, whole_meters, whole_meters_mut};
 pub use inspect::{Inspection, MeterSummary};
 pub(crate) use left_out::{LeftOut, Reason};

@@ -30,10 +30,7 @@ impl Learned {
     /// [`Error::Undetermined`](crate::Error::Undetermined) if there are only some ten time steps, if
     /// noise hides what the loads do, or if the iteration does not settle; and [`Error::Input`](crate::Error::Input) for an unknown head.
     pub fn fit(readings: &Readings, options: &RetrieveOptions) -> Result<Self> {
-        let (readings, audit) = readings.clean();
-        let lesson = Lesson::new(&readings, options, audit)?;
-        drop(readings);
-        Ok(lesson.learn(options, Connections::Wanted)?.learned)
+        readings.clone().learn(options)
     }
 
     /// Which meters share a phase, and which a transformer or a lateral: one for each meter away from the head that
@@ -104,6 +101,17 @@ impl Learned {
 }
 
 impl Readings {
+    /// As [`Learned::fit`], in less memory: the readings are let go once they have been sampled.
+    ///
+    /// # Errors
+    /// As [`Learned::fit`].
+    pub fn learn(self, options: &RetrieveOptions) -> Result<Learned> {
+        let (readings, audit) = self.into_clean();
+        let lesson = Lesson::new(&readings, options, audit)?;
+        drop(readings);
+        Ok(lesson.learn(options, Connections::Wanted)?.learned)
+    }
+
     /// Retrieves each meter's angle shift with no model, by learning the network from these readings.
     ///
     /// # Errors

@@ -8,6 +8,7 @@ use crate::diagnosis::model_free::{
 use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
 use crate::estimation::regression::{
     DenseFit, Fit, LearnedNetwork, Mismatch, Regressors, SPARE_STEPS, Samples, StructuredFit, power_factor,
+    shortened,
 };
 use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::linalg::rms;
@@ -74,19 +75,11 @@ impl Lesson {
         let Self { regressors, samples, mut audit } = self;
         let (mut samples, head_reads_power) = (samples.started(), !regressors.supplies.is_empty());
 
-        // A rough fit shows what would spoil the layout: gross errors, taps, reversed meters and unmetered load.
-        let mut structured = StructuredFit::rough(regressors, &mut samples, options, screen)?;
-        let mut taps = recover_regulators(&mut structured, &mut samples, options)?;
-        mark_reversed(&mut structured.fit, &samples, options);
-        let supplies = structured.fit.network.regressors.supplies.clone();
-        match structured.allow_for_unmetered(&samples) {
-            Some(share) => Diagnosis::HeadStandsIn { share }.record(&mut audit),
-            None => {
-                supplies.into_iter().for_each(|supply| Diagnosis::NotALoad(supply.name).record(&mut audit))
-            }
-        }
-
-        structured.lay_out(&samples);
+        let (mut structured, mut taps) =
+            match start_on_excerpt(&regressors, &mut samples, options, &mut audit) {
+                Some(structured) => (structured, Vec::new()),
+                None => laid_out(regressors, &mut samples, options, &mut audit)?,
+            };
         structured.settle(&mut samples)?;
         let hidden_before = recover_regulators(&mut structured, &mut samples, options)?;
         if !hidden_before.is_empty() {
@@ -120,6 +113,49 @@ impl Lesson {
             taps,
         })
     }
+}
+
+/// A fit with its final layout, and the regulators that were recovered on the way. A rough fit comes first, and shows
+/// what would spoil that layout: gross errors, taps, reversed meters and unmetered load.
+fn laid_out<'a>(
+    regressors: Regressors,
+    samples: &mut Samples,
+    options: &'a RetrieveOptions,
+    audit: &mut Audit,
+) -> Result<(StructuredFit<'a>, Vec<TapSeries>), EstimationError> {
+    let mut structured = StructuredFit::rough(regressors, samples, options, screen)?;
+    let taps = recover_regulators(&mut structured, samples, options)?;
+    mark_reversed(&mut structured.fit, samples, options);
+
+    let supplies = structured.fit.network.regressors.supplies.clone();
+    match structured.allow_for_unmetered(samples) {
+        Some(share) => Diagnosis::HeadStandsIn { share }.record(audit),
+        None => supplies.into_iter().for_each(|supply| Diagnosis::NotALoad(supply.name).record(audit)),
+    }
+
+    structured.lay_out(samples);
+    Ok((structured, taps))
+}
+
+/// The same for long readings, whose layout rests on an excerpt in any case. Nothing if they are short, if the excerpt
+/// cannot be fitted, or if it shows a regulator, whose steps are needed at every row.
+fn start_on_excerpt<'a>(
+    regressors: &Regressors,
+    samples: &mut Samples,
+    options: &'a RetrieveOptions,
+    audit: &mut Audit,
+) -> Option<StructuredFit<'a>> {
+    let (mut excerpt, mut with_findings) = (shortened(samples)?, audit.clone());
+    let (mut structured, taps) =
+        laid_out(regressors.clone(), &mut excerpt, options, &mut with_findings).ok()?;
+    if !taps.is_empty() {
+        return None;
+    }
+
+    structured.extend_to(samples, excerpt).ok()?;
+    mark_reversed(&mut structured.fit, samples, options);
+    *audit = with_findings;
+    Some(structured)
 }
 
 fn mark_reversed(fit: &mut Fit, samples: &Samples, options: &RetrieveOptions) {

@@ -4,6 +4,8 @@
 //! loads that draw more at a higher voltage. So only changes from step to step count, and a meter that reads like an
 //! ordinary consumer must show far more than any of those could give.
 
+use rayon::prelude::*;
+
 use super::Regression;
 use crate::linalg::{C, mean};
 
@@ -75,9 +77,9 @@ pub(crate) fn reversed_loads(regression: Regression<'_>) -> Vec<usize> {
     };
     let candidates: Vec<usize> = (0..loads.len()).filter(can_tell).collect();
 
-    let shows_it = |(index, gains): &(usize, Vec<C>)| {
-        let own = loads[*index].voltmeters[0];
-        is_reversed(regression, *index, own, gains[own])
-    };
-    regression.fit.network.gains(&candidates).filter(shows_it).map(|(index, _)| index).collect()
+    let with_own_gain = |(index, gains): (usize, Vec<C>)| (index, gains[loads[index].voltmeters[0]]);
+    let own_gains: Vec<(usize, C)> = regression.fit.network.gains(&candidates).map(with_own_gain).collect();
+    let shows_it =
+        |&(index, gain): &(usize, C)| is_reversed(regression, index, loads[index].voltmeters[0], gain);
+    own_gains.into_par_iter().filter(shows_it).map(|(index, _)| index).collect()
 }

@@ -6,6 +6,7 @@
 use std::ops::RangeInclusive;
 
 use faer::Mat;
+use rayon::prelude::*;
 
 use super::Regression;
 use crate::estimation::regression::Load;
@@ -71,37 +72,38 @@ impl Unexplained {
     fn of(regression: Regression<'_>, residuals: &Mat<f64>, shown_at: f64) -> Self {
         let Regression { regressors, samples, fit, options } = regression;
         let voltmeters = 0..regressors.voltmeters.len();
-        let covariance =
-            |k: usize, lag: usize| lagged_product(samples.kept_residuals(residuals, k), &samples.linked, lag);
-        let pooled = |lag: usize| mean(voltmeters.clone().map(|k| covariance(k, lag)));
+        let of_each = |figure: &(dyn Fn(usize) -> f64 + Sync)| -> Vec<f64> {
+            voltmeters.clone().into_par_iter().map(figure).collect()
+        };
+        let at_lag = |lag: usize| {
+            of_each(&|k| lagged_product(samples.kept_residuals(residuals, k), &samples.linked, lag))
+        };
+        let one_step_apart = at_lag(1);
 
         // A tap multiplies the angle that the loads give, as it does their drop.
-        let tap_swings: Vec<f64> = voltmeters.clone().map(|k| tap_swing(regression, k)).collect();
+        let tap_swings = of_each(&|k| tap_swing(regression, k));
         let unfitted = unfitted_by_fixed_loads(regression);
-        let second_order: Vec<f64> = voltmeters
-            .clone()
-            .map(|k| unfitted + tap_swings[k] * rms(samples.sines.col(k).iter().copied()))
-            .collect();
+        let usual_angle = |k: usize| samples.sines.col(k).norm_l2() / (samples.rows() as f64).sqrt();
+        let second_order = of_each(&|k| unfitted + tap_swings[k] * usual_angle(k));
 
         let beyond_second_order = |k: usize| {
             // A tap scales the drop before it too, and the taps of regulators in series multiply.
             let drop = (fit.network.no_load[(0, k)] - 1.0).abs();
             let excused = second_order[k].max(tap_swings[k] * (drop + tap_swings[k]) / 2.0);
-            (covariance(k, 1) - excused.powi(2)).max(0.0)
+            (one_step_apart[k] - excused.powi(2)).max(0.0)
         };
         let covariances: Vec<f64> = voltmeters.clone().map(beyond_second_order).collect();
 
-        let share = |k: usize| {
-            covariances[k] / rms(samples.kept_residuals(residuals, k)).max(options.voltage_noise).powi(2)
-        };
-        let shares = voltmeters.clone().filter(|&k| !regressors.voltmeters[k].head).map(share);
+        let spreads = of_each(&|k| rms(samples.kept_residuals(residuals, k)).max(options.voltage_noise));
+        let away_from_head = voltmeters.clone().filter(|&k| !regressors.voltmeters[k].head);
+        let shares = away_from_head.map(|k| covariances[k] / spreads[k].powi(2));
         let limit = SETTINGS.least_share + SETTINGS.significance / (samples.rows() as f64).sqrt();
         let is_real = quantile(shares, shown_at) > limit;
         if !is_real {
             return Self { lasting: vec![0.0; voltmeters.len()], second_order, correlation: 0.0 };
         }
 
-        let correlation = bounded(pooled(2) / pooled(1));
+        let correlation = bounded(mean(at_lag(2)) / mean(one_step_apart));
         let lasting = covariances.iter().map(|covariance| (covariance / correlation).sqrt()).collect();
         Self { lasting, second_order, correlation }
     }

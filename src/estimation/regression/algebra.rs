@@ -4,11 +4,25 @@ use faer::linalg::matmul::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::solvers::Solve;
 use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
+use rayon::prelude::*;
 
 use crate::linalg::product;
 
 /// What is added to a diagonal of ones, from the size of its rounding up, until the matrix can be factored.
 pub(super) const RIDGES: [f64; 4] = [1e-13, 1e-11, 1e-9, 1e-6];
+
+/// A large matrix, whose columns are filled side by side.
+pub(super) fn by_columns<T: Default + Send + Sync>(
+    rows: usize,
+    columns: usize,
+    entry: impl Fn(usize, usize) -> T + Sync,
+) -> Mat<T> {
+    let mut matrix = Mat::from_fn(rows, columns, |_, _| T::default());
+    matrix.par_col_iter_mut().enumerate().for_each(|(column, values)| {
+        values.iter_mut().enumerate().for_each(|(row, value)| *value = entry(row, column));
+    });
+    matrix
+}
 
 /// Adds `a b`, on this thread.
 pub(super) fn add_product(sum: MatMut<'_, f64>, a: MatRef<'_, f64>, b: MatRef<'_, f64>) {

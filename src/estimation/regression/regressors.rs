@@ -3,6 +3,7 @@
 //! The columns are the head's voltage, that times each regulator's tap, and then two for each load: its current
 //! along its usual angle, and across that. Two for each supply follow. These structs are stored in the learned file as they stand.
 
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::estimation::RetrieveOptions;
@@ -157,17 +158,12 @@ impl Regressors {
     pub fn new(readings: &CleanReadings, options: &RetrieveOptions) -> (Self, Vec<String>) {
         let mut regressors =
             Self { regulators: options.taps.series.keys().cloned().collect(), ..Self::default() };
-        let mut flows = Vec::new();
+        let (mut voltmeters, mut loads, mut flows) = (Vec::new(), Vec::new(), Vec::new());
 
         for meter in whole_meters(readings.meters()) {
             let with_voltage = || meter.parts.iter().filter(|part| !part.volts.is_empty());
-            let first_voltmeter = regressors.voltmeters.len();
-            regressors.voltmeters.extend(with_voltage().map(|part| Voltmeter {
-                name: part.name.clone(),
-                volts: median(part.volts.iter().copied()),
-                head: options.is_head(part),
-                ..Voltmeter::default()
-            }));
+            let first_voltmeter = voltmeters.len();
+            voltmeters.extend(with_voltage());
 
             let draws =
                 |part: &&Meter| part.kw.iter().any(|kw| kw.abs() > 0.0) && !meter.is_redundant_total(part);
@@ -175,17 +171,26 @@ impl Regressors {
                 let is_own =
                     |other: &Meter| part.phase == Phase::Whole || other.phase.index() == part.phase.index();
                 let own = with_voltage().zip(first_voltmeter..).filter(|(other, _)| is_own(other));
-                let voltmeters = own.map(|(_, k)| k).collect();
+                let own: Vec<usize> = own.map(|(_, k)| k).collect();
 
                 if options.is_head(part) {
-                    regressors.supplies.push(Supply { name: part.name.clone(), voltmeters });
+                    regressors.supplies.push(Supply { name: part.name.clone(), voltmeters: own });
                 } else if reads_flow(part) {
                     flows.push(part.name.clone());
                 } else {
-                    regressors.loads.push(Load::new(part, voltmeters, options.power_noise_of(part)));
+                    loads.push((part, own));
                 }
             }
         }
+
+        regressors.voltmeters.par_extend(voltmeters.into_par_iter().map(|part| Voltmeter {
+            name: part.name.clone(),
+            volts: median(part.volts.iter().copied()),
+            head: options.is_head(part),
+            ..Voltmeter::default()
+        }));
+        let load = |(part, own): (&Meter, _)| Load::new(part, own, options.power_noise_of(part));
+        regressors.loads = loads.into_par_iter().map(load).collect();
         regressors.find_split_totals();
         (regressors, flows)
     }

@@ -2,16 +2,15 @@
 
 use std::ops::Range;
 
-use faer::Mat;
+use faer::{ColMut, Mat};
 use rayon::prelude::*;
-use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::algebra::take_out;
-use super::head::head_voltages;
+use super::algebra::{by_columns, take_out};
+use super::matching::{Matching, Mismatch};
 use super::{Load, Regressors};
 use crate::estimation::EstimationError;
 use crate::linalg::{C, mean, vectorized};
-use crate::meters::{CleanReadings, Forecaster, Meter, TapLog};
+use crate::meters::{CleanReadings, Forecaster, Surprise, TapLog};
 
 /// A voltage outside this range, per unit of its usual one, is wrong whatever the other readings say.
 pub(crate) const PLAUSIBLE_VOLTAGE: Range<f64> = 0.5..1.5;
@@ -25,6 +24,9 @@ const FILLED_KVAR_SPREAD: f64 = 0.2;
 
 /// Rows that are worked on at one time. Their currents and voltages then stay in the processor's cache.
 const RUN: usize = 64;
+
+/// Loads whose forecasts are made side by side. Their trends are as large as their readings, and are then let go.
+const FORECAST_TOGETHER: usize = 64;
 
 /// A power that its own history speaks against.
 #[derive(Clone, Copy)]
@@ -45,13 +47,6 @@ pub(crate) struct FilledPower {
     pub row: usize,
     pub load: usize,
     pub variance: f64,
-}
-
-/// Where readings and regressors do not have the same meters.
-pub(crate) struct Mismatch {
-    pub loads_without_power: Vec<String>,
-    pub supplies_without_power: Vec<String>,
-    pub unknown_voltmeters: Vec<String>,
 }
 
 /// Matrices have a row for each usable time step, and a column for each voltmeter or load.
@@ -81,75 +76,6 @@ pub(crate) struct Samples {
     pub taps: Vec<Vec<f64>>,
 }
 
-/// The meter of the readings that each voltmeter and each load is, by name.
-struct Matching<'a> {
-    meters: &'a [Meter],
-    voltmeters: Vec<Option<usize>>,
-    loads: Vec<Option<usize>>,
-    supplies: Vec<Option<usize>>,
-}
-
-impl<'a> Matching<'a> {
-    fn new(regressors: &Regressors, meters: &'a [Meter]) -> Self {
-        let by_name: FxHashMap<String, usize> =
-            meters.iter().map(|meter| meter.name.to_lowercase()).zip(0..).collect();
-        let find = |name: &String| by_name.get(&name.to_lowercase()).copied();
-        Self {
-            meters,
-            voltmeters: regressors.voltmeters.iter().map(|meter| find(&meter.name)).collect(),
-            loads: regressors.loads.iter().map(|load| find(&load.name)).collect(),
-            supplies: regressors.supplies.iter().map(|supply| find(&supply.name)).collect(),
-        }
-    }
-
-    fn volts(&self, voltmeter: usize, t: usize) -> f64 {
-        self.voltmeters[voltmeter].map_or(f64::NAN, |meter| self.meters[meter].volts(t))
-    }
-
-    fn power(&self, found: Option<usize>, t: usize) -> C {
-        found.map_or(C::new(f64::NAN, f64::NAN), |meter| self.meters[meter].power(t))
-    }
-
-    fn mismatch(&self, regressors: &Regressors) -> Mismatch {
-        let has_power = |found: &Option<usize>| found.is_some_and(|meter| !self.meters[meter].kw.is_empty());
-        let without_power = regressors.loads.iter().zip(&self.loads).filter(|(_, found)| !has_power(found));
-
-        let used: FxHashSet<usize> = self.voltmeters.iter().chain(&self.loads).flatten().copied().collect();
-        let unknown = self
-            .meters
-            .iter()
-            .enumerate()
-            .filter(|(index, meter)| !used.contains(index) && !meter.volts.is_empty());
-        Mismatch {
-            loads_without_power: without_power.map(|(load, _)| load.name.clone()).collect(),
-            supplies_without_power: (regressors.supplies.iter().zip(&self.supplies))
-                .filter(|(_, found)| !has_power(found))
-                .map(|(supply, _)| supply.name.clone())
-                .collect(),
-            unknown_voltmeters: unknown.map(|(_, meter)| meter.name.clone()).collect(),
-        }
-    }
-
-    /// The head's voltage at each time step; NaN where its meters do not give it.
-    fn head(&self, regressors: &Regressors, steps: usize) -> Vec<f64> {
-        let absent = Meter::default();
-        let heads = regressors.voltmeters.iter().zip(&self.voltmeters).filter(|(own, _)| own.head);
-        let heads: Vec<(&Meter, f64)> = heads
-            .map(|(own, found)| (found.map_or(&absent, |meter| &self.meters[meter]), own.volts))
-            .collect();
-        head_voltages(&heads, steps)
-    }
-
-    /// The time steps with some voltage, and with at least half of the powers.
-    fn usable_steps(&self, head: &[f64]) -> Vec<usize> {
-        let has_voltage =
-            |t: usize| !head[t].is_nan() || (0..self.voltmeters.len()).any(|k| !self.volts(k, t).is_nan());
-        let missing_powers =
-            |t: usize| self.loads.iter().filter(|&&load| self.power(load, t).re.is_nan()).count();
-        (0..head.len()).filter(|&t| has_voltage(t) && 2 * missing_powers(t) <= self.loads.len()).collect()
-    }
-}
-
 /// A log at these steps, less its mean. Its first position also holds before it starts.
 fn centred_taps(log: &[f64], steps: &[usize]) -> Vec<f64> {
     let Some(first) = log.iter().copied().find(|tap| !tap.is_nan()) else { return Vec::new() };
@@ -165,6 +91,15 @@ fn mean_power(load: &Load, kw: f64) -> (C, f64) {
     } else {
         (mean * kw / load.kw, (FILLED_KVAR_SPREAD * kw).powi(2))
     }
+}
+
+/// Nothing if there are no values.
+fn entries_at<T: Copy>(values: &[T], rows: &[usize]) -> Vec<T> {
+    rows.iter().filter_map(|&row| values.get(row).copied()).collect()
+}
+
+fn rows_at<T: Copy + Default + Send + Sync>(values: &Mat<T>, rows: &[usize]) -> Mat<T> {
+    by_columns(rows.len(), values.ncols(), |new, column| values[(rows[new], column)])
 }
 
 #[inline]
@@ -207,7 +142,7 @@ impl Samples {
         let head: Vec<f64> =
             steps.iter().map(|&t| if head_as_read[t].is_nan() { 1.0 } else { head_as_read[t] }).collect();
         let (rows, voltmeters) = (steps.len(), regressors.voltmeters.len());
-        let read = Mat::from_fn(rows, voltmeters, |row, k| {
+        let read = by_columns(rows, voltmeters, |row, k| {
             matching.volts(k, steps[row]) / regressors.voltmeters[k].volts
         });
         let is_plausible = |row: usize, k: usize| PLAUSIBLE_VOLTAGE.contains(&read[(row, k)]);
@@ -222,9 +157,12 @@ impl Samples {
                 .map(|row| row > 0 && linked[steps[row]] && steps[row - 1] + 1 == steps[row])
                 .collect(),
             volts: Mat::new(),
-            replaced: (0..voltmeters).map(|k| (0..rows).map(|row| !is_plausible(row, k)).collect()).collect(),
+            replaced: (0..voltmeters)
+                .into_par_iter()
+                .map(|k| (0..rows).map(|row| !is_plausible(row, k)).collect())
+                .collect(),
             sines: Mat::new(),
-            powers: Mat::from_fn(rows, regressors.loads.len(), |row, load| {
+            powers: by_columns(rows, regressors.loads.len(), |row, load| {
                 matching.power(matching.loads[load], steps[row])
             }),
             supplied: Mat::from_fn(rows, regressors.supplies.len(), |row, k| {
@@ -238,7 +176,7 @@ impl Samples {
             read,
             steps,
         };
-        samples.forecast(regressors, &matching.loads, &Forecaster::new(readings));
+        samples.forecast(regressors, &matching.loads, Forecaster::new(readings));
         Ok((samples, mismatch))
     }
 
@@ -247,15 +185,20 @@ impl Samples {
         let (rows, voltmeters) = (self.rows(), self.read.ncols());
         let volts =
             |row: usize, k: usize| if self.replaced[k][row] { self.head[row] } else { self.read[(row, k)] };
-        Self { volts: Mat::from_fn(rows, voltmeters, volts), sines: Mat::zeros(rows, voltmeters), ..self }
+        Self { volts: by_columns(rows, voltmeters, volts), sines: Mat::zeros(rows, voltmeters), ..self }
     }
 
     /// Fills the gaps in the powers, and lists the surprises.
-    fn forecast(&mut self, regressors: &Regressors, meters: &[Option<usize>], forecaster: &Forecaster<'_>) {
+    fn forecast(
+        &mut self,
+        regressors: &Regressors,
+        meters: &[Option<usize>],
+        mut forecaster: Forecaster<'_>,
+    ) {
         let steps = &self.steps;
-        let of_each_load = self.powers.par_col_iter_mut().enumerate().map(|(load, column)| {
+        let of_load = |forecaster: &Forecaster<'_>, load: usize, powers: ColMut<'_, C>| {
             let (mut gaps, mut surprises) = (Vec::new(), Vec::new());
-            for (row, power) in column.iter_mut().enumerate() {
+            for (row, power) in powers.iter_mut().enumerate() {
                 if power.is_nan() {
                     let (value, variance) =
                         match meters[load].and_then(|meter| forecaster.at(meter, steps[row], power.re)) {
@@ -264,15 +207,14 @@ impl Samples {
                         };
                     gaps.push(FilledPower { row, load, variance });
                     *power = value;
-                } else if let Some(surprise) =
+                } else if let Some(Surprise { instead, odds }) =
                     meters[load].and_then(|meter| forecaster.surprise(meter, steps[row]))
                 {
-                    let (forecast, variance) = (surprise.instead.power, surprise.instead.variance());
-                    let odds = surprise.odds;
+                    let (read, forecast, variance) = (*power, instead.power, instead.variance());
                     surprises.push(SurprisingPower {
                         row,
                         load,
-                        read: *power,
+                        read,
                         forecast,
                         variance,
                         odds,
@@ -281,14 +223,52 @@ impl Samples {
                 }
             }
             (gaps, surprises)
-        });
-        let (gaps, surprises): (Vec<_>, Vec<_>) = of_each_load.unzip();
-        self.gaps = gaps.concat();
-        self.surprises = surprises.concat();
+        };
+
+        for first in (0..meters.len()).step_by(FORECAST_TOGETHER) {
+            let powers = self.powers.subcols_mut(first, FORECAST_TOGETHER.min(meters.len() - first));
+            let each = powers.par_col_iter_mut().enumerate();
+            let found: Vec<_> = each.map(|(k, powers)| of_load(&forecaster, first + k, powers)).collect();
+            for (gaps, surprises) in found {
+                self.gaps.extend(gaps);
+                self.surprises.extend(surprises);
+            }
+            forecaster.forget_trends();
+        }
 
         // A likely error starts outside, since one that is let in bends the fit towards itself.
         for index in 0..self.surprises.len() {
             self.set_rejected(index, self.surprises[index].odds > 0.0);
+        }
+    }
+
+    /// Some runs of its rows, in order, as samples of their own.
+    pub fn only(&self, runs: &[Range<usize>]) -> Self {
+        let rows: Vec<usize> = runs.iter().cloned().flatten().collect();
+        let mut new_rows = vec![None; self.rows()];
+        rows.iter().enumerate().for_each(|(new, &row)| new_rows[row] = Some(new));
+        let follows = |new: usize| new > 0 && rows[new - 1] + 1 == rows[new];
+
+        Self {
+            steps: entries_at(&self.steps, &rows),
+            linked: (0..rows.len()).map(|new| follows(new) && self.linked[rows[new]]).collect(),
+            read: rows_at(&self.read, &rows),
+            volts: rows_at(&self.volts, &rows),
+            replaced: self.replaced.iter().map(|own| entries_at(own, &rows)).collect(),
+            sines: rows_at(&self.sines, &rows),
+            powers: rows_at(&self.powers, &rows),
+            supplied: rows_at(&self.supplied, &rows),
+            gaps: self
+                .gaps
+                .iter()
+                .filter_map(|&gap| Some(FilledPower { row: new_rows[gap.row]?, ..gap }))
+                .collect(),
+            surprises: (self.surprises.iter())
+                .filter_map(|&power| Some(SurprisingPower { row: new_rows[power.row]?, ..power }))
+                .collect(),
+            head: entries_at(&self.head, &rows),
+            rows_without_head: self.rows_without_head.iter().filter_map(|&row| new_rows[row]).collect(),
+            taps: self.taps.iter().map(|own| entries_at(own, &rows)).collect(),
         }
     }
 

@@ -183,6 +183,12 @@ impl<'a> Forecaster<'a> {
         }
     }
 
+    /// Frees the trends that were fitted so far. Each is fitted again if it is needed again.
+    pub fn forget_trends(&mut self) {
+        self.models.fill_with(OnceLock::new);
+        self.partners.fill_with(OnceLock::new);
+    }
+
     /// Zero if the meter reads no power.
     pub fn usual_kva(&self, meter: usize) -> f64 {
         self.usual_kva[meter]

@@ -97,24 +97,33 @@ impl Trend {
     }
 
     /// `y` at step `t`, without its own value there.
+    #[inline]
     pub fn at(&self, x: &[f64], t: usize, linked: &[bool]) -> Normal {
         let error = self.error_at(x, t, linked);
         Normal { mean: self.offset + self.slope * x[t] + error.mean, ..error }
     }
 
-    /// `e` at step `t`, given its nearest plausible values on either side.
-    pub fn error_at(&self, x: &[f64], t: usize, linked: &[bool]) -> Normal {
-        let neighbour = |distance: usize, at: usize| {
+    /// The nearest plausible `e` on one side of a step, after its correlation; zeros if there is none. `step_at`
+    /// gives the step at a distance, unless a gap comes first.
+    #[inline(always)]
+    fn nearest(&self, x: &[f64], step_at: impl Fn(usize) -> Option<usize>) -> (f64, f64) {
+        let mut correlation = 1.0;
+        for at in (1..=SETTINGS.neighbour_steps).map_while(step_at) {
+            correlation *= self.correlation;
             let error = self.y[at] - self.offset - self.slope * x[at];
-            let plausible = error.abs() <= SETTINGS.neighbour_reach * self.spread;
-            plausible.then(|| (self.correlation.powi(distance as i32), error))
-        };
-        let mut earlier =
-            (1..=SETTINGS.neighbour_steps.min(t)).take_while(|distance| linked[t + 1 - distance]);
-        let mut later =
-            (1..=SETTINGS.neighbour_steps).take_while(|distance| linked.get(t + distance) == Some(&true));
-        let (a, before) = earlier.find_map(|distance| neighbour(distance, t - distance)).unwrap_or_default();
-        let (b, after) = later.find_map(|distance| neighbour(distance, t + distance)).unwrap_or_default();
+            if error.abs() <= SETTINGS.neighbour_reach * self.spread {
+                return (correlation, error);
+            }
+        }
+        (0.0, 0.0)
+    }
+
+    /// `e` at step `t`, given its nearest plausible values on either side.
+    #[inline]
+    pub fn error_at(&self, x: &[f64], t: usize, linked: &[bool]) -> Normal {
+        let (a, before) = self.nearest(x, |distance| t.checked_sub(distance).filter(|at| linked[at + 1]));
+        let (b, after) =
+            self.nearest(x, |distance| Some(t + distance).filter(|&at| linked.get(at) == Some(&true)));
 
         let joint = 1.0 - (a * b).powi(2);
         Normal {

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
@@ -149,7 +150,10 @@ pub(super) fn connections(
 ) -> Vec<Connection> {
     let (excerpt, noises) = (Excerpt::new(structure, regressors, samples), structure.noise_by_place(spreads));
     let middle = excerpt.rows() / 2;
-    let halves = [0..middle, middle..excerpt.rows()].map(|rows| Tree::new(&excerpt, rows, &noises));
+    let halves: Vec<Tree> = [0..middle, middle..excerpt.rows()]
+        .into_par_iter()
+        .map(|rows| Tree::new(&excerpt, rows, &noises))
+        .collect();
 
     let is_head = |place: &usize| regressors.voltmeters[structure.order[*place]].head;
     let mut groups = chosen_groups(layout, &noises, excerpt.rows());

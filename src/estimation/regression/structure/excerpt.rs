@@ -5,7 +5,7 @@ use std::ops::Range;
 use faer::{Mat, MatRef};
 
 use super::{Structure, add_scaled};
-use crate::estimation::regression::algebra::{principal_axes, take_out};
+use crate::estimation::regression::algebra::{by_columns, principal_axes, take_out};
 use crate::estimation::regression::{Regressors, Samples};
 use crate::linalg::product;
 
@@ -36,6 +36,16 @@ pub(super) fn runs(samples: &Samples) -> Vec<Range<usize>> {
     (0..count).map(|k| all[k * all.len() / count].clone()).collect()
 }
 
+/// How many times as long as their excerpt so many rows are.
+pub(super) fn times_as_long(rows: usize) -> f64 {
+    (rows as f64 / SETTINGS.most_rows as f64).max(1.0)
+}
+
+/// Those runs as samples of their own, if the whole has at least twice as many rows.
+pub(crate) fn shortened(samples: &Samples) -> Option<Samples> {
+    (times_as_long(samples.rows()) >= 2.0).then(|| samples.only(&runs(samples)))
+}
+
 /// Gives each value that is missing the one before it.
 fn hold_through_gaps(series: &mut [f64]) {
     let mut last = series.iter().copied().find(|value| !value.is_nan()).unwrap_or(0.0);
@@ -49,7 +59,7 @@ impl Excerpt {
     pub fn new(structure: &Structure, regressors: &Regressors, samples: &Samples) -> Self {
         let (runs, places) = (runs(samples), structure.order.len());
         let rows: Vec<usize> = runs.iter().cloned().flatten().collect();
-        let mut voltages = Mat::from_fn(rows.len(), places, |row, place| {
+        let mut voltages = by_columns(rows.len(), places, |row, place| {
             let voltmeter = structure.order[place];
             samples.in_phase(rows[row], voltmeter) / structure.scales[voltmeter]
         });
@@ -83,6 +93,23 @@ impl Excerpt {
     /// The real and the imaginary parts of a current.
     pub fn current(&self, column: usize) -> (&[f64], &[f64]) {
         self.currents.col_as_slice(column).split_at(self.rows())
+    }
+
+    /// Columns for the real and the imaginary part of each pattern's current, and then of up to so many that are `unplaced`.
+    pub fn design(&self, patterns: &Mat<f64>, unplaced: usize) -> Mat<f64> {
+        let (rows, places, rank) = (self.rows(), self.voltages.ncols(), patterns.ncols());
+        let of_patterns = product(self.currents.subcols(0, places), patterns);
+        Mat::from_fn(rows, 2 * (rank + unplaced.min(self.currents.ncols() - places)), |row, k| {
+            let (row, input) = (row + k % 2 * rows, k / 2);
+            if input < rank { of_patterns[(row, input)] } else { self.currents[(row, places + input - rank)] }
+        })
+    }
+
+    /// The part of the voltages that the currents of some patterns explain. It has a row for each axis of those
+    /// currents, in place of each time step, and so holds little of the noise.
+    pub fn explained_by(&self, patterns: &Mat<f64>) -> Mat<f64> {
+        let axes = self.design(patterns, patterns.ncols()).qr().compute_thin_Q();
+        product(axes.transpose(), &self.voltages)
     }
 
     /// Takes out of the voltages at some places the drop of their summed current across an impedance.

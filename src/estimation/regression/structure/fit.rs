@@ -27,6 +27,8 @@ use crate::linalg::{mean, product};
 struct Settings {
     /// A first fit has this many rounds. It need only show the angles roughly, and the gross errors.
     rough_rounds: usize,
+    /// Long readings have this many rounds of the final layout on an excerpt.
+    excerpt_rounds: usize,
     /// Terms are added in these rounds. The first has no residuals to go by.
     adding_rounds: Range<usize>,
     /// After this many, the prior and the noise are held, so that the rest can settle.
@@ -51,6 +53,7 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     rough_rounds: 3,
+    excerpt_rounds: 4,
     adding_rounds: 1..6,
     learning_rounds: 7,
     max_rounds: 14,
@@ -80,7 +83,7 @@ pub(crate) struct StructuredFit<'a> {
 
 fn first_terms(network: &LearnedNetwork, layout: &Layout) -> Vec<Terms> {
     let Structure { blocks, unmetered, .. } = &network.structure;
-    let trusts_angles = power_factor::fixed_axis(&network.regressors).is_none();
+    let trusts_angles = power_factor::fixed_axis(&network.regressors).is_none() && layout.phases.are_sure();
     let of_feeder = Terms::of_feeder(&blocks[0], &layout.angles, unmetered.len(), trusts_angles);
     [of_feeder]
         .into_iter()
@@ -180,20 +183,37 @@ impl<'a> StructuredFit<'a> {
         (0..SETTINGS.rough_rounds).try_for_each(|_| self.round(samples, false).map(drop))
     }
 
+    /// Has the first rounds of a new layout on the excerpt that it has been fitted to so far, and then takes in all
+    /// the samples.
+    pub fn extend_to(&mut self, samples: &mut Samples, mut excerpt: Samples) -> Result<(), EstimationError> {
+        for _ in 0..SETTINGS.excerpt_rounds {
+            self.round(&mut excerpt, false)?;
+        }
+        drop(excerpt);
+
+        // The whole has the last round that adds terms, and so also teaches the prior and the noise.
+        self.rounds = SETTINGS.adding_rounds.end - 1;
+        self.fit.residuals = Mat::new();
+        self.follow_terms(samples)
+    }
+
     /// Repeats until the angles settle, and then sizes their errors.
     pub fn settle(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
-        let mut is_last = false;
+        let mut must_be_last = false;
         loop {
-            let has_grown = self.round(samples, is_last)?;
-            if is_last {
-                break;
-            }
+            // A round that learns nothing sizes the errors, and so can be the last.
+            let is_held = must_be_last || self.rounds >= SETTINGS.learning_rounds;
+            let has_grown = self.round(samples, is_held)?;
+
             let spread = self.fit.usual_spread().max(SETTINGS.finest_spread);
             let tolerance = (SETTINGS.tolerance_per_spread * spread)
                 .max(SETTINGS.tolerance_per_angle * samples.usual_angle());
             let has_settled =
                 self.last_change < tolerance && !has_grown && self.rounds > SETTINGS.adding_rounds.start;
-            is_last = has_settled || self.rounds >= SETTINGS.max_rounds;
+            if must_be_last || (is_held && has_settled) {
+                break;
+            }
+            must_be_last = has_settled || self.rounds >= SETTINGS.max_rounds;
         }
 
         let sigma = mean(self.fit.network.structure.usual_angle_variances()).sqrt();
@@ -222,21 +242,32 @@ impl<'a> StructuredFit<'a> {
         Ok((scatters?.into_iter().fold(of_feeder, Scatter::merged), has_grown))
     }
 
-    /// Gives whether terms were added.
-    fn round(&mut self, samples: &mut Samples, is_last: bool) -> Result<bool, EstimationError> {
+    /// With the prior learned anew, or else held and the errors sized. Gives whether terms were added.
+    fn round(&mut self, samples: &mut Samples, is_held: bool) -> Result<bool, EstimationError> {
         self.options.progress.report(&format!("fitting impedances, round {}", self.rounds + 1));
         let LearnedNetwork { regressors, structure, no_load, .. } = &mut self.fit.network;
         let bounded = |scale: &f64| scale.max(*SETTINGS.scales.start()).min(*SETTINGS.scales.end());
         structure.scales = no_load.row(0).iter().map(bounded).collect();
         structure.measure_unmetered(regressors, samples, self.options.power_noise);
 
-        let updates = if is_last || self.rounds >= SETTINGS.learning_rounds { 0 } else { 2 };
-        let plan = Plan { updates, sized_over: is_last.then_some(samples.rows()) };
+        let updates = if is_held { 0 } else { 2 };
+        let plan = Plan { updates, sized_over: is_held.then_some(samples.rows()) };
         let (scatter, has_grown) = self.solve(samples, plan)?;
         if updates > 0 {
             self.shapes.learn(scatter);
         }
+        self.follow_terms(samples)?;
 
+        let Fit { network, residuals, spreads } = &self.fit;
+        if self.rounds < SETTINGS.learning_rounds {
+            self.noise = Noise::measured(&network.structure, spreads, residuals, &samples.linked);
+        }
+        self.rounds += 1;
+        Ok(has_grown)
+    }
+
+    /// Brings all that follows from the terms up to date: the angles, the no-load voltages, the outliers and the spreads.
+    fn follow_terms(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
         let Fit { network, residuals, .. } = &mut self.fit;
         let change = network.update_angles(samples, residuals);
         network.no_load += take_out(&samples.sources(&network.regressors), residuals.as_mut());
@@ -251,14 +282,9 @@ impl<'a> StructuredFit<'a> {
         let fitted = self.terms.iter().map(|terms| terms.fitted).sum::<f64>() / self.fit.spreads.len() as f64;
         let unknowns = self.fit.network.regressors.first_current() as f64 + fitted;
         self.fit.measure_spreads(samples, unknowns);
-
-        let Fit { network, residuals, spreads } = &mut self.fit;
-        network.structure.leverage = unknowns / samples.rows() as f64;
-        if self.rounds < SETTINGS.learning_rounds {
-            self.noise = Noise::measured(&network.structure, spreads, residuals, &samples.linked);
-        }
-        (self.rounds, self.last_change) = (self.rounds + 1, change);
-        Ok(has_grown)
+        self.fit.network.structure.leverage = unknowns / samples.rows() as f64;
+        self.last_change = change;
+        Ok(())
     }
 
     /// A few columns that give the voltages of some voltmeters: the sources, and pairs of currents.

@@ -1,19 +1,14 @@
 //! Chooses the patterns, and splits them into blocks that are small enough to solve.
 
-use std::f64::consts::FRAC_PI_6;
-
-use faer::Mat;
-
 use super::Structure;
 use super::block::Block;
-use super::excerpt::{Excerpt, leading_patterns};
-use super::phases::{CLASSES, Phases};
+use super::excerpt::Excerpt;
+use super::phases::Phases;
+use super::smooth::smooth_patterns;
 use super::tree::{Branch, Tree};
 use crate::estimation::regression::{Regressors, Samples, power_factor};
 
 struct Settings {
-    /// Eight for each phase, which resolves a trunk and its main laterals.
-    smooth_patterns: usize,
     /// A branch is local, and says nothing of the other phases, if it feeds no more than one meter in this many.
     local_share: usize,
     /// The groups of the first block. Its work grows with the cube of this.
@@ -24,13 +19,8 @@ struct Settings {
     local_blocks: usize,
 }
 
-const SETTINGS: Settings = Settings {
-    smooth_patterns: 24,
-    local_share: 20,
-    most_wide_groups: 250,
-    least_local_size: 16,
-    local_blocks: 150,
-};
+const SETTINGS: Settings =
+    Settings { local_share: 20, most_wide_groups: 250, least_local_size: 16, local_blocks: 150 };
 
 /// What the readings show of the feeder's shape.
 pub(super) struct Layout {
@@ -38,34 +28,6 @@ pub(super) struct Layout {
     pub phases: Phases,
     /// The no-load angle of each pattern of the first block, in radians.
     pub angles: Vec<f64>,
-}
-
-/// The leading shapes of the voltages, each on one class of phases, and their no-load angles. The first of every
-/// class comes first, and the others by their size.
-fn smooth_patterns(excerpt: &Excerpt, phases: &Phases) -> (Mat<f64>, Vec<f64>) {
-    let places = phases.classes.len();
-    let mut ranked = Vec::new();
-    for class in 0..CLASSES {
-        let members: Vec<usize> = (0..places).filter(|&place| phases.classes[place] == class).collect();
-        if members.is_empty() {
-            continue;
-        }
-        let voltages =
-            Mat::from_fn(excerpt.rows(), members.len(), |row, k| excerpt.voltages[(row, members[k])]);
-        let (sizes, patterns) = leading_patterns(voltages.as_ref(), SETTINGS.smooth_patterns);
-
-        for (k, size) in sizes.into_iter().enumerate() {
-            let mut pattern = vec![0.0; places];
-            members.iter().zip(patterns.col_as_slice(k)).for_each(|(&place, &value)| pattern[place] = value);
-            ranked.push((k > 0, size, FRAC_PI_6 * class as f64, pattern));
-        }
-    }
-    ranked.sort_by(|a, b| a.0.cmp(&b.0).then(b.1.total_cmp(&a.1)));
-    ranked.truncate(SETTINGS.smooth_patterns);
-    (
-        Mat::from_fn(places, ranked.len(), |place, k| ranked[k].3[place]),
-        ranked.iter().map(|own| own.2).collect(),
-    )
 }
 
 /// The first block has the large groups that matter most. The small ones are packed by their places.
@@ -131,7 +93,7 @@ impl Structure {
         let loaded: Vec<usize> = (0..places).filter(|&place| load_of[self.order[place]].is_some()).collect();
         let phases = Phases::new(&excerpt, &loaded, power_factor::fixed_axis(regressors));
 
-        let (smooth, mut angles) = smooth_patterns(&excerpt, &phases);
+        let (smooth, mut angles) = smooth_patterns(&excerpt, &phases, &tree, &self.noise_by_place(spreads));
         self.blocks = blocks(&tree);
         (self.blocks[0].smooth, self.blocks[0].unplaced) = (smooth, self.unplaced(regressors));
         angles.extend(self.blocks[0].groups.iter().map(|group| phases.angle(group.clone())));

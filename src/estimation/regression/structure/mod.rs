@@ -7,7 +7,8 @@
 //! ```
 //!
 //! A group is a pattern of ones on the meters behind one branch, and its term is that branch's impedance. The
-//! [`tree`] gives the groups. Smooth patterns are the leading shapes of the voltages on each of the [`phases`].
+//! [`tree`] gives the groups. The [`smooth`] patterns are the leading shapes of the voltages on each of the
+//! [`phases`].
 //! Their terms hold what no group does: the coupling between phases, and loops. The no-load voltages `W` carry
 //! currents and drops across the ratios of transformers.
 //!
@@ -25,6 +26,8 @@ mod noise;
 mod phases;
 mod prior;
 mod run;
+mod shrinkage;
+mod smooth;
 mod terms;
 #[cfg(test)]
 mod tests;
@@ -33,6 +36,7 @@ mod unmetered;
 
 use block::Block;
 pub use connections::Connection;
+pub(crate) use excerpt::shortened;
 use faer::Mat;
 pub(crate) use fit::StructuredFit;
 use serde::{Deserialize, Serialize};

@@ -7,6 +7,7 @@
 use std::f64::consts::{FRAC_PI_3, FRAC_PI_4};
 
 use faer::{Mat, Side};
+use rayon::prelude::*;
 
 use super::excerpt::{Excerpt, leading_patterns};
 use super::head_phases;
@@ -44,6 +45,8 @@ struct Settings {
     /// And each angle's variance counts this many times, since leaving out a part does not show an error that all
     /// parts share. With both, simulated meters on seven feeders are right about as often as their confidence says.
     variance_margin: f64,
+    /// The mean confidence from which the classes count as known: one meter in ten may be wrong.
+    sure_confidence: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -59,6 +62,7 @@ const SETTINGS: Settings = Settings {
     unseen_count: 0.05,
     even_share: 0.2,
     variance_margin: 2.0,
+    sure_confidence: 0.9,
 };
 
 /// For each place.
@@ -81,23 +85,14 @@ struct RoughGains {
 
 impl RoughGains {
     fn new(excerpt: &Excerpt, fixed_axis: Option<f64>) -> Self {
-        let (rows, places) = (excerpt.rows(), excerpt.voltages.ncols());
+        let rows = excerpt.rows();
         let count = (rows / SETTINGS.rows_per_pattern).clamp(3, SETTINGS.most_patterns);
         let (sizes, patterns) = leading_patterns(excerpt.voltages.as_ref(), count);
         let shown = sizes.iter().filter(|&&size| size >= SETTINGS.least_size * sizes[0]).count();
         let patterns = patterns.subcols(0, shown).to_owned();
 
         // Unplaced currents are fitted too as far as the steps allow, and then set aside.
-        let of_patterns = product(excerpt.currents.subcols(0, places), &patterns);
-        let (rank, unplaced) = (patterns.ncols(), (excerpt.currents.ncols() - places).min(count));
-        let design = Mat::from_fn(rows, 2 * (rank + unplaced), |row, k| {
-            let (row, input) = (row + k % 2 * rows, k / 2);
-            if input < rank {
-                of_patterns[(row, input)]
-            } else {
-                excerpt.currents[(row, places + input - rank)]
-            }
-        });
+        let design = excerpt.design(&patterns, count);
         let scores = product(&excerpt.voltages, &patterns);
 
         let of_part = |part: usize| {
@@ -185,9 +180,11 @@ fn doubled_angles(gains: &RoughGains, landmarks: &[usize]) -> Vec<(C, f64)> {
         of_all(&turns, &landmark_votes(&turns, landmarks))
     };
 
-    let mut angles: Vec<(C, f64)> = from(None).into_iter().map(|angle| (angle, 0.0)).collect();
-    for part in 0..SETTINGS.parts {
-        let without = from(Some(part));
+    let left_out: Vec<Option<usize>> = [None].into_iter().chain((0..SETTINGS.parts).map(Some)).collect();
+    let mut found: Vec<Vec<C>> = left_out.into_par_iter().map(from).collect();
+
+    let mut angles: Vec<(C, f64)> = found.remove(0).into_iter().map(|angle| (angle, 0.0)).collect();
+    for without in found {
         let turn = unit(landmarks.iter().map(|&place| angles[place].0 * without[place].conj()).sum());
         for ((angle, variance), other) in angles.iter_mut().zip(without) {
             *variance += (other * turn / *angle).arg().powi(2) * (1.0 - 1.0 / SETTINGS.parts as f64);
@@ -266,6 +263,11 @@ impl Phases {
 
         let (classes, confidences) = classify(&angles).into_iter().unzip();
         Self { classes, confidences }
+    }
+
+    /// Whether they can be built on. A wrong class would bend every term that is reciprocal at its angle.
+    pub fn are_sure(&self) -> bool {
+        mean(self.confidences.iter().copied()) >= SETTINGS.sure_confidence
     }
 
     /// The mean no-load angle of some places, in radians.

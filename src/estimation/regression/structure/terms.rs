@@ -9,10 +9,12 @@
 
 use faer::linalg::triangular_inverse::invert_lower_triangular;
 use faer::{Col, Mat, Par, Side};
+use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::{SmallVec, smallvec};
 
 use super::block::{Block, Coupling};
+use super::excerpt::times_as_long;
 use super::moments::Moments;
 use super::prior::{Kind, Scatter, Shapes, Symmetric};
 use crate::estimation::EstimationError;
@@ -29,7 +31,8 @@ struct Settings {
     least_variance: f64,
     /// But reciprocity is a law, so what departs from it may vanish.
     least_skew_variance: f64,
-    /// A term is added from this score. Of the 100,000 that are tried, chance gives none so much.
+    /// A term is added from this score. Of the 100,000 that are tried, chance gives few so much, and their prior
+    /// then holds those near zero.
     least_score: f64,
     /// In one round this many are added, and two at most for each pattern, since many stand for the same.
     most_added_at_once: usize,
@@ -42,6 +45,7 @@ struct Settings {
     /// The errors are this many times what the posterior gives, since its prior comes from the same readings.
     overconfidence: f64,
     /// So much more where the smooth patterns are few for the meters, for the many small terms that are left out.
+    /// That part comes of the layout, and so does not shrink with steps beyond those of its excerpt.
     for_terms_left_out: f64,
 }
 
@@ -50,7 +54,7 @@ const SETTINGS: Settings = Settings {
     first_variance: 100.0,
     least_variance: 4.0,
     least_skew_variance: 1e-3,
-    least_score: 30.0,
+    least_score: 15.0,
     most_added_at_once: 40,
     most_added: 160,
     skew_score: 2.0,
@@ -151,7 +155,7 @@ impl Posterior {
     }
 
     fn covariance(&self, term: usize) -> Symmetric {
-        let [real, imaginary] = [0, 1].map(|part| self.root.col(2 * term + part));
+        let [real, imaginary] = [0, 1].map(|part| self.root.get(2 * term.., 2 * term + part));
         [real.squared_norm_l2(), real.transpose() * imaginary, imaginary.squared_norm_l2()]
     }
 }
@@ -205,7 +209,7 @@ impl Terms {
             return true;
         }
 
-        let candidates = (0..block.patterns()).flat_map(|to| {
+        let candidates = (0..block.patterns()).into_par_iter().flat_map_iter(|to| {
             let pair =
                 move |from| [Kind::Reciprocal, Kind::Skew].map(|kind| Term::between(kind, to, from, angles));
             let unplaced =
@@ -234,14 +238,16 @@ impl Terms {
     fn equations(&self, moments: &Moments) -> (Mat<f64>, Col<f64>) {
         let count = self.all.len();
         let mut normal = Mat::zeros(2 * count, 2 * count);
-        for (k, term) in self.all.iter().enumerate() {
+        normal.par_col_chunks_mut(2).zip(&self.all).enumerate().for_each(|(k, (mut columns, term))| {
             for (i, other) in self.all.iter().enumerate().skip(k) {
                 let entries = moments.normal(&other.couplings, &term.couplings);
                 for (row, column) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
-                    normal[(2 * i + row, 2 * k + column)] = entries[row][column];
-                    normal[(2 * k + column, 2 * i + row)] = entries[row][column];
+                    columns[(2 * i + row, column)] = entries[row][column];
                 }
             }
+        });
+        for column in 1..2 * count {
+            (0..column).for_each(|row| normal[(row, column)] = normal[(column, row)]);
         }
 
         let parts = |of: &dyn Fn(&Term) -> C| {
@@ -359,10 +365,12 @@ impl Terms {
         }
 
         let left_out = 1.0 - block.smooth.ncols() as f64 / block.places.len() as f64;
-        let widening = SETTINGS.overconfidence + SETTINGS.for_terms_left_out * left_out;
+        let of_noise = SETTINGS.overconfidence.powi(2);
+        let of_layout = (SETTINGS.overconfidence + SETTINGS.for_terms_left_out * left_out).powi(2) - of_noise;
+        let factor = (of_noise + of_layout * times_as_long(rows)) / rows as f64;
 
         let patterns = block.written_out();
-        let (spread, factor) = (product(&of_patterns, &patterns), widening.powi(2) / rows as f64);
+        let spread = product(&of_patterns, &patterns);
         let variance =
             |place: usize| (factor * (patterns.col(place).transpose() * spread.col(place))).max(0.0);
         block.variances = (0..block.places.len()).map(variance).collect();

@@ -3,7 +3,8 @@ use faer::Mat;
 use super::block::{Block, Coupling};
 use super::excerpt::Excerpt;
 use super::phasor;
-use super::tree::Tree;
+use super::shrinkage::along_tree;
+use super::tree::{Branch, Tree};
 use crate::linalg::C;
 
 /// The group of places 1 and 2 draws 5 + j2, and that times -1 - j2 is -1 - j12.
@@ -43,5 +44,25 @@ fn exact_voltages_give_the_tree_and_its_impedances() {
         let parent = &tree.branches[own.parent.unwrap()];
         assert_eq!((own.parent, parent.places.len()), (tree.branches[k ^ 2].parent, 2));
         assert!((own.impedance - service).norm() < 1e-4 && (parent.impedance - shared[k % 2]).norm() < 1e-4);
+    }
+}
+
+/// Eight meters in two groups of four, on a tree that joins neighbours. The true pattern is 1 in one group and 3 in the other.
+#[test]
+fn shrinkage_keeps_the_step_between_groups_and_takes_the_noise_within_them() {
+    let branch = |index: usize| Branch {
+        places: 0..0,
+        parent: (index < 14).then_some(8 + index / 2),
+        impedance: C::ZERO,
+        drop: 0.0,
+    };
+    let tree = Tree { order: (0..8).collect(), branches: (0..15).map(branch).collect() };
+    let noise = [0.06, -0.08, 0.05, -0.03, -0.09, 0.02, 0.08, -0.01];
+    let noisy = Mat::from_fn(8, 1, |place, _| [1.0, 3.0][place / 4] + noise[place]);
+
+    let pattern = along_tree(&noisy, &[1.0], &Vec::from_iter(0..8), &tree, &[0.01; 8]);
+    let scale = 16.0 / pattern.sum();
+    for place in 0..8 {
+        assert!((scale * pattern[(place, 0)] - [1.0, 3.0][place / 4]).abs() < 0.015, "{pattern:?}");
     }
 }

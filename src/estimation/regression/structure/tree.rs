@@ -12,7 +12,7 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use faer::Mat;
+use faer::{ColRef, Mat, RowRef};
 use rayon::prelude::*;
 
 use super::add_scaled;
@@ -65,17 +65,8 @@ struct Cluster {
 }
 
 fn products(a: &[Vec<f64>; 3], b: &[Vec<f64>; 3]) -> Products {
-    // Eight sums side by side use the vector units.
-    let mean_product = |a: &[f64], b: &[f64]| {
-        let ((wholes_a, rest_a), (wholes_b, rest_b)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
-        let mut sums = [0.0; 8];
-        for (a, b) in wholes_a.iter().zip(wholes_b) {
-            (0..8).for_each(|k| sums[k] += a[k] * b[k]);
-        }
-        (sums.iter().sum::<f64>() + rest_a.iter().zip(rest_b).map(|(a, b)| a * b).sum::<f64>())
-            / a.len() as f64
-    };
-    [0, 1, 2].map(|i| [0, 1, 2].map(|k| mean_product(&a[i], &b[k])))
+    let product = |a: &[f64], b: &[f64]| RowRef::from_slice(a) * ColRef::from_slice(b) / a.len() as f64;
+    [0, 1, 2].map(|i| [0, 1, 2].map(|k| product(&a[i], &b[k])))
 }
 
 impl Cluster {
