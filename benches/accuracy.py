@@ -1,9 +1,9 @@
 #!/usr/bin/env python3
 """The accuracy figures that no shared check gives.
 
-    accuracy.py [--exe PATH] [--data FOLDER] [SECTION...]      sections: phases, studies
+    accuracy.py [--exe PATH] [--data FOLDER] [SECTION...]      sections: phases, seeds, studies
 
-FOLDER holds the public feeders and tools/make_field.py. It needs `pip install opendssdirect.py numpy`.
+FOLDER holds the public feeders and tools/make_field.py. It needs `pip install opendssdirect.py numpy polars`.
 """
 
 import argparse
@@ -14,6 +14,9 @@ import sys
 import tempfile
 from pathlib import Path
 from statistics import mean, median
+
+import numpy as np
+import polars as pl
 
 ROOT = Path(__file__).resolve().parents[1]
 SEEDS = (1, 2, 3)
@@ -63,6 +66,30 @@ def phases(exe: Path, data: Path, scratch: Path) -> None:
             print(f"| {name} | {steps} | {len(wrong)} | {len(named & wrong)} | {len(named - wrong)} | {failed} |", flush=True)
 
 
+def without_model(exe: Path, folder: Path) -> tuple[float, float]:
+    """The error in degrees, and the share of errors within two sigma."""
+    truth = np.load(folder / "truth.npz")
+    run(exe, "retrieve", folder / "readings.csv", "--head", truth["head"], "-o", folder / "shifts.parquet")
+    table = pl.read_parquet(folder / "shifts.parquet")
+    shifts, sigmas = (table.pivot("meter", index="time", values=name).select(truth["names"].tolist()).to_numpy() for name in ("shift_deg", "sigma_deg"))
+    errors = shifts - truth["shift_deg"]
+    return float(np.sqrt(np.mean(errors**2))), float(np.mean(abs(errors) <= 2 * sigmas))
+
+
+def seeds(exe: Path, data: Path, scratch: Path) -> None:
+    """Field conditions with no model, on several seeds and spans."""
+    print("| Feeder | Days | Metered | Degrees rms | Within two sigma |\n|---|--:|--:|--:|--:|")
+    cases = [("ieee123", 21, 1), ("ieee123", 90, 1), ("ieee123", 21, 0.8), ("european-lv", 21, 1), ("european-lv", 90, 1), ("european-lv", 21, 0.8)]
+    for name, days, metered in [*cases, ("keele", 21, 1), ("keele", 90, 1), ("ckt5", 21, 1), ("ckt5", 60, 1)]:
+        scores = []
+        for seed in SEEDS:
+            flags = ["--days", days, "--seed", seed, "--metered", metered, "--scale", 0.8 if name == "european-lv" else 0.5]
+            run(sys.executable, "-B", data / "tools/make_field.py", masters(data)[name], scratch / "field", *flags)
+            scores.append(without_model(exe, scratch / "field"))
+        errors, covered = zip(*scores, strict=True)
+        print(f"| {name} | {days} | {metered:.0%} | {min(errors):.2g} to {max(errors):.2g} | {min(covered):.0%} to {max(covered):.0%} |", flush=True)
+
+
 def studies(exe: Path, data: Path, scratch: Path) -> None:
     """`study` with its defaults on every feeder, with no model."""
     print("| Feeder | Degrees rms | True shift | Within two sigma |\n|---|--:|--:|--:|")
@@ -80,7 +107,7 @@ def studies(exe: Path, data: Path, scratch: Path) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (phases, studies)}
+    sections = {section.__name__: section for section in (phases, seeds, studies)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--exe", type=Path, default=ROOT / "target/release/phaseless")
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared")

@@ -1,7 +1,8 @@
 //! Times the power-flow series, and our sparse LU beside `faer`'s, on one feeder; with readings, also their retrieval
-//! in memory. Prints milliseconds as JSON.
+//! in memory; or else learning. Prints milliseconds as JSON.
 //!
 //!     cargo bench --bench kernels -- FEEDER [READINGS]
+//!     cargo bench --bench kernels -- learn READINGS HEAD
 
 // The factorizations are private to the library, so their source is compiled in here too.
 #[allow(dead_code)]
@@ -15,7 +16,7 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use linalg::{C, Lu, ONE, Pivoted, Sparse};
-use phaseless::{Coverage, Feeder, MatrixKind, Readings, RetrieveOptions, Solution};
+use phaseless::{Coverage, Feeder, Learned, MatrixKind, Readings, RetrieveOptions, Solution};
 
 fn best_ms<T>(mut work: impl FnMut() -> T) -> f64 {
     let once = |_| {
@@ -46,8 +47,20 @@ fn retrieval(solution: &Solution, readings: &Readings) -> serde_json::Value {
     })
 }
 
+/// On two threads, from readings in memory.
+fn learning(readings: &Readings, head: Option<String>) -> serde_json::Value {
+    let mut options = RetrieveOptions::default();
+    options.head = head;
+    serde_json::json!({ "learn": best_ms_on(2, || Learned::fit(readings, &options).expect("the network shows")) })
+}
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let mut paths = std::env::args().skip(1).filter(|word| !word.starts_with('-'));
+    let mut paths = std::env::args().skip(1).filter(|word| !word.starts_with('-')).peekable();
+    if paths.next_if(|word| word == "learn").is_some() {
+        println!("{}", learning(&Readings::open(paths.next().ok_or("name the readings")?)?, paths.next()));
+        return Ok(());
+    }
+
     let solution = paths.next().map_or_else(|| Feeder::example("north-american"), Feeder::open)?.solve()?;
     if let Some(path) = paths.next() {
         println!("{}", retrieval(&solution, &Readings::open(path)?));

@@ -53,9 +53,9 @@ def show(work: str, ours: float, peer: str, theirs: float, limit: float | None =
 
 
 @cache
-def kernels(*paths: Path) -> dict[str, float]:
+def kernels(*words: Path | str) -> dict[str, float]:
     """What benches/kernels.rs measures inside its process."""
-    return dict(json.loads(subprocess.run([args.kernels, *paths], check=True, capture_output=True).stdout))
+    return dict(json.loads(subprocess.run([args.kernels, *words], check=True, capture_output=True).stdout))
 
 
 def scripts(path: Path) -> list[Path]:
@@ -179,9 +179,11 @@ def town(houses: int) -> Path:
 def learn() -> None:
     random = peers.np.random.default_rng(0)
     design, targets = random.standard_normal((8640, 2001)), random.standard_normal((8640, 1000))
-    lstsq = peers.best_ms(lambda: peers.np.linalg.lstsq(design, targets, rcond=None), 2)
+    lstsq = peers.best_ms(lambda: peers.np.linalg.lstsq(design, targets, rcond=None), 9)
     words = ["learn", simulated(town(1000), 90), "--head", "t0", "-o", scratch / "town.json", "--threads", 2]
-    show(f"`learn`, 1,000 meters by 8,640 steps, {peak_megabytes(*words):.0f} MB", run(*words, runs=2), "one `numpy.linalg.lstsq`", lstsq)
+    peer, in_memory = "one `numpy.linalg.lstsq`", kernels("learn", simulated(town(1000), 90), "t0")["learn"]
+    show("learning 1,000 meters by 8,640 steps, in memory", in_memory, peer, lstsq)
+    show(f"more work: `learn`, from CSV, {peak_megabytes(*words):.0f} MB", run(*words, runs=3), peer, lstsq)
 
     # The simulator takes 20 million readings, the head's among them.
     words[1] = simulated(town(9900), 21)

@@ -4,18 +4,25 @@ use std::sync::Arc;
 
 use super::Simulation;
 use super::departures::move_phases;
-use super::simulate::times;
+use super::simulate::{add_power_noise, times};
 use crate::Solution;
 use crate::circuit::{BranchModel, Port};
 use crate::error::Result;
 use crate::flow::State;
 use crate::linalg::{mean, wrapped};
+use crate::meters::Meter;
 use crate::random::Random;
 
 /// A meter's lasting error in power over that in volts, as between accuracy classes 0.5 and 0.1.
 const POWER_BIAS_RATIO: f64 = 5.0;
 
 impl Simulation {
+    /// The meters that read a load's power.
+    fn load_meters(&mut self) -> impl Iterator<Item = &mut Meter> {
+        let is_supply = |meter: &Meter| self.supply.iter().any(|head| head.name == meter.name);
+        self.noisy.meters.iter_mut().filter(move |meter| !meter.kw.is_empty() && !is_supply(meter))
+    }
+
     /// Keeps every `factor`-th step, or the mean of each `factor` steps, and draws the noise anew.
     pub(super) fn coarsen(&mut self, factor: usize, average: bool) -> Result<()> {
         let (steps, span) = (self.clean.steps().div_ceil(factor), if average { factor } else { 1 });
@@ -25,6 +32,7 @@ impl Simulation {
         self.clean
             .meters
             .iter_mut()
+            .chain(&mut self.supply)
             .flat_map(|meter| [&mut meter.volts, &mut meter.kw, &mut meter.kvar])
             .for_each(coarse);
         self.taps.iter_mut().for_each(|log| coarse(&mut log.steps));
@@ -44,7 +52,7 @@ impl Simulation {
     pub(super) fn add_biases(&mut self) {
         let spread = self.options.bias;
         let mut random = Random::new(self.options.seed, "bias", 0);
-        for meter in self.noisy.meters.iter_mut().filter(|meter| !meter.kw.is_empty()) {
+        for meter in self.load_meters() {
             let factor = 1.0 + spread * random.normal();
             meter.volts.iter_mut().for_each(|volts| *volts *= factor);
             meter.scale_powers(1.0 + POWER_BIAS_RATIO * spread * random.normal());
@@ -53,9 +61,7 @@ impl Simulation {
 
     pub(super) fn delay(&mut self, chance: f64) {
         let mut random = Random::new(self.options.seed, "delay", 0);
-        for meter in
-            self.noisy.meters.iter_mut().filter(|meter| !meter.kw.is_empty() && random.chance(chance))
-        {
+        for meter in self.load_meters().filter(|_| random.chance(chance)) {
             [&mut meter.volts, &mut meter.kw, &mut meter.kvar]
                 .into_iter()
                 .for_each(|series| series.rotate_right(1));
@@ -64,30 +70,42 @@ impl Simulation {
 
     /// Takes meters away, evenly through a seeded order, and leaves at least one.
     pub(super) fn keep_share(&mut self, share: f64) {
-        let (mut random, meters) = (Random::new(self.options.seed, "metered", 0), &mut self.noisy.meters);
-        let mut order: Vec<(f64, String)> = meters
-            .iter()
-            .filter(|meter| !meter.kw.is_empty())
-            .map(|meter| (random.normal(), meter.name.clone()))
-            .collect();
+        let mut random = Random::new(self.options.seed, "metered", 0);
+        let mut order: Vec<(f64, String)> =
+            self.load_meters().map(|meter| (random.normal(), meter.name.clone())).collect();
         order.sort_by(|a, b| a.0.total_cmp(&b.0));
         let gone: rustc_hash::FxHashSet<String> = order
             .split_off(((order.len() as f64 * share).round() as usize).max(1))
             .into_iter()
             .map(|(_, name)| name)
             .collect();
-        meters.retain(|meter| !gone.contains(&meter.name));
+        self.noisy.meters.retain(|meter| !gone.contains(&meter.name));
+        if !gone.is_empty() {
+            self.meter_supply();
+        }
+    }
+
+    /// Gives the head's meters their powers, which stand in for the load that has no meter.
+    fn meter_supply(&mut self) {
+        for (k, exact) in self.supply.iter().enumerate() {
+            let Some(head) = self.noisy.meters.iter_mut().find(|meter| meter.name == exact.name) else {
+                continue;
+            };
+            (head.kw, head.kvar) = (exact.kw.clone(), exact.kvar.clone());
+            add_power_noise(head, self.options.power_noise, &mut Random::new(self.options.seed, "supply", k));
+        }
     }
 
     /// A model with a share of the single-phase laterals and loads on another phase. Meters go with their loads.
     pub(super) fn wrong_phases(&mut self, state: &State, share: f64) -> Result<Solution> {
-        let loads = self.noisy.meters.iter_mut().filter(|meter| !meter.kw.is_empty());
+        let seed = self.options.seed;
+        let loads = self.load_meters();
         let (meters, recorded): (Vec<_>, Vec<Port>) = loads
             .filter_map(|meter| state.topology().find_port(&meter.name).map(|port| (meter, port)))
             .unzip();
 
         let (mut circuit, mut ports) = (state.frozen(), recorded.clone());
-        move_phases(state, &mut circuit, &mut ports, |_| false, (share, self.options.seed));
+        move_phases(state, &mut circuit, &mut ports, |_| false, (share, seed));
         for ((meter, port), _) in
             meters.into_iter().zip(ports).zip(recorded).filter(|((_, now), was)| now != was)
         {

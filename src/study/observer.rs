@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::circuit::{Circuit, Port};
+use crate::circuit::{BranchAt, Circuit, GROUND, Port};
 use crate::error::Result;
 use crate::flow::{Demand, State};
 use crate::linalg::{C, ZERO, abs, wrapped};
@@ -21,6 +21,8 @@ pub(super) struct Observer<'a> {
     pub ports: Vec<Port>,
     /// For each port of each device, the meter that reads its power.
     meters: Vec<Vec<Option<usize>>>,
+    /// The source, if the last ports are its phases and have no device of their own.
+    pub supply: Option<BranchAt<'a>>,
     no_load: NoLoad,
     no_load_angles: Vec<f64>,
 }
@@ -34,6 +36,9 @@ impl<'a> Observer<'a> {
             .iter()
             .map(|device| device.ports.iter().map(|port| meter_on.get(&port.unsigned()).copied()).collect())
             .collect();
+        let is_bare = circuit.head().into_iter().all(|node| !meter_on.contains_key(&Port::to_ground(node)));
+        let source = circuit.branches.iter().position(|branch| branch.is_source());
+        let supply = source.filter(|_| is_bare).map(|source| state.network.branch(source));
         ports.extend(
             circuit.head().into_iter().map(Port::to_ground).filter(|port| !meter_on.contains_key(port)),
         );
@@ -42,7 +47,7 @@ impl<'a> Observer<'a> {
         let no_load = NoLoad::new(&state.network, &reduced)?;
         let no_load_angles =
             ports.iter().map(|&port| reduced.port(port).across(&no_load.voltages).arg()).collect();
-        Ok(Self { circuit, ports, meters, no_load, no_load_angles })
+        Ok(Self { circuit, ports, meters, supply, no_load, no_load_angles })
     }
 
     /// The nodes whose voltages it needs.
@@ -57,6 +62,18 @@ impl<'a> Observer<'a> {
             for (k, meter) in meters.iter().enumerate().filter_map(|(k, meter)| Some((k, (*meter)?))) {
                 powers[meter] +=
                     device.ports[k].across(voltages) * device.current(k, power, voltages).conj() / 1e3;
+            }
+        }
+
+        if let Some(source) = &self.supply {
+            // The source's current is `Y u - i`, and its Norton current `i` moves with its voltage.
+            let conductors =
+                source.connection.nodes.iter().zip(source.currents(voltages)).zip(source.injection());
+            for ((&node, current), injected) in conductors.filter(|((node, _), _)| **node != GROUND) {
+                let Some(meter) = self.ports.iter().rposition(|port| *port == Port::to_ground(node)) else {
+                    continue;
+                };
+                powers[meter] = -voltages[node] * (current - injected * (demand.source - 1.0)).conj() / 1e3;
             }
         }
 

@@ -44,6 +44,8 @@ pub struct TrueAngle<'a> {
 pub struct Simulation {
     pub(super) clean: Readings,
     pub(super) noisy: Readings,
+    /// The head's meters with the exact powers that it supplies. The readings have those only where some load has no meter.
+    pub(super) supply: Vec<Meter>,
     /// For each meter: its port, and its angle and shift in degrees at each step.
     pub(super) ports: Vec<Port>,
     pub(super) truth: Vec<Vec<[f64; 2]>>,
@@ -101,6 +103,12 @@ fn solve_with_controls(
         rows.push(observer.observe(&demand, &solver.state.voltages));
     }
     Ok((rows, taps))
+}
+
+pub(super) fn add_power_noise(meter: &mut Meter, spread: f64, random: &mut Random) {
+    for (kw, kvar) in meter.kw.iter_mut().zip(&mut meter.kvar) {
+        C { re: *kw, im: *kvar } = C::new(*kw, *kvar) + random.complex() * spread * abs(C::new(*kw, *kvar));
+    }
 }
 
 impl Simulation {
@@ -167,16 +175,19 @@ impl Simulation {
             let name = circuit.topology.port_name(port);
             let mut meter =
                 Meter { id: name.clone(), name, volts: series(|own| own.volts), ..Meter::default() };
-            if k < loaded {
-                (meter.kw, meter.kvar) = (series(|own| own.kva.re), series(|own| own.kva.im));
-            }
+            (meter.kw, meter.kvar) = (series(|own| own.kva.re), series(|own| own.kva.im));
             (meter, rows.iter().map(|row| [row[k].angle_deg, row[k].shift_deg]).collect())
         };
-        let (meters, truth) = observer.ports.par_iter().enumerate().map(meter_and_truth).unzip();
+        let (mut meters, truth): (Vec<Meter>, _) =
+            observer.ports.par_iter().enumerate().map(meter_and_truth).unzip();
+
+        let supply = if observer.supply.is_some() { meters[loaded..].to_vec() } else { Vec::new() };
+        meters[loaded..].iter_mut().for_each(|head| (head.kw, head.kvar) = Default::default());
 
         Ok(Self {
             clean: Readings { meters, ..times(steps, options.step_minutes)? },
             noisy: Readings::default(),
+            supply,
             ports: observer.ports,
             truth,
             taps,
@@ -202,10 +213,7 @@ impl Simulation {
                 *volts *=
                     1.0 + random.normal() * if head { options.head_noise } else { options.voltage_noise }
             });
-            for (kw, kvar) in meter.kw.iter_mut().zip(&mut meter.kvar) {
-                C { re: *kw, im: *kvar } =
-                    C::new(*kw, *kvar) + random.complex() * options.power_noise * abs(C::new(*kw, *kvar));
-            }
+            add_power_noise(meter, options.power_noise, &mut random);
         });
     }
 

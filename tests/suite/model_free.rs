@@ -1,7 +1,7 @@
 //! Angles and the Jacobian from meters alone, and each way in which that fails.
 
 use phaseless::study::Simulation;
-use phaseless::{Angles, Cause, Learned, MatrixKind, Readings, RetrieveOptions, TapLog};
+use phaseless::{Angles, Cause, Feeder, Learned, MatrixKind, Readings, RetrieveOptions, TapLog};
 
 use crate::support::*;
 
@@ -132,6 +132,43 @@ fn unmetered_load_is_named() {
     assert_named_and_widened(&set, &retrieve(&set, &readings, |_| {}), Cause::UnmeteredLoad);
 }
 
+#[test]
+fn a_simulation_that_lacks_meters_gives_the_power_of_the_head() {
+    let solution = solved("north-american");
+    for controls in [false, true] {
+        let set = simulate(&solution, 7.0, |options| {
+            no_noise(options);
+            (options.metered, options.controls) = (0.8, controls);
+        });
+        let total_kw = |readings: &Readings, of_head: bool| {
+            let mut total = vec![0.0; readings.times().len()];
+            altered(readings, |all| {
+                for (_, [_, kw, _]) in all.iter().filter(|(name, _)| name.starts_with("grid.") == of_head) {
+                    total.iter_mut().zip(kw).for_each(|(total, kw)| *total += kw);
+                }
+            });
+            total
+        };
+
+        // What it supplies beyond all loads is the losses.
+        let (supplied, drawn) = (total_kw(set.readings(), true), total_kw(set.clean_readings(), false));
+        let peak = drawn.iter().copied().fold(0.0, f64::max);
+        assert!(
+            supplied
+                .iter()
+                .zip(&drawn)
+                .all(|(supplied, drawn)| (0.0..0.06 * peak).contains(&(supplied - drawn)))
+        );
+    }
+
+    let set = simulate(&solution, 21.0, |options| options.metered = 0.8);
+    let found = retrieve(&set, set.readings(), |_| {});
+    assert!(
+        found.audit().findings.iter().any(|finding| finding.message.contains("of what the head supplies"))
+    );
+    assert!(errors(&set, &found).covered > 0.85, "{:?}", errors(&set, &found));
+}
+
 /// Dividing by the source's voltage, and the powers by its square, gives the same angles on a steady source.
 fn on_steady_source(set: &Simulation, readings: &Readings, head: &str) -> Readings {
     let of_head = set.clean_readings().iter().filter(|own| own.meter == head);
@@ -200,6 +237,33 @@ fn phases_that_are_called_sure_are_right_however_short_the_span() {
         }
     }
     assert!(sure > 40 && 20 * wrong <= sure, "{wrong} of {sure}");
+}
+
+/// Buildings behind transformers of their own share so little impedance that some get the wrong phase.
+#[test]
+fn phases_that_hardly_show_do_not_bend_the_angles() {
+    let building = |k: usize| {
+        format!(
+            "new line.t{k} bus1=t{} bus2=t{k} r1=0.2 x1=0.1 r0=0.6 x0=0.3 length=0.2 units=km
+             new transformer.b{k} buses=[t{k} b{k}] conns=[delta wye] kvs=[11 0.4] kvas=[500 500] xhl=5 %loadloss=1
+             new load.b{k} bus1=b{k} kv=0.4 kw={} pf=0.95\n",
+            k - 1,
+            120 + 20 * (k % 5)
+        )
+    };
+    let script = format!(
+        "new circuit.campus basekv=11 bus1=t0 mvasc3=200 mvasc1=200\n{}set voltagebases=[11 0.4]\ncalcvoltagebases",
+        (1..=20).map(building).collect::<String>()
+    );
+    let campus = Feeder::from_script(&script).unwrap().solve().unwrap();
+
+    for seed in 1..=6 {
+        let set = simulate(&campus, 21.0, |options| {
+            (options.seed, options.spiky, options.solar) = (seed, true, 0.2)
+        });
+        let errors = errors(&set, &retrieve(&set, set.readings(), |_| {}));
+        assert!(errors.rms < 0.03 && errors.covered > 0.9, "seed {seed}: {errors:?}");
+    }
 }
 
 #[test]

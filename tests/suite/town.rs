@@ -146,9 +146,47 @@ fn accuracy_falls_gradually_with_the_steps_and_sigma_follows() {
     assert!([&day, &week].iter().all(|own| own.covered > 0.9 && own.sigma_ratio < 2.0), "{day:?} {week:?}");
 }
 
+/// Such readings are first learned from an excerpt.
+#[test]
+fn three_months_are_better_than_three_weeks_and_their_faults_are_still_found() {
+    let [weeks, months] = [2016, 8640].map(|steps| {
+        pooled((1..=2).map(|seed| {
+            let town = ordinary(steps, seed);
+            let readings = altered(&town.readings, |all| {
+                scale(&mut meter(all, "h100")[1..], -1.0);
+                meter(all, "h7")[0].iter_mut().step_by(101).for_each(|volts| *volts *= 1.2);
+                meter(all, "h8").iter_mut().for_each(|series| series[..steps / 2].fill(f64::NAN));
+            });
+            let found = readings.retrieve(&options()).unwrap();
+            assert_eq!(found.audit().named(Cause::Reversed), ["h100"]);
+            town.errors(&found)
+        }))
+    });
+    assert!(months.rms < 0.85 * weeks.rms, "{weeks:?} {months:?}");
+    assert!(months.covered > 0.9 && months.sigma_ratio < 2.0, "{months:?}");
+}
+
+#[test]
+fn a_regulator_with_no_log_is_recovered_at_every_step_of_long_readings() {
+    let (steps, tap) = (4200, |step: usize| (3.0 * (step as f64 / 37.0).sin()).round());
+    let town = ordinary(steps, 1);
+    let readings = altered(&town.readings, |all| {
+        let behind = all.iter_mut().filter(|(name, _)| home_of(name).is_some_and(|home| phase_of(home) == 1));
+        for (_, [volts, ..]) in behind {
+            volts.iter_mut().enumerate().for_each(|(step, volts)| *volts *= 1.0 + 0.00625 * tap(step));
+        }
+    });
+
+    let found = readings.retrieve(&options()).unwrap();
+    let [regulator] = found.taps() else { panic!("{:?}", found.audit()) };
+    let offset = regulator.steps[0] - tap(0);
+    let right = (0..steps).filter(|&step| regulator.steps[step] - offset == tap(step)).count();
+    assert!(right > steps * 99 / 100, "{right}");
+}
+
 #[test]
 fn phases_and_transformers_are_found() {
-    let learned = Learned::fit(&ordinary(672, 1).readings, &options()).unwrap();
+    let learned = ordinary(672, 1).readings.learn(&options()).unwrap();
     assert_eq!(learned.connections().len(), HOMES);
 
     let (mut phases, mut groups) = (BTreeMap::<_, BTreeSet<_>>::new(), BTreeMap::<_, BTreeSet<_>>::new());

@@ -1,6 +1,9 @@
 //! What the loads do to each voltmeter, summed over the loads.
 
+use rayon::prelude::*;
+
 use super::Regression;
+use crate::estimation::regression::Load;
 use crate::linalg::{C, mean};
 
 /// Per unit, which for an angle is radians.
@@ -26,18 +29,24 @@ impl Effects {
         let mut forecast_variances = vec![0.0; regressors.loads.len()];
         samples.filled_powers().for_each(|power| forecast_variances[power.load] += power.variance / rows);
 
+        // For each load: its mean current along its axis, and the mean squares along and across that.
+        let of_load = |(index, load): (usize, &Load)| {
+            let to_axis = C::cis(-load.axis);
+            let currents = samples.powers.col_as_slice(index).iter().map(|power| power.conj() * to_axis);
+            let add = |[sum, along, across]: [f64; 3], own: C| {
+                [sum + own.re, along + own.re * own.re, across + own.im * own.im]
+            };
+            currents.fold([0.0; 3], add).map(|sum| sum / rows)
+        };
+        let currents: Vec<[f64; 3]> = regressors.loads.par_iter().enumerate().map(of_load).collect();
+
         let (mut power_noise, mut forecasts, mut attenuation) = (zeros.clone(), zeros.clone(), zeros);
         let (mut voltage_variance, mut angle_squares, mut drop_squares) = (0.0, 0.0, 0.0);
         for (index, gains) in fit.network.gains(&(0..regressors.loads.len()).collect::<Vec<_>>()) {
-            let (load, powers) = (&regressors.loads[index], samples.powers.col_as_slice(index));
-            let to_axis = C::cis(-load.axis);
-            let currents = || powers.iter().map(|power| power.conj() * to_axis);
-            let (along, across) =
-                (mean(currents().map(|own| own.re * own.re)), mean(currents().map(|own| own.im * own.im)));
-
+            let (load, [mean_along, along, across]) = (&regressors.loads[index], currents[index]);
             let lost_share =
                 if fit.network.dense.is_some() { load.noise_share / (1.0 - load.noise_share) } else { 0.0 };
-            let lost = lost_share * mean(currents().map(|own| own.re));
+            let lost = lost_share * mean_along;
             for (k, gain) in gains.iter().enumerate() {
                 power_noise[k] += gain.norm_sqr() * options.power_noise.powi(2) * (along + across);
                 forecasts[k] += gain.norm_sqr() * forecast_variances[index];

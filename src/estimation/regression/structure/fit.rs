@@ -39,6 +39,8 @@ struct Settings {
     tolerance_per_spread: f64,
     /// So is one under this share of the angles, since no meter's power is so exact.
     tolerance_per_angle: f64,
+    /// Once the sigmas are known, a change under this share of them will do. The next would be smaller still.
+    tolerance_per_sigma: f64,
     /// Readings that are finer than this are for the dense regression, and it need not settle further.
     finest_spread: f64,
     /// In the last round a change of this size, 0.06 degrees, is accepted, as is one within the sigmas.
@@ -59,6 +61,7 @@ const SETTINGS: Settings = Settings {
     max_rounds: 14,
     tolerance_per_spread: 0.1,
     tolerance_per_angle: 4e-3,
+    tolerance_per_sigma: 0.25,
     finest_spread: 3e-5,
     last_tolerance: 1e-3,
     scales: 0.7..=1.5,
@@ -191,10 +194,19 @@ impl<'a> StructuredFit<'a> {
         }
         drop(excerpt);
 
-        // The whole has the last round that adds terms, and so also teaches the prior and the noise.
-        self.rounds = SETTINGS.adding_rounds.end - 1;
         self.fit.residuals = Mat::new();
-        self.follow_terms(samples)
+        self.follow_terms(samples)?;
+
+        // The whole has one round in which it adds terms, and teaches the prior and the noise.
+        self.rounds = SETTINGS.adding_rounds.end - 1;
+        self.round(samples, false)?;
+        self.rounds = SETTINGS.learning_rounds;
+        Ok(())
+    }
+
+    /// That of the angles, from the last round that sized the errors.
+    fn usual_sigma(&self) -> f64 {
+        mean(self.fit.network.structure.usual_angle_variances()).sqrt()
     }
 
     /// Repeats until the angles settle, and then sizes their errors.
@@ -210,16 +222,16 @@ impl<'a> StructuredFit<'a> {
                 .max(SETTINGS.tolerance_per_angle * samples.usual_angle());
             let has_settled =
                 self.last_change < tolerance && !has_grown && self.rounds > SETTINGS.adding_rounds.start;
-            if must_be_last || (is_held && has_settled) {
+            let is_within_sigmas = || self.last_change < SETTINGS.tolerance_per_sigma * self.usual_sigma();
+            if must_be_last || (is_held && (has_settled || is_within_sigmas())) {
                 break;
             }
             must_be_last = has_settled || self.rounds >= SETTINGS.max_rounds;
         }
 
-        let sigma = mean(self.fit.network.structure.usual_angle_variances()).sqrt();
         if self.terms.iter().all(|terms| terms.best_score < SETTINGS.least_score) {
             Err(EstimationError::NoiseHidesLoads)
-        } else if self.last_change < SETTINGS.last_tolerance.max(sigma) {
+        } else if self.last_change < SETTINGS.last_tolerance.max(self.usual_sigma()) {
             Ok(())
         } else {
             Err(EstimationError::AnglesDoNotSettle)
