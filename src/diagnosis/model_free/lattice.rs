@@ -11,7 +11,7 @@ use faer::Mat;
 
 use super::Regression;
 use crate::estimation::regression::NormalEquations;
-use crate::linalg::{C, median, product, rms};
+use crate::linalg::{C, mean, median, product, rms};
 
 /// The finest tap step that is looked for, per unit. Tap changers are built with steps from 0.5 % to 2.5 %.
 pub(super) const FINEST_STEP: f64 = 0.005;
@@ -75,11 +75,7 @@ pub(super) fn whole_steps(
     voltage: &Mat<f64>,
 ) -> Option<Vec<f64>> {
     let Regression { regressors, samples, fit, .. } = regression;
-    let changes = |all: &Mat<f64>| {
-        let change =
-            |row: usize, k: usize| if samples.linked[row] { all[(row, k)] - all[(row - 1, k)] } else { 0.0 };
-        Mat::from_fn(all.nrows(), all.ncols(), change)
-    };
+    let changes = |all: &Mat<f64>| changes_and_mean(all, &samples.linked);
     let design_changes = changes(design);
     let equations =
         |design: &Mat<f64>| NormalEquations::new(regressors.first_current(), design, fit.usual_spread()).ok();
@@ -94,6 +90,16 @@ pub(super) fn whole_steps(
     let best = (0..SETTINGS.starts).filter_map(from_size).min_by(|a, b| a.scatter.total_cmp(&b.scatter))?;
 
     Some(from_usual(&best.steps).col_as_slice(0).to_vec())
+}
+
+/// Each row's change since the one before. The first has none, and holds the mean instead. That fixes the response to
+/// the head's voltage, whose changes alone may be mostly its meter's noise.
+fn changes_and_mean(all: &Mat<f64>, linked: &[bool]) -> Mat<f64> {
+    Mat::from_fn(all.nrows(), all.ncols(), |row, k| match row {
+        0 => mean(all.col(k).iter().copied()),
+        _ if linked[row] => all[(row, k)] - all[(row - 1, k)],
+        _ => 0.0,
+    })
 }
 
 fn from_usual(steps: &Mat<f64>) -> Mat<f64> {
