@@ -239,6 +239,25 @@ fn phases_that_are_called_sure_are_right_however_short_the_span() {
     assert!(sure > 40 && 20 * wrong <= sure, "{wrong} of {sure}");
 }
 
+/// So few meters have a pattern for each, and one of those is the mean of the head's, which leaves no residual.
+#[test]
+fn three_loads_on_a_stiff_source_are_learned() {
+    let script = "new circuit.short basekv=0.4 bus1=head mvasc3=1e6 mvasc1=1e6
+        new line.cable bus1=head bus2=end r1=0.13 x1=0.07 r0=0.4 x0=0.22 length=1
+        new load.a phases=1 bus1=end.1 kv=0.23 kw=8 kvar=3
+        new load.b phases=1 bus1=end.2 kv=0.23 kw=5 kvar=2
+        new load.c phases=1 bus1=end.3 kv=0.23 kw=7 kvar=3
+        set voltagebases=[0.4]
+        calcvoltagebases";
+    let short = Feeder::from_script(script).unwrap().solve().unwrap();
+
+    let errors = pooled((1..=12).map(|seed| {
+        let set = simulate(&short, 21.0, |options| options.seed = seed);
+        errors(&set, &retrieve(&set, set.readings(), |_| {}))
+    }));
+    assert!(errors.rms < 0.04 && errors.covered > 0.9, "{errors:?}");
+}
+
 /// Buildings behind transformers of their own share so little impedance that some get the wrong phase.
 #[test]
 fn phases_that_hardly_show_do_not_bend_the_angles() {

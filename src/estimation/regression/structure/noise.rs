@@ -24,7 +24,8 @@ struct Settings {
     prior_readings: f64,
     /// None is taken as under this share of the usual one. The head's would otherwise bend every pattern to itself.
     least_share: f64,
-    /// Nor is any shape taken to have under this share of the meters' own variance.
+    /// Nor is any shape taken to have under this share of the meters' own variance. The mean of the head's meters has
+    /// none, since it is the head's voltage.
     least_variance: f64,
     /// Noise lasts if its correlation from step to step is over this.
     lasting_correlation: f64,
@@ -107,7 +108,7 @@ fn weigh(variance: f64, series: &[f64], linked: &[bool], shapes: usize) -> (f64,
     let limit = SETTINGS.lasting_correlation.max(SETTINGS.significance / rows.sqrt());
     if correlation > limit && 2 * pairs().count() > series.len() {
         let changes = mean(pairs().map(|pair| (pair[1] - MEMORY * pair[0]).powi(2)));
-        return (1.0, changes.max(SETTINGS.least_variance * variance.min(1.0)).recip());
+        return (1.0, changes.max(SETTINGS.least_variance).recip());
     }
 
     // Chance alone spreads the roots of the variances this far about one, by Marchenko and Pastur's law.

@@ -34,6 +34,8 @@ struct Settings {
     /// A term is added from this score. Of the 100,000 that are tried, chance gives few so much, and their prior
     /// then holds those near zero.
     least_score: f64,
+    /// With under this share of what its couplings have apart, a term's information is only their rounding.
+    cancelled_share: f64,
     /// In one round this many are added, and two at most for each pattern, since many stand for the same.
     most_added_at_once: usize,
     /// In all rounds. The work grows with the cube of the terms.
@@ -55,6 +57,7 @@ const SETTINGS: Settings = Settings {
     least_variance: 4.0,
     least_skew_variance: 1e-3,
     least_score: 15.0,
+    cancelled_share: 1e-6,
     most_added_at_once: 40,
     most_added: 160,
     skew_score: 2.0,
@@ -107,6 +110,12 @@ impl Term {
     fn score(&self, moments: &Moments) -> f64 {
         let information = moments.information(&self.couplings);
         if information > 0.0 { moments.gradient(&self.couplings).norm_sqr() / information } else { 0.0 }
+    }
+
+    /// A skew term does between two patterns that are the same, as a group and a smooth pattern on one meter are.
+    fn cancels(&self, moments: &Moments) -> bool {
+        let apart: f64 = self.couplings.chunks(1).map(|own| moments.information(own)).sum();
+        moments.information(&self.couplings) < SETTINGS.cancelled_share * apart
     }
 }
 
@@ -217,8 +226,9 @@ impl Terms {
             (0..to).flat_map(pair).chain(unplaced)
         });
         let scored = candidates.map(|term| (term.score(moments), term));
-        let mut wanted: Vec<_> =
-            scored.filter(|(score, term)| *score > SETTINGS.least_score && is_new(term)).collect();
+        let mut wanted: Vec<_> = scored
+            .filter(|(score, term)| *score > SETTINGS.least_score && is_new(term) && !term.cancels(moments))
+            .collect();
         wanted.sort_by(|a, b| b.0.total_cmp(&a.0));
 
         let mut uses = vec![0; block.inputs()];
