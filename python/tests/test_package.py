@@ -6,6 +6,7 @@ import importlib
 import multiprocessing
 import pkgutil
 import re
+import signal
 import subprocess
 import sys
 import threading
@@ -64,7 +65,15 @@ def test_the_examples_in_the_manual_run(tmp_path, root, frame):
     assert (tmp_path / "out/summary.parquet").exists()
 
 
-def test_ctrl_c_ends_a_call_and_its_threads():
+@pytest.fixture
+def ctrl_c():
+    """A shell starts background jobs with Ctrl-C ignored, and a call that waits for it would then never end."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_ends_a_call_and_its_threads(ctrl_c):
     """The series would take years. The timer's thread can run only if the call has released the GIL."""
     threading.Timer(0.2, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
@@ -78,7 +87,7 @@ def test_ctrl_c_ends_a_call_and_its_threads():
     assert any(is_idle() for _ in range(100))
 
 
-def test_a_long_call_shows_its_stage(monkeypatch):
+def test_a_long_call_shows_its_stage(monkeypatch, ctrl_c):
     class Screen:
         def write(self, text):
             if "step" in text:
