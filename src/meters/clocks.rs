@@ -57,7 +57,7 @@ pub(super) fn realign(meters: &mut [Meter], timeline: &Timeline, audit: &mut Aud
     }
 
     let candidates = candidate_lags(timeline);
-    let changes: Vec<Vec<f64>> = meters.par_iter().map(|parts| voltage_changes(parts, &linked)).collect();
+    let changes: Vec<Vec<f32>> = meters.par_iter().map(|parts| voltage_changes(parts, &linked)).collect();
     let mut total = vec![0.0; linked.len()];
     for own in &changes {
         total.iter_mut().zip(own).for_each(|(sum, change)| *sum += change);
@@ -65,7 +65,7 @@ pub(super) fn realign(meters: &mut [Meter], timeline: &Timeline, audit: &mut Aud
 
     let mut late = BTreeMap::<isize, Vec<String>>::new();
     for (parts, own) in meters.iter_mut().zip(&changes) {
-        let rest: Vec<f64> = total.iter().zip(own).map(|(sum, change)| sum - change).collect();
+        let rest: Vec<f32> = total.iter().zip(own).map(|(sum, change)| sum - change).collect();
         if let Some(lag) = significant_lag(own, &rest, &candidates) {
             parts.iter_mut().flat_map(Meter::series_mut).for_each(|series| shift(series, lag, &linked));
             late.entry(lag).or_default().push(parts[0].id.clone());
@@ -94,29 +94,28 @@ fn candidate_lags(timeline: &Timeline) -> Vec<isize> {
     sizes.flat_map(|size| [size, -size]).collect()
 }
 
-/// Changes in voltage in units of their usual size, clipped; zero where there is none.
-fn voltage_changes(parts: &[Meter], linked: &[bool]) -> Vec<f64> {
+/// Changes in voltage in units of their usual size, clipped; zero where there is none. All meters' are held at once,
+/// and so in single precision.
+fn voltage_changes(parts: &[Meter], linked: &[bool]) -> Vec<f32> {
     let voltages = || parts.iter().map(|part| &part.volts).filter(|volts| !volts.is_empty());
     let change =
         |t: usize| if linked[t] { voltages().map(|volts| volts[t] - volts[t - 1]).sum() } else { f64::NAN };
-    let mut changes: Vec<f64> = (0..linked.len()).map(change).collect();
+    let changes: Vec<f64> = (0..linked.len()).map(change).collect();
 
     let usual = robust_spread(changes.iter().step_by(1 + linked.len() / SETTINGS.sampled_steps).copied());
-    for change in &mut changes {
-        let scaled = *change / usual;
-        *change = if scaled.is_finite() { scaled.clamp(-SETTINGS.clip, SETTINGS.clip) } else { 0.0 };
-    }
-    changes
+    let clipped =
+        |scaled: f64| if scaled.is_finite() { scaled.clamp(-SETTINGS.clip, SETTINGS.clip) } else { 0.0 };
+    changes.iter().map(|change| clipped(change / usual) as f32).collect()
 }
 
 /// Over the length of the shorter one.
-fn dot(a: &[f64], b: &[f64]) -> f64 {
+fn dot(a: &[f32], b: &[f32]) -> f64 {
     let count = a.len().min(b.len());
-    RowRef::from_slice(&a[..count]) * ColRef::from_slice(&b[..count])
+    f64::from(RowRef::from_slice(&a[..count]) * ColRef::from_slice(&b[..count]))
 }
 
 /// By how many steps `own` runs late against `rest`, if that is significant.
-fn significant_lag(own: &[f64], rest: &[f64], candidates: &[isize]) -> Option<isize> {
+fn significant_lag(own: &[f32], rest: &[f32], candidates: &[isize]) -> Option<isize> {
     let size = (dot(own, own) * dot(rest, rest)).sqrt();
     let correlation = |lag: isize| dot(&own[lag.max(0) as usize..], &rest[(-lag).max(0) as usize..]) / size;
     let on_time = correlation(0);

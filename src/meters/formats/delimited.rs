@@ -4,7 +4,8 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use csv_core::ReadRecordResult;
 
-use super::plain_lines::PlainLines;
+use super::plain_lines::{PlainLines, Position};
+use super::read_ahead;
 use super::stream::{Stream, check_row_length};
 use crate::error::{Diagnostic, Error, Location, Result};
 use crate::meters::fault::Fault;
@@ -18,7 +19,7 @@ const SEPARATORS: [u8; 4] = *b"|\t;,";
 const END: &[u8] = b"\r\n\0\n";
 
 /// What is read at a time. It holds several rows of a table with thousands of columns, and fits the cache.
-const BUFFER_BYTES: usize = 1 << 18;
+const BUFFER_BYTES: usize = 1 << 20;
 
 /// Passes bytes on with `\n` for a bare `\r`, so that lines are counted.
 struct BareReturns<R>(R);
@@ -44,6 +45,16 @@ struct Delimited<'a> {
 }
 
 impl Delimited<'_> {
+    fn line(&self) -> usize {
+        self.parser.line().saturating_sub(self.lines_ahead) as usize
+    }
+
+    /// Moves past lines that the parser has not seen.
+    fn pass(&mut self, passed: Position) {
+        self.text.consume(passed.byte);
+        self.parser.set_line(self.parser.line() + passed.newlines as u64);
+    }
+
     /// Gives the next row's cells to `push`; says whether there is such a row.
     fn parse_row(&mut self, mut push: impl FnMut(&[u8])) -> io::Result<bool> {
         let (mut taken, mut bytes, mut cells) = (0, 0, 0);
@@ -81,7 +92,7 @@ impl RowSource for Delimited<'_> {
         row.cells.clear();
         let found = self.parse_row(|cell| row.cells.push_field(cell));
         let found = found.map_err(|error| Error::io(&self.name, error))?;
-        row.line = self.parser.line().saturating_sub(self.lines_ahead) as usize;
+        row.line = self.line();
 
         if matches!(row.cells.as_slice(), [.., b'\n', 0, b'\n']) {
             let open = row.cells.iter().next_back().unwrap_or_default();
@@ -93,15 +104,20 @@ impl RowSource for Delimited<'_> {
 
     /// Offers the plain lines in the buffer. The parser takes the line that reaches beyond it, and fills it again.
     fn offer(&mut self, routine: &mut Routine<'_, '_>) -> Result<()> {
+        let mut may_read_ahead = rayon::current_num_threads() > 1;
         loop {
+            if may_read_ahead && routine.is_steady() {
+                let passed = read_ahead::offer(self.text.buffer(), self.separator, self.line(), routine)?;
+                self.pass(passed);
+                may_read_ahead = false;
+            }
+
             let wanted = routine.wanted_rows();
             let mut lines = PlainLines::split(self.text.buffer(), self.separator, routine.width, wanted);
-            lines.first_line = self.parser.line().saturating_sub(self.lines_ahead) as usize;
+            lines.first_line = self.line();
 
             let taken = if lines.rows() == 0 { 0 } else { routine.take(&lines)? };
-            let passed = lines.after(taken);
-            self.text.consume(passed.byte);
-            self.parser.set_line(self.parser.line() + passed.newlines as u64);
+            self.pass(lines.after(taken));
             if taken < wanted {
                 return Ok(());
             }

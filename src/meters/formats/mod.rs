@@ -17,6 +17,7 @@ mod parquet_column;
 #[cfg(feature = "parquet")]
 mod parquet_pages;
 mod plain_lines;
+mod read_ahead;
 mod stream;
 mod typed;
 #[cfg(feature = "workbooks")]

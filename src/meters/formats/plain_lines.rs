@@ -123,6 +123,11 @@ impl<'a> PlainLines<'a> {
         Self { text, width, cells, ends, first_line: 0 }
     }
 
+    /// Drops the lines that end after this byte.
+    pub fn cut_at(&mut self, end: usize) {
+        self.ends.truncate(self.ends.partition_point(|own| own.byte <= end));
+    }
+
     /// The place after so many lines.
     pub fn after(&self, lines: usize) -> Position {
         self.ends[..lines].last().copied().unwrap_or_default()
