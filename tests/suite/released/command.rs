@@ -1,4 +1,4 @@
-//! Every flag and every output column of release 0da0e60. Later releases may add columns at the end.
+//! Every flag and every output column of release 0da0e60, and then of the second. Later releases may add columns at the end.
 
 use std::path::Path;
 
@@ -165,4 +165,55 @@ fn a_study_file_of_version_1_opens_whole() {
         }
     }
     assert_holds(&study["options"], &toml::from_str(&stored).unwrap());
+}
+
+// What the second release adds.
+
+const FIELD: &str =
+    "--spiky --solar 0.2 --bias 0.001 --metered 1 --impedance-error 0.1 --phase-error 0 --tap-error 0";
+const BIASES: &str = "--voltage-bias 0.001 --power-bias 0.005";
+const MEANINGS: &str = "--column kw=kW --columns columns.csv";
+
+#[test]
+fn a_time_series() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    let flags = "--nodes station.1 --mode daily --steps 4 --step-seconds 900 --tolerance 1e-8";
+    let files = "--states states.csv --html page.html --figures plots.csv";
+    assert_writes(
+        folder,
+        &format!("series example:solar-day {flags} {files}"),
+        "step,node,volts,angle_deg,hour,pu",
+    );
+    assert_columns(folder, "states.csv", "step,hour,element,quantity,value");
+    assert_columns(folder, "plots.csv", FIGURES);
+}
+
+#[test]
+fn commands_in_the_field() {
+    let folder = tempfile::tempdir().unwrap();
+    let (folder, feeder) = (folder.path(), "example:north-american");
+    ok(folder, &format!("simulate {feeder} --days 3 {FIELD} -o set"));
+    assert_writes(folder, &format!("study example:three-bus --days 1 {FIELD} --sweep tap-error=0"), SCORES);
+
+    std::fs::write(folder.join("columns.csv"), "# phaseless columns version 1\ncolumn,meaning\nkvar,kvar\n")
+        .unwrap();
+    let (readings, pages) = (format!("set/readings.csv {MEANINGS}"), "--html page.html --figures plots.csv");
+    assert_writes(folder, &format!("inspect {readings}"), "meter");
+    for flags in ["--trust-feeder", "--model-error 0.2"] {
+        assert_writes(folder, &format!("retrieve {readings} --feeder {feeder} {flags} {BIASES}"), ANGLES);
+    }
+
+    ok(folder, &format!("calibrate {readings} --feeder {feeder} --model-error 0.2 {BIASES} {pages} -o out"));
+    assert_columns(folder, "out/findings.csv", "kind,element,recorded,found,confidence");
+    let map =
+        "meter,at,unit,sign,multiplier,voltage_multiplier,voltage_noise,power_noise,note,model_sigma_deg";
+    assert_columns(folder, "out/map.csv", map);
+    assert_writes(folder, "solve out/feeder.dss", VOLTAGES);
+
+    ok(
+        folder,
+        &format!("learn {readings} --head grid {BIASES} {pages} --connections found.csv -o learned.json"),
+    );
+    assert_columns(folder, "found.csv", "meter,phase,phase_confidence,group,group_confidence,place");
 }

@@ -2,4 +2,6 @@
 
 #[cfg(feature = "cli")]
 mod command;
+#[macro_use]
 mod library;
+mod second_library;
