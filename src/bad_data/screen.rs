@@ -77,7 +77,8 @@ fn spreads(samples: &Samples, residuals: &Mat<f64>, least_spreads: &[f64]) -> Ve
     }
     let spread = |(k, &least): (usize, &f64)| {
         let every = 1 + samples.rows() / SETTINGS.sampled_steps;
-        robust_spread(samples.residuals_as_read(residuals, k).step_by(every)).max(least)
+        let rows = (0..samples.rows()).step_by(every);
+        robust_spread(rows.map(|row| samples.residual_as_read(residuals, row, k))).max(least)
     };
     least_spreads.par_iter().enumerate().map(spread).collect()
 }
@@ -114,7 +115,7 @@ fn voltage_odds(
     // The meter's own voltage counts even if it was replaced, since the power may be why.
     let is_witness = |k: &usize| {
         let is_own =
-            || regressors.loads[power.load].voltmeters.contains(k) && !samples.read[(power.row, *k)].is_nan();
+            || regressors.loads[power.load].voltmeters.contains(k) && !samples.read(power.row, *k).is_nan();
         !samples.replaced[*k][power.row] || is_own()
     };
     let (mut square, mut overlap, mut from_errors) = (0.0, 0.0, 0.0);
@@ -191,13 +192,18 @@ fn screen_voltages(spreads: &[f64], samples: &mut Samples, residuals: &mut Mat<f
 
     let step_spreads = vec![OnceLock::new(); samples.rows()];
     let decide = |(k, spread): (usize, &f64)| {
-        let readings = samples.residuals_as_read(residuals, k).zip(samples.read.col_as_slice(k));
-        let mut decisions = Vec::new();
-        for (row, ((residual, read), &was_replaced)) in readings.zip(&samples.replaced[k]).enumerate() {
-            let limit = OUTLIER * spread;
+        let (limit, mut decisions) = (OUTLIER * spread, Vec::new());
+        let readings = residuals.col_as_slice(k).iter().zip(&samples.replaced[k]).enumerate();
+        for (row, (residual, &was_replaced)) in readings {
+            if !was_replaced && residual.abs() <= limit {
+                continue;
+            }
+
+            let residual = samples.residual_as_read(residuals, row, k);
             let is_outlier = residual.abs() > limit
                 && residual.abs() > limit * step_spreads[row].get_or_init(|| step_spread(row));
-            let replace = is_outlier || residual.is_nan() || !PLAUSIBLE_VOLTAGE.contains(read);
+            let replace =
+                is_outlier || residual.is_nan() || !PLAUSIBLE_VOLTAGE.contains(&samples.read(row, k));
             if replace || was_replaced {
                 decisions.push((row, k, replace));
             }
@@ -211,8 +217,7 @@ fn screen_voltages(spreads: &[f64], samples: &mut Samples, residuals: &mut Mat<f
         let predicted = samples.volts[(row, k)] - residuals[(row, k)];
         let stand_in = predicted.clamp(SETTINGS.prediction.start, SETTINGS.prediction.end);
         changes += usize::from(samples.replaced[k][row] != replace);
-        samples.replaced[k][row] = replace;
-        samples.volts[(row, k)] = if replace { stand_in } else { samples.read[(row, k)] };
+        samples.set_replaced(row, k, replace.then_some(stand_in));
         residuals[(row, k)] = samples.volts[(row, k)] - predicted;
     }
     changes
@@ -222,7 +227,7 @@ fn screen_voltages(spreads: &[f64], samples: &mut Samples, residuals: &mut Mat<f
 pub(crate) fn outliers<'a>(regressors: &'a Regressors, samples: &Samples) -> Vec<(&'a str, Vec<usize>)> {
     let of_voltages = |k: usize| {
         let rows =
-            (0..samples.rows()).filter(|&row| samples.replaced[k][row] && !samples.read[(row, k)].is_nan());
+            (0..samples.rows()).filter(|&row| samples.replaced[k][row] && !samples.read(row, k).is_nan());
         rows.map(|row| samples.steps[row]).collect()
     };
     let voltmeters = regressors.voltmeters.iter().enumerate();

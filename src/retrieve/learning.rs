@@ -3,12 +3,13 @@
 use super::Learned;
 use crate::bad_data::screen::{outliers, screen};
 use crate::diagnosis::model_free::{
-    Regression, hidden_by_balanced_loads, recover_regulators, reversed_loads, why_undetermined,
+    Regression, hidden_by_balanced_loads, recover_regulators, reversed_loads, shows_regulator,
+    why_undetermined,
 };
 use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
 use crate::estimation::regression::{
-    DenseFit, Fit, LearnedNetwork, Mismatch, Regressors, SPARE_STEPS, Samples, StructuredFit, power_factor,
-    shortened,
+    DenseFit, Fit, LearnedNetwork, Mismatch, Regressors, SPARE_STEPS, Samples, StructuredFit,
+    excerpt_for_layout, excerpt_for_rough_fit, power_factor,
 };
 use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::linalg::rms;
@@ -75,12 +76,10 @@ impl Lesson {
         let Self { regressors, samples, mut audit } = self;
         let (mut samples, head_reads_power) = (samples.started(), !regressors.supplies.is_empty());
 
-        let (mut structured, mut taps) =
-            match start_on_excerpt(&regressors, &mut samples, options, &mut audit) {
-                Some(structured) => (structured, Vec::new()),
-                None => laid_out(regressors, &mut samples, options, &mut audit)?,
-            };
-        structured.settle(&mut samples)?;
+        let (mut structured, mut taps) = match rough_on_excerpt(&regressors, &samples, options) {
+            Some(rough) => (settle_long(rough, &mut samples, options, &mut audit)?, Vec::new()),
+            None => settle_whole(regressors, &mut samples, options, &mut audit)?,
+        };
         let hidden_before = recover_regulators(&mut structured, &mut samples, options)?;
         if !hidden_before.is_empty() {
             structured.lay_out(&samples);
@@ -115,9 +114,9 @@ impl Lesson {
     }
 }
 
-/// A fit with its final layout, and the regulators that were recovered on the way. A rough fit comes first, and shows
-/// what would spoil that layout: gross errors, taps, reversed meters and unmetered load.
-fn laid_out<'a>(
+/// A settled fit, and the regulators that were recovered on the way. A rough fit comes first, and shows what would
+/// spoil the final layout: gross errors, taps, reversed meters and unmetered load.
+fn settle_whole<'a>(
     regressors: Regressors,
     samples: &mut Samples,
     options: &'a RetrieveOptions,
@@ -125,6 +124,53 @@ fn laid_out<'a>(
 ) -> Result<(StructuredFit<'a>, Vec<TapSeries>), EstimationError> {
     let mut structured = StructuredFit::rough(regressors, samples, options, screen)?;
     let taps = recover_regulators(&mut structured, samples, options)?;
+    lay_out_anew(&mut structured, samples, options, audit);
+    structured.settle(samples)?;
+    Ok((structured, taps))
+}
+
+/// The rough fit of long samples, from a copy of some rows. Nothing if they are short, if those rows cannot be fitted,
+/// or if they show a regulator, whose steps are needed at every row.
+fn rough_on_excerpt<'a>(
+    regressors: &Regressors,
+    samples: &Samples,
+    options: &'a RetrieveOptions,
+) -> Option<StructuredFit<'a>> {
+    let mut excerpt = excerpt_for_rough_fit(samples)?;
+    let rough = StructuredFit::rough(regressors.clone(), &mut excerpt, options, screen).ok()?;
+    (!shows_regulator(&rough, &excerpt, options)).then_some(rough)
+}
+
+/// Goes on from there. Where the layout rests on an excerpt, so do its first rounds.
+fn settle_long<'a>(
+    mut structured: StructuredFit<'a>,
+    samples: &mut Samples,
+    options: &RetrieveOptions,
+    audit: &mut Audit,
+) -> Result<StructuredFit<'a>, EstimationError> {
+    if let Some(mut excerpt) = excerpt_for_layout(samples) {
+        structured.move_to(&mut excerpt)?;
+        lay_out_anew(&mut structured, &excerpt, options, audit);
+        structured.start_on(excerpt)?;
+
+        structured.move_to(samples)?;
+        mark_reversed(&mut structured.fit, samples, options);
+        structured.settle_on_whole(samples)?;
+    } else {
+        structured.move_to(samples)?;
+        lay_out_anew(&mut structured, samples, options, audit);
+        structured.settle(samples)?;
+    }
+    Ok(structured)
+}
+
+/// With the reversed meters and the unmetered load that a rough fit shows.
+fn lay_out_anew(
+    structured: &mut StructuredFit<'_>,
+    samples: &Samples,
+    options: &RetrieveOptions,
+    audit: &mut Audit,
+) {
     mark_reversed(&mut structured.fit, samples, options);
 
     let supplies = structured.fit.network.regressors.supplies.clone();
@@ -132,30 +178,7 @@ fn laid_out<'a>(
         Some(share) => Diagnosis::HeadStandsIn { share }.record(audit),
         None => supplies.into_iter().for_each(|supply| Diagnosis::NotALoad(supply.name).record(audit)),
     }
-
     structured.lay_out(samples);
-    Ok((structured, taps))
-}
-
-/// The same for long readings, whose layout rests on an excerpt in any case. Nothing if they are short, if the excerpt
-/// cannot be fitted, or if it shows a regulator, whose steps are needed at every row.
-fn start_on_excerpt<'a>(
-    regressors: &Regressors,
-    samples: &mut Samples,
-    options: &'a RetrieveOptions,
-    audit: &mut Audit,
-) -> Option<StructuredFit<'a>> {
-    let (mut excerpt, mut with_findings) = (shortened(samples)?, audit.clone());
-    let (mut structured, taps) =
-        laid_out(regressors.clone(), &mut excerpt, options, &mut with_findings).ok()?;
-    if !taps.is_empty() {
-        return None;
-    }
-
-    structured.extend_to(samples, excerpt).ok()?;
-    mark_reversed(&mut structured.fit, samples, options);
-    *audit = with_findings;
-    Some(structured)
 }
 
 fn mark_reversed(fit: &mut Fit, samples: &Samples, options: &RetrieveOptions) {

@@ -1,5 +1,7 @@
 //! Angles and the Jacobian from meters alone, and each way in which that fails.
 
+use std::collections::BTreeSet;
+
 use phaseless::study::Simulation;
 use phaseless::{Angles, Cause, Feeder, Learned, MatrixKind, Readings, RetrieveOptions, TapLog};
 
@@ -282,6 +284,60 @@ fn phases_that_hardly_show_do_not_bend_the_angles() {
         });
         let errors = errors(&set, &retrieve(&set, set.readings(), |_| {}));
         assert!(errors.rms < 0.03 && errors.covered > 0.9, "seed {seed}: {errors:?}");
+    }
+}
+
+/// Fifty poles with a transformer on each phase, three homes behind each of those, and a factory at the start.
+fn suburb(factory_kw: f64) -> Simulation {
+    let mut script = "new circuit.suburb basekv=12.47 bus1=grid r1=0.001 x1=0.001 r0=0.001 x0=0.001
+        new line.supply bus1=grid bus2=p0 r1=0.1 x1=1 r0=0.1 x0=1\n"
+        .to_string();
+    for pole in 1..=50 {
+        script +=
+            &format!("new line.p{pole} bus1=p{} bus2=p{pole} r1=0.02 x1=0.04 r0=0.05 x0=0.12\n", pole - 1);
+    }
+    for phase in 1..=3 {
+        script += &format!("new load.factory{phase} phases=1 bus1=p0.{phase} kv=7.2 kw={factory_kw}\n");
+        for pole in 1..=50 {
+            let low = format!("t{pole}_{phase}");
+            script += &format!(
+                "new transformer.{low} phases=1 buses=[p{pole}.{phase} {low}.{phase}] kvs=[7.2 0.24] kvas=[25 25] \
+                 xhl=2 %rs=[0.7 0.7]\n"
+            );
+            for home in (0..3).map(|home| format!("{low}_{home}")) {
+                script += &format!(
+                    "new line.{home} phases=1 bus1={low}.{phase} bus2={home}.{phase} r1=0.025 x1=0.007 r0=0.025 x0=0.007
+                     new load.{home} phases=1 bus1={home}.{phase} kv=0.24 kw=6\n"
+                );
+            }
+        }
+    }
+    script += "set voltagebases=[12.47 0.416]\ncalcvoltagebases";
+    simulate(&Feeder::from_script(&script).unwrap().solve().unwrap(), 7.0, |_| {})
+}
+
+/// So many meters are solved in several blocks, which must agree in the end.
+#[test]
+fn hundreds_of_homes_are_learned_beside_a_factory_that_draws_three_times_as_much() {
+    for factory_kw in [6.0, 3000.0] {
+        let set = suburb(factory_kw);
+        let learned = Learned::fit(set.readings(), &set.retrieve_options()).unwrap();
+        let found = learned.retrieve(set.readings(), &set.retrieve_options()).unwrap();
+        let errors = errors(&set, &found);
+        assert_eq!(causes(&found), [], "{factory_kw} kW");
+        assert!(
+            errors.rms < 0.12 && errors.covered > 0.9 && errors.sigma_ratio < 2.0,
+            "{factory_kw} kW: {errors:?}"
+        );
+
+        let connections = learned.connections();
+        let pairs: BTreeSet<_> =
+            connections.iter().map(|own| (&own.phase, own.meter.chars().last())).collect();
+        let sure = connections.iter().filter(|own| own.phase_confidence > 0.9).count();
+        assert!(
+            pairs.len() == 3 && sure > connections.len() * 3 / 4,
+            "{factory_kw} kW: {pairs:?}, {sure} sure"
+        );
     }
 }
 

@@ -146,11 +146,11 @@ fn accuracy_falls_gradually_with_the_steps_and_sigma_follows() {
     assert!([&day, &week].iter().all(|own| own.covered > 0.9 && own.sigma_ratio < 2.0), "{day:?} {week:?}");
 }
 
-/// Such readings are first learned from an excerpt.
+/// The rough fit of three months rests on an excerpt, and so does the layout of ten.
 #[test]
-fn three_months_are_better_than_three_weeks_and_their_faults_are_still_found() {
-    let [weeks, months] = [2016, 8640].map(|steps| {
-        pooled((1..=2).map(|seed| {
+fn months_are_better_than_three_weeks_and_their_faults_are_still_found() {
+    let [weeks, three_months, ten_months] = [(2016, 2), (8640, 2), (28_800, 1)].map(|(steps, seeds)| {
+        pooled((1..=seeds).map(|seed| {
             let town = ordinary(steps, seed);
             let readings = altered(&town.readings, |all| {
                 scale(&mut meter(all, "h100")[1..], -1.0);
@@ -159,11 +159,16 @@ fn three_months_are_better_than_three_weeks_and_their_faults_are_still_found() {
             });
             let found = readings.retrieve(&options()).unwrap();
             assert_eq!(found.audit().named(Cause::Reversed), ["h100"]);
+            assert_eq!(causes(&found), [Cause::Reversed], "{steps} steps: {:?}", found.audit().findings);
             town.errors(&found)
         }))
     });
-    assert!(months.rms < weeks.rms, "{weeks:?} {months:?}");
-    assert!(months.covered > 0.9 && months.sigma_ratio < 2.0, "{months:?}");
+
+    // One run is a small sample, so its sigma has the wider limit.
+    for (months, widest_sigma) in [(three_months, 2.0), (ten_months, 4.0)] {
+        assert!(months.rms < 0.8 * weeks.rms, "{weeks:?} {months:?}");
+        assert!(months.covered > 0.9 && months.sigma_ratio < widest_sigma, "{months:?}");
+    }
 }
 
 /// From step to step this source moves less than its meter's noise.

@@ -15,7 +15,7 @@ mod unexplained;
 pub(crate) use change::network_change;
 use effects::Effects;
 pub(crate) use identifiability::{hidden_by_balanced_loads, why_undetermined};
-pub(crate) use regulator_steps::recover_regulators;
+pub(crate) use regulator_steps::{recover_regulators, shows_regulator};
 pub(crate) use reversed::reversed_loads;
 use unexplained::Unexplained;
 

@@ -33,6 +33,10 @@ struct Settings {
     unmoved_by_source: f64,
     /// A voltmeter follows if it moves by this share of what the seed does, which is the one that moves most.
     following_share: f64,
+    /// One service has up to this many meters.
+    service_meters: usize,
+    /// A load's spikes take under this share of the time, and a regulator that follows the daily curve moves far more.
+    spike_share: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -46,6 +50,8 @@ const SETTINGS: Settings = Settings {
     group_share: 0.25,
     unmoved_by_source: 0.1,
     following_share: 0.3,
+    service_meters: 3,
+    spike_share: 0.1,
 };
 
 /// The voltmeter with the largest lasting residual, other than those at the head and those `passed` over.
@@ -92,6 +98,12 @@ fn has_three_positions(steps: &[f64]) -> bool {
     steps.iter().any(|&step| lowest < step && step < highest)
 }
 
+/// Steps that seldom leave their usual position, on the meters of one service, are rather the spikes of its load.
+fn may_be_spikes(group: &[usize], steps: &[f64]) -> bool {
+    let away = mean(steps.iter().map(|&step| f64::from(step != 0.0)));
+    group.len() <= SETTINGS.service_meters && away < SETTINGS.spike_share
+}
+
 /// Whether the largest residual is as large as a tap step makes it, and alike on many meters.
 pub(super) fn looks_stepped(regression: Regression<'_>, unexplained: &Unexplained) -> bool {
     let Some(seed) = worst(regression.regressors, unexplained, &[]) else { return false };
@@ -112,46 +124,72 @@ fn new_name(regressors: &Regressors, seed: usize) -> String {
     names.find(|name| !regressors.regulators.contains(name)).unwrap_or_default()
 }
 
+/// The search for regulators in one fit after another.
+#[derive(Default)]
+struct Search {
+    /// The groups of meters that have shown no steps.
+    failures: usize,
+}
+
+impl Search {
+    /// The next regulator that the residuals show.
+    fn next(
+        &mut self,
+        structured: &StructuredFit<'_>,
+        samples: &Samples,
+        options: &RetrieveOptions,
+    ) -> Option<TapSeries> {
+        if samples.rows() < SETTINGS.least_rows {
+            return None;
+        }
+        let regression = Regression::new(&structured.fit, samples, options);
+        let (regressors, unexplained) = (regression.regressors, Unexplained::at_any_meter(regression));
+        let is_large = |&seed: &usize| unexplained.lasting[seed] > SETTINGS.least_searched_size * FINEST_STEP;
+
+        let mut passed = vec![false; structured.fit.spreads.len()];
+        while self.failures < SETTINGS.max_failures {
+            let seed = worst(regressors, &unexplained, &passed).filter(is_large)?;
+            let members = group(regression, &unexplained, seed);
+            let voltage = Mat::from_fn(samples.rows(), 1, |row, _| {
+                mean(members.iter().map(|&k| samples.in_phase(row, k) - samples.head[row]))
+            });
+
+            let design = structured.predictors(samples, &members);
+            let is_regulator = |steps: &Vec<f64>| {
+                is_widely_shared(&members, regressors)
+                    || (has_three_positions(steps) && !may_be_spikes(&members, steps))
+            };
+            if let Some(steps) = whole_steps(regression, &design, &voltage).filter(is_regulator) {
+                let is_source = !regressors.has_head() && moves_every_meter(regression, &steps, seed);
+                return (!is_source).then(|| TapSeries { regulator: new_name(regressors, seed), steps });
+            }
+            members.iter().chain([&seed]).for_each(|&k| passed[k] = true);
+            self.failures += 1;
+        }
+        None
+    }
+}
+
+pub(crate) fn shows_regulator(
+    structured: &StructuredFit<'_>,
+    samples: &Samples,
+    options: &RetrieveOptions,
+) -> bool {
+    Search::default().next(structured, samples, options).is_some()
+}
+
 /// Adds a column for each regulator that the residuals show, and fits again. Gives their steps at each row.
 pub(crate) fn recover_regulators(
     structured: &mut StructuredFit<'_>,
     samples: &mut Samples,
     options: &RetrieveOptions,
 ) -> Result<Vec<TapSeries>, EstimationError> {
-    let mut recovered = Vec::new();
-    let mut passed = vec![false; structured.fit.spreads.len()];
-    let mut failures = 0;
-
+    let (mut search, mut recovered) = (Search::default(), Vec::new());
     while recovered.len() < SETTINGS.max_regulators
-        && failures < SETTINGS.max_failures
-        && samples.rows() >= SETTINGS.least_rows
+        && let Some(found) = search.next(structured, samples, options)
     {
-        let regression = Regression::new(&structured.fit, samples, options);
-        let regressors = regression.regressors;
-        let unexplained = Unexplained::at_any_meter(regression);
-        let is_large = |&seed: &usize| unexplained.lasting[seed] > SETTINGS.least_searched_size * FINEST_STEP;
-        let Some(seed) = worst(regressors, &unexplained, &passed).filter(is_large) else { break };
-
-        let members = group(regression, &unexplained, seed);
-        let voltage = Mat::from_fn(samples.rows(), 1, |row, _| {
-            mean(members.iter().map(|&k| samples.in_phase(row, k) - samples.head[row]))
-        });
-        let design = structured.predictors(samples, &members);
-        let is_regulator =
-            |steps: &Vec<f64>| has_three_positions(steps) || is_widely_shared(&members, regressors);
-        let Some(steps) = whole_steps(regression, &design, &voltage).filter(is_regulator) else {
-            members.iter().chain([&seed]).for_each(|&k| passed[k] = true);
-            failures += 1;
-            continue;
-        };
-        if !regressors.has_head() && moves_every_meter(regression, &steps, seed) {
-            break;
-        }
-
-        let regulator = new_name(regressors, seed);
-        structured.add_regulator(regulator.clone(), steps.clone(), samples)?;
-        passed.fill(false);
-        recovered.push(TapSeries { regulator, steps });
+        structured.add_regulator(found.regulator.clone(), found.steps.clone(), samples)?;
+        recovered.push(found);
     }
     Ok(recovered)
 }

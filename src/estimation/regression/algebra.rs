@@ -1,9 +1,11 @@
 //! The dense operations that learning repeats.
 
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::matmul::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::solvers::Solve;
-use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
+use faer::{Accum, Mat, MatMut, MatRef, Par, Side, Spec};
 use rayon::prelude::*;
 
 use crate::linalg::product;
@@ -35,6 +37,16 @@ pub(super) fn add_product(sum: MatMut<'_, f64>, a: MatRef<'_, f64>, b: MatRef<'_
 pub(super) fn add_gram(sum: &mut Mat<f64>, design: MatRef<'_, f64>, threads: Par) {
     let (half, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
     triangular::matmul(sum, half, Accum::Add, design.transpose(), whole, design, whole, 1.0, threads);
+}
+
+/// `L` in the lower half, from the lower half of `L L'`. Nothing unless that is positive definite.
+pub(super) fn cholesky(mut matrix: Mat<f64>) -> Option<Mat<f64>> {
+    // The number of shares is fixed, so that threads do not change the rounding.
+    let shares = Par::rayon(2);
+    let mut room = MemBuffer::new(cholesky_in_place_scratch::<f64>(matrix.nrows(), shares, Spec::default()));
+    cholesky_in_place(matrix.as_mut(), Default::default(), shares, MemStack::new(&mut room), Spec::default())
+        .ok()?;
+    Some(matrix)
 }
 
 /// Solves normal equations whose columns may repeat each other or be zero. They are damped by so much of their

@@ -25,6 +25,7 @@
 mod algebra;
 mod dense;
 mod fit;
+mod forecasts;
 mod head;
 mod matching;
 mod network;
@@ -38,10 +39,11 @@ mod tests;
 
 pub(crate) use dense::{Dense, DenseFit};
 pub(crate) use fit::{Fit, Reference, SPARE_STEPS, Screen};
+pub(crate) use forecasts::SurprisingPower;
 pub(crate) use matching::Mismatch;
 pub(crate) use network::LearnedNetwork;
 pub(crate) use normal::NormalEquations;
 pub(crate) use regressors::{Load, Regressors};
-pub(crate) use samples::{PLAUSIBLE_VOLTAGE, Samples, SurprisingPower};
+pub(crate) use samples::{PLAUSIBLE_VOLTAGE, Samples};
 pub use structure::Connection;
-pub(crate) use structure::{Structure, StructuredFit, shortened};
+pub(crate) use structure::{Structure, StructuredFit, excerpt_for_layout, excerpt_for_rough_fit};

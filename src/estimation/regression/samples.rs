@@ -2,15 +2,17 @@
 
 use std::ops::Range;
 
-use faer::{ColMut, Mat};
+use faer::Mat;
 use rayon::prelude::*;
+use rustc_hash::FxHashMap;
 
 use super::algebra::{by_columns, take_out};
+use super::forecasts::{FilledPower, SurprisingPower};
 use super::matching::{Matching, Mismatch};
 use super::{Load, Regressors};
 use crate::estimation::EstimationError;
 use crate::linalg::{C, mean, vectorized};
-use crate::meters::{CleanReadings, Forecaster, Surprise, TapLog};
+use crate::meters::{CleanReadings, Forecaster, TapLog};
 
 /// A voltage outside this range, per unit of its usual one, is wrong whatever the other readings say.
 pub(crate) const PLAUSIBLE_VOLTAGE: Range<f64> = 0.5..1.5;
@@ -18,36 +20,8 @@ pub(crate) const PLAUSIBLE_VOLTAGE: Range<f64> = 0.5..1.5;
 /// A sine is held under this, so that its cosine can be divided by. An angle that reaches it has no result.
 pub(super) const LARGEST_SINE: f64 = 0.99;
 
-/// The spread, relative to kW, of a kvar that is filled in at the load's mean power factor. It lets that range
-/// from 0.82 to 1 about a mean of 0.96.
-const FILLED_KVAR_SPREAD: f64 = 0.2;
-
 /// Rows that are worked on at one time. Their currents and voltages then stay in the processor's cache.
 const RUN: usize = 64;
-
-/// Loads whose forecasts are made side by side. Their trends are as large as their readings, and are then let go.
-const FORECAST_TOGETHER: usize = 64;
-
-/// A power that its own history speaks against.
-#[derive(Clone, Copy)]
-pub(crate) struct SurprisingPower {
-    pub row: usize,
-    pub load: usize,
-    pub read: C,
-    pub forecast: C,
-    pub variance: f64,
-    /// The logarithm of the odds against it from its history alone.
-    pub odds: f64,
-    pub rejected: bool,
-}
-
-/// A power that is a forecast, with its variance in square kVA.
-#[derive(Clone, Copy)]
-pub(crate) struct FilledPower {
-    pub row: usize,
-    pub load: usize,
-    pub variance: f64,
-}
 
 /// Matrices have a row for each usable time step, and a column for each voltmeter or load.
 pub(crate) struct Samples {
@@ -55,12 +29,12 @@ pub(crate) struct Samples {
     pub steps: Vec<usize>,
     /// Whether each row follows the one before with no gap.
     pub linked: Vec<bool>,
-    /// Voltages per unit, as read; NaN for a gap.
-    pub read: Mat<f64>,
-    /// The same with gaps and outliers replaced by predictions.
+    /// Voltages per unit, with gaps and outliers replaced by predictions.
     pub volts: Mat<f64>,
     /// For each voltmeter, the rows in which that is so.
     pub replaced: Vec<Vec<bool>>,
+    /// For each voltmeter, what it read in the rows of its outliers.
+    set_aside: Vec<FxHashMap<usize, f64>>,
     /// `sin θ`
     pub sines: Mat<f64>,
     /// kVA, with gaps and outliers replaced by forecasts.
@@ -81,16 +55,6 @@ fn centred_taps(log: &[f64], steps: &[usize]) -> Vec<f64> {
     let Some(first) = log.iter().copied().find(|tap| !tap.is_nan()) else { return Vec::new() };
     let centre = mean(log.iter().copied());
     steps.iter().map(|&t| if log[t].is_nan() { first } else { log[t] } - centre).collect()
-}
-
-/// The power and its variance for a load with too few readings to forecast, given its kW if that was read.
-fn mean_power(load: &Load, kw: f64) -> (C, f64) {
-    let mean = C::new(load.kw, load.kvar);
-    if kw.is_nan() || load.kw == 0.0 {
-        (mean, load.spread.powi(2))
-    } else {
-        (mean * kw / load.kw, (FILLED_KVAR_SPREAD * kw).powi(2))
-    }
 }
 
 /// Nothing if there are no values.
@@ -125,7 +89,7 @@ fn write_parts(design: &mut Mat<f64>, column: usize, currents: impl Iterator<Ite
 }
 
 impl Samples {
-    /// They hold only what was read, until they are [`started`](Self::started).
+    /// They have no angles until they are [`started`](Self::started).
     pub fn new(
         regressors: &Regressors,
         readings: &CleanReadings,
@@ -142,10 +106,12 @@ impl Samples {
         let head: Vec<f64> =
             steps.iter().map(|&t| if head_as_read[t].is_nan() { 1.0 } else { head_as_read[t] }).collect();
         let (rows, voltmeters) = (steps.len(), regressors.voltmeters.len());
-        let read = by_columns(rows, voltmeters, |row, k| {
-            matching.volts(k, steps[row]) / regressors.voltmeters[k].volts
-        });
-        let is_plausible = |row: usize, k: usize| PLAUSIBLE_VOLTAGE.contains(&read[(row, k)]);
+        let per_unit = |row: usize, k: usize| matching.volts(k, steps[row]) / regressors.voltmeters[k].volts;
+        let power = |row: usize, load: usize| matching.power(matching.loads[load], steps[row]);
+        let (volts, powers) = rayon::join(
+            || by_columns(rows, voltmeters, per_unit),
+            || by_columns(rows, regressors.loads.len(), power),
+        );
 
         let logs = taps.at(readings.timeline())?;
         let log_of =
@@ -156,15 +122,11 @@ impl Samples {
             linked: (0..rows)
                 .map(|row| row > 0 && linked[steps[row]] && steps[row - 1] + 1 == steps[row])
                 .collect(),
-            volts: Mat::new(),
-            replaced: (0..voltmeters)
-                .into_par_iter()
-                .map(|k| (0..rows).map(|row| !is_plausible(row, k)).collect())
-                .collect(),
+            volts,
+            replaced: vec![vec![false; rows]; voltmeters],
+            set_aside: vec![FxHashMap::default(); voltmeters],
             sines: Mat::new(),
-            powers: by_columns(rows, regressors.loads.len(), |row, load| {
-                matching.power(matching.loads[load], steps[row])
-            }),
+            powers,
             supplied: Mat::from_fn(rows, regressors.supplies.len(), |row, k| {
                 matching.power(matching.supplies[k], steps[row])
             }),
@@ -173,72 +135,25 @@ impl Samples {
             rows_without_head: (0..rows).filter(|&row| head_as_read[steps[row]].is_nan()).collect(),
             taps: regressors.regulators.iter().map(|name| centred_taps(log_of(name), &steps)).collect(),
             head,
-            read,
             steps,
         };
+        samples.replace_implausible_voltages();
         samples.forecast(regressors, &matching.loads, Forecaster::new(readings));
         Ok((samples, mismatch))
     }
 
-    /// With no angles, and the head's voltage in the gaps. This is apart so that the readings can be let go first.
+    /// With angles of zero. This is apart so that the readings can be let go first.
     pub fn started(self) -> Self {
-        let (rows, voltmeters) = (self.rows(), self.read.ncols());
-        let volts =
-            |row: usize, k: usize| if self.replaced[k][row] { self.head[row] } else { self.read[(row, k)] };
-        Self { volts: by_columns(rows, voltmeters, volts), sines: Mat::zeros(rows, voltmeters), ..self }
+        Self { sines: Mat::zeros(self.rows(), self.volts.ncols()), ..self }
     }
 
-    /// Fills the gaps in the powers, and lists the surprises.
-    fn forecast(
-        &mut self,
-        regressors: &Regressors,
-        meters: &[Option<usize>],
-        mut forecaster: Forecaster<'_>,
-    ) {
-        let steps = &self.steps;
-        let of_load = |forecaster: &Forecaster<'_>, load: usize, powers: ColMut<'_, C>| {
-            let (mut gaps, mut surprises) = (Vec::new(), Vec::new());
-            for (row, power) in powers.iter_mut().enumerate() {
-                if power.is_nan() {
-                    let (value, variance) =
-                        match meters[load].and_then(|meter| forecaster.at(meter, steps[row], power.re)) {
-                            Some(forecast) => (forecast.power, forecast.variance()),
-                            None => mean_power(&regressors.loads[load], power.re),
-                        };
-                    gaps.push(FilledPower { row, load, variance });
-                    *power = value;
-                } else if let Some(Surprise { instead, odds }) =
-                    meters[load].and_then(|meter| forecaster.surprise(meter, steps[row]))
-                {
-                    let (read, forecast, variance) = (*power, instead.power, instead.variance());
-                    surprises.push(SurprisingPower {
-                        row,
-                        load,
-                        read,
-                        forecast,
-                        variance,
-                        odds,
-                        rejected: false,
-                    });
-                }
-            }
-            (gaps, surprises)
-        };
-
-        for first in (0..meters.len()).step_by(FORECAST_TOGETHER) {
-            let powers = self.powers.subcols_mut(first, FORECAST_TOGETHER.min(meters.len() - first));
-            let each = powers.par_col_iter_mut().enumerate();
-            let found: Vec<_> = each.map(|(k, powers)| of_load(&forecaster, first + k, powers)).collect();
-            for (gaps, surprises) in found {
-                self.gaps.extend(gaps);
-                self.surprises.extend(surprises);
-            }
-            forecaster.forget_trends();
-        }
-
-        // A likely error starts outside, since one that is let in bends the fit towards itself.
-        for index in 0..self.surprises.len() {
-            self.set_rejected(index, self.surprises[index].odds > 0.0);
+    /// The head's voltage stands in for those, and in the gaps.
+    fn replace_implausible_voltages(&mut self) {
+        for k in 0..self.volts.ncols() {
+            let volts = self.volts.col_as_slice(k);
+            let rows: Vec<usize> =
+                (0..volts.len()).filter(|&row| !PLAUSIBLE_VOLTAGE.contains(&volts[row])).collect();
+            rows.into_iter().for_each(|row| self.set_replaced(row, k, Some(self.head[row])));
         }
     }
 
@@ -252,7 +167,9 @@ impl Samples {
         Self {
             steps: entries_at(&self.steps, &rows),
             linked: (0..rows.len()).map(|new| follows(new) && self.linked[rows[new]]).collect(),
-            read: rows_at(&self.read, &rows),
+            set_aside: (self.set_aside.iter())
+                .map(|own| own.iter().filter_map(|(&row, &read)| Some((new_rows[row]?, read))).collect())
+                .collect(),
             volts: rows_at(&self.volts, &rows),
             replaced: self.replaced.iter().map(|own| entries_at(own, &rows)).collect(),
             sines: rows_at(&self.sines, &rows),
@@ -282,19 +199,24 @@ impl Samples {
         (mean(squares) / self.rows() as f64).sqrt()
     }
 
-    /// Puts the forecast in place of a surprising power, or the reading back.
-    pub fn set_rejected(&mut self, surprise: usize, rejected: bool) {
-        let power = &mut self.surprises[surprise];
-        power.rejected = rejected;
-        self.powers[(power.row, power.load)] = if rejected { power.forecast } else { power.read };
+    /// A voltage as it was read; NaN for a gap.
+    #[inline]
+    pub fn read(&self, row: usize, k: usize) -> f64 {
+        if self.replaced[k][row] {
+            self.set_aside[k].get(&row).copied().unwrap_or(f64::NAN)
+        } else {
+            self.volts[(row, k)]
+        }
     }
 
-    /// Every power that is a forecast, for a gap or for an outlier.
-    pub fn filled_powers(&self) -> impl Iterator<Item = FilledPower> {
-        let rejected = self.surprises.iter().filter(|power| power.rejected);
-        let rejected =
-            rejected.map(|&SurprisingPower { row, load, variance, .. }| FilledPower { row, load, variance });
-        self.gaps.iter().copied().chain(rejected)
+    /// Puts a prediction in place of a voltage, or else the reading back.
+    pub fn set_replaced(&mut self, row: usize, k: usize, prediction: Option<f64>) {
+        let read = self.read(row, k);
+        if prediction.is_some() && !read.is_nan() {
+            self.set_aside[k].insert(row, read);
+        }
+        self.replaced[k][row] = prediction.is_some();
+        self.volts[(row, k)] = prediction.unwrap_or(read);
     }
 
     /// The rows, a few at a time.
@@ -402,14 +324,7 @@ impl Samples {
     /// The residual of a voltage as it was read, even if it has been replaced; NaN for a gap.
     #[inline]
     pub fn residual_as_read(&self, residuals: &Mat<f64>, row: usize, k: usize) -> f64 {
-        residuals[(row, k)] + self.read[(row, k)] - self.volts[(row, k)]
-    }
-
-    /// The same at every row.
-    #[inline]
-    pub fn residuals_as_read<'a>(&'a self, residuals: &'a Mat<f64>, k: usize) -> impl Iterator<Item = f64> {
-        let [residuals, read, volts] = [residuals, &self.read, &self.volts].map(|all| all.col_as_slice(k));
-        residuals.iter().zip(read).zip(volts).map(|((residual, read), volts)| residual + read - volts)
+        residuals[(row, k)] + (self.read(row, k) - self.volts[(row, k)])
     }
 
     /// A voltmeter's residuals where it has a reading that is kept, and NaN elsewhere.

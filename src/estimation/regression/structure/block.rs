@@ -33,6 +33,9 @@ pub(super) struct Block {
     /// A column for each smooth pattern.
     #[serde(with = "columns")]
     pub smooth: Mat<f64>,
+    /// The variance of the error in each of their entries, while it is being learned.
+    #[serde(skip, default = "Mat::new")]
+    pub smooth_variances: Mat<f64>,
     /// Counted from its first place.
     pub groups: Vec<Range<usize>>,
     /// In order of place, once they are needed.
@@ -51,6 +54,7 @@ impl Block {
     pub fn of_groups(places: Range<usize>, groups: impl Iterator<Item = Range<usize>>) -> Self {
         Self {
             smooth: Mat::zeros(places.len(), 0),
+            smooth_variances: Mat::zeros(places.len(), 0),
             groups: groups.map(|group| group.start - places.start..group.end - places.start).collect(),
             edges: OnceLock::new(),
             places,

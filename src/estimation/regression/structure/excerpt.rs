@@ -2,23 +2,50 @@
 
 use std::ops::Range;
 
+use faer::perm::swap_cols_idx;
 use faer::{Mat, MatRef};
+use rayon::prelude::*;
 
 use super::{Structure, add_scaled};
 use crate::estimation::regression::algebra::{by_columns, principal_axes, take_out};
 use crate::estimation::regression::{Regressors, Samples};
-use crate::linalg::product;
+use crate::linalg::{mean, median, product};
 
 struct Settings {
-    /// Three weeks of quarter hours. More would cost time, and hardly change the shape.
-    most_rows: usize,
+    /// An excerpt has up to this many voltages, which take some 100 MB to work on.
+    most_readings: usize,
+    /// But however many meters there are, it may have this many rows: three weeks of quarter hours.
+    least_rows: usize,
+    /// A rough fit needs no more rows than this, ten days of quarter hours.
+    rough_rows: usize,
     /// Rounds of subspace iteration. Patterns need only span the voltages' leading shapes, not equal them.
     iterations: usize,
     /// Patterns that are iterated beside those that are wanted, so that the last of those converge too.
     spare_patterns: usize,
+    /// A current is dominant if its swings have this many times the mean square of all: ten times their size.
+    dominance: f64,
+    /// There is room for four such customers on three phases.
+    most_dominant: usize,
+    /// A current is large if its swings have this many times the median square: five times their size.
+    largeness: f64,
+    /// There is room for twenty such customers on three phases.
+    most_large: usize,
 }
 
-const SETTINGS: Settings = Settings { most_rows: 2048, iterations: 3, spare_patterns: 8 };
+const SETTINGS: Settings = Settings {
+    most_readings: 2_000_000,
+    least_rows: 2048,
+    rough_rows: 1024,
+    iterations: 3,
+    spare_patterns: 8,
+    dominance: 100.0,
+    most_dominant: 12,
+    largeness: 25.0,
+    most_large: 60,
+};
+
+/// Runs whose currents are found side by side before they are stored.
+const BUILT_TOGETHER: usize = 4;
 
 pub(super) struct Excerpt {
     /// `v cos θ / W`, with a column for each place.
@@ -29,21 +56,37 @@ pub(super) struct Excerpt {
     pub supplied: Option<Mat<f64>>,
 }
 
-/// Runs of rows that are spread evenly over the samples.
-pub(super) fn runs(samples: &Samples) -> Vec<Range<usize>> {
+/// The most rows that show the shape of a feeder with so many voltmeters.
+fn most_rows(voltmeters: usize) -> usize {
+    (SETTINGS.most_readings / voltmeters).max(SETTINGS.least_rows)
+}
+
+/// Runs of about so many rows in all, spread evenly over the samples.
+fn spread_runs(samples: &Samples, rows: usize) -> Vec<Range<usize>> {
     let all = samples.runs();
-    let count = all.len().min(SETTINGS.most_rows.div_ceil(all[0].len()));
+    let count = all.len().min(rows.div_ceil(all[0].len()));
     (0..count).map(|k| all[k * all.len() / count].clone()).collect()
 }
 
+/// The rows of an excerpt.
+pub(super) fn runs(samples: &Samples) -> Vec<Range<usize>> {
+    spread_runs(samples, most_rows(samples.volts.ncols()))
+}
+
 /// How many times as long as their excerpt so many rows are.
-pub(super) fn times_as_long(rows: usize) -> f64 {
-    (rows as f64 / SETTINGS.most_rows as f64).max(1.0)
+pub(super) fn times_as_long(rows: usize, voltmeters: usize) -> f64 {
+    (rows as f64 / most_rows(voltmeters) as f64).max(1.0)
 }
 
 /// Those runs as samples of their own, if the whole has at least twice as many rows.
-pub(crate) fn shortened(samples: &Samples) -> Option<Samples> {
-    (times_as_long(samples.rows()) >= 2.0).then(|| samples.only(&runs(samples)))
+pub(crate) fn excerpt_for_layout(samples: &Samples) -> Option<Samples> {
+    (times_as_long(samples.rows(), samples.volts.ncols()) >= 2.0).then(|| samples.only(&runs(samples)))
+}
+
+/// Enough of long samples for a rough fit. Nothing if they are short.
+pub(crate) fn excerpt_for_rough_fit(samples: &Samples) -> Option<Samples> {
+    let is_long = samples.rows() >= 2 * SETTINGS.least_rows;
+    is_long.then(|| samples.only(&spread_runs(samples, SETTINGS.rough_rows)))
 }
 
 /// Gives each value that is missing the one before it.
@@ -66,13 +109,18 @@ impl Excerpt {
 
         let mut currents = Mat::zeros(2 * rows.len(), places + structure.unplaced(regressors));
         let (mut supplied, mut first) = (Mat::zeros(rows.len(), 2 * regressors.supplies.len()), 0);
-        for run in runs {
-            let (design, count) = (samples.design(regressors, run.clone()), run.len());
-            let (own, parts) = (structure.currents(regressors, &design), supplied.ncols());
-            supplied.subrows_mut(first, count).copy_from(design.subcols(regressors.columns(), parts));
-            currents.subrows_mut(first, count).copy_from(own.subrows(0, count));
-            currents.subrows_mut(rows.len() + first, count).copy_from(own.subrows(count, count));
-            first += count;
+        for batch in runs.chunks(BUILT_TOGETHER) {
+            let of_run = |run: &Range<usize>| {
+                let design = samples.design(regressors, run.clone());
+                (structure.currents(regressors, &design), design)
+            };
+            for (own, design) in batch.par_iter().map(of_run).collect::<Vec<_>>() {
+                let (count, parts) = (design.nrows(), supplied.ncols());
+                supplied.subrows_mut(first, count).copy_from(design.subcols(regressors.columns(), parts));
+                currents.subrows_mut(first, count).copy_from(own.subrows(0, count));
+                currents.subrows_mut(rows.len() + first, count).copy_from(own.subrows(count, count));
+                first += count;
+            }
         }
 
         let sources =
@@ -90,18 +138,57 @@ impl Excerpt {
         self.voltages.nrows()
     }
 
+    /// Moves every voltmeter to a new place. `from` is the place that each comes from.
+    pub fn reorder(&mut self, from: &[usize]) {
+        let (mut held_at, mut holds): (Vec<usize>, Vec<usize>) = (0..from.len()).map(|k| (k, k)).unzip();
+        for (place, &wanted) in from.iter().enumerate() {
+            let other = held_at[wanted];
+            swap_cols_idx(self.voltages.as_mut(), place, other);
+            swap_cols_idx(self.currents.as_mut(), place, other);
+            held_at[holds[place]] = other;
+            holds[other] = holds[place];
+        }
+    }
+
     /// The real and the imaginary parts of a current.
     pub fn current(&self, column: usize) -> (&[f64], &[f64]) {
         self.currents.col_as_slice(column).split_at(self.rows())
     }
 
-    /// Columns for the real and the imaginary part of each pattern's current, and then of up to so many that are `unplaced`.
-    pub fn design(&self, patterns: &Mat<f64>, unplaced: usize) -> Mat<f64> {
+    /// Up to `most` places whose currents' sums of squares pass a `limit`, the largest first. It is given all of those.
+    fn places_over(&self, limit: impl Fn(&[f64]) -> f64, most: usize) -> Vec<usize> {
+        let currents = self.currents.subcols(0, self.voltages.ncols());
+        let squares: Vec<f64> = currents.col_iter().map(|current| current.squared_norm_l2()).collect();
+        let limit = limit(&squares);
+
+        let mut places: Vec<usize> = (0..squares.len()).filter(|&place| squares[place] > limit).collect();
+        places.sort_by(|&a, &b| squares[b].total_cmp(&squares[a]));
+        places.truncate(most);
+        places
+    }
+
+    /// The places whose currents dwarf the others', as a factory's does among homes. The least error in a pattern's
+    /// entry for such a place would swamp that pattern's current, so each needs terms of its own.
+    pub fn dominant_places(&self) -> Vec<usize> {
+        self.places_over(|squares| SETTINGS.dominance * mean(squares.iter().copied()), SETTINGS.most_dominant)
+    }
+
+    /// The places that draw far more than a usual one. They are often the three phases of a service, which are coupled.
+    pub fn large_places(&self) -> Vec<usize> {
+        self.places_over(|squares| SETTINGS.largeness * median(squares.iter().copied()), SETTINGS.most_large)
+    }
+
+    /// Columns for the real and the imaginary part of each pattern's current, and then of up to so many `others`:
+    /// the dominant ones, and those that have no place.
+    pub fn design(&self, patterns: &Mat<f64>, others: usize) -> Mat<f64> {
         let (rows, places, rank) = (self.rows(), self.voltages.ncols(), patterns.ncols());
         let of_patterns = product(self.currents.subcols(0, places), patterns);
-        Mat::from_fn(rows, 2 * (rank + unplaced.min(self.currents.ncols() - places)), |row, k| {
+        let unplaced = places..self.currents.ncols();
+        let others: Vec<usize> = self.dominant_places().into_iter().chain(unplaced).take(others).collect();
+
+        Mat::from_fn(rows, 2 * (rank + others.len()), |row, k| {
             let (row, input) = (row + k % 2 * rows, k / 2);
-            if input < rank { of_patterns[(row, input)] } else { self.currents[(row, places + input - rank)] }
+            if input < rank { of_patterns[(row, input)] } else { self.currents[(row, others[input - rank])] }
         })
     }
 

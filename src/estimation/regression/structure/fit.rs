@@ -13,9 +13,11 @@ use rayon::prelude::*;
 
 use super::Structure;
 use super::connections::{Connection, connections};
+use super::excerpt::times_as_long;
 use super::layout::Layout;
 use super::moments::Moments;
 use super::noise::Noise;
+use super::posterior::Span;
 use super::prior::{Kind, Scatter, Shapes};
 use super::terms::{Plan, Terms};
 use crate::estimation::regression::algebra::take_out;
@@ -29,6 +31,8 @@ struct Settings {
     rough_rounds: usize,
     /// Long readings have this many rounds of the final layout on an excerpt.
     excerpt_rounds: usize,
+    /// The prior variances are learned this often in a round, since that costs less than another pass over the readings.
+    updates: usize,
     /// Terms are added in these rounds. The first has no residuals to go by.
     adding_rounds: Range<usize>,
     /// After this many, the prior and the noise are held, so that the rest can settle.
@@ -55,7 +59,8 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     rough_rounds: 3,
-    excerpt_rounds: 4,
+    excerpt_rounds: 3,
+    updates: 2,
     adding_rounds: 1..6,
     learning_rounds: 7,
     max_rounds: 14,
@@ -68,6 +73,14 @@ const SETTINGS: Settings = Settings {
     least_score: 25.0,
     rows_per_current: 20,
 };
+
+/// What a round does besides solving: learn the prior anew, size the errors, or both.
+#[derive(Clone, Copy, PartialEq)]
+enum Round {
+    Learns,
+    Sizes,
+    LearnsAndSizes,
+}
 
 /// A fit of the structure, with all that carries over from one round to the next.
 pub(crate) struct StructuredFit<'a> {
@@ -87,7 +100,7 @@ pub(crate) struct StructuredFit<'a> {
 fn first_terms(network: &LearnedNetwork, layout: &Layout) -> Vec<Terms> {
     let Structure { blocks, unmetered, .. } = &network.structure;
     let trusts_angles = power_factor::fixed_axis(&network.regressors).is_none() && layout.phases.are_sure();
-    let of_feeder = Terms::of_feeder(&blocks[0], &layout.angles, unmetered.len(), trusts_angles);
+    let of_feeder = Terms::of_feeder(&blocks[0], layout, unmetered.len(), trusts_angles);
     [of_feeder]
         .into_iter()
         .chain(blocks[1..].iter().map(|block| Terms::of_groups(block, Kind::Local)))
@@ -136,7 +149,7 @@ impl<'a> StructuredFit<'a> {
             last_change: f64::INFINITY,
         };
         for _ in 0..SETTINGS.rough_rounds {
-            rough.round(samples, false)?;
+            rough.round(samples, Round::Learns)?;
         }
         Ok(rough)
     }
@@ -183,25 +196,30 @@ impl<'a> StructuredFit<'a> {
         no_load.resize_with(regressors.first_current(), regressors.voltmeters.len(), |_, _| 0.0);
 
         self.rounds = 0;
-        (0..SETTINGS.rough_rounds).try_for_each(|_| self.round(samples, false).map(drop))
+        (0..SETTINGS.rough_rounds).try_for_each(|_| self.round(samples, Round::Learns).map(drop))
     }
 
-    /// Has the first rounds of a new layout on the excerpt that it has been fitted to so far, and then takes in all
-    /// the samples.
-    pub fn extend_to(&mut self, samples: &mut Samples, mut excerpt: Samples) -> Result<(), EstimationError> {
-        for _ in 0..SETTINGS.excerpt_rounds {
-            self.round(&mut excerpt, false)?;
-        }
-        drop(excerpt);
-
+    /// Goes on with other samples of the same meters, which have no angles yet.
+    pub fn move_to(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
         self.fit.residuals = Mat::new();
-        self.follow_terms(samples)?;
+        self.follow_terms(samples)
+    }
 
-        // The whole has one round in which it adds terms, and teaches the prior and the noise.
+    /// Has the first rounds of a new layout on an excerpt. The whole is left one round in which it adds terms, and
+    /// teaches the prior and the noise.
+    pub fn start_on(&mut self, mut excerpt: Samples) -> Result<(), EstimationError> {
+        for _ in 0..SETTINGS.excerpt_rounds {
+            self.round(&mut excerpt, Round::Learns)?;
+        }
         self.rounds = SETTINGS.adding_rounds.end - 1;
-        self.round(samples, false)?;
-        self.rounds = SETTINGS.learning_rounds;
         Ok(())
+    }
+
+    /// As [`Self::settle`], after a start on an excerpt of these samples. One round is mostly enough.
+    pub fn settle_on_whole(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
+        self.round(samples, Round::LearnsAndSizes)?;
+        self.rounds = SETTINGS.learning_rounds;
+        if self.last_change < self.usual_sigma() { self.verdict() } else { self.settle(samples) }
     }
 
     /// That of the angles, from the last round that sized the errors.
@@ -215,7 +233,7 @@ impl<'a> StructuredFit<'a> {
         loop {
             // A round that learns nothing sizes the errors, and so can be the last.
             let is_held = must_be_last || self.rounds >= SETTINGS.learning_rounds;
-            let has_grown = self.round(samples, is_held)?;
+            let has_grown = self.round(samples, if is_held { Round::Sizes } else { Round::Learns })?;
 
             let spread = self.fit.usual_spread().max(SETTINGS.finest_spread);
             let tolerance = (SETTINGS.tolerance_per_spread * spread)
@@ -228,7 +246,11 @@ impl<'a> StructuredFit<'a> {
             }
             must_be_last = has_settled || self.rounds >= SETTINGS.max_rounds;
         }
+        self.verdict()
+    }
 
+    /// Whether the last round gave a result.
+    fn verdict(&self) -> Result<(), EstimationError> {
         if self.terms.iter().all(|terms| terms.best_score < SETTINGS.least_score) {
             Err(EstimationError::NoiseHidesLoads)
         } else if self.last_change < SETTINGS.last_tolerance.max(self.usual_sigma()) {
@@ -254,16 +276,18 @@ impl<'a> StructuredFit<'a> {
         Ok((scatters?.into_iter().fold(of_feeder, Scatter::merged), has_grown))
     }
 
-    /// With the prior learned anew, or else held and the errors sized. Gives whether terms were added.
-    fn round(&mut self, samples: &mut Samples, is_held: bool) -> Result<bool, EstimationError> {
+    /// Gives whether terms were added.
+    fn round(&mut self, samples: &mut Samples, round: Round) -> Result<bool, EstimationError> {
         self.options.progress.report(&format!("fitting impedances, round {}", self.rounds + 1));
         let LearnedNetwork { regressors, structure, no_load, .. } = &mut self.fit.network;
         let bounded = |scale: &f64| scale.max(*SETTINGS.scales.start()).min(*SETTINGS.scales.end());
         structure.scales = no_load.row(0).iter().map(bounded).collect();
         structure.measure_unmetered(regressors, samples, self.options.power_noise);
 
-        let updates = if is_held { 0 } else { 2 };
-        let plan = Plan { updates, sized_over: is_held.then_some(samples.rows()) };
+        let updates = if round == Round::Sizes { 0 } else { SETTINGS.updates };
+        let span =
+            Span { rows: samples.rows(), excerpts: times_as_long(samples.rows(), samples.volts.ncols()) };
+        let plan = Plan { updates, sized_over: (round != Round::Learns).then_some(span) };
         let (scatter, has_grown) = self.solve(samples, plan)?;
         if updates > 0 {
             self.shapes.learn(scatter);

@@ -13,7 +13,8 @@
 //! currents and drops across the ratios of transformers.
 //!
 //! [`layout`] chooses the patterns and splits them into [`Block`]s. For each block, [`moments`] gives the normal
-//! equations under the [`noise`], and [`terms`] solves them with a [`prior`] that it learns. [`fit`] repeats that.
+//! equations under the [`noise`], and [`terms`] solves them with a [`prior`] that it learns. [`fit`] repeats that,
+//! and the last [`posterior`] sizes the errors.
 
 mod block;
 mod connections;
@@ -24,6 +25,7 @@ mod layout;
 mod moments;
 mod noise;
 mod phases;
+mod posterior;
 mod prior;
 mod run;
 mod shrinkage;
@@ -36,7 +38,7 @@ mod unmetered;
 
 use block::Block;
 pub use connections::Connection;
-pub(crate) use excerpt::shortened;
+pub(crate) use excerpt::{excerpt_for_layout, excerpt_for_rough_fit};
 use faer::Mat;
 pub(crate) use fit::StructuredFit;
 use serde::{Deserialize, Serialize};

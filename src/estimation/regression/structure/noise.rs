@@ -8,7 +8,8 @@
 //! ```
 //!
 //! Noise that lasts would pass for the effect of the loads' daily curve. Along a shape where it does, only the
-//! changes from step to step are fitted.
+//! changes from step to step are fitted. Where unmetered load follows that curve, this is so along every shape,
+//! since the fit takes up much of what lasts, and the residuals then do not show it.
 
 use faer::Mat;
 
@@ -88,9 +89,13 @@ impl Noise {
         let (squares, axes) = principal_axes(&scores);
         let series = product(&scores, &axes);
         noise.shapes = product(weighted.transpose(), &axes);
-        (noise.discounts, noise.change_weights) = (squares.iter().enumerate())
-            .map(|(k, square)| weigh(square / rows as f64, series.col_as_slice(k), linked, count))
-            .unzip();
+
+        // Among few meters the unmetered loads are few too, and the head shows each of them.
+        let must_last = count < places && structure.unmetered.iter().any(|own| own.has_daily_curve);
+        let of_shape = |(k, square): (usize, &f64)| {
+            weigh(square / rows as f64, series.col_as_slice(k), linked, count, must_last)
+        };
+        (noise.discounts, noise.change_weights) = squares.iter().enumerate().map(of_shape).unzip();
         noise
     }
 
@@ -100,13 +105,13 @@ impl Noise {
 }
 
 /// The discount and the weight of changes for one of so many `shapes`.
-fn weigh(variance: f64, series: &[f64], linked: &[bool], shapes: usize) -> (f64, f64) {
+fn weigh(variance: f64, series: &[f64], linked: &[bool], shapes: usize, must_last: bool) -> (f64, f64) {
     let rows = series.len() as f64;
     let pairs = || series.windows(2).zip(&linked[1..]).filter(|(_, linked)| **linked).map(|(pair, _)| pair);
     let correlation = (mean(pairs().map(|pair| pair[0] * pair[1])) / variance).clamp(0.0, 1.0);
 
     let limit = SETTINGS.lasting_correlation.max(SETTINGS.significance / rows.sqrt());
-    if correlation > limit && 2 * pairs().count() > series.len() {
+    if (must_last || correlation > limit) && 2 * pairs().count() > series.len() {
         let changes = mean(pairs().map(|pair| (pair[1] - MEMORY * pair[0]).powi(2)));
         return (1.0, changes.max(SETTINGS.least_variance).recip());
     }

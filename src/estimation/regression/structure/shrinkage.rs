@@ -40,7 +40,15 @@ struct Fork {
     shares: [f64; 2],
     /// The first's mean less the second's, over `noise`.
     step: Row<f64>,
+    /// The variance of the error in each entry of that.
+    variances: Row<f64>,
     noise: f64,
+}
+
+/// Patterns as columns, and the variance of the error in each of their entries.
+pub(super) struct Patterns {
+    pub values: Mat<f64>,
+    pub variances: Mat<f64>,
 }
 
 /// From the means of the leaves, which it fills in for all branches. Each passes its mean on to its parent, where it
@@ -59,7 +67,8 @@ fn forks(tree: &Tree, means: &mut [Option<Mean>]) -> Vec<Fork> {
                     (own.weight + other.weight, (own.weight.recip() + other.weight.recip()).sqrt());
                 let shares = [own.weight / weight, other.weight / weight];
                 let step = (&own.values - &other.values) / noise;
-                forks.push(Fork { branches: [index, first_child[parent]], shares, step, noise });
+                let variances = Row::ones(step.ncols());
+                forks.push(Fork { branches: [index, first_child[parent]], shares, step, variances, noise });
                 Mean { values: own.values * shares[0] + other.values * shares[1], weight }
             }
         });
@@ -67,7 +76,7 @@ fn forks(tree: &Tree, means: &mut [Option<Mean>]) -> Vec<Fork> {
     forks
 }
 
-/// Replaces each step by its expected value, given `w`.
+/// Replaces each step by its expected value, given `w`, and sets its variance.
 fn shrink(forks: &mut [Fork], sizes: &[f64]) {
     let positive = (0..SETTINGS.strengths).map(|k| SETTINGS.weakest * SETTINGS.strength_ratio.powi(k));
     let strengths: Vec<f64> = [0.0].into_iter().chain(positive).collect();
@@ -104,9 +113,18 @@ fn shrink(forks: &mut [Fork], sizes: &[f64]) {
 
     for (fork, likelihoods) in forks.iter_mut().zip(&likelihoods) {
         let chances = posterior(likelihoods, &counts);
-        for (step, size) in fork.step.iter_mut().zip(sizes) {
-            let kept = |(chance, strength): (&f64, &f64)| chance * strength * size / (1.0 + strength * size);
-            *step *= chances.iter().zip(&strengths).map(kept).sum::<f64>();
+        for ((step, variance), size) in fork.step.iter_mut().zip(fork.variances.iter_mut()).zip(sizes) {
+            let kept = |strength: f64| strength * size / (1.0 + strength * size);
+            let expected = |power: i32| {
+                chances
+                    .iter()
+                    .zip(&strengths)
+                    .map(|(chance, &own)| chance * kept(own).powi(power))
+                    .sum::<f64>()
+            };
+            let (share, square) = (expected(1), expected(2));
+            *variance = share + (square - share * share) * *step * *step;
+            *step *= share;
         }
     }
 }
@@ -119,7 +137,7 @@ pub(super) fn along_tree(
     members: &[usize],
     tree: &Tree,
     noises: &[f64],
-) -> Mat<f64> {
+) -> Patterns {
     let leaf = |member: usize| tree.order[members[member]];
     let mut means: Vec<Option<Mean>> = vec![None; tree.branches.len()];
     for (member, &place) in members.iter().enumerate() {
@@ -133,9 +151,12 @@ pub(super) fn along_tree(
 
     // From the root, each branch takes its parent's value and its own part of the step.
     let mut values = vec![Row::zeros(sharpness.len()); tree.branches.len()];
-    for Fork { branches, shares, step, noise } in &forks {
-        values[branches[0]] = step * (shares[1] * noise);
-        values[branches[1]] = step * (-shares[0] * noise);
+    let mut variances = values.clone();
+    for fork in &forks {
+        for (branch, part) in fork.branches.into_iter().zip([fork.shares[1], -fork.shares[0]]) {
+            values[branch] = &fork.step * (part * fork.noise);
+            variances[branch] = &fork.variances * (part * fork.noise).powi(2);
+        }
     }
     for (index, branch) in tree.branches.iter().enumerate().rev() {
         let above = match branch.parent {
@@ -143,6 +164,14 @@ pub(super) fn along_tree(
             None => means[index].take().map(|mean| mean.values),
         };
         values[index] += above.unwrap_or_else(|| Row::zeros(sharpness.len()));
+        if let Some(above) = branch.parent.map(|parent| variances[parent].clone()) {
+            variances[index] += above;
+        }
     }
-    Mat::from_fn(members.len(), sharpness.len(), |member, k| values[leaf(member)][k]).qr().compute_thin_Q()
+
+    let (rows, columns) = (members.len(), sharpness.len());
+    Patterns {
+        values: Mat::from_fn(rows, columns, |member, k| values[leaf(member)][k]).qr().compute_thin_Q(),
+        variances: Mat::from_fn(rows, columns, |member, k| variances[leaf(member)][k] / sharpness[k]),
+    }
 }

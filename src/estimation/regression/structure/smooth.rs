@@ -3,13 +3,14 @@
 //! Noise in a pattern gives each meter's angle a steady error. So the shapes are found again in the part of the
 //! voltages that their own currents explain, and each time neighbours in the tree are drawn together.
 
+use std::collections::BTreeMap;
 use std::f64::consts::FRAC_PI_6;
 
 use faer::Mat;
 
 use super::excerpt::{Excerpt, leading_patterns};
 use super::phases::{CLASSES, Phases};
-use super::shrinkage::along_tree;
+use super::shrinkage::{Patterns, along_tree};
 use super::tree::Tree;
 use crate::linalg::mean;
 
@@ -37,10 +38,19 @@ fn sharpness(squares: &[f64], of_noise: f64) -> Vec<f64> {
     squares.iter().map(of_shape).collect()
 }
 
+/// One of the patterns of a class of phases.
+struct Ranked {
+    class: usize,
+    /// Its column among those.
+    column: usize,
+    /// The voltages' sum of squares along it.
+    square: f64,
+}
+
 /// The first of every class comes first, and the others by their size.
-fn of_voltages(all: &Mat<f64>, phases: &Phases, tree: &Tree, noises: &[f64]) -> (Mat<f64>, Vec<f64>) {
+fn of_voltages(all: &Mat<f64>, phases: &Phases, tree: &Tree, noises: &[f64]) -> (Patterns, Vec<f64>) {
     let places = phases.classes.len();
-    let mut ranked = Vec::new();
+    let (mut of_classes, mut ranked) = (BTreeMap::new(), Vec::new());
     for class in 0..CLASSES {
         let members: Vec<usize> = (0..places).filter(|&place| phases.classes[place] == class).collect();
         if members.is_empty() {
@@ -48,25 +58,38 @@ fn of_voltages(all: &Mat<f64>, phases: &Phases, tree: &Tree, noises: &[f64]) -> 
         }
 
         let voltages = Mat::from_fn(all.nrows(), members.len(), |row, k| all[(row, members[k])]);
-        let (squares, mut patterns) = leading_patterns(voltages.as_ref(), SETTINGS.patterns);
-        if squares.first().is_some_and(|&square| square > 0.0) {
+        let (squares, values) = leading_patterns(voltages.as_ref(), SETTINGS.patterns);
+        let patterns = if squares.first().is_some_and(|&square| square > 0.0) {
             let of_noise = all.nrows() as f64 * mean(members.iter().map(|&place| noises[place]));
-            patterns = along_tree(&patterns, &sharpness(&squares, of_noise), &members, tree, noises);
-        }
+            along_tree(&values, &sharpness(&squares, of_noise), &members, tree, noises)
+        } else {
+            Patterns { variances: Mat::zeros(values.nrows(), values.ncols()), values }
+        };
 
-        for (k, square) in squares.into_iter().enumerate() {
-            let mut pattern = vec![0.0; places];
-            members.iter().zip(patterns.col_as_slice(k)).for_each(|(&place, &value)| pattern[place] = value);
-            ranked.push((k > 0, square, FRAC_PI_6 * class as f64, pattern));
-        }
+        ranked.extend(squares.into_iter().enumerate().map(|(column, square)| Ranked {
+            class,
+            column,
+            square,
+        }));
+        of_classes.insert(class, (members, patterns));
     }
 
-    ranked.sort_by(|a, b| a.0.cmp(&b.0).then(b.1.total_cmp(&a.1)));
+    ranked.sort_by(|a, b| (a.column > 0).cmp(&(b.column > 0)).then(b.square.total_cmp(&a.square)));
     ranked.truncate(SETTINGS.patterns);
-    (
-        Mat::from_fn(places, ranked.len(), |place, k| ranked[k].3[place]),
-        ranked.iter().map(|own| own.2).collect(),
-    )
+
+    let [mut values, mut variances] = [(); 2].map(|()| Mat::zeros(places, ranked.len()));
+    for (k, Ranked { class, column, .. }) in ranked.iter().enumerate() {
+        let (members, own) = &of_classes[class];
+
+        // An error towards another pattern that is kept does no harm, and none is longer than the pattern itself.
+        let kept = ranked.iter().filter(|other| other.class == *class).count();
+        let harmful = (1.0 - kept as f64 / members.len() as f64) / own.variances.col(*column).sum().max(1.0);
+        for (member, &place) in members.iter().enumerate() {
+            values[(place, k)] = own.values[(member, *column)];
+            variances[(place, k)] = harmful * own.variances[(member, *column)];
+        }
+    }
+    (Patterns { values, variances }, ranked.iter().map(|own| FRAC_PI_6 * own.class as f64).collect())
 }
 
 /// A column for each, and their no-load angles. `noises` are the variances of the voltages' noise.
@@ -75,10 +98,10 @@ pub(super) fn smooth_patterns(
     phases: &Phases,
     tree: &Tree,
     noises: &[f64],
-) -> (Mat<f64>, Vec<f64>) {
+) -> (Patterns, Vec<f64>) {
     let mut found = of_voltages(&excerpt.voltages, phases, tree, noises);
     for _ in 0..SETTINGS.refinements {
-        found = of_voltages(&excerpt.explained_by(&found.0), phases, tree, noises);
+        found = of_voltages(&excerpt.explained_by(&found.0.values), phases, tree, noises);
     }
     found
 }

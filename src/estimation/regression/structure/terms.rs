@@ -7,19 +7,20 @@
 //! variance ← variance x'P x / γ,     γ = 2 - trace(P Σ)         MacKay's rule; γ counts a term's fitted parts
 //! ```
 
-use faer::linalg::triangular_inverse::invert_lower_triangular;
-use faer::{Col, Mat, Par, Side};
+use std::ops::Range;
+
+use faer::{Col, Mat, unzip, zip};
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::{SmallVec, smallvec};
 
 use super::block::{Block, Coupling};
-use super::excerpt::times_as_long;
+use super::layout::Layout;
 use super::moments::Moments;
+use super::posterior::{Posterior, Span};
 use super::prior::{Kind, Scatter, Shapes, Symmetric};
 use crate::estimation::EstimationError;
-use crate::estimation::regression::algebra::{RIDGES, add_gram};
-use crate::linalg::{C, J, ONE, ZERO, mean, product};
+use crate::linalg::{C, J, ONE, ZERO, mean};
 
 /// Variances are in units of one over a term's information, and a score is 1 on average for a term that is zero.
 struct Settings {
@@ -44,11 +45,6 @@ struct Settings {
     skew_score: f64,
     /// One term counts for no more than this in that.
     highest_skew_score: f64,
-    /// The errors are this many times what the posterior gives, since its prior comes from the same readings.
-    overconfidence: f64,
-    /// So much more where the smooth patterns are few for the meters, for the many small terms that are left out.
-    /// That part comes of the layout, and so does not shrink with steps beyond those of its excerpt.
-    for_terms_left_out: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -62,8 +58,6 @@ const SETTINGS: Settings = Settings {
     most_added: 160,
     skew_score: 2.0,
     highest_skew_score: 10.0,
-    overconfidence: 1.1,
-    for_terms_left_out: 0.5,
 };
 
 #[derive(Clone, Debug)]
@@ -136,49 +130,18 @@ fn smooth_pairs(kind: Kind, block: &Block, angles: &[f64]) -> Vec<Term> {
     pairs.map(|(to, from)| Term::between(kind, to, from, angles).pooled()).collect()
 }
 
-/// The posterior of a block's terms.
-struct Posterior {
-    /// `Σ = R'R`, with `R` lower triangular.
-    root: Mat<f64>,
-    mean: Col<f64>,
-}
-
-impl Posterior {
-    fn new(normal: &Mat<f64>, right: &Col<f64>, precisions: &[Symmetric]) -> Result<Self, EstimationError> {
-        let with_ridge = |ridge: f64| {
-            let mut sum = normal.clone();
-            for (term, &[real, mixed, imaginary]) in precisions.iter().enumerate() {
-                let (k, added) =
-                    (2 * term, ridge * (normal[(2 * term, 2 * term)] + normal[(2 * term + 1, 2 * term + 1)]));
-                sum[(k, k)] += real + added;
-                sum[(k + 1, k)] += mixed;
-                sum[(k + 1, k + 1)] += imaginary + added;
-            }
-            sum.llt(Side::Lower).ok()
-        };
-        let factors = RIDGES.into_iter().find_map(with_ridge).ok_or(EstimationError::PowersDoNotVary)?;
-
-        let mut root = Mat::zeros(normal.nrows(), normal.nrows());
-        invert_lower_triangular(root.as_mut(), factors.L(), Par::rayon(0));
-        Ok(Self { mean: root.transpose() * (&root * right), root })
-    }
-
-    fn covariance(&self, term: usize) -> Symmetric {
-        let [real, imaginary] = [0, 1].map(|part| self.root.get(2 * term.., 2 * term + part));
-        [real.squared_norm_l2(), real.transpose() * imaginary, imaginary.squared_norm_l2()]
-    }
-}
-
 /// `trace(a b)`
 fn inner(a: Symmetric, b: Symmetric) -> f64 {
     a[0] * b[0] + 2.0 * a[1] * b[1] + a[2] * b[2]
 }
 
 impl Terms {
-    /// One for each group.
+    /// One for each group, which starts at the block's coupling for it.
     pub fn of_groups(block: &Block, kind: Kind) -> Self {
-        let of_group = |(group, pattern): (&std::ops::Range<usize>, usize)| {
-            Term::one_way(if group.len() == 1 { Kind::Service } else { kind }, pattern, pattern)
+        let of_group = |(group, pattern): (&Range<usize>, usize)| {
+            let kind = if group.len() == 1 { Kind::Service } else { kind };
+            let value = block.couplings.iter().find(|own| own.to == pattern).map_or(ZERO, |own| own.gain);
+            Term { value, ..Term::one_way(kind, pattern, pattern) }
         };
         Self {
             all: block.groups.iter().zip(block.smooth.ncols()..).map(of_group).collect(),
@@ -187,8 +150,8 @@ impl Terms {
     }
 
     /// Those of the first block. Its last inputs are so many `unmetered` currents.
-    pub fn of_feeder(block: &Block, angles: &[f64], unmetered: usize, trusts_angles: bool) -> Self {
-        let mut terms = Self::of_groups(block, Kind::Trunk);
+    pub fn of_feeder(block: &Block, layout: &Layout, unmetered: usize, trusts_angles: bool) -> Self {
+        let (mut terms, angles) = (Self::of_groups(block, Kind::Trunk), &layout.angles);
         let coupled = block.smooth.ncols().min(SETTINGS.coupled_patterns);
         terms.all.extend((0..block.smooth.ncols()).map(|own| Term::one_way(Kind::Reciprocal, own, own)));
         terms.all.extend(smooth_pairs(Kind::Reciprocal, block, angles));
@@ -196,10 +159,14 @@ impl Terms {
             terms.all.extend(smooth_pairs(Kind::Skew, block, angles));
         }
 
+        let is_dominant = |group: &Range<usize>| group.len() == 1 && layout.dominant.contains(&group.start);
+        let groups = block.groups.iter().zip(block.smooth.ncols()..);
+        let dominant = groups.filter(|(group, _)| is_dominant(group)).map(|(_, pattern)| pattern);
+
         // Of many loads with no voltmeter, the later ones must earn their terms.
         let without_voltmeter =
             (block.patterns()..block.inputs() - unmetered).take(SETTINGS.coupled_patterns / 2);
-        for from in without_voltmeter.chain(block.inputs() - unmetered..block.inputs()) {
+        for from in dominant.chain(without_voltmeter).chain(block.inputs() - unmetered..block.inputs()) {
             terms.all.extend((0..coupled).map(|to| Term::one_way(Kind::Unplaced, to, from).pooled()));
         }
         terms
@@ -244,7 +211,7 @@ impl Terms {
         self.all.len() > before
     }
 
-    /// `N`, and `g + N x`.
+    /// The lower half of `N`, and `g + N x`.
     fn equations(&self, moments: &Moments) -> (Mat<f64>, Col<f64>) {
         let count = self.all.len();
         let mut normal = Mat::zeros(2 * count, 2 * count);
@@ -256,16 +223,19 @@ impl Terms {
                 }
             }
         });
-        for column in 1..2 * count {
-            (0..column).for_each(|row| normal[(row, column)] = normal[(column, row)]);
-        }
 
         let parts = |of: &dyn Fn(&Term) -> C| {
             Col::from_fn(2 * count, |k| {
                 if k % 2 == 0 { of(&self.all[k / 2]).re } else { of(&self.all[k / 2]).im }
             })
         };
-        let right = parts(&|term| moments.gradient(&term.couplings)) + &normal * parts(&|term| term.value);
+        let values = parts(&|term| term.value);
+        let mut right = parts(&|term| moments.gradient(&term.couplings));
+        for k in 0..2 * count {
+            let below = normal.get(k + 1.., k);
+            right[k] += normal[(k, k)] * values[k] + below.transpose() * values.get(k + 1..);
+            zip!(right.get_mut(k + 1..), below).for_each(|unzip!(sum, entry)| *sum += entry * values[k]);
+        }
         (normal, right)
     }
 
@@ -317,7 +287,7 @@ impl Terms {
         self.best_score = (0..self.all.len()).filter(|&k| is_seen(k)).map(score).fold(0.0, f64::max);
 
         let mut scatter = Scatter::default();
-        for _ in 0..plan.updates.max(1) {
+        for update in 0..plan.updates.max(1) {
             let mut precisions = Vec::new();
             for (k, term) in self.all.iter_mut().enumerate() {
                 // A term with no current, as that of a meter that reads only a voltage, stays at zero.
@@ -343,8 +313,9 @@ impl Terms {
             if plan.updates > 0 {
                 scatter = self.learn_variances(&posterior, &precisions);
             }
-            if let Some(rows) = plan.sized_over {
-                self.size_errors(block, moments, &posterior, rows);
+            if let Some(span) = plan.sized_over.filter(|_| update + 1 >= plan.updates) {
+                let terms: Vec<&[Coupling]> = self.all.iter().map(|term| &term.couplings[..]).collect();
+                posterior.size_errors(&terms, block, moments, span);
             }
         }
 
@@ -355,48 +326,6 @@ impl Terms {
         block.couplings = self.all.iter().flat_map(scaled).collect();
         Ok(scatter)
     }
-
-    /// Gives the block the variances of its angles. An angle is `Im(z J)`, which is `Re(-j z J)`.
-    fn size_errors(&self, block: &mut Block, moments: &Moments, posterior: &Posterior, rows: usize) {
-        let mut covariance = Mat::zeros(posterior.root.nrows(), posterior.root.nrows());
-        add_gram(&mut covariance, posterior.root.as_ref(), Par::rayon(0));
-        let turned = self.all.iter().enumerate().flat_map(|(k, term)| {
-            term.couplings.iter().map(move |own| (2 * k, Coupling { gain: -J * own.gain, ..*own }))
-        });
-        let turned: Vec<(usize, Coupling)> = turned.collect();
-
-        let mut of_patterns = Mat::<f64>::zeros(block.patterns(), block.patterns());
-        for ((i, a), (k, b)) in turned.iter().flat_map(|a| turned.iter().map(move |b| (a, b))) {
-            let products = moments.whole.between(a, b);
-            for (row, column) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
-                let (i, k) = (i + row, k + column);
-                of_patterns[(a.to, b.to)] += covariance[(i.max(k), i.min(k))] * products[row][column];
-            }
-        }
-
-        let left_out = 1.0 - block.smooth.ncols() as f64 / block.places.len() as f64;
-        let of_noise = SETTINGS.overconfidence.powi(2);
-        let of_layout = (SETTINGS.overconfidence + SETTINGS.for_terms_left_out * left_out).powi(2) - of_noise;
-        let factor = (of_noise + of_layout * times_as_long(rows)) / rows as f64;
-
-        let patterns = block.written_out();
-        let spread = product(&of_patterns, &patterns);
-        let variance =
-            |place: usize| (factor * (patterns.col(place).transpose() * spread.col(place))).max(0.0);
-        block.variances = (0..block.places.len()).map(variance).collect();
-
-        // Terms that the readings cannot tell apart have errors that cancel, so each counts as if it stood alone.
-        let mut loadings = vec![0.0; block.inputs()];
-        for term in &self.all {
-            let information = moments.information(&term.couplings);
-            for own in term.couplings.iter().filter(|_| information > 0.0) {
-                loadings[own.from] += patterns.row(own.to).squared_norm_l2() / information;
-            }
-        }
-        let total: f64 = loadings.iter().enumerate().map(|(k, own)| own * moments.whole.square(k)).sum();
-        block.loadings =
-            loadings.iter().map(|own| if total > 0.0 { own * rows as f64 / total } else { 0.0 }).collect();
-    }
 }
 
 /// What is done besides solving.
@@ -404,6 +333,6 @@ impl Terms {
 pub(super) struct Plan {
     /// How often the prior variances are learned anew.
     pub updates: usize,
-    /// The number of rows, if the errors are to be sized.
-    pub sized_over: Option<usize>,
+    /// What was fitted, if the errors are to be sized.
+    pub sized_over: Option<Span>,
 }

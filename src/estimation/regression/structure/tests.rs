@@ -3,7 +3,7 @@ use faer::Mat;
 use super::block::{Block, Coupling};
 use super::excerpt::Excerpt;
 use super::phasor;
-use super::shrinkage::along_tree;
+use super::shrinkage::{Patterns, along_tree};
 use super::tree::{Branch, Tree};
 use crate::linalg::C;
 
@@ -60,9 +60,13 @@ fn shrinkage_keeps_the_step_between_groups_and_takes_the_noise_within_them() {
     let noise = [0.06, -0.08, 0.05, -0.03, -0.09, 0.02, 0.08, -0.01];
     let noisy = Mat::from_fn(8, 1, |place, _| [1.0, 3.0][place / 4] + noise[place]);
 
-    let pattern = along_tree(&noisy, &[1.0], &Vec::from_iter(0..8), &tree, &[0.01; 8]);
+    let Patterns { values: pattern, variances } =
+        along_tree(&noisy, &[1.0], &Vec::from_iter(0..8), &tree, &[0.01; 8]);
     let scale = 16.0 / pattern.sum();
     for place in 0..8 {
         assert!((scale * pattern[(place, 0)] - [1.0, 3.0][place / 4]).abs() < 0.015, "{pattern:?}");
+
+        // The step between two means of four has a variance of 0.005, and each side takes half of that step.
+        assert!((0.005 / 4.0..0.01 / 4.0).contains(&variances[(place, 0)]), "{variances:?}");
     }
 }

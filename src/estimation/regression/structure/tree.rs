@@ -12,13 +12,13 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use faer::{ColRef, Mat, RowRef};
+use faer::linalg::matmul::matmul;
+use faer::{Accum, Mat, Par};
 use rayon::prelude::*;
 
 use super::add_scaled;
 use super::excerpt::Excerpt;
-use crate::estimation::regression::algebra::add_product;
-use crate::linalg::{C, ZERO, median};
+use crate::linalg::{C, ZERO, median, vectorized};
 
 struct Settings {
     /// A cluster is tried with this many of the nearest in voltage, and as many of the most correlated.
@@ -32,6 +32,9 @@ struct Settings {
 }
 
 const SETTINGS: Settings = Settings { candidates: 8, batch: 128, chance: 4.0, ridge: 1e-6 };
+
+/// Sums that are kept side by side, as one vector register holds them.
+const LANES: usize = 4;
 
 /// The meters behind one branch.
 #[derive(Clone, Debug)]
@@ -55,22 +58,64 @@ pub(super) struct Tree {
 /// The mean products of two clusters' series.
 type Products = [[f64; 3]; 3];
 
+/// A node's voltage, and the real and the imaginary part of its current. Fetching them takes longer than multiplying
+/// them, so they are stored in single precision. That is far finer than any meter, and their products are in double.
+type Series = [Vec<f32>; 3];
+
+fn stored(values: &[f64]) -> Vec<f32> {
+    values.iter().map(|&value| value as f32).collect()
+}
+
 struct Cluster {
-    /// Its node's voltage, and the real and the imaginary part of its current.
-    series: [Vec<f64>; 3],
+    series: Series,
     own: Products,
     meters: usize,
     /// The variance of the noise in its voltage.
     noise: f64,
 }
 
-fn products(a: &[Vec<f64>; 3], b: &[Vec<f64>; 3]) -> Products {
-    let product = |a: &[f64], b: &[f64]| RowRef::from_slice(a) * ColRef::from_slice(b) / a.len() as f64;
-    [0, 1, 2].map(|i| [0, 1, 2].map(|k| product(&a[i], &b[k])))
+#[inline(always)]
+fn widened(values: [f32; LANES]) -> [f64; LANES] {
+    [values[0].into(), values[1].into(), values[2].into(), values[3].into()]
+}
+
+#[inline(always)]
+fn add_products(sums: &mut [[f64; LANES]; 3], a: [f64; LANES], b: &[[f64; LANES]; 3]) {
+    for lane in 0..LANES {
+        sums[0][lane] += a[lane] * b[0][lane];
+        sums[1][lane] += a[lane] * b[1][lane];
+        sums[2][lane] += a[lane] * b[2][lane];
+    }
+}
+
+/// All nine in one pass.
+fn products(a: &Series, b: &Series) -> Products {
+    let [a, b] = [a, b].map(|all| all.each_ref().map(|series| series.as_chunks::<LANES>()));
+    let (chunks, rest) = (a[0].0.len(), a[0].1.len());
+    let sums = vectorized(
+        #[inline(always)]
+        || {
+            let mut sums = [[[0.0; LANES]; 3]; 3];
+            let ([a0, a1, a2], [b0, b1, b2]) = (a.map(|own| &own.0[..chunks]), b.map(|own| &own.0[..chunks]));
+            for chunk in 0..chunks {
+                let b = [widened(b0[chunk]), widened(b1[chunk]), widened(b2[chunk])];
+                add_products(&mut sums[0], widened(a0[chunk]), &b);
+                add_products(&mut sums[1], widened(a1[chunk]), &b);
+                add_products(&mut sums[2], widened(a2[chunk]), &b);
+            }
+            sums
+        },
+    );
+
+    let product = |i: usize, k: usize| {
+        let of_rest = a[i].1.iter().zip(b[k].1).map(|(&a, &b)| f64::from(a) * f64::from(b));
+        sums[i][k].into_iter().chain(of_rest).sum::<f64>() / (chunks * LANES + rest) as f64
+    };
+    [0, 1, 2].map(|i| [0, 1, 2].map(|k| product(i, k)))
 }
 
 impl Cluster {
-    fn new(series: [Vec<f64>; 3], meters: usize, noise: f64) -> Self {
+    fn new(series: Series, meters: usize, noise: f64) -> Self {
         Self { own: products(&series, &series), series, meters, noise }
     }
 
@@ -81,13 +126,17 @@ impl Cluster {
     fn joined(pair: [Self; 2], impedances: [C; 2]) -> Self {
         let meters = pair[0].meters + pair[1].meters;
         let mut series = [(); 3].map(|()| vec![0.0; pair[0].series[0].len()]);
+        let mut add = |part: usize, factor: f64, values: &[f32]| {
+            series[part].iter_mut().zip(values).for_each(|(sum, value)| *sum += factor as f32 * value);
+        };
+
         let mut noise = 0.0;
         for (cluster, z) in pair.iter().zip(impedances) {
             let share = cluster.meters as f64 / meters as f64;
             for (factor, own) in [1.0, z.re, -z.im].into_iter().zip(&cluster.series) {
-                add_scaled(&mut series[0], share * factor, own);
+                add(0, share * factor, own);
             }
-            (1..3).for_each(|part| add_scaled(&mut series[part], 1.0, &cluster.series[part]));
+            (1..3).for_each(|part| add(part, 1.0, &cluster.series[part]));
             noise += share * share * cluster.noise;
         }
         Self::new(series, meters, noise)
@@ -197,19 +246,29 @@ impl Forest {
         let open: Vec<(usize, &Cluster)> =
             self.clusters.iter().enumerate().filter_map(|(k, own)| Some((k, own.as_ref()?))).collect();
         let rows = open[0].1.series[0].len();
-        let voltages = Mat::from_fn(rows, open.len(), |row, k| open[k].1.series[0][row]);
+        let mut voltages = Mat::<f32>::zeros(rows, open.len());
+        for (k, (_, own)) in open.iter().enumerate() {
+            voltages.col_as_slice_mut(k).copy_from_slice(&own.series[0]);
+        }
         let squares: Vec<f64> = open.iter().map(|(_, own)| own.own[0][0] * rows as f64).collect();
 
         let pairs_from = |first: usize| {
             let count = SETTINGS.batch.min(open.len() - first);
             let mut overlaps = Mat::zeros(open.len(), count);
-            add_product(overlaps.as_mut(), voltages.transpose(), voltages.subcols(first, count));
+            matmul(
+                &mut overlaps,
+                Accum::Add,
+                voltages.transpose(),
+                voltages.subcols(first, count),
+                1.0,
+                Par::Seq,
+            );
 
             let mut pairs = Vec::new();
             for own in 0..count {
-                let overlap = overlaps.col_as_slice(own);
-                let distance = |k: usize| squares[k] - rows as f64 * open[k].1.noise - 2.0 * overlap[k];
-                let unlikeness = |k: usize| -overlap[k] / squares[k].sqrt().max(f64::MIN_POSITIVE);
+                let overlap = |k: usize| f64::from(overlaps[(k, own)]);
+                let distance = |k: usize| squares[k] - rows as f64 * open[k].1.noise - 2.0 * overlap(k);
+                let unlikeness = |k: usize| -overlap(k) / squares[k].sqrt().max(f64::MIN_POSITIVE);
                 for measure in [&distance as &dyn Fn(usize) -> f64, &unlikeness] {
                     // The cluster itself is among the nearest.
                     let mut ranked: Vec<(f64, usize)> = (0..open.len()).map(|k| (measure(k), k)).collect();
@@ -311,9 +370,9 @@ impl Tree {
         let voltage = |k: usize| &excerpt.voltages.col_as_slice(k)[rows.clone()];
         (0..voltmeters).for_each(|k| add_scaled(&mut shared, 1.0 / voltmeters as f64, voltage(k)));
         let cluster = |k: usize| {
-            let own = voltage(k).iter().zip(&shared).map(|(own, shared)| own - shared).collect();
+            let own = voltage(k).iter().zip(&shared).map(|(own, shared)| (own - shared) as f32).collect();
             let (real, imaginary) = excerpt.current(k);
-            Some(Cluster::new([own, real[rows.clone()].to_vec(), imaginary[rows.clone()].to_vec()], 1, 0.0))
+            Some(Cluster::new([own, stored(&real[rows.clone()]), stored(&imaginary[rows.clone()])], 1, 0.0))
         };
         let mut forest = Forest {
             clusters: (0..voltmeters).into_par_iter().map(cluster).collect(),

@@ -31,6 +31,8 @@ struct Settings {
     widest_swing: f64,
     /// No more than this share of a swing is put down to the head's noise, which may be less than stated.
     most_noise_share: f64,
+    /// A load has a daily curve if its correlation from step to step is over this. A single home's is about 0.7.
+    daily_correlation: f64,
     /// The share of its own square that is added to a current's, since the parts of one may be in proportion.
     damping: f64,
     /// The spread of the unmetered kvar on one phase about that on all, for each kW. Loads between phases make most of it.
@@ -46,6 +48,7 @@ const SETTINGS: Settings = Settings {
     large_quantile: 0.95,
     widest_swing: 4.0,
     most_noise_share: 0.6,
+    daily_correlation: 0.8,
     damping: 1e-4,
     load_unbalance: 0.25,
     capacitor_unbalance: 0.3,
@@ -63,6 +66,9 @@ pub(super) struct Unmetered {
     /// The share of a swing about the mean that is not the head's noise, in its real and its imaginary part.
     trusted: [f64; 2],
     widest_swing: f64,
+    /// Whether the metered load has a daily curve, which the unmetered then shares. Only learning needs this.
+    #[serde(skip)]
+    pub has_daily_curve: bool,
 }
 
 /// What a phase of the head supplies at a row of a design; NaN for a part that is not read.
@@ -127,6 +133,12 @@ impl Unmetered {
             1.0 - (noise / changes).powi(2).min(SETTINGS.most_noise_share)
         };
         self.trusted = [trusted(&sound[0], real), trusted(&sound[1], imaginary)];
+
+        let usual = mean(flows.iter().map(|[_, drawn]| drawn.re));
+        let lagged = |lag: usize| {
+            mean(flows.windows(2).map(|pair| (pair[0][1].re - usual) * (pair[lag][1].re - usual)))
+        };
+        self.has_daily_curve = lagged(1) > SETTINGS.daily_correlation * lagged(0);
         self.widest_swing = finite(widest).unwrap_or(0.0);
         (self.remainder, self.mean) = (C::new(real, imaginary), C::new(real, real * kvar_per_kw));
     }
@@ -143,6 +155,24 @@ fn share_unbalance(phases: &mut [Unmetered]) {
 
     let share = finite(of_load / (of_load + of_capacitors)).unwrap_or(0.0);
     phases.iter_mut().for_each(|own| own.mean.im += share * (steady(own) - capacitors));
+}
+
+/// The swings of the remainder's kW, less those that large capacitors give it with no load unmetered. Their losses
+/// follow the head's voltage. They also turn the no-load voltages, so that some of the meters' kvar shows as kW.
+fn without_capacitors(swings: &[f64], drawn: &[C], head: &[f64]) -> Vec<f64> {
+    let causes = |row: usize| [drawn[row].re, drawn[row].im, head[row]];
+    let read = || (0..swings.len()).filter(|&row| !swings[row].is_nan());
+    let centres = [0, 1, 2].map(|k| mean(read().map(|row| causes(row)[k])));
+    let where_read = |row: usize, value: f64| if swings[row].is_nan() { 0.0 } else { value };
+
+    // The meters' kW is fitted too, so that what unmetered load shares with it is not put down to the others.
+    let design = Mat::from_fn(swings.len(), 3, |row, k| where_read(row, causes(row)[k] - centres[k]));
+    let target = Mat::from_fn(swings.len(), 1, |row, _| where_read(row, swings[row]));
+    let [gram, right] = [&design, &target].map(|other| product(design.transpose(), other));
+    let gains = solve_damped(gram.as_ref(), right.as_ref(), SETTINGS.damping);
+
+    let of_capacitors = |row: usize| (1..3).map(|k| design[(row, k)] * gains[(k, 0)]).sum::<f64>();
+    (0..swings.len()).map(|row| swings[row] - of_capacitors(row)).collect()
 }
 
 /// The ways in which a port's current can divide among three phases: all in one, or with no zero sequence, as across
@@ -182,28 +212,26 @@ impl Structure {
     /// The load with no meter as a share of all that the head supplies, if the head shows that there is some.
     pub(super) fn unmetered_share(&self, regressors: &Regressors, samples: &Samples) -> Option<f64> {
         let flows = self.flows(regressors, samples, &self.evenly_shared(regressors));
-        let total = |row: usize, which: usize| flows.iter().map(|own| own[row][which].re).sum::<f64>();
+        let total = |row: usize, which: usize| flows.iter().map(|own| own[row][which]).sum::<C>();
         let rows = 0..flows.first()?.len();
-        let drawn: Vec<f64> = rows.clone().map(|row| total(row, 1)).collect();
-        let remainders: Vec<f64> = rows.map(|row| total(row, 0) - drawn[row]).collect();
+        let drawn: Vec<C> = rows.clone().map(|row| total(row, 1)).collect();
+        let remainders: Vec<f64> = rows.map(|row| total(row, 0).re - drawn[row].re).collect();
+        let head: Vec<f64> = runs(samples).into_iter().flatten().map(|row| samples.head[row]).collect();
 
-        let (usual, usual_drawn) = (median(remainders.iter().copied()), mean(drawn.iter().copied()));
-        let (size, spread) =
-            (rms(drawn.iter().copied()), robust_spread(remainders.iter().map(|own| own - usual)));
-        let swings: Vec<f64> = remainders
-            .iter()
-            .map(|own| {
-                (own - usual)
-                    .clamp(-SETTINGS.widest_swing * spread.max(0.0), SETTINGS.widest_swing * spread.max(0.0))
-            })
-            .collect();
-        let lasting = mean(swings.windows(2).map(|pair| pair[0] * pair[1]));
+        let usual = median(remainders.iter().copied());
+        let spread = robust_spread(remainders.iter().map(|own| own - usual)).max(0.0);
+        let widest = SETTINGS.widest_swing * spread;
+        let swings: Vec<f64> = remainders.iter().map(|own| (own - usual).clamp(-widest, widest)).collect();
+        let of_load = without_capacitors(&swings, &drawn, &head);
+        let lasting = mean(of_load.windows(2).map(|pair| pair[0] * pair[1]));
 
-        let chance = SETTINGS.significance * spread * spread / (swings.len() as f64).sqrt();
-        let does_swing = lasting
-            > chance + (SETTINGS.least_swing * rms(drawn.iter().map(|own| own - usual_drawn))).powi(2);
+        let kw = || drawn.iter().map(|own| own.re);
+        let (usual_drawn, chance) =
+            (mean(kw()), SETTINGS.significance * spread * spread / (swings.len() as f64).sqrt());
+        let does_swing =
+            lasting > chance + (SETTINGS.least_swing * rms(kw().map(|own| own - usual_drawn))).powi(2);
         let remainder = usual + mean(swings.iter().copied());
-        (does_swing && remainder > SETTINGS.least_share * size)
+        (does_swing && remainder > SETTINGS.least_share * rms(kw()))
             .then(|| remainder / (remainder + usual_drawn.abs()))
     }
 
@@ -301,5 +329,29 @@ mod tests {
     fn what_differs_between_phases_is_load_unless_large_capacitors_may_explain_it() {
         assert_eq!(shared(0.0), [-10.0, -30.0, -50.0]);
         assert!(shared(600.0).iter().all(|kvar| (kvar + 30.0).abs() < 1.0));
+    }
+
+    #[test]
+    fn what_follows_the_kvar_and_the_head_is_no_swing_of_load() {
+        let wave = |row: usize, cycles: f64| (cycles * row as f64 * std::f64::consts::TAU / 200.0).sin();
+        let drawn: Vec<C> = (0..200)
+            .map(|row| C::new(100.0 + 20.0 * wave(row, 1.0), 30.0 + 9.0 * (wave(row, 1.0) + wave(row, 2.0))))
+            .collect();
+        let head: Vec<f64> = (0..200).map(|row| 1.0 + 0.01 * wave(row, 3.0)).collect();
+
+        // Unmetered load follows the metered kW in part, and so the kvar too.
+        for unmetered in [0.0, 1.0] {
+            let load = |row: usize| unmetered * (4.0 * wave(row, 1.0) + wave(row, 7.0));
+            let of_capacitors = |row: usize| 0.14 * (drawn[row].im - 30.0) + 50.0 * (head[row] - 1.0);
+            let mut swings: Vec<f64> = (0..200).map(|row| load(row) + of_capacitors(row)).collect();
+            swings[100] = f64::NAN;
+
+            let left = without_capacitors(&swings, &drawn, &head);
+            assert!(left[100].is_nan());
+            assert!(
+                (0..200).filter(|&row| row != 100).all(|row| (left[row] - load(row)).abs() < 0.01),
+                "{left:?}"
+            );
+        }
     }
 }
