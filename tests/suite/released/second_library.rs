@@ -63,14 +63,18 @@ const _: [SeriesMode; 3] = [SeriesMode::Daily, SeriesMode::Yearly, SeriesMode::D
 
 const _: fn(&Solution, &Readings, &RetrieveOptions) -> Result<Calibration> = Solution::calibrate;
 const _: fn(&Angles) -> Option<&Calibration> = Angles::calibration;
-const _: fn(&Calibration) -> (&Solution, &[ModelFinding], &CalibrationSummary, &Audit, &str, Page) =
-    |own| (own.solution(), own.findings(), own.summary(), own.audit(), own.edits(), own.page());
+const _: fn(&Calibration) -> &Solution = Calibration::solution;
+const _: fn(&Calibration) -> &[ModelFinding] = Calibration::findings;
+const _: fn(&Calibration) -> &CalibrationSummary = Calibration::summary;
+const _: fn(&Calibration) -> &Audit = Calibration::audit;
+const _: fn(&Calibration) -> &str = Calibration::edits;
+const _: fn(&Calibration) -> Page = Calibration::page;
 const _: fn(&Calibration, &Readings) -> Inspection = Calibration::inspect;
 
 const _: fn(Readings, &RetrieveOptions) -> Result<Learned> = Readings::learn;
 const _: fn(&Learned) -> (&[Connection], Page) = |own| (own.connections(), own.page());
-const _: fn(fn(&str), fn()) -> Progress =
-    |listener, heartbeat| Progress::new(listener).with_heartbeat(heartbeat);
+const _: fn(fn(&str)) -> Progress = Progress::new;
+const _: fn(Progress, fn()) -> Progress = Progress::with_heartbeat;
 
 const _: fn(&Feeder) -> Vec<(&str, &str)> = |own| own.scripts().collect();
 const _: fn(&MeterMap) -> Vec<&str> = |own| own.left_out().collect();
