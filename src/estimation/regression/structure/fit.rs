@@ -285,8 +285,11 @@ impl<'a> StructuredFit<'a> {
         structure.measure_unmetered(regressors, samples, self.options.power_noise);
 
         let updates = if round == Round::Sizes { 0 } else { SETTINGS.updates };
-        let span =
-            Span { rows: samples.rows(), excerpts: times_as_long(samples.rows(), samples.volts.ncols()) };
+        let span = Span {
+            rows: samples.rows(),
+            excerpts: times_as_long(samples.rows(), samples.volts.ncols()),
+            mixes_phases: self.layout.phases.are_lumped(),
+        };
         let plan = Plan { updates, sized_over: (round != Round::Learns).then_some(span) };
         let (scatter, has_grown) = self.solve(samples, plan)?;
         if updates > 0 {

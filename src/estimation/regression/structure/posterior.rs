@@ -8,7 +8,7 @@ use super::moments::Moments;
 use super::prior::Symmetric;
 use crate::estimation::EstimationError;
 use crate::estimation::regression::algebra::{RIDGES, add_gram, cholesky};
-use crate::linalg::{J, product};
+use crate::linalg::{J, SQRT3, product};
 
 /// Factors on standard deviations.
 struct Settings {
@@ -20,10 +20,16 @@ struct Settings {
     /// The patterns' errors are this many times what their shrinkage gives. It takes the tree as known, though that
     /// was grown from the same noise.
     pattern_overconfidence: f64,
+    /// Patterns that mix the phases must each stand for three, and so leave out three times the variance.
+    for_mixed_phases: f64,
 }
 
-const SETTINGS: Settings =
-    Settings { overconfidence: 1.1, for_terms_left_out: 0.5, pattern_overconfidence: 2.0 };
+const SETTINGS: Settings = Settings {
+    overconfidence: 1.1,
+    for_terms_left_out: 0.5,
+    pattern_overconfidence: 2.0,
+    for_mixed_phases: SQRT3,
+};
 
 /// The readings that were fitted.
 #[derive(Clone, Copy)]
@@ -31,6 +37,8 @@ pub(super) struct Span {
     pub rows: usize,
     /// How many times as long they are as the excerpt that gave the layout.
     pub excerpts: f64,
+    /// Whether they leave the phases of a large feeder unknown, so that each pattern mixes all three.
+    pub mixes_phases: bool,
 }
 
 /// The posterior of a block's terms.
@@ -111,9 +119,10 @@ impl Posterior {
         let of_smooth =
             &block.smooth_variances * squares.subrows(0, smooth) * SETTINGS.pattern_overconfidence.powi(2);
 
+        let widening = if span.mixes_phases { SETTINGS.for_mixed_phases.powi(2) } else { 1.0 };
         let variance = |place: usize| {
             let of_terms: f64 = patterns.col(place).transpose() * spread.col(place);
-            ((of_terms + of_smooth[place]) / rows).max(0.0)
+            (widening * (of_terms + of_smooth[place]) / rows).max(0.0)
         };
         block.variances = (0..block.places.len()).map(variance).collect();
 
