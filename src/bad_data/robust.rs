@@ -28,7 +28,7 @@ impl GrossErrors {
     pub const RARE: Self = Self { common: false, trust: HistoryTrust::NONE };
 }
 
-/// The problem as assumed, and the same with all unlogged regulators estimated, which is made if a step needs it.
+/// The problem as assumed, and the same with all regulators estimated, which is made if a step needs it.
 pub(crate) struct Problems<'a> {
     pub as_assumed: Problem<'a>,
     with_free_taps: OnceLock<Option<Problem<'a>>>,
@@ -152,7 +152,7 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
 
     fn solver_with_free_taps(&self) -> Option<&Solver<'b>> {
         let (problems, assumptions) = (self.problems, self.as_assumed.assumptions());
-        if !assumptions.holds_unlogged_controls() {
+        if !assumptions.holds_controls() {
             return None;
         }
         let problem = problems.with_free_taps.get_or_init(|| {

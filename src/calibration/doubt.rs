@@ -11,12 +11,12 @@ use rustc_hash::FxHashMap;
 use super::evidence::{Bias, Evidence};
 use super::layout::Layout;
 use super::parts::Parts;
-use super::survey::spread_over;
 use super::unknowns::Unknowns;
 use super::voltmeters::voltages;
 use crate::bad_data::{GrossErrors, Problems, RobustEstimator};
 use crate::estimation::wls::{Assumptions, Inputs, Problem, Workspace};
 use crate::estimation::{EstimationError, PortEstimate};
+use crate::faults::spans::sample_of;
 use crate::linalg::{finite, mean};
 use crate::meters::Meter;
 use crate::random::Random;
@@ -35,6 +35,7 @@ struct Settings {
 const SETTINGS: Settings = Settings { draws: 128, steps: 64, least_draws_per_step: 16, rounds: 40 };
 
 /// One set of errors that the model may still have.
+#[derive(Clone)]
 pub(super) struct Draw {
     pub changes: Vec<f64>,
     /// What is left of each meter's lasting error in volts, relative; empty if that is not known.
@@ -50,6 +51,13 @@ impl Draw {
         draws
             .map(|scaled| Self { changes: unknowns.scaled_to_changes(&scaled), biases: Vec::new() })
             .collect()
+    }
+
+    /// Adds some changes that the readings suggest, but that were not made.
+    pub fn allow_for(draws: &mut [Self], changes: &[f64]) {
+        for draw in draws {
+            draw.changes.iter_mut().zip(changes).for_each(|(own, change)| *own += change);
+        }
     }
 
     /// From the posterior. `doubtful` gives further variance to some changes. The estimates of the meters' lasting
@@ -186,7 +194,7 @@ impl Doubt {
         let estimator = RobustEstimator::new(&problems, assumptions, GrossErrors::RARE);
         let (names, nodes) = (problems.as_assumed.output_names(), problems.as_assumed.output_nodes());
 
-        let steps = spread_over(&Vec::from_iter(0..inputs.readings.steps()), SETTINGS.steps);
+        let steps = sample_of(inputs.readings.steps(), SETTINGS.steps);
         let each = SETTINGS.least_draws_per_step.max(draws.len() / steps.len().max(1));
         let sampled = steps.par_iter().enumerate().map_init(
             || estimator.solver().workspace(),
@@ -208,6 +216,10 @@ impl Doubt {
             )
         });
         Ok(Self(fitted.collect()))
+    }
+
+    pub fn is_mapped(meters: &[Meter]) -> bool {
+        meters.iter().any(|meter| meter.entry.model_sigma_deg.is_some())
     }
 
     /// As the map of an earlier calibration states it, which is the same at every load. None if it states none.

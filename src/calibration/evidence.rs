@@ -128,8 +128,8 @@ pub(super) fn centre(survey: &mut Survey<'_>) -> Vec<(Vec<f64>, Vec<Complex32>)>
 }
 
 impl<'a> Evidence<'a> {
-    /// Takes the rows out of a survey. There is a bias for each meter.
-    pub fn new(survey: &'a mut Survey<'_>, biases: &[Bias]) -> Self {
+    /// Takes the rows out of a survey. There is a bias for each meter. The shunts could still draw so many `vars` more.
+    pub fn new(survey: &'a mut Survey<'_>, biases: &[Bias], vars: [f64; 2]) -> Self {
         let mut patterns = centre(survey).into_iter();
         let mut rows: Vec<Row> = survey.steps.iter_mut().map(|step| std::mem::take(&mut step.row)).collect();
         rows.iter_mut().for_each(|row| survey.parts.keep_varying(row));
@@ -146,11 +146,18 @@ impl<'a> Evidence<'a> {
         let (mut mean, mut weights) = (Departures::along(survey, &constant), averaged(survey, 1.0));
         for (index, measurement) in solver.problem().measurements.iter().enumerate() {
             let (measured, bias) = (&mut weights.measurements[index], biases[measurement.meter]);
-            if let MeasurementKind::Magnitude(_) = measurement.kind {
-                mean.residuals[index] += bias.applied * measured.value;
-                measured.variance += bias.variance * measured.value.powi(2);
-            } else {
-                measured.variance *= constant.len() as f64 * SETTINGS.lasting_flow_error.powi(2);
+            let residual = &mut mean.residuals[index];
+            match measurement.kind {
+                MeasurementKind::Magnitude(_) => {
+                    *residual += bias.applied * measured.value;
+                    measured.variance += bias.variance * measured.value.powi(2);
+                }
+                // Steady power that no shunt can draw is load that the script lacks, and says nothing of an impedance.
+                MeasurementKind::Flow { along, .. } => {
+                    let of_shunts = if along.im == 0.0 { 0.0 } else { residual.clamp(vars[0], vars[1]) };
+                    measured.variance *= constant.len() as f64 * SETTINGS.lasting_flow_error.powi(2);
+                    measured.variance += (*residual - of_shunts).powi(2);
+                }
             }
         }
         let response = solver.response(&survey.typical, weights);
@@ -164,6 +171,15 @@ impl<'a> Evidence<'a> {
             Band { rows: rows.collect(), response }
         });
         Self { parts, passing, common, lasting, mean }
+    }
+
+    /// How fast half the chi-square of some passing rows rises with each change.
+    pub fn slopes_at(&self, rows: &[usize]) -> Vec<f64> {
+        let mut slopes = vec![0.0; self.parts.changes];
+        for row in rows.iter().map(|&row| &self.passing.rows[row]) {
+            self.parts.add_slopes(&row.drives, &row.pulls, &mut slopes);
+        }
+        slopes
     }
 
     pub fn all(&self) -> Bands<'_> {

@@ -18,6 +18,8 @@ use crate::flow::State;
 const MOST_DRIVES: usize = 1500;
 
 pub(super) struct Layout {
+    /// False if the feeder is taken as right, so that only its meters and controls can be wrong.
+    pub is_doubted: bool,
     pub tree: Tree,
     pub sections: Vec<Section>,
     /// The meters whose powers are used, each with its bus.
@@ -26,7 +28,7 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    pub fn new(inputs: Inputs<'_>, assumptions: &Assumptions) -> Self {
+    pub fn new(inputs: Inputs<'_>, assumptions: &Assumptions, is_doubted: bool) -> Self {
         let tree = Tree::new(inputs.state, &assumptions.placements);
         let reads_power = |&(meter, _): &(usize, usize)| {
             let placement = &assumptions.placements.meters[meter];
@@ -34,15 +36,18 @@ impl Layout {
         };
         let power_meters = tree.meters().iter().copied().filter(reads_power).collect();
         Self {
-            sections: sections::list(inputs, assumptions, &tree),
+            is_doubted,
+            sections: if is_doubted { sections::list(inputs, assumptions, &tree) } else { Vec::new() },
             power_meters,
-            shunts: shunts::list(inputs, &tree),
+            shunts: if is_doubted { shunts::list(inputs, &tree) } else { Vec::new() },
             tree,
         }
     }
 
     pub fn movers(&self, inputs: Inputs<'_>, assumptions: &Assumptions) -> Vec<Mover> {
-        phases::movers(inputs, assumptions, &self.tree)
+        let mut movers = phases::movers(inputs, assumptions, &self.tree);
+        movers.retain(|mover| self.is_doubted || mover.customer().is_some());
+        movers
     }
 
     /// The sections, the gains of the powers, and the shunts.

@@ -102,11 +102,11 @@ impl Model {
             }
         }
 
-        assumptions.corrections.iter_mut().zip(trims).for_each(|(correction, &trim)| correction.trim = trim);
+        assumptions.trims = trims.to_vec();
         for (&(meter, _), &change) in
             layout.power_meters.iter().zip(&unknowns.first_changes[layout.sections.len()..])
         {
-            assumptions.corrections[meter].trim.power = changes[change].exp();
+            assumptions.trims[meter].power = changes[change].exp();
         }
         for (shunt, change) in unknowns.changed_shunts() {
             layout.shunts[shunt].apply(change, &mut circuit);

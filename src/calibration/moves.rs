@@ -15,14 +15,8 @@ use rayon::prelude::*;
 
 use super::evidence::{Band, Evidence};
 use super::parts::{Parts, Row, wide};
+use crate::faults::gate::{Weight, cost};
 use crate::linalg::{C, ZERO};
-
-/// With four degrees of freedom, a tenth of the information in normal errors is lost, and no single step decides.
-const FREEDOM: f64 = 4.0;
-
-fn cost(sigmas: f64) -> f64 {
-    (FREEDOM + 1.0) * (sigmas * sigmas / FREEDOM).ln_1p()
-}
 
 /// `slope` is that of half the chi-square, and `information` its curvature.
 fn gain_at_step(slope: f64, information: f64) -> f64 {
@@ -31,8 +25,8 @@ fn gain_at_step(slope: f64, information: f64) -> f64 {
     if along.is_finite() { cost(along) - cost(along - effect) } else { 0.0 }
 }
 
-/// The moves that one survey has evidence on. The means over time are left out, since a tap or a meter's bias
-/// could pose as a move there.
+/// The moves that one survey has evidence on. A tap or a meter's bias could pose as a move in the means over time, so
+/// those count only where the steps are too few to do without them.
 pub(super) struct Moves<'a> {
     parts: &'a Parts<'a>,
     /// Each with the pulls that all its rows share.
@@ -43,30 +37,33 @@ pub(super) struct Moves<'a> {
 pub(super) type Move = (usize, usize);
 
 impl<'a> Moves<'a> {
-    pub fn new(evidence: &'a Evidence<'a>) -> Self {
+    pub fn new(evidence: &'a Evidence<'a>, with_means: bool) -> Self {
         let (parts, passing) = (evidence.parts, &evidence.passing);
         let (mut means, share) = (vec![ZERO; parts.sites.len()], (passing.rows.len() as f64).recip());
         for row in &passing.rows {
             means.iter_mut().zip(&row.pulls).for_each(|(mean, &pull)| *mean += wide(pull) * share);
         }
 
-        let common = evidence.common.iter().map(|band| (band, vec![ZERO; parts.sites.len()]));
+        let others = evidence.common.iter().chain(with_means.then_some(&evidence.lasting));
+        let common = others.map(|band| (band, vec![ZERO; parts.sites.len()]));
         Self { parts, bands: [(passing, means)].into_iter().chain(common).collect() }
     }
 
-    /// The gain from each alternative of a mover, or from the opposite of each if `sign` is negative. `pulls` are
+    /// The weight of each alternative of a mover, or of the opposite of each if `sign` is negative. `pulls` are
     /// those of each row of each band.
-    fn gains_of(&self, mover: usize, sign: f64, pulls: &[Vec<&[Complex32]>]) -> Vec<f64> {
+    fn weights_of(&self, mover: usize, sign: f64, pulls: &[Vec<&[Complex32]>]) -> Vec<Weight> {
         let part = &self.parts.parts[mover];
         let sites: Vec<_> = self.parts.sites[part.sites.clone()].iter().collect();
         let firsts: Vec<usize> = part.drives().map(|(.., drive)| drive).step_by(sites.len().max(1)).collect();
 
         // A move that cannot be worked out, as to a node that is now on the same phase, is no alternative.
-        let mut gains = vec![if sites.is_empty() { f64::NEG_INFINITY } else { 0.0 }; part.changes.len()];
+        let mut weights =
+            vec![if sites.is_empty() { Weight::IMPOSSIBLE } else { Weight::default() }; part.changes.len()];
         for ((band, shared), pulls) in self.bands.iter().zip(pulls) {
+            let mut gains = vec![Vec::with_capacity(band.rows.len()); firsts.len()];
             let unit_pulls = band.response.among(&sites, |solved, site| solved.pull(site));
             for (row, pulls) in band.rows.iter().zip(pulls) {
-                for (gain, &first) in gains.iter_mut().zip(&firsts) {
+                for (gains, &first) in gains.iter_mut().zip(&firsts) {
                     let drives = || row.drives[first..][..sites.len()].iter().map(|&drive| wide(drive));
                     let (mut slope, mut information) = (0.0, 0.0);
                     for ((at, site), drive) in part.sites.clone().enumerate().zip(drives()) {
@@ -76,18 +73,22 @@ impl<'a> Moves<'a> {
                         information += (drive.conj() * pull).re;
                         slope += (drive.conj() * (wide(pulls[site]) - shared[site])).re;
                     }
-                    *gain += gain_at_step(sign * slope, information);
+                    gains.push(gain_at_step(sign * slope, information));
                 }
             }
+            for (weight, of_band) in weights.iter_mut().zip(gains.iter().map(|gains| Weight::of(gains))) {
+                weight.log_odds += of_band.log_odds;
+                weight.gain += of_band.gain;
+            }
         }
-        gains
+        weights
     }
 
-    /// For each mover, the gain from each of its alternatives, with no other move made.
-    pub fn gains(&self) -> Vec<Vec<f64>> {
+    /// For each mover, the weight of each of its alternatives, with no other move made.
+    pub fn weights(&self) -> Vec<Vec<Weight>> {
         let pulls: Vec<Vec<&[Complex32]>> =
             self.bands.iter().map(|(band, _)| band.rows.iter().map(|row| &row.pulls[..]).collect()).collect();
-        (0..self.parts.parts.len()).into_par_iter().map(|mover| self.gains_of(mover, 1.0, &pulls)).collect()
+        (0..self.parts.parts.len()).into_par_iter().map(|mover| self.weights_of(mover, 1.0, &pulls)).collect()
     }
 
     /// For each of these moves, the gain from taking it back once all of them are made.
@@ -115,7 +116,7 @@ impl<'a> Moves<'a> {
             after.iter().map(|rows| rows.iter().map(Vec::as_slice).collect()).collect();
         moves
             .par_iter()
-            .map(|&(mover, alternative)| self.gains_of(mover, -1.0, &pulls)[alternative])
+            .map(|&(mover, alternative)| self.weights_of(mover, -1.0, &pulls)[alternative].gain)
             .collect()
     }
 

@@ -9,16 +9,18 @@ use super::sections::Section;
 use super::tree::{Tree, bus_at};
 use crate::circuit::{BranchModel, Circuit, GROUND, Port};
 use crate::estimation::wls::{Assumptions, Inputs};
+use crate::faults::gate::Weight;
 use crate::flow::State;
 use crate::linalg::{C, abs};
+use crate::meters::Phase;
 use crate::placement::{Injection, Placement};
 
 /// How the evidence for a phase is weighed.
 struct Settings {
     /// The share of records that are taken to be wrong before any reading. Utilities report from 2 to 15 %.
     wrong_share: f64,
-    /// Chi-square is divided by this, since residuals of a model that is still imperfect are not independent.
-    temperance: f64,
+    /// That counts as much as this many records that the readings have settled.
+    stated_weight: f64,
     /// The record is left only for a phase that is this likely.
     certainty: f64,
     /// Another phase is in doubt from this chance, which is under the one that it has before any reading.
@@ -28,7 +30,7 @@ struct Settings {
 }
 
 const SETTINGS: Settings =
-    Settings { wrong_share: 0.05, temperance: 2.0, certainty: 0.99, doubt: 0.02, phase_reach: 0.4 };
+    Settings { wrong_share: 0.05, stated_weight: 10.0, certainty: 0.99, doubt: 0.02, phase_reach: 0.4 };
 
 #[derive(Clone)]
 pub(super) enum Subject {
@@ -50,6 +52,8 @@ pub(super) struct Mover {
     pub turn: usize,
     /// The chance of each turn, by the latest evidence.
     pub chances: [f64; 3],
+    /// False for one phase of a polyphase meter, which can only change places with the others.
+    pub moves_alone: bool,
 }
 
 fn is_phase(state: &State, node: usize) -> bool {
@@ -88,6 +92,7 @@ impl Mover {
             options,
             turn: 0,
             chances: [1.0, 0.0, 0.0],
+            moves_alone: true,
         })
     }
 
@@ -115,26 +120,54 @@ impl Mover {
         self.options.iter().copied().filter(|&turn| turn != self.turn)
     }
 
-    /// Takes the fall of chi-square for each of the [alternatives](Self::alternatives). Gives the turn that it
-    /// should have, with the fall for that.
-    pub fn weigh(&mut self, gains: &[f64]) -> (usize, f64) {
-        let mut by_turn = [f64::NEG_INFINITY; 3];
-        by_turn[self.turn] = 0.0;
-        self.alternatives()
-            .zip(gains)
-            .for_each(|(turn, &gain)| by_turn[turn] = if gain.is_nan() { 0.0 } else { gain });
+    /// What speaks for each turn against the one in use, from the weight of each [alternative](Self::alternatives).
+    fn by_turn(&self, weights: &[Weight]) -> [Weight; 3] {
+        let mut by_turn = [Weight::IMPOSSIBLE; 3];
+        by_turn[self.turn] = Weight::default();
+        self.alternatives().zip(weights).for_each(|(turn, &weight)| by_turn[turn] = weight);
+        by_turn
+    }
 
-        let best_gain = by_turn.into_iter().fold(0.0, f64::max);
-        let weights: [f64; 3] = std::array::from_fn(|turn| {
-            let prior = if turn == 0 { 1.0 - SETTINGS.wrong_share } else { SETTINGS.wrong_share / 2.0 };
-            prior * ((by_turn[turn] - best_gain) / (2.0 * SETTINGS.temperance)).exp()
+    /// The chance of each turn, if this share of all records is wrong. The gate says how sure it is that the one in use
+    /// is wrong, and the gains share that among the others.
+    fn chances_given(&self, weights: &[Weight], wrong_share: f64) -> [f64; 3] {
+        let by_turn = self.by_turn(weights);
+        let best = by_turn
+            .into_iter()
+            .fold(Weight::default(), |best, own| if own.gain > best.gain { own } else { best });
+        let relative = |own: Weight| match best.gain > 0.0 && own.gain > 0.0 {
+            true => best.log_odds * own.gain / best.gain,
+            false => own.log_odds,
+        };
+
+        let odds: [f64; 3] = std::array::from_fn(|turn| {
+            let prior = if turn == 0 { 1.0 - wrong_share } else { wrong_share / 2.0 };
+            prior * (relative(by_turn[turn]) - best.log_odds.max(0.0)).exp()
         });
-        self.chances = weights.map(|weight| weight / weights.iter().sum::<f64>());
+        odds.map(|own| own / odds.iter().sum::<f64>())
+    }
+
+    /// Takes the weight of each [alternative](Self::alternatives). Gives the turn that it should have, with its gain.
+    pub fn weigh(&mut self, weights: &[Weight], wrong_share: f64) -> (usize, f64) {
+        self.chances = self.chances_given(weights, wrong_share);
 
         // Where the record is surely wrong, the likelier of the others is better than it.
         let likelier = if self.chances[1] > self.chances[2] { 1 } else { 2 };
         let turn = if 1.0 - self.chances[0] > SETTINGS.certainty { likelier } else { 0 };
-        (turn, by_turn[turn])
+        (turn, self.by_turn(weights)[turn].gain)
+    }
+
+    /// Moves it, with this chance of being right.
+    pub fn put_on(&mut self, turn: usize, chance: f64) {
+        (self.turn, self.chances) = (turn, [0.0; 3]);
+        self.chances[0] = 1.0 - chance;
+        self.chances[turn] += chance;
+    }
+
+    /// Puts it back on the record, which is then no likelier than where it was.
+    pub fn doubt(&mut self) {
+        self.put_on(self.turn, 0.5);
+        self.turn = 0;
     }
 
     /// Connects it as it is turned. `recorded` is the feeder before any move.
@@ -151,6 +184,17 @@ impl Mover {
             }
         }
     }
+}
+
+/// The share of the records that are wrong, as those show that the readings settle.
+pub(super) fn wrong_share(movers: &[Mover], weights: &[Vec<Weight>]) -> f64 {
+    let (mut wrong, mut settled) = (SETTINGS.stated_weight * SETTINGS.wrong_share, SETTINGS.stated_weight);
+    for (mover, weights) in movers.iter().zip(weights).filter(|(mover, _)| mover.moves_alone) {
+        let as_recorded = mover.chances_given(weights, SETTINGS.wrong_share)[0];
+        wrong += f64::from(1.0 - as_recorded > SETTINGS.certainty);
+        settled += f64::from(as_recorded.max(1.0 - as_recorded) > SETTINGS.certainty);
+    }
+    wrong / settled
 }
 
 /// Moves a meter's voltage, and the power that it reads, so many phases on.
@@ -183,7 +227,11 @@ pub(super) fn chance_elsewhere(
         Subject::Lateral(ref section) => bus.is_some_and(|bus| tree.is_behind(bus, section.bus)),
         Subject::Customer(meter) => inputs.meters()[meter].name == name,
     };
-    1.0 - doubtful.iter().filter(moves_it).map(|mover| mover.chances[mover.turn]).product::<f64>()
+    let chance =
+        1.0 - doubtful.iter().filter(moves_it).map(|mover| mover.chances[mover.turn]).product::<f64>();
+
+    // With a chance of a quarter, two sigma reach the other phase.
+    if chance > 0.0 { chance.max(0.25) } else { 0.0 }
 }
 
 fn lateral(state: &State, tree: &Tree, index: usize) -> Option<Mover> {
@@ -215,8 +263,9 @@ pub(super) fn movers(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree)
         let reads_own_port = placement.flow.is_none() && placement.injections.len() <= 1;
         let is_customer =
             reads_own_port && !placement.on_source_bus && !inputs.meters()[index].volts.is_empty();
-        is_customer
-            .then(|| Mover::new(state, Subject::Customer(index), [port.plus, port.minus].into_iter()))?
+        let mover = Mover::new(state, Subject::Customer(index), [port.plus, port.minus].into_iter());
+        let moves_alone = inputs.meters()[index].phase == Phase::Whole;
+        mover.filter(|_| is_customer).map(|mover| Mover { moves_alone, ..mover })
     };
 
     let laterals = (0..state.circuit().branches.len()).filter_map(|index| lateral(state, tree, index));

@@ -20,8 +20,9 @@ use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
 use faer::{Mat, MatRef, Par, Side};
 use rayon::prelude::*;
 
-use super::evidence::Bands;
+use super::evidence::{Bands, Evidence};
 use super::unknowns::Unknowns;
+use crate::faults::gate::{BLOCKS, blocks_of};
 use crate::random::Random;
 
 struct Settings {
@@ -198,6 +199,29 @@ impl Posterior {
             errors
         };
         self.substitute(&draw(&self.cholesky), |factor| draw(&factor.cholesky))
+    }
+
+    /// How many times as much the fit varies between blocks of time as between sets of steps that are drawn by lot;
+    /// one at the least. The steps are worth that many times fewer independent ones.
+    pub fn dispersion(&self, unknowns: &Unknowns, evidence: &Evidence<'_>) -> f64 {
+        let spread = |order: &[usize]| {
+            let of_block = |block| unknowns.scaled_slopes(&evidence.slopes_at(&order[block]));
+            let slopes: Vec<Vec<f64>> =
+                Vec::from_iter(blocks_of(order.len(), BLOCKS)).into_par_iter().map(of_block).collect();
+            let centre = |k: usize| slopes.iter().map(|own| own[k]).sum::<f64>() / slopes.len() as f64;
+            let centres = Vec::from_iter((0..self.count).map(centre));
+
+            let size = |own: &Vec<f64>| {
+                let own = Vec::from_iter(own.iter().zip(&centres).map(|(slope, centre)| slope - centre));
+                self.solve(&own).iter().zip(&own).map(|(step, slope)| step * slope).sum::<f64>()
+            };
+            slopes.iter().map(size).sum::<f64>()
+        };
+
+        let in_time = Vec::from_iter(0..evidence.passing.rows.len());
+        let (mut by_lot, lots) = (in_time.clone(), Random::new(0, "blocks", 0).wander(in_time.len(), 0.0));
+        by_lot.sort_by(|&a, &b| lots[a].total_cmp(&lots[b]));
+        (spread(&in_time) / spread(&by_lot)).max(1.0)
     }
 
     /// The Gauss-Newton step, and the fall in chi-square that it promises.

@@ -8,10 +8,21 @@ use super::phases::{Mover, turned};
 use super::search::Search;
 use super::sections::line_impedance;
 use super::shunts::Owner;
-use crate::circuit::{BranchModel, GROUND};
+use crate::circuit::{BranchModel, Circuit, GROUND};
 use crate::flow::State;
 use crate::linalg::{C, Square};
 use crate::meters::Phase;
+
+/// The comment that stands above the edits.
+const TITLE: &str = "what calibration has changed";
+
+/// Whether a circuit's script holds such edits, and so values that are only estimates.
+pub(super) fn is_fitted(circuit: &Circuit) -> bool {
+    circuit
+        .sources
+        .iter()
+        .any(|source| memchr::memmem::find(source.text.as_bytes(), TITLE.as_bytes()).is_some())
+}
 
 /// Ten digits keep every voltage to the tolerance of a power flow.
 fn number(x: f64) -> String {
@@ -147,5 +158,11 @@ pub(super) fn edits(search: &Search<'_>, model: &Model) -> String {
         ("Lines", lines),
     ];
     let written = groups.into_iter().filter(|(_, commands)| !commands.is_empty());
-    written.map(|(title, commands)| format!("\n! {title}\n{}\n", commands.join("\n"))).collect()
+    let edits: String =
+        written.map(|(title, commands)| format!("\n! {title}\n{}\n", commands.join("\n"))).collect();
+    if edits.is_empty() {
+        edits
+    } else {
+        format!("\n! Below is {TITLE}. Keep this line: it says that the values are estimates.\n{edits}")
+    }
 }

@@ -59,9 +59,7 @@ fn drawn_at_buses(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) ->
     let (state, topology) = (inputs.state, inputs.state.topology());
     let mut drawn = vec![0.0; topology.buses.len()];
     for &(meter, bus) in tree.meters() {
-        let usual =
-            1e3 * inputs.forecaster.usual_kva(meter) * assumptions.corrections[meter].power_scale.abs();
-        drawn[bus] += f64::MIN_POSITIVE + usual;
+        drawn[bus] += f64::MIN_POSITIVE + 1e3 * inputs.forecaster.usual_kva(meter);
     }
     for unmetered in &assumptions.placements.unmetered {
         for (node, _) in unmetered.ports.iter().filter_map(|port| port.ends().next()) {

@@ -2,9 +2,8 @@
 
 use serde::Serialize;
 
-use super::findings::{ModelFault, ModelFinding};
 use super::search::Search;
-use crate::error::{Remedy, some_of};
+use crate::error::Remedy;
 use crate::linalg::median;
 use crate::meters::{Audit, Cause};
 
@@ -38,42 +37,9 @@ pub struct CalibrationSummary {
     pub bias_factor: f64,
 }
 
-/// What is said about all findings of one kind and cause, and what the user can do.
-fn wording(kind: ModelFault, cause: Cause) -> (&'static str, &'static str) {
-    match (kind, cause) {
-        (ModelFault::Phase, _) => ("on another phase than recorded, and moved there", "correct the records"),
-        (ModelFault::Tap, _) => ("on another tap than recorded, which is used", "correct the records"),
-        (ModelFault::Unsure, Cause::WrongPhase) => (
-            "the readings do not settle the phase of these, so their sigmas are wide",
-            "a longer span may settle it, or else a visit",
-        ),
-        (ModelFault::Unsure, _) => (
-            "a wrong tap and a wrong meter fit alike at these, so the record is kept",
-            "check the tap, or the meter behind it",
-        ),
-        (ModelFault::Meter, Cause::Multiplier) => {
-            ("meters that are off by a factor, and scaled back", "give their multipliers in the map")
-        }
-        (ModelFault::Meter, _) => (
-            "voltages that scatter far more than the others, and weigh less",
-            "check those meters, and whether they are connected where the records say",
-        ),
-        (ModelFault::Capacitance, _) => (
-            "other steady kvar than recorded, which is used",
-            "check the capacitor banks, and which lines are cables",
-        ),
-        (ModelFault::Impedance, _) => {
-            ("other impedances than recorded, which are used", "correct the records")
-        }
-    }
-}
-
 impl CalibrationSummary {
-    pub(super) fn new(
-        search: &Search<'_>,
-        [fitted, held_out]: [usize; 2],
-        [before, after]: [Option<f64>; 2],
-    ) -> Self {
+    pub(super) fn new(search: &Search<'_>) -> Self {
+        let (held_out, [before, after]) = (search.steps.held_out.len(), search.voltage_errors);
         let (changes, firsts) =
             (search.unknowns.changes(), &search.unknowns.first_changes[..search.layout.sections.len()]);
         let voltmeters = search
@@ -84,7 +50,7 @@ impl CalibrationSummary {
             .filter(|(_, spread)| !spread.is_nan());
         let logarithms = firsts.iter().flat_map(|&first| [changes[first], changes[first + 1]]);
         Self {
-            fitted_steps: fitted,
+            fitted_steps: search.steps.all.len() - held_out,
             held_out_steps: held_out,
             voltage_error_before: before,
             voltage_error_after: after,
@@ -95,7 +61,7 @@ impl CalibrationSummary {
     }
 
     /// The same for a feeder that is left as recorded.
-    pub(crate) fn unchanged(self) -> Self {
+    pub(super) fn unchanged(self) -> Self {
         Self { impedance_change: 0.0, voltage_error_after: self.voltage_error_before, ..self }
     }
 
@@ -115,6 +81,13 @@ impl CalibrationSummary {
                 error.unwrap_or_default()
             );
         }
+        if self.impedance_change == 0.0 {
+            return format!(
+                "no impedance is changed by {} steps{}",
+                self.fitted_steps,
+                errors.unwrap_or_default()
+            );
+        }
         format!(
             "the feeder is calibrated on {} steps: a typical impedance changes by {:.1} %{}",
             self.fitted_steps,
@@ -123,25 +96,10 @@ impl CalibrationSummary {
         )
     }
 
-    /// Tells of it, with one warning for each kind of finding.
-    pub(crate) fn record(&self, findings: &[ModelFinding], meters: usize, audit: &mut Audit) {
-        audit.note(self.sentence());
-
-        let mut kinds: Vec<(ModelFault, Cause)> = Vec::new();
-        for finding in findings {
-            kinds.extend(Some((finding.kind, finding.cause)).filter(|kind| !kinds.contains(kind)));
-        }
-        for (kind, cause) in kinds {
-            let own = || findings.iter().filter(|finding| (finding.kind, finding.cause) == (kind, cause));
-            let listed = own().map(|finding| match kind {
-                ModelFault::Impedance => finding.element.clone(),
-                _ => format!("{} ({})", finding.element, finding.found),
-            });
-            let ((what, help), meters) =
-                (wording(kind, cause), own().flat_map(|finding| finding.meters.clone()));
-            audit
-                .find(cause, meters.collect(), format!("{what}: {}", some_of(listed)), help)
-                .remedied_by(Remedy::Calibrate);
+    /// Tells of it, and warns where so many `meters` are less exact than stated.
+    pub(crate) fn record(&self, meters: usize, audit: &mut Audit) {
+        if self.held_out_steps > 0 {
+            audit.note(self.sentence());
         }
 
         let mut of_all_meters = |what: &str, times: f64, least: f64| {

@@ -74,12 +74,6 @@ pub(super) struct Survey<'a> {
     pub typical: Workspace<'a>,
 }
 
-/// So many of some steps, evenly spread; all, if they are no more.
-pub(super) fn spread_over(steps: &[usize], count: usize) -> Vec<usize> {
-    let count = count.min(steps.len());
-    (0..count).map(|k| steps[(2 * k + 1) * steps.len() / (2 * count)]).collect()
-}
-
 fn solve<'a>(
     estimator: &RobustEstimator<'_, 'a>,
     t: usize,
@@ -89,7 +83,11 @@ fn solve<'a>(
     if screened {
         return estimator.fit_as_assumed(t, workspace).is_some();
     }
-    let solver = estimator.solver();
+    solve_as_read(estimator.solver(), t, workspace)
+}
+
+/// Solves a step with all of its readings; gives whether it has a solution.
+pub(super) fn solve_as_read<'a>(solver: &Solver<'a>, t: usize, workspace: &mut Workspace<'a>) -> bool {
     solver.problem().inputs.options.progress.beat();
     solver.start_cold(&mut workspace.iterate);
     solver.observations.gather(t, &mut workspace.snapshot) && iterate(solver, workspace)

@@ -17,6 +17,7 @@ use std::ops::RangeInclusive;
 use rustc_hash::FxHashMap;
 
 use super::doubt::Draw;
+use super::kinds::SIGNIFICANCE;
 use super::layout::Layout;
 use super::shunts::Owner;
 use crate::estimation::wls::{Assumptions, Inputs};
@@ -46,13 +47,11 @@ struct Settings {
     least_factor: f64,
     /// The spread of a tap that is free, which covers every usual range.
     free_tap: f64,
-    /// Standard deviations from which a shunt is not as recorded.
-    sure_shunt: f64,
     /// The share of the unknowns that counts as a few.
     few_share: f64,
-    /// How many times the stated spread that of all power meters may be. Few powers are checked by anything, so
-    /// it is never less; and beyond the coarsest accuracy class they would only take up the model's errors.
-    power_spreads: [f64; 2],
+    /// How many times its stated spread a meter's gain may be off. Noise in a power passes for a smaller gain, and
+    /// any error of the model for some gain, so more than an accuracy class allows is a fault of the channel or none.
+    gain_reach: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -66,9 +65,8 @@ const SETTINGS: Settings = Settings {
     linear_range: 0.4,
     least_factor: 0.2,
     free_tap: 0.05,
-    sure_shunt: 4.5,
     few_share: 0.02,
-    power_spreads: [1.0, 4.0],
+    gain_reach: 6.0,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -87,6 +85,7 @@ pub(super) enum Kind {
     FeederCharging,
 }
 
+#[derive(Clone)]
 pub(super) struct Unknown {
     pub kind: Kind,
     /// The section, or the first one of its code, or the meter, or the shunt.
@@ -152,12 +151,15 @@ impl Unknown {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Unknowns {
     pub all: Vec<Unknown>,
     /// The first change of each subject, and then their number.
     pub first_changes: Vec<usize>,
     /// The variance of each kind, as a share of the stated one.
     scales: FxHashMap<Kind, f64>,
+    /// The readings count this many times less in every step, since blocks of time disagree by as much.
+    pub dispersion: f64,
 }
 
 impl Unknowns {
@@ -177,6 +179,7 @@ impl Unknowns {
                 value: 0.0,
                 bounds: match kind {
                     Kind::Bank | Kind::Charging | Kind::FeederCharging => layout.shunts[owner].changes(),
+                    Kind::PowerGain => -SETTINGS.gain_reach * spread..=SETTINGS.gain_reach * spread,
                     _ => -SETTINGS.largest..=SETTINGS.largest,
                 },
                 stated_variance: variance,
@@ -242,7 +245,7 @@ impl Unknowns {
                 zones().map(|(index, zone)| (first_changes[first_shunt + index], zone.kvar / reference.kvar));
             add(Kind::FeederCharging, first, shares.collect(), reference.spread);
         }
-        Self { all, first_changes, scales: FxHashMap::default() }
+        Self { all, first_changes, scales: FxHashMap::default(), dispersion: 1.0 }
     }
 
     /// The amount of each change, given one of each unknown.
@@ -315,6 +318,18 @@ impl Unknowns {
         self.all.iter().filter(|unknown| matches!(unknown.kind, Kind::Bank | Kind::Charging))
     }
 
+    /// The least and the most vars that the shunts which are still free could draw beyond what they do.
+    pub fn var_reach(&self, layout: &Layout) -> [f64; 2] {
+        let reach = |bound: fn(&RangeInclusive<f64>) -> &f64| {
+            let vars = |own: &Unknown| {
+                let shunt = &layout.shunts[own.owner];
+                1e3 * shunt.kvar * (shunt.factor(own.value) - shunt.factor(*bound(&own.bounds)))
+            };
+            self.of_shunts().filter(|own| own.is_free()).map(vars).sum::<f64>()
+        };
+        [reach(RangeInclusive::end).min(0.0), reach(RangeInclusive::start).max(0.0)]
+    }
+
     /// The change of all zones' charging, with its sigma. Their sum is known far better than each.
     pub fn charging(&self, draws: &[Draw]) -> (f64, f64) {
         let zones = || self.of_shunts().filter(|unknown| unknown.kind == Kind::Charging);
@@ -324,9 +339,9 @@ impl Unknowns {
 
     /// A bank is in service or out of it, and the charging is as recorded unless that is surely wrong.
     pub fn decide_shunts(&mut self, draws: &[Draw]) {
-        let is_sure = |own: &Unknown| own.value.abs() > SETTINGS.sure_shunt * own.posterior_variance.sqrt();
+        let is_sure = |own: &Unknown| own.value.abs() > SIGNIFICANCE * own.posterior_variance.sqrt();
         let (charging, sigma) = self.charging(draws);
-        let charging_is_wrong = charging.abs() > SETTINGS.sure_shunt * sigma;
+        let charging_is_wrong = charging.abs() > SIGNIFICANCE * sigma;
         for unknown in &mut self.all {
             let out = *unknown.bounds.start();
             match unknown.kind {
@@ -360,12 +375,33 @@ impl Unknowns {
     /// Gives whether there is such an error.
     pub fn start_again(&mut self) -> bool {
         self.scales.clear();
+        self.dispersion = 1.0;
         let is_kept =
             |own: &Unknown| own.kind == Kind::Tap || (own.is_of_code() && own.value.abs() > SETTINGS.gross);
         for unknown in self.all.iter_mut().filter(|unknown| !is_kept(unknown)) {
             (unknown.value, unknown.variance) = (0.0, unknown.stated_variance);
         }
         self.all.iter().any(|own| own.is_of_code() && own.value != 0.0)
+    }
+
+    /// Takes back all but the taps; gives the changes that are taken back.
+    pub fn keep_records(&mut self) -> Vec<f64> {
+        let fitted = self.changes();
+        self.all
+            .iter_mut()
+            .filter(|unknown| unknown.kind != Kind::Tap)
+            .for_each(|unknown| unknown.hold_at(0.0));
+        fitted.into_iter().zip(self.changes()).map(|(fitted, kept)| fitted - kept).collect()
+    }
+
+    /// The same unknowns as they are before any reading, but for the taps that were found.
+    pub fn as_recorded(&self) -> Self {
+        let mut recorded = self.clone();
+        for unknown in &mut recorded.all {
+            unknown.variance = unknown.stated_variance;
+            unknown.value = if unknown.kind == Kind::Tap { unknown.value } else { 0.0 };
+        }
+        recorded
     }
 
     /// Estimates the spreads anew.
@@ -380,9 +416,8 @@ impl Unknowns {
             *determined += (1.0 - unknown.posterior_variance / unknown.variance).max(0.0);
         }
 
-        let [least, most] = SETTINGS.power_spreads.map(|spread| spread * spread);
-        let bounded =
-            |kind, scale: f64| if kind == Kind::PowerGain { scale.clamp(least, most) } else { scale };
+        // Few powers are checked by anything, so their gains never spread less than stated.
+        let bounded = |kind, scale: f64| if kind == Kind::PowerGain { scale.max(1.0) } else { scale };
         self.scales = sums
             .into_iter()
             .map(|(kind, (squares, determined))| (kind, bounded(kind, squares / determined)))

@@ -7,9 +7,10 @@
 use super::evidence::centre;
 use super::layout::Layout;
 use super::parts::{Row, Subject};
-use super::survey::{Plan, Survey, spread_over, survey};
+use super::survey::{Plan, Step, Survey, survey};
 use crate::bad_data::OUTLIER;
 use crate::estimation::wls::{Assumptions, Inputs};
+use crate::faults::spans::spread_over;
 
 struct Settings {
     /// A first look at so few steps, with no outlier left out, finds a model that is grossly wrong.
@@ -23,6 +24,8 @@ struct Settings {
     /// A reading may scatter this many times its stated noise, and this many sigma of the estimate of that.
     most_scatter: f64,
     scatter_margin: f64,
+    /// A reading may be an outlier at this share of the steps, and at a few more by chance.
+    most_outliers: (f64, f64),
     /// Pairings of drives with the pulls of other steps, which show how far a slope goes by chance.
     pairings: usize,
 }
@@ -34,19 +37,31 @@ const SETTINGS: Settings = Settings {
     least_readings: 8000,
     most_scatter: 1.5,
     scatter_margin: 7.0,
+    most_outliers: (0.05, 4.0),
     pairings: 4,
 };
 
 /// How many times its stated noise each reading scatters; none if one of them is too far off, or too restless.
 fn scatters(survey: &Survey<'_>) -> Option<Vec<f64>> {
-    let (usual, noise_factor) = (survey.usual_snapshot(), survey.solver.assumptions().noise_factor);
-    let checked = usual.measurements.iter().zip(&survey.scatters).filter(|(measured, _)| measured.used);
-    let times = checked.map(|(measured, scatter)| {
+    let usual = survey.usual_snapshot();
+    let checked = usual
+        .measurements
+        .iter()
+        .zip(&survey.scatters)
+        .enumerate()
+        .filter(|(_, (measured, _))| measured.used);
+    let times = checked.map(|(index, (measured, scatter))| {
         let (sigma, count) =
             ((measured.variance * scatter.share).sqrt(), scatter.share * survey.steps.len() as f64);
-        let is_near = scatter.mean.abs() < OUTLIER * sigma * (noise_factor.recip() + count.sqrt().recip());
+        let is_near = scatter.mean.abs() < OUTLIER * sigma * (1.0 + count.sqrt().recip());
         let most = SETTINGS.most_scatter + SETTINGS.scatter_margin / count.sqrt();
-        (is_near && scatter.spread < most * sigma).then_some(scatter.spread / sigma)
+
+        // A wrong model can seem to fit once every reading that shows it is left out.
+        let is_outlier =
+            |step: &&Step| (f64::from(step.residuals[index]) - scatter.median).abs() > OUTLIER * most * sigma;
+        let (share, by_chance) = SETTINGS.most_outliers;
+        let is_steady = survey.steps.iter().filter(is_outlier).count() as f64 <= share * count + by_chance;
+        (is_near && is_steady && scatter.spread < most * sigma).then_some(scatter.spread / sigma)
     });
     times.collect()
 }
@@ -75,8 +90,7 @@ fn steepest_slope(survey: &mut Survey<'_>) -> f64 {
 }
 
 /// A model that no step can be solved with is let pass, since calibration could not start from it.
-pub(crate) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
-    let layout = Layout::new(inputs, assumptions);
+pub(super) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layout) -> bool {
     let movers = layout.movers(inputs, assumptions);
     let assumptions = Assumptions { kept_nodes: layout.nodes(inputs.state, &movers), ..assumptions.clone() };
     // An allowance for lasting errors would only blunt the test, which takes the means out.
@@ -93,8 +107,9 @@ pub(crate) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
         return false;
     }
 
+    let is_varying = |subject: &Subject<'_>| matches!(subject, Subject::Section(_));
     let subjects: Vec<_> =
-        layout.sections.iter().map(Subject::Section).chain(movers.iter().map(Subject::Phase)).collect();
+        layout.subjects().into_iter().filter(is_varying).chain(movers.iter().map(Subject::Phase)).collect();
     let count = (all.len() / SETTINGS.steps_per_sample).clamp(SETTINGS.sample.start, SETTINGS.sample.end);
     let count = count.max(SETTINGS.least_readings / inputs.meters().len().max(1));
     let plan =

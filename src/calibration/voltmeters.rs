@@ -6,7 +6,7 @@
 use super::evidence::{Bias, Evidence};
 use super::survey::Survey;
 use crate::estimation::wls::{Assumptions, Inputs, MeasurementKind, Problem, Trim};
-use crate::linalg::{median, quantile, rms};
+use crate::linalg::{quantile, rms};
 
 struct Settings {
     /// The spread of the lasting errors is read from this quantile of their sizes, so that over half may be gross.
@@ -53,6 +53,7 @@ fn sound_spread(sizes: &[f64], model_is_fitted: bool) -> f64 {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Voltmeters {
     /// For each meter.
     pub trims: Vec<Trim>,
@@ -126,31 +127,55 @@ impl Voltmeters {
         errors.into_iter().enumerate().map(bias).collect()
     }
 
-    /// Sets each meter's noise so that its residuals scatter as they should. Only the power of a branch shows its
-    /// noise, so that stands for all powers.
+    /// Sets each meter's noise so that its residuals scatter as they should. A flow that scatters may have any load
+    /// behind it that no meter reads, so that is taken as its own noise and no other meter's.
     pub fn update_noise(&mut self, survey: &Survey<'_>) {
         let usual = survey.usual_snapshot();
         let leverages = survey.solver.leverages(&survey.typical, usual.clone());
 
-        let mut of_powers = Vec::new();
+        let mut of_flows = vec![f64::NAN; self.trims.len()];
         for (index, measurement) in survey.solver.problem().measurements.iter().enumerate() {
             let (scatter, redundancy) = (survey.scatters[index], 1.0 - leverages[index]);
-            let times =
-                scatter.spread / (usual.measurements[index].variance * scatter.share * redundancy).sqrt();
-            let is_shown = redundancy >= SETTINGS.least_redundancy && times.is_finite();
+            let ratio =
+                scatter.spread.powi(2) / (usual.measurements[index].variance * scatter.share * redundancy);
+
+            // One step shows no scatter, so the stated noise counts as a further one.
             let noise = &mut self.trims[measurement.meter].voltage_noise;
+            let steps = scatter.share * survey.steps.len() as f64;
+            let is_shown = redundancy >= SETTINGS.least_redundancy && ratio.is_finite();
             match measurement.kind {
                 // What an earlier model made of it no longer holds.
                 MeasurementKind::Magnitude(_) if !is_shown => *noise = noise.min(1.0),
-                MeasurementKind::Magnitude(_) => *noise = (*noise * times).max(SETTINGS.least_noise),
-                MeasurementKind::Flow { .. } => of_powers.extend(is_shown.then_some(times)),
+                MeasurementKind::Magnitude(_) => {
+                    *noise = (ratio * noise.powi(2) + steps.recip()).sqrt().max(SETTINGS.least_noise)
+                }
+                MeasurementKind::Flow { .. } if is_shown => {
+                    of_flows[measurement.meter] = of_flows[measurement.meter].max(ratio.sqrt())
+                }
+                MeasurementKind::Flow { .. } => {}
             }
         }
 
-        let times = if of_powers.is_empty() { 0.0 } else { median(of_powers) };
-        self.trims
-            .iter_mut()
-            .for_each(|trim| trim.power_noise = (trim.power_noise * times).max(self.least_power_noise));
+        for (trim, times) in self.trims.iter_mut().zip(of_flows) {
+            trim.power_noise = (trim.power_noise * times).max(self.least_power_noise);
+        }
+    }
+
+    /// Makes the trims fit for single steps. A `flow`, by its meter, is as noisy as the share of it that is not
+    /// accounted for. If the steps were few, a lasting error is not known any better than before.
+    pub fn allow_for(
+        &mut self,
+        inputs: Inputs<'_>,
+        flows: impl Iterator<Item = (usize, f64)>,
+        are_few: bool,
+    ) {
+        for trim in self.trims.iter_mut().filter(|_| are_few) {
+            *trim = Trim { power_noise: trim.power_noise, ..Trim::NONE };
+        }
+        for (meter, share) in flows {
+            let stated = inputs.options.power_noise_of(&inputs.meters()[meter]);
+            self.trims[meter].power_noise = self.trims[meter].power_noise.max(share / stated);
+        }
     }
 
     /// Sets the lasting errors to what the means leave once the model has made these changes.

@@ -13,7 +13,7 @@ use super::output::{Format, Output, follow, progress};
 use super::overwrite;
 use super::readings::{Dialect, draft, summarize};
 use super::report::Report;
-use super::table::Cell::{Number, Text};
+use super::table::Cell::{Empty, Number, Text};
 use super::table::Rows;
 
 const FILES: [&str; 3] = ["feeder.dss", "map.csv", "findings.csv"];
@@ -60,7 +60,8 @@ fn relative(file: &Path, folder: &Path) -> io::Result<PathBuf> {
 }
 
 fn findings(calibration: &Calibration, format: Format, most: usize) -> Rows<'static> {
-    let mut rows = Rows::new(format, &["kind", "element", "recorded", "found", "confidence"]).digits(3);
+    let mut rows =
+        Rows::new(format, &["kind", "element", "recorded", "found", "confidence", "from", "until"]).digits(3);
     for finding in calibration.findings().iter().take(most) {
         rows.push(&[
             Text(&finding.kind.to_string()),
@@ -68,6 +69,8 @@ fn findings(calibration: &Calibration, format: Format, most: usize) -> Rows<'sta
             Text(&finding.recorded),
             Text(&finding.found),
             Number(finding.confidence),
+            finding.from.as_deref().map_or(Empty, Text),
+            finding.until.as_deref().map_or(Empty, Text),
         ]);
     }
     rows
@@ -108,8 +111,7 @@ impl Calibrate {
 
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
         let [script, map, listed] = FILES.map(|name| Output::to(self.output.join(name)));
-        let title =
-            "! The recorded feeder, and then what calibration has changed. findings.csv gives the reasons.";
+        let title = "! The recorded feeder, and then any corrections. findings.csv gives the reasons.";
         script.write(&format!(
             "{title}\n{}{}\nsolve\n",
             self.recorded_script(&feeder)?,

@@ -133,13 +133,14 @@ pub fn draft<'a>(found: &Inspection, left_out: impl Iterator<Item = &'a str>, ou
             Text(&meter.meter),
             Text(&meter.at),
             Text(&meter.unit),
-            Text(if meter.sign < 0.0 { "-1" } else { "1" }),
+            if meter.sign < 0.0 { Text("-1") } else { Empty },
             factor(meter.multiplier),
             factor(meter.voltage_multiplier),
             meter.voltage_noise.into(),
             meter.power_noise.into(),
             Text(&spelt(&meter.suspected)),
             meter.model_sigma_deg.into(),
+            if meter.kvar_sign < 0.0 { Text("-1") } else { Empty },
         ]);
     }
     for meter in left_out {

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 use phaseless::{
-    Angles, Audit, Coverage, Learned, LinearRows, Matrix, MatrixKind, Readings, Result, RetrieveOptions,
-    Sensitivities, Solution,
+    Angles, Audit, Coverage, Error, Learned, LinearRows, Matrix, MatrixKind, Readings, Result,
+    RetrieveOptions, Sensitivities, Solution,
 };
 use rayon::prelude::*;
 
@@ -18,11 +18,9 @@ use super::report::Report;
 use super::table::Cell::{Count, Number, Text};
 use super::table::{Cell, Rows, Table};
 
-/// Numbers read before a window of a long file is worked on, which keeps memory near 500 MB.
-const WINDOW: usize = 6_000_000;
-
-/// With all nodes a result has about this many times the rows, so its windows are shorter by as much.
-const NODES_PER_METER: usize = 4;
+/// Readings are held whole, so that one input gives one result. Only a file that is near the most that can be held, 100
+/// million numbers, is cut into windows of this many.
+const WINDOW: usize = 79_000_000;
 
 /// Rows that a thread formats at a time, and the blocks of those that are held before they are written.
 const ROWS: usize = 4096;
@@ -132,8 +130,8 @@ fn write_angles(angles: &Angles, columns: &[&str], output: &Output, table: &mut 
     let block = |first: usize| {
         let mut rows = Rows::new(output.format(), columns).with_room(ROWS);
         let places = (first / count..).flat_map(|time| (0..count).map(move |meter| (time, meter)));
-        for (time, meter) in places.skip(first % count).take(ROWS) {
-            let Some(e) = angles.get(time, meter) else { break };
+        for (time, meter) in places.skip(first % count).take(ROWS.min(all - first)) {
+            let Some(e) = angles.get(time, meter) else { continue };
             let (angle, shift, current) =
                 (e.angle_deg.into(), e.shift_deg.into(), e.current_angle_deg.into());
             rows.push(&[
@@ -230,7 +228,7 @@ impl Retrieve {
         options.x_over_r = self.learning.x_over_r;
         options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Ports };
         (options.trust_feeder, options.model_error) = (self.trust_feeder, self.model.model_error);
-        let mut solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
+        let solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
         solution.iter().for_each(|solution| reading.use_feeder(solution));
         let learned = self.learned.as_ref().map(Learned::open).transpose()?;
 
@@ -239,9 +237,7 @@ impl Retrieve {
             || self.residuals.is_some()
             || self.estimated_taps.is_some()
             || self.report.is_wanted();
-        let window =
-            if whole { usize::MAX } else { WINDOW / if self.all_nodes { NODES_PER_METER } else { 1 } };
-
+        let window = if whole { usize::MAX } else { WINDOW };
         let columns = &COLUMNS[..COLUMNS.len() - usize::from(!linear)];
 
         let (mut table, mut audit, mut size, bar) =
@@ -249,21 +245,31 @@ impl Retrieve {
         options.progress = follow(&bar);
         Readings::windows(&self.readings, &reading, window, |readings| {
             let network = Network::new(solution.as_ref(), learned.as_ref());
-            let angles = if linear {
-                self.linear(&readings, network, &options)
-            } else {
-                network.retrieve(&readings, &options)
+            let mut write =
+                |angles: &Angles| bar.suspend(|| write_angles(angles, columns, &self.output, &mut table));
+            let found = match &solution {
+                Some(solution) if !whole => {
+                    solution.retrieve_in_parts(&readings, &options, |part| write(&part))
+                }
+                _ => {
+                    let angles = if linear {
+                        self.linear(&readings, network, &options)
+                    } else {
+                        network.retrieve(&readings, &options)
+                    };
+                    angles.and_then(|angles| {
+                        self.write_extras(&angles, solution.as_ref())?;
+                        write(&angles).map(|()| angles.audit().clone())
+                    })
+                }
             };
-            let angles = angles.inspect_err(|_| bar.suspend(|| network.tell_what_was_read(&readings)))?;
 
-            // Later windows start from what this one has found.
-            if let Some(calibration) = angles.calibration() {
-                solution = Some(calibration.solution().clone());
+            let is_about_readings = |error: &&Error| !matches!(error, Error::Io { .. });
+            if found.as_ref().err().filter(is_about_readings).is_some() {
+                bar.suspend(|| network.tell_what_was_read(&readings));
             }
             size = (size.0.max(readings.ids().count()), size.1 + readings.times().len());
-            audit.merge(angles.audit().clone());
-            self.write_extras(&angles, solution.as_ref())?;
-            bar.suspend(|| write_angles(&angles, columns, &self.output, &mut table))
+            found.map(|more| audit.merge(more))
         })?;
 
         drop(bar);

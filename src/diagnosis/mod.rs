@@ -1,12 +1,13 @@
-//! From residuals to their causes.
+//! What the residuals of a retrieval have to tell, besides the [faults](crate::faults) that were found before it.
 //!
-//! [`feeder`] finds the lasting faults of meters and of the model, and corrects the assumptions of weighted least
-//! squares. [`model_free`] names what the regression cannot explain, and says how far that widens its sigmas.
-//! Both give a [`Diagnosis`], which [`wording`] puts into words.
+//! [`Totals`] sums the time steps of a retrieval with a feeder. [`model_free`] names what the regression cannot explain,
+//! and says how far that widens its sigmas. Both give a [`Diagnosis`], which [`wording`] puts into words.
 
-pub(crate) mod feeder;
 pub(crate) mod model_free;
+mod totals;
 mod wording;
+
+pub(crate) use totals::Totals;
 
 use crate::meters::{Audit, Reason, Tally};
 
@@ -29,32 +30,7 @@ pub(crate) enum Diagnosis {
     NotInFeeder(Vec<String>),
     /// By their sign alone, with nothing done about it yet.
     LooksReversed(Vec<String>),
-    TooFewStepsForSign(Vec<String>),
-    Reversed(Vec<String>),
-    PowersInWatts(Vec<String>),
-    /// It reads so many times the true power.
-    PowerMultiplier {
-        meter: String,
-        factor: f64,
-    },
-    VoltageMultiplier {
-        meter: String,
-        factor: f64,
-    },
-    /// `moved` is false where the model has no such phase at that place.
-    WrongPhase {
-        meter: String,
-        phase: u32,
-        moved: bool,
-    },
-    PhaseOrder(Vec<String>),
     UnbalancedSource,
-    FixedTap {
-        transformer: String,
-        winding: usize,
-        found: f64,
-        recorded: f64,
-    },
     RegulatorsMoved(Vec<String>),
     /// Each bank with the number of time steps at which it was not as in the script's solution.
     CapacitorsSwitched {
@@ -86,7 +62,6 @@ pub(crate) enum Diagnosis {
         shift: f64,
         sigma: f64,
     },
-    ReversedCurrents(Vec<String>),
     /// With the X/R that was assumed, or else the degrees that are hidden.
     FixedPowerFactor {
         meters: Vec<String>,

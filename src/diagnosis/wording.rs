@@ -78,51 +78,11 @@ impl Diagnosis {
                 "reads backwards: a load that exports, or a generator counted positive",
                 "read backwards: loads that export, or generators counted positive",
             ),
-            Self::TooFewStepsForSign(meters) => format!(
-                "{} may read backwards, since a load exports or a generator is counted positive; the steps are too \
-                 few to tell, so no sign is turned",
-                some_of(meters)
-            ),
-            Self::Reversed(meters) => named(
-                meters,
-                "reads backwards; the sign of its power is turned",
-                "read backwards; the sign of their powers is turned",
-            ),
-            Self::PowersInWatts(meters) => named(
-                meters,
-                "reads a thousand times the power that fits the feeder; its readings are taken as watts",
-                "read a thousand times the power that fits the feeder; their readings are taken as watts",
-            ),
-            Self::PowerMultiplier { meter, factor } => {
-                format!("{meter} reads {factor:.3} times the power that the voltages show; it is scaled back")
-            }
-            Self::VoltageMultiplier { meter, factor } => {
-                format!(
-                    "{meter} reads {factor:.4} times the voltage that the other meters show; it is scaled back"
-                )
-            }
-            Self::WrongPhase { meter, phase, moved: true } => {
-                format!("the voltage of {meter} follows phase {phase}; it is moved there")
-            }
-            Self::WrongPhase { meter, phase, moved: false } => format!(
-                "the voltage of {meter} follows phase {phase}; the model has no such phase there, so its voltage \
-                 is left out"
-            ),
-            Self::PhaseOrder(meters) => {
-                format!(
-                    "the three voltages of {} fit the model in another order, which is used",
-                    some_of(meters)
-                )
-            }
             Self::UnbalancedSource => {
                 "the source is unbalanced, so its negative sequence is estimated at every step".into()
             }
-            Self::FixedTap { transformer, winding, found, recorded } => format!(
-                "the voltages put winding {} of {transformer} at tap {found:.4}, not {recorded:.4}; that is used",
-                winding + 1
-            ),
             Self::RegulatorsMoved(names) => format!(
-                "the taps of {} are not where the script's solution puts them; they are estimated",
+                "the taps of {} are not where the script's solution or the log puts them; they are estimated",
                 some_of(names)
             ),
             Self::CapacitorsSwitched { banks, steps } => format!(
@@ -133,13 +93,13 @@ impl Diagnosis {
                 "the readings scatter about the model {times:.1} times their stated noise; sigmas are widened by that"
             ),
             Self::Untested { steps, needed, model_error } => format!(
-                "the feeder is not tested, which takes {needed} time steps and not {steps}; sigmas allow for line \
-                 lengths that are {:.0} % off, but for no wrong phase",
+                "the impedances are not tested, which takes {needed} time steps and not {steps}; sigmas allow for line \
+                 lengths that are {:.0} % off",
                 100.0 * model_error
             ),
             Self::NotCalibrated { reason } => {
                 format!(
-                    "the feeder does not fit the readings, and is used as it is, since calibration failed: {reason}"
+                    "the feeder does not fit the readings, and is used as it is with wider sigmas, since calibration failed: {reason}"
                 )
             }
 
@@ -151,11 +111,6 @@ impl Diagnosis {
             }
             Self::LostInNoise { shift, sigma } => format!(
                 "the readings are too few for how little the load moves the voltages: the angles come out at {shift:.3} degrees, under their sigma of {sigma:.3}"
-            ),
-            Self::ReversedCurrents(meters) => named(
-                meters,
-                "reads backwards, since its voltage rises with its load; its current is turned",
-                "read backwards, since their voltage rises with their load; their currents are turned",
             ),
             Self::FixedPowerFactor { meters, x_over_r: Some(ratio), .. } => {
                 format!("{}; the angles rest on the assumed X/R of {ratio}", with_fixed_power_factor(meters))
@@ -231,29 +186,6 @@ impl Diagnosis {
             }
 
             Self::LooksReversed(_) => (Cause::Reversed, "the drafted map turns the `sign`", None),
-            Self::Reversed(_) => (
-                Cause::Reversed,
-                "give `sign` -1 in the map; if a customer really exports, add its generator to the script",
-                None,
-            ),
-            Self::PowersInWatts(_) => (Cause::Multiplier, "give the `unit` in the map", None),
-            Self::PowerMultiplier { .. } => {
-                (Cause::Multiplier, "give its `multiplier` or `unit` in the map", None)
-            }
-            Self::VoltageMultiplier { .. } => {
-                (Cause::Multiplier, "give its `voltage_multiplier` in the map, or check its port", None)
-            }
-            Self::WrongPhase { .. } => (Cause::WrongPhase, "correct its port, or the script", None),
-            Self::PhaseOrder(_) => (
-                Cause::WrongPhase,
-                "check the wiring, and the transformer's vector group in the script",
-                None,
-            ),
-            Self::FixedTap { .. } => (
-                Cause::Tap,
-                "correct the tap in the script; behind a single meter, its multiplier may be wrong instead",
-                None,
-            ),
             Self::RegulatorsMoved(_) | Self::RegulatorsRecovered(_) | Self::UnloggedRegulator { .. } => {
                 (Cause::Tap, "a log of the taps is more exact", Some(Remedy::Taps))
             }
@@ -271,7 +203,6 @@ impl Diagnosis {
             Self::LostInNoise { .. } => {
                 (Cause::FewReadings, "export a longer span, or give the feeder", Some(Remedy::Feeder))
             }
-            Self::ReversedCurrents(_) => (Cause::Reversed, "give `sign` -1 in the map", None),
             Self::FixedPowerFactor { x_over_r: Some(_), .. } => {
                 (Cause::FixedPowerFactor, "only measured kvar can check that", None)
             }
@@ -309,7 +240,6 @@ impl Diagnosis {
             ),
 
             Self::NotInFeeder(_)
-            | Self::TooFewStepsForSign(_)
             | Self::UnbalancedSource
             | Self::Untested { .. }
             | Self::NotALoad(_)
@@ -324,15 +254,8 @@ impl Diagnosis {
         match self {
             Self::Outliers(counts) => counts.into_iter().map(|(name, _)| name).collect(),
             Self::LooksReversed(meters)
-            | Self::Reversed(meters)
-            | Self::PowersInWatts(meters)
-            | Self::PhaseOrder(meters)
-            | Self::ReversedCurrents(meters)
             | Self::FixedPowerFactor { meters, .. }
             | Self::NetworkChanged { meters, .. } => meters,
-            Self::PowerMultiplier { meter, .. }
-            | Self::VoltageMultiplier { meter, .. }
-            | Self::WrongPhase { meter, .. } => vec![meter],
             _ => Vec::new(),
         }
     }

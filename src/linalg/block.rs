@@ -41,6 +41,14 @@ impl Real2 {
         Self([[d, -b], [-c, a]]) * (a * d - b * c).recip()
     }
 
+    pub fn trace(self) -> f64 {
+        self.0[0][0] + self.0[1][1]
+    }
+
+    pub fn determinant(self) -> f64 {
+        self.0[0][0] * self.0[1][1] - self.0[0][1] * self.0[1][0]
+    }
+
     /// `<x, M x>`
     #[inline(always)]
     pub fn quadratic(self, x: C) -> f64 {

@@ -4,6 +4,10 @@ use super::{Audit, Cause, Meter, Readings, Reason, Tally, Timeline, clocks, whol
 use crate::error::some_of;
 use crate::linalg::{median, quantile};
 
+/// A meter that usually reads fewer volts is on a neutral, which swings widely in sound readings.
+/// It is the top of the extra-low voltage range.
+pub(crate) const HIGHEST_NEUTRAL_VOLTS: f64 = 50.0;
+
 /// What counts as unusable in a meter's own readings.
 struct Settings {
     /// A run of equal values is held if rounding would give it less often than this. A year of quarter hours
@@ -13,9 +17,6 @@ struct Settings {
     outage_share: f64,
     /// The quantile that is a meter's usual voltage. It is high, since outages may fill most of a span.
     usual_voltage_quantile: f64,
-    /// A meter that usually reads fewer volts is on a neutral, which swings widely in sound readings.
-    /// It is the top of the extra-low voltage range.
-    highest_neutral_volts: f64,
     /// In fewer steps than this a sound meter may never change its reading.
     least_steps_to_be_stuck: usize,
 }
@@ -24,7 +25,6 @@ const SETTINGS: Settings = Settings {
     held_chance: 1e-5,
     outage_share: 0.3,
     usual_voltage_quantile: 0.9,
-    highest_neutral_volts: 50.0,
     least_steps_to_be_stuck: 20,
 };
 
@@ -45,9 +45,25 @@ impl CleanReadings {
         &self.meters
     }
 
-    /// For a change of scale, which keeps them clean.
+    /// For mending a channel, which keeps them clean.
     pub fn meters_mut(&mut self) -> &mut [Meter] {
         &mut self.meters
+    }
+
+    /// A copy of only these steps, which ascend.
+    pub fn excerpt(&self, steps: &[usize]) -> Self {
+        let pick = |series: &[f64]| steps.iter().filter_map(|&t| series.get(t).copied()).collect();
+        let of_meter = |meter: &Meter| Meter {
+            name: meter.name.clone(),
+            id: meter.id.clone(),
+            volts: pick(&meter.volts),
+            kw: pick(&meter.kw),
+            kvar: pick(&meter.kvar),
+            out_of_service: Vec::new(),
+            entry: meter.entry.clone(),
+            ..*meter
+        };
+        Self { timeline: self.timeline.select(steps), meters: self.meters.iter().map(of_meter).collect() }
     }
 
     pub fn times(&self) -> &[String] {
@@ -150,7 +166,7 @@ fn blank_outages(meter: &mut Meter) -> Vec<usize> {
     }
 
     let usual = quantile(meter.volts.iter().copied(), SETTINGS.usual_voltage_quantile);
-    let floor = if usual > SETTINGS.highest_neutral_volts { SETTINGS.outage_share * usual } else { 0.0 };
+    let floor = if usual > HIGHEST_NEUTRAL_VOLTS { SETTINGS.outage_share * usual } else { 0.0 };
     let outages: Vec<usize> = (0..meter.volts.len()).filter(|&t| meter.volts[t] <= floor).collect();
     outages.iter().for_each(|&t| meter.volts[t] = f64::NAN);
     outages

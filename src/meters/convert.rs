@@ -101,6 +101,7 @@ struct Part {
     volts: Vec<f64>,
     kw: Vec<f64>,
     kvar: Vec<f64>,
+    kvar_is_unsigned: bool,
     /// What may stand in for the powers.
     apparent: Vec<Track>,
     amps: Vec<Track>,
@@ -117,6 +118,7 @@ impl Part {
             volts: volts.map(|track| track.values).unwrap_or_default(),
             kw: net(take(Quantity::Active), entry.sign < 0.0, usage)?,
             kvar: net(take(Quantity::Reactive), entry.sign < 0.0, usage)?,
+            kvar_is_unsigned: false,
             apparent: take(Quantity::Apparent),
             amps: take(Quantity::Amps),
             factors: take(Quantity::PowerFactor),
@@ -157,6 +159,7 @@ impl Part {
                 "kvar is computed from cos phi, taken as lagging unless the file says that it leads".into(),
             );
             self.kvar = self.kw.iter().zip(factors).map(|(&kw, &factor)| reactive(kw, factor)).collect();
+            self.kvar_is_unsigned = !factors.iter().any(|&factor| (-1.0..0.0).contains(&factor));
         } else if !self.apparent.is_empty() {
             audit.note("kvar is computed from kVA and kW, and taken as lagging".into());
             let kva = self.take_kva(false, usage, audit)?;
@@ -164,6 +167,7 @@ impl Part {
                 if (kw + kva).is_finite() { (kva * kva - kw * kw).max(0.0).sqrt() } else { LOST }
             };
             self.kvar = self.kw.iter().zip(&kva).map(lagging).collect();
+            self.kvar_is_unsigned = true;
         }
         Ok(())
     }
@@ -270,10 +274,18 @@ pub(super) fn meters(
             parts.insert(Phase::Whole, Part::default());
         }
 
-        for (phase, Part { volts, kw, kvar, .. }) in parts {
-            let entry = entry_of(&whole, phase, options);
+        for (phase, Part { volts, kw, kvar, kvar_is_unsigned, .. }) in parts {
+            let mut entry = entry_of(&whole, phase, options);
+            entry.stated.power_scale |= options.power_unit.is_some();
+            entry.stated.voltage_scale |= options.voltage_unit.is_some();
+
             let name = whole.id.clone() + &phase.suffix();
-            let mut meter = Meter { name, id: whole.id.clone(), phase, volts, kw, kvar, entry };
+            let id = whole.id.clone();
+            let mut meter =
+                Meter { name, id, phase, volts, kw, kvar, kvar_is_unsigned, entry, ..Meter::default() };
+            if meter.entry.kvar_sign < 0.0 {
+                meter.kvar.iter_mut().for_each(|kvar| *kvar = -*kvar);
+            }
             meter.scale_powers(meter.entry.sign * meter.entry.multiplier);
             if meter.entry.voltage_multiplier != 1.0 {
                 meter.volts.iter_mut().for_each(|volts| *volts *= meter.entry.voltage_multiplier);

@@ -34,6 +34,9 @@ pub struct MeterSummary {
     pub unit: String,
     /// The sign that a map should give its powers.
     pub sign: f64,
+    /// The further sign that a map should give its kvar.
+    #[serde(skip_serializing_if = "is_one")]
+    pub kvar_sign: f64,
     /// The map's factor on its powers.
     pub multiplier: f64,
     /// The map's factor on its voltages.
@@ -47,6 +50,10 @@ pub struct MeterSummary {
     /// The map's standard deviation of the error that the feeder's model gives its angle, in degrees.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub model_sigma_deg: Option<f64>,
+}
+
+fn is_one(factor: &f64) -> bool {
+    *factor == 1.0
 }
 
 /// A description of a set of readings.
@@ -111,6 +118,7 @@ impl MeterSummary {
             usable: mean(values.map(|x| f64::from(!x.is_nan()))).max(0.0),
             unit: entry.unit.map(|unit| unit.name(Quantity::Active)).unwrap_or_default(),
             sign: entry.sign,
+            kvar_sign: entry.kvar_sign,
             multiplier: entry.multiplier,
             voltage_multiplier: entry.voltage_multiplier,
             voltage_noise: entry.voltage_noise,

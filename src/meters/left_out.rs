@@ -9,6 +9,7 @@ pub(crate) enum Reason {
     Outage,
     Held,
     Outlier,
+    Fault,
 }
 
 impl Reason {
@@ -17,6 +18,7 @@ impl Reason {
             Self::Outage => "the voltage was near zero, as in an outage",
             Self::Held => "the meter only repeated an earlier value",
             Self::Outlier => "a reading contradicted the other meters",
+            Self::Fault => "a channel of the meter was faulty",
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::frame::Frame;
 use crate::linalg::finite;
 
 /// The titles that each column after `meter` may have.
-const COLUMNS: [&[&str]; 9] = [
+const COLUMNS: [&[&str]; 10] = [
     &["at", "port", "load", "element", "bus", "node"],
     &["unit"],
     &["sign"],
@@ -28,9 +28,20 @@ const COLUMNS: [&[&str]; 9] = [
     &["powernoise"],
     &["note", "notes", "comment"],
     &["modelsigmadeg"],
+    &["kvarsign"],
 ];
 
 const WANTED: &str = "`meter` and one of `at`, `unit`, `sign` or `multiplier`";
+
+/// What the user has stated of a meter, in the map or for all meters. No finding overrules that.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Stated {
+    pub sign: bool,
+    pub kvar_sign: bool,
+    /// Its unit or its multiplier.
+    pub power_scale: bool,
+    pub voltage_scale: bool,
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct MapEntry {
@@ -38,11 +49,13 @@ pub(crate) struct MapEntry {
     pub at: String,
     pub(super) unit: Option<Unit>,
     pub sign: f64,
+    pub kvar_sign: f64,
     pub multiplier: f64,
     pub voltage_multiplier: f64,
     pub voltage_noise: Option<f64>,
     pub power_noise: Option<f64>,
     pub model_sigma_deg: Option<f64>,
+    pub stated: Stated,
 }
 
 impl Default for MapEntry {
@@ -51,17 +64,20 @@ impl Default for MapEntry {
             at: String::new(),
             unit: None,
             sign: 1.0,
+            kvar_sign: 1.0,
             multiplier: 1.0,
             voltage_multiplier: 1.0,
             voltage_noise: None,
             power_noise: None,
             model_sigma_deg: None,
+            stated: Stated::default(),
         }
     }
 }
 
 /// A table with the columns `meter`, `at`, `unit`, `sign`, `multiplier`, `voltage_multiplier`,
-/// `voltage_noise`, `power_noise`, `note` and `model_sigma_deg`. All but `meter` are optional, and others are noted and ignored.
+/// `voltage_noise`, `power_noise`, `note`, `model_sigma_deg` and `kvar_sign`. All but `meter` are optional, and others
+/// are noted and ignored.
 #[derive(Clone, Debug, Default)]
 pub struct MeterMap {
     entries: BTreeMap<String, MapEntry>,
@@ -91,6 +107,7 @@ impl MeterMap {
         "power_noise",
         "note",
         "model_sigma_deg",
+        "kvar_sign",
     ];
 
     /// Reads a map from a CSV file.
@@ -193,9 +210,19 @@ fn other_columns(sheet: &Sheet<'_>, meter: Option<usize>, columns: &[Option<usiz
     Ok(others)
 }
 
-fn read_entry(sheet: &Sheet<'_>, columns: [Option<usize>; 9], decimal: Decimal) -> Result<MapEntry> {
-    let [at, unit, sign, multiplier, voltage_multiplier, voltage_noise, power_noise, _, model_sigma] =
-        columns;
+fn read_entry(sheet: &Sheet<'_>, columns: [Option<usize>; 10], decimal: Decimal) -> Result<MapEntry> {
+    let [
+        at,
+        unit,
+        sign,
+        multiplier,
+        voltage_multiplier,
+        voltage_noise,
+        power_noise,
+        _,
+        model_sigma,
+        kvar_sign,
+    ] = columns;
     let number = |column: Option<usize>, is_allowed: fn(f64) -> bool, wanted| -> Result<Option<f64>> {
         let Some(column) = column else { return Ok(None) };
         match sheet.number(column, decimal)? {
@@ -211,12 +238,23 @@ fn read_entry(sheet: &Sheet<'_>, columns: [Option<usize>; 9], decimal: Decimal) 
 
     let symbol = sheet.text(unit);
     let unit = (!symbol.is_empty()).then(|| Unit::given(&symbol, Quantity::Active));
+    let signed = |column| number(column, |x| x.abs() == 1.0, "1 or -1");
+    let (sign, kvar_sign) = (signed(sign)?, signed(kvar_sign)?);
+    let (multiplier, voltage_multiplier) = (factor(multiplier)?, factor(voltage_multiplier)?);
+
     Ok(MapEntry {
+        stated: Stated {
+            sign: sign.is_some(),
+            kvar_sign: kvar_sign.is_some(),
+            power_scale: unit.is_some() || multiplier.is_some(),
+            voltage_scale: voltage_multiplier.is_some(),
+        },
         at: sheet.text(at),
         unit: unit.transpose().map_err(|fault| sheet.error(fault))?,
-        sign: number(sign, |x| x.abs() == 1.0, "1 or -1")?.unwrap_or(1.0),
-        multiplier: factor(multiplier)?.unwrap_or(1.0),
-        voltage_multiplier: factor(voltage_multiplier)?.unwrap_or(1.0),
+        sign: sign.unwrap_or(1.0),
+        kvar_sign: kvar_sign.unwrap_or(1.0),
+        multiplier: multiplier.unwrap_or(1.0),
+        voltage_multiplier: voltage_multiplier.unwrap_or(1.0),
         voltage_noise: noise(voltage_noise)?,
         power_noise: noise(power_noise)?,
         model_sigma_deg: number(model_sigma, |x| (0.0..=180.0).contains(&x), "from 0 to 180 degrees")?,

@@ -55,7 +55,7 @@ mod windows;
 mod words;
 
 pub use audit::{Audit, Cause, Finding, Tally};
-pub(crate) use clean::CleanReadings;
+pub(crate) use clean::{CleanReadings, HIGHEST_NEUTRAL_VOLTS};
 pub use columns::ColumnMeanings;
 pub(crate) use forecast::{Forecast, Forecaster, Surprise, USUAL_KVAR_PER_KW};
 pub(crate) use group::{WholeMeter, whole_meters, whole_meters_mut};
@@ -70,6 +70,8 @@ pub use taps::{TapLog, TapSeries};
 pub use time::DateOrder;
 pub(crate) use timeline::Timeline;
 pub use usage::ColumnUse;
+
+use std::ops::Range;
 
 use rustc_hash::FxHashSet;
 use serde::Serialize;
@@ -90,6 +92,10 @@ pub(crate) struct Meter {
     /// Consumption is positive.
     pub kw: Vec<f64>,
     pub kvar: Vec<f64>,
+    /// Whether its kvar comes from a power factor or a kVA that has no sign, and was taken as lagging.
+    pub kvar_is_unsigned: bool,
+    /// The steps at which it has no supply or is not installed. It draws nothing then, and has no angle.
+    pub out_of_service: Vec<Range<usize>>,
     pub entry: map::MapEntry,
 }
 
@@ -113,6 +119,10 @@ impl Meter {
     pub fn power_or_zero(&self, t: usize) -> C {
         let known = |x: f64| if x.is_nan() { 0.0 } else { x };
         C::new(known(at(&self.kw, t)), known(at(&self.kvar, t)))
+    }
+
+    pub fn is_in_service(&self, t: usize) -> bool {
+        !self.out_of_service.iter().any(|steps| steps.contains(&t))
     }
 
     pub fn series(&self) -> impl Iterator<Item = &Vec<f64>> {

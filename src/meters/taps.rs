@@ -154,6 +154,13 @@ impl TapLog {
         Ok(log)
     }
 
+    /// How many steps lie no later than the last row of any regulator.
+    pub(crate) fn steps_covered(&self, timeline: &Timeline) -> usize {
+        let last =
+            self.series.values().filter_map(|rows| rows.last()).map(|row| row.0).fold(f64::MIN, f64::max);
+        timeline.seconds.partition_point(|&seconds| seconds <= last)
+    }
+
     /// Each regulator's name and its tap at each step; NaN before its first row.
     pub(crate) fn at(&self, timeline: &Timeline) -> Result<Vec<(String, Vec<f64>)>> {
         if !self.series.is_empty() && self.epoch != timeline.epoch {

@@ -85,6 +85,15 @@ impl Timeline {
         spacing(&self.seconds)
     }
 
+    /// Whether its last time is at least so many seconds after its first. Plain step numbers count as quarter hours.
+    pub fn spans(&self, seconds: f64) -> bool {
+        let unit = if self.epoch == Epoch::Steps { 900.0 } else { 1.0 };
+        self.seconds
+            .first()
+            .zip(self.seconds.last())
+            .is_some_and(|(first, last)| (last - first) * unit >= seconds)
+    }
+
     /// For each step, whether it follows the one before with no gap.
     pub fn linked(&self) -> Vec<bool> {
         let step = self.step();

@@ -6,7 +6,7 @@ use super::{Directory, PlacementError, Placements, error};
 use crate::circuit::{BranchModel, Winding};
 use crate::error::Result;
 use crate::flow::State;
-use crate::meters::{Audit, TapLog, Timeline};
+use crate::meters::{Audit, Cause, TapLog, Timeline};
 
 /// The tap of one winding, or a switched capacitor bank. A tap's positions are steps from neutral, of the size that
 /// the script gives them. A bank's are the number of its steps that are in service.
@@ -19,10 +19,12 @@ pub(crate) struct TapChanger {
     pub bank_steps: Option<usize>,
     /// Its position where the log gives none.
     pub steps: f64,
-    /// Its position at each time step, or NaN before the log starts; empty if it has no log.
+    /// Its position at each time step, or NaN where the log is silent; empty if it has no log.
     pub log: Vec<f64>,
-    /// Whether a control moves it.
-    pub regulated: bool,
+    /// Whether the log that was given is silent at some steps.
+    pub has_gaps: bool,
+    /// The number of time steps up to that log's last row.
+    pub last_logged: usize,
     /// Whether it is an unknown at every time step.
     pub estimated: bool,
 }
@@ -40,7 +42,7 @@ impl TapChanger {
         let BranchModel::Capacitor { steps, shunt: true } = &own.model else { return None };
         let at_rest =
             Self::if_live(state, &own.name, branch, state.network.branch(branch).position.bank_steps())?;
-        Some(Self { bank_steps: Some(steps.len()), regulated: true, ..at_rest })
+        Some(Self { bank_steps: Some(steps.len()), ..at_rest })
     }
 
     fn if_live(state: &State, name: &str, branch: usize, steps: f64) -> Option<Self> {
@@ -53,7 +55,8 @@ impl TapChanger {
             bank_steps: None,
             steps,
             log: Vec::new(),
-            regulated: false,
+            has_gaps: false,
+            last_logged: 0,
             estimated: false,
         })
     }
@@ -69,16 +72,28 @@ impl TapChanger {
     }
 
     pub fn moves_unlogged(&self) -> bool {
-        self.regulated && self.log.is_empty()
+        self.log.is_empty() || self.has_gaps
     }
 
     pub fn is_on_same_winding(&self, other: &Self) -> bool {
         (self.branch, self.winding) == (other.branch, other.winding)
     }
 
+    pub fn logged_at(&self, t: usize) -> Option<f64> {
+        self.log.get(t).copied().filter(|steps| !steps.is_nan())
+    }
+
+    /// Has it estimated over some steps, whatever its log says.
+    pub fn unlog(&mut self, steps: &std::ops::Range<usize>) {
+        if let Some(log) = self.log.get_mut(steps.clone()).filter(|log| !log.is_empty()) {
+            log.fill(f64::NAN);
+            (self.has_gaps, self.estimated) = (true, true);
+        }
+    }
+
     /// Its position at a time step, as far as that is known without estimating it.
     pub fn steps_at(&self, t: usize) -> f64 {
-        self.log.get(t).copied().filter(|steps| !steps.is_nan()).unwrap_or(self.steps)
+        self.logged_at(t).unwrap_or(self.steps)
     }
 
     /// The range and the step size that the script gives it.
@@ -100,7 +115,7 @@ pub(crate) fn tap_changers(
         if let Some(tap) = TapChanger::at_rest(state, &control.name, control.branch, control.tap_winding)
             && !taps.iter().any(|known| known.is_on_same_winding(&tap))
         {
-            taps.push(TapChanger { regulated: true, ..tap });
+            taps.push(tap);
         }
     }
 
@@ -110,12 +125,18 @@ pub(crate) fn tap_changers(
         let Some(tap) = find_or_add(&directory, &name, &mut taps).map_err(explain)? else { continue };
         check_range(state, tap, &name, &positions).map_err(explain)?;
 
-        if positions.iter().any(|steps| steps.is_nan()) {
+        let silent = positions.iter().take_while(|steps| steps.is_nan()).count();
+        if silent == positions.len() {
+            let message =
+                format!("the log of {name} starts after the last reading, so its taps are estimated");
+            audit.find(Cause::Tap, Vec::new(), message, "check the log's year and time zone");
+        } else if silent > 0 {
             audit.note(format!(
-                "the log of {name} starts after the readings; until then its tap is the script's"
+                "the log of {name} starts after the readings; until then its tap is estimated"
             ));
         }
-        tap.log = positions;
+        (tap.log, tap.last_logged) = (positions, log.steps_covered(timeline));
+        tap.unlog(&(0..silent));
     }
 
     for branch in state.circuit().initial_state.controls.iter().filter_map(|control| control.branch()) {

@@ -1,11 +1,15 @@
 //! Retrieved angles, and how well the readings fit.
 
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use super::Calibration;
 use crate::diagnosis::Diagnosis;
 use crate::error::{Error, Result};
 use crate::estimation::PortEstimate;
+use crate::faults::ModelFinding;
 use crate::frame::Frame;
 use crate::linalg::{finite, wrapped};
 use crate::meters::{Audit, CleanReadings, Tally, TapSeries, Timeline};
@@ -67,54 +71,94 @@ pub struct Angles {
     pub(super) fits: Vec<MeterFit>,
     pub(super) taps: Vec<TapSeries>,
     pub(super) audit: Audit,
-    calibration: Option<Box<Calibration>>,
+    pub(super) findings: Vec<ModelFinding>,
+    pub(super) calibration: Option<Box<Calibration>>,
+}
+
+/// Warns of the steps that are not among those `solved`, and takes them out of the `taps`. None at all is an error.
+pub(super) fn record_lost_steps(
+    readings: &CleanReadings,
+    solved: &[usize],
+    taps: &mut [TapSeries],
+    audit: &mut Audit,
+) -> Result<()> {
+    if solved.is_empty() {
+        let found: String = audit.findings.iter().map(|finding| format!("; {}", finding.message)).collect();
+        return Err(Error::Undetermined(format!(
+            "no time step has a solution: check the units and places of the meters{found}"
+        )));
+    }
+
+    if let Some(first) = (0..readings.steps()).find(|&t| solved.get(t) != Some(&t)) {
+        let (lost, first) = (readings.steps() - solved.len(), readings.times()[first].clone());
+        Diagnosis::StepsWithoutResult { lost, steps: readings.steps(), first }.record(audit);
+        audit.count(Tally::SkippedSteps, lost);
+        taps.iter_mut().for_each(|tap| tap.steps = solved.iter().map(|&t| tap.steps[t]).collect());
+    }
+    Ok(())
+}
+
+/// Takes away the estimates of each meter while it is out of service. They are given time by time over these `steps`.
+fn blank_out_of_service(
+    readings: &CleanReadings,
+    steps: &Range<usize>,
+    names: &[String],
+    values: &mut [PortEstimate],
+) {
+    let interrupted = readings.meters().iter().filter(|meter| !meter.out_of_service.is_empty());
+    let spans: FxHashMap<&str, _> =
+        interrupted.map(|meter| (meter.name.as_str(), &meter.out_of_service)).collect();
+    let has_own_part = |name: &str| readings.meters().iter().any(|meter| meter.name == name);
+
+    for (output, name) in names.iter().enumerate() {
+        // A meter with one voltage for three phases has a result for each.
+        let of_whole = || spans.get(name.rsplit_once('.')?.0).filter(|_| !has_own_part(name));
+        for span in spans.get(name.as_str()).or_else(of_whole).into_iter().copied().flatten() {
+            for t in span.start.max(steps.start)..span.end.min(steps.end) {
+                values[(t - steps.start) * names.len() + output] = PortEstimate::NONE;
+            }
+        }
+    }
 }
 
 impl Angles {
-    /// From the estimates at every step of `readings`. A step with one that is not finite has no result.
+    /// From the estimates at some steps of `readings`, with the steps that have a result: all its estimates are finite.
+    pub(super) fn of_steps(
+        readings: &CleanReadings,
+        steps: Range<usize>,
+        meters: Vec<String>,
+        mut values: Vec<PortEstimate>,
+    ) -> (Self, Vec<usize>) {
+        let places = |t: usize| (t - steps.start) * meters.len()..(t + 1 - steps.start) * meters.len();
+        let has_result =
+            |t: &usize| !meters.is_empty() && values[places(*t)].iter().all(PortEstimate::is_finite);
+        let solved: Vec<usize> = steps.clone().filter(has_result).collect();
+
+        blank_out_of_service(readings, &steps, &meters, &mut values);
+        if solved.len() < steps.len() {
+            values = solved.iter().flat_map(|&t| &values[places(t)]).copied().collect();
+        }
+        let (timeline, of_readings) = (readings.timeline().select(&solved), readings.timeline().clone());
+        (Self { timeline, of_readings, meters, values, ..Self::default() }, solved)
+    }
+
+    /// From the estimates at every step of `readings`.
     pub(super) fn new(
         readings: &CleanReadings,
         meters: Vec<String>,
-        mut values: Vec<PortEstimate>,
+        values: Vec<PortEstimate>,
         mut taps: Vec<TapSeries>,
         mut audit: Audit,
     ) -> Result<Self> {
-        let at_step = |t: usize| &values[t * meters.len()..][..meters.len()];
-        let has_result = |t: &usize| !meters.is_empty() && at_step(*t).iter().all(PortEstimate::is_finite);
-        let (solved, lost): (Vec<usize>, Vec<usize>) = (0..readings.steps()).partition(has_result);
-        if solved.is_empty() {
-            let found: String =
-                audit.findings.iter().map(|finding| format!("; {}", finding.message)).collect();
-            return Err(Error::Undetermined(format!(
-                "no time step has a solution: check the units and places of the meters{found}"
-            )));
-        }
-
-        if let Some(&first) = lost.first() {
-            let first = readings.times()[first].clone();
-            Diagnosis::StepsWithoutResult { lost: lost.len(), steps: readings.steps(), first }
-                .record(&mut audit);
-            audit.count(Tally::SkippedSteps, lost.len());
-
-            values = solved.iter().flat_map(|&t| at_step(t)).copied().collect();
-            for tap in &mut taps {
-                tap.steps = solved.iter().map(|&t| tap.steps[t]).collect();
-            }
-        }
-
-        Ok(Self {
-            timeline: readings.timeline().select(&solved),
-            of_readings: readings.timeline().clone(),
-            meters,
-            values,
-            taps,
-            audit,
-            ..Self::default()
-        })
+        let (angles, solved) = Self::of_steps(readings, 0..readings.steps(), meters, values);
+        record_lost_steps(readings, &solved, &mut taps, &mut audit)?;
+        Ok(Self { taps, audit, ..angles })
     }
 
-    pub(super) fn with_calibration(self, calibration: Calibration) -> Self {
-        Self { calibration: Some(Box::new(calibration)), ..self }
+    /// What is wrong with the meters, and with the feeder's records if there are any. [`Solution::calibrate`](crate::Solution::calibrate)
+    /// gives the same list, and the warnings of [`Angles::audit`] put it into words.
+    pub fn findings(&self) -> &[ModelFinding] {
+        &self.findings
     }
 
     /// The calibration that was made because the feeder did not fit, if it did not.
@@ -132,11 +176,13 @@ impl Angles {
         &self.meters
     }
 
-    /// The estimate at an index into [`Angles::times`] and one into [`Angles::meters`].
+    /// The estimate at an index into [`Angles::times`] and one into [`Angles::meters`]. There is none while that
+    /// meter has no supply, or is not installed.
     #[inline]
     pub fn get(&self, time: usize, meter: usize) -> Option<Estimate<'_>> {
         let (name, count) = (self.meters.get(meter)?, self.meters.len());
         let (text, now) = (self.times().get(time)?, &self.values[time * count + meter]);
+        finite(now.sigma)?;
         let step = time.checked_sub(1).map(|before| match &self.values[before * count + meter] {
             before if now.angle.is_nan() => now.shift - before.shift,
             before => wrapped(now.angle - before.angle),
@@ -151,7 +197,7 @@ impl Angles {
             sigma_deg: now.sigma,
             amps: finite(now.amps),
             current_angle_deg: finite(now.current_angle).filter(|_| !self.only_steps),
-            step_deg: step,
+            step_deg: step.and_then(finite),
         })
     }
 
@@ -196,10 +242,11 @@ impl Angles {
 impl Serialize for Angles {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         use serde::ser::SerializeStruct;
-        let mut fields = serializer.serialize_struct("Angles", 4)?;
+        let mut fields = serializer.serialize_struct("Angles", 5)?;
         fields.serialize_field("estimates", &self.iter().collect::<Vec<_>>())?;
         fields.serialize_field("fits", &self.fits)?;
         fields.serialize_field("taps", &self.taps)?;
+        fields.serialize_field("findings", &self.findings)?;
         fields.serialize_field("audit", &self.audit)?;
         fields.end()
     }

@@ -2,26 +2,25 @@
 
 use std::sync::Arc;
 
-use super::prepared::Prepared;
-use crate::calibration::{self, Calibrated, CalibrationSummary, Carried, LEAST_STEPS, ModelFinding};
-use crate::diagnosis::feeder::record_corrections;
+use rustc_hash::FxHashMap;
+
+use crate::calibration::{Calibrated, CalibrationSummary, Carried, Effort, LEAST_STEPS, Review};
 use crate::error::Result;
 use crate::estimation::{EstimationError, RetrieveOptions};
-use crate::meters::{Audit, Inspection, Readings};
+use crate::faults::ModelFinding;
+use crate::faults::channels::{Channel, LastingFault};
+use crate::meters::{Audit, Inspection, MeterSummary, Readings, whole_meters};
 use crate::placement::Directory;
 use crate::solution::Solution;
-
-/// Confidences are rounded down to thousandths, so that a near certainty is never shown as 1.
-const CONFIDENCE_STEPS: f64 = 1e3;
 
 /// What readings say about a feeder's model, and the model as they correct it.
 #[derive(Clone, Debug)]
 pub struct Calibration {
-    pub(super) solution: Solution,
+    solution: Solution,
     findings: Vec<ModelFinding>,
     summary: CalibrationSummary,
     edits: String,
-    pub(super) audit: Audit,
+    audit: Audit,
 }
 
 impl Solution {
@@ -32,7 +31,7 @@ impl Solution {
     /// As [`Solution::retrieve`], and [`Error::Undetermined`](crate::Error::Undetermined) if the time steps are
     /// too few, or if the feeder is no OpenDSS script.
     pub fn calibrate(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Calibration> {
-        if !self.can_be_calibrated() {
+        if !self.records().can_be_corrected() {
             return Err(EstimationError::NothingToCalibrate.into());
         } else if readings.steps() < LEAST_STEPS {
             return Err(EstimationError::TooFewStepsToCalibrate {
@@ -42,37 +41,39 @@ impl Solution {
             .into());
         }
 
-        self.prepare(readings, options, true, |mut prepared| {
-            let Prepared { inputs, stated, plain, fits, audit, .. } = &mut prepared;
-            record_corrections(*inputs, stated, plain, audit);
-            let mut found = calibration::calibrate(*inputs, plain, self.carried.as_deref())?;
+        let options = RetrieveOptions { trust_feeder: false, ..options.clone() };
+        let (review, mut audit) = self.review(readings, &options, Effort::Always)?;
+        crate::placement::Placements::new(&self.state, review.readings.meters(), &mut audit)?;
+        Calibration::new(review, audit).ok_or(EstimationError::NoStepSolved.into())
+    }
+}
 
-            // Every estimate differs a little from the record. Without evidence against it, the record stands.
-            if *fits && found.findings.is_empty() {
-                let summary = found.summary.unchanged();
-                let (state, carried) =
-                    (self.state.clone(), self.carried.as_deref().cloned().unwrap_or_default());
-                found = Calibrated { state, carried, summary, edits: String::new(), ..found };
+/// Gives a row of the map the factors that its meter needs at all times.
+fn add_lasting_faults(summary: &mut MeterSummary, faults: &[&LastingFault]) {
+    for &&LastingFault { channel, factor, .. } in faults {
+        match channel {
+            Channel::Volts => summary.voltage_multiplier *= factor,
+            Channel::Kvar => summary.kvar_sign *= factor,
+            Channel::Kw => {
+                (summary.sign, summary.kvar_sign) = (summary.sign * factor, summary.kvar_sign * factor)
             }
-            prepared.then(found, Ok)
-        })
+            Channel::Power => {
+                summary.sign *= factor.signum();
+                summary.multiplier *= factor.abs();
+            }
+        }
     }
 }
 
 impl Calibration {
-    pub(super) fn new(found: Calibrated, Prepared { mut audit, mut rescaled, .. }: Prepared<'_>) -> Self {
-        let Calibrated { state, carried, mut findings, summary, edits, .. } = found;
-        summary.record(&findings, carried.meters.len(), &mut audit);
-
-        findings.append(&mut rescaled);
-        findings.sort_by_key(|finding| finding.kind);
-        for finding in &mut findings {
-            finding.confidence = (finding.confidence * CONFIDENCE_STEPS).floor() / CONFIDENCE_STEPS;
-        }
+    /// None if the records were not searched.
+    pub(super) fn new(Review { calibrated, findings, lasting, .. }: Review, audit: Audit) -> Option<Self> {
+        let Calibrated { state, mut carried, summary, edits, .. } = calibrated?;
+        carried.channels = lasting;
 
         let mut solution = Solution::new(state);
         solution.carried = Some(Arc::new(carried));
-        Self { solution, findings, summary, edits, audit }
+        Some(Self { solution, findings, summary, edits, audit })
     }
 
     /// The calibrated feeder, with its regulators held where they had settled. It keeps what was found about the
@@ -108,21 +109,42 @@ impl Calibration {
         let carried = self.solution.carried.as_deref().unwrap_or(&nothing);
         let directory = Directory::new(&self.solution.state);
 
-        for summary in &mut found.meters {
-            summary.model_sigma_deg = carried.doubt.usual_sigma(&summary.meter).or(summary.model_sigma_deg);
+        let mut by_name = FxHashMap::<&str, Vec<&LastingFault>>::default();
+        carried.channels.iter().for_each(|fault| by_name.entry(&fault.meter).or_default().push(fault));
 
-            // A map has one row for all phases of a meter, so it can hold the rest only for a one-phase meter.
+        for (summary, meter) in found.meters.iter_mut().zip(whole_meters(&readings.meters)) {
+            let usual_sigma = carried.doubt.as_ref().and_then(|doubt| doubt.usual_sigma(&summary.meter));
+            summary.model_sigma_deg = usual_sigma.or(summary.model_sigma_deg);
+
+            // A map has one row for all phases of a meter, so it holds what all that read a channel have alike.
+            let of_part = |name: &str| by_name.get(name).into_iter().flatten().copied();
+            let is_shared = |fault: &&LastingFault| {
+                let reads = |part: &&crate::meters::Meter| {
+                    !if fault.channel == Channel::Volts { &part.volts } else { &part.kw }.is_empty()
+                };
+                let has_it = |name: &str| {
+                    of_part(name).any(|own| (own.channel, own.factor) == (fault.channel, fault.factor))
+                };
+                let mut readers = meter.parts.iter().filter(reads);
+                readers.next().is_some_and(|first| first.name == fault.meter)
+                    && readers.all(|part| has_it(&part.name))
+            };
+            add_lasting_faults(
+                summary,
+                &Vec::from_iter(meter.parts.iter().flat_map(|part| of_part(&part.name)).filter(is_shared)),
+            );
+
             let Some(known) = carried.meters.get(&summary.meter) else { continue };
-            let (correction, place) =
-                (known.correction, if summary.at.is_empty() { &summary.meter } else { &summary.at });
+            let place = if summary.at.is_empty() { &summary.meter } else { &summary.at };
             if let Some(port) =
                 known.port.clone().filter(|_| directory.device(&place.to_lowercase()).is_none())
             {
                 summary.at = port;
             }
-            summary.sign *= correction.power_scale.signum();
-            summary.multiplier *= correction.power_scale.abs() * correction.trim.power;
-            summary.voltage_multiplier *= correction.voltage_scale * correction.trim.voltage;
+            if known.owns_factors {
+                summary.multiplier *= known.trim.power;
+                summary.voltage_multiplier *= known.trim.voltage;
+            }
             summary.voltage_noise = known.voltage_noise.or(summary.voltage_noise);
         }
         found

@@ -1,8 +1,9 @@
 //! A set of readings matched to a feeder, with no estimation.
 
 use crate::Solution;
-use crate::diagnosis::feeder::looks_reversed;
+use crate::calibration::expectation;
 use crate::diagnosis::{Diagnosis, record_if_any};
+use crate::faults::channels::looks_reversed;
 use crate::meters::{Inspection, Readings, whole_meters};
 use crate::placement::{Directory, place_meters};
 
@@ -23,7 +24,8 @@ impl Solution {
             }
 
             let mut parts = placements[meter.indices()].iter().zip(meter.parts);
-            let is_reversed = parts.any(|(placement, part)| looks_reversed(&self.state, placement, part));
+            let is_reversed =
+                parts.any(|(placement, part)| looks_reversed(part, expectation(&self.state, placement)));
             if is_reversed {
                 reversed.push(meter.id().to_owned());
             }

@@ -2,15 +2,18 @@
 
 use faer::Mat;
 
-use super::learning::{Connections, Learning, Lesson, record_outliers, take_samples};
+use super::learned_witness::learn;
+use super::learning::{Connections, Learning, record_outliers, take_samples};
 use super::{Angles, MeterFit};
 use crate::bad_data::screen::{outliers, screen};
 use crate::diagnosis::model_free::{lost_in_noise, network_change, outlives_its_readings};
 use crate::error::Result;
 use crate::estimation::RetrieveOptions;
 use crate::estimation::regression::{Connection, LearnedNetwork, Samples};
+use crate::faults::channels::{self, LastingFault};
+use crate::faults::{ModelFinding, warn_of};
 use crate::linalg::{finite, rms};
-use crate::meters::{Audit, Finding, Readings, TapSeries};
+use crate::meters::{Audit, CleanReadings, Finding, Readings, TapSeries};
 
 /// A network as learned from readings: it retrieves angles from new ones, and gives the Jacobian.
 #[derive(Clone, Debug)]
@@ -19,6 +22,8 @@ pub struct Learned {
     /// Why the impedances are not determined one by one, if they are not.
     pub(super) refusal: Option<String>,
     pub(super) connections: Vec<Connection>,
+    /// The factors that its meters' channels need.
+    pub(super) channels: Vec<LastingFault>,
     pub(super) audit: Audit,
 }
 
@@ -55,7 +60,7 @@ impl Learned {
     /// # Errors
     /// [`Error::Input`](crate::Error::Input) if the readings are of other meters.
     pub fn retrieve(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Angles> {
-        let (readings, mut audit) = readings.clean();
+        let (readings, mut audit, findings) = self.mended(readings);
         let mut samples =
             take_samples(&self.network.regressors, &readings, &options.taps, &mut audit)?.started();
         audit.findings.extend(self.lasting_findings());
@@ -70,8 +75,21 @@ impl Learned {
 
         let estimates = self.network.estimates(&samples, systematic, readings.steps());
         let mut angles = Angles::new(&readings, self.names(), estimates, Vec::new(), audit)?;
-        angles.fits = self.meter_fits(&samples, &residuals);
+        (angles.fits, angles.findings) = (self.meter_fits(&samples, &residuals), findings);
         Ok(angles)
+    }
+
+    /// Clean readings with their channels mended as they were for learning, and what else is plainly wrong with them.
+    fn mended(&self, readings: &Readings) -> (CleanReadings, Audit, Vec<ModelFinding>) {
+        let (mut readings, mut audit) = readings.clean();
+        LastingFault::mend_all(&self.channels, &mut readings);
+
+        let heads = Vec::from_iter(self.network.regressors.voltmeters.iter().filter(|own| own.head));
+        let is_head = |name: &String| heads.iter().any(|head| head.name.eq_ignore_ascii_case(name));
+        let are_heads = Vec::from_iter(readings.meters().iter().map(|meter| is_head(&meter.name)));
+        let findings = channels::screen(&mut readings, &mut audit, |meter| are_heads[meter]);
+        warn_of(&findings, &mut audit);
+        (readings, audit, findings)
     }
 
     fn names(&self) -> Vec<String> {
@@ -101,15 +119,12 @@ impl Learned {
 }
 
 impl Readings {
-    /// As [`Learned::fit`], in less memory: the readings are let go once they have been sampled.
+    /// As [`Learned::fit`], in less memory: the readings are not copied.
     ///
     /// # Errors
     /// As [`Learned::fit`].
     pub fn learn(self, options: &RetrieveOptions) -> Result<Learned> {
-        let (readings, audit) = self.into_clean();
-        let lesson = Lesson::new(&readings, options, audit)?;
-        drop(readings);
-        Ok(lesson.learn(options, Connections::Wanted)?.learned)
+        Ok(learn(self.into_clean(), options, Connections::Wanted)?.0.learned)
     }
 
     /// Retrieves each meter's angle shift with no model, by learning the network from these readings.
@@ -117,9 +132,8 @@ impl Readings {
     /// # Errors
     /// As [`Learned::fit`].
     pub fn retrieve(&self, options: &RetrieveOptions) -> Result<Angles> {
-        let (readings, audit) = self.clean();
-        let Learning { learned, mut samples, taps } =
-            Lesson::new(&readings, options, audit)?.learn(options, Connections::NotWanted)?;
+        let (Learning { learned, mut samples, taps, .. }, readings, findings) =
+            learn(self.clean(), options, Connections::NotWanted)?;
 
         let residuals = learned.network.predict(&mut samples, None);
         let estimates = learned.network.estimates(&samples, 0.0, readings.steps());
@@ -131,7 +145,7 @@ impl Readings {
         }
 
         let mut angles = Angles::new(&readings, learned.names(), estimates, taps, audit)?;
-        angles.fits = learned.meter_fits(&samples, &residuals);
+        (angles.fits, angles.findings) = (learned.meter_fits(&samples, &residuals), findings);
         Ok(angles)
     }
 }

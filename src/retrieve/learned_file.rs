@@ -9,11 +9,12 @@ use serde::{Deserialize, Serialize};
 use super::Learned;
 use crate::error::{Error, Result};
 use crate::estimation::regression::{Connection, LearnedNetwork, Regressors, Structure};
+use crate::faults::channels::LastingFault;
 use crate::files::decode;
 use crate::meters::{Audit, Finding};
 
 const FORMAT: &str = "phaseless-learned";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 
 /// More than the largest network that can be learned takes.
 const MAX_BYTES: u64 = 3 << 30;
@@ -41,6 +42,9 @@ struct Stored {
     structure: Option<Structure>,
     #[serde(default)]
     connections: Vec<Connection>,
+    /// Since version 3.
+    #[serde(default)]
+    channels: Vec<LastingFault>,
 }
 
 /// Why a file is no learned network that can be read.
@@ -83,7 +87,8 @@ impl Stored {
                 .flat_map(|load| load.voltmeters.iter().chain(&load.of_total))
                 .chain(supplies.iter().flat_map(|supply| &supply.voltmeters))
                 .all(|&k| k < voltmeters.len());
-        gains_fit && coefficients_fit && whitening_fits && voltmeters_fit && loads_fit
+        let channels_fit = self.channels.iter().all(|fault| fault.factor.is_normal());
+        channels_fit && gains_fit && coefficients_fit && whitening_fits && voltmeters_fit && loads_fit
     }
 }
 
@@ -94,8 +99,17 @@ impl Learned {
             return Err(FileError::Inconsistent);
         }
 
-        let Stored { regressors, refusal, findings, coefficients, whitening, structure, connections, .. } =
-            stored;
+        let Stored {
+            regressors,
+            refusal,
+            findings,
+            coefficients,
+            whitening,
+            structure,
+            connections,
+            channels,
+            ..
+        } = stored;
         let columns = coefficients[0].len();
         let coefficients = Mat::from_fn(columns, coefficients.len(), |i, k| coefficients[k][i]);
         let network = match structure {
@@ -106,7 +120,7 @@ impl Learned {
                 LearnedNetwork::from_coefficients(regressors, &coefficients, whitening)
             }
         };
-        Ok(Self { network, refusal, connections, audit: Audit { findings, ..Audit::default() } })
+        Ok(Self { network, refusal, connections, channels, audit: Audit { findings, ..Audit::default() } })
     }
 }
 
@@ -125,6 +139,7 @@ impl Serialize for Learned {
             findings: self.audit.findings.clone(),
             structure: dense.is_none().then(|| structure.clone()),
             connections: self.connections.clone(),
+            channels: self.channels.clone(),
             coefficients: (0..no_load.ncols()).map(of_voltmeter).collect(),
             whitening: dense
                 .iter()

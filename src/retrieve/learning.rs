@@ -3,7 +3,7 @@
 use super::Learned;
 use crate::bad_data::screen::{outliers, screen};
 use crate::diagnosis::model_free::{
-    Regression, hidden_by_balanced_loads, recover_regulators, reversed_loads, shows_regulator,
+    OwnSign, Regression, hidden_by_balanced_loads, own_signs, recover_regulators, shows_regulator,
     why_undetermined,
 };
 use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
@@ -36,6 +36,8 @@ pub(super) struct Learning {
     pub samples: Samples,
     /// The regulators that were recovered, with their steps at each row of the samples.
     pub taps: Vec<TapSeries>,
+    /// For each load: what its own voltage says of the sign of its power, and of its kvar.
+    pub own_signs: Vec<[OwnSign; 2]>,
 }
 
 /// All that learning needs of the readings.
@@ -77,7 +79,7 @@ impl Lesson {
         let (mut samples, head_reads_power) = (samples.started(), !regressors.supplies.is_empty());
 
         let (mut structured, mut taps) = match rough_on_excerpt(&regressors, &samples, options) {
-            Some(rough) => (settle_long(rough, &mut samples, options, &mut audit)?, Vec::new()),
+            Some(rough) => (settle_long(rough, &mut samples, &mut audit)?, Vec::new()),
             None => settle_whole(regressors, &mut samples, options, &mut audit)?,
         };
         let hidden_before = recover_regulators(&mut structured, &mut samples, options)?;
@@ -89,16 +91,9 @@ impl Lesson {
         let names = taps.iter().map(|tap| tap.regulator.clone()).collect();
         record_if_any(Diagnosis::RegulatorsRecovered, names, &mut audit);
 
-        let mut outcome = hold_against_dense(&structured.fit, &mut samples, options)?;
-        outcome.fit.iter_mut().for_each(|dense| confirm_reversed(dense, &samples, options));
+        let outcome = hold_against_dense(&structured.fit, &mut samples, options)?;
         let fit = outcome.fit.as_ref().unwrap_or(&structured.fit);
-        let reversed = fit.network.regressors.loads.iter().filter(|load| load.reversed);
-        record_if_any(
-            Diagnosis::ReversedCurrents,
-            reversed.map(|load| load.name.clone()).collect(),
-            &mut audit,
-        );
-
+        let own_signs = own_signs(Regression::new(fit, &samples, options));
         let sized =
             size_errors(Regression::new(fit, &samples, options), &outcome, head_reads_power, &mut audit);
         structured.fit.residuals = faer::Mat::new();
@@ -107,15 +102,22 @@ impl Lesson {
 
         record_outliers(&sized.regressors, &samples, &mut audit);
         Ok(Learning {
-            learned: Learned { network: sized, refusal: outcome.refusal, connections, audit },
+            learned: Learned {
+                network: sized,
+                refusal: outcome.refusal,
+                connections,
+                channels: Vec::new(),
+                audit,
+            },
             samples,
             taps,
+            own_signs,
         })
     }
 }
 
 /// A settled fit, and the regulators that were recovered on the way. A rough fit comes first, and shows what would
-/// spoil the final layout: gross errors, taps, reversed meters and unmetered load.
+/// spoil the final layout: gross errors, taps and unmetered load.
 fn settle_whole<'a>(
     regressors: Regressors,
     samples: &mut Samples,
@@ -124,7 +126,7 @@ fn settle_whole<'a>(
 ) -> Result<(StructuredFit<'a>, Vec<TapSeries>), EstimationError> {
     let mut structured = StructuredFit::rough(regressors, samples, options, screen)?;
     let taps = recover_regulators(&mut structured, samples, options)?;
-    lay_out_anew(&mut structured, samples, options, audit);
+    lay_out_anew(&mut structured, samples, audit);
     structured.settle(samples)?;
     Ok((structured, taps))
 }
@@ -145,55 +147,31 @@ fn rough_on_excerpt<'a>(
 fn settle_long<'a>(
     mut structured: StructuredFit<'a>,
     samples: &mut Samples,
-    options: &RetrieveOptions,
     audit: &mut Audit,
 ) -> Result<StructuredFit<'a>, EstimationError> {
     if let Some(mut excerpt) = excerpt_for_layout(samples) {
         structured.move_to(&mut excerpt)?;
-        lay_out_anew(&mut structured, &excerpt, options, audit);
+        lay_out_anew(&mut structured, &excerpt, audit);
         structured.start_on(excerpt)?;
 
         structured.move_to(samples)?;
-        mark_reversed(&mut structured.fit, samples, options);
         structured.settle_on_whole(samples)?;
     } else {
         structured.move_to(samples)?;
-        lay_out_anew(&mut structured, samples, options, audit);
+        lay_out_anew(&mut structured, samples, audit);
         structured.settle(samples)?;
     }
     Ok(structured)
 }
 
-/// With the reversed meters and the unmetered load that a rough fit shows.
-fn lay_out_anew(
-    structured: &mut StructuredFit<'_>,
-    samples: &Samples,
-    options: &RetrieveOptions,
-    audit: &mut Audit,
-) {
-    mark_reversed(&mut structured.fit, samples, options);
-
+/// With the unmetered load that a rough fit shows.
+fn lay_out_anew(structured: &mut StructuredFit<'_>, samples: &Samples, audit: &mut Audit) {
     let supplies = structured.fit.network.regressors.supplies.clone();
     match structured.allow_for_unmetered(samples) {
         Some(share) => Diagnosis::HeadStandsIn { share }.record(audit),
         None => supplies.into_iter().for_each(|supply| Diagnosis::NotALoad(supply.name).record(audit)),
     }
     structured.lay_out(samples);
-}
-
-fn mark_reversed(fit: &mut Fit, samples: &Samples, options: &RetrieveOptions) {
-    for load in reversed_loads(Regression::new(fit, samples, options)) {
-        fit.network.regressors.loads[load].reversed = true;
-    }
-}
-
-/// On very fine readings, what a rough fit lacks can pass for a reversed meter. The dense regression lacks nothing, and
-/// does not depend on any meter's sign.
-fn confirm_reversed(dense: &mut Fit, samples: &Samples, options: &RetrieveOptions) {
-    let confirmed = reversed_loads(Regression::new(dense, samples, options));
-    for (index, load) in dense.network.regressors.loads.iter_mut().enumerate() {
-        load.reversed &= confirmed.contains(&index);
-    }
 }
 
 /// What a dense regression on the same readings says.

@@ -3,19 +3,25 @@
 use super::{Angles, Learned};
 use crate::Solution;
 use crate::bad_data::mean_readings;
-use crate::diagnosis::feeder::{record_corrections, without_evident_faults};
+use crate::calibration::{FeederWitness, Records};
 use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
 use crate::error::Result;
 use crate::estimation::RetrieveOptions;
 use crate::estimation::linear::{LinearRows, Sensitivities};
 use crate::estimation::ports::{MeanReading, PortModel};
-use crate::estimation::wls::{Assumptions, Inputs};
+use crate::faults::channels::{self, LastingFault};
+use crate::faults::warn_of;
 use crate::matrix::{Matrix, MatrixKind};
-use crate::meters::{Audit, CleanReadings, Forecaster, Readings, Tally};
+use crate::meters::{Audit, CleanReadings, Readings, Tally};
+use crate::placement::Placements;
 
-/// Clean readings with each meter's mean, and the audit of making both.
-fn clean_with_means(readings: &Readings) -> (CleanReadings, Vec<MeanReading>, Audit) {
-    let (readings, mut audit) = readings.clean();
+/// Clean readings, with these channels mended, and each meter's mean; and the audit of making both.
+fn clean_with_means(
+    readings: &Readings,
+    faults: &[LastingFault],
+) -> (CleanReadings, Vec<MeanReading>, Audit) {
+    let (mut readings, mut audit) = readings.clean();
+    LastingFault::mend_all(faults, &mut readings);
     let means = mean_readings(&readings);
 
     let outliers = readings
@@ -36,18 +42,31 @@ impl Solution {
     /// [`Error::Input`](crate::Error::Input) for a meter that is not on one port of the feeder, and
     /// [`Error::Undetermined`](crate::Error::Undetermined) if the mean readings fit no state.
     pub fn port_model(&self, readings: &Readings) -> Result<PortModel> {
-        let (readings, means, of_readings) = clean_with_means(readings);
-        let (forecaster, options) = (Forecaster::new(&readings), RetrieveOptions::default());
-        let inputs =
-            Inputs { state: &self.state, readings: &readings, forecaster: &forecaster, options: &options };
-
         let mut of_network = Audit::default();
-        let stated = Assumptions::stated(inputs, &mut of_network)?;
-        let corrected = without_evident_faults(inputs, &stated);
-        record_corrections(inputs, &stated, &corrected, &mut of_network);
+        let faults = self.lasting_faults(readings, &mut of_network)?;
+        let (readings, means, of_readings) = clean_with_means(readings, &faults);
 
-        let model = PortModel::from_feeder(&self.state, &readings, &means, &corrected)?;
-        Ok(model.with_audits(of_readings, of_network))
+        let placements = Placements::new(&self.state, readings.meters(), &mut of_network)?;
+        of_network.count(Tally::UnmeteredDevices, placements.unmetered.len());
+        let model = PortModel::from_feeder(&self.state, &readings, &means, &placements)?;
+        Ok(model.with_audits(of_readings, of_network, faults))
+    }
+
+    /// The factors that channels need at all times, with their warnings. One operating point has no use for dates.
+    fn lasting_faults(&self, readings: &Readings, audit: &mut Audit) -> Result<Vec<LastingFault>> {
+        let (readings, options) = (readings.clean().0, RetrieveOptions::default());
+        let mut witness =
+            FeederWitness::new(Records { carried: None, ..self.records() }, &readings, &options, false)?;
+
+        let (mut lasting, mut findings) = (Vec::new(), Vec::new());
+        for fault in channels::mend(&readings, &mut witness).faults {
+            if fault.lasting(&readings).next().is_some() {
+                lasting.extend(fault.lasting(&readings));
+                findings.extend(fault.findings(&readings));
+            }
+        }
+        warn_of(&findings, audit);
+        Ok(lasting)
     }
 }
 
@@ -58,22 +77,30 @@ impl Learned {
     /// # Errors
     /// [`Error::Input`](crate::Error::Input) if the readings lack one of those meters.
     pub fn port_model(&self, readings: Option<&Readings>) -> Result<PortModel> {
-        let cleaned = readings.map(clean_with_means);
+        let cleaned = readings.map(|readings| clean_with_means(readings, &self.channels));
         let at = cleaned.as_ref().map(|(readings, means, _)| (readings, &means[..]));
         let model = PortModel::from_learned(&self.network, self.refusal.clone(), at)?;
 
         let of_readings = cleaned.map(|(.., audit)| audit).unwrap_or_default();
-        Ok(model.with_audits(of_readings, Audit { counts: Default::default(), ..self.audit.clone() }))
+        Ok(model.with_audits(
+            of_readings,
+            Audit { counts: Default::default(), ..self.audit.clone() },
+            self.channels.clone(),
+        ))
     }
 }
 
 impl Sensitivities {
+    fn faults(&self) -> &[LastingFault] {
+        self.model().map_or(&[], PortModel::faults)
+    }
+
     /// dp/dθ and dq/dθ by the lemma, at the mean of the readings once they are cleaned.
     ///
     /// # Errors
     /// [`Error::Input`](crate::Error::Input) if the readings lack one of the meters.
     pub fn angle_blocks(&self, readings: &Readings) -> Result<[Matrix; 2]> {
-        let (readings, means, _) = clean_with_means(readings);
+        let (readings, means, _) = clean_with_means(readings, self.faults());
         let ds_dtheta = self.ds_dtheta_at(&readings, &means)?;
         let block = |kind| Matrix::dense(kind, self.labels().to_vec(), |i, k| ds_dtheta[(i, k)]);
         Ok([MatrixKind::DpDtheta, MatrixKind::DqDtheta].map(block))
@@ -92,7 +119,7 @@ impl Sensitivities {
         rows: LinearRows,
         options: &RetrieveOptions,
     ) -> Result<Angles> {
-        let (readings, means, mut audit) = clean_with_means(readings);
+        let (readings, means, mut audit) = clean_with_means(readings, self.faults());
         options.check(readings.meters())?;
         if let Some(model) = self.model() {
             audit.merge(model.network_audit().clone());

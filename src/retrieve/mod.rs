@@ -5,9 +5,9 @@ mod calibration;
 mod inspect;
 mod learned;
 mod learned_file;
+mod learned_witness;
 mod learning;
 mod linear;
-mod prepared;
 mod with_feeder;
 
 pub use angles::{Angles, Estimate, MeterFit};

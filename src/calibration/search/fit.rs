@@ -30,7 +30,7 @@ const SETTINGS: Settings =
 
 /// What a fit is to give.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Aim {
+pub(in crate::calibration) enum Aim {
     GrossErrors,
     Values,
     ValuesAndErrors,
@@ -49,13 +49,24 @@ struct Step {
     step: Vec<f64>,
     variances: Vec<f64>,
     gain: f64,
+    /// The readings have counted this many times less in it.
+    temperature: f64,
+    /// As [`Posterior::dispersion`].
+    dispersion: f64,
 }
 
 impl Step {
-    fn new(unknowns: &Unknowns, blocks: &[Block], evidence: &Evidence<'_>) -> Option<Self> {
+    fn new(
+        unknowns: &mut Unknowns,
+        blocks: &[Block],
+        evidence: &Evidence<'_>,
+        temperature: f64,
+    ) -> Option<Self> {
+        unknowns.temper(temperature);
         let posterior = Posterior::new(unknowns, blocks)?;
         let (step, gain) = posterior.step(unknowns, &evidence.all());
-        Some(Self { variances: posterior.variances(), posterior, step, gain })
+        let (variances, dispersion) = (posterior.variances(), posterior.dispersion(unknowns, evidence));
+        Some(Self { posterior, step, variances, gain: gain / temperature, temperature, dispersion })
     }
 
     /// How many unknowns the readings decide.
@@ -71,17 +82,21 @@ impl Step {
         evidence: &Evidence<'_>,
         aim: Aim,
     ) -> Option<Self> {
-        let plain = Self::new(unknowns, blocks, evidence)?;
+        let plain = Self::new(unknowns, blocks, evidence, unknowns.dispersion)?;
         let temperature = plain.gain / (1.0 + plain.decided());
         if aim == Aim::ValuesAndErrors || temperature < SETTINGS.least_temperature {
             return Some(plain);
         }
-        unknowns.temper(temperature);
-        Some(Self { gain: plain.gain, ..Self::new(unknowns, blocks, evidence)? })
+        Some(Self {
+            gain: plain.gain,
+            ..Self::new(unknowns, blocks, evidence, temperature * plain.temperature)?
+        })
     }
 
-    fn has_settled(&self) -> bool {
-        self.gain < 1.0 + SETTINGS.settled_gain * self.decided()
+    fn has_settled(&self, unknowns: &Unknowns) -> bool {
+        let weighs_alike =
+            (self.dispersion / unknowns.dispersion).ln().abs() < SETTINGS.least_temperature.ln();
+        weighs_alike && self.gain < 1.0 + SETTINGS.settled_gain * self.decided()
     }
 
     fn take(mut self, unknowns: &mut Unknowns, aim: Aim) -> Advance {
@@ -92,19 +107,20 @@ impl Step {
         let changes = unknowns.scaled_to_changes(&self.step);
         let is_near_enough =
             aim == Aim::GrossErrors && unknowns.longest_step_of_codes(&self.step) < SETTINGS.long_step;
+        let has_settled = is_near_enough || self.has_settled(unknowns);
         unknowns.advance(&self.step, &self.variances);
+        unknowns.dispersion = if aim == Aim::GrossErrors { 1.0 } else { self.dispersion };
         unknowns.temper(1.0);
         unknowns.reweigh();
-        Advance {
-            changes,
-            is_long: longest > SETTINGS.long_step,
-            has_settled: is_near_enough || self.has_settled(),
-        }
+        Advance { changes, is_long: longest > SETTINGS.long_step, has_settled }
     }
 }
 
 impl Search<'_> {
-    pub(super) fn fit(&mut self, steps: &[usize], aim: Aim) -> Result<()> {
+    pub(in crate::calibration) fn fit(&mut self, steps: &[usize], aim: Aim) -> Result<()> {
+        if self.steps.are_few() {
+            return self.settle_meters(steps);
+        }
         let (layout, doubtful, mut blocks) = (self.layout, self.doubtful_taps(), Vec::new());
         let subjects = layout.subjects();
         let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
@@ -114,18 +130,21 @@ impl Search<'_> {
             let Self { unknowns, meters, draws, .. } = self;
             survey(model.inputs(self.inputs), &model.assumptions, plan, |mut survey| {
                 let problem = survey.solver.problem();
-                weigh(meters, &mut survey, |evidence, biases| {
+                weigh(meters, &mut survey, unknowns.var_reach(layout), |evidence, biases| {
                     if blocks.is_empty() {
                         blocks = information(layout, evidence);
                     }
                     let Some(step) = Step::tempered(unknowns, &blocks, evidence, aim) else {
+                        unknowns.temper(1.0);
                         return vec![0.0; evidence.parts.changes];
                     };
 
-                    if aim == Aim::ValuesAndErrors && (step.has_settled() || round == SETTINGS.most_steps) {
+                    if aim == Aim::ValuesAndErrors
+                        && (step.has_settled(unknowns) || round == SETTINGS.most_steps)
+                    {
                         *draws =
                             Draw::after_readings(problem, evidence, biases, &doubtful, |count, random| {
-                                let scaled = step.posterior.draw(count, random);
+                                let scaled = step.posterior.draw(count, random) * step.temperature.sqrt();
                                 (0..count)
                                     .map(|k| unknowns.scaled_to_changes(scaled.col_as_slice(k)))
                                     .collect()

@@ -7,16 +7,18 @@ mod change;
 mod effects;
 mod identifiability;
 mod lattice;
+mod own_sign;
 mod regulator_steps;
-mod reversed;
 mod systematic;
+mod testimony;
 mod unexplained;
 
 pub(crate) use change::network_change;
 use effects::Effects;
 pub(crate) use identifiability::{hidden_by_balanced_loads, why_undetermined};
+pub(crate) use own_sign::{OwnSign, own_signs};
 pub(crate) use regulator_steps::{recover_regulators, shows_regulator};
-pub(crate) use reversed::reversed_loads;
+pub(crate) use testimony::testimony;
 use unexplained::Unexplained;
 
 use super::Diagnosis;

@@ -7,7 +7,7 @@ use faer::Mat;
 use super::form::LinearForm;
 use super::operator::linear_power;
 use crate::estimation::RetrieveOptions;
-use crate::estimation::ports::{MeanReading, OperatingPoint, Scale};
+use crate::estimation::ports::{MeanReading, OperatingPoint};
 use crate::linalg::{C, ONE, abs, finite, mean, quantile, rms, robust_spread};
 use crate::meters::{CleanReadings, Forecaster, Meter};
 
@@ -32,14 +32,14 @@ pub(super) struct MeteredPort<'a> {
     pub index: usize,
     pub meter: &'a Meter,
     pub mean: &'a MeanReading,
-    pub scale: Scale,
+    pub sign: f64,
     pub point: OperatingPoint,
 }
 
 impl MeteredPort<'_> {
     /// NaN for a gap or a gross error, as the next one is.
     fn volts(&self, t: usize) -> f64 {
-        if self.mean.is_gross(t) { f64::NAN } else { self.meter.volts(t) * self.scale.volts }
+        if self.mean.is_gross(t) { f64::NAN } else { self.meter.volts(t) }
     }
 
     /// In the meter's own kVA.
@@ -125,7 +125,7 @@ impl<'a> Departures<'a> {
         let n = self.ports.len();
         for (t, &head) in self.head.iter().enumerate() {
             for (k, port) in self.ports.iter().enumerate() {
-                let (read, to_va) = (port.power(t), 1e3 * port.scale.power);
+                let (read, to_va) = (port.power(t), 1e3 * port.sign);
                 let (drawn, variance) = if read.is_nan() {
                     self.filled += 1;
                     match forecaster.at(port.index, t, read.re) {

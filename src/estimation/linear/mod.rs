@@ -28,7 +28,7 @@ pub(crate) use operator::angle_operator;
 use rustc_hash::FxHashMap;
 
 use super::EstimationError;
-use super::ports::{MeanReading, OperatingPoint, PortModel, Scale};
+use super::ports::{MeanReading, OperatingPoint, PortModel};
 use crate::error::Result;
 use crate::jacobian::lemma_entry;
 use crate::linalg::{C, ZERO};
@@ -131,9 +131,9 @@ impl Sensitivities {
             let Some(&index) = by_name.get(&label.to_lowercase()) else {
                 return Err(EstimationError::SensitivityWithoutReadings(label.clone()));
             };
-            let scale = self.model.as_ref().map_or(Scale::NONE, |model| model.scales[k]);
+            let sign = self.model.as_ref().map_or(1.0, |model| model.signs[k]);
             let (meter, mean) = (&readings.meters()[index], &means[index]);
-            Ok(MeteredPort { index, meter, mean, scale, point: mean.point.scaled(scale) })
+            Ok(MeteredPort { index, meter, mean, sign, point: mean.point.signed(sign) })
         };
         self.labels.iter().enumerate().map(port).collect()
     }

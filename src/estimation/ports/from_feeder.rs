@@ -2,10 +2,9 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::{FeederPorts, MeanReading, PortModel, Scale};
+use super::{FeederPorts, MeanReading, PortModel};
 use crate::circuit::Port;
 use crate::estimation::EstimationError;
-use crate::estimation::wls::Assumptions;
 use crate::flow::State;
 use crate::linalg::{C, abs};
 use crate::meters::{Audit, CleanReadings, Meter};
@@ -50,9 +49,9 @@ impl PortModel {
         state: &State,
         readings: &CleanReadings,
         means: &[MeanReading],
-        assumptions: &Assumptions,
+        placements: &Placements,
     ) -> Result<Self, EstimationError> {
-        let (meters, placements) = (readings.meters(), &assumptions.placements);
+        let meters = readings.meters();
         let chosen = port_meters(meters, placements)?;
         let injections = Vec::from_iter(chosen.iter().map(|&k| placements.meters[k].injections[0]));
         let ports = FeederPorts::new(state, &injections)?;
@@ -60,10 +59,6 @@ impl PortModel {
         let fixed_drops = ports.drops_of_others(&fixed_currents(state, placements));
         let in_own_frame = |(own, no_load): (&Injection, &C)| own.sense.across(&state.voltages) / no_load;
         let heads = meters.iter().zip(&placements.meters).filter(|(_, placement)| placement.on_source_bus);
-        let scale = |&k: &usize| {
-            let correction = assumptions.corrections[k];
-            Scale { volts: correction.voltage_scale, power: correction.power_scale }
-        };
 
         let model = Self {
             labels: chosen.iter().map(|&k| meters[k].name.clone()).collect(),
@@ -80,10 +75,11 @@ impl PortModel {
             feeder: Some(Arc::new(ports)),
             uncertainty: None,
             refusal: None,
-            scales: chosen.iter().map(scale).collect(),
+            signs: vec![1.0; chosen.len()],
+            faults: Vec::new(),
             audit: Audit::default(),
             network_audit: Audit::default(),
         };
-        model.at(&chosen.iter().map(|k| means[*k].point.scaled(scale(k))).collect::<Vec<_>>())
+        model.at(&chosen.iter().map(|k| means[*k].point).collect::<Vec<_>>())
     }
 }

@@ -3,7 +3,7 @@
 use faer::Mat;
 use rustc_hash::FxHashMap;
 
-use super::{MAX_PORTS, MeanReading, OperatingPoint, PortModel, Scale, Uncertainty};
+use super::{MAX_PORTS, MeanReading, OperatingPoint, PortModel, Uncertainty};
 use crate::estimation::EstimationError;
 use crate::estimation::regression::{LearnedNetwork, Load, Regressors};
 use crate::linalg::{C, J, ONE};
@@ -19,13 +19,13 @@ struct LearnedPort<'a> {
 }
 
 impl LearnedPort<'_> {
-    fn scale(&self) -> Scale {
-        Scale { power: if self.load.reversed { -1.0 } else { 1.0 }, ..Scale::NONE }
+    fn sign(&self) -> f64 {
+        if self.load.reversed { -1.0 } else { 1.0 }
     }
 
     /// What one ampere is in the design: kVA per unit along the load's axis, as its meter reads that.
     fn per_ampere(&self) -> C {
-        C::from_polar(self.volts / 1e3 * self.scale().power, -self.load.axis)
+        C::from_polar(self.volts / 1e3 * self.sign(), -self.load.axis)
     }
 }
 
@@ -52,7 +52,7 @@ fn operating_points(
             Some(Some(mean)) => mean.point,
             Some(None) => return Err(EstimationError::MissingMeter(port.load.name.clone())),
         };
-        Ok(as_read.scaled(port.scale()))
+        Ok(as_read.signed(port.sign()))
     };
     ports.iter().map(point).collect()
 }
@@ -133,7 +133,8 @@ impl PortModel {
             voltages: Vec::new(),
             powers: Vec::new(),
             feeder: None,
-            scales: ports.iter().map(LearnedPort::scale).collect(),
+            signs: ports.iter().map(LearnedPort::sign).collect(),
+            faults: Vec::new(),
             audit: Audit::default(),
             network_audit: Audit::default(),
             uncertainty: Some(uncertainty(network, &ports)),

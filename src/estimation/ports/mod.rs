@@ -15,7 +15,6 @@ use std::sync::{Arc, OnceLock};
 
 use faer::{Col, Mat};
 pub(super) use feeder_ports::FeederPorts;
-pub(super) use operating_point::Scale;
 pub(crate) use operating_point::{MeanReading, OperatingPoint};
 use rustc_hash::FxHashSet;
 use serde::Serialize;
@@ -23,6 +22,7 @@ use serde::ser::SerializeStruct;
 
 use super::EstimationError;
 use crate::error::{Result, did_you_mean};
+use crate::faults::channels::LastingFault;
 use crate::linalg::{C, J};
 use crate::meters::Audit;
 
@@ -74,8 +74,10 @@ pub struct PortModel {
     pub(super) uncertainty: Option<Uncertainty>,
     /// Why `Z` is not determined, if it is not.
     pub(super) refusal: Option<String>,
-    /// What corrects each port's readings.
-    pub(super) scales: Vec<Scale>,
+    /// Each port's sign, which is negative where a learned network holds a reversed meter's powers as read.
+    pub(super) signs: Vec<f64>,
+    /// The factors that the channels of any readings need.
+    faults: Vec<LastingFault>,
     audit: Audit,
     /// The part of the audit that bears on any readings of these meters.
     network_audit: Audit,
@@ -96,9 +98,18 @@ impl PortModel {
         &self.network_audit
     }
 
-    pub(crate) fn with_audits(self, mut of_readings: Audit, of_network: Audit) -> Self {
+    pub(crate) fn faults(&self) -> &[LastingFault] {
+        &self.faults
+    }
+
+    pub(crate) fn with_audits(
+        self,
+        mut of_readings: Audit,
+        of_network: Audit,
+        faults: Vec<LastingFault>,
+    ) -> Self {
         of_readings.merge(of_network.clone());
-        Self { audit: of_readings, network_audit: of_network, ..self }
+        Self { audit: of_readings, network_audit: of_network, faults, ..self }
     }
 
     fn order(&self) -> usize {
@@ -168,7 +179,8 @@ impl PortModel {
                 }),
             }),
             refusal: self.refusal.clone(),
-            scales: pick(&self.scales, &kept),
+            signs: pick(&self.signs, &kept),
+            faults: self.faults.clone(),
             audit: self.audit.clone(),
             network_audit: self.network_audit.clone(),
         })

@@ -40,20 +40,9 @@ pub(crate) struct OperatingPoint {
 }
 
 impl OperatingPoint {
-    pub(in crate::estimation) fn scaled(self, scale: Scale) -> Self {
-        Self { volts: self.volts * scale.volts, power: self.power * scale.power }
+    pub(in crate::estimation) fn signed(self, sign: f64) -> Self {
+        Self { power: self.power * sign, ..self }
     }
-}
-
-/// The factors that correct a meter's readings, as for a wrong unit or sign.
-#[derive(Clone, Copy, Debug)]
-pub(in crate::estimation) struct Scale {
-    pub volts: f64,
-    pub power: f64,
-}
-
-impl Scale {
-    pub const NONE: Self = Self { volts: 1.0, power: 1.0 };
 }
 
 /// A meter's mean, with NaN for what it does not read.

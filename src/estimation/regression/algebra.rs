@@ -63,7 +63,7 @@ pub(super) fn solve_damped(gram: MatRef<'_, f64>, right: MatRef<'_, f64>, dampin
 }
 
 /// Regresses `targets` on `design`, and leaves the residuals in their place. Gives the coefficients.
-pub(super) fn take_out(design: &Mat<f64>, mut targets: MatMut<'_, f64>) -> Mat<f64> {
+pub(crate) fn take_out(design: &Mat<f64>, mut targets: MatMut<'_, f64>) -> Mat<f64> {
     let mut right = Mat::zeros(design.ncols(), targets.ncols());
     add_product(right.as_mut(), design.transpose(), targets.as_ref());
     let coefficients = solve_damped(product(design.transpose(), design).as_ref(), right.as_ref(), 0.0);

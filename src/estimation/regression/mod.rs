@@ -37,13 +37,14 @@ mod structure;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use algebra::take_out;
 pub(crate) use dense::{Dense, DenseFit};
 pub(crate) use fit::{Fit, Reference, SPARE_STEPS, Screen};
 pub(crate) use forecasts::SurprisingPower;
 pub(crate) use matching::Mismatch;
 pub(crate) use network::LearnedNetwork;
 pub(crate) use normal::NormalEquations;
-pub(crate) use regressors::{Load, Regressors};
+pub(crate) use regressors::{Load, Regressors, reads_flow};
 pub(crate) use samples::{PLAUSIBLE_VOLTAGE, Samples};
 pub use structure::Connection;
 pub(crate) use structure::{Structure, StructuredFit, excerpt_for_layout, excerpt_for_rough_fit};

@@ -97,6 +97,16 @@ impl LearnedNetwork {
         self.rises(&unread).col_iter().map(|own| C::new(own[0], own[1])).collect()
     }
 
+    /// The part of each voltage that the load with no meter gives, by row and voltmeter.
+    pub fn unmetered_part(&self, samples: &Samples) -> Mat<f64> {
+        if self.regressors.supplies.is_empty() {
+            return Mat::zeros(samples.rows(), self.no_load.ncols());
+        }
+        let design = samples.design(&self.regressors, 0..samples.rows());
+        let part = self.rises(&design) - self.structure.metered_rises(&self.regressors, &design);
+        part.subrows(0, samples.rows()).to_owned()
+    }
+
     /// How far the loads move each voltage from its no-load value, root mean square.
     pub fn drops(&self, samples: &Samples) -> Vec<f64> {
         let sources = samples.sources(&self.regressors);

@@ -76,6 +76,7 @@ pub(crate) struct Load {
     /// The root of the sum of squares, over the steps, of what the other loads do not give of its two columns.
     #[serde(default)]
     pub own_swings: [f64; 2],
+    /// Files up to version 2 mark a reversed meter so, and hold its powers as read. Later ones list it with the channels.
     pub reversed: bool,
     /// Mean kW and kvar, and the spread of kW about its mean.
     pub kw: f64,
@@ -148,7 +149,7 @@ impl Load {
 }
 
 /// Whether a meter's place says that its power flows on to other meters.
-fn reads_flow(meter: &Meter) -> bool {
+pub(crate) fn reads_flow(meter: &Meter) -> bool {
     let place = meter.place().to_lowercase();
     place == "supply" || place.starts_with("line.") || place.starts_with("transformer.")
 }

@@ -1,4 +1,4 @@
-//! What is given, and what is assumed about it: first as the user stated it, then as diagnosis corrects it.
+//! What is given, and what is assumed about it: first as the user stated it, then as the readings correct it.
 
 use crate::error::Result;
 use crate::estimation::RetrieveOptions;
@@ -21,19 +21,6 @@ impl<'a> Inputs<'a> {
     }
 }
 
-/// What is done to one meter's readings.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Correction {
-    pub voltage_scale: f64,
-    /// Negative for a meter that is reversed.
-    pub power_scale: f64,
-    /// The number of the phase that its voltage follows, if that is not its own.
-    pub follows_phase: Option<u32>,
-    /// On the first part of a three-phase meter: whether its phases have changed places.
-    pub reordered: bool,
-    pub trim: Trim,
-}
-
 /// What calibration finds for a meter that is sound: small factors on its readings, and on its stated noise.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Trim {
@@ -47,26 +34,11 @@ impl Trim {
     pub const NONE: Self = Self { voltage: 1.0, power: 1.0, voltage_noise: 1.0, power_noise: 1.0 };
 }
 
-impl Correction {
-    const NONE: Self = Self {
-        voltage_scale: 1.0,
-        power_scale: 1.0,
-        follows_phase: None,
-        reordered: false,
-        trim: Trim::NONE,
-    };
-
-    /// Whether the factor on its powers was fitted, and so is rough. A wrong unit or sign is an exact power of ten.
-    pub fn has_fitted_multiplier(&self) -> bool {
-        self.power_scale.abs().log10().fract() != 0.0
-    }
-}
-
 #[derive(Clone)]
 pub(crate) struct Assumptions {
     pub placements: Placements,
     /// One for each meter.
-    pub corrections: Vec<Correction>,
+    pub trims: Vec<Trim>,
     pub taps: Vec<TapChanger>,
     /// How many times their stated noise the readings scatter.
     pub noise_factor: f64,
@@ -91,7 +63,7 @@ impl Assumptions {
 
         Ok(Self {
             placements,
-            corrections: vec![Correction::NONE; inputs.meters().len()],
+            trims: vec![Trim::NONE; inputs.meters().len()],
             taps,
             noise_factor: 1.0,
             bias_share: 0.0,
@@ -101,8 +73,8 @@ impl Assumptions {
         })
     }
 
-    /// Whether some regulator or switched bank has no log, and is still held where the script's solution puts it.
-    pub fn holds_unlogged_controls(&self) -> bool {
-        self.taps.iter().any(|tap| tap.moves_unlogged() && !tap.estimated)
+    /// Whether some regulator or switched bank is held where its log or the script's solution puts it.
+    pub fn holds_controls(&self) -> bool {
+        self.taps.iter().any(|tap| !tap.estimated || !tap.log.is_empty())
     }
 }

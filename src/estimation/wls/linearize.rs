@@ -12,7 +12,7 @@ use super::problem::MeasurementKind;
 use super::snapshot::{Measured, PseudoMeasurement};
 use super::solver::Iterate;
 use super::taps::Taps;
-use super::{Assumptions, Problem, Snapshot};
+use super::{Problem, Regulators, Snapshot};
 use crate::linalg::{BlockLdl, C, ONE, Quarter, Real2, ZERO, abs};
 
 /// Standard deviations before any reading, per unit.
@@ -37,8 +37,14 @@ pub(super) struct Linearization<'a> {
     pub pseudo_measurements: Vec<PseudoMeasurement>,
 }
 
+/// Its unknown is real, so the imaginary part gets no variance and stays at zero.
+#[inline(always)]
+fn add_real_prior(matrix: &mut BlockLdl<'_>, unknown: usize, spread: f64) {
+    matrix.add_symmetric(Quarter::Multiplier, unknown, unknown, Real2::outer(ONE, ONE) * -(spread * spread));
+}
+
 /// The part of the matrix that is the same at every state and time step.
-pub(super) fn constant_part<'a>(problem: &'a Problem<'a>, assumptions: &Assumptions) -> BlockLdl<'a> {
+pub(super) fn constant_part<'a>(problem: &'a Problem<'a>) -> BlockLdl<'a> {
     let mut matrix = BlockLdl::new(&problem.elimination);
     for (i, k, y) in problem.reduced.y.entries() {
         matrix.add_constraint(i, k, Real2::times(y));
@@ -52,22 +58,7 @@ pub(super) fn constant_part<'a>(problem: &'a Problem<'a>, assumptions: &Assumpti
         matrix.add_constraint(unknown, unknown, Real2::IDENTITY);
     }
 
-    // These unknowns are real, so their imaginary parts get no variance and stay at zero.
-    let mut add_real_prior = |unknown: usize, spread: f64| {
-        matrix.add_symmetric(
-            Quarter::Multiplier,
-            unknown,
-            unknown,
-            Real2::outer(ONE, ONE) * -(spread * spread),
-        )
-    };
-    add_real_prior(problem.source, SETTINGS.source_spread);
-    for (tap, &unknown) in assumptions.taps.iter().zip(&problem.tap_unknowns) {
-        // A tap may be anywhere in the range that the script gives it.
-        if let (Some(unknown), Some(reach)) = (unknown, tap.reach(problem.inputs.state)) {
-            add_real_prior(unknown, reach);
-        }
-    }
+    add_real_prior(&mut matrix, problem.source, SETTINGS.source_spread);
 
     if let Some(negative) = &problem.negative_sequence {
         for &(node, current) in &negative.currents {
@@ -121,6 +112,11 @@ impl<'a> Linearization<'a> {
 
         for (tap, unknown) in problem.tap_unknowns.iter().enumerate() {
             let Some(unknown) = *unknown else { continue };
+            // Where its log is silent or in doubt, a tap may be anywhere in the range that the script gives it.
+            if !snapshot.logged[tap] || problem.regulators == Regulators::AllEstimated {
+                add_real_prior(&mut self.matrix, unknown, taps.reach(tap));
+            }
+
             let mut add = |node, current| self.matrix.add_constraint(node, unknown, Real2::times(current));
             taps.each_derivative(tap, snapshot, iterate, &mut add);
         }

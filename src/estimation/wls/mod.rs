@@ -49,9 +49,9 @@ mod taps;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use assumptions::{Assumptions, Correction, Inputs, Trim};
+pub(crate) use assumptions::{Assumptions, Inputs, Trim};
 pub(crate) use covariance::PowerEvidence;
-pub(crate) use problem::{InjectionGroup, MeasurementKind, Problem, Regulators};
+pub(crate) use problem::{InjectionGroup, Measurement, MeasurementKind, Problem, Regulators};
 pub(crate) use response::{Disturbance, Response, Site};
 pub(crate) use snapshot::{Observations, Origin, PseudoMeasurement, Snapshot};
 pub(crate) use solver::{Solver, Workspace};

@@ -17,7 +17,7 @@ use crate::linalg::{C, Elimination, J, ONE, Sparse, ZERO, abs};
 use crate::network::{NoLoad, Reduced};
 use crate::placement::{BranchFlow, Injection};
 
-/// Which unlogged regulators and switched banks have their positions estimated.
+/// Which regulators and switched banks have their positions estimated.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Regulators {
     AsAssumed,
@@ -92,6 +92,7 @@ pub(crate) struct Problem<'a> {
     pub(super) negative_sequence: Option<NegativeSequence>,
     /// For each assumed tap, its unknown if it is estimated.
     pub(super) tap_unknowns: Vec<Option<usize>>,
+    pub(super) regulators: Regulators,
     pub(super) branch_currents: Vec<BranchCurrent>,
     pub injections: Vec<Injection>,
     /// The unknown of each entry of `H`, row by row.
@@ -125,11 +126,12 @@ impl<'a> Problem<'a> {
         regulators: Regulators,
     ) -> Result<Self, EstimationError> {
         let mut problem = Self::on_network(inputs, reduce(inputs, assumptions))?;
+        problem.regulators = regulators;
         if assumptions.unbalanced_source {
             problem.add_negative_sequence();
         }
         for tap in &assumptions.taps {
-            let estimated = tap.estimated || (regulators == Regulators::AllEstimated && tap.moves_unlogged());
+            let estimated = tap.estimated || regulators == Regulators::AllEstimated;
             let unknown = estimated.then(|| problem.add_unknown(tap.steps.into()));
             problem.tap_unknowns.push(unknown);
         }
@@ -190,6 +192,7 @@ impl<'a> Problem<'a> {
             reduced,
             negative_sequence: None,
             tap_unknowns: Vec::new(),
+            regulators: Regulators::AsAssumed,
             branch_currents: Vec::new(),
             measurements: Vec::new(),
             jacobian_columns: Vec::new(),

@@ -4,7 +4,7 @@ use std::cell::LazyCell;
 
 use super::problem::{InjectionGroup, Measurement, MeasurementKind};
 use super::{Assumptions, Problem};
-use crate::linalg::{C, Real2, abs, mean};
+use crate::linalg::{C, Real2, abs, mean, median};
 use crate::meters::{Forecast, Meter, USUAL_KVAR_PER_KW};
 
 /// How uncertain the things are that the user states no accuracy for. All are relative standard deviations
@@ -25,8 +25,6 @@ struct Settings {
     /// Of one voltage that stands for three. Meters give the mean, the first phase or the positive sequence,
     /// which differ by about this much at usual unbalance.
     mean_voltage_noise: f64,
-    /// Of powers whose multiplier was fitted to the voltages.
-    fitted_multiplier_noise: f64,
     /// Under this share of its usual load a meter's error no longer shrinks, as accuracy classes hold from 5 % up.
     light_load: f64,
     /// VA that no meter resolves, so that a reading of zero still has a variance.
@@ -45,7 +43,6 @@ const SETTINGS: Settings = Settings {
     load_unbalance: 0.3,
     generator_unbalance: 0.03,
     mean_voltage_noise: 2e-3,
-    fitted_multiplier_noise: 0.05,
     light_load: 0.05,
     resolution: 1e-3,
     most_kvar_per_kw: 3.0,
@@ -115,6 +112,8 @@ pub(crate) struct Snapshot {
     pub measurements: Vec<Measured>,
     pub pseudo_measurements: Vec<PseudoMeasurement>,
     pub taps: Vec<f64>,
+    /// Whether a log gives each of those.
+    pub logged: Vec<bool>,
     /// How many meters' powers are missing, and were filled in.
     pub filled: usize,
 }
@@ -132,6 +131,8 @@ pub(crate) struct Observations<'a> {
     accuracies: Vec<Accuracy>,
     /// With steady weights: the level of load that sizes the unmetered ones.
     steady_level: f64,
+    /// How many times its rating the usual metered load draws, or one. A script's loads may be mere tokens.
+    token_factor: f64,
 }
 
 impl<'a> Observations<'a> {
@@ -143,15 +144,12 @@ impl<'a> Observations<'a> {
             if placement.ports.len() > 1 {
                 voltage = voltage.max(SETTINGS.mean_voltage_noise);
             }
-            let mut power = options.power_noise_of(meter);
-            if assumptions.corrections[index].has_fitted_multiplier() {
-                power = power.max(SETTINGS.fitted_multiplier_noise);
-            }
+            let power = options.power_noise_of(meter);
 
             // Within one time step, a lasting error is as unknown as the noise.
             let (voltage_bias, power_bias) =
                 options.biases_of(meter, placement.on_source_bus, assumptions.bias_share);
-            let trim = assumptions.corrections[index].trim;
+            let trim = assumptions.trims[index];
             Accuracy {
                 voltage: (voltage * trim.voltage_noise).hypot(voltage_bias) * assumptions.noise_factor,
                 power: (power * trim.power_noise).hypot(power_bias) * assumptions.noise_factor,
@@ -159,7 +157,14 @@ impl<'a> Observations<'a> {
         };
 
         let accuracies = problem.inputs.meters().iter().enumerate().map(accuracy).collect();
-        let mut observations = Self { problem, assumptions, accuracies, steady_level: f64::NAN };
+        let metered = problem.groups.iter().filter(|group| !group.generates && group.rated.re > 0.0);
+        let over_rating = |group: &InjectionGroup| {
+            Some(1e3 * problem.inputs.forecaster.usual_kva(group.meter?) / abs(group.rated))
+        };
+        let token_factor = median(metered.filter_map(over_rating)).max(1.0);
+
+        let mut observations =
+            Self { problem, assumptions, accuracies, steady_level: f64::NAN, token_factor };
         if assumptions.steady_weights.is_some() {
             let steps = problem.inputs.readings.steps();
             let sample = (0..steps).step_by(1 + steps / SETTINGS.steps_for_level);
@@ -170,8 +175,7 @@ impl<'a> Observations<'a> {
 
     /// VA for each kVA that a meter reads.
     fn scale(&self, meter: usize) -> f64 {
-        let correction = &self.assumptions.corrections[meter];
-        1e3 * correction.power_scale * correction.trim.power
+        1e3 * self.assumptions.trims[meter].power
     }
 
     pub fn power(&self, meter: usize, t: usize) -> C {
@@ -180,7 +184,7 @@ impl<'a> Observations<'a> {
 
     /// A meter's usual VA.
     pub fn usual_size(&self, meter: usize) -> f64 {
-        self.problem.inputs.forecaster.usual_kva(meter) * self.scale(meter).abs()
+        self.problem.inputs.forecaster.usual_kva(meter) * self.scale(meter)
     }
 
     fn power_variance(&self, meter: usize, power: C) -> f64 {
@@ -197,7 +201,7 @@ impl<'a> Observations<'a> {
             if let Some(watts) =
                 group.meter.map(|meter| self.power(meter, t).re).filter(|watts| !watts.is_nan())
             {
-                read += watts.clamp(0.0, SETTINGS.most_level * group.rated.re);
+                read += watts.clamp(0.0, SETTINGS.most_level * self.token_factor * group.rated.re);
                 rated += group.rated.re;
             }
         }
@@ -270,8 +274,7 @@ impl<'a> Observations<'a> {
         let meter = &self.problem.inputs.meters()[index];
         let (value, variance) = match measurement.kind {
             MeasurementKind::Magnitude(_) => {
-                let correction = &self.assumptions.corrections[index];
-                let volts = meter.volts(t) * correction.voltage_scale * correction.trim.voltage;
+                let volts = meter.volts(t) * self.assumptions.trims[index].voltage;
                 (volts, self.variance_at(measurement, volts))
             }
             MeasurementKind::Flow { along, .. } => {
@@ -289,6 +292,8 @@ impl<'a> Observations<'a> {
         snapshot.measurements.extend(self.problem.measurements.iter().map(|own| self.measured(own, t)));
         snapshot.taps.clear();
         snapshot.taps.extend(self.assumptions.taps.iter().map(|tap| tap.steps_at(t)));
+        snapshot.logged.clear();
+        snapshot.logged.extend(self.assumptions.taps.iter().map(|tap| tap.logged_at(t).is_some()));
 
         let level = LazyCell::new(|| self.load_level(t));
         let mut draws_power = false;

@@ -123,7 +123,7 @@ impl<'a> Solver<'a> {
         Self {
             observations: Observations::new(problem, assumptions),
             taps: Taps::new(problem, assumptions),
-            constant: constant_part(problem, assumptions),
+            constant: constant_part(problem),
             tolerance: (SETTINGS.tolerance_per_noise * noise)
                 .clamp(SETTINGS.least_tolerance, SETTINGS.most_tolerance),
         }

@@ -37,6 +37,11 @@ impl<'a> Taps<'a> {
         self.problem.tap_unknowns[tap].map_or(snapshot.taps[tap], |unknown| iterate.x[unknown].re)
     }
 
+    /// How many steps from its given position an assumed tap may be.
+    pub fn reach(&self, tap: usize) -> f64 {
+        self.assumptions.taps[tap].reach(self.problem.inputs.state).unwrap_or(0.0)
+    }
+
     /// Calls `add` for each entry of `Y(taps) - Y`.
     pub fn each_change(&self, snapshot: &Snapshot, iterate: &Iterate, add: &mut dyn FnMut(usize, usize, C)) {
         for moving in &self.branches {

@@ -6,7 +6,6 @@
 
 use super::trial::Trial;
 use crate::bad_data::OUTLIER;
-use crate::estimation::RetrieveOptions;
 use crate::estimation::wls::{Assumptions, Inputs};
 use crate::linalg::mean;
 
@@ -92,11 +91,4 @@ pub(super) fn rescale(inputs: Inputs<'_>, trial: &Trial, assumptions: &mut Assum
         assumptions.bias_share = wanted;
     }
     changes
-}
-
-/// The chi-square for each time step that is gained by correcting a sound meter whose lasting error is an outlier.
-/// It is the same at every step, so more steps do not make it significant.
-pub(super) fn chance_gain(options: &RetrieveOptions, assumptions: &Assumptions) -> f64 {
-    let bias = options.voltage_bias.map_or(assumptions.bias_share, |stated| stated / options.voltage_noise);
-    OUTLIER * OUTLIER * bias * bias / (1.0 + bias * bias)
 }

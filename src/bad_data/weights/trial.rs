@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use crate::bad_data::{GrossErrors, MeterResiduals, OUTLIER, Problems, RobustEstimator, StepReport};
-use crate::estimation::wls::{Assumptions, Inputs};
-use crate::linalg::{median, robust_spread};
+use crate::bad_data::{GrossErrors, Problems, RobustEstimator, StepReport};
+use crate::estimation::wls::Assumptions;
+use crate::linalg::robust_spread;
 
 struct Settings {
     /// One step in this many is sampled, so that a trial costs little beside the whole retrieval.
@@ -22,13 +22,9 @@ struct Settings {
 const SETTINGS: Settings =
     Settings { steps_per_sample: 32, sample: 32..96, steps_per_thread: 8, least_voltages: 100 };
 
-/// Volts, kW and kvar.
-const READINGS_PER_METER: f64 = 3.0;
-
 pub(super) struct Trial {
     /// The sampled steps that have a solution.
     pub steps: Vec<StepReport>,
-    pub cost: f64,
 }
 
 impl Trial {
@@ -46,30 +42,7 @@ impl Trial {
             .map_init(|| estimator.workspaces(), |workspaces, t| estimator.step(t, workspaces, &mut []))
             .collect();
 
-        // No step costs more than if all its readings were outliers.
-        let most = OUTLIER * OUTLIER * READINGS_PER_METER * inputs.meters().len() as f64;
-        let cost =
-            reports.iter().map(|report| report.as_ref().map_or(most, |report| report.cost.min(most))).sum();
-        Self { steps: reports.into_iter().flatten().collect(), cost }
-    }
-
-    /// The same for assumptions whose problems have not been made yet; none if they cannot be.
-    pub fn of(inputs: Inputs<'_>, assumptions: &Assumptions) -> Option<Self> {
-        Some(Self::run(&Problems::new(inputs, assumptions).ok()?, assumptions, GrossErrors::RARE))
-    }
-
-    /// The usual position of an assumed tap.
-    pub fn tap_steps(&self, tap: usize) -> f64 {
-        median(self.steps.iter().map(|step| step.taps[tap]))
-    }
-
-    /// One of a meter's residuals, at each step that has it.
-    pub fn residuals(
-        &self,
-        meter: usize,
-        which: fn(&MeterResiduals) -> f64,
-    ) -> impl Iterator<Item = f64> + Clone {
-        self.steps.iter().map(move |step| which(&step.meters[meter])).filter(|residual| !residual.is_nan())
+        Self { steps: reports.into_iter().flatten().collect() }
     }
 
     /// How many times the assumed noise the voltages scatter, if there are enough of them to say.

@@ -97,15 +97,16 @@ impl Totals {
         self
     }
 
-    /// The unlogged regulators that left their place, in whole steps.
+    /// The regulators that were not where the script or their log puts them, in whole steps.
     pub fn moved_taps(&self, assumptions: &Assumptions) -> Vec<TapSeries> {
         let mut moved = Vec::new();
-        let is_regulator = |(_, tap): &(usize, &TapChanger)| tap.moves_unlogged() && !tap.is_bank();
+        let is_regulator = |(_, tap): &(usize, &TapChanger)| !tap.is_bank();
         for (index, tap) in assumptions.taps.iter().enumerate().filter(is_regulator) {
             // Adding zero turns -0 into 0.
-            let whole = |step: &Vec<f64>| step.get(index).unwrap_or(&tap.steps).round() + 0.0;
-            let steps: Vec<f64> = self.taps.iter().map(whole).collect();
-            if steps.iter().any(|steps| (steps - tap.steps).abs() > TAP_MOVED) {
+            let whole =
+                |(t, step): (usize, &Vec<f64>)| step.get(index).unwrap_or(&tap.steps_at(t)).round() + 0.0;
+            let steps: Vec<f64> = self.taps.iter().enumerate().map(whole).collect();
+            if steps.iter().enumerate().any(|(t, steps)| (steps - tap.steps_at(t)).abs() > TAP_MOVED) {
                 moved.push(TapSeries { regulator: tap.name.clone(), steps });
             }
         }
@@ -153,6 +154,13 @@ impl Totals {
                 moved.iter().map(|tap| tap.regulator.clone()).collect(),
                 audit,
             );
+        }
+
+        if assumptions.unbalanced_source {
+            Diagnosis::UnbalancedSource.record(audit);
+        }
+        if assumptions.noise_factor > 1.0 {
+            Diagnosis::ScatterAboutModel { times: assumptions.noise_factor }.record(audit);
         }
 
         let banks = self.switched_banks(assumptions);

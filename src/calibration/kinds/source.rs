@@ -4,8 +4,11 @@
 //! A negative sequence `n`, per unit, raises the magnitude at a port whose voltage has the angle `φ` by
 //! `Re(n exp(-2jφ))`, at least until a transformer shifts the phase.
 
-use super::model::Model;
-use super::voltmeters::Voltmeters;
+use super::Kind;
+use crate::calibration::model::Model;
+use crate::calibration::search::Search;
+use crate::calibration::voltmeters::Voltmeters;
+use crate::error::Result;
 use crate::linalg::{C, ZERO, abs};
 
 struct Settings {
@@ -19,7 +22,18 @@ struct Settings {
 
 const SETTINGS: Settings = Settings { least: 5e-4, significance: 4.0, restless: 2.5 };
 
-pub(super) fn is_unbalanced(model: &Model, meters: &Voltmeters) -> bool {
+pub(super) struct UnbalancedSource;
+
+impl Kind for UnbalancedSource {
+    /// Has its negative sequence estimated at every step, if the meters show one.
+    fn revise(&self, search: &mut Search<'_>) -> Result<bool> {
+        let is_new = !search.base.unbalanced_source && is_unbalanced(&search.model()?, &search.meters);
+        search.base.unbalanced_source |= is_new;
+        Ok(is_new)
+    }
+}
+
+fn is_unbalanced(model: &Model, meters: &Voltmeters) -> bool {
     if model.state.circuit().head().len() != 3 {
         return false;
     }
