@@ -119,7 +119,7 @@ pub(super) struct Evidence<'a> {
 }
 
 /// Takes the common patterns and the mean out of the drives; gives each with the drives along it.
-pub(super) fn centre(survey: &mut Survey<'_>) -> Vec<(Vec<f64>, Vec<Complex32>)> {
+fn centre(survey: &mut Survey<'_>) -> Vec<(Vec<f64>, Vec<Complex32>)> {
     let with_drives = |pattern: Vec<f64>, steps: &mut [Step]| {
         let drives = take_out(steps, &pattern);
         (pattern, drives)

@@ -2,9 +2,9 @@
 //!
 //! If it does, each voltage lies near its fitted value and scatters as stated, and no residual follows the current
 //! of any section or the voltage of another phase. The last is the sharp test: it finds an error of a few percent
-//! in a trunk, which moves every angle and no residual by as much as its noise.
+//! in a trunk, which moves every angle and no residual by as much as its noise. Load that has no meter can fail it too,
+//! and it takes a search to tell the two apart.
 
-use super::evidence::centre;
 use super::layout::Layout;
 use super::parts::{Row, Subject};
 use super::survey::{Plan, Step, Survey, survey};
@@ -68,7 +68,6 @@ fn scatters(survey: &Survey<'_>) -> Option<Vec<f64>> {
 
 /// The largest slope of any change, in units of what chance gives it.
 fn steepest_slope(survey: &mut Survey<'_>) -> f64 {
-    centre(survey);
     let mut rows: Vec<Row> = survey.steps.drain(..).map(|step| step.row).collect();
     Row::centre(&mut rows);
 

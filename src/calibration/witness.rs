@@ -211,7 +211,6 @@ impl Witness for FeederWitness<'_> {
             } else {
                 Weight::of_costs(&before.varying, &after.varying)
             };
-            if std::env::var("DBG").is_ok() { eprintln!("DBG weigh {:?} {:?} {whole:?} {varying:?}", fault.channel, fault.meters.len()); }
             Some(Weight { log_odds: whole.log_odds.min(varying.log_odds), gain: whole.gain + varying.gain })
         };
         faults.iter().map(|fault| weigh(fault).unwrap_or_default()).collect()

@@ -9,8 +9,17 @@
 //! ```
 //!
 //! and the smaller of the two counts. One bad hour then proves nothing, however many readings it has.
+//!
+//! Some corrections say what each block gains if they are right, `E`, which is also what it loses if they are wrong.
+//! Only the scatter about that then counts against them:
+//!
+//! ```text
+//! ln odds = (B / 2) ln(sum of (G + E)² / E  over  sum of (G - E)² / E)
+//! ```
 
 use std::ops::Range;
+
+use crate::linalg::quantile;
 
 /// Enough to show how a gain varies, and few enough that each is hours long.
 pub(crate) const BLOCKS: usize = 16;
@@ -35,10 +44,18 @@ pub(crate) fn blocks_of(items: usize, blocks: usize) -> impl Iterator<Item = Ran
     (0..blocks).map(move |block| block * items / blocks..(block + 1) * items / blocks)
 }
 
+/// The sum of each block's values, without those that are NaN.
+fn block_sums(values: &[f64]) -> Vec<f64> {
+    let of_block = |block: Range<usize>| values[block].iter().filter(|value| !value.is_nan()).sum();
+    blocks_of(values.len(), BLOCKS).map(of_block).collect()
+}
+
 /// The logarithm of the odds that the readings give for a correction, from its gain at successive steps.
 pub(crate) fn log_odds(gains: &[f64]) -> f64 {
-    let of_block = |block: Range<usize>| gains[block].iter().filter(|gain| !gain.is_nan()).sum();
-    let sums: Vec<f64> = blocks_of(gains.len(), BLOCKS).map(of_block).collect();
+    // A few blocks that gain hugely are no argument against the rest, so they count as the upper quartile does.
+    let mut sums = block_sums(gains);
+    let most = quantile(sums.iter().map(|sum| sum.abs()), 0.75).max(0.0);
+    sums.iter_mut().for_each(|sum| *sum = sum.clamp(-most, most));
     let (total, blocks) = (sums.iter().sum::<f64>(), sums.len() as f64);
 
     let squares: f64 = sums.iter().map(|sum| (sum - total / blocks).powi(2)).sum();
@@ -59,6 +76,19 @@ impl Weight {
     /// From its gain at successive steps.
     pub fn of(gains: &[f64]) -> Self {
         Self { log_odds: log_odds(gains), gain: gains.iter().filter(|gain| !gain.is_nan()).sum() }
+    }
+
+    /// The same, given what each step is `expected` to gain.
+    pub fn beside(gains: &[f64], expected: &[f64]) -> Self {
+        let blocks = block_sums(gains).into_iter().zip(block_sums(expected));
+        let blocks = Vec::from_iter(blocks.filter(|&(_, expected)| expected > 0.0));
+        let scatter = |sign: f64| -> f64 {
+            blocks.iter().map(|(gain, expected)| (gain - sign * expected).powi(2) / expected).sum()
+        };
+
+        let gain: f64 = blocks.iter().map(|block| block.0).sum();
+        let by_blocks = blocks.len() as f64 / 2.0 * (scatter(-1.0) / scatter(1.0)).ln();
+        Self { log_odds: (gain.abs() / 2.0).min(by_blocks.abs()).copysign(gain), gain }
     }
 
     /// From the costs of successive steps without it, and with it.
@@ -91,18 +121,19 @@ mod tests {
     #[test]
     fn of_corrections_at_99_percent_99_in_100_are_right_though_errors_last() {
         let mut random = Random::new(1, "gate", 0);
-        let (mut sure, mut wrong) = ([0, 0], [0, 0]);
+        let (mut sure, mut wrong) = ([0; 3], [0; 3]);
         for trial in 0..4000 {
             let (is_right, effect) = (trial % 2 == 0, 0.1 + 0.2 * (trial / 2 % 5) as f64);
             let residuals = random.wander(640, 0.9).into_iter().map(|e| e + effect * f64::from(is_right));
             let gains: Vec<f64> = residuals.map(|r| r * r - (r - effect).powi(2)).collect();
 
-            for (k, odds) in [log_odds(&gains), gains.iter().sum::<f64>() / 2.0].into_iter().enumerate() {
+            let beside = Weight::beside(&gains, &[effect * effect; 640]);
+            for (k, odds) in [log_odds(&gains), beside.log_odds, beside.gain / 2.0].into_iter().enumerate() {
                 sure[k] += usize::from(chance(odds) > 0.99);
                 wrong[k] += usize::from(chance(odds) > 0.99 && !is_right);
             }
         }
-        assert!(sure[0] > 800 && 100 * wrong[0] <= sure[0], "{wrong:?} of {sure:?}");
-        assert!(100 * wrong[1] > sure[1], "{wrong:?} of {sure:?}");
+        assert!((0..2).all(|k| sure[k] > 800 && 100 * wrong[k] <= sure[k]), "{wrong:?} of {sure:?}");
+        assert!(100 * wrong[2] > sure[2], "{wrong:?} of {sure:?}");
     }
 }

@@ -12,7 +12,7 @@ use crate::linalg::mean;
 use crate::meters::{Audit, CleanReadings};
 
 /// A meter that reads like any other must explain this share of the changes of its own voltage to be called reversed.
-/// Nothing else that ties a voltage to a load gives as much.
+/// Nothing else that ties a voltage to a load gives as much. Such ties act through kW, so kvar is free of them.
 const LEAST_EXPLAINED: f64 = 0.25;
 
 /// The steps on either side of a date that are learned from, to try a change of the whole export there.
@@ -138,7 +138,7 @@ impl Witness for LearnedWitness<'_> {
 
     fn weigh_own_sign(&self, meter: usize, channel: Channel, is_suspect: bool) -> Option<Weight> {
         let sign = self.own_sign(meter, channel)?;
-        (is_suspect || sign.explained > LEAST_EXPLAINED).then_some(sign.weight)
+        (is_suspect || channel == Channel::Kvar || sign.explained > LEAST_EXPLAINED).then_some(sign.weight)
     }
 }
 

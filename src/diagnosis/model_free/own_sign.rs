@@ -38,7 +38,8 @@ impl OwnSign {
 
         let variance = OVERLAP * (1.0 - explained) * of_voltage / changes.len() as f64;
         let gain = |&(x, y): &(f64, f64)| slope * (2.0 * (x - following * y) * y - slope * x * x) / variance;
-        let Weight { log_odds, gain } = Weight::of(&Vec::from_iter(changes.iter().map(gain)));
+        let expected = Vec::from_iter(changes.iter().map(|&(x, _)| (slope * x).powi(2) / variance));
+        let Weight { log_odds, gain } = Weight::beside(&Vec::from_iter(changes.iter().map(gain)), &expected);
 
         let weight = Weight { log_odds: log_odds.copysign(slope), gain: gain.copysign(slope) };
         if slope.is_normal() && variance.is_normal() { Self { weight, explained } } else { Self::default() }
@@ -69,7 +70,8 @@ fn of_load(
 
     let along_axis =
         Vec::from_iter(changes.iter().map(|&(power, volts)| ((power.conj() * to_axis).re, volts)));
-    let of_power = OwnSign::new(&along_axis, VOLTAGE_EXPONENT * load.kw.max(0.0));
+    let following = VOLTAGE_EXPONENT * load.kw.max(0.0);
+    let of_power = OwnSign::new(&along_axis, following);
 
     // kvar shows its sign only where it does not follow kW.
     let with_kw = |of: &dyn Fn(&(C, f64)) -> f64| {
@@ -79,7 +81,7 @@ fn of_load(
     let (kvar_per_kw, volts_per_kw) = (with_kw(&|own| own.0.im), with_kw(&|own| own.1));
     let beside_kw =
         |&(power, volts): &(C, f64)| (power.im - kvar_per_kw * power.re, volts - volts_per_kw * power.re);
-    let of_kvar = OwnSign::new(&Vec::from_iter(changes.iter().map(beside_kw)), 0.0);
+    let of_kvar = OwnSign::new(&Vec::from_iter(changes.iter().map(beside_kw)), following);
 
     [(of_power, load.axis.abs() < WIDEST_AXIS), (of_kvar, !load.fixed)]
         .map(|(sign, shows)| if shows { sign } else { OwnSign::default() })

@@ -205,7 +205,7 @@ impl<'a> Case<'a> {
 
     /// A fault with what this testimony says of it. `span` is in the places of its steps.
     fn weighed(&self, fault: ChannelFault, span: &Range<usize>, factor: f64) -> ChannelFault {
-        let Weight { log_odds, gain } = Weight::of(&self.said.gains(&self.changes(span, factor)));
+        let Weight { log_odds, gain } = self.said.weigh(&self.changes(span, factor));
 
         // A fault that leaves most of the misfit is no explanation of it, and what it gains is no evidence.
         let explains = gain >= SETTINGS.least_explained * self.said.misfit();
@@ -304,8 +304,6 @@ pub(super) fn suspects(
         {
             (reversed.log_odds, reversed.gain) = (prior + own.log_odds, reversed.gain.max(own.gain));
         }
-        if std::env::var("DBG").is_ok_and(|name| name == meter.name) && let Some(said) = testimony.powers.get(index).and_then(Option::as_ref) { let case = Case::new(meter, channel, said, &testimony.steps);
-            eprintln!("DBG {channel:?} fit {:?} w {:?} misfit {} lo {} dated {:?} rough {:?} heard {}", case.fit_over(&case.throughout()), Weight::of(&said.gains(&case.changes(&case.throughout(), -1.0))), said.misfit(), reversed.log_odds, case.dated(index, false, &testimony.steps, steps).map(|f| (f.steps, f.log_odds, f.gain)), case.roughly_dated(), case.heard()); }
         faults.push(reversed);
     }
     faults

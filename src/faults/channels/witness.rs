@@ -115,14 +115,18 @@ impl PowerTestimony {
             .then_some(Self { gradients, information })
     }
 
-    /// The fall of chi-square at each step for these changes of the power.
-    pub(super) fn gains(&self, changes: &[C]) -> Vec<f64> {
-        let heard = changes.iter().zip(&self.gradients).filter(|(_, gradient)| !gradient.is_nan());
-        let centre = mean_phasor(heard.map(|(&change, _)| change));
-        let gain = |(change, &gradient): (&C, &C)| self.gain(gradient, change - centre);
-        changes.iter().zip(&self.gradients).map(gain).collect()
+    /// What it says for these changes of the power, one at each step.
+    pub(super) fn weigh(&self, changes: &[C]) -> Weight {
+        let heard = || changes.iter().zip(&self.gradients).filter(|(_, gradient)| !gradient.is_nan());
+        let centre = mean_phasor(heard().map(|(&change, _)| change));
+        let of_step = |(change, &gradient): (&C, &C)| {
+            (self.gain(gradient, change - centre), self.information.quadratic(change - centre))
+        };
+        let (gains, expected): (Vec<f64>, Vec<f64>) = heard().map(of_step).unzip();
+        Weight::beside(&gains, &expected)
     }
 
+    /// The fall of chi-square at one step.
     pub(super) fn gain(&self, gradient: C, change: C) -> f64 {
         -2.0 * inner(gradient, change) - self.information.quadratic(change)
     }
