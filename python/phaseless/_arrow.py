@@ -102,6 +102,12 @@ def from_records(records: Sequence[dict[str, Any]], **kinds: type) -> pa.Table:
     return pa.Table.from_pylist(list(records), pa.schema([(title, types[kind]) for title, kind in kinds.items()]))
 
 
+def findings_table(findings: Sequence[dict[str, Any]]) -> pa.Table:
+    """Their times stay as the readings write them."""
+    words = dict.fromkeys(("kind", "element", "recorded", "found"), str)
+    return from_records(findings, **words, confidence=float, **dict.fromkeys(("from", "until"), str))
+
+
 def tap_log(per_meter: pa.Table, series: Sequence[dict[str, Any]]) -> pa.Table:
     """`time`, `regulator` and `tap`, at the times of a table that has a row for each meter at each of them."""
     steps = len(series[0]["steps"]) if series else 0

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Unpack
 
-from ._arrow import from_records
+from ._arrow import findings_table
 from ._feeder import Feeder, FeederLike, solved
 from ._options import MeterOptions, ReadingsLike, checked
 from ._readings import meter_map
@@ -15,7 +15,7 @@ from ._sources import loaded
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration(Table):
-    """The findings, the most harmful first: `kind`, `element`, `recorded`, `found` and `confidence`."""
+    """The findings, the most harmful first: `kind`, `element`, `recorded`, `found`, `confidence`, `from`, `until`."""
 
     feeder: Feeder
     """The corrected one. Use it together with `map`."""
@@ -47,7 +47,7 @@ def calibrate(readings: ReadingsLike, *, feeder: FeederLike, **options: Unpack[M
             del finding["remedy"]
 
     return Calibration(
-        from_records(found["findings"], kind=str, element=str, recorded=str, found=str, confidence=float),
+        findings_table(found["findings"]),
         solution.feeder._followed_by(found["edits"] + "\nsolve"),
         meter_map(found["meters"], found["left_out"]),
         found["edits"],

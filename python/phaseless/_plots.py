@@ -21,7 +21,7 @@ def plot_shifts(angles: Table, meters: list[str], axes: Axes | None) -> Axes:
         raise InputError(f"the meter `{min(unknown)}` has no angles")
 
     shifts, sigmas, times = (angles[title].reshape(-1, len(known)) for title in ("shift_deg", "sigma_deg", "time"))
-    by_shift = np.argsort(-np.abs(shifts.mean(axis=0)))
+    by_shift = np.argsort(-np.abs(np.nansum(shifts, axis=0)))
     chosen = [known.index(meter) for meter in meters] or list(by_shift[:: math.ceil(len(known) / USUAL_METERS)])
 
     axes = axes or plt.subplots(figsize=(9, 4), layout="constrained")[1]

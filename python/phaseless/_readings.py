@@ -50,10 +50,14 @@ class Inspection(Table):
 
 
 def meter_map(meters: Sequence[dict[str, Any]], left_out: Sequence[str] = ()) -> Table:
+    # A factor that is filled in counts as stated, and is never overruled.
     records = [{**own, "note": " ".join(own["suspected"])} for own in meters]
+    for record in records:
+        record.update({name: None for name in ("sign", "multiplier", "voltage_multiplier") if record[name] == 1})
     records += [{"meter": meter, "at": "none"} for meter in left_out]
     factors = dict.fromkeys(("sign", "multiplier", "voltage_multiplier", "voltage_noise", "power_noise"), float)
-    return Table(from_records(records, meter=str, at=str, unit=str, **factors, note=str, model_sigma_deg=float))
+    last = dict.fromkeys(("model_sigma_deg", "kvar_sign"), float)
+    return Table(from_records(records, meter=str, at=str, unit=str, **factors, note=str, **last))
 
 
 def inspect(readings: ReadingsLike, *, feeder: FeederLike | None = None, **options: Unpack[ReadOptions]) -> Inspection:

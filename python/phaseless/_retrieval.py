@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from . import _native
-from ._arrow import from_columns, from_records, tap_log
+from ._arrow import findings_table, from_columns, from_records, tap_log
 from ._errors import InputError
 from ._feeder import FeederLike, solved
 from ._learning import Learned
@@ -30,6 +30,8 @@ class Angles(Table):
     """How well each meter agrees with the rest."""
     taps: Table
     """Those that moved with no log, and were estimated."""
+    findings: Table
+    """What is wrong with the meters or the records, as `calibrate` lists it."""
     _page: _native.Angles | Report
 
     @property
@@ -43,7 +45,7 @@ class Angles(Table):
         return plot_shifts(self, names(meters), axes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Angles, (self._table, self.audit, self.residuals, self.taps, self.report)
+        return Angles, (self._table, self.audit, self.residuals, self.taps, self.findings, self.report)
 
 
 def retrieve(
@@ -90,4 +92,5 @@ def retrieve(
     table, reports = from_columns(columns, source.zone), json.loads(found.reports())
     errors = dict.fromkeys(("voltage_residual", "voltage_left_out", "power_residual"), float)
     residuals = Table(from_records(reports["fits"], meter=str, **errors, outliers=int))
-    return Angles(table, audit_of(reports["audit"]), residuals, Table(tap_log(table, reports["taps"])), found)
+    taps, findings = Table(tap_log(table, reports["taps"])), Table(findings_table(reports["findings"]))
+    return Angles(table, audit_of(reports["audit"]), residuals, taps, findings, found)

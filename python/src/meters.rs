@@ -136,7 +136,12 @@ impl Angles {
 
     fn reports(&self) -> String {
         let angles = &self.angles;
-        to_json(&json!({ "audit": angles.audit(), "fits": angles.fits(), "taps": angles.taps() }))
+        to_json(&json!({
+            "audit": angles.audit(),
+            "findings": angles.findings(),
+            "fits": angles.fits(),
+            "taps": angles.taps(),
+        }))
     }
 
     fn html(&self, py: Python<'_>) -> String {

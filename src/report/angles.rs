@@ -1,7 +1,7 @@
 //! The report of a retrieval.
 
 use super::explorer::Explorer;
-use super::page::{Placing, row, short, warning};
+use super::page::{Placing, findings_table, row, short, warning};
 use super::{Layout, Page, figures, jacobian_figures};
 use crate::linalg::{quantile, rms};
 use crate::text::{agreeing, capitalized, counted};
@@ -63,7 +63,7 @@ impl Angles {
     /// These angles as a report, in which a reader picks any time and meter. With the feeder, it draws them on that.
     pub fn page(&self, feeder: Option<&Solution>) -> Page {
         let mut explorer = Explorer::new(self);
-        let mut figures = Vec::from_iter(self.calibration().map(Calibration::drawing_with_key));
+        let mut figures = Vec::from_iter(self.calibration().map(Calibration::drawing));
         figures.extend(figures::over_time(self).into_iter().map(|own| own.standing(Placing::WithoutScript)));
 
         if let Some(solution) = self.calibration().map(Calibration::solution).or(feeder) {
@@ -83,6 +83,7 @@ impl Angles {
             table: worst_fits(self.fits()),
             figures,
             explorer: Some(explorer),
+            findings: findings_table(self.findings()),
         }
     }
 }

@@ -1,16 +1,15 @@
 //! The report of a calibration: the feeder drawn with its findings.
 
-use super::page::{row, short, warning};
+use super::page::{LISTED, findings_table, warning};
 use super::{Drawing, Figure, Layout, Page, Style};
 use crate::text::capitalized;
 use crate::{Calibration, ModelFault};
 
-/// The findings in the table, and those of them that are numbered on the drawing. More numbers would hide each other.
-const LISTED: usize = 200;
+/// The findings that are numbered on the drawing. More numbers would hide each other.
 const NUMBERED: usize = 25;
 
 impl Calibration {
-    fn drawing(&self) -> Figure {
+    pub(super) fn drawing(&self) -> Figure {
         let state = &self.solution().state;
         let drawing = Drawing::new(state, &Layout::new(state));
         let point = |bus: usize, z: f64| drawing.places[bus].map(|[x, y]| [x, y, z]);
@@ -46,16 +45,6 @@ impl Calibration {
         figure
     }
 
-    /// The same for a page that has no table of the findings, so its caption says what each number is.
-    pub(super) fn drawing_with_key(&self) -> Figure {
-        let mut figure = self.drawing();
-        for (finding, number) in self.findings().iter().zip(1..=NUMBERED).filter(|(own, _)| own.bus.is_some())
-        {
-            figure.caption += &format!(" {number}: {} ({}).", finding.element, finding.kind);
-        }
-        figure
-    }
-
     /// The findings as a report, with the feeder drawn.
     pub fn page(&self) -> Page {
         let (findings, sentence) = (self.findings(), self.summary().sentence());
@@ -69,28 +58,16 @@ impl Calibration {
         }];
         verdict.push(format!("{}.", capitalized(&sentence)));
 
-        let mut table = vec![row(["", "kind", "element", "recorded", "found", "confidence"])];
-        table.extend(findings.iter().take(LISTED).zip(1..).map(|(own, number): (_, usize)| {
-            row([
-                &number.to_string(),
-                &own.kind.to_string(),
-                &own.element,
-                &own.recorded,
-                &own.found,
-                &short(own.confidence),
-            ])
-        }));
-
         // What is about the model stands in the table.
         let about_readings =
             self.audit().findings.iter().filter(|finding| finding.remedy != Some(crate::Remedy::Calibrate));
         Page {
-            explorer: None,
             title: format!("Calibration of {}", self.solution().state.circuit().name),
             verdict,
             warnings: about_readings.map(warning).collect(),
-            table: if findings.is_empty() { Vec::new() } else { table },
+            table: findings_table(findings),
             figures: vec![self.drawing()],
+            ..Page::default()
         }
     }
 }

@@ -117,12 +117,12 @@ impl Learned {
         let header = row(["meter", "place", "phase", "confidence in phase", "group", "confidence in group"]);
 
         Page {
-            explorer: None,
             title: "The feeder as its meters show it".into(),
             verdict: verdict(self.connections()),
             warnings: self.audit().findings.iter().map(warning).collect(),
             table: [header].into_iter().chain(by_place.into_iter().map(cells)).collect(),
             figures: figures(self.connections()),
+            ..Page::default()
         }
     }
 }

@@ -8,6 +8,7 @@ const degrees = (parts) => parts / data.partsOfADegree;
 
 // Five stops of the viridis scale, which also reads in grey.
 const STOPS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
+const NO_ANGLE = "#999";
 // Seconds between the ticks of a time axis, from a minute to half a year.
 const TIME_TICKS = [60, 300, 900, 3600, 10800, 21600, 43200, 86400, 172800, 604800, 1209600, 2592000, 7776000, 15552000];
 // A line is broken where this many usual steps pass with no result.
@@ -48,7 +49,7 @@ function indexOfLeast(values) {
 
 /** One scale serves all times. It leaves out the extreme hundredths, which would wash out the rest. */
 function colourRange() {
-  const sample = Float64Array.from(meters.flatMap((meter, k) => meter.shifts.filter((_, t) => (t + k) % Math.ceil(seconds.length / 20) === 0))).sort();
+  const sample = Float64Array.from(meters.flatMap((meter, k) => meter.shifts.filter((shift, t) => shift !== null && (t + k) % Math.ceil(seconds.length / 20) === 0))).sort();
   const [low, high] = [0.01, 0.99].map((share) => sample[Math.round(share * (sample.length - 1))]);
   return [low, Math.max(high, low + 1)];
 }
@@ -56,6 +57,7 @@ function colourRange() {
 const [lowest, highest] = colourRange();
 
 function colour(shift) {
+  if (shift === null) return NO_ANGLE;
   const along = Math.min(Math.max((shift - lowest) / (highest - lowest), 0), 0.999) * (STOPS.length - 1);
   const [from, to] = STOPS.slice(Math.floor(along));
   return `rgb(${from.map((part, k) => Math.round(part + (to[k] - part) * (along % 1)))})`;
@@ -137,11 +139,12 @@ function unbrokenRuns(steps) {
 
 function drawChart() {
   const [chart, meter, steps] = [byId("chart"), meters[view.meter], stepsInSpan()];
+  const known = steps.filter((t) => meter.shifts[t] !== null);
   const [width, height] = clear(chart, 1.5);
   const [left, right, top, bottom] = [58, width - 12, 8, height - 24];
 
   const edge = (t, side) => degrees(meter.shifts[t] + 2 * side * meter.sigmas[t]);
-  const [low, high] = extent(steps.flatMap((t) => [edge(t, -1), edge(t, 1)]));
+  const [low, high] = extent(known.length ? known.flatMap((t) => [edge(t, -1), edge(t, 1)]) : [0]);
   const [first, last] = steps.length > 1 ? [seconds[steps[0]], seconds[steps.at(-1)]] : [seconds[steps[0]] - 1, seconds[steps[0]] + 1];
   const x = (at) => left + ((right - left) * (at - first)) / (last - first);
   const y = (value) => bottom - ((bottom - top) * (value - low)) / (high - low || 1);
@@ -163,10 +166,10 @@ function drawChart() {
   }
 
   const points = (run, side) => run.map((t) => `${x(seconds[t]).toFixed(1)},${y(edge(t, side)).toFixed(1)}`);
-  const runs = unbrokenRuns(steps);
+  const runs = unbrokenRuns(known);
   add(chart, "path", { class: "band", d: runs.map((run) => `M${[...points(run, 1), ...points(run, -1).reverse()].join("L")}Z`).join("") });
   add(chart, "path", { class: "trace", d: runs.map((run) => `M${points(run, 0).join("L")}h0`).join("") });
-  add(chart, "circle", { class: "ring", cx: x(seconds[view.step]), cy: y(edge(view.step, 0)), r: 4 });
+  if (known.includes(view.step)) add(chart, "circle", { class: "ring", cx: x(seconds[view.step]), cy: y(edge(view.step, 0)), r: 4 });
 }
 
 function describeMeter() {
@@ -174,8 +177,9 @@ function describeMeter() {
   const [shift, sigma] = [meter.shifts, meter.sigmas].map((all) => degrees(all[view.step]));
   const digits = Math.min(Math.max(1 - Math.floor(Math.log10(2 * sigma)), 0), 4);
   byId("chosen").textContent = meter.name + (meter.phase ? `, on phase ${meter.phase}` : "");
+  const angle = meter.shifts[view.step] === null ? "No angle" : `${shift.toFixed(digits)}° ± ${(2 * sigma).toFixed(digits)}°`;
   byId("reading").textContent =
-    `${shift.toFixed(digits)}° ± ${(2 * sigma).toFixed(digits)}° at ${data.times[view.step]}` +
+    `${angle} at ${data.times[view.step]}` +
     (meter.meanAngle === null ? "" : `. The whole angle is usually ${meter.meanAngle.toFixed(1)}°.`);
 
   const warnings = document.querySelectorAll("p.warning");

@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::{Drawing, Layout};
 use crate::linalg::{C, finite};
 use crate::meters::LeftOut;
-use crate::{Angles, Solution};
+use crate::{Angles, Estimate, Solution};
 
 struct Settings {
     /// Meters times steps. This many make a page of under 10 MB, which mail still carries.
@@ -39,8 +39,9 @@ struct Meter {
     place: Option<[f64; 2]>,
     phase: Option<u32>,
     mean_angle: Option<f64>,
-    shifts: Vec<i32>,
-    sigmas: Vec<i32>,
+    /// None where it has no angle.
+    shifts: Vec<Option<i32>>,
+    sigmas: Vec<Option<i32>>,
     left_out: Vec<Run>,
     /// The runs beyond those.
     more_left_out: usize,
@@ -64,8 +65,13 @@ pub(crate) struct Explorer {
 }
 
 fn meter(angles: &Angles, index: usize, steps: &[usize], left_out: &[&LeftOut]) -> Meter {
-    let estimates = || steps.iter().filter_map(|&t| angles.get(t, index));
-    let sum: Option<C> = estimates().map(|own| Some(C::cis(own.angle_deg?.to_radians()))).sum();
+    let estimates = || steps.iter().map(|&t| angles.get(t, index));
+    let sum: Option<C> = estimates().flatten().map(|own| Some(C::cis(own.angle_deg?.to_radians()))).sum();
+
+    let shift = |own: Estimate<'_>| {
+        (own.shift_deg.or(own.step_deg).unwrap_or(0.0) * PARTS_OF_A_DEGREE).round() as i32
+    };
+    let sigma = |own: Estimate<'_>| (own.sigma_deg * PARTS_OF_A_DEGREE).ceil() as i32;
 
     let timeline = &angles.of_readings;
     let run = |own: &&LeftOut| {
@@ -80,10 +86,8 @@ fn meter(angles: &Angles, index: usize, steps: &[usize], left_out: &[&LeftOut]) 
         place: None,
         phase: None,
         mean_angle: sum.and_then(|sum| finite(sum.arg().to_degrees())),
-        shifts: estimates()
-            .map(|own| (own.shift_deg.or(own.step_deg).unwrap_or(0.0) * PARTS_OF_A_DEGREE).round() as i32)
-            .collect(),
-        sigmas: estimates().map(|own| (own.sigma_deg * PARTS_OF_A_DEGREE).ceil() as i32).collect(),
+        shifts: estimates().map(|own| own.map(shift)).collect(),
+        sigmas: estimates().map(|own| own.map(sigma)).collect(),
         left_out: left_out.iter().take(listed).map(run).collect(),
         more_left_out: left_out.len().saturating_sub(listed),
         warnings: Vec::new(),
@@ -110,7 +114,7 @@ impl Explorer {
             ..meter(angles, index, &steps, left_out.get(name.as_str()).map_or(&[], Vec::as_slice))
         };
 
-        let has_shifts = angles.get(0, 0).is_some_and(|first| first.shift_deg.is_some());
+        let has_shifts = angles.iter().next().is_some_and(|first| first.shift_deg.is_some());
         let shown = timeline.select(&steps);
         Self {
             caption: "With no feeder, the meters stand in the order of their names.",

@@ -40,6 +40,18 @@ fn scripts(explorer: &Explorer) -> String {
         + &enclosed("script", include_str!("explorer.js"))
 }
 
+/// From a header row and the other rows; nothing if there are none of those.
+fn table(rows: &[Vec<String>]) -> String {
+    let row = |(k, cells): (usize, &Vec<String>)| {
+        enclosed(
+            "tr",
+            &cells.iter().map(|cell| element(if k == 0 { "th" } else { "td" }, cell)).collect::<String>(),
+        )
+    };
+    let written: String = rows.iter().enumerate().filter(|_| rows.len() > 1).map(row).collect();
+    enclosed("div class=\"rows\"", &enclosed("table", &written))
+}
+
 impl Page {
     /// Those with one placing, between an opening and a closing. Nothing if there are none.
     fn plots(&self, placing: Placing, [opening, closing]: [&str; 2]) -> String {
@@ -47,17 +59,6 @@ impl Page {
             all if all.is_empty() => all,
             all => format!("{opening}{}{closing}", enclosed("div class=\"plots\"", &all)),
         }
-    }
-
-    fn rows(&self) -> String {
-        let row = |(k, cells): (usize, &Vec<String>)| {
-            enclosed(
-                "tr",
-                &cells.iter().map(|cell| element(if k == 0 { "th" } else { "td" }, cell)).collect::<String>(),
-            )
-        };
-        let rows: String = self.table.iter().enumerate().filter(|_| self.table.len() > 1).map(row).collect();
-        enclosed("div class=\"rows\"", &enclosed("table", &rows))
     }
 
     /// The page, with its plots as inline SVG. It loads nothing, and only a page of angles runs a script.
@@ -80,7 +81,8 @@ impl Page {
             self.explorer.iter().map(|_| include_str!("explorer.html")).collect(),
             self.plots(Placing::WithoutScript, ["<noscript>", "</noscript>\n"]),
             self.plots(Placing::Shown, ["", ""]),
-            self.rows(),
+            table(&self.findings),
+            table(&self.table),
             self.plots(
                 Placing::Theory,
                 ["<details><summary>The Jacobian behind the method</summary>", "</details>\n"],

@@ -3,8 +3,8 @@
 use serde::Serialize;
 
 use super::explorer::Explorer;
-use crate::Finding;
 use crate::text::significant;
+use crate::{Finding, ModelFinding};
 
 /// How a trace's points `[x, y, z]` are drawn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -122,6 +122,24 @@ pub struct Page {
     pub figures: Vec<Figure>,
     #[serde(skip)]
     pub(crate) explorer: Option<Explorer>,
+    /// As [`findings_table`], on a page whose own table is another.
+    #[serde(skip)]
+    pub(crate) findings: Vec<Vec<String>>,
+}
+
+/// The findings in a table.
+pub(super) const LISTED: usize = 200;
+
+/// A header row and the first findings, numbered; nothing if there are none.
+pub(super) fn findings_table(findings: &[ModelFinding]) -> Vec<Vec<String>> {
+    let cells = |(own, number): (&ModelFinding, usize)| {
+        let [from, until] = [&own.from, &own.until].map(|time| time.as_deref().unwrap_or("-"));
+        let (number, kind, confidence) = (number.to_string(), own.kind.to_string(), short(own.confidence));
+        row([&number, &kind, &own.element, &own.recorded, &own.found, &confidence, from, until])
+    };
+    let header = row(["", "kind", "element", "recorded", "found", "confidence", "from", "until"]);
+    let rows = findings.iter().zip(1..=LISTED).map(cells);
+    (!findings.is_empty()).then_some(header).into_iter().chain(rows).collect()
 }
 
 /// Whole numbers up to this are counts, and are written in full.

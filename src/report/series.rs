@@ -209,12 +209,12 @@ impl SeriesSummary {
 
         let header = row(["node", "steps outside the limits", "lowest (pu)", "highest (pu)"]);
         Page {
-            explorer: None,
             title: format!("Time series of {}", self.name),
             verdict: self.verdict(),
             warnings: Vec::new(),
             table: [header].into_iter().chain(worst.iter().take(MOST_ROWS).map(cells)).collect(),
             figures: self.figures(),
+            ..Page::default()
         }
     }
 }

@@ -69,12 +69,12 @@ impl Study {
             .filter(|score| score.phase.is_none() && score.warned > 0)
             .map(|score| format!("The {} method warned about these readings.", score.method));
         Page {
-            explorer: None,
             title: format!("Study of {}", self.feeder),
             verdict,
             warnings: warnings.collect(),
             table,
             figures: self.figures.clone(),
+            ..Page::default()
         }
     }
 }

@@ -33,7 +33,7 @@ fn named(calibration: &Calibration, kind: ModelFault) -> BTreeSet<&str> {
 fn assert_right_angles(set: &Simulation, readings: &Readings) -> phaseless::Angles {
     let angles = solved(FEEDER).retrieve(readings, &set.retrieve_options()).unwrap();
     let errors = errors(set, &angles);
-    assert!(errors.rms < 0.04 && errors.covered > 0.8 && errors.sigma_ratio < 2.0, "{errors:?}");
+    assert!(errors.rms < 0.04 && errors.covered > 0.9 && errors.sigma_ratio < 2.0, "{errors:?}");
     angles
 }
 
@@ -104,7 +104,7 @@ fn a_wrong_length_does_not_pass_for_the_lasting_errors_of_a_few_meters() {
     );
 
     let errors = errors(&set, &angles);
-    assert!(errors.rms < 0.025 && errors.covered > 0.85, "{errors:?}");
+    assert!(errors.rms < 0.025 && errors.covered > 0.9, "{errors:?}");
 }
 
 /// A control that has the bank in from 16:00 to 22:00, which is a quarter of the time steps.
@@ -140,7 +140,7 @@ fn a_wrong_phase_is_found_beside_a_capacitor_that_switches() {
     assert_eq!(listed(angles.calibration().unwrap()), ["phase line.oak1: phase 3"]);
 
     let errors = errors(&set, &angles);
-    assert!(errors.rms < 0.04 && errors.covered > 0.8 && errors.sigma_ratio < 2.0, "{errors:?}");
+    assert!(errors.rms < 0.04 && errors.covered > 0.9 && errors.sigma_ratio < 2.0, "{errors:?}");
 }
 
 #[test]
@@ -186,7 +186,7 @@ fn sigmas_are_honest_over_many_wrong_records() {
     });
     let pooled = pooled(runs);
     assert!(
-        pooled.rms < 0.04 && pooled.covered > 0.88 && (0.75..1.4).contains(&pooled.sigma_ratio),
+        pooled.rms < 0.04 && pooled.covered > 0.9 && (0.75..1.4).contains(&pooled.sigma_ratio),
         "{pooled:?}"
     );
 }
@@ -204,7 +204,7 @@ fn too_few_steps_carry_the_stated_doubt_and_cannot_be_calibrated() {
     };
     let (stated, denied) = (with_doubt(0.2), with_doubt(0.0));
     assert!(
-        stated.covered > 0.88 && stated.sigma_ratio < 1.6 && denied.covered < 0.7,
+        stated.covered > 0.9 && stated.sigma_ratio < 1.6 && denied.covered < 0.7,
         "{stated:?} {denied:?}"
     );
 
@@ -272,7 +272,7 @@ fn a_calibrated_feeder_serves_later_readings_and_reports_its_stages() {
 
     let later = simulate(&truth, 0.2, |options| options.seed = 2);
     let errors = errors(&later, &calibration.solution().retrieve(later.readings(), &options).unwrap());
-    assert!(errors.rms < 0.04 && errors.covered > 0.8, "{errors:?}");
+    assert!(errors.rms < 0.04 && errors.covered > 0.9, "{errors:?}");
 }
 
 #[cfg(feature = "cli")]

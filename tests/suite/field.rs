@@ -54,7 +54,7 @@ fn larger_ones_are_once_they_are_stated() {
         solution.retrieve(&biased(set.readings(), 1, 5e-3, 2e-2), &set.retrieve_options()).unwrap();
     let says_so = |finding: &phaseless::Finding| finding.message.contains("lasting errors are");
     assert!(unstated.audit().findings.iter().any(says_so), "{:?}", unstated.audit());
-    assert!(errors(&set, &unstated).covered > 0.8, "{:?}", errors(&set, &unstated));
+    assert!(errors(&set, &unstated).covered > 0.9, "{:?}", errors(&set, &unstated));
 }
 
 #[test]

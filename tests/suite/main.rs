@@ -4,6 +4,7 @@ mod calibration;
 #[cfg(feature = "cli")]
 mod commands;
 mod exports;
+mod faults;
 mod field;
 mod formats;
 mod frames;

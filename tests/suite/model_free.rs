@@ -42,7 +42,7 @@ fn over_seeds(name: &str, retrieve: impl Fn(&Simulation) -> Angles) -> Errors {
 fn assert_named_and_widened(set: &Simulation, found: &Angles, cause: Cause) {
     assert_eq!(causes(found), [cause], "{:?}", found.audit().findings);
     assert!(
-        errors(set, found).covered > 0.85 && errors(set, found).sigma_ratio < 4.0,
+        errors(set, found).covered > 0.9 && errors(set, found).sigma_ratio < 2.5,
         "{:?}",
         errors(set, found)
     );
@@ -439,7 +439,7 @@ fn a_file_of_format_version_1_still_gives_opendss_angles() {
     assert_damage_is_refused(
         "tests/data/learned-v1.json",
         &[
-            ("\"version\":1", "\"version\":3", "version 3"),
+            ("\"version\":1", "\"version\":4", "version 4"),
             ("\"whitening\":[[", "\"whitening\":[[0,", "do not fit"),
         ],
     );

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use phaseless::study::{Simulation, SimulationOptions};
-use phaseless::{Angles, Cause, Feeder, ReadOptions, Readings, Solution};
+use phaseless::{Angles, Cause, Estimate, Feeder, ReadOptions, Readings, Solution};
 
 pub fn path(relative: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(relative)
@@ -121,15 +121,31 @@ pub fn errors(simulation: &Simulation, angles: &Angles) -> Errors {
 
 /// For readings whose meters were renamed.
 pub fn errors_as(simulation: &Simulation, angles: &Angles, true_name: fn(&str) -> &str) -> Errors {
+    errors_of(simulation, angles.iter(), true_name)
+}
+
+pub fn errors_where(
+    simulation: &Simulation,
+    angles: &Angles,
+    holds: impl Fn(&Estimate<'_>) -> bool,
+) -> Errors {
+    errors_of(simulation, angles.iter().filter(holds), |name| name)
+}
+
+fn errors_of<'a>(
+    simulation: &Simulation,
+    found: impl Iterator<Item = Estimate<'a>>,
+    true_name: fn(&str) -> &str,
+) -> Errors {
     let truth: HashMap<_, _> = simulation.truth().map(|truth| ((truth.time, truth.meter), truth)).collect();
-    let pair = |found: phaseless::Estimate<'_>| {
+    let pair = |found: Estimate<'_>| {
         let truth = truth.get(&(found.time, true_name(found.meter)))?;
         let error = found
             .angle_deg
             .map_or_else(|| found.shift_deg.unwrap() - truth.shift_deg, |angle| angle - truth.angle_deg);
         Some(((error + 180.0).rem_euclid(360.0) - 180.0, found.sigma_deg))
     };
-    Errors::of(&angles.iter().filter_map(pair).collect::<Vec<_>>())
+    Errors::of(&found.filter_map(pair).collect::<Vec<_>>())
 }
 
 impl Errors {

@@ -91,7 +91,12 @@ impl Steps {
             let is_held_out = index % every == every / 2 && all.len() >= LEAST_STEPS;
             if is_held_out { &mut held_out } else { &mut fitted }.extend(&all[block]);
         }
-        Self { sample: spread_over(&fitted, SETTINGS.sample), held_out, all, passed_over: passed_over.clone() }
+        Self {
+            sample: spread_over(&fitted, SETTINGS.sample),
+            held_out,
+            all,
+            passed_over: passed_over.clone(),
+        }
     }
 
     /// Whether they are too few to fit an impedance.

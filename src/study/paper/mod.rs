@@ -273,12 +273,12 @@ impl Paper {
             .map(|name| format!("{name} was not found, so its experiments are left out."))
             .collect();
         Page {
-            explorer: None,
             title: "The paper's experiments".into(),
             verdict,
             warnings,
             table,
             figures: self.figures.clone(),
+            ..Page::default()
         }
     }
 }
