@@ -23,7 +23,8 @@ use crate::diagnosis::Diagnosis;
 use crate::error::Result;
 use crate::estimation::RetrieveOptions;
 use crate::estimation::wls::{Assumptions, Inputs};
-use crate::faults::channels::{self, LastingFault, Role, Witness};
+use crate::faults::channels::{self, LastingFault, Mended, Role, Witness};
+use crate::faults::gate::LEAST_SPAN;
 use crate::faults::{self, ModelFinding};
 use crate::flow::State;
 use crate::meters::{Audit, CleanReadings, Forecaster};
@@ -140,6 +141,13 @@ struct Outcome {
     said: Vec<Diagnosis>,
 }
 
+impl Outcome {
+    fn has_misfit(&self) -> bool {
+        let has_failed = self.said.iter().any(|said| matches!(said, Diagnosis::NotCalibrated { .. }));
+        has_failed || self.calibrated.iter().flat_map(|own| &own.misfits).any(|misfit| !misfit.is_empty())
+    }
+}
+
 fn hold_against(
     records: Records<'_>,
     readings: &CleanReadings,
@@ -151,7 +159,8 @@ fn hold_against(
     let layout = Layout::new(inputs, &assumptions, !options.trust_feeder && records.can_be_corrected());
 
     let fits = |assumptions: &Assumptions| verdict::fits(inputs, assumptions, &layout);
-    let fits = fits(&assumptions) || with_moving_taps(inputs, &assumptions).is_some_and(|freed| fits(&freed));
+    let fits_as_stated = fits(&assumptions);
+    let fits = fits_as_stated || with_moving_taps(inputs, &assumptions).is_some_and(|freed| fits(&freed));
 
     // A script that was fitted to readings fits them by design. Only a search shows what is unknown about it.
     let knows_doubt =
@@ -160,20 +169,30 @@ fn hold_against(
     let is_fitted = lacks_doubt && script::is_fitted(records.state.circuit());
 
     let (mut outcome, steps) = (Outcome::default(), readings.steps());
-    if lacks_doubt && steps < LEAST_STEPS {
+    let is_untested = lacks_doubt && steps < LEAST_STEPS;
+    let as_recorded =
+        |outcome| Outcome { untested: doubt_before_readings(inputs, &assumptions, &layout), ..outcome };
+    if is_untested {
         outcome.said.push(Diagnosis::Untested {
             steps,
             needed: LEAST_STEPS,
             model_error: options.model_error,
         });
-        if fits {
-            return Ok(Outcome { untested: doubt_before_readings(inputs, &assumptions, &layout), ..outcome });
+
+        // So few steps may seem to fit a wrong phase, so they are searched unless they are too few even for that.
+        if fits_as_stated && steps < LEAST_SPAN {
+            return Ok(as_recorded(outcome));
         }
     } else if fits && !is_fitted && effort == Effort::WhereNeeded {
         return Ok(outcome);
     }
 
     match search(records, inputs, &assumptions, &layout) {
+        Ok(found)
+            if is_untested && fits_as_stated && found.findings.iter().all(|own| own.confidence < 0.5) =>
+        {
+            outcome = as_recorded(outcome)
+        }
         // Every estimate differs a little from the record. Without evidence against it, the record stands.
         Ok(found) if fits && !is_fitted && found.findings.is_empty() => {
             let (state, carried) = (records.state.clone(), records.carried.cloned().unwrap_or_default());
@@ -184,10 +203,47 @@ fn hold_against(
         Err(error) if effort == Effort::Always => return Err(error),
         Err(error) => {
             outcome.said.push(Diagnosis::NotCalibrated { reason: error.to_string() });
-            outcome.untested = doubt_before_readings(inputs, &assumptions, &layout);
+            outcome = as_recorded(outcome);
         }
     }
     Ok(outcome)
+}
+
+/// Mends the channels and holds them against the records, in turns.
+fn mend_and_search<'a>(
+    records: Records<'_>,
+    readings: &'a CleanReadings,
+    witness: &FeederWitness<'_>,
+    hold: impl Fn(&CleanReadings) -> Result<Outcome>,
+) -> Result<(Mended<'a>, Outcome)> {
+    let mend = |records, is_exact| channels::mend(readings, &mut witness.with(records, is_exact));
+    let mut mended = mend(records, false);
+    let mut outcome = hold(&mended.readings)?;
+
+    // What the records would prove if they were exact stands only if nothing is then left unexplained.
+    if outcome.has_misfit() || (mended.has_unproven && outcome.calibrated.is_none()) {
+        let rival = mend(records, true);
+        if !rival.agrees_with(&mended)
+            && let Ok(its) = hold(&rival.readings)
+            && !its.has_misfit()
+        {
+            return Ok((rival, its));
+        }
+    }
+
+    for _ in 1..MOST_SEARCHES {
+        let Some(calibrated) = &outcome.calibrated else { break };
+        let is_exact = !outcome.has_misfit() && readings.steps() >= LEAST_STEPS;
+        let again = channels::mend(readings, &mut witness.with(calibrated.records(), is_exact));
+
+        let has_settled = again.agrees_with(&mended);
+        mended = again;
+        if has_settled {
+            break;
+        }
+        outcome = hold(&mended.readings)?;
+    }
+    Ok((mended, outcome))
 }
 
 /// Finds what is wrong with some clean readings and with the records, and warns of it. `audit` is that of cleaning.
@@ -203,26 +259,12 @@ pub(crate) fn review(
     let carried_faults = records.carried.map_or(&[][..], |carried| &carried.channels);
     LastingFault::mend_all(carried_faults, &mut readings);
 
-    let is_trusted = options.trust_feeder || !records.can_be_corrected();
-    let mut witness = FeederWitness::new(records, &readings, options, is_trusted)?;
+    let witness = FeederWitness::new(records, &readings, options)?;
     let mut findings =
         channels::screen(&mut readings, audit, |meter| witness.expectation(meter).role == Role::Supply);
-
-    let mut mended = channels::mend(&readings, &mut witness);
-    let mut outcome = hold_against(records, &mended.readings, options, effort)?;
-    for _ in 1..MOST_SEARCHES {
-        let Some(calibrated) = &outcome.calibrated else { break };
-        let is_explained = calibrated.misfits.iter().all(Misfit::is_empty) && readings.steps() >= LEAST_STEPS;
-        let again =
-            channels::mend(&readings, &mut witness.with(calibrated.records(), is_trusted || is_explained));
-
-        let has_settled = again.agrees_with(&mended);
-        mended = again;
-        if has_settled {
-            break;
-        }
-        outcome = hold_against(records, &mended.readings, options, effort)?;
-    }
+    let (mended, outcome) = mend_and_search(records, &readings, &witness, |mended| {
+        hold_against(records, mended, options, effort)
+    })?;
 
     let (changed, faults) = mended.into_parts();
     let readings = changed.unwrap_or(readings);

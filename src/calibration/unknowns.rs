@@ -384,12 +384,12 @@ impl Unknowns {
         self.all.iter().any(|own| own.is_of_code() && own.value != 0.0)
     }
 
-    /// Takes back all but the taps; gives the changes that are taken back.
+    /// Takes back all but the taps and the shunts, which are steady and have proofs of their own. Gives the changes that are taken back.
     pub fn keep_records(&mut self) -> Vec<f64> {
         let fitted = self.changes();
         self.all
             .iter_mut()
-            .filter(|unknown| unknown.kind != Kind::Tap)
+            .filter(|own| !matches!(own.kind, Kind::Tap | Kind::Bank | Kind::Charging | Kind::FeederCharging))
             .for_each(|unknown| unknown.hold_at(0.0));
         fitted.into_iter().zip(self.changes()).map(|(fitted, kept)| fitted - kept).collect()
     }

@@ -10,6 +10,7 @@ use super::parts::{Row, Subject};
 use super::survey::{Plan, Step, Survey, survey};
 use crate::bad_data::OUTLIER;
 use crate::estimation::wls::{Assumptions, Inputs};
+use crate::faults::gate::LEAST_SPAN;
 use crate::faults::spans::spread_over;
 
 struct Settings {
@@ -61,6 +62,16 @@ fn scatters(survey: &Survey<'_>) -> Option<Vec<f64>> {
             |step: &&Step| (f64::from(step.residuals[index]) - scatter.median).abs() > OUTLIER * most * sigma;
         let (share, by_chance) = SETTINGS.most_outliers;
         let is_steady = survey.steps.iter().filter(is_outlier).count() as f64 <= share * count + by_chance;
+
+        // Gross errors come singly. Those that follow one another have a cause that lasts.
+        let off = |step: &Step| (f64::from(step.residuals[index]) - scatter.median) / sigma;
+        let lasts = |pair: &&[Step]| {
+            off(&pair[0]).min(off(&pair[1])).max(-off(&pair[0]).max(off(&pair[1]))) > OUTLIER
+        };
+        let lasting =
+            survey.steps.windows(2).filter(|pair| !(off(&pair[0]) + off(&pair[1])).is_nan()).filter(lasts);
+        let is_steady = is_steady && lasting.count() < LEAST_SPAN;
+
         (is_near && is_steady && scatter.spread < most * sigma).then_some(scatter.spread / sigma)
     });
     times.collect()

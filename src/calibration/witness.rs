@@ -38,7 +38,7 @@ pub(crate) struct FeederWitness<'a> {
     records: Records<'a>,
     options: &'a RetrieveOptions,
     expectations: Vec<Expectation>,
-    /// Whether its impedances are known to be right.
+    /// Whether its phases and impedances are known to be right.
     is_exact: bool,
 }
 
@@ -131,19 +131,14 @@ fn testimony(steps: Vec<usize>, said: &[Vec<Said>], meters: usize) -> Testimony 
 }
 
 impl<'a> FeederWitness<'a> {
-    pub fn new(
-        records: Records<'a>,
-        readings: &CleanReadings,
-        options: &'a RetrieveOptions,
-        is_exact: bool,
-    ) -> Result<Self> {
+    pub fn new(records: Records<'a>, readings: &CleanReadings, options: &'a RetrieveOptions) -> Result<Self> {
         let placements = Placements::new(records.state, readings.meters(), &mut Audit::default())?;
         let expectations =
             placements.meters.iter().map(|placement| expectation(records.state, placement)).collect();
-        Ok(Self { records, options, expectations, is_exact })
+        Ok(Self { records, options, expectations, is_exact: false })
     }
 
-    /// The same meters on the feeder as a search has corrected it.
+    /// The same meters on other records, or on the same ones once they are tested.
     pub(super) fn with(&self, records: Records<'a>, is_exact: bool) -> Self {
         Self { records, is_exact, ..self.clone() }
     }
@@ -170,6 +165,10 @@ impl Witness for FeederWitness<'_> {
 
     fn least_factor(&self) -> f64 {
         if self.is_exact { LEAST_FACTOR } else { LEAST_FACTOR_UNTESTED }
+    }
+
+    fn is_exact(&self) -> bool {
+        self.is_exact
     }
 
     fn testify(&self, readings: &CleanReadings, steps: &[usize]) -> Testimony {

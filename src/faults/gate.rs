@@ -2,10 +2,10 @@
 //!
 //! A correction *gains* some chi-square at each time step. Were the steps independent, half the total gain `G` would
 //! be the logarithm of the odds for it. They are not, so `G` is also held against how it varies between `B` blocks.
-//! With `z = G / sd(G)` from the blocks, Student's t gives
+//! With `z = G / sd(G)` from the blocks, the tail of Student's t gives about
 //!
 //! ```text
-//! ln odds = (B / 2) ln(1 + 4 z² / (B - 1))
+//! ln odds = (B / 2) ln(1 + z² / (B - 1)) + ln(1 + z)
 //! ```
 //!
 //! and the smaller of the two counts. One bad hour then proves nothing, however many readings it has.
@@ -59,7 +59,8 @@ pub(crate) fn log_odds(gains: &[f64]) -> f64 {
     let (total, blocks) = (sums.iter().sum::<f64>(), sums.len() as f64);
 
     let squares: f64 = sums.iter().map(|sum| (sum - total / blocks).powi(2)).sum();
-    let by_blocks = blocks / 2.0 * (4.0 * total * total / (blocks * squares)).ln_1p();
+    let ratio = total * total / (blocks * squares);
+    let by_blocks = blocks / 2.0 * ratio.ln_1p() + (ratio * (blocks - 1.0)).sqrt().ln_1p();
     (total.abs() / 2.0).min(by_blocks).copysign(total)
 }
 
@@ -133,7 +134,7 @@ mod tests {
                 wrong[k] += usize::from(chance(odds) > 0.99 && !is_right);
             }
         }
-        assert!((0..2).all(|k| sure[k] > 800 && 100 * wrong[k] <= sure[k]), "{wrong:?} of {sure:?}");
+        assert!((0..2).all(|k| sure[k] > 500 && 100 * wrong[k] <= sure[k]), "{wrong:?} of {sure:?}");
         assert!(100 * wrong[2] > sure[2], "{wrong:?} of {sure:?}");
     }
 }

@@ -94,6 +94,10 @@ impl Witness for LearnedWitness<'_> {
         f64::INFINITY
     }
 
+    fn is_exact(&self) -> bool {
+        true
+    }
+
     fn hear(&mut self, readings: &CleanReadings) {
         // What was learned before is let go first.
         self.learning = Err(EstimationError::NothingToLearnFrom);

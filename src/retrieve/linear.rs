@@ -56,7 +56,7 @@ impl Solution {
     fn lasting_faults(&self, readings: &Readings, audit: &mut Audit) -> Result<Vec<LastingFault>> {
         let (readings, options) = (readings.clean().0, RetrieveOptions::default());
         let mut witness =
-            FeederWitness::new(Records { carried: None, ..self.records() }, &readings, &options, false)?;
+            FeederWitness::new(Records { carried: None, ..self.records() }, &readings, &options)?;
 
         let (mut lasting, mut findings) = (Vec::new(), Vec::new());
         for fault in channels::mend(&readings, &mut witness).faults {

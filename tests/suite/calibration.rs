@@ -241,7 +241,7 @@ fn assert_rescaled(chosen: fn(&str) -> bool, channels: std::ops::Range<usize>, f
 
 #[test]
 fn an_export_whose_scale_changes_is_mended_from_that_date() {
-    assert_rescaled(|_| true, 1..3, 0.1, "multiplied by 10");
+    assert_rescaled(|_| true, 1..3, 0.1, "31 meters (power reads 0.1 times the true one");
 }
 
 #[test]
@@ -250,14 +250,9 @@ fn one_meter_whose_scale_changes_is_mended_from_that_date() {
         |name| name == "fir2.1",
         1..3,
         0.1,
-        "power of fir2.1 is on another scale; it is multiplied by 10",
+        "scaled back: fir2.1 (power reads 0.1 times the true one",
     );
-    assert_rescaled(
-        |name| name == "ash2.3",
-        0..1,
-        1.02,
-        "voltage of ash2.3 is on another scale; it is multiplied by 0.98",
-    );
+    assert_rescaled(|name| name == "ash2.3", 0..1, 1.02, "left out: ash2.3 (voltage off by +");
 }
 
 #[test]
@@ -295,7 +290,7 @@ fn the_command_writes_a_script_and_a_map_that_need_no_more_calibration() {
     };
     assert!(phases("field/faults.csv").len() > 1);
     assert_eq!(phases("out/findings.csv"), phases("field/faults.csv"));
-    assert!(file("out/findings.csv").starts_with("kind,element,recorded,found,confidence\n"));
+    assert!(file("out/findings.csv").starts_with("kind,element,recorded,found,confidence,from,until\n"));
     assert!(
         file("out/feeder.dss").contains("redirect \"../feeder.dss\"") && file("out.html").contains("<svg")
     );

@@ -113,7 +113,9 @@ fn a_stated_sign_is_never_overruled() {
 
     let angles = with_feeder(&set, &Readings::from_reader("meters.csv", csv.as_bytes(), &options).unwrap());
     assert!(angles.audit().findings[0].message.contains("are left out: fir2.1"), "{:?}", angles.audit());
-    assert_honest(&set, &angles, 0.04);
+
+    let without = altered(set.readings(), |all| meter(all, METER)[1..].iter_mut().for_each(Vec::clear));
+    assert_honest(&set, &angles, 1.05 * errors(&set, &with_feeder(&set, &without)).rms);
 }
 
 #[test]
@@ -342,7 +344,7 @@ mod commands {
         ok(folder.path(), "calibrate readings.csv --feeder example:north-american -o new");
 
         let map = std::fs::read_to_string(folder.path().join("new/map.csv")).unwrap();
-        for row in ["shop.1,shop.2,", "shop.2,shop.1,", "fir2.1,fir2.1,kW,-1,"] {
+        for row in ["shop.1,shop.2,", "shop.2,shop.1,", "fir2.1,,,-1,"] {
             assert!(map.lines().any(|line| line.starts_with(row)), "{row} in {map}");
         }
         let errors = retrieved(&set, folder.path(), "--feeder new/feeder.dss --map new/map.csv", swapped);

@@ -80,7 +80,7 @@ fn readings_given_as_a_feeder_get_one_error() {
 #[test]
 fn calibrate_does_not_advise_itself_and_one_meter_is_singular() {
     let line = format!("calibrate {EXPORT} --feeder example:north-american -o corrected");
-    let said = ["on another phase than recorded", "ash2.3 reads backwards; the sign of its power"];
+    let said = ["on another phase than recorded", "are turned: ash2.3 (power reversed)"];
     assert_says(&run(with_export().path(), &line), 0, &said, &["`calibrate`"]);
 }
 

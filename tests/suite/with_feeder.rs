@@ -205,7 +205,7 @@ fn voltages_that_are_all_on_another_base_share_one_factor() {
         altered(set.readings(), |all| all.iter_mut().for_each(|(_, own)| scale(&mut own[..1], 0.05)));
 
     let found = solution.retrieve(&readings, &set.retrieve_options()).unwrap();
-    assert_eq!(causes(&found), [Cause::Multiplier; 9], "{:?}", found.audit());
+    assert_eq!((causes(&found), found.findings().len()), (vec![Cause::Multiplier], 9), "{:?}", found.audit());
     assert!(errors(&set, &found).rms < 0.03, "{:?}", errors(&set, &found));
 }
 

@@ -123,7 +123,7 @@ pub(super) struct Search<'a> {
     pub logs: Vec<StatedLog>,
     /// Errors that the model may still have.
     pub draws: Vec<Draw>,
-    /// Whether the fitted impedances, shunts and gains predict the held-out steps better than the records.
+    /// Whether the fitted impedances and gains predict the held-out steps better than the records.
     pub fit_stands: bool,
     /// The relative error of the voltages at those steps: with the records, and with what was found.
     pub voltage_errors: [Option<f64>; 2],
@@ -223,22 +223,22 @@ impl<'a> Search<'a> {
         let steps = self.steps.all.clone();
         KINDS.iter().for_each(|kind| kind.settle(self));
 
-        if self.steps.are_few() || self.misfit.spoils_all() {
-            self.unknowns = self.unknowns.as_recorded();
-            (self.draws, self.fit_stands) = (Draw::before_readings(&self.unknowns), false);
-        } else {
+        if !self.steps.are_few() && !self.misfit.spoils_all() {
             self.fit(&steps, Aim::ValuesAndErrors)?;
             if !self.fit_stands {
                 Draw::allow_for(&mut self.draws, &self.unknowns.keep_records());
+                self.settle_meters(&steps)?;
+                self.settle_meters(&steps)?;
             }
+            self.measure_misfit()?;
         }
 
-        if !self.fit_stands {
+        if self.steps.are_few() || self.misfit.spoils_all() {
+            self.unknowns = self.unknowns.as_recorded();
+            (self.draws, self.fit_stands) = (Draw::before_readings(&self.unknowns), false);
             self.settle_meters(&steps)?;
             self.settle_meters(&steps)?;
-            if !self.misfit.is_empty() {
-                self.measure_misfit()?;
-            }
+            self.measure_misfit()?;
         }
         self.meters.allow_for(self.inputs, self.misfit.flows(), self.steps.are_few());
         Ok(())

@@ -1,12 +1,12 @@
-//! Faults of many powers at once: an export in watts, with another sign, or whose scale changes on some date.
+//! Faults of powers that are too large for a testimony: watts, an export with another sign, a change on some date.
 //!
 //! The readings suggest them, and a witness tries each in full.
 
 use std::ops::Range;
 
 use super::fault::KW_PER_WATT;
-use super::scales::{exports_day_and_night, usual_size};
-use super::{Channel, ChannelFault, Witness, prior};
+use super::scales::{exports_day_and_night, span_of_export, usual_size};
+use super::{Channel, ChannelFault, Role, Witness, prior};
 use crate::faults::gate::LEAST_SPAN;
 use crate::faults::spans::{best_run, sample_of, spread_over};
 use crate::linalg::{abs, mean, median, quantile};
@@ -73,6 +73,20 @@ impl Powers<'_> {
             faults.extend(self.of_all(Channel::Kw, self.throughout(), -1.0, prior::ODD));
         }
         faults
+    }
+
+    /// The first customers who turn from drawing power to exporting it. A network that is learned from both spans
+    /// fits neither, and so cannot testify.
+    fn turns(&self) -> Vec<ChannelFault> {
+        let loads =
+            self.customers.iter().filter(|&&index| self.witness.expectation(index).role != Role::Generator);
+        let turned =
+            loads.filter_map(|&index| Some((index, span_of_export(self.meter(index), self.readings)?)));
+        let faults = |(index, steps): (usize, Range<usize>)| {
+            [Channel::Power, Channel::Kw]
+                .map(|channel| ChannelFault::scaled(vec![index], channel, steps.clone(), -1.0, prior::ODD))
+        };
+        turned.take(LEAST_SPAN).flat_map(faults).collect()
     }
 
     /// The steps over which a meter reads far more than at the others, or else all.
@@ -181,7 +195,7 @@ pub(super) fn fault(readings: &CleanReadings, witness: &dyn Witness) -> Option<C
     let powers = Powers { readings, witness, customers, flows };
 
     // The coarser go first, since no finer fault can be judged beside them.
-    [Powers::changes, Powers::watts, Powers::signs].into_iter().find_map(|suggest| {
+    [Powers::changes, Powers::watts, Powers::turns, Powers::signs].into_iter().find_map(|suggest| {
         let suspects = suggest(&powers);
         if suspects.is_empty() {
             return None;

@@ -47,6 +47,8 @@ mod prior {
 pub(crate) struct Mended<'a> {
     pub readings: Cow<'a, CleanReadings>,
     pub faults: Vec<ChannelFault>,
+    /// Whether there are more, which only a witness that is exact could prove.
+    pub has_unproven: bool,
 }
 
 impl Mended<'_> {
@@ -116,7 +118,7 @@ fn with_exact_dates(fault: ChannelFault, readings: &CleanReadings, witness: &dyn
 
 /// Finds the faults of channels that a witness can prove, and mends them. The witness has then heard the result.
 pub(crate) fn mend<'a>(readings: &'a CleanReadings, witness: &mut dyn Witness) -> Mended<'a> {
-    let mut mended = Mended { readings: Cow::Borrowed(readings), faults: Vec::new() };
+    let mut mended = Mended { readings: Cow::Borrowed(readings), faults: Vec::new(), has_unproven: false };
     volts::in_other_units(readings, witness).into_iter().for_each(|fault| mended.mend(fault));
 
     let mut export_is_sound = false;
@@ -135,8 +137,14 @@ pub(crate) fn mend<'a>(readings: &'a CleanReadings, witness: &mut dyn Witness) -
             return mended;
         }
         let testimony = witness.testify(&mended.readings, &sample);
-        let (standing, likely): (Vec<_>, Vec<_>) =
+        let (mut standing, likely): (Vec<_>, Vec<_>) =
             suspects(&mended.readings, witness, &testimony).into_iter().partition(ChannelFault::stands);
+
+        let needs_exact = |fault: &ChannelFault| fault.prior == prior::RARE && fault.factor == Some(-1.0);
+        if !witness.is_exact() {
+            mended.has_unproven = standing.iter().any(needs_exact);
+            standing.retain(|fault| !needs_exact(fault));
+        }
         if standing.is_empty() {
             mended.faults.extend(likely.into_iter().filter(|fault| fault.prior >= prior::PLAIN));
             return mended;

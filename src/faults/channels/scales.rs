@@ -62,6 +62,20 @@ pub(super) fn exports_day_and_night(meter: &Meter, readings: &CleanReadings) -> 
         && mean(read.map(|&kw| f64::from(kw < 0.0))) > SETTINGS.exporting_share
 }
 
+/// The steps over which a meter exports day and night, if it draws power at the others.
+pub(super) fn span_of_export(meter: &Meter, readings: &CleanReadings) -> Option<Range<usize>> {
+    let signs = Vec::from_iter(meter.kw.iter().map(|&kw| if kw == 0.0 { f64::NAN } else { -kw.signum() }));
+    let run = best_run(&signs);
+    let lasts = run.len() as f64 * readings.timeline().step() >= SETTINGS.day
+        && run.len() + LEAST_SPAN <= signs.len();
+
+    let share = |values: &[f64], sign: f64| values.iter().filter(|&&own| own == sign).count() as f64;
+    let (inside, outside) = (&signs[run.clone()], [&signs[..run.start], &signs[run.end..]].concat());
+    let is_plain = share(inside, 1.0) > SETTINGS.exporting_share * inside.len() as f64
+        && share(&outside, -1.0) > SETTINGS.exporting_share * outside.len() as f64;
+    (lasts && is_plain).then_some(run)
+}
+
 /// Whether a meter's power flows the wrong way for what the records have there.
 pub(crate) fn looks_reversed(meter: &Meter, expectation: Expectation) -> bool {
     let rated = expectation.rating.map_or(0.0, |rating| rating.1);
@@ -298,11 +312,20 @@ pub(super) fn suspects(
             }
         }
 
-        if let Some(own) = witness
-            .weigh_own_sign(index, channel, prior > prior::RARE)
-            .filter(|own| prior + own.log_odds > reversed.log_odds)
+        // A customer whose kvar has no sign, and whose voltage rises with the load, leads.
+        let may_lead = meter.kvar_is_unsigned && !exports_nearly_always(meter);
+        let shown_by: &[Channel] = match channel {
+            Channel::Power if may_lead => &[],
+            Channel::Kvar if may_lead => &[Channel::Kvar, Channel::Power],
+            _ => &[channel],
+        };
+        for own in shown_by
+            .iter()
+            .filter_map(|&by| witness.weigh_own_sign(index, by, by == channel && prior > prior::RARE))
         {
-            (reversed.log_odds, reversed.gain) = (prior + own.log_odds, reversed.gain.max(own.gain));
+            if prior + own.log_odds > reversed.log_odds {
+                (reversed.log_odds, reversed.gain) = (prior + own.log_odds, reversed.gain.max(own.gain));
+            }
         }
         faults.push(reversed);
     }

@@ -44,6 +44,9 @@ pub(crate) trait Witness: Sync {
     /// The least factor on a power that it can tell from an error of its own impedances, if that never changes.
     fn least_factor(&self) -> f64;
 
+    /// Whether its phases and impedances are known to be right. A load on another phase looks like a reversed one.
+    fn is_exact(&self) -> bool;
+
     /// Is given the readings as they now are, before it is asked about them.
     fn hear(&mut self, _readings: &CleanReadings) {}
 
