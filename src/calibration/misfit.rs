@@ -28,8 +28,8 @@ const NEAR_NOISE: f64 = 2.0;
 const VOLTAGES: Wording = Wording {
     kind: ModelFault::Unsure,
     cause: Cause::Misfit,
-    warning: "voltages that do not fit the feeder, for a cause that is unknown; the records are kept there, and the \
-              sigmas widened",
+    warning: "voltages that do not fit the feeder, for a cause that is unknown; nothing is blamed there, and the \
+              sigmas are widened",
     help: "look for a switch or a capacitor that is not as recorded, or a customer who is connected elsewhere",
     remedy: None,
 };
@@ -280,6 +280,11 @@ impl Misfit {
     /// Whether the model fits near the noise at these meters, so that a fault there may be named.
     pub(super) fn is_clear_of(&self, meters: impl IntoIterator<Item = usize>) -> bool {
         self.is_empty() || (!self.spoils_all() && self.fits_most_of(&Vec::from_iter(meters)))
+    }
+
+    /// Whether none of these meters has any.
+    pub(super) fn spares_all(&self, mut meters: impl Iterator<Item = usize>) -> bool {
+        !self.spoils_all() && meters.all(|meter| self.unfit.iter().all(|own| own.meter != meter))
     }
 
     /// The flows that do not fit, each with its meter and the share that is not accounted for.

@@ -291,7 +291,7 @@ impl Unknowns {
             let within = unknown.value.clamp(*unknown.bounds.start(), *unknown.bounds.end());
             match unknown.kind {
                 Kind::Charging => {}
-                Kind::FeederCharging => unknown.value = within,
+                Kind::Bank | Kind::FeederCharging => unknown.value = within,
                 _ if within != unknown.value => unknown.hold_at(within),
                 _ => {}
             }
@@ -380,6 +380,11 @@ impl Unknowns {
             |own: &Unknown| own.kind == Kind::Tap || (own.is_of_code() && own.value.abs() > SETTINGS.gross);
         for unknown in self.all.iter_mut().filter(|unknown| !is_kept(unknown)) {
             (unknown.value, unknown.variance) = (0.0, unknown.stated_variance);
+
+            // A bank may as well be out as in, until the first step has shown which.
+            if unknown.kind == Kind::Bank && unknown.is_free() {
+                unknown.variance = unknown.bounds.start().powi(2);
+            }
         }
         self.all.iter().any(|own| own.is_of_code() && own.value != 0.0)
     }

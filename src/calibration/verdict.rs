@@ -10,8 +10,8 @@ use super::parts::{Row, Subject};
 use super::survey::{Plan, Step, Survey, survey};
 use crate::bad_data::OUTLIER;
 use crate::estimation::wls::{Assumptions, Inputs};
-use crate::faults::gate::LEAST_SPAN;
 use crate::faults::spans::spread_over;
+use crate::linalg::mean;
 
 struct Settings {
     /// A first look at so few steps, with no outlier left out, finds a model that is grossly wrong.
@@ -32,7 +32,7 @@ struct Settings {
 }
 
 const SETTINGS: Settings = Settings {
-    first_steps: 16,
+    first_steps: 48,
     steps_per_sample: 16,
     sample: 96..256,
     least_readings: 8000,
@@ -70,11 +70,23 @@ fn scatters(survey: &Survey<'_>) -> Option<Vec<f64>> {
         };
         let lasting =
             survey.steps.windows(2).filter(|pair| !(off(&pair[0]) + off(&pair[1])).is_nan()).filter(lasts);
-        let is_steady = is_steady && lasting.count() < LEAST_SPAN;
+        let is_steady = is_steady && lasting.count() <= 2 + survey.steps.len() / 64;
 
         (is_near && is_steady && scatter.spread < most * sigma).then_some(scatter.spread / sigma)
     });
     times.collect()
+}
+
+/// Whether the mean residuals together are no more than noise gives, and a lasting error of its size.
+fn are_means_near(survey: &Survey<'_>) -> bool {
+    let usual = survey.usual_snapshot();
+    let used = usual.measurements.iter().zip(&survey.scatters).filter(|(measured, _)| measured.used);
+    let squares = Vec::from_iter(used.map(|(measured, scatter)| scatter.mean.powi(2) / measured.variance));
+
+    let (expected, by_chance) =
+        (1.0 + (survey.steps.len() as f64).recip(), (2.0 / squares.len() as f64).sqrt());
+    let is_far = mean(squares) > expected * (1.0 + OUTLIER * by_chance);
+    !is_far
 }
 
 /// The largest slope of any change, in units of what chance gives it.
@@ -113,7 +125,9 @@ pub(super) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layou
         screened: false,
         exact_moves: false,
     };
-    if survey(inputs, &assumptions, first, |survey| scatters(&survey).is_none()).unwrap_or(false) {
+    if survey(inputs, &assumptions, first, |survey| scatters(&survey).is_none() || !are_means_near(&survey))
+        .unwrap_or(false)
+    {
         return false;
     }
 

@@ -31,6 +31,9 @@ const TRIED_STEPS: usize = 48;
 /// A reading is checked by the others if its residual keeps this share of its noise.
 const LEAST_REDUNDANCY: f64 = 0.01;
 
+/// A power that needs a smaller factor than this has had no weight in the fit.
+const LEAST_BELIEVED: f64 = 0.01;
+
 const NOT_HEARD: C = C::new(f64::NAN, f64::NAN);
 
 #[derive(Clone)]
@@ -210,6 +213,13 @@ impl Witness for FeederWitness<'_> {
             } else {
                 Weight::of_costs(&before.varying, &after.varying)
             };
+
+            // A reading in watts is so wide that it ties nothing down, and then the others swing as they please.
+            if fault.factor.is_some_and(|factor| factor.abs() < LEAST_BELIEVED)
+                && whole.gain + varying.gain > 0.0
+            {
+                return Some(whole);
+            }
             Some(Weight { log_odds: whole.log_odds.min(varying.log_odds), gain: whole.gain + varying.gain })
         };
         faults.iter().map(|fault| weigh(fault).unwrap_or_default()).collect()

@@ -154,12 +154,16 @@ fn unrecorded_panels_that_export_most_of_the_day_are_no_fault() {
 
 #[test]
 fn a_wrong_phase_in_a_few_steps_is_found_or_else_in_the_sigmas() {
-    for (days, is_found) in [(0.25, true), (0.02, false)] {
-        let set = simulate(&changed(FEEDER, "line.oak1.bus1=t1.3"), days, in_the_field);
-        let angles = with_feeder(&set, set.readings());
-        assert_honest(&set, &angles, if is_found { 0.15 } else { 60.0 });
-        assert!(!is_found || listed(&set, &angles).contains(&"line.oak1: phase 3 ..".into()));
-    }
+    let truth = changed(FEEDER, "line.oak1.bus1=t1.3");
+    let (hours, minutes) = (simulate(&truth, 0.25, in_the_field), simulate(&truth, 0.02, in_the_field));
+
+    let angles = with_feeder(&hours, hours.readings());
+    assert_eq!(listed(&hours, &angles), ["line.oak1: phase 3 .."]);
+    assert_honest(&hours, &angles, 0.15);
+
+    let angles = with_feeder(&minutes, minutes.readings());
+    assert_eq!(listed(&minutes, &angles), ["line.oak1: phase 1 or 3 .."]);
+    assert_eq!(errors_where(&minutes, &angles, |own| own.meter.starts_with("oak")).covered, 1.0);
 }
 
 #[test]

@@ -63,7 +63,9 @@ impl KindOfFault for Impedances {
         let mut findings = Vec::from_iter(banks.chain(charging(search)).chain(impedances(search, model)));
 
         let behind = |bus: usize| search.layout.tree.meters_behind(bus).iter().map(|own| own.0);
-        findings.retain(|finding| finding.bus.is_none_or(|bus| search.misfit.is_clear_of(behind(bus))));
+        findings.retain(|finding| {
+            finding.bus.map_or(search.misfit.is_empty(), |bus| search.misfit.spares_all(behind(bus)))
+        });
         findings
     }
 }

@@ -13,8 +13,8 @@ use crate::linalg::C;
 /// The most by which a load's power follows its voltage, both in per cent: that of a resistance.
 const VOLTAGE_EXPONENT: f64 = 2.0;
 
-/// Radians from the real axis beyond which a current is mostly reactive, and may well raise its voltage.
-const WIDEST_AXIS: f64 = 0.9;
+/// The radians by which a current may lead, which is negative if it lags, and still surely lower its voltage.
+const LOWERING_AXES: std::ops::Range<f64> = -0.9..0.2;
 
 /// Changes of white noise overlap, which makes a chance correlation half as large again in its square.
 const OVERLAP: f64 = 1.5;
@@ -83,7 +83,7 @@ fn of_load(
         |&(power, volts): &(C, f64)| (power.im - kvar_per_kw * power.re, volts - volts_per_kw * power.re);
     let of_kvar = OwnSign::new(&Vec::from_iter(changes.iter().map(beside_kw)), following);
 
-    [(of_power, load.axis.abs() < WIDEST_AXIS), (of_kvar, !load.fixed)]
+    [(of_power, LOWERING_AXES.contains(&load.axis)), (of_kvar, !load.fixed)]
         .map(|(sign, shows)| if shows { sign } else { OwnSign::default() })
 }
 

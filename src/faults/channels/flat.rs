@@ -12,7 +12,7 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::fault::Symptom;
-use super::scales::usual_size;
+use super::scales::{DAY, usual_size};
 use super::{Channel, ChannelFault, Expectation, PowerTestimony, Role, Testimony, Witness, prior};
 use crate::faults::gate::{LEAST_SPAN, Weight};
 use crate::faults::spans::{places_of, runs_where};
@@ -46,12 +46,14 @@ fn gains(said: &PowerTestimony, places: &Range<usize>, channel: Channel, spread:
     said.gradients[places.clone()].iter().map(|&gradient| weight.quadratic(gradient) - charge).collect()
 }
 
-/// No load that moves has a kvar of exactly zero for days, and no source supplies exactly nothing.
-fn prior_of(meter: &Meter, channel: Channel, run: &Range<usize>, expectation: Expectation) -> f64 {
+/// No load that moves has a kvar of exactly zero for days, and no source supplies exactly nothing. A customer who
+/// draws nothing at all for a day may be away, but most leave something on.
+fn prior_of(meter: &Meter, channel: Channel, run: &Range<usize>, expectation: Expectation, step: f64) -> f64 {
     let is_always_zero = run.len() == meter.kw.len() && channel.of(meter.power_or_zero(0)) == ZERO;
     let is_resistive = expectation.rating.is_some_and(|(power, size)| size > 0.0 && power.im == 0.0);
     let consumes = || mean(meter.kw.iter().copied()) > 0.0 && expectation.role != Role::Generator;
     match channel {
+        _ if !is_always_zero && consumes() && run.len() as f64 * step >= DAY => prior::ODD,
         _ if !is_always_zero => prior::RARE,
         _ if expectation.role == Role::Supply => prior::PLAIN,
         Channel::Kvar if !is_resistive && consumes() => prior::PLAIN,
@@ -72,7 +74,7 @@ pub(super) fn suspects(
         let is_zero = channel.of(meter.power_or_zero(run.start)) == ZERO;
         let (symptom, prior) = (
             if is_zero { Symptom::Zero } else { Symptom::Stuck },
-            prior_of(meter, channel, &run, expectation),
+            prior_of(meter, channel, &run, expectation, readings.timeline().step()),
         );
         let (places, fault) =
             (places_of(&run, sample), ChannelFault::left_out(index, channel, run, symptom, prior));

@@ -156,7 +156,7 @@ pub(crate) fn mend<'a>(readings: &'a CleanReadings, witness: &mut dyn Witness) -
             if taken.is_empty() || (fault.prior >= prior::ODD && !taken.contains(&fault.meters[0])) {
                 taken.push(fault.meters[0]);
                 let fault = with_exact_dates(fault, &mended.readings, witness);
-                mended.mend(fault);
+                mended.mend(scales::with_exact_factor(fault, &mended.readings, witness, &sample));
             }
         }
     }

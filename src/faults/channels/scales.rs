@@ -18,11 +18,12 @@ use crate::faults::spans::{best_run, places_of, steps_of};
 use crate::linalg::{C, ZERO, abs, mean, median};
 use crate::meters::{CleanReadings, Meter};
 
+/// The seconds that readings must span to hold a night.
+pub(super) const DAY: f64 = 20.0 * 3600.0;
+
 struct Settings {
     /// Panels export for two thirds of a summer's day at the most, so a meter that does for this share is no roof.
     exporting_share: f64,
-    /// The seconds that readings must span to hold a night.
-    day: f64,
     /// Under this share of its rating a device idles, and a generator then draws a little.
     idle_share: f64,
     /// The least factor that starts or ends on a date.
@@ -37,7 +38,6 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     exporting_share: 0.9,
-    day: 20.0 * 3600.0,
     idle_share: 5e-3,
     least_change: 1.5,
     decade_reach: 0.3,
@@ -58,16 +58,14 @@ fn exports_nearly_always(meter: &Meter) -> bool {
 /// Solar panels behind a meter also read zero at night, or draw a little.
 pub(super) fn exports_day_and_night(meter: &Meter, readings: &CleanReadings) -> bool {
     let read = meter.kw.iter().filter(|kw| !kw.is_nan());
-    readings.timeline().spans(SETTINGS.day)
-        && mean(read.map(|&kw| f64::from(kw < 0.0))) > SETTINGS.exporting_share
+    readings.timeline().spans(DAY) && mean(read.map(|&kw| f64::from(kw < 0.0))) > SETTINGS.exporting_share
 }
 
 /// The steps over which a meter exports day and night, if it draws power at the others.
 pub(super) fn span_of_export(meter: &Meter, readings: &CleanReadings) -> Option<Range<usize>> {
     let signs = Vec::from_iter(meter.kw.iter().map(|&kw| if kw == 0.0 { f64::NAN } else { -kw.signum() }));
     let run = best_run(&signs);
-    let lasts = run.len() as f64 * readings.timeline().step() >= SETTINGS.day
-        && run.len() + LEAST_SPAN <= signs.len();
+    let lasts = run.len() as f64 * readings.timeline().step() >= DAY && run.len() + LEAST_SPAN <= signs.len();
 
     let share = |values: &[f64], sign: f64| values.iter().filter(|&&own| own == sign).count() as f64;
     let (inside, outside) = (&signs[run.clone()], [&signs[..run.start], &signs[run.end..]].concat());
@@ -269,7 +267,7 @@ fn with_remedy(meter: usize, channel: Channel, steps: Range<usize>, fitted: f64,
 
 /// The logarithm of the odds that a channel has had the wrong sign throughout, from its own readings.
 fn prior_of_sign(meter: &Meter, channel: Channel, expectation: Expectation, readings: &CleanReadings) -> f64 {
-    let is_plain = || readings.timeline().spans(SETTINGS.day) && !meter.entry.stated.sign;
+    let is_plain = || readings.timeline().spans(DAY) && !meter.entry.stated.sign;
     match channel {
         Channel::Kvar if meter.kvar_is_unsigned => prior::ODD,
         Channel::Power if looks_reversed(meter, expectation) => {
@@ -316,7 +314,9 @@ pub(super) fn suspects(
         let may_lead = meter.kvar_is_unsigned && !exports_nearly_always(meter);
         let shown_by: &[Channel] = match channel {
             Channel::Power if may_lead => &[],
-            Channel::Kvar if may_lead => &[Channel::Kvar, Channel::Power],
+            Channel::Kvar if may_lead && mean(meter.kvar.iter().copied()) > 0.0 => {
+                &[Channel::Kvar, Channel::Power]
+            }
             _ => &[channel],
         };
         for own in shown_by
@@ -341,6 +341,35 @@ pub(super) fn drop_if_general(suspects: &mut Vec<ChannelFault>, testimony: &Test
     {
         suspects.retain(|fault| !is_factor(fault));
     }
+}
+
+/// A lasting factor as a second testimony gives it, of readings that are mended by the first. One is a linear step.
+pub(super) fn with_exact_factor(
+    fault: ChannelFault,
+    readings: &CleanReadings,
+    witness: &dyn Witness,
+    sample: &[usize],
+) -> ChannelFault {
+    let Symptom::Scaled(first) = fault.symptom else { return fault };
+    if fault.prior != prior::RARE || first == -1.0 {
+        return fault;
+    }
+
+    let (index, all) = (fault.meters[0], Vec::from_iter(0..sample.len()));
+    let mended = ChannelFault { factor: Some(first), ..fault.clone() }
+        .applied_to_excerpt(&readings.excerpt(sample), sample);
+    let testimony = witness.testify(&mended, &all);
+    let Some(said) = testimony.powers.get(index).and_then(Option::as_ref) else { return fault };
+
+    let case = Case::new(&mended.meters()[index], fault.channel, said, &testimony.steps);
+    let exact = with_remedy(
+        index,
+        fault.channel,
+        fault.steps,
+        first * case.fit_over(&case.throughout()).0,
+        fault.prior,
+    );
+    ChannelFault { log_odds: fault.log_odds, gain: fault.gain, ..exact }
 }
 
 /// A fault's dates by another testimony.
