@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-use super::fault::{Channel, ChannelFault, Symptom};
+use super::fault::{Channel, ChannelFault, Symptom, as_one_if_many};
 use crate::bad_data::SOUND_VOLTAGE;
 use crate::faults::gate::LEAST_SPAN;
 use crate::faults::spans::{runs_where, sample_of};
@@ -128,7 +128,11 @@ fn follow_outages(
             .into_iter()
             .for_each(|run| take_out_of_service(&mut readings.meters_mut()[index], run));
     }
-    findings
+
+    findings.sort_by(|a, b| (&a.from, &a.until, &a.found).cmp(&(&b.from, &b.until, &b.found)));
+    let is_same_outage =
+        |a: &ModelFinding, b: &ModelFinding| (&a.from, &a.until, &a.found) == (&b.from, &b.until, &b.found);
+    findings.chunk_by(is_same_outage).flat_map(|alike| as_one_if_many(alike.to_vec())).collect()
 }
 
 /// The long runs among the values that cleaning has found to be held.

@@ -139,6 +139,15 @@ fn brief(number: f64) -> String {
     without_last_zeros(&significant(number, 3))
 }
 
+/// Findings that differ only in their meter.
+pub(super) fn as_one_if_many(alike: Vec<ModelFinding>) -> Vec<ModelFinding> {
+    if alike.len() <= MOST_LISTED {
+        return alike;
+    }
+    let meters = alike.iter().flat_map(|own| own.meters.clone()).collect();
+    vec![ModelFinding { element: format!("{} meters", alike.len()), meters, ..alike[0].clone() }]
+}
+
 impl ChannelFault {
     /// One that is mended by a factor, with no evidence yet.
     pub(super) fn scaled(
@@ -251,17 +260,13 @@ impl ChannelFault {
             (_, Some(-1.0)) => &TURNED,
             (_, Some(_)) => &SCALED,
         };
-        let finding = |element: &str| {
-            let values = [format!("{} as read", self.channel.name()), self.found()];
-            let finding = ModelFinding::new(wording, element, values, chance(self.log_odds));
-            finding.during(&self.steps, readings.times())
+        let finding = |&meter: &usize| {
+            let (name, values) =
+                (&readings.meters()[meter].name, [format!("{} as read", self.channel.name()), self.found()]);
+            let finding = ModelFinding::new(wording, name, values, chance(self.log_odds));
+            finding.during(&self.steps, readings.times()).of_meters(vec![name.clone()])
         };
-
-        let names = Vec::from_iter(self.meters.iter().map(|&meter| readings.meters()[meter].name.clone()));
-        if names.len() > MOST_LISTED {
-            return vec![finding(&format!("{} meters", names.len())).of_meters(names)];
-        }
-        names.into_iter().map(|name| finding(&name).of_meters(vec![name])).collect()
+        as_one_if_many(self.meters.iter().map(finding).collect())
     }
 
     /// Marks the readings that it leaves out, for a report.

@@ -55,10 +55,12 @@ fn exports_nearly_always(meter: &Meter) -> bool {
     mean(flowing.map(|&kw| f64::from(kw < 0.0))) > SETTINGS.exporting_share
 }
 
-/// Solar panels behind a meter also read zero at night, or draw a little.
+/// Solar panels behind a meter also read zero at night, or draw a little. A single zero is no night.
 pub(super) fn exports_day_and_night(meter: &Meter, readings: &CleanReadings) -> bool {
-    let read = meter.kw.iter().filter(|kw| !kw.is_nan());
-    readings.timeline().spans(DAY) && mean(read.map(|&kw| f64::from(kw < 0.0))) > SETTINGS.exporting_share
+    let counts = |pair: &&[f64]| pair[0].abs() > 0.0 || (pair[0] == 0.0 && pair[1] == 0.0);
+    let read = meter.kw.windows(2).filter(counts);
+    readings.timeline().spans(DAY)
+        && mean(read.map(|pair| f64::from(pair[0] < 0.0))) > SETTINGS.exporting_share
 }
 
 /// The steps over which a meter exports day and night, if it draws power at the others.
@@ -251,7 +253,7 @@ impl<'a> Case<'a> {
     fn lasting_factor(&self, meter: usize, least: f64, steps: usize) -> Option<ChannelFault> {
         let (fitted, curvature) = self.fit_over(&self.throughout());
         let is_resolved = fitted.abs() * curvature.sqrt() > 1.0 / SETTINGS.ratio_reach;
-        let is_large = fitted.abs().ln().abs() > least.ln() && (fitted > 0.0 || fitted < -1.0);
+        let is_large = fitted.abs().ln().abs() > least.ln() && !(-1.0..=0.0).contains(&fitted);
         let fault = || with_remedy(meter, self.channel, 0..steps, fitted, prior::RARE);
         (is_resolved && is_large).then(|| self.weighed(fault(), &self.throughout(), fitted))
     }
