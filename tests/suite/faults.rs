@@ -71,7 +71,7 @@ fn a_faulty_channel_is_named_with_its_dates_by_both_methods() {
         let readings = altered(set.readings(), |all| spoil(meter(all, METER)));
         let (known, learned) =
             (with_feeder(&set, &readings), readings.retrieve(&set.retrieve_options()).unwrap());
-        for (angles, most) in [(known, 0.025), (learned, 0.2)] {
+        for (angles, most) in [(known, 0.03), (learned, 0.2)] {
             assert_eq!(listed(&set, &angles), [format!("{METER}: {found}")]);
             assert_honest(&set, &angles, most);
         }

@@ -13,8 +13,11 @@ use crate::linalg::C;
 /// The most by which a load's power follows its voltage, both in per cent: that of a resistance.
 const VOLTAGE_EXPONENT: f64 = 2.0;
 
-/// The radians by which a current may lead, which is negative if it lags, and still surely lower its voltage.
-const LOWERING_AXES: std::ops::Range<f64> = -0.9..0.2;
+/// Radians from the real axis beyond which a current is mostly reactive, and may well raise its voltage.
+const WIDEST_AXIS: f64 = 0.9;
+
+/// Where X is five times R, a current that leads by this many radians does so too.
+const MOST_LEAD: f64 = 0.2;
 
 /// Changes of white noise overlap, which makes a chance correlation half as large again in its square.
 const OVERLAP: f64 = 1.5;
@@ -24,6 +27,7 @@ const OVERLAP: f64 = 1.5;
 pub(crate) struct OwnSign {
     pub weight: Weight,
     /// The share of the voltage's changes that the channel explains, once those of the other loads are gone.
+    /// Zero where a sound load could give them too.
     pub explained: f64,
 }
 
@@ -71,7 +75,10 @@ fn of_load(
     let along_axis =
         Vec::from_iter(changes.iter().map(|&(power, volts)| ((power.conj() * to_axis).re, volts)));
     let following = VOLTAGE_EXPONENT * load.kw.max(0.0);
-    let of_power = OwnSign::new(&along_axis, following);
+    let mut of_power = OwnSign::new(&along_axis, following);
+    if load.axis > MOST_LEAD {
+        of_power.explained = 0.0;
+    }
 
     // kvar shows its sign only where it does not follow kW.
     let with_kw = |of: &dyn Fn(&(C, f64)) -> f64| {
@@ -83,7 +90,7 @@ fn of_load(
         |&(power, volts): &(C, f64)| (power.im - kvar_per_kw * power.re, volts - volts_per_kw * power.re);
     let of_kvar = OwnSign::new(&Vec::from_iter(changes.iter().map(beside_kw)), following);
 
-    [(of_power, LOWERING_AXES.contains(&load.axis)), (of_kvar, !load.fixed)]
+    [(of_power, load.axis.abs() < WIDEST_AXIS), (of_kvar, !load.fixed)]
         .map(|(sign, shows)| if shows { sign } else { OwnSign::default() })
 }
 
