@@ -123,6 +123,7 @@ def test_a_faulty_meter_is_a_warning_and_a_finding(feeder, frame):
     with pytest.warns(phaseless.PhaselessWarning, match="oak2.1"):
         angles = phaseless.retrieve(frame, feeder=feeder)
     assert [(own.cause, own.meters) for own in angles.audit.findings] == [("reversed", ("oak2.1",))]
+    assert (list(angles.findings["element"]), list(angles.findings["found"])) == (["oak2.1"], ["power reversed"])
 
 
 @pytest.mark.parametrize(

@@ -171,7 +171,7 @@ def test_the_numbers_on_a_drawing_are_apart_and_explained(visit, name):
     for a, b in itertools.combinations(boxes, 2):
         assert a["x"] + a["width"] <= b["x"] or b["x"] + b["width"] <= a["x"] or abs(a["y"] - b["y"]) > 0.75 * a["height"]
 
-    key = page.inner_text("table") if name == "calibration" else figure.locator("figcaption").inner_text()
+    key = page.locator("table").first.inner_text()
     assert len(numbers) > 2 and re.search(r"\b1\W+(phase\W+)?(line|transformer)\.", key)
     assert all(text.startswith("Warning: ") for text in page.locator("p.warning").all_inner_texts())
 
