@@ -42,13 +42,16 @@ fn scripts(explorer: &Explorer) -> String {
 
 /// From a header row and the other rows; nothing if there are none of those.
 fn table(rows: &[Vec<String>]) -> String {
+    if rows.len() <= 1 {
+        return String::new();
+    }
     let row = |(k, cells): (usize, &Vec<String>)| {
         enclosed(
             "tr",
             &cells.iter().map(|cell| element(if k == 0 { "th" } else { "td" }, cell)).collect::<String>(),
         )
     };
-    let written: String = rows.iter().enumerate().filter(|_| rows.len() > 1).map(row).collect();
+    let written: String = rows.iter().enumerate().map(row).collect();
     enclosed("div class=\"rows\"", &enclosed("table", &written))
 }
 

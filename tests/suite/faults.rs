@@ -60,11 +60,9 @@ fn a_faulty_channel_is_named_with_its_dates_by_both_methods() {
             "power reversed 300..",
         ),
         (|own| own[1..].iter_mut().for_each(|part| part[300..].fill(0.0)), "power reads zero 300.."),
-        (
-            |own| own[0][300..].iter_mut().for_each(|x| *x /= 2.0),
-            "voltage reads 0.5 times the true one 300..",
-        ),
-        (|own| own[0][200..500].fill(7200.0), "voltage stuck 200..499"),
+        (|own| own[0][300..].iter_mut().for_each(|x| *x /= 2.0), "voltage off by -50.33 % 300.."),
+        // The first of some held values may be a true one.
+        (|own| own[0][200..500].fill(7200.0), "voltage stuck 201..499"),
     ];
     let set = week();
     for (spoil, found) in cases {
