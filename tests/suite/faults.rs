@@ -39,6 +39,21 @@ fn assert_honest(set: &Simulation, angles: &Angles, most: f64) {
     assert!(errors.rms < most && errors.covered > 0.9, "{errors:?} {:?}", angles.findings());
 }
 
+/// The readings of one simulation, with those of another over some steps.
+fn spliced(set: &Simulation, other: &Simulation, steps: std::ops::Range<usize>) -> Readings {
+    let mut others = Columns::new();
+    altered(other.readings(), |all| others = all.clone());
+    altered(set.readings(), |all| {
+        for (name, own) in all {
+            for (series, other) in
+                own.iter_mut().zip(meter(&mut others, name)).filter(|(own, _)| !own.is_empty())
+            {
+                series[steps.clone()].copy_from_slice(&other[steps.clone()]);
+            }
+        }
+    })
+}
+
 /// As a file, with a meter's kvar column given by `kvar` from its kW and kvar.
 fn as_csv(readings: &Readings, title: &str, kvar: impl Fn(f64, f64) -> f64) -> String {
     let mut csv = format!("time,meter,volts,kw,{title}\n");
@@ -202,18 +217,11 @@ fn meters_with_no_supply_get_no_angle() {
         7.0,
         in_the_field,
     );
-    let mut without = Columns::new();
-    altered(open.readings(), |all| without = all.clone());
-    let readings = altered(set.readings(), |all| {
-        for (name, own) in all {
-            for (series, cut_off) in
-                own.iter_mut().zip(meter(&mut without, name)).filter(|(own, _)| !own.is_empty())
-            {
-                series[300..400].copy_from_slice(&cut_off[300..400]);
-                if BEHIND.contains(&name.as_str()) {
-                    series[300..400].fill(0.0);
-                }
-            }
+    let readings = altered(&spliced(&set, &open, 300..400), |all| {
+        for series in
+            all.iter_mut().filter(|(name, _)| BEHIND.contains(&name.as_str())).flat_map(|(_, own)| own)
+        {
+            series[300..400].fill(0.0);
         }
     });
 
@@ -264,17 +272,7 @@ fn power_that_no_meter_accounts_for_bends_no_impedance_and_no_meter() {
 fn a_misfit_of_unknown_cause_is_dated_and_widens_the_sigmas_only_then() {
     let tie = "new line.tie bus1=oak3.1 bus2=fir3.1 phases=1 r1=2 x1=2 length=1";
     let (set, tied) = (week(), simulate(&changed(FEEDER, tie), 7.0, in_the_field));
-    let mut later = Columns::new();
-    altered(tied.readings(), |all| later = all.clone());
-    let readings = altered(set.readings(), |all| {
-        for (name, own) in all {
-            for (series, tied) in
-                own.iter_mut().zip(meter(&mut later, name)).filter(|(own, _)| !own.is_empty())
-            {
-                series[500..].copy_from_slice(&tied[500..]);
-            }
-        }
-    });
+    let readings = spliced(&set, &tied, 500..WEEK);
 
     let angles = with_feeder(&set, &readings);
     assert!(!angles.findings().is_empty());
