@@ -61,6 +61,7 @@ pub(crate) struct Circuit {
     pub monitors: Vec<Monitor>,
     /// Ascending by branch.
     pub line_records: Vec<LineRecord>,
+    pub disabled_lines: Vec<DisabledLine>,
     pub hertz: f64,
     /// The controls, and how all stands before any of them acts.
     pub initial_state: ControlState,
@@ -125,6 +126,18 @@ pub(crate) struct LineRecord {
     pub code: CompactString,
     /// In the script's unit.
     pub length: f64,
+    /// What a conductor may carry for good, if the script says.
+    pub normal_amps: Option<f64>,
+}
+
+/// A line that is no part of the circuit, but could be closed.
+#[derive(Clone, Debug)]
+pub(crate) struct DisabledLine {
+    pub name: CompactString,
+    /// Each end's bus, which may be on no other element, and the node number of each conductor there.
+    pub ends: [(CompactString, Vec<u32>); 2],
+    pub model: BranchModel,
+    pub normal_amps: Option<f64>,
 }
 
 /// An OpenDSS monitor. It changes no solution, but says where the readings of its files are taken.

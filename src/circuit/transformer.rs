@@ -35,6 +35,8 @@ pub(crate) struct Nameplate {
     pub resistances: SmallVec<[f64; 3]>,
     /// Of each pair of windings.
     pub reactances: SmallVec<[f64; 3]>,
+    /// What its first winding may carry for good.
+    pub normal_kva: f64,
 }
 
 /// A terminal has a conductor for each phase, then one for the star point.

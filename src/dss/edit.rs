@@ -277,6 +277,9 @@ impl Script {
                 continue;
             }
             self.with_value(index, property, parameter, |v| match (effect, property) {
+                (Effect::InertNumber, _) if property == CLASSES[v.own().class].rating_property() => {
+                    v.number().map(|rating| v.own().rating = (rating > 0.0).then_some(rating))
+                }
                 (Effect::InertNumber, _) => v.number().map(drop),
                 (Effect::Inert, _) => Ok(()),
                 (_, "enabled") => v.flag().map(|enabled| v.own().enabled = enabled),
@@ -320,6 +323,7 @@ fn copy_like(object: &mut Box<dyn Object>, index: usize, v: &mut Value<'_>) -> O
         v.warn(&format!("`like` does not copy {lost}"));
     }
     (*object, v.own().enabled) = (copy, true);
+    v.own().rating = v.script.store.entries[other].rating;
     // Looking the original up makes it the object that `~` goes on with.
     (v.script.active, v.script.copy) = (Some(other), Some((index, other)));
     Ok(())

@@ -103,6 +103,11 @@ impl Class {
         Self { name, role, properties: marked(tables), create }
     }
 
+    /// The property that says how much it may carry for good.
+    pub fn rating_property(&self) -> &'static str {
+        if matches!(self.name, "transformer" | "autotrans" | "xfmrcode") { "normhkva" } else { "normamps" }
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &'static str> + Clone {
         self.properties.iter().map(|&(name, _)| name)
     }
@@ -134,6 +139,8 @@ pub(super) struct Entry {
     pub buses: SmallVec<[Option<BusSpec>; 2]>,
     /// `(terminal, conductor, open)` in the order given; no conductor means every phase.
     pub switched: Vec<(usize, Option<usize>, bool)>,
+    /// Its `normamps`, or a transformer's `normhkva`, if the script gives one.
+    pub rating: Option<f64>,
     /// Absent while the object is being edited or built.
     pub object: Option<Box<dyn Object>>,
 }
@@ -198,6 +205,7 @@ impl Store {
             enabled: true,
             buses: SmallVec::new(),
             switched: Vec::new(),
+            rating: None,
             object,
         });
         self.entries.len() - 1

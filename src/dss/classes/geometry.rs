@@ -132,6 +132,10 @@ impl Geometry {
         }
     }
 
+    pub fn first_wire(&self) -> Option<usize> {
+        *self.wires.first()?
+    }
+
     pub fn set_resistivity(&mut self, ohm_metres: f64) {
         if self.resistivity.replace(ohm_metres).unwrap_or(100.0) != ohm_metres {
             self.computed = None;

@@ -4,7 +4,7 @@
 use super::geometry::{Geometry, Spacing, assign_conductors};
 use super::line_constants::EarthModel;
 use super::linecode::{LineCode, PerLength, Sequences};
-use crate::circuit::{BranchModel, LineRecord, Position};
+use crate::circuit::{BranchModel, DisabledLine, LineRecord, Position};
 use crate::dss::build::Builder;
 use crate::dss::options::Settings;
 use crate::dss::report::Outcome;
@@ -122,6 +122,27 @@ impl Line {
                 .into_iter()
                 .for_each(|g| g.set_resistivity(self.per_length.resistivity));
         }
+    }
+
+    /// Its own rating, or else that of its code, its geometry or its first wire.
+    fn normal_amps(&self, b: &Builder<'_>) -> Option<f64> {
+        let of = |index: usize| b.script.store.entries[index].rating;
+        b.entry().rating.or_else(|| match &self.origin {
+            Origin::Own => None,
+            Origin::Code(index, _) => of(*index),
+            Origin::Geometry(index) => {
+                of(*index).or_else(|| of(b.script.store.get::<Geometry>(*index).ok()?.first_wire()?))
+            }
+            Origin::Spacing(_, wires) => of((*wires.first()?)?),
+        })
+    }
+
+    fn model(&mut self, b: &mut Builder<'_>) -> Outcome<BranchModel> {
+        let (z, y) = self.impedance(b)?;
+        let series = z
+            .inverse()
+            .ok_or("its impedance is zero or singular; a closed switch is written `switch=yes`")?;
+        Ok(BranchModel::Line { series, shunt: y.map(|y| y / 2.0) })
     }
 
     /// The whole line's ohms and shunt siemens.
@@ -290,18 +311,23 @@ impl Object for Line {
 
     /// OpenDSS works out a disabled line's conductors too, which sets the earth model of later lines.
     fn pass_over(&mut self, b: &mut Builder<'_>) {
-        if matches!(self.origin, Origin::Geometry(_) | Origin::Spacing(..)) {
-            drop(self.impedance(b));
+        let has_conductors = matches!(self.origin, Origin::Geometry(_) | Origin::Spacing(..));
+        let model = if has_conductors { self.model(b) } else { self.clone().model(b) };
+
+        let (entry, phases) = (b.entry(), self.per_length.phases);
+        if let (Ok(model), [Some(near), Some(far)]) = (model, &entry.buses[..]) {
+            let ends = [near, far].map(|end| {
+                let number = |k: usize| end.nodes.get(k).copied().unwrap_or(k as u32 + 1);
+                (end.name.clone(), (0..phases).map(number).collect())
+            });
+            let line =
+                DisabledLine { name: entry.full_name(), ends, model, normal_amps: self.normal_amps(b) };
+            b.circuit.disabled_lines.push(line);
         }
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
-        let ((z, y), phases) = (self.impedance(b)?, self.per_length.phases);
-        let series = z
-            .inverse()
-            .ok_or("its impedance is zero or singular; a closed switch is written `switch=yes`")?;
-        let (branch, model) =
-            (b.circuit.branches.len(), BranchModel::Line { series, shunt: y.map(|y| y / 2.0) });
+        let (model, phases, branch) = (self.model(b)?, self.per_length.phases, b.circuit.branches.len());
         b.branch(2, phases, phases, model, Position::default())?;
 
         let code = match self.origin {
@@ -310,7 +336,8 @@ impl Object for Line {
                 b.script.store.entries[index].full_name()
             }
         };
-        b.circuit.line_records.push(LineRecord { branch, code, length: self.length });
+        let normal_amps = self.normal_amps(b);
+        b.circuit.line_records.push(LineRecord { branch, code, length: self.length, normal_amps });
         Ok(())
     }
 }

@@ -14,6 +14,9 @@ use crate::linalg::C;
 /// Siemens of a star point that is grounded through zero ohms.
 const SOLID_GROUND: f64 = 1e6;
 
+/// What OpenDSS lets a transformer carry for good where the script gives no `normhkva`, as a share of its kVA.
+const NORMAL_LOADING: f64 = 1.1;
+
 /// The series winding of an autotransformer that has one voltage on both sides, as a share of that voltage.
 const LEAST_SERIES_SHARE: f64 = 1e-4;
 
@@ -263,6 +266,7 @@ impl Object for Transformer {
                     resistance_written: false,
                     ..code
                 };
+                v.own().rating = v.script.store.entries[index].rating;
                 self.apply_named();
                 v.script.charge(self.heap_size())?;
             }
@@ -332,6 +336,7 @@ impl Object for Transformer {
             nameplate: circuit::Nameplate {
                 resistances: windings.iter().map(|w| w.resistance).collect(),
                 reactances: self.reactances[..].into(),
+                normal_kva: b.entry().rating.unwrap_or(NORMAL_LOADING * windings[0].kva),
             },
         };
 
