@@ -212,6 +212,24 @@ def calibrate() -> None:
     show("`calibrate`, 200 meters for 7 days", run(*one, runs=1), "ten times the meters", run(*ten, runs=1))
 
 
+def answers() -> None:
+    """A week, each against the retrieval that it rests on."""
+    ckt5 = args.data / "feeders/epri/EPRITestCircuits/ckt5/Master_ckt5.dss"
+
+    def timed(command: str, master: Path, *flags: object) -> float:
+        return run(command, simulated(master, 7), "--feeder", master, "--format", "csv", "--threads", 1, *flags, runs=2)
+
+    for name, master in (("european-lv", peers.MASTERS["european-lv"]), ("ckt5", ckt5)):
+        all_nodes = timed("retrieve", master, "--all-nodes")
+        show(f"`flows`, {name}", timed("flows", master), "`retrieve --all-nodes`", all_nodes)
+        show(f"`flows --steps`, {name}", timed("flows", master, "--steps"), "the same", all_nodes)
+    show("`hosting`, all customers of ckt5", timed("hosting", ckt5, "--max-volts", 264), "`retrieve`", timed("retrieve", ckt5))
+
+    master = peers.MASTERS["european-lv"]
+    year = {command: peak_megabytes(command, simulated(master, 365), "--feeder", master, "--format", "csv") for command in ("flows", "retrieve")}
+    show("`flows`, a year of european-lv, MB", year["flows"], "`retrieve`, MB", year["retrieve"])
+
+
 def copies(count: int) -> Path:
     """ieee8500's lines, transformers and loads, so many times over on its one source."""
     folder = peers.MASTERS["ieee8500"].parent
@@ -254,7 +272,7 @@ def year() -> None:
 
 
 if __name__ == "__main__":
-    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, series, retrieve, learn, calibrate, scaling, year)}
+    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, series, retrieve, learn, calibrate, answers, scaling, year)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared")
     parser.add_argument("sections", nargs="*", default=list(sections))

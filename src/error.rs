@@ -97,6 +97,8 @@ pub enum Remedy {
     Noise,
     /// Set [`RetrieveOptions::x_over_r`](crate::RetrieveOptions::x_over_r).
     XOverR,
+    /// Set [`TieOptions::between`](crate::TieOptions::between).
+    Between,
     /// Read [`Angles::fits`](crate::Angles::fits).
     Residuals,
     /// Take the matrix from [`Solution::port_model`](crate::Solution::port_model).

@@ -28,6 +28,7 @@
 //! | retrieve angles with the feeder | [`Solution::retrieve`] |
 //! | correct a feeder from its readings | [`Solution::calibrate`], [`Calibration`] |
 //! | retrieve angles with no model | [`Readings::retrieve`], [`Learned`] |
+//! | get loading, ties and hosting capacity | [`Solution::flows`], [`Solution::ties`], [`Solution::hosting`] |
 //! | run the paper's linear program | [`Sensitivities`] |
 //! | get the Jacobian | [`Solution::matrix`], [`PortModel::matrix`] |
 //! | test it all on simulated meters | [`study`] |
@@ -60,6 +61,7 @@
     unnameable_types
 )]
 
+mod answers;
 mod bad_data;
 mod calibration;
 mod circuit;
@@ -88,6 +90,7 @@ pub mod study;
 mod text;
 mod time_series;
 
+pub use answers::{Answer, FlowOptions, HostingOptions, Table, TieOptions};
 pub use calibration::CalibrationSummary;
 pub use dss::SeriesMode;
 pub use error::{Diagnostic, Error, Location, Remedy, Result, Severity};

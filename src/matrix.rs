@@ -94,6 +94,8 @@ pub struct Matrix {
     pub entries: Vec<(usize, usize, Complex64)>,
     /// For a matrix that was learned from readings: about how large its error is, as a share of itself.
     pub relative_error: Option<f64>,
+    /// For an inverse sensitivity that was learned: the standard deviation of each of the `entries`.
+    pub sigmas: Option<Vec<f64>>,
 }
 
 impl Matrix {
@@ -112,6 +114,7 @@ impl Matrix {
             kind,
             labels,
             relative_error: None,
+            sigmas: None,
             entries: whole.map(|(i, k, z)| (i, k, part(z))).filter(|&(.., z)| z != ZERO).collect(),
         }
     }
@@ -150,6 +153,7 @@ impl Matrix {
             labels: labels.iter().map(|&label| label.into()).collect(),
             entries: entries.collect(),
             relative_error: None,
+            sigmas: None,
         })
     }
 

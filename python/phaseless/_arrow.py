@@ -83,14 +83,17 @@ def numbers(values: NDArray[np.float64]) -> pa.Array:
 
 def repeating(texts: Sequence[str], rows: NDArray[Any]) -> pa.Array:
     """Each row's text from its index, which pandas and polars show as a category."""
-    return pa.DictionaryArray.from_arrays(rows.astype(np.int32), pa.array(texts, pa.string()), safe=False)
+    indices = pa.array(rows.astype(np.int32), mask=rows >= len(texts))
+    return pa.DictionaryArray.from_arrays(indices, pa.array(texts, pa.string()), safe=False)
 
 
 def from_columns(columns: Columns, zone: str | None = None) -> pa.Table:
     arrays = {}
     for title, kind, values, extra in columns:
         if kind == "times":
-            arrays[title] = pa.array(values).view(pa.timestamp("us", (zone or "UTC") if extra else None))
+            arrays[title] = pa.array(values, mask=values == NO_TIME).view(pa.timestamp("us", (zone or "UTC") if extra else None))
+        elif kind == "counts":
+            arrays[title] = pa.array(values)
         else:
             arrays[title] = repeating(extra, values) if kind == "texts" else numbers(values)
     return pa.table(arrays)

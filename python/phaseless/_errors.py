@@ -23,6 +23,7 @@ _KEYWORD_HINTS = {
     "taps": "use `taps=`; the result's `taps` are those that were estimated",
     "noise": "use `voltage_noise=`, `voltage_bias=` and their like for power",
     "x_over_r": "use `x_over_r=`",
+    "between": "use `between=[(bus, bus)]`",
     "residuals": "the result's `residuals` has them",
     "port_model": "`Solution.matrix(kind, at=readings)` gives them",
     "columns": "say what a column holds with `columns={title: meaning}`",

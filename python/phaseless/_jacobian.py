@@ -45,6 +45,7 @@ class Matrix:
     """From the noise of the readings, if it was learned."""
     _indices: tuple[NDArray[np.int64], NDArray[np.int64]]
     _values: NDArray[np.complex128]
+    _sigmas: NDArray[np.float64] | None
 
     def to_scipy(self) -> "csr_array[Any]":
         """Complex for `ybus`, `ds-dv` and `ds-dtheta`, and otherwise real."""
@@ -55,9 +56,10 @@ class Matrix:
 
     @property
     def entries(self) -> Table:
-        """`row`, `column`, `re` and `im`."""
+        """`row`, `column`, `re` and `im`, and `sigma` for an inverse sensitivity that was learned."""
         rows, columns = repeating(self.rows, self._indices[0]), repeating(self.columns, self._indices[1])
-        return Table(pa.table({"row": rows, "column": columns, "re": self._values.real, "im": self._values.imag}))
+        sigmas = {} if self._sigmas is None else {"sigma": self._sigmas}
+        return Table(pa.table({"row": rows, "column": columns, "re": self._values.real, "im": self._values.imag, **sigmas}))
 
     def __repr__(self) -> str:
         return f"Matrix {self.kind}: {len(self.rows)} by {len(self.columns)}, {len(self._values):,} entries"
@@ -67,11 +69,11 @@ class Matrix:
 
 
 def matrix_of(kind: str, found: "tuple[_Triplets, str]") -> Matrix:
-    (labels, rows, columns, values, relative_error), audit = found
+    (labels, rows, columns, values, relative_error, sigmas), audit = found
     audit_of(json.loads(audit))
     if relative_error and relative_error > DOUBTFUL_ERROR:
         warn([f"noise makes the entries uncertain by about {100 * relative_error:.0f} % of their size"])
-    return Matrix(kind, labels, list(labels), relative_error, (rows, columns), values)
+    return Matrix(kind, labels, list(labels), relative_error, (rows, columns), values, sigmas)
 
 
 def lemma_of(report: str) -> Table:

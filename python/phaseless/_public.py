@@ -1,5 +1,6 @@
 """Every public name. Each is a promise to users."""
 
+from ._answers import Answer, flows, hosting, ties
 from ._calibration import Calibration, calibrate
 from ._errors import (
     Diagnostic,
@@ -22,6 +23,7 @@ from ._study import Simulation, Study, simulate, study
 
 __all__ = [
     "Angles",
+    "Answer",
     "Audit",
     "Calibration",
     "Certificate",
@@ -48,6 +50,8 @@ __all__ = [
     "Table",
     "UndeterminedError",
     "calibrate",
+    "flows",
+    "hosting",
     "inspect",
     "learn",
     "read",
@@ -55,4 +59,5 @@ __all__ = [
     "series",
     "simulate",
     "study",
+    "ties",
 ]

@@ -48,6 +48,21 @@ class Angles(Table):
         return Angles, (self._table, self.audit, self.residuals, self.taps, self.findings, self.report)
 
 
+def network_of(
+    feeder: FeederLike | None, learned: Learned | PathLike | None, trust_feeder: bool, options: MeterOptions
+) -> tuple[_native.Solution | None, _native.Learned | None]:
+    """What is known of the network: one of the two, or neither."""
+    if feeder is not None and learned is not None:
+        raise InputError("give `feeder` or `learned`, and not both")
+    if feeder is None and trust_feeder:
+        raise InputError("`trust_feeder` needs `feeder`")
+    if options.get("x_over_r") is not None and (feeder is not None or learned is not None):
+        raise InputError("`x_over_r` is only for learning")
+
+    network = None if learned is None else (learned if isinstance(learned, Learned) else Learned.open(learned))._native
+    return None if feeder is None else solved(feeder)._native, network
+
+
 def retrieve(
     readings: ReadingsLike,
     *,
@@ -56,13 +71,15 @@ def retrieve(
     method: Literal["nonlinear", "linear"] = "nonlinear",
     rows: Literal["p", "q", "both", "weighted"] | None = None,
     all_nodes: bool = False,
+    nodes: str | Sequence[str] = (),
     trust_feeder: bool = False,
     **options: Unpack[MeterOptions],
 ) -> Angles:
     """Retrieves the angles with a `feeder`, with a `learned` network, or else from the readings and their `head` alone.
 
     A feeder that does not fit is calibrated first, unless you `trust_feeder`. `all_nodes` adds the nodes that have no
-    meter. `method="linear"` is the paper's linear program, on the equations that `rows` names.
+    meter, with `pu` and `sigma_volts`, and `nodes` keeps a few of them. `method="linear"` is the paper's linear program,
+    on the equations that `rows` names.
 
     >>> import phaseless
     >>> meters = phaseless.simulate("example:three-bus", days=7)
@@ -72,9 +89,8 @@ def retrieve(
     """
     keywords = checked(options, MeterOptions)
     conflicts = {
-        "give `feeder` or `learned`, and not both": feeder is not None and learned is not None,
-        "`all_nodes` and `trust_feeder` need `feeder`": feeder is None and (all_nodes or trust_feeder),
-        "`x_over_r` is only for learning": options.get("x_over_r") is not None and (feeder, learned) != (None, None),
+        "`all_nodes` needs `feeder`": feeder is None and all_nodes,
+        "`nodes` needs `all_nodes`": bool(nodes) and not all_nodes,
         '`rows` needs `method="linear"`': rows is not None and method != "linear",
         '`method="linear"` gives no `all_nodes`': all_nodes and method == "linear",
     }
@@ -82,9 +98,8 @@ def retrieve(
         if applies:
             raise InputError(message)
 
-    solution = None if feeder is None else solved(feeder)._native
-    network = None if learned is None else (learned if isinstance(learned, Learned) else Learned.open(learned))._native
-    keywords |= {"method": method, "rows": rows, "all_nodes": all_nodes, "trust_feeder": trust_feeder}
+    solution, network = network_of(feeder, learned, trust_feeder, options)
+    keywords |= {"method": method, "rows": rows, "all_nodes": all_nodes, "nodes": names(nodes), "trust_feeder": trust_feeder}
     with loaded("retrieving", readings, solution, keywords) as source:
         found = source.readings.retrieve(source.work, solution, network, source.keywords)
 

@@ -38,6 +38,10 @@ pub fn from_frame(py: Python<'_>, frame: Frame) -> PyResult<Columns<'_>> {
             Column::Numbers(numbers) => {
                 ("numbers", numbers.into_pyarray(py).into_any(), py.None().into_bound(py))
             }
+            Column::Integers(counts) => {
+                let counts = Vec::from_iter(counts.into_iter().map(Option::unwrap_or_default));
+                ("counts", counts.into_pyarray(py).into_any(), py.None().into_bound(py))
+            }
             Column::Texts { texts, rows } => {
                 ("texts", rows.into_pyarray(py).into_any(), texts.into_bound_py_any(py)?)
             }

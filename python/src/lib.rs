@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod answers;
 #[path = "../../src/cli/mod.rs"]
 mod cli;
 mod columns;
@@ -31,6 +32,7 @@ mod _native {
 
     #[pymodule_export]
     use super::{
+        answers::{flows, hosting, ties},
         command,
         feeder::{Feeder, Solution},
         files::decode,

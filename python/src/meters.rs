@@ -29,7 +29,7 @@ pub struct Readings {
 
 impl Readings {
     /// Runs some work on these readings, with the keywords as its options.
-    fn run<T: Send + 'static>(
+    pub fn run<T: Send + 'static>(
         &self,
         work: &Work,
         keywords: &Bound<'_, PyDict>,
@@ -150,7 +150,7 @@ impl Angles {
 }
 
 #[pyclass(frozen, module = "phaseless._native")]
-pub struct Learned(Arc<phaseless::Learned>);
+pub struct Learned(pub Arc<phaseless::Learned>);
 
 #[pymethods]
 impl Learned {

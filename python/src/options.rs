@@ -119,6 +119,7 @@ impl<'py> Keywords<'_, 'py> {
         self.set("model_error", &mut options.model_error)?;
         self.set("trust_feeder", &mut options.trust_feeder)?;
         if self.get("all_nodes")? == Some(true) {
+            self.set("nodes", &mut options.nodes)?;
             options.coverage = Coverage::AllNodes;
         }
         Ok(options)

@@ -78,6 +78,13 @@ pub(crate) struct StepReport {
     pub taps_moved: bool,
 }
 
+impl StepReport {
+    /// A step that fails the chi-square test is that much less sure.
+    pub fn variance_factor(&self) -> f64 {
+        if self.fails_chi_square { self.misfit } else { 1.0 }
+    }
+}
+
 /// A reading to leave out.
 pub(super) enum Reading {
     Measurement(usize),

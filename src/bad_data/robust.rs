@@ -92,21 +92,22 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
         workspaces: &mut Workspaces<'b>,
         estimates: &mut [PortEstimate],
     ) -> Option<StepReport> {
-        let held = self.fit_as_assumed(t, &mut workspaces.as_assumed);
-        let (report, solver, solved) =
-            match self.fit_with_free_taps(t, held.as_ref(), &mut workspaces.with_free_taps) {
-                Some(moved) => moved,
-                None => (held?, &self.as_assumed, &workspaces.as_assumed),
-            };
-
+        let (report, solver, solved) = self.solve(t, workspaces)?;
         if !estimates.is_empty() {
-            solver.write_estimates(
-                solved,
-                if report.fails_chi_square { report.misfit } else { 1.0 },
-                estimates,
-            );
+            solver.write_estimates(solved, report.variance_factor(), estimates);
         }
         Some(report)
+    }
+
+    /// Solves step `t`, with the taps estimated if they have moved.
+    pub fn solve<'c>(
+        &'c self,
+        t: usize,
+        workspaces: &'c mut Workspaces<'b>,
+    ) -> Option<(StepReport, &'c Solver<'b>, &'c Workspace<'b>)> {
+        let held = self.fit_as_assumed(t, &mut workspaces.as_assumed);
+        let moved = self.fit_with_free_taps(t, held.as_ref(), &mut workspaces.with_free_taps);
+        moved.or(held.map(|held| (held, &self.as_assumed, &workspaces.as_assumed)))
     }
 
     pub fn solver(&self) -> &Solver<'b> {

@@ -12,13 +12,13 @@ use super::evidence::{Bias, Evidence};
 use super::layout::Layout;
 use super::parts::Parts;
 use super::unknowns::Unknowns;
+use super::variants::Variant;
 use super::voltmeters::voltages;
 use crate::bad_data::{GrossErrors, Problems, RobustEstimator};
 use crate::estimation::wls::{Assumptions, Inputs, Problem, Workspace};
 use crate::estimation::{EstimationError, PortEstimate};
 use crate::faults::spans::sample_of;
 use crate::linalg::{finite, mean};
-use crate::meters::Meter;
 use crate::random::Random;
 use crate::solution::Coverage;
 
@@ -39,7 +39,7 @@ const SETTINGS: Settings = Settings { draws: 128, steps: 64, least_draws_per_ste
 pub(super) struct Draw {
     pub changes: Vec<f64>,
     /// What is left of each meter's lasting error in volts, relative; empty if that is not known.
-    biases: Vec<f64>,
+    pub biases: Vec<f64>,
 }
 
 impl Draw {
@@ -133,9 +133,14 @@ struct Variance {
     usual: f64,
 }
 
-/// For each output, by its name.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Doubt(FxHashMap<String, Variance>);
+pub(crate) struct Doubt {
+    /// For each output, by its name.
+    variances: FxHashMap<String, Variance>,
+    pub variants: Vec<Variant>,
+    /// Whether a map states it, so that the variants hold only the lines that no reading tests.
+    pub is_stated: bool,
+}
 
 /// The names that a polyphase meter's outputs have.
 fn phase_names(id: &str) -> impl Iterator<Item = String> {
@@ -176,12 +181,12 @@ fn at_step<'a>(
 }
 
 impl Doubt {
-    /// `phase_chance` gives the chance that an output, by its name and node, is on another phase.
+    /// The `draws` lie about the changes that were `fitted`. `phase_chance` gives the chance that an output, by its name and node, is on another phase.
     pub(super) fn new(
         inputs: Inputs<'_>,
         assumptions: &Assumptions,
         layout: &Layout,
-        draws: &[Draw],
+        (draws, fitted): (&[Draw], &[f64]),
         phase_chance: impl Fn(&str, Option<usize>) -> f64,
     ) -> Result<Self, EstimationError> {
         // A change of impedance moves a node within a line by more than the line's ends show.
@@ -206,7 +211,7 @@ impl Doubt {
         );
         let sampled: Vec<_> = sampled.flatten().collect();
 
-        let fitted = names.into_iter().zip(nodes).enumerate().map(|(output, (name, node))| {
+        let variances = names.into_iter().zip(nodes).enumerate().map(|(output, (name, node))| {
             let mut coefficients = fit(sampled.iter().map(|step| step[output]));
             let of_phase = phase_chance(&name, node) * (TAU / 3.0).to_degrees().powi(2);
             coefficients[0] += of_phase;
@@ -215,39 +220,44 @@ impl Doubt {
                 Variance { coefficients, usual: of_phase + mean(sampled.iter().map(|step| step[output].1)) },
             )
         });
-        Ok(Self(fitted.collect()))
-    }
-
-    pub fn is_mapped(meters: &[Meter]) -> bool {
-        meters.iter().any(|meter| meter.entry.model_sigma_deg.is_some())
+        Ok(Self {
+            variances: variances.collect(),
+            variants: Variant::of_draws(inputs, layout, draws, fitted),
+            is_stated: false,
+        })
     }
 
     /// As the map of an earlier calibration states it, which is the same at every load. None if it states none.
-    pub fn as_mapped(meters: &[Meter]) -> Option<Self> {
+    pub(super) fn as_mapped(inputs: Inputs<'_>, layout: &Layout) -> Option<Self> {
         let mut by_name = FxHashMap::default();
-        for meter in meters {
+        for meter in inputs.meters() {
             let Some(usual) = meter.entry.model_sigma_deg.map(|sigma| sigma * sigma) else { continue };
             let variance = Variance { coefficients: [usual, 0.0, 0.0], usual };
             by_name.insert(meter.name.clone(), variance);
             phase_names(&meter.id).for_each(|name| _ = by_name.entry(name).or_insert(variance));
         }
-        (!by_name.is_empty()).then_some(Self(by_name))
+        let spread = if layout.is_doubted { inputs.options.model_error } else { 0.0 };
+        let variants = || Variant::of_untested_lines(inputs.state, layout, spread);
+        (!by_name.is_empty()).then(|| Self { variances: by_name, variants: variants(), is_stated: true })
     }
 
     /// The usual sigma that it gives a meter, over all of its phases, in degrees.
     pub fn usual_sigma(&self, id: &str) -> Option<f64> {
-        let of_phases = || mean(phase_names(id).filter_map(|name| Some(self.0.get(&name)?.usual)));
-        finite(self.0.get(id).map_or_else(of_phases, |own| own.usual).sqrt()).map(|sigma| sigma.min(180.0))
+        let of_phases = || mean(phase_names(id).filter_map(|name| Some(self.variances.get(&name)?.usual)));
+        finite(self.variances.get(id).map_or_else(of_phases, |own| own.usual).sqrt())
+            .map(|sigma| sigma.min(180.0))
     }
 
     /// Adds it to the sigmas of these outputs, whose estimates are given time by time.
     pub fn widen(&self, names: &[String], estimates: &mut [PortEstimate]) {
-        let coefficients: Vec<[f64; 3]> =
-            names.iter().map(|name| self.0.get(name).copied().unwrap_or_default().coefficients).collect();
+        let coefficients: Vec<[f64; 3]> = names
+            .iter()
+            .map(|name| self.variances.get(name).copied().unwrap_or_default().coefficients)
+            .collect();
         for (estimate, coefficients) in estimates.iter_mut().zip(coefficients.iter().cycle()) {
             let variance: f64 =
                 features(estimate).iter().zip(coefficients).map(|(feature, by)| feature * by).sum();
-            estimate.sigma = (estimate.sigma.powi(2) + variance).sqrt();
+            estimate.widen(variance.sqrt());
         }
     }
 }

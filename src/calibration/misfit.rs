@@ -255,7 +255,7 @@ impl Misfit {
         }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.unfit.is_empty()
     }
 
@@ -321,7 +321,7 @@ impl Misfit {
         for (_, at_step) in by_step.filter(|(t, _)| self.steps.contains(t)) {
             for (estimate, misfit) in at_step.iter_mut().zip(&misfits) {
                 let of_voltage = (misfit / self.load_swing).min(estimate.shift.abs()).max(*misfit);
-                estimate.sigma = estimate.sigma.hypot(of_voltage).hypot(of_flows * estimate.shift);
+                estimate.widen(of_voltage.hypot(of_flows * estimate.shift));
             }
         }
     }

@@ -7,6 +7,7 @@
 //! | Step | Modules |
 //! |---|---|
 //! | the whole, in order | [`review`] |
+//! | what do the records lack? | [`services`] |
 //! | what does the feeder say of each channel? | [`witness`] |
 //! | does the model fit? | [`verdict`] |
 //! | what could be wrong? | [`tree`], [`sections`], [`shunts`], [`phases`], [`layout`], [`unknowns`] |
@@ -14,7 +15,7 @@
 //! | what do the readings say? | [`survey`], [`trial`], [`patterns`], [`evidence`] |
 //! | decide | [`search`], which asks each of the [`kinds`] of fault |
 //! | what is still not explained? | [`misfit`] |
-//! | hand on | [`model`], [`doubt`], [`carried`], [`summary`], [`script`] |
+//! | hand on | [`model`], [`doubt`], [`variants`], [`carried`], [`summary`], [`script`] |
 
 mod carried;
 mod doubt;
@@ -34,6 +35,7 @@ mod script;
 mod search;
 mod sections;
 mod series;
+mod services;
 mod shunts;
 mod summary;
 mod survey;
@@ -41,14 +43,15 @@ mod transfer;
 mod tree;
 mod trial;
 mod unknowns;
+mod variants;
 mod verdict;
 mod voltmeters;
 mod witness;
 
 pub(crate) use carried::{Carried, Records};
-pub(crate) use doubt::Doubt;
 pub(crate) use model::scale_impedance;
 pub(crate) use review::{Calibrated, Effort, Review, review};
+pub(crate) use services::{bus_of_meter as added_bus_of_meter, is_added as is_added_service};
 pub use summary::CalibrationSummary;
 pub(crate) use witness::{FeederWitness, expectation};
 

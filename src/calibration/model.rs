@@ -6,7 +6,7 @@ use super::layout::Layout;
 use super::parts::tapped_winding;
 use super::phases::Mover;
 use super::unknowns::Unknowns;
-use crate::circuit::{Branch, BranchModel, Circuit, Transformer};
+use crate::circuit::{BranchModel, Circuit, Transformer};
 use crate::error::Result;
 use crate::estimation::wls::{Assumptions, Inputs, Trim};
 use crate::flow::State;
@@ -22,11 +22,11 @@ pub(super) struct Model {
 }
 
 /// Multiplies a branch's resistances and reactances by these factors.
-pub(crate) fn scale_impedance(branch: &mut Branch, resistance: f64, reactance: f64) {
+pub(crate) fn scale_impedance(model: &mut BranchModel, resistance: f64, reactance: f64) {
     let scaled = |admittance: &Square| {
         Some(admittance.inverse()?.map(|z| C::new(z.re * resistance, z.im * reactance)))
     };
-    match &mut branch.model {
+    match model {
         BranchModel::Line { series, .. } => {
             scaled(series).and_then(|z| z.inverse()).into_iter().for_each(|y| *series = y)
         }
@@ -43,8 +43,8 @@ pub(crate) fn scale_impedance(branch: &mut Branch, resistance: f64, reactance: f
     }
 }
 
-fn scale_mutual_resistance(branch: &mut Branch, factor: f64) {
-    let BranchModel::Line { series, .. } = &mut branch.model else { return };
+pub(super) fn scale_mutual_resistance(model: &mut BranchModel, factor: f64) {
+    let BranchModel::Line { series, .. } = model else { return };
     let scaled = |z: Square| {
         let entry =
             |i: usize, k: usize| C::new(z[(i, k)].re * if i == k { 1.0 } else { factor }, z[(i, k)].im);
@@ -80,11 +80,11 @@ impl Model {
                 section
                     .branches
                     .iter()
-                    .for_each(|&own| scale_impedance(&mut circuit.branches[own], factor(0), factor(1)));
+                    .for_each(|&own| scale_impedance(&mut circuit.branches[own].model, factor(0), factor(1)));
             }
 
             for &own in section.branches.iter().filter(|_| section.has_mutual && factor(2) != 1.0) {
-                scale_mutual_resistance(&mut circuit.branches[own], factor(2));
+                scale_mutual_resistance(&mut circuit.branches[own].model, factor(2));
             }
 
             let branch = section.branches[0];

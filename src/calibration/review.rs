@@ -17,7 +17,7 @@ use super::search::Search;
 use super::summary::CalibrationSummary;
 use super::unknowns::Unknowns;
 use super::witness::FeederWitness;
-use super::{LEAST_STEPS, kinds, phases, script, verdict};
+use super::{LEAST_STEPS, kinds, phases, script, services, verdict};
 use crate::bad_data::weights::with_moving_taps;
 use crate::diagnosis::Diagnosis;
 use crate::error::Result;
@@ -65,20 +65,42 @@ pub(crate) struct Review {
     pub lasting: Vec<LastingFault>,
     /// None if the records stand as they are.
     pub calibrated: Option<Calibrated>,
-    /// Of records that the steps are too few to test.
-    pub untested: Option<Doubt>,
+    /// The feeder with the services that it lacks, if it lacks any.
+    extended: Option<State>,
+    /// Of the feeder before any search: as it was carried or mapped, or as the steps are too few to test it.
+    doubt: Option<Doubt>,
+}
+
+impl Review {
+    /// The feeder on which to estimate, given the one that was reviewed.
+    pub fn records<'a>(&'a self, reviewed: Records<'a>) -> Records<'a> {
+        let uncorrected = Records { state: self.extended.as_ref().unwrap_or(reviewed.state), ..reviewed };
+        self.calibrated.as_ref().map_or(uncorrected, Calibrated::records)
+    }
+
+    /// For those records, with each regulator estimated over the steps at which its log does not hold.
+    pub fn assumptions(
+        &self,
+        records: Records<'_>,
+        inputs: Inputs<'_>,
+        audit: &mut Audit,
+    ) -> Result<Assumptions> {
+        let mut assumptions = records.assumptions(inputs, audit)?;
+        for (branch, steps) in self.calibrated.iter().flat_map(|own| &own.unlogged) {
+            assumptions.taps.iter_mut().filter(|tap| tap.branch == *branch).for_each(|tap| tap.unlog(steps));
+        }
+        Ok(assumptions)
+    }
+
+    /// What is not known about them; none if they are taken as right.
+    pub fn doubt(&self) -> Option<&Doubt> {
+        self.calibrated.as_ref().and_then(|own| own.carried.doubt.as_ref()).or(self.doubt.as_ref())
+    }
 }
 
 impl Calibrated {
     pub fn records(&self) -> Records<'_> {
         Records { state: &self.state, carried: Some(&self.carried) }
-    }
-
-    /// Has each regulator estimated over the steps at which its log does not hold.
-    pub fn unlog(&self, assumptions: &mut Assumptions) {
-        for (branch, steps) in &self.unlogged {
-            assumptions.taps.iter_mut().filter(|tap| tap.branch == *branch).for_each(|tap| tap.unlog(steps));
-        }
     }
 
     fn new(search: &Search<'_>, inputs: Inputs<'_>, earlier: Option<&Carried>) -> Result<Self> {
@@ -92,8 +114,13 @@ impl Calibrated {
         let doubtful: Vec<_> = search.movers.iter().filter(|mover| !mover.rivals().is_empty()).collect();
         let phase_chance =
             |name: &str, node| phases::chance_elsewhere(inputs, &search.layout.tree, &doubtful, name, node);
-        let doubt =
-            Doubt::new(model.inputs(inputs), &model.assumptions, search.layout, &search.draws, phase_chance)?;
+        let doubt = Doubt::new(
+            model.inputs(inputs),
+            &model.assumptions,
+            search.layout,
+            (&search.draws, &search.unknowns.changes()),
+            phase_chance,
+        )?;
 
         Ok(Self {
             carried: Carried::new(search, &model, earlier, Some(doubt)),
@@ -130,14 +157,14 @@ fn search(
 fn doubt_before_readings(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layout) -> Option<Doubt> {
     let assumptions = Assumptions { kept_nodes: layout.nodes(inputs.state, &[]), ..assumptions.clone() };
     let draws = Draw::before_readings(&Unknowns::new(inputs, &assumptions, layout));
-    Doubt::new(inputs, &assumptions, layout, &draws, |_, _| 0.0).ok()
+    Doubt::new(inputs, &assumptions, layout, (&draws, &[]), |_, _| 0.0).ok()
 }
 
 /// What the records come to, for one set of mended readings.
 #[derive(Default)]
 struct Outcome {
     calibrated: Option<Calibrated>,
-    untested: Option<Doubt>,
+    doubt: Option<Doubt>,
     said: Vec<Diagnosis>,
 }
 
@@ -163,15 +190,17 @@ fn hold_against(
     let fits = fits_as_stated || with_moving_taps(inputs, &assumptions).is_some_and(|freed| fits(&freed));
 
     // A script that was fitted to readings fits them by design. Only a search shows what is unknown about it.
-    let knows_doubt =
-        records.carried.is_some_and(|own| own.doubt.is_some()) || Doubt::is_mapped(readings.meters());
-    let lacks_doubt = layout.is_doubted && !knows_doubt;
+    let doubt =
+        records.carried.and_then(|own| own.doubt.clone()).or_else(|| Doubt::as_mapped(inputs, &layout));
+    let lacks_doubt = layout.is_doubted && doubt.is_none();
     let is_fitted = lacks_doubt && script::is_fitted(records.state.circuit());
 
-    let (mut outcome, steps) = (Outcome::default(), readings.steps());
+    let (mut outcome, steps) = (Outcome { doubt, ..Outcome::default() }, readings.steps());
     let is_untested = lacks_doubt && steps < LEAST_STEPS;
-    let as_recorded =
-        |outcome| Outcome { untested: doubt_before_readings(inputs, &assumptions, &layout), ..outcome };
+    let as_recorded = |outcome: Outcome| Outcome {
+        doubt: outcome.doubt.or_else(|| doubt_before_readings(inputs, &assumptions, &layout)),
+        ..outcome
+    };
     if is_untested {
         outcome.said.push(Diagnosis::Untested {
             steps,
@@ -259,6 +288,13 @@ pub(crate) fn review(
     let carried_faults = records.carried.map_or(&[][..], |carried| &carried.channels);
     LastingFault::mend_all(carried_faults, &mut readings);
 
+    let extended = match records.can_be_corrected() {
+        true => services::add_missing(records.state, &mut readings, audit)?,
+        false => None,
+    };
+    let records = Records { state: extended.as_ref().map_or(records.state, |own| &own.state), ..records };
+    records.state.topology().nodes_named(&options.nodes)?;
+
     let witness = FeederWitness::new(records, &readings, options)?;
     let mut findings =
         channels::screen(&mut readings, audit, |meter| witness.expectation(meter).role == Role::Supply);
@@ -275,12 +311,15 @@ pub(crate) fn review(
         findings.extend(fault.findings(&readings));
         lasting.extend(fault.lasting(&readings));
     }
-    let Outcome { mut calibrated, untested, said } = outcome;
+    let Outcome { mut calibrated, doubt, said } = outcome;
+    if let Some((calibrated, extended)) = calibrated.as_mut().zip(extended.as_ref()) {
+        calibrated.edits.insert_str(0, &extended.edits);
+    }
     findings.extend(calibrated.iter_mut().flat_map(|own| std::mem::take(&mut own.findings)));
 
     faults::rank(&mut findings);
     faults::warn_of(&findings, audit);
     said.into_iter().for_each(|diagnosis| diagnosis.record(audit));
     calibrated.iter().for_each(|own| own.summary.record(own.carried.meters.len(), audit));
-    Ok(Review { readings, findings, lasting, calibrated, untested })
+    Ok(Review { readings, findings, lasting, calibrated, extended: extended.map(|own| own.state), doubt })
 }

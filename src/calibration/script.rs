@@ -8,7 +8,7 @@ use super::phases::{Mover, turned};
 use super::search::Search;
 use super::sections::line_impedance;
 use super::shunts::Owner;
-use crate::circuit::{BranchModel, Circuit, GROUND};
+use crate::circuit::{BranchModel, Circuit, GROUND, Topology};
 use crate::flow::State;
 use crate::linalg::{C, Square};
 use crate::meters::Phase;
@@ -18,14 +18,13 @@ const TITLE: &str = "what calibration has changed";
 
 /// Whether a circuit's script holds such edits, and so values that are only estimates.
 pub(super) fn is_fitted(circuit: &Circuit) -> bool {
-    circuit
-        .sources
-        .iter()
-        .any(|source| memchr::memmem::find(source.text.as_bytes(), TITLE.as_bytes()).is_some())
+    let has_title = |text: &str| memchr::memmem::find(text.as_bytes(), TITLE.as_bytes()).is_some();
+    circuit.sources.iter().any(|source| has_title(&source.text))
+        || circuit.branches.iter().any(|branch| super::services::is_added(&branch.name))
 }
 
 /// Ten digits keep every voltage to the tolerance of a power flow.
-fn number(x: f64) -> String {
+pub(super) fn number(x: f64) -> String {
     format!("{x:.9e}").parse::<f64>().unwrap_or(x).to_string()
 }
 
@@ -39,7 +38,7 @@ fn lower_triangle(matrix: &Square, part: impl Fn(C) -> f64) -> String {
 }
 
 /// A name as one word of a script.
-fn quoted(name: &str) -> String {
+pub(super) fn quoted(name: &str) -> String {
     let is_plain = name.chars().all(|c| c.is_alphanumeric() || "._-".contains(c));
     match (is_plain, name.contains('"')) {
         (true, _) => name.into(),
@@ -49,8 +48,7 @@ fn quoted(name: &str) -> String {
 }
 
 /// `bus.1.0`, for nodes of one bus.
-fn terminal(state: &State, nodes: impl Iterator<Item = usize> + Clone) -> String {
-    let topology = state.topology();
+pub(super) fn terminal(topology: &Topology, nodes: impl Iterator<Item = usize> + Clone) -> String {
     let bus = nodes.clone().find(|&node| node != GROUND).map_or("", |node| &topology.bus_of(node).name);
     let numbers = nodes.map(|node| format!(".{}", topology.nodes.get(node).map_or(0, |node| node.number)));
     quoted(&(bus.to_owned() + &numbers.collect::<String>()))
@@ -66,7 +64,11 @@ fn move_commands(search: &Search<'_>, model: &Model, mover: &Mover) -> Vec<Strin
             format!("bus{}", side + 1)
         };
         let nodes = branch.connection.terminal(side).iter().copied();
-        return vec![format!("edit {} {property}={}", quoted(&branch.name), terminal(state, nodes))];
+        return vec![format!(
+            "edit {} {property}={}",
+            quoted(&branch.name),
+            terminal(state.topology(), nodes)
+        )];
     }
 
     // A customer's load goes with its meter. The phases of a polyphase meter are only labelled wrongly.
@@ -76,7 +78,7 @@ fn move_commands(search: &Search<'_>, model: &Model, mover: &Mover) -> Vec<Strin
         let device = &circuit.devices[device];
         let [port] = device.ports[..] else { return None };
         let nodes = [port.plus, port.minus].map(|node| turned(state, node, mover.turn));
-        Some(format!("edit {} bus1={}", quoted(&device.name), terminal(state, nodes.into_iter())))
+        Some(format!("edit {} bus1={}", quoted(&device.name), terminal(state.topology(), nodes.into_iter())))
     };
     devices.filter_map(command).collect()
 }
@@ -99,7 +101,9 @@ fn line_commands(state: &State, index: usize) -> Option<Vec<String>> {
     Some(if record.code.is_empty() {
         vec![format!("edit {name} {values}")]
     } else {
-        let new = format!("new {} nphases={} {values}", quoted(&format!("linecode.{code}")), z.order());
+        let rating = record.normal_amps.map(|amps| format!(" normamps={amps}")).unwrap_or_default();
+        let new =
+            format!("new {} nphases={} {values}{rating}", quoted(&format!("linecode.{code}")), z.order());
         vec![new, format!("edit {name} linecode={}", quoted(&code))]
     })
 }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use phaseless::{Calibration, Error, Feeder, Readings, Remedy, Result};
 
+use super::audit::AuditFile;
 use super::feeder::{Import, example_name};
 use super::meter_flags::{MeterFlags, ModelFlags};
 use super::network::Network;
@@ -34,6 +35,8 @@ pub struct Calibrate {
     output: PathBuf,
     #[command(flatten)]
     model: ModelFlags,
+    #[command(flatten)]
+    audit: AuditFile,
     #[command(flatten)]
     report: Report,
     #[command(flatten)]
@@ -127,6 +130,7 @@ impl Calibrate {
             finding.remedy.take_if(|remedy| *remedy == Remedy::Calibrate);
         }
         summarize(&audit, readings.ids().count(), readings.times().len());
+        self.audit.write(&audit, calibration.findings())?;
 
         let title = match calibration.findings().len() {
             0 => return Output::default().write(&format!("{}\n", calibration.page().verdict[0])),

@@ -16,6 +16,7 @@ fn hint(remedy: Remedy) -> Option<&'static str> {
         Remedy::Taps => "use `--taps`; `--estimated-taps FILE` writes those that were estimated",
         Remedy::Noise => "use `--voltage-noise`, `--voltage-bias` and their like for power",
         Remedy::XOverR => "use `--x-over-r`",
+        Remedy::Between => "use `--between BUS BUS`",
         Remedy::Residuals => "`--residuals FILE` writes them",
         Remedy::PortModel => "`matrix FEEDER --at READINGS` writes them",
         Remedy::Columns => {

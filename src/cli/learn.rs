@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 use phaseless::{Error, Learned, Readings, Result};
 
+use super::audit::AuditFile;
 use super::meter_flags::{LearningFlags, MeterFlags};
 use super::network::Network;
 use super::output::{Output, follow, progress, say};
@@ -41,6 +42,8 @@ pub struct Learn {
     #[arg(long, value_name = "FILE")]
     connections: Option<PathBuf>,
     #[command(flatten)]
+    audit: AuditFile,
+    #[command(flatten)]
     report: Report,
     #[command(flatten)]
     meters: MeterFlags,
@@ -76,6 +79,6 @@ impl Learn {
         self.report.write(|| learned.page())?;
         summarize(learned.audit(), meters, steps);
         learned.page().verdict.iter().for_each(say);
-        Ok(())
+        self.audit.write(learned.audit(), &[])
     }
 }

@@ -61,9 +61,17 @@ pub fn write(matrix: &Matrix, output: &Output) -> Result<()> {
     if output.format() == Format::Mtx {
         return output.write(&market(matrix));
     }
-    let mut rows = Rows::new(output.format(), &["row", "column", "re", "im"]);
-    for &(i, k, z) in &matrix.entries {
-        rows.push(&[Text(&matrix.labels[i]), Text(&matrix.labels[k]), Number(z.re), Number(z.im)]);
+    let columns = ["row", "column", "re", "im", "sigma"];
+    let mut rows = Rows::new(output.format(), &columns[..4 + usize::from(matrix.sigmas.is_some())]);
+    for (entry, &(i, k, z)) in matrix.entries.iter().enumerate() {
+        let sigma = matrix.sigmas.as_ref().map(|sigmas| sigmas[entry]);
+        rows.push(&[
+            Text(&matrix.labels[i]),
+            Text(&matrix.labels[k]),
+            Number(z.re),
+            Number(z.im),
+            sigma.into(),
+        ]);
     }
     rows.write(output)
 }

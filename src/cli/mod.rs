@@ -2,10 +2,13 @@
 //!
 //! The Python package holds this module too, so it names nothing outside itself but the library.
 
+mod answers;
+mod audit;
 mod batch;
 mod calibrate;
 mod certify;
 pub mod feeder;
+mod frames;
 mod hints;
 mod learn;
 mod lemma;
@@ -54,6 +57,9 @@ struct Cli {
     /// Threads to use; results do not depend on it [default: all cores]
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
+    /// Exit with 1 if there is any warning; the results are still written
+    #[arg(long, global = true)]
+    strict: bool,
 }
 
 #[derive(Debug, Subcommand)]
@@ -77,6 +83,24 @@ Examples:
 Examples:
   phaseless calibrate meters.csv --feeder master.dss -o calibrated --html findings.html")]
     Calibrate(Box<calibrate::Calibrate>),
+    /// Give the current, loading and losses of every line and transformer
+    #[command(after_help = "\
+Examples:
+  phaseless flows meters.csv --feeder master.dss --html loading.html
+  phaseless flows meters.csv --feeder master.dss --steps --element line.l7 -o l7.csv")]
+    Flows(Box<answers::Flows>),
+    /// Say what closing each open switch would do, and when that is safest
+    #[command(after_help = "\
+Examples:
+  phaseless ties meters.csv --feeder master.dss
+  phaseless ties meters.csv --feeder master.dss --between 151 300 --steps -o tie.csv")]
+    Ties(Box<answers::Ties>),
+    /// Say how much more each customer could export, or what one connection would do
+    #[command(after_help = "\
+Examples:
+  phaseless hosting meters.csv --feeder master.dss --max-volts 253
+  phaseless hosting meters.csv --learned network.json --max-volts 253 --add house7=-5")]
+    Hosting(Box<answers::Hosting>),
     /// Learn the network from readings, and store it
     #[command(after_help = "\
 Examples:
@@ -130,6 +154,9 @@ fn check_format(command: &Command) {
         Command::Study(command) => (&command.output, command.batch.manifest.is_some()),
         Command::Solve(command) => (&command.output, command.batch.manifest.is_some()),
         Command::Retrieve(command) => (&command.output, false),
+        Command::Flows(command) => (&command.asked.output, false),
+        Command::Ties(command) => (&command.asked.output, false),
+        Command::Hosting(command) => (&command.asked.output, false),
         Command::Inspect(command) => (&command.output, false),
         Command::Series(command) => (&command.output, false),
         Command::Matrix(command) => (&command.output, false),
@@ -152,6 +179,9 @@ fn run_command(command: &Command) -> Result<()> {
         Command::Study(command) => command.run(),
         Command::Retrieve(command) => command.run(),
         Command::Calibrate(command) => command.run(),
+        Command::Flows(command) => command.run(),
+        Command::Ties(command) => command.run(),
+        Command::Hosting(command) => command.run(),
         Command::Learn(command) => command.run(),
         Command::Inspect(command) => command.run(),
         Command::Solve(command) => command.run(),
@@ -194,6 +224,11 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>, prepare_heap: fn()) ->
         Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => 0,
         Err(error) => {
             output::say(output::describe(&error));
+            1
+        }
+        Ok(()) if cli.strict && !audit::warnings().is_empty() => {
+            let warnings = output::counted(audit::warnings().len(), "warning");
+            output::say(format!("error: {warnings}, and `--strict` allows none"));
             1
         }
         Ok(()) => 0,

@@ -1,6 +1,9 @@
 //! What is known of the network, and the method of retrieval that follows from it. The Python package chooses here too.
 
-use phaseless::{Angles, Inspection, Learned, Readings, Result, RetrieveOptions, Sensitivities, Solution};
+use phaseless::{
+    Angles, Answer, HostingOptions, Inspection, Learned, Readings, Result, RetrieveOptions, Sensitivities,
+    Solution,
+};
 
 use super::readings::summarize;
 
@@ -22,6 +25,19 @@ impl<'a> Network<'a> {
             Self::Feeder(solution) => solution.retrieve(readings, options),
             Self::Learned(learned) => learned.retrieve(readings, options),
             Self::Unknown => readings.retrieve(options),
+        }
+    }
+
+    pub fn hosting(
+        self,
+        readings: &Readings,
+        options: &RetrieveOptions,
+        wanted: &HostingOptions,
+    ) -> Result<Answer> {
+        match self {
+            Self::Feeder(solution) => solution.hosting(readings, options, wanted),
+            Self::Learned(learned) => learned.hosting(readings, options, wanted),
+            Self::Unknown => readings.hosting(options, wanted),
         }
     }
 

@@ -169,6 +169,8 @@ fn clean_up_on_interrupt() {
 
 /// Writes a line to standard error, which may be closed.
 pub fn say(message: impl std::fmt::Display) {
+    let message = message.to_string();
+    super::audit::hear(&message);
     drop(writeln!(io::stderr(), "{message}"));
 }
 

@@ -7,7 +7,9 @@ use clap::ArgMatches;
 use phaseless::{Error, Result};
 
 /// The arguments that name a file to write. Any other path is read.
-const WRITTEN: [&str; 10] = [
+const WRITTEN: [&str; 12] = [
+    "audit",
+    "summary",
     "states",
     "output",
     "html",

@@ -45,7 +45,7 @@ pub struct Dialect {
     date_order: Option<Order>,
     /// The zone of times that have no offset, such as Europe/London
     #[arg(long, value_name = "ZONE")]
-    timezone: Option<String>,
+    pub timezone: Option<String>,
     /// For numbers such as 1,234
     #[arg(long, value_name = "MARK")]
     decimal: Option<Mark>,

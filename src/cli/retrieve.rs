@@ -7,9 +7,10 @@ use phaseless::{
     Angles, Audit, Coverage, Error, Learned, LinearRows, Matrix, MatrixKind, Readings, Result,
     RetrieveOptions, Sensitivities, Solution,
 };
-use rayon::prelude::*;
 
+use super::audit::AuditFile;
 use super::feeder::Import;
+use super::frames::{ROWS, write_blocks};
 use super::meter_flags::{LearningFlags, MeterFlags, ModelFlags};
 use super::network::Network;
 use super::output::{Output, follow, progress};
@@ -22,22 +23,9 @@ use super::table::{Cell, Rows, Table};
 /// million numbers, is cut into windows of this many.
 const WINDOW: usize = 79_000_000;
 
-/// Rows that a thread formats at a time, and the blocks of those that are held before they are written.
-const ROWS: usize = 4096;
-const BLOCKS: usize = 16;
-
-/// Only the linear method gives the last.
-const COLUMNS: [&str; 9] = [
-    "time",
-    "meter",
-    "volts",
-    "angle_deg",
-    "shift_deg",
-    "sigma_deg",
-    "amps",
-    "current_angle_deg",
-    "step_deg",
-];
+/// The linear method adds `step_deg`, and all nodes have `pu` and `sigma_volts` too.
+const COLUMNS: [&str; 8] =
+    ["time", "meter", "volts", "angle_deg", "shift_deg", "sigma_deg", "amps", "current_angle_deg"];
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Method {
@@ -96,6 +84,9 @@ pub struct Retrieve {
     /// Also give the nodes that have no meter
     #[arg(long, requires = "feeder")]
     all_nodes: bool,
+    /// Only the rows at these buses or nodes
+    #[arg(long, value_delimiter = ',', value_name = "NAMES", requires = "all_nodes")]
+    nodes: Vec<String>,
     /// Take the feeder as right: do not test or calibrate it
     #[arg(long, requires = "feeder", conflicts_with = "model_error")]
     trust_feeder: bool,
@@ -107,6 +98,8 @@ pub struct Retrieve {
     /// Write the taps that were estimated, as a log
     #[arg(long, value_name = "FILE")]
     estimated_taps: Option<PathBuf>,
+    #[command(flatten)]
+    audit: AuditFile,
     #[command(flatten)]
     report: Report,
     #[command(flatten)]
@@ -143,19 +136,13 @@ fn write_angles(angles: &Angles, columns: &[&str], output: &Output, table: &mut 
                 Number(e.sigma_deg),
                 e.amps.into(),
                 current,
-                e.step_deg.into(),
+                if columns.last() == Some(&"step_deg") { e.step_deg } else { e.pu }.into(),
+                e.sigma_volts.into(),
             ]);
         }
         rows
     };
-    let starts: Vec<usize> = (0..all).step_by(ROWS).collect();
-    starts.chunks(BLOCKS).try_for_each(|some| {
-        some.par_iter()
-            .map(|&first| block(first))
-            .collect::<Vec<_>>()
-            .iter()
-            .try_for_each(|rows| table.write(rows))
-    })
+    write_blocks(all, block, table)
 }
 
 impl Retrieve {
@@ -227,6 +214,7 @@ impl Retrieve {
         let mut options = self.meters.options(&reading)?;
         options.x_over_r = self.learning.x_over_r;
         options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Ports };
+        options.nodes = self.nodes.clone();
         (options.trust_feeder, options.model_error) = (self.trust_feeder, self.model.model_error);
         let solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
         solution.iter().for_each(|solution| reading.use_feeder(solution));
@@ -236,9 +224,17 @@ impl Retrieve {
             || (solution.is_none() && learned.is_none())
             || self.residuals.is_some()
             || self.estimated_taps.is_some()
+            || self.audit.is_wanted()
             || self.report.is_wanted();
         let window = if whole { usize::MAX } else { WINDOW };
-        let columns = &COLUMNS[..COLUMNS.len() - usize::from(!linear)];
+        let more: &[&str] = if linear {
+            &["step_deg"]
+        } else if self.all_nodes {
+            &["pu", "sigma_volts"]
+        } else {
+            &[]
+        };
+        let (columns, mut findings) = (&[&COLUMNS, more].concat(), Vec::new());
 
         let (mut table, mut audit, mut size, bar) =
             (Table::open(&self.output)?, Audit::default(), (0, 0), progress("retrieving", None));
@@ -258,6 +254,7 @@ impl Retrieve {
                         network.retrieve(&readings, &options)
                     };
                     angles.and_then(|angles| {
+                        findings = angles.findings().to_vec();
                         self.write_extras(&angles, solution.as_ref())?;
                         write(&angles).map(|()| angles.audit().clone())
                     })
@@ -273,6 +270,8 @@ impl Retrieve {
         })?;
 
         drop(bar);
-        table.finish().inspect(|()| summarize(&audit, size.0, size.1))
+        table.finish()?;
+        summarize(&audit, size.0, size.1);
+        self.audit.write(&audit, &findings)
     }
 }

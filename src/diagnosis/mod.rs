@@ -92,6 +92,8 @@ pub(crate) enum Diagnosis {
     NetworkChanged {
         meters: Vec<String>,
         error: f64,
+        /// The first and the last time, where the readings beside them fit.
+        dates: [Option<String>; 2],
     },
     LoadsWithoutPower(Vec<String>),
     NotLearned(Vec<String>),

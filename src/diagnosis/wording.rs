@@ -145,10 +145,12 @@ impl Diagnosis {
                     "the voltages scatter {times:.1} times their stated noise; the sigmas follow the scatter"
                 )
             }
-            Self::NetworkChanged { meters, error } => format!(
-                "the network seems to have changed since it was learned: voltages are off by {:.2} %{}; sigmas are \
+            Self::NetworkChanged { meters, error, dates: [from, until] } => format!(
+                "the network seems to have changed since it was learned: voltages are off by {:.2} %{}{}{}; sigmas are \
                  widened",
                 100.0 * error,
+                from.as_ref().map(|time| format!(" from {time}")).unwrap_or_default(),
+                until.as_ref().map(|time| format!(" until {time}")).unwrap_or_default(),
                 if meters.is_empty() { String::new() } else { format!(", most at {}", some_of(meters)) }
             ),
             Self::LoadsWithoutPower(meters) => named(
@@ -230,6 +232,7 @@ impl Diagnosis {
                 None,
             ),
             Self::VoltageScatter { .. } => (Cause::Misfit, "state the real noise", Some(Remedy::Noise)),
+            Self::NotLearned(_) => (Cause::NewMeter, "learn the network again from readings that have them", None),
             Self::NetworkChanged { .. } => {
                 (Cause::NetworkChanged, "learn it again from readings taken since the change", None)
             }
@@ -244,7 +247,6 @@ impl Diagnosis {
             | Self::Untested { .. }
             | Self::NotALoad(_)
             | Self::LoadsWithoutPower(_)
-            | Self::NotLearned(_)
             | Self::NotCovered(_) => return None,
         })
     }
@@ -254,6 +256,7 @@ impl Diagnosis {
         match self {
             Self::Outliers(counts) => counts.into_iter().map(|(name, _)| name).collect(),
             Self::LooksReversed(meters)
+            | Self::NotLearned(meters)
             | Self::FixedPowerFactor { meters, .. }
             | Self::NetworkChanged { meters, .. } => meters,
             _ => Vec::new(),

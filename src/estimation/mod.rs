@@ -28,6 +28,8 @@ use crate::linalg::{C, abs};
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct PortEstimate {
     pub volts: f64,
+    /// Only where all nodes are wanted.
+    pub sigma_volts: f64,
     pub angle: f64,
     pub shift: f64,
     pub sigma: f64,
@@ -38,6 +40,7 @@ pub(crate) struct PortEstimate {
 impl PortEstimate {
     pub const NONE: Self = Self {
         volts: f64::NAN,
+        sigma_volts: f64::NAN,
         angle: f64::NAN,
         shift: f64::NAN,
         sigma: f64::NAN,
@@ -49,6 +52,13 @@ impl PortEstimate {
         let amps = abs(current);
         let current_angle = if amps > 0.0 { current.arg().to_degrees() } else { f64::NAN };
         Self { amps, current_angle, ..self }
+    }
+
+    /// Adds an error of the model, which is taken to move the magnitude as far as it turns the angle.
+    #[inline]
+    pub fn widen(&mut self, degrees: f64) {
+        self.sigma = (self.sigma.powi(2) + degrees.powi(2)).sqrt();
+        self.sigma_volts = (self.sigma_volts.powi(2) + (self.volts * degrees.to_radians()).powi(2)).sqrt();
     }
 
     pub fn is_finite(&self) -> bool {

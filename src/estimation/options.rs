@@ -34,6 +34,8 @@ pub struct RetrieveOptions {
     pub taps: TapLog,
     /// With a feeder: [`Coverage::AllNodes`] adds a row for every node that has no meter.
     pub coverage: Coverage,
+    /// With a feeder: only the rows at these buses or nodes. By default there are all.
+    pub nodes: Vec<String>,
     /// With no feeder: the network's X/R ratio, to assume for meters whose power factor is fixed.
     pub x_over_r: Option<f64>,
     /// Take the feeder as right: neither test nor calibrate it, and leave its errors out of the sigmas.
@@ -57,6 +59,7 @@ impl Default for RetrieveOptions {
             head: None,
             taps: TapLog::default(),
             coverage: Coverage::default(),
+            nodes: Vec::new(),
             x_over_r: None,
             trust_feeder: false,
             model_error: 0.2,

@@ -119,6 +119,8 @@ pub enum Cause {
     Unsolved,
     /// A file, a column or a flag that may matter is not understood, or not used.
     Unread,
+    /// A meter is not in the map or the learned network, and is skipped.
+    NewMeter,
 }
 
 /// Something wrong with the data. `Display` renders it as a warning.

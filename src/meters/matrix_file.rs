@@ -128,6 +128,7 @@ impl Matrix {
             return Err(Error::input(format!("{name} has no entries")));
         }
         Ok(Self {
+            sigmas: None,
             kind,
             labels: entries.labels,
             relative_error: None,

@@ -46,6 +46,7 @@ mod table;
 mod taps;
 mod time;
 mod time_columns;
+mod time_of_day;
 mod timeline;
 mod title;
 mod track;

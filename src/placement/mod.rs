@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 pub(crate) use taps::{TapChanger, tap_changers};
 
 use crate::circuit::Port;
-use crate::error::{Result, some_of};
+use crate::error::{Remedy, Result, some_of};
 use crate::flow::State;
 use crate::linalg::{C, abs};
 use crate::meters::{Audit, Cause, Meter, whole_meters};
@@ -103,13 +103,38 @@ impl Placements {
     /// Places every meter, or names those that cannot be placed.
     pub fn new(state: &State, meters: &[Meter], audit: &mut Audit) -> Result<Self> {
         let directory = Directory::new(state);
-        let (placements, errors) = place_meters(&directory, meters, audit);
+        let (placements, mut errors) = place_meters(&directory, meters, audit);
+        skip_unmapped(&mut errors, meters, audit);
         if !errors.is_empty() {
             return Err(error::explain(&errors, state));
         }
 
         let unmetered = unmetered_devices(&directory, meters, &placements);
         Ok(Self { meters: placements, unmetered })
+    }
+}
+
+/// Where a map places the meters, one that it lacks is a new serial number, and no cause to stop.
+fn skip_unmapped(errors: &mut Vec<PlacementError>, meters: &[Meter], audit: &mut Audit) {
+    let unmapped =
+        FxHashSet::from_iter(meters.iter().filter(|meter| meter.entry.at.is_empty()).map(|meter| &meter.id));
+    let has_map =
+        meters.iter().any(|meter| !meter.entry.at.is_empty() || meter.entry.model_sigma_deg.is_some());
+    let mut skipped = Vec::new();
+    errors.retain(|error| match error {
+        PlacementError::UnknownPlace { meter, .. } if has_map && unmapped.contains(meter) => {
+            skipped.push(meter.clone());
+            false
+        }
+        _ => true,
+    });
+
+    if !skipped.is_empty() {
+        let message =
+            format!("meters that neither the map nor the feeder has are skipped: {}", some_of(&skipped));
+        audit
+            .find(Cause::NewMeter, skipped, message, "add each to the map, with its place")
+            .remedied_by(Remedy::Map);
     }
 }
 

@@ -14,18 +14,11 @@ impl Calibration {
         let drawing = Drawing::new(state, &Layout::new(state));
         let point = |bus: usize, z: f64| drawing.places[bus].map(|[x, y]| [x, y, z]);
 
-        let axes = match drawing.is_tree {
-            true => ["buses from the source", ""],
-            false => ["east (script's unit)", "north (script's unit)"],
-        };
-        let caption = format!(
-            "{} Numbers are those of the findings, and are left out where they would cover each other. \
+        let mut figure = drawing.figure(
+            "Where the records are wrong",
+            "Numbers are those of the findings, and are left out where they would cover each other. \
              A line code has no one place.",
-            drawing.caption()
         );
-        let mut figure = Figure::new("Where the records are wrong", caption, axes);
-        figure =
-            figure.with("lines", Style::Strokes, drawing.lines.iter().flatten().map(|&[x, y]| [x, y, 0.0]));
         for kind in [
             ModelFault::Impedance,
             ModelFault::Capacitance,

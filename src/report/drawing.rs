@@ -1,6 +1,6 @@
 //! Where to draw each bus of a feeder.
 
-use super::Layout;
+use super::{Figure, Layout, Style};
 use crate::circuit::Topology;
 use crate::flow::State;
 
@@ -59,6 +59,20 @@ impl Drawing {
         let (is_tree, places) = (given.is_none(), given.unwrap_or_else(|| as_tree(layout, &outward)));
         let lines = outward.iter().filter_map(|&bus| Some([places[bus]?, places[layout.parents[bus]?]?]));
         Self { lines: lines.filter(|[a, b]| a != b).collect(), places, is_tree }
+    }
+
+    /// Its lines, with `more` to say in the caption.
+    pub fn figure(&self, title: &str, more: &str) -> Figure {
+        let axes = match self.is_tree {
+            true => ["buses from the source", ""],
+            false => ["east (script's unit)", "north (script's unit)"],
+        };
+        let strokes = self.lines.iter().flatten().map(|&[x, y]| [x, y, 0.0]);
+        Figure::new(title, format!("{} {more}", self.caption()).trim_end(), axes).with(
+            "lines",
+            Style::Strokes,
+            strokes,
+        )
     }
 
     pub fn caption(&self) -> &'static str {

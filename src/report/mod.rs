@@ -1,6 +1,7 @@
 //! Pages and plots, for every command. A [`Page`] is data; [`Page::html`] draws it.
 
 mod angles;
+mod answers;
 mod calibration;
 mod connections;
 mod drawing;
@@ -13,6 +14,7 @@ pub(crate) mod page;
 mod plot;
 mod series;
 
+pub(crate) use answers::{coloured_feeder, over_hours};
 use drawing::Drawing;
 pub(crate) use jacobian::{heat_map, jacobian_figures};
 pub(crate) use layout::Layout;

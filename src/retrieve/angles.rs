@@ -37,6 +37,10 @@ pub struct Estimate<'a> {
     pub current_angle_deg: Option<f64>,
     /// The angle's change since the time before.
     pub step_deg: Option<f64>,
+    /// `volts` over its base. This and `sigma_volts` need a feeder and [`Coverage::AllNodes`](crate::Coverage::AllNodes).
+    pub pu: Option<f64>,
+    /// The standard deviation of `volts`.
+    pub sigma_volts: Option<f64>,
 }
 
 /// How well one meter agrees with the rest. Errors are relative to the reading, root mean square over time.
@@ -68,6 +72,8 @@ pub struct Angles {
     pub(super) only_steps: bool,
     /// With a feeder, the node that each meter is on.
     pub(crate) nodes: Vec<Option<usize>>,
+    /// Where all nodes are wanted, the base volts of each.
+    pub(super) bases: Vec<f64>,
     pub(super) fits: Vec<MeterFit>,
     pub(super) taps: Vec<TapSeries>,
     pub(super) audit: Audit,
@@ -76,7 +82,7 @@ pub struct Angles {
 }
 
 /// Warns of the steps that are not among those `solved`, and takes them out of the `taps`. None at all is an error.
-pub(super) fn record_lost_steps(
+pub(crate) fn record_lost_steps(
     readings: &CleanReadings,
     solved: &[usize],
     taps: &mut [TapSeries],
@@ -198,6 +204,8 @@ impl Angles {
             amps: finite(now.amps),
             current_angle_deg: finite(now.current_angle).filter(|_| !self.only_steps),
             step_deg: step.and_then(finite),
+            pu: self.bases.get(meter).and_then(|base| finite(now.volts / base)),
+            sigma_volts: self.bases.get(meter).and(finite(now.sigma_volts)),
         })
     }
 
@@ -210,15 +218,37 @@ impl Angles {
     /// The same with a column for each field of [`Estimate`]. The times are stamps, unless the readings have plain
     /// step numbers.
     pub fn frame(&self) -> Frame {
-        const TITLES: [&str; 7] =
-            ["volts", "angle_deg", "shift_deg", "sigma_deg", "amps", "current_angle_deg", "step_deg"];
+        const TITLES: [&str; 9] = [
+            "volts",
+            "angle_deg",
+            "shift_deg",
+            "sigma_deg",
+            "amps",
+            "current_angle_deg",
+            "step_deg",
+            "pu",
+            "sigma_volts",
+        ];
         let cells = |own: Estimate<'_>| {
             let (volts, sigma) = (Some(own.volts), Some(own.sigma_deg));
-            [volts, own.angle_deg, own.shift_deg, sigma, own.amps, own.current_angle_deg, own.step_deg]
+            [
+                volts,
+                own.angle_deg,
+                own.shift_deg,
+                sigma,
+                own.amps,
+                own.current_angle_deg,
+                own.step_deg,
+                own.pu,
+                own.sigma_volts,
+            ]
         };
-        Frame::of_meters(&self.timeline.column(), self.meters.clone(), TITLES, |time, meter| {
-            self.get(time, meter).map(cells).unwrap_or_default().map(|cell| cell.unwrap_or(f64::NAN))
-        })
+        let mut frame =
+            Frame::of_meters(&self.timeline.column(), self.meters.clone(), TITLES, |time, meter| {
+                self.get(time, meter).map(cells).unwrap_or_default().map(|cell| cell.unwrap_or(f64::NAN))
+            });
+        frame.columns.truncate(frame.columns.len() - if self.bases.is_empty() { 2 } else { 0 });
+        frame
     }
 
     /// How well each meter agrees with the rest. Empty for the linear method.

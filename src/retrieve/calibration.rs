@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use crate::calibration::{Calibrated, CalibrationSummary, Carried, Effort, LEAST_STEPS, Review};
+use crate::calibration::{
+    Calibrated, CalibrationSummary, Carried, Effort, LEAST_STEPS, Review, added_bus_of_meter,
+};
 use crate::error::Result;
 use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::faults::ModelFinding;
@@ -43,7 +45,11 @@ impl Solution {
 
         let options = RetrieveOptions { trust_feeder: false, ..options.clone() };
         let (review, mut audit) = self.review(readings, &options, Effort::Always)?;
-        crate::placement::Placements::new(&self.state, review.readings.meters(), &mut audit)?;
+        crate::placement::Placements::new(
+            review.records(self.records()).state,
+            review.readings.meters(),
+            &mut audit,
+        )?;
         Calibration::new(review, audit).ok_or(EstimationError::NoStepSolved.into())
     }
 }
@@ -115,6 +121,9 @@ impl Calibration {
         for (summary, meter) in found.meters.iter_mut().zip(whole_meters(&readings.meters)) {
             let usual_sigma = carried.doubt.as_ref().and_then(|doubt| doubt.usual_sigma(&summary.meter));
             summary.model_sigma_deg = usual_sigma.or(summary.model_sigma_deg);
+            if let Some(bus) = added_bus_of_meter(self.solution.state.topology(), &summary.meter) {
+                summary.at = bus;
+            }
 
             // A map has one row for all phases of a meter, so it holds what all that read a channel have alike.
             let of_part = |name: &str| by_name.get(name).into_iter().flatten().copied();

@@ -1,5 +1,8 @@
 //! Retrieval with no model, and with a network that was learned before.
 
+use std::borrow::Cow;
+use std::ops::Range;
+
 use faer::Mat;
 
 use super::learned_witness::learn;
@@ -8,8 +11,8 @@ use super::{Angles, MeterFit};
 use crate::bad_data::screen::{outliers, screen};
 use crate::diagnosis::model_free::{lost_in_noise, network_change, outlives_its_readings};
 use crate::error::Result;
-use crate::estimation::RetrieveOptions;
 use crate::estimation::regression::{Connection, LearnedNetwork, Samples};
+use crate::estimation::{PortEstimate, RetrieveOptions};
 use crate::faults::channels::{self, LastingFault};
 use crate::faults::{ModelFinding, warn_of};
 use crate::linalg::{finite, rms};
@@ -18,13 +21,43 @@ use crate::meters::{Audit, CleanReadings, Finding, Readings, TapSeries};
 /// A network as learned from readings: it retrieves angles from new ones, and gives the Jacobian.
 #[derive(Clone, Debug)]
 pub struct Learned {
-    pub(super) network: LearnedNetwork,
+    pub(crate) network: LearnedNetwork,
     /// Why the impedances are not determined one by one, if they are not.
     pub(super) refusal: Option<String>,
     pub(super) connections: Vec<Connection>,
     /// The factors that its meters' channels need.
     pub(super) channels: Vec<LastingFault>,
     pub(super) audit: Audit,
+}
+
+/// Readings on a learned network.
+pub(crate) struct Fitted<'a> {
+    pub learned: Cow<'a, Learned>,
+    pub readings: CleanReadings,
+    pub samples: Samples,
+    pub residuals: Mat<f64>,
+    pub audit: Audit,
+    pub findings: Vec<ModelFinding>,
+    /// What a change of the network adds to every sigma, in radians, and the steps at which it does.
+    pub systematic: f64,
+    changed: Range<usize>,
+}
+
+impl Fitted<'_> {
+    fn estimates(&self) -> Vec<PortEstimate> {
+        let mut estimates = self.learned.network.estimates(&self.samples, self.readings.steps());
+        let count = self.learned.meters().len();
+        let changed = &mut estimates[count * self.changed.start..count * self.changed.end];
+        changed.iter_mut().for_each(|estimate| estimate.widen(self.systematic.to_degrees()));
+        estimates
+    }
+
+    fn angles(self, estimates: Vec<PortEstimate>, taps: Vec<TapSeries>) -> Result<Angles> {
+        let mut angles = Angles::new(&self.readings, self.learned.names(), estimates, taps, self.audit)?;
+        (angles.fits, angles.findings) =
+            (self.learned.meter_fits(&self.samples, &self.residuals), self.findings);
+        Ok(angles)
+    }
 }
 
 impl Learned {
@@ -60,23 +93,34 @@ impl Learned {
     /// # Errors
     /// [`Error::Input`](crate::Error::Input) if the readings are of other meters.
     pub fn retrieve(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Angles> {
+        let fitted = self.fit_to(readings, options)?;
+        let estimates = fitted.estimates();
+        fitted.angles(estimates, Vec::new())
+    }
+
+    pub(crate) fn fit_to(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Fitted<'_>> {
         let (readings, mut audit, findings) = self.mended(readings);
         let mut samples =
             take_samples(&self.network.regressors, &readings, &options.taps, &mut audit)?.started();
         audit.findings.extend(self.lasting_findings());
 
         let residuals = self.network.predict(&mut samples, Some(screen));
-        let mut systematic = 0.0;
-        if let Some(change) = network_change(&self.network, &samples, &residuals) {
+        let (mut systematic, mut changed) = (0.0, 0..0);
+        if let Some(change) = network_change(&self.network, &samples, &residuals, readings.times()) {
             change.diagnosis.record(&mut audit);
-            systematic = change.systematic;
+            (systematic, changed) = (change.systematic, change.steps);
         }
         record_outliers(&self.network.regressors, &samples, &mut audit);
-
-        let estimates = self.network.estimates(&samples, systematic, readings.steps());
-        let mut angles = Angles::new(&readings, self.names(), estimates, Vec::new(), audit)?;
-        (angles.fits, angles.findings) = (self.meter_fits(&samples, &residuals), findings);
-        Ok(angles)
+        Ok(Fitted {
+            learned: Cow::Borrowed(self),
+            readings,
+            samples,
+            residuals,
+            audit,
+            findings,
+            systematic,
+            changed,
+        })
     }
 
     /// Clean readings with their channels mended as they were for learning, and what else is plainly wrong with them.
@@ -132,21 +176,29 @@ impl Readings {
     /// # Errors
     /// As [`Learned::fit`].
     pub fn retrieve(&self, options: &RetrieveOptions) -> Result<Angles> {
+        let (mut fitted, taps) = self.fit_with_taps(options)?;
+        let estimates = fitted.estimates();
+        if let Some(diagnosis) = lost_in_noise(&estimates, &fitted.audit) {
+            diagnosis.record(&mut fitted.audit);
+        }
+        fitted.angles(estimates, taps)
+    }
+
+    pub(crate) fn fit_network(&self, options: &RetrieveOptions) -> Result<Fitted<'static>> {
+        Ok(self.fit_with_taps(options)?.0)
+    }
+
+    fn fit_with_taps(&self, options: &RetrieveOptions) -> Result<(Fitted<'static>, Vec<TapSeries>)> {
         let (Learning { learned, mut samples, taps, .. }, readings, findings) =
             learn(self.clean(), options, Connections::NotWanted)?;
 
         let residuals = learned.network.predict(&mut samples, None);
-        let estimates = learned.network.estimates(&samples, 0.0, readings.steps());
         let taps = taps.into_iter().map(|tap| at_every_step(tap, &samples, readings.steps())).collect();
-
-        let mut audit = learned.audit.clone();
-        if let Some(diagnosis) = lost_in_noise(&estimates, &audit) {
-            diagnosis.record(&mut audit);
-        }
-
-        let mut angles = Angles::new(&readings, learned.names(), estimates, taps, audit)?;
-        (angles.fits, angles.findings) = (learned.meter_fits(&samples, &residuals), findings);
-        Ok(angles)
+        let (audit, learned) = (learned.audit.clone(), Cow::Owned(learned));
+        Ok((
+            Fitted { learned, readings, samples, residuals, audit, findings, systematic: 0.0, changed: 0..0 },
+            taps,
+        ))
     }
 }
 

@@ -14,7 +14,7 @@ use crate::files::decode;
 use crate::meters::{Audit, Finding};
 
 const FORMAT: &str = "phaseless-learned";
-const VERSION: u32 = 3;
+const VERSION: u32 = 4;
 
 /// More than the largest network that can be learned takes.
 const MAX_BYTES: u64 = 3 << 30;

@@ -10,6 +10,8 @@ mod learning;
 mod linear;
 mod with_feeder;
 
+pub(crate) use angles::record_lost_steps;
 pub use angles::{Angles, Estimate, MeterFit};
 pub use calibration::Calibration;
+pub(crate) use learned::Fitted;
 pub use learned::Learned;

@@ -6,15 +6,15 @@ use rayon::prelude::*;
 
 use super::angles::record_lost_steps;
 use super::{Angles, Calibration, MeterFit};
-use crate::Solution;
 use crate::bad_data::RobustEstimator;
 use crate::bad_data::weights::{Weighed, weigh};
-use crate::calibration::{self, Calibrated, Doubt, Effort, Records, Review};
+use crate::calibration::{self, Effort, Records, Review};
 use crate::diagnosis::Totals;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::estimation::wls::Inputs;
 use crate::estimation::{PortEstimate, RetrieveOptions};
 use crate::meters::{Audit, Forecaster, Meter, Readings, TapSeries};
+use crate::{Coverage, Solution};
 
 /// Steps that one thread takes at a time. It is fixed, so that sums do not depend on the number of threads.
 const STEPS_PER_TASK: usize = 16;
@@ -70,11 +70,11 @@ impl Solution {
         Ok(audit)
     }
 
-    pub(super) fn records(&self) -> Records<'_> {
+    pub(crate) fn records(&self) -> Records<'_> {
         Records { state: &self.state, carried: self.carried.as_deref() }
     }
 
-    pub(super) fn review(
+    pub(crate) fn review(
         &self,
         readings: &Readings,
         options: &RetrieveOptions,
@@ -95,22 +95,18 @@ impl Solution {
     ) -> Result<Outcome> {
         options.progress.report("retrieving");
         let (readings, calibrated) = (&review.readings, review.calibrated.as_ref());
-        let records = calibrated.map_or(self.records(), Calibrated::records);
+        let records = review.records(self.records());
         let inputs =
             Inputs { state: records.state, readings, forecaster: &Forecaster::new(readings), options };
 
-        let mut assumptions = records.assumptions(inputs, audit)?;
-        calibrated.iter().for_each(|own| own.unlog(&mut assumptions));
+        let assumptions = review.assumptions(records, inputs, audit)?;
         let Weighed { assumptions, problems, errors } = weigh(inputs, assumptions)?;
         let estimator = RobustEstimator::new(&problems, &assumptions, errors);
 
-        let mapped = Doubt::as_mapped(readings.meters());
-        let doubt = records
-            .carried
-            .and_then(|own| own.doubt.as_ref())
-            .or(mapped.as_ref())
-            .or(review.untested.as_ref());
-        let names = problems.as_assumed.output_names();
+        let (doubt, names) = (review.doubt(), problems.as_assumed.output_names());
+        if names.is_empty() {
+            return Err(Error::input("none of the chosen nodes has a meter or, among all nodes, a supply"));
+        }
         let steps_per_part =
             (most / names.len().max(1)).div_ceil(STEPS_PER_TASK).min(readings.steps()) * STEPS_PER_TASK;
 
@@ -126,6 +122,9 @@ impl Solution {
             }
             let (mut part, with_result) = Angles::of_steps(readings, steps, names.clone(), estimates);
             part.nodes = problems.as_assumed.output_nodes();
+            if options.coverage == Coverage::AllNodes {
+                part.bases = problems.as_assumed.output_bases();
+            }
             solved.extend(with_result);
             take(part)?;
         }

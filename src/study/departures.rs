@@ -94,7 +94,7 @@ fn scale_impedances(state: &State, circuit: &mut Circuit, spread: f64, seed: u64
             }
             None => own,
         };
-        scale_impedance(branch, resistance, reactance);
+        scale_impedance(&mut branch.model, resistance, reactance);
     }
 }
 

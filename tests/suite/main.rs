@@ -1,5 +1,6 @@
 //! The tests that go through the public interface, as one program so that they link once.
 
+mod answers;
 mod calibration;
 #[cfg(feature = "cli")]
 mod commands;
@@ -17,6 +18,8 @@ mod linear;
 mod manual;
 mod model_free;
 mod newcomer;
+#[cfg(feature = "cli")]
+mod nightly;
 mod opendss;
 mod released;
 mod series;

@@ -108,7 +108,7 @@ def run(
     manifest: TableLike,
     output: PathLike,
     *,
-    command: Literal["retrieve", "calibrate", "solve", "series", "study"] = "retrieve",
+    command: Literal["retrieve", "calibrate", "flows", "ties", "hosting", "solve", "series", "study"] = "retrieve",
     client: Client | str | None = None,
     workers: int | None = None,
     threads: int = 1,

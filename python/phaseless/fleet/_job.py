@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from .._answers import flows, hosting, ties
 from .._calibration import calibrate
 from .._errors import Error, InputError, collecting_warnings
 from .._feeder import EXAMPLE, Feeder, solved, unread_feeder
@@ -36,6 +37,9 @@ class Command(NamedTuple):
 COMMANDS: Mapping[str, Command] = {
     "retrieve": Command(retrieve, ("readings",), ("feeder", "head", "map", "taps", "learned")),
     "calibrate": Command(calibrate, ("readings", "feeder"), ("head", "map", "taps")),
+    "flows": Command(flows, ("readings", "feeder"), ("head", "map", "taps")),
+    "ties": Command(ties, ("readings", "feeder"), ("head", "map", "taps")),
+    "hosting": Command(hosting, ("readings",), ("feeder", "head", "map", "taps", "learned")),
     "solve": Command(_solve, ("feeder",)),
     "series": Command(series, ("feeder",)),
     "study": Command(study, ("feeder",)),

@@ -145,6 +145,7 @@ fn impedances(search: &Search<'_>, model: &Model) -> Vec<ModelFinding> {
             * search.layout.tree.meters_behind(section.bus).len() as f64;
         findings.push(ModelFinding::new(&IMPEDANCE, name, values, confidence).at(section.bus, harm));
     }
+    findings.retain(|finding| !crate::calibration::is_added_service(&finding.element));
     findings
 }
 

@@ -1,10 +1,14 @@
 //! Whether new readings still fit a network that was learned before.
 
+use std::ops::Range;
+
 use faer::Mat;
 
 use crate::bad_data::OUTLIER;
 use crate::diagnosis::Diagnosis;
 use crate::estimation::regression::{LearnedNetwork, Samples};
+use crate::faults::gate::LEAST_SPAN;
+use crate::faults::spans::{best_run, steps_of};
 use crate::linalg::{finite, mean, quantile, rms};
 
 /// The test is on the mean square of a voltmeter's residuals, in units of what is expected.
@@ -39,6 +43,7 @@ pub(crate) struct NetworkChange {
     pub diagnosis: Diagnosis,
     /// The systematic uncertainty that it adds to every angle, in radians.
     pub systematic: f64,
+    pub steps: Range<usize>,
 }
 
 fn limit(readings: usize) -> f64 {
@@ -55,6 +60,7 @@ pub(crate) fn network_change(
     network: &LearnedNetwork,
     samples: &Samples,
     residuals: &Mat<f64>,
+    times: &[String],
 ) -> Option<NetworkChange> {
     let (voltmeters, rows) = (&network.regressors.voltmeters, samples.rows());
     let leverages = network.voltage_leverages(samples);
@@ -77,10 +83,31 @@ pub(crate) fn network_change(
         return None;
     }
 
-    let size_at = |k: usize| quantile((0..rows).map(|row| error(row, k).abs()), SETTINGS.step_quantile);
+    // The rows at which the meters that have moved are nearer to their mean misfit than to none.
+    let has_moved = |k: &usize| meters.is_empty() || ratios[*k] > limit(rows);
+    let misfits = Vec::from_iter(
+        (0..rows).map(|row| mean((0..ratios.len()).filter(has_moved).map(|k| square(row, k)))),
+    );
+    let halfway = 0.5 * (1.0 + mean(misfits.iter().copied()));
+    let mut run = best_run(&Vec::from_iter(misfits.iter().map(|misfit| misfit - halfway)));
+
+    // A date holds only if the readings beside it fit.
+    let fits =
+        |beside: &[f64]| beside.len() >= LEAST_SPAN && mean(beside.iter().copied()) < SETTINGS.free_ratio;
+    run = if fits(&misfits[..run.start]) { run.start } else { 0 }..if fits(&misfits[run.end..]) {
+        run.end
+    } else {
+        rows
+    };
+    let steps = steps_of(&run, &samples.steps, times.len());
+    let from = (steps.start > 0).then(|| times[steps.start].clone());
+    let until = (steps.end < times.len()).then(|| times[steps.end - 1].clone());
+
+    let size_at = |k: usize| quantile(run.clone().map(|row| error(row, k).abs()), SETTINGS.step_quantile);
     let size = quantile((0..voltmeters.len()).map(size_at), SETTINGS.meter_quantile);
     Some(NetworkChange {
-        diagnosis: Diagnosis::NetworkChanged { meters, error: size },
+        diagnosis: Diagnosis::NetworkChanged { meters, error: size, dates: [from, until] },
         systematic: learned_angle_per_drop(network, samples) * size,
+        steps,
     })
 }

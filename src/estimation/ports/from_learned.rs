@@ -5,6 +5,7 @@ use rustc_hash::FxHashMap;
 
 use super::{MAX_PORTS, MeanReading, OperatingPoint, PortModel, Uncertainty};
 use crate::estimation::EstimationError;
+use crate::estimation::regression::power_factor::fixed_axis;
 use crate::estimation::regression::{LearnedNetwork, Load, Regressors};
 use crate::linalg::{C, J, ONE};
 use crate::meters::{Audit, CleanReadings};
@@ -59,7 +60,7 @@ fn operating_points(
 
 /// A structure's entries are taken as no surer than each load's own swings would make them with no structure. Only
 /// those tell neighbours apart, and the Jacobian rests on that.
-fn uncertainty(network: &LearnedNetwork, ports: &[LearnedPort<'_>]) -> Uncertainty {
+fn uncertainty(network: &LearnedNetwork, ports: &[LearnedPort<'_>], entries: Mat<C>) -> Uncertainty {
     let regressors = &network.regressors;
     let whitening = |i: usize, load: usize, part: usize| {
         let (column, own) = (regressors.column_of(load) + part, &regressors.loads[load]);
@@ -85,19 +86,23 @@ fn uncertainty(network: &LearnedNetwork, ports: &[LearnedPort<'_>]) -> Uncertain
         systematic: ports.iter().map(systematic).collect(),
         rows: voltmeters().map(|meter| meter.residual * meter.volts).collect(),
         columns: Mat::from_fn(regressors.columns(), 2 * ports.len(), column),
+        entries,
+        entries_are_bounded: fixed_axis(regressors).is_none()
+            && network.structure.possible_errors().next().is_some(),
     }
 }
 
-fn impedances(network: &LearnedNetwork, ports: &[LearnedPort<'_>]) -> Mat<C> {
+/// `Z`, and the standard deviations of its resistances and reactances.
+fn impedances(network: &LearnedNetwork, ports: &[LearnedPort<'_>]) -> [Mat<C>; 2] {
     let loads: Vec<usize> = ports.iter().map(|port| port.index).collect();
-    let mut impedances = Mat::zeros(ports.len(), ports.len());
-    for ((column, from), (_, gains)) in impedances.col_iter_mut().zip(ports).zip(network.gains(&loads)) {
-        column
-            .iter_mut()
-            .zip(ports)
-            .for_each(|(ohms, to)| *ohms = -gains[to.voltmeter] * from.per_ampere() * to.volts);
+    let [mut ohms, mut of_ohms] = [(); 2].map(|()| Mat::zeros(ports.len(), ports.len()));
+    for (k, (_, rises, sigmas)) in network.rises_per_kva(&loads).enumerate() {
+        for (i, to) in ports.iter().enumerate() {
+            let scale = ports[k].volts / 1e3 * to.volts;
+            (ohms[(i, k)], of_ohms[(i, k)]) = (-rises[to.voltmeter] * scale, sigmas[to.voltmeter] * scale);
+        }
     }
-    impedances
+    [ohms, of_ohms]
 }
 
 impl PortModel {
@@ -117,6 +122,7 @@ impl PortModel {
         let unmetered = network.unmetered_rises();
         let lacks_voltages = ports.len() < regressors.loads.len();
 
+        let [ohms, sigmas] = impedances(network, &ports);
         let model = Self {
             labels: ports.iter().map(|port| port.load.name.clone()).collect(),
             heads: regressors
@@ -129,7 +135,7 @@ impl PortModel {
                 .iter()
                 .map(|port| (no_load[(0, port.voltmeter)] + unmetered[port.voltmeter]) * port.volts)
                 .collect(),
-            impedances: impedances(network, &ports).into(),
+            impedances: ohms.into(),
             voltages: Vec::new(),
             powers: Vec::new(),
             feeder: None,
@@ -137,7 +143,7 @@ impl PortModel {
             faults: Vec::new(),
             audit: Audit::default(),
             network_audit: Audit::default(),
-            uncertainty: Some(uncertainty(network, &ports)),
+            uncertainty: Some(uncertainty(network, &ports, sigmas)),
             refusal: refusal
                 .or(lacks_voltages
                     .then(|| "some meters read a power with no voltage of the same port".into())),

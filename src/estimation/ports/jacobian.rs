@@ -12,7 +12,7 @@ use super::{PortModel, interleaved};
 use crate::error::Result;
 use crate::estimation::EstimationError;
 use crate::jacobian::lemma_entry;
-use crate::linalg::{C, J, ONE, ZERO, abs};
+use crate::linalg::{C, J, ONE, ZERO, abs, finite, rms};
 use crate::matrix::{Matrix, MatrixKind};
 
 impl PortModel {
@@ -23,11 +23,15 @@ impl PortModel {
     /// determine the impedances, or if a Jacobian block is asked of ports that are not independent.
     pub fn matrix(&self, kind: MatrixKind) -> Result<Matrix> {
         use MatrixKind::{DsDtheta, DthetaDp, DthetaDq, DvDp, DvDq, Ybus};
-        self.check_determined()?;
+        let is_inverse = matches!(kind, DvDp | DvDq | DthetaDp | DthetaDq);
+        let is_bounded = is_inverse && self.uncertainty.as_ref().is_some_and(|own| own.entries_are_bounded);
+        if !is_bounded || self.labels.is_empty() {
+            self.check_determined()?;
+        }
 
         let (relative_error, base) = match kind {
-            DvDp | DthetaDp => (self.impedance_error(), self.response(ONE)),
-            DvDq | DthetaDq => (self.impedance_error(), self.response(J)),
+            DvDp | DthetaDp => (0.0, self.response(ONE)),
+            DvDq | DthetaDq => (0.0, self.response(J)),
             Ybus => (self.check_rank()?, self.admittances(0.0)),
             _ => (self.check_rank()?, self.ds_dv(0.0)),
         };
@@ -42,17 +46,23 @@ impl PortModel {
             DthetaDp | DthetaDq => base[(i, k)].im.into(),
             _ => base[(i, k)],
         };
-        Ok(Matrix {
-            relative_error: self.uncertainty.as_ref().map(|_| relative_error),
-            ..Matrix::dense(kind, self.labels.clone(), entry)
-        })
-    }
+        let mut matrix = Matrix::dense(kind, self.labels.clone(), entry);
+        let Some(uncertainty) = &self.uncertainty else { return Ok(matrix) };
+        matrix.relative_error = Some(relative_error);
 
-    /// The error of `Z` as a share of itself.
-    fn impedance_error(&self) -> f64 {
-        let Some(uncertainty) = &self.uncertainty else { return 0.0 };
-        let of_rows = uncertainty.rows.iter().map(|row| row * row).sum::<f64>().sqrt();
-        of_rows * uncertainty.columns.norm_l2() / self.impedances().norm_l2()
+        // To first order `dv/dp` and `dθ/dq` are resistances over the voltages, and the other two reactances.
+        if is_inverse {
+            let sigma = |&(i, k, _): &(usize, usize, C)| {
+                let ohms = uncertainty.entries[(i, k)];
+                let per_volts = if matches!(kind, DvDp | DvDq) { volts(k) } else { volts(k) * volts(i) };
+                (if matches!(kind, DvDp | DthetaDq) { ohms.re } else { ohms.im }) / per_volts
+            };
+            let sigmas = Vec::from_iter(matrix.entries.iter().map(sigma));
+            matrix.relative_error =
+                finite(rms(sigmas.iter().copied()) / rms(matrix.entries.iter().map(|own| own.2.re)));
+            matrix.sigmas = Some(sigmas);
+        }
+        Ok(matrix)
     }
 
     /// `Z⁻¹`, with `added` times its own diagonal added to `Z`.

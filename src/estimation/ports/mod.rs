@@ -38,6 +38,10 @@ pub(super) struct Uncertainty {
     /// For each port's angle, in radians: its spread for each unit of `|columns x|`, and its systematic uncertainty.
     pub angle_spreads: Vec<f64>,
     pub systematic: Vec<f64>,
+    /// The standard deviations of each entry's resistance and reactance.
+    pub entries: Mat<C>,
+    /// Whether those hold even for loads that the readings do not tell apart, since a prior then bounds them.
+    pub entries_are_bounded: bool,
 }
 
 impl Uncertainty {
@@ -174,6 +178,8 @@ impl PortModel {
                 rows: pick(&all.rows, &kept),
                 angle_spreads: pick(&all.angle_spreads, &kept),
                 systematic: pick(&all.systematic, &kept),
+                entries: Mat::from_fn(kept.len(), kept.len(), |i, k| all.entries[(kept[i], kept[k])]),
+                entries_are_bounded: all.entries_are_bounded,
                 columns: Mat::from_fn(all.columns.nrows(), 2 * kept.len(), |i, k| {
                     all.columns[(i, 2 * kept[k / 2] + k % 2)]
                 }),

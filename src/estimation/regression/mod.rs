@@ -44,7 +44,7 @@ pub(crate) use forecasts::SurprisingPower;
 pub(crate) use matching::Mismatch;
 pub(crate) use network::LearnedNetwork;
 pub(crate) use normal::NormalEquations;
-pub(crate) use regressors::{Load, Regressors, reads_flow};
+pub(crate) use regressors::{Load, Regressors, Voltmeter, reads_flow};
 pub(crate) use samples::{PLAUSIBLE_VOLTAGE, Samples};
 pub use structure::Connection;
 pub(crate) use structure::{Structure, StructuredFit, excerpt_for_layout, excerpt_for_rough_fit};

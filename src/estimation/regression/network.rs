@@ -88,6 +88,56 @@ impl LearnedNetwork {
         loads.chunks(BATCH * rayon::current_num_threads()).flat_map(batches)
     }
 
+    /// Each of some loads with the rise of every voltmeter for one kVA of current in phase with its voltage, and with the
+    /// standard deviations of the two parts of that.
+    pub fn rises_per_kva<'a>(
+        &'a self,
+        loads: &'a [usize],
+    ) -> impl Iterator<Item = (usize, Vec<C>, Vec<C>)> + 'a {
+        let Regressors { voltmeters, loads: all, .. } = &self.regressors;
+        let turn = |load: usize| C::from_polar(if all[load].reversed { -1.0 } else { 1.0 }, -all[load].axis);
+        let with_structure = |structure| Self {
+            structure,
+            dense: None,
+            no_load: Mat::new(),
+            regressors: self.regressors.clone(),
+        };
+        let errors = Vec::from_iter(self.structure.possible_errors().map(with_structure));
+
+        // Where no errors were kept, an entry is as sure as a regression on that load alone would make it.
+        let alone = move |load: usize, part: C| {
+            let (column, current) = (self.regressors.column_of(load), turn(load) * part);
+            match &self.dense {
+                Some(dense) => (dense.whitening.col(column) * current.re
+                    + dense.whitening.col(column + 1) * current.im)
+                    .norm_l2(),
+                None => (current.re / all[load].own_swings[0]).hypot(current.im / all[load].own_swings[1]),
+            }
+        };
+
+        loads.chunks(BATCH * SOLVED_TOGETHER).flat_map(move |loads| {
+            let of_errors: Vec<Vec<_>> = errors.iter().map(|own| own.gains(loads).collect()).collect();
+            let of_load = |(place, (load, gains)): (usize, (usize, Vec<C>))| {
+                let unsized_sigmas = if of_errors.is_empty() {
+                    C::new(alone(load, C::ONE), alone(load, C::I))
+                } else {
+                    C::ZERO
+                };
+                let sigmas = |(k, meter): (usize, &super::Voltmeter)| {
+                    let own = || of_errors.iter().map(|errors| errors[place].1[k] * turn(load));
+                    C::new(rms(own().map(|own| own.re)).max(0.0), rms(own().map(|own| own.im)).max(0.0))
+                        + unsized_sigmas * meter.residual
+                };
+                (
+                    load,
+                    gains.iter().map(|gain| gain * turn(load)).collect(),
+                    voltmeters.iter().enumerate().map(sigmas).collect(),
+                )
+            };
+            Vec::from_iter(self.gains(loads).enumerate().map(of_load))
+        })
+    }
+
     /// The rise of each voltmeter for the mean of the load that has no meter.
     pub fn unmetered_rises(&self) -> Vec<C> {
         let loads = self.regressors.columns();
@@ -254,8 +304,7 @@ impl LearnedNetwork {
     }
 
     /// An estimate for each voltmeter at each of so many time `steps`; none where the samples have no row.
-    /// `systematic` is a further uncertainty of every angle, in radians.
-    pub fn estimates(&self, samples: &Samples, systematic: f64, steps: usize) -> Vec<PortEstimate> {
+    pub fn estimates(&self, samples: &Samples, steps: usize) -> Vec<PortEstimate> {
         let Regressors { voltmeters, loads, .. } = &self.regressors;
         let mut variances = self.forecast_variances(samples);
         let runs = samples.runs();
@@ -268,7 +317,7 @@ impl LearnedNetwork {
 
         let estimate = |row: usize, k: usize| {
             let (meter, sine) = (&voltmeters[k], samples.sines[(row, k)]);
-            let variance = variances[(k, row)] + meter.systematic.powi(2) + systematic * systematic;
+            let variance = variances[(k, row)] + meter.systematic.powi(2);
             let estimate = PortEstimate {
                 volts: samples.volts[(row, k)] * meter.volts,
                 shift: if sine.abs() < LARGEST_SINE { sine.asin().to_degrees() } else { f64::NAN },

@@ -33,7 +33,7 @@ const SETTINGS: Settings = Settings {
 };
 
 /// The usual angle of the fixed loads' currents in radians, if they draw so much that X/R is hidden.
-pub(super) fn fixed_axis(regressors: &Regressors) -> Option<f64> {
+pub(in crate::estimation) fn fixed_axis(regressors: &Regressors) -> Option<f64> {
     let fixed = || regressors.loads.iter().filter(|load| load.fixed);
 
     let hides = fixed().map(Load::size).sum::<f64>()

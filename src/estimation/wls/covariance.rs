@@ -67,13 +67,13 @@ impl<'a> Solver<'a> {
         PowerEvidence { gradient: gradient * share, information: information * (share * share) }
     }
 
-    /// The variance of a port's angle in square radians, from `dθ = Im(dU / U)`.
+    /// The variances of a port's relative magnitude and of its angle in radians: the two parts of `dU / U`.
     #[inline(always)]
-    pub(super) fn angle_variance(&self, port: Port, solved: &Workspace<'a>) -> f64 {
+    pub(super) fn polar_variances(&self, port: Port, solved: &Workspace<'a>) -> [f64; 2] {
         let mut covariance = Real2::default();
         port.each_pair(port, |i, k, sign| {
             covariance += solved.linearization.matrix.inverse(Quarter::State, i, k) * sign
         });
-        covariance.quadratic(J / port.across(&solved.iterate.x).conj())
+        [C::ONE, J].map(|part| covariance.quadratic(part / port.across(&solved.iterate.x).conj()))
     }
 }

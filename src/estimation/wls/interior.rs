@@ -63,8 +63,8 @@ pub(super) fn stretches(nodes: Vec<InteriorNode>) -> Vec<Stretch> {
 pub(super) struct Phasor {
     pub volts: f64,
     pub radians: f64,
-    /// Of the angle, in square radians; infinite if there is no voltage.
-    pub variance: f64,
+    /// Of the relative magnitude, and of the angle in radians; infinite if there is no voltage.
+    pub variances: [f64; 2],
 }
 
 impl Bundle {
@@ -82,22 +82,33 @@ impl Bundle {
             slopes.push(Lanes::from_fn(|lane| weight.get(lane).conj() * direction.get(lane)));
         }
 
-        let (mut variances, mut blocks) = ([0.0; LANES], covariances.iter());
-        for (row, slope) in slopes.iter().enumerate() {
-            let mut image = Lanes::default();
-            for (other, &block) in slopes[..=row].iter().zip(&mut blocks) {
-                image = Lanes::from_fn(|lane| image.get(lane) + block * other.get(lane));
-            }
-            for (lane, variance) in variances.iter_mut().enumerate() {
-                *variance += slope.re[lane] * image.re[lane] + slope.im[lane] * image.im[lane];
-            }
-        }
+        // The magnitude's slope is the angle's, turned back by a quarter.
+        let [of_size, of_angle] = [-J, C::ONE].map(
+            #[inline(always)]
+            |turn| {
+                let (mut variances, mut blocks) = ([0.0; LANES], covariances.iter());
+                for (row, slope) in slopes.iter().enumerate() {
+                    let mut image = Lanes::default();
+                    for (other, &block) in slopes[..=row].iter().zip(&mut blocks) {
+                        let turned = Real2::times(turn.conj()) * block * Real2::times(turn);
+                        image = Lanes::from_fn(|lane| image.get(lane) + turned * other.get(lane));
+                    }
+                    for (lane, variance) in variances.iter_mut().enumerate() {
+                        *variance += slope.re[lane] * image.re[lane] + slope.im[lane] * image.im[lane];
+                    }
+                }
+                variances
+            },
+        );
 
         let radians = f64x8::from_array(voltage.im).atan2(f64x8::from_array(voltage.re)).to_array();
-        let mut phasors = [Phasor { volts: 0.0, radians: 0.0, variance: f64::INFINITY }; LANES];
+        let mut phasors = [Phasor { volts: 0.0, radians: 0.0, variances: [f64::INFINITY; 2] }; LANES];
         for (lane, phasor) in phasors.iter_mut().enumerate().filter(|&(lane, _)| voltage.get(lane) != ZERO) {
-            *phasor =
-                Phasor { volts: abs(voltage.get(lane)), radians: radians[lane], variance: variances[lane] };
+            *phasor = Phasor {
+                volts: abs(voltage.get(lane)),
+                radians: radians[lane],
+                variances: [of_size[lane], of_angle[lane]],
+            };
         }
         phasors
     }

@@ -13,7 +13,7 @@ use super::snapshot::{Measured, PseudoMeasurement};
 use super::solver::Iterate;
 use super::taps::Taps;
 use super::{Problem, Regulators, Snapshot};
-use crate::linalg::{BlockLdl, C, ONE, Quarter, Real2, ZERO, abs};
+use crate::linalg::{BlockLdl, C, Quarter, Real2, ZERO, abs};
 
 /// Standard deviations before any reading, per unit.
 struct Settings {
@@ -37,10 +37,23 @@ pub(super) struct Linearization<'a> {
     pub pseudo_measurements: Vec<PseudoMeasurement>,
 }
 
-/// Its unknown is real, so the imaginary part gets no variance and stays at zero.
-#[inline(always)]
-fn add_real_prior(matrix: &mut BlockLdl<'_>, unknown: usize, spread: f64) {
-    matrix.add_symmetric(Quarter::Multiplier, unknown, unknown, Real2::outer(ONE, ONE) * -(spread * spread));
+/// Each unknown that may have a prior, with the spreads of its real and its imaginary part. A part with none is held.
+pub(super) fn priors<'a>(
+    problem: &'a Problem<'_>,
+    taps: &'a Taps<'_>,
+    snapshot: &'a Snapshot,
+) -> impl Iterator<Item = (usize, C)> {
+    let of_tap = |(tap, unknown): (usize, &Option<usize>)| {
+        // Where its log is silent or in doubt, a tap may be anywhere in the range that the script gives it.
+        let is_free = !snapshot.logged[tap] || problem.regulators == Regulators::AllEstimated;
+        Some(((*unknown)?, if is_free { taps.reach(tap).into() } else { ZERO }))
+    };
+    let negative = problem
+        .negative_sequence
+        .iter()
+        .map(|own| (own.unknown, C::new(1.0, 1.0) * SETTINGS.unbalance_spread));
+    let source = [(problem.source, SETTINGS.source_spread.into())];
+    source.into_iter().chain(negative).chain(problem.tap_unknowns.iter().enumerate().filter_map(of_tap))
 }
 
 /// The part of the matrix that is the same at every state and time step.
@@ -58,14 +71,10 @@ pub(super) fn constant_part<'a>(problem: &'a Problem<'a>) -> BlockLdl<'a> {
         matrix.add_constraint(unknown, unknown, Real2::IDENTITY);
     }
 
-    add_real_prior(&mut matrix, problem.source, SETTINGS.source_spread);
-
     if let Some(negative) = &problem.negative_sequence {
         for &(node, current) in &negative.currents {
             matrix.add_constraint(node, negative.unknown, Real2::times(-current));
         }
-        let variance = Real2::IDENTITY * SETTINGS.unbalance_spread.powi(2);
-        matrix.add_symmetric(Quarter::Multiplier, negative.unknown, negative.unknown, -variance);
     }
     for current in &problem.branch_currents {
         for &(other, weight) in &current.weights {
@@ -100,6 +109,10 @@ impl<'a> Linearization<'a> {
         self.measurements.clone_from(&snapshot.measurements);
         self.pseudo_measurements.clone_from(&snapshot.pseudo_measurements);
 
+        for (unknown, spread) in priors(problem, taps, snapshot) {
+            let variance = Real2([[spread.re * spread.re, 0.0], [0.0, spread.im * spread.im]]);
+            self.matrix.add_symmetric(Quarter::Multiplier, unknown, unknown, -variance);
+        }
         self.add_taps(problem, taps, snapshot, iterate);
         self.add_injections(problem, iterate);
         self.add_measurements(problem, &iterate.x);
@@ -112,11 +125,6 @@ impl<'a> Linearization<'a> {
 
         for (tap, unknown) in problem.tap_unknowns.iter().enumerate() {
             let Some(unknown) = *unknown else { continue };
-            // Where its log is silent or in doubt, a tap may be anywhere in the range that the script gives it.
-            if !snapshot.logged[tap] || problem.regulators == Regulators::AllEstimated {
-                add_real_prior(&mut self.matrix, unknown, taps.reach(tap));
-            }
-
             let mut add = |node, current| self.matrix.add_constraint(node, unknown, Real2::times(current));
             taps.each_derivative(tap, snapshot, iterate, &mut add);
         }

@@ -34,10 +34,12 @@
 //!
 //! [`Assumptions`] say where the meters are and how far to trust them. A [`Problem`] is the structure that all
 //! time steps share, and a [`Snapshot`] holds the numbers of one. A [`Solver`] iterates in a [`Workspace`].
-//! A [`Response`] says how its solution would move if the model were a little different.
+//! A [`Response`] says how its solution would move if the model were a little different, and a [`WhatIf`] how it
+//! would with further currents. [`Errors`] give a sigma to anything that follows from it.
 
 mod assumptions;
 mod covariance;
+mod errors;
 mod interior;
 mod linearize;
 mod outputs;
@@ -48,10 +50,14 @@ mod solver;
 mod taps;
 #[cfg(test)]
 mod tests;
+mod what_if;
 
 pub(crate) use assumptions::{Assumptions, Inputs, Trim};
 pub(crate) use covariance::PowerEvidence;
+pub(crate) use errors::{Errors, Lots};
 pub(crate) use problem::{InjectionGroup, Measurement, MeasurementKind, Problem, Regulators};
 pub(crate) use response::{Disturbance, Response, Site};
 pub(crate) use snapshot::{Observations, Origin, PseudoMeasurement, Snapshot};
 pub(crate) use solver::{Solver, Workspace};
+pub(crate) use taps::MovedBranch;
+pub(crate) use what_if::WhatIf;

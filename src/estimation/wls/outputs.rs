@@ -8,7 +8,7 @@ use super::interior::{InteriorNode, Phasor, Stretch, stretches};
 use super::{Problem, Solver, Workspace};
 use crate::circuit::{GROUND, Port};
 use crate::estimation::PortEstimate;
-use crate::linalg::{C, ZERO, abs, wrapped};
+use crate::linalg::{C, SQRT3, ZERO, abs, wrapped};
 use crate::meters::{Phase, WholeMeter, whole_meters};
 use crate::placement::Placement;
 use crate::solution::Coverage;
@@ -59,8 +59,14 @@ pub(super) fn list(
     for meter in whole_meters(problem.inputs.meters()) {
         add_meter(problem, meter, &placements[meter.indices()], &currents[meter.indices()], &mut outputs);
     }
+
+    let chosen =
+        problem.inputs.state.topology().nodes_named(&problem.inputs.options.nodes).unwrap_or_default();
+    let is_chosen = |node: usize| chosen.is_empty() || chosen.binary_search(&node).is_ok();
+    outputs.retain(|output| is_chosen(output.node));
+
     let interior = match problem.inputs.options.coverage {
-        Coverage::AllNodes => add_other_nodes(problem, placements, &mut outputs),
+        Coverage::AllNodes => add_other_nodes(problem, placements, is_chosen, &mut outputs),
         Coverage::Ports => Vec::new(),
     };
     (outputs, interior)
@@ -100,6 +106,7 @@ fn add_meter(
 fn add_other_nodes(
     problem: &Problem<'_>,
     placements: &[Placement],
+    is_chosen: impl Fn(usize) -> bool,
     outputs: &mut Vec<Output>,
 ) -> Vec<Stretch> {
     let state = problem.inputs.state;
@@ -111,7 +118,10 @@ fn add_other_nodes(
     for (node, weights) in problem.reduced.weights().into_iter().enumerate() {
         let (name, port) = (state.topology().node_name(node), Port::to_ground(node));
         let is_live = !weights.is_empty() && state.voltages[node] != ZERO;
-        if !is_live || (meter_names.contains(&name) && metered_ports.contains(&[port][..])) {
+        if !is_live
+            || !is_chosen(node)
+            || (meter_names.contains(&name) && metered_ports.contains(&[port][..]))
+        {
             continue;
         }
 
@@ -128,6 +138,37 @@ fn add_other_nodes(
 impl Problem<'_> {
     pub fn output_names(&self) -> Vec<String> {
         self.outputs.iter().map(|output| output.name.clone()).collect()
+    }
+
+    pub fn output_count(&self) -> usize {
+        self.outputs.len()
+    }
+
+    /// In the reduced network.
+    pub fn output_ports(&self) -> impl Iterator<Item = Port> {
+        self.outputs.iter().map(|output| output.port)
+    }
+
+    /// The base volts of each output; NaN where its bus has none. Between two phases it is line to line.
+    pub fn output_bases(&self) -> Vec<f64> {
+        let of_output = |output: &Output| {
+            let base = self
+                .inputs
+                .state
+                .topology()
+                .nodes
+                .get(output.node)
+                .and_then(|_| self.inputs.state.topology().bus_of(output.node).base());
+            let (whole, first) = (
+                abs(output.port.across(&self.start)),
+                abs(Port::to_ground(output.port.plus).across(&self.start)),
+            );
+            let times = [1.0, SQRT3, 2.0]
+                .into_iter()
+                .min_by(|a, b| (a * first - whole).abs().total_cmp(&(b * first - whole).abs()));
+            base.zip(times).map_or(f64::NAN, |(base, times)| base * times)
+        };
+        self.outputs.iter().map(of_output).collect()
     }
 
     /// The feeder's node at each output.
@@ -160,16 +201,18 @@ impl<'a> Solver<'a> {
         let (problem, x) = (self.problem(), &solved.iterate.x);
         let head_shift = problem.no_load.head_ratio(|(_, node)| x[node]).arg().to_degrees();
 
-        let without_current = |no_load_degrees: f64, Phasor { volts, radians, variance }| {
-            let (angle, variance) = (radians.to_degrees(), (variance_factor * variance).abs());
-            PortEstimate {
-                volts,
-                angle,
-                shift: wrapped(angle - no_load_degrees - head_shift),
-                sigma: variance.clamp(LEAST_VARIANCE, MOST_VARIANCE).sqrt().to_degrees(),
-                ..PortEstimate::NONE
-            }
-        };
+        let without_current =
+            |no_load_degrees: f64, Phasor { volts, radians, variances: [of_size, variance] }| {
+                let (angle, variance) = (radians.to_degrees(), (variance_factor * variance).abs());
+                PortEstimate {
+                    volts,
+                    sigma_volts: volts * (variance_factor * of_size).abs().min(1.0).sqrt(),
+                    angle,
+                    shift: wrapped(angle - no_load_degrees - head_shift),
+                    sigma: variance.clamp(LEAST_VARIANCE, MOST_VARIANCE).sqrt().to_degrees(),
+                    ..PortEstimate::NONE
+                }
+            };
         self.each_interior(solved, |index, no_load_degrees, phasor| {
             estimates[index] = without_current(no_load_degrees, phasor)
         });
@@ -177,8 +220,8 @@ impl<'a> Solver<'a> {
         let drawn = self.drawn(solved);
         let is_kept = |(output, _): &(&Output, _)| output.port.ends().next().is_some();
         for (output, estimate) in problem.outputs.iter().zip(estimates).filter(is_kept) {
-            let (voltage, variance) = (output.port.across(x), self.angle_variance(output.port, solved));
-            let phasor = Phasor { volts: abs(voltage), radians: voltage.arg(), variance };
+            let (voltage, variances) = (output.port.across(x), self.polar_variances(output.port, solved));
+            let phasor = Phasor { volts: abs(voltage), radians: voltage.arg(), variances };
             let without_current = without_current(output.no_load_degrees, phasor);
             *estimate = match output.current {
                 Some(Current::Injection(index)) => without_current.with_current(drawn[index]),

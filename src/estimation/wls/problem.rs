@@ -85,7 +85,7 @@ pub(crate) struct Problem<'a> {
     pub groups: Vec<InjectionGroup>,
     /// Every unknown as the feeder's own solution has it.
     pub start: Vec<C>,
-    pub(super) reduced: Reduced,
+    pub reduced: Reduced,
     pub(super) no_load: NoLoad,
     /// The unknown that is the source's magnitude, per unit. It is also the number of nodes.
     pub(super) source: usize,

@@ -154,6 +154,14 @@ impl Disturbance<'_> {
         }
     }
 
+    pub(super) fn raise_prior(&mut self, unknown: usize, by: C) {
+        self.stacked.add_mismatch(unknown, by);
+    }
+
+    pub(super) fn change(&self, unknown: usize) -> C {
+        self.stacked.state(unknown)
+    }
+
     pub fn solve(&mut self) {
         vectorized(
             #[inline(always)]

@@ -89,6 +89,14 @@ impl PseudoMeasurement {
         (0.5 * (self.covariance.0[0][0] + self.covariance.0[1][1])).sqrt()
     }
 
+    /// Two independent errors that make up that of its total, and the standard deviation of an uneven share.
+    pub(super) fn roots(&self) -> ([C; 2], f64) {
+        let [[of_kw, mixed], [_, of_kvar]] = self.covariance.0;
+        let with_kw = if of_kw > 0.0 { mixed / of_kw.sqrt() } else { 0.0 };
+        let alone = (of_kvar - with_kw * with_kw).max(0.0).sqrt();
+        ([C::new(of_kw.sqrt(), with_kw), C::new(0.0, alone)], self.share_variance.sqrt())
+    }
+
     /// The same with the variance of its total times a factor.
     pub fn widened(self, factor: f64) -> Self {
         Self { covariance: self.covariance * factor, ..self }

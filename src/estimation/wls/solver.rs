@@ -112,7 +112,7 @@ pub(crate) struct Workspace<'a> {
 
 pub(crate) struct Solver<'a> {
     pub observations: Observations<'a>,
-    taps: Taps<'a>,
+    pub(super) taps: Taps<'a>,
     constant: BlockLdl<'a>,
     tolerance: f64,
 }

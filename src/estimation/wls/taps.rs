@@ -1,7 +1,7 @@
 //! How a time step's taps and switched capacitors change the admittance matrix from that of the feeder's own solution.
 
 use super::solver::Iterate;
-use super::{Assumptions, Problem, Snapshot};
+use super::{Assumptions, Problem, Snapshot, Solver, Workspace};
 use crate::circuit::{BranchModel, Position};
 use crate::linalg::{C, Square};
 
@@ -13,6 +13,37 @@ struct Moving {
     branch: usize,
     /// Its primitive admittance in the feeder's solution, negated.
     negated: Square,
+}
+
+/// Such a branch at one time step.
+pub(crate) struct MovedBranch {
+    pub primitive: Square,
+    /// Each of its estimated taps' unknowns, with `dY / d tap`.
+    pub slopes: Vec<(usize, Square)>,
+}
+
+impl<'a> Solver<'a> {
+    /// Each with its index among the branches.
+    pub fn moved_branches(&self, solved: &Workspace<'a>) -> Vec<(usize, MovedBranch)> {
+        let (taps, steps) = (&self.taps, self.tap_steps(solved));
+        let of_branch = |moving: &Moving| {
+            let at = |nudged: usize, nudge: f64| {
+                let moved =
+                    taps.primitive(moving, |tap| steps[tap] + if tap == nudged { nudge } else { 0.0 });
+                moved.unwrap_or_else(|| moving.negated.map(|y| -y))
+            };
+            let slope = |tap: usize| {
+                at(tap, DIFFERENCE_STEP)
+                    .plus(&at(tap, -DIFFERENCE_STEP).map(|y| -y))
+                    .map(|y| y / (2.0 * DIFFERENCE_STEP))
+            };
+
+            let own = (0..steps.len()).filter(|&tap| taps.assumptions.taps[tap].branch == moving.branch);
+            let slopes = own.filter_map(|tap| Some((taps.problem.tap_unknowns[tap]?, slope(tap)))).collect();
+            (moving.branch, MovedBranch { primitive: at(0, 0.0), slopes })
+        };
+        taps.branches.iter().map(of_branch).collect()
+    }
 }
 
 pub(super) struct Taps<'a> {
@@ -73,15 +104,20 @@ impl<'a> Taps<'a> {
         steps: impl Fn(usize) -> f64,
         add: &mut dyn FnMut(usize, usize, C),
     ) {
+        if let Some(moved) = self.primitive(moving, steps) {
+            let nodes = &self.problem.inputs.state.circuit().branches[moving.branch].connection.nodes;
+            self.problem.reduced.stamp(nodes, &moved.plus(&moving.negated), add);
+        }
+    }
+
+    /// With each assumed tap at its `steps`; none if that is where the solution has it.
+    fn primitive(&self, moving: &Moving, steps: impl Fn(usize) -> f64) -> Option<Square> {
         let branch = &self.problem.inputs.state.circuit().branches[moving.branch];
-        let moved = match &branch.model {
+        match &branch.model {
             BranchModel::Capacitor { steps: admittances, .. } => {
                 self.moved_bank(moving.branch, admittances, steps)
             }
             _ => self.moved_position(moving.branch, steps).map(|position| branch.at(&position).primitive()),
-        };
-        if let Some(moved) = moved {
-            self.problem.reduced.stamp(&branch.connection.nodes, &moved.plus(&moving.negated), add);
         }
     }
 

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use faer::{Mat, MatRef};
+use num_complex::Complex32;
 use serde::{Deserialize, Serialize};
 
 use super::add_scaled;
@@ -47,6 +48,9 @@ pub(super) struct Block {
     pub variances: Vec<f64>,
     /// At one time step that is multiplied by the sum over the inputs of this times the current's square.
     pub loadings: Vec<f64>,
+    /// Sets of errors that the gains of its couplings may have. Files before version 4 have none.
+    #[serde(default)]
+    pub possible_errors: Vec<Vec<Complex32>>,
 }
 
 impl Block {
@@ -62,6 +66,7 @@ impl Block {
             couplings: Vec::new(),
             variances: Vec::new(),
             loadings: Vec::new(),
+            possible_errors: Vec::new(),
         }
     }
 
@@ -183,6 +188,7 @@ impl Block {
             && self.smooth.nrows() == size
             && self.groups.iter().all(|group| group.start < group.end && group.end <= size)
             && self.couplings.iter().all(|own| own.to < self.patterns() && own.from < self.inputs())
+            && self.possible_errors.iter().all(|errors| errors.len() == self.couplings.len())
             && (self.variances.len(), self.loadings.len()) == (size, self.inputs())
             && self.variances.iter().chain(&self.loadings).all(|&value| value >= 0.0)
     }

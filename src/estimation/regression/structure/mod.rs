@@ -173,6 +173,23 @@ impl Structure {
         self.by_voltmeter(&variances, 2).row(0).iter().copied().collect()
     }
 
+    /// Structures whose `G` are errors that this one's may have.
+    pub fn possible_errors(&self) -> impl Iterator<Item = Self> {
+        let count = self.blocks.iter().map(|block| block.possible_errors.len()).min().unwrap_or(0);
+        (0..count).map(|set| {
+            let mut errors = self.clone();
+            for block in &mut errors.blocks {
+                let gains = std::mem::take(&mut block.possible_errors).swap_remove(set);
+                block
+                    .couplings
+                    .iter_mut()
+                    .zip(gains)
+                    .for_each(|(own, gain)| own.gain = C::new(gain.re.into(), gain.im.into()));
+            }
+            errors
+        })
+    }
+
     /// Whether every index and length fits these regressors, which a damaged file need not.
     pub fn fits(&self, regressors: &Regressors) -> bool {
         let (places, unplaced) = (regressors.voltmeters.len(), self.unplaced(regressors));

@@ -2,13 +2,15 @@
 
 use faer::linalg::triangular_inverse::invert_lower_triangular;
 use faer::{Col, Mat, Par};
+use num_complex::Complex32;
 
 use super::block::{Block, Coupling};
 use super::moments::Moments;
 use super::prior::Symmetric;
 use crate::estimation::EstimationError;
 use crate::estimation::regression::algebra::{RIDGES, add_gram, cholesky};
-use crate::linalg::{J, SQRT3, product};
+use crate::linalg::{C, J, SQRT3, product};
+use crate::random::Random;
 
 /// Factors on standard deviations.
 struct Settings {
@@ -30,6 +32,9 @@ const SETTINGS: Settings = Settings {
     pattern_overconfidence: 2.0,
     for_mixed_phases: SQRT3,
 };
+
+/// The sets of errors that are kept. They give an impedance's sigma to a fifth.
+const POSSIBLE_ERRORS: usize = 12;
 
 /// The readings that were fitted.
 #[derive(Clone, Copy)]
@@ -107,6 +112,22 @@ impl Posterior {
         (errors, squares)
     }
 
+    /// Those of the gains of all couplings, with their variance times a `factor`. Each block has a `seed` of its own.
+    fn possible_errors(&self, terms: &[&[Coupling]], seed: usize, factor: f64) -> Vec<Vec<Complex32>> {
+        let mut random = Random::new(terms.len() as u64, "terms", seed);
+        let draw = |_| {
+            let errors =
+                self.root.transpose() * Col::from_fn(self.root.nrows(), |_| random.normal() * factor.sqrt());
+            let of_term = |k: usize| C::new(errors[2 * k], errors[2 * k + 1]);
+            let gains = terms
+                .iter()
+                .enumerate()
+                .flat_map(|(k, term)| term.iter().map(move |own| own.gain * of_term(k)));
+            gains.map(|gain| Complex32::new(gain.re as f32, gain.im as f32)).collect()
+        };
+        (0..POSSIBLE_ERRORS).map(draw).collect()
+    }
+
     /// Gives the block the variances of its angles: from the errors of its terms, and from those of its smooth patterns.
     pub fn size_errors(&self, terms: &[&[Coupling]], block: &mut Block, moments: &Moments, span: Span) {
         let (errors, squares) = self.along_patterns(terms, block.patterns(), moments);
@@ -120,6 +141,12 @@ impl Posterior {
             &block.smooth_variances * squares.subrows(0, smooth) * SETTINGS.pattern_overconfidence.powi(2);
 
         let widening = if span.mixes_phases { SETTINGS.for_mixed_phases.powi(2) } else { 1.0 };
+        block.possible_errors = self.possible_errors(
+            terms,
+            block.places.start,
+            widening * (of_noise + of_layout * span.excerpts),
+        );
+
         let variance = |place: usize| {
             let of_terms: f64 = patterns.col(place).transpose() * spread.col(place);
             (widening * (of_terms + of_smooth[place]) / rows).max(0.0)

@@ -286,6 +286,7 @@ impl Terms {
         let score = |k: usize| right.subrows(2 * k, 2).squared_norm_l2() / informations[k];
         self.best_score = (0..self.all.len()).filter(|&k| is_seen(k)).map(score).fold(0.0, f64::max);
 
+        block.possible_errors.clear();
         let mut scatter = Scatter::default();
         for update in 0..plan.updates.max(1) {
             let mut precisions = Vec::new();
