@@ -1,5 +1,6 @@
 //! Where files come from, and how their bytes become text.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::{Component, Path, PathBuf};
@@ -106,7 +107,7 @@ pub(crate) fn identity(path: &Path) -> String {
 }
 
 /// The encoding of a file that starts with `head`, and the length of its byte-order mark.
-pub(crate) fn encoding(head: &[u8]) -> (&'static Encoding, usize) {
+fn encoding(head: &[u8]) -> (&'static Encoding, usize) {
     if let Some(marked) = Encoding::for_bom(head) {
         return marked;
     }
@@ -119,6 +120,24 @@ pub(crate) fn encoding(head: &[u8]) -> (&'static Encoding, usize) {
         _ => UTF_8,
     };
     (encoding, 0)
+}
+
+/// Whether a file that starts with `head` has two bytes to a letter, so that [`narrowed`] must come before splitting it.
+pub(crate) fn is_wide(head: &[u8]) -> bool {
+    [UTF_16LE, UTF_16BE].contains(&encoding(head).0)
+}
+
+/// Such a file in UTF-8, as it is read.
+pub(crate) fn narrowed<R: Read>(head: &[u8], bytes: R) -> impl Read + use<R> {
+    encoding_rs_io::DecodeReaderBytesBuilder::new()
+        .encoding(Some(encoding(head).0))
+        .strip_bom(true)
+        .build(bytes)
+}
+
+/// One cell of a file that is too long to be decoded whole.
+pub(crate) fn decode_cell(cell: &[u8]) -> Cow<'_, str> {
+    std::str::from_utf8(cell).map_or_else(|_| WINDOWS_1252.decode(cell).0, Into::into)
 }
 
 /// Text with `\n` line ends, whatever encoding and line ends it was saved with.

@@ -3,14 +3,15 @@
 use rustc_hash::FxHashMap;
 
 use super::calendar::{Calendar, Extent, Placed};
+use super::common_interval::CommonIntervals;
 use super::fault::Fault;
 use super::map::MapEntry;
-use super::repeated_hour;
 use super::table::{Channel, Column, Contents, LIMITS, LOST, MeterColumns, Table};
 use super::time::{Anchor, Epoch, Stamp};
 use super::timeline::{Timeline, spacing, usual_step};
 use super::track::{MeterTracks, Track};
 use super::{Audit, Cause, Tally};
+use super::{interval_ends, repeated_hour};
 use crate::error::{Result, some_of};
 
 /// When stamps are moved to a common pace.
@@ -22,9 +23,18 @@ struct Settings {
     least_crowding: f64,
     /// They also do if every stamp lies within this share of the pace from a step.
     jitter_share: f64,
+    /// Every column gets a place for every step. Beyond so many places, at most so many may be empty for each value.
+    harmless_places: usize,
+    most_gaps: usize,
 }
 
-const SETTINGS: Settings = Settings { shared_stamps: 0.9, least_crowding: 2.5, jitter_share: 0.1 };
+const SETTINGS: Settings = Settings {
+    shared_stamps: 0.9,
+    least_crowding: 2.5,
+    jitter_share: 0.1,
+    harmless_places: 10_000_000,
+    most_gaps: 100,
+};
 
 /// The time steps, with what it takes to turn energy into power.
 pub(super) struct Steps {
@@ -34,6 +44,7 @@ pub(super) struct Steps {
     /// Seconds as the local clock shows them.
     pub wall: Vec<f64>,
     pub anchor: Anchor,
+    pub common: CommonIntervals,
 }
 
 fn ascending(mut times: Vec<f64>) -> Vec<f64> {
@@ -85,19 +96,34 @@ pub(super) fn align(
 
     let written = placed.seconds.clone();
     audit.count(Tally::SnappedTimes, snap(&contents, &mut placed));
-    let moved: Vec<f64> = written.iter().zip(&placed.seconds).map(|(from, to)| (to - from).abs()).collect();
-    let (elapsed, repeated) = repeated_hour::unfold(&mut contents, &mut placed, calendar);
-    audit.count(Tally::RepeatedHour, repeated);
-
-    let (steps, step_of) = group_stamps(&contents.stamps, &placed, &elapsed, &moved);
-    if contents.columns().count() * steps.wall.len() > LIMITS.values {
-        return Err(Fault::TooMuchHeld { limit: LIMITS.values, unit: "values" }.into());
+    let mut moved: Vec<f64> =
+        written.iter().zip(&placed.seconds).map(|(from, to)| (to - from).abs()).collect();
+    let mut elapsed = repeated_hour::unfold(&mut contents, &mut placed, calendar, audit);
+    let joined = interval_ends::unify(&mut contents, &table.channels, &mut placed, &mut elapsed, audit);
+    if joined.is_some() {
+        moved.clear();
     }
 
-    let mut sorter = Sorter::new(&contents.stamps, &step_of, steps.wall.len());
+    let (mut steps, step_of) = group_stamps(&contents.stamps, &placed, &elapsed, &moved);
+    steps.common = CommonIntervals::new(&joined.unwrap_or_default(), &steps.elapsed);
+    check_size(&contents, steps.wall.len())?;
+
+    let mut sorter = Sorter::new(&contents.stamps, &step_of, &steps);
     let meters = contents.meters.into_iter().map(|meter| sorter.meter(meter, &table.channels)).collect();
     sorter.report(&steps.timeline, audit);
     Ok((steps, meters))
+}
+
+fn check_size(contents: &Contents, steps: usize) -> Result<(), Fault> {
+    let places = contents.columns().count() * steps;
+    let values: usize = contents.columns().map(|column| column.values.len()).sum();
+    if places > SETTINGS.harmless_places && places > SETTINGS.most_gaps * values {
+        Err(Fault::TooSparse { values, limit: SETTINGS.most_gaps })
+    } else if places > LIMITS.values {
+        Err(Fault::TooMuchHeld { limit: LIMITS.values, unit: "values" })
+    } else {
+        Ok(())
+    }
 }
 
 /// The steps, each with the text of the stamp that moved least to reach it, and the step of each stamp.
@@ -113,6 +139,7 @@ fn group_stamps(stamps: &[Stamp], placed: &Placed, elapsed: &[f64], moved: &[f64
         elapsed: Vec::new(),
         wall: Vec::new(),
         anchor: anchor.unwrap_or_default(),
+        common: CommonIntervals::default(),
     };
     let mut step_of = vec![0; stamps.len()];
     for same in order.chunk_by(|&a, &b| seconds[a] == seconds[b]) {
@@ -136,6 +163,7 @@ struct Sorter<'a> {
     /// Each stamp is a step, and they came in order.
     is_sorted: bool,
     has_lengths: bool,
+    joins_intervals: bool,
     duplicates: usize,
     conflicts: usize,
     /// The meters with a conflict, each with a step where it has one.
@@ -147,11 +175,12 @@ fn signed_factor(channel: &Channel) -> f64 {
 }
 
 impl<'a> Sorter<'a> {
-    fn new(stamps: &'a [Stamp], step_of: &'a [usize], steps: usize) -> Self {
+    fn new(stamps: &'a [Stamp], step_of: &'a [usize], steps: &Steps) -> Self {
         Self {
             stamps,
             step_of,
-            steps,
+            steps: steps.wall.len(),
+            joins_intervals: !steps.common.is_empty(),
             is_sorted: step_of.iter().enumerate().all(|(stamp, &step)| stamp == step),
             has_lengths: stamps.iter().any(|stamp| stamp.length.is_some()),
             duplicates: 0,
@@ -186,7 +215,7 @@ impl<'a> Sorter<'a> {
             values: Vec::new(),
             lengths: Vec::new(),
         };
-        if self.has_lengths && first.measure.unit.energy {
+        if self.has_lengths && (first.measure.unit.energy || self.joins_intervals) {
             track.lengths = vec![f64::NAN; self.steps];
             for stamp in columns.iter().flat_map(Column::stamps) {
                 track.lengths[self.step_of[stamp]] = self.stamps[stamp].length.unwrap_or(f64::NAN);

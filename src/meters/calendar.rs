@@ -6,7 +6,9 @@ use jiff::tz::{Offset, TimeZone};
 use rustc_hash::FxHashMap;
 
 use super::fault::Fault;
-use super::time::{Anchor, Counting, DAY, Date, DateOrder, Epoch, HOUR, Stamp, Written, full_year};
+use super::time::{
+    Anchor, Counting, DAY, Date, DateOrder, Epoch, HOUR, Stamp, Written, full_year, split_zone,
+};
 use super::timeline::USUAL_STEPS;
 
 /// What a bare number is taken for.
@@ -73,6 +75,11 @@ pub(super) fn is_instant(value: f64) -> bool {
     value >= SETTINGS.least_unix_seconds || (SETTINGS.serial_days.contains(&value) && value.fract() != 0.0)
 }
 
+/// Whether clocks may go back at this time on the wall clock, in some zone.
+pub(super) fn is_night(wall: f64) -> bool {
+    (wall + HOUR).rem_euclid(DAY) <= (1.0 + SETTINGS.latest_change_hour) * HOUR
+}
+
 /// The date of a spreadsheet's serial day.
 pub(super) fn serial_date(days: f64) -> Option<Date> {
     let day =
@@ -116,6 +123,7 @@ impl Calendar {
     }
 
     pub fn place(&mut self, stamps: &[Stamp], extent: Extent) -> Result<Placed, Misplaced> {
+        self.adopt_named_zone(stamps)?;
         let conventions = Conventions {
             order: self.date_order(stamps),
             serial: serial_rounding(stamps),
@@ -135,6 +143,28 @@ impl Calendar {
 
         self.move_closing_midnights(stamps, &mut placed);
         Ok(placed)
+    }
+
+    /// Takes the zone that stamps name in place of an offset. All that have no offset must then be in that zone.
+    fn adopt_named_zone(&mut self, stamps: &[Stamp]) -> Result<(), Misplaced> {
+        let lacks_offset =
+            |(_, stamp): &(usize, &Stamp)| matches!(stamp.written, Written::Calendar { offset: None, .. });
+        let local = || {
+            stamps.iter().enumerate().filter(lacks_offset).map(|(k, stamp)| (k, split_zone(&stamp.text).1))
+        };
+        let Some((first, name)) = local().find_map(|(k, name)| Some((k, name?))) else { return Ok(()) };
+
+        let named = TimeZone::get(name).map_err(|_| {
+            (first, Fault::Cell { cell: name.into(), wanted: "a time zone such as Europe/London" })
+        })?;
+        let stated = self.zone.replace(named.clone());
+        if stated.as_ref().is_some_and(|stated| stated.iana_name() != named.iana_name()) {
+            return Err((first, Fault::Cell { cell: name.into(), wanted: "the time zone that is given" }));
+        }
+        match local().find(|&(_, own)| own != Some(name) && (own.is_some() || stated.is_none())) {
+            Some((k, _)) => Err((k, Fault::TwoClocks(stamps[k].text.clone(), stamps[first].text.clone()))),
+            None => Ok(()),
+        }
     }
 
     /// The order that the user states, or that the dates prove.
@@ -305,10 +335,7 @@ impl Calendar {
     pub fn may_repeat(&self, seconds: f64, epoch: Epoch) -> bool {
         match self.zone {
             Some(_) => self.east_at(seconds + HOUR) < self.east_at(seconds - HOUR - 1.0),
-            None => {
-                epoch == Epoch::Local
-                    && (seconds + HOUR).rem_euclid(DAY) <= (1.0 + SETTINGS.latest_change_hour) * HOUR
-            }
+            None => epoch == Epoch::Local && is_night(seconds),
         }
     }
 }

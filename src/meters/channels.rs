@@ -94,7 +94,7 @@ pub(super) struct Channels {
     titles: FxHashMap<(usize, Identity, bool), Vec<(usize, String)>>,
 }
 
-fn is_direction(cell: &str) -> bool {
+pub(super) fn is_direction(cell: &str) -> bool {
     title::measure(cell).is_some_and(|measure| {
         measure.is_vague
             && matches!(measure.identity.flow, Flow::Import | Flow::Export)
@@ -122,11 +122,13 @@ pub(super) fn described_by(cells: &[String]) -> Option<Describes> {
     } else if all(&|cell| symbol(cell).is_some()) && cells.iter().any(|cell| cell.len() > 1) {
         Some(Describes::Unit)
     } else {
-        all(&|cell| {
+        // The codes of gas or of a maximum stand among those of readings.
+        let is_reading = |cell: &str| {
             title::measure(cell).is_some_and(|measure| !measure.is_vague && cell.len() > 1)
                 && !title::has_name(cell)
-        })
-        .then_some(Describes::Channel)
+        };
+        (all(&|cell| is_reading(cell) || title::has_code(cell)) && cells.iter().any(|cell| is_reading(cell)))
+            .then_some(Describes::Channel)
     }
 }
 
@@ -146,8 +148,8 @@ fn ratio_in(cell: &str, decimal: Decimal) -> Option<f64> {
 /// The words for a direction's code. The numbers are those of Green Button.
 fn spell_direction(cell: &str) -> &str {
     match cell.to_lowercase().as_str() {
-        "d" | "i" | "f" | "in" | "1" => "import",
-        "r" | "e" | "x" | "o" | "19" => "export",
+        "d" | "i" | "f" | "in" | "1" | "+" | "+1" => "import",
+        "r" | "e" | "x" | "o" | "19" | "-" | "-1" => "export",
         "n" | "4" => "net",
         _ => cell,
     }
@@ -280,7 +282,7 @@ impl Channels {
                 || (measure.quantity() == Quantity::Reactive && measure.identity.flow == Flow::Unsaid)
         });
         measure.is_turned = leads.unwrap_or(measure.is_turned);
-        measure.is_certain = description.is_stated;
+        measure.is_certain |= description.is_stated;
         measure.identity.phase = self.phase_of(row)?.unwrap_or(measure.identity.phase);
         check_unit(&measure, &shown, intake)?;
 
@@ -447,6 +449,7 @@ fn understand(
             return Err(Fault::TwoMeanings { title: shown.into(), first, second });
         }
         Title::Other if words.is_empty() => return Err(Fault::UnnamedChannels("in this row".into())),
+        Title::Other if title::has_code(&words) => Fate::Ignored,
         Title::Other if words.starts_with("channel ") => {
             return Err(Fault::UnnamedChannels(format!("`{shown}`")));
         }

@@ -1,5 +1,6 @@
 //! What can be mended with no model: dead meters, outages, held values and clocks.
 
+use super::bulk::{self, Runs};
 use super::{Audit, Cause, Meter, Readings, Reason, Tally, Timeline, clocks, whole_meters_mut};
 use crate::error::some_of;
 use crate::linalg::{median, quantile};
@@ -13,6 +14,10 @@ struct Settings {
     /// A run of equal values is held if rounding would give it less often than this. A year of quarter hours
     /// then loses less than one sound run.
     held_chance: f64,
+    /// The steadiest load, such as a standby or a heater, moves by about this share as it follows its voltage.
+    steadiest_load: f64,
+    /// A change under this share of a value comes from arithmetic, as when a register is differenced.
+    least_change: f64,
     /// A voltage under this share of the usual one is an outage. No supply in service sags so far.
     outage_share: f64,
     /// The quantile that is a meter's usual voltage. It is high, since outages may fill most of a span.
@@ -23,6 +28,8 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     held_chance: 1e-5,
+    steadiest_load: 0.01,
+    least_change: 1e-7,
     outage_share: 0.3,
     usual_voltage_quantile: 0.9,
     least_steps_to_be_stuck: 20,
@@ -100,9 +107,9 @@ impl Readings {
             }
 
             let voltages = parts.iter_mut().map(|part| &mut part.volts).collect();
-            let mut held = blank_held(voltages, &mut audit);
+            let mut held = blank_held(voltages, &[], &mut audit);
             let powers = parts.iter_mut().flat_map(|part| [&mut part.kw, &mut part.kvar]).collect();
-            held.extend(blank_held(powers, &mut audit));
+            held.extend(blank_held(powers, &held, &mut audit));
             parts.iter().for_each(|part| audit.leave_out(&part.name, held.iter().copied(), Reason::Held));
 
             let all = parts.iter_mut().flat_map(Meter::series_mut);
@@ -117,22 +124,39 @@ impl Readings {
             audit.find(Cause::Dead, dead, message, "their loads count as unmetered");
         }
 
+        bulk::warn_of_held(Runs::Short, timeline.texts.len(), &mut audit);
         clocks::realign(&mut meters, &timeline, &mut audit);
         (CleanReadings { timeline, meters }, audit)
     }
 }
 
-/// The chance that a series repeats a value by rounding alone; 1 if it never moves.
-///
-/// It is the resolution times the density of the changes at zero, which for a normal one is 0.4 over its spread.
-fn chance_of_repeat(series: &[f64]) -> f64 {
-    let changes = || series.windows(2).map(|pair| (pair[1] - pair[0]).abs()).filter(|&change| change > 0.0);
-    let resolution = changes().fold(f64::INFINITY, f64::min);
-    (0.4 * resolution / median(changes())).min(1.0)
+/// How finely a series is written, and how much it usually changes.
+struct Grain {
+    resolution: f64,
+    usual_change: f64,
 }
 
-/// Blanks the repeats in each run over which none of these series moves; gives their steps.
-fn blank_held(mut group: Vec<&mut Vec<f64>>, audit: &mut Audit) -> Vec<usize> {
+impl Grain {
+    fn of(series: &[f64]) -> Self {
+        let change = |pair: &[f64]| {
+            Some((pair[1] - pair[0]).abs()).filter(|&change| change > SETTINGS.least_change * pair[0].abs())
+        };
+        let changes = || series.windows(2).filter_map(change);
+        Self { resolution: changes().fold(f64::INFINITY, f64::min), usual_change: median(changes()) }
+    }
+
+    /// The chance that a value repeats by rounding alone; 1 if the series never moves.
+    ///
+    /// It is the resolution times the density of the changes at zero, which for a normal one is 0.4 over its spread.
+    /// A site may fall idle, and then changes far less than usual.
+    fn chance_of_repeat(&self, value: f64) -> f64 {
+        (0.4 * self.resolution / self.usual_change.min(SETTINGS.steadiest_load * value.abs())).min(1.0)
+    }
+}
+
+/// Blanks the repeats in each run over which none of these series moves; gives their steps. `frozen` are the
+/// ascending steps at which the meter's other readings are held, so that these are too if they repeat.
+fn blank_held(mut group: Vec<&mut Vec<f64>>, frozen: &[usize], audit: &mut Audit) -> Vec<usize> {
     group.retain(|series| !series.is_empty());
     let Some(steps) = group.first().map(|series| series.len()) else { return Vec::new() };
 
@@ -146,10 +170,13 @@ fn blank_held(mut group: Vec<&mut Vec<f64>>, audit: &mut Audit) -> Vec<usize> {
     }
 
     // A load that sits at one of a few levels repeats them without being held.
-    let chance: f64 = group.iter().map(|series| chance_of_repeat(series)).product();
-    let is_held = |run: &&[usize]| chance.powf(run.len() as f64) < SETTINGS.held_chance;
+    let grains: Vec<Grain> = group.iter().map(|series| Grain::of(series)).collect();
+    let is_held = |run: &&[usize]| {
+        let chances = group.iter().zip(&grains).map(|(series, grain)| grain.chance_of_repeat(series[run[0]]));
+        chances.product::<f64>().powf(run.len() as f64) < SETTINGS.held_chance
+            || run.iter().all(|t| frozen.binary_search(t).is_ok())
+    };
     let held: Vec<usize> = runs().filter(is_held).flatten().copied().collect();
-
     for series in &mut group {
         held.iter().for_each(|&t| series[t] = f64::NAN);
     }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use compact_str::CompactString;
 
 use super::fault::Fault;
-use super::measure::{Accumulation, Flow, Standing};
+use super::measure::{Accumulation, Flow, Quantity, Standing};
 use super::table::LOST;
 use super::track::Track;
 use super::usage::{Fate, Usage};
@@ -165,9 +165,10 @@ pub(super) fn net(
     let is_lone_generation = inward.is_none() && outward == Some(Flow::Generation);
     let inward = if is_lone_generation && is_turned_by_map { outward.take() } else { inward };
 
+    let outward_sign = if has_own_sign(&by_flow) { 1.0 } else { -1.0 };
     let mut terms = Vec::new();
     for (flow, tracks) in by_flow {
-        let sign = [(inward, 1.0), (outward, -1.0)]
+        let sign = [(inward, 1.0), (outward, outward_sign)]
             .into_iter()
             .find(|(own, _)| *own == Some(flow))
             .map(|(_, sign)| sign);
@@ -177,6 +178,17 @@ pub(super) fn net(
         }
     }
     Ok(add(terms))
+}
+
+/// Whether one column of kvar has a sign of its own, so that the direction of each row is only that of its kW.
+fn has_own_sign(by_flow: &BTreeMap<Flow, Vec<Track>>) -> bool {
+    let only = |flow| by_flow.get(&flow).and_then(|tracks| tracks.first().filter(|_| tracks.len() == 1));
+    let Some((drawn, fed)) = only(Flow::Import).zip(only(Flow::Export)) else { return false };
+    let leads = |track: &Track| track.known().any(|value| value < 0.0);
+    let take_turns = pairs(&drawn.values, &fed.values).all(|(a, b)| a.is_nan() || b.is_nan());
+    fed.quantity() == Quantity::Reactive
+        && take_turns
+        && (leads(drawn) || (leads(fed) && fed.known().any(|value| value > 0.0)))
 }
 
 /// The direction that is added, and the one that is subtracted.

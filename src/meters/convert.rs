@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::combine::{best, net};
 use super::fault::Fault;
@@ -24,6 +24,28 @@ struct Settings {
 }
 
 const SETTINGS: Settings = Settings { least_percent: 1.5, least: 1e-3 };
+
+/// Gives an id the leading zeros that it has in the map, and has lost in the readings.
+pub(super) fn restore_zeros(
+    meters: &mut [MeterTracks],
+    options: &ReadOptions,
+    audit: &mut Audit,
+) -> Result<(), Fault> {
+    let mut written = FxHashMap::default();
+    for meter in meters {
+        let Some(listed) = options.map.listed_as(&meter.id) else { continue };
+        if let Some(other) = written.insert(listed, meter.id.clone()) {
+            return Err(Fault::TwoSpellings(other, meter.id.clone(), listed.into()));
+        }
+        if listed != meter.id.to_lowercase() {
+            audit.note("some ids match those of the map only without their leading zeros".into());
+            if listed.len() > meter.id.len() {
+                meter.id = listed.into();
+            }
+        }
+    }
+    Ok(())
+}
 
 /// Gives each meter its entry of the map, leaves out those that the map places nowhere, and sorts the rest.
 pub(super) fn apply_map(meters: &mut Vec<MeterTracks>, options: &ReadOptions, audit: &mut Audit) {

@@ -29,6 +29,11 @@ pub(super) struct DayColumn {
 }
 
 impl DayColumn {
+    /// A period is placed at its start.
+    pub fn anchor(&self) -> Anchor {
+        if let Position::Clock { anchor, .. } = self.position { anchor } else { Anchor::Start }
+    }
+
     pub fn stamp(&self, date: Date, date_text: &str) -> Stamp {
         let text = format!("{} {}", time::day_alone(date_text), self.time);
         match self.position {

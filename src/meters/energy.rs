@@ -14,7 +14,7 @@ use super::table::LOST;
 use super::time::{Anchor, Epoch, HOUR};
 use super::timeline::is_linked;
 use super::track::{MeterTracks, Track};
-use super::{Audit, Tally};
+use super::{Audit, Tally, bulk};
 use crate::error::Result;
 
 /// How a skipped hour is told from a gap, where no zone is given.
@@ -51,6 +51,7 @@ pub(super) fn to_power(
     accumulation::settle(meters, &mut memory.verdicts, audit);
     find_skipped_hours(meters, steps, audit)?;
 
+    let mut losses = Vec::new();
     for meter in meters {
         for quantity in [Quantity::Active, Quantity::Reactive, Quantity::Apparent] {
             divide_by_intervals(meter, quantity, steps, audit)?;
@@ -58,11 +59,16 @@ pub(super) fn to_power(
         for track in meter.tracks.iter_mut().filter(|track| is_register(track)) {
             check_times(&meter.id, steps, steps.timeline.step())?;
             let key = (meter.id.clone(), track.channel);
+            let reads = track.known().count();
             if let Some(last) = difference(track, memory.last_reads.get(&key).copied(), steps, audit) {
                 memory.last_reads.insert(key, last);
             }
+            let lost = reads.saturating_sub(track.known().count());
+            losses.extend(bulk::is_much(lost, reads).then(|| (meter.id.clone(), lost as f64 / reads as f64)));
         }
     }
+    let help = "if the column holds the energy of each interval, give it a meaning such as `interval kWh`";
+    bulk::warn(losses, "a register dips, starts again or has gaps", help, audit);
     Ok(())
 }
 
@@ -99,7 +105,9 @@ fn divide_by_intervals(
         let stated_at =
             |&t: &usize| track.lengths.get(t).copied().filter(|x| !x.is_nan()).or(track.measure.seconds);
         let stated: Vec<f64> = read_steps.iter().map(|t| stated_at(t).unwrap_or(f64::NAN)).collect();
-        intervals::use_stated(&mut lengths, &stated);
+        let own_steps = read_steps.iter().filter(|&&t| !track.values[t].is_nan());
+        let own_times: Vec<f64> = own_steps.map(|&t| steps.elapsed[t]).collect();
+        intervals::use_stated(&mut lengths, &stated, &own_times);
         check_times(&meter.id, steps, lengths.iter().copied().fold(f64::NAN, f64::max))?;
 
         if stated.iter().all(|x| x.is_nan())

@@ -11,6 +11,8 @@ pub(super) enum NumberFault {
     TooLarge,
     #[error("is not a number")]
     NoNumber,
+    #[error("cannot be read until a spreadsheet has worked it out; open the workbook and save it again")]
+    UnsavedFormula,
 }
 
 /// Why a file cannot be read. The reader that meets it adds the place.
@@ -33,6 +35,12 @@ pub(super) enum Fault {
     Limit { what: &'static str, limit: usize, unit: &'static str },
     #[error("the readings pass the limit of {limit} {unit} held at once")]
     TooMuchHeld { limit: usize, unit: &'static str },
+    #[error(
+        "the meters share few times: {values} values would leave over {limit} gaps for each, which is the limit"
+    )]
+    TooSparse { values: usize, limit: usize },
+    #[error("the links of this entry lead to no {0}")]
+    Unlinked(&'static str),
     #[error("this {kind} is of version {version}, which needs a later phaseless")]
     LaterVersion { kind: &'static str, version: u32 },
 
@@ -45,6 +53,14 @@ pub(super) enum Fault {
     RowWithoutTime,
     #[error("this row names no meter")]
     RowWithoutMeter,
+    #[error("the id `{0}` has been rounded by a spreadsheet, and has lost its last digits")]
+    RoundedId(String),
+    #[error("`{0}` and `{1}` are both the map's `{2}` but for their leading zeros")]
+    TwoSpellings(String, String, String),
+    #[error(
+        "the status `{flag}` under `{title}` is not known; the powers have no sign, so it may tell their direction"
+    )]
+    StatusOrDirection { flag: String, title: String },
     #[error("this row needs {0}")]
     RowLacks(&'static str),
     #[error("{kind} `{name}` is listed twice")]
@@ -81,6 +97,10 @@ pub(super) enum Fault {
     UnknownPowerUnit(String),
     #[error("the unit of `{0}` is unknown")]
     UnknownVoltageUnit(String),
+    #[error(
+        "`{title}` of meter `{meter}` seems to be unsigned, with its negative values wrapped to just under {span}, such as {value}"
+    )]
+    Wrapped { title: String, meter: String, span: f64, value: f64 },
     #[error("the powers of meter `{0}` have no unit")]
     NoPowerUnit(String),
     #[error("`{title}` is a share of the nominal voltage, which is not known for meter `{meter}`")]
@@ -91,6 +111,8 @@ pub(super) enum Fault {
     UnknownTime(String),
     #[error("`{0}` may have the day or the month first")]
     DayOrMonthFirst(String),
+    #[error("this row has a date above it, and earlier rows have none")]
+    DateComesLate,
     #[error("`{0}` is not a day of the calendar")]
     NoSuchDay(String),
     #[error("`{0}` and `{1}` are not on one clock")]
@@ -127,6 +149,8 @@ impl Fault {
             | Self::TwoMeanings { .. }
             | Self::SameQuantity(..)
             | Self::NoPowerFactor(_)
+            | Self::StatusOrDirection { .. }
+            | Self::Wrapped { .. }
             | Self::PeriodLength(_) => Remedy::Columns,
             _ => return None,
         })
@@ -136,6 +160,17 @@ impl Fault {
         Some(match self {
             Self::MisspeltColumn { hint, .. } => hint,
             Self::Expands { .. } => "unpack it first",
+            Self::TooSparse { .. } => {
+                "export all meters at the same times, and check that the right column names the meter"
+            }
+            Self::RoundedId(_) => "export it again, and keep the column of ids as text",
+            Self::TwoSpellings(..) => "give each its own row in the map",
+            Self::StatusOrDirection { .. } => {
+                "give that status the meaning `export`, `actual` or `estimated`, as if it were a column"
+            }
+            Self::Wrapped { .. } => {
+                "export it with its sign; if these are true readings, give the column its own title as its meaning"
+            }
             Self::TooMuchHeld { .. } => {
                 "retrieval with a feeder or a learned network takes any length as one file in time order"
             }

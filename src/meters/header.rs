@@ -26,7 +26,9 @@ fn first_cells(row: &[String]) -> impl Iterator<Item = &String> {
 
 fn is_number(cell: &str) -> bool {
     let digits = cell.trim_start_matches(['-', '+', '.']);
+    let is_hexadecimal_code = cell.ends_with(['F', 'f']) && title::has_code(cell);
     digits.starts_with(|c: char| c.is_ascii_digit())
+        && !is_hexadecimal_code
         && title::measure(cell)
             .is_none_or(|_| !cell.contains([':', '(', '[']) && cell.matches('.').count() < 2)
 }

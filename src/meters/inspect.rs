@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
+use super::bulk::{self, Runs};
 use super::measure::Quantity;
 use super::time::Epoch;
 use super::{Audit, Cause, CleanReadings, ColumnUse, Meter, Phase, Readings, WholeMeter, whole_meters};
@@ -130,7 +131,8 @@ impl MeterSummary {
 }
 
 impl Inspection {
-    pub(crate) fn new(clean: &CleanReadings, audit: Audit) -> Self {
+    pub(crate) fn new(clean: &CleanReadings, mut audit: Audit) -> Self {
+        bulk::warn_of_held(Runs::Long, clean.steps(), &mut audit);
         let by_name = findings_by_name(&audit);
         let summary = |whole: WholeMeter<'_>| {
             let names = whole.parts.iter().map(|part| part.name.as_str()).chain([whole.id()]);

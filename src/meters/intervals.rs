@@ -68,9 +68,10 @@ pub(super) fn from_times(times: &[f64], anchor: Anchor) -> Vec<f64> {
 }
 
 /// Puts the lengths that the file states in place of those that the times show.
-pub(super) fn use_stated(lengths: &mut [f64], stated: &[f64]) {
+/// `times` are those at which this very channel has values.
+pub(super) fn use_stated(lengths: &mut [f64], stated: &[f64], times: &[f64]) {
     // Intervals do not overlap, so a column that says they do is in another unit or means something else.
-    if median(stated.iter().copied()) > 2.0 * median(lengths.iter().copied()) + HOUR / 4.0 {
+    if median(stated.iter().copied()) > 2.0 * spacing(times).abs() + HOUR / 4.0 {
         return;
     }
     for (k, &own) in stated.iter().enumerate().filter(|(_, own)| !own.is_nan()) {

@@ -12,7 +12,7 @@ use super::measure::Quantity;
 use super::role::{Role, meter_column};
 use super::sheet::{Sheet, column_named};
 use super::unit::Unit;
-use super::{Audit, Cause, Decimal};
+use super::{Audit, Cause, Decimal, ids};
 use crate::error::{Result, did_you_mean, some_of};
 use crate::frame::Frame;
 use crate::linalg::finite;
@@ -81,6 +81,8 @@ impl Default for MapEntry {
 #[derive(Clone, Debug, Default)]
 pub struct MeterMap {
     entries: BTreeMap<String, MapEntry>,
+    /// The ids of digits, by what is left without their leading zeros; none where two of them share that.
+    by_number: BTreeMap<String, Option<String>>,
     /// The titles of further columns, as a customer list has them.
     other_columns: Vec<String>,
 }
@@ -145,7 +147,13 @@ impl MeterMap {
         let decimal = sheet.decimal(&numbers);
         while sheet.advance()? {
             let entry = read_entry(&sheet, columns, decimal)?;
-            let name = sheet.text(meter);
+            let name = ids::checked(sheet.text(meter)).map_err(|fault| sheet.error(fault))?;
+            if let Some(number) = ids::unpadded(&name) {
+                map.by_number
+                    .entry(number.into())
+                    .and_modify(|shared| *shared = None)
+                    .or_insert_with(|| Some(name.clone()));
+            }
             if name.is_empty() {
                 return Err(sheet.error(Fault::RowWithoutMeter));
             } else if map.entries.insert(name.to_lowercase(), entry).is_some() {
@@ -161,18 +169,25 @@ impl MeterMap {
         nowhere.map(|(name, _)| name.as_str())
     }
 
+    /// The id under which it lists a meter. That may have more or fewer leading zeros.
+    pub(super) fn listed_as(&self, id: &str) -> Option<&str> {
+        let exact = self.entries.get_key_value(&id.to_lowercase()).map(|(listed, _)| listed.as_str());
+        exact.or_else(|| self.by_number.get(ids::unpadded(id)?)?.as_deref())
+    }
+
     pub(super) fn has(&self, id: &str) -> bool {
-        self.entries.contains_key(&id.to_lowercase())
+        self.listed_as(id).is_some()
     }
 
     pub(super) fn entry(&self, id: &str) -> MapEntry {
-        self.entries.get(&id.to_lowercase()).cloned().unwrap_or_default()
+        self.listed_as(id).map(|listed| self.entries[listed].clone()).unwrap_or_default()
     }
 
     /// Reports its columns that are not used, and its meters that are not among these lower-case names.
     pub(super) fn note_unused(&self, names: &FxHashSet<String>, audit: &mut Audit) {
+        let read: FxHashSet<&str> = names.iter().filter_map(|name| self.listed_as(name)).collect();
         let placed = self.entries.iter().filter(|(_, entry)| !entry.at.eq_ignore_ascii_case("none"));
-        let absent = some_of(placed.map(|(name, _)| name).filter(|name| !names.contains(*name)));
+        let absent = some_of(placed.map(|(name, _)| name).filter(|name| !read.contains(name.as_str())));
         if !absent.is_empty() {
             audit.note(format!("in the map but not in the readings: {absent}"));
         }
@@ -249,7 +264,7 @@ fn read_entry(sheet: &Sheet<'_>, columns: [Option<usize>; 10], decimal: Decimal)
             power_scale: unit.is_some() || multiplier.is_some(),
             voltage_scale: voltage_multiplier.is_some(),
         },
-        at: sheet.text(at),
+        at: ids::without_fraction(sheet.text(at)),
         unit: unit.transpose().map_err(|fault| sheet.error(fault))?,
         sign: sign.unwrap_or(1.0),
         kvar_sign: kvar_sign.unwrap_or(1.0),

@@ -16,9 +16,11 @@ struct Settings {
     mega_or_milli: f64,
     /// A conductor with less than this share of the first one's voltage is a neutral.
     neutral_share: f64,
+    /// Two elements of a meter read one voltage to within this share, which is their class of accuracy.
+    same_voltage_share: f64,
 }
 
-const SETTINGS: Settings = Settings { mega_or_milli: 300.0, neutral_share: 0.2 };
+const SETTINGS: Settings = Settings { mega_or_milli: 300.0, neutral_share: 0.2, same_voltage_share: 0.005 };
 
 /// The units that the user gives for channels that have none.
 pub(super) struct GivenUnits {
@@ -68,6 +70,7 @@ impl GivenUnits {
 pub(super) fn settle(meter: &mut MeterTracks, units: &mut GivenUnits) -> Result<()> {
     settle_numbered_reactive(&mut meter.tracks);
     drop_neutrals(&mut meter.tracks);
+    settle_voltages_of_elements(&mut meter.tracks);
     settle_only_phase(&mut meter.tracks);
     if meter.entry.unit.is_none() {
         settle_prefixes(&mut meter.tracks)?;
@@ -135,6 +138,31 @@ fn drop_neutrals(tracks: &mut Vec<Track>) {
     };
     let neutrals: Vec<Phase> = [Phase::One(1), Phase::One(2)].into_iter().filter(is_neutral).collect();
     tracks.retain(|track| !neutrals.contains(&track.phase()));
+}
+
+/// In Australia `V2` beside `E2` is the voltage of a second element, such as that of a water heater. If all the
+/// elements read the same, they are on one phase.
+fn settle_voltages_of_elements(tracks: &mut [Track]) {
+    let is_volts = |track: &&Track| track.quantity() == Quantity::Volts;
+    let Some(first) = tracks.iter().find(is_volts) else { return };
+    let has_element = |track: &Track| {
+        let Phase::One(index) = track.phase() else { return false };
+        tracks.iter().any(|other| other.measure.identity.share == format_compact!("element {}", index + 1))
+    };
+    let agrees = |track: &Track| {
+        let size = |track: &Track| track.factor * track.measure.unit.scale.unwrap_or(1.0);
+        let shares = track
+            .values
+            .iter()
+            .zip(&first.values)
+            .map(|(own, other)| (own * size(track) / (other * size(first)) - 1.0).abs());
+        median(shares.filter(|share| share.is_finite())) <= SETTINGS.same_voltage_share
+    };
+
+    if tracks.iter().filter(is_volts).all(|track| has_element(track) && agrees(track)) {
+        let voltages = tracks.iter_mut().filter(|track| track.quantity() == Quantity::Volts);
+        voltages.for_each(|track| track.measure.identity.phase = Phase::Whole);
+    }
 }
 
 /// OBIS, NEM12 and OpenDSS call the one phase of a one-phase meter its first, whichever it is on.

@@ -8,9 +8,9 @@ use super::time_columns::names_time;
 use super::title::{self, has_name};
 use super::words::Words;
 
-const EXTENSIONS: [&str; 13] = [
+const EXTENSIONS: [&str; 15] = [
     ".gz", ".csv", ".tsv", ".txt", ".dat", ".prn", ".json", ".jsonl", ".ndjson", ".parquet", ".xlsx",
-    ".xlsm", ".xls",
+    ".xlsm", ".xls", ".ods", ".xml",
 ];
 
 /// A file's name without its folder and extensions.

@@ -108,21 +108,34 @@ fn comma_number(cell: &[u8]) -> Option<f64> {
 }
 
 impl Decimal {
+    /// The mark that one cell proves.
+    pub(super) fn shown_by(cell: &str) -> Self {
+        let digits = split_suffix(cell).0;
+        let (mark, as_decimal, as_grouping) =
+            match digits.rfind(['.', ',']).map(|last| digits.as_bytes()[last]) {
+                Some(b'.') => ('.', Self::Point, Self::Comma),
+                Some(_) => (',', Self::Comma, Self::Point),
+                None => return Self::Detect,
+            };
+        let has_both = digits.contains('.') && digits.contains(',');
+        match digits.matches(mark).count() {
+            1 if has_both || !is_grouped(digits, mark) => as_decimal,
+            2.. if is_grouped(digits, mark) => as_grouping,
+            _ => Self::Detect,
+        }
+    }
+
     /// The mark that the cells prove. Where they prove both, each cell must speak for itself.
     pub(super) fn detect<'a>(cells: impl Iterator<Item = &'a [u8]>) -> Self {
         let mut points = 0;
         let mut commas = 0;
         for cell in cells.take(SAMPLED_CELLS).filter_map(|cell| std::str::from_utf8(cell).ok()) {
-            let digits = split_suffix(cell).0;
-            match (digits.rfind('.'), digits.rfind(',')) {
-                (Some(point), Some(comma)) if point > comma => points += 1,
-                (Some(_), Some(_)) => commas += 1,
-                (Some(_), None) => points += usize::from(!is_grouped(digits, '.')),
-                (None, Some(_)) => commas += usize::from(!is_grouped(digits, ',')),
-                (None, None) => {}
+            match Self::shown_by(cell) {
+                Self::Point => points += 1,
+                Self::Comma => commas += 1,
+                Self::Detect => {}
             }
         }
-
         if points > CELLS_FOR_A_STRAY * commas {
             Self::Point
         } else if commas > CELLS_FOR_A_STRAY * points {

@@ -2,12 +2,17 @@
 
 use rustc_hash::FxHashMap;
 
+use super::channels::is_direction;
+use super::fault::Fault;
 use super::keys::Keys;
+use super::measure::{Flow, Quantity};
+use super::read::Intake;
 use super::role::{FLAGS_IF_BAD, FLAGS_IF_GOOD};
 use super::sheet::{Row, text};
+use super::table::{Channel, Column, Contents, MeterColumns};
 use super::words::Words;
-use super::{Audit, Cause};
-use crate::error::Remedy;
+use super::{Cause, bulk, title};
+use crate::error::{Error, Remedy, Result};
 
 /// What is made of a flag that is not known.
 struct Settings {
@@ -36,15 +41,59 @@ pub(super) fn are_flags(cells: &[String]) -> bool {
     !cells.is_empty() && cells.iter().all(|cell| is_good(cell) || is_spelt(cell))
 }
 
+/// What a flag says of its readings. Of several flags, the later kind here counts.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Verdict {
+    Good,
+    /// The user says that the active power beside it is fed back.
+    Export,
+    /// It is not known, and is taken for a fault.
+    Doubtful,
+    Bad,
+}
+
+/// The active powers that unknown flags have cost each meter, and the error that names the first such flag.
+#[derive(Default)]
+pub(super) struct Doubts(FxHashMap<String, (usize, Error)>);
+
+impl Doubts {
+    pub fn add(&mut self, meter: &str, error: impl FnOnce() -> Error) {
+        self.0.entry(meter.into()).or_insert_with(|| (0, error())).0 += 1;
+    }
+
+    /// Faults are rare. A code on many powers that have no sign may be their direction, as in a meter's status word.
+    pub fn check(&mut self, contents: &Contents, channels: &[Channel]) -> Result<()> {
+        let mut doubts = std::mem::take(&mut self.0);
+        let is_active = |column: &&Column| channels[column.channel].measure.quantity() == Quantity::Active;
+        let has_direction = |column: &Column| {
+            channels[column.channel].measure.identity.flow == Flow::Export
+                || column.values.iter().any(|&value| value < 0.0)
+        };
+        if doubts.is_empty() || contents.columns().filter(is_active).any(has_direction) {
+            return Ok(());
+        }
+
+        let refusal = |meter: &MeterColumns| {
+            let (count, error) = doubts.remove(&meter.id)?;
+            bulk::is_much(
+                count,
+                meter.columns.iter().filter(is_active).map(|column| column.values.len()).sum(),
+            )
+            .then_some(error)
+        };
+        contents.meters.iter().find_map(refusal).map_or(Ok(()), Err)
+    }
+}
+
 pub(super) struct FlagColumn {
     pub column: usize,
     title: String,
     /// For a title such as `Estimated` or `Valid`: whether a yes means good.
     yes_is_good: Option<bool>,
     usual: Option<Vec<u8>>,
-    /// The flags that have been met, and whether readings under each are used.
+    /// The flags that have been met, and what each says.
     flags: Keys,
-    verdicts: Vec<bool>,
+    verdicts: Vec<Verdict>,
 }
 
 impl FlagColumn {
@@ -70,29 +119,52 @@ impl FlagColumn {
         }
     }
 
-    /// Whether the readings that this row's flag is about are used.
-    pub fn allows(&mut self, row: &Row, audit: &mut Audit) -> bool {
+    /// What this row's flag says.
+    pub fn verdict(&mut self, row: &Row, intake: &mut Intake<'_>) -> Result<Verdict, Fault> {
         let flag = row.cell(self.column);
         if let Some(known) = self.flags.find(flag) {
-            return self.verdicts[known];
+            return Ok(self.verdicts[known]);
         }
-        let verdict = self.judge(flag, audit);
+        let verdict = self.judge(row, intake)?;
         if self.verdicts.len() < SETTINGS.most_flags {
             self.flags.add(flag);
             self.verdicts.push(verdict);
         }
-        verdict
+        Ok(verdict)
     }
 
-    /// The number of a flag that [`FlagColumn::allows`] has passed before.
+    /// The number of a flag that [`FlagColumn::verdict`] has found good before.
     #[inline]
     pub fn find_allowed(&mut self, flag: &[u8]) -> Option<usize> {
-        self.flags.find(flag).filter(|&known| self.verdicts[known])
+        self.flags.find(flag).filter(|&known| self.verdicts[known] == Verdict::Good)
+    }
+
+    pub fn may_be_direction(&self, row: &Row) -> Fault {
+        Fault::StatusOrDirection { flag: self.shown(row), title: self.title.clone() }
+    }
+
+    fn shown(&self, row: &Row) -> String {
+        text(row.cell(self.column)).chars().take(40).collect()
+    }
+
+    /// What the meaning that the user gives a flag says, if it is one for a flag.
+    fn stated(&self, meaning: &str) -> Option<Verdict> {
+        if is_direction(meaning) {
+            let is_export = title::measure(meaning)?.identity.flow == Flow::Export;
+            return Some(if is_export { Verdict::Export } else { Verdict::Good });
+        }
+        self.known(meaning).map(|is_good| if is_good { Verdict::Good } else { Verdict::Bad })
     }
 
     fn known(&self, flag: &str) -> Option<bool> {
-        let words = Words::of(flag);
-        match self.yes_is_good {
+        let mut words = Words::of(flag);
+
+// The letters of a hexadecimal word such as `1a2` stand for nothing. That of `E52` is followed by its method.
+let has_method = words.is_at(0, "e s f") && words.0.len() == 2;
+if flag.contains(char::is_numeric) && !has_method {
+    words.0.retain(|word| word.lower.len() > 1 || word.number().is_some());
+}
+match self.yes_is_good {
             _ if ["", "-", "n/a", "na", "nan", "none", "no error"]
                 .contains(&flag.to_lowercase().as_str()) =>
             {
@@ -106,17 +178,32 @@ impl FlagColumn {
         }
     }
 
-    fn judge(&self, written: &[u8], audit: &mut Audit) -> bool {
-        let flag: String = text(written).chars().take(40).collect();
-        let title = &self.title;
+    fn judge(&self, row: &Row, intake: &mut Intake<'_>) -> Result<Verdict, Fault> {
+        let (flag, title) = (self.shown(row), &self.title);
+        if let Some(stated) = intake.meaning_of(&flag).and_then(|meaning| self.stated(meaning)) {
+            return Ok(stated);
+        }
+
+        // `Received` may be the state of the record, or the direction of its power.
+        let is_usual =
+            self.usual.as_deref() == Some(row.cell(self.column)) || (self.usual.is_none() && flag == "0");
+        let is_other_sign =
+            matches!((self.usual.as_deref(), flag.as_str()), (Some(b"+"), "-") | (Some(b"-"), "+"));
+        let usual_is_direction = self.usual.as_deref().is_some_and(|usual| is_direction(&text(usual)));
+        if is_other_sign || (!is_usual && usual_is_direction && is_direction(&flag)) {
+            return Err(self.may_be_direction(row));
+        }
+
         if let Some(is_good) = self.known(&flag) {
             if !is_good {
-                audit.note(format!("readings with `{flag}` under `{title}` are left out"));
+                intake.audit.note(format!("readings with `{flag}` under `{title}` are left out"));
             }
-            return is_good;
-        } else if self.usual.as_deref() == Some(written) || (self.usual.is_none() && flag == "0") {
-            audit.note(format!("`{flag}` is the usual flag under `{title}`, and is taken to mean good"));
-            return true;
+            return Ok(if is_good { Verdict::Good } else { Verdict::Bad });
+        } else if is_usual {
+            intake
+                .audit
+                .note(format!("`{flag}` is the usual flag under `{title}`, and is taken to mean good"));
+            return Ok(Verdict::Good);
         }
 
         let is_code = flag.len() <= SETTINGS.longest_code || flag.contains(|c: char| c.is_ascii_digit());
@@ -124,12 +211,9 @@ impl FlagColumn {
         let fate = if is_left_out { "left out" } else { "used" };
         let message =
             format!("`{flag}` under `{title}` is not a known flag; readings that have it are {fate}");
-        audit.warn_once(
-            Cause::Unread,
-            message,
-            "with the meaning `ignore`, no flag of a column counts",
-            Some(Remedy::Columns),
-        );
-        !is_left_out
+        let help =
+            "give the flag the meaning `actual`, `estimated` or `export`, or its column the meaning `ignore`";
+        intake.audit.warn_once(Cause::Unread, message, help, Some(Remedy::Columns));
+        Ok(if is_left_out { Verdict::Doubtful } else { Verdict::Good })
     }
 }

@@ -10,13 +10,15 @@ use rustc_hash::FxHashSet;
 use super::calendar::Calendar;
 use super::fault::Fault;
 use super::formats::{self, Stream};
+use super::marks::Marks;
 use super::meaning::GivenUnits;
+use super::quality::Doubts;
 use super::sheet::Sheet;
 use super::table::{Contents, Table};
 use super::time::Stamp;
 use super::usage::Usage;
 use super::windows::Windows;
-use super::{Audit, Cause, ReadOptions, Readings, align, convert, energy, meaning, sentinels};
+use super::{Audit, Cause, ReadOptions, Readings, align, bulk, convert, energy, meaning, sentinels, wrapped};
 use crate::error::{Result, some_of};
 use crate::frame::Frame;
 
@@ -27,6 +29,9 @@ pub(super) struct Intake<'a> {
     pub audit: Audit,
     pub usage: Usage,
     pub has_several_files: bool,
+    pub marks: Marks,
+    pub doubts: Doubts,
+    pub nem12_days: formats::Days,
     /// The columns of the options' meanings that the files have.
     stated_found: FxHashSet<&'a str>,
     calendar: Calendar,
@@ -49,6 +54,9 @@ impl<'a> Intake<'a> {
             audit: Audit::default(),
             usage: Usage::default(),
             has_several_files: false,
+            marks: Marks::default(),
+            doubts: Doubts::default(),
+            nem12_days: formats::Days::default(),
             stated_found: FxHashSet::default(),
             calendar: options.calendar()?,
             windows: Windows::new(window),
@@ -63,12 +71,19 @@ impl<'a> Intake<'a> {
         let mut audit = std::mem::take(&mut self.audit);
         let options = self.options;
 
+        // Numbers that may not be what they seem.
+        self.marks.check()?;
+        self.doubts.check(&contents, &self.table.channels)?;
+        wrapped::check(&contents, &self.table.channels)?;
+
         // Missing data, and time.
         sentinels::blank(&mut contents, &self.table.channels, &mut audit);
+        bulk::warn_of_flagged(&contents, &mut audit);
         let (mut steps, mut meters) = align::align(contents, &self.table, &mut self.calendar, &mut audit)?;
         self.check_order(&steps.timeline)?;
 
         // Meaning.
+        convert::restore_zeros(&mut meters, options, &mut audit)?;
         convert::apply_map(&mut meters, options, &mut audit);
         let mut units = GivenUnits::new(options)?;
         meters.iter_mut().try_for_each(|meter| meaning::settle(meter, &mut units))?;
@@ -77,7 +92,12 @@ impl<'a> Intake<'a> {
         // Power.
         energy::to_power(&mut meters, &mut steps, &mut self.registers, &mut audit)?;
         convert::apply_units(&mut meters, options)?;
-        let meters = convert::meters(meters, options, &mut self.usage, &mut audit)?;
+        meters
+            .iter_mut()
+            .flat_map(|meter| &mut meter.tracks)
+            .for_each(|track| steps.common.spread(track, &steps.elapsed));
+        let mut meters = convert::meters(meters, options, &mut self.usage, &mut audit)?;
+        steps.common.average(&mut steps.timeline, &mut meters, &mut audit);
 
         self.usage.report(&mut audit);
         (self.take)(Readings { timeline: steps.timeline, meters, audit, ..Readings::default() })
@@ -95,6 +115,7 @@ impl<'a> Intake<'a> {
     }
 
     fn finish(mut self, names: impl IntoIterator<Item = impl std::fmt::Display>) -> Result<()> {
+        std::mem::take(&mut self.nem12_days).store(&mut self)?;
         let mut contents = std::mem::take(self.table.settled());
         contents.meters.retain(|meter| meter.is_named);
         if self.handed_on.is_none() && contents.columns().next().is_none() {
@@ -164,7 +185,7 @@ fn whole(read: impl FnOnce(&mut dyn FnMut(Readings) -> Result<()>) -> Result<()>
 
 impl Readings {
     /// Reads a file, a folder or zip archive of files, or standard input for `-`. The format is taken from the
-    /// content: delimited text, JSON, Parquet, an Excel workbook, NEM12, CMEP, or an OpenDSS monitor.
+    /// content: delimited text, JSON, Parquet, a workbook, Green Button, NEM12, CMEP, or an OpenDSS monitor.
     ///
     /// # Errors
     /// [`Error::Io`](crate::Error::Io) if it cannot be read, and [`Error::Input`](crate::Error::Input) for what is
@@ -222,6 +243,14 @@ impl Readings {
         let paths: Vec<&Path> = paths.iter().map(AsRef::as_ref).collect();
         let mut intake = Intake::new(options, values, &mut take)?;
         formats::read_paths(&paths, &mut intake)?;
+
+        // A late table may show the decimal mark of an early one. A pipe cannot be read again, and is refused.
+        let can_repeat =
+            intake.handed_on.is_none() && paths.iter().all(|path| path.is_file() || path.is_dir());
+        if let Some(marks) = intake.marks.for_second_reading().filter(|_| can_repeat) {
+            intake = Intake { marks, ..Intake::new(options, values, intake.take)? };
+            formats::read_paths(&paths, &mut intake)?;
+        }
         intake.finish(paths.iter().map(|path| path.display()))
     }
 }

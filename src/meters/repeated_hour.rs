@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::calendar::{Calendar, Placed};
-use super::table::{Column, Contents};
-use super::time::{Epoch, HOUR};
+use super::calendar::{Calendar, Placed, is_night};
+use super::table::{Column, Contents, LOST};
+use super::time::{Epoch, HOUR, Stamp, Written};
+use super::{Audit, Cause, Tally};
+use crate::error::some_of;
 
 /// When the order of the rows means something.
 struct Settings {
@@ -20,6 +22,27 @@ struct Settings {
 }
 
 const SETTINGS: Settings = Settings { most_turns: 0.05, least_doubling: 0.5 };
+
+/// A place at which the rows of a file turn back to an earlier stamp.
+#[derive(Clone, Copy)]
+pub(super) struct Turn {
+    pub stamp: usize,
+    /// One column of a meter, and the values that it had by then.
+    pub channel: usize,
+    pub values_before: usize,
+}
+
+impl Turn {
+    pub fn may_lie_between(from: &Stamp, to: &Stamp) -> bool {
+        match (from.written, to.written) {
+            (
+                Written::Calendar { date, seconds, offset: None },
+                Written::Calendar { date: same, seconds: other, .. },
+            ) => date == same && (seconds - other).abs() < HOUR && is_night(seconds),
+            _ => false,
+        }
+    }
+}
 
 /// A column's values from the oldest to the newest, as indices with their stamps; nothing if it is shuffled.
 fn in_time_order(column: &Column, wall: &[f64]) -> Option<Vec<(usize, usize)>> {
@@ -83,29 +106,36 @@ fn has_returns(contents: &Contents, wall: &[f64], may_repeat: &[bool]) -> bool {
 }
 
 /// Gives the second pass of each repeated hour stamps of its own. Returns the seconds of every stamp on a clock
-/// that is never set back, and the number of steps that were added.
-pub(super) fn unfold(contents: &mut Contents, placed: &mut Placed, calendar: &Calendar) -> (Vec<f64>, usize) {
-    let may_repeat: Vec<bool> = placed
-        .seconds
-        .iter()
-        .map(|&at| placed.epoch != Epoch::Steps && calendar.may_repeat(at, placed.epoch))
-        .collect();
+/// that is never set back.
+pub(super) fn unfold(
+    contents: &mut Contents,
+    placed: &mut Placed,
+    calendar: &Calendar,
+    audit: &mut Audit,
+) -> Vec<f64> {
+    let may_repeat = |(stamp, &at): (&Stamp, &f64)| {
+        let has_offset = matches!(stamp.written, Written::Calendar { offset: Some(_), .. });
+        placed.epoch != Epoch::Steps && !has_offset && calendar.may_repeat(at, placed.epoch)
+    };
+    let may_repeat: Vec<bool> = contents.stamps.iter().zip(&placed.seconds).map(may_repeat).collect();
     if !has_returns(contents, &placed.wall, &may_repeat) {
-        return (placed.seconds.clone(), 0);
+        return placed.seconds.clone();
     }
     let (hours, steps) = repeated_hours(&doubled_times(contents, &placed.wall, &may_repeat), &placed.wall);
     let hour_of: Vec<Option<usize>> = placed
         .wall
         .iter()
-        .map(|&at| {
+        .zip(&may_repeat)
+        .map(|(&at, &may_repeat)| {
             let hour = hours.partition_point(|&(_, end)| end < at);
-            hours.get(hour).is_some_and(|&(start, _)| start <= at).then_some(hour)
+            hours.get(hour).is_some_and(|&(start, _)| may_repeat && start <= at).then_some(hour)
         })
         .collect();
 
-    let twins = split_columns(contents, &placed.wall, &hour_of);
+    let twins =
+        split_columns(contents, &Night { wall: &placed.wall, hours: &hours, hour_of: &hour_of }, audit);
     if twins.is_empty() {
-        return (placed.seconds.clone(), 0);
+        return placed.seconds.clone();
     }
     let elapsed = if placed.epoch == Epoch::Local {
         pack(placed, &hours, &hour_of, &twins)
@@ -117,38 +147,110 @@ pub(super) fn unfold(contents: &mut Contents, placed: &mut Placed, calendar: &Ca
         contents.origins.push(contents.origins[first]);
         placed.wall.push(placed.wall[first]);
     }
-    (elapsed, steps)
+    audit.count(Tally::RepeatedHour, steps);
+    elapsed
 }
 
-/// Moves the values of second passes to new stamps after all others; gives the stamp that each of those repeats.
-fn split_columns(contents: &mut Contents, wall: &[f64], hour_of: &[Option<usize>]) -> Vec<usize> {
-    let mut twins = Vec::new();
-    let mut twin_of = FxHashMap::default();
+/// The repeated hours, and for each stamp its time on the wall clock and the repeated hour that it is in.
+struct Night<'a> {
+    hours: &'a [(f64, f64)],
+    wall: &'a [f64],
+    hour_of: &'a [Option<usize>],
+}
 
-    for column in contents.meters.iter_mut().flat_map(|meter| &mut meter.columns) {
-        let Some(entries) = in_time_order(column, wall) else { continue };
-        let mut unfolded = Column::new(column.channel);
+impl Night<'_> {
+    /// Of a column's entries in time order, the indices of those that its own order shows to be in a second pass.
+    fn second_passes(&self, column: &Column, entries: &[(usize, usize)]) -> FxHashMap<usize, usize> {
+        let mut hour_by_index = FxHashMap::default();
         let mut seen = FxHashSet::default();
         let mut turned_hour = None;
-        let mut previous = f64::NEG_INFINITY;
-
-        for (index, mut stamp) in entries {
-            let time = wall[stamp];
-            if let Some(hour) = hour_of[stamp] {
-                if time < previous && previous - time < HOUR {
+        let mut previous = (f64::NEG_INFINITY, f64::NAN);
+        for &(index, stamp) in entries {
+            let (time, value) = (self.wall[stamp], column.values[index]);
+            if let Some(hour) = self.hour_of[stamp] {
+                let starts_again = time < previous.0 || (time == previous.0 && value != previous.1);
+                if starts_again && previous.0 - time < HOUR {
                     turned_hour = Some(hour);
                 }
                 if !seen.insert(time as i64) || turned_hour == Some(hour) {
-                    stamp = *twin_of.entry(stamp).or_insert_with(|| {
-                        twins.push(stamp);
-                        wall.len() + twins.len() - 1
-                    });
+                    hour_by_index.insert(index, hour);
                 }
             }
-            previous = time;
-            unfolded.push(stamp, column.values[index]);
+            previous = (time, value);
         }
-        *column = unfolded;
+        hour_by_index
+    }
+
+    /// For a column that passes an hour only once: how many of its entries, in time order, come before the rows of
+    /// the other meters turn back. That means something only in a file whose rows are sorted by time.
+    fn before_turn(
+        &self,
+        column: &Column,
+        entries: &[(usize, usize)],
+        turns: &[Turn],
+        hour: usize,
+    ) -> Option<usize> {
+        let (start, end) = self.hours[hour];
+        let is_newest_first = entries.first()?.0 > 0;
+        let mut own = turns
+            .iter()
+            .filter(|turn| turn.channel == column.channel && self.hour_of[turn.stamp] == Some(hour));
+        own.find_map(|turn| {
+            let count = if is_newest_first {
+                entries.len().checked_sub(turn.values_before)?
+            } else {
+                turn.values_before
+            };
+            let (before, after) = (entries.get(count.checked_sub(1)?)?, entries.get(count)?);
+            (self.wall[before.1] <= end && self.wall[after.1] >= start).then_some(count)
+        })
+    }
+}
+
+/// Moves the values of second passes to new stamps after all others; gives the stamp that each of those repeats.
+fn split_columns(contents: &mut Contents, night: &Night<'_>, audit: &mut Audit) -> Vec<usize> {
+    let mut twins = Vec::new();
+    let mut twin_of = FxHashMap::default();
+    let mut unsure = Vec::new();
+    for meter in &mut contents.meters {
+        for column in &mut meter.columns {
+            let Some(entries) = in_time_order(column, night.wall) else { continue };
+            let second_passes = night.second_passes(column, &entries);
+
+            let mut unfolded = Column::new(column.channel);
+            for (position, &(index, mut stamp)) in entries.iter().enumerate() {
+                let is_second = match night.hour_of[stamp] {
+                    Some(hour) if !second_passes.values().any(|&own| own == hour) => {
+                        night.before_turn(column, &entries, &meter.turns, hour).map(|count| position >= count)
+                    }
+                    _ => Some(second_passes.contains_key(&index)),
+                };
+                if is_second == Some(true) {
+                    stamp = *twin_of.entry(stamp).or_insert_with(|| {
+                        twins.push(stamp);
+                        night.wall.len() + twins.len() - 1
+                    });
+                } else if is_second.is_none() {
+                    unsure.push(meter.id.clone());
+                }
+                unfolded.push(stamp, if is_second.is_some() { column.values[index] } else { LOST });
+            }
+            *column = unfolded;
+        }
+    }
+
+    unsure.dedup();
+    if !unsure.is_empty() {
+        let message = format!(
+            "the hour that the clocks repeat comes only once for {}, and nothing shows which of the two it is; those readings are dropped",
+            some_of(&unsure)
+        );
+        audit.find(
+            Cause::Clock,
+            unsure,
+            message,
+            "export the times with their offset from UTC, or sorted by time",
+        );
     }
     twins
 }

@@ -168,6 +168,7 @@ fn descriptor(words: &Words) -> Option<Describes> {
         Some(Describes::Sense)
     } else if words.has("direction dir richtung")
         || words.are_all("flow")
+        || words.are_all("sign vorzeichen")
         || is_pair("import delivered", "export received")
     {
         Some(Describes::Direction).filter(|_| !words.has("wind"))

@@ -2,6 +2,7 @@
 
 use super::Tally;
 use super::channels::{Target, ValueColumn};
+use super::day_lines::DayLines;
 use super::fault::{Fault, NumberFault};
 use super::formats::Outcome;
 use super::header::{self, Header};
@@ -9,11 +10,12 @@ use super::keys::key_of;
 use super::layout::Layout;
 use super::measure::Quantity;
 use super::number::split_suffix;
+use super::quality::Verdict;
 use super::read::Intake;
 use super::routine::{Pace, Routine};
 use super::sheet::{self, Sheet};
 use super::table::LOST;
-use super::words::Words;
+use super::words::{TOTALS, Words};
 use crate::error::{Error, Result};
 
 /// Reads a sheet that stands at its header. `stem` may name its meter or its quantity.
@@ -26,6 +28,7 @@ pub(super) fn read(sheet: &mut Sheet<'_>, stem: &str, intake: &mut Intake<'_>) -
 
     // Files that were pasted together have several headers, each over its own columns.
     let mut is_first = true;
+    let mut days = DayLines::default();
     loop {
         let first_row = sheet.header.clone();
         let header = Header::read(sheet, &intake.options.columns)?;
@@ -36,16 +39,16 @@ pub(super) fn read(sheet: &mut Sheet<'_>, stem: &str, intake: &mut Intake<'_>) -
             }
             Err(fault) => return Err(sheet.error(fault)),
         };
+        days.start_table(&sheet.titles);
         sheet.titles.clear();
         sheet.need_text_of(&layout.text_columns());
 
-        if !Section::new(layout, first_row, intake).read(sheet, intake)? {
+        if !Section::new(layout, first_row, intake).read(sheet, &mut days, intake)? {
             intake.audit.count(Tally::SkippedRows, sheet.titles.len());
             return Ok(Outcome::Read);
         }
         intake.audit.count(Tally::SkippedRows, 1);
-        sheet.header = sheet.row.texts();
-        sheet.look_ahead()?;
+        sheet.take_header()?;
         is_first = false;
     }
 }
@@ -69,8 +72,17 @@ impl Section {
     }
 
     /// Reads to the end of the sheet, or up to another header; says whether there is one.
-    fn read(&mut self, sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<bool> {
+    fn read(&mut self, sheet: &mut Sheet<'_>, days: &mut DayLines, intake: &mut Intake<'_>) -> Result<bool> {
+        let text_columns = self.layout.text_columns();
         while sheet.next_row()? {
+            sheet.check_formulas(&text_columns)?;
+            if let Some(columns) = self.layout.time.borrowed_date
+                && days.complete(&mut sheet.row, columns).map_err(|fault| sheet.error(fault))?
+            {
+                intake.audit.count(Tally::SkippedRows, 1);
+                continue;
+            }
+
             let Some(stamp) = self.stamp(sheet, intake)? else {
                 if self.pass_untimed(sheet, intake)? {
                     return Ok(true);
@@ -89,9 +101,13 @@ impl Section {
         Ok(false)
     }
 
-    /// Takes the short way for as long as the rows allow it. A row for a day has many times, and never does.
+    /// Takes the short way for as long as the rows allow it. A row for a day has many times, and never does;
+    /// nor does one whose date is that of another.
     fn read_routine_rows(&mut self, sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<()> {
-        if !self.layout.day.is_empty() || !self.pace.is_worth_a_try() {
+        if !self.layout.day.is_empty()
+            || self.layout.time.borrowed_date.is_some()
+            || !self.pace.is_worth_a_try()
+        {
             return Ok(());
         }
         let width = sheet.header.len();
@@ -156,7 +172,8 @@ impl Section {
         }
 
         if has_values {
-            let is_worded = Words::of(&time).has("total totals sum subtotal average mean meter")
+            let is_worded = Words::of(&time).has(TOTALS)
+                || Words::of(&time).has("meter")
                 || cells.iter().filter(|cell| !cell.is_empty()).count() == 1;
             if time.contains(|c: char| c.is_ascii_digit()) && !is_worded {
                 return Err(sheet.error(Fault::UnknownTime(time)));
@@ -211,21 +228,30 @@ impl Section {
                 Err(cause) => self.unusual_value(sheet, index, cause, &mut target, intake)?,
             };
             value = target.stored(value);
-            if !self.layout.flags.is_empty() && !self.is_trusted(sheet, index, intake) {
-                intake.audit.count(Tally::Flagged, usize::from(!value.is_nan()));
-                value = if value.is_nan() { value } else { LOST };
+            if !self.layout.flags.is_empty() {
+                value = self.as_flagged(value, sheet, index, (meter, target.channel), intake)?;
             }
             intake.table.put(meter, target.channel, stamp, value).map_err(at_row)?;
         }
         Ok(())
     }
 
-    fn is_trusted(&mut self, sheet: &Sheet<'_>, index: usize, intake: &mut Intake<'_>) -> bool {
+    /// A value of a meter's channel, as the flags in its row leave it.
+    fn as_flagged(
+        &mut self,
+        value: f64,
+        sheet: &Sheet<'_>,
+        index: usize,
+        (meter, channel): (usize, usize),
+        intake: &mut Intake<'_>,
+    ) -> Result<f64> {
         let Layout { values, flags, decimal, .. } = &mut self.layout;
         let own = &values[index];
+        let is_active = intake.table.channels[channel].measure.quantity() == Quantity::Active;
         let is_filler = |other: &ValueColumn| sheet.row.number(other.column, *decimal) == Ok(0.0);
 
-        own.flags.iter().all(|flag| {
+        let mut worst = Verdict::Good;
+        for flag in &own.flags {
             // Where zeros stand in for the powers, nothing was estimated, and a voltage beside them was measured.
             let is_flagged_power = |other: &&ValueColumn| {
                 other.quantity.is_some_and(Quantity::is_power) && other.flags.contains(flag)
@@ -233,8 +259,25 @@ impl Section {
             let powers = || values.iter().filter(is_flagged_power);
             let is_beside_fillers =
                 || powers().next().is_some() && powers().all(is_filler) && !is_filler(own);
-            flags[*flag].allows(&sheet.row, &mut intake.audit)
-                || (own.quantity == Some(Quantity::Volts) && is_beside_fillers())
+
+            let verdict = flags[*flag].verdict(&sheet.row, intake).map_err(|fault| sheet.error(fault))?;
+            if verdict == Verdict::Doubtful && is_active && value > 0.0 {
+                intake.doubts.add(intake.table.id_of(meter), || {
+                    sheet.error(flags[*flag].may_be_direction(&sheet.row))
+                });
+            }
+            if !(own.quantity == Some(Quantity::Volts) && is_beside_fillers()) {
+                worst = worst.max(verdict);
+            }
+        }
+
+        Ok(match worst {
+            Verdict::Export if is_active && value.is_finite() => -value.abs(),
+            Verdict::Doubtful | Verdict::Bad if !value.is_nan() => {
+                intake.audit.count(Tally::Flagged, 1);
+                LOST
+            }
+            _ => value,
         })
     }
 

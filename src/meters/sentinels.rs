@@ -5,7 +5,7 @@
 
 use super::measure::{Flow, Measure, Quantity};
 use super::table::{Channel, Column, Contents, LOST};
-use super::{Audit, Tally};
+use super::{Audit, Cause, Tally};
 use crate::error::some_of;
 
 /// What it takes to call a number a marker.
@@ -31,14 +31,24 @@ const SETTINGS: Settings = Settings {
 };
 
 /// Whether its digits are all nines or those of a full binary word, wherever the decimal point stands.
-fn has_marker_form(value: f64) -> bool {
-    // Single precision keeps seven digits.
-    let is_near = |marker: f64| {
-        (0..=4).any(|decimals| (value.abs() * 10f64.powi(decimals) / marker - 1.0).abs() < 6e-8)
+pub(super) fn has_marker_form(value: f64) -> bool {
+    // Single precision keeps seven digits. It rounds more nines than that to a power of ten, and a round number
+    // such as 10000 is a reading. So with a point among them, those must be exact.
+    const SINGLE: f64 = 6e-8;
+    let is_near = |marker: f64, tolerance: f64| {
+        let is_at = |decimals| {
+            (value.abs() * 10f64.powi(decimals) / marker - 1.0).abs()
+                < if decimals == 0 { SINGLE } else { tolerance }
+        };
+        (0..=4).any(is_at)
     };
-    let nines = (SETTINGS.least_nines..=14).map(|count| 10f64.powi(count as i32) - 1.0);
-    let words = SETTINGS.bits.into_iter().flat_map(|bits| [2f64.powi(bits) - 1.0, 2f64.powi(bits)]);
-    value == -1.0 || (value.abs() > 32.0 && nines.chain(words).any(is_near))
+    let has_nines = |count: usize| {
+        is_near(10f64.powi(count as i32) - 1.0, if count <= 7 { SINGLE } else { 2.0 * f64::EPSILON })
+    };
+    let mut words = SETTINGS.bits.into_iter().flat_map(|bits| [2f64.powi(bits) - 1.0, 2f64.powi(bits)]);
+    value == -1.0
+        || (value.abs() > 32.0
+            && ((SETTINGS.least_nines..=14).any(has_nines) || words.any(|word| is_near(word, SINGLE))))
 }
 
 /// The least and the greatest of the values that are kept.
@@ -107,11 +117,32 @@ pub(super) fn blank(contents: &mut Contents, channels: &[Channel], audit: &mut A
         return;
     }
 
+    let mut doubtful = Vec::new();
     for (column, suspects) in columns.iter_mut().zip(found) {
         for (marker, _) in suspects.into_iter().filter(|(marker, _)| markers.contains(marker)) {
             let marked = column.values.iter_mut().filter(|value| **value == marker);
             audit.count(Tally::Sentinels, marked.map(|value| *value = LOST).count());
+
+            let greatest = range(&column.values, |_| true).1;
+            let is_power = channels[column.channel].measure.quantity().is_power();
+            doubtful.extend(Some(marker).filter(|&marker| {
+                is_power && marker > 0.0 && marker <= SETTINGS.least_lone_ratio * greatest
+            }));
         }
     }
-    audit.note(format!("taken to stand for a missing value: {}", some_of(markers)));
+    audit.note(format!("taken to stand for a missing value: {}", some_of(&markers)));
+    if !doubtful.is_empty() {
+        doubtful.sort_by(f64::total_cmp);
+        doubtful.dedup();
+        let message = format!(
+            "{} is taken to stand for a missing value, though a meter could read that much",
+            some_of(doubtful)
+        );
+        audit.warn_once(
+            Cause::BadReadings,
+            message,
+            "if it is a true reading, change its last digit in the file",
+            None,
+        );
+    }
 }

@@ -3,12 +3,12 @@
 use std::collections::VecDeque;
 
 use csv::ByteRecord;
-use encoding_rs::WINDOWS_1252;
 
 use super::fault::{Fault, NumberFault};
 use super::number::{Decimal, LARGEST};
 use super::routine::Routine;
 use crate::error::{Error, Location, Result};
+use crate::files::decode_cell;
 
 /// How far a reader looks ahead.
 pub(super) struct Settings {
@@ -24,6 +24,15 @@ pub(super) struct Settings {
 
 pub(super) const SETTINGS: Settings =
     Settings { title_rows: 100, sample_rows: 1000, sample_bytes: 1 << 18, shown: 40 };
+
+/// The text of a workbook's cell that was saved with a formula and no result. It is not an empty cell.
+pub(super) const UNSAVED_FORMULA: &str = "a formula with no saved value";
+
+/// Refuses a table that is too wide. Understanding each title takes some microseconds.
+pub(super) fn check_columns(count: usize) -> Result<(), Fault> {
+    const LIMIT: usize = 200_000;
+    if count > LIMIT { Err(Fault::Limit { what: "a row", limit: LIMIT, unit: "columns" }) } else { Ok(()) }
+}
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Row {
@@ -51,6 +60,15 @@ impl Row {
         self.numbers.push(number);
     }
 
+    pub fn replace(&mut self, column: usize, text: &str) {
+        let cells = self
+            .cells
+            .iter()
+            .enumerate()
+            .map(|(own, cell)| if own == column { text.as_bytes() } else { cell });
+        self.cells = cells.collect();
+    }
+
     /// A cell without the blanks around it; empty if the row is too short.
     #[inline]
     pub fn cell(&self, column: usize) -> &[u8] {
@@ -59,6 +77,10 @@ impl Row {
 
     pub fn text(&self, column: usize) -> String {
         text(self.cell(column))
+    }
+
+    fn shown(&self, column: usize) -> String {
+        self.text(column).chars().take(SETTINGS.shown).collect()
     }
 
     pub fn texts(&self) -> Vec<String> {
@@ -72,7 +94,7 @@ impl Row {
     }
 
     #[inline]
-    fn stored_number(&self, column: usize) -> Option<f64> {
+    pub fn stored_number(&self, column: usize) -> Option<f64> {
         self.numbers.get(column).copied().filter(|number| !number.is_nan())
     }
 
@@ -120,7 +142,7 @@ pub(super) fn trimmed(cell: &[u8]) -> &[u8] {
 
 /// A cell's text, without the wrappers that keep it text in a spreadsheet.
 pub(super) fn text(cell: &[u8]) -> String {
-    let decoded = std::str::from_utf8(cell).map_or_else(|_| WINDOWS_1252.decode(cell).0, Into::into);
+    let decoded = decode_cell(cell);
     let plain = decoded
         .trim_matches(|c: char| c.is_whitespace() || c.is_control() || matches!(c, '\u{feff}' | '\u{200b}'));
     let quoted = plain.trim_start_matches('=').strip_prefix('"').and_then(|inner| inner.strip_suffix('"'));
@@ -135,7 +157,7 @@ pub(super) struct Sheet<'a> {
     /// The row that has been reached.
     pub row: Row,
     /// What stands between cells in a message.
-    separator: char,
+    pub separator: char,
     ahead: VecDeque<Row>,
     source: Box<dyn RowSource + 'a>,
 }
@@ -166,6 +188,8 @@ impl<'a> Sheet<'a> {
             if !self.source.read(&mut row)? {
                 break;
             } else if !row.is_blank() {
+                check_columns(row.cells.len())
+                    .map_err(|fault| fault.at(Location::line(&self.name, row.line, "")))?;
                 bytes += size(&row);
                 self.ahead.push_back(row.clone());
             }
@@ -184,6 +208,12 @@ impl<'a> Sheet<'a> {
             self.titles.push(self.row.texts());
         }
         self.next_row()?;
+        self.take_header()
+    }
+
+    /// Takes the present row as the header.
+    pub fn take_header(&mut self) -> Result<()> {
+        check_columns(self.row.cells.len()).map_err(|fault| self.error(fault))?;
         self.header = self.row.texts();
         self.look_ahead()
     }
@@ -244,17 +274,26 @@ impl<'a> Sheet<'a> {
     }
 
     pub fn number_error(&self, column: usize, cause: NumberFault) -> Error {
+        self.number_error_in(&self.row, column, cause)
+    }
+
+    /// The same for a row of the sample.
+    pub fn number_error_in(&self, row: &Row, column: usize, cause: NumberFault) -> Error {
         let title = self.header.get(column).cloned().unwrap_or_else(|| format!("field {}", column + 1));
-        self.error(Fault::Number { cell: self.shown(column), title, cause })
+        let cell = row.shown(column);
+        let cause = if cell == UNSAVED_FORMULA { NumberFault::UnsavedFormula } else { cause };
+        self.error_in(row, Fault::Number { cell, title, cause })
+    }
+
+    /// Refuses a formula with no saved value in these cells of the present row.
+    pub fn check_formulas(&self, columns: &[usize]) -> Result<()> {
+        let unsaved = columns.iter().find(|&&column| self.row.cell(column) == UNSAVED_FORMULA.as_bytes());
+        unsaved.map_or(Ok(()), |&column| Err(self.number_error(column, NumberFault::UnsavedFormula)))
     }
 
     /// An error about a cell of the present row that is not what is `wanted`.
     pub fn cell_error(&self, column: usize, wanted: &'static str) -> Error {
-        self.error(Fault::Cell { cell: self.shown(column), wanted })
-    }
-
-    fn shown(&self, column: usize) -> String {
-        self.row.text(column).chars().take(SETTINGS.shown).collect()
+        self.error(Fault::Cell { cell: self.row.shown(column), wanted })
     }
 
     /// The decimal mark that the next rows show in these columns.
@@ -277,8 +316,12 @@ impl<'a> Sheet<'a> {
 
     /// An error at the present row.
     pub fn error(&self, fault: Fault) -> Error {
-        let cells: Vec<String> = self.row.cells.iter().take(SETTINGS.shown).map(text).collect();
-        fault.at(Location::line(&self.name, self.row.line, &cells.join(&self.separator.to_string())))
+        self.error_in(&self.row, fault)
+    }
+
+    fn error_in(&self, row: &Row, fault: Fault) -> Error {
+        let cells: Vec<String> = row.cells.iter().take(SETTINGS.shown).map(text).collect();
+        fault.at(Location::line(&self.name, row.line, &cells.join(&self.separator.to_string())))
     }
 }
 

@@ -2,15 +2,18 @@
 //!
 //! Nothing is sorted, merged or converted here. A column only grows at its end.
 
+use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::fault::Fault;
+use super::ids;
 use super::keys::Keys;
 use super::measure::Measure;
+use super::repeated_hour::Turn;
 use super::sheet::text;
-use super::time::Stamp;
+use super::time::{Anchor, Stamp};
 use crate::error::{Error, Location};
 
 /// What is held at once. A longer file in time order is read in windows.
@@ -26,6 +29,8 @@ pub(super) struct Limits {
     /// Four quadrants in eight tariffs on three phases need a tenth of this.
     channels_of_a_meter: usize,
     name_bytes: usize,
+    /// Clocks go back once a year. Each turn costs a look at every column.
+    turns: usize,
 }
 
 pub(super) const LIMITS: Limits = Limits {
@@ -35,11 +40,32 @@ pub(super) const LIMITS: Limits = Limits {
     channels: 1_000_000,
     channels_of_a_meter: 1000,
     name_bytes: 200,
+    turns: 64,
 };
 
 /// Stands for a value that the file gives but that cannot be trusted, where NaN stands for an empty cell.
 /// A tariff with an empty cell adds nothing to a sum, and one with a lost value spoils it.
 pub(super) const LOST: f64 = f64::INFINITY;
+
+/// What the stamps of a channel mean. Files share their stamps by their text, so the stamps cannot tell.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Timing {
+    pub anchor: Anchor,
+    /// The same for tables that are laid out alike, whose intervals are then taken to be alike too.
+    layout: u64,
+}
+
+impl Timing {
+    /// For a format that states the length of every interval.
+    pub fn of_format(anchor: Anchor) -> Self {
+        Self { anchor, layout: 0 }
+    }
+
+    /// `titles` are those of the table's channels.
+    pub fn of_table(anchor: Anchor, titles: impl Hash) -> Self {
+        Self { anchor, layout: if anchor == Anchor::Unsaid { 0 } else { FxBuildHasher.hash_one(titles) } }
+    }
+}
 
 /// A kind of reading in a kind of unit.
 #[derive(Clone, Debug, PartialEq)]
@@ -48,6 +74,7 @@ pub(super) struct Channel {
     pub measure: Measure,
     /// The multiplier that the file gives.
     pub factor: f64,
+    pub timing: Timing,
 }
 
 /// Where a run of values at consecutive stamps starts.
@@ -159,6 +186,8 @@ pub(super) struct MeterColumns {
     pub columns: Vec<Column>,
     /// A row has named it, with or without a value.
     pub is_named: bool,
+    /// How far each column had come where the rows turned back at night.
+    pub turns: Vec<Turn>,
 }
 
 impl MeterColumns {
@@ -191,6 +220,11 @@ pub(super) struct Table {
     contents: Contents,
     pub files: Vec<String>,
     pub channels: Vec<Channel>,
+    /// That of the channels that are added next.
+    pub timing: Timing,
+    /// The stamp of the last value, and the file and the stamp at each turn.
+    last_put: usize,
+    turns: Vec<(usize, usize)>,
     values: usize,
     filled_columns: usize,
     longest_column: usize,
@@ -234,6 +268,15 @@ impl Table {
         self.filled_columns * self.longest_column
     }
 
+    pub fn start_file(&mut self, name: &str) {
+        self.files.push(name.into());
+        self.timing = Timing::default();
+    }
+
+    pub fn id_of(&self, meter: usize) -> &str {
+        &self.contents.meters[meter].id
+    }
+
     /// The stamp that was added with this key.
     #[inline(always)]
     pub fn find_stamp(&mut self, key: &[u8]) -> Option<usize> {
@@ -268,7 +311,7 @@ impl Table {
     fn add_spelling(&mut self, name: &[u8]) -> Result<usize, Fault> {
         check_name(name, "a meter's name")?;
         within(self.spelt_meters.len() + 1, LIMITS.meters, "meters")?;
-        let id = text(name);
+        let id = ids::checked(text(name))?;
         if id.is_empty() {
             return Err(Fault::RowWithoutMeter);
         }
@@ -284,7 +327,7 @@ impl Table {
     }
 
     pub fn channel(&mut self, title: &str, measure: Measure, factor: f64) -> Result<usize, Fault> {
-        let channel = Channel { title: title.into(), measure, factor };
+        let channel = Channel { title: title.into(), measure, factor, timing: self.timing };
         let alike = self.channel_index.entry((channel.title.clone(), factor.to_bits())).or_default();
         if let Some(&known) = alike.iter().find(|&&k| self.channels[k] == channel) {
             return Ok(known);
@@ -311,6 +354,11 @@ impl Table {
         stamp: usize,
         values: impl Iterator<Item = (usize, f64)>,
     ) -> Result<(), Fault> {
+        if stamp < self.last_put {
+            self.turn_back(stamp);
+        }
+        self.last_put = stamp;
+
         let meter = &mut self.contents.meters[meter];
         for (channel, value) in values {
             meter.is_named = true;
@@ -329,6 +377,27 @@ impl Table {
             self.values += 1;
         }
         within(self.values, LIMITS.values, "values")
+    }
+
+    /// Notes where the rows may have come to the second pass of a repeated hour. The columns do not keep their order.
+    #[cold]
+    fn turn_back(&mut self, stamp: usize) {
+        let place = (self.files.len(), self.last_put);
+        let stamps = &self.contents.stamps;
+        if self.turns.len() == LIMITS.turns
+            || !Turn::may_lie_between(&stamps[self.last_put], &stamps[stamp])
+            || self.turns.contains(&place)
+        {
+            return;
+        }
+        self.turns.push(place);
+        for MeterColumns { columns, turns, .. } in &mut self.settled().meters {
+            turns.extend(columns.iter().map(|column| Turn {
+                stamp,
+                channel: column.channel,
+                values_before: column.values.len(),
+            }));
+        }
     }
 
     /// The contents, with every value that has been put.
@@ -358,12 +427,16 @@ impl Table {
             origin.newest_at_last_use -= cut;
         }
         self.stamp_keys.forget_before(cut);
+        self.last_put = self.last_put.saturating_sub(cut);
+        self.turns.clear();
 
         for meter in meters.iter_mut().filter(|meter| meter.is_named) {
             let columns: Vec<Column> =
                 meter.columns.iter_mut().map(|column| column.take_before(cut)).collect();
             meter.columns.retain(|column| !column.values.is_empty());
             meter.is_named = !meter.columns.is_empty();
+            let turns =
+                std::mem::take(&mut meter.turns).into_iter().filter(|turn| turn.stamp < cut).collect();
 
             // A meter whose readings only start later is not dead.
             if !meter.is_named || columns.iter().any(|column| !column.values.is_empty()) {
@@ -372,6 +445,7 @@ impl Table {
                     place: meter.place.clone(),
                     columns,
                     is_named: true,
+                    turns,
                 });
             }
         }

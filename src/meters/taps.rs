@@ -14,6 +14,7 @@ use super::sheet::{Row, Sheet, column_named};
 use super::time::{Epoch, Stamp};
 use super::time_columns::{TimeColumns, names_time};
 use super::timeline::Timeline;
+use super::words::{TOTALS, Words};
 use crate::error::{Error, Location, Result};
 use crate::frame::Frame;
 
@@ -46,9 +47,11 @@ pub struct TapSeries {
 /// Tap positions in steps from neutral, by control or transformer name. A position holds until the next row.
 #[derive(Clone, Debug, Default)]
 pub struct TapLog {
-    /// By lower-case name: ascending seconds, and the tap from then on.
+    /// By lower-case name: ascending seconds, and the tap from then on, or NaN where its cell is blank.
     pub(crate) series: BTreeMap<String, Vec<(f64, f64)>>,
     pub(crate) epoch: Epoch,
+    /// Rows of units, remarks and totals.
+    pub(crate) skipped_rows: usize,
 }
 
 /// The columns of the name and of the tap, if the header has them and a time.
@@ -144,7 +147,7 @@ impl TapLog {
         };
         let placed = options.calendar()?.place(&rows.stamps, Extent::All).map_err(at_line)?;
 
-        let mut log = Self { epoch: placed.epoch, ..Self::default() };
+        let mut log = Self { epoch: placed.epoch, skipped_rows: rows.skipped, ..Self::default() };
         for (regulator, positions) in rows.positions {
             let mut timed: Vec<(f64, f64)> =
                 positions.into_iter().map(|(k, steps)| (placed.seconds[k], steps)).collect();
@@ -161,7 +164,7 @@ impl TapLog {
         timeline.seconds.partition_point(|&seconds| seconds <= last)
     }
 
-    /// Each regulator's name and its tap at each step; NaN before its first row.
+    /// Each regulator's name and its tap at each step; NaN before its first row, and after a blank one.
     pub(crate) fn at(&self, timeline: &Timeline) -> Result<Vec<(String, Vec<f64>)>> {
         if !self.series.is_empty() && self.epoch != timeline.epoch {
             return Err(Fault::TapsOnAnotherClock.into());
@@ -186,8 +189,16 @@ fn tap_at(positions: &[(f64, f64)], now: f64) -> f64 {
 struct Rows {
     stamps: Vec<Stamp>,
     lines: Vec<usize>,
+    skipped: usize,
     /// By regulator: the index of a stamp, and the tap from then on.
     positions: BTreeMap<String, Vec<(usize, f64)>>,
+}
+
+/// Whether a row with no time is one of titles, units, remarks or totals, and not a position that has lost its time.
+fn is_remark(row: &Row, name: usize, tap: usize) -> bool {
+    let is_total =
+        row.texts().iter().any(|cell| Words::of(cell).has(TOTALS) && !cell.contains(char::is_numeric));
+    is_total || row.cell(name).is_empty() || !row.text(tap).contains(char::is_numeric)
 }
 
 impl Rows {
@@ -201,13 +212,17 @@ impl Rows {
         let mut rows = Self::default();
         let mut count = 0;
         while sheet.advance()? {
-            if sheet.row.text(tap) == sheet.header[tap] {
+            let text = time.text(&sheet.row);
+            let is_new_time = rows.stamps.last().is_none_or(|last| last.text != text);
+            let new_stamp = is_new_time.then(|| time.stamp(&sheet.row));
+            if new_stamp == Some(None) && is_remark(&sheet.row, name, tap) {
+                rows.skipped += 1;
                 continue;
             }
+
             let steps = sheet.number(tap, decimal)?;
             let regulator = key(&sheet.row.text(name));
-            let text = time.text(&sheet.row);
-            if regulator.is_empty() || steps.is_nan() || steps.abs() > LIMITS.steps {
+            if regulator.is_empty() || steps.abs() > LIMITS.steps {
                 return Err(sheet.error(Fault::RowLacks("a name, and a tap in steps from neutral")));
             }
 
@@ -221,9 +236,10 @@ impl Rows {
                 return Err(sheet.error(Fault::Limit { what: "the log", limit, unit }));
             }
 
-            if rows.stamps.last().is_none_or(|last| last.text != text) {
-                rows.stamps
-                    .push(time.stamp(&sheet.row).ok_or_else(|| sheet.error(Fault::UnknownTime(text)))?);
+            if let Some(stamp) = new_stamp {
+                let fault =
+                    if text.is_empty() { Fault::RowLacks("a time") } else { Fault::UnknownTime(text) };
+                rows.stamps.push(stamp.ok_or_else(|| sheet.error(fault))?);
                 rows.lines.push(sheet.row.line);
             }
             rows.positions.entry(regulator).or_default().push((rows.stamps.len() - 1, steps));

@@ -91,7 +91,7 @@ pub(super) enum Written {
 }
 
 /// Where in its interval a reading is stamped.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) enum Anchor {
     #[default]
     Unsaid,
@@ -196,7 +196,7 @@ fn clock(input: &str) -> IResult<&str, f64> {
     map_opt((alt((marked, packed, whole_hour)), opt(preceded(space0, half))), seconds_of_day).parse(input)
 }
 
-/// `Z` | `UTC` | `[UTC]+HH[:MM]` | a zone's usual abbreviation, as seconds east
+/// `Z` | `UTC` | `[UTC]+HH[:MM] [abbreviation]` | a zone's usual abbreviation, as seconds east
 fn offset(input: &str) -> IResult<&str, i32> {
     const ZONES: [(&str, i32); 20] = [
         ("z", 0),
@@ -230,19 +230,41 @@ fn offset(input: &str) -> IResult<&str, i32> {
         (hours * 3600 + minutes.unwrap_or(0) * 60) * if sign == '-' { -1 } else { 1 }
     });
     let zone = map_opt(alpha1, |word| Some(ZONES.iter().find(|(name, _)| *name == word)?.1 * 3600));
-    preceded(space0, alt((east, zone))).parse(input)
+    preceded(space0, alt((terminated(east, opt((char(' '), alpha1))), zone))).parse(input)
 }
 
 fn lower_case(text: &str) -> String {
     text.to_lowercase().replace(['\u{a0}', '\u{202f}'], " ")
 }
 
-/// A date with an optional time of day and offset.
+/// A stamp without the name of a zone at its end, and that name. It may stand in square brackets before other
+/// remarks (RFC 9557), in round ones, or after a blank if it is one like `Europe/London`.
+pub(super) fn split_zone(text: &str) -> (&str, Option<&str>) {
+    if text.ends_with([']', ')'])
+        && let Some((stamp, remarks)) = text.split_once(['[', '('])
+    {
+        let name = remarks.split([']', ')']).next().unwrap_or_default().trim_start_matches('!');
+        return (stamp.trim_end(), Some(name).filter(|name| !name.contains('=')));
+    }
+    match text.rsplit_once(' ') {
+        Some((stamp, name)) if name.contains('/') && !name.contains(char::is_numeric) => (stamp, Some(name)),
+        _ => (text, None),
+    }
+}
+
+/// A date with an optional time of day and offset. An offset says more than the name of a zone beside it.
 pub(super) fn parse_dated(text: &str) -> Option<Written> {
     let between = (take_while(|c| matches!(c, ' ' | 't' | ',' | '_' | ':')), opt((tag("he"), space0)));
-    let text = lower_case(text);
+    let (stamp, zone) = split_zone(text);
+    let stamp = lower_case(stamp);
     let mut grammar = all_consuming((date, opt(preceded(between, clock)), opt(offset)));
-    let (_, (date, seconds, offset)) = grammar.parse(&text).ok()?;
+    let (_, (date, seconds, offset)) = grammar.parse(&stamp).ok()?;
+
+    // A name such as `Europe/London` is left to the calendar, which knows when its clocks change.
+    let offset = match (offset, zone) {
+        (None, Some(name)) if !name.contains('/') => Some(parse_offset(name)?),
+        _ => offset,
+    };
     Some(Written::Calendar { date, seconds: seconds.unwrap_or(0.0), offset })
 }
 

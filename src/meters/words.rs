@@ -5,6 +5,9 @@ use super::unit::symbol;
 /// Titles are read only this far, so that a row of prose costs little.
 const LONGEST_TITLE: usize = 200;
 
+/// Words that mark a row of totals.
+pub(super) const TOTALS: &str = "total totals sum subtotal average mean count summe gesamt";
+
 /// Units that are written against another word, as in `kWhImport`. The longer come first.
 const GLUED_UNITS: [&str; 8] = ["kvarh", "kvah", "kvar", "varh", "kwh", "kva", "kw", "wh"];
 

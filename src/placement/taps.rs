@@ -7,6 +7,7 @@ use crate::circuit::{BranchModel, Winding};
 use crate::error::Result;
 use crate::flow::State;
 use crate::meters::{Audit, Cause, TapLog, Timeline};
+use crate::text::counted;
 
 /// The tap of one winding, or a switched capacitor bank. A tap's positions are steps from neutral, of the size that
 /// the script gives them. A bank's are the number of its steps that are in service.
@@ -119,6 +120,12 @@ pub(crate) fn tap_changers(
         }
     }
 
+    if log.skipped_rows > 0 {
+        audit.note(format!(
+            "rows of units, remarks or totals that are skipped in the tap log: {}",
+            log.skipped_rows
+        ));
+    }
     let directory = std::cell::LazyCell::new(|| Directory::new(state));
     for (name, positions) in log.at(timeline)? {
         let explain = |error| error::explain(&[error], state);
@@ -135,8 +142,17 @@ pub(crate) fn tap_changers(
                 "the log of {name} starts after the readings; until then its tap is estimated"
             ));
         }
+        let blank = positions[silent..].iter().filter(|steps| steps.is_nan()).count();
+        if blank > 0 {
+            audit.note(format!(
+                "the log of {name} is blank at {}; there its tap is estimated",
+                counted(blank, "step")
+            ));
+        }
         (tap.log, tap.last_logged) = (positions, log.steps_covered(timeline));
-        tap.unlog(&(0..silent));
+        if silent + blank > 0 {
+            (tap.has_gaps, tap.estimated) = (true, true);
+        }
     }
 
     for branch in state.circuit().initial_state.controls.iter().filter_map(|control| control.branch()) {

@@ -260,7 +260,11 @@ impl Simulation {
             head_noise: stated(self.options.head_noise),
             power_noise: stated(self.options.power_noise),
             head: Some(self.head.clone()),
-            taps: TapLog { series: self.taps.iter().map(log).collect(), epoch: timeline.epoch },
+            taps: TapLog {
+                series: self.taps.iter().map(log).collect(),
+                epoch: timeline.epoch,
+                skipped_rows: 0,
+            },
             ..RetrieveOptions::default()
         }
     }

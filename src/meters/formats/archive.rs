@@ -6,7 +6,7 @@ use zip::ZipArchive;
 
 use super::folder::{is_clutter, read_member};
 use super::stream::{Limited, Seekable, expansion_limit};
-use super::{Outcome, Source, Stream, damaged, workbook};
+use super::{Outcome, Source, Stream, damaged, open_document, xlsx};
 use crate::error::{Error, Result};
 use crate::meters::fault::Fault;
 use crate::meters::read::Intake;
@@ -85,7 +85,9 @@ pub(super) fn read(stream: Stream<'_>, source: Source<'_>, intake: &mut Intake<'
     let has = |path: &str| members.iter().any(|member| member.path.eq_ignore_ascii_case(path));
 
     // The stated sizes refuse a bomb before any of it is unpacked.
-    let is_workbook = has("xl/workbook.xml");
+    let is_excel = has("xl/workbook.xml");
+    let is_open_document = has("content.xml") && has("META-INF/manifest.xml");
+    let is_workbook = is_excel || is_open_document;
     let limit = expansion_limit(packed).min(if is_workbook { SETTINGS.largest_workbook } else { u64::MAX });
     if members.iter().fold(0, |sum: u64, member| sum.saturating_add(member.size)) > limit {
         return Err(Fault::Expands { file: name, bytes: limit }.into());
@@ -94,12 +96,28 @@ pub(super) fn read(stream: Stream<'_>, source: Source<'_>, intake: &mut Intake<'
     let unsupported = |kind| Ok(Outcome::NoReadings(Fault::Unsupported { file: name.clone(), kind }.into()));
     if is_workbook {
         // The workbook's reader trusts those sizes, so they are checked first.
+        let mut awaits_calculation = false;
         for member in &members {
-            io::copy(&mut archive.open(member)?, &mut io::sink()).map_err(|error| Error::io(&name, error))?;
+            let fail = |error| Error::io(&name, error);
+            let mut content = archive.open(member)?;
+            if is_excel && member.path.eq_ignore_ascii_case("xl/workbook.xml") {
+                let mut text = Vec::new();
+                content.read_to_end(&mut text).map_err(fail)?;
+                awaits_calculation = xlsx::awaits_calculation(&text);
+            } else if is_open_document && member.path.eq_ignore_ascii_case("content.xml") {
+                open_document::check_size(&name, &mut content)?;
+            }
+            io::copy(&mut content, &mut io::sink()).map_err(fail)?;
         }
-        return workbook::read(&name, archive.zip.into_inner(), source, intake);
+
+        let bytes = archive.zip.into_inner();
+        return if is_excel {
+            xlsx::read(&name, bytes, awaits_calculation, source, intake)
+        } else {
+            open_document::read(&name, bytes, source, intake)
+        };
     } else if has("[Content_Types].xml") || has("META-INF/manifest.xml") {
-        return unsupported("an office document other than an .xlsx or .xls workbook");
+        return unsupported("an office document other than an .xlsx, .xls or .ods workbook");
     } else if source.depth >= SETTINGS.deepest {
         return unsupported("an archive within two others");
     }

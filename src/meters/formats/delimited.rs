@@ -5,8 +5,8 @@ use std::io::{self, BufRead, BufReader, Read};
 use csv_core::ReadRecordResult;
 
 use super::plain_lines::{PlainLines, Position};
-use super::read_ahead;
 use super::stream::{Stream, check_row_length};
+use super::{foreign, read_ahead};
 use crate::error::{Diagnostic, Error, Location, Result};
 use crate::meters::fault::Fault;
 use crate::meters::routine::{Block, Routine};
@@ -164,6 +164,9 @@ pub(in crate::meters) fn open_table<'a>(
 ) -> Result<Sheet<'a>> {
     if let Some(container) = stream.container() {
         return Err(container.unsupported(&stream.name));
+    }
+    if let Some(kind) = foreign::kind(&stream) {
+        return Err(Fault::Unsupported { file: stream.name, kind }.into());
     }
     open(stream, |rows| rows.iter().position(|row| is_header(row)))?
         .map_err(|stream| no_header(&stream, wanted))

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Outcome, Source, Stream, read_named, read_stream};
+use super::{Outcome, Source, Stream, foreign, read_named, read_stream};
 use crate::error::{Error, Result};
 use crate::meters::fault::Fault;
 use crate::meters::read::Intake;
@@ -18,9 +18,20 @@ struct Settings {
 
 const SETTINGS: Settings = Settings { deepest: 8, digit_share: 0.1 };
 
-/// What systems leave beside the files: hidden ones, Excel's locks, and the Mac's resource forks.
+/// What systems leave beside the files: hidden ones, Excel's locks, the Mac's resource forks, and Spark's records.
 pub(super) fn is_clutter(name: &str) -> bool {
-    name.starts_with(['.', '~']) || ["__MACOSX", "Thumbs.db", "desktop.ini"].contains(&name)
+    const NAMES: [&str; 8] = [
+        "__MACOSX",
+        "Thumbs.db",
+        "desktop.ini",
+        "_SUCCESS",
+        "_metadata",
+        "_common_metadata",
+        "_temporary",
+        "_spark_metadata",
+    ];
+    [".", "~", "_started_", "_committed_"].iter().any(|start| name.starts_with(start))
+        || NAMES.contains(&name)
 }
 
 /// The files in a folder and in those within it, in the order of their paths.
@@ -95,8 +106,8 @@ pub(super) fn read_member(
 ) -> Result<()> {
     let name = stream.name.clone();
     let digits = stream.head.iter().filter(|byte| byte.is_ascii_digit()).count();
-    let looks_like_data =
-        stream.container().is_some() || digits as f64 > SETTINGS.digit_share * stream.head.len() as f64;
+    let is_known_format = stream.container().is_some() || foreign::kind(&stream).is_some();
+    let looks_like_data = is_known_format || digits as f64 > SETTINGS.digit_share * stream.head.len() as f64;
 
     // In `house7/2026-03-02.csv` and `house7/volts.csv`, the folder is the meter.
     let own = naming::stem(within);

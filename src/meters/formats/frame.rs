@@ -35,16 +35,16 @@ impl TypedColumn for &Column {
     fn spell(&self, index: usize, spellings: &mut Spellings) -> Option<usize> {
         match self {
             Column::Numbers(numbers) if !numbers[index].is_nan() => {
-                Some(spellings.place(numbers[index].to_bits().cast_signed(), || numbers[index].to_string()))
+                Some(spellings.place(numbers[index].to_bits().into(), || numbers[index].to_string()))
             }
             Column::Integers(integers) => {
-                integers[index].map(|integer| spellings.place(integer, || integer.to_string()))
+                integers[index].map(|integer| spellings.place(integer.into(), || integer.to_string()))
             }
             Column::Times { microseconds, is_utc } if microseconds[index] != i64::MIN => {
                 let time = microseconds[index];
                 let spell =
                     || spell_time(1000 * i128::from(time), *is_utc).unwrap_or_else(|| format!("time {time}"));
-                Some(spellings.place(time, spell))
+                Some(spellings.place(time.into(), spell))
             }
             _ => None,
         }

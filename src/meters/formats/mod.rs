@@ -2,36 +2,44 @@
 
 #[cfg(feature = "workbooks")]
 mod archive;
+#[cfg(feature = "parquet")]
+mod arrow_column;
 mod cmep;
 mod delimited;
 mod folder;
+mod foreign;
 mod frame;
+mod green_button;
 mod json;
 pub(super) mod market;
 mod monitor;
 mod nem12;
+#[cfg(feature = "workbooks")]
+mod open_document;
 #[cfg(feature = "parquet")]
 mod parquet;
-#[cfg(feature = "parquet")]
-mod parquet_column;
-#[cfg(feature = "parquet")]
-mod parquet_pages;
+mod partitions;
 mod plain_lines;
 mod read_ahead;
 mod stream;
 mod typed;
 #[cfg(feature = "workbooks")]
 mod workbook;
+#[cfg(feature = "workbooks")]
+mod xlsx;
+mod xml;
 
 pub(super) use delimited::open_table;
 pub(super) use folder::read_paths;
 pub(super) use frame::open_frame;
+pub(super) use nem12::Days;
 pub(super) use stream::Stream;
 
 use super::calendar::civil_time;
 use super::fault::Fault;
 use super::read::Intake;
 use super::sheet::{Sheet, column_named};
+use super::table::Timing;
 use super::time::{Anchor, Stamp};
 use super::{Decimal, Tally, header, naming, rows};
 use crate::error::{Error, Result};
@@ -86,11 +94,24 @@ fn read_stream(stream: Stream<'_>, source: Source<'_>, intake: &mut Intake<'_>) 
         #[cfg(not(all(feature = "parquet", feature = "workbooks")))]
         Some(container) => Ok(Outcome::NoReadings(container.unsupported(&stream.name))),
         None if json::is_json(&stream) => json::read(stream, source, intake),
-        None => match delimited::open(stream, |rows| find_start(rows, intake))? {
-            Ok(sheet) => read_sheet(sheet, source, intake),
-            Err(stream) => Ok(Outcome::NoReadings(delimited::no_header(&stream, header::WANTED))),
-        },
+        None if green_button::is_feed(&stream) => green_button::read(stream, source, intake),
+        None => read_text(stream, source, intake),
     }
+}
+
+fn read_text(stream: Stream<'_>, source: Source<'_>, intake: &mut Intake<'_>) -> Result<Outcome> {
+    if let Some(kind) = foreign::kind(&stream) {
+        return Ok(Outcome::NoReadings(Fault::Unsupported { file: stream.name, kind }.into()));
+    }
+    let mut sheet = match delimited::open(stream, |rows| find_start(rows, intake))? {
+        Ok(sheet) => sheet,
+        Err(stream) => return Ok(Outcome::NoReadings(delimited::no_header(&stream, header::WANTED))),
+    };
+
+    // A folder such as `meter=7` says what a line above the table would.
+    let folders = partitions::of(&sheet.name).into_iter().map(|(key, value)| vec![format!("{key}: {value}")]);
+    sheet.titles.splice(..0, folders);
+    read_sheet(sheet, source, intake)
 }
 
 /// The first record of NEM12 or CMEP, or else the header.
@@ -117,7 +138,7 @@ fn read_sheet(mut sheet: Sheet<'_>, source: Source<'_>, intake: &mut Intake<'_>)
         return Ok(Outcome::Read);
     }
 
-    intake.table.files.push(sheet.name.clone());
+    intake.table.start_file(&sheet.name);
     if nem12::is_start(&sheet.header) {
         nem12::read(&mut sheet, intake)?;
     } else if cmep::is_record(&sheet.header) {
@@ -134,6 +155,7 @@ fn read_sheet(mut sheet: Sheet<'_>, source: Source<'_>, intake: &mut Intake<'_>)
 /// a spreadsheet may have saved them with commas.
 fn start_records(sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Decimal {
     intake.hold_whole();
+    intake.table.timing = Timing::of_format(Anchor::End);
     intake.audit.count(Tally::SkippedRows, sheet.titles.len());
     sheet.step_back();
     sheet.header.clear();

@@ -3,8 +3,13 @@
 //! A `200` record names a channel of a connection point, and each `300` record after it holds one day of that
 //! channel. Where a day's quality varies, `400` records follow it with that of each range of intervals. Times are
 //! those of the market, ten hours east of UTC all year, and each value is stamped at the end of its interval.
+//!
+//! A day may be sent again, in the same file or another. The record that was updated last then replaces the others.
+
+use std::rc::Rc;
 
 use compact_str::format_compact;
+use rustc_hash::FxHashMap;
 
 use super::{interval_stamp, start_records};
 use crate::error::Result;
@@ -13,7 +18,7 @@ use crate::meters::fault::Fault;
 use crate::meters::measure::{Accumulation, Code, Flow, Identity, Measure, Quantity, Standing};
 use crate::meters::read::Intake;
 use crate::meters::sheet::Sheet;
-use crate::meters::table::LOST;
+use crate::meters::table::{LIMITS, LOST};
 use crate::meters::time::{self, DAY, Written};
 use crate::meters::unit::{Unit, symbol};
 use crate::meters::usage::Fate;
@@ -29,6 +34,9 @@ const MINUTES: usize = 8;
 
 /// The field of a 300 record's first value.
 const FIRST_VALUE: usize = 2;
+
+/// The fields from a 300 record's quality to the time of its last update.
+const QUALITY_TO_UPDATE: usize = 3;
 
 fn record_number(cell: &str) -> &str {
     cell.strip_suffix(".0").unwrap_or(cell)
@@ -96,6 +104,7 @@ fn measure(suffix: &str, unit: &str) -> Option<Measure> {
 
 struct Channel {
     meter: usize,
+    suffix: Rc<str>,
     /// Absent if it is not used.
     channel: Option<usize>,
     seconds: f64,
@@ -103,11 +112,60 @@ struct Channel {
 
 /// A `300` record, which waits for its `400` records.
 struct Day {
-    meter: usize,
+    /// Its meter, its suffix, and the seconds at which it starts.
+    subject: (usize, Rc<str>, i64),
+    /// The digits of the time of its last update.
+    updated: Option<u64>,
     channel: usize,
-    stamps: Vec<usize>,
+    stamps: Vec<u32>,
     values: Vec<f64>,
     is_actual: Vec<bool>,
+}
+
+/// The days of all files, which wait until no revision can follow.
+#[derive(Default)]
+pub(in crate::meters) struct Days {
+    all: Vec<Day>,
+    values: usize,
+}
+
+impl Days {
+    fn add(&mut self, day: Day) -> Result<(), Fault> {
+        self.values += day.values.len();
+        if self.values > LIMITS.values {
+            return Err(Fault::TooMuchHeld { limit: LIMITS.values, unit: "values" });
+        }
+        self.all.push(day);
+        Ok(())
+    }
+
+    /// Puts the latest version of each day into the table. Versions that the update times cannot order all go in.
+    pub fn store(self, intake: &mut Intake<'_>) -> Result<(), Fault> {
+        let mut latest = FxHashMap::default();
+        for day in &self.all {
+            let known = latest.entry(day.subject.clone()).or_insert(day.updated);
+            *known = day.updated.max(*known);
+        }
+
+        let mut replaced = 0;
+        for day in self.all {
+            if day.updated.is_some() && day.updated < latest[&day.subject] {
+                replaced += 1;
+            } else {
+                store(day, intake)?;
+            }
+        }
+        if replaced > 0 {
+            intake.audit.note(format!("days of a NEM12 channel that a later revision replaces: {replaced}"));
+        }
+        Ok(())
+    }
+}
+
+/// A time such as `20260303010000` as a number that sorts, though its seconds may be left out.
+fn update_time(cell: &str) -> Option<u64> {
+    let digits = record_number(cell);
+    [12, 14].contains(&digits.len()).then(|| format!("{digits:0<14}").parse().ok())?
 }
 
 /// Whether a quality such as `A` or `S14` is that of an actual reading. The others are forward estimates,
@@ -141,6 +199,7 @@ fn read_channel(sheet: &Sheet<'_>, intake: &mut Intake<'_>) -> Result<Channel> {
     let channel = found.map(|measure| intake.table.channel(&title, measure, 1.0)).transpose();
     Ok(Channel {
         meter,
+        suffix: suffix.to_uppercase().into(),
         channel: channel.map_err(|fault| sheet.error(fault))?,
         seconds: f64::from(minutes) * 60.0,
     })
@@ -173,10 +232,17 @@ fn read_day(
     let start = start.ok_or_else(|| sheet.cell_error(1, "a date such as 20260302"))?;
 
     let is_actual = vec![is_actual(sheet, FIRST_VALUE + stated)?; stated];
-    let mut day = Day { meter: of.meter, channel, stamps: Vec::new(), values: Vec::new(), is_actual };
+    let mut day = Day {
+        subject: (of.meter, of.suffix.clone(), start as i64),
+        updated: update_time(&sheet.row.text(FIRST_VALUE + stated + QUALITY_TO_UPDATE)),
+        channel,
+        stamps: Vec::new(),
+        values: Vec::new(),
+        is_actual,
+    };
     for interval in 0..stated {
         let end = start + (interval + 1) as f64 * of.seconds;
-        day.stamps.push(interval_stamp(end, Some(of.seconds), MARKET_TIME, sheet, intake)?);
+        day.stamps.push(interval_stamp(end, Some(of.seconds), MARKET_TIME, sheet, intake)? as u32);
         day.values.push(sheet.number(FIRST_VALUE + interval, decimal)?);
     }
     Ok(Some(day))
@@ -203,9 +269,9 @@ fn store(day: Day, intake: &mut Intake<'_>) -> Result<(), Fault> {
         let is_actual = day.is_actual[interval];
         intake.audit.count(Tally::Flagged, usize::from(!is_actual));
         intake.table.put(
-            day.meter,
+            day.subject.0,
             day.channel,
-            stamp,
+            stamp as usize,
             if is_actual { day.values[interval] } else { LOST },
         )?;
     }
@@ -220,7 +286,7 @@ pub(super) fn read(sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<()>
     while sheet.next_row()? {
         let record = sheet.row.whole(0).unwrap_or(0);
         if let Some(day) = day.take_if(|_| record != 400) {
-            store(day, intake).map_err(|fault| sheet.error(fault))?;
+            intake.nem12_days.add(day).map_err(|fault| sheet.error(fault))?;
         }
         match record {
             100 if sheet.row.text(1).eq_ignore_ascii_case("NEM12") => is_open = true,
@@ -245,7 +311,7 @@ pub(super) fn read(sheet: &mut Sheet<'_>, intake: &mut Intake<'_>) -> Result<()>
         }
     }
 
-    day.map_or(Ok(()), |day| store(day, intake))?;
+    day.map_or(Ok(()), |day| intake.nem12_days.add(day))?;
     if is_open {
         let message = format!("{} has no 900 record at its end, so it may be cut short", sheet.name);
         intake.audit.warn_once(Cause::Unread, message, "fetch it again", None);

@@ -1,23 +1,28 @@
-//! Parquet files. Columns are decoded a batch at a time, and handed on as rows.
+//! Parquet files. The `parquet` crate decodes them to Arrow's batches, which are handed on as rows.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use arrow_schema::{DataType, Field, FieldRef, Fields, Schema};
 use bytes::Bytes;
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
+};
 use parquet::basic::Compression;
 use parquet::errors::Result as ParquetResult;
-use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::metadata::ParquetMetaData;
 use parquet::file::reader::ChunkReader;
 
-use super::parquet_column::Column;
-use super::parquet_pages::Chunk;
-use super::stream::Seekable;
+use super::arrow_column::{self, Column};
+use super::stream::{Seekable, expansion_limit};
 use super::typed::TypedRows;
-use super::{Stream, damaged};
+use super::{Stream, damaged, partitions};
 use crate::error::Result;
 use crate::meters::fault::Fault;
 use crate::meters::routine::Routine;
-use crate::meters::sheet::{Row, RowSource, Sheet};
+use crate::meters::sheet::{Row, RowSource, Sheet, check_columns};
+use crate::meters::words::Words;
 
 /// How much is decoded at a time.
 struct Settings {
@@ -27,17 +32,16 @@ struct Settings {
     least_rows: usize,
 }
 
-const SETTINGS: Settings = Settings { batch_cells: 8192, least_rows: 64 };
+const SETTINGS: Settings = Settings { batch_cells: 32_768, least_rows: 64 };
 
-type OpenChunk = Box<dyn Fn(&ColumnChunkMetaData, usize) -> ParquetResult<Chunk>>;
+/// What pandas calls an index that has no name, before its number.
+const UNNAMED_INDEX: &str = "__index_level_";
 
 struct Rows {
     name: String,
-    metadata: ParquetMetaData,
-    open_chunk: OpenChunk,
-    has_read_titles: bool,
-    next_group: usize,
-    left_in_group: usize,
+    /// Until they have been read.
+    titles: Option<Vec<String>>,
+    batches: ParquetRecordBatchReader,
     batch: TypedRows<Column>,
 }
 
@@ -49,46 +53,26 @@ fn guarded<T>(name: &str, work: impl FnOnce() -> ParquetResult<T>) -> Result<T> 
 }
 
 impl Rows {
-    /// Decodes the next batch, which is empty at the end of the file.
-    fn read_batch(&mut self) -> ParquetResult<()> {
-        while self.left_in_group == 0 {
-            let Some(group) = self.metadata.row_groups().get(self.next_group) else { return Ok(()) };
-            self.next_group += 1;
-            self.left_in_group = usize::try_from(group.num_rows())?;
-            for (column, chunk) in self.batch.columns_mut().zip(group.columns()) {
-                if column.is_read() {
-                    column.start((self.open_chunk)(chunk, self.left_in_group)?);
-                }
-            }
-        }
-
-        let width = self.batch.columns_mut().filter(|column| column.is_read()).count();
-        let Some(rows) = SETTINGS.batch_cells.checked_div(width) else { return Ok(()) };
-        let rows = rows.max(SETTINGS.least_rows).min(self.left_in_group);
-        self.batch.columns_mut().try_for_each(|column| column.read_batch(rows))?;
-        self.left_in_group -= rows;
-        self.batch.rest = 0..rows;
-        Ok(())
-    }
-
     /// Whether a row is left, which is then in the batch.
     fn has_next(&mut self) -> Result<bool> {
-        if self.batch.rest.is_empty() {
-            guarded(&self.name.clone(), || self.read_batch())?;
+        while self.batch.rest.is_empty() {
+            let Some(next) = guarded(&self.name, || Ok(self.batches.next().transpose()?))? else {
+                return Ok(false);
+            };
+            for (column, array) in self.batch.columns_mut().zip(arrow_column::leaves(next.columns())) {
+                *column = Column::new(&array);
+            }
+            self.batch.rest = 0..next.num_rows();
         }
-        Ok(!self.batch.rest.is_empty())
+        Ok(true)
     }
 }
 
 impl RowSource for Rows {
     fn read(&mut self, row: &mut Row) -> Result<bool> {
-        if std::mem::replace(&mut self.has_read_titles, true) {
-            return Ok(self.has_next()? && self.batch.read(row));
-        }
+        let Some(titles) = self.titles.take() else { return Ok(self.has_next()? && self.batch.read(row)) };
         row.clear(1);
-        for column in self.metadata.file_metadata().schema_descr().columns() {
-            row.push_text(column.path().parts().join(" ").as_bytes());
-        }
+        titles.iter().for_each(|title| row.push_text(title.as_bytes()));
         Ok(true)
     }
 
@@ -107,38 +91,114 @@ impl RowSource for Rows {
     }
 }
 
-fn open_chunks<R: ChunkReader + 'static>(file: R) -> ParquetResult<(ParquetMetaData, OpenChunk)> {
-    let metadata = ParquetMetaDataReader::new().parse_and_finish(&file)?;
-    let file = Arc::new(file);
-    Ok((metadata, Box::new(move |chunk, rows| Chunk::open(&file, chunk, rows))))
+/// The type in which a column is decoded. Names and times repeat, so texts stay in their dictionary.
+fn decoded_as(field: &FieldRef) -> Field {
+    let wanted = match field.data_type() {
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(decoded_as).collect()),
+        text @ (DataType::Utf8 | DataType::Binary) => {
+            DataType::Dictionary(DataType::Int32.into(), text.clone().into())
+        }
+        other => other.clone(),
+    };
+    field.as_ref().clone().with_data_type(wanted)
+}
+
+/// The file's columns in Parquet's own types, without the many variants that Arrow's writers ask for.
+///
+/// A time of type INT96 has no word on its zone. Spark and Hive write it in UTC, and only Arrow says if it is not.
+fn schema(metadata: &Arc<ParquetMetaData>) -> ParquetResult<Schema> {
+    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+    let plain = ArrowReaderMetadata::try_new(metadata.clone(), options)?;
+    let mut fields: Vec<Field> = plain.schema().fields().iter().map(decoded_as).collect();
+
+    let about = metadata.file_metadata();
+    let is_from_arrow =
+        about.key_value_metadata().into_iter().flatten().any(|pair| pair.key == "ARROW:schema");
+    let stated = ArrowReaderMetadata::try_new(metadata.clone(), ArrowReaderOptions::new())?;
+    for (leaf, column) in about.schema_descr().columns().iter().enumerate() {
+        let root = about.schema_descr().get_column_root_idx(leaf);
+        if let DataType::Timestamp(unit, _) = *fields[root].data_type()
+            && column.physical_type() == parquet::basic::Type::INT96
+            && (!is_from_arrow
+                || matches!(stated.schema().field(root).data_type(), DataType::Timestamp(_, Some(_))))
+        {
+            fields[root].set_data_type(DataType::Timestamp(unit, Some("UTC".into())));
+        }
+    }
+    Ok(Schema::new(fields))
+}
+
+fn check_packing(name: &str, metadata: &ParquetMetaData, packed: u64) -> Result<(), Fault> {
+    let limit = expansion_limit(packed);
+    for chunk in metadata.row_groups().iter().flat_map(|group| group.columns()) {
+        if matches!(chunk.compression(), Compression::BROTLI(_)) {
+            return Err(Fault::Unsupported { file: name.into(), kind: "Parquet packed with Brotli" });
+        } else if chunk.uncompressed_size().unsigned_abs() > limit {
+            return Err(Fault::Expands { file: name.into(), bytes: limit });
+        }
+    }
+    Ok(())
+}
+
+/// A lone unnamed index of whole numbers only counts the rows. With its title, it could pass for a meter.
+fn untitle_row_numbers(titles: &mut [String], fields: &Fields) {
+    let indices: Vec<&FieldRef> =
+        fields.iter().filter(|field| field.name().starts_with(UNNAMED_INDEX)).collect();
+    if let [only] = indices[..]
+        && only.data_type().is_integer()
+    {
+        titles.iter_mut().filter(|title| *title == only.name()).for_each(String::clear);
+    }
+}
+
+fn open_file(name: &str, file: impl ChunkReader + 'static) -> Result<Rows> {
+    let found = guarded(name, || {
+        ArrowReaderMetadata::load(&file, ArrowReaderOptions::new().with_skip_arrow_metadata(true))
+    })?;
+    let (metadata, fields) = (found.metadata(), found.schema().fields());
+    let stored = found.parquet_schema();
+    check_columns(stored.num_columns())?;
+    check_packing(name, metadata, file.len())?;
+
+    // A list holds no reading of its row. It is not decoded, and follows the others as an empty column.
+    let (decoded, lists): (Vec<usize>, Vec<usize>) =
+        (0..stored.num_columns()).partition(|&leaf| stored.column(leaf).max_rep_level() == 0);
+    let title = |&leaf: &usize| stored.column(leaf).path().parts().join(" ");
+    let mut titles: Vec<String> = decoded.iter().chain(&lists).map(title).collect();
+    let mut columns: Vec<Column> = titles.iter().map(|_| Column::Empty).collect();
+    untitle_row_numbers(&mut titles, fields);
+
+    // The folders give more columns. Those that only sort stamped rows by year or month add nothing.
+    let has_stamps = fields.iter().any(|field| matches!(field.data_type(), DataType::Timestamp(..)));
+    for (key, value) in partitions::of(name) {
+        let only_sorts = has_stamps && Words::of(&key).are_all("year month day hour");
+        if !only_sorts && !titles.iter().any(|title| title.eq_ignore_ascii_case(&key)) {
+            titles.push(key);
+            columns.push(Column::Constant(value));
+        }
+    }
+
+    let batches = guarded(name, || {
+        let options = ArrowReaderOptions::new().with_schema(schema(metadata)?.into());
+        ParquetRecordBatchReaderBuilder::new_with_metadata(
+            file,
+            ArrowReaderMetadata::try_new(metadata.clone(), options)?,
+        )
+        .with_batch_size((SETTINGS.batch_cells / decoded.len().max(1)).max(SETTINGS.least_rows))
+        .with_projection(ProjectionMask::leaves(stored, decoded))
+        .build()
+    })?;
+
+    // The titles count as the first line.
+    let batch = TypedRows::new(columns.into_iter(), 0, 2);
+    Ok(Rows { name: name.into(), titles: Some(titles), batches, batch })
 }
 
 pub(super) fn open(stream: Stream<'_>) -> Result<Sheet<'static>> {
     let name = stream.name.clone();
-    let bytes = stream.into_seekable()?;
-    let (metadata, open_chunk) = guarded(&name, || match bytes {
-        Seekable::File(file) => open_chunks(file),
-        Seekable::Memory(bytes) => open_chunks(Bytes::from(bytes)),
-    })?;
-
-    let mut chunks = metadata.row_groups().iter().flat_map(|group| group.columns());
-    if chunks.any(|chunk| {
-        matches!(chunk.compression(), Compression::BROTLI(_)) && Column::new(chunk.column_descr()).is_read()
-    }) {
-        return Err(Fault::Unsupported { file: name, kind: "Parquet packed with Brotli" }.into());
-    }
-
-    // The titles count as the first line.
-    let columns = metadata.file_metadata().schema_descr().columns();
-    let batch = TypedRows::new(columns.iter().map(|column| Column::new(column)), 0, 2);
-    let rows = Rows {
-        name: name.clone(),
-        metadata,
-        open_chunk,
-        has_read_titles: false,
-        next_group: 0,
-        left_in_group: 0,
-        batch,
+    let rows = match stream.into_seekable()? {
+        Seekable::File(file) => open_file(&name, file),
+        Seekable::Memory(bytes) => open_file(&name, Bytes::from(bytes)),
     };
-    Ok(Sheet::new(&name, b',', rows))
+    Ok(Sheet::new(&name, b',', rows?))
 }

@@ -6,10 +6,8 @@ use std::io::{self, Cursor, Read};
 use std::path::Path;
 use std::rc::Rc;
 
-use encoding_rs::{UTF_16BE, UTF_16LE};
-
 use crate::error::{Error, Result};
-use crate::files::encoding;
+use crate::files::{is_wide, narrowed};
 use crate::meters::fault::Fault;
 use crate::meters::sheet;
 
@@ -116,13 +114,8 @@ impl<'a> Stream<'a> {
             stream = stream.unpacked()?;
         }
 
-        let found = encoding(&stream.head).0;
-        if stream.container().is_none() && [UTF_16LE, UTF_16BE].contains(&found) {
-            let mut decoder = encoding_rs_io::DecodeReaderBytesBuilder::new();
-            stream = Self::peek(
-                &stream.name,
-                Box::new(decoder.encoding(Some(found)).strip_bom(true).build(stream.bytes)),
-            )?;
+        if stream.container().is_none() && is_wide(&stream.head) {
+            stream = Self::peek(&stream.name, Box::new(narrowed(&stream.head, stream.bytes)))?;
         }
         Ok(stream)
     }

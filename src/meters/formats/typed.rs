@@ -24,15 +24,15 @@ pub(super) fn spell_time(nanoseconds: i128, is_utc: bool) -> Option<String> {
 /// The texts of a column's integers, times or bits of floats. Each is spelt once, however often it comes.
 #[derive(Default)]
 pub(super) struct Spellings {
-    texts: Vec<(i64, String)>,
-    places: FxHashMap<i64, usize>,
+    texts: Vec<(i128, String)>,
+    places: FxHashMap<i128, usize>,
     last: usize,
 }
 
 impl Spellings {
     /// The place of a value's text. It is mostly the same as for the last value, or the next.
     #[inline(always)]
-    pub fn place(&mut self, value: i64, spell: impl FnOnce() -> String) -> usize {
+    pub fn place(&mut self, value: i128, spell: impl FnOnce() -> String) -> usize {
         let is_at = |place: usize| self.texts.get(place).is_some_and(|(known, _)| *known == value);
         if !is_at(self.last) {
             self.last = if is_at(self.last + 1) { self.last + 1 } else { self.search(value, spell) };
@@ -41,7 +41,7 @@ impl Spellings {
     }
 
     #[inline(never)]
-    fn search(&mut self, value: i64, spell: impl FnOnce() -> String) -> usize {
+    fn search(&mut self, value: i128, spell: impl FnOnce() -> String) -> usize {
         *self.places.entry(value).or_insert_with(|| {
             self.texts.push((value, spell()));
             self.texts.len() - 1

@@ -1,12 +1,10 @@
-//! Excel workbooks. Each visible sheet is read like a file of its own.
+//! What all workbooks share, and those of Excel 97. Each visible sheet is read like a file of its own.
 
-use std::io::Seek;
-
-use calamine::{Data, ExcelDateTime, Reader, SheetType, SheetVisible, Xls, Xlsx};
-use jiff::ToSpan;
+use calamine::{Data, ExcelDateTime, Range, Reader, SheetType, SheetVisible, Xls};
 use jiff::civil::DateTime;
+use jiff::{SignedDuration, ToSpan};
 
-use super::archive::{ReadSeek, rewound};
+use super::archive::rewound;
 use super::folder::pass_over;
 use super::{Outcome, Source, Stream, damaged, find_start, read_sheet};
 use crate::error::{Error, Result};
@@ -17,13 +15,13 @@ use crate::meters::sheet::{self, Row, RowSource, Sheet};
 use crate::meters::time::DAY;
 use crate::meters::words::Words;
 
-const FORMAT: &str = "as a workbook";
+pub(super) const FORMAT: &str = "as a workbook";
 
 /// Excel's last column.
 const MOST_COLUMNS: u32 = 16_384;
 
 /// A cell's row and column from 0, and its content.
-type Cell = ((u32, u32), Data);
+pub(super) type Cell = ((u32, u32), Data);
 
 /// Rows from cells that come row by row.
 struct Cells<'a> {
@@ -63,8 +61,18 @@ fn push(row: &mut Row, content: &Data) {
         Data::Float(number) => row.push_number(number.to_string().as_bytes(), *number),
         Data::Int(number) => row.push_number(number.to_string().as_bytes(), *number as f64),
         Data::DateTime(time) => row.push_text(spell_time(time).as_bytes()),
+        Data::DurationIso(text) => {
+            let clock =
+                text.parse().map(|since_midnight: SignedDuration| spell_clock(since_midnight.as_secs_f64()));
+            row.push_text(clock.as_ref().unwrap_or(text).as_bytes());
+        }
         other => row.push_text(other.to_string().as_bytes()),
     }
+}
+
+fn spell_clock(seconds: f64) -> String {
+    let seconds = seconds.round() as u32;
+    format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
 }
 
 /// A date cell to the nearest second, or a time of day up to `24:00`.
@@ -74,8 +82,7 @@ fn spell_time(time: &ExcelDateTime) -> String {
 
     let days = time.as_f64();
     if (0.0..=1.0).contains(&days) {
-        let seconds = (days * DAY).round() as u32;
-        return format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60);
+        return spell_clock(days * DAY);
     }
     let rounded = || {
         let (year, month, day, hour, minute, second, milli) = time.to_ymd_hms_milli();
@@ -92,15 +99,15 @@ fn spell_time(time: &ExcelDateTime) -> String {
 }
 
 /// The sheets of one workbook, as they are read.
-struct Book<'a> {
+pub(super) struct Book<'a> {
     name: &'a str,
     source: Source<'a>,
-    sheets: Vec<String>,
+    pub sheets: Vec<String>,
     passed_over: Vec<(String, Error, bool)>,
 }
 
 impl<'a> Book<'a> {
-    fn new(name: &'a str, all: &[calamine::Sheet], source: Source<'a>, intake: &mut Intake<'_>) -> Self {
+    pub fn new(name: &'a str, all: &[calamine::Sheet], source: Source<'a>, intake: &mut Intake<'_>) -> Self {
         let mut sheets = Vec::new();
         for sheet in all.iter().filter(|sheet| sheet.typ == SheetType::WorkSheet) {
             if sheet.visible == SheetVisible::Visible {
@@ -115,7 +122,7 @@ impl<'a> Book<'a> {
         Self { name, source, sheets, passed_over: Vec::new() }
     }
 
-    fn read(
+    pub fn read(
         &mut self,
         title: &str,
         cells: impl Iterator<Item = Result<Cell>>,
@@ -151,7 +158,7 @@ impl<'a> Book<'a> {
         Ok(())
     }
 
-    fn finish(mut self, intake: &mut Intake<'_>) -> Outcome {
+    pub fn finish(mut self, intake: &mut Intake<'_>) -> Outcome {
         if !self.sheets.is_empty() && self.passed_over.len() == self.sheets.len() {
             let likeliest = self.passed_over.iter().position(|(.., has_numbers)| *has_numbers).unwrap_or(0);
             return Outcome::NoReadings(self.passed_over.swap_remove(likeliest).1);
@@ -161,28 +168,12 @@ impl<'a> Book<'a> {
     }
 }
 
-/// Reads a workbook of Excel 2007 or later, cell by cell.
-pub(super) fn read(
-    name: &str,
-    mut bytes: Box<dyn ReadSeek>,
-    source: Source<'_>,
-    intake: &mut Intake<'_>,
-) -> Result<Outcome> {
-    bytes.rewind().map_err(|error| Error::io(name, error))?;
-    let fail = |error| damaged(name, FORMAT, error);
-    let mut workbook = Xlsx::new(bytes).map_err(fail)?;
-
-    let mut book = Book::new(name, workbook.sheets_metadata(), source, intake);
-    for title in book.sheets.clone() {
-        let mut reader = workbook.worksheet_cells_reader(&title).map_err(fail)?;
-        let cells = std::iter::from_fn(|| reader.next_cell().map_err(fail).transpose());
-        book.read(
-            &title,
-            cells.map(|cell| cell.map(|cell| (cell.get_position(), cell.get_value().clone().into()))),
-            intake,
-        )?;
-    }
-    Ok(book.finish(intake))
+/// The cells of a sheet that is held whole.
+pub(super) fn cells_of(range: &Range<Data>) -> impl Iterator<Item = Result<Cell>> {
+    let (top, left) = range.start().unwrap_or_default();
+    range
+        .used_cells()
+        .map(move |(row, column, content)| Ok(((top + row as u32, left + column as u32), content.clone())))
 }
 
 /// Reads a workbook of Excel 97 to 2003, which is not packed and has at most 65,536 rows.
@@ -197,11 +188,7 @@ pub(super) fn read_old(stream: Stream<'_>, source: Source<'_>, intake: &mut Inta
     let mut book = Book::new(&name, workbook.sheets_metadata(), source, intake);
     for title in book.sheets.clone() {
         let range = workbook.worksheet_range(&title).map_err(|error| damaged(&name, FORMAT, error))?;
-        let (top, left) = range.start().unwrap_or_default();
-        let cells = range
-            .used_cells()
-            .map(|(row, column, content)| Ok(((top + row as u32, left + column as u32), content.clone())));
-        book.read(&title, cells, intake)?;
+        book.read(&title, cells_of(&range), intake)?;
     }
     Ok(book.finish(intake))
 }

@@ -3,7 +3,7 @@
 use crate::meters::measure::Quantity;
 use crate::meters::number::split_suffix;
 use crate::meters::role::{Describes, Role};
-use crate::meters::sheet::{Row, plain, text};
+use crate::meters::sheet::{Row, UNSAVED_FORMULA, plain, text};
 use crate::meters::{Decimal, channels, quality};
 
 /// The different cells of a column that show what kind it is.
@@ -36,7 +36,11 @@ impl Candidate {
     }
 
     pub fn has_only_text(&self) -> bool {
-        !self.has_numbers() && self.cells.iter().any(|cell| Decimal::Point.parse(cell.as_bytes()).is_err())
+        !self.has_numbers()
+            && self
+                .cells
+                .iter()
+                .any(|cell| cell != UNSAVED_FORMULA && Decimal::Point.parse(cell.as_bytes()).is_err())
     }
 
     pub fn has_fractions(&self) -> bool {

@@ -7,11 +7,11 @@ use super::candidate::{Candidate, SAMPLED_CELLS};
 use crate::meters::channels::ValueColumn;
 use crate::meters::fault::Fault;
 use crate::meters::header::Header;
-use crate::meters::naming;
 use crate::meters::read::Intake;
 use crate::meters::role::{self, Role};
 use crate::meters::sheet::plain;
 use crate::meters::time_columns::{TimeColumns, names_time};
+use crate::meters::{ids, naming};
 
 impl Survey<'_> {
     /// The column whose title says that it names the meter.
@@ -36,9 +36,41 @@ impl Survey<'_> {
             Role::Meter(rank) => Some((1 + 2 * rank + usize::from(plain(&column.title) != "meter"), k)),
             _ => None,
         });
-        let meter = ranked.min().map(|(_, k)| k);
+        let mut ranked: Vec<(usize, usize)> = ranked.collect();
+        ranked.sort_unstable();
+        let meter = ranked
+            .first()
+            .map(|&(_, best)| self.known_alternative(best, &ranked[1..], intake).unwrap_or(best));
         self.take(meter);
         meter
+    }
+
+    /// Another column that tells the same meters apart, if the map or the feeder has its names and none of `best`'s.
+    fn known_alternative(
+        &self,
+        best: usize,
+        others: &[(usize, usize)],
+        intake: &Intake<'_>,
+    ) -> Option<usize> {
+        let is_known = |column: usize| {
+            self.columns[column]
+                .cells
+                .iter()
+                .any(|cell| intake.options.knows(&ids::without_fraction(cell.clone())))
+        };
+        if others.is_empty() || self.columns[best].is_stated || is_known(best) {
+            return None;
+        }
+
+        // A bus or a site may have several meters.
+        let is_one_to_one = |other: usize| {
+            let pairs: FxHashSet<(&[u8], &[u8])> =
+                self.sample.iter().map(|row| (row.cell(best), row.cell(other))).collect();
+            let names: FxHashSet<&[u8]> = pairs.iter().map(|&(_, name)| name).collect();
+            let own: FxHashSet<&[u8]> = pairs.iter().map(|&(own, _)| own).collect();
+            names.len() == pairs.len() && own.len() == pairs.len() && !names.contains(&b""[..])
+        };
+        others.iter().map(|&(_, other)| other).find(|&other| is_one_to_one(other) && is_known(other))
     }
 
     /// Whether a column such as `id` differs in every row while the time moves on.

@@ -16,6 +16,7 @@ use super::quality::FlagColumn;
 use super::read::Intake;
 use super::role::{Describes, Role};
 use super::sheet::{Row, Sheet, plain};
+use super::table::Timing;
 use super::time_columns::{TimeColumns, names_time};
 use super::usage::Fate;
 use super::words::Words;
@@ -77,9 +78,16 @@ impl Layout {
         survey.report(&time, meter, &values, intake);
 
         let decimal = match intake.options.decimal {
-            Decimal::Detect => sheet.decimal(&values.iter().map(|value| value.column).collect::<Vec<_>>()),
+            Decimal::Detect => {
+                let columns: Vec<usize> = values.iter().map(|value| value.column).collect();
+                intake.marks.of_table(sheet, &columns, &mut intake.audit)
+            }
             stated => stated,
         };
+        let anchor = day.first().map_or(time.anchor(), DayColumn::anchor);
+        let titles: Vec<_> = values.iter().map(|value| (&value.title, &value.of_file)).collect();
+        intake.table.timing = Timing::of_table(anchor, titles);
+
         intake.audit.count(Tally::SkippedRows, sheet.titles.len());
         Ok(Self { time, day, meter, values, flags, channels, decimal })
     }

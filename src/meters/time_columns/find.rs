@@ -2,6 +2,7 @@
 
 use super::{Clock, TimeColumns, number_in, range_length, start_of};
 use crate::meters::calendar::is_instant;
+use crate::meters::day_lines::BorrowedDate;
 use crate::meters::sheet::Row;
 use crate::meters::time::{self, Anchor, Counting, HOUR, NO_DATE, Written};
 use crate::meters::title::{self, take_interval};
@@ -114,7 +115,11 @@ impl Candidate {
 
         let contents: Vec<Content> = cells.iter().map(|cell| content_of(start_of(cell, is_range))).collect();
         let kinds = [Content::DateAndClock, Content::Date, Content::Clock, Content::Number];
-        let content = kinds.into_iter().find(|kind| contents.contains(kind)).unwrap_or(Content::Other);
+        let count = |kind| contents.iter().filter(|&&own| own == kind).count();
+        let has_dates_between =
+            count(Content::DateAndClock) == 0 && count(Content::Clock) > count(Content::Date);
+        let first = kinds.into_iter().find(|kind| contents.contains(kind)).unwrap_or(Content::Other);
+        let content = if has_dates_between { Content::Clock } else { first };
 
         // The first rows of many meters may all be at midnight.
         let words = Words::of(title);
@@ -240,6 +245,17 @@ impl TimeColumns {
             }
         };
 
+        found.borrowed_date = match (found.clock, &found.date[..]) {
+            (None, &[only]) if main.content == Content::Clock => {
+                Some(BorrowedDate { date: only, clock: only })
+            }
+            (Some((clock, _)), &[date])
+                if sample.iter().any(|row| row.cell(date).is_empty() && !row.cell(clock).is_empty()) =>
+            {
+                Some(BorrowedDate { date, clock })
+            }
+            _ => None,
+        };
         found.is_range = main.is_range;
         found.anchor = main.anchor();
         let is_end = |own: &Candidate| {
@@ -271,7 +287,9 @@ impl TimeColumns {
             matches!(own.content, Content::DateAndClock | Content::Date) && own.numbers().next().is_none()
         };
         if named.iter().all(|own| own.content == Content::Other) {
-            named.extend((0..titles.len().min(4)).map(candidate).find(is_dated));
+            // A data frame leaves its index untitled: first in a text file, and last in Parquet.
+            let outermost = (0..titles.len()).filter(|&k| k < 4 || k + 4 >= titles.len());
+            named.extend(outermost.map(candidate).find(is_dated));
         }
         named
     }

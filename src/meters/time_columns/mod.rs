@@ -5,6 +5,7 @@ mod find;
 pub(super) use find::{names_length, names_time};
 
 use super::calendar::serial_date;
+use super::day_lines::BorrowedDate;
 use super::sheet::Row;
 use super::time::{self, Anchor, Counting, DAY, Date, HOUR, NO_DATE, Stamp, Written, full_year};
 use super::title::take_interval;
@@ -45,6 +46,8 @@ pub(super) struct TimeColumns {
     length: Option<(usize, Option<f64>)>,
     zone: Option<usize>,
     anchor: Anchor,
+    /// Where rows have only a time of day, and take their date from further up.
+    pub borrowed_date: Option<BorrowedDate>,
     /// All of the above.
     pub columns: Vec<usize>,
 }
@@ -65,6 +68,13 @@ fn start_of(cell: &str, is_range: bool) -> &str {
 }
 
 impl TimeColumns {
+    /// Where in its interval a row is placed. A period is placed at its start, whatever its title.
+    pub fn anchor(&self) -> Anchor {
+        let is_period =
+            matches!(self.clock, Some((_, Clock::Numbered(Counting::Periods(_)) | Clock::WithinHour { .. })));
+        if is_period { Anchor::Start } else { self.anchor }
+    }
+
     /// What a column of the time stands for.
     pub fn meaning(&self, column: usize) -> &'static str {
         match self.clock {

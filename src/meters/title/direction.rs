@@ -6,7 +6,7 @@ use crate::meters::words::{Word, Words};
 pub(super) const IMPORT: &str = "import imports imported imp delivered deliv del dlv forward fwd drawn supplied purchased \
      bought inflow bezug levering afname soutirage prelevata";
 pub(super) const EXPORT: &str = "export exports exported exp received recv rec rcv rcvd reverse rev out outflow returned \
-     return feedin fed sold sent surplus backfeed injection injected einspeisung abgabe teruglevering injectie \
+     return ret feedin fed sold sent surplus backfeed injection injected einspeisung abgabe teruglevering injectie \
      immessa";
 pub(super) const CONSUMPTION: &str = "consumption consumed cons verbrauch consommation consumo verbruik";
 pub(super) const GENERATION: &str =

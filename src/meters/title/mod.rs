@@ -10,6 +10,7 @@ use compact_str::{CompactString, ToCompactString, format_compact};
 use self::direction::{settle_flow, take_flow, take_sign_convention};
 use self::quantity::take_quantity;
 use super::measure::{Accumulation, Code, Measure, Quantity, Side, Standing};
+use super::reading_type::ReadingType;
 use super::words::{Word, Words};
 use super::{Phase, obis};
 
@@ -49,6 +50,11 @@ pub(super) fn understand(title: &str) -> Title {
     read(title).0
 }
 
+/// Whether a title holds a standard's code for a channel, be that of use or not.
+pub(super) fn has_code(title: &str) -> bool {
+    obis::has_code(title) || ReadingType::find(title).is_some()
+}
+
 /// Whether a title has words that say nothing about a reading, and so may name a meter.
 pub(super) fn has_name(title: &str) -> bool {
     !read(&format!("{title} (kWh)")).1.0.is_empty()
@@ -56,6 +62,9 @@ pub(super) fn has_name(title: &str) -> bool {
 
 /// The meaning, and the words that were not understood.
 fn read(title: &str) -> (Title, Words) {
+    if let Some(reading_type) = ReadingType::find(title) {
+        return (reading_type.meaning(), Words::default());
+    }
     let spelt = obis::spell_out(title);
     let mut words = Words::of(spelt.as_deref().unwrap_or(title));
     let mut measure = Measure::default();

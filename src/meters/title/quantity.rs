@@ -33,6 +33,8 @@ fn take_name(words: &mut Words) -> Option<Quantity> {
         }
     }
 
+    // These short forms count only beside a power or an energy, since `act` may also stand for actual.
+    let is_of_power = words.has("power pwr energy");
     Some(
         if words.take_pair("power", "factor").is_some()
             | words.take("pf cos cosphi cosφ powerfactor leistungsfaktor")
@@ -42,12 +44,16 @@ fn take_name(words: &mut Words) -> Option<Quantity> {
         } else if words.take("voltage voltages u vm vmag spannung tension spanning") {
             Quantity::Volts
         } else if words.take("q reactive reactivepower blindleistung blindenergie blindarbeit")
+            || (is_of_power && words.take("react reac rea"))
             || (is_signed && (words.take("r") || words.has("ri rc")))
         {
             Quantity::Reactive
-        } else if words.take("apparent scheinleistung") {
+        } else if words.take("apparent apparentpower aprt aprtpower scheinleistung")
+            || (is_of_power && words.take("app appar"))
+        {
             Quantity::Apparent
-        } else if words.take("p active real activepower wirkleistung wirkenergie wirkarbeit leistung")
+        } else if words.take("p active real activepower apower wirkleistung wirkenergie wirkarbeit leistung")
+            || (is_of_power && words.take("act"))
             || (is_signed && !names_other && words.take("a"))
             || words.has("power energy")
         {
