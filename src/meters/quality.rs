@@ -159,12 +159,12 @@ impl FlagColumn {
     fn known(&self, flag: &str) -> Option<bool> {
         let mut words = Words::of(flag);
 
-// The letters of a hexadecimal word such as `1a2` stand for nothing. That of `E52` is followed by its method.
-let has_method = words.is_at(0, "e s f") && words.0.len() == 2;
-if flag.contains(char::is_numeric) && !has_method {
-    words.0.retain(|word| word.lower.len() > 1 || word.number().is_some());
-}
-match self.yes_is_good {
+        // The letters of a hexadecimal word such as `1a2` stand for nothing. That of `E52` is followed by its method.
+        let has_method = words.is_at(0, "e s f") && words.0.len() == 2;
+        if flag.contains(char::is_numeric) && !has_method {
+            words.0.retain(|word| word.lower.len() > 1 || word.number().is_some());
+        }
+        match self.yes_is_good {
             _ if ["", "-", "n/a", "na", "nan", "none", "no error"]
                 .contains(&flag.to_lowercase().as_str()) =>
             {

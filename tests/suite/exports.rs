@@ -26,6 +26,11 @@ pub fn plain() -> Values {
     rows.map(|(name, row)| (name.into(), row.map(|x: f64| Some((x * 1e6) as i64)))).into()
 }
 
+/// The volts, kW and kvar of each meter at each time, to a millionth; -1 where there is none.
+pub fn numbers(readings: &Readings) -> Vec<[f64; 3]> {
+    values(readings).into_iter().map(|(_, row)| row.map(|x| x.map_or(-1.0, |x| x as f64 / 1e6))).collect()
+}
+
 /// Asserts an error that names these words and this remedy, and no flag of the command.
 pub fn remedied(result: phaseless::Result<Readings>, remedy: Remedy, words: &[&str]) {
     let Err(Error::Input(diagnostics)) = &result else { panic!("no mistake is named in {result:?}") };

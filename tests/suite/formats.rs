@@ -7,11 +7,11 @@ use phaseless::{Cause, Column, Frame, Matrix, MatrixKind, ReadOptions, Readings,
 use crate::exports::{plain, values};
 use crate::support::{changed, read, refused, text};
 
-fn read_bytes(bytes: &[u8]) -> phaseless::Result<Readings> {
+pub fn read_bytes(bytes: &[u8]) -> phaseless::Result<Readings> {
     Readings::from_reader("meters", bytes, &ReadOptions::default())
 }
 
-fn folder_of(files: &[(&str, &str)]) -> tempfile::TempDir {
+pub fn folder_of(files: &[(&str, &str)]) -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     for (name, content) in files {
         let path = folder.path().join(name);
@@ -179,16 +179,18 @@ fn a_folder_is_read_to_any_depth_and_says_what_it_passes_over() {
 }
 
 #[cfg(feature = "workbooks")]
+pub fn zip(members: &[(&str, &[u8])]) -> Vec<u8> {
+    let mut writer = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
+    for (name, content) in members {
+        writer.start_file(*name, zip::write::SimpleFileOptions::default()).unwrap();
+        writer.write_all(content).unwrap();
+    }
+    writer.finish().unwrap().into_inner()
+}
+
+#[cfg(feature = "workbooks")]
 #[test]
 fn archives_and_workbooks_are_read_within_a_limit() {
-    let zip = |members: &[(&str, &[u8])]| {
-        let mut writer = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
-        for (name, content) in members {
-            writer.start_file(*name, zip::write::SimpleFileOptions::default()).unwrap();
-            writer.write_all(content).unwrap();
-        }
-        writer.finish().unwrap().into_inner()
-    };
     let workbook = std::fs::read(crate::support::path("tests/data/formats/sheets.xlsx")).unwrap();
     let inner = zip(&[("plain.csv", text("tests/data/exports/plain.csv").as_bytes())]);
     for bytes in [

@@ -3,6 +3,7 @@
 mod calibration;
 #[cfg(feature = "cli")]
 mod commands;
+mod dropped;
 mod exports;
 mod faults;
 mod field;
@@ -10,6 +11,7 @@ mod formats;
 mod frames;
 mod fuzzed;
 mod interface;
+mod intervals;
 mod jacobian;
 mod kinds;
 mod linear;
@@ -18,9 +20,15 @@ mod manual;
 mod model_free;
 mod newcomer;
 mod opendss;
+#[cfg(feature = "parquet")]
+mod parquet;
 mod released;
 mod series;
+mod spellings;
+mod standards;
 mod studies;
 mod support;
 mod town;
 mod with_feeder;
+#[cfg(feature = "workbooks")]
+mod workbooks;
