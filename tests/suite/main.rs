@@ -4,6 +4,7 @@ mod answers;
 mod calibration;
 #[cfg(feature = "cli")]
 mod commands;
+mod dropped;
 mod exports;
 mod faults;
 mod field;
@@ -11,6 +12,7 @@ mod formats;
 mod frames;
 mod fuzzed;
 mod interface;
+mod intervals;
 mod jacobian;
 mod kinds;
 mod linear;
@@ -21,9 +23,15 @@ mod newcomer;
 #[cfg(feature = "cli")]
 mod nightly;
 mod opendss;
+#[cfg(feature = "parquet")]
+mod parquet;
 mod released;
 mod series;
+mod spellings;
+mod standards;
 mod studies;
 mod support;
 mod town;
 mod with_feeder;
+#[cfg(feature = "workbooks")]
+mod workbooks;
