@@ -134,6 +134,10 @@ impl Feeder {
     /// [`Error::NotConverged`] with the worst node, or [`Error::Undetermined`] if the controls hunt or part of
     /// the network has no path to ground.
     pub fn solve(&self) -> Result<Solution> {
-        State::solve(self.circuit.clone(), self.ordering.as_deref().cloned()).map(Solution::new)
+        let (state, rounding) =
+            State::solve_and_warn(self.circuit.clone(), self.ordering.as_deref().cloned())?;
+        let mut solution = Solution::new(state);
+        solution.warnings.extend(rounding.into_iter().chain(solution.state.doubts()));
+        Ok(solution)
     }
 }

@@ -66,7 +66,7 @@ pub struct Solution {
     pub(crate) state: State,
     /// What it knows of its meters and of its own errors, if it is calibrated.
     pub(crate) carried: Option<Arc<Carried>>,
-    warnings: Vec<Diagnostic>,
+    pub(crate) warnings: Vec<Diagnostic>,
 }
 
 impl Solution {
@@ -74,7 +74,7 @@ impl Solution {
         Self { warnings: state.dead_nodes().into_iter().collect(), state, carried: None }
     }
 
-    /// What the solver noticed: nodes that no source reaches.
+    /// What the solver noticed: nodes that no source reaches, voltages of no use, and protection that would open.
     pub fn warnings(&self) -> &[Diagnostic] {
         &self.warnings
     }

@@ -72,6 +72,8 @@ pub struct TimeSeries {
     solver: Solver,
     nodes: Vec<usize>,
     warnings: Vec<Diagnostic>,
+    /// The checks that no step has failed yet. Each warns only once.
+    checks: Vec<fn(&Solver) -> Option<Diagnostic>>,
     tolerance: f64,
     steps: std::ops::RangeInclusive<usize>,
 }
@@ -111,7 +113,11 @@ impl TimeSeries {
         };
         let solver = Solver::new(Arc::new(script.circuit), script.ordering)?;
         script.warnings.extend(solver.state.dead_nodes());
-        Ok(Self { solver, nodes, warnings: script.warnings, tolerance: options.tolerance, steps })
+        let checks: Vec<fn(&Solver) -> Option<Diagnostic>> =
+            vec![Solver::rounding_warning, |solver| solver.state.unusable_voltage(), |solver| {
+                solver.state.openings()
+            }];
+        Ok(Self { solver, nodes, checks, warnings: script.warnings, tolerance: options.tolerance, steps })
     }
 
     /// The same for one of the [embedded feeders](crate::Feeder::example); `solar-day` has shapes and controls.
@@ -137,6 +143,7 @@ impl TimeSeries {
     }
 
     /// What the reader noticed, and the nodes that no source reaches at the start.
+    /// As steps are solved, it gains the first with a voltage of no use, and the first in which protection would open.
     pub fn warnings(&self) -> &[Diagnostic] {
         &self.warnings
     }
@@ -167,6 +174,13 @@ impl TimeSeries {
         let (state, controls) = (&self.solver.state, &self.solver.state.network.control_state);
         let hour = controls.moment.hour();
         outcome.map_err(|error| Error::Undetermined(format!("at step {step} (hour {hour:.4}), {error}")))?;
+
+        self.checks.retain(|check| {
+            let Some(mut warning) = check(&self.solver) else { return true };
+            warning.message.insert_str(0, &format!("at step {step} (hour {hour:.4}), "));
+            self.warnings.push(warning);
+            false
+        });
 
         Ok(SeriesStep {
             step,

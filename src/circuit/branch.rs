@@ -152,6 +152,41 @@ impl BranchAt<'_> {
         currents
     }
 
+    /// Calls `visit` with the node of each conductor, and the current that the admittance takes from it.
+    /// What a series element takes at one end it gives at the other, to the last digit.
+    pub fn each_current(&self, voltages: &[C], mut visit: impl FnMut(usize, C)) {
+        let nodes = &self.connection.nodes;
+        let voltage = |conductor: usize| voltages.get(nodes[conductor]).copied().unwrap_or(ZERO);
+        let row_times = |y: &Square, row: usize, volts: &dyn Fn(usize) -> C| -> C {
+            (0..y.order()).map(|k| y[(row, k)] * volts(k)).sum()
+        };
+
+        let mut through = |series: &Square, shunt: Option<&Square>| {
+            let n = series.order();
+            for i in 0..n {
+                let current = row_times(series, i, &|k| voltage(k) - voltage(n + k));
+                for (end, sign) in [(0, 1.0), (n, -1.0)] {
+                    let charging = shunt.map_or(ZERO, |shunt| row_times(shunt, i, &|k| voltage(end + k)));
+                    visit(nodes[end + i], sign * current + charging);
+                }
+            }
+        };
+        if let (BranchModel::Line { series, shunt }, true) = (self.model, self.position.open.is_empty()) {
+            return through(series, Some(shunt));
+        }
+
+        let (y, n) = (self.primitive(), nodes.len() / 2);
+        let series = Square::from_fn(n, |i, k| y[(i, k)]);
+        let mirrored =
+            |i: usize, k: usize| series[(i % n, k % n)] * if (i < n) == (k < n) { 1.0 } else { -1.0 };
+        if self.connection.terminals == 2
+            && (0..2 * n).all(|i| (0..2 * n).all(|k| y[(i, k)] == mirrored(i, k)))
+        {
+            return through(&series, None);
+        }
+        (0..y.order()).for_each(|i| visit(nodes[i], row_times(&y, i, &voltage)));
+    }
+
     /// No current flows in an open conductor, so it is eliminated and cut from its node.
     fn opened(&self, mut y: Square) -> Square {
         if self.position.open.is_empty() {

@@ -25,6 +25,11 @@ pub(crate) trait Control: Any + Debug + Send + Sync + Boxed {
     /// Takes over the memory of what it was in an earlier solution of the script.
     fn resume(&mut self, _earlier: &dyn Any) {}
 
+    /// Runs when the script resets the controls. Says whether it still remembers anything.
+    fn reset(&mut self) -> bool {
+        false
+    }
+
     /// The branch whose taps, steps or switches it moves. A control without one sets powers.
     fn branch(&self) -> Option<usize> {
         None

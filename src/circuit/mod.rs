@@ -15,6 +15,7 @@ mod curve;
 mod device;
 mod machine;
 mod moment;
+mod pickup;
 mod resource;
 mod schedule;
 mod shape;
@@ -28,6 +29,7 @@ pub(crate) use curve::Curve;
 pub(crate) use device::{Coupling, Device, Law, LoadModel, VoltageHold, kvar_per_kw};
 pub(crate) use machine::{InductionMachine, WindTurbine};
 pub(crate) use moment::{Moment, Signal};
+pub(crate) use pickup::{Measure, Pickup, Watched};
 pub(crate) use resource::{Battery, BatteryState, Dispatch, Inverter, Panels, Resource, Supply};
 pub(crate) use schedule::{Follower, Schedule, ScheduledPower, WindPower};
 pub(crate) use shape::{Series, Shape};
@@ -59,6 +61,8 @@ pub(crate) struct Circuit {
     /// Voltages to start Newton's method from; a circuit with held nodes has them.
     pub start: Vec<C>,
     pub monitors: Vec<Monitor>,
+    /// Of the protection that is closed and may act.
+    pub pickups: Vec<Pickup>,
     /// Ascending by branch.
     pub line_records: Vec<LineRecord>,
     pub disabled_lines: Vec<DisabledLine>,

@@ -142,6 +142,7 @@ impl Series {
     pub fn run(&self) -> Result<()> {
         let mut series = self.open()?;
         warn(series.warnings());
+        let already_shown = series.warnings().len();
         let (mut writer, bar) = (Writer::new(&series, self)?, progress("solving", series.size_hint().1));
 
         let at_once = ROWS_AT_ONCE.div_ceil(writer.nodes.len().max(1));
@@ -152,6 +153,7 @@ impl Series {
             steps = written.and(next)?;
         }
         drop(bar);
+        warn(&series.warnings()[already_shown..]);
 
         let summary = writer.finish()?;
         say(format!("summary: {}", super::table::printable(&summary.verdict().join(" "))));

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 
 use super::build::{Parts, Purpose};
 use super::classes::{Load, Meter};
+use super::limits;
 use super::report::{Outcome, Problem, Span};
 use super::script::Script;
 use crate::circuit::{Circuit, Device, GROUND, Law, LoadModel};
@@ -24,8 +25,17 @@ pub(super) struct StaleLoads {
     pub since: Option<Span>,
 }
 
+/// The factor that a round of allocation has put on a load. Both are objects: the load, and the meter of its zone.
+#[derive(Clone, Copy)]
+pub(super) struct Scaling {
+    load: usize,
+    zone: usize,
+    factor: f64,
+}
+
 /// A meter or a sensor in a solved circuit.
 struct Placed {
+    object: usize,
     branch: usize,
     terminal: usize,
     starts_zone: bool,
@@ -60,8 +70,8 @@ fn branches_by_bus(state: &State) -> Vec<Vec<(usize, usize)>> {
     by_bus
 }
 
-/// For each bus in a zone, the meter or sensor that its loads follow.
-fn nearest_meters(state: &State, meters: &[Placed]) -> Vec<Option<usize>> {
+/// For each bus in a zone, the meter of that zone, and the meter or sensor that its loads follow.
+fn nearest_meters(state: &State, meters: &[Placed]) -> Vec<Option<(usize, usize)>> {
     let (by_bus, mut own_meters) = (branches_by_bus(state), vec![None; state.circuit().branches.len()]);
     let mut is_taken = vec![false; own_meters.len()];
     for (index, meter) in meters.iter().enumerate() {
@@ -76,7 +86,7 @@ fn nearest_meters(state: &State, meters: &[Placed]) -> Vec<Option<usize>> {
             let far_ends =
                 (0..state.circuit().branches[branch].connection.terminals).filter(|&own| own != entered);
             for bus in far_ends.filter_map(|terminal| bus_at(state, branch, terminal)) {
-                nearest[bus].get_or_insert(followed);
+                nearest[bus].get_or_insert((index, followed));
                 let onward =
                     by_bus[bus].iter().filter(|&&(next, _)| !std::mem::replace(&mut is_taken[next], true));
                 frontier.extend(
@@ -104,6 +114,15 @@ impl Script {
                 .into());
             };
 
+            if !meter.has_reading() {
+                return Err(format!(
+                    "{} reads nothing, which would scale its loads to zero. A sensor forgets its readings at the end of \
+                     a command that sets its `element`, `terminal`, `kvbase` or `conn`; give them on a `~` line after it",
+                    entry.full_name()
+                )
+                .into());
+            }
+
             let own = state.network.branch(branch);
             let currents =
                 own.currents(&state.voltages).into_iter().skip(meter.terminal * own.connection.conductors());
@@ -111,7 +130,13 @@ impl Script {
                 if amps > 0.0 { meter.amps(phase, own.connection.phases) / amps } else { 1.0 }
             };
             let factors = currents.take(own.connection.phases).map(abs).enumerate().map(factor).collect();
-            placed.push(Placed { branch, terminal: meter.terminal, starts_zone: meter.starts_zone, factors });
+            placed.push(Placed {
+                object: index,
+                branch,
+                terminal: meter.terminal,
+                starts_zone: meter.starts_zone,
+                factors,
+            });
         }
         Ok(placed)
     }
@@ -123,21 +148,42 @@ impl Script {
         }
 
         let nearest = nearest_meters(state, &meters);
+        self.deferred.allocation.clear();
         for index in 0..self.store.entries.len() {
             let Some(device) = parts.device(index).map(|device| &state.circuit().devices[device]) else {
                 continue;
             };
             let Some(node) = state.topology().nodes.get(device.ports[0].plus) else { continue };
-            let Some((meter, load)) = nearest[node.bus].zip(self.store.get_mut::<Load>(index)) else {
+            let Some(((zone, meter), load)) = nearest[node.bus].zip(self.store.get_mut::<Load>(index)) else {
                 continue;
             };
 
             let factors = &meters[meter].factors;
-            match (device.ports.len(), node.number as usize) {
-                (1, 1..=3) if factors.len() == 1 => load.scale_allocation(factors[0]),
-                (1, phase @ 1..=3) => load.scale_allocation(factors.get(phase - 1).copied().unwrap_or(1.0)),
-                (1, _) => {}
-                _ => load.scale_allocation(mean(factors.iter().copied())),
+            let factor = match (device.ports.len(), node.number as usize) {
+                (1, 1..=3) if factors.len() == 1 => factors[0],
+                (1, phase @ 1..=3) => factors.get(phase - 1).copied().unwrap_or(1.0),
+                (1, _) => continue,
+                _ => mean(factors.iter().copied()),
+            };
+            load.scale_allocation(factor);
+            self.deferred.allocation.push(Scaling { load: index, zone: meters[zone].object, factor });
+        }
+        Ok(())
+    }
+
+    /// A meter's `action=allocate`: the loads of its zone get the factors of the last round once more.
+    pub fn allocate_zone_again(&mut self, meter: usize) -> Outcome {
+        if self.deferred.allocation.is_empty() {
+            return Err(
+                "`action=allocate` repeats the last `allocateloads`, and none has scaled a load".into()
+            );
+        }
+        self.before_element_change();
+        self.charge(limits::WORK_PER_LINE * self.deferred.allocation.len())?;
+
+        for scaling in self.deferred.allocation.iter().filter(|scaling| scaling.zone == meter) {
+            if let Some(load) = self.store.get_mut::<Load>(scaling.load) {
+                load.scale_allocation(scaling.factor);
             }
         }
         Ok(())

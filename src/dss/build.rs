@@ -34,6 +34,7 @@ enum Part {
 }
 
 /// What each object became.
+#[derive(Clone)]
 pub(super) struct Parts(Vec<Option<Part>>);
 
 impl Parts {
@@ -219,6 +220,11 @@ impl Builder<'_> {
     /// The branch that another object became, unless it is disabled or is no branch.
     pub fn branch_of(&self, index: usize) -> Option<(usize, &Branch)> {
         self.parts.branch(index).map(|branch| (branch, &self.circuit.branches[branch]))
+    }
+
+    /// The same for a load or a generator.
+    pub fn device_of(&self, index: usize) -> Option<usize> {
+        self.parts.device(index)
     }
 
     /// The same for the resource of a PV system or a battery.

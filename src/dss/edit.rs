@@ -1,11 +1,12 @@
 //! The commands that create and change objects.
 
 use super::classes::CLASSES;
+use super::condition::{self, Condition};
 use super::limits;
 use super::report::{Outcome, Problem};
 use super::script::Script;
 use super::store::{Effect, Object, Role, class_named, lower};
-use super::syntax::{Parameter, Parameters, abbreviated};
+use super::syntax::{Parameter, Parameters};
 use super::value::Value;
 use crate::error::did_you_mean;
 
@@ -171,10 +172,38 @@ impl Script {
             }
             Ok(chosen)
         });
-        for index in chosen.unwrap_or_default() {
-            self.active = Some(index);
-            self.edit(index, rest.clone());
+        let Some(mut chosen) = chosen else { return };
+
+        let (changes, condition) = condition::split(rest.clone());
+        if let Some(text) = condition {
+            // A condition may ask for a tap or a stored energy that a solution changes.
+            self.before_change();
+            match self.meeting(&chosen, text) {
+                Ok(meeting) => chosen = meeting,
+                Err(problem) => return self.fail(text, problem),
+            }
         }
+
+        for index in chosen {
+            self.active = Some(index);
+            self.edit(index, rest.clone().take(changes));
+        }
+    }
+
+    /// Those of some objects that meet a condition.
+    fn meeting(&mut self, objects: &[usize], text: &str) -> Outcome<Vec<usize>> {
+        let Some(&first) = objects.first() else { return Ok(Vec::new()) };
+        let condition = Condition::read(text, &CLASSES[self.store.entries[first].class])?;
+
+        let mut meeting = Vec::new();
+        for &index in objects {
+            meeting.extend(condition.holds_for(index, &self.store)?.then_some(index));
+        }
+        if meeting.is_empty() {
+            self.report
+                .warn(self.span(text), || "nothing meets this condition, so the command has no effect");
+        }
+        Ok(meeting)
     }
 
     pub fn enable(&mut self, mut rest: Parameters<'_>, enabled: bool) {
@@ -237,7 +266,7 @@ impl Script {
                 break;
             }
 
-            let found = parameter.name.map_or(Some(next), |name| abbreviated(name, class.names()));
+            let found = parameter.name.map_or(Some(next), |name| class.find(name));
             let known = found.filter(|&at| at < class.properties.len());
             if class.role == Role::Unsupported
                 && !parameter.name.is_some_and(|name| name.eq_ignore_ascii_case("enabled"))

@@ -18,6 +18,9 @@ pub(super) const BUS_NODES: usize = 1000;
 /// Values in one array: a year at three seconds.
 pub(super) const ARRAY: usize = 12_000_000;
 
+/// The last year of a study, and so the points of a growth shape.
+pub(super) const YEARS: usize = 3000;
+
 /// Entries in all primitive admittance matrices together. The IEEE 8500-node feeder has 0.13 million.
 pub(super) const MATRIX_ENTRIES: usize = 12_000_000;
 

@@ -8,6 +8,7 @@ mod allocation;
 mod arrays;
 mod build;
 mod classes;
+mod condition;
 mod edit;
 mod limits;
 mod options;

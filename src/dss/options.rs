@@ -8,17 +8,17 @@ use super::script::Script;
 use super::store::{Effect, class_named, marked};
 use super::syntax::{Parameters, abbreviated};
 use super::value::Value;
-use super::{SeriesMode, Wanted};
+use super::{SeriesMode, limits};
 use crate::circuit::Moment;
 use crate::error::did_you_mean;
 
-/// In OpenDSS's order, marked as the property tables are. The last two rows are those of other builds.
+/// In OpenDSS's order, marked as the property tables are. The last four rows are those of other builds.
 static OPTIONS: LazyLock<Vec<(&str, Effect)>> = LazyLock::new(|| {
     marked(&[
         "type? element hour sec year frequency stepsize mode random? number time class? object circuit? \
         editor? tolerance maxiterations# h loadmodel loadmult normvminpu normvmaxpu emergvminpu# emergvmaxpu# \
         %mean# %stddev# ldcurve? %growth genkw# genpf# capkvar# addtype? allowduplicates zonelock? ueweight# \
-        lossweight# ueregs? lossregs? voltagebases algorithm? trapezoidal? autobuslist? controlmode tracecontrol? \
+        lossweight# ueregs? lossregs? voltagebases algorithm trapezoidal? autobuslist? controlmode tracecontrol? \
         genmult defaultdaily defaultyearly allocationfactors cktmodel pricesignal pricecurve terminal? \
         basefrequency harmonics? maxcontroliter bus? datapath keeplist? reduceoption? demandinterval? %normal# \
         diverbose? casename? markercode? nodewidth? log? recorder? overloadreport? voltexceptionreport? cfactors \
@@ -31,7 +31,9 @@ static OPTIONS: LazyLock<Vec<(&str, Effect)>> = LazyLock::new(|| {
         dssvisualizationtool? keepload? zmag? seasonrating seasonsignal? linetypes? eventlogdefault? \
         longlinecorrection showreports? numcpus? numcores? numactors? activeactor? cpu? actorprogress? parallel? \
         concatenatereports? numanodes? \
-        allowforms? allowprogressbar? opendssviewer? gisinstalled? giscolor? gisthickness?",
+        allowforms? allowprogressbar? opendssviewer? gisinstalled? giscolor? gisthickness? \
+        dssvinstalled? coverage? num_subcircuits? adiakoptics? linkbranches? giscoords? usemylinkbranches? \
+        ignoregenqlimits? ncimqgain? pypath?",
     ])
 });
 
@@ -73,6 +75,8 @@ pub(super) struct Settings {
     pub seconds: f64,
     pub step: f64,
     pub steps: usize,
+    /// The seconds for which `finishtimestep` runs the batteries after a snapshot.
+    pub snapshot_step: f64,
     /// The objects that give the level of load in a daily and in a yearly run, and the price.
     pub level_shapes: [usize; 2],
     pub price_shape: Option<usize>,
@@ -110,6 +114,7 @@ impl Settings {
             seconds: 0.0,
             step: 0.001,
             steps: 100,
+            snapshot_step: 3600.0,
             // The first object of every circuit is the shape `default`.
             level_shapes: [0; 2],
             price_shape: None,
@@ -141,6 +146,7 @@ impl Settings {
     /// Also sets the clock to zero, and the steps to those of the mode.
     pub fn set_mode(&mut self, mode: &'static str) {
         (self.mode, self.seconds, self.duty_rules_controls) = (mode, 0.0, mode == "dutycycle");
+        self.snapshot_step = 3600.0;
         (self.step, self.steps) = match mode {
             "daily" | "peakday" => (3600.0, 24),
             "yearly" => (3600.0, 8760),
@@ -208,11 +214,12 @@ fn set_run_option(v: &mut Value<'_>) -> Outcome<bool> {
         "normvmaxpu" => v.script.settings.normal_volts[1] = v.number()?,
         "seasonrating" => v.script.settings.seasonal_ratings = v.flag()?,
         "stepsize" | "h" | "defaultdaily" | "defaultyearly" | "pricecurve" => {
-            if v.script.wanted != Wanted::Snapshot {
-                v.script.before_change();
-            }
+            v.script.before_change_of_run();
             match v.property {
-                "stepsize" | "h" => v.script.settings.step = v.seconds()?,
+                "stepsize" | "h" => {
+                    let seconds = v.seconds()?;
+                    (v.script.settings.step, v.script.settings.snapshot_step) = (seconds, seconds);
+                }
                 "pricecurve" => v.script.settings.price_shape = v.optional("priceshape")?,
                 property => {
                     let which = usize::from(property == "defaultyearly");
@@ -232,7 +239,14 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
     }
     if !matches!(
         v.property,
-        "voltagebases" | "tolerance" | "mode" | "datapath" | "element" | "object" | "allowduplicates"
+        "voltagebases"
+            | "tolerance"
+            | "mode"
+            | "datapath"
+            | "element"
+            | "object"
+            | "allowduplicates"
+            | "algorithm"
     ) {
         v.script.before_change();
     }
@@ -254,7 +268,7 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
         "hour" => v.script.settings.seconds = 3600.0 * v.number()?.round_ties_even() + into_hour,
         "sec" => v.script.settings.seconds += v.number()? - into_hour,
         "time" => v.script.settings.seconds = v.exactly(2).map(|time| 3600.0 * time[0] + time[1])?,
-        "year" => v.script.settings.year = v.whole(0..=3000)? as f64,
+        "year" => v.script.settings.year = v.whole(0..=limits::YEARS)? as f64,
         "%growth" => v.script.settings.growth = 1.0 + v.percent()?,
         "frequency" => v.script.settings.frequency = v.positive()?,
         "basefrequency" => {
@@ -262,9 +276,11 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
         }
         "defaultbasefrequency" => set_default_frequency(v)?,
         "mode" => {
-            let mode = abbreviated(v.text, MODES.into_iter())
-                .ok_or_else(|| v.invalid("a solution mode such as `snapshot`"))?;
-            v.script.set_mode(MODES[mode]);
+            let mode = match abbreviated(v.text, MODES.into_iter()) {
+                Some(index) => MODES[index],
+                None => v.choice(&MODES.map(|mode| (mode, mode)))?,
+            };
+            v.script.set_mode(mode);
         }
         "tolerance" => v.script.settings.tolerance = v.positive()?,
         "loadmult" => v.script.settings.load_multiplier = v.number()?,
@@ -297,6 +313,11 @@ fn set_option(v: &mut Value<'_>) -> Outcome {
         }
         "cktmodel" => {
             v.choice(&[("multiphase", false), ("positive", true)]).map(|refused| refuse_if(v, refused))?
+        }
+        // The other two reach the same solution. NCIM has other models of the source, loads and generators.
+        "algorithm" => {
+            let is_ncim = v.text.get(..2).is_some_and(|start| start.eq_ignore_ascii_case("nc"));
+            refuse_if(v, is_ncim);
         }
         "longlinecorrection" => v.flag().map(|refused| refuse_if(v, refused))?,
         "allocationfactors" | "cfactors" => {

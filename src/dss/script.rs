@@ -7,14 +7,13 @@ use std::sync::{Arc, LazyLock};
 use compact_str::CompactString;
 use rustc_hash::FxHashMap;
 
-use super::classes::LoadShape;
 use super::options::Settings;
 use super::report::{Outcome, Problem, Report, Span};
 use super::solves::Deferred;
-use super::store::{Store, class_named, lower};
+use super::store::{Store, lower};
 use super::syntax::{Line, Lines, Parameter, Parameters, Quote, abbreviated};
 use super::value::Value;
-use super::{Wanted, limits, rpn};
+use super::{Wanted, classes, limits, rpn};
 use crate::circuit::Series;
 use crate::error::{Diagnostic, Error, Remedy, Result, Source, did_you_mean};
 use crate::files::{Files, decode, identity};
@@ -108,11 +107,8 @@ impl Script {
 
     pub fn clear(&mut self) {
         self.settings = Settings::new(self.settings.default_frequency);
-        (self.store, self.deferred, self.circuit_name, self.active, self.copy) = Default::default();
-        if let Ok(class) = class_named("loadshape") {
-            let index = self.store.add(class, "default".into(), Span::default(), &self.settings);
-            self.store.entries[index].object = Some(Box::new(LoadShape::usual_day()));
-        }
+        (self.deferred, self.circuit_name, self.active, self.copy) = Default::default();
+        self.store = classes::built_in(&self.settings);
     }
 
     pub fn run_master(&mut self, path: &Path) -> Result<()> {
@@ -172,6 +168,11 @@ impl Script {
             return Err(Problem::helped("the script passes the limit on total work".into(), help.to_owned()));
         }
         Ok(())
+    }
+
+    /// The work that is left before the limit.
+    pub fn work_left(&self) -> usize {
+        limits::WORK.saturating_sub(self.work)
     }
 
     /// Charges for matrices of this order that are too large to be stored inline.
@@ -325,6 +326,7 @@ impl Script {
             "setbusxy" => drop(self.set_position(rest)),
             "buildy" if self.deferred.stale.is_some() => self.before_element_change(),
             "allocateloads" => self.allocate_loads(self.span(word)),
+            "finishtimestep" | "cleanup" => self.finish_time_step(self.span(word), command),
             "reset" if rest.next().is_none_or(|what| what.value.starts_with(['c', 'C'])) => {
                 self.reset_controls()
             }

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use compact_str::CompactString;
 use rustc_hash::FxHashMap;
 
-use super::allocation::StaleLoads;
+use super::allocation::{Scaling, StaleLoads};
 use super::build::{Built, Parts, Purpose};
 use super::classes::{self, CLASSES};
 use super::report::Span;
 use super::script::Script;
+use super::store::{Object, Store};
 use super::syntax::Parameters;
 use super::{Imported, SeriesMode, Wanted, limits};
 use crate::circuit::{Circuit, Control};
@@ -21,7 +22,14 @@ use crate::flow::{Solver, State};
 use crate::linalg::SQRT3;
 
 /// The classes whose objects a change of mode resets.
-const RESET_BY_MODE: [&str; 3] = ["capcontrol", "swtcontrol", "storagecontroller"];
+const RESET_BY_MODE: [&str; 6] =
+    ["capcontrol", "swtcontrol", "storagecontroller", "fuse", "recloser", "relay"];
+
+/// The classes whose objects look at their switch in each solution.
+const PROTECTION: [&str; 3] = ["fuse", "recloser", "relay"];
+
+/// The classes whose objects change at the end of a time step.
+const FOLLOW_TIME: [&str; 3] = ["storage", "invcontrol", "expcontrol"];
 
 /// One or more solves in a time mode with no change between them.
 #[derive(Clone, Copy)]
@@ -39,12 +47,22 @@ pub(super) struct Deferred {
     run: Option<Run>,
     /// The latest run that a change has followed, and why it could not be carried out, if so.
     earlier_run: Option<(Built, Span, Option<String>)>,
+    /// The latest solution, until something changes.
+    latest: Option<(State, Parts)>,
     pub stale: Option<StaleLoads>,
+    /// What the last round of `allocateloads` did to each load.
+    pub allocation: Vec<Scaling>,
     /// Volts to neutral, by bus.
     pub base_volts: FxHashMap<CompactString, f64>,
     pub positions: Vec<(CompactString, [f64; 2])>,
     /// By object: each control as the last solution has left it.
     pub controls: FxHashMap<usize, Box<dyn Control>>,
+}
+
+/// Whether a solution can leave anything behind: the state of controls and batteries, or protection that has opened.
+fn leaves_something(circuit: &Circuit) -> bool {
+    (circuit.controls_act && (circuit.has_controls() || !circuit.pickups.is_empty()))
+        || circuit.initial_state.resources.iter().any(|resource| resource.battery().is_some())
 }
 
 impl Script {
@@ -63,7 +81,7 @@ impl Script {
         let (name, steps) = (self.settings.mode, self.settings.steps);
         match (self.wanted, self.settings.series_mode()) {
             _ if name == "snapshot" => self.deferred.solve = Some((span, self.settings.tolerance)),
-            (Wanted::Series(None), Some(mode)) => {
+            (Wanted::Snapshot | Wanted::Series(None), Some(mode)) => {
                 let before = self.deferred.run.map_or(0, |run| run.steps);
                 self.deferred.run = Some(Run { span, mode, steps: before.saturating_add(steps) });
             }
@@ -71,7 +89,7 @@ impl Script {
             (Wanted::Series(_), None) => {
                 self.report.warn(span, || format!("this solve in {name} mode is skipped"))
             }
-            (Wanted::Snapshot, _) => self
+            (Wanted::Snapshot, None) => self
                 .report
                 .warn(span, || format!("this solve in {name} mode is skipped; the result is a snapshot")),
         }
@@ -92,28 +110,38 @@ impl Script {
     }
 
     pub fn set_mode(&mut self, mode: &'static str) {
-        if self.wanted != Wanted::Snapshot {
-            self.before_change();
-        }
+        self.before_change_of_run();
         self.reset_controls();
         self.settings.set_mode(mode);
     }
 
-    /// Capacitors close, switches return to their normal state, and fleets of batteries idle.
+    /// Capacitors close, switches and protection return to their normal state, and fleets of batteries idle.
     pub fn reset_controls(&mut self) {
-        // The next line reports it if this passes the limit.
-        drop(self.charge(self.store.entries.len()));
-        for index in 0..self.store.entries.len() {
-            let entry = &self.store.entries[index];
-            if entry.enabled && RESET_BY_MODE.contains(&CLASSES[entry.class].name) {
-                self.before_change();
-                let Some(mut object) = self.store.entries[index].object.take() else { continue };
-                object.reset(&mut self.store);
-                drop(self.charge(object.heap_size() + limits::WORK_PER_LINE));
-                self.store.entries[index].object = Some(object);
+        if self.store.has_any(&RESET_BY_MODE) {
+            self.before_change();
+        }
+        for index in self.with_each(&RESET_BY_MODE, |object, store| object.reset(store)) {
+            if self.deferred.controls.get_mut(&index).is_some_and(|control| !control.reset()) {
                 self.deferred.controls.remove(&index);
             }
         }
+    }
+
+    /// Lets each enabled object of some classes act on the others, and gives those objects.
+    fn with_each(&mut self, classes: &[&str], act: impl Fn(&mut dyn Object, &mut Store)) -> Vec<usize> {
+        let (mut acted, mut work) = (Vec::new(), self.store.entries.len());
+        for index in 0..self.store.entries.len() {
+            let entry = &mut self.store.entries[index];
+            let is_chosen = entry.enabled && classes.contains(&CLASSES[entry.class].name);
+            let Some(mut object) = entry.object.take_if(|_| is_chosen) else { continue };
+            act(&mut *object, &mut self.store);
+            work += object.heap_size() + limits::WORK_PER_LINE;
+            self.store.entries[index].object = Some(object);
+            acted.push(index);
+        }
+        // The next line reports it if this passes the limit.
+        drop(self.charge(work));
+        acted
     }
 
     /// Builds the circuit, and keeps the voltage bases if they were asked for.
@@ -129,24 +157,80 @@ impl Script {
 
     /// Carries out what was put off, on the circuit as it is before the coming change.
     pub fn before_change(&mut self) {
+        self.catch_up();
+        self.deferred.latest = None;
+    }
+
+    /// The same before a change of the mode, the steps or the signals, which no snapshot depends on.
+    pub fn before_change_of_run(&mut self) {
+        if self.wanted != Wanted::Snapshot || self.deferred.run.is_some() {
+            self.catch_up();
+        }
+    }
+
+    fn catch_up(&mut self) {
         let solve = self.deferred.solve.take();
-        if (solve.is_some() || self.deferred.bases.is_some())
-            && let Some(built) = self.build_with_bases(Purpose::Interim)
-        {
-            // A solution leaves nothing behind but the state of the controls and the batteries.
-            let circuit = &built.circuit;
-            let leaves_something = (circuit.controls_act && circuit.has_controls())
-                || circuit.initial_state.resources.iter().any(|resource| resource.battery().is_some());
-            solve
-                .filter(|_| leaves_something)
-                .and_then(|(span, tolerance)| self.carry_out(built, span, tolerance));
+        if (solve.is_some() || self.deferred.run.is_some()) && self.settings.control_timing(false).0 {
+            self.with_each(&PROTECTION, |object, store| object.sampled(store));
         }
 
-        if let Some(run) = self.deferred.run.take()
-            && let Some(built) = self.build_run(run)
+        if (solve.is_some() || self.deferred.bases.is_some())
+            && let Some(built) = self.build_with_bases(Purpose::Interim)
+            && let Some((span, tolerance)) = solve.filter(|_| leaves_something(&built.circuit))
         {
-            let failure = self.carry_out_run(&built).err();
-            self.deferred.earlier_run = Some((built, run.span, failure));
+            self.deferred.latest = self.carry_out(built, span, tolerance);
+        }
+
+        match self.deferred.run.take() {
+            Some(run) if self.wanted == Wanted::Snapshot => self.run_before_snapshot(run),
+            Some(run) => {
+                if let Some(built) = self.build_run(run) {
+                    let failure = self.carry_out_run(&built, run.span).err();
+                    self.deferred.earlier_run = Some((built, run.span, failure));
+                }
+            }
+            None => {}
+        }
+    }
+
+    /// Carries out a run for the taps and the stored energy that a later snapshot starts from.
+    fn run_before_snapshot(&mut self, run: Run) {
+        let has_state = [&RESET_BY_MODE[..], &FOLLOW_TIME, &["regcontrol"]]
+            .iter()
+            .any(|classes| self.store.has_any(classes));
+        if (has_state || self.settings.price_shape.is_some())
+            && let Some(built) = self.build_run(run)
+            && let Err(cause) = self.carry_out_run(&built, run.span)
+        {
+            self.report.warn(run.span, || {
+                format!("this run is skipped, so taps and stored energy stay as they were before it: {cause}")
+            });
+        }
+    }
+
+    /// `finishtimestep` and `cleanup`: the batteries run for a step on the latest solution, and the inverters' controls
+    /// note it. The first also moves the clock on.
+    pub fn finish_time_step(&mut self, span: Span, command: &str) {
+        self.catch_up();
+        let step = self.settings.step;
+        if self.store.has_any(&FOLLOW_TIME) {
+            let Some((mut state, parts)) = self.deferred.latest.take() else {
+                return self.unsupported(span, &format!("`{command}` with no `solve` right before it"));
+            };
+            state.end_step(if self.settings.mode == "snapshot" { self.settings.snapshot_step } else { step });
+            self.keep_control_state(&state, &parts);
+            self.deferred.latest = Some((state, parts));
+            drop(self.charge(limits::WORK_PER_OBJECT * self.store.entries.len()));
+        }
+        if command == "finishtimestep" {
+            self.settings.seconds += step;
+        }
+    }
+
+    /// Protection that would open in a solution in the middle of the script would still be open at its end.
+    fn warn_of_openings(&mut self, state: &State, solve: Span) {
+        if let Some(opening) = state.openings() {
+            self.report.warn(solve, || format!("in this solve, {}", opening.message));
         }
     }
 
@@ -175,6 +259,7 @@ impl Script {
         {
             Ok(solver) => {
                 self.keep_control_state(&solver.state, &parts);
+                self.warn_of_openings(&solver.state, span);
                 Some((solver.state, parts))
             }
             Err(error) => {
@@ -203,20 +288,25 @@ impl Script {
     }
 
     /// Solves a run for the state that it leaves, in case another one follows.
-    fn carry_out_run(&mut self, built: &Built) -> Result<(), String> {
+    fn carry_out_run(&mut self, built: &Built, span: Span) -> Result<(), String> {
         let (steps, nodes) = (built.circuit.schedule.steps, built.circuit.topology.nodes.len());
         let work = steps.saturating_mul(limits::WORK_PER_ENTRY * nodes + limits::WORK_PER_OBJECT);
-        if work > limits::WORK / 2 || self.charge(work).is_err() {
+        if work > self.work_left() / 2 || self.charge(work).is_err() {
             return Err("it passes the limit on the work of reading a script".into());
         }
 
         let mut solver =
             Solver::new(Arc::new(built.circuit.clone()), None).map_err(|error| error.to_string())?;
-        (0..steps)
-            .try_for_each(|_| solver.step(self.settings.tolerance))
-            .map_err(|error| error.to_string())?;
+        for _ in 0..steps {
+            solver.step(self.settings.tolerance).map_err(|error| error.to_string())?;
+            self.warn_of_openings(&solver.state, span);
+        }
+
+        let moment = solver.state.network.control_state.moment;
+        (self.settings.seconds, self.settings.price) =
+            (moment.seconds, moment.price.unwrap_or(self.settings.price));
         self.keep_control_state(&solver.state, &built.parts);
-        self.settings.seconds = solver.state.network.control_state.moment.seconds;
+        self.deferred.latest = Some((solver.state, built.parts.clone()));
         Ok(())
     }
 
@@ -272,6 +362,16 @@ impl Script {
     }
 
     fn last_snapshot(&mut self) -> Option<Built> {
+        if let Some(Run { span, mode, .. }) = self.deferred.run {
+            let mode = mode.name();
+            self.report.warn(span, || {
+                format!("the result is a snapshot of the circuit as this solve in {mode} mode leaves it")
+            });
+        }
+        if self.settings.mode != "snapshot" {
+            self.set_mode("snapshot");
+        }
+
         let bases = self.deferred.bases.take();
         let mut built = self.build(bases.as_ref(), Purpose::Snapshot)?;
         let tolerance = self.deferred.solve.map(|(_, tolerance)| tolerance);

@@ -8,10 +8,11 @@ use smallvec::SmallVec;
 
 use super::build::Builder;
 use super::classes::CLASSES;
+use super::condition::Shown;
 use super::options::Settings;
 use super::report::{Outcome, Problem, Span};
 use super::script::Script;
-
+use super::syntax::abbreviated;
 use super::value::Value;
 use crate::circuit::Resource;
 use crate::error::did_you_mean;
@@ -34,6 +35,14 @@ pub(super) trait Object: Any + Like {
 
     /// For a control: runs after a solution in the middle of the script that has left it nothing to do.
     fn solved(&mut self) {}
+
+    /// For protection: takes note of how a solution has found the switch that it works.
+    fn sampled(&mut self, _store: &mut Store) {}
+
+    /// The present value of a property, if the condition of a `batchedit` can ask for it.
+    fn shown(&self, _property: &str, _store: &Store) -> Option<Shown> {
+        None
+    }
 
     /// For a PV system or a battery: takes over the state in which such a solution has left it.
     fn adopt(&mut self, _resource: &Resource) {}
@@ -90,6 +99,8 @@ pub(super) struct Class {
     pub role: Role,
     /// In OpenDSS's order, which positional values and abbreviations depend on.
     pub properties: Vec<(&'static str, Effect)>,
+    /// The names that OpenDSS 10 has given to some of them, each with its place in `properties`.
+    renamed: Vec<(&'static str, usize)>,
     pub create: fn(&Settings) -> Box<dyn Object>,
 }
 
@@ -100,7 +111,30 @@ impl Class {
         create: fn(&Settings) -> Box<dyn Object>,
         tables: &[&'static str],
     ) -> Self {
-        Self { name, role, properties: marked(tables), create }
+        Self { name, role, properties: marked(tables), renamed: Vec::new(), create }
+    }
+
+    /// Adds the properties of a later OpenDSS. They come last, so that no abbreviation changes its meaning.
+    /// `new=old` is a new name for an old property.
+    pub fn extend(&mut self, table: &'static str) {
+        for (word, effect) in marked(&[table]) {
+            match word.split_once('=') {
+                Some((new, old)) => {
+                    let place = self.properties.iter().position(|&(name, _)| name == old);
+                    self.renamed.extend(place.map(|place| (new, place)));
+                }
+                None => self.properties.push((word, effect)),
+            }
+        }
+    }
+
+    /// The place of the property that a word names or abbreviates.
+    pub fn find(&self, word: &str) -> Option<usize> {
+        if self.renamed.is_empty() {
+            return abbreviated(word, self.names());
+        }
+        let found = abbreviated(word, self.names().chain(self.renamed.iter().map(|&(name, _)| name)))?;
+        Some(found.checked_sub(self.properties.len()).map_or(found, |later| self.renamed[later].1))
     }
 
     /// The property that says how much it may carry for good.
@@ -209,6 +243,19 @@ impl Store {
             object,
         });
         self.entries.len() - 1
+    }
+
+    /// Adds an object that every circuit starts with.
+    pub fn add_built_in(&mut self, class: &str, name: &str, object: impl Object, settings: &Settings) {
+        if let Ok(class) = class_named(class) {
+            let index = self.add(class, name.into(), Span::default(), settings);
+            self.entries[index].object = Some(Box::new(object));
+        }
+    }
+
+    /// Whether any enabled object is of one of these classes.
+    pub fn has_any(&self, classes: &[&str]) -> bool {
+        self.entries.iter().any(|entry| entry.enabled && classes.contains(&CLASSES[entry.class].name))
     }
 
     pub fn find(&self, class: usize, name: &str) -> Option<usize> {

@@ -153,16 +153,44 @@ impl<'a> Value<'a> {
     }
 
     /// The choice that the value names, or abbreviates without doubt.
+    ///
+    /// OpenDSS reads no further than the letters that single a choice out, among those at least as long as the word.
+    /// So `charge` is `charging`, with a warning.
     pub fn choice<T: Copy + PartialEq>(&mut self, choices: &[(&str, T)]) -> Outcome<T> {
         let word = lower(self.text);
-        let mut begun = choices.iter().filter(|(name, _)| name.starts_with(word.as_str()));
-        let exact = begun.clone().find(|(name, _)| *name == word);
-        let found = exact.or_else(|| begun.next().filter(|first| begun.all(|other| other.1 == first.1)));
-        found.map(|&(_, choice)| choice).ok_or_else(|| {
-            let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
-            let problem = self.invalid(&format!("one of {}", names.join(", ")));
-            Problem { help: did_you_mean(self.text, names), ..problem }
-        })
+        let begun_by = |start: &str| {
+            let mut begun =
+                choices.iter().filter(|(name, _)| name.len() >= word.len() && name.starts_with(start));
+            begun.next().filter(|first| begun.all(|other| other.1 == first.1))
+        };
+        if let Some(&(_, choice)) = choices.iter().find(|(name, _)| *name == word).or_else(|| begun_by(&word))
+        {
+            return Ok(choice);
+        }
+
+        let longest = choices.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
+        if let Some(&(name, choice)) = (1..longest).find_map(|length| begun_by(word.get(..length)?)) {
+            self.warn(&format!(
+                "`{}={}` is read as `{name}`, by its first letters",
+                self.property, self.text
+            ));
+            return Ok(choice);
+        }
+
+        let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
+        let problem = self.invalid(&format!("one of {}", names.join(", ")));
+        Err(Problem { help: did_you_mean(self.text, names), ..problem })
+    }
+
+    /// Refuses this value, or warns if the user chose to go on without it.
+    pub fn unsupported(&mut self) {
+        let what = format!(
+            "`{}={}` on {}",
+            self.property,
+            self.text,
+            self.script.store.entries[self.entry].full_name()
+        );
+        self.script.unsupported(self.span, &what);
     }
 
     /// Whether a connection is delta.
@@ -203,28 +231,33 @@ impl<'a> Value<'a> {
     }
 
     /// A symmetric matrix from its lower triangle or its full rows, with `|` between the rows.
+    /// OpenDSS takes what is left out for zero.
     pub fn matrix(&mut self, order: usize) -> Outcome<Square> {
         self.script.charge_matrix(order)?;
-        let (mut matrix, mut rows) = (Square::zeros(order), self.text.split('|'));
+        if order > 1 && !self.text.contains('|') && Parameters::of(self.text).nth(order).is_some() {
+            return Err(Problem::helped(
+                format!("`{}` has one row, which is too long for {order} conductors", self.property),
+                "put `|` between the rows".to_owned(),
+            ));
+        }
+
+        let (mut matrix, mut rows, mut first_short) = (Square::zeros(order), self.text.split('|'), None);
         for i in 0..order {
             let row = self
                 .part(rows.next().unwrap_or_default(), true, |row| row.each(order, |item| item.number()))?;
             if row.len() <= i {
-                let message = format!(
-                    "`{}` is too small for {order} conductors: row {} has {} of {} values",
-                    self.property,
-                    i + 1,
-                    row.len(),
-                    i + 1
-                );
-                return Err(Problem::helped(
-                    message,
-                    "set the number of phases first, and put `|` between rows".to_owned(),
-                ));
+                first_short.get_or_insert((i + 1, row.len()));
             }
             row.iter()
                 .enumerate()
                 .for_each(|(k, &x)| (matrix[(i, k)], matrix[(k, i)]) = (x.into(), x.into()));
+        }
+
+        if let Some((row, given)) = first_short {
+            self.warn(&format!(
+                "`{}` is too small for {order} conductors: row {row} has {given} of {row} values, and the rest are zero",
+                self.property
+            ));
         }
         if rows.any(|row| !row.trim().is_empty()) {
             self.warn(&format!(
@@ -235,14 +268,29 @@ impl<'a> Value<'a> {
         Ok(matrix)
     }
 
+    /// A bus and its node numbers. OpenDSS stops at the first word after a dot.
     pub fn bus(&mut self) -> Outcome<BusSpec> {
-        let mut parts = self.text.split(['.']);
-        let name = lower(parts.next().unwrap_or_default().trim());
-        let nodes = parts.map(str::trim).take_while(|part| !part.is_empty()).map(|part| part.parse().ok());
-        match nodes.take(limits::BUS_NODES).collect() {
-            Some(nodes) if !name.is_empty() => Ok(BusSpec { name, nodes }),
-            _ => Err(self.invalid("a bus name with node numbers, such as `far.1.2`")),
+        let mut parts = self.text.split(['.']).map(str::trim);
+        let mut bus = BusSpec { name: lower(parts.next().unwrap_or_default()), ..BusSpec::default() };
+        let invalid = |v: &Self| v.invalid("a bus name with node numbers, such as `far.1.2`");
+        if bus.name.is_empty() {
+            return Err(invalid(self));
         }
+
+        for part in parts.take_while(|part| !part.is_empty()).take(limits::BUS_NODES) {
+            match part.parse() {
+                Ok(node) => bus.nodes.push(node),
+                Err(_) if rpn::number(part).is_some() => return Err(invalid(self)),
+                Err(_) => {
+                    self.warn(&format!(
+                        "`{part}` in `{}` is no node number, so it is dropped with all after it: the bus is `{}`",
+                        self.text, bus.name
+                    ));
+                    break;
+                }
+            }
+        }
+        Ok(bus)
     }
 
     /// Connects a terminal of the object to this bus.

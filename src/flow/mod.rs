@@ -3,9 +3,11 @@
 mod bases;
 mod batch;
 pub(crate) mod controls;
+mod doubts;
 mod hold;
 mod newton;
 mod polar;
+mod refine;
 mod solver;
 mod stepping;
 
@@ -38,20 +40,26 @@ pub(crate) struct State {
 impl State {
     /// Solves a circuit. An `ordering` that was made for its pattern saves making one.
     pub fn solve(circuit: Arc<Circuit>, ordering: Option<Lu>) -> Result<Self> {
+        Self::solve_and_warn(circuit, ordering).map(|(state, _)| state)
+    }
+
+    /// The same, with the warning if rounding has had to be corrected.
+    pub fn solve_and_warn(circuit: Arc<Circuit>, ordering: Option<Lu>) -> Result<(Self, Option<Diagnostic>)> {
         let first = circuit.first_tolerance;
         let mut solver = Solver::new(circuit, ordering)?;
         if let Some(loose) = first {
             solver.settle(loose)?;
         }
         solver.settle(TOLERANCE)?;
-        let mut state = solver.state;
+        solver.check_residual()?;
+        let (warning, mut state) = (solver.rounding_warning(), solver.state);
 
         state.check_sizes()?;
         if let Some((node, ..)) = state.network.y.entries().find(|(.., y)| y.l1_norm() > 1e30) {
             return Err(state.beyond_any_network(node));
         }
         state.voltages.iter_mut().filter(|u| u.l1_norm() < 1e-30).for_each(|u| *u = ZERO);
-        Ok(state)
+        Ok((state, warning))
     }
 
     /// Powers and derivatives square voltages and admittances, which must neither overflow nor vanish.

@@ -45,7 +45,7 @@ pub(super) fn solve(solver: &mut Solver) -> Result<()> {
 }
 
 fn mismatch(state: &State, fixed: &[C]) -> Vec<C> {
-    let (flows, drawn) = (state.network.y.times(&state.voltages), state.drawn());
+    let (flows, drawn) = (state.network.branch_currents(&state.voltages), state.drawn());
     let balance =
         |i: usize| if state.network.live[i] { flows[i] + drawn[i] - fixed[i] } else { state.voltages[i] };
     (0..fixed.len()).map(balance).collect()

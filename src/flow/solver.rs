@@ -5,7 +5,8 @@
 
 use std::sync::Arc;
 
-use super::{State, controls, hold, newton, polar};
+use super::refine::Largest;
+use super::{State, controls, hold, newton, polar, refine};
 use crate::circuit::{Circuit, Device};
 use crate::error::{Error, Result};
 use crate::linalg::{Anderson, C, Lu, ONE, Sparse, ZERO, abs, vectorized};
@@ -29,6 +30,10 @@ pub(crate) struct Solver {
     pub(super) lu: Lu,
     pub(super) scales: Vec<f64>,
     pub(super) injections: [Vec<C>; 2],
+    /// How far rounding in the present factors could move a voltage, per unit; not known until the first solution.
+    sensitivity: Option<f64>,
+    /// The largest correction that refining has made.
+    pub(super) corrected: Largest,
 }
 
 /// Factors `y` with its dead nodes held at zero.
@@ -90,7 +95,15 @@ impl Solver {
     fn prepare(mut state: State, lu: Lu) -> Result<Self> {
         state.voltages.resize(state.network.y.order(), ZERO);
         let scales = state.scales();
-        let mut solver = Self { lu, scales, state, source_scale: 1.0, injections: Default::default() };
+        let mut solver = Self {
+            lu,
+            scales,
+            state,
+            source_scale: 1.0,
+            injections: Default::default(),
+            sensitivity: None,
+            corrected: Largest::default(),
+        };
         solver.factor()?;
         Ok(solver)
     }
@@ -103,7 +116,7 @@ impl Solver {
 
     fn factor(&mut self) -> Result<()> {
         let network = &self.state.network;
-        self.injections = network.injections();
+        (self.injections, self.sensitivity) = (network.injections(), None);
         if !network.circuit.held.is_empty() {
             return Ok(());
         }
@@ -134,11 +147,15 @@ impl Solver {
 
     pub(super) fn converge_at_set_vars(&mut self, tolerance: f64) -> Result<()> {
         let start = self.state.voltages.clone();
-        if self.fixed_point(tolerance) {
-            return Ok(());
+        if !self.fixed_point(tolerance) {
+            self.state.voltages = start;
+            return newton::solve(self);
         }
-        self.state.voltages = start;
-        newton::solve(self)
+
+        // A loose solution stays where OpenDSS's iteration stops, unless rounding has ruined it.
+        let sensitivity = self.sensitivity.unwrap_or_else(|| self.sensitivity_to_rounding());
+        self.sensitivity = Some(sensitivity);
+        if sensitivity > tolerance.max(refine::NEGLIGIBLE) { self.refine() } else { Ok(()) }
     }
 
     fn fixed_point(&mut self, tolerance: f64) -> bool {

@@ -60,8 +60,14 @@ impl State {
         }
     }
 
-    /// Charges and discharges the batteries for one step, at the power that their terminals carry.
-    fn store_energy(&mut self) {
+    /// Ends a time step of so many seconds on the present solution.
+    pub fn end_step(&mut self, seconds: f64) {
+        self.store_energy(seconds);
+        controls::end_step(self);
+    }
+
+    /// Charges and discharges the batteries, at the power that their terminals carry.
+    fn store_energy(&mut self, seconds: f64) {
         let controls = &mut self.network.control_state;
         for resource in &mut controls.resources {
             let Supply::Battery(battery) = &mut resource.supply else { continue };
@@ -71,7 +77,7 @@ impl State {
                 device.ports[k].across(&self.voltages) * device.current(k, power, &self.voltages).conj()
             };
             let watts = (0..device.ports.len()).map(of_port).sum::<C>().re;
-            battery.run_for(controls.moment.step / 3600.0, &resource.inverter, watts.abs() / 1e3);
+            battery.run_for(seconds / 3600.0, &resource.inverter, watts.abs() / 1e3);
         }
     }
 }
@@ -80,8 +86,7 @@ impl Solver {
     fn solve_step(&mut self, tolerance: f64) -> Result<()> {
         self.state.take_up_resources(true);
         self.settle(tolerance)?;
-        self.state.store_energy();
-        controls::end_step(&mut self.state);
+        self.state.end_step(self.state.network.control_state.moment.step);
         Ok(())
     }
 

@@ -77,6 +77,19 @@ impl<'a> Case<'a> {
         }
     }
 
+    /// MATPOWER 8 may hold an unbalanced network beside the balanced one, which would change its solution.
+    fn refuse_three_phase_parts(&self) -> Result<()> {
+        let is_three_phase = |field: &str| field.ends_with("3p") || field == "buslink";
+        let mut parts = self.fields.iter().filter(|(field, _)| is_three_phase(field));
+        let Some((field, (place, _))) = parts.find_map(|(field, rows)| Some((field, rows.first()?))) else {
+            return Ok(());
+        };
+        let refusal = Diagnostic::error(format!(
+            "`mpc.{field}` is part of a three-phase network, which is not supported"
+        ));
+        Err(self.at(place, refusal.advise("give an unbalanced feeder as an OpenDSS script")).into())
+    }
+
     fn read_buses(&self, circuit: &mut Circuit) -> Result<BTreeMap<u64, Bus>> {
         let mut buses = BTreeMap::new();
         for (place, row) in self.table("bus", &[0, 1, 2, 3, 4, 5, 7, 8, 9])? {
@@ -235,6 +248,7 @@ pub(crate) fn read(file: &str, text: &str) -> Result<Imported> {
         case.at(rest, refusal.advise("only tables, index constants and arithmetic on numbers and columns are read. In MATPOWER, `savecase('plain.m', loadcase(name))` writes a plain case"))
     })?;
     case.fields = fields;
+    case.refuse_three_phase_parts()?;
     let base_mva = match case.table("baseMVA", &[0])? {
         [(_, row)] if row.len() == 1 && row[0] > 0.0 => row[0],
         _ => return case.fail(text, "`mpc.baseMVA` must be one number above zero".into()),

@@ -131,6 +131,19 @@ impl Network {
         y
     }
 
+    /// `y` times these voltages, but branch by branch, so that no admittance is lost in a sum with a far larger one.
+    pub fn branch_currents(&self, voltages: &[C]) -> Vec<C> {
+        let mut sums = vec![ZERO; voltages.len()];
+        for index in 0..self.circuit.branches.len() {
+            self.branch(index).each_current(voltages, |node, current| {
+                if node != GROUND {
+                    sums[node] += current;
+                }
+            });
+        }
+        sums
+    }
+
     /// The nodes that a source reaches through the entries of `y`.
     pub fn reached(&self, y: &Sparse<C>) -> Vec<bool> {
         let [from_sources, from_currents] = self.injections();

@@ -127,9 +127,14 @@ impl Simulation {
 
         let steps = ((options.days * 1440.0 / f64::from(options.step_minutes)).round() as usize).max(1);
         let ports = metered_ports(state);
-        if ports.is_empty() || ports.len().max(state.powers.len()) * steps > MAX_READINGS {
+        if ports.is_empty() {
+            return Err(Error::input(
+                "the feeder has no load or generator that a source reaches, so there is no meter to simulate",
+            ));
+        }
+        if ports.len().max(state.powers.len()) * steps > MAX_READINGS {
             return Err(Error::input(format!(
-                "{} meters by {steps} steps cannot be simulated: it takes 1 to {MAX_READINGS} readings",
+                "{} meters by {steps} steps cannot be simulated: the limit is {MAX_READINGS} readings",
                 ports.len()
             )));
         }

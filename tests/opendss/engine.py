@@ -18,11 +18,13 @@ Voltages = dict[str, tuple[complex, float]]
 
 
 def solve(script: Path) -> Voltages:
-    """Each node's phasor and base after the script and one more solution at a tight tolerance."""
+    """Each node's phasor and base after the script and one more snapshot at a tight tolerance."""
     dss.Basic.AllowEditor(False)
     dss.Basic.AllowChangeDir(False)
     try:
         run(f'compile "{script.resolve()}"')
+        if dss.Solution.Mode() != 0:
+            run("set mode=snapshot")
         run("set tolerance=1e-10 maxiterations=2000 maxcontroliter=200")
         run("solve")
     except dss.DSSException as error:

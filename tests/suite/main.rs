@@ -19,6 +19,7 @@ mod model_free;
 mod newcomer;
 mod opendss;
 mod released;
+mod scripts;
 mod series;
 mod studies;
 mod support;

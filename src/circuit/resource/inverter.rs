@@ -127,7 +127,7 @@ impl Inverter {
     fn within_rating(&self, output: C, is_idle: bool) -> C {
         let C { re: kw, im: kvar } = output;
         match self.held_pf {
-            _ if output.norm() <= self.kva => output,
+            _ if output.norm_sqr().sqrt() <= self.kva => output,
             Some(pf) if self.pf_first => {
                 C::new((self.kva * pf).copysign(kw), self.room_beside(self.kva * pf).copysign(kvar))
             }

@@ -5,11 +5,12 @@ use std::f64::consts::TAU;
 use super::terminals::Shunt;
 use crate::circuit::{BranchModel, Position};
 use crate::dss::build::Builder;
+use crate::dss::condition::Shown;
 use crate::dss::limits;
 use crate::dss::options::Settings;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
-use crate::dss::store::Object;
+use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
 use crate::linalg::{C, J, Square, ZERO};
 
@@ -87,7 +88,7 @@ impl Capacitor {
             (J * TAU * hertz, C::new(step.reactor.re, step.reactor.im * hertz / self.hertz));
         let (y, n) = (omega * step.farads, self.terminals.phases);
         match self.given {
-            Given::Matrix if reactor != ZERO => Err("a `cmatrix` cannot have a reactor in series".into()),
+            Given::Matrix if reactor != ZERO => self.terminals.coupled(Some(Square::zeros(n))),
             Given::Matrix => {
                 self.terminals.coupled(self.matrix.as_ref().map(|c| c.map(|c| omega * c * 1e-6)))
             }
@@ -171,11 +172,23 @@ impl Object for Capacitor {
         16 * self.matrix.as_ref().map_or(0, Square::order).pow(2)
     }
 
+    fn shown(&self, property: &str, _: &Store) -> Option<Shown> {
+        Some(Shown::Number(match property {
+            "kv" => self.kv,
+            "phases" => return Some(Shown::Count(self.terminals.phases)),
+            "conn" => return Some(Shown::connection(self.terminals.delta)),
+            _ => return None,
+        }))
+    }
+
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
         b.reserve(self.terminals.order(), self.steps.len())?;
         let stacks = self.terminals.delta && self.steps.len() > 1;
         if stacks {
             b.warn("OpenDSS counts each step of a delta bank again in every later step");
+        }
+        if self.given == Given::Matrix && self.steps.iter().any(|step| step.reactor != ZERO) {
+            b.warn("a `cmatrix` with `r` or `xl` in series draws nothing, as in OpenDSS unless its rounding gives nonsense; give `cuf`, or a reactor of its own");
         }
         let (mut steps, mut before, any_on) =
             (Vec::new(), Square::zeros(self.terminals.order()), self.steps.iter().rposition(|step| step.on));

@@ -34,6 +34,7 @@ pub(super) struct Conductor {
     strand_diameter: Option<f64>,
     strand_gmr: Option<f64>,
     strand_resistance: Option<f64>,
+    lacks_semiconductor: bool,
     tape_diameter: Option<f64>,
     tape_thickness: Option<f64>,
     tape_lap: Option<f64>,
@@ -49,8 +50,16 @@ impl Conductor {
             [self.resistance_unit, self.gmr_unit, self.radius_unit].map(|unit| unit.unwrap_or(1.0));
 
         let screen = |radius: f64, gmr: f64, ohms: f64, strands: Option<f64>| -> Outcome<_> {
-            let outer = need(self.insulated_diameter, "diains")? / 2.0;
-            let log_ratio = (outer / (outer - need(self.insulation, "inslayer")?)).ln();
+            let outer = need(self.insulated_diameter, "diains")? * unit / 2.0;
+            let inner = outer - need(self.insulation, "inslayer")? * unit;
+            let log_ratio = match strands.filter(|_| self.lacks_semiconductor) {
+                // The field then ends on the strands themselves (Kersting, chapter 5).
+                Some(count) => {
+                    let strand = need(self.strand_diameter, "diastrand")? * unit / 2.0;
+                    (radius / inner).ln() - (count * strand / radius).ln() / count
+                }
+                None => (outer / inner).ln(),
+            };
             Ok(Some(Screen {
                 radius,
                 gmr,
@@ -120,6 +129,7 @@ impl Object for Conductor {
             "diastrand" => self.strand_diameter = Some(v.positive()?),
             "gmrstrand" => self.strand_gmr = Some(v.positive()?),
             "rstrand" => self.strand_resistance = Some(v.not_negative()?),
+            "semiconlayer" => self.lacks_semiconductor = !v.flag()?,
             "diashield" => self.tape_diameter = Some(v.positive()?),
             "tapelayer" => self.tape_thickness = Some(v.positive()?),
             "tapelap" => {

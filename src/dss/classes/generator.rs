@@ -3,8 +3,9 @@
 use super::terminals::{Connection, power_factor};
 use crate::circuit::{Law, LoadModel, ScheduledPower, Signal, VoltageHold, kvar_per_kw};
 use crate::dss::build::Builder;
+use crate::dss::condition::Shown;
 use crate::dss::report::Outcome;
-use crate::dss::store::Object;
+use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
 use crate::linalg::{C, SQRT3};
 
@@ -108,6 +109,16 @@ impl Object for Generator {
         let Self { balanced, ref connection, .. } = *before.downcast_ref()?;
         self.connection.after_like(connection, false);
         (std::mem::replace(&mut self.balanced, balanced) != balanced).then_some("`balanced`")
+    }
+
+    fn shown(&self, property: &str, _: &Store) -> Option<Shown> {
+        Some(Shown::Number(match property {
+            "kw" => self.kw,
+            "kvar" => self.kvar,
+            "pf" => self.pf,
+            "model" => return Some(Shown::Count(self.model)),
+            _ => return self.connection.shown(property),
+        }))
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {

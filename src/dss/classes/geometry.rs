@@ -7,6 +7,7 @@ use super::conductor::Conductor;
 use super::line_constants::{Earth, EarthModel, Placed, line_constants};
 use crate::dss::build::Builder;
 use crate::dss::report::Outcome;
+use crate::dss::script::Script;
 use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
 use crate::linalg::Square;
@@ -22,6 +23,21 @@ struct Place {
     height: f64,
     /// Metres in their unit, once that is settled.
     unit: Option<f64>,
+}
+
+/// What hangs at one place.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Slot {
+    Unset,
+    /// The script says `none`.
+    Empty,
+    Wire(usize),
+}
+
+impl Slot {
+    pub fn wire(self) -> Option<usize> {
+        if let Self::Wire(index) = self { Some(index) } else { None }
+    }
 }
 
 #[derive(Clone)]
@@ -46,23 +62,26 @@ impl Spacing {
         self.places.iter().map(|&place| Place { unit: Some(self.unit), ..place }).collect()
     }
 
-    pub fn with_wires(&self, wires: &[Option<usize>]) -> Outcome<Geometry> {
-        if wires.len() != self.places.len() {
+    /// Its geometry with these wires, less the places that are left empty.
+    pub fn with_wires(&self, slots: &[Slot]) -> Outcome<Geometry> {
+        if slots.len() != self.places.len() {
             return Err("its spacing has changed its number of conductors since".into());
         }
-        Ok(Geometry {
-            phases: self.phases,
-            places: self.places(),
-            wires: wires.to_vec(),
-            reduce: true,
-            ..Geometry::default()
-        })
+        let in_use = self.places().into_iter().zip(slots.iter().copied());
+        let (places, wires) = in_use.filter(|&(_, slot)| slot != Slot::Empty).unzip();
+        Ok(Geometry { phases: self.phases_with(slots), places, wires, reduce: true, ..Geometry::default() })
+    }
+
+    /// Its phases, less those that are left empty.
+    pub fn phases_with(&self, slots: &[Slot]) -> usize {
+        self.phases - slots.iter().take(self.phases).filter(|&&slot| slot == Slot::Empty).count()
     }
 }
 
 impl Object for Spacing {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
-        match v.property {
+        let property = v.property;
+        match property {
             "nconds" => {
                 self.places.resize(v.conductors()?, Place::default());
                 self.unit = FOOT;
@@ -79,6 +98,13 @@ impl Object for Spacing {
                 .zip(&mut self.places)
                 .for_each(|(h, place)| place.height = h),
             "units" => self.unit = v.unit()?.unwrap_or(1.0),
+            "detailed" if v.flag()? => {}
+            "detailed" => {
+                return Err(
+                    "`detailed=no`, a spacing by equivalent distances, is not supported; give `x` and `h`"
+                        .into(),
+                );
+            }
             _ => return Err(v.unhandled()),
         }
         Ok(())
@@ -93,17 +119,39 @@ fn conductor_class(property: &str) -> &'static str {
     }
 }
 
-/// Cables fill the first places. Wires fill them all, or those that the cables have left.
-pub(super) fn assign_conductors(wires: &mut [Option<usize>], phases: usize, v: &mut Value<'_>) -> Outcome {
-    let class = conductor_class(v.property);
-    let named = v.each(wires.len(), |item| item.object(class))?;
-    let first = match wires.len() - named.len() {
+/// The conductor that an item names: with its class in `conductors`, and by the property's class otherwise.
+fn slot_named(item: &mut Value<'_>) -> Outcome<Slot> {
+    if item.property != "conductors" {
+        let found = item.object(conductor_class(item.property));
+        return if found.is_err() && item.text.eq_ignore_ascii_case("none") {
+            Ok(Slot::Empty)
+        } else {
+            found.map(Slot::Wire)
+        };
+    }
+    if item.text.eq_ignore_ascii_case("none") {
+        return Ok(Slot::Empty);
+    }
+    let class = item.text.split_once('.').map(|(class, _)| class.to_ascii_lowercase());
+    if !matches!(class.as_deref(), Some("wiredata" | "cndata" | "tsdata")) {
+        return Err(item.invalid("a list of classes and names, such as `[wiredata.phase none]`"));
+    }
+    item.element().map(Slot::Wire)
+}
+
+/// Cables and `conductors` fill the first places. Wires fill them all, or those that the cables have left.
+pub(super) fn assign_conductors(slots: &mut [Slot], phases: usize, v: &mut Value<'_>) -> Outcome {
+    let named = v.each(slots.len(), slot_named)?;
+    let first = match slots.len() - named.len() {
         0 => 0,
-        _ if class != "wiredata" => 0,
+        _ if v.property != "wires" => 0,
         left if left == phases => left,
-        _ => return Err(format!("`wires` names {} wires for {} conductors", named.len(), wires.len()).into()),
+        _ => return Err(format!("`wires` names {} wires for {} conductors", named.len(), slots.len()).into()),
     };
-    wires[first..].iter_mut().zip(named).for_each(|(wire, index)| *wire = Some(index));
+    if v.property == "conductors" {
+        slots.fill(Slot::Empty);
+    }
+    slots[first..first + named.len()].copy_from_slice(&named);
     Ok(())
 }
 
@@ -111,7 +159,7 @@ pub(super) fn assign_conductors(wires: &mut [Option<usize>], phases: usize, v: &
 pub(super) struct Geometry {
     phases: usize,
     places: Vec<Place>,
-    wires: Vec<Option<usize>>,
+    wires: Vec<Slot>,
     active: usize,
     /// The unit that the next conductor starts with; feet if none was given.
     last_unit: Option<f64>,
@@ -119,6 +167,8 @@ pub(super) struct Geometry {
     resistivity: Option<f64>,
     /// OpenDSS works a geometry out once, so all its lines get the earth model of the first.
     computed: Option<Rc<Computed>>,
+    /// `like` works it out at once, with the earth model that was last in use, unless a change follows.
+    is_fresh_copy: bool,
 }
 
 impl Geometry {
@@ -133,7 +183,7 @@ impl Geometry {
     }
 
     pub fn first_wire(&self) -> Option<usize> {
-        *self.wires.first()?
+        self.wires.first()?.wire()
     }
 
     pub fn set_resistivity(&mut self, ohm_metres: f64) {
@@ -144,8 +194,9 @@ impl Geometry {
 
     /// Ohms and siemens per metre.
     pub fn compute(&self, store: &Store, model: EarthModel, hertz: f64) -> Outcome<(Square, Square)> {
-        let placed = |(k, (place, wire)): (usize, (&Place, &Option<usize>))| {
-            let index = wire.ok_or_else(|| format!("conductor {} of its geometry has no wire", k + 1))?;
+        let placed = |(k, (place, wire)): (usize, (&Place, &Slot))| {
+            let index =
+                wire.wire().ok_or_else(|| format!("conductor {} of its geometry has no wire", k + 1))?;
             let (entry, unit) = (&store.entries[index], place.unit.unwrap_or(1.0));
             let wire = store.get::<Conductor>(index)?.wire(CLASSES[entry.class].name, &entry.name)?;
             Ok(Placed { wire, x: place.x * unit, height: place.height * unit })
@@ -171,7 +222,7 @@ impl Geometry {
             }
         };
         if computed.0 != model {
-            b.warn("it gets the earth model of the first line that uses its geometry, not its own");
+            b.warn("it does not get its own earth model, but the one in use when its geometry was first used or was copied with `like`");
         }
         b.script
             .store
@@ -184,14 +235,15 @@ impl Geometry {
 
 impl Object for Geometry {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
-        self.computed = None;
+        (self.computed, self.is_fresh_copy) =
+            (None, self.is_fresh_copy && matches!(v.property, "nphases" | "reduce"));
         let (count, active) = (self.places.len(), self.active);
 
         match v.property {
             "nconds" => {
                 let count = v.conductors()?;
                 (self.places, self.wires, self.active, self.last_unit) =
-                    (vec![Place::default(); count], vec![None; count], 0, None);
+                    (vec![Place::default(); count], vec![Slot::Unset; count], 0, None);
             }
             "nphases" => self.phases = v.conductors()?,
             "reduce" => self.reduce = v.flag()?,
@@ -207,9 +259,11 @@ impl Object for Geometry {
                 self.places[active].unit = self.last_unit;
             }
             "wire" | "cncable" | "tscable" => {
-                self.wires[active] = Some(v.object(conductor_class(v.property))?)
+                self.wires[active] = Slot::Wire(v.object(conductor_class(v.property))?)
             }
-            "wires" | "cncables" | "tscables" => assign_conductors(&mut self.wires, self.phases, v)?,
+            "wires" | "cncables" | "tscables" | "conductors" => {
+                assign_conductors(&mut self.wires, self.phases, v)?
+            }
             "spacing" => {
                 let index = v.object("linespacing")?;
                 let spacing = v.script.store.get::<Spacing>(index)?;
@@ -223,6 +277,23 @@ impl Object for Geometry {
                 (self.places, self.last_unit) = (spacing.places(), Some(spacing.unit));
             }
             _ => return Err(v.unhandled()),
+        }
+        Ok(())
+    }
+
+    fn after_like(&mut self, _: &dyn std::any::Any) -> Option<&'static str> {
+        (self.active, self.last_unit, self.resistivity) = (0, None, None);
+        (self.computed, self.is_fresh_copy) = (None, true);
+        None
+    }
+
+    fn finish(&mut self, script: &mut Script, _: usize) -> Outcome {
+        if std::mem::take(&mut self.is_fresh_copy) {
+            let (model, hertz) = (script.settings.last_earth_model, script.settings.frequency);
+            script.charge(self.places.len().pow(3))?;
+            // One that is not complete yet is reported by the first line that uses it.
+            let constants = self.compute(&script.store, model, hertz).ok();
+            self.computed = constants.map(|constants| Rc::new((model, hertz, constants)));
         }
         Ok(())
     }

@@ -1,14 +1,15 @@
 //! `line`. Its impedance comes from sequence values, matrices, a linecode, a geometry, or a spacing with
 //! wires: whichever was written last.
 
-use super::geometry::{Geometry, Spacing, assign_conductors};
+use super::geometry::{Geometry, Slot, Spacing, assign_conductors};
 use super::line_constants::EarthModel;
 use super::linecode::{LineCode, PerLength, Sequences};
 use crate::circuit::{BranchModel, DisabledLine, LineRecord, Position};
 use crate::dss::build::Builder;
+use crate::dss::condition::Shown;
 use crate::dss::options::Settings;
 use crate::dss::report::Outcome;
-use crate::dss::store::Object;
+use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
 use crate::linalg::{C, Square};
 
@@ -18,7 +19,7 @@ enum Origin {
     /// A linecode, with its unit of length.
     Code(usize, Option<f64>),
     Geometry(usize),
-    Spacing(usize, Vec<Option<usize>>),
+    Spacing(usize, Vec<Slot>),
 }
 
 #[derive(Clone)]
@@ -37,7 +38,7 @@ pub(super) struct Line {
     stale: bool,
     capacitance_written: bool,
     impedance_written: bool,
-    phases_written: bool,
+    phases_written: Option<usize>,
     resistivity_written: bool,
 }
 
@@ -58,7 +59,7 @@ impl Line {
             stale: false,
             capacitance_written: false,
             impedance_written: false,
-            phases_written: false,
+            phases_written: None,
             resistivity_written: false,
         }
     }
@@ -89,7 +90,8 @@ impl Line {
         if std::mem::take(&mut self.impedance_written) {
             v.warn(&format!("`{}` overrides the impedance written before it", v.property));
         }
-        if self.phases_written && phases != self.per_length.phases {
+        // A spacing's phases are not settled until its wires are known.
+        if self.phases_written.is_some() && phases != self.per_length.phases && v.property != "spacing" {
             v.warn(&format!(
                 "`{}` changes the phases from {} to {phases}",
                 v.property, self.per_length.phases
@@ -114,6 +116,20 @@ impl Line {
         Ok(())
     }
 
+    fn take_conductors(&mut self, v: &mut Value<'_>) -> Outcome {
+        let Origin::Spacing(index, slots) = &mut self.origin else {
+            return Err(format!("`{}` needs a `spacing` before it", v.property).into());
+        };
+        let spacing = v.script.store.get::<Spacing>(*index)?.clone();
+        assign_conductors(slots, spacing.phases, v)?;
+
+        self.per_length.phases = spacing.phases_with(slots);
+        if self.per_length.phases == 0 {
+            return Err(format!("`{}` leaves every phase empty", v.property).into());
+        }
+        Ok(())
+    }
+
     fn share_resistivity(&self, v: &mut Value<'_>) {
         if let (Origin::Geometry(index), true) = (&self.origin, self.resistivity_written) {
             v.script
@@ -133,15 +149,22 @@ impl Line {
             Origin::Geometry(index) => {
                 of(*index).or_else(|| of(b.script.store.get::<Geometry>(*index).ok()?.first_wire()?))
             }
-            Origin::Spacing(_, wires) => of((*wires.first()?)?),
+            Origin::Spacing(_, wires) => of(wires.iter().find_map(|slot| slot.wire())?),
         })
     }
 
     fn model(&mut self, b: &mut Builder<'_>) -> Outcome<BranchModel> {
         let (z, y) = self.impedance(b)?;
-        let series = z
-            .inverse()
-            .ok_or("its impedance is zero or singular; a closed switch is written `switch=yes`")?;
+        let series = z.inverse().ok_or_else(|| {
+            let is_bare = |k: usize| z[(k, k)] == C::ZERO;
+            match (0..z.order()).find(|&k| is_bare(k)).filter(|_| !is_bare(0)) {
+                Some(k) => format!(
+                    "its `rmatrix` and `xmatrix` give conductor {} no impedance; set the number of phases first",
+                    k + 1
+                ),
+                None => "its impedance is zero or singular; a closed switch is written `switch=yes`".into(),
+            }
+        })?;
         Ok(BranchModel::Line { series, shunt: y.map(|y| y / 2.0) })
     }
 
@@ -153,7 +176,15 @@ impl Line {
                 b.script.settings.last_earth_model = self.earth_model;
                 (Geometry::per_metre(*index, self.earth_model, b)?, metres)
             }
-            Origin::Spacing(index, wires) if wires.iter().any(Option::is_some) => {
+            Origin::Spacing(index, wires) if wires.iter().any(|slot| slot.wire().is_some()) => {
+                if let Some(written) =
+                    self.phases_written.filter(|&written| written != self.per_length.phases)
+                {
+                    b.warn(&format!(
+                        "its spacing changes the phases from {written} to {}",
+                        self.per_length.phases
+                    ));
+                }
                 let mut geometry = b.script.store.get::<Spacing>(*index)?.with_wires(wires)?;
                 geometry.set_resistivity(if self.resistivity_written {
                     self.per_length.resistivity
@@ -220,7 +251,9 @@ impl Object for Line {
             }
             "phases" => {
                 let phases = v.conductors()?;
-                if phases != self.per_length.phases {
+                let awaits_wires =
+                    matches!(&self.origin, Origin::Spacing(_, slots) if slots.contains(&Slot::Unset));
+                if phases != self.per_length.phases && !awaits_wires {
                     if !self.per_length.by_sequences {
                         return Err(format!(
                             "`phases={phases}` does not fit the {} conductors of the matrices before it",
@@ -231,7 +264,7 @@ impl Object for Line {
                     self.per_length.phases = phases;
                     self.renew();
                 }
-                self.phases_written = true;
+                self.phases_written = Some(phases);
             }
             "switch" if v.flag()? => {
                 if self.impedance_written || !matches!(self.origin, Origin::Own) {
@@ -253,13 +286,19 @@ impl Object for Line {
                 let index = v.object("linespacing")?;
                 self.spacing_model = None;
                 let spacing = v.script.store.get::<Spacing>(index)?;
-                self.take_from(Origin::Spacing(index, vec![None; spacing.conductors()]), spacing.phases, v)?;
+                self.take_from(
+                    Origin::Spacing(index, vec![Slot::Unset; spacing.conductors()]),
+                    spacing.phases,
+                    v,
+                )?;
                 (self.per_length.by_sequences, self.stale) = (false, false);
             }
-            "wires" | "cncables" | "tscables" => match &mut self.origin {
-                Origin::Spacing(_, wires) => assign_conductors(wires, self.per_length.phases, v)?,
-                _ => return Err(format!("`{}` needs a `spacing` before it", v.property).into()),
-            },
+            "wires" | "cncables" | "tscables" | "conductors" => self.take_conductors(v)?,
+            "epsrmedium" | "heightoffset" => {
+                if v.number()? != if property == "epsrmedium" { 1.0 } else { 0.0 } {
+                    v.unsupported();
+                }
+            }
             _ => self.per_length.set(v)?,
         }
 
@@ -323,6 +362,20 @@ impl Object for Line {
             let line =
                 DisabledLine { name: entry.full_name(), ends, model, normal_amps: self.normal_amps(b) };
             b.circuit.disabled_lines.push(line);
+        }
+    }
+
+    fn shown(&self, property: &str, store: &Store) -> Option<Shown> {
+        match (property, &self.origin) {
+            ("length", _) => Some(Shown::Number(self.length)),
+            ("phases", _) => Some(Shown::Count(self.per_length.phases)),
+            ("linecode", Origin::Code(index, _))
+            | ("geometry", Origin::Geometry(index))
+            | ("spacing", Origin::Spacing(index, _)) => {
+                Some(Shown::Text(store.entries[*index].name.to_string()))
+            }
+            ("linecode" | "geometry" | "spacing", _) => Some(Shown::Text(String::new())),
+            _ => None,
         }
     }
 

@@ -1,13 +1,15 @@
 //! `load`. Its power is given in one of five ways, and the property written last decides which.
 
+use super::growth::GrowthShape;
 use super::loadshape::LoadShape;
 use super::terminals::{Connection, power_factor, wye_volts};
 use crate::circuit::{Follower, Law, LoadModel, ScheduledPower, kvar_per_kw};
 use crate::dss::SeriesMode;
 use crate::dss::build::Builder;
+use crate::dss::condition::Shown;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
-use crate::dss::store::Object;
+use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
 use crate::linalg::C;
 
@@ -50,7 +52,7 @@ pub(in crate::dss) struct Load {
     low: f64,
     status: Status,
     exponent_shape: Option<usize>,
-    has_growth_shape: bool,
+    growth_shape: Option<usize>,
 }
 
 impl Default for Load {
@@ -75,7 +77,7 @@ impl Default for Load {
             low: 0.5,
             status: Status::Variable,
             exponent_shape: None,
-            has_growth_shape: false,
+            growth_shape: None,
         }
     }
 }
@@ -99,6 +101,15 @@ impl Load {
             _ => return,
         }
         self.allocate(self.given);
+    }
+
+    /// The factor on it in the year of the study.
+    fn growth(&self, script: &mut Script) -> Outcome<f64> {
+        let Some(index) = self.growth_shape.filter(|_| script.settings.year != 0.0) else {
+            return Ok(script.settings.growth_factor());
+        };
+        script.charge(script.store.get::<GrowthShape>(index)?.heap_size())?;
+        script.store.get::<GrowthShape>(index)?.factor(script.settings.year)
     }
 
     fn schedule(&self, b: &mut Builder<'_>) -> Outcome {
@@ -152,7 +163,7 @@ impl Object for Load {
                 ])?
             }
             "cvrcurve" => self.exponent_shape = v.optional("loadshape")?,
-            "growth" => self.has_growth_shape = v.optional("growthshape")?.is_some(),
+            "growth" => self.growth_shape = v.optional("growthshape")?,
             "rneut" if v.number()? >= 0.0 => {
                 v.warn("a load's `rneut` has no effect on a power flow; ground its neutral with a reactor")
             }
@@ -205,15 +216,26 @@ impl Object for Load {
         None
     }
 
+    fn shown(&self, property: &str, _: &Store) -> Option<Shown> {
+        Some(Shown::Number(match property {
+            "kw" => self.kw,
+            "kvar" => self.kvar,
+            "kva" => self.kva,
+            "pf" => self.pf,
+            "xfkva" => self.transformer_kva,
+            "allocationfactor" => self.allocation,
+            "kwh" => self.kwh,
+            "model" => return Some(Shown::Count(self.model)),
+            _ => return self.connection.shown(property),
+        }))
+    }
+
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {
+        let growth = self.growth(b.script)?;
         let settings = &b.script.settings;
-        if self.has_growth_shape && settings.year != 0.0 {
-            return b.unsupported("a growth shape and `set year`");
-        }
         let follows_multiplier = self.status == Status::Variable
             || (self.status == Status::Exempt && b.series == Some(SeriesMode::Yearly));
-        let factor =
-            settings.growth_factor() * if follows_multiplier { settings.load_multiplier } else { 1.0 };
+        let factor = growth * if follows_multiplier { settings.load_multiplier } else { 1.0 };
         let model = match self.model {
             1 => LoadModel::Power,
             2 => LoadModel::Impedance,

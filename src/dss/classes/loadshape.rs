@@ -118,7 +118,8 @@ impl LoadShape {
 impl Object for LoadShape {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
         (self.shape, self.actual_peak) = (None, None);
-        match v.property {
+        let property = v.property;
+        match property {
             "npts" => self.count = v.whole(0..=limits::ARRAY)?,
             "interval" => self.interval = Some(v.not_negative()?),
             "minterval" => self.interval = Some(v.not_negative()? / 60.0),
@@ -135,6 +136,8 @@ impl Object for LoadShape {
             }
             "interpolation" => self.holds = v.choice(&[("avg", false), ("edge", true)])?,
             "csvfile" | "pqcsvfile" | "sngfile" | "dblfile" => self.read_file(v)?,
+            "mode" if v.choice(&[("default", false), ("carryover", true)])? => v.unsupported(),
+            "mode" => {}
             "useactual" => self.actual = v.flag()?,
             "pmax" => self.peaks[0] = Some(v.number()?),
             "qmax" => self.peaks[1] = Some(v.number()?),

@@ -8,6 +8,7 @@ mod expcontrol;
 mod fault;
 mod generator;
 mod geometry;
+mod growth;
 mod indmach;
 mod invcontrol;
 mod inverter;
@@ -19,6 +20,7 @@ mod loadshape;
 mod members;
 mod meter;
 mod passive;
+mod protection;
 mod pvsystem;
 mod reactor;
 mod regcontrol;
@@ -38,8 +40,20 @@ pub(super) use loadshape::LoadShape;
 pub(super) use meter::Meter;
 pub(super) use table::CLASSES;
 
+use super::options::Settings;
 use super::store::Store;
 use crate::circuit::BranchAt;
+
+/// The objects that every circuit starts with. The shape `default` comes first.
+pub(super) fn built_in(settings: &Settings) -> Store {
+    let mut store = Store::default();
+    store.add_built_in("loadshape", "default", LoadShape::usual_day(), settings);
+    store.add_built_in("growthshape", "default", growth::GrowthShape::usual(), settings);
+    for (name, curve) in protection::TripCurve::built_in() {
+        store.add_built_in("tcc_curve", name, curve, settings);
+    }
+    store
+}
 
 /// Gives an object the taps, steps and switch states that controls have left its branch with.
 pub(super) fn adopt(store: &mut Store, index: usize, branch: BranchAt<'_>) {

@@ -6,6 +6,7 @@ use super::shapes::Shapes;
 use super::terminals::wye_volts;
 use crate::circuit::{LoadModel, Moment, Panels, Resource, Supply};
 use crate::dss::build::Builder;
+use crate::dss::condition::Shown;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
 use crate::dss::store::{Object, Store};
@@ -89,6 +90,15 @@ impl Object for PvSystem {
         if let Supply::Panels(panels) = &resource.supply {
             self.panels = panels.clone();
         }
+    }
+
+    fn shown(&self, property: &str, _: &Store) -> Option<Shown> {
+        Some(Shown::Number(match property {
+            "pmpp" => self.panels.peak_kw,
+            "irradiance" => self.panels.irradiance,
+            "kva" => self.properties.inverter.kva,
+            _ => return self.properties.connection.shown(property),
+        }))
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {

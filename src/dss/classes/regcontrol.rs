@@ -3,9 +3,11 @@
 use super::transformer::Transformer;
 use crate::circuit::Port;
 use crate::dss::build::Builder;
+use crate::dss::condition::Shown;
 use crate::dss::limits;
 use crate::dss::report::Outcome;
-use crate::dss::store::{BusSpec, Object, class_named};
+use crate::dss::script::Script;
+use crate::dss::store::{BusSpec, Object, Store, class_named};
 use crate::dss::value::Value;
 use crate::flow::controls::PhaseChoice;
 use crate::flow::controls::regulator::{Regulation, Regulator};
@@ -16,6 +18,8 @@ pub(super) struct RegControl {
     transformer: Option<usize>,
     remote: Option<BusSpec>,
     remote_ratio: f64,
+    /// The watts of `revthreshold` and `fwdthreshold`, if this command has given them.
+    thresholds: [Option<f64>; 2],
     /// Its name, branch and remote node are filled in when it is built.
     control: Regulator,
 }
@@ -40,11 +44,12 @@ impl Default for RegControl {
             reversible: false,
             cogeneration: false,
             reverse_to_neutral: false,
-            reverse_watts: 1e5,
+            no_load_watts: [-1e5, 1e5],
+            idles: Default::default(),
             reverse_delay: 60.0,
             memory: Default::default(),
         };
-        Self { transformer: None, remote: None, remote_ratio: 60.0, control }
+        Self { transformer: None, remote: None, remote_ratio: 60.0, thresholds: [None; 2], control }
     }
 }
 
@@ -93,7 +98,11 @@ impl Object for RegControl {
             "reversible" => c.reversible = v.flag()?,
             "cogen" => c.cogeneration = v.flag()?,
             "revneutral" => c.reverse_to_neutral = v.flag()?,
-            "revthreshold" => c.reverse_watts = v.number()? * 1e3,
+            "revthreshold" => self.thresholds[0] = Some(v.number()? * 1e3),
+            "fwdthreshold" => self.thresholds[1] = Some(v.number()? * 1e3),
+            "idle" => c.idles.at_no_load = v.flag()?,
+            "idlereverse" => c.idles.in_reverse = v.flag()?,
+            "idleforward" => c.idles.going_forward = v.flag()?,
             "revdelay" => c.reverse_delay = v.number()?,
             "tapnum" => {
                 let (steps, index) = (
@@ -112,9 +121,28 @@ impl Object for RegControl {
         Ok(())
     }
 
+    /// `revthreshold` alone is the size of a zone about zero. Beside `fwdthreshold` it is its lower end, with a sign.
+    fn finish(&mut self, _: &mut Script, _: usize) -> Outcome {
+        let zone = &mut self.control.no_load_watts;
+        *zone = match std::mem::take(&mut self.thresholds) {
+            [Some(size), None] => [-size, size],
+            [lowest, highest] => [lowest.unwrap_or(zone[0]), highest.unwrap_or(zone[1])],
+        };
+        Ok(())
+    }
+
     fn after_like(&mut self, before: &dyn std::any::Any) -> Option<&'static str> {
         let limit = before.downcast_ref::<Self>()?.control.limit;
         (std::mem::replace(&mut self.control.limit, limit) != limit).then_some("`vlimit`")
+    }
+
+    fn shown(&self, property: &str, _: &Store) -> Option<Shown> {
+        Some(Shown::Number(match property {
+            "vreg" => self.control.forward.volts,
+            "band" => self.control.forward.band,
+            "ptratio" => self.control.pt_ratio,
+            _ => return None,
+        }))
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {

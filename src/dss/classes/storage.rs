@@ -3,9 +3,10 @@
 use super::inverter::InverterProperties;
 use crate::circuit::{Battery, BatteryState, Dispatch, LoadModel, Moment, Resource, Signal, Supply};
 use crate::dss::build::Builder;
+use crate::dss::condition::Shown;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
-use crate::dss::store::Object;
+use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
 
 #[derive(Clone)]
@@ -110,6 +111,16 @@ impl Object for Storage {
     fn adopt(&mut self, resource: &Resource) {
         self.properties.inverter = resource.inverter.clone();
         resource.battery().into_iter().for_each(|battery| self.battery.clone_from(battery));
+    }
+
+    fn shown(&self, property: &str, _: &Store) -> Option<Shown> {
+        Some(Shown::Number(match property {
+            "kwrated" => self.battery.rated_kw,
+            "kwhrated" => self.battery.rated_kwh,
+            "kwhstored" => self.battery.stored_kwh,
+            "kva" => self.properties.inverter.kva,
+            _ => return self.properties.connection.shown(property),
+        }))
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {

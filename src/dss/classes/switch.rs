@@ -1,15 +1,73 @@
-//! `swtcontrol`, and `fuse`, `recloser` and `relay`, which count only by their state.
+//! `swtcontrol`, and the states of a switch's poles, which protection has too.
 
 use crate::dss::build::Builder;
 use crate::dss::limits;
 use crate::dss::report::Outcome;
-use crate::dss::script::Script;
-use crate::dss::store::{Object, Store};
+use crate::dss::store::{Entry, Object, Store};
 use crate::dss::value::Value;
 use crate::flow::controls::switch::SwitchOrder;
 
-fn is_open(v: &mut Value<'_>) -> Outcome<bool> {
-    v.choice(&[("open", true), ("closed", false), ("trip", true)])
+/// Each word of a state such as `open` or `[open closed closed]`; true for open.
+pub(super) fn states(v: &mut Value<'_>) -> Outcome<Vec<bool>> {
+    let states =
+        v.each(limits::CONDUCTORS, |item| item.choice(&[("open", true), ("closed", false), ("trip", true)]))?;
+    if states.is_empty() { Err(v.invalid("open or closed")) } else { Ok(states) }
+}
+
+/// Which poles of a switch are open.
+#[derive(Clone, Default)]
+pub(super) struct Poles {
+    /// The first poles, one by one.
+    first: Vec<bool>,
+    others: bool,
+}
+
+impl Poles {
+    pub fn all(open: bool) -> Self {
+        Self { first: Vec::new(), others: open }
+    }
+
+    /// As they stand at a terminal of an element.
+    pub fn of(entry: &Entry, terminal: usize) -> Self {
+        let mut poles = Self::default();
+        for &(_, conductor, open) in entry.switched.iter().filter(|&&(own, ..)| own == terminal) {
+            match conductor {
+                Some(pole) => poles.set_one(pole, open),
+                None => poles = Self::all(open),
+            }
+        }
+        poles
+    }
+
+    fn set_one(&mut self, pole: usize, open: bool) {
+        self.first.resize(self.first.len().max(pole + 1), self.others);
+        self.first[pole] = open;
+    }
+
+    /// Sets as many as there are states, and leaves the others.
+    pub fn set_first(&mut self, states: &[bool]) {
+        states.iter().enumerate().for_each(|(pole, &open)| self.set_one(pole, open));
+    }
+
+    /// One state is that of all poles.
+    pub fn set(&mut self, states: &[bool]) {
+        match *states {
+            [open] => *self = Self::all(open),
+            _ => self.set_first(states),
+        }
+    }
+
+    pub fn is_open(&self, pole: usize) -> bool {
+        self.first.get(pole).copied().unwrap_or(self.others)
+    }
+
+    /// Opens and closes the conductors of a terminal to match.
+    pub fn impose(&self, entry: &mut Entry, terminal: usize) {
+        entry.switch(terminal, None, self.others);
+        for (pole, &open) in self.first.iter().enumerate().filter(|&(_, &open)| open != self.others) {
+            entry.switch(terminal, Some(pole), open);
+        }
+    }
 }
 
 #[derive(Clone, Default)]
@@ -21,16 +79,40 @@ pub(super) struct SwitchControl {
     /// Each is true for open.
     present: bool,
     wanted: bool,
-    normal: Option<bool>,
+    normal: Option<Poles>,
 }
 
 impl SwitchControl {
-    fn throw(&mut self, v: &mut Value<'_>) {
-        self.present = self.wanted;
-        match self.element {
-            Some(index) => v.script.store.entries[index].switch(self.terminal, None, self.present),
-            None => v.warn(&format!("`{}` before `switchedobj` has no effect", v.property)),
+    /// Moves the switch at once, which leaves no action waiting.
+    fn throw(&mut self, poles: &Poles, store: &mut Store) {
+        (self.present, self.wanted) = (poles.is_open(0), poles.is_open(0));
+        if let Some(index) = self.element {
+            poles.impose(&mut store.entries[index], self.terminal);
         }
+    }
+
+    /// `action`, `normal` or `state`. A list, with a state for each phase, is OpenDSS 10's, where nothing waits.
+    fn order(&mut self, v: &mut Value<'_>) -> Outcome {
+        let states = states(v)?;
+        let mut poles = self
+            .element
+            .map(|index| Poles::of(&v.script.store.entries[index], self.terminal))
+            .unwrap_or_default();
+        poles.set(&states);
+        if v.property == "normal" || self.normal.is_none() {
+            self.normal = Some(poles.clone());
+        }
+
+        match (v.property, &states[..]) {
+            ("action" | "normal", &[open]) => self.wanted = open,
+            ("normal", _) => {}
+            _ if self.element.is_none() => {
+                self.throw(&poles, &mut v.script.store);
+                v.warn(&format!("`{}` before `switchedobj` has no effect", v.property));
+            }
+            _ => self.throw(&poles, &mut v.script.store),
+        }
+        Ok(())
     }
 }
 
@@ -45,16 +127,10 @@ impl Object for SwitchControl {
             "action" | "normal" | "state" if self.locked => {
                 v.warn(&format!("it is locked, so `{}` has no effect", v.property))
             }
-            "action" | "normal" | "state" => {
-                self.wanted = is_open(v)?;
-                self.normal = self.normal.filter(|_| v.property != "normal").or(Some(self.wanted));
-                if v.property == "state" {
-                    self.throw(v);
-                }
-            }
+            "action" | "normal" | "state" => self.order(v)?,
             "reset" if v.flag()? => {
-                (self.locked, self.wanted) = (false, self.normal.unwrap_or(false));
-                self.throw(v);
+                self.locked = false;
+                self.reset(&mut v.script.store);
             }
             "reset" => {}
             _ => return Err(v.unhandled()),
@@ -97,48 +173,8 @@ impl Object for SwitchControl {
     }
 
     fn reset(&mut self, store: &mut Store) {
-        if let Some(index) = self.element.filter(|_| !self.locked) {
-            self.wanted = self.normal.unwrap_or(false);
-            self.present = self.wanted;
-            store.entries[index].switch(self.terminal, None, self.present);
+        if !self.locked {
+            self.throw(&self.normal.clone().unwrap_or_default(), store);
         }
-    }
-}
-
-#[derive(Clone, Default)]
-pub(super) struct Protection {
-    element: Option<usize>,
-    terminal: usize,
-    /// Whether it is open: as a whole, or for a fuse's `state` phase by phase.
-    state: Vec<bool>,
-    by_phase: bool,
-}
-
-impl Object for Protection {
-    fn set(&mut self, v: &mut Value<'_>) -> Outcome {
-        match v.property {
-            "monitoredobj" | "switchedobj" => self.element = Some(v.element()?),
-            "monitoredterm" | "switchedterm" => self.terminal = v.index(limits::PARTS)?,
-            "action" | "state" => {
-                self.state = v.each(limits::CONDUCTORS, is_open)?;
-                self.by_phase = v.property == "state" && super::CLASSES[v.own().class].name == "fuse";
-            }
-            _ => return Err(v.unhandled()),
-        }
-        Ok(())
-    }
-
-    fn finish(&mut self, script: &mut Script, index: usize) -> Outcome {
-        let Some(element) = self.element.filter(|_| script.store.entries[index].enabled) else {
-            return Ok(());
-        };
-        let entry = &mut script.store.entries[element];
-        if self.state.is_empty() {
-            entry.switch(self.terminal, None, false);
-        }
-        for (phase, &open) in self.state.iter().enumerate() {
-            entry.switch(self.terminal, self.by_phase.then_some(phase), open);
-        }
-        Ok(())
     }
 }

@@ -5,9 +5,9 @@
 use std::sync::LazyLock;
 
 use super::{
-    capacitor, capcontrol, conductor, curve, expcontrol, fault, generator, geometry, indmach, invcontrol,
-    line, linecode, load, loadshape, meter, passive, pvsystem, reactor, regcontrol, source, storage,
-    storagecontroller, switch, transformer, windgen,
+    capacitor, capcontrol, conductor, curve, expcontrol, fault, generator, geometry, growth, indmach,
+    invcontrol, line, linecode, load, loadshape, meter, passive, protection, pvsystem, reactor, regcontrol,
+    source, storage, storagecontroller, switch, transformer, windgen,
 };
 use crate::dss::options::Settings;
 use crate::dss::store::{Class, Object, Role};
@@ -23,14 +23,58 @@ const THERMAL: &str =
 const DYNAMICS: &str = "kvdc# kp# pitol# safevoltage# safemode? dynamiceq? dynout? controlmode amplimit# amplimitgain# spectrum?";
 const PROTECTION: &str = "monitoredobj monitoredterm switchedobj switchedterm";
 
+/// What OpenDSS 10 and DSS C-API 0.15 have added to a class. `new=old` is a new name for an old property.
+const LATER: [(&str, &str); 16] = [
+    ("line", "epsrmedium heightoffset heightunit? conductors"),
+    ("linegeometry", "conductors"),
+    ("linespacing", "detailed eqdistphph# eqdistphn# avgphaseheight# avgneutralheight#"),
+    ("cndata", "semiconlayer"),
+    ("transformer", "bhpoints# bhcurrent? bhflux?"),
+    ("autotrans", "xfmrcode bhpoints# bhcurrent? bhflux?"),
+    ("regcontrol", "idle idlereverse idleforward fwdthreshold"),
+    ("generator", "rneut# xneut#"),
+    ("windgen", "usermodel userdata?"),
+    ("loadshape", "mode"),
+    ("monitor", "tf?"),
+    ("sensor", "action?"),
+    ("swtcontrol", "ratedcurrent#"),
+    ("fuse", "curvemultiplier interruptingrating#"),
+    (
+        "recloser",
+        "phfastcurve=phasefast phslowcurve=phasedelayed gndfastcurve=groundfast gndslowcurve=grounddelayed \
+        phfastpickup=phasetrip gndfastpickup=groundtrip phinst=phaseinst gndinst=groundinst mechanicaldelay=delay \
+        tdgndfast=tdgrfast tdphslow=tdphdelayed tdgndslow=tdgrdelayed resettime=reset \
+        singlephtrip? singlephlockout? lock eventlog? debugtrace? ratedcurrent# interruptingrating# \
+        phslowpickup gndslowpickup",
+    ),
+    (
+        "relay",
+        "phcurve=phasecurve oc_gndcurve=groundcurve phpickup=phasetrip oc_gndpickup=groundtrip tdph=tdphase \
+        oc_tdgnd=tdground phinst=phaseinst oc_gndinst=groundinst resettime=reset definitetimedelay=delay \
+        voltage_ovcurve=overvoltcurve voltage_uvcurve=undervoltcurve generic_variable=variable \
+        generic_overtrip=overtrip generic_undertrip=undertrip mechanicaldelay=breakertime \
+        singlephtrip? singlephlockout? lock ratedcurrent# interruptingrating#",
+    ),
+];
+
 pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
+    let mut classes = established_classes();
+    for class in &mut classes {
+        if let Some((_, table)) = LATER.iter().find(|(name, _)| *name == class.name) {
+            class.extend(table);
+        }
+    }
+    classes
+});
+
+/// The classes as DSS C-API 0.14.5 has them.
+fn established_classes() -> Vec<Class> {
     use Role::{Control, Data, Element, Unsupported};
     type Create = fn(&Settings) -> Box<dyn Object>;
     let class = Class::new;
     let passive: Create = |_| Box::new(passive::Passive);
     let shape: Create = |_| Box::<loadshape::LoadShape>::default();
     let conductor: Create = |_| Box::<conductor::Conductor>::default();
-    let protection: Create = |_| Box::<switch::Protection>::default();
     let mut classes = vec![
         class(
             "line",
@@ -289,31 +333,31 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
         class(
             "fuse",
             Control,
-            protection,
-            &[PROTECTION, "fusecurve? ratedcurrent# delay# action normal? state", STEADY],
+            |_| Box::new(protection::Protection::fuse()),
+            &[PROTECTION, "fusecurve ratedcurrent delay# action normal state", STEADY],
         ),
         class(
             "recloser",
             Control,
-            protection,
+            |_| Box::new(protection::Protection::recloser()),
             &[
                 PROTECTION,
-                "numfast# phasefast? phasedelayed? groundfast? grounddelayed? phasetrip# groundtrip# phaseinst#",
-                "groundinst# reset# shots# recloseintervals? delay# action tdphfast# tdgrfast# tdphdelayed# tdgrdelayed#",
-                "normal? state",
+                "numfast phasefast phasedelayed groundfast grounddelayed phasetrip groundtrip phaseinst",
+                "groundinst reset shots# recloseintervals? delay# action tdphfast# tdgrfast# tdphdelayed# tdgrdelayed#",
+                "normal state",
                 STEADY,
             ],
         ),
         class(
             "relay",
             Control,
-            protection,
+            |_| Box::new(protection::Protection::relay()),
             &[
                 PROTECTION,
-                "type? phasecurve? groundcurve? phasetrip# groundtrip# tdphase# tdground# phaseinst# groundinst#",
-                "reset# shots# recloseintervals? delay# overvoltcurve? undervoltcurve? kvbase# 47%pickup# 46baseamps#",
-                "46%pickup# 46isqt# variable? overtrip# undertrip# breakertime# action z1mag# z1ang# z0mag# z0ang# mphase#",
-                "mground# eventlog? debugtrace? distreverse? normal? state doc_tiltanglelow# doc_tiltanglehigh#",
+                "type phasecurve groundcurve phasetrip groundtrip tdphase# tdground# phaseinst groundinst",
+                "reset shots# recloseintervals? delay overvoltcurve undervoltcurve kvbase 47%pickup 46baseamps",
+                "46%pickup 46isqt# variable? overtrip# undertrip# breakertime# action z1mag# z1ang# z0mag# z0ang# mphase#",
+                "mground# eventlog? debugtrace? distreverse? normal state doc_tiltanglelow# doc_tiltanglehigh#",
                 "doc_tripsettinglow# doc_tripsettinghigh# doc_tripsettingmag# doc_delayinner# doc_phasecurveinner?",
                 "doc_phasetripinner# doc_tdphaseinner# doc_p1blocking?",
                 STEADY,
@@ -330,7 +374,7 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
             Control,
             |_| Box::new(meter::Meter::new(true)),
             &[
-                "element terminal action? option? kvanormal# kvaemerg# peakcurrent zonelist localonly? mask? losses?",
+                "element terminal action option? kvanormal# kvaemerg# peakcurrent zonelist localonly? mask? losses?",
                 "linelosses? xfmrlosses? seqlosses? 3phaselosses? vbaselosses? phasevoltagereport? int_rate# int_duration#",
                 "saifi? saifikw? saidi? caidi? custinterrupts?",
                 STEADY,
@@ -341,7 +385,7 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
             Control,
             |_| Box::new(meter::Meter::new(false)),
             &[
-                "element terminal kvbase clear? kvs? currents kws kvars conn deltadirection# %error# weight#",
+                "element terminal kvbase clear kvs? currents kws kvars conn deltadirection %error# weight#",
                 STEADY,
             ],
         ),
@@ -351,22 +395,32 @@ pub(in crate::dss) static CLASSES: LazyLock<Vec<Class>> = LazyLock::new(|| {
             |_| Box::<curve::XyCurve>::default(),
             &["npts points yarray xarray csvfile sngfile dblfile x# y# xshift# yshift# xscale# yscale# like"],
         ),
-        class("growthshape", Data, passive, &["npts# year? mult? csvfile? sngfile? dblfile? like"]),
+        class(
+            "growthshape",
+            Data,
+            |_| Box::<growth::GrowthShape>::default(),
+            &["npts year mult csvfile sngfile dblfile like"],
+        ),
         class("tshape", Data, shape, &["npts interval temp", SHAPE]),
         class("priceshape", Data, shape, &["npts interval price", SHAPE]),
         class("spectrum", Data, passive, &["numharm# harmonic? %mag? angle? csvfile? like"]),
-        class("tcc_curve", Data, passive, &["npts# c_array? t_array? like"]),
+        class(
+            "tcc_curve",
+            Data,
+            |_| Box::<protection::TripCurve>::default(),
+            &["npts c_array t_array? like"],
+        ),
         class("dynamicexp", Data, passive, &["nvariables# varnames? var? varidx? expression? domain? like"]),
     ];
-    let refused =
-        "gendispatcher espvlcontrol upfc upfccontrol vccs vsconverter gicsource gicline gictransformer";
+    let refused = "gendispatcher espvlcontrol upfc upfccontrol vccs vsconverter gicsource gicline gictransformer \
+        fmonitor generic5 pycontrol";
     classes.extend(
         refused
             .split_whitespace()
             .map(|name| class(name, Unsupported, |_| Box::new(passive::Refused), &["enabled"])),
     );
     classes
-});
+}
 
 #[cfg(test)]
 mod tests {
@@ -378,13 +432,24 @@ mod tests {
     #[test]
     fn the_tables_are_those_of_the_engine() {
         let engine = include_str!("../../../tests/data/opendss-properties.txt");
-        let supported = CLASSES.iter().filter(|class| class.role != Role::Unsupported);
+        let supported = established_classes().into_iter().filter(|class| class.role != Role::Unsupported);
         let ours = supported.map(|c| {
             format!("{}: {}", c.name, c.properties.iter().map(|p| p.0).collect::<Vec<_>>().join(" "))
         });
         let mut ours: Vec<String> = ours.collect();
         ours.sort();
         assert_eq!(ours, engine.lines().collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn every_later_name_finds_its_property() {
+        for (name, table) in LATER {
+            let class = CLASSES.iter().find(|class| class.name == name).unwrap();
+            for (word, _) in crate::dss::store::marked(&[table]) {
+                let (new, old) = word.split_once('=').unwrap_or((word, word));
+                assert_eq!(class.find(new).map(|place| class.properties[place].0), Some(old), "{name}");
+            }
+        }
     }
 
     #[test]

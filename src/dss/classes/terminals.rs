@@ -4,6 +4,7 @@ use super::loadshape::LoadShape;
 use super::shapes::Shapes;
 use crate::circuit::{BranchModel, Coupling, Device, Law, LoadModel, Port, Position, ScheduledPower};
 use crate::dss::build::Builder;
+use crate::dss::condition::Shown;
 use crate::dss::report::Outcome;
 use crate::dss::store::BusSpec;
 use crate::dss::value::Value;
@@ -174,6 +175,17 @@ impl Connection {
             self.volts = wye_volts(self.kv, self.phases);
         }
         Ok(())
+    }
+
+    pub fn shown(&self, property: &str) -> Option<Shown> {
+        Some(match property {
+            "phases" => Shown::Count(self.phases),
+            "conn" => Shown::connection(self.delta),
+            "kv" => Shown::Number(self.kv),
+            "vminpu" => Shown::Number(self.min),
+            "vmaxpu" => Shown::Number(self.max),
+            _ => return None,
+        })
     }
 
     /// Sets a shape. If it holds actual kW, gives the peak, which becomes the device's rating.

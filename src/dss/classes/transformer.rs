@@ -3,11 +3,12 @@
 use super::terminals::wye_volts;
 use crate::circuit::{self, BranchModel};
 use crate::dss::build::Builder;
+use crate::dss::condition::Shown;
 use crate::dss::limits;
 use crate::dss::options::Settings;
 use crate::dss::report::Outcome;
 use crate::dss::script::Script;
-use crate::dss::store::Object;
+use crate::dss::store::{Object, Store};
 use crate::dss::value::Value;
 use crate::linalg::C;
 
@@ -250,6 +251,7 @@ impl Object for Transformer {
             }
             "xrconst" => self.constant_x_over_r = v.flag()?,
             "basefreq" => self.hertz = v.positive()?,
+            "xfmrcode" if self.is_auto => v.unsupported(),
             "xfmrcode" => {
                 let index = v.object("xfmrcode")?;
                 let code = v.script.store.get::<Self>(index)?.clone();
@@ -296,6 +298,16 @@ impl Object for Transformer {
 
     fn heap_size(&self) -> usize {
         size_of_val(&self.windings[..]) + size_of_val(&self.reactances[..])
+    }
+
+    fn shown(&self, property: &str, _: &Store) -> Option<Shown> {
+        Some(Shown::Number(match property {
+            "kv" => self.windings[self.active].kv,
+            "kva" => self.windings[self.active].kva,
+            "phases" => return Some(Shown::Count(self.phases)),
+            "windings" => return Some(Shown::Count(self.windings.len())),
+            _ => return None,
+        }))
     }
 
     fn build(&mut self, b: &mut Builder<'_>) -> Outcome {

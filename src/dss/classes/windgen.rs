@@ -57,6 +57,7 @@ impl Object for WindGen {
     fn set(&mut self, v: &mut Value<'_>) -> Outcome {
         let turbine = &mut self.turbine;
         match v.property {
+            "usermodel" => v.unsupported(),
             "kw" => turbine.rated_kw = v.number()?,
             "pf" => self.pf = v.power_factor()?,
             "kvar" => {

@@ -95,6 +95,8 @@ pub(crate) struct Memory {
     is_inhibited: bool,
     is_exhausted: bool,
     scheduled_rate: f64,
+    /// For a target that follows: the kW that the script gives, and those that have replaced them.
+    followed: Option<[f64; 2]>,
 }
 
 fn solve_again(plant: &mut Plant<'_>) {
@@ -265,7 +267,9 @@ impl FleetControl {
         if self.starts(plant, Discharging, self.discharge_hour) {
             self.discharge_at(plant, self.discharge_rate);
             if self.discharge_rule == DischargeRule::Follow {
+                let given = self.memory.followed.map_or(self.peak.value, |[given, _]| given);
                 self.peak.value = self.flow(plant, false).max(self.least_target);
+                self.memory.followed = Some([given, self.peak.value]);
                 self.peak.half_band =
                     self.band_share.map_or(self.peak.half_band, |own| own * self.peak.value / 2.0);
                 self.enter(plant, Idling);
@@ -361,11 +365,21 @@ impl Control for FleetControl {
         }
     }
 
+    /// Its fleet idles, but it knows as before whether that has run out.
+    fn reset(&mut self) -> bool {
+        self.memory.state = BatteryState::Idling;
+        true
+    }
+
     fn resume(&mut self, earlier: &dyn Any) {
         if let Some(earlier) = earlier.downcast_ref::<Self>() {
             // The action that would end an inhibition is not carried over.
             let is_inhibited = earlier.memory.is_inhibited && self.discharge_rule == DischargeRule::Follow;
-            self.memory = Memory { is_inhibited, ..earlier.memory };
+            let followed = earlier.memory.followed.filter(|&[given, _]| given == self.peak.value);
+            self.memory = Memory { is_inhibited, followed, ..earlier.memory };
+            if followed.is_some() {
+                self.peak = earlier.peak;
+            }
         }
     }
 }

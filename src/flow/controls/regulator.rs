@@ -27,6 +27,14 @@ pub(crate) struct Regulation {
     pub drop_magnitude: f64,
 }
 
+/// The zones of power in which it leaves its tap alone, unless the voltage passes its limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Idling {
+    pub at_no_load: bool,
+    pub in_reverse: bool,
+    pub going_forward: bool,
+}
+
 /// Delays are in seconds.
 #[derive(Clone, Debug)]
 pub(crate) struct Regulator {
@@ -50,7 +58,9 @@ pub(crate) struct Regulator {
     /// Under reverse power it keeps facing forward, with the reverse settings.
     pub cogeneration: bool,
     pub reverse_to_neutral: bool,
-    pub reverse_watts: f64,
+    /// It turns around once the power falls under the first of these watts, and back once it passes the second.
+    pub no_load_watts: [f64; 2],
+    pub idles: Idling,
     pub reverse_delay: f64,
     pub memory: Memory,
 }
@@ -75,13 +85,26 @@ impl Regulator {
 
     fn watch_direction(&self, plant: &mut Plant<'_>) {
         let forward = -plant.power_into(self.tap.branch, self.winding).re;
-        let faces_wrong =
-            if self.memory.turned { forward > self.reverse_watts } else { forward < -self.reverse_watts };
+        let [lowest, highest] = self.no_load_watts;
+        let faces_wrong = if self.memory.turned { forward > highest } else { forward < lowest };
         if !faces_wrong {
             plant.cancel(TURN_AROUND);
         } else if !plant.is_waiting(TURN_AROUND) {
             plant.propose(TURN_AROUND, self.reverse_delay);
         }
+    }
+
+    fn is_idle(&self, plant: &Plant<'_>) -> bool {
+        if self.idles == Idling::default() {
+            return false;
+        }
+        let (forward, [lowest, highest]) =
+            (-plant.power_into(self.tap.branch, self.winding).re, self.no_load_watts);
+        (self.idles.at_no_load
+            && (self.reversible || self.cogeneration)
+            && (lowest..=highest).contains(&forward))
+            || (self.idles.in_reverse && self.reversible && !self.reverse_to_neutral && forward < lowest)
+            || (self.idles.going_forward && self.reversible && forward > highest)
     }
 
     /// The volts at its own winding, and those that it regulates.
@@ -115,7 +138,7 @@ impl Regulator {
 
         let boost = match aim.volts - seen {
             _ if self.limit > 0.0 && local > self.limit => self.limit - local,
-            short if short.abs() > aim.band / 2.0 => short,
+            short if short.abs() > aim.band / 2.0 && !self.is_idle(plant) => short,
             _ => return None,
         };
         let per_unit = boost * self.pt_ratio / self.winding(plant, self.winding)?.volts;

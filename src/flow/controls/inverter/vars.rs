@@ -2,7 +2,7 @@
 
 use super::smoothing::Limited;
 use super::{InverterSettings, Member};
-use crate::circuit::{Curve, Inverter, Moment, Plant, Resource, Supply, kvar_per_kw};
+use crate::circuit::{Curve, Moment, Plant, Resource, Supply, kvar_per_kw};
 
 /// The kvar that OpenDSS takes an inverter to have had before the first solution.
 const FIRST_KVAR: f64 = -1.0;
@@ -101,6 +101,18 @@ fn per_unit(kvar: f64, base: f64) -> f64 {
     if base == 0.0 { 0.0 } else { kvar / base }
 }
 
+/// The kvar that its rating leaves beside its kW.
+///
+/// OpenDSS reads the kW back from the watts of one phase. At full kVA the last digit of that decides whether there is
+/// a trace of room, so that the vars rest at nothing, or none, so that their limit takes its place.
+fn room_for_vars(resource: &Resource) -> f64 {
+    let (kw, phases) = (resource.inverter.output.re, resource.phases as f64);
+    let watts = 1e3 * kw;
+    // Exactly what rounding the share of one phase has added; OpenDSS works the rest out with more digits.
+    let added = (watts / phases).mul_add(phases, -watts) - kw.mul_add(1e3, -watts);
+    resource.inverter.room_beside(kw + added / 1e3)
+}
+
 /// The kW that the panels offer and may put out. To these functions a battery offers none.
 fn offered_kw(resource: &Resource) -> f64 {
     match &resource.supply {
@@ -129,20 +141,21 @@ impl VarSettings {
     }
 
     /// The kvar that are one per unit, for vars of this sign.
-    fn base(&self, inverter: &Inverter, sign: f64) -> f64 {
-        let room = inverter.room_beside(inverter.output.re);
+    fn base(&self, resource: &Resource, sign: f64) -> f64 {
+        let (inverter, room) = (&resource.inverter, room_for_vars(resource));
         if self.is_per_limit() || room == 0.0 { inverter.var_limits[usize::from(sign < 0.0)] } else { room }
     }
 
     /// The most per unit that its limits on vars allow.
-    fn most(&self, inverter: &Inverter, sign: f64) -> f64 {
-        per_unit(inverter.present_var_limits[usize::from(sign < 0.0)], self.base(inverter, sign)).min(1.0)
+    fn most(&self, resource: &Resource, sign: f64) -> f64 {
+        per_unit(resource.inverter.present_var_limits[usize::from(sign < 0.0)], self.base(resource, sign))
+            .min(1.0)
     }
 
-    fn within_limits(&self, inverter: &Inverter, wanted: f64) -> f64 {
-        let beside_watts = per_unit(inverter.room_beside(inverter.output.re), self.base(inverter, wanted));
-        let most = if inverter.watts_first && self.is_per_limit() { beside_watts } else { 1.0 };
-        wanted.abs().min(self.most(inverter, wanted)).min(most).copysign(wanted)
+    fn within_limits(&self, resource: &Resource, wanted: f64) -> f64 {
+        let beside_watts = per_unit(room_for_vars(resource), self.base(resource, wanted));
+        let most = if resource.inverter.watts_first && self.is_per_limit() { beside_watts } else { 1.0 };
+        wanted.abs().min(self.most(resource, wanted)).min(most).copysign(wanted)
     }
 
     /// Where the voltage turns, the vars are held for a solution or two, and then follow the other curve.
@@ -157,8 +170,9 @@ impl VarSettings {
         let has_trend = self.hysteresis != 0.0 && plant.moment.seconds >= STEPS_FOR_TREND * plant.moment.step;
         let trend = if has_trend { memory.trend } else { 0.0 };
 
-        let inverter = &plant.resources[member.resource].inverter;
-        let present = per_unit(inverter.output.im, self.base(inverter, inverter.output.im));
+        let resource = &plant.resources[member.resource];
+        let kvar = resource.inverter.output.im;
+        let present = per_unit(kvar, self.base(resource, kvar));
         if trend != 0.0 && (trend < 0.0) != memory.is_on_falling_curve {
             (memory.is_on_falling_curve, memory.is_changing_curve) = (trend < 0.0, true);
             return present;
@@ -188,7 +202,7 @@ impl VarSettings {
         let (inverter, offered) = (&resource.inverter, offered_kw(resource));
         let rated = inverter.kva.min(resource.rating().0);
         let wanted = curve.at(offered / rated);
-        let (base, most) = (self.base(inverter, wanted), self.most(inverter, wanted));
+        let (base, most) = (self.base(resource, wanted), self.most(resource, wanted));
 
         let aim = wanted.abs().min(most).copysign(wanted);
         let share = if wanted != 0.0 && wanted.abs() >= most { curve.inverse(aim) } else { 1.0 };
@@ -213,14 +227,14 @@ impl VarSettings {
                     curve.as_ref().map_or(0.0, |curve| self.on_curve(curve, settings, member, plant))
                         + dynamic.map_or(0.0, |dynamic| dynamic.wanted(member, &plant.moment));
                 let wanted = member.vars.from_curves.towards(wanted, settings.rate_limit, plant.moment.step);
-                self.within_limits(inverter, wanted)
+                self.within_limits(resource, wanted)
             }
             VarFunction::WattPf(curve) => {
                 let offered = offered_kw(resource);
                 let kw = if inverter.watts_first || inverter.pf_first { inverter.output.re } else { offered };
                 let factor = *pf.insert(curve.at(offered / resource.rating().0).clamp(-1.0, 1.0));
                 let kvar = if kw == 0.0 { 0.0 } else { kw * kvar_per_kw(factor) };
-                self.within_limits(inverter, per_unit(kvar, self.base(inverter, kvar)))
+                self.within_limits(resource, per_unit(kvar, self.base(resource, kvar)))
             }
             VarFunction::WattVar(curve) => {
                 let (aim, kw) = self.on_watt_var_curve(curve, resource);
@@ -234,9 +248,9 @@ impl VarSettings {
             VarFunction::ByVoltage { dynamic: None, .. } if member.vars.is_changing_curve => {
                 inverter.output.im
             }
-            VarFunction::ByVoltage { .. } => self.damped(member, aim * self.base(inverter, aim)),
-            _ => aim * self.base(inverter, aim),
+            VarFunction::ByVoltage { .. } => self.damped(member, aim * self.base(resource, aim)),
+            _ => aim * self.base(resource, aim),
         };
-        Order { kvar, base: self.base(inverter, kvar), pf, kw_limit }
+        Order { kvar, base: self.base(resource, kvar), pf, kw_limit }
     }
 }
