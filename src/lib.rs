@@ -101,7 +101,7 @@ pub use files::{Disk, Files, Memory};
 pub use flow::NewtonStep;
 pub use frame::{Column, Frame};
 pub use jacobian::{BlockNorms, Certificate, Dominance, LemmaErrors, LemmaReport, PhaseLemma};
-pub use manifest::{Manifest, ManifestEntry};
+pub use manifest::{BUILD, Manifest, ManifestEntry};
 pub use matrix::{Matrix, MatrixKind};
 pub use meters::{
     Audit, Cause, ColumnMeanings, ColumnUse, DateOrder, Decimal, Finding, Inspection, MeterMap, MeterSummary,

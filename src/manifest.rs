@@ -8,6 +8,10 @@ use serde::Serialize;
 use crate::error::{Diagnostic, Error, Location, Result};
 use crate::files::{Disk, Files};
 
+/// The version, and a digest of the source that it was built from. A stored result holds only for the same one.
+#[doc(hidden)]
+pub const BUILD: &str = concat!(env!("CARGO_PKG_VERSION"), "+", env!("PHASELESS_DIGEST"));
+
 /// One feeder of a [`Manifest`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]

@@ -1,10 +1,12 @@
 """Paths and URLs: reading them as a script on Windows would, and writing them whole or not at all."""
 
-import io
 import os
 import posixpath
+import shutil
+import tempfile
 import uuid
-import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,9 @@ def open_url(url: str) -> tuple[Any, str]:
         filesystem, path = url_to_fs(url)
     except (ImportError, ValueError) as error:
         raise file_error(url, f"{error}; a URL needs `fsspec` and the package for its protocol") from error
+
+    # `fsspec` hands the same object to every caller in a process, with the listings that it has seen.
+    filesystem.invalidate_cache()
     return filesystem, path
 
 
@@ -51,22 +56,43 @@ class ScriptFiles:
         return bytes(self.filesystem.cat_file(found))
 
 
-def download(url: str) -> bytes:
-    """A file's content. A folder comes as a zip archive, which the library reads as it does a folder."""
-    filesystem, path = open_url(url)
+@contextmanager
+def _naming(url: str) -> Iterator[None]:
     try:
-        if not filesystem.isdir(path):
-            return bytes(filesystem.cat_file(path))
-
-        archive = io.BytesIO()
-        with zipfile.ZipFile(archive, "w") as members:
-            for file in sorted(filesystem.find(path)):
-                members.writestr(zipfile.ZipInfo(posixpath.relpath(file, path)), filesystem.cat_file(file))
-        return archive.getvalue()
+        yield
     except FileNotFoundError as error:
         raise file_error(url, "no such file") from error
     except OSError as error:
         raise file_error(url, error) from error
+
+
+def download(url: str) -> bytes:
+    """A file's content."""
+    filesystem, path = open_url(url)
+    with _naming(url):
+        return bytes(filesystem.cat_file(path))
+
+
+def is_folder(url: str) -> bool:
+    filesystem, path = open_url(url)
+    with _naming(url):
+        return bool(filesystem.isdir(path))
+
+
+@contextmanager
+def downloaded_folder(url: str) -> Iterator[str]:
+    """A copy on the local disk, so that it has the limits of any other folder."""
+    filesystem, path = open_url(url)
+    with tempfile.TemporaryDirectory(prefix="phaseless") as copy:
+        with _naming(url):
+            for file in filesystem.find(path):
+                # An object store may list a folder as an empty file, and allows any characters in a name.
+                parts = [part for part in posixpath.relpath(file, path).split("/") if part not in (".", "..")]
+                if parts and not file.endswith("/"):
+                    local = Path(copy, *parts)
+                    local.parent.mkdir(parents=True, exist_ok=True)
+                    filesystem.get_file(file, str(local))
+        yield copy
 
 
 def write_whole(path: PathLike, text: str) -> None:
@@ -76,6 +102,9 @@ def write_whole(path: PathLike, text: str) -> None:
     target = Path(path).resolve()
     unfinished = target.with_name(f".phaseless{uuid.uuid4().hex}")
     try:
+        unfinished.touch()
+        with suppress(FileNotFoundError):
+            shutil.copymode(target, unfinished)
         unfinished.write_text(text, encoding="utf-8")
         unfinished.replace(target)
     except OSError as error:

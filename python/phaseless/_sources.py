@@ -3,14 +3,14 @@
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from . import _native
 from ._arrow import as_arrow, to_columns, zone_of
 from ._errors import Error, InputError
-from ._files import download, is_url
+from ._files import download, downloaded_folder, is_folder, is_url
 from ._options import ReadingsLike, ReadOptions, checked
 from ._progress import working
 from ._results import audit_of
@@ -51,11 +51,14 @@ def loaded(title: str, readings: ReadingsLike, feeder: _native.Solution | None, 
     keywords = {**keywords, **tables}
     if isinstance(keywords.get("columns"), Mapping):
         keywords["columns"] = dict(keywords["columns"])
-    given, zone = _given("readings", readings)
 
     with working(title, keywords) as work:
-        read = _native.Readings(work, given, feeder, keywords)
-        del given
+        with ExitStack() as copies:
+            if isinstance(readings, str) and is_url(readings) and is_folder(readings):
+                readings = copies.enter_context(downloaded_folder(readings))
+            given, zone = _given("readings", readings)
+            read = _native.Readings(work, given, feeder, keywords)
+            del given
         try:
             yield Loaded(read, keywords, work, zone or keywords.get("timezone"))
         except Error:

@@ -1,16 +1,20 @@
 import os
 import shutil
 import signal
+from concurrent.futures import CancelledError
 from contextlib import suppress
 
+import fsspec
 import pandas as pd
 import polars as pl
 import pyarrow.parquet as pq
 import pytest
-from distributed import Client, WorkerPlugin
+from distributed import Client, KilledWorker, WorkerPlugin
+from fsspec.implementations.memory import MemoryFileSystem
 
 import phaseless
 from phaseless import fleet
+from phaseless.fleet import _cluster, _job
 from phaseless.fleet._manifest import read_manifest
 
 NAMES = [f"f{k}" for k in range(8)]
@@ -158,3 +162,67 @@ def test_a_manifest_is_read_as_it_was_saved(content, tmp_path):
     (tmp_path / "fleet.csv").write_bytes(content)
     [entry] = read_manifest(tmp_path / "fleet.csv")
     assert (entry.name, entry.paths) == ("east", {"feeder": str(tmp_path / "gis/e.dss")})
+
+
+ONE = pd.DataFrame({"name": ["east"], "feeder": ["example:three-bus"]})
+
+
+def test_a_cancelled_task_keeps_its_earlier_result(client, tmp_path, monkeypatch):
+    fleet.run(ONE, tmp_path, client=client, command="solve")
+    with monkeypatch.context() as patch, pytest.warns(phaseless.PhaselessWarning, match="1 failed"):
+        patch.setattr(_cluster, "_outcomes", lambda _, entries, job: ((entry, CancelledError()) for entry in entries))
+        fleet.run(ONE, tmp_path, client=client, command="solve")
+    assert statuses(fleet.run(ONE, tmp_path, client=client, command="solve")) == {"east": "skipped"}
+
+
+def test_a_feeder_beyond_a_local_workers_share_of_memory_gets_all_of_it(tmp_path, monkeypatch):
+    outcomes, limits = _cluster._outcomes, []
+
+    def killed_at_first(client, entries, job):
+        limits.append(max(client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit).values()))
+        return outcomes(client, entries, job) if limits[1:] else [(entries[0], KilledWorker("east", None, 3))]
+
+    monkeypatch.setattr(_cluster, "_outcomes", killed_at_first)
+    assert statuses(fleet.run(ONE, tmp_path, command="solve", workers=2)) == {"east": "done"}
+    assert limits[1] == pytest.approx(2 * limits[0])
+
+
+def solve_here(output, feeder):
+    entry = read_manifest(ONE.assign(feeder=feeder))[0]
+    return _job.run_one(entry, _job.Job("solve", {}, output, 1))["status"]
+
+
+def test_another_build_does_the_work_again(tmp_path, monkeypatch):
+    assert [solve_here(str(tmp_path), "example:three-bus") for _ in range(2)] == ["done", "skipped"]
+    monkeypatch.setattr(_job, "_build", lambda: "another")
+    assert solve_here(str(tmp_path), "example:three-bus") == "done"
+
+
+def test_a_listing_from_an_earlier_task_is_not_trusted(tmp_path):
+    class Listed(MemoryFileSystem):
+        """Remembers that a file was missing, as an object store's cached listing does."""
+
+        protocol = "listed"
+
+        @classmethod
+        def _strip_protocol(cls, path):
+            return super()._strip_protocol(path.removeprefix("listed://"))
+
+        def isfile(self, path):
+            return self.dircache.setdefault(path, super().isfile(path))
+
+        def invalidate_cache(self, path=None):
+            self.dircache.clear()
+
+    fsspec.register_implementation("listed", Listed, clobber=True)
+    assert not fsspec.filesystem("listed").isfile("/late.dss")
+    fsspec.filesystem("listed").pipe("/late.dss", b"new circuit.c")
+    assert solve_here(str(tmp_path), "listed://late.dss") == "done"
+
+
+def test_a_folder_at_a_url_is_not_held_to_the_limit_of_an_archive(tmp_path, frame, feeder):
+    frame.to_parquet(tmp_path / "meters.parquet")
+    with (tmp_path / ".padding").open("wb") as padding:
+        padding.truncate(257 << 20)
+    found = [phaseless.inspect(folder, feeder=feeder).to_arrow() for folder in (tmp_path, f"file://{tmp_path}")]
+    assert found[0] == found[1]

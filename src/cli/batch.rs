@@ -9,6 +9,7 @@ use phaseless::{Disk, Error, FeederOptions, Files, Manifest, ManifestEntry, Resu
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::drafts;
 use super::feeder::Import;
 use super::output::{Format, Output, counted, describe, progress, say};
 use super::table::Cell::Text;
@@ -27,6 +28,8 @@ struct Stamp {
     version: String,
     job: String,
     files: Vec<(PathBuf, u32)>,
+    /// The checksum of the result itself.
+    result: Option<u32>,
 }
 
 /// The disk, with a checksum kept of everything that is read.
@@ -52,17 +55,18 @@ impl Files for Recorded {
 }
 
 impl Stamp {
-    fn holds(path: &Path, job: &str) -> bool {
-        let stamp: Option<Self> =
-            std::fs::read(path).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
-        let unchanged =
-            |(file, sum): &(PathBuf, u32)| Disk.read(file).is_ok_and(|bytes| checksum(&bytes) == *sum);
-        stamp.is_some_and(|stamp| {
-            stamp.version == env!("CARGO_PKG_VERSION")
-                && stamp.job == job
-                && stamp.files.iter().all(unchanged)
-        })
+    fn read(path: &Path) -> Option<Self> {
+        serde_json::from_slice(&std::fs::read(path).ok()?).ok()
     }
+
+    fn holds(&self, job: &str) -> bool {
+        let unchanged = |(file, sum): &(PathBuf, u32)| checksum_of(file) == Some(*sum);
+        self.version == phaseless::BUILD && self.job == job && self.files.iter().all(unchanged)
+    }
+}
+
+fn checksum_of(path: &Path) -> Option<u32> {
+    Disk.read(path).ok().map(|bytes| checksum(&bytes))
 }
 
 impl Batch {
@@ -88,32 +92,38 @@ impl Batch {
             );
             let (job, files) =
                 (format!("{job} {import:?} {}", path.display()), Arc::new(Recorded::default()));
-            if result.is_file() && Stamp::holds(&stamp, &job) {
+            let earlier = Stamp::read(&stamp);
+            if result.is_file() && earlier.as_ref().is_some_and(|earlier| earlier.holds(&job)) {
                 return Ok("skipped");
             }
+            drop(std::fs::remove_file(&stamp));
 
-            // An old result must not outlive a failure.
-            if std::fs::remove_file(&stamp).is_ok() {
-                drop(std::fs::remove_file(&result));
+            let attempt = || {
+                let mut options = FeederOptions::default();
+                options.files = files.clone();
+                let feeder = import.read(path, options)?;
+                let solution = feeder.solve()?;
+                let warnings = feeder.warnings().iter().chain(solution.warnings());
+                bar.suspend(|| warnings.for_each(|warning| say(format!("{name}: {warning}"))));
+
+                work(&solution, &Output { output: Some(result.clone()), format: Some(format) })?;
+                drafts::publish()
+            };
+            if let Err(error) = attempt() {
+                // An old result must not outlive a failure. A file that has changed since is the user's.
+                if earlier
+                    .and_then(|earlier| earlier.result)
+                    .is_some_and(|sum| checksum_of(&result) == Some(sum))
+                {
+                    drop(std::fs::remove_file(&result));
+                }
+                return Err(error);
             }
 
-            let mut options = FeederOptions::default();
-            options.files = files.clone();
-            let feeder = import.read(path, options)?;
-            let solution = feeder.solve()?;
-            bar.suspend(|| {
-                feeder
-                    .warnings()
-                    .iter()
-                    .chain(solution.warnings())
-                    .for_each(|warning| say(format!("{name}: {warning}")))
-            });
-
-            work(&solution, &Output { output: Some(result), format: Some(format) })?;
             let files = std::mem::take(&mut *files.0.lock().unwrap_or_else(PoisonError::into_inner));
-            Output::to(stamp)
-                .write_json(&Stamp { version: env!("CARGO_PKG_VERSION").into(), job, files })
-                .map(|()| "done")
+            let done = Stamp { version: phaseless::BUILD.into(), job, files, result: checksum_of(&result) };
+            Output::to(stamp).write_json(&done)?;
+            drafts::publish().map(|()| "done")
         };
 
         let outcomes: Vec<Result<&str>> =

@@ -18,6 +18,8 @@ use super::table::Rows;
 
 const FILES: [&str; 3] = ["feeder.dss", "map.csv", "findings.csv"];
 
+const TITLE: &str = "! The recorded feeder, and then any corrections. findings.csv gives the reasons.";
+
 /// The findings that are printed. The file has all.
 const SHOWN: usize = 20;
 
@@ -44,19 +46,31 @@ pub struct Calibrate {
     dialect: Dialect,
 }
 
-/// The way to a file from a folder, so that the two can be moved together. Both exist.
-fn relative(file: &Path, folder: &Path) -> io::Result<PathBuf> {
-    let (file, folder) = (file.canonicalize()?, folder.canonicalize()?);
+/// The way to a file from a folder, so that the two can be moved together.
+fn relative(file: &Path, folder: &Path) -> PathBuf {
+    let (file, folder) = (overwrite::identity(file), overwrite::identity(folder));
     let common = folder
         .ancestors()
         .enumerate()
         .find_map(|(ups, common)| Some((ups, file.strip_prefix(common).ok()?, common)));
-    Ok(match common {
+    match common {
         Some((ups, rest, common)) if common.parent().is_some() => {
             PathBuf::from_iter(vec![".."; ups]).join(rest)
         }
         _ => file,
-    })
+    }
+}
+
+/// A path as one word of a script. The language has several kinds of quotes, and no way to escape a character.
+fn in_quotes(path: &Path) -> Option<String> {
+    let is_lost = |c: char| c.is_control() || (c == '\\' && !cfg!(windows));
+    let text = path.to_str().filter(|text| !text.contains(is_lost) && text.trim_end() == *text)?;
+    let quotes = [('"', '"'), ('\'', '\''), ('[', ']'), ('(', ')'), ('{', '}')];
+    let (open, close) = quotes.into_iter().find(|&(_, close)| !text.contains(close))?;
+
+    // `@` would start a variable, and a blank would be dropped.
+    let start = if text.starts_with(['@', ' ']) { "./" } else { "" };
+    Some(format!("{open}{start}{text}{close}"))
 }
 
 fn findings(calibration: &Calibration, format: Format, most: usize) -> Rows<'static> {
@@ -77,11 +91,9 @@ fn findings(calibration: &Calibration, format: Format, most: usize) -> Rows<'sta
 }
 
 impl Calibrate {
-    /// Refuses a folder in which a result would replace something that was read.
-    fn check_folder(&self, feeder: &Feeder) -> Result<()> {
-        let given = self.readings.iter().chain(&self.dialect.map).chain(&self.meters.taps).cloned();
-        let scripts = feeder.scripts().map(|(path, _)| PathBuf::from(path));
-        overwrite::check(given.chain(scripts), FILES.map(|name| self.output.join(name)))
+    fn check_folder(&self) -> Result<()> {
+        let is_earlier_result = overwrite::first_lines(&self.output.join(FILES[0]), 1) == [TITLE];
+        overwrite::check_folder(&self.output, &FILES, is_earlier_result)
     }
 
     /// The user's script, by reference; an embedded one has no file to refer to.
@@ -89,8 +101,9 @@ impl Calibrate {
         if example_name(&self.feeder).is_some() {
             return Ok(feeder.scripts().map(|(_, text)| text).collect());
         }
-        let path = relative(&self.feeder, &self.output).map_err(|error| Error::io(&self.feeder, error))?;
-        Ok(format!("redirect \"{}\"\n", path.display()))
+        let cause = "a script cannot refer to a path with these characters; rename the file or its folder";
+        let path = in_quotes(&relative(&self.feeder, &self.output));
+        Ok(format!("redirect {}\n", path.ok_or_else(|| Error::io(&self.feeder, io::Error::other(cause)))?))
     }
 
     pub fn run(&self) -> Result<()> {
@@ -98,7 +111,8 @@ impl Calibrate {
         let mut options = self.meters.options(&reading)?;
         options.model_error = self.model.model_error;
         let (feeder, solution) = self.import.read_and_solve(&self.feeder)?;
-        self.check_folder(&feeder)?;
+        self.check_folder()?;
+        let recorded = self.recorded_script(&feeder)?;
         reading.use_feeder(&solution);
 
         let bar = progress("reading", None);
@@ -111,12 +125,7 @@ impl Calibrate {
 
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
         let [script, map, listed] = FILES.map(|name| Output::to(self.output.join(name)));
-        let title = "! The recorded feeder, and then any corrections. findings.csv gives the reasons.";
-        script.write(&format!(
-            "{title}\n{}{}\nsolve\n",
-            self.recorded_script(&feeder)?,
-            calibration.edits()
-        ))?;
+        script.write(&format!("{TITLE}\n{recorded}{}\nsolve\n", calibration.edits()))?;
         draft(&calibration.inspect(&readings), reading.map.left_out(), &map)?;
         findings(&calibration, Format::Csv, usize::MAX).write(&listed)?;
         self.report.write(|| calibration.page())?;

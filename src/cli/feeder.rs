@@ -1,11 +1,13 @@
 //! Reading and solving the feeder that a command names.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use clap::Args;
 use phaseless::{Diagnostic, Feeder, FeederOptions, Result, Solution};
 
 use super::output::say;
+use super::overwrite::Noted;
 
 #[derive(Args, Clone, Copy, Debug)]
 pub struct Import {
@@ -25,13 +27,19 @@ pub fn example_name(path: &Path) -> Option<&str> {
 
 impl Import {
     /// Reads a feeder; `example:NAME` is an embedded one.
-    pub fn read(self, path: &Path, mut options: FeederOptions) -> Result<Feeder> {
+    pub fn read(self, path: &Path, options: FeederOptions) -> Result<Feeder> {
         if let Some(name) = example_name(path) {
             return Feeder::example(name);
         }
 
+        Feeder::open_with(path, &self.over(options))
+    }
+
+    /// These options with the flag, and with each file noted so that no result replaces it.
+    pub fn over(self, mut options: FeederOptions) -> FeederOptions {
         options.skip_unsupported = self.skip_unsupported;
-        Feeder::open_with(path, &options)
+        options.files = Arc::new(Noted(options.files));
+        options
     }
 
     pub fn read_and_solve(self, path: &Path) -> Result<(Feeder, Solution)> {

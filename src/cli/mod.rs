@@ -5,8 +5,10 @@
 mod batch;
 mod calibrate;
 mod certify;
+mod drafts;
 pub mod feeder;
 mod hints;
+mod kind;
 mod learn;
 mod lemma;
 mod matrix;
@@ -31,7 +33,7 @@ use std::ffi::OsString;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use output::{Format, Output};
-use phaseless::{Error, Result};
+use phaseless::Result;
 
 /// Voltage phase angles from smart meters, with the feeder's OpenDSS model or with none
 #[derive(Debug, Parser)]
@@ -189,9 +191,10 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>, prepare_heap: fn()) ->
         // It fails only if a pool exists already, and none does.
         drop(rayon::ThreadPoolBuilder::new().num_threads(threads.into()).use_current_thread().build_global());
     }
-    match overwrite::check_arguments(&matches).and_then(|()| run_command(&cli.command)) {
-        // A reader such as `head` has seen enough.
-        Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => 0,
+    match overwrite::check_arguments(&matches)
+        .and_then(|()| run_command(&cli.command))
+        .and_then(|()| drafts::publish())
+    {
         Err(error) => {
             output::say(output::describe(&error));
             1

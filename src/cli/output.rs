@@ -1,19 +1,18 @@
 //! Where results go: standard output, or a file that appears whole or not at all.
 
-use super::table::printable;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, Once, PoisonError};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use phaseless::{Error, Progress, Result};
 use serde::Serialize;
-use tempfile::NamedTempFile;
 
-/// Files that are still being written, for Ctrl-C to remove.
-static UNFINISHED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
-static HANDLER: Once = Once::new();
+use super::drafts::Draft;
+use super::table::printable;
+
+static READER_GONE: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Format {
@@ -87,23 +86,12 @@ impl Output {
         let Some(path) = &self.output else {
             return Ok(Sink::Direct("standard output".into(), Box::new(io::stdout())));
         };
-        let fail = |error| Error::io(path, error);
-        // A device such as /dev/null is written to, not replaced; a link is followed.
-        let target = path.canonicalize().unwrap_or_else(|_| path.clone());
-        if target.metadata().is_ok_and(|about| !about.is_file()) {
-            return Ok(Sink::Direct(
-                path.clone(),
-                Box::new(std::fs::File::options().write(true).open(path).map_err(fail)?),
-            ));
+        // A device such as /dev/null is written to, not replaced.
+        if path.metadata().is_ok_and(|about| !about.is_file()) {
+            let device = std::fs::File::options().write(true).open(path);
+            return Ok(Sink::Direct(path.clone(), Box::new(device.map_err(|error| Error::io(path, error))?)));
         }
-        let folder =
-            target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        HANDLER.call_once(clean_up_on_interrupt);
-        let mut unfinished = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
-        let create = |path: &Path| std::fs::File::create_new(path);
-        let file = tempfile::Builder::new().prefix(".phaseless").make_in(folder, create).map_err(fail)?;
-        unfinished.push(file.path().into());
-        Ok(Sink::Whole(target, file))
+        Draft::new(path).map(Sink::Whole)
     }
 
     pub fn write(&self, text: &str) -> Result<()> {
@@ -120,13 +108,31 @@ impl Output {
 
 pub enum Sink {
     Direct(PathBuf, Box<dyn Write + Send>),
-    Whole(PathBuf, NamedTempFile),
+    Whole(Draft),
+}
+
+/// Whether a reader such as `head` has seen enough, and closed its pipe.
+pub fn is_reader_gone() -> bool {
+    READER_GONE.load(Ordering::Relaxed)
+}
+
+/// What no one reads is dropped, and the run goes on to its warnings and its files.
+fn unless_reader_is_gone<T>(outcome: io::Result<T>, dropped: T) -> io::Result<T> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
+            READER_GONE.store(true, Ordering::Relaxed);
+            Ok(dropped)
+        }
+        outcome => outcome,
+    }
 }
 
 impl Sink {
     pub fn path(&self) -> &Path {
-        let (Self::Direct(path, _) | Self::Whole(path, _)) = self;
-        path
+        match self {
+            Self::Direct(path, _) => path,
+            Self::Whole(draft) => &draft.path,
+        }
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
@@ -135,10 +141,10 @@ impl Sink {
 
     pub fn finish(self) -> Result<()> {
         match self {
-            Self::Direct(path, mut writer) => writer.flush().map_err(|error| Error::io(path, error)),
-            Self::Whole(path, file) => {
-                file.persist(&path).map(drop).map_err(|error| Error::io(path, error.error))
+            Self::Direct(path, mut writer) => {
+                unless_reader_is_gone(writer.flush(), ()).map_err(|error| Error::io(path, error))
             }
+            Self::Whole(draft) => draft.finish(),
         }
     }
 }
@@ -146,25 +152,14 @@ impl Sink {
 impl Write for Sink {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         match self {
-            Self::Direct(_, writer) => writer.write(bytes),
-            Self::Whole(_, file) => file.write(bytes),
+            Self::Direct(_, writer) => unless_reader_is_gone(writer.write(bytes), bytes.len()),
+            Self::Whole(draft) => draft.file.write(bytes),
         }
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
-}
-
-/// Makes Ctrl-C remove the files that are not finished.
-fn clean_up_on_interrupt() {
-    let handler = || {
-        let unfinished = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
-        unfinished.iter().for_each(|path| drop(std::fs::remove_file(path)));
-        std::process::exit(130);
-    };
-    // Without a handler the default action still ends the program, and leaves only a hidden file.
-    drop(ctrlc::set_handler(handler));
 }
 
 /// Writes a line to standard error, which may be closed.

@@ -124,7 +124,7 @@ impl Writer {
 impl Series {
     fn open(&self) -> Result<TimeSeries> {
         let mut options = SeriesOptions::default();
-        options.feeder.skip_unsupported = self.import.skip_unsupported;
+        options.feeder = self.import.over(options.feeder);
         (options.steps, options.step_seconds, options.nodes) =
             (self.steps, self.step_seconds, self.nodes.clone());
         options.tolerance = self.tolerance.unwrap_or(options.tolerance);
@@ -148,7 +148,9 @@ impl Series {
         let at_once = ROWS_AT_ONCE.div_ceil(writer.nodes.len().max(1));
         let mut solve = || series.by_ref().take(at_once).inspect(|_| bar.inc(1)).collect::<Result<Vec<_>>>();
         let mut steps = solve()?;
-        while !steps.is_empty() {
+        // A run may be endless, so it stops once no one reads it, unless it is for a file too.
+        let has_files = self.states.is_some() || self.report.is_wanted();
+        while !steps.is_empty() && (has_files || !super::output::is_reader_gone()) {
             let (next, written) = rayon::join(&mut solve, || writer.write(&steps));
             steps = written.and(next)?;
         }

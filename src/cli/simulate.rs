@@ -8,12 +8,17 @@ use phaseless::{Error, Readings, Result};
 
 use super::feeder::Import;
 use super::output::{Format, Output, counted, progress, say};
+use super::overwrite;
 use super::simulation_flags::SimulationFlags;
 use super::table::Cell::{self, Number, Text};
 use super::table::{Rows, Table, printable};
 
 /// Rows that are formatted before they are written, which keeps a long file out of memory.
 const ROWS_AT_ONCE: usize = 8192;
+
+const FILES: [&str; 5] = ["readings.csv", "clean.csv", "truth.csv", "taps.csv", "faults.csv"];
+
+const TRUTH_COLUMNS: [&str; 4] = ["time", "meter", "angle_deg", "shift_deg"];
 
 #[derive(Args, Debug)]
 pub struct Simulate {
@@ -29,6 +34,16 @@ pub struct Simulate {
 }
 
 impl Simulate {
+    /// Real readings may have the columns of simulated ones, but no true angles beside them that start at their time.
+    fn check_folder(&self) -> Result<()> {
+        let [readings, truth] =
+            ["readings.csv", "truth.csv"].map(|name| overwrite::first_lines(&self.output.join(name), 2));
+        let start = |lines: &[String]| Some(lines.get(1)?.split(',').next()?.to_owned());
+        let is_earlier_result = truth.first() == Some(&TRUTH_COLUMNS.join(","))
+            && (readings.is_empty() || start(&readings) == start(&truth));
+        overwrite::check_folder(&self.output, &FILES, is_earlier_result)
+    }
+
     /// Writes a file, all but putting it in its place.
     fn prepare<'a, const N: usize>(
         &self,
@@ -49,6 +64,7 @@ impl Simulate {
 
     pub fn run(&self) -> Result<()> {
         let (solution, bar) = (self.import.solve(&self.feeder)?, progress("simulating", None));
+        self.check_folder()?;
         let simulation = Simulation::new(&solution, &self.simulation.over(SimulationOptions::default()))?;
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
 
@@ -67,7 +83,7 @@ impl Simulate {
 
         let mut files =
             vec![write("readings.csv", readings)?, write("clean.csv", simulation.clean_readings())?];
-        files.push(self.prepare("truth.csv", ["time", "meter", "angle_deg", "shift_deg"], truth)?);
+        files.push(self.prepare("truth.csv", TRUTH_COLUMNS, truth)?);
 
         if !simulation.taps().is_empty() {
             let taps = readings.times().iter().enumerate().flat_map(|(t, time)| {

@@ -124,7 +124,15 @@ pub(super) fn text(cell: &[u8]) -> String {
     let plain = decoded
         .trim_matches(|c: char| c.is_whitespace() || c.is_control() || matches!(c, '\u{feff}' | '\u{200b}'));
     let quoted = plain.trim_start_matches('=').strip_prefix('"').and_then(|inner| inner.strip_suffix('"'));
-    quoted.or(plain.strip_prefix('\'')).unwrap_or(plain).into()
+    let text = quoted.or(plain.strip_prefix('\'')).unwrap_or(plain);
+    if !text.contains('\'') {
+        return text.into();
+    }
+
+    // Our own files also have an apostrophe before a formula that follows a `;`, a tab or a line end.
+    let is_formula = |rest: &&str| rest.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']);
+    let parts = text.split_inclusive([';', '\t', '\n', '\r']);
+    parts.map(|part| part.strip_prefix('\'').filter(is_formula).unwrap_or(part)).collect()
 }
 
 pub(super) struct Sheet<'a> {

@@ -97,6 +97,7 @@ impl Trial<'_> {
             Some((Parameter::VoltageNoise, value)) => options.voltage_noise = value,
             Some((Parameter::PowerNoise, value)) => options.power_noise = value,
             Some((Parameter::Bias, value)) => options.bias = value,
+            Some((Parameter::Metered, value)) => options.metered = value,
             Some((Parameter::Days, value)) => options.days = value,
             Some((Parameter::TapError, value)) => options.tap_error = value,
             Some((Parameter::Subsample | Parameter::Average, _)) => options.step_minutes = FINE_MINUTES,
@@ -106,7 +107,6 @@ impl Trial<'_> {
         let mut simulation = Simulation::new(self.solution, &options)?;
         match self.setting {
             Some((Parameter::Delay, value)) => simulation.delay(value),
-            Some((Parameter::Metered, value)) => simulation.keep_share(value),
             Some((kind @ (Parameter::Subsample | Parameter::Average), minutes)) => simulation
                 .coarsen((minutes / f64::from(FINE_MINUTES)) as usize, kind == Parameter::Average)?,
             _ => {}

@@ -18,6 +18,7 @@ mod manual;
 mod model_free;
 mod newcomer;
 mod opendss;
+mod overwriting;
 mod released;
 mod scripts;
 mod series;

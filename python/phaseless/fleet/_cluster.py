@@ -80,18 +80,25 @@ def _outcomes(client: Any, entries: Sequence[Entry], job: Job) -> Iterator[tuple
         client.cancel([future for future in futures if not future.done()])
 
 
-def _rows(client: Any, entries: Sequence[Entry], job: Job, store: Store) -> Iterator[dict[str, Any]]:
+def _rows(client: Any, entries: Sequence[Entry], job: Job, is_local: bool) -> Iterator[dict[str, Any]]:
+    """A task that is cancelled or killed says nothing of its earlier result, which only a worker may remove."""
     suspects = []
     for entry, outcome in _outcomes(client, entries, job):
         if isinstance(outcome, KilledWorker):
             suspects.append(entry)
         else:
-            yield failure(entry, store, outcome) if isinstance(outcome, BaseException) else outcome
+            yield failure(entry, outcome) if isinstance(outcome, BaseException) else outcome
+    if not suspects:
+        return
 
-    # Dask blames every task that a dead worker held, so each suspect gets a turn alone.
-    for suspect in suspects:
-        for entry, outcome in _outcomes(client, [suspect], job):
-            yield failure(entry, store, outcome) if isinstance(outcome, BaseException) else outcome
+    # Dask blames every task that a dead worker held, so each suspect gets a turn alone. Local workers share the memory
+    # equally, and are killed beyond their share, so that turn is on one worker that has it all.
+    if is_local:
+        client.close()
+    with _client(None, 1) if is_local else nullcontext(client) as alone:
+        for suspect in suspects:
+            for entry, outcome in _outcomes(alone, [suspect], job):
+                yield failure(entry, outcome) if isinstance(outcome, BaseException) else outcome
 
 
 def _warn_of(rows: Sequence[dict[str, Any]], store: Store) -> None:
@@ -137,7 +144,8 @@ def run(
         raise file_error(job.output, error) from error
 
     with _client(client, workers) as cluster:
-        finished = tqdm(_rows(cluster, entries, job, store), "feeders", len(entries), leave=False, disable=not is_shown(progress))
+        outcomes = _rows(cluster, entries, job, is_local=client is None)
+        finished = tqdm(outcomes, "feeders", len(entries), leave=False, disable=not is_shown(progress))
         by_name = {row["feeder"]: row for row in finished}
 
     rows = [by_name[entry.name] for entry in entries]

@@ -5,13 +5,14 @@ import json
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._calibration import calibrate
 from .._errors import Error, InputError, collecting_warnings
 from .._feeder import EXAMPLE, Feeder, solved, unread_feeder
 from .._files import ScriptFiles, open_url
-from .._native import VERSION
 from .._results import Table
 from .._retrieval import retrieve
 from .._series import series
@@ -56,6 +57,16 @@ def _digest(content: bytes | None) -> str | None:
     return None if content is None else hashlib.sha256(content).hexdigest()
 
 
+@cache
+def _build() -> str:
+    """A digest of this package's own code, which changes more often than its version."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*")):
+        if path.suffix in (".py", ".so", ".pyd"):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
 def _digest_of_files(url: str) -> str:
     """Of a file, or of the names and the contents in a folder."""
     (filesystem, path), digest = open_url(url), hashlib.sha256()
@@ -82,7 +93,7 @@ def _description(command: str, keywords: Mapping[str, Any]) -> str:
     """All that the result depends on, but for the files of the script, which only reading it shows."""
     paths = (keywords.get(title) for title in ("readings", "map", "taps", "learned"))
     digests = [_digest_of_files(path) for path in paths if path]
-    return json.dumps([VERSION, command, keywords, digests], sort_keys=True)
+    return json.dumps([_build(), command, keywords, digests], sort_keys=True)
 
 
 def _has_same_scripts(feeder: str | None, digests: Mapping[str, str | None]) -> bool:
@@ -120,9 +131,8 @@ def _bring_up_to_date(entry: Entry, job: Job, store: Store, warnings: list[str])
     return {"status": "done", "rows": len(table)}
 
 
-def failure(entry: Entry, store: Store, error: BaseException) -> dict[str, Any]:
-    """Its row of the summary. An old result must not outlive a failure."""
-    store.remove_result(entry.name)
+def failure(entry: Entry, error: BaseException) -> dict[str, Any]:
+    """Its row of the summary."""
     message = str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
     return {"feeder": entry.name, "status": "failed", "error": message}
 
@@ -134,5 +144,7 @@ def run_one(entry: Entry, job: Job) -> dict[str, Any]:
         try:
             row = {"feeder": entry.name, **_bring_up_to_date(entry, job, store, warnings)}
         except Exception as error:  # noqa: BLE001 - a file system may raise anything, and one feeder must stop no other
-            row = failure(entry, store, error)
+            # An old result must not outlive a failure of its inputs.
+            store.remove_result(entry.name)
+            row = failure(entry, error)
     return {**row, "seconds": time.monotonic() - start, "warnings": "\n".join(warnings) or None}
