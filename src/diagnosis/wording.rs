@@ -232,7 +232,9 @@ impl Diagnosis {
                 None,
             ),
             Self::VoltageScatter { .. } => (Cause::Misfit, "state the real noise", Some(Remedy::Noise)),
-            Self::NotLearned(_) => (Cause::NewMeter, "learn the network again from readings that have them", None),
+            Self::NotLearned(_) => {
+                (Cause::NewMeter, "learn the network again from readings that have them", None)
+            }
             Self::NetworkChanged { .. } => {
                 (Cause::NetworkChanged, "learn it again from readings taken since the change", None)
             }

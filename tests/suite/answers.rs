@@ -37,7 +37,9 @@ fn by_conductor(parts: &[Table], titles: &[&str]) -> HashMap<String, Vec<f64>> {
     let mut rows = HashMap::new();
     for part in parts {
         let (times, elements) = (part.texts("time").unwrap(), part.texts("element").unwrap());
-        let Some(phaseless::Column::Integers(conductors)) = part.frame().column("conductor").cloned() else { panic!() };
+        let Some(phaseless::Column::Integers(conductors)) = part.frame().column("conductor").cloned() else {
+            panic!()
+        };
         for (row, conductor) in conductors.into_iter().enumerate() {
             let numbers = titles.iter().map(|title| part.numbers(title).unwrap()[row]).collect();
             rows.insert(format!("{},{},{}", times[row], elements[row], conductor.unwrap()), numbers);
@@ -46,7 +48,9 @@ fn by_conductor(parts: &[Table], titles: &[&str]) -> HashMap<String, Vec<f64>> {
     rows
 }
 
-fn collected(ask: impl FnOnce(&mut dyn FnMut(Table) -> phaseless::Result<()>) -> phaseless::Result<Answer>) -> (Answer, Vec<Table>) {
+fn collected(
+    ask: impl FnOnce(&mut dyn FnMut(Table) -> phaseless::Result<()>) -> phaseless::Result<Answer>,
+) -> (Answer, Vec<Table>) {
     let mut parts = Vec::new();
     let answer = ask(&mut |part| {
         parts.push(part);
@@ -63,14 +67,19 @@ fn cell(table: &Table, [key, name]: [&str; 2], title: &str) -> f64 {
 fn currents_are_those_of_opendss_through_transformers_and_moving_regulators() {
     for feeder in ["north-american", "european"] {
         let (readings, theirs) = (from_opendss(feeder), reference(&format!("{feeder}-currents"), 3));
-        let (answer, parts) = collected(|take| solved(feeder).flows_by_step(&readings, &exact(), &FlowOptions::default(), take));
+        let (answer, parts) = collected(|take| {
+            solved(feeder).flows_by_step(&readings, &exact(), &FlowOptions::default(), take)
+        });
         let ours = by_conductor(&parts, &["amps", "kw", "kvar", "loading_percent"]);
 
         assert_eq!(ours.len(), theirs.len());
         for (key, theirs) in &theirs {
             let (ours, size) = (&ours[key], theirs[1].hypot(theirs[2]));
             assert!((ours[0] - theirs[0]).abs() < 1e-3 + 1e-4 * theirs[0], "{key}: {ours:?} {theirs:?}");
-            assert!((ours[1] - theirs[1]).hypot(ours[2] - theirs[2]) < 1e-3 + 1e-4 * size, "{key}: {ours:?} {theirs:?}");
+            assert!(
+                (ours[1] - theirs[1]).hypot(ours[2] - theirs[2]) < 1e-3 + 1e-4 * size,
+                "{key}: {ours:?} {theirs:?}"
+            );
             if key.contains("transformer.") {
                 assert!((ours[3] - 100.0 * theirs[0] / theirs[4]).abs() < 0.02, "{key}: {ours:?} {theirs:?}");
             }
@@ -87,15 +96,21 @@ fn currents_are_those_of_opendss_through_transformers_and_moving_regulators() {
 fn ratings_come_from_the_line_or_its_code_and_the_hours_over_them_are_counted() {
     let solution = changed("european", "edit linecode.street normamps=150\nedit line.north1 normamps=20");
     let set = simulate(&solution, 1.0, |_| ());
-    let (answer, parts) = collected(|take| solution.flows_by_step(set.readings(), &Default::default(), &Default::default(), take));
+    let (answer, parts) = collected(|take| {
+        solution.flows_by_step(set.readings(), &Default::default(), &Default::default(), take)
+    });
     let of = |element: &str, title: &str| cell(answer.table(), ["element", element], title);
 
-    assert_eq!(["line.north1", "line.north2", "line.house1"].map(|line| of(line, "rated_amps")), [20.0, 150.0, 400.0]);
+    assert_eq!(
+        ["line.north1", "line.north2", "line.house1"].map(|line| of(line, "rated_amps")),
+        [20.0, 150.0, 400.0]
+    );
     assert_eq!(answer.table().texts("element").unwrap()[0], "line.north1");
     assert!(answer.audit().notes.iter().any(|note| note.contains("no `normamps`")));
 
     let amps = by_conductor(&parts, &["amps"]);
-    let is_over = |time: &&String| (1..=4).any(|conductor| amps[&format!("{time},line.north1,{conductor}")][0] > 20.0);
+    let is_over =
+        |time: &&String| (1..=4).any(|conductor| amps[&format!("{time},line.north1,{conductor}")][0] > 20.0);
     let steps_over = set.readings().times().iter().filter(is_over).count();
     assert!(steps_over > 4);
     assert_eq!(of("line.north1", "hours_over"), steps_over as f64 / 4.0);
@@ -105,10 +120,13 @@ fn ratings_come_from_the_line_or_its_code_and_the_hours_over_them_are_counted() 
 fn the_sigmas_of_flows_cover_noise_unmetered_load_and_a_wrong_model() {
     let solution = solved("european");
     for (metered, impedance_error) in [(1.0, 0.0), (0.75, 0.0), (1.0, 0.2)] {
-        let set = simulate(&solution, 3.0, |options| (options.metered, options.impedance_error) = (metered, impedance_error));
+        let set = simulate(&solution, 3.0, |options| {
+            (options.metered, options.impedance_error) = (metered, impedance_error)
+        });
         let whole = simulate(&solution, 3.0, |options| options.impedance_error = impedance_error);
         let flows = |readings: &Readings, options: &RetrieveOptions| {
-            let parts = collected(|take| solution.flows_by_step(readings, options, &Default::default(), take)).1;
+            let parts =
+                collected(|take| solution.flows_by_step(readings, options, &Default::default(), take)).1;
             by_conductor(&parts, &["amps", "sigma_amps"])
         };
 
@@ -121,7 +139,10 @@ fn the_sigmas_of_flows_cover_noise_unmetered_load_and_a_wrong_model() {
         });
         let pairs = Vec::from_iter(drawn);
         let errors = Errors::of(&pairs);
-        assert!(pairs.len() > 3000 && errors.covered > 0.9 && errors.sigma_ratio < 2.0, "{metered} {impedance_error}: {errors:?}");
+        assert!(
+            pairs.len() > 3000 && errors.covered > 0.9 && errors.sigma_ratio < 2.0,
+            "{metered} {impedance_error}: {errors:?}"
+        );
     }
 }
 
@@ -129,11 +150,15 @@ fn the_sigmas_of_flows_cover_noise_unmetered_load_and_a_wrong_model() {
 fn the_power_of_a_customer_with_no_meter_is_unaccounted_for() {
     let solution = solved("european");
     let set = simulate(&solution, 2.0, |_| ());
-    let hidden = Vec::from_iter(set.clean_readings().iter().filter(|own| own.meter == "house8.2.4").filter_map(|own| own.kw));
-    let readings = crate::support::altered(set.readings(), |all| all.retain(|(name, _)| name != "house8.2.4"));
+    let hidden = Vec::from_iter(
+        set.clean_readings().iter().filter(|own| own.meter == "house8.2.4").filter_map(|own| own.kw),
+    );
+    let readings =
+        crate::support::altered(set.readings(), |all| all.retain(|(name, _)| name != "house8.2.4"));
 
     let answer = solution.flows(&readings, &Default::default(), &Default::default()).unwrap();
-    let [found, sigma] = ["value", "sigma"].map(|title| cell(answer.summary(), ["figure", "mean_unaccounted"], title));
+    let [found, sigma] =
+        ["value", "sigma"].map(|title| cell(answer.summary(), ["figure", "mean_unaccounted"], title));
     let truth = hidden.iter().sum::<f64>() / hidden.len() as f64;
     assert!((found - truth).abs() < 2.0 * sigma && sigma < 0.5 * truth, "{found} ± {sigma} for {truth}");
 }
@@ -151,13 +176,21 @@ fn the_worst_voltage_and_unbalance_are_those_of_the_retrieved_phasors() {
     assert_eq!(angles.meters(), ["north4.1", "north4.2", "north4.3", "north4.4"]);
     let phases = [0, 1, 2].map(|node| angles.get(3, node).unwrap());
     let sequence = |turn: f64| {
-        let turned = |k: usize| phaseless::Complex64::from_polar(phases[k].volts, (phases[k].angle_deg.unwrap() + turn * k as f64).to_radians());
+        let turned = |k: usize| {
+            phaseless::Complex64::from_polar(
+                phases[k].volts,
+                (phases[k].angle_deg.unwrap() + turn * k as f64).to_radians(),
+            )
+        };
         (turned(0) + turned(1) + turned(2)).norm()
     };
 
     let figure = |name: &str| cell(answer.summary(), ["figure", name], "value");
     assert!((figure("worst_unbalance") - 100.0 * sequence(-120.0) / sequence(120.0)).abs() < 1e-6);
-    assert!((figure("lowest_voltage") - phases.iter().map(|own| own.pu.unwrap()).fold(2.0, f64::min)).abs() < 1e-9);
+    assert!(
+        (figure("lowest_voltage") - phases.iter().map(|own| own.pu.unwrap()).fold(2.0, f64::min)).abs()
+            < 1e-9
+    );
     assert!((phases[0].pu.unwrap() - phases[0].volts / 230.94).abs() < 1e-4);
 }
 
@@ -171,12 +204,15 @@ fn the_sigma_of_a_voltage_covers_its_error() {
     let truth = solution.retrieve(set.clean_readings(), &exact).unwrap();
 
     let pairs = found.iter().zip(truth.iter()).filter(|(own, _)| own.volts > 100.0 && own.volts < 300.0);
-    let errors = Errors::of(&Vec::from_iter(pairs.map(|(own, truth)| (own.volts - truth.volts, own.sigma_volts.unwrap()))));
+    let errors = Errors::of(&Vec::from_iter(
+        pairs.map(|(own, truth)| (own.volts - truth.volts, own.sigma_volts.unwrap())),
+    ));
     assert!(errors.covered > 0.92 && errors.sigma_ratio < 1.3, "{errors:?}");
 }
 
 fn tie_currents(solution: &Solution, wanted: &TieOptions) -> HashMap<String, Vec<f64>> {
-    let parts = collected(|take| solution.ties_by_step(&from_opendss("north-american"), &exact(), wanted, take)).1;
+    let parts =
+        collected(|take| solution.ties_by_step(&from_opendss("north-american"), &exact(), wanted, take)).1;
     by_conductor(&parts, &["amps_if_closed", "volts"])
 }
 
@@ -199,7 +235,10 @@ fn a_tie_that_the_script_lacks_is_a_switch() {
     let mut wanted = TieOptions::default();
     wanted.between = vec![["T2".into(), "t4".into()]];
     let tried = tie_currents(&solved("north-american"), &wanted);
-    let scripted = changed("north-american", "new line.tie bus1=t2 bus2=t4 r1=1e-5 x1=0 r0=1e-5 x0=0 c1=0 c0=0 enabled=no");
+    let scripted = changed(
+        "north-american",
+        "new line.tie bus1=t2 bus2=t4 r1=1e-5 x1=0 r0=1e-5 x0=0 c1=0 c0=0 enabled=no",
+    );
     for (key, scripted) in tie_currents(&scripted, &Default::default()) {
         let tried = &tried[&key.replace("line.tie", "T2 to t4")];
         assert!((tried[0] / scripted[0] - 1.0).abs() < 1e-3 && (tried[1] - scripted[1]).abs() < 1e-3);
@@ -213,14 +252,19 @@ fn a_tie_that_the_script_lacks_is_a_switch() {
     refused(ask(["t2", "shop"]), &["different voltage levels"]);
     refused(ask(["oak1", "elm1"]), &["share a live phase"]);
     refused(ask(["t2", "t44"]), &["no bus or node `t44`"]);
-    refused(solved("european").ties(&from_opendss("european"), &exact(), &Default::default()), &["no line that is open"]);
+    refused(
+        solved("european").ties(&from_opendss("european"), &exact(), &Default::default()),
+        &["no line that is open"],
+    );
 }
 
 #[test]
 fn closing_is_safest_in_the_hours_of_the_least_current() {
     let solution = changed("north-american", &format!("{TIE} normamps=40\nopen line.tie 1"));
     let set = simulate(&solution, 2.0, |_| ());
-    let (answer, parts) = collected(|take| solution.ties_by_step(set.readings(), &Default::default(), &Default::default(), take));
+    let (answer, parts) = collected(|take| {
+        solution.ties_by_step(set.readings(), &Default::default(), &Default::default(), take)
+    });
 
     let mut by_hour = [0.0_f64; 24];
     for (key, amps) in by_conductor(&parts, &["amps_if_closed"]) {
@@ -245,13 +289,18 @@ fn hosting(max_volts: Option<f64>, add: Option<(&str, f64)>) -> HostingOptions {
 
 #[test]
 fn a_proposed_export_raises_each_voltage_as_in_opendss() {
-    let first_step = String::from_iter(text("tests/data/answers/north-american-readings.csv").split_inclusive('\n').filter(|line| line.starts_with(['t', '1'])));
+    let first_step = String::from_iter(
+        text("tests/data/answers/north-american-readings.csv")
+            .split_inclusive('\n')
+            .filter(|line| line.starts_with(['t', '1'])),
+    );
     let wanted = hosting(None, Some(("home1.1", -20.0)));
     let answer = solved("north-american").hosting(&read(&first_step).unwrap(), &exact(), &wanted).unwrap();
 
     let (theirs, table) = (reference("export-rises", 1), answer.table());
     assert_eq!(table.texts("meter").unwrap()[0], "home1.1");
-    for (meter, ours) in table.texts("meter").unwrap().into_iter().zip(table.numbers("change_volts").unwrap()) {
+    for (meter, ours) in table.texts("meter").unwrap().into_iter().zip(table.numbers("change_volts").unwrap())
+    {
         assert!((ours - theirs[meter][0]).abs() < 2e-3, "{meter}: {ours} for {:?}", theirs[meter]);
     }
 }
@@ -263,19 +312,30 @@ fn the_capacity_takes_the_limiting_meter_to_the_limit_unless_a_rating_comes_firs
     let ask = |wanted: &HostingOptions| solution.hosting(set.readings(), &Default::default(), wanted);
     let capacities = ask(&hosting(Some(253.0), None)).unwrap();
     let table = capacities.table();
-    let limit_of = |meter: &str| table.texts("limited_by").unwrap()[table.texts("meter").unwrap().iter().position(|own| *own == meter).unwrap()];
+    let limit_of = |meter: &str| {
+        table.texts("limited_by").unwrap()
+            [table.texts("meter").unwrap().iter().position(|own| *own == meter).unwrap()]
+    };
 
-    let added = ask(&hosting(Some(253.0), Some(("house8.2.4", -cell(table, ["meter", "house8.2.4"], "kw"))))).unwrap();
+    let added = ask(&hosting(Some(253.0), Some(("house8.2.4", -cell(table, ["meter", "house8.2.4"], "kw")))))
+        .unwrap();
     assert!((cell(added.table(), ["meter", limit_of("house8.2.4")], "volts_after") - 253.0).abs() < 0.02);
     assert!((cell(added.summary(), ["figure", "highest_voltage"], "value") - 253.0).abs() < 0.02);
 
     // Ten amperes carry 2.4 kW beyond the least that the house itself draws.
     let in_hours = |time: &str| ("09:00"..="15:00").contains(&&time[11..16]);
-    let least = set.readings().iter().filter(|own| own.meter == "house2.2.4" && in_hours(own.time)).filter_map(|own| own.kw).fold(99.0, f64::min);
+    let least = set
+        .readings()
+        .iter()
+        .filter(|own| own.meter == "house2.2.4" && in_hours(own.time))
+        .filter_map(|own| own.kw)
+        .fold(99.0, f64::min);
     assert_eq!(limit_of("house2.2.4"), "line.house2");
     assert!((cell(table, ["meter", "house2.2.4"], "kw") - 2.4 - least).abs() < 0.2);
 
-    assert!(ask(&hosting(Some(225.0), None)).unwrap().table().numbers("kw").unwrap().iter().all(|&kw| kw == 0.0));
+    assert!(
+        ask(&hosting(Some(225.0), None)).unwrap().table().numbers("kw").unwrap().iter().all(|&kw| kw == 0.0)
+    );
     refused(ask(&hosting(Some(120.0), None)), &["within a fifth of 120 V"]);
     refused(ask(&hosting(None, Some(("house88.2.4", 7.0)))), &["no meter `house88.2.4`"]);
     refused(ask(&hosting(None, Some(("house8.2.4", 900.0)))), &["collapse"]);
@@ -293,7 +353,10 @@ fn with_no_model_capacities_and_sensitivities_are_near_the_feeders_and_their_sig
 
     let houses = truth.table().texts("meter").unwrap().into_iter().filter(|meter| meter.starts_with("house"));
     let errors = Errors::of(&Vec::from_iter(houses.map(|meter| {
-        let of = |answer: &Answer, title| cell(answer.table(), ["meter", meter], title) / cell(truth.table(), ["meter", meter], "kw_by_voltage");
+        let of = |answer: &Answer, title| {
+            cell(answer.table(), ["meter", meter], title)
+                / cell(truth.table(), ["meter", meter], "kw_by_voltage")
+        };
         (of(&found, "kw") - 1.0, of(&found, "sigma_kw"))
     })));
     assert!(errors.rms < 0.1 && errors.covered > 0.85 && errors.sigma_ratio < 2.5, "{errors:?}");
@@ -301,7 +364,9 @@ fn with_no_model_capacities_and_sensitivities_are_near_the_feeders_and_their_sig
     let truth = solution.port_model(set.clean_readings()).unwrap().matrix(MatrixKind::DvDp).unwrap();
     let found = learned.port_model(None).unwrap().matrix(MatrixKind::DvDp).unwrap();
     let entries = found.entries.iter().zip(found.sigmas.as_ref().unwrap());
-    let errors = Errors::of(&Vec::from_iter(entries.map(|(&(i, k, own), &sigma)| (own.re - truth.get(&found.labels[i], &found.labels[k]).unwrap().re, sigma))));
+    let errors = Errors::of(&Vec::from_iter(entries.map(|(&(i, k, own), &sigma)| {
+        (own.re - truth.get(&found.labels[i], &found.labels[k]).unwrap().re, sigma)
+    })));
     assert!(errors.covered > 0.85 && errors.sigma_ratio < 2.0, "{errors:?}");
 }
 
@@ -313,10 +378,14 @@ fn a_stored_network_of_each_version_gives_hosting_capacity() {
     for version in 1..=4 {
         let learned = Learned::open(path(&format!("tests/data/learned-v{version}.json"))).unwrap();
         let readings = crate::support::altered(set.readings(), |all| {
-            crate::support::scale(&mut crate::support::meter(all, "far.2")[1..], if version == 3 { -1.0 } else { 1.0 })
+            crate::support::scale(
+                &mut crate::support::meter(all, "far.2")[1..],
+                if version == 3 { -1.0 } else { 1.0 },
+            )
         });
         let found = learned.hosting(&readings, &Default::default(), &wanted).unwrap();
-        let ratio = cell(found.table(), ["meter", "far.1"], "kw") / cell(truth.table(), ["meter", "far.1"], "kw_by_voltage");
+        let ratio = cell(found.table(), ["meter", "far.1"], "kw")
+            / cell(truth.table(), ["meter", "far.1"], "kw_by_voltage");
         assert!((ratio - 1.0).abs() < 0.3, "version {version}: {ratio}");
     }
 }
@@ -324,7 +393,8 @@ fn a_stored_network_of_each_version_gives_hosting_capacity() {
 /// The North American primary, with these commands for each of four laterals' ends: its bus, phase and a number.
 fn with_ends(commands: impl Fn(&str, usize) -> String) -> Solution {
     let ends = ["oak2.1", "elm2.2", "ash2.3", "fir2.1"].iter().enumerate().map(|(k, port)| commands(port, k));
-    let script = text("dss-cases/north-american.dss").replace("set voltagebases=[", &format!("{}\nset voltagebases=[0.416 ", String::from_iter(ends)));
+    let script = text("dss-cases/north-american.dss")
+        .replace("set voltagebases=[", &format!("{}\nset voltagebases=[0.416 ", String::from_iter(ends)));
     Feeder::from_script(&script).unwrap().solve().unwrap()
 }
 
@@ -336,19 +406,33 @@ fn services_that_the_script_lacks_are_put_in_and_fitted() {
             format!("new line.{name} phases=1 bus1=s{k}.1 bus2={name}.1 r1={ohms} x1=0.005 c1=0\nnew load.{name} phases=1 bus1={name}.1 kv=0.24 kw=9 pf=0.95\n")
         });
         let (load, xhl) = (port.split('.').next().unwrap(), 1.6 + 0.3 * k as f64);
-        format!("disable load.{load}\nnew transformer.s{k} phases=1 buses=[{port} s{k}.1] kvs=[7.2 0.24] kvas=[37.5 37.5] xhl={xhl} %loadloss=1.1\n{}", String::from_iter(houses))
+        format!(
+            "disable load.{load}\nnew transformer.s{k} phases=1 buses=[{port} s{k}.1] kvs=[7.2 0.24] kvas=[37.5 37.5] xhl={xhl} %loadloss=1.1\n{}",
+            String::from_iter(houses)
+        )
     });
     let set = simulate(&truth, 7.0, |_| ());
-    let rows = (0..16).map(|own| format!("h{}{}.1,{}\n", own / 4, own % 4, ["oak2.1", "elm2.2", "ash2.3", "fir2.1"][own / 4]));
+    let rows = (0..16).map(|own| {
+        format!("h{}{}.1,{}\n", own / 4, own % 4, ["oak2.1", "elm2.2", "ash2.3", "fir2.1"][own / 4])
+    });
     let mut reading = phaseless::ReadOptions::default();
-    reading.map = phaseless::MeterMap::from_reader("map.csv", format!("meter,at\n{}", String::from_iter(rows)).as_bytes()).unwrap();
+    reading.map = phaseless::MeterMap::from_reader(
+        "map.csv",
+        format!("meter,at\n{}", String::from_iter(rows)).as_bytes(),
+    )
+    .unwrap();
     let readings = Readings::from_frame("meters", &set.readings().frame(), &reading).unwrap();
 
     let angles = solved("north-american").retrieve(&readings, &Default::default()).unwrap();
-    let found = angles.iter().zip(truth.retrieve(set.clean_readings(), &exact()).unwrap().iter()).map(|(own, truth)| {
-        assert_eq!(own.meter, truth.meter);
-        (own.meter.starts_with('h') && !own.meter.starts_with("home")).then(|| (own.angle_deg.unwrap() - truth.angle_deg.unwrap(), own.sigma_deg))
-    }).collect::<Vec<_>>();
+    let found = angles
+        .iter()
+        .zip(truth.retrieve(set.clean_readings(), &exact()).unwrap().iter())
+        .map(|(own, truth)| {
+            assert_eq!(own.meter, truth.meter);
+            (own.meter.starts_with('h') && !own.meter.starts_with("home"))
+                .then(|| (own.angle_deg.unwrap() - truth.angle_deg.unwrap(), own.sigma_deg))
+        })
+        .collect::<Vec<_>>();
     let errors = Errors::of(&Vec::from_iter(found.into_iter().flatten()));
     assert!(errors.rms < 0.06 && errors.covered > 0.85, "{errors:?}");
     assert_eq!(angles.findings(), []);
@@ -357,7 +441,11 @@ fn services_that_the_script_lacks_are_put_in_and_fitted() {
     let calibration = angles.calibration().unwrap();
     let script = text("dss-cases/north-american.dss") + calibration.edits();
     let (written, fitted) = (Feeder::from_script(&script).unwrap().solve().unwrap(), calibration.solution());
-    let customer = format!("{}.1", calibration.inspect(&readings).meters.iter().find(|own| own.meter == "h00.1").unwrap().at);
-    let across = |solution: &Solution| solution.voltage(&customer).unwrap() / solution.voltage("oak2.1").unwrap();
+    let customer = format!(
+        "{}.1",
+        calibration.inspect(&readings).meters.iter().find(|own| own.meter == "h00.1").unwrap().at
+    );
+    let across =
+        |solution: &Solution| solution.voltage(&customer).unwrap() / solution.voltage("oak2.1").unwrap();
     assert!((across(&written) / across(fitted) - 1.0).norm() < 1e-4);
 }

@@ -23,9 +23,11 @@ mod newcomer;
 #[cfg(feature = "cli")]
 mod nightly;
 mod opendss;
+mod overwriting;
 #[cfg(feature = "parquet")]
 mod parquet;
 mod released;
+mod scripts;
 mod series;
 mod spellings;
 mod standards;
