@@ -97,7 +97,7 @@ pub use error::{Diagnostic, Error, Location, Remedy, Result, Severity};
 pub use estimation::linear::{LinearRows, Sensitivities};
 pub use estimation::ports::PortModel;
 pub use estimation::regression::Connection;
-pub use estimation::{Progress, RetrieveOptions};
+pub use estimation::{Progress, RetrieveOptions, Volts};
 pub use faults::{ModelFault, ModelFinding};
 pub use feeder::{Feeder, FeederOptions};
 pub use files::{Disk, Files, Memory};

@@ -59,6 +59,8 @@ class MeterOptions(ReadOptions, total=False):
     """When learning: the network's X/R, to assume where the power factor is fixed."""
     model_error: float
     """The relative standard deviation of a recorded line length."""
+    volts: Literal["sampled", "mean"] | None
+    """With a feeder: what each voltage is. By default the readings decide."""
 
 
 class SimulationOptions(WorkOptions, total=False):

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use phaseless::{
-    ColumnMeanings, Coverage, DateOrder, Decimal, Frame, MeterMap, ReadOptions, RetrieveOptions, TapLog,
+    ColumnMeanings, Coverage, DateOrder, Decimal, Frame, MeterMap, ReadOptions, RetrieveOptions, TapLog, Volts,
 };
 use pyo3::conversion::FromPyObjectOwned;
 use pyo3::prelude::*;
@@ -117,6 +117,7 @@ impl<'py> Keywords<'_, 'py> {
         self.set("power_bias", &mut options.power_bias)?;
         self.set("x_over_r", &mut options.x_over_r)?;
         self.set("model_error", &mut options.model_error)?;
+        options.volts = self.choice("volts", &[("sampled", Volts::Sampled), ("mean", Volts::Mean)])?;
         self.set("trust_feeder", &mut options.trust_feeder)?;
         if self.get("all_nodes")? == Some(true) {
             self.set("nodes", &mut options.nodes)?;

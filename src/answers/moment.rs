@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 
 use super::Figure;
 use crate::circuit::{BranchModel, Circuit};
-use crate::estimation::wls::{Errors, MovedBranch, Problem, Solver, WhatIf, Workspace};
+use crate::estimation::wls::{Errors, MovedBranch, Solver, WhatIf, Workspace};
 use crate::linalg::{C, SQRT3, Square, ZERO, vectorized};
 
 /// What OpenDSS lets a line carry where the script gives no rating.
@@ -45,7 +45,8 @@ pub(super) struct Grid {
 }
 
 impl Grid {
-    pub fn new(problem: &Problem<'_>) -> Self {
+    pub fn new(solver: &Solver<'_>) -> Self {
+        let (problem, switches) = (solver.problem(), &solver.assumptions().switches);
         let (network, circuit) = (&problem.inputs.state.network, problem.inputs.state.circuit());
         let carrier = |branch: usize| {
             let own = network.branch(branch);
@@ -55,7 +56,9 @@ impl Grid {
 
             // A transformer with one of three windings open still carries current.
             let is_carrier = match own.model {
-                BranchModel::Line { .. } => (0..phases).any(is_closed),
+                BranchModel::Line { .. } => {
+                    (0..phases).any(is_closed) || switches.iter().any(|own| own.branch == branch)
+                }
                 BranchModel::Transformer(_) => true,
                 _ => false,
             };
@@ -131,6 +134,12 @@ impl<'a> Moment<'a> {
 
     pub fn circuit(&self) -> &'a Circuit {
         self.solver.problem().inputs.state.circuit()
+    }
+
+    /// Whether a branch, by its name, is switched otherwise than in the feeder's own solution.
+    pub fn is_switched(&self, name: &str) -> bool {
+        let mut switches = self.solver.assumptions().switches.iter().zip(&self.solved.snapshot.switched);
+        switches.any(|(own, &is_moved)| is_moved && self.circuit().branches[own.branch].name == name)
     }
 
     pub fn what_if(&self) -> WhatIf<'a> {

@@ -83,7 +83,7 @@ impl Solution {
         let Weighed { assumptions, problems, errors } = weigh(inputs, assumptions)?;
         let estimator = RobustEstimator::new(&problems, &assumptions, errors);
 
-        let (grid, lots) = (Grid::new(&problems.as_assumed), Lots::new(estimator.solver()));
+        let (grid, lots) = (Grid::new(estimator.solver()), Lots::new(estimator.solver()));
         work(Replay {
             inputs,
             grid,
@@ -102,7 +102,7 @@ fn values_at(
     steps: &[usize],
     question: &(impl Fn(&Moment<'_>) -> Vec<Figure> + Sync),
 ) -> Vec<Option<Vec<f64>>> {
-    let (grid, mut workspaces) = (Grid::new(estimator.solver().problem()), estimator.workspaces());
+    let (grid, mut workspaces) = (Grid::new(estimator.solver()), estimator.workspaces());
     let at_step = |&t: &usize| {
         let (_, solver, solved) = estimator.solve(t, &mut workspaces)?;
         Some(question(&Moment::new(&grid, solver, solved)).iter().map(|figure| figure.value).collect())

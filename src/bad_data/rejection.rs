@@ -126,13 +126,23 @@ fn leave_out_worst(
         matches!(suspect.reading, Reading::Measurement(_)) && suspect.score > least_score
     };
     let largest_batch = 1 + problem.measurements.len() / SETTINGS.measurements_per_batch;
-    suspects.truncate(suspects.iter().take_while(in_batch).count().clamp(1, largest_batch));
+    if matches!(suspects[0].reading, Reading::Swing { .. }) {
+        // Neighbours are hard to tell apart, and no reading is lost if all of them may swing.
+        suspects.retain(|own| matches!(own.reading, Reading::Swing { .. }) && own.score > least_score);
+        report.large_swings += 1;
+    } else {
+        suspects.truncate(suspects.iter().take_while(in_batch).count().clamp(1, largest_batch));
+    }
 
     for suspect in suspects {
         match suspect.reading {
             Reading::Measurement(index) => {
                 snapshot.measurements[index].used = false;
                 report.rejected.push(problem.measurements[index].meter);
+            }
+            Reading::Swing { group, watts } => {
+                snapshot.swings[group].variance +=
+                    watts * watts * problem.groups[group].injections.len() as f64
             }
             Reading::Power { group, instead } => {
                 let replaced = std::mem::replace(&mut snapshot.pseudo_measurements[group], instead);

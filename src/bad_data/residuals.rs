@@ -28,6 +28,8 @@ struct Settings {
     implausible_share: f64,
     /// The cost of one more unknown: the chi-square that it takes up by chance, at two sigma.
     unknown_cost: f64,
+    /// The swings that a load can have, in units of its size: it may stop, export a little, or start a cooker.
+    swings: std::ops::Range<f64>,
 }
 
 const SETTINGS: Settings = Settings {
@@ -37,6 +39,7 @@ const SETTINGS: Settings = Settings {
     replacement_spread: 2.0,
     implausible_share: 0.15,
     unknown_cost: 4.0,
+    swings: -3.0..15.0,
 };
 
 /// One reading against all the others. NaN where there is no such reading.
@@ -68,6 +71,8 @@ pub(crate) struct StepReport {
     pub rejected: Vec<usize>,
     /// Whether a power was left out that its own history does not speak against.
     pub rejected_unconfirmed: bool,
+    /// How many loads swung further than is usual. Their readings are sound.
+    pub large_swings: usize,
     pub filled: usize,
     /// Chi-square, with a fixed charge for each outlier and each added unknown.
     pub cost: f64,
@@ -88,7 +93,15 @@ impl StepReport {
 /// A reading to leave out.
 pub(super) enum Reading {
     Measurement(usize),
-    Power { group: usize, instead: PseudoMeasurement },
+    Power {
+        group: usize,
+        instead: PseudoMeasurement,
+    },
+    /// None at all: a load swung by so many watts, which is far more than is usual.
+    Swing {
+        group: usize,
+        watts: f64,
+    },
 }
 
 pub(super) struct Suspect {
@@ -133,11 +146,33 @@ pub(super) fn examine<'a>(
         }
     }
 
+    if !solved.snapshot.swings.is_empty() {
+        chi_square += solver.swing_offsets(solved).map(|(_, cost)| cost).sum::<f64>();
+        suspects.extend(large_swings(solver, solved));
+    }
+
     report.misfit = if freedom > 0.0 { chi_square / freedom } else { 0.0 };
     report.fails_chi_square = freedom > 0.0 && is_beyond_chance(report.misfit, freedom);
     report.cost = chi_square
-        + OUTLIER * OUTLIER * report.rejected.len() as f64
+        + OUTLIER * OUTLIER * (report.rejected.len() + report.large_swings) as f64
         + SETTINGS.unknown_cost * problem.extra_unknowns() as f64;
+    suspects
+}
+
+/// Swings have long tails, so one that could be a load's goes before any reading that it has moved.
+fn large_swings<'a>(solver: &Solver<'a>, solved: &Workspace<'a>) -> Vec<Suspect> {
+    let mut suspects = Vec::new();
+    for (index, group) in solver.problem().groups.iter().enumerate() {
+        let size = solver.observations.swinging_size(group, &solved.snapshot.pseudo_measurements[index]);
+        for injection in group.injections.clone() {
+            let evidence = solver.swing_evidence(injection, solved);
+            let watts = -evidence.gradient.re / evidence.information.quadratic(ONE);
+            let score = SETTINGS.confirmed_bonus - watts * evidence.gradient.re;
+            if score > OUTLIER * OUTLIER && SETTINGS.swings.contains(&(watts / size)) {
+                suspects.push(Suspect { reading: Reading::Swing { group: index, watts }, score });
+            }
+        }
+    }
     suspects
 }
 

@@ -138,7 +138,9 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
         workspace: &'c mut Option<Workspace<'b>>,
     ) -> Option<(StepReport, &'c Solver<'b>, &'c Workspace<'b>)> {
         let strained = |held: &StepReport| {
-            held.fails_chi_square || held.rejected.len() > 1 || held.misfit > STRAINED_MISFIT
+            held.fails_chi_square
+                || held.rejected.len() + held.large_swings > 1
+                || held.misfit > STRAINED_MISFIT
         };
         if !held.is_none_or(strained) {
             return None;

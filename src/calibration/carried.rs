@@ -6,9 +6,10 @@ use super::doubt::Doubt;
 use super::model::Model;
 use super::phases;
 use super::search::Search;
+use super::switching::SwitchLog;
 use crate::error::Result;
-use crate::estimation::EstimationError;
-use crate::estimation::wls::{Assumptions, Inputs, Trim};
+use crate::estimation::wls::{Assumptions, Inputs, Sampling, Trim};
+use crate::estimation::{EstimationError, Volts};
 use crate::faults::channels::LastingFault;
 use crate::flow::State;
 use crate::meters::Audit;
@@ -32,6 +33,8 @@ pub(crate) struct Carried {
     pub meters: FxHashMap<String, CalibratedMeter>,
     pub channels: Vec<LastingFault>,
     pub(super) unbalanced_source: bool,
+    pub(super) sampling: Option<Sampling>,
+    pub(super) switches: Vec<SwitchLog>,
     /// None if the records are taken as right.
     pub doubt: Option<Doubt>,
 }
@@ -53,6 +56,9 @@ impl Records<'_> {
         let Some(carried) = self.carried else { return Ok(assumptions) };
 
         assumptions.unbalanced_source |= carried.unbalanced_source;
+        assumptions.sampling = carried.sampling.filter(|_| inputs.options.volts != Some(Volts::Mean));
+        assumptions.switches =
+            carried.switches.iter().map(|log| log.over(inputs.readings.timeline())).collect();
         for (index, meter) in inputs.meters().iter().enumerate() {
             let Some(known) = carried.meters.get(&meter.name) else { continue };
             assumptions.trims[index] = known.trim;
@@ -102,6 +108,8 @@ impl Carried {
             meters: calibrated.collect(),
             channels: Vec::new(),
             unbalanced_source: search.base.unbalanced_source,
+            sampling: search.base.sampling,
+            switches: earlier.map(|own| own.switches.clone()).unwrap_or_default(),
             doubt,
         }
     }

@@ -42,13 +42,17 @@ pub(super) struct Band<'a> {
 pub(super) struct Departures {
     pub residuals: Vec<f64>,
     offsets: Vec<C>,
+    swings: Vec<C>,
 }
 
 impl Departures {
     fn along(survey: &Survey<'_>, pattern: &[f64]) -> Self {
         let first = &survey.steps[0];
-        let mut sums =
-            Self { residuals: vec![0.0; first.residuals.len()], offsets: vec![ZERO; first.offsets.len()] };
+        let mut sums = Self {
+            residuals: vec![0.0; first.residuals.len()],
+            offsets: vec![ZERO; first.offsets.len()],
+            swings: vec![ZERO; first.swings.len()],
+        };
         for (step, weight) in survey.steps.iter().zip(pattern) {
             let weight = weight / pattern.len() as f64;
             for ((sum, &residual), scatter) in
@@ -57,10 +61,9 @@ impl Departures {
                 let known = if residual.is_nan() { scatter.mean } else { scatter.clipped(residual.into()) };
                 *sum += if known.is_nan() { 0.0 } else { known * weight };
             }
-            sums.offsets
-                .iter_mut()
-                .zip(&step.offsets)
-                .for_each(|(sum, &offset)| *sum += wide(offset) * weight);
+            let offsets =
+                sums.offsets.iter_mut().zip(&step.offsets).chain(sums.swings.iter_mut().zip(&step.swings));
+            offsets.for_each(|(sum, &offset)| *sum += wide(offset) * weight);
         }
         sums
     }
@@ -68,6 +71,7 @@ impl Departures {
     pub fn disturb(&self, disturbance: &mut Disturbance<'_>) {
         self.residuals.iter().enumerate().for_each(|(index, &by)| disturbance.raise_reading(index, by));
         self.offsets.iter().enumerate().for_each(|(index, &by)| disturbance.raise_power(index, -by));
+        self.swings.iter().enumerate().for_each(|(index, &by)| disturbance.raise_swing(index, -by));
     }
 }
 
@@ -91,6 +95,7 @@ fn averaged(survey: &Survey<'_>, unmetered_share: f64) -> Snapshot {
     let (mut snapshot, steps) = (survey.usual_snapshot(), survey.steps.len() as f64);
     let lasting_steps = survey.solver.assumptions().steady_weights.unwrap_or(1.0);
     snapshot.measurements.iter_mut().for_each(|measured| measured.variance /= steps);
+    snapshot.swings.iter_mut().for_each(|swing| swing.variance /= steps);
     for pseudo in &mut snapshot.pseudo_measurements {
         *pseudo = pseudo.widened(match pseudo.origin {
             Origin::Meter => steps.recip(),

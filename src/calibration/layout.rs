@@ -39,7 +39,7 @@ impl Layout {
             is_doubted,
             sections: if is_doubted { sections::list(inputs, assumptions, &tree) } else { Vec::new() },
             power_meters,
-            shunts: if is_doubted { shunts::list(inputs, &tree) } else { Vec::new() },
+            shunts: if is_doubted { shunts::list(inputs, assumptions, &tree) } else { Vec::new() },
             tree,
         }
     }

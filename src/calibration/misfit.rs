@@ -47,15 +47,22 @@ const FLOWS: Wording = Wording {
 struct Residuals {
     meter: usize,
     is_flow: bool,
+    /// With the swings of sampled voltages left in, since those could take up any misfit.
     values: Vec<f64>,
+    /// The spread of what is new at each step, without the swings.
+    scatter: f64,
     /// As stated, or as the usual voltmeter has it if that is more.
     noise: f64,
 }
 
+/// The spread of what is new at each step of some pairs.
+fn white(values: &[f64]) -> f64 {
+    robust_spread(values.chunks_exact(2).map(|pair| pair[1] - pair[0])) / std::f64::consts::SQRT_2
+}
+
 impl Residuals {
-    /// The spread of what is new at each step.
     fn white(&self) -> f64 {
-        robust_spread(self.values.chunks_exact(2).map(|pair| pair[1] - pair[0])) / std::f64::consts::SQRT_2
+        white(&self.values)
     }
 
     /// The spread of what successive steps share over some pairs, beyond chance. A voltage's usual residual is a bias.
@@ -83,8 +90,7 @@ impl Residuals {
 
     /// Its misfit over some pairs: what lasts, and any noise far beyond the others'.
     fn unexplained(&self, pairs: &Range<usize>) -> f64 {
-        let white = self.white();
-        self.lasting(pairs).hypot(if white > NEAR_NOISE * self.noise { white } else { 0.0 })
+        self.lasting(pairs).hypot(if self.scatter > NEAR_NOISE * self.noise { self.scatter } else { 0.0 })
     }
 
     fn is_unexplained(&self, pairs: &Range<usize>) -> bool {
@@ -106,22 +112,28 @@ fn residuals(survey: &Survey<'_>, steps: &[usize]) -> Vec<Residuals> {
             |solved: &Option<usize>| solved.map_or(f64::NAN, |k| survey.steps[k].residuals[index].into());
 
         if let MeasurementKind::Magnitude(_) = measurement.kind {
-            let values =
-                solved.iter().map(|solved| residual(solved) / usual.measurements[index].value).collect();
+            let volts = usual.measurements[index].value;
+            let swung =
+                |solved: &Option<usize>| solved.and_then(|k| survey.steps[k].swung.get(index).copied());
+            let values = solved
+                .iter()
+                .map(|own| (residual(own) + f64::from(swung(own).unwrap_or(0.0))) / volts)
+                .collect();
+            let scatter = white(&Vec::from_iter(solved.iter().map(|own| residual(own) / volts)));
             let noise = inputs
                 .options
                 .voltage_noise_of(meter, placement.on_source_bus)
                 .max(inputs.options.voltage_noise);
-            return Residuals { meter: own, is_flow: false, values, noise };
+            return Residuals { meter: own, is_flow: false, values, scatter, noise };
         }
         let size = rms(steps.iter().map(|&t| abs(meter.power_or_zero(t))));
-        let values = solved.iter().map(|solved| residual(solved) / 1e3 / size).collect();
+        let values = Vec::from_iter(solved.iter().map(|solved| residual(solved) / 1e3 / size));
         let noise = inputs.options.power_noise_of(meter).hypot(inputs.options.biases_of(meter, false, 1.0).1);
-        Residuals { meter: own, is_flow: true, values, noise }
+        Residuals { meter: own, is_flow: true, scatter: white(&values), values, noise }
     };
     let mut all: Vec<Residuals> = problem.measurements.iter().enumerate().map(of_measurement).collect();
 
-    let usual_noise = median(all.iter().filter(|own| !own.is_flow).map(Residuals::white));
+    let usual_noise = median(all.iter().filter(|own| !own.is_flow).map(|own| own.scatter));
     all.iter_mut().filter(|own| !own.is_flow).for_each(|own| own.noise = own.noise.max(usual_noise));
     all
 }

@@ -6,8 +6,9 @@
 //!
 //! | Step | Modules |
 //! |---|---|
-//! | the whole, in order | [`review`] |
+//! | the whole, in order | [`review`], [`attempt`], [`outcome`] |
 //! | what do the records lack? | [`services`] |
+//! | how is the feeder really connected? | [`connections`], [`switching`] |
 //! | what does the feeder say of each channel? | [`witness`] |
 //! | does the model fit? | [`verdict`] |
 //! | what could be wrong? | [`tree`], [`sections`], [`shunts`], [`phases`], [`layout`], [`unknowns`] |
@@ -17,7 +18,9 @@
 //! | what is still not explained? | [`misfit`] |
 //! | hand on | [`model`], [`doubt`], [`variants`], [`carried`], [`summary`], [`script`] |
 
+mod attempt;
 mod carried;
+mod connections;
 mod doubt;
 mod evidence;
 mod kinds;
@@ -25,6 +28,7 @@ mod layout;
 mod misfit;
 mod model;
 mod moves;
+mod outcome;
 mod parts;
 mod patterns;
 mod phases;
@@ -39,6 +43,7 @@ mod services;
 mod shunts;
 mod summary;
 mod survey;
+mod switching;
 mod transfer;
 mod tree;
 mod trial;
@@ -50,7 +55,8 @@ mod witness;
 
 pub(crate) use carried::{Carried, Records};
 pub(crate) use model::scale_impedance;
-pub(crate) use review::{Calibrated, Effort, Review, review};
+pub(crate) use outcome::{Calibrated, Effort};
+pub(crate) use review::{Review, review};
 pub(crate) use services::{bus_of_meter as added_bus_of_meter, is_added as is_added_service};
 pub use summary::CalibrationSummary;
 pub(crate) use witness::{FeederWitness, expectation};

@@ -54,7 +54,7 @@ pub(super) fn scale_mutual_resistance(model: &mut BranchModel, factor: f64) {
 }
 
 /// Solves a circuit that was made from `recorded`.
-fn solve(recorded: &State, mut circuit: Circuit) -> Result<State> {
+pub(super) fn solve(recorded: &State, mut circuit: Circuit) -> Result<State> {
     let mut state = State::solve(Arc::new(circuit.clone()), None).or_else(|_| {
         circuit.devices.iter_mut().for_each(|device| device.power *= LIGHT_LOAD);
         State::solve(Arc::new(circuit), None)

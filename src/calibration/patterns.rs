@@ -23,13 +23,32 @@ struct Settings {
 
 const SETTINGS: Settings = Settings { most: 4, meters_for_each: 8, rounds: 4, least_novelty: 1e-6 };
 
-/// Adds what is new in a series to patterns that are orthogonal, each with a mean square of one.
-fn add_pattern(patterns: &mut Vec<Vec<f64>>, mut series: Vec<f64>) {
-    let size = rms(series.iter().copied());
-    for known in patterns.iter() {
-        let along = mean(known.iter().zip(&series).map(|(a, b)| a * b));
+/// A series less its part along each of some patterns.
+pub(super) fn without(patterns: &[Vec<f64>], mut series: Vec<f64>) -> Vec<f64> {
+    for known in patterns {
+        let along = known.iter().zip(&series).map(|(a, b)| a * b).sum::<f64>() / series.len() as f64;
         series.iter_mut().zip(known).for_each(|(value, known)| *value -= along * known);
     }
+    series
+}
+
+/// So many of the patterns that the columns of a matrix share the most.
+pub(super) fn leading(columns: &Mat<f64>, count: usize) -> Vec<Vec<f64>> {
+    let mut random = Random::new(0, "patterns", 0);
+    let mut leading: Vec<Vec<f64>> = (0..count).map(|_| random.wander(columns.nrows(), 0.0)).collect();
+    for _ in 0..SETTINGS.rounds {
+        let guess = Mat::from_fn(columns.nrows(), leading.len(), |t, k| leading[k][t]);
+        let better = product(columns, &product(columns.transpose(), &guess));
+        leading.clear();
+        better.col_iter().for_each(|column| add_pattern(&mut leading, column.iter().copied().collect()));
+    }
+    leading
+}
+
+/// Adds what is new in a series to patterns that are orthogonal, each with a mean square of one.
+pub(super) fn add_pattern(patterns: &mut Vec<Vec<f64>>, series: Vec<f64>) {
+    let size = rms(series.iter().copied());
+    let series = without(patterns, series);
 
     let left = rms(series.iter().copied());
     if left > SETTINGS.least_novelty * size {
@@ -66,15 +85,6 @@ pub(super) fn find(survey: &Survey<'_>) -> Vec<Vec<f64>> {
 
     let powers = standardized_powers(survey);
     let count = (powers.ncols() / SETTINGS.meters_for_each).min(SETTINGS.most);
-    let mut random = Random::new(0, "patterns", 0);
-    let mut leading: Vec<Vec<f64>> = (0..count).map(|_| random.wander(powers.nrows(), 0.0)).collect();
-    for _ in 0..SETTINGS.rounds {
-        let guess = Mat::from_fn(powers.nrows(), leading.len(), |t, k| leading[k][t]);
-        let better = product(&powers, &product(powers.transpose(), &guess));
-        leading.clear();
-        better.col_iter().for_each(|column| add_pattern(&mut leading, column.iter().copied().collect()));
-    }
-
-    leading.into_iter().for_each(|series| add_pattern(&mut patterns, series));
+    leading(&powers, count).into_iter().for_each(|series| add_pattern(&mut patterns, series));
     patterns
 }

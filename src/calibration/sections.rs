@@ -78,6 +78,14 @@ fn drawn_at_buses(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) ->
             drawn[bus] += live.map(|(&node, current)| abs(state.voltages[node] * current)).sum::<f64>();
         }
     }
+
+    // Any load may pass through a switch that moves, so the lines on the way to it count.
+    let whole: f64 = drawn.iter().sum();
+    for switch in &assumptions.switches {
+        (0..2)
+            .filter_map(|terminal| bus_at(state, switch.branch, terminal))
+            .for_each(|bus| drawn[bus] += whole / 10.0);
+    }
     drawn
 }
 
@@ -124,7 +132,9 @@ pub(super) fn list(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) -
     }
 
     let mut singles = single_branches(state, tree);
-    singles.retain(|section| carried[section.bus] > 0.0);
+    let moves =
+        |section: &Section| assumptions.switches.iter().any(|switch| switch.branch == section.branches[0]);
+    singles.retain(|section| carried[section.bus] > 0.0 && !moves(section));
     let mut branches_at = vec![0; drawn.len()];
     for section in &singles {
         let buses = section.terminals.map(|terminal| bus_at(state, section.branches[0], terminal));

@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use smallvec::smallvec;
 
+use super::connections::PRIMARY_VOLTS;
 use super::script::{number, quoted, terminal};
 use crate::circuit::{
     Branch, BranchModel, Circuit, Connection, Device, GROUND, Law, LineRecord, LoadModel, Nameplate, Port,
@@ -25,9 +26,6 @@ use crate::text::counted;
 
 /// How the names of all that is added begin.
 const PREFIX: &str = "added_service_";
-
-/// Low voltage ends here.
-const PRIMARY_VOLTS: f64 = 1000.0;
 
 /// The volts of services, and those that a voltage transformer gives a primary meter.
 const SERVICE_VOLTS: Range<f64> = 90.0..700.0;
@@ -51,7 +49,7 @@ const TYPICAL_CORE: C = C::new(0.0025, 0.005);
 const TYPICAL_DROP_OHMS: C = C::new(0.033, 0.006);
 const TYPICAL_DROP_KVA: f64 = 25.0;
 
-/// A feeder with the services put in.
+/// A feeder with services put in or moved.
 pub(crate) struct Extended {
     pub state: State,
     /// The OpenDSS commands that do the same.

@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 
 use super::tree::Tree;
 use crate::circuit::{BranchModel, Circuit};
-use crate::estimation::wls::Inputs;
+use crate::estimation::wls::{Assumptions, Inputs};
 use crate::flow::State;
 use crate::linalg::{C, Square, abs};
 
@@ -195,10 +195,11 @@ fn in_zones(lines: &[Supplier], zones: usize) -> impl Iterator<Item = &[Supplier
 
 /// Each bank that is in service, and then the charging of the polyphase lines and of each phase's laterals, zone by
 /// zone.
-pub(super) fn list(inputs: Inputs<'_>, tree: &Tree) -> Vec<Shunt> {
+pub(super) fn list(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) -> Vec<Shunt> {
     let (state, mut shunts, mut lines) = (inputs.state, Vec::new(), Vec::new());
     for (index, branch) in state.circuit().branches.iter().enumerate() {
         match branch.model {
+            _ if assumptions.switches.iter().any(|switch| switch.branch == index) => {}
             BranchModel::Capacitor { shunt: true, .. } => {
                 shunts.extend(Shunt::new(inputs, Owner::Bank(index), Supplier::new(state, index).as_slice()))
             }

@@ -7,7 +7,7 @@ use super::parts::{Parts, Row, Subject, narrow};
 use crate::bad_data::{GrossErrors, OUTLIER, Problems, RobustEstimator};
 use crate::estimation::EstimationError;
 use crate::estimation::wls::{Assumptions, Inputs, Origin, Snapshot, Solver, Workspace};
-use crate::linalg::{ZERO, mean, median, rms, robust_spread, vectorized};
+use crate::linalg::{C, ZERO, mean, median, rms, robust_spread, vectorized};
 
 /// Steps that one thread takes at the least, so that making its workspaces pays.
 const STEPS_PER_THREAD: usize = 8;
@@ -30,7 +30,12 @@ pub(super) struct Step {
     pub residuals: Vec<f32>,
     /// Each injection's power less its pseudo-measurement.
     pub offsets: Vec<Complex32>,
+    /// Where the voltages are samples: each injection's swing less the expected one, and what the swings add to each
+    /// measurement. Otherwise both are empty.
+    pub swings: Vec<Complex32>,
+    pub swung: Vec<f32>,
     pub taps: Vec<f64>,
+    pub negative_sequence: C,
 }
 
 /// One measurement's residuals over the steps. All are NaN if it has none.
@@ -93,7 +98,7 @@ pub(super) fn solve_as_read<'a>(solver: &Solver<'a>, t: usize, workspace: &mut W
     solver.observations.gather(t, &mut workspace.snapshot) && iterate(solver, workspace)
 }
 
-fn iterate<'a>(solver: &Solver<'a>, workspace: &mut Workspace<'a>) -> bool {
+pub(super) fn iterate<'a>(solver: &Solver<'a>, workspace: &mut Workspace<'a>) -> bool {
     vectorized(
         #[inline(always)]
         || solver.solve(workspace),
@@ -133,6 +138,7 @@ fn record<'a>(
         group.injections.clone().map(move |own| if counts { solved.iterate.power_offsets[own] } else { ZERO })
     });
     let row = parts.row(solver, solved, loaded);
+    let sampled = problem.measurements.iter().filter(|_| !solved.snapshot.swings.is_empty());
     row.drives.iter().chain(&row.pulls).all(|z| z.is_finite()).then(|| Step {
         t,
         row,
@@ -140,7 +146,10 @@ fn record<'a>(
             .map(|index| solver.residual(index, solved) as f32)
             .collect(),
         offsets: offsets.map(narrow).collect(),
+        swings: solver.swing_offsets(solved).map(|(offset, _)| narrow(offset)).collect(),
+        swung: sampled.map(|own| own.swung(&solved.iterate.x) as f32).collect(),
         taps,
+        negative_sequence: problem.negative_sequence_in(&solved.iterate.x),
     })
 }
 
@@ -201,6 +210,14 @@ impl Survey<'_> {
             if let Some(meter) = group.meter.filter(|&meter| !problem.inputs.meters()[meter].kvar.is_empty())
             {
                 *pseudo = observations.as_read(group, meter, pseudo.mean);
+            }
+        }
+
+        if let Some(sampling) = self.solver.assumptions().sampling {
+            for ((group, pseudo), swing) in
+                problem.groups.iter().zip(&usual.pseudo_measurements).zip(&mut usual.swings)
+            {
+                swing.variance = sampling.watts * observations.swinging_size(group, pseudo);
             }
         }
         usual

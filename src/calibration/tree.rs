@@ -23,7 +23,7 @@ pub(super) fn bus_at(state: &State, branch: usize, terminal: usize) -> Option<us
 }
 
 /// The buses next to each bus, through branches that carry current.
-fn neighbours(state: &State) -> Vec<Vec<usize>> {
+pub(super) fn neighbours(state: &State) -> Vec<Vec<usize>> {
     let mut neighbours = vec![Vec::new(); state.topology().buses.len()];
     for (index, branch) in state.circuit().branches.iter().enumerate() {
         let is_open = state.network.branch(index).position.open.len() >= branch.connection.phases;

@@ -1,8 +1,10 @@
 //! How well one model and one set of readings agree at some time steps, so that two can be compared.
 
+use super::parts::wide;
 use super::survey::{Plan, Survey, survey};
-use crate::estimation::wls::{Assumptions, Inputs};
+use crate::estimation::wls::{Assumptions, Inputs, Snapshot};
 use crate::faults::gate;
+use crate::linalg::{C, ZERO};
 
 /// A step with no solution costs as if each of its readings were so many standard deviations off.
 const UNSOLVED: f64 = 1e4;
@@ -32,14 +34,33 @@ impl Trial {
     }
 
     fn fill(&mut self, survey: &Survey<'_>, steps: &[usize]) {
-        let usual = survey.usual_snapshot().measurements;
+        let Snapshot { measurements: usual, swings, .. } = survey.usual_snapshot();
+        let groups = survey.solver.problem().groups.iter().zip(&swings);
+        let spreads = Vec::from_iter(groups.flat_map(|(group, swing)| {
+            group.injections.clone().map(|_| swing.spread_of_each(group.injections.len()))
+        }));
+        let usual_swing = |k: usize| {
+            survey.steps.iter().map(|step| wide(step.swings[k])).sum::<C>() / survey.steps.len() as f64
+        };
+        let usual_swings = Vec::from_iter((0..spreads.len()).map(usual_swing));
+
         for step in &survey.steps {
             let total = |centred: bool| {
                 let cost = |(index, &residual): (usize, &f32)| {
                     let centre = if centred { survey.scatters[index].median } else { 0.0 };
                     gate::cost((f64::from(residual) - centre) / usual[index].variance.sqrt())
                 };
-                step.residuals.iter().enumerate().map(cost).filter(|cost| cost.is_finite()).sum()
+                let of_swing = |(k, spread): (usize, &C)| {
+                    let swing = wide(step.swings[k]) - if centred { usual_swings[k] } else { ZERO };
+                    gate::cost(swing.re / spread.re) + gate::cost(swing.im / spread.im)
+                };
+                let costs = step
+                    .residuals
+                    .iter()
+                    .enumerate()
+                    .map(cost)
+                    .chain(spreads.iter().enumerate().map(of_swing));
+                costs.filter(|cost| cost.is_finite()).sum()
             };
             let place = steps.partition_point(|&t| t < step.t);
             (self.varying[place], self.whole[place]) = (total(true), total(false));

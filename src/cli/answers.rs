@@ -58,7 +58,8 @@ impl Asked {
     ) -> Result<()> {
         let mut reading = self.dialect.options()?;
         let mut options = self.meters.options(&reading)?;
-        (options.trust_feeder, options.model_error) = (self.trust_feeder, self.model.model_error);
+        options.trust_feeder = self.trust_feeder;
+        self.model.apply(&mut options);
         feeder.into_iter().for_each(|solution| reading.use_feeder(solution));
 
         let (mut table, bar) = (Table::open(&self.output)?, progress("reading", None));

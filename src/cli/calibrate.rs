@@ -112,7 +112,7 @@ impl Calibrate {
     pub fn run(&self) -> Result<()> {
         let mut reading = self.dialect.options()?;
         let mut options = self.meters.options(&reading)?;
-        options.model_error = self.model.model_error;
+        self.model.apply(&mut options);
         let (feeder, solution) = self.import.read_and_solve(&self.feeder)?;
         self.check_folder()?;
         let recorded = self.recorded_script(&feeder)?;

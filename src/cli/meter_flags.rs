@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use phaseless::{ReadOptions, Result, RetrieveOptions, TapLog};
+use phaseless::{ReadOptions, Result, RetrieveOptions, TapLog, Volts};
 
 #[derive(Args, Debug)]
 #[command(next_help_heading = "About the meters")]
@@ -48,7 +48,16 @@ impl MeterFlags {
 pub struct ModelFlags {
     /// The relative standard deviation of a recorded line length; half of it for line codes and transformers
     #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().model_error)]
-    pub model_error: f64,
+    model_error: f64,
+    /// With a feeder: what each voltage is [default: as the readings show]
+    #[arg(long, value_name = "KIND", requires = "feeder")]
+    volts: Option<Volts>,
+}
+
+impl ModelFlags {
+    pub fn apply(&self, options: &mut RetrieveOptions) {
+        (options.model_error, options.volts) = (self.model_error, self.volts);
+    }
 }
 
 #[derive(Args, Debug)]

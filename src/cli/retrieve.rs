@@ -215,7 +215,8 @@ impl Retrieve {
         options.x_over_r = self.learning.x_over_r;
         options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Ports };
         options.nodes = self.nodes.clone();
-        (options.trust_feeder, options.model_error) = (self.trust_feeder, self.model.model_error);
+        options.trust_feeder = self.trust_feeder;
+        self.model.apply(&mut options);
         let solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
         solution.iter().for_each(|solution| reading.use_feeder(solution));
         let learned = self.learned.as_ref().map(Learned::open).transpose()?;

@@ -19,7 +19,7 @@ pub(crate) mod regression;
 pub(crate) mod wls;
 
 pub(crate) use error::EstimationError;
-pub use options::RetrieveOptions;
+pub use options::{RetrieveOptions, Volts};
 pub use progress::Progress;
 
 use crate::linalg::{C, abs};

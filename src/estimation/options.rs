@@ -12,6 +12,17 @@ use crate::solution::Coverage;
 /// 0.5 %, so that 95 % of meters are within accuracy class 1.
 const USUAL_POWER_BIAS: f64 = 0.5;
 
+/// What a meter's voltage is, beside kW and kvar that are means over the interval.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
+#[non_exhaustive]
+pub enum Volts {
+    /// One sample in the interval
+    Sampled,
+    /// The mean over the interval, or of the same instant as the powers
+    Mean,
+}
+
 /// What is known about the readings besides their values.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -27,6 +38,8 @@ pub struct RetrieveOptions {
     pub voltage_bias: Option<f64>,
     /// The same for power. By default it is half the noise, or less in step with that of the voltages.
     pub power_bias: Option<f64>,
+    /// With a feeder: whether the voltages are samples or means. By default the readings decide.
+    pub volts: Option<Volts>,
     /// The bus, or the id, of the meters at the head of the feeder.
     pub head: Option<String>,
     /// Regulator taps over time. Without a log, a feeder's taps stay where its own solution puts them
@@ -56,6 +69,7 @@ impl Default for RetrieveOptions {
             power_noise: 1e-2,
             voltage_bias: None,
             power_bias: None,
+            volts: None,
             head: None,
             taps: TapLog::default(),
             coverage: Coverage::default(),

@@ -21,6 +21,10 @@ const CONFIDENCE_STEPS: f64 = 1e3;
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ModelFault {
+    /// A line is open or closed, or a capacitor is on or off for a while, against the records.
+    Switch,
+    /// A customer is on another service transformer.
+    Connection,
     /// A lateral, a service transformer or a customer is on another phase.
     Phase,
     /// Two explanations fit alike, or none does. The record is kept, and sigma carries the doubt.
@@ -38,6 +42,8 @@ pub enum ModelFault {
 impl fmt::Display for ModelFault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::Switch => "switch",
+            Self::Connection => "connection",
             Self::Phase => "phase",
             Self::Unsure => "unsure",
             Self::Tap => "tap",

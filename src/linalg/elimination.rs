@@ -71,6 +71,10 @@ fn minimum_degree<T: Copy + Default + AddAssign>(pattern: &Sparse<T>, last: usiz
     Some(order)
 }
 
+fn too_dense() -> Error {
+    Error::input("the network is too densely meshed: its factorization passes the size limit")
+}
+
 impl Elimination {
     /// Orders a symmetric pattern; the final `last` unknowns stay last.
     ///
@@ -81,9 +85,12 @@ impl Elimination {
         let nearly_no_fill = (entries - entries.min(n)) / 2 * 21 / 20;
         Self::in_order(pattern, leaves_first(pattern, last), nearly_no_fill)
             .or_else(|| Self::in_order(pattern, minimum_degree(pattern, last)?, usize::MAX))
-            .ok_or_else(|| {
-                Error::input("the network is too densely meshed: its factorization passes the size limit")
-            })
+            .ok_or_else(too_dense)
+    }
+
+    /// The same in a given order.
+    pub fn ordered<T: Copy + Default + AddAssign>(pattern: &Sparse<T>, order: Vec<usize>) -> Result<Self> {
+        Self::in_order(pattern, order, usize::MAX).ok_or_else(too_dense)
     }
 
     fn in_order<T: Copy + Default + AddAssign>(

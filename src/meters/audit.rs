@@ -121,6 +121,10 @@ pub enum Cause {
     Unread,
     /// A meter is not in the map or the learned network, and is skipped.
     NewMeter,
+    /// A switch or a capacitor is not as the model has it, for some or all of the time.
+    Switch,
+    /// A customer is on another service transformer than the model has.
+    Connection,
 }
 
 /// Something wrong with the data. `Display` renders it as a warning.

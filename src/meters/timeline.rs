@@ -94,6 +94,12 @@ impl Timeline {
             .is_some_and(|(first, last)| (last - first) * unit >= seconds)
     }
 
+    /// Whether both steps exist, and no reading is missing between them at an interval of so many seconds.
+    pub fn are_successive(&self, first: usize, second: usize, interval: f64) -> bool {
+        let times = self.seconds.get(first).zip(self.seconds.get(second));
+        times.is_some_and(|(first, second)| is_linked((second - first).abs(), interval))
+    }
+
     /// For each step, whether it follows the one before with no gap.
     pub fn linked(&self) -> Vec<bool> {
         let step = self.step();

@@ -26,6 +26,8 @@ impl Calibration {
             ModelFault::Tap,
             ModelFault::Unsure,
             ModelFault::Phase,
+            ModelFault::Connection,
+            ModelFault::Switch,
         ] {
             let own = self.findings().iter().zip(1..).filter(|(finding, _)| finding.kind == kind);
             let number = |row: usize| if row <= NUMBERED { row as f64 } else { 0.0 };

@@ -77,7 +77,7 @@ impl Calibration {
         let Calibrated { state, mut carried, summary, edits, .. } = calibrated?;
         carried.channels = lasting;
 
-        let mut solution = Solution::new(state);
+        let mut solution = Solution::new(carried.switched_as_last(state).ok()?);
         solution.carried = Some(Arc::new(carried));
         Some(Self { solution, findings, summary, edits, audit })
     }

@@ -73,7 +73,7 @@ fn a_day_is_sound_or_names_its_new_meter_or_says_when_the_feeder_changed() {
         assert!(
             codes(&audit(folder.path()))
                 .iter()
-                .all(|code| ["misfit", "network_changed", "bad_readings"].contains(code)),
+                .all(|code| ["switch", "misfit", "network_changed", "bad_readings"].contains(code)),
             "{}",
             done.err
         );

@@ -131,8 +131,11 @@ impl Tie {
         Ok(Self { name, conductors: ports.into_iter().enumerate().collect(), ohms, rated_amps: None })
     }
 
-    /// What closing it alone would do.
+    /// What closing it alone would do; none while it is closed already.
     pub fn closed(&self, moment: &Moment<'_>, what_if: &WhatIf<'_>) -> Option<Closed> {
+        if moment.is_switched(&self.name) {
+            return None;
+        }
         let ports = Vec::from_iter(
             self.conductors.iter().map(|&(_, port)| moment.solver.problem().reduced.port(port)),
         );

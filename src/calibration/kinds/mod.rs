@@ -4,6 +4,7 @@ mod controls;
 mod impedances;
 mod meters;
 mod phases;
+mod sampling;
 mod source;
 mod swaps;
 mod taps;
@@ -40,10 +41,11 @@ pub(super) trait Kind: Sync {
 }
 
 /// From coarse to fine. A wrong phase spoils every impedance near it, and a wrong impedance hardly hides a phase.
-pub(super) const KINDS: [&dyn Kind; 7] = [
+pub(super) const KINDS: [&dyn Kind; 8] = [
     &swaps::Swaps,
     &phases::Phases,
     &controls::Controls,
+    &sampling::SampledVolts,
     &source::UnbalancedSource,
     &taps::FixedTaps,
     &impedances::Impedances,

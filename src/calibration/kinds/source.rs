@@ -7,42 +7,69 @@
 use super::Kind;
 use crate::calibration::model::Model;
 use crate::calibration::search::Search;
+use crate::calibration::survey::{Plan, Survey, survey};
 use crate::calibration::voltmeters::Voltmeters;
 use crate::error::Result;
-use crate::linalg::{C, ZERO, abs};
+use crate::estimation::wls::Assumptions;
+use crate::linalg::{C, ZERO, abs, mean, rms};
 
 struct Settings {
     /// A smaller negative sequence is within the lasting errors of the best meters.
     least: f64,
     /// Standard deviations by which it must pass what the meters' own errors give.
     significance: f64,
-    /// It moves over time if all three phases at the source scatter this many times their stated noise.
-    restless: f64,
+    /// The pairs of successive steps that show whether it wanders.
+    pairs: usize,
 }
 
-const SETTINGS: Settings = Settings { least: 5e-4, significance: 4.0, restless: 2.5 };
+const SETTINGS: Settings = Settings { least: 5e-4, significance: 4.0, pairs: 96 };
 
 pub(super) struct UnbalancedSource;
 
 impl Kind for UnbalancedSource {
     /// Has its negative sequence estimated at every step, if the meters show one.
     fn revise(&self, search: &mut Search<'_>) -> Result<bool> {
-        let is_new = !search.base.unbalanced_source && is_unbalanced(&search.model()?, &search.meters);
-        search.base.unbalanced_source |= is_new;
-        Ok(is_new)
+        if search.base.unbalanced_source || search.inputs.state.circuit().head().len() != 3 {
+            return Ok(false);
+        }
+        let model = search.model()?;
+        search.base.unbalanced_source = is_unbalanced(&model, &search.meters) || wanders(search, &model);
+        if search.base.unbalanced_source {
+            // The noise of each voltmeter had taken it up.
+            search.settle_meters(&search.steps.sample.clone())?;
+        }
+        Ok(search.base.unbalanced_source)
     }
 }
 
-fn is_unbalanced(model: &Model, meters: &Voltmeters) -> bool {
-    if model.state.circuit().head().len() != 3 {
-        return false;
-    }
+/// Whether successive estimates of it depart from their mean together, which noise would not make them do.
+fn wanders(search: &Search<'_>, model: &Model) -> bool {
+    let steps = &search.steps.in_pairs(search.inputs, SETTINGS.pairs);
+    let freed = Assumptions { unbalanced_source: true, ..model.assumptions.clone() };
+    let judge = |survey: Survey<'_>| {
+        let usual =
+            survey.steps.iter().map(|step| step.negative_sequence).sum::<C>() / survey.steps.len() as f64;
+        let pairs = survey.steps.windows(2).filter(|pair| pair[1].t == pair[0].t + 1);
+        let products = Vec::from_iter(pairs.map(|pair| {
+            ((pair[0].negative_sequence - usual) * (pair[1].negative_sequence - usual).conj()).re
+        }));
 
-    let (mut sum, mut weights, mut restless) = (ZERO, 0.0, 0);
+        let shared = mean(products.iter().copied());
+        let by_chance = rms(products.iter().map(|own| own - shared)) / (products.len() as f64).sqrt();
+        if std::env::var("DBG").is_ok() {
+            eprintln!("DBG wander {} z {}", shared.sqrt(), shared / by_chance);
+        }
+        shared > SETTINGS.least.powi(2).max(SETTINGS.significance * by_chance)
+    };
+    let plan = Plan { subjects: &[], steps, screened: true, exact_moves: false };
+    survey(model.inputs(search.inputs), &freed, plan, judge).unwrap_or(false)
+}
+
+/// Whether the meters' lasting errors follow the pattern of one.
+fn is_unbalanced(model: &Model, meters: &Voltmeters) -> bool {
+    let (mut sum, mut weights) = (ZERO, 0.0);
     for (meter, placement) in model.assumptions.placements.meters.iter().enumerate() {
         let Some(port) = placement.single_port().filter(|_| !meters.error(meter).is_nan()) else { continue };
-        restless +=
-            usize::from(placement.on_source_bus && meters.trims[meter].voltage_noise > SETTINGS.restless);
 
         // An error that is gross counts no more than one that is only large.
         let (spread, angle) = (meters.spread(meter), port.across(&model.state.voltages).arg());
@@ -54,5 +81,5 @@ fn is_unbalanced(model: &Model, meters: &Voltmeters) -> bool {
     }
 
     let (size, by_chance) = (2.0 * abs(sum) / weights, (2.0 / weights).sqrt());
-    restless >= 3 || size > SETTINGS.least.max(SETTINGS.significance * by_chance)
+    size > SETTINGS.least.max(SETTINGS.significance * by_chance)
 }

@@ -53,7 +53,7 @@ const SETTINGS: Settings = Settings {
     most_steps: 4096,
     sample: 320,
     blocks_per_held_out: 6,
-    most_turns: [8, 2],
+    most_turns: [12, 2],
     lasting_seconds: 7200.0,
     most_lasting_steps: 24.0,
 };
@@ -77,15 +77,21 @@ pub(super) struct Steps {
     pub held_out: Vec<usize>,
     /// Those that are worked on now.
     pub sample: Vec<usize>,
+    /// Those that `all` are spread over.
+    usable: Vec<usize>,
     passed_over: Range<usize>,
 }
 
 impl Steps {
-    fn new(count: usize, passed_over: &Range<usize>) -> Self {
-        let all = spread_over(
-            &Vec::from_iter((0..count).filter(|t| !passed_over.contains(t))),
-            SETTINGS.most_steps,
-        );
+    /// One response stands for all steps of a search, so those at which a line is switched are not among them.
+    fn new(inputs: Inputs<'_>, assumptions: &Assumptions, passed_over: &Range<usize>) -> Self {
+        let lines = assumptions
+            .switches
+            .iter()
+            .filter(|own| inputs.state.circuit().line_record(own.branch).is_some());
+        let counts = |t: &usize| !passed_over.contains(t) && lines.clone().all(|line| !line.is_moved[*t]);
+        let usable = Vec::from_iter((0..inputs.readings.steps()).filter(counts));
+        let all = spread_over(&usable, SETTINGS.most_steps);
         let (mut fitted, mut held_out, every) = (Vec::new(), Vec::new(), SETTINGS.blocks_per_held_out);
         for (index, block) in blocks_of(all.len(), every * every).enumerate() {
             let is_held_out = index % every == every / 2 && all.len() >= LEAST_STEPS;
@@ -95,8 +101,17 @@ impl Steps {
             sample: spread_over(&fitted, SETTINGS.sample),
             held_out,
             all,
+            usable,
             passed_over: passed_over.clone(),
         }
+    }
+
+    /// Those of up to so many pairs of successive steps.
+    pub fn in_pairs(&self, inputs: Inputs<'_>, count: usize) -> Vec<usize> {
+        let linked = inputs.readings.timeline().linked();
+        let pairs = self.usable.chunks_exact(2).filter(|pair| pair[1] == pair[0] + 1 && linked[pair[1]]);
+        let firsts = spread_over(&Vec::from_iter(pairs.map(|pair| pair[0])), count);
+        firsts.into_iter().flat_map(|t| [t, t + 1]).collect()
     }
 
     /// Whether they are too few to fit an impedance.
@@ -146,7 +161,7 @@ impl<'a> Search<'a> {
             inputs: Inputs { options, ..stated },
             stated,
             layout,
-            steps: Steps::new(stated.readings.steps(), &passed_over),
+            steps: Steps::new(stated, assumptions, &passed_over),
             base: Assumptions {
                 kept_nodes: layout.nodes(stated.state, &movers),
                 ..for_many_steps(stated, assumptions)

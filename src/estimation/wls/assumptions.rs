@@ -1,5 +1,6 @@
 //! What is given, and what is assumed about it: first as the user stated it, then as the readings correct it.
 
+use super::{Sampling, Switch};
 use crate::error::Result;
 use crate::estimation::RetrieveOptions;
 use crate::flow::State;
@@ -40,6 +41,11 @@ pub(crate) struct Assumptions {
     /// One for each meter.
     pub trims: Vec<Trim>,
     pub taps: Vec<TapChanger>,
+    pub switches: Vec<Switch>,
+    /// None where the voltages are means over the interval, or of the same instant as the powers.
+    pub sampling: Option<Sampling>,
+    /// For each meter: the step to which its volts are rounded, or zero.
+    pub resolutions: Vec<f64>,
     /// How many times their stated noise the readings scatter.
     pub noise_factor: f64,
     /// The share of the usual lasting errors that the meters have, where the user states none.
@@ -51,6 +57,24 @@ pub(crate) struct Assumptions {
     /// For sums over time: powers weigh alike at every step, and the error of a load that has no meter counts as
     /// lasting for so many steps.
     pub steady_weights: Option<f64>,
+}
+
+/// So many of a meter's readings show how it rounds.
+const READINGS_FOR_RESOLUTION: usize = 64;
+
+/// No meter rounds to a larger share of its volts. Readings that jump by more are of something else, such as a tap.
+const COARSEST_RESOLUTION: f64 = 0.01;
+
+/// The least distance between two of some volts, if most of them are repeats; or else zero.
+fn resolution(volts: &[f64]) -> f64 {
+    let sample = volts.iter().step_by(1 + volts.len() / READINGS_FOR_RESOLUTION);
+    let mut sorted = Vec::from_iter(sample.copied().filter(|volts| *volts > 0.0));
+    sorted.sort_by(f64::total_cmp);
+
+    let gaps = Vec::from_iter(sorted.windows(2).map(|pair| pair[1] - pair[0]).filter(|gap| *gap > 0.0));
+    let least = gaps.iter().copied().fold(f64::INFINITY, f64::min);
+    let is_rounded = 2 * gaps.len() < sorted.len() && least <= COARSEST_RESOLUTION * sorted[sorted.len() / 2];
+    if is_rounded { least } else { 0.0 }
 }
 
 impl Assumptions {
@@ -65,6 +89,9 @@ impl Assumptions {
             placements,
             trims: vec![Trim::NONE; inputs.meters().len()],
             taps,
+            switches: Vec::new(),
+            sampling: None,
+            resolutions: inputs.meters().iter().map(|meter| resolution(&meter.volts)).collect(),
             noise_factor: 1.0,
             bias_share: 0.0,
             unbalanced_source: false,

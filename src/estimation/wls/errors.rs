@@ -57,7 +57,7 @@ impl Lots {
         let (problem, mut random) = (solver.problem(), Random::new(0, "errors", 0));
         let unknowns = problem.start.len() + solver.assumptions().taps.len();
         let count =
-            problem.measurements.len() + 2 * (problem.groups.len() + problem.injections.len() + unknowns);
+            problem.measurements.len() + 2 * (problem.groups.len() + 2 * problem.injections.len() + unknowns);
         let mut bits = || (0..POSSIBILITIES).fold(0, |bits, _| bits << 1 | u32::from(random.chance(0.5)));
         Self((0..count).map(|_| bits()).collect())
     }
@@ -100,6 +100,13 @@ impl<'a> Solver<'a> {
 
             for (unknown, spread) in priors(problem, &self.taps, snapshot) {
                 disturbance.raise_prior(unknown, C::new(spread.re * sign(), spread.im * sign()));
+            }
+
+            for (group, swing) in problem.groups.iter().zip(&snapshot.swings) {
+                let spread = swing.spread_of_each(group.injections.len());
+                for injection in group.injections.clone() {
+                    disturbance.raise_swing(injection, C::new(spread.re * sign(), spread.im * sign()));
+                }
             }
 
             disturbance.solve();

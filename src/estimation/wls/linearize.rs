@@ -8,11 +8,11 @@
 //! `conj` is not linear over the complex numbers, so each entry is a real 2 by 2 map. An unknown that has a prior,
 //! such as the source's magnitude, gets the constraint `unknown = prior` with the prior's variance in `-BSB'`.
 
-use super::problem::MeasurementKind;
+use super::problem::{Measurement, MeasurementKind};
 use super::snapshot::{Measured, PseudoMeasurement};
 use super::solver::Iterate;
 use super::taps::Taps;
-use super::{Problem, Regulators, Snapshot};
+use super::{Problem, Regulators, Snapshot, Swing};
 use crate::linalg::{BlockLdl, C, Quarter, Real2, ZERO, abs};
 
 /// Standard deviations before any reading, per unit.
@@ -35,6 +35,7 @@ pub(super) struct Linearization<'a> {
     /// The weights and covariances that it was made with.
     pub measurements: Vec<Measured>,
     pub pseudo_measurements: Vec<PseudoMeasurement>,
+    pub swings: Vec<Swing>,
 }
 
 /// Each unknown that may have a prior, with the spreads of its real and its imaginary part. A part with none is held.
@@ -59,15 +60,19 @@ pub(super) fn priors<'a>(
 /// The part of the matrix that is the same at every state and time step.
 pub(super) fn constant_part<'a>(problem: &'a Problem<'a>) -> BlockLdl<'a> {
     let mut matrix = BlockLdl::new(&problem.elimination);
-    for (i, k, y) in problem.reduced.y.entries() {
-        matrix.add_constraint(i, k, Real2::times(y));
+    for offset in [0].into_iter().chain(problem.first_twin) {
+        problem
+            .reduced
+            .y
+            .entries()
+            .for_each(|(i, k, y)| matrix.add_constraint(offset + i, offset + k, Real2::times(y)));
     }
     for (node, &current) in problem.reduced.from_sources.iter().enumerate() {
         if current != ZERO {
             matrix.add_constraint(node, problem.source, Real2::times(-current));
         }
     }
-    for unknown in problem.source..problem.start.len() {
+    for unknown in (problem.source..problem.start.len()).filter(|own| !problem.twins().contains(own)) {
         matrix.add_constraint(unknown, unknown, Real2::IDENTITY);
     }
 
@@ -92,6 +97,7 @@ impl<'a> Linearization<'a> {
             jacobian: vec![ZERO; problem.jacobian_columns.len()],
             measurements: Vec::new(),
             pseudo_measurements: Vec::new(),
+            swings: Vec::new(),
         }
     }
 
@@ -108,6 +114,7 @@ impl<'a> Linearization<'a> {
         self.matrix.copy_from(constant);
         self.measurements.clone_from(&snapshot.measurements);
         self.pseudo_measurements.clone_from(&snapshot.pseudo_measurements);
+        self.swings.clone_from(&snapshot.swings);
 
         for (unknown, spread) in priors(problem, taps, snapshot) {
             let variance = Real2([[spread.re * spread.re, 0.0], [0.0, spread.im * spread.im]]);
@@ -115,13 +122,18 @@ impl<'a> Linearization<'a> {
         }
         self.add_taps(problem, taps, snapshot, iterate);
         self.add_injections(problem, iterate);
+        self.add_swings(problem);
         self.add_measurements(problem, &iterate.x);
         self.matrix.factor();
     }
 
     #[inline(always)]
     fn add_taps(&mut self, problem: &Problem<'_>, taps: &Taps<'_>, snapshot: &Snapshot, iterate: &Iterate) {
-        taps.each_change(snapshot, iterate, &mut |i, k, y| self.matrix.add_constraint(i, k, Real2::times(y)));
+        taps.each_change(snapshot, iterate, &mut |i, k, y| {
+            for offset in [0].into_iter().chain(problem.first_twin) {
+                self.matrix.add_constraint(offset + i, offset + k, Real2::times(y));
+            }
+        });
 
         for (tap, unknown) in problem.tap_unknowns.iter().enumerate() {
             let Some(unknown) = *unknown else { continue };
@@ -167,7 +179,7 @@ impl<'a> Linearization<'a> {
         let Self { matrix, jacobian, measurements, .. } = self;
         let columns = &problem.jacobian_columns;
         for (measurement, measured) in problem.measurements.iter().zip(measurements.iter()) {
-            differentiate(&measurement.kind, x, &mut jacobian[measurement.entries.clone()]);
+            differentiate(measurement, x, &mut jacobian[measurement.entries.clone()]);
             if !measured.used {
                 continue;
             }
@@ -184,16 +196,20 @@ impl<'a> Linearization<'a> {
 
 /// Writes a measurement's row of `H`, in the order of its unknowns.
 #[inline(always)]
-fn differentiate(kind: &MeasurementKind, x: &[C], row: &mut [C]) {
-    match kind {
+fn differentiate(measurement: &Measurement, x: &[C], row: &mut [C]) {
+    match &measurement.kind {
         MeasurementKind::Magnitude(ports) => {
             let mut next = 0;
-            for port in ports {
-                let along = port.across(x) / (abs(port.across(x)) * ports.len() as f64);
+            for &port in ports {
+                let voltage = measurement.across(port, x);
+                let along = voltage / (abs(voltage) * ports.len() as f64);
                 for (_, sign) in port.ends() {
                     row[next] = along * sign;
                     next += 1;
                 }
+            }
+            if measurement.first_twin.is_some() {
+                row.copy_within(..next, next);
             }
         }
         MeasurementKind::Flow { pairs, along } => {

@@ -35,7 +35,7 @@
 //! [`Assumptions`] say where the meters are and how far to trust them. A [`Problem`] is the structure that all
 //! time steps share, and a [`Snapshot`] holds the numbers of one. A [`Solver`] iterates in a [`Workspace`].
 //! A [`Response`] says how its solution would move if the model were a little different, and a [`WhatIf`] how it
-//! would with further currents. [`Errors`] give a sigma to anything that follows from it.
+//! would with further currents. Voltages that are single samples have [`swings`]. [`Errors`] give a sigma to anything that follows from it.
 
 mod assumptions;
 mod covariance;
@@ -47,6 +47,8 @@ mod problem;
 mod response;
 mod snapshot;
 mod solver;
+mod swings;
+mod switches;
 mod taps;
 #[cfg(test)]
 mod tests;
@@ -59,5 +61,7 @@ pub(crate) use problem::{InjectionGroup, Measurement, MeasurementKind, Problem, 
 pub(crate) use response::{Disturbance, Response, Site};
 pub(crate) use snapshot::{Observations, Origin, PseudoMeasurement, Snapshot};
 pub(crate) use solver::{Solver, Workspace};
+pub(crate) use swings::{Sampling, Swing};
+pub(crate) use switches::Switch;
 pub(crate) use taps::MovedBranch;
 pub(crate) use what_if::WhatIf;

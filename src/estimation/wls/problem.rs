@@ -1,8 +1,8 @@
 //! The structure that all time steps share: the unknowns, the measurements and the injections.
 //!
 //! Every unknown is one complex number. First come the voltages of the reduced network's nodes. Then come the
-//! source's magnitude, its negative sequence if that is estimated, the estimated taps, and the metered branch
-//! currents.
+//! source's magnitude, the nodes' [twins](super::swings) if the voltages are samples, the source's negative sequence
+//! if that is estimated, the estimated taps, and the metered branch currents.
 
 use std::ops::Range;
 
@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::interior::Stretch;
 use super::outputs::{self, Current, Output};
-use super::{Assumptions, Inputs};
+use super::{Assumptions, Inputs, swings};
 use crate::circuit::{GROUND, Port};
 use crate::estimation::EstimationError;
 use crate::linalg::{C, Elimination, J, ONE, Sparse, ZERO, abs};
@@ -37,15 +37,32 @@ pub(crate) struct Measurement {
     pub kind: MeasurementKind,
     /// Its row of `H`, as a range of [`Problem::jacobian_columns`].
     pub(super) entries: Range<usize>,
+    /// As [`Problem::first_twin`], for a voltage.
+    pub(super) first_twin: Option<usize>,
 }
 
 impl Measurement {
+    /// The voltage across one of its ports when it is read.
+    #[inline(always)]
+    pub(super) fn across(&self, port: Port, x: &[C]) -> C {
+        match self.first_twin {
+            Some(first) => port.across(x) + port.across(&x[first..]),
+            None => port.across(x),
+        }
+    }
+
+    /// The part of `h(x)` that is the loads' swings.
+    pub fn swung(&self, x: &[C]) -> f64 {
+        let (MeasurementKind::Magnitude(ports), Some(_)) = (&self.kind, self.first_twin) else { return 0.0 };
+        self.predict(x) - ports.iter().map(|port| abs(port.across(x))).sum::<f64>() / ports.len() as f64
+    }
+
     /// `h(x)`
     #[inline(always)]
     pub fn predict(&self, x: &[C]) -> f64 {
         match &self.kind {
             MeasurementKind::Magnitude(ports) => {
-                ports.iter().map(|port| abs(port.across(x))).sum::<f64>() / ports.len() as f64
+                ports.iter().map(|&port| abs(self.across(port, x))).sum::<f64>() / ports.len() as f64
             }
             MeasurementKind::Flow { pairs, along } => {
                 pairs.iter().map(|&(node, current)| (x[node] * (x[current] * along).conj()).re).sum()
@@ -89,6 +106,8 @@ pub(crate) struct Problem<'a> {
     pub(super) no_load: NoLoad,
     /// The unknown that is the source's magnitude, per unit. It is also the number of nodes.
     pub(super) source: usize,
+    /// The twin of the first node, which those of the others follow. None unless the voltages are samples.
+    pub(super) first_twin: Option<usize>,
     pub(super) negative_sequence: Option<NegativeSequence>,
     /// For each assumed tap, its unknown if it is estimated.
     pub(super) tap_unknowns: Vec<Option<usize>>,
@@ -115,7 +134,8 @@ fn reduce(inputs: Inputs<'_>, assumptions: &Assumptions) -> Reduced {
         );
         wanted.extend(placement.flow.iter().flat_map(|flow| &circuit.branches[flow.branch].connection.nodes));
     }
-    wanted.extend(assumptions.taps.iter().flat_map(|tap| &circuit.branches[tap.branch].connection.nodes));
+    wanted
+        .extend(assumptions.moving_branches().flat_map(|branch| &circuit.branches[branch].connection.nodes));
     Reduced::new(&inputs.state.network, wanted)
 }
 
@@ -127,6 +147,10 @@ impl<'a> Problem<'a> {
     ) -> Result<Self, EstimationError> {
         let mut problem = Self::on_network(inputs, reduce(inputs, assumptions))?;
         problem.regulators = regulators;
+        if assumptions.sampling.is_some() {
+            problem.first_twin = Some(problem.start.len());
+            problem.start.resize(problem.start.len() + problem.source, ZERO);
+        }
         if assumptions.unbalanced_source {
             problem.add_negative_sequence();
         }
@@ -163,13 +187,27 @@ impl<'a> Problem<'a> {
 
         (problem.outputs, problem.interior) = outputs::list(&problem, placements, &currents);
         let after_nodes = problem.start.len() - problem.source;
-        problem.elimination = Elimination::new(&problem.pattern(assumptions), after_nodes)?;
+        let pattern = problem.pattern(assumptions);
+        problem.elimination = Elimination::new(&pattern, after_nodes)?;
+        if let Some(first) = problem.first_twin {
+            problem.elimination = swings::with_twins(&pattern, &problem.elimination, first, problem.source)?;
+        }
         Ok(problem)
     }
 
     /// The unknown that is the voltage of a feeder's node; [`GROUND`] if it has none.
     pub fn unknown_at(&self, node: usize) -> usize {
         self.reduced.port(Port::to_ground(node)).plus
+    }
+
+    /// Empty unless the voltages are samples.
+    pub(super) fn twins(&self) -> Range<usize> {
+        self.first_twin.map_or(0..0, |first| first..first + self.source)
+    }
+
+    /// The source's negative sequence in a state, per unit.
+    pub fn negative_sequence_in(&self, x: &[C]) -> C {
+        self.negative_sequence.as_ref().map_or(ZERO, |own| x[own.unknown])
     }
 
     /// How many real unknowns the estimated taps and the negative sequence add.
@@ -190,6 +228,7 @@ impl<'a> Problem<'a> {
             no_load: NoLoad::new(&inputs.state.network, &reduced)?,
             inverse_square_bases: reduced.nodes.iter().map(|&node| bases[node].powi(-2)).collect(),
             reduced,
+            first_twin: None,
             negative_sequence: None,
             tap_unknowns: Vec::new(),
             regulators: Regulators::AsAssumed,
@@ -274,15 +313,24 @@ impl<'a> Problem<'a> {
 
     fn add_measurement(&mut self, meter: usize, kind: MeasurementKind) {
         let first = self.jacobian_columns.len();
+        let first_twin = self.first_twin.filter(|_| matches!(kind, MeasurementKind::Magnitude(_)));
         match &kind {
             MeasurementKind::Magnitude(ports) => {
-                self.jacobian_columns.extend(ports.iter().flat_map(|port| port.ends()).map(|(node, _)| node))
+                for offset in [0].into_iter().chain(first_twin) {
+                    self.jacobian_columns
+                        .extend(ports.iter().flat_map(|port| port.ends()).map(|(node, _)| offset + node))
+                }
             }
             MeasurementKind::Flow { pairs, .. } => {
                 self.jacobian_columns.extend(pairs.iter().flat_map(|&(node, current)| [node, current]))
             }
         }
-        self.measurements.push(Measurement { meter, kind, entries: first..self.jacobian_columns.len() });
+        self.measurements.push(Measurement {
+            meter,
+            kind,
+            entries: first..self.jacobian_columns.len(),
+            first_twin,
+        });
     }
 
     /// Gives the range of the new injections.
@@ -338,7 +386,7 @@ impl<'a> Problem<'a> {
         pairs
     }
 
-    /// Every pair of unknowns that the augmented matrix or a sigma couples.
+    /// Every pair of unknowns that the augmented matrix or a sigma couples, but for the twins.
     fn pattern(&self, assumptions: &Assumptions) -> Sparse<f64> {
         let mut entries: Vec<_> =
             self.reduced.y.entries().flat_map(|(i, k, _)| [(i, k, 0.0), (k, i, 0.0)]).collect();
@@ -359,12 +407,14 @@ impl<'a> Problem<'a> {
             unknowns.extend(unknown);
             couple(&unknowns);
         }
+        assumptions.switches.iter().for_each(|switch| couple(&self.branch_nodes(switch.branch)));
         for current in &self.branch_currents {
             current.weights.iter().for_each(|&(other, _)| couple(&[other, current.unknown]));
         }
 
         for measurement in &self.measurements {
-            couple(&self.jacobian_columns[measurement.entries.clone()]);
+            let columns = &self.jacobian_columns[measurement.entries.clone()];
+            couple(&columns[..columns.len() / if measurement.first_twin.is_some() { 2 } else { 1 }]);
         }
         for output in &self.outputs {
             couple(&[output.port.plus, output.port.minus]);

@@ -147,10 +147,20 @@ impl Disturbance<'_> {
 
     /// Raises the pseudo-measurement of one injection.
     pub fn raise_power(&mut self, injection: usize, by: C) {
+        self.draw(0, injection, by);
+    }
+
+    /// Raises what is expected of its swing, if the voltages are samples.
+    pub fn raise_swing(&mut self, injection: usize, by: C) {
+        self.response.problem.first_twin.into_iter().for_each(|first| self.draw(first, injection, by));
+    }
+
+    /// At the unknowns so far after the injection's nodes.
+    fn draw(&mut self, offset: usize, injection: usize, by: C) {
         let Response { problem, at } = self.response;
         let current = at.linearization.current_per_power[injection] * by.conj();
         for (node, sign) in problem.injections[injection].path.ends() {
-            self.stacked.add_mismatch(node, -current * sign);
+            self.stacked.add_mismatch(offset + node, -current * sign);
         }
     }
 

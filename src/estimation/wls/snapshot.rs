@@ -3,7 +3,7 @@
 use std::cell::LazyCell;
 
 use super::problem::{InjectionGroup, Measurement, MeasurementKind};
-use super::{Assumptions, Problem};
+use super::{Assumptions, Problem, Swing};
 use crate::linalg::{C, Real2, abs, mean, median};
 use crate::meters::{Forecast, Meter, USUAL_KVAR_PER_KW};
 
@@ -89,6 +89,11 @@ impl PseudoMeasurement {
         (0.5 * (self.covariance.0[0][0] + self.covariance.0[1][1])).sqrt()
     }
 
+    /// The same for the instant at which the voltages are sampled.
+    pub fn swung(self, swing: Swing) -> Self {
+        Self { mean: self.mean + swing.mean, covariance: self.covariance + swing.covariance(), ..self }
+    }
+
     /// Two independent errors that make up that of its total, and the standard deviation of an uneven share.
     pub(super) fn roots(&self) -> ([C; 2], f64) {
         let [[of_kw, mixed], [_, of_kvar]] = self.covariance.0;
@@ -119,6 +124,10 @@ impl PseudoMeasurement {
 pub(crate) struct Snapshot {
     pub measurements: Vec<Measured>,
     pub pseudo_measurements: Vec<PseudoMeasurement>,
+    /// One for each group; empty unless the voltages are samples.
+    pub swings: Vec<Swing>,
+    /// Whether each assumed switch is in its other position.
+    pub switched: Vec<bool>,
     pub taps: Vec<f64>,
     /// Whether a log gives each of those.
     pub logged: Vec<bool>,
@@ -138,7 +147,9 @@ pub(crate) struct Observations<'a> {
     pub assumptions: &'a Assumptions,
     accuracies: Vec<Accuracy>,
     /// With steady weights: the level of load that sizes the unmetered ones.
-    steady_level: f64,
+    pub(super) steady_level: f64,
+    /// With steady weights: each meter's mean [swinging size](Self::swinging_size).
+    pub(super) mean_sizes: Vec<f64>,
     /// How many times its rating the usual metered load draws, or one. A script's loads may be mere tokens.
     token_factor: f64,
 }
@@ -171,12 +182,24 @@ impl<'a> Observations<'a> {
         };
         let token_factor = median(metered.filter_map(over_rating)).max(1.0);
 
-        let mut observations =
-            Self { problem, assumptions, accuracies, steady_level: f64::NAN, token_factor };
+        let mut observations = Self {
+            problem,
+            assumptions,
+            accuracies,
+            steady_level: f64::NAN,
+            mean_sizes: Vec::new(),
+            token_factor,
+        };
         if assumptions.steady_weights.is_some() {
             let steps = problem.inputs.readings.steps();
             let sample = (0..steps).step_by(1 + steps / SETTINGS.steps_for_level);
-            observations.steady_level = mean(sample.map(|t| observations.load_level(t)));
+            observations.steady_level = mean(sample.clone().map(|t| observations.load_level(t)));
+
+            let mean_size = |meter: usize| {
+                let usual = observations.usual_size(meter);
+                mean(sample.clone().map(|t| abs(observations.power(meter, t)).max(usual)))
+            };
+            observations.mean_sizes = (0..assumptions.trims.len()).map(mean_size).collect();
         }
         observations
     }
@@ -272,7 +295,12 @@ impl<'a> Observations<'a> {
     pub fn variance_at(&self, measurement: &Measurement, volts: f64) -> f64 {
         let meter = measurement.meter;
         match measurement.kind {
-            MeasurementKind::Magnitude(_) => (volts * self.accuracies[meter].voltage).powi(2),
+            // Rounding errors are spread evenly over one step.
+            MeasurementKind::Magnitude(_) if volts > 0.0 => {
+                (volts * self.accuracies[meter].voltage).powi(2)
+                    + self.assumptions.resolutions[meter].powi(2) / 12.0
+            }
+            MeasurementKind::Magnitude(_) => 0.0,
             MeasurementKind::Flow { .. } => self.power_variance(meter, self.usual_size(meter).into()),
         }
     }
@@ -300,6 +328,8 @@ impl<'a> Observations<'a> {
         snapshot.measurements.extend(self.problem.measurements.iter().map(|own| self.measured(own, t)));
         snapshot.taps.clear();
         snapshot.taps.extend(self.assumptions.taps.iter().map(|tap| tap.steps_at(t)));
+        snapshot.switched.clear();
+        snapshot.switched.extend(self.assumptions.switches.iter().map(|switch| switch.is_moved[t]));
         snapshot.logged.clear();
         snapshot.logged.extend(self.assumptions.taps.iter().map(|tap| tap.logged_at(t).is_some()));
 
@@ -320,6 +350,12 @@ impl<'a> Observations<'a> {
                 }
             };
             snapshot.pseudo_measurements.push(pseudo);
+        }
+
+        snapshot.swings.clear();
+        if let Some(sampling) = self.assumptions.sampling {
+            let groups = self.problem.groups.iter().zip(&snapshot.pseudo_measurements);
+            snapshot.swings.extend(groups.map(|(group, pseudo)| self.swing(sampling, group, pseudo, t)));
         }
 
         // Zero power everywhere with no voltage anywhere is an outage.

@@ -68,7 +68,7 @@ impl Stacked {
 
     /// Starts an unknown's row afresh, with this mismatch in its constraint.
     #[inline(always)]
-    fn start_row(&mut self, unknown: usize, mismatch: C) {
+    pub fn start_row(&mut self, unknown: usize, mismatch: C) {
         self.0[unknown] = [0.0, 0.0, mismatch.re, mismatch.im];
     }
 
@@ -177,7 +177,9 @@ impl<'a> Solver<'a> {
     pub fn start_warm(&self, workspace: &mut Workspace<'a>, other: &Workspace<'a>) {
         self.start_cold(&mut workspace.iterate);
         let mut taps = workspace.snapshot.taps.iter().zip(&self.assumptions().taps);
-        if taps.any(|(&steps, tap)| steps != tap.steps) {
+        if taps.any(|(&steps, tap)| steps != tap.steps)
+            || workspace.snapshot.switched != other.snapshot.switched
+        {
             return;
         }
 
@@ -235,6 +237,7 @@ impl<'a> Solver<'a> {
         let mut step = std::mem::take(&mut iterate.last_step);
         self.set_network_mismatch(&iterate.x, &mut step);
         self.set_other_constraints(snapshot, &iterate.x, &mut step);
+        self.set_twin_mismatch(&snapshot.swings, &iterate.x, at, &mut step);
         self.add_tap_and_load_currents(snapshot, iterate, at, &mut step);
         self.add_weighted_residuals(snapshot, &iterate.x, at, &mut step);
 
@@ -291,7 +294,11 @@ impl<'a> Solver<'a> {
         step: &mut Stacked,
     ) {
         let (problem, x) = (self.problem(), &iterate.x);
-        self.taps.each_change(snapshot, iterate, &mut |i, k, y| step.add_mismatch(i, -y * x[k]));
+        self.taps.each_change(snapshot, iterate, &mut |i, k, y| {
+            for offset in [0].into_iter().chain(problem.first_twin) {
+                step.add_mismatch(offset + i, -y * x[offset + k]);
+            }
+        });
         if let Some(negative) = &problem.negative_sequence {
             for &(node, current) in &negative.currents {
                 step.add_mismatch(node, current * x[negative.unknown]);

@@ -1,6 +1,7 @@
-//! How a time step's taps and switched capacitors change the admittance matrix from that of the feeder's own solution.
+//! How a time step's taps, capacitors and switches change the admittance matrix from that of the feeder's own solution.
 
 use super::solver::Iterate;
+use super::switches::Moved;
 use super::{Assumptions, Problem, Snapshot, Solver, Workspace};
 use crate::circuit::{BranchModel, Position};
 use crate::linalg::{C, Square};
@@ -42,7 +43,13 @@ impl<'a> Solver<'a> {
             let slopes = own.filter_map(|tap| Some((taps.problem.tap_unknowns[tap]?, slope(tap)))).collect();
             (moving.branch, MovedBranch { primitive: at(0, 0.0), slopes })
         };
-        taps.branches.iter().map(of_branch).collect()
+        let of_switch =
+            |own: &Moved| (own.branch, MovedBranch { primitive: own.primitive.clone(), slopes: Vec::new() });
+        taps.branches
+            .iter()
+            .map(of_branch)
+            .chain(taps.moved_switches(&solved.snapshot).map(of_switch))
+            .collect()
     }
 }
 
@@ -50,6 +57,7 @@ pub(super) struct Taps<'a> {
     problem: &'a Problem<'a>,
     assumptions: &'a Assumptions,
     branches: Vec<Moving>,
+    switches: Vec<Moved>,
 }
 
 impl<'a> Taps<'a> {
@@ -60,7 +68,16 @@ impl<'a> Taps<'a> {
 
         let network = &problem.inputs.state.network;
         let moving = |branch| Moving { branch, negated: network.branch(branch).primitive().map(|y| -y) };
-        Self { problem, assumptions, branches: branches.into_iter().map(moving).collect() }
+        let switches = assumptions.switches.iter().map(|switch| Moved::new(problem, switch)).collect();
+        Self { problem, assumptions, branches: branches.into_iter().map(moving).collect(), switches }
+    }
+
+    fn moved_switches(&self, snapshot: &Snapshot) -> impl Iterator<Item = &Moved> {
+        self.switches
+            .iter()
+            .zip(&snapshot.switched)
+            .filter(|(_, is_moved)| **is_moved)
+            .map(|(moved, _)| moved)
     }
 
     /// The position of an assumed tap in steps: as estimated so far, or else as given.
@@ -78,6 +95,7 @@ impl<'a> Taps<'a> {
         for moving in &self.branches {
             self.stamp_change(moving, |tap| self.steps(tap, snapshot, iterate), add);
         }
+        self.moved_switches(snapshot).flat_map(|moved| &moved.changes).for_each(|&(i, k, y)| add(i, k, y));
     }
 
     /// Calls `add` with each node and a part of `(dY / d tap) U` there, for one tap.

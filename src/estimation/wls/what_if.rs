@@ -31,7 +31,7 @@ impl<'a> WhatIf<'a> {
             let mut y = NoLoad::admittances(&problem.inputs.state.network, &problem.reduced);
             changes.into_iter().for_each(|(i, k, more)| y.add(i, k, more));
 
-            // A tap changes no connection, so the matrix is as regular as the one that has been factored.
+            // The step has been solved with these taps and switches, so the matrix is regular.
             factors.to_mut().factor(&y).ok();
         }
         Self {
