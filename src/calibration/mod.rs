@@ -13,7 +13,7 @@
 //! | does the model fit? | [`verdict`] |
 //! | what could be wrong? | [`tree`], [`sections`], [`shunts`], [`phases`], [`layout`], [`unknowns`] |
 //! | what would each change do? | [`series`], [`transfer`], [`parts`] |
-//! | what do the readings say? | [`survey`], [`trial`], [`patterns`], [`evidence`] |
+//! | what do the readings say? | [`survey`], [`trial`], [`patterns`], [`swings`], [`evidence`] |
 //! | decide | [`search`], which asks each of the [`kinds`] of fault |
 //! | what is still not explained? | [`misfit`] |
 //! | hand on | [`model`], [`doubt`], [`variants`], [`carried`], [`summary`], [`script`] |
@@ -43,6 +43,7 @@ mod services;
 mod shunts;
 mod summary;
 mod survey;
+mod swings;
 mod switching;
 mod transfer;
 mod tree;

@@ -12,6 +12,9 @@ use crate::linalg::{Square, abs};
 /// A line that drops less than this at its usual load, per unit, moves no angle by 0.0001 degrees. Switches do not.
 const LEAST_DROP: f64 = 2e-6;
 
+/// The share of the whole load that a tie is taken to carry once it is closed.
+const TIE_SHARE: f64 = 0.1;
+
 /// A mutual resistance under this share of the own one is rounding.
 const LEAST_MUTUAL: f64 = 1e-3;
 
@@ -79,12 +82,23 @@ fn drawn_at_buses(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) ->
         }
     }
 
-    // Any load may pass through a switch that moves, so the lines on the way to it count.
+    // Any load may come to pass through a tie, so the lines on the way to it count, and share the errors of their codes.
+    let circuit = state.circuit();
+    let open = circuit
+        .line_records
+        .iter()
+        .map(|own| own.branch)
+        .filter(|&own| !state.network.branch(own).position.open.is_empty());
+    let switches = open.chain(assumptions.switches.iter().map(|own| own.branch));
+    let of_disabled = circuit
+        .disabled_lines
+        .iter()
+        .map(|own| own.ends.each_ref().map(|end| topology.bus_index.get(&end.0).copied()));
     let whole: f64 = drawn.iter().sum();
-    for switch in &assumptions.switches {
-        (0..2)
-            .filter_map(|terminal| bus_at(state, switch.branch, terminal))
-            .for_each(|bus| drawn[bus] += whole / 10.0);
+    for ends in switches.map(|own| [0, 1].map(|terminal| bus_at(state, own, terminal))).chain(of_disabled) {
+        if ends.iter().all(|bus| bus.is_some_and(|bus| tree.is_reached(bus))) {
+            ends.into_iter().flatten().for_each(|bus| drawn[bus] += TIE_SHARE * whole);
+        }
     }
     drawn
 }

@@ -6,7 +6,9 @@ use rayon::prelude::*;
 use super::parts::{Parts, Row, Subject, narrow};
 use crate::bad_data::{GrossErrors, OUTLIER, Problems, RobustEstimator};
 use crate::estimation::EstimationError;
-use crate::estimation::wls::{Assumptions, Inputs, Origin, Snapshot, Solver, Workspace};
+use crate::estimation::wls::{
+    Assumptions, InjectionGroup, Inputs, Origin, PseudoMeasurement, Snapshot, Solver, Workspace,
+};
 use crate::linalg::{C, ZERO, mean, median, rms, robust_spread, vectorized};
 
 /// Steps that one thread takes at the least, so that making its workspaces pays.
@@ -36,6 +38,8 @@ pub(super) struct Step {
     pub swung: Vec<f32>,
     pub taps: Vec<f64>,
     pub negative_sequence: C,
+    /// Whether a reading was left out of it.
+    pub has_outlier: bool,
 }
 
 /// One measurement's residuals over the steps. All are NaN if it has none.
@@ -137,6 +141,17 @@ fn record<'a>(
         let counts = pseudo.origin != Origin::WidePrior || group.meter.is_none();
         group.injections.clone().map(move |own| if counts { solved.iterate.power_offsets[own] } else { ZERO })
     });
+    let lacks_power = |(group, pseudo): (&InjectionGroup, &PseudoMeasurement)| {
+        pseudo.origin != Origin::Meter
+            && group.meter.is_some_and(|meter| !solver.observations.power(meter, t).is_nan())
+    };
+    let has_outlier = groups().any(lacks_power)
+        || solved
+            .snapshot
+            .measurements
+            .iter()
+            .any(|own| !own.used && own.variance > 0.0 && !own.value.is_nan());
+
     let row = parts.row(solver, solved, loaded);
     let sampled = problem.measurements.iter().filter(|_| !solved.snapshot.swings.is_empty());
     row.drives.iter().chain(&row.pulls).all(|z| z.is_finite()).then(|| Step {
@@ -149,6 +164,7 @@ fn record<'a>(
         swings: solver.swing_offsets(solved).map(|(offset, _)| narrow(offset)).collect(),
         swung: sampled.map(|own| own.swung(&solved.iterate.x) as f32).collect(),
         taps,
+        has_outlier,
         negative_sequence: problem.negative_sequence_in(&solved.iterate.x),
     })
 }

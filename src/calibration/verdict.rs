@@ -141,8 +141,13 @@ pub(super) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layou
     let judge = |mut survey: Survey<'_>| {
         // Residuals far under the stated noise may follow anything: they are rounding.
         let size = scatters(&survey)?.into_iter().fold(0.0, f64::max).min(1.0);
+        let has_outliers = survey.steps.iter().filter(|step| step.has_outlier).count() > 1;
         let slope = steepest_slope(&mut survey);
-        Some(size * slope < OUTLIER)
+
+        // Sampled voltages can seem to fit once sound powers are left out for them.
+        let is_sampled =
+            || super::swings::estimate(inputs, &assumptions, &all).is_ok_and(|found| found.is_some());
+        Some(size * slope < OUTLIER && !(has_outliers && assumptions.sampling.is_none() && is_sampled()))
     };
     survey(inputs, &assumptions, plan, judge).map_or(true, |verdict| verdict == Some(true))
 }

@@ -5,6 +5,7 @@
 
 pub(crate) mod model_free;
 mod totals;
+mod voltmeters;
 mod wording;
 
 pub(crate) use totals::Totals;
@@ -31,11 +32,7 @@ pub(crate) enum Diagnosis {
     /// By their sign alone, with nothing done about it yet.
     LooksReversed(Vec<String>),
     UnbalancedSource,
-    /// With how the voltages are sampled if they are, and the usual step in volts if most are rounded beyond their noise.
-    KindOfVolts {
-        sampling: Option<crate::estimation::wls::Sampling>,
-        resolution: Option<f64>,
-    },
+    Voltmeters(voltmeters::Voltmeters),
     RegulatorsMoved(Vec<String>),
     /// Each bank with the number of time steps at which it was not as in the script's solution.
     CapacitorsSwitched {

@@ -1,9 +1,9 @@
 //! What all time steps together show: each meter's residuals, outliers, and taps and capacitors that moved.
 
+use super::voltmeters::Voltmeters;
 use crate::bad_data::{StepReport, TAP_MOVED};
 use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
 use crate::estimation::wls::{Assumptions, Inputs};
-use crate::linalg::median;
 use crate::meters::{Audit, Tally, TapSeries};
 use crate::placement::TapChanger;
 
@@ -16,18 +16,6 @@ struct Settings {
 }
 
 const SETTINGS: Settings = Settings { steps_per_poor_step: 100, steps_per_false_tap: 500 };
-
-/// The usual step to which volts are rounded, if that errs by more than their noise at most meters.
-fn coarse_resolution(inputs: Inputs<'_>, assumptions: &Assumptions) -> Option<f64> {
-    let voltmeters =
-        inputs.meters().iter().zip(&assumptions.resolutions).filter(|(meter, _)| !meter.volts.is_empty());
-    let coarse = voltmeters.clone().filter(|&(meter, step)| {
-        let noise = inputs.options.voltage_noise
-            * meter.volts.iter().find(|volts| **volts > 0.0).unwrap_or(&f64::NAN);
-        step * step / 12.0 > noise * noise
-    });
-    (2 * coarse.clone().count() > voltmeters.count()).then(|| median(coarse.map(|(_, &step)| step)))
-}
 
 /// A sum of squares, with its count.
 #[derive(Clone, Copy, Default)]
@@ -169,9 +157,8 @@ impl Totals {
             );
         }
 
-        let (sampling, resolution) = (assumptions.sampling, coarse_resolution(inputs, assumptions));
-        if sampling.is_some() || resolution.is_some() {
-            Diagnosis::KindOfVolts { sampling, resolution }.record(audit);
+        if let Some(found) = Voltmeters::found(inputs, assumptions) {
+            Diagnosis::Voltmeters(found).record(audit);
         }
         if assumptions.unbalanced_source {
             Diagnosis::UnbalancedSource.record(audit);

@@ -81,24 +81,7 @@ impl Diagnosis {
             Self::UnbalancedSource => {
                 "the source is unbalanced, so its negative sequence is estimated at every step".into()
             }
-            Self::KindOfVolts { sampling, resolution } => {
-                let sampled = sampling.map(|own| {
-                    let when = match own.lean {
-                        0.0 => "",
-                        ..0.0 => " at the start of the interval",
-                        _ => " at the end of the interval",
-                    };
-                    format!(
-                        "single samples{when}, at which a load of 1 kW swings by {:.2} kW",
-                        (own.watts / 1e3).sqrt()
-                    )
-                });
-                let rounded = resolution.map(|step| format!("rounded to {step:.2} V"));
-                let what = Vec::from_iter(sampled.into_iter().chain(rounded)).join(", and are ");
-                format!(
-                    "the voltages are {what}; that is allowed for, and each angle is the mean over its interval"
-                )
-            }
+            Self::Voltmeters(found) => found.message(),
             Self::RegulatorsMoved(names) => format!(
                 "the taps of {} are not where the script's solution or the log puts them; they are estimated",
                 some_of(names)
@@ -264,7 +247,7 @@ impl Diagnosis {
 
             Self::NotInFeeder(_)
             | Self::UnbalancedSource
-            | Self::KindOfVolts { .. }
+            | Self::Voltmeters(_)
             | Self::Untested { .. }
             | Self::NotALoad(_)
             | Self::LoadsWithoutPower(_)

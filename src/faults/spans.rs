@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::meters::Timeline;
+
 /// So many of some steps, evenly spread; all, if they are no more.
 pub(crate) fn spread_over(steps: &[usize], count: usize) -> Vec<usize> {
     let count = count.min(steps.len());
@@ -11,6 +13,14 @@ pub(crate) fn spread_over(steps: &[usize], count: usize) -> Vec<usize> {
 /// The same of all steps up to `steps`.
 pub(crate) fn sample_of(steps: usize, count: usize) -> Vec<usize> {
     spread_over(&Vec::from_iter(0..steps), count)
+}
+
+/// Those of up to so many pairs of successive ones among some steps.
+pub(crate) fn in_pairs(steps: &[usize], timeline: &Timeline, count: usize) -> Vec<usize> {
+    let linked = timeline.linked();
+    let pairs = steps.chunks_exact(2).filter(|pair| pair[1] == pair[0] + 1 && linked[pair[1]]);
+    let firsts = spread_over(&Vec::from_iter(pairs.map(|pair| pair[0])), count);
+    firsts.into_iter().flat_map(|t| [t, t + 1]).collect()
 }
 
 /// The run of successive gains with the largest sum; empty if none is positive. NaN counts as nothing.

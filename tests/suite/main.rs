@@ -27,12 +27,14 @@ mod overwriting;
 #[cfg(feature = "parquet")]
 mod parquet;
 mod released;
+mod sampled;
 mod scripts;
 mod series;
 mod spellings;
 mod standards;
 mod studies;
 mod support;
+mod topology;
 mod town;
 mod with_feeder;
 #[cfg(feature = "workbooks")]

@@ -71,9 +71,13 @@ fn a_day_is_sound_or_names_its_new_meter_or_says_when_the_feeder_changed() {
         let done = nightly("changed.csv");
         assert!(done.code == Some(1) && done.err.contains("from 2026-03-02T12:00"), "{}", done.err);
         assert!(
-            codes(&audit(folder.path()))
-                .iter()
-                .all(|code| ["switch", "misfit", "network_changed", "bad_readings"].contains(code)),
+            codes(&audit(folder.path())).iter().all(|code| [
+                "switch",
+                "misfit",
+                "network_changed",
+                "bad_readings"
+            ]
+            .contains(code)),
             "{}",
             done.err
         );

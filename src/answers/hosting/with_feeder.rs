@@ -1,4 +1,7 @@
-//! Hosting capacity on a feeder. Exports are tried at the time step that has the highest voltage, with its taps held.
+//! Hosting capacity on a feeder. Each export is tried at the time step at which the meter that limits it is highest,
+//! with the taps held.
+
+use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 
@@ -205,8 +208,51 @@ fn customers<'a>(moment: &Moment<'a>) -> Vec<(usize, &'a InjectionGroup)> {
     moment.solver.problem().groups.iter().filter_map(|group| Some((group.meter?, group))).collect()
 }
 
-/// Without the errors of the model.
-fn capacities(moment: &Moment<'_>, history: &History, headrooms: &[(usize, f64)]) -> Vec<Capacity> {
+/// For each customer, the kW that a first round allows, and the meter that limits it.
+fn first_rounds(moment: &Moment<'_>, headrooms: &[(usize, f64)]) -> Vec<Option<(f64, usize)>> {
+    let trial = Trial::new(moment);
+    let first_round = |&(_, customer): &(usize, &InjectionGroup)| {
+        let change = trial.change(customer, 1.0, None);
+        first_to_reach(headrooms, |meter| trial.rise(meter, &change))
+    };
+    customers(moment).par_iter().map(first_round).collect()
+}
+
+/// Of all customers, without the errors of the model. A phase that sags rises more for each kW, so each is tried when the
+/// meter that limits it at step `t` is highest.
+fn capacities(
+    replay: &Replay<'_>,
+    t: usize,
+    history: &History,
+    headrooms: &[(usize, f64)],
+) -> Option<Vec<Capacity>> {
+    let mut by_step = BTreeMap::<usize, Vec<usize>>::new();
+    for (customer, limit) in
+        replay.at_step(t, |moment| first_rounds(moment, headrooms))?.into_iter().enumerate()
+    {
+        by_step
+            .entry(limit.and_then(|(_, meter)| history.watched[meter].step).unwrap_or(t))
+            .or_default()
+            .push(customer);
+    }
+
+    let at_step = |(&t, chosen): (&usize, &Vec<usize>)| {
+        let found = replay.at_step(t, |moment| capacities_at(moment, chosen, history, headrooms))?;
+        Some(Vec::from_iter(chosen.iter().copied().zip(found)))
+    };
+    let mut all =
+        Vec::from_iter(by_step.par_iter().map(at_step).collect::<Option<Vec<_>>>()?.into_iter().flatten());
+    all.sort_by_key(|(customer, _)| *customer);
+    Some(all.into_iter().map(|(_, capacity)| capacity).collect())
+}
+
+/// Of some `chosen` customers at one moment.
+fn capacities_at(
+    moment: &Moment<'_>,
+    chosen: &[usize],
+    history: &History,
+    headrooms: &[(usize, f64)],
+) -> Vec<Capacity> {
     let (trial, inputs) = (Trial::new(moment), moment.solver.problem().inputs);
     let conductors = rated_carriers(moment)
         .flat_map(|carrier| (0..carrier.phases).map(move |conductor| (carrier, conductor)));
@@ -253,7 +299,8 @@ fn capacities(moment: &Moment<'_>, history: &History, headrooms: &[(usize, f64)]
             bus: port.and_then(|port| Some(inputs.state.topology().nodes.get(port.plus)?.bus)),
         }
     };
-    customers(moment).par_iter().map(capacity).collect()
+    let all = customers(moment);
+    chosen.par_iter().map(|&own| capacity(&all[own])).collect()
 }
 
 /// The least share of an export that a branch on its way carries, as one of three phases does through a delta.
@@ -303,25 +350,19 @@ fn answer(mut replay: Replay<'_>, wanted: &HostingOptions) -> Result<Answer> {
     let mut rows = Vec::new();
     if let (Some(limit), None) = (wanted.max_volts, &wanted.add) {
         let headrooms = headrooms(&history.watched, limit)?;
-        rows = replay
-            .at_step(t, |moment| capacities(moment, &history, &headrooms))
-            .ok_or(EstimationError::NoStepSolved)?;
+        rows = capacities(&replay, t, &history, &headrooms).ok_or(EstimationError::NoStepSolved)?;
 
         // On each other feeder the first round will do, with the headrooms that its own voltages leave.
         let errors = replay.model_errors(&[t], |moment| {
-            let (trial, own) = (Trial::new(moment), meter_volts(moment));
+            let own = meter_volts(moment);
             let left = Vec::from_iter(
                 headrooms.iter().map(|&(meter, headroom)| (meter, headroom + volts[meter] - own[meter])),
             );
-            let first_round = |&(_, customer): &(usize, &InjectionGroup)| {
-                let change = trial.change(customer, 1.0, None);
-                Figure {
-                    value: first_to_reach(&left, |meter| trial.rise(meter, &change))
-                        .map_or(f64::NAN, |own| own.0),
-                    sigma: 0.0,
-                }
+            let figure = |found: Option<(f64, usize)>| Figure {
+                value: found.map_or(f64::NAN, |own| own.0),
+                sigma: 0.0,
             };
-            customers(moment).iter().map(first_round).collect()
+            first_rounds(moment, &left).into_iter().map(figure).collect()
         });
         for (row, error) in rows.iter_mut().zip(errors).filter(|(row, _)| row.kw.value == row.by_voltage) {
             row.kw = row.kw.widened(error.share() * row.kw.value);
@@ -343,7 +384,10 @@ fn answer(mut replay: Replay<'_>, wanted: &HostingOptions) -> Result<Answer> {
 
     let names =
         replay.problem().groups.iter().filter_map(|group| Some(inputs.meters()[group.meter?].name.as_str()));
-    let customer = customer_named(name, names)?;
+    let names = Vec::from_iter(names);
+    let customer = customer_named(name, names.iter().copied())?;
+    let t =
+        history.watched.iter().find(|own| own.name == names[customer]).and_then(|own| own.step).unwrap_or(t);
     let question = |moment: &Moment<'_>| {
         let rises = Trial::new(moment)
             .settled_rises(customers(moment)[customer].1, -kw)

@@ -66,40 +66,58 @@ struct Grouping<'a> {
 }
 
 impl Grouping<'_> {
+    fn without(&self, customer: usize) -> Vec<usize> {
+        self.groups[self.places[customer]].iter().copied().filter(|&own| own != customer).collect()
+    }
+
+    fn with(&self, customer: usize, transformer: usize) -> Vec<usize> {
+        [&self.groups[transformer][..], &[customer]].concat()
+    }
+
+    /// What it gains if a transformer has these customers in place of its own.
+    fn gain(&self, transformer: usize, customers: &[usize]) -> f64 {
+        self.signals.fit(transformer, customers).gain
+            - self.signals.fit(transformer, &self.groups[transformer]).gain
+    }
+
     /// The best move of one customer, if it is proven both against the records and against a transformer of its own.
     fn best_move(&self, customer: usize) -> Option<Move> {
-        let (signals, from) = (&self.signals, self.places[customer]);
-        let left = Vec::from_iter(self.groups[from].iter().copied().filter(|&own| own != customer));
-        let joined = |to: usize| [&self.groups[to][..], &[customer]].concat();
+        let (from, left) = (self.places[customer], self.without(customer));
 
         // One who is proven where it is need not be tried elsewhere.
-        if signals.fit(from, &self.groups[from]).gain - signals.fit(from, &left).gain > 2.0 * (PRIOR + PROOF)
+        let of_leaving = self.gain(from, &left);
+        if of_leaving < -2.0 * (PRIOR + PROOF) {
+            return None;
+        }
+        let nearest = self.services.nearest(self.services.customers[customer].recorded);
+        let others =
+            nearest.into_iter().filter(|&to| to != from && self.services.nodes_at(customer, to).is_some());
+        let (of_joining, to) = others
+            .map(|to| (self.gain(to, &self.with(customer, to)), to))
+            .max_by(|a, b| a.0.total_cmp(&b.0))?;
+
+        // It may only seem to belong there because one of those belongs here.
+        let of_coming =
+            |&other: &usize| self.gain(to, &self.without(other)) + self.gain(from, &self.with(other, from));
+        let are_lone = left.is_empty() && self.groups[to].len() == 1;
+        if of_joining <= 0.0
+            || (!are_lone && self.groups[to].iter().map(of_coming).any(|gain| gain > of_leaving + of_joining))
         {
             return None;
         }
-        let could_serve = |&to: &usize| self.services.nodes_at(customer, to).is_some();
-        let nearest = self.services.nearest(self.services.customers[customer].recorded);
-        let gain =
-            |to: usize| (signals.fit(to, &joined(to)).gain - signals.fit(to, &self.groups[to]).gain, to);
-        let others = nearest.into_iter().filter(|&to| to != from).filter(could_serve);
-        let (_, to) = others.map(gain).max_by(|a, b| a.0.total_cmp(&b.0))?;
 
-        let change = |transformer: usize, after: &[usize]| {
-            let before = signals.gains(transformer, &self.groups[transformer]);
-            Vec::from_iter(
-                signals.gains(transformer, after).iter().zip(before).map(|(after, before)| after - before),
-            )
-        };
-        let of_joining = change(to, &joined(to));
-        let whole =
-            Weight::of(&Vec::from_iter(of_joining.iter().zip(change(from, &left)).map(|(a, b)| a + b)));
-        let log_odds = whole.log_odds.min(Weight::of(&of_joining).log_odds) - PRIOR;
+        let joining = self.signals.change(to, &self.groups[to], &self.with(customer, to));
+        let leaving = self.signals.change(from, &self.groups[from], &left);
+        let [gains, expected] =
+            [0, 1].map(|k| Vec::from_iter(joining[k].iter().zip(&leaving[k]).map(|(a, b)| a + b)));
+        let whole = Weight::beside(&gains, &expected);
+        let log_odds = whole.log_odds.min(Weight::beside(&joining[0], &joining[1]).log_odds) - PRIOR;
         if std::env::var("DBG").is_ok() && whole.gain > 20.0 {
             eprintln!(
                 "DBG move {} odds {log_odds:.1} gain {:.0} join {:.0} sizes {} {}",
                 self.inputs.meters()[self.services.customers[customer].meters.start].id,
                 whole.gain,
-                Weight::of(&of_joining).gain,
+                of_joining,
                 self.groups[from].len(),
                 self.groups[to].len()
             );

@@ -118,9 +118,18 @@ impl<'a> Services<'a> {
     /// The nodes that a customer's line would start from at a transformer; none if that has no such service.
     pub fn nodes_at(&self, customer: usize, transformer: usize) -> Option<Nodes> {
         let (state, (line, near)) = (self.state, self.customers[customer].line?);
+
+        // Secondaries are often numbered as their primary's phase, so their nodes are matched by their order.
+        let [recorded, others] = [self.customers[customer].recorded, transformer].map(|own| {
+            let connection = &state.circuit().branches[self.transformers[own].branch].connection;
+            Vec::from_iter(
+                connection.nodes[connection.conductors()..].iter().copied().filter(|&node| node != GROUND),
+            )
+        });
         let at_transformer = |&node: &usize| {
             let Some(old) = state.topology().nodes.get(node) else { return Some(GROUND) };
-            let new = state.topology().find_node(self.transformers[transformer].bus, old.number)?;
+            let place = recorded.iter().position(|&own| state.topology().nodes[own].number == old.number)?;
+            let new = *others.get(place).filter(|_| others.len() == recorded.len())?;
             let [old_volts, new_volts] = [node, new].map(|node| abs(state.voltages[node]));
 
             // A neutral has next to no voltage, whatever the service.

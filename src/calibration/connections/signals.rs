@@ -153,18 +153,29 @@ impl Signals {
         Fit { gain: scale * (2.0 * along - scale * information), scale, information }
     }
 
-    /// The same gain, step by step.
-    pub fn gains(&self, transformer: usize, customers: &[usize]) -> Vec<f64> {
-        let (scale, drop) = (self.fit(transformer, customers).scale, self.drop(transformer, customers));
-        let mut gains = vec![0.0; self.steps];
-        for series in self.voltmeters(customers) {
-            for ((gain, volts), drop) in
-                gains.iter_mut().zip(&series.volts).zip(without(&series.own, drop.clone()))
-            {
-                *gain += (volts * volts - (volts + scale * drop).powi(2)) / series.variance;
+    /// What it gains at each step if a transformer has other customers, and what it is expected to gain if that is right.
+    pub fn change(&self, transformer: usize, before: &[usize], after: &[usize]) -> [Vec<f64>; 2] {
+        let drops = [before, after].map(|customers| {
+            let scale = self.fit(transformer, customers).scale;
+            (customers, Vec::from_iter(self.drop(transformer, customers).iter().map(|drop| scale * drop)))
+        });
+
+        let (mut gains, mut expected) = (vec![0.0; self.steps], vec![0.0; self.steps]);
+        let all = if before.len() > after.len() { before } else { after };
+        for (customer, series) in
+            all.iter().map(|own| (own, &self.series[*own])).filter(|own| own.1.variance > 0.0)
+        {
+            let [old, new] = drops.each_ref().map(|(customers, drop)| match customers.contains(customer) {
+                true => without(&series.own, drop.clone()),
+                false => vec![0.0; self.steps],
+            });
+            for t in 0..self.steps {
+                gains[t] += ((series.volts[t] + old[t]).powi(2) - (series.volts[t] + new[t]).powi(2))
+                    / series.variance;
+                expected[t] += (new[t] - old[t]).powi(2) / series.variance;
             }
         }
-        gains
+        [gains, expected]
     }
 }
 

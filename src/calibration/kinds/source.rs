@@ -11,6 +11,7 @@ use crate::calibration::survey::{Plan, Survey, survey};
 use crate::calibration::voltmeters::Voltmeters;
 use crate::error::Result;
 use crate::estimation::wls::Assumptions;
+use crate::faults::spans::in_pairs;
 use crate::linalg::{C, ZERO, abs, mean, rms};
 
 struct Settings {
@@ -44,7 +45,7 @@ impl Kind for UnbalancedSource {
 
 /// Whether successive estimates of it depart from their mean together, which noise would not make them do.
 fn wanders(search: &Search<'_>, model: &Model) -> bool {
-    let steps = &search.steps.in_pairs(search.inputs, SETTINGS.pairs);
+    let steps = &in_pairs(&search.steps.usable, search.inputs.readings.timeline(), SETTINGS.pairs);
     let freed = Assumptions { unbalanced_source: true, ..model.assumptions.clone() };
     let judge = |survey: Survey<'_>| {
         let usual =

@@ -78,7 +78,7 @@ pub(super) struct Steps {
     /// Those that are worked on now.
     pub sample: Vec<usize>,
     /// Those that `all` are spread over.
-    usable: Vec<usize>,
+    pub usable: Vec<usize>,
     passed_over: Range<usize>,
 }
 
@@ -104,14 +104,6 @@ impl Steps {
             usable,
             passed_over: passed_over.clone(),
         }
-    }
-
-    /// Those of up to so many pairs of successive steps.
-    pub fn in_pairs(&self, inputs: Inputs<'_>, count: usize) -> Vec<usize> {
-        let linked = inputs.readings.timeline().linked();
-        let pairs = self.usable.chunks_exact(2).filter(|pair| pair[1] == pair[0] + 1 && linked[pair[1]]);
-        let firsts = spread_over(&Vec::from_iter(pairs.map(|pair| pair[0])), count);
-        firsts.into_iter().flat_map(|t| [t, t + 1]).collect()
     }
 
     /// Whether they are too few to fit an impedance.

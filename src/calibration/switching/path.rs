@@ -31,6 +31,10 @@ const SETTINGS: Settings = Settings { sample: 96..4096, probes: 8, finalists: 4,
 /// The cost of a step that has no solution, as if each reading were 10,000 standard deviations off.
 const UNSOLVED: f64 = 18.4;
 
+/// A step that does not settle is solved again with the variances of its readings times this. Any state that happens to
+/// settle would else seem to explain it.
+const SOFTENING: f64 = 1e3;
+
 /// The logarithm of chi-square for each reading, which is zero within the noise. NaN for a step with no reading.
 fn cost<'a>(
     solver: &Solver<'a>,
@@ -45,8 +49,14 @@ fn cost<'a>(
     }
     switched.into_iter().for_each(|switched| workspace.snapshot.switched = switched);
     solver.start_cold(&mut workspace.iterate);
+    let mut softening = 1.0;
     if !iterate(solver, workspace) {
-        return UNSOLVED;
+        softening = SOFTENING;
+        workspace.snapshot.measurements.iter_mut().for_each(|measured| measured.variance *= SOFTENING);
+        solver.start_cold(&mut workspace.iterate);
+        if !iterate(solver, workspace) {
+            return UNSOLVED;
+        }
     }
 
     let used = workspace.snapshot.measurements.iter().enumerate().filter(|(_, measured)| measured.used);
@@ -54,7 +64,8 @@ fn cost<'a>(
         used.clone().map(|(k, own)| solver.residual(k, workspace).powi(2) / own.variance).sum();
     let of_powers: f64 = problem.groups.iter().map(|group| solver.power_cost(group, workspace)).sum();
     let of_swings: f64 = solver.swing_offsets(workspace).map(|(_, cost)| cost).sum();
-    ((of_readings + of_powers + of_swings) / used.count() as f64).ln().max(0.0).min(UNSOLVED)
+    let chi_square = softening * (of_readings + of_powers + of_swings);
+    if chi_square > 0.0 { (chi_square / used.count() as f64).ln().clamp(0.0, UNSOLVED) } else { 0.0 }
 }
 
 /// The cost of some steps, with the switches at each as `switched` gives them, or else as assumed.
