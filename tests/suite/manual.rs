@@ -48,7 +48,7 @@ fn the_walk_through_gives_the_warnings_that_it_shows_and_then_ends_them() {
 
     let commands = fenced(&page, "sh").into_iter().filter(|line| !line.is_empty());
     let runs = Vec::from_iter(commands.map(|line| run(folder.path(), &line["phaseless ".len()..])));
-    assert_eq!(Vec::from_iter(runs.iter().map(|done| done.code)), [Some(0); 4]);
+    assert_eq!(Vec::from_iter(runs.iter().map(|done| done.code)), [Some(0); 7]);
 
     let warnings =
         Vec::from_iter(fenced(&page, "text").into_iter().filter(|line| line.starts_with("warning:")));
