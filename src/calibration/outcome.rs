@@ -194,6 +194,12 @@ pub(super) fn hold_against(
         return Ok(outcome);
     }
 
+    let fits_as_sampled = |found: &Calibrated| {
+        let sampling = found.carried.sampling;
+        sampling.is_some()
+            && !is_untested
+            && verdict::fits(inputs, &Assumptions { sampling, ..assumptions.clone() }, &layout)
+    };
     match search(records, inputs, &assumptions, &layout) {
         Ok(found)
             if is_untested && fits_as_stated && found.findings.iter().all(|own| own.confidence < 0.5) =>
@@ -201,9 +207,12 @@ pub(super) fn hold_against(
             outcome = as_recorded(outcome)
         }
         // Every estimate differs a little from the record. Without evidence against it, the record stands.
-        Ok(found) if fits && !is_fitted && found.findings.is_empty() => {
+        Ok(found) if !is_fitted && found.findings.is_empty() && (fits || fits_as_sampled(&found)) => {
             let (state, carried) = (records.state.clone(), records.carried.cloned().unwrap_or_default());
-            let carried = Carried { sampling: assumptions.sampling, ..carried };
+            let carried = Carried {
+                sampling: if fits { assumptions.sampling } else { found.carried.sampling },
+                ..carried
+            };
             let summary = found.summary.unchanged();
             outcome.calibrated = Some(Calibrated { state, carried, summary, edits: String::new(), ..found });
         }

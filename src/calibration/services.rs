@@ -35,6 +35,9 @@ const INSTRUMENT_VOLTS: Range<f64> = 90.0..150.0;
 const AMERICAN_VOLTS: [f64; 7] = [120.0, 208.0, 240.0, 277.0, 347.0, 480.0, 600.0];
 const EUROPEAN_VOLTS: [f64; 4] = [127.0, 230.0, 400.0, 690.0];
 
+/// Customers of one transformer lie within this factor of each other. The nearest nominal voltages differ by 1.15.
+const LEVEL_RATIO: f64 = 1.1;
+
 /// The standard sizes of one-phase distribution transformers.
 const SIZES_KVA: [f64; 10] = [10.0, 15.0, 25.0, 37.5, 50.0, 75.0, 100.0, 167.0, 250.0, 500.0];
 
@@ -111,8 +114,14 @@ fn find<'a>(state: &State, meters: &'a [Meter], placements: &Placements) -> Vec<
     let standard = if state.circuit().hertz > 55.0 { &AMERICAN_VOLTS[..] } else { &EUROPEAN_VOLTS[..] };
     let mut services = Vec::new();
     for (primary, on_port) in on_ports {
-        let nominal_of = |meter: &Meter| {
-            let volts = median(meter.volts.iter().copied());
+        // Regulators may hold the primary well above its rating, and the end of a long drop sags. So what counts is the
+        // usual voltage of the neighbours on the same level, as it would be on a primary at its rating.
+        let per_unit = abs(primary.across(&state.voltages)) / rated_volts(state, primary);
+        let usual = Vec::from_iter(on_port.iter().map(|meter| median(meter.volts.iter().copied())));
+        let nominal_of = |own: &f64| {
+            let volts =
+                median(usual.iter().copied().filter(|other| (other / own).ln().abs() < LEVEL_RATIO.ln()))
+                    / per_unit;
             let is_primary_meter = on_port.len() == 1 && INSTRUMENT_VOLTS.contains(&volts);
             let distance = |nominal: &f64| (volts / nominal).ln().abs();
             let nearest = standard.iter().copied().min_by(|a, b| distance(a).total_cmp(&distance(b)));
@@ -120,9 +129,9 @@ fn find<'a>(state: &State, meters: &'a [Meter], placements: &Placements) -> Vec<
         };
 
         // A meter that reads no voltage goes with its neighbours.
-        let nominals = Vec::from_iter(on_port.iter().map(|meter| nominal_of(meter)));
-        let usual = nominals.iter().flatten().next().copied();
-        let nominal = |k: usize| if on_port[k].volts.is_empty() { usual } else { nominals[k] };
+        let nominals = Vec::from_iter(usual.iter().map(nominal_of));
+        let of_neighbours = nominals.iter().flatten().next().copied();
+        let nominal = |k: usize| if on_port[k].volts.is_empty() { of_neighbours } else { nominals[k] };
         for &nominal_volts in standard {
             let own = (0..on_port.len()).filter(|&k| nominal(k) == Some(nominal_volts));
             let meters = Vec::from_iter(own.map(|k| on_port[k]));

@@ -23,7 +23,7 @@ use crate::estimation::wls::{
 };
 use crate::faults::gate::LEAST_SPAN;
 use crate::faults::spans::in_pairs;
-use crate::linalg::{C, ONE, mean, rms};
+use crate::linalg::{C, ONE, mean, median, rms};
 
 struct Settings {
     /// The pairs of successive steps that are solved. They give the size of the swings to about a fifth.
@@ -55,7 +55,7 @@ pub(super) fn estimate(
     // A source that wanders is no load.
     let plain = Assumptions { sampling: None, unbalanced_source: true, ..assumptions.clone() };
     let problem = Problem::new(inputs, &plain, Regulators::AsAssumed)?;
-    let bench = Bench { solver: Solver::new(&problem, &plain), snapshots };
+    let bench = Bench { solver: &Solver::new(&problem, &plain), snapshots };
     Ok(bench.estimate(assumptions.sampling, inputs.options.volts == Some(Volts::Sampled)))
 }
 
@@ -131,15 +131,14 @@ fn sigmas_above_zero(values: impl Iterator<Item = f64>) -> f64 {
 
 /// Solves some pairs of steps for the instant of their voltages.
 struct Bench<'a> {
-    solver: Solver<'a>,
+    solver: &'a Solver<'a>,
     snapshots: Vec<[(usize, Snapshot); 2]>,
 }
 
 impl Bench<'_> {
     /// With the variance of each voltage times `noise`.
     fn look(&self, sampling: Sampling, noise: f64, (t, as_read): &(usize, Snapshot)) -> Option<Look> {
-        let (solver, observations, problem) =
-            (&self.solver, &self.solver.observations, self.solver.problem());
+        let (solver, observations, problem) = (self.solver, &self.solver.observations, self.solver.problem());
         let mut workspace = solver.workspace();
         workspace.snapshot = Snapshot { swings: Vec::new(), ..as_read.clone() };
         for (group, pseudo) in problem.groups.iter().zip(&mut workspace.snapshot.pseudo_measurements) {
@@ -248,14 +247,23 @@ impl Bench<'_> {
         (sampling, noise)
     }
 
-    /// Whether the measured flows have more than half of what the voltages take for swings.
+    /// Whether the measured flows mostly have more than half of what the voltages take for swings.
     fn do_flows_swing(&self, sampling: Sampling, noise: f64) -> bool {
+        // A power that was left out for its swing would bring that into the flows, so all are put back.
+        let mut snapshots = self.snapshots.clone();
+        for (t, snapshot) in snapshots.iter_mut().flatten() {
+            let measurements = snapshot.measurements.clone();
+            self.solver.observations.gather(*t, snapshot);
+            snapshot.measurements = measurements;
+        }
+        let as_read = Bench { solver: self.solver, snapshots };
+
         let [without, with] = [0.0, sampling.watts]
-            .map(|watts| self.each_pair(Sampling { watts, lean: 0.0, ..sampling }, noise));
+            .map(|watts| as_read.each_pair(Sampling { watts, lean: 0.0, ..sampling }, noise));
         let misfit = |pair: &[Look; 2]| new_variance(pair, |look| &look.flows);
         let both =
             without.iter().zip(&with).filter_map(|(without, with)| without.as_ref().zip(with.as_ref()));
-        both.map(|(without, with)| misfit(without) - misfit(with)).sum::<f64>() > 0.0
+        median(both.map(|(without, with)| misfit(without) - misfit(with))) > 0.0
     }
 
     /// The lean at which the residuals no longer follow the loads' ramps; zero if they never did.

@@ -212,17 +212,21 @@ impl<'a> Path<'a> {
         }
         dates.push(steps);
 
+        let mut has_added = false;
         for (&place, span) in [0].iter().chain(&jumps).zip(dates.windows(2)) {
-            for &movable in states[path[place]] {
+            let state = path[place];
+            if state == 0 || span[0] == span[1] {
+                continue;
+            }
+            for &movable in states[state] {
                 self.is_moved[movable][span[0]..span[1]].iter_mut().for_each(|is_moved| *is_moved ^= true);
             }
-        }
-        for state in 1..states.len() {
+
             let own = (0..path.len()).filter(|&place| path[place] == state);
             let gain = median(own.map(|place| costs[0][place] - costs[state][place])) + self.toll;
-            self.least_gain = self.least_gain.min(gain);
+            (self.least_gain, has_added) = (self.least_gain.min(gain), true);
         }
-        path.iter().any(|&state| state != 0)
+        has_added
     }
 }
 
