@@ -6,14 +6,14 @@ use super::carried::{Carried, Records};
 use super::doubt::{Doubt, Draw};
 use super::layout::Layout;
 use super::misfit::Misfit;
-use super::search::{Search, for_many_steps};
+use super::search::Search;
 use super::summary::CalibrationSummary;
 use super::unknowns::Unknowns;
-use super::{LEAST_STEPS, kinds, phases, script, swings, verdict};
+use super::{LEAST_STEPS, kinds, phases, script, verdict};
 use crate::bad_data::weights::with_moving_taps;
 use crate::diagnosis::Diagnosis;
 use crate::error::Result;
-use crate::estimation::wls::{Assumptions, Inputs, Sampling};
+use crate::estimation::wls::{Assumptions, Inputs};
 use crate::estimation::{RetrieveOptions, Volts};
 use crate::faults::ModelFinding;
 use crate::faults::gate::LEAST_SPAN;
@@ -110,8 +110,6 @@ fn doubt_before_readings(inputs: Inputs<'_>, assumptions: &Assumptions, layout: 
 pub(super) struct Outcome {
     pub calibrated: Option<Calibrated>,
     pub doubt: Option<Doubt>,
-    /// Of the voltages, where the records fit with that.
-    pub sampling: Option<Sampling>,
     pub said: Vec<Diagnosis>,
 }
 
@@ -146,25 +144,16 @@ pub(super) fn hold_against(
     known: Option<bool>,
 ) -> Result<Outcome> {
     let inputs = Inputs { state: records.state, readings, forecaster: &Forecaster::new(readings), options };
-    let mut assumptions = records.assumptions(inputs, &mut Audit::default())?;
+    let assumptions = records.assumptions(inputs, &mut Audit::default())?;
     let layout = Layout::new(inputs, &assumptions, !options.trust_feeder && records.can_be_corrected());
 
     let fits = |assumptions: &Assumptions| verdict::fits(inputs, assumptions, &layout);
-    let fits_with_taps =
-        |assumptions: &Assumptions| with_moving_taps(inputs, assumptions).is_some_and(|freed| fits(&freed));
-    let lacks_swings = options.volts == Some(Volts::Sampled) && assumptions.sampling.is_none();
-    let mut fits_as_stated = !lacks_swings && known.unwrap_or_else(|| fits(&assumptions));
 
-    // Sampled voltages are no fault of the records. Unless those then fit, the swings may be the model's own errors.
-    if !fits_as_stated && assumptions.sampling.is_none() {
-        let all = Vec::from_iter(0..readings.steps());
-        let sampling = swings::estimate(inputs, &for_many_steps(inputs, &assumptions), &all).ok().flatten();
-        let sampled = Assumptions { sampling, ..assumptions.clone() };
-        if sampling.is_some() && fits(&sampled) {
-            (assumptions, fits_as_stated) = (sampled, true);
-        }
-    }
-    let fits = fits_as_stated || (!lacks_swings && fits_with_taps(&assumptions));
+    // Voltages that are stated to be samples need the size of their swings, which only a search gives.
+    let lacks_swings = options.volts == Some(Volts::Sampled) && assumptions.sampling.is_none();
+    let fits_as_stated = !lacks_swings && known.unwrap_or_else(|| fits(&assumptions));
+    let fits = fits_as_stated
+        || (!lacks_swings && with_moving_taps(inputs, &assumptions).is_some_and(|freed| fits(&freed)));
 
     // A script that was fitted to readings fits them by design. Only a search shows what is unknown about it.
     let doubt =
@@ -172,8 +161,7 @@ pub(super) fn hold_against(
     let lacks_doubt = layout.is_doubted && doubt.is_none();
     let is_fitted = lacks_doubt && script::is_fitted(records.state.circuit());
 
-    let (mut outcome, steps) =
-        (Outcome { doubt, sampling: assumptions.sampling, ..Outcome::default() }, readings.steps());
+    let (mut outcome, steps) = (Outcome { doubt, ..Outcome::default() }, readings.steps());
     let is_untested = lacks_doubt && steps < LEAST_STEPS;
     let as_recorded = |outcome: Outcome| Outcome {
         doubt: outcome.doubt.or_else(|| doubt_before_readings(inputs, &assumptions, &layout)),
@@ -194,10 +182,12 @@ pub(super) fn hold_against(
         return Ok(outcome);
     }
 
+    // Sampled voltages are no fault of the records, so those stand if the search has found nothing else.
     let fits_as_sampled = |found: &Calibrated| {
-        let sampling = found.carried.sampling;
+        let (sampling, is_unchanged) = (found.carried.sampling, found.summary.impedance_change == 0.0);
         sampling.is_some()
-            && !is_untested
+            && is_unchanged
+            && !(is_untested || found.carried.unbalanced_source)
             && verdict::fits(inputs, &Assumptions { sampling, ..assumptions.clone() }, &layout)
     };
     match search(records, inputs, &assumptions, &layout) {

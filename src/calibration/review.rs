@@ -15,7 +15,7 @@ use super::witness::FeederWitness;
 use super::{connections, services};
 use crate::error::Result;
 use crate::estimation::RetrieveOptions;
-use crate::estimation::wls::{Assumptions, Inputs, Sampling};
+use crate::estimation::wls::{Assumptions, Inputs};
 use crate::faults::channels::{self, LastingFault, Role, Witness};
 use crate::faults::gate::LEAST_SPAN;
 use crate::faults::{self, ModelFinding};
@@ -37,8 +37,6 @@ pub(crate) struct Review {
     switched: Option<Carried>,
     /// Of the feeder before any search: as it was carried or mapped, or as the steps are too few to test it.
     doubt: Option<Doubt>,
-    /// Of the voltages, likewise.
-    sampling: Option<Sampling>,
 }
 
 impl Review {
@@ -59,9 +57,6 @@ impl Review {
         audit: &mut Audit,
     ) -> Result<Assumptions> {
         let mut assumptions = records.assumptions(inputs, audit)?;
-        if self.calibrated.is_none() {
-            assumptions.sampling = self.sampling;
-        }
         for (branch, steps) in self.calibrated.iter().flat_map(|own| &own.unlogged) {
             assumptions.taps.iter_mut().filter(|tap| tap.branch == *branch).for_each(|tap| tap.unlog(steps));
         }
@@ -146,7 +141,7 @@ pub(crate) fn review(
         findings.extend(fault.findings(&readings));
         lasting.extend(fault.lasting(&readings));
     }
-    let Outcome { mut calibrated, doubt, sampling, said } = outcome;
+    let Outcome { mut calibrated, doubt, said } = outcome;
     calibrated.iter_mut().for_each(|own| own.edits.insert_str(0, &edits));
     findings.extend(calibrated.iter_mut().flat_map(|own| std::mem::take(&mut own.findings)));
 
@@ -157,5 +152,5 @@ pub(crate) fn review(
 
     let (state, switched) = switched.unzip();
     let rewired = state.or(moved.or(extended).map(|own| own.state));
-    Ok(Review { readings, findings, lasting, calibrated, rewired, switched, doubt, sampling })
+    Ok(Review { readings, findings, lasting, calibrated, rewired, switched, doubt })
 }

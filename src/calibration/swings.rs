@@ -203,14 +203,6 @@ impl Bench<'_> {
             return usual;
         }
         let ratios = pairs.iter().map(|pair| new_variance(pair, |look| &look.gradients) / information(pair));
-        if std::env::var("DBG").is_ok() {
-            eprintln!(
-                "DBG swings z {} new {} shared {}",
-                sigmas_above_zero(ratios.clone().map(f64::ln)),
-                new_ratio(&pairs),
-                shared_ratio(&pairs)
-            );
-        }
         let are_shown = sigmas_above_zero(ratios.map(f64::ln)) > SIGNIFICANCE
             && new_ratio(&pairs) - 1.0 > shared_ratio(&pairs);
         if !(are_shown || is_stated) {
@@ -222,9 +214,6 @@ impl Bench<'_> {
             return None;
         }
         sampling.lean = self.lean(sampling, noise);
-        if std::env::var("DBG").is_ok() {
-            eprintln!("DBG {sampling:?} noise {noise}");
-        }
         Some(if sampling.lean == 0.0 { sampling } else { self.with_size(sampling, noise).0 })
     }
 

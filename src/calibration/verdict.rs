@@ -141,13 +141,21 @@ pub(super) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layou
     let judge = |mut survey: Survey<'_>| {
         // Residuals far under the stated noise may follow anything: they are rounding.
         let size = scatters(&survey)?.into_iter().fold(0.0, f64::max).min(1.0);
-        let has_outliers = survey.steps.iter().filter(|step| step.has_outlier).count() > 1;
+        let with_outliers = survey.steps.iter().filter(|step| step.has_outlier).count();
+        let (has_outliers, often_has) =
+            (with_outliers > 1, with_outliers as f64 > SETTINGS.most_outliers.0 * survey.steps.len() as f64);
         let slope = steepest_slope(&mut survey);
 
-        // Sampled voltages can seem to fit once sound powers are left out for them.
-        let is_sampled =
-            || super::swings::estimate(inputs, &assumptions, &all).is_ok_and(|found| found.is_some());
-        Some(size * slope < OUTLIER && !(has_outliers && assumptions.sampling.is_none() && is_sampled()))
+        // Sampled voltages can seem to fit once sound powers are left out for them. Once their swings are allowed for,
+        // those take up much of any misfit, and little more than outliers is left to show it.
+        let hides_misfit = || match assumptions.sampling {
+            None => {
+                has_outliers
+                    && super::swings::estimate(inputs, &assumptions, &all).is_ok_and(|found| found.is_some())
+            }
+            Some(_) => often_has,
+        };
+        Some(size * slope < OUTLIER && !hides_misfit())
     };
     survey(inputs, &assumptions, plan, judge).map_or(true, |verdict| verdict == Some(true))
 }

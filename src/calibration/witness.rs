@@ -143,7 +143,10 @@ impl<'a> FeederWitness<'a> {
 
     /// The same meters on other records, or on the same ones once they are tested.
     pub(super) fn with(&self, records: Records<'a>, is_exact: bool) -> Self {
-        Self { records, is_exact, ..self.clone() }
+        // Lines that carry load only while something is switched are not tested.
+        let is_switched =
+            records.carried.is_some_and(|own| own.switches.iter().any(|log| log.reroutes(records.state)));
+        Self { records, is_exact: is_exact && !is_switched, ..self.clone() }
     }
 
     /// Hands `work` all that solves these readings. Each meter is taken as read, but for the errors of a sound one.

@@ -112,16 +112,6 @@ impl Grouping<'_> {
             [0, 1].map(|k| Vec::from_iter(joining[k].iter().zip(&leaving[k]).map(|(a, b)| a + b)));
         let whole = Weight::beside(&gains, &expected);
         let log_odds = whole.log_odds.min(Weight::beside(&joining[0], &joining[1]).log_odds) - PRIOR;
-        if std::env::var("DBG").is_ok() && whole.gain > 20.0 {
-            eprintln!(
-                "DBG move {} odds {log_odds:.1} gain {:.0} join {:.0} sizes {} {}",
-                self.inputs.meters()[self.services.customers[customer].meters.start].id,
-                whole.gain,
-                of_joining,
-                self.groups[from].len(),
-                self.groups[to].len()
-            );
-        }
         (log_odds >= PROOF).then(|| {
             self.with_rival(Move { customer, to, weight: Weight { log_odds, ..whole }, rival: None })
         })

@@ -24,6 +24,8 @@ pub(super) struct Transformer {
     pub primary: Port,
     /// That of its secondary.
     pub bus: usize,
+    /// The nodes of its secondary, but for ground.
+    secondary: Nodes,
     /// The share by which its voltage falls for each kW, and for each kvar.
     pub drop: C,
 }
@@ -42,22 +44,22 @@ pub(super) struct Services<'a> {
     pub transformers: Vec<Transformer>,
     pub customers: Vec<Customer>,
     neighbours: Vec<Vec<usize>>,
-    /// Each transformer, by its secondary's bus.
-    at_bus: FxHashMap<usize, usize>,
+    /// The transformers by their secondary's bus, which a bank shares.
+    at_bus: FxHashMap<usize, Vec<usize>>,
 }
 
-/// For each bus that just one branch feeds: that branch, and its terminal toward the source.
-fn feeding_branches(state: &State, tree: &Tree) -> Vec<Option<(usize, usize)>> {
+/// For each bus, the branches that feed it, each with its terminal toward the source.
+fn feeding_branches(state: &State, tree: &Tree) -> Vec<Vec<(usize, usize)>> {
     let mut feeding = vec![Vec::new(); tree.parents.len()];
     for branch in 0..state.circuit().branches.len() {
         let Some([near, far]) = tree.direction(state, branch) else { continue };
         bus_at(state, branch, far).into_iter().for_each(|bus| feeding[bus].push((branch, near)));
     }
-    feeding.into_iter().map(|own| own.first().copied().filter(|_| own.len() == 1)).collect()
+    feeding
 }
 
 impl Transformer {
-    /// The one that feeds a bus, if that takes one phase from the primary to low voltage.
+    /// One that feeds a bus, if that takes one phase from the primary to low voltage.
     fn new(state: &State, bus: usize, (branch, near): (usize, usize)) -> Option<Self> {
         let own = &state.circuit().branches[branch];
         let transformer = own.transformer().filter(|own| own.phases == 1 && near == 0)?;
@@ -69,6 +71,7 @@ impl Transformer {
             branch,
             primary: Port { plus, minus },
             bus,
+            secondary: own.connection.nodes[2..].iter().copied().filter(|&node| node != GROUND).collect(),
             drop: 1e3 / transformer.leakage[(0, 0)],
         })
     }
@@ -78,22 +81,39 @@ impl<'a> Services<'a> {
     pub fn new(inputs: Inputs<'a>, placements: &Placements) -> Self {
         let (state, tree) = (inputs.state, Tree::new(inputs.state, placements));
         let feeding = feeding_branches(state, &tree);
-        let transformers =
-            Vec::from_iter(tree.order.iter().filter_map(|&bus| Transformer::new(state, bus, feeding[bus]?)));
-        let at_bus =
-            FxHashMap::from_iter(transformers.iter().enumerate().map(|(index, own)| (own.bus, index)));
+        let at = |&bus: &usize| feeding[bus].iter().filter_map(move |&own| Transformer::new(state, bus, own));
+        let transformers = Vec::from_iter(tree.order.iter().flat_map(at));
+        let mut at_bus = FxHashMap::<usize, Vec<usize>>::default();
+        transformers
+            .iter()
+            .enumerate()
+            .for_each(|(index, own)| at_bus.entry(own.bus).or_default().push(index));
 
         let buses = FxHashMap::from_iter(tree.meters().iter().copied());
         let customer = |meters: std::ops::Range<usize>| {
             let bus = *meters.clone().find_map(|meter| buses.get(&meter))?;
             let upward = || std::iter::successors(Some(bus), |&bus| tree.parents[bus]);
-            let recorded = *upward().find_map(|bus| at_bus.get(&bus))?;
+
+            // Of a bank, it is on the one that has all its phases.
+            let number = |node: usize| state.topology().nodes[node].number;
+            let ports = meters.clone().flat_map(|meter| &placements.meters[meter].ports);
+            let phases = Vec::from_iter(ports.flat_map(|port| port.ends()).map(|(node, _)| number(node)));
+            let bank = upward().find_map(|bus| at_bus.get(&bus))?;
+            let has_phase = |own: usize, phase: u32| {
+                transformers[own].secondary.iter().any(|&node| number(node) == phase)
+            };
+            let recorded = *bank
+                .iter()
+                .find(|&&own| bank.len() == 1 || phases.iter().all(|&phase| has_phase(own, phase)))?;
 
             let is_own = |bus: &usize| {
                 !at_bus.contains_key(bus)
                     && tree.meters_behind(*bus).iter().all(|own| meters.contains(&own.0))
             };
-            let line = upward().take_while(is_own).last().and_then(|bus| feeding[bus]);
+            let line = upward().take_while(is_own).last().and_then(|bus| match feeding[bus][..] {
+                [line] => Some(line),
+                _ => None,
+            });
             let draws = meters.clone().any(|meter| !placements.meters[meter].injections.is_empty());
             draws.then_some(Customer { meters, recorded, line })
         };
@@ -107,9 +127,10 @@ impl<'a> Services<'a> {
         let (mut queue, mut seen, mut found) =
             (std::collections::VecDeque::from([start]), FxHashSet::from_iter([start]), Vec::new());
         while let Some(bus) = queue.pop_front().filter(|_| found.len() < NEAREST) {
-            match self.at_bus.get(&bus) {
-                Some(&other) if other != transformer => found.push(other),
-                _ => queue.extend(self.neighbours[bus].iter().filter(|&&next| seen.insert(next))),
+            let here = self.at_bus.get(&bus);
+            found.extend(here.into_iter().flatten().filter(|&&other| other != transformer));
+            if here.is_none() || bus == start {
+                queue.extend(self.neighbours[bus].iter().filter(|&&next| seen.insert(next)));
             }
         }
         found
@@ -120,12 +141,8 @@ impl<'a> Services<'a> {
         let (state, (line, near)) = (self.state, self.customers[customer].line?);
 
         // Secondaries are often numbered as their primary's phase, so their nodes are matched by their order.
-        let [recorded, others] = [self.customers[customer].recorded, transformer].map(|own| {
-            let connection = &state.circuit().branches[self.transformers[own].branch].connection;
-            Vec::from_iter(
-                connection.nodes[connection.conductors()..].iter().copied().filter(|&node| node != GROUND),
-            )
-        });
+        let [recorded, others] =
+            [self.customers[customer].recorded, transformer].map(|own| &self.transformers[own].secondary);
         let at_transformer = |&node: &usize| {
             let Some(old) = state.topology().nodes.get(node) else { return Some(GROUND) };
             let place = recorded.iter().position(|&own| state.topology().nodes[own].number == old.number)?;

@@ -57,9 +57,6 @@ fn wanders(search: &Search<'_>, model: &Model) -> bool {
 
         let shared = mean(products.iter().copied());
         let by_chance = rms(products.iter().map(|own| own - shared)) / (products.len() as f64).sqrt();
-        if std::env::var("DBG").is_ok() {
-            eprintln!("DBG wander {} z {}", shared.sqrt(), shared / by_chance);
-        }
         shared > SETTINGS.least.powi(2).max(SETTINGS.significance * by_chance)
     };
     let plan = Plan { subjects: &[], steps, screened: true, exact_moves: false };

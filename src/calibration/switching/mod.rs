@@ -59,6 +59,11 @@ pub(super) struct SwitchLog {
 }
 
 impl SwitchLog {
+    /// Whether it is a line that moves within the readings.
+    pub fn reroutes(&self, state: &State) -> bool {
+        !self.spans.is_empty() && state.circuit().line_record(self.branch).is_some()
+    }
+
     pub fn over(&self, timeline: &Timeline) -> Switch {
         let is_moved =
             timeline.seconds.iter().map(|seconds| self.spans.iter().any(|span| span.contains(seconds)));
@@ -118,13 +123,6 @@ pub(super) fn costs(
 pub(super) fn is_proven(own: &[f64], other: &[f64], meters: usize) -> bool {
     let gains = Vec::from_iter(other.iter().zip(own).map(|(other, own)| other - own));
     let chi_squares = Vec::from_iter(gains.iter().map(|gain| gain * meters as f64));
-    if std::env::var("DBG").is_ok() {
-        eprintln!(
-            "DBG rival gain {} odds {}",
-            mean(gains.iter().copied()),
-            Weight::of(&chi_squares).log_odds
-        );
-    }
 
     // A few steps only move a date.
     let is_steady = gains.len() < LEAST_SPAN || Weight::of(&chi_squares).log_odds >= gate::PROOF;

@@ -11,7 +11,7 @@ use crate::calibration::survey::iterate;
 use crate::estimation::wls::{Solver, Workspace};
 use crate::faults::gate::LEAST_SPAN;
 use crate::faults::spans::spread_over;
-use crate::linalg::{mean, median};
+use crate::linalg::median;
 
 struct Settings {
     /// One step in [`LEAST_SPAN`] is sampled, within these bounds.
@@ -164,9 +164,6 @@ impl<'a> Path<'a> {
                 .sum()
         };
         let mut gains = Vec::from_iter(self.candidates.switchings.iter().map(|own| (gain(own), &own[..])));
-        if std::env::var("DBG").is_ok() {
-            eprintln!("DBG switch base {:.2} {gains:.2?}", mean(as_it_is.iter().copied()));
-        }
         gains.retain(|(gain, _)| *gain > self.toll);
         gains.sort_by(|a, b| b.0.total_cmp(&a.0));
         gains.into_iter().take(SETTINGS.finalists).map(|(_, switching)| switching).collect()
