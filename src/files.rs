@@ -53,22 +53,32 @@ impl Files for Disk {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
         let missing = || io::Error::new(io::ErrorKind::NotFound, "no such file");
         let path = Self::find(path).ok_or_else(missing)?;
-        let about = path.metadata()?;
         // A device or a pipe could block for ever.
-        if !about.is_file() {
+        if !path.metadata()?.is_file() {
             return Err(io::Error::other("not a regular file"));
         }
-        if about.len() > MAX_FILE_BYTES as u64 {
-            return Err(io::Error::other(format!("larger than the limit of {} MiB", MAX_FILE_BYTES >> 20)));
-        }
-        let mut bytes = Vec::with_capacity(about.len() as usize + 1);
-        std::fs::File::open(path)?.take(MAX_FILE_BYTES as u64).read_to_end(&mut bytes)?;
-        Ok(bytes)
+        read_whole(&path, MAX_FILE_BYTES as u64)
     }
 
     fn exists(&self, path: &Path) -> bool {
         Self::find(path).is_some_and(|found| found.is_file())
     }
+}
+
+/// All bytes of a file of at most this size. A pipe or a device may never end, and is held to [`MAX_FILE_BYTES`].
+pub(crate) fn read_whole(path: &Path, most_bytes: u64) -> io::Result<Vec<u8>> {
+    let file = std::fs::File::open(path)?;
+    let about = file.metadata()?;
+    let limit = if about.is_file() { most_bytes } else { most_bytes.min(MAX_FILE_BYTES as u64) };
+    let too_large = || io::Error::other(format!("larger than the limit of {} MiB", limit >> 20));
+    if about.len() > limit {
+        return Err(too_large());
+    }
+
+    let mut bytes = Vec::new();
+    bytes.try_reserve_exact(about.len() as usize + 1)?;
+    file.take(limit + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
 }
 
 /// Files held in memory, named without regard to letter case.

@@ -9,10 +9,9 @@ import pyarrow as pa
 
 from . import _native
 from ._arrow import findings_table, from_columns
-from ._errors import InputError
 from ._feeder import FeederLike, solved
 from ._learning import Learned
-from ._options import MeterOptions, PathLike, ReadingsLike, checked, names
+from ._options import MeterOptions, PathLike, ReadingsLike, checked, names, refuse_idle
 from ._results import Audit, Report, Table, audit_of
 from ._retrieval import network_of
 from ._sources import loaded
@@ -51,8 +50,7 @@ def _asked(
 
 
 def _on_feeder(feeder: FeederLike, options: MeterOptions) -> _native.Solution:
-    if options.get("x_over_r") is not None:
-        raise InputError("`x_over_r` is only for learning")
+    refuse_idle(options, feeder=True)
     return solved(feeder)._native
 
 
@@ -115,7 +113,8 @@ def hosting(
     one proposed connection does to every voltage: 7 for a charger, -5 for panels.
     """
     wanted = {"max_volts": max_volts, "hours": hours, "add": add and tuple(add), "trust_feeder": trust_feeder}
-    keywords, (solution, network) = checked(options, MeterOptions) | wanted, network_of(feeder, learned, trust_feeder, options)
+    keywords = checked(options, MeterOptions) | wanted
+    solution, network = network_of(feeder, learned, trust_feeder, options, "hosting")
     return _asked(
         "hosting", readings, solution, keywords, lambda read, work, given: _native.hosting(read, work, solution, network, given)
     )

@@ -7,7 +7,7 @@ from typing import Unpack
 
 from ._arrow import findings_table
 from ._feeder import Feeder, FeederLike, solved
-from ._options import MeterOptions, ReadingsLike, checked
+from ._options import MeterOptions, ReadingsLike, checked, refuse_idle
 from ._readings import meter_map
 from ._results import Audit, Report, Table, audit_of
 from ._sources import loaded
@@ -37,6 +37,7 @@ def calibrate(readings: ReadingsLike, *, feeder: FeederLike, **options: Unpack[M
     >>> len(phaseless.calibrate(meters.readings, feeder="example:three-bus"))  # nothing is wrong here
     0
     """
+    refuse_idle(options, feeder=True)
     solution = solved(feeder)
     with loaded("calibrating", readings, solution._native, checked(options, MeterOptions)) as source:
         found = json.loads(source.readings.calibrate(source.work, solution._native, source.keywords))

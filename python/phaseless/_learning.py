@@ -9,7 +9,7 @@ from . import _native
 from ._arrow import from_records
 from ._files import download, is_url, write_whole
 from ._jacobian import Matrix, MatrixKind, matrix_of
-from ._options import MeterOptions, PathLike, ReadingsLike, ReadOptions, checked, names
+from ._options import MeterOptions, PathLike, ReadingsLike, ReadOptions, checked, names, refuse_idle
 from ._results import Audit, Report, Table, audit_of
 from ._sources import load_at, loaded
 
@@ -76,6 +76,7 @@ def learn(readings: ReadingsLike, **options: Unpack[MeterOptions]) -> Learned:
     >>> len(set(network.connections["phase"]))
     3
     """
+    refuse_idle(options, feeder=False)
     with loaded("learning", readings, None, checked(options, MeterOptions)) as source:
         network = source.readings.learn(source.work, source.keywords)
     return Learned(network, _is_new=True)

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
+from ._errors import InputError
+
 
 class ArrowTable(Protocol):
     """A table of pandas, polars, Arrow, DuckDB or this package."""
@@ -95,3 +97,26 @@ def checked(keywords: Mapping[str, object], allowed: type) -> dict[str, Any]:
 
 def names(given: str | Sequence[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
+
+
+def refuse_idle(options: Mapping[str, object], *, feeder: bool, learned: bool = False, task: str = "") -> None:
+    """Refuses a keyword that would do nothing, as the command does a flag. `task` may be `linear` or `hosting`."""
+    idle = {}
+    if feeder or learned:
+        idle["x_over_r"] = "is only for learning"
+    if not feeder:
+        idle["model_error"] = "needs `feeder`"
+
+    if task == "linear":
+        idle |= dict.fromkeys(("voltage_bias", "model_error"), 'does nothing with `method="linear"`')
+    elif not feeder:
+        idle |= dict.fromkeys(("voltage_bias", "power_bias"), "does nothing with no feeder: biases are learned")
+        if learned:
+            stored = ("head", "voltage_noise", "head_noise", "power_noise")
+            idle |= dict.fromkeys(stored, "does nothing with `learned`: the network holds what it was learned with")
+
+    # The limit on a meter's voltage is held against a reading that has noise and a bias.
+    needed = ("voltage_noise", "voltage_bias") if task == "hosting" else ()
+    for name, reason in idle.items():
+        if options.get(name) is not None and name not in needed:
+            raise InputError(f"`{name}` {reason}")

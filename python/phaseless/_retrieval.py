@@ -10,7 +10,7 @@ from ._arrow import findings_table, from_columns, from_records, tap_log
 from ._errors import InputError
 from ._feeder import FeederLike, solved
 from ._learning import Learned
-from ._options import MeterOptions, PathLike, ReadingsLike, checked, names
+from ._options import MeterOptions, PathLike, ReadingsLike, checked, names, refuse_idle
 from ._results import Audit, Report, Table, audit_of
 from ._sources import loaded
 
@@ -49,15 +49,14 @@ class Angles(Table):
 
 
 def network_of(
-    feeder: FeederLike | None, learned: Learned | PathLike | None, trust_feeder: bool, options: MeterOptions
+    feeder: FeederLike | None, learned: Learned | PathLike | None, trust_feeder: bool, options: MeterOptions, task: str
 ) -> tuple[_native.Solution | None, _native.Learned | None]:
     """What is known of the network: one of the two, or neither."""
     if feeder is not None and learned is not None:
         raise InputError("give `feeder` or `learned`, and not both")
     if feeder is None and trust_feeder:
         raise InputError("`trust_feeder` needs `feeder`")
-    if options.get("x_over_r") is not None and (feeder is not None or learned is not None):
-        raise InputError("`x_over_r` is only for learning")
+    refuse_idle(options, feeder=feeder is not None, learned=learned is not None, task=task)
 
     network = None if learned is None else (learned if isinstance(learned, Learned) else Learned.open(learned))._native
     return None if feeder is None else solved(feeder)._native, network
@@ -98,7 +97,7 @@ def retrieve(
         if applies:
             raise InputError(message)
 
-    solution, network = network_of(feeder, learned, trust_feeder, options)
+    solution, network = network_of(feeder, learned, trust_feeder, options, method)
     keywords |= {"method": method, "rows": rows, "all_nodes": all_nodes, "nodes": names(nodes), "trust_feeder": trust_feeder}
     with loaded("retrieving", readings, solution, keywords) as source:
         found = source.readings.retrieve(source.work, solution, network, source.keywords)

@@ -45,6 +45,7 @@ pub fn series<'py>(
             states.extend([step.hour].into_iter().chain(step.taps).chain(step.stored_kwh));
         }
 
+        summary.set_warnings(series.warnings());
         let report = json!({
             "nodes": series.nodes(),
             "base_volts": series.base_volts(),

@@ -137,12 +137,21 @@ def test_a_faulty_meter_is_a_warning_and_a_finding(feeder, frame):
         ({"rows": "p"}, phaseless.InputError, "linear"),
         ({"all_nodes": True}, phaseless.InputError, "need `feeder`"),
         ({"map": 3}, TypeError, "`map` is a path or a table"),
+        ({"voltage_bias": 0.001}, phaseless.InputError, "`voltage_bias` does nothing"),
+        ({"learned": "network.json", "head": "grid"}, phaseless.InputError, "`head` does nothing"),
         ({"head": "gird"}, phaseless.InputError, "grid"),
     ],
 )
 def test_a_wrong_keyword_is_named(frame, keywords, exception, words):
     with pytest.raises(exception, match=words):
         phaseless.retrieve(frame, **keywords)
+
+
+def test_a_keyword_that_would_do_nothing_is_refused(frame, feeder):
+    with pytest.raises(phaseless.InputError, match="`x_over_r` is only for learning"):
+        phaseless.calibrate(frame, feeder=feeder, x_over_r=2)
+    with pytest.raises(phaseless.InputError, match="`model_error` needs `feeder`"):
+        phaseless.learn(frame, model_error=0.1)
 
 
 def test_a_failure_says_error_once_and_its_warnings_point_at_the_caller(frame):

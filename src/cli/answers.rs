@@ -64,21 +64,19 @@ impl Asked {
         let (mut table, bar) = (Table::open(&self.output)?, progress("reading", None));
         options.progress = follow(&bar);
         let readings = Readings::open_with(&self.readings, &reading)?;
-        let mut write = |rows: phaseless::Table| {
-            bar.suspend(|| write_frame(rows.frame_as_written(), &self.output, &mut table))
-        };
+        let mut write = |rows: phaseless::Table| bar.suspend(|| write_frame(&rows, &self.output, &mut table));
         let answer = ask(&readings, options, &mut write)
             .inspect_err(|_| bar.suspend(|| Network::new(feeder, None).tell_what_was_read(&readings)))?;
         drop(bar);
 
         summarize(answer.audit(), readings.ids().count(), readings.times().len());
         if !by_step {
-            write_frame(answer.table().frame_as_written(), &self.output, &mut table)?;
+            write_frame(answer.table(), &self.output, &mut table)?;
         }
         table.finish()?;
         if let Some(output) = self.summary.as_ref().map(Output::data) {
             let mut table = Table::open(&output)?;
-            write_frame(answer.summary().frame_as_written(), &output, &mut table)?;
+            write_frame(answer.summary(), &output, &mut table)?;
             table.finish()?;
         }
         self.report.write(|| answer.page().clone())?;

@@ -14,7 +14,7 @@ use super::overwrite;
 
 static FINISHED: Mutex<Vec<Draft>> = Mutex::new(Vec::new());
 
-/// Held while results have hidden names, so that Ctrl-C waits until they are in place.
+/// Held while results have hidden names, so that a signal to end the run waits until they are in place.
 static PUBLISHING: Mutex<()> = Mutex::new(());
 
 pub struct Draft {
@@ -66,7 +66,7 @@ pub fn publish() -> Result<()> {
         return Ok(());
     }
 
-    // It fails if a handler is set already, or if Ctrl-C is to be ignored.
+    // It fails if a handler is set already, or if one of the signals is to be ignored.
     drop(ctrlc::try_set_handler(|| {
         let _published = PUBLISHING.lock();
         std::process::exit(130);

@@ -1,10 +1,10 @@
 //! A frame of the library as rows of a result.
 
-use phaseless::{Column, Frame, Result};
+use phaseless::{Angles, Column, Result};
 use rayon::prelude::*;
 
-use super::output::Output;
-use super::table::{Cell, Rows, Table};
+use super::output::{Format, Output};
+use super::table::{Cell, Rows, Stamp, Table};
 
 /// Rows that a thread formats at a time, and the blocks of those that are held before they are written.
 pub const ROWS: usize = 4096;
@@ -13,8 +13,30 @@ pub const BLOCKS: usize = 16;
 /// A figure with a sigma has no more digits worth reading.
 const DIGITS: usize = 4;
 
-/// Its times must be texts.
-pub fn write_frame(frame: Frame, output: &Output, table: &mut Table) -> Result<()> {
+/// A cell of a column that is not of texts.
+fn typed_cell(column: &Column, row: usize) -> Cell<'static> {
+    match column {
+        Column::Numbers(numbers) => Cell::Number(numbers[row]),
+        Column::Integers(counts) => counts[row].map_or(Cell::Empty, |count| Cell::Count(count as usize)),
+        Column::Times { microseconds, is_utc } if microseconds[row] != i64::MIN => {
+            Cell::Time(Stamp { microseconds: microseconds[row], is_utc: *is_utc })
+        }
+        _ => Cell::Empty,
+    }
+}
+
+/// The cell of each time that has angles.
+pub fn time_cells(angles: &Angles, format: Format) -> Vec<Cell<'_>> {
+    if format.has_stamps() {
+        let stamps = angles.time_column();
+        (0..angles.times().len()).map(|row| typed_cell(&stamps, row)).collect()
+    } else {
+        angles.times().iter().map(|text| Cell::repeated(text)).collect()
+    }
+}
+
+pub fn write_frame(rows: &phaseless::Table, output: &Output, table: &mut Table) -> Result<()> {
+    let frame = if output.format().has_stamps() { rows.frame() } else { rows.frame_as_written() };
     let (count, columns) = (frame.rows(), frame.into_columns());
     let titles = Vec::from_iter(columns.iter().map(|(title, _)| title.as_str()));
     let names = Vec::from_iter(columns.iter().map(|(_, cells)| match cells {
@@ -23,10 +45,8 @@ pub fn write_frame(frame: Frame, output: &Output, table: &mut Table) -> Result<(
     }));
 
     let cell = |column: usize, row: usize| match &columns[column].1 {
-        Column::Numbers(numbers) => Cell::Number(numbers[row]),
-        Column::Integers(counts) => counts[row].map_or(Cell::Empty, |count| Cell::Count(count as usize)),
         Column::Texts { rows, .. } => names[column].get(rows[row] as usize).copied().unwrap_or(Cell::Empty),
-        _ => Cell::Empty,
+        cells => typed_cell(cells, row),
     };
     let block = |first: usize| {
         let (mut rows, mut cells) =

@@ -2,6 +2,9 @@
 
 use phaseless::{Diagnostic, Error, Finding, Remedy};
 
+use super::idle::is_useful;
+
+/// It names a flag alone only if this run can use it, and otherwise with the command that has it.
 fn hint(remedy: Remedy) -> Option<&'static str> {
     Some(match remedy {
         Remedy::SkipUnsupported => "`--skip-unsupported` solves the circuit without it",
@@ -11,13 +14,24 @@ fn hint(remedy: Remedy) -> Option<&'static str> {
         Remedy::PowerUnit => "`--power-unit` gives it for all meters",
         Remedy::VoltageUnit => "`--voltage-unit` gives it for all meters",
         Remedy::Map => "`inspect --draft-map FILE` writes a map for `--map`",
-        Remedy::Feeder => "use `--feeder`",
-        Remedy::Head => "use `--head`",
-        Remedy::Taps => "use `--taps`; `--estimated-taps FILE` writes those that were estimated",
-        Remedy::Noise => "use `--voltage-noise`, `--voltage-bias` and their like for power",
-        Remedy::XOverR => "use `--x-over-r`",
+        Remedy::Feeder if is_useful("feeder") => "use `--feeder`",
+        Remedy::Feeder => "`retrieve --feeder` takes it",
+        Remedy::Head if is_useful("head") => "use `--head`",
+        Remedy::Head => "`learn --head` takes it",
+        Remedy::Taps if is_useful("estimated-taps") => {
+            "use `--taps`; `--estimated-taps FILE` writes those that were estimated"
+        }
+        Remedy::Taps if is_useful("taps") => "use `--taps`",
+        Remedy::Noise if is_useful("voltage-bias") && is_useful("power-bias") => {
+            "use `--voltage-noise`, `--voltage-bias` and their like for power"
+        }
+        Remedy::Noise if is_useful("power-noise") => "use `--voltage-noise` and `--power-noise`",
+        Remedy::Noise => "`learn --voltage-noise` takes it",
+        Remedy::XOverR if is_useful("x-over-r") => "use `--x-over-r`",
+        Remedy::XOverR => "`learn --x-over-r` takes it",
         Remedy::Between => "use `--between BUS BUS`",
-        Remedy::Residuals => "`--residuals FILE` writes them",
+        Remedy::Residuals if is_useful("residuals") => "`--residuals FILE` writes them",
+        Remedy::Residuals => "`retrieve --residuals FILE` writes them",
         Remedy::PortModel => "`matrix FEEDER --at READINGS` writes them",
         Remedy::Columns => {
             "say what a column holds with `--column 'TITLE=MEANING'`, or in a file for `--columns`"

@@ -13,6 +13,9 @@ const START: u64 = 16 << 10;
 const PAGE: &str = "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
     <meta name=\"viewport\" content=\"width=device-width\">\n<meta http-equiv=\"Content-Security-Policy\"";
 
+/// And every drawing so.
+const DRAWING: &str = "<svg class=\"phaseless\"";
+
 /// A table with at least so many columns may have gained or lost some at its end, as that of the angles does with
 /// the method.
 const TELLING_COLUMNS: usize = 6;
@@ -21,6 +24,7 @@ pub enum Kind {
     /// It holds nothing that could be lost.
     Empty,
     Page,
+    Drawing,
     /// The keys of a JSON object.
     Document(BTreeSet<String>),
     /// The words of each line that may be a title. A table in any format has its columns for one.
@@ -69,6 +73,7 @@ impl Kind {
         Ok(match String::from_utf8_lossy(&start).trim_start_matches('\u{feff}') {
             start if matches!(start.trim(), "" | "[]") => Self::Empty,
             start if start.starts_with(PAGE) => Self::Page,
+            start if start.starts_with(DRAWING) => Self::Drawing,
             start if start.starts_with("PAR1") => table(parquet_columns(file)),
             start if start.starts_with('[') => table(keys_of_first_row(start)),
             start if start.starts_with('{') => {
@@ -81,7 +86,7 @@ impl Kind {
 
     pub fn may_replace(&self, old: &Self) -> bool {
         match (self, old) {
-            (_, Self::Empty) | (Self::Page, Self::Page) => true,
+            (_, Self::Empty) | (Self::Page, Self::Page) | (Self::Drawing, Self::Drawing) => true,
             // Later releases add keys, and some are left out where there is nothing to say.
             (Self::Document(new), Self::Document(old)) => {
                 2 * new.intersection(old).count() > new.len().max(old.len())

@@ -11,6 +11,7 @@ mod drafts;
 pub mod feeder;
 mod frames;
 mod hints;
+mod idle;
 mod kind;
 mod learn;
 mod lemma;
@@ -204,6 +205,9 @@ fn run_command(command: &Command) -> Result<()> {
 pub fn run(arguments: impl IntoIterator<Item = OsString>, prepare_heap: fn()) -> u8 {
     let matches = Cli::command().get_matches_from(arguments);
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    if let Some(reason) = idle::check(&Cli::command(), &matches) {
+        misuse(&reason);
+    }
     if matches!(
         cli.command,
         Command::Solve(_)

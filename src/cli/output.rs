@@ -29,6 +29,13 @@ pub enum Format {
     Parquet,
 }
 
+impl Format {
+    /// Whether it has a type for times.
+    pub fn has_stamps(self) -> bool {
+        !matches!(self, Self::Table | Self::Csv | Self::Json | Self::Mtx)
+    }
+}
+
 #[derive(Args, Clone, Debug, Default)]
 pub struct Output {
     /// Write to this file instead of standard output

@@ -15,7 +15,7 @@ pub struct Report {
     /// Write a self-contained page with the verdict and plots
     #[arg(long, value_name = "FILE")]
     pub html: Option<PathBuf>,
-    /// Write the points of those plots, as CSV or JSON by the extension
+    /// Write those plots as one .svg drawing, or their points as .csv or .json
     #[arg(long, value_name = "FILE")]
     pub figures: Option<PathBuf>,
 }
@@ -28,7 +28,12 @@ impl Report {
     pub fn write(&self, page: impl FnOnce() -> Page) -> Result<()> {
         let Some(page) = self.is_wanted().then(page) else { return Ok(()) };
         self.html.iter().try_for_each(|path| Output::to(path).write(&page.html()))?;
-        let Some(output) = self.figures.as_ref().map(Output::data) else { return Ok(()) };
+        let Some(path) = &self.figures else { return Ok(()) };
+        if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg")) {
+            return Output::to(path).write(&page.svg());
+        }
+
+        let output = Output::data(path);
         if output.format() == Format::Json {
             return output.write_json(&page.figures);
         }

@@ -10,7 +10,7 @@ use phaseless::{
 
 use super::audit::AuditFile;
 use super::feeder::Import;
-use super::frames::{ROWS, write_blocks};
+use super::frames::{ROWS, time_cells, write_blocks};
 use super::meter_flags::{LearningFlags, MeterFlags, ModelFlags};
 use super::network::Network;
 use super::output::{Output, follow, progress};
@@ -28,7 +28,7 @@ const COLUMNS: [&str; 8] =
     ["time", "meter", "volts", "angle_deg", "shift_deg", "sigma_deg", "amps", "current_angle_deg"];
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
-enum Method {
+pub enum Method {
     /// Weighted least squares with --feeder, and otherwise learning
     Nonlinear,
     /// The paper's linear program
@@ -118,8 +118,8 @@ pub struct Retrieve {
 
 fn write_angles(angles: &Angles, columns: &[&str], output: &Output, table: &mut Table) -> Result<()> {
     let (count, all) = (angles.meters().len(), angles.meters().len() * angles.times().len());
-    let [times, meters] = [angles.times(), angles.meters()]
-        .map(|texts| Vec::from_iter(texts.iter().map(|text| Cell::repeated(text))));
+    let times = time_cells(angles, output.format());
+    let meters = Vec::from_iter(angles.meters().iter().map(|name| Cell::repeated(name)));
     let block = |first: usize| {
         let mut rows = Rows::new(output.format(), columns).with_room(ROWS);
         let places = (first / count..).flat_map(|time| (0..count).map(move |meter| (time, meter)));
@@ -190,11 +190,11 @@ impl Retrieve {
         }
         if let Some(output) = self.estimated_taps.as_ref().map(Output::data) {
             let mut rows = Rows::new(output.format(), &["time", "regulator", "tap"]);
-            for (t, time) in angles.times().iter().enumerate() {
+            for (t, time) in time_cells(angles, output.format()).into_iter().enumerate() {
                 angles
                     .taps()
                     .iter()
-                    .for_each(|tap| rows.push(&[Text(time), Text(&tap.regulator), Number(tap.steps[t])]));
+                    .for_each(|tap| rows.push(&[time, Text(&tap.regulator), Number(tap.steps[t])]));
             }
             rows.write(&output)?;
         }

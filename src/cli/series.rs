@@ -157,7 +157,8 @@ impl Series {
         drop(bar);
         warn(&series.warnings()[already_shown..]);
 
-        let summary = writer.finish()?;
+        let mut summary = writer.finish()?;
+        summary.set_warnings(series.warnings());
         say(format!("summary: {}", super::table::printable(&summary.verdict().join(" "))));
         self.report.write(|| summary.page())
     }

@@ -18,6 +18,14 @@ const BYTES_PER_CELL: usize = 20;
 /// Enough for a row of angles.
 const CELLS_AT_ONCE: usize = 9;
 
+/// A time as Parquet holds it. The formats of text have each time as the readings wrote it.
+#[derive(Clone, Copy, Serialize)]
+pub struct Stamp {
+    /// Since the start of 1970.
+    pub microseconds: i64,
+    pub is_utc: bool,
+}
+
 #[derive(Clone, Copy, Serialize)]
 #[serde(untagged)]
 pub enum Cell<'a> {
@@ -26,6 +34,7 @@ pub enum Cell<'a> {
     Plain(&'a str),
     Number(f64),
     Count(usize),
+    Time(Stamp),
     Empty,
 }
 
@@ -124,6 +133,7 @@ fn push_csv(bytes: &mut Vec<u8>, cells: &[Cell<'_>]) {
                 Cell::Plain(text) => bytes.extend_from_slice(text.as_bytes()),
                 Cell::Number(_) => bytes.extend_from_slice(digits.as_bytes()),
                 Cell::Count(count) => bytes.extend_from_slice(itoa::Buffer::new().format(count).as_bytes()),
+                Cell::Time(stamp) => bytes.extend_from_slice(stamp.microseconds.to_string().as_bytes()),
                 Cell::Empty => {}
             }
             bytes.push(b',');
@@ -256,6 +266,7 @@ fn show(cell: Cell<'_>, digits: usize) -> Shown {
         Cell::Text(text) | Cell::Plain(text) => printable(text),
         Cell::Number(x) => rounded(x, digits),
         Cell::Count(count) => count.to_string(),
+        Cell::Time(stamp) => stamp.microseconds.to_string(),
         Cell::Empty => String::new(),
     };
     Shown { text, is_number: !matches!(cell, Cell::Text(_) | Cell::Plain(_)) }

@@ -60,6 +60,18 @@ pub(crate) struct Wording {
     pub remedy: Option<Remedy>,
 }
 
+/// The impedances whose values a warning gives. Those are long, and the list of findings has them all.
+const IMPEDANCES_IN_FULL: usize = 3;
+
+/// Where a finding with a date lies among the readings.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Span {
+    /// Its start and its end, as shares of all time steps.
+    pub shares: [f64; 2],
+    /// Their first and last time.
+    pub of_readings: [String; 2],
+}
+
 /// One way in which the readings contradict the records, or each other.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
@@ -78,6 +90,8 @@ pub struct ModelFinding {
     pub from: Option<String>,
     /// The last time at which it holds; none if it holds to their end.
     pub until: Option<String>,
+    #[serde(skip)]
+    pub(crate) span: Option<Span>,
     #[serde(skip)]
     pub(crate) wording: &'static Wording,
     /// The meters that it bears on, unless those are only some among many.
@@ -107,6 +121,7 @@ impl ModelFinding {
                 / CONFIDENCE_STEPS,
             from: None,
             until: None,
+            span: None,
             wording,
             meters: Vec::new(),
             bus: None,
@@ -126,17 +141,28 @@ impl ModelFinding {
     pub(crate) fn during(self, steps: &Range<usize>, times: &[String]) -> Self {
         let from = (steps.start > 0).then(|| times[steps.start].clone());
         let until = (steps.end < times.len()).then(|| times[steps.end - 1].clone());
-        Self { from, until, ..self }
+        let span = (steps.len() < times.len()).then(|| Span {
+            shares: [steps.start, steps.end].map(|step| step as f64 / times.len() as f64),
+            of_readings: [0, times.len() - 1].map(|step| times[step].clone()),
+        });
+        Self { from, until, span, ..self }
     }
 
-    /// As it stands in a warning. Impedances are many, and their values long.
-    fn in_brief(&self) -> String {
-        if self.kind == ModelFault::Impedance {
-            return self.element.clone();
-        }
+    /// Such as ` from 2026-03-02T12:00`; nothing if it holds throughout.
+    pub(crate) fn dates(&self) -> String {
         let from = self.from.as_ref().map(|time| format!(" from {time}")).unwrap_or_default();
         let until = self.until.as_ref().map(|time| format!(" until {time}")).unwrap_or_default();
-        format!("{} ({}{from}{until})", self.element, self.found)
+        from + &until
+    }
+
+    /// As it stands in a warning, after so many others.
+    fn in_brief(&self, place: usize) -> String {
+        let (Self { element, recorded, found, .. }, dates) = (self, self.dates());
+        match self.kind {
+            ModelFault::Impedance if place >= IMPEDANCES_IN_FULL => element.clone(),
+            ModelFault::Meter | ModelFault::Unsure => format!("{element} ({found}{dates})"),
+            _ => format!("{element} (recorded: {recorded}; found: {found}{dates})"),
+        }
     }
 }
 
@@ -156,7 +182,8 @@ pub(crate) fn warn_of(findings: &[ModelFinding], audit: &mut Audit) {
 
     for wording in wordings {
         let alike = || findings.iter().filter(|finding| finding.wording == wording);
-        let message = format!("{}: {}", wording.warning, some_of(alike().map(ModelFinding::in_brief)));
+        let briefs = alike().enumerate().map(|(place, finding)| finding.in_brief(place));
+        let message = format!("{}: {}", wording.warning, some_of(briefs));
         let meters = alike().flat_map(|finding| finding.meters.clone()).collect();
         audit.find(wording.cause, meters, message, wording.help).remedy = wording.remedy;
     }

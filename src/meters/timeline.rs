@@ -67,6 +67,11 @@ impl Timeline {
         Self { texts, seconds, packed: self.packed.clone(), epoch: self.epoch }
     }
 
+    /// Whether its times are only numbers, on no clock.
+    pub fn has_plain_steps(&self) -> bool {
+        self.epoch == Epoch::Steps
+    }
+
     /// Time stamps, or the numbers of plain steps.
     pub fn column(&self) -> Column {
         if self.epoch == Epoch::Steps {

@@ -1,8 +1,8 @@
 //! The report of a retrieval.
 
-use super::explorer::Explorer;
+use super::explorer::{Explorer, largest};
 use super::page::{Placing, findings_table, row, short, warning};
-use super::{Layout, Page, figures, jacobian_figures};
+use super::{Layout, Page, TimeLine, figures, jacobian_figures};
 use crate::linalg::{quantile, rms};
 use crate::text::{agreeing, capitalized, counted};
 use crate::{Angles, Calibration, MeterFit, Solution};
@@ -10,12 +10,28 @@ use crate::{Angles, Calibration, MeterFit, Solution};
 /// The meters in the table. The residuals have all of them.
 const WORST_METERS: usize = 10;
 
+/// Where and when an angle is furthest from its value with no load.
+fn answer(angles: &Angles) -> String {
+    let Some((own, value)) = largest(angles.iter()) else {
+        return "No change of an angle is known, since that takes two time steps.".into();
+    };
+    let what = if own.shift_deg.is_some() { "shift from no load" } else { "change in one time step" };
+    let (value, sigma) = (short(value), short(own.sigma_deg));
+    let step = if angles.timeline.has_plain_steps() { "step " } else { "" };
+    format!(
+        "The largest {what} is {value}° ± {sigma}° (one sigma), at meter {} at {step}{}.",
+        own.meter, own.time
+    )
+}
+
 fn verdict(angles: &Angles) -> Vec<String> {
     let (audit, meters) = (angles.audit(), angles.meters().len());
-    let mut verdict = vec![match audit.findings.len() {
-        0 => "No lasting fault was found in the readings.".into(),
+    let trust = match audit.findings.len() {
+        0 => "No lasting fault was found in the readings, so the sigmas say how far to trust these angles."
+            .into(),
         count => format!("Read the {} below before you trust these angles.", counted(count, "warning")),
-    }];
+    };
+    let mut verdict = vec![answer(angles), trust];
 
     let sigma = |share: f64| short(quantile(angles.iter().map(|estimate| estimate.sigma_deg), share));
     verdict.push(format!(
@@ -84,6 +100,7 @@ impl Angles {
             figures,
             explorer: Some(explorer),
             findings: findings_table(self.findings()),
+            time_line: TimeLine::new(self.findings()),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The parts of the pages about flows, ties and hosting capacity.
 
 use super::page::{findings_table, warning};
-use super::{Drawing, Figure, Layout, Page, Style};
+use super::{Drawing, Figure, Layout, Page, Style, TimeLine};
 use crate::flow::State;
 use crate::meters::{Audit, Timeline};
 use crate::text::counted;
@@ -28,7 +28,13 @@ impl Page {
         });
         let notes = audit.notes.iter().map(|note| format!("Note: {note}."));
         let warnings = audit.findings.iter().map(warning).chain(notes).collect();
-        Self { table, warnings, findings: findings_table(findings), ..self }
+        Self {
+            table,
+            warnings,
+            findings: findings_table(findings),
+            time_line: TimeLine::new(findings),
+            ..self
+        }
     }
 }
 

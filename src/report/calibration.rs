@@ -1,7 +1,7 @@
 //! The report of a calibration: the feeder drawn with its findings.
 
 use super::page::{LISTED, findings_table, warning};
-use super::{Drawing, Figure, Layout, Page, Style};
+use super::{Drawing, Figure, Layout, Page, Style, TimeLine};
 use crate::text::capitalized;
 use crate::{Calibration, ModelFault};
 
@@ -35,7 +35,7 @@ impl Calibration {
                 own.filter_map(|(finding, row)| point(finding.bus?, number(row))),
             );
         }
-        figure
+        figure.with_source(drawing.source)
     }
 
     /// The findings as a report, with the feeder drawn.
@@ -60,6 +60,7 @@ impl Calibration {
             warnings: about_readings.map(warning).collect(),
             table: findings_table(findings),
             figures: vec![self.drawing()],
+            time_line: TimeLine::new(findings),
             ..Page::default()
         }
     }

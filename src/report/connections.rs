@@ -37,11 +37,18 @@ fn verdict(connections: &[Connection]) -> Vec<String> {
     let grouped = connections.iter().filter(|own| own.group.is_some()).count();
     let sure_groups = connections.iter().filter(|own| own.group_confidence >= Some(SURE)).count();
 
+    let (meters, doubtful) = (counted(connections.len(), "meter"), connections.len() - sure_phases);
+    let remedy = "Learn from a longer span, with a meter on each phase at the head, or check them on site.";
     vec![
-        format!(
-            "The phase is sure for {sure_phases} of {}: a confidence of {SURE} or more.",
-            counted(connections.len(), "meter")
-        ),
+        match (sure_phases, doubtful) {
+            (_, 0) => format!("The phase is sure for each of {meters}: a confidence of {SURE} or more."),
+            (0, _) => {
+                format!("No phase can be trusted: each of {meters} has a confidence under {SURE}. {remedy}")
+            }
+            _ => format!(
+                "The phase is in doubt for {doubtful} of {meters}, whose confidence is under {SURE}. {remedy}"
+            ),
+        },
         format!(
             "Meters by phase: {}. The letters tell which meters are alike, and need not be the utility's.",
             counts.join(", ")

@@ -46,6 +46,7 @@ pub(super) struct Drawing {
     /// For each bus that has one.
     pub places: Vec<Option<[f64; 2]>>,
     pub lines: Vec<[[f64; 2]; 2]>,
+    pub source: Option<[f64; 2]>,
     pub is_tree: bool,
 }
 
@@ -58,7 +59,11 @@ impl Drawing {
         let given = from_script(state.topology(), layout, &outward);
         let (is_tree, places) = (given.is_none(), given.unwrap_or_else(|| as_tree(layout, &outward)));
         let lines = outward.iter().filter_map(|&bus| Some([places[bus]?, places[layout.parents[bus]?]?]));
-        Self { lines: lines.filter(|[a, b]| a != b).collect(), places, is_tree }
+        let lines = lines.filter(|[a, b]| a != b).collect();
+
+        // The source's own bus often has no coordinates, and then the nearest that has stands for it.
+        let source = outward.iter().find_map(|&bus| places[bus]);
+        Self { places, lines, source, is_tree }
     }
 
     /// Its lines, with `more` to say in the caption.

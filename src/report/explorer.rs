@@ -1,5 +1,7 @@
 //! What `explorer.js` shows: the feeder coloured by angle at any time, and any meter over time.
 
+use std::ops::Range;
+
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
@@ -32,6 +34,15 @@ struct Run {
     reason: &'static str,
 }
 
+/// A meter's largest shift at any time step, whether or not the page holds that step.
+#[derive(Clone, Debug, Serialize)]
+struct Peak {
+    time: String,
+    seconds: f64,
+    shift: i32,
+    sigma: i32,
+}
+
 #[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Meter {
@@ -42,6 +53,7 @@ struct Meter {
     /// None where it has no angle.
     shifts: Vec<Option<i32>>,
     sigmas: Vec<Option<i32>>,
+    peak: Option<Peak>,
     left_out: Vec<Run>,
     /// The runs beyond those.
     more_left_out: usize,
@@ -56,22 +68,54 @@ pub(crate) struct Explorer {
     parts_of_a_degree: f64,
     /// One time step in so many is shown.
     stride: usize,
+    /// Steps that are more seconds apart than this have a gap between them.
+    longest_link: f64,
     seconds: Vec<f64>,
     times: Vec<String>,
     /// `steps`, `local` or `utc`.
     clock: String,
     lines: Vec<[[f64; 2]; 2]>,
+    source: Option<[f64; 2]>,
     meters: Vec<Meter>,
+    /// The one with the largest angle, at which the page opens.
+    largest_meter: usize,
+}
+
+/// The angle that the page shows.
+fn shown(estimate: &Estimate<'_>) -> Option<f64> {
+    estimate.shift_deg.or(estimate.step_deg)
+}
+
+/// The first of the estimates whose shown angle is furthest from zero, with that angle.
+pub(super) fn largest<'a>(estimates: impl Iterator<Item = Estimate<'a>>) -> Option<(Estimate<'a>, f64)> {
+    let angles = estimates.filter_map(|own| Some((own, shown(&own)?)));
+    angles.min_by(|a, b| b.1.abs().total_cmp(&a.1.abs()))
+}
+
+/// The first of these steps at which one of these meters has its largest angle.
+fn step_of_largest(angles: &Angles, steps: Range<usize>, meters: Range<usize>) -> Option<usize> {
+    let size = |t: usize| Some(largest(meters.clone().filter_map(|meter| angles.get(t, meter)))?.1.abs());
+    let sizes = steps.filter_map(|t| Some((t, size(t)?)));
+    sizes.min_by(|a, b| b.1.total_cmp(&a.1)).map(|(t, _)| t)
+}
+
+/// Of each `stride` steps the one with the largest angle, so that thinning keeps the peaks.
+fn held_steps(angles: &Angles, stride: usize) -> Vec<usize> {
+    let (steps, meters) = (angles.times().len(), angles.meters().len());
+    let of_stretch = |first: usize| step_of_largest(angles, first..steps.min(first + stride), 0..meters);
+    (0..steps).step_by(stride).map(|first| of_stretch(first).unwrap_or(first)).collect()
 }
 
 fn meter(angles: &Angles, index: usize, steps: &[usize], left_out: &[&LeftOut]) -> Meter {
     let estimates = || steps.iter().map(|&t| angles.get(t, index));
     let sum: Option<C> = estimates().flatten().map(|own| Some(C::cis(own.angle_deg?.to_radians()))).sum();
 
-    let shift = |own: Estimate<'_>| {
-        (own.shift_deg.or(own.step_deg).unwrap_or(0.0) * PARTS_OF_A_DEGREE).round() as i32
-    };
+    let shift = |own: Estimate<'_>| (shown(&own).unwrap_or(0.0) * PARTS_OF_A_DEGREE).round() as i32;
     let sigma = |own: Estimate<'_>| (own.sigma_deg * PARTS_OF_A_DEGREE).ceil() as i32;
+    let peak = step_of_largest(angles, 0..angles.times().len(), index..index + 1).and_then(|t| {
+        let (own, seconds) = (angles.get(t, index)?, angles.timeline.seconds[t]);
+        Some(Peak { time: own.time.into(), seconds, shift: shift(own), sigma: sigma(own) })
+    });
 
     let timeline = &angles.of_readings;
     let run = |own: &&LeftOut| {
@@ -88,6 +132,7 @@ fn meter(angles: &Angles, index: usize, steps: &[usize], left_out: &[&LeftOut]) 
         mean_angle: sum.and_then(|sum| finite(sum.arg().to_degrees())),
         shifts: estimates().map(|own| own.map(shift)).collect(),
         sigmas: estimates().map(|own| own.map(sigma)).collect(),
+        peak,
         left_out: left_out.iter().take(listed).map(run).collect(),
         more_left_out: left_out.len().saturating_sub(listed),
         warnings: Vec::new(),
@@ -99,7 +144,7 @@ impl Explorer {
         let (count, timeline) = (angles.meters().len().max(1), &angles.timeline);
         let most_steps = (SETTINGS.most_values / count).clamp(1, SETTINGS.most_steps);
         let stride = angles.times().len().div_ceil(most_steps).max(1);
-        let steps: Vec<usize> = (0..angles.times().len()).step_by(stride).collect();
+        let steps = held_steps(angles, stride);
 
         let mut left_out = FxHashMap::<&str, Vec<&LeftOut>>::default();
         angles.audit().left_out.iter().for_each(|run| left_out.entry(&run.meter).or_default().push(run));
@@ -115,17 +160,23 @@ impl Explorer {
         };
 
         let has_shifts = angles.iter().next().is_some_and(|first| first.shift_deg.is_some());
-        let shown = timeline.select(&steps);
+        let of_largest = largest(angles.iter())
+            .and_then(|(own, _)| angles.meters().iter().position(|name| name == own.meter));
+        let held = timeline.select(&steps);
         Self {
             caption: "With no feeder, the meters stand in the order of their names.",
             quantity: if has_shifts { "shift from no load" } else { "change since the step before" },
             parts_of_a_degree: PARTS_OF_A_DEGREE,
             stride,
-            seconds: shown.seconds,
-            times: shown.texts,
+            // Two steps that are held may lie at the far ends of their stretches.
+            longest_link: finite(timeline.step() * (2.0 * stride as f64 - 0.5)).unwrap_or(0.0),
+            seconds: held.seconds,
+            times: held.texts,
             clock: format!("{:?}", timeline.epoch).to_lowercase(),
             lines: Vec::new(),
+            source: None,
             meters: angles.meters().iter().enumerate().map(of_meter).collect(),
+            largest_meter: of_largest.unwrap_or(0),
         }
     }
 
@@ -139,7 +190,7 @@ impl Explorer {
         }
 
         if self.meters.iter().any(|meter| meter.place.is_some()) {
-            (self.caption, self.lines) = (drawing.caption(), drawing.lines);
+            (self.caption, self.source, self.lines) = (drawing.caption(), drawing.source, drawing.lines);
         } else {
             self.caption =
                 "This method does not place the meters, so they stand in the order of their names.";

@@ -138,7 +138,10 @@ pub(crate) fn along_feeder(solution: &Solution, layout: &Layout, angles: &Angles
         );
         let map = map.with("lines", Style::Strokes, strokes.into_iter().flatten().map(|at| point(at, 0.0)));
         let map = map.with(SHIFT, Style::Shades, spots.into_iter().map(|(at, shift)| point(at, shift)));
-        figures.push(map.standing(Placing::WithoutScript));
+        let placed =
+            (0..circuit.topology.buses.len()).filter_map(|bus| Some((layout.depths[bus], snapped(bus)?)));
+        let source = placed.min().map(|(_, at)| at.map(|cells| cells as f64 * cell));
+        figures.push(map.with_source(source).standing(Placing::WithoutScript));
     }
     figures
 }

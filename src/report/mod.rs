@@ -13,6 +13,7 @@ mod layout;
 pub(crate) mod page;
 mod plot;
 mod series;
+mod time_line;
 
 pub(crate) use answers::{coloured_feeder, over_hours};
 use drawing::Drawing;
@@ -20,3 +21,4 @@ pub(crate) use jacobian::{heat_map, jacobian_figures};
 pub(crate) use layout::Layout;
 pub use page::{Figure, Page, Style, Trace};
 pub use series::SeriesSummary;
+use time_line::TimeLine;

@@ -2,9 +2,10 @@
 
 use serde::Serialize;
 
+use super::TimeLine;
 use super::explorer::Explorer;
 use crate::text::significant;
-use crate::{Finding, ModelFinding};
+use crate::{Finding, ModelFinding, Remedy};
 
 /// How a trace's points `[x, y, z]` are drawn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -99,8 +100,17 @@ impl Figure {
 
     /// With the true values, as black dots.
     pub(crate) fn with_truth(self, points: impl IntoIterator<Item = [f64; 3]>) -> Self {
+        self.with_reference("truth", Style::Dots, points)
+    }
+
+    /// With a mark where the feeder is supplied.
+    pub(super) fn with_source(self, place: Option<[f64; 2]>) -> Self {
+        self.with_reference("source", Style::Marks, place.map(|[x, y]| [x, y, 0.0]))
+    }
+
+    fn with_reference(self, name: &str, style: Style, points: impl IntoIterator<Item = [f64; 3]>) -> Self {
         let before = self.traces.len();
-        let mut figure = self.with("truth", Style::Dots, points);
+        let mut figure = self.with(name, style, points);
         figure.traces[before..].iter_mut().for_each(|trace| trace.is_reference = true);
         figure
     }
@@ -125,6 +135,8 @@ pub struct Page {
     /// As [`findings_table`], on a page whose own table is another.
     #[serde(skip)]
     pub(crate) findings: Vec<Vec<String>>,
+    #[serde(skip)]
+    pub(crate) time_line: TimeLine,
 }
 
 /// The findings in a table.
@@ -154,9 +166,27 @@ pub(crate) fn short(x: impl Into<Option<f64>>) -> String {
     }
 }
 
+/// The command that takes a warning further.
+fn next_command(remedy: Remedy) -> Option<&'static str> {
+    Some(match remedy {
+        Remedy::Calibrate => "`phaseless calibrate` lists all findings and writes the corrected feeder",
+        Remedy::Map => "`phaseless inspect --draft-map FILE` writes a map to edit",
+        Remedy::Columns => "`phaseless inspect` shows how each column was understood",
+        Remedy::Residuals => "`phaseless retrieve --residuals FILE` writes each meter's residuals",
+        Remedy::Feeder => "`phaseless retrieve --feeder FILE` takes the feeder",
+        Remedy::Taps => "run it again with `--taps FILE`",
+        Remedy::Head => "run it again with `--head BUS`",
+        Remedy::Noise => "run it again with `--voltage-noise SHARE`",
+        Remedy::XOverR => "run it again with `--x-over-r RATIO`",
+        Remedy::Timezone => "run it again with `--timezone ZONE`",
+        _ => return None,
+    })
+}
+
 /// A finding as sentences. Its message is not capitalized, since it may start with a meter's name.
 pub(super) fn warning(finding: &Finding) -> String {
-    format!("Warning: {}. What to do: {}.", finding.message, finding.help)
+    let next = finding.remedy.and_then(next_command).map(|command| format!(" Next: {command}."));
+    format!("Warning: {}. What to do: {}.{}", finding.message, finding.help, next.unwrap_or_default())
 }
 
 pub(crate) fn row<const N: usize>(cells: [&str; N]) -> Vec<String> {

@@ -12,15 +12,17 @@ type Chart<'a, 'text> = ChartContext<'a, SVGBackend<'text>, Cartesian2d<RangedCo
 type Area<'text> = DrawingArea<SVGBackend<'text>, Shift>;
 type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
+/// In pixels. Two figures of this size stand side by side on a page.
+pub(super) const SIZE: (u32, u32) = (560, 400);
+
 /// Lengths are in pixels.
 struct Settings {
-    /// Two figures of this size stand side by side on a page.
-    size: (u32, u32),
-    /// Around the plotted area: for the legend above, and for the ticks and titles of the axes below and at the left.
-    top: u32,
+    /// Around the plotted area: for each line of the legend above, and for the ticks and titles of the axes below and at the left.
+    legend_line: u32,
     bottom: u32,
     left: u32,
     right: u32,
+    /// A phone shows a figure at little over half its size, and the text must still be legible then.
     font_size: u32,
     /// The usual width of a letter in the legend, and of a digit, in that font. SVG text cannot be measured here.
     letter_width: f64,
@@ -28,8 +30,8 @@ struct Settings {
     /// The side of a coloured square in the legend, and the gap after it.
     swatch: i32,
     gap: i32,
-    /// The letters of a name in the legend that fit beside one other name, and beside more.
-    longest_names: [usize; 2],
+    /// The letters of a name in the legend.
+    longest_name: usize,
     /// The most ticks on an axis whose labels do not touch.
     ticks: usize,
     /// An axis is longer than its data by this share at each end, so that no dot is cut.
@@ -54,18 +56,17 @@ struct Settings {
 }
 
 const SETTINGS: Settings = Settings {
-    size: (560, 380),
-    top: 36,
-    bottom: 46,
-    left: 68,
-    right: 14,
-    font_size: 15,
-    letter_width: 6.3,
-    digit_width: 8,
+    legend_line: 20,
+    bottom: 54,
+    left: 84,
+    right: 20,
+    font_size: 19,
+    letter_width: 8.6,
+    digit_width: 10,
     swatch: 11,
     gap: 4,
-    longest_names: [40, 22],
-    ticks: 7,
+    longest_name: 40,
+    ticks: 6,
     padding: 0.03,
     small_dot: 2,
     large_dot: 4,
@@ -134,6 +135,13 @@ fn legend(trace: &Trace, colour: RGBColor) -> Vec<(String, RGBColor)> {
     }
 }
 
+/// A coloured square and its name, at a place from the figure's top left corner.
+struct LegendEntry {
+    name: String,
+    colour: RGBColor,
+    corner: (i32, i32),
+}
+
 fn font() -> TextStyle<'static> {
     ("sans-serif", SETTINGS.font_size).into_font().color(&INK)
 }
@@ -172,13 +180,36 @@ impl Figure {
         outlines.map(move |(x, y)| [x, y][axis])
     }
 
-    fn ranges(&self) -> [std::ops::Range<f64>; 2] {
+    fn coloured_traces(&self) -> impl Iterator<Item = (&Trace, RGBColor)> {
+        let colours = self.traces.iter().zip(COLOURS.into_iter().cycle());
+        colours.map(|(trace, colour)| (trace, if trace.is_reference { INK } else { colour }))
+    }
+
+    /// The legend in as many lines as it takes, and the height of those.
+    fn legend(&self) -> (Vec<LegendEntry>, u32) {
+        let Settings { swatch, gap, letter_width, longest_name, legend_line, .. } = SETTINGS;
+        let (mut entries, mut left, mut top) = (Vec::new(), swatch, swatch);
+
+        for (name, colour) in self.coloured_traces().flat_map(|(trace, colour)| legend(trace, colour)) {
+            let name: String = name.chars().filter(|c| !c.is_control()).take(longest_name).collect();
+            let width = swatch + gap + (name.chars().count() as f64 * letter_width) as i32;
+            if left + width > SIZE.0 as i32 {
+                (left, top) = (swatch, top + legend_line as i32);
+            }
+            entries.push(LegendEntry { name, colour, corner: (left, top) });
+            left += width + swatch;
+        }
+        (entries, (top + gap) as u32 + legend_line)
+    }
+
+    /// Those of the axes, under a legend of this height.
+    fn ranges(&self, top: u32) -> [std::ops::Range<f64>; 2] {
         let [x, y] = [0, 1].map(|axis| extent(self.positions(axis)));
 
         // Circles and maps need one scale on both axes.
         let true_shape = self.traces.iter().any(|trace| matches!(trace.style, Style::Discs | Style::Strokes));
-        let Settings { size, top, bottom, left, right, .. } = SETTINGS;
-        let aspect = f64::from(size.0 - left - right) / f64::from(size.1 - top - bottom);
+        let Settings { bottom, left, right, .. } = SETTINGS;
+        let aspect = f64::from(SIZE.0 - left - right) / f64::from(SIZE.1 - top - bottom);
         let (width, height) = (x[1] - x[0], y[1] - y[0]);
         let (width, height) = if true_shape {
             (width.max(height * aspect), height.max(width / aspect))
@@ -310,36 +341,20 @@ impl Figure {
         Ok(())
     }
 
-    /// Adds a trace to the legend from `left` on, and moves that on.
-    fn draw_legend(&self, area: &Area<'_>, trace: &Trace, colour: RGBColor, left: &mut i32) -> Drawn {
-        let Settings { swatch, gap, letter_width, longest_names, .. } = SETTINGS;
-        let longest_name = longest_names[usize::from(self.traces.len() > 2)];
-
-        for (name, colour) in legend(trace, colour) {
-            let name: String = name.chars().filter(|c| !c.is_control()).take(longest_name).collect();
-            let (start, width) = (*left + swatch + gap, (name.chars().count() as f64 * letter_width) as i32);
-            area.draw(&Rectangle::new([(*left, swatch), (*left + swatch, 2 * swatch)], colour.filled()))?;
-            area.draw(&Text::new(name, (start, swatch), font()))?;
-            *left = start + width + swatch;
-        }
-        Ok(())
-    }
-
     fn draw(&self, text: &mut String) -> Drawn {
-        let Settings { size, top, bottom, left, right, .. } = SETTINGS;
-        let (area, [x, y]) = (SVGBackend::with_string(text, size).into_drawing_area(), self.ranges());
+        let (Settings { bottom, left, right, swatch, gap, .. }, (legend, top)) = (SETTINGS, self.legend());
+        let (area, [x, y]) = (SVGBackend::with_string(text, SIZE).into_drawing_area(), self.ranges(top));
         area.fill(&WHITE)?;
 
         let mut builder = ChartBuilder::on(&area);
         builder.margin_top(top).margin_right(right).x_label_area_size(bottom).y_label_area_size(left);
         let mut chart = builder.build_cartesian_2d(x, y)?;
         self.draw_axes(&mut chart)?;
+        self.coloured_traces().try_for_each(|(trace, colour)| self.draw_trace(&mut chart, trace, colour))?;
 
-        let mut end_of_legend = SETTINGS.swatch;
-        for (trace, &colour) in self.traces.iter().zip(COLOURS.iter().cycle()) {
-            let colour = if trace.is_reference { INK } else { colour };
-            self.draw_trace(&mut chart, trace, colour)?;
-            self.draw_legend(&area, trace, colour, &mut end_of_legend)?;
+        for LegendEntry { name, colour, corner: (x, y) } in legend {
+            area.draw(&Rectangle::new([(x, y), (x + swatch, y + swatch)], colour.filled()))?;
+            area.draw(&Text::new(name, (x + swatch + gap, y), font()))?;
         }
         self.number_marks(&chart, &area)?;
         area.present()

@@ -4,7 +4,7 @@ use super::page::row;
 use super::{Figure, Page, Style};
 use crate::linalg::abs;
 use crate::text::{agreeing, counted};
-use crate::{SeriesStep, TimeSeries};
+use crate::{Diagnostic, SeriesStep, TimeSeries};
 
 /// The points of a plot. A longer series keeps the extremes of each stretch of steps.
 const MOST_POINTS: usize = 800;
@@ -31,6 +31,8 @@ struct Node {
     /// None for a node that has no limits: a neutral, a dead node, or one with no base.
     base_volts: Option<f64>,
     extremes: [f64; 2],
+    /// The hour at which each is first reached.
+    hours: [f64; 2],
     steps_outside: usize,
 }
 
@@ -46,12 +48,21 @@ pub struct SeriesSummary {
     steps: usize,
     steps_per_stretch: usize,
     stretches: Vec<Stretch>,
+    warnings: Vec<String>,
 }
 
 const NO_EXTREMES: [f64; 2] = [f64::INFINITY, f64::NEG_INFINITY];
 
 fn widen(extremes: &mut [f64; 2], [low, high]: [f64; 2]) {
     *extremes = [extremes[0].min(low), extremes[1].max(high)];
+}
+
+/// Hours since midnight of the first day, as `day 2, 13:15`. Seconds are given where there are some.
+fn day_and_time(hour: f64) -> String {
+    let seconds = (3600.0 * hour).round() as i64;
+    let (day, of_day) = (seconds.div_euclid(86_400) + 1, seconds.rem_euclid(86_400));
+    let rest = if of_day % 60 == 0 { String::new() } else { format!(":{:02}", of_day % 60) };
+    format!("day {day}, {:02}:{:02}{rest}", of_day / 3600, of_day / 60 % 60)
 }
 
 impl SeriesSummary {
@@ -61,6 +72,7 @@ impl SeriesSummary {
             name,
             base_volts: base.filter(|_| is_phase),
             extremes: NO_EXTREMES,
+            hours: [0.0; 2],
             steps_outside: 0,
         };
         Self {
@@ -79,6 +91,7 @@ impl SeriesSummary {
             steps: 0,
             steps_per_stretch: series.size_hint().1.unwrap_or(0).div_ceil(MOST_POINTS).max(1),
             stretches: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 
@@ -89,7 +102,12 @@ impl SeriesSummary {
             Stretch { hour: step.hour, extremes: NO_EXTREMES, violations: [0; 2], taps, stored_kwh };
         for (node, &voltage) in self.nodes.iter_mut().zip(&step.voltages) {
             let Some(per_unit) = node.base_volts.map(|base| abs(voltage) / base) else { continue };
-            widen(&mut node.extremes, [per_unit; 2]);
+            if per_unit < node.extremes[0] {
+                (node.extremes[0], node.hours[0]) = (per_unit, step.hour);
+            }
+            if per_unit > node.extremes[1] {
+                (node.extremes[1], node.hours[1]) = (per_unit, step.hour);
+            }
             widen(&mut now.extremes, [per_unit; 2]);
             if per_unit < self.limits[0] || per_unit > self.limits[1] {
                 node.steps_outside += 1;
@@ -107,6 +125,11 @@ impl SeriesSummary {
         }
         self.stretches.push(now);
         self.steps += 1;
+    }
+
+    /// Puts [`TimeSeries::warnings`] on the page. Any step may add to them, so this comes after the last.
+    pub fn set_warnings(&mut self, warnings: &[Diagnostic]) {
+        self.warnings = warnings.iter().map(|warning| format!("Warning: {}.", warning.message)).collect();
     }
 
     /// The result in a few sentences.
@@ -130,8 +153,13 @@ impl SeriesSummary {
                     agreeing(outside, "leaves", "leave")
                 ),
                 format!(
-                    "The lowest voltage is {:.4} pu at {}, and the highest {:.4} pu at {}.",
-                    lowest.extremes[0], lowest.name, highest.extremes[1], highest.name
+                    "The lowest voltage is {:.4} pu at {} on {}, and the highest {:.4} pu at {} on {}.",
+                    lowest.extremes[0],
+                    lowest.name,
+                    day_and_time(lowest.hours[0]),
+                    highest.extremes[1],
+                    highest.name,
+                    day_and_time(highest.hours[1])
                 ),
             ],
         };
@@ -204,14 +232,26 @@ impl SeriesSummary {
         worst.sort_by_key(|node| std::cmp::Reverse(node.steps_outside));
         let cells = |node: &&Node| {
             let [lowest, highest] = node.extremes.map(|per_unit| format!("{per_unit:.4}"));
-            vec![node.name.clone(), node.steps_outside.to_string(), lowest, highest]
+            let [lowest_on, highest_on] = node.hours.map(day_and_time);
+            vec![node.name.clone(), node.steps_outside.to_string(), lowest, lowest_on, highest, highest_on]
         };
 
-        let header = row(["node", "steps outside the limits", "lowest (pu)", "highest (pu)"]);
+        let header = row([
+            "node",
+            "steps outside the limits",
+            "lowest (pu)",
+            "lowest on",
+            "highest (pu)",
+            "highest on",
+        ]);
+        let trust = match self.warnings.len() {
+            0 => "These are the script's own loads and settings, and no measurement.".into(),
+            count => format!("Read the {} below before you trust these voltages.", counted(count, "warning")),
+        };
         Page {
             title: format!("Time series of {}", self.name),
-            verdict: self.verdict(),
-            warnings: Vec::new(),
+            verdict: [self.verdict(), vec![trust]].concat(),
+            warnings: self.warnings.clone(),
             table: [header].into_iter().chain(worst.iter().take(MOST_ROWS).map(cells)).collect(),
             figures: self.figures(),
             ..Page::default()

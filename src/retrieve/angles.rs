@@ -10,7 +10,7 @@ use crate::diagnosis::Diagnosis;
 use crate::error::{Error, Result};
 use crate::estimation::PortEstimate;
 use crate::faults::ModelFinding;
-use crate::frame::Frame;
+use crate::frame::{Column, Frame};
 use crate::linalg::{finite, wrapped};
 use crate::meters::{Audit, CleanReadings, Tally, TapSeries, Timeline};
 
@@ -175,6 +175,11 @@ impl Angles {
     /// The times that have a result, ascending, as written.
     pub fn times(&self) -> &[String] {
         &self.timeline.texts
+    }
+
+    /// The same as time stamps, or as numbers if the readings have plain steps.
+    pub fn time_column(&self) -> Column {
+        self.timeline.column()
     }
 
     /// The meters that have a result.

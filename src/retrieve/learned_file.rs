@@ -1,6 +1,5 @@
 //! The learned network as versioned JSON.
 
-use std::io::Read;
 use std::path::Path;
 
 use faer::Mat;
@@ -10,7 +9,7 @@ use super::Learned;
 use crate::error::{Error, Result};
 use crate::estimation::regression::{Connection, LearnedNetwork, Regressors, Structure};
 use crate::faults::channels::LastingFault;
-use crate::files::decode;
+use crate::files::{decode, read_whole};
 use crate::meters::{Audit, Finding};
 
 const FORMAT: &str = "phaseless-learned";
@@ -164,11 +163,8 @@ impl Learned {
     /// # Errors
     /// [`Error::Io`] if it cannot be read, and [`Error::Input`] if it is damaged or of a later version.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        let (path, mut bytes) = (path.as_ref(), Vec::new());
-        std::fs::File::open(path)
-            .and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes))
-            .map_err(|error| Error::io(path, error))?;
-        let text = decode(&std::mem::take(&mut bytes));
+        let path = path.as_ref();
+        let text = decode(&read_whole(path, MAX_BYTES).map_err(|error| Error::io(path, error))?);
 
         Self::from_json(&text).map_err(|cause| {
             Error::input(format!("{} is not a learned network that can be read: {cause}", path.display()))

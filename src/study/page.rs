@@ -1,11 +1,35 @@
 //! The report of a study.
 
-use super::{Method, Study};
+use super::{Method, Score, Study};
 use crate::report::Page;
 use crate::report::page::{row, short};
 use crate::text::counted;
 
 impl Study {
+    /// Which method to use, going by the error that all of them give.
+    fn advice(&self) -> String {
+        let error = |method: Method| {
+            let is_overall = |score: &&Score| score.parameter.is_none() && score.phase.is_none();
+            let score = self.scores.iter().filter(is_overall).find(|score| score.method == method)?;
+            // Taking every shift as zero would do better otherwise.
+            score.shift_rms_deg.filter(|&error| Some(error) < score.true_shift_deg)
+        };
+        match (error(Method::WithFeeder), error(Method::ModelFree)) {
+            (Some(with), Some(without)) if without < with => {
+                "Use `retrieve --head`, with no model: it does better here."
+            }
+            (Some(_), Some(_)) => {
+                "Use `retrieve --feeder`. If there is no model, `retrieve --head` works too, less exactly."
+            }
+            (Some(_), None) => "Use `retrieve --feeder`. With no model these readings give no useful angles.",
+            (None, Some(_)) => {
+                "Use `retrieve --head`, with no model. With the feeder these readings give no useful angles."
+            }
+            (None, None) => "Neither method gives useful angles from these readings.",
+        }
+        .into()
+    }
+
     /// The study as a report.
     pub fn page(&self) -> Page {
         let plain = || self.scores.iter().filter(|score| score.parameter.is_none());
@@ -33,6 +57,7 @@ impl Study {
                 .into_iter()
                 .flatten()
                 .collect();
+        verdict.insert(0, self.advice());
         verdict.push(format!(
             "This is a simulation of {} over {}, in which the true angles move {shift}° rms.",
             counted(self.meters, "meter"),

@@ -2,15 +2,17 @@
 
 import csv
 import itertools
+import math
 import re
 import shutil
 import subprocess
+from xml.etree import ElementTree
 
 import pytest
 from playwright.sync_api import sync_playwright
 
 MARKUP = "</script><img src=x onerror=alert(1)>&amp;"
-DESKTOP, PHONE = 1280, 360
+DESKTOP, PHONE = 1280, 320
 FEEDER = "--feeder example:north-american"
 
 COMMANDS = {
@@ -23,13 +25,42 @@ COMMANDS = {
     "network": "learn marked.csv --head grid -o network.json",
     "series": "series example:solar-day -o day.csv",
     "study": "study example:three-bus --days 2",
-    "large": "retrieve large/readings.csv --feeder large.dss --trust-feeder -o large.parquet",
+    "large": "retrieve large/readings.csv --feeder large.dss --trust-feeder -o large.csv",
+    "gaps": "retrieve gaps.csv --feeder example:three-bus -o gaps-angles.csv",
+    "dated": f"retrieve dated.csv {FEEDER} -o dated-angles.csv",
+    "many": "calibrate many/readings.csv --feeder many.dss -o many-calibrated",
+    "flows": f"flows dated.csv {FEEDER} -o flows.csv",
+    "ties": f"ties sound/readings.csv {FEEDER} --between t8 t3 -o ties.csv",
+    "hosting": "hosting small/readings.csv --feeder example:three-bus --max-volts 2500 -o hosting.csv",
 }
 
 
 def rows(path):
     with path.open(newline="") as file:
         return list(csv.DictReader(file))
+
+
+def write_rows(path, readings):
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, readings[0])
+        writer.writeheader()
+        writer.writerows(readings)
+
+
+def largest(result):
+    return max(result, key=lambda row: abs(float(row["shift_deg"])))
+
+
+def write_readings_with_dates(folder):
+    """One file has offsets from UTC and lacks four hours. In the other a meter is reversed from the second day on."""
+    kept = [row for row in rows(folder / "small/readings.csv") if not "08" <= row["time"][11:13] < "12"]
+    write_rows(folder / "gaps.csv", [row | {"time": row["time"] + "+02:00"} for row in kept])
+
+    readings = rows(folder / "sound/readings.csv")
+    for row in readings:
+        if row["meter"] == "ash2.3" and row["time"] >= "2026-03-03":
+            row["kw"], row["kvar"] = -float(row["kw"]), -float(row["kvar"])
+    write_rows(folder / "dated.csv", readings)
 
 
 def write_marked_readings(folder):
@@ -40,24 +71,21 @@ def write_marked_readings(folder):
         row["meter"] = MARKUP
         row["volts"] = float(row["volts"]) * (0 if step in (40, 41, 42) else 1.05 if step == 100 else 1)
 
-    with (folder / "marked.csv").open("w", newline="") as file:
-        writer = csv.DictWriter(file, readings[0])
-        writer.writeheader()
-        writer.writerows(readings)
+    write_rows(folder / "marked.csv", readings)
     (folder / "map.csv").write_text(f"meter,at\n{MARKUP},oak2.1\n")
 
 
-def write_large_feeder(folder):
-    """A trunk with 50 laterals of 100 homes."""
+def write_feeder(path, laterals, homes, kw):
+    """A trunk with laterals of one phase."""
     lines = ["new circuit.large basekv=12.47 bus1=t0"]
-    for lateral in range(1, 51):
+    for lateral in range(1, laterals + 1):
         phase = 1 + lateral % 3
         lines.append(f"new line.t{lateral} bus1=t{lateral - 1} bus2=t{lateral} length=0.2")
-        for home in range(100):
+        for home in range(homes):
             before = f"h{lateral}_{home - 1}" if home else f"t{lateral}"
             lines.append(f"new line.h{lateral}_{home} phases=1 bus1={before}.{phase} bus2=h{lateral}_{home}.{phase} length=0.1")
-            lines.append(f"new load.h{lateral}_{home} phases=1 bus1=h{lateral}_{home}.{phase} kv=7.2 kw=2")
-    (folder / "large.dss").write_text("\n".join(lines))
+            lines.append(f"new load.h{lateral}_{home} phases=1 bus1=h{lateral}_{home}.{phase} kv=7.2 kw={kw}")
+    path.write_text("\n".join(lines))
 
 
 @pytest.fixture(scope="session")
@@ -70,13 +98,16 @@ def folder(tmp_path_factory):
     run("simulate example:north-american --days 3 -o sound")
     run("simulate example:north-american --days 3 --phase-error 0.2 --seed 2 -o wrong")
     run("simulate example:three-bus --days 1 -o small")
-    write_large_feeder(folder)
+    write_feeder(folder / "many.dss", laterals=90, homes=1, kw=40)
+    run("simulate many.dss --days 3 --phase-error 0.5 -o many")
+    write_feeder(folder / "large.dss", laterals=50, homes=100, kw=2)
     run("simulate large.dss --days 3 -o large")
     write_marked_readings(folder)
+    write_readings_with_dates(folder)
     (folder / "one.csv").write_text("time,meter,volts,kw,kvar\n1,far.1,2400,100,20\n")
 
     for name, line in COMMANDS.items():
-        run(f"{line} --html {name}.html")
+        run(f"{line} --html {name}.html --figures {name}.svg")
     return folder
 
 
@@ -114,6 +145,9 @@ def test_every_page_fits_its_screen(visit, name, width):
     assert page.locator("svg:visible").count() > 0 and page.locator("img").count() == 0
     assert not re.search(r"`|NaN|undefined|Infinity", page.inner_text("body"))
 
+    sizes = "(all) => all.map((text) => parseFloat(getComputedStyle(text).fontSize) * text.getScreenCTM().a)"
+    assert min(page.locator("svg:visible text").evaluate_all(sizes), default=8) >= 8
+
 
 @pytest.mark.parametrize("name", ["angles", "no-model"])
 def test_a_meter_is_found_by_name_with_what_was_left_out(visit, name):
@@ -128,6 +162,9 @@ def test_a_meter_is_found_by_name_with_what_was_left_out(visit, name):
 
     page.fill("#search", "nobody")
     assert "No meter" in page.inner_text("#reading")
+    page.click("#later")
+    assert "No meter" in page.inner_text("#reading") and page.text_content("#chosen") == ""
+    assert page.locator("#chart *, #left-out *").count() == 0
 
 
 @pytest.mark.parametrize("width", [DESKTOP, PHONE])
@@ -141,8 +178,8 @@ def test_a_click_and_the_slider_give_the_angle_of_the_result(visit, folder, widt
     page.fill("#time", "12")
     row = result[12 * 34 + names.index("mill1.2")]
     assert (page.inner_text("#chosen"), page.inner_text("#moment")) == ("mill1.2, on phase 2", row["time"])
-    shift, band = map(float, re.match(r"(\S+)° ± (\S+)°", page.inner_text("#reading")).groups())
-    assert (shift, band) == pytest.approx((float(row["shift_deg"]), 2 * float(row["sigma_deg"])), abs=1e-3)
+    shift, sigma = map(float, re.match(r"(\S+)° ± (\S+)° \(one sigma\)", page.inner_text("#reading")).groups())
+    assert (shift, sigma) == pytest.approx((float(row["shift_deg"]), float(row["sigma_deg"])), abs=1e-3)
     assert dot.get_attribute("fill") != colour
 
     page.select_option("#phase", "1")
@@ -183,6 +220,10 @@ def test_five_thousand_meters_make_a_small_page_that_says_what_it_lacks(visit, f
     page.fill("#search", "h50_99")
     assert page.inner_text("#chosen") == "h50_99.3, on phase 3"
 
+    # Its own peak is given whether or not the page holds that step, and thinning breaks no line.
+    peak = largest(row for row in rows(folder / "large.csv") if row["meter"] == "h50_99.3")
+    assert peak["time"] in page.inner_text("#peak") and page.get_attribute("#chart .trace", "d").count("M") == 1
+
 
 def test_print_has_the_plots_and_neither_controls_nor_theory(visit):
     page = visit("angles")
@@ -190,3 +231,120 @@ def test_print_has_the_plots_and_neither_controls_nor_theory(visit):
     page.emulate_media(media="print")
     assert page.is_visible("#map") and page.is_visible("#chart")
     assert not page.is_visible("#time") and not page.is_visible("summary")
+
+
+@pytest.mark.parametrize(("name", "file"), [("angles", "angles.csv"), ("no-model", "shifts.csv"), ("large", "large.csv")])
+def test_a_page_of_angles_names_the_largest_shift_and_opens_there(visit, folder, name, file):
+    page, row = visit(name), largest(rows(folder / file))
+    answer = page.locator(".verdict p").first.inner_text()
+    figures = map(float, re.search(r"is (\S+)° ± (\S+)° \(one sigma\)", answer).groups())
+    assert list(figures) == pytest.approx([float(row["shift_deg"]), float(row["sigma_deg"])], rel=0.01)
+    assert f"meter {row['meter']} at {row['time']}" in answer
+    assert page.inner_text("#chosen").startswith(row["meter"]) and page.inner_text("#moment") == row["time"]
+
+
+def test_the_other_pages_say_when_and_which_method(visit):
+    assert len(re.findall(r"on day \d, \d\d:\d\d", visit("series").inner_text(".verdict"))) == 2
+    assert visit("study").inner_text(".verdict").startswith("Use retrieve --feeder")
+
+
+def test_the_colours_span_every_angle(visit, folder):
+    page, result = visit("angles"), rows(folder / "angles.csv")
+    for scale, shown in (("all", result), ("now", [row for row in result if row["time"] == page.inner_text("#moment")])):
+        page.select_option("#scale", scale)
+        shifts = [float(row["shift_deg"]) for row in shown]
+        ends = [float(page.inner_text(end).rstrip("°")) for end in ("#lowest", "#highest")]
+        assert ends == pytest.approx([min(shifts), max(shifts)], rel=0.01, abs=1e-4)
+
+
+@pytest.mark.parametrize("width", [DESKTOP, PHONE])
+def test_dots_have_names_lie_apart_and_are_reached_by_keyboard(visit, folder, width):
+    page, names = visit("angles", width), [row["meter"] for row in rows(folder / "angles.csv")[:34]]
+    assert page.locator("#map circle title").all_text_contents() == names and page.is_visible("#map .source")
+
+    dots = page.locator("#map circle:not(.ring)").evaluate_all("(all) => all.map((dot) => [dot.cx, dot.cy, dot.r].map((x) => x.baseVal.value))")
+    assert all(math.dist(a[:2], b[:2]) > 1.99 * a[2] for a, b in itertools.combinations(dots, 2))
+
+    page.focus("#scale")
+    page.keyboard.press("Tab")
+    reached = set()
+    for _ in names:
+        page.keyboard.press("ArrowRight")
+        reached.add(page.inner_text("#chosen").split(", on phase")[0])
+    assert reached == set(names)
+
+
+def test_a_peak_can_be_hit_on_a_phone(visit, folder):
+    page = visit("angles", PHONE)
+    page.fill("#search", "mill1.2")
+    own = [row for row in rows(folder / "angles.csv") if row["meter"] == "mill1.2"]
+    lowest, highest = (pick(own, key=lambda row: float(row["shift_deg"])) for pick in (min, max))
+    for button, row in (("#to-highest", highest), ("#to-lowest", lowest)):
+        page.click(button)
+        assert page.inner_text("#moment") == row["time"]
+
+    ring = page.locator("#chart .ring")
+    x, y = (float(ring.get_attribute(axis)) for axis in ("cx", "cy"))
+    page.click("#earlier")
+    assert page.inner_text("#moment") == own[own.index(lowest) - 1]["time"]
+    page.click("#chart", position={"x": x - 8, "y": y})
+    assert page.inner_text("#moment") == lowest["time"]
+
+
+def test_back_returns_to_the_same_view(visit):
+    page = visit("angles")
+    page.fill("#search", "mill1.2")
+    page.select_option("#span", "86400")
+    page.select_option("#phase", "2")
+    page.fill("#time", "12")
+
+    def view():
+        return [page.input_value(f"#{name}") for name in ("search", "span", "phase", "time")], page.inner_html("#explorer")
+
+    before = view()
+    visit("series").go_back()
+    assert view() == before
+
+
+def test_a_gap_breaks_the_line_and_the_axis_is_in_utc(visit):
+    page = visit("gaps")
+    assert page.get_attribute("#chart .trace", "d").count("M") == 2
+    assert "UTC" in page.inner_text("#chart-caption") and page.inner_text("#moment").endswith("+02:00")
+
+    # Its last time before the gap is 05:45 in UTC.
+    page.fill("#time", "31")
+    assert page.inner_text("#moment") == "2026-03-02T07:45:00+02:00"
+    ring, tick = page.locator("#chart .ring"), page.locator("#chart text", has_text="06:00")
+    assert 0 < float(tick.get_attribute("x")) - float(ring.get_attribute("cx")) < 10
+
+
+@pytest.mark.parametrize("name", ["dated", "flows"])
+def test_a_finding_with_a_date_is_on_a_time_line(visit, name):
+    line = visit(name).locator("#time-line")
+    assert "ash2.3: power reversed from 2026-03-03T00:" in line.inner_text()
+    track, bar = (line.locator(part).bounding_box() for part in (".track", ".track div"))
+    assert [(bar["x"] - track["x"]) / track["width"], bar["width"] / track["width"]] == pytest.approx([1 / 3, 2 / 3], abs=0.02)
+
+
+def test_a_warning_says_what_was_corrected_and_what_to_run(visit):
+    warning = visit("calibrated").locator("p.warning", has_text="another phase").inner_text()
+    assert "already use" in warning and "phaseless calibrate" in warning
+    assert re.search(r"recorded: phase \d; found: phase \d", warning)
+
+
+def test_a_long_list_of_findings_keeps_its_elements_in_sight_on_a_phone(visit, folder):
+    page, findings = visit("many", PHONE), rows(folder / "many-calibrated/findings.csv")
+    assert len(findings) > 25 and page.locator("td.key").all_inner_texts() == [row["element"] for row in findings]
+    assert "source" in page.text_content("figure svg")
+
+    page.eval_on_selector(".rows", "(rows) => (rows.scrollLeft = rows.scrollWidth)")
+    assert page.eval_on_selector(".rows", "(rows) => rows.scrollLeft") > 0
+    assert page.locator("td.key").last.bounding_box()["x"] >= 0
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_figures_make_one_drawing(visit, folder, name):
+    titles = visit(name).locator(".plots h2").all_text_contents()
+    drawing = ElementTree.parse(folder / f"{name}.svg").getroot()
+    written = [text.text for text in drawing.findall("{*}text")]
+    assert written and set(titles) <= set(written) and len(drawing.findall("{*}g/{*}svg")) == len(written)

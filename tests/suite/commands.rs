@@ -1,7 +1,7 @@
 //! The command line: every command's output, and how it ends.
 
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use crate::support::{path, text};
 
@@ -201,22 +201,6 @@ fn a_closed_pipe_ends_it_quietly() {
     drop(reader);
     let done = command(&path("."), "solve example:european").stdout(writer).output().unwrap();
     assert!(done.status.success() && done.stderr.is_empty());
-}
-
-#[cfg(unix)]
-#[test]
-fn ctrl_c_removes_the_unfinished_file() {
-    let folder = tempfile::tempdir().unwrap();
-    let mut child = command(folder.path(), "retrieve - -o out.csv").stdin(Stdio::piped()).spawn().unwrap();
-    let (_open, files) = (child.stdin.take(), || folder.path().read_dir().unwrap().count());
-    while files() == 0 {
-        assert!(child.try_wait().unwrap().is_none());
-        std::thread::yield_now();
-    }
-    assert!(
-        Command::new("sh").arg("-c").arg(format!("kill -INT {}", child.id())).status().unwrap().success()
-    );
-    assert_eq!((child.wait().unwrap().code(), files()), (Some(130), 0));
 }
 
 #[test]

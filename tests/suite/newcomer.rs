@@ -80,7 +80,7 @@ fn readings_given_as_a_feeder_get_one_error() {
 #[test]
 fn calibrate_does_not_advise_itself_and_one_meter_is_singular() {
     let line = format!("calibrate {EXPORT} --feeder example:north-american -o corrected");
-    let said = ["on another phase than recorded", "are turned: ash2.3 (power reversed)"];
+    let said = ["on another phase than recorded", "already have them turned: ash2.3 (power reversed)"];
     assert_says(&run(with_export().path(), &line), 0, &said, &["`calibrate`"]);
 }
 
@@ -90,9 +90,45 @@ fn a_flag_that_would_do_nothing_is_refused() {
         "study --paper . --spiky",
         "study --paper . --solar 0.2",
         "calibrate a.csv --feeder a.dss -o a --x-over-r 2",
+        "learn a.csv -o a.json --voltage-bias 0.001",
+        "retrieve a.csv --learned a.json --head nonsense",
+        "retrieve a.csv --learned a.json --voltage-noise 0.001",
+        "retrieve a.csv --head grid --model-error 0.1",
+        "retrieve a.csv --feeder a.dss --method linear --voltage-bias 0",
+        "hosting a.csv --max-volts 253 --power-bias 0.01",
+        "inspect a.csv --skip-unsupported",
+        "matrix a.dss --map a.csv",
     ] {
         assert_eq!(run(&path("."), line).code, Some(2), "{line}");
     }
+}
+
+#[test]
+fn a_hint_names_only_flags_that_the_run_can_use() {
+    let folder = tempfile::tempdir().unwrap();
+    ok(folder.path(), "simulate example:three-bus --days 7 -o .");
+    let readings = std::fs::read_to_string(folder.path().join("readings.csv")).unwrap();
+
+    // One voltage in twenty of a meter is far too high.
+    let mut rows =
+        Vec::from_iter(readings.lines().map(|row| Vec::from_iter(row.split(',').map(String::from))));
+    for cells in rows.iter_mut().filter(|cells| cells[1] == "far.1").step_by(20) {
+        cells[2] = (1.04 * cells[2].parse::<f64>().unwrap()).to_string();
+    }
+    let spoilt: String = rows.iter().map(|cells| cells.join(",") + "\n").collect();
+    std::fs::write(folder.path().join("spoilt.csv"), spoilt).unwrap();
+
+    let learned = run(folder.path(), "learn spoilt.csv --head head -o network.json");
+    assert_says(&learned, 0, &["`retrieve --residuals FILE`"], &["`--residuals"]);
+    let retrieved = run(folder.path(), "retrieve spoilt.csv --head head -o shifts.csv");
+    assert_says(&retrieved, 0, &["`--residuals FILE`"], &["`retrieve"]);
+}
+
+#[cfg(unix)]
+#[test]
+fn a_learned_network_that_never_ends_is_refused() {
+    let done = run(with_export().path(), "retrieve export.csv --learned /dev/zero");
+    assert_says(&done, 1, &["/dev/zero", "larger than the limit"], &[]);
 }
 
 #[test]

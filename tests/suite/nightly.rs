@@ -103,5 +103,6 @@ fn the_answers_write_their_tables_summaries_and_pages() {
         );
         assert!(file("out.csv").starts_with(header), "{line}");
         assert!(file("all.csv").contains(figure) && file("page.html").contains("<svg"), "{line}");
+        std::fs::remove_file(folder.path().join("out.csv")).unwrap();
     }
 }

@@ -269,3 +269,23 @@ fn a_sweep_of_the_metered_share_replaces_the_share_that_is_given() {
     assert!(!swept("").is_empty());
     assert_eq!(swept("--metered 0.5"), swept(""));
 }
+
+#[test]
+fn audits_and_summaries_follow_the_rule_and_a_strict_run_writes_them() {
+    let folder = simulated(&[("mine.json", "{\"version\": 1}"), ("mine.csv", "figure,remark\n")]);
+    let (here, readings) = (folder.path(), "set/readings.csv");
+    let flows = format!("flows {readings} {FEEDER} --trust-feeder");
+    for (flag, own) in [("--audit", "mine.json"), ("--summary", "mine.csv")] {
+        assert_refused(here, &format!("{flows} {flag} {readings}"), readings, "an input");
+        assert_refused(here, &format!("{flows} {flag} {own}"), own, "the same kind");
+        assert_refused(here, &format!("{flows} {flag} both.json -o both.json"), "both.json", "two results");
+    }
+
+    // The unknown extension gives the warning, and the second run replaces the files of the first.
+    for _ in 0..2 {
+        let done = run(here, &format!("{flows} --strict --audit audit.json --summary all.csv -o flows.xls"));
+        assert!(done.code == Some(1) && done.err.contains("`--strict` allows none"), "{}", done.err);
+        assert!(fs::read_to_string(here.join("audit.json")).unwrap().contains(".xls is not a format"));
+        assert!(here.join("all.csv").exists() && here.join("flows.xls").exists());
+    }
+}

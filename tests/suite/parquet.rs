@@ -116,3 +116,28 @@ fn the_times_of_spark_are_in_utc() {
 
     assert_eq!(read_bytes(&writer.into_inner().unwrap()).unwrap().times(), ["2026-03-21T00:00:00Z"]);
 }
+
+#[cfg(feature = "cli")]
+#[test]
+fn results_have_time_stamps() {
+    use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+
+    let stamp = TimestampMicrosecondArray::from(vec![1_774_051_200_000_000]);
+    for (written, wanted) in [
+        ("2026-03-21 00:00", shared(stamp.clone())),
+        ("2026-03-21T01:00+01:00", shared(stamp.with_timezone("UTC"))),
+        ("7", number(7.0)),
+    ] {
+        let folder =
+            folder_of(&[("a.csv", &format!("time,meter,volts,kw,kvar\n{written},far.1,2400,100,20"))]);
+        for (command, result) in [("retrieve", "angles.parquet"), ("flows --steps", "flows.parquet")] {
+            crate::commands::ok(
+                folder.path(),
+                &format!("{command} a.csv --feeder example:three-bus -o {result}"),
+            );
+            let file = std::fs::File::open(folder.path().join(result)).unwrap();
+            let mut batches = ParquetRecordBatchReaderBuilder::try_new(file).unwrap().build().unwrap();
+            assert_eq!(&batches.next().unwrap().unwrap()["time"].slice(0, 1), &wanted, "{command} {written}");
+        }
+    }
+}

@@ -87,6 +87,9 @@ def _keywords(entry: Entry, job: Job) -> dict[str, Any]:
     own = {**entry.paths, "head": entry.head}
     command = COMMANDS[job.command]
     keywords = {**job.options, **{title: own[title] for title in command.needed + command.optional if own.get(title)}}
+    if keywords.get("learned") and entry.head:
+        # One manifest may serve for learning too, and the network knows its head.
+        del keywords["head"]
     for needed in command.needed:
         if needed not in keywords:
             raise InputError(f"`{job.command}` needs a `{needed}` in this row of the manifest")

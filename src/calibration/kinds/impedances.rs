@@ -26,7 +26,7 @@ pub(super) const GLANCE: usize = 96;
 const IMPEDANCE: Wording = Wording {
     kind: ModelFault::Impedance,
     cause: Cause::Misfit,
-    warning: "other impedances than recorded, which are used",
+    warning: "impedances that differ from the records; the results already use those that were found",
     help: "correct the records",
     remedy: Some(Remedy::Calibrate),
 };
@@ -34,7 +34,7 @@ const IMPEDANCE: Wording = Wording {
 const CAPACITANCE: Wording = Wording {
     kind: ModelFault::Capacitance,
     cause: Cause::Misfit,
-    warning: "other steady kvar than recorded, which is used",
+    warning: "steady kvar that differs from the records; the results already use what was found",
     help: "check the capacitor banks, and which lines are cables",
     remedy: Some(Remedy::Calibrate),
 };

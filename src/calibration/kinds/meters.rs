@@ -15,7 +15,7 @@ const LEAST_VOLTAGE_PARTLY_METERED: f64 = 0.01;
 const OFF: Wording = Wording {
     kind: ModelFault::Meter,
     cause: Cause::Multiplier,
-    warning: "meters that are off by a factor, and scaled back",
+    warning: "meters that are off by a factor; the results already have them scaled back",
     help: "give their multipliers in the map",
     remedy: Some(crate::error::Remedy::Calibrate),
 };

@@ -35,7 +35,7 @@ const SETTINGS: Settings =
 const MOVED: Wording = Wording {
     kind: ModelFault::Phase,
     cause: Cause::WrongPhase,
-    warning: "on another phase than recorded, and moved there",
+    warning: "on another phase than recorded; the results already use the phase that was found",
     help: "correct the records",
     remedy: Some(Remedy::Calibrate),
 };

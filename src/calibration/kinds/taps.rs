@@ -55,7 +55,7 @@ const SETTINGS: Settings = Settings {
 const MOVED: Wording = Wording {
     kind: ModelFault::Tap,
     cause: Cause::Tap,
-    warning: "on another tap than recorded, which is used",
+    warning: "on another tap than recorded; the results already use the tap that was found",
     help: "correct the records",
     remedy: Some(Remedy::Calibrate),
 };

@@ -97,7 +97,7 @@ pub(crate) struct ChannelFault {
 const TURNED: Wording = Wording {
     kind: ModelFault::Meter,
     cause: Cause::Reversed,
-    warning: "channels that read backwards, and are turned",
+    warning: "channels that read backwards; the results already have them turned",
     help: "check the wiring, or give `sign` or `kvar_sign` -1 in the map; the map has no dates",
     remedy: None,
 };
@@ -105,7 +105,7 @@ const TURNED: Wording = Wording {
 const SCALED: Wording = Wording {
     kind: ModelFault::Meter,
     cause: Cause::Multiplier,
-    warning: "channels in another unit or ratio, which are scaled back",
+    warning: "channels in another unit or ratio; the results already have them scaled back",
     help: "give the `unit`, `multiplier` or `voltage_multiplier` in the map; the map has no dates",
     remedy: None,
 };
