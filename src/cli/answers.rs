@@ -86,7 +86,10 @@ impl Asked {
         let sentences: String = answer.page().verdict.iter().map(|own| printable(own) + "\n").collect();
         match (&self.output.output, self.output.format()) {
             (None, Format::Table) => Output::default().write(&format!("\n{sentences}")),
-            _ => Ok(sentences.lines().for_each(say)),
+            _ => {
+                sentences.lines().for_each(say);
+                Ok(())
+            }
         }
     }
 }
