@@ -14,7 +14,7 @@ use super::title::{self, LAGGING, LEADING, Title};
 use super::unit::symbol;
 use super::usage::Fate;
 use super::words::Words;
-use super::{Cause, Decimal, Phase};
+use super::{Cause, Decimal, Phase, obis};
 use crate::error::Remedy;
 
 /// The different descriptions of a row that are remembered. Each multiplier makes another.
@@ -162,6 +162,8 @@ struct Description {
     words: Vec<String>,
     is_stated: bool,
     is_ignored: bool,
+    /// Its cell in a column of units holds something that is no unit.
+    has_unknown_unit: bool,
     direction: Option<String>,
     leads: Option<bool>,
 }
@@ -284,6 +286,12 @@ impl Channels {
         measure.is_turned = leads.unwrap_or(measure.is_turned);
         measure.is_certain |= description.is_stated;
         measure.identity.phase = self.phase_of(row)?.unwrap_or(measure.identity.phase);
+
+        // An OBIS code has a usual unit, which holds only where the row gives no other.
+        let has_scale = measure.quantity() == Quantity::Volts || measure.quantity().is_power();
+        if description.has_unknown_unit && has_scale && obis::has_code(&description.words.join(" ")) {
+            (measure.strange_unit, measure.unit.scale) = (true, None);
+        }
         check_unit(&measure, &shown, intake)?;
 
         // A column's cells may change their unit, but two columns or two channels never make one.
@@ -333,7 +341,11 @@ impl Channels {
                     continue;
                 }
                 (_, Describes::Direction) => spell_direction(&cell).into(),
-                (_, Describes::Unit) => format!("({cell})"),
+                (_, Describes::Unit) => {
+                    let is_unit = title::measure(&cell).is_some_and(|own| own.unit.scale.is_some());
+                    found.has_unknown_unit |= !is_unit && cell.contains(char::is_alphanumeric);
+                    format!("({cell})")
+                }
                 _ if is_number => format!("channel {cell}"),
                 _ => cell.clone(),
             };

@@ -3,6 +3,9 @@
 //! Of the groups `A-B:C.D.E*F`, A is the medium, C the quantity, D the way it is processed, and E the tariff.
 
 use std::ops::Range;
+use std::sync::LazyLock;
+
+use regex_lite::Regex;
 
 use super::measure::Quantity;
 use super::unit::symbol;
@@ -15,6 +18,10 @@ const OTHER: &str = "harmonic";
 const NOT_ELECTRICAL: &str = "gas";
 
 const ELECTRICITY: u32 = 1;
+
+/// A power of ten on a unit, as in `0.1 kWh` or `V x10`.
+static FACTOR: LazyLock<Option<Regex>> =
+    LazyLock::new(|| Regex::new(r"(?i)\b(0[.,]0*1|10+) ?[km]?[wv]|\b(x ?10+)\b").ok());
 
 pub(super) fn has_code(title: &str) -> bool {
     find(title).is_some()
@@ -75,7 +82,8 @@ pub(super) fn spell_out(title: &str) -> Option<String> {
         (Some((word, _)), _) => word.written.clone(),
         (None, _) => usual,
     };
-    Some(format!("{name} {kind} {tariff} {phase} ({unit})"))
+    let factor = FACTOR.as_ref().and_then(|pattern| pattern.captures(&rest)?.iter().skip(1).flatten().next());
+    Some(format!("{name} {kind} {tariff} {phase} ({} {unit})", factor.map_or("", |found| found.as_str())))
 }
 
 /// The place of the code, and its groups A, C, D and E.

@@ -18,7 +18,9 @@ use super::table::{Contents, Table};
 use super::time::Stamp;
 use super::usage::Usage;
 use super::windows::Windows;
-use super::{Audit, Cause, ReadOptions, Readings, align, bulk, convert, energy, meaning, sentinels, wrapped};
+use super::{
+    Audit, Cause, Decimal, ReadOptions, Readings, align, bulk, convert, energy, meaning, sentinels, wrapped,
+};
 use crate::error::{Result, some_of};
 use crate::frame::Frame;
 
@@ -165,6 +167,14 @@ impl<'a> Intake<'a> {
         self.hold_whole();
     }
 
+    /// The decimal mark that the user states, or else the one that these columns or the other tables show.
+    pub fn decimal_of(&mut self, sheet: &Sheet<'_>, columns: &[usize]) -> Decimal {
+        match self.options.decimal {
+            Decimal::Detect => self.marks.of_table(sheet, columns, &mut self.audit),
+            stated => stated,
+        }
+    }
+
     /// The meaning that the user states for a column or a channel.
     pub fn meaning_of(&mut self, column: &str) -> Option<&'a str> {
         let (name, meaning) = self.options.columns.get(column)?;
@@ -251,6 +261,8 @@ impl Readings {
             intake = Intake { marks, ..Intake::new(options, values, intake.take)? };
             formats::read_paths(&paths, &mut intake)?;
         }
-        intake.finish(paths.iter().map(|path| path.display()))
+        let name =
+            |path: &Path| if path == "-" { "standard input".into() } else { path.display().to_string() };
+        intake.finish(paths.into_iter().map(name))
     }
 }

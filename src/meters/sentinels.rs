@@ -35,10 +35,13 @@ pub(super) fn has_marker_form(value: f64) -> bool {
     // Single precision keeps seven digits. It rounds more nines than that to a power of ten, and a round number
     // such as 10000 is a reading. So with a point among them, those must be exact.
     const SINGLE: f64 = 6e-8;
+    let is_single = f64::from(value as f32) == value;
     let is_near = |marker: f64, tolerance: f64| {
         let is_at = |decimals| {
-            (value.abs() * 10f64.powi(decimals) / marker - 1.0).abs()
-                < if decimals == 0 { SINGLE } else { tolerance }
+            // A whole number with all its digits, such as 4294967108, has not been rounded from one nearby.
+            let digits = value.abs() * 10f64.powi(decimals);
+            let is_another = !is_single && (digits - marker).abs() > 0.5 && digits.round() % 100.0 != 0.0;
+            !is_another && (digits / marker - 1.0).abs() < if decimals == 0 { SINGLE } else { tolerance }
         };
         (0..=4).any(is_at)
     };

@@ -67,6 +67,15 @@ fn markers_are_warned_of_if_they_are_many_or_could_be_true() {
     };
     assert_eq!(warning("-9999", 15), "");
     assert!(warning("-9999", 5).contains("up to 20 %"));
+    for full_word in ["4294967295", "4294967300", "2147483.75", "655.349976"] {
+        assert!(
+            read(&file("kW", |t| if t == 2 { full_word.into() } else { format!("1.{t}") }))
+                .unwrap()
+                .audit()
+                .counts[&Tally::Sentinels]
+                == 1
+        );
+    }
     assert!(warning("9999", 15).contains("could read that much"));
 }
 
@@ -96,11 +105,11 @@ fn powers_that_have_wrapped_to_unsigned_are_refused() {
 fn a_status_that_may_tell_the_direction_needs_a_meaning() {
     for (drawn, fed) in [("182", "1a2"), ("0x001C0104", "0x001C0904"), ("+", "-"), ("Delivered", "Received")]
     {
-        let content = file("kW,kvar,status", |t| format!("4,-1,{}", if t % 4 == 1 { fed } else { drawn }));
+        let content = file("kW,kvar,status", |t| format!("4,-2,{}", if t % 4 == 1 { fed } else { drawn }));
         remedied(read(&content), Remedy::Columns, &[fed, "direction", "meters.csv:3"]);
 
         let readings = read_with(&content, |options| options.columns.set(fed, "export").unwrap()).unwrap();
-        assert_eq!(numbers(&readings)[..2], [[2300.0, 4.0, -1.0], [2307.0, -4.0, -1.0]]);
+        assert_eq!(numbers(&readings)[..2], [[2300.0, 4.0, -2.0], [2307.0, -4.0, -2.0]]);
         assert_eq!(readings.audit().findings, []);
     }
 }

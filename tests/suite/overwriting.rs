@@ -21,10 +21,10 @@ fn folder_with(files: &[(&str, &str)]) -> TempDir {
     folder
 }
 
-/// With some hours of readings in `set`.
+/// With a day of readings in `set`.
 fn simulated(files: &[(&str, &str)]) -> TempDir {
     let folder = folder_with(files);
-    ok(folder.path(), "simulate example:three-bus --days 0.25 -o set");
+    ok(folder.path(), "simulate example:three-bus --days 1 -o set");
     folder
 }
 

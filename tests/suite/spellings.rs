@@ -24,9 +24,18 @@ fn one_table_shows_the_decimal_mark_of_another() {
     }
 
     // A stream cannot be read again.
-    remedied(read(&format!("{}{}", pairs[0].1, pairs[0].0)), Remedy::Decimal, &["1.250"]);
+    let long: String = (3..2000).map(|step| format!("{step};a;750\n")).collect();
+    remedied(read(&format!("{}{long}{}", pairs[0].1, pairs[0].0)), Remedy::Decimal, &["1.250"]);
     assert_eq!(numbers(&read("time;meter;W\n1;a;1.250.000\n2;a;1.250").unwrap())[1][1], 1.25);
     assert_eq!(numbers(&read("time,meter,kW\n1,a,1.250\n2,a,7.125").unwrap())[0][1], 1.25);
+}
+
+#[test]
+fn a_monitor_that_a_spreadsheet_saved_takes_the_decimal_mark_that_is_stated() {
+    let content = "hour;t(sec);V1;VAngle1\n0;900;2.410;0\n0;1800;2.420;0";
+    remedied(read(content), Remedy::Decimal, &["2.410"]);
+    let readings = read_with(content, |options| options.decimal = phaseless::Decimal::Comma).unwrap();
+    assert_eq!(numbers(&readings)[0][0], 2410.0);
 }
 
 #[test]

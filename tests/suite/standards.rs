@@ -1,8 +1,8 @@
 //! Files and codes that a standard defines: Green Button, IEC 61968-9, OBIS and NEM12.
 
-use phaseless::Readings;
+use phaseless::{Readings, Remedy};
 
-use crate::exports::numbers;
+use crate::exports::{numbers, read_with, remedied};
 use crate::formats::{folder_of, read_bytes};
 use crate::support::{read, refused, text};
 
@@ -54,6 +54,20 @@ fn codes_say_what_a_row_holds() {
         assert_eq!(numbers(&readings), [[230.0, 5.0, -0.5]; 2], "{codes:?}");
         assert_eq!(readings.audit().findings, [], "{codes:?}");
     }
+}
+
+#[test]
+fn the_usual_unit_of_an_obis_code_does_not_stand_in_for_an_unknown_one() {
+    let file = |unit: &str| {
+        let row = |time| format!("2026-03-02 {time},a,1-0:1.29.0,{unit},3000\n");
+        format!("time,meter,code,unit,value\n{}{}", row("10:00"), row("10:30"))
+    };
+    for unit in ["Wattstunden", "30", "0.1 kWh"] {
+        remedied(read(&file(unit)), Remedy::PowerUnit, &[unit, "meters.csv:2"]);
+        let stated = read_with(&file(unit), |options| options.power_unit = Some("Wh".into())).unwrap();
+        assert_eq!(numbers(&stated)[0][1], 6.0);
+    }
+    assert_eq!(numbers(&read(&file("")).unwrap())[0][1], 6000.0);
 }
 
 /// A day of one channel, whose values go round these.

@@ -218,7 +218,7 @@ pub(super) fn read(sheet: &mut Sheet<'_>, stem: &str, intake: &mut Intake<'_>) -
         .audit
         .note("of an OpenDSS monitor, the voltage magnitudes and the powers of the phases are read".into());
 
-    let decimal = sheet.decimal(&(0..sheet.header.len()).collect::<Vec<_>>());
+    let decimal = intake.decimal_of(sheet, &Vec::from_iter(0..sheet.header.len()));
     while sheet.advance()? {
         let seconds = sheet.number(0, decimal)? * HOUR + sheet.number(1, decimal)?;
         if seconds.is_nan() {

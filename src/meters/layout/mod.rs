@@ -77,13 +77,7 @@ impl Layout {
         let channels = survey.take_descriptors(&values, &time, meter);
         survey.report(&time, meter, &values, intake);
 
-        let decimal = match intake.options.decimal {
-            Decimal::Detect => {
-                let columns: Vec<usize> = values.iter().map(|value| value.column).collect();
-                intake.marks.of_table(sheet, &columns, &mut intake.audit)
-            }
-            stated => stated,
-        };
+        let decimal = intake.decimal_of(sheet, &Vec::from_iter(values.iter().map(|value| value.column)));
         let anchor = day.first().map_or(time.anchor(), DayColumn::anchor);
         let titles: Vec<_> = values.iter().map(|value| (&value.title, &value.of_file)).collect();
         intake.table.timing = Timing::of_table(anchor, titles);
