@@ -35,11 +35,11 @@ fn idle_flags(command: &str, arguments: &ArgMatches) -> Vec<Idle> {
     if is_linear {
         idle.push((&["voltage-bias", "model-error"], "with --method linear"));
     }
-    if !["retrieve", "hosting", "learn", "inspect"].contains(&command) || is_given(arguments, "feeder") {
+    if !["retrieve", "hosting", "learn"].contains(&command) || is_given(arguments, "feeder") {
         return idle;
     }
 
-    idle.push((&["model-error", "skip-unsupported"], "without --feeder"));
+    idle.push((&["model-error"], "without --feeder"));
     if is_linear {
         return idle;
     }

@@ -104,7 +104,7 @@ function places() {
 function drawMap() {
   const map = byId("map");
   const [width, height] = clear(map, 1.5);
-  const radius = Math.min(Math.max(width / 9 / Math.sqrt(meters.length), 1), 7);
+  const radius = Math.min(Math.max(width / 9 / Math.sqrt(meters.length), width / 380), 7);
 
   const all = [...places().filter(Boolean), ...data.lines.flat()];
   const [[west, east], [south, north]] = [0, 1].map((axis) => extent(all.map((place) => place[axis])));

@@ -35,9 +35,13 @@ COMMANDS = {
 }
 
 
-def rows(path):
+def each_row(path):
     with path.open(newline="") as file:
-        return list(csv.DictReader(file))
+        yield from csv.DictReader(file)
+
+
+def rows(path):
+    return list(each_row(path))
 
 
 def write_rows(path, readings):
@@ -145,7 +149,7 @@ def test_every_page_fits_its_screen(visit, name, width):
     assert page.locator("svg:visible").count() > 0 and page.locator("img").count() == 0
     assert not re.search(r"`|NaN|undefined|Infinity", page.inner_text("body"))
 
-    sizes = "(all) => all.map((text) => parseFloat(getComputedStyle(text).fontSize) * text.getScreenCTM().a)"
+    sizes = "(all) => all.map((text) => parseFloat(getComputedStyle(text).fontSize) * Math.hypot(text.getScreenCTM().a, text.getScreenCTM().b))"
     assert min(page.locator("svg:visible text").evaluate_all(sizes), default=8) >= 8
 
 
@@ -221,7 +225,7 @@ def test_five_thousand_meters_make_a_small_page_that_says_what_it_lacks(visit, f
     assert page.inner_text("#chosen") == "h50_99.3, on phase 3"
 
     # Its own peak is given whether or not the page holds that step, and thinning breaks no line.
-    peak = largest(row for row in rows(folder / "large.csv") if row["meter"] == "h50_99.3")
+    peak = largest(row for row in each_row(folder / "large.csv") if row["meter"] == "h50_99.3")
     assert peak["time"] in page.inner_text("#peak") and page.get_attribute("#chart .trace", "d").count("M") == 1
 
 
@@ -235,7 +239,7 @@ def test_print_has_the_plots_and_neither_controls_nor_theory(visit):
 
 @pytest.mark.parametrize(("name", "file"), [("angles", "angles.csv"), ("no-model", "shifts.csv"), ("large", "large.csv")])
 def test_a_page_of_angles_names_the_largest_shift_and_opens_there(visit, folder, name, file):
-    page, row = visit(name), largest(rows(folder / file))
+    page, row = visit(name), largest(each_row(folder / file))
     answer = page.locator(".verdict p").first.inner_text()
     figures = map(float, re.search(r"is (\S+)° ± (\S+)° \(one sigma\)", answer).groups())
     assert list(figures) == pytest.approx([float(row["shift_deg"]), float(row["sigma_deg"])], rel=0.01)

@@ -96,7 +96,6 @@ fn a_flag_that_would_do_nothing_is_refused() {
         "retrieve a.csv --head grid --model-error 0.1",
         "retrieve a.csv --feeder a.dss --method linear --voltage-bias 0",
         "hosting a.csv --max-volts 253 --power-bias 0.01",
-        "inspect a.csv --skip-unsupported",
         "matrix a.dss --map a.csv",
     ] {
         assert_eq!(run(&path("."), line).code, Some(2), "{line}");

@@ -30,6 +30,8 @@ fn assert_columns(folder: &Path, file: &str, columns: &str) {
 fn assert_writes(folder: &Path, line: &str, columns: &str) {
     ok(folder, &format!("{line} --skip-unsupported --threads 2 --format csv --output out.txt"));
     assert_columns(folder, "out.txt", columns);
+    // The next result is of another kind, and would not replace it.
+    std::fs::remove_file(folder.join("out.txt")).unwrap();
 }
 
 #[test]
@@ -213,7 +215,7 @@ fn commands_in_the_field() {
 
     ok(
         folder,
-        &format!("learn {readings} --head grid {BIASES} {pages} --connections found.csv -o learned.json"),
+        &format!("learn {readings} --head grid {pages} --connections found.csv -o learned.json"),
     );
     assert_columns(folder, "found.csv", "meter,phase,phase_confidence,group,group_confidence,place");
 }
