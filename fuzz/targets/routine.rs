@@ -1,4 +1,4 @@
-//! Rows of text beyond a file's sample, where plain lines are split as they lie.
+//! Rows of text beyond a file's sample, which are read a block at a time.
 #![no_main]
 
 mod readings;
@@ -11,8 +11,4 @@ static START: LazyLock<String> = LazyLock::new(|| {
     "time,meter,volts,kw,kvar\n".to_owned() + &(0..1100).map(row).collect::<String>()
 });
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    // The last 64 bytes of a text are left to the parser.
-    let padded = [bytes, &[b'\n'; 64]].concat();
-    readings::check(START.as_bytes(), &padded, &Default::default());
-});
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| readings::check(START.as_bytes(), bytes, &Default::default()));

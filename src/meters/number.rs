@@ -1,9 +1,7 @@
 //! Numbers as spreadsheets write them.
 
-use std::ops::Range;
-
 use super::fault::NumberFault;
-use super::sheet::{text, trimmed};
+use super::sheet::text;
 
 /// No meter reads this much in any unit; squares of smaller numbers cannot overflow.
 pub(super) const LARGEST: f64 = 1e15;
@@ -58,39 +56,6 @@ fn is_grouped(digits: &str, mark: char) -> bool {
 pub(super) fn split_suffix(cell: &str) -> (&str, &str) {
     let digits = cell.trim_end_matches(|c: char| c.is_alphabetic() || c.is_whitespace() || c == '%');
     (digits, cell[digits.len()..].trim())
-}
-
-/// A number such as `230.15`, as meters write nearly all, from the first bytes of eight. They are worked on together,
-/// as one integer. The digits and the power of ten below them are exact, so their quotient is rounded correctly.
-#[inline(always)]
-fn short_number(bytes: [u8; 8], length: usize, mark: u8) -> Option<f64> {
-    const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
-    const POWERS_OF_TEN: [f64; 8] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7];
-    if !(1..=8).contains(&length) {
-        return None;
-    }
-
-    // Each byte becomes its digit, with the last one in the highest byte and zeros before the first.
-    let mut digits = (u64::from_le_bytes(bytes) ^ (EACH_BYTE * u64::from(b'0'))) << (8 * (8 - length));
-    let above_nine = (digits.wrapping_add(EACH_BYTE * (0x80 - 10)) | digits) & (EACH_BYTE * 0x80);
-
-    // One byte may be the mark. The digits before it then move up into its place.
-    let mut decimals = 0;
-    if above_nine != 0 {
-        let place = above_nine.trailing_zeros() as usize / 8;
-        if above_nine & (above_nine - 1) != 0 || (digits >> (8 * place)) as u8 != mark ^ b'0' || length == 1 {
-            return None;
-        }
-        let before = (1 << (8 * place)) - 1;
-        digits = (digits & before) << 8 | digits & !before << 8;
-        decimals = 7 - place;
-    }
-
-    // Neighbours join into numbers of two digits, then four, then eight.
-    let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
-    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
-    let whole = (fours.wrapping_mul(10_000) + (fours >> 32)) as u32;
-    Some(f64::from(whole) / POWERS_OF_TEN[decimals])
 }
 
 /// A number of digits and a decimal comma alone, which needs none of the work on a dressed one.
@@ -156,28 +121,6 @@ impl Decimal {
         }
     }
 
-    /// The same for a cell that lies in a longer text, with nothing for a fault.
-    #[inline(always)]
-    pub(super) fn parse_within(self, text: &[u8], cell: Range<usize>) -> Option<f64> {
-        let short = || {
-            let bytes: &[u8; 9] = text.get(cell.start..)?.first_chunk()?;
-            let sign = usize::from(bytes[0] == b'-');
-            let length = cell.end.wrapping_sub(cell.start + sign);
-            let size = short_number(
-                *bytes[sign..].first_chunk()?,
-                length,
-                if self == Self::Comma { b',' } else { b'.' },
-            )?;
-            Some(f64::from_bits(size.to_bits() | (sign as u64) << 63))
-        };
-        short().or_else(|| self.parse_padded(&text[cell]))
-    }
-
-    #[inline(never)]
-    fn parse_padded(self, cell: &[u8]) -> Option<f64> {
-        self.parse(trimmed(cell)).ok()
-    }
-
     #[inline(never)]
     fn parse_dressed(self, cell: &[u8]) -> Result<f64, NumberFault> {
         let cell = text(cell).to_lowercase();
@@ -227,13 +170,10 @@ mod tests {
         #[test]
         fn plain_numbers_have_the_bits_that_dressed_ones_would(
             cell in "-?[0-9]{0,6}[.,]?[0-9]{0,6}|[-0-9.,e/: \u{ba}\u{ff}]{0,9}",
-            after in "[-0-9.,]{9}",
         ) {
-            let text = format!("{cell}{after}");
             for mark in [Detect, Point, Comma] {
                 let dressed = mark.parse_dressed(cell.as_bytes()).map(f64::to_bits);
                 prop_assert_eq!(mark.parse(cell.as_bytes()).map(f64::to_bits), dressed);
-                prop_assert_eq!(mark.parse_within(text.as_bytes(), 0..cell.len()).map(f64::to_bits), dressed.ok());
             }
         }
     }

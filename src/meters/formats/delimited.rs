@@ -1,13 +1,14 @@
 //! Delimited text (RFC 4180), with any usual separator and line end.
 
-use std::io::{self, BufRead, BufReader, Read};
+use std::cell::Cell;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::rc::Rc;
 
-use csv_core::ReadRecordResult;
-
-use super::plain_lines::{PlainLines, Position};
-use super::stream::{Stream, check_row_length};
-use super::{foreign, read_ahead};
+use super::foreign;
+use super::stream::{Limited, Stream, check_row_length};
 use crate::error::{Diagnostic, Error, Location, Result};
+use crate::meters::Decimal;
 use crate::meters::fault::Fault;
 use crate::meters::routine::{Block, Routine};
 use crate::meters::sheet::{self, Row, RowSource, Sheet, text};
@@ -18,8 +19,8 @@ const SEPARATORS: [u8; 4] = *b"|\t;,";
 /// An empty row that is put after the text. Only a quote that was left open takes it into a cell.
 const END: &[u8] = b"\r\n\0\n";
 
-/// What is read at a time. It holds several rows of a table with thousands of columns, and fits the cache.
-const BUFFER_BYTES: usize = 1 << 20;
+/// What is read at a time. It fits the cache.
+const BUFFER_BYTES: usize = 1 << 16;
 
 /// Passes bytes on with `\n` for a bare `\r`, so that lines are counted.
 struct BareReturns<R>(R);
@@ -34,95 +35,110 @@ impl<R: Read> Read for BareReturns<R> {
 
 struct Delimited<'a> {
     name: String,
-    text: BufReader<Box<dyn Read + 'a>>,
-    separator: u8,
-    parser: csv_core::Reader,
-    /// The parser has passed a row's `\n` when it gives the row, unless `\r` comes first.
+    reader: csv::Reader<Box<dyn Read + 'a>>,
+    /// The byte after the last row, from which the length of the next one counts.
+    row_start: Rc<Cell<u64>>,
+    /// The reader has passed a row's `\n` when it gives the row, unless `\r` comes first.
     lines_ahead: u64,
-    /// Room for a row's cells, and for their bounds.
-    cells: Vec<u8>,
-    bounds: Vec<usize>,
+    /// Room for a block. The rows at `waiting` were offered and declined, and any error came after them.
+    block: Vec<Row>,
+    waiting: Range<usize>,
+    error: Option<Error>,
 }
 
 impl Delimited<'_> {
-    fn line(&self) -> usize {
-        self.parser.line().saturating_sub(self.lines_ahead) as usize
-    }
-
-    /// Moves past lines that the parser has not seen.
-    fn pass(&mut self, passed: Position) {
-        self.text.consume(passed.byte);
-        self.parser.set_line(self.parser.line() + passed.newlines as u64);
-    }
-
-    /// Gives the next row's cells to `push`; says whether there is such a row.
-    fn parse_row(&mut self, mut push: impl FnMut(&[u8])) -> io::Result<bool> {
-        let (mut taken, mut bytes, mut cells) = (0, 0, 0);
-        loop {
-            check_row_length(taken).map_err(io::Error::other)?;
-            let (outcome, more_taken, more_bytes, more_cells) = self.parser.read_record(
-                self.text.fill_buf()?,
-                &mut self.cells[bytes..],
-                &mut self.bounds[cells..],
-            );
-            self.text.consume(more_taken);
-            taken += more_taken as u64;
-            bytes += more_bytes;
-            cells += more_cells;
-
-            match outcome {
-                ReadRecordResult::InputEmpty => {}
-                ReadRecordResult::OutputFull => self.cells.resize(2 * bytes + 1, 0),
-                ReadRecordResult::OutputEndsFull => self.bounds.resize(2 * cells + 1, 0),
-                ReadRecordResult::Record => break,
-                ReadRecordResult::End => return Ok(false),
-            }
+    /// Reads the next row into a place of the block; says whether there is such a row.
+    fn parse_row(&mut self, place: usize) -> Result<bool> {
+        if place == self.block.len() {
+            self.block.push(Row::default());
         }
+        let row = &mut self.block[place];
+        let found = self.reader.read_byte_record(&mut row.cells);
+        let found = found.map_err(|error| Error::io(&self.name, error.into()))?;
 
-        let mut start = 0;
-        for &end in &self.bounds[..cells] {
-            push(&self.cells[std::mem::replace(&mut start, end)..end]);
-        }
-        Ok(true)
-    }
-}
-
-impl RowSource for Delimited<'_> {
-    fn read(&mut self, row: &mut Row) -> Result<bool> {
-        row.cells.clear();
-        let found = self.parse_row(|cell| row.cells.push_field(cell));
-        let found = found.map_err(|error| Error::io(&self.name, error))?;
-        row.line = self.line();
+        let position = self.reader.position();
+        self.row_start.set(position.byte());
+        row.line = position.line().saturating_sub(self.lines_ahead) as usize;
 
         if matches!(row.cells.as_slice(), [.., b'\n', 0, b'\n']) {
             let open = row.cells.iter().next_back().unwrap_or_default();
-            let line = self.parser.line() as usize - memchr::memchr_iter(b'\n', open).count();
+            let line = position.line() as usize - memchr::memchr_iter(b'\n', open).count();
             return Err(Fault::OpenQuote.at(Location::line(&self.name, line, &first_line(open))));
         }
         Ok(found)
     }
 
-    /// Offers the plain lines in the buffer. The parser takes the line that reaches beyond it, and fills it again.
-    fn offer(&mut self, routine: &mut Routine<'_, '_>) -> Result<()> {
-        let mut may_read_ahead = rayon::current_num_threads() > 1;
-        loop {
-            if may_read_ahead && routine.is_steady() {
-                let passed = read_ahead::offer(self.text.buffer(), self.separator, self.line(), routine)?;
-                self.pass(passed);
-                may_read_ahead = false;
+    /// Reads up to so many rows, unless some are waiting. An error waits too, since they may hold an earlier one.
+    fn fill_block(&mut self, most_rows: usize) {
+        if !self.waiting.is_empty() || self.error.is_some() {
+            return;
+        }
+        self.waiting = 0..0;
+        let most_bytes = self.row_start.get() + BUFFER_BYTES as u64;
+        while self.waiting.end < most_rows && self.row_start.get() < most_bytes {
+            match self.parse_row(self.waiting.end) {
+                Ok(true) => self.waiting.end += 1,
+                Ok(false) => return,
+                Err(error) => {
+                    self.error = Some(error);
+                    return;
+                }
             }
+        }
+    }
+}
 
+impl RowSource for Delimited<'_> {
+    fn read(&mut self, row: &mut Row) -> Result<bool> {
+        self.fill_block(1);
+        let Some(place) = self.waiting.next() else { return self.error.take().map_or(Ok(false), Err) };
+        std::mem::swap(row, &mut self.block[place]);
+        Ok(true)
+    }
+
+    fn offer(&mut self, routine: &mut Routine<'_, '_>) -> Result<()> {
+        loop {
             let wanted = routine.wanted_rows();
-            let mut lines = PlainLines::split(self.text.buffer(), self.separator, routine.width, wanted);
-            lines.first_line = self.line();
+            self.fill_block(wanted);
 
-            let taken = if lines.rows() == 0 { 0 } else { routine.take(&lines)? };
-            self.pass(lines.after(taken));
-            if taken < wanted {
+            // A row with cells beyond the header is not routine.
+            let waiting = &self.block[self.waiting.clone()];
+            let fits =
+                |row: &&Row| (routine.width..row.cells.len()).all(|column| row.cell(column).is_empty());
+            let rows = &waiting[..waiting.iter().take(wanted).take_while(fits).count()];
+
+            let taken = if rows.is_empty() { 0 } else { routine.take(&rows)? };
+            self.waiting.start += taken;
+            if taken == 0 || taken < rows.len() {
                 return Ok(());
             }
         }
     }
+}
+
+impl Block for &[Row] {
+    fn rows(&self) -> usize {
+        self.len()
+    }
+
+    fn line(&self, row: usize) -> usize {
+        self[row].line
+    }
+
+    fn cells(&self, column: usize, rows: Range<usize>) -> Vec<&[u8]> {
+        self[rows].iter().map(|row| row.cell(column)).collect()
+    }
+
+    fn numbers(&self, column: usize, decimal: Decimal, numbers: &mut [f64]) -> usize {
+        let parsed = self.iter().map_while(|row| decimal.parse(row.cell(column)).ok());
+        numbers.iter_mut().zip(parsed).map(|(number, parsed)| *number = parsed).count()
+    }
+}
+
+fn builder(separator: u8) -> csv::ReaderBuilder {
+    let mut builder = csv::ReaderBuilder::new();
+    builder.delimiter(separator).has_headers(false).flexible(true).buffer_capacity(BUFFER_BYTES);
+    builder
 }
 
 fn first_line(bytes: &[u8]) -> String {
@@ -141,14 +157,20 @@ pub(super) fn open<'a>(
     let ended = bytes.chain(if has_both_ends { END } else { &END[1..] });
     let text: Box<dyn Read> =
         if head.contains(&b'\n') { Box::new(ended) } else { Box::new(BareReturns(ended)) };
+
+    // The reader is up to a buffer ahead of its row.
+    let row_start = Rc::new(Cell::new(0));
+    let start = row_start.clone();
+    let check =
+        move |passed: u64| check_row_length((passed - start.get()).saturating_sub(BUFFER_BYTES as u64));
     let source = Delimited {
         name: name.clone(),
-        text: BufReader::with_capacity(BUFFER_BYTES, text),
-        separator,
-        parser: csv_core::ReaderBuilder::new().delimiter(separator).build(),
+        reader: builder(separator).from_reader(Box::new(Limited::new(text, check))),
+        row_start,
         lines_ahead: u64::from(!has_both_ends),
-        cells: Vec::new(),
-        bounds: Vec::new(),
+        block: Vec::new(),
+        waiting: 0..0,
+        error: None,
     };
 
     let mut sheet = Sheet::new(&name, separator, source);
@@ -175,11 +197,7 @@ pub(in crate::meters) fn open_table<'a>(
 /// The separator that gives the header most cells, and how many rows stand above that header.
 fn find_separator(head: &[u8], find_header: impl Fn(&[Vec<String>]) -> Option<usize>) -> Option<(u8, usize)> {
     let split = |separator: u8| {
-        let mut reader = csv::ReaderBuilder::new()
-            .delimiter(separator)
-            .has_headers(false)
-            .flexible(true)
-            .from_reader(head);
+        let mut reader = builder(separator).from_reader(head);
         let records = reader.byte_records().map_while(Result::ok);
         let filled = records.filter(|record| record.as_slice().iter().any(|&byte| byte > b' '));
         let rows: Vec<Vec<String>> =

@@ -19,8 +19,6 @@ mod open_document;
 #[cfg(feature = "parquet")]
 mod parquet;
 mod partitions;
-mod plain_lines;
-mod read_ahead;
 mod stream;
 mod typed;
 #[cfg(feature = "workbooks")]

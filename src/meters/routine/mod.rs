@@ -25,12 +25,9 @@ struct Settings {
     least_rows: usize,
     /// Where no row is routine, as with a unit after every value, so many pass between two tries.
     longest_pause: usize,
-    /// After so many whole blocks in a row, the next are likely to be routine too.
-    steady_blocks: usize,
 }
 
-const SETTINGS: Settings =
-    Settings { block_cells: 2048, least_rows: 16, longest_pause: 63, steady_blocks: 2 };
+const SETTINGS: Settings = Settings { block_cells: 2048, least_rows: 16, longest_pause: 63 };
 
 /// Rows, where their format holds them. Each answers as the [`Row`] that the format would make of it.
 pub(super) trait Block {
@@ -131,11 +128,6 @@ impl Routine<'_, '_> {
     /// The most rows that the next block should have.
     pub fn wanted_rows(&self) -> usize {
         (SETTINGS.block_cells / self.width.max(1)).max(SETTINGS.least_rows).min(self.pace.run + 1)
-    }
-
-    /// Whether so many rows have been routine that work on the next few blocks is unlikely to be lost.
-    pub fn is_steady(&self) -> bool {
-        self.pace.run >= SETTINGS.steady_blocks * self.wanted_rows()
     }
 
     /// Puts the first rows of a block into the table, as far as they are routine; gives how many those are.
