@@ -169,9 +169,10 @@ ONE = pd.DataFrame({"name": ["east"], "feeder": ["example:three-bus"]})
 
 def test_a_cancelled_task_keeps_its_earlier_result(client, tmp_path, monkeypatch):
     fleet.run(ONE, tmp_path, client=client, command="solve")
-    with monkeypatch.context() as patch, pytest.warns(phaseless.PhaselessWarning, match="1 failed"):
+    with monkeypatch.context() as patch:
         patch.setattr(_cluster, "_outcomes", lambda _, entries, job: ((entry, CancelledError()) for entry in entries))
-        fleet.run(ONE, tmp_path, client=client, command="solve")
+        with pytest.warns(phaseless.PhaselessWarning, match="1 failed"):
+            fleet.run(ONE, tmp_path, client=client, command="solve")
     assert statuses(fleet.run(ONE, tmp_path, client=client, command="solve")) == {"east": "skipped"}
 
 
