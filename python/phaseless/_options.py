@@ -108,11 +108,12 @@ def refuse_idle(options: Mapping[str, object], *, feeder: bool, learned: bool = 
         idle["model_error"] = "needs `feeder`"
 
     if task == "linear":
-        idle |= dict.fromkeys(("voltage_bias", "model_error"), 'does nothing with `method="linear"`')
+        unused = ("voltage_bias", "model_error") if feeder or learned else ("model_error",)
+        idle |= dict.fromkeys(unused, 'does nothing with `method="linear"`')
     elif not feeder:
-        idle |= dict.fromkeys(("voltage_bias", "power_bias"), "does nothing with no feeder: biases are learned")
+        idle["power_bias"] = "does nothing with no feeder: a bias in power is learned along with the network"
         if learned:
-            stored = ("head", "voltage_noise", "head_noise", "power_noise")
+            stored = ("head", "voltage_noise", "head_noise", "power_noise", "voltage_bias")
             idle |= dict.fromkeys(stored, "does nothing with `learned`: the network holds what it was learned with")
 
     # The limit on a meter's voltage is held against a reading that has noise and a bias.

@@ -137,7 +137,7 @@ def test_a_faulty_meter_is_a_warning_and_a_finding(feeder, frame):
         ({"rows": "p"}, phaseless.InputError, "linear"),
         ({"all_nodes": True}, phaseless.InputError, "need `feeder`"),
         ({"map": 3}, TypeError, "`map` is a path or a table"),
-        ({"voltage_bias": 0.001}, phaseless.InputError, "`voltage_bias` does nothing"),
+        ({"power_bias": 0.001}, phaseless.InputError, "`power_bias` does nothing"),
         ({"learned": "network.json", "head": "grid"}, phaseless.InputError, "`head` does nothing"),
         ({"head": "gird"}, phaseless.InputError, "grid"),
     ],

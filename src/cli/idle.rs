@@ -24,7 +24,7 @@ fn is_given(arguments: &ArgMatches, flag: &str) -> bool {
 }
 
 fn idle_flags(command: &str, arguments: &ArgMatches) -> Vec<Idle> {
-    const LEARNING: &str = "with no feeder: biases are learned along with the network";
+    const LEARNING: &str = "with no feeder: a bias in power is learned along with the network";
     const STORED: &str = "with --learned: the network holds what it was learned with";
 
     let mut idle: Vec<Idle> = Vec::new();
@@ -33,7 +33,10 @@ fn idle_flags(command: &str, arguments: &ArgMatches) -> Vec<Idle> {
     }
     let is_linear = matches!(arguments.try_get_one("method"), Ok(Some(Method::Linear)));
     if is_linear {
-        idle.push((&["voltage-bias", "model-error"], "with --method linear"));
+        idle.push((&["model-error"], "with --method linear"));
+    }
+    if is_linear && ["feeder", "learned", "dp-dv"].iter().any(|flag| is_given(arguments, flag)) {
+        idle.push((&["voltage-bias"], "with --method linear on a network that is given"));
     }
     if !["retrieve", "hosting", "learn"].contains(&command) || is_given(arguments, "feeder") {
         return idle;
@@ -43,13 +46,12 @@ fn idle_flags(command: &str, arguments: &ArgMatches) -> Vec<Idle> {
     if is_linear {
         return idle;
     }
-
-    // The limit on a meter's voltage is held against a reading that has noise and a bias.
-    let is_hosting = command == "hosting";
-    idle.push((if is_hosting { &["power-bias"] } else { &["voltage-bias", "power-bias"] }, LEARNING));
+    idle.push((&["power-bias"], LEARNING));
     if is_given(arguments, "learned") {
         idle.push((&["head", "head-noise", "power-noise", "x-over-r", "estimated-taps"], STORED));
-        idle.push((if is_hosting { &[] } else { &["voltage-noise"] }, STORED));
+
+        // The limit on a meter's voltage is held against a reading that has noise and a bias.
+        idle.push((if command == "hosting" { &[] } else { &["voltage-noise", "voltage-bias"] }, STORED));
     }
     idle
 }

@@ -90,7 +90,7 @@ fn a_flag_that_would_do_nothing_is_refused() {
         "study --paper . --spiky",
         "study --paper . --solar 0.2",
         "calibrate a.csv --feeder a.dss -o a --x-over-r 2",
-        "learn a.csv -o a.json --voltage-bias 0.001",
+        "learn a.csv -o a.json --power-bias 0.001",
         "retrieve a.csv --learned a.json --head nonsense",
         "retrieve a.csv --learned a.json --voltage-noise 0.001",
         "retrieve a.csv --head grid --model-error 0.1",

@@ -213,6 +213,11 @@ fn commands_in_the_field() {
     assert_columns(folder, "out/map.csv", map);
     assert_writes(folder, "solve out/feeder.dss", VOLTAGES);
 
-    ok(folder, &format!("learn {readings} --head grid {pages} --connections found.csv -o learned.json"));
+    ok(
+        folder,
+        &format!(
+            "learn {readings} --head grid --voltage-bias 0.001 {pages} --connections found.csv -o learned.json"
+        ),
+    );
     assert_columns(folder, "found.csv", "meter,phase,phase_confidence,group,group_confidence,place");
 }
