@@ -21,10 +21,16 @@ const ELECTRICITY: u32 = 1;
 
 /// A power of ten on a unit, as in `0.1 kWh` or `V x10`.
 static FACTOR: LazyLock<Option<Regex>> =
-    LazyLock::new(|| Regex::new(r"(?i)\b(0[.,]0*1|10+) ?[km]?[wv]|\b(x ?10+)\b").ok());
+    LazyLock::new(|| Regex::new(r"(?i)\b(0[.,]0*1|10+) ?[km]?[wv]|\bx ?10+\b").ok());
 
 pub(super) fn has_code(title: &str) -> bool {
     find(title).is_some()
+}
+
+/// Whether the unit beside the code in a title is scaled, which [`spell_out`] does not say.
+pub(super) fn has_scaled_unit(title: &str) -> bool {
+    let (Some((span, _)), Some(factor)) = (find(title), FACTOR.as_ref()) else { return false };
+    factor.is_match(&title[..span.start]) || factor.is_match(&title[span.end..])
 }
 
 /// A title that says in words what the code in this one means; nothing if it holds no code.
@@ -82,8 +88,7 @@ pub(super) fn spell_out(title: &str) -> Option<String> {
         (Some((word, _)), _) => word.written.clone(),
         (None, _) => usual,
     };
-    let factor = FACTOR.as_ref().and_then(|pattern| pattern.captures(&rest)?.iter().skip(1).flatten().next());
-    Some(format!("{name} {kind} {tariff} {phase} ({} {unit})", factor.map_or("", |found| found.as_str())))
+    Some(format!("{name} {kind} {tariff} {phase} ({unit})"))
 }
 
 /// The place of the code, and its groups A, C, D and E.

@@ -112,7 +112,7 @@ fn read(title: &str) -> (Title, Words) {
     take_phase(&mut words, &mut measure);
 
     words.take(FILLERS);
-    check_unit(&words, &mut measure);
+    check_unit(&words, spelt.is_some() && obis::has_scaled_unit(title), &mut measure);
     (Title::Reading(measure), words)
 }
 
@@ -269,12 +269,13 @@ fn take_phase(words: &mut Words, measure: &mut Measure) {
 }
 
 /// Marks a unit such as `0.1 kW`, `V x10` or `hp` as unknown.
-fn check_unit(left: &Words, measure: &mut Measure) {
+fn check_unit(left: &Words, is_scaled: bool, measure: &mut Measure) {
     if measure.quantity() != Quantity::Volts && !measure.quantity().is_power() {
         return;
     }
     let is_factor = |word: &Word| word.lower.starts_with('0') || word.lower.trim_end_matches('0') == "1";
-    let has_factor = left.0.iter().any(|word| word.in_brackets && is_factor(word))
+    let has_factor = is_scaled
+        || left.0.iter().any(|word| word.in_brackets && is_factor(word))
         || left.0.windows(2).any(|pair| pair[0].is("x") && pair[1].number().is_some());
     let has_other_unit = measure.unit.scale.is_none()
         && measure.base.is_none()
