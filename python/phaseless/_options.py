@@ -61,6 +61,8 @@ class MeterOptions(ReadOptions, total=False):
     """When learning: the network's X/R, to assume where the power factor is fixed."""
     model_error: float
     """The relative standard deviation of a recorded line length."""
+    volts: Literal["sampled", "mean"] | None
+    """With a feeder: what each voltage is. By default the readings decide."""
 
 
 class SimulationOptions(WorkOptions, total=False):
@@ -105,10 +107,10 @@ def refuse_idle(options: Mapping[str, object], *, feeder: bool, learned: bool = 
     if feeder or learned:
         idle["x_over_r"] = "is only for learning"
     if not feeder:
-        idle["model_error"] = "needs `feeder`"
+        idle |= dict.fromkeys(("model_error", "volts"), "needs `feeder`")
 
     if task == "linear":
-        unused = ("voltage_bias", "model_error") if feeder or learned else ("model_error",)
+        unused = ("model_error", "volts", *(["voltage_bias"] if feeder or learned else []))
         idle |= dict.fromkeys(unused, 'does nothing with `method="linear"`')
     elif not feeder:
         idle["power_bias"] = "does nothing with no feeder: a bias in power is learned along with the network"

@@ -6,18 +6,21 @@
 //!
 //! | Step | Modules |
 //! |---|---|
-//! | the whole, in order | [`review`] |
+//! | the whole, in order | [`review`], [`attempt`], [`outcome`] |
 //! | what do the records lack? | [`services`] |
+//! | how is the feeder really connected? | [`connections`], [`switching`] |
 //! | what does the feeder say of each channel? | [`witness`] |
 //! | does the model fit? | [`verdict`] |
 //! | what could be wrong? | [`tree`], [`sections`], [`shunts`], [`phases`], [`layout`], [`unknowns`] |
 //! | what would each change do? | [`series`], [`transfer`], [`parts`] |
-//! | what do the readings say? | [`survey`], [`trial`], [`patterns`], [`evidence`] |
+//! | what do the readings say? | [`survey`], [`trial`], [`patterns`], [`swings`], [`evidence`] |
 //! | decide | [`search`], which asks each of the [`kinds`] of fault |
 //! | what is still not explained? | [`misfit`] |
 //! | hand on | [`model`], [`doubt`], [`variants`], [`carried`], [`summary`], [`script`] |
 
+mod attempt;
 mod carried;
+mod connections;
 mod doubt;
 mod evidence;
 mod kinds;
@@ -25,6 +28,7 @@ mod layout;
 mod misfit;
 mod model;
 mod moves;
+mod outcome;
 mod parts;
 mod patterns;
 mod phases;
@@ -39,6 +43,8 @@ mod services;
 mod shunts;
 mod summary;
 mod survey;
+mod swings;
+mod switching;
 mod transfer;
 mod tree;
 mod trial;
@@ -50,7 +56,8 @@ mod witness;
 
 pub(crate) use carried::{Carried, Records};
 pub(crate) use model::scale_impedance;
-pub(crate) use review::{Calibrated, Effort, Review, review};
+pub(crate) use outcome::{Calibrated, Effort};
+pub(crate) use review::{Review, review};
 pub(crate) use services::{bus_of_meter as added_bus_of_meter, is_added as is_added_service};
 pub use summary::CalibrationSummary;
 pub(crate) use witness::{FeederWitness, expectation};

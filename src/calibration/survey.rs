@@ -6,8 +6,10 @@ use rayon::prelude::*;
 use super::parts::{Parts, Row, Subject, narrow};
 use crate::bad_data::{GrossErrors, OUTLIER, Problems, RobustEstimator};
 use crate::estimation::EstimationError;
-use crate::estimation::wls::{Assumptions, Inputs, Origin, Snapshot, Solver, Workspace};
-use crate::linalg::{ZERO, mean, median, rms, robust_spread, vectorized};
+use crate::estimation::wls::{
+    Assumptions, InjectionGroup, Inputs, Origin, PseudoMeasurement, Snapshot, Solver, Workspace,
+};
+use crate::linalg::{C, ZERO, mean, median, rms, robust_spread, vectorized};
 
 /// Steps that one thread takes at the least, so that making its workspaces pays.
 const STEPS_PER_THREAD: usize = 8;
@@ -30,7 +32,14 @@ pub(super) struct Step {
     pub residuals: Vec<f32>,
     /// Each injection's power less its pseudo-measurement.
     pub offsets: Vec<Complex32>,
+    /// Where the voltages are samples: each injection's swing less the expected one, and what the swings add to each
+    /// measurement. Otherwise both are empty.
+    pub swings: Vec<Complex32>,
+    pub swung: Vec<f32>,
     pub taps: Vec<f64>,
+    pub negative_sequence: C,
+    /// Whether a reading was left out of it.
+    pub has_outlier: bool,
 }
 
 /// One measurement's residuals over the steps. All are NaN if it has none.
@@ -93,7 +102,7 @@ pub(super) fn solve_as_read<'a>(solver: &Solver<'a>, t: usize, workspace: &mut W
     solver.observations.gather(t, &mut workspace.snapshot) && iterate(solver, workspace)
 }
 
-fn iterate<'a>(solver: &Solver<'a>, workspace: &mut Workspace<'a>) -> bool {
+pub(super) fn iterate<'a>(solver: &Solver<'a>, workspace: &mut Workspace<'a>) -> bool {
     vectorized(
         #[inline(always)]
         || solver.solve(workspace),
@@ -132,7 +141,19 @@ fn record<'a>(
         let counts = pseudo.origin != Origin::WidePrior || group.meter.is_none();
         group.injections.clone().map(move |own| if counts { solved.iterate.power_offsets[own] } else { ZERO })
     });
+    let lacks_power = |(group, pseudo): (&InjectionGroup, &PseudoMeasurement)| {
+        pseudo.origin != Origin::Meter
+            && group.meter.is_some_and(|meter| !solver.observations.power(meter, t).is_nan())
+    };
+    let has_outlier = groups().any(lacks_power)
+        || solved
+            .snapshot
+            .measurements
+            .iter()
+            .any(|own| !own.used && own.variance > 0.0 && !own.value.is_nan());
+
     let row = parts.row(solver, solved, loaded);
+    let sampled = problem.measurements.iter().filter(|_| !solved.snapshot.swings.is_empty());
     row.drives.iter().chain(&row.pulls).all(|z| z.is_finite()).then(|| Step {
         t,
         row,
@@ -140,7 +161,11 @@ fn record<'a>(
             .map(|index| solver.residual(index, solved) as f32)
             .collect(),
         offsets: offsets.map(narrow).collect(),
+        swings: solver.swing_offsets(solved).map(|(offset, _)| narrow(offset)).collect(),
+        swung: sampled.map(|own| own.swung(&solved.iterate.x) as f32).collect(),
         taps,
+        has_outlier,
+        negative_sequence: problem.negative_sequence_in(&solved.iterate.x),
     })
 }
 
@@ -201,6 +226,14 @@ impl Survey<'_> {
             if let Some(meter) = group.meter.filter(|&meter| !problem.inputs.meters()[meter].kvar.is_empty())
             {
                 *pseudo = observations.as_read(group, meter, pseudo.mean);
+            }
+        }
+
+        if let Some(sampling) = self.solver.assumptions().sampling {
+            for ((group, pseudo), swing) in
+                problem.groups.iter().zip(&usual.pseudo_measurements).zip(&mut usual.swings)
+            {
+                swing.variance = sampling.watts * observations.swinging_size(group, pseudo);
             }
         }
         usual

@@ -33,7 +33,7 @@ fn idle_flags(command: &str, arguments: &ArgMatches) -> Vec<Idle> {
     }
     let is_linear = matches!(arguments.try_get_one("method"), Ok(Some(Method::Linear)));
     if is_linear {
-        idle.push((&["model-error"], "with --method linear"));
+        idle.push((&["model-error", "volts"], "with --method linear"));
     }
     if is_linear && ["feeder", "learned", "dp-dv"].iter().any(|flag| is_given(arguments, flag)) {
         idle.push((&["voltage-bias"], "with --method linear on a network that is given"));

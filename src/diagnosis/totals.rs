@@ -1,5 +1,6 @@
 //! What all time steps together show: each meter's residuals, outliers, and taps and capacitors that moved.
 
+use super::voltmeters::Voltmeters;
 use crate::bad_data::{StepReport, TAP_MOVED};
 use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
 use crate::estimation::wls::{Assumptions, Inputs};
@@ -156,6 +157,9 @@ impl Totals {
             );
         }
 
+        if let Some(found) = Voltmeters::found(inputs, assumptions) {
+            Diagnosis::Voltmeters(found).record(audit);
+        }
         if assumptions.unbalanced_source {
             Diagnosis::UnbalancedSource.record(audit);
         }
