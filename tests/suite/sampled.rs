@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use phaseless::{Angles, Readings, RetrieveOptions, Simulation, Solution, Volts};
+use phaseless::study::Simulation;
+use phaseless::{Angles, Readings, RetrieveOptions, Solution, Volts};
 
 use crate::support::{Columns, Errors, altered, simulate, solved};
 

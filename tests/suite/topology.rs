@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use phaseless::{Angles, Feeder, ModelFault, ModelFinding, Readings, Simulation, Solution};
+use phaseless::study::Simulation;
+use phaseless::{Angles, Feeder, ModelFault, ModelFinding, Readings, Solution};
 
 use crate::support::{Columns, Errors, altered, changed, errors, errors_where, simulate, text};
 
