@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use phaseless::{ReadOptions, Result, RetrieveOptions, TapLog, Volts};
 
 #[derive(Args, Debug)]
@@ -44,6 +44,14 @@ impl MeterFlags {
     }
 }
 
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum VoltsKind {
+    /// One sample in the interval
+    Sampled,
+    /// The mean over the interval, or of the same instant as the powers
+    Mean,
+}
+
 #[derive(Args, Debug)]
 pub struct ModelFlags {
     /// The relative standard deviation of a recorded line length; half of it for line codes and transformers
@@ -51,12 +59,16 @@ pub struct ModelFlags {
     model_error: f64,
     /// With a feeder: what each voltage is [default: as the readings show]
     #[arg(long, value_name = "KIND", requires = "feeder")]
-    volts: Option<Volts>,
+    volts: Option<VoltsKind>,
 }
 
 impl ModelFlags {
     pub fn apply(&self, options: &mut RetrieveOptions) {
-        (options.model_error, options.volts) = (self.model_error, self.volts);
+        options.model_error = self.model_error;
+        options.volts = self.volts.map(|kind| match kind {
+            VoltsKind::Sampled => Volts::Sampled,
+            VoltsKind::Mean => Volts::Mean,
+        });
     }
 }
 

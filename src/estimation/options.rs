@@ -14,7 +14,6 @@ const USUAL_POWER_BIAS: f64 = 0.5;
 
 /// What a meter's voltage is, beside kW and kvar that are means over the interval.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Volts {
     /// One sample in the interval
