@@ -206,6 +206,7 @@ impl Solution {
                     .map(|(d, power)| power * if d.generates { 1.0 } else { load_factors[step] })
                     .collect(),
                 source: 1.0,
+                unbalance: C::ZERO,
             }
         };
 

@@ -25,7 +25,7 @@ class Learned:
         """Use `learn` or `open`."""
         reports = json.loads(_network.reports())
         self._native, self.audit = _network, audit_of(reports["audit"], is_new=_is_new)
-        groups = {"group": int, "group_confidence": float, "place": int}
+        groups = {"group": int, "group_confidence": float, "place": int, "recorded": str, "found": str}
         self.connections = Table(from_records(reports["connections"], meter=str, phase=str, phase_confidence=float, **groups))
 
     @staticmethod

@@ -81,6 +81,17 @@ class SimulationOptions(WorkOptions, total=False):
     impedance_error: float
     phase_error: float
     tap_error: float
+    averaged: bool
+    sampled_volts: float
+    resolution: float
+    kvar: float
+    voltmeters: float
+    no_head: bool
+    unbalance: float
+    switch: Sequence[str]
+    switch_days: tuple[float, float] | None
+    services: bool
+    transformer_error: float
 
 
 def checked(keywords: Mapping[str, object], allowed: type) -> dict[str, Any]:

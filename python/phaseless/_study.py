@@ -28,8 +28,11 @@ class Simulation:
     taps: Table
     """Empty unless the controls moved."""
     faults: Table
-    """Each element or meter that is truly on another phase or tap than the script says."""
-    head: str
+    """Each element or meter whose phase, tap, switch or transformer is not as recorded."""
+    head: str | None
+    """None with `no_head`."""
+    map: Table
+    """`meter` and `at`, for the houses of `services`; else empty."""
 
     def __repr__(self) -> str:
         return f"Simulation, with its readings in a {self.readings!r}"
@@ -80,7 +83,8 @@ def simulate(feeder: FeederLike, **options: Unpack[SimulationOptions]) -> Simula
     faults = from_records([{"kind": kind, "element": element} for kind, element in found["faults"]], kind=str, element=str)
     tables = from_columns(noisy), exact, truth, tap_log(exact, found["taps"]), faults
     readings, without_noise, angles, taps, wrong = map(Table, tables)
-    return Simulation(readings, without_noise, angles, taps, wrong, found["head"])
+    places = from_records([{"meter": meter, "at": at} for meter, at in found["map"]], meter=str, at=str)
+    return Simulation(readings, without_noise, angles, taps, wrong, found["head"], Table(places))
 
 
 def study(

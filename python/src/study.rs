@@ -28,6 +28,7 @@ pub fn simulate<'py>(
             "head": set.retrieve_options().head,
             "taps": set.taps(),
             "faults": Vec::from_iter(set.faults()),
+            "map": Vec::from_iter(set.map()),
         });
         Ok((set.readings().frame(), set.clean_readings().frame(), truth, to_json(&report)))
     })?;

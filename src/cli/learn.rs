@@ -15,7 +15,7 @@ use super::table::Cell::{Count, Empty, Number, Text};
 use super::table::Rows;
 
 fn write_connections(learned: &Learned, output: &Output) -> Result<()> {
-    let columns = ["meter", "phase", "phase_confidence", "group", "group_confidence", "place"];
+    let columns = ["meter", "phase", "phase_confidence", "group", "group_confidence", "place", "recorded", "found"];
     let mut rows = Rows::new(output.format(), &columns);
     for own in learned.connections() {
         rows.push(&[
@@ -25,6 +25,8 @@ fn write_connections(learned: &Learned, output: &Output) -> Result<()> {
             own.group.map_or(Empty, Count),
             own.group_confidence.into(),
             Count(own.place),
+            own.recorded.as_deref().map_or(Empty, Text),
+            own.found.as_deref().map_or(Empty, Text),
         ]);
     }
     rows.write(output)

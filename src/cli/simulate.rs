@@ -24,7 +24,7 @@ const TRUTH_COLUMNS: [&str; 4] = ["time", "meter", "angle_deg", "shift_deg"];
 pub struct Simulate {
     /// An OpenDSS script, a MATPOWER case, or example:NAME
     feeder: PathBuf,
-    /// The folder for readings.csv, clean.csv, truth.csv, taps.csv and faults.csv
+    /// The folder for readings.csv, clean.csv, truth.csv, taps.csv, faults.csv and map.csv
     #[arg(short, long, value_name = "DIR")]
     output: PathBuf,
     #[command(flatten)]
@@ -35,13 +35,18 @@ pub struct Simulate {
 
 impl Simulate {
     /// Real readings may have the columns of simulated ones, but no true angles beside them that start at their time.
-    fn check_folder(&self) -> Result<()> {
+    fn check_folder(&self, options: &SimulationOptions) -> Result<()> {
         let [readings, truth] =
             ["readings.csv", "truth.csv"].map(|name| overwrite::first_lines(&self.output.join(name), 2));
         let start = |lines: &[String]| Some(lines.get(1)?.split(',').next()?.to_owned());
         let is_earlier_result = truth.first() == Some(&TRUTH_COLUMNS.join(","))
             && (readings.is_empty() || start(&readings) == start(&truth));
-        overwrite::check_folder(&self.output, &FILES, is_earlier_result)
+        overwrite::check_folder(&self.output, &FILES, is_earlier_result)?;
+
+        // A map beside simulated readings may be the user's own.
+        let map = overwrite::first_lines(&self.output.join("map.csv"), 2);
+        let is_earlier_map = is_earlier_result && start(&map).is_some_and(|meter| meter.starts_with("m000"));
+        overwrite::check_folder(&self.output, &["map.csv"], is_earlier_map || !options.services)
     }
 
     /// Writes a file, all but putting it in its place.
@@ -64,8 +69,9 @@ impl Simulate {
 
     pub fn run(&self) -> Result<()> {
         let (solution, bar) = (self.import.solve(&self.feeder)?, progress("simulating", None));
-        self.check_folder()?;
-        let simulation = Simulation::new(&solution, &self.simulation.over(SimulationOptions::default()))?;
+        let options = self.simulation.over(SimulationOptions::default());
+        self.check_folder(&options)?;
+        let simulation = Simulation::new(&solution, &options)?;
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
 
         let write = |name: &str, readings: &Readings| {
@@ -105,15 +111,22 @@ impl Simulate {
             files.push(self.prepare("faults.csv", ["kind", "element"], cells)?);
         }
 
+        if simulation.map().next().is_some() {
+            let cells = simulation.map().map(|(meter, at)| [Text(meter), Text(at)]);
+            files.push(self.prepare("map.csv", ["meter", "at"], cells)?);
+        }
+
         files.into_iter().try_for_each(Table::finish)?;
         drop(bar);
 
-        let head = simulation.retrieve_options().head.unwrap_or_default();
+        let head = match simulation.retrieve_options().head {
+            Some(head) => format!("is {}", printable(&head)),
+            None => "has no meter".into(),
+        };
         say(format!(
-            "summary: {}, {}; the head is {}",
+            "summary: {}, {}; the head {head}",
             counted(readings.meters().len(), "meter"),
             counted(readings.times().len(), "time step"),
-            printable(&head)
         ));
         Ok(())
     }

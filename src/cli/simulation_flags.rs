@@ -57,6 +57,39 @@ pub struct SimulationFlags {
     /// The share of service transformers whose tap is truly 2.5 % away [default: 0]
     #[arg(long, value_name = "SHARE")]
     tap_error: Option<f64>,
+    /// Make readings and true angles the means over their interval
+    #[arg(long)]
+    averaged: bool,
+    /// The share of meters whose volts are one sample at the interval's end, beside mean powers [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    sampled_volts: Option<f64>,
+    /// The step of a customer's volts where they have three digits; 1 gives whole volts [default: 0]
+    #[arg(long, value_name = "VOLTS")]
+    resolution: Option<f64>,
+    /// The share of meters that read kvar, which are the largest customers' [default: 1]
+    #[arg(long, value_name = "SHARE")]
+    kvar: Option<f64>,
+    /// The share of meters that read volts [default: 1]
+    #[arg(long, value_name = "SHARE")]
+    voltmeters: Option<f64>,
+    /// Leave out the meters at the head
+    #[arg(long)]
+    no_head: bool,
+    /// The source's negative sequence, root mean square [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    unbalance: Option<f64>,
+    /// Lines and capacitors to switch against the script, as in line.sw5,line.sw7
+    #[arg(long, value_name = "ELEMENTS", value_delimiter = ',')]
+    switch: Vec<String>,
+    /// The days between which they are switched [default: throughout]
+    #[arg(long, num_args = 2, value_names = ["FROM", "UNTIL"])]
+    switch_days: Vec<f64>,
+    /// Make the primary's small loads houses, behind transformers and drops that the script lacks
+    #[arg(long)]
+    services: bool,
+    /// The share of customers that are truly on the transformer next to the recorded one [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    transformer_error: Option<f64>,
 }
 
 impl SimulationFlags {
@@ -82,6 +115,20 @@ impl SimulationFlags {
         options.impedance_error = self.impedance_error.unwrap_or(options.impedance_error);
         options.phase_error = self.phase_error.unwrap_or(options.phase_error);
         options.tap_error = self.tap_error.unwrap_or(options.tap_error);
+        options.transformer_error = self.transformer_error.unwrap_or(options.transformer_error);
+        options.services |= self.services;
+        if !self.switch.is_empty() {
+            options.switch.clone_from(&self.switch);
+        }
+        options.switch_days = self.switch_days.last_chunk().copied().or(options.switch_days);
+
+        options.averaged |= self.averaged;
+        options.sampled_volts = self.sampled_volts.unwrap_or(options.sampled_volts);
+        options.resolution = self.resolution.unwrap_or(options.resolution);
+        options.kvar = self.kvar.unwrap_or(options.kvar);
+        options.voltmeters = self.voltmeters.unwrap_or(options.voltmeters);
+        options.no_head |= self.no_head;
+        options.unbalance = self.unbalance.unwrap_or(options.unbalance);
         options
     }
 }

@@ -19,7 +19,7 @@ use super::table::Rows;
 type Sweeps = Vec<(Parameter, Vec<f64>)>;
 
 /// What the paper's experiments fix for themselves. They take only a seed.
-const NOT_WITH_PAPER: [&str; 20] = [
+const NOT_WITH_PAPER: [&str; 31] = [
     "sweep",
     "repeats",
     "config",
@@ -40,6 +40,17 @@ const NOT_WITH_PAPER: [&str; 20] = [
     "impedance_error",
     "phase_error",
     "tap_error",
+    "averaged",
+    "sampled_volts",
+    "resolution",
+    "kvar",
+    "voltmeters",
+    "no_head",
+    "unbalance",
+    "switch",
+    "switch_days",
+    "services",
+    "transformer_error",
 ];
 
 fn parameter_names() -> String {

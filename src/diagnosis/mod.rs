@@ -9,6 +9,7 @@ mod wording;
 
 pub(crate) use totals::Totals;
 
+use crate::estimation::regression::x_over_r::AssumedRatio;
 use crate::meters::{Audit, Reason, Tally};
 
 /// Something that the user should know about the readings or the model. Voltages are per unit.
@@ -62,11 +63,16 @@ pub(crate) enum Diagnosis {
         shift: f64,
         sigma: f64,
     },
-    /// With the X/R that was assumed, or else the degrees that are hidden.
+    /// With the X/R that was assumed, and what that adds to the sigmas.
     FixedPowerFactor {
         meters: Vec<String>,
-        x_over_r: Option<f64>,
-        hidden_degrees: f64,
+        read_no_kvar: bool,
+        ratio: AssumedRatio,
+        doubt_degrees: f64,
+    },
+    /// With the root mean square of the source's negative sequence.
+    UnbalanceFromHead {
+        size: f64,
     },
     RegulatorsRecovered(Vec<String>),
     UnsteadySource {
@@ -95,6 +101,27 @@ pub(crate) enum Diagnosis {
         /// The first and the last time, where the readings beside them fit.
         dates: [Option<String>; 2],
     },
+    /// Within the readings. With the first and the last time of each stretch in another state than the latest.
+    Switched {
+        states: usize,
+        stretches: Vec<[String; 2]>,
+    },
+    /// The same for new readings, on states that were learned before.
+    InOtherState(Vec<[String; 2]>),
+    NotInEveryState(Vec<String>),
+    /// Meters that read no voltage: those whose place can be told, and those whose place cannot.
+    AnglesOfNeighbours(Vec<String>),
+    PlaceHiddenByNoise(Vec<String>),
+    PlaceLikeNoOther(Vec<String>),
+    NoPhaseIsSure {
+        steps: usize,
+        lacks_kvar: bool,
+        lacks_head: bool,
+        lacks_meters: bool,
+        are_alike: bool,
+    },
+    /// Each meter with its place in the map, and that of the others in its group.
+    MapContradicted(Vec<[String; 3]>),
     LoadsWithoutPower(Vec<String>),
     NotLearned(Vec<String>),
 

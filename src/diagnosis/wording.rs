@@ -2,12 +2,17 @@
 
 use super::Diagnosis;
 use crate::error::{Remedy, some_of};
+use crate::estimation::regression::x_over_r::Grounds;
 use crate::meters::{Audit, Cause, Finding};
 use crate::text::{agreeing, counted};
 
 /// Some names, and then the words that agree with their number.
 fn named(names: &[String], one: &str, many: &str) -> String {
     format!("{} {}", some_of(names), agreeing(names.len(), one, many))
+}
+
+fn spans(stretches: &[[String; 2]]) -> String {
+    some_of(stretches.iter().map(|[from, until]| format!("from {from} until {until}")))
 }
 
 /// The start of a sentence about such meters.
@@ -112,12 +117,23 @@ impl Diagnosis {
             Self::LostInNoise { shift, sigma } => format!(
                 "the readings are too few for how little the load moves the voltages: the angles come out at {shift:.3} degrees, under their sigma of {sigma:.3}"
             ),
-            Self::FixedPowerFactor { meters, x_over_r: Some(ratio), .. } => {
-                format!("{}; the angles rest on the assumed X/R of {ratio}", with_fixed_power_factor(meters))
+            Self::FixedPowerFactor { meters, read_no_kvar, ratio, doubt_degrees } => {
+                let seen = match read_no_kvar {
+                    true => named(meters, "reads no kvar", "read no kvar"),
+                    false => with_fixed_power_factor(meters),
+                };
+                let x_over_r = ratio.x_over_r;
+                let assumed = match ratio.grounds {
+                    Grounds::Stated => format!("the assumed X/R of {x_over_r}"),
+                    Grounds::HeadKvar => format!("an X/R of {x_over_r:.1}, from the head's kvar"),
+                    Grounds::CustomersKvar => format!("an X/R of {x_over_r:.1}, from the meters that read kvar"),
+                    Grounds::VoltageLevel => format!("an X/R of {x_over_r:.1}, as is usual at their voltage"),
+                };
+                format!("{seen}; the angles rest on {assumed}, and sigmas are widened by {doubt_degrees:.2} degrees")
             }
-            Self::FixedPowerFactor { meters, x_over_r: None, hidden_degrees } => format!(
-                "{}, which hides about {hidden_degrees:.2} degrees of the angles; sigmas are widened by that",
-                with_fixed_power_factor(meters)
+            Self::UnbalanceFromHead { size } => format!(
+                "the source is unbalanced by {:.2} %, so its negative sequence is taken from the head's three voltages at every step",
+                100.0 * size
             ),
             Self::RegulatorsRecovered(names) => format!(
                 "{}, {}; the steps are recovered from the voltages",
@@ -152,6 +168,51 @@ impl Diagnosis {
                 from.as_ref().map(|time| format!(" from {time}")).unwrap_or_default(),
                 until.as_ref().map(|time| format!(" until {time}")).unwrap_or_default(),
                 if meters.is_empty() { String::new() } else { format!(", most at {}", some_of(meters)) }
+            ),
+            Self::Switched { states, stretches } => format!(
+                "the feeder seems to have been switched: the voltages show another network {}; each of its {states} states \
+                 is learned by itself",
+                spans(stretches)
+            ),
+            Self::InOtherState(stretches) => {
+                format!("the readings fit another of the learned states than the latest {}", spans(stretches))
+            }
+            Self::NotInEveryState(meters) => named(
+                meters,
+                "has too few readings in one state of the switches, and no angle there",
+                "have too few readings in one state of the switches, and no angle there",
+            ),
+            Self::AnglesOfNeighbours(meters) => format!(
+                "{} the volts and the angle of the meter whose load acts most like its own, with a wider sigma",
+                named(meters, "reads no voltage, and takes", "read no voltage, and each takes")
+            ),
+            Self::PlaceHiddenByNoise(meters) => format!(
+                "{}: the load moves the other voltages too little to show where it is",
+                named(meters, "reads no voltage, and has no angle", "read no voltage, and have no angle")
+            ),
+            Self::PlaceLikeNoOther(meters) => format!(
+                "{}: no meter that reads one is near enough",
+                named(meters, "reads no voltage, and has no angle", "read no voltage, and have no angle")
+            ),
+            Self::NoPhaseIsSure { steps, lacks_kvar, lacks_head, lacks_meters, are_alike } => {
+                let longer = format!("more time steps than {steps}");
+                let helps = [
+                    (*lacks_kvar, "measured kvar"),
+                    (*lacks_head, "the head's voltages"),
+                    (*lacks_meters, "the head's kW and kvar on each phase"),
+                    (true, &longer),
+                    (true, "volts that are finely written means of the interval"),
+                ];
+                format!(
+                    "no meter's phase is sure{}; these would raise the confidence: {}",
+                    if *are_alike { ", as is always so if the feeder has only one" } else { "" },
+                    Vec::from_iter(helps.iter().filter(|own| own.0).map(|own| own.1)).join(", ")
+                )
+            }
+            Self::MapContradicted(meters) => format!(
+                "{} behind another transformer than the map says: {}",
+                agreeing(meters.len(), "this meter seems to be", "these meters seem to be"),
+                some_of(meters.iter().map(|[meter, recorded, found]| format!("{meter} ({found}, not {recorded})")))
             ),
             Self::LoadsWithoutPower(meters) => named(
                 meters,
@@ -205,12 +266,12 @@ impl Diagnosis {
             Self::LostInNoise { .. } => {
                 (Cause::FewReadings, "export a longer span, or give the feeder", Some(Remedy::Feeder))
             }
-            Self::FixedPowerFactor { x_over_r: Some(_), .. } => {
+            Self::FixedPowerFactor { ratio, .. } if ratio.grounds != Grounds::VoltageLevel => {
                 (Cause::FixedPowerFactor, "only measured kvar can check that", None)
             }
-            Self::FixedPowerFactor { x_over_r: None, .. } => (
+            Self::FixedPowerFactor { .. } => (
                 Cause::FixedPowerFactor,
-                "export kvar as measured, or assume the network's X/R",
+                "export kvar as measured, if only the head's, or assume the network's X/R",
                 Some(Remedy::XOverR),
             ),
             Self::UnsteadySource { .. } => (
@@ -238,6 +299,17 @@ impl Diagnosis {
             Self::NetworkChanged { .. } => {
                 (Cause::NetworkChanged, "learn it again from readings taken since the change", None)
             }
+            Self::PlaceHiddenByNoise(_) | Self::PlaceLikeNoOther(_) => {
+                (Cause::Unsolved, "export the volts of these meters or of their neighbours, or give the feeder", Some(Remedy::Feeder))
+            }
+            Self::MapContradicted(_) => {
+                (Cause::WrongTransformer, "the connections list each with the place that was found", None)
+            }
+            Self::Switched { .. } => (
+                Cause::NetworkChanged,
+                "compare the dates with the switching log; a shift counts from no load in its own state",
+                None,
+            ),
             Self::DepartsFromSensitivities { .. } => (
                 Cause::Misfit,
                 "look for unmetered load, moving taps, a wrong model, or a source whose meters are not named",
@@ -246,8 +318,13 @@ impl Diagnosis {
 
             Self::NotInFeeder(_)
             | Self::UnbalancedSource
+            | Self::UnbalanceFromHead { .. }
             | Self::Untested { .. }
             | Self::NotALoad(_)
+            | Self::InOtherState(_)
+            | Self::AnglesOfNeighbours(_)
+            | Self::NoPhaseIsSure { .. }
+            | Self::NotInEveryState(_)
             | Self::LoadsWithoutPower(_)
             | Self::NotCovered(_) => return None,
         })
@@ -257,7 +334,10 @@ impl Diagnosis {
     fn into_meters(self) -> Vec<String> {
         match self {
             Self::Outliers(counts) => counts.into_iter().map(|(name, _)| name).collect(),
+            Self::MapContradicted(meters) => meters.into_iter().map(|[meter, ..]| meter).collect(),
             Self::LooksReversed(meters)
+            | Self::PlaceHiddenByNoise(meters)
+            | Self::PlaceLikeNoOther(meters)
             | Self::NotLearned(meters)
             | Self::FixedPowerFactor { meters, .. }
             | Self::NetworkChanged { meters, .. } => meters,

@@ -27,6 +27,8 @@ pub(crate) struct Solver {
     pub state: State,
     /// A factor on every voltage source.
     pub source_scale: f64,
+    /// Their negative sequence, as a share of the positive one.
+    pub source_unbalance: C,
     pub(super) lu: Lu,
     pub(super) scales: Vec<f64>,
     pub(super) injections: [Vec<C>; 2],
@@ -100,6 +102,7 @@ impl Solver {
             scales,
             state,
             source_scale: 1.0,
+            source_unbalance: ZERO,
             injections: Default::default(),
             sensitivity: None,
             corrected: Largest::default(),
@@ -124,7 +127,13 @@ impl Solver {
     }
 
     pub(super) fn fixed_currents(&self) -> Vec<C> {
-        self.injections[0].iter().zip(&self.injections[1]).map(|(a, b)| a * self.source_scale + b).collect()
+        let [scaled, fixed] = &self.injections;
+        let mut currents = Vec::from_iter(scaled.iter().zip(fixed).map(|(a, b)| a * self.source_scale + b));
+        if self.source_unbalance != ZERO {
+            let mirrored = self.state.network.negative_sequence_injections();
+            mirrored.for_each(|(node, current)| currents[node] += current * self.source_unbalance);
+        }
+        currents
     }
 
     /// Solves, and lets the controls act until they rest.

@@ -166,6 +166,15 @@ impl Network {
         reached
     }
 
+    /// Each node that a voltage source feeds, with the current that it would with its phases in the opposite order.
+    pub fn negative_sequence_injections(&self) -> impl Iterator<Item = (usize, C)> {
+        let of_source = |&index: &usize| {
+            let source = self.branch(index);
+            source.connection.nodes.iter().copied().zip(source.negative_sequence_injection())
+        };
+        self.sources.iter().flat_map(of_source).filter(|&(node, _)| node != GROUND)
+    }
+
     /// The fixed currents into the nodes: those of the voltage sources, and those of the current sources.
     pub fn injections(&self) -> [Vec<C>; 2] {
         let [mut from_sources, mut from_currents] =

@@ -5,11 +5,12 @@ use std::ops::Range;
 
 use faer::Mat;
 
-use super::learned_witness::learn;
+use super::states::{InState, Networks, Switched, add_audit, learn_networks, steps_on, stretches_apart};
 use super::learning::{Connections, Learning, record_outliers, take_samples};
 use super::{Angles, MeterFit};
 use crate::bad_data::screen::{outliers, screen};
 use crate::diagnosis::model_free::{lost_in_noise, network_change, outlives_its_readings};
+use crate::diagnosis::Diagnosis;
 use crate::error::Result;
 use crate::estimation::regression::{Connection, LearnedNetwork, Samples};
 use crate::estimation::{PortEstimate, RetrieveOptions};
@@ -27,6 +28,8 @@ pub struct Learned {
     pub(super) connections: Vec<Connection>,
     /// The factors that its meters' channels need.
     pub(super) channels: Vec<LastingFault>,
+    /// The networks of the other states that its switches were in. This one is that of the last time step.
+    pub(super) other_states: Vec<Learned>,
     pub(super) audit: Audit,
 }
 
@@ -41,10 +44,21 @@ pub(crate) struct Fitted<'a> {
     /// What a change of the network adds to every sigma, in radians, and the steps at which it does.
     pub systematic: f64,
     changed: Range<usize>,
+    /// The regulators that were recovered, at each time step.
+    pub(super) taps: Vec<TapSeries>,
 }
 
 impl Fitted<'_> {
-    fn estimates(&self) -> Vec<PortEstimate> {
+    /// Of the readings that were learned from.
+    pub(super) fn of_learning(learning: Learning, readings: CleanReadings, findings: Vec<ModelFinding>) -> Fitted<'static> {
+        let Learning { learned, mut samples, taps, .. } = learning;
+        let residuals = learned.network.predict(&mut samples, None);
+        let taps = taps.into_iter().map(|tap| at_every_step(tap, &samples.steps, readings.steps())).collect();
+        let (audit, learned) = (learned.audit.clone(), Cow::Owned(learned));
+        Fitted { learned, readings, samples, residuals, audit, findings, systematic: 0.0, changed: 0..0, taps }
+    }
+
+    pub(super) fn estimates(&self) -> Vec<PortEstimate> {
         let mut estimates = self.learned.network.estimates(&self.samples, self.readings.steps());
         let count = self.learned.meters().len();
         let changed = &mut estimates[count * self.changed.start..count * self.changed.end];
@@ -52,8 +66,8 @@ impl Fitted<'_> {
         estimates
     }
 
-    fn angles(self, estimates: Vec<PortEstimate>, taps: Vec<TapSeries>) -> Result<Angles> {
-        let mut angles = Angles::new(&self.readings, self.learned.names(), estimates, taps, self.audit)?;
+    fn angles(self, estimates: Vec<PortEstimate>) -> Result<Angles> {
+        let mut angles = Angles::new(&self.readings, self.learned.names(), estimates, self.taps, self.audit)?;
         (angles.fits, angles.findings) =
             (self.learned.meter_fits(&self.samples, &self.residuals), self.findings);
         Ok(angles)
@@ -84,22 +98,51 @@ impl Learned {
 
     /// The meters that it gives angles for.
     pub fn meters(&self) -> impl ExactSizeIterator<Item = &str> {
-        self.network.regressors.voltmeters.iter().map(|meter| meter.name.as_str())
+        self.network.regressors.outputs().into_iter()
     }
 
     /// Retrieves the angles of new readings, down to a single time step. Of the options it uses the tap log.
+    /// If it was learned in several states of the switches, each step is retrieved on the state that fits it.
     /// The audit says if the readings no longer fit, and repeats what was wrong when it was learned.
     ///
     /// # Errors
     /// [`Error::Input`](crate::Error::Input) if the readings are of other meters.
     pub fn retrieve(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Angles> {
+        if !self.other_states.is_empty() {
+            return self.fit_each_state(readings, options)?.angles();
+        }
         let fitted = self.fit_to(readings, options)?;
         let estimates = fitted.estimates();
-        fitted.angles(estimates, Vec::new())
+        fitted.angles(estimates)
+    }
+
+    fn fit_each_state(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Switched<Fitted<'_>>> {
+        let (readings, mut audit) = readings.clean();
+        let networks = Vec::from_iter([self].into_iter().chain(&self.other_states));
+        let mut states = Vec::from_iter(
+            steps_on(&networks, &readings, options).into_iter().zip(networks).map(|(steps, own)| InState { steps, own }),
+        );
+        if states[0].steps.len() < readings.steps() {
+            Diagnosis::InOtherState(stretches_apart(&readings, &states)).record(&mut audit);
+        }
+        states.retain(|state| !state.steps.is_empty());
+
+        let (mut fitted, mut findings) = (Vec::new(), Vec::new());
+        for InState { steps, own } in states {
+            let own = own.fit_to_clean((readings.excerpt(&steps), Audit::default()), options)?;
+            add_audit(&mut audit, &own.audit, &steps);
+            findings.extend(own.findings.iter().cloned());
+            fitted.push(InState { steps, own });
+        }
+        Ok(Switched { readings, audit, findings, states: fitted })
     }
 
     pub(crate) fn fit_to(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Fitted<'_>> {
-        let (readings, mut audit, findings) = self.mended(readings);
+        self.fit_to_clean(readings.clean(), options)
+    }
+
+    fn fit_to_clean(&self, clean: (CleanReadings, Audit), options: &RetrieveOptions) -> Result<Fitted<'_>> {
+        let (readings, mut audit, findings) = self.mended(clean);
         let mut samples =
             take_samples(&self.network.regressors, &readings, &options.taps, &mut audit)?.started();
         audit.findings.extend(self.lasting_findings());
@@ -120,13 +163,18 @@ impl Learned {
             findings,
             systematic,
             changed,
+            taps: Vec::new(),
         })
     }
 
-    /// Clean readings with their channels mended as they were for learning, and what else is plainly wrong with them.
-    fn mended(&self, readings: &Readings) -> (CleanReadings, Audit, Vec<ModelFinding>) {
-        let (mut readings, mut audit) = readings.clean();
+    pub(super) fn with_lasting_factors(&self, mut readings: CleanReadings) -> CleanReadings {
         LastingFault::mend_all(&self.channels, &mut readings);
+        readings
+    }
+
+    /// Clean readings with their channels mended as they were for learning, and what else is plainly wrong with them.
+    fn mended(&self, (readings, mut audit): (CleanReadings, Audit)) -> (CleanReadings, Audit, Vec<ModelFinding>) {
+        let mut readings = self.with_lasting_factors(readings);
 
         let heads = Vec::from_iter(self.network.regressors.voltmeters.iter().filter(|own| own.head));
         let is_head = |name: &String| heads.iter().any(|head| head.name.eq_ignore_ascii_case(name));
@@ -149,7 +197,7 @@ impl Learned {
         })
     }
 
-    fn meter_fits(&self, samples: &Samples, residuals: &Mat<f64>) -> Vec<MeterFit> {
+    pub(super) fn meter_fits(&self, samples: &Samples, residuals: &Mat<f64>) -> Vec<MeterFit> {
         let regressors = &self.network.regressors;
         let residual = |k: usize| finite(rms(samples.kept_residuals(residuals, k)));
         let fit = |(k, (name, outliers)): (usize, (&str, Vec<usize>))| MeterFit {
@@ -168,7 +216,13 @@ impl Readings {
     /// # Errors
     /// As [`Learned::fit`].
     pub fn learn(self, options: &RetrieveOptions) -> Result<Learned> {
-        Ok(learn(self.into_clean(), options, Connections::Wanted)?.0.learned)
+        let Switched { audit, states, .. } = match learn_networks(self.into_clean(), options, Connections::Wanted)? {
+            Networks::One(learning, ..) => return Ok(learning.learned),
+            Networks::Several(switched) => *switched,
+        };
+        let mut other_states = Vec::from_iter(states.into_iter().map(|state| state.own.learning.learned));
+        let latest = other_states.remove(0);
+        Ok(Learned { other_states, audit, ..latest })
     }
 
     /// Retrieves each meter's angle shift with no model, by learning the network from these readings.
@@ -176,35 +230,33 @@ impl Readings {
     /// # Errors
     /// As [`Learned::fit`].
     pub fn retrieve(&self, options: &RetrieveOptions) -> Result<Angles> {
-        let (mut fitted, taps) = self.fit_with_taps(options)?;
+        let mut fitted = match learn_networks(self.clean(), options, Connections::NotWanted)? {
+            Networks::One(learning, readings, findings) => Fitted::of_learning(*learning, readings, findings),
+            Networks::Several(switched) => return switched.fitted().angles(),
+        };
         let estimates = fitted.estimates();
         if let Some(diagnosis) = lost_in_noise(&estimates, &fitted.audit) {
             diagnosis.record(&mut fitted.audit);
         }
-        fitted.angles(estimates, taps)
+        fitted.angles(estimates)
     }
 
+    /// If the feeder was switched, only the readings in its latest state.
     pub(crate) fn fit_network(&self, options: &RetrieveOptions) -> Result<Fitted<'static>> {
-        Ok(self.fit_with_taps(options)?.0)
-    }
-
-    fn fit_with_taps(&self, options: &RetrieveOptions) -> Result<(Fitted<'static>, Vec<TapSeries>)> {
-        let (Learning { learned, mut samples, taps, .. }, readings, findings) =
-            learn(self.clean(), options, Connections::NotWanted)?;
-
-        let residuals = learned.network.predict(&mut samples, None);
-        let taps = taps.into_iter().map(|tap| at_every_step(tap, &samples, readings.steps())).collect();
-        let (audit, learned) = (learned.audit.clone(), Cow::Owned(learned));
-        Ok((
-            Fitted { learned, readings, samples, residuals, audit, findings, systematic: 0.0, changed: 0..0 },
-            taps,
-        ))
+        Ok(match learn_networks(self.clean(), options, Connections::NotWanted)? {
+            Networks::One(learning, readings, findings) => Fitted::of_learning(*learning, readings, findings),
+            Networks::Several(switched) => {
+                let Switched { audit, findings, mut states, .. } = switched.fitted();
+                let latest = states.swap_remove(0).own;
+                Fitted { audit: Audit { left_out: latest.audit.left_out, ..audit }, findings, ..latest }
+            }
+        })
     }
 }
 
-/// From a tap at each row of the samples. A step with no row has no result either.
-fn at_every_step(tap: TapSeries, samples: &Samples, count: usize) -> TapSeries {
+/// From a tap at some of so many steps. It is in its usual position at the others.
+pub(super) fn at_every_step(tap: TapSeries, known: &[usize], count: usize) -> TapSeries {
     let mut steps = vec![0.0; count];
-    samples.steps.iter().zip(&tap.steps).for_each(|(&t, &position)| steps[t] = position);
+    known.iter().zip(&tap.steps).for_each(|(&t, &position)| steps[t] = position);
     TapSeries { steps, ..tap }
 }

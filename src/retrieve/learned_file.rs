@@ -45,6 +45,9 @@ struct Stored {
     /// Since version 3.
     #[serde(default)]
     channels: Vec<LastingFault>,
+    /// Since version 4. Each is stored as a file of its own would be.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    other_states: Vec<Learned>,
 }
 
 /// Why a file is no learned network that can be read.
@@ -70,7 +73,7 @@ fn check_label(format: &str, version: u32) -> Result<(), FileError> {
 
 impl Stored {
     fn is_consistent(&self) -> bool {
-        let Regressors { voltmeters, loads, supplies, .. } = &self.regressors;
+        let Regressors { voltmeters, loads, supplies, unbalance, .. } = &self.regressors;
         let (columns, whitened, gains_fit) = match &self.structure {
             Some(structure) => (self.regressors.first_current(), 0, structure.fits(&self.regressors)),
             None => (self.regressors.columns(), self.regressors.columns(), supplies.is_empty()),
@@ -85,10 +88,14 @@ impl Stored {
             && loads
                 .iter()
                 .flat_map(|load| load.voltmeters.iter().chain(&load.of_total))
+                .chain(loads.iter().filter_map(|load| Some(&load.host.as_ref()?.voltmeter)))
                 .chain(supplies.iter().flat_map(|supply| &supply.voltmeters))
                 .all(|&k| k < voltmeters.len());
         let channels_fit = self.channels.iter().all(|fault| fault.factor.is_normal());
-        channels_fit && gains_fit && coefficients_fit && whitening_fits && voltmeters_fit && loads_fit
+        let unbalance_fits = unbalance
+            .iter()
+            .all(|own| own.turns.len() == voltmeters.len() && own.heads.iter().all(|&k| k < voltmeters.len()));
+        channels_fit && unbalance_fits && gains_fit && coefficients_fit && whitening_fits && voltmeters_fit && loads_fit
     }
 }
 
@@ -108,6 +115,7 @@ impl Learned {
             structure,
             connections,
             channels,
+            other_states,
             ..
         } = stored;
         let columns = coefficients[0].len();
@@ -120,7 +128,7 @@ impl Learned {
                 LearnedNetwork::from_coefficients(regressors, &coefficients, whitening)
             }
         };
-        Ok(Self { network, refusal, connections, channels, audit: Audit { findings, ..Audit::default() } })
+        Ok(Self { network, refusal, connections, channels, other_states, audit: Audit { findings, ..Audit::default() } })
     }
 }
 
@@ -140,6 +148,7 @@ impl Serialize for Learned {
             structure: dense.is_none().then(|| structure.clone()),
             connections: self.connections.clone(),
             channels: self.channels.clone(),
+            other_states: self.other_states.clone(),
             coefficients: (0..no_load.ncols()).map(of_voltmeter).collect(),
             whitening: dense
                 .iter()

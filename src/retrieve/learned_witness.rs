@@ -2,12 +2,15 @@
 
 use rustc_hash::FxHashMap;
 
+use super::contradictions::hold_against_map;
 use super::learning::{Connections, Learning, Lesson};
+use crate::Connection;
+use crate::diagnosis::Diagnosis;
 use crate::diagnosis::model_free::{OwnSign, testimony};
 use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::faults::channels::{self, Channel, ChannelFault, Expectation, Role, Testimony, Witness};
 use crate::faults::gate::{self, Weight};
-use crate::faults::{self, ModelFinding};
+use crate::faults::ModelFinding;
 use crate::linalg::mean;
 use crate::meters::{Audit, CleanReadings};
 
@@ -146,32 +149,54 @@ impl Witness for LearnedWitness<'_> {
     }
 }
 
-/// A network that is learned from readings once their channels are mended, with those readings and their faults.
+/// A network that is learned from readings once their channels are mended.
+pub(super) struct Heard {
+    pub learning: Learning,
+    /// Those readings, if any channel needed it.
+    pub mended: Option<CleanReadings>,
+    pub findings: Vec<ModelFinding>,
+}
+
+/// Mends what is plainly wrong with the channels, which needs no network.
+pub(super) fn screen_channels(
+    readings: &mut CleanReadings,
+    audit: &mut Audit,
+    options: &RetrieveOptions,
+) -> Vec<ModelFinding> {
+    let are_heads = Vec::from_iter(readings.meters().iter().map(|meter| options.is_head(meter)));
+    channels::screen(readings, audit, |meter| are_heads[meter])
+}
+
 pub(super) fn learn(
-    (mut readings, mut audit): (CleanReadings, Audit),
+    readings: &CleanReadings,
+    audit: Audit,
     options: &RetrieveOptions,
     wanted: Connections,
-) -> Result<(Learning, CleanReadings, Vec<ModelFinding>), EstimationError> {
+) -> Result<Heard, EstimationError> {
     let role = |meter: &crate::meters::Meter| match options.is_head(meter) {
         true => Role::Supply,
         false if crate::estimation::regression::reads_flow(meter) => Role::Branch,
         false => Role::Unknown,
     };
     let roles = Vec::from_iter(readings.meters().iter().map(role));
-    let mut findings = channels::screen(&mut readings, &mut audit, |meter| roles[meter] == Role::Supply);
 
     let learning = Err(EstimationError::NothingToLearnFrom);
     let mut witness = LearnedWitness { options, wanted, audit, roles, learning, own_signs: Vec::new() };
-    let (changed, faults) = channels::mend(&readings, &mut witness).into_parts();
-    let (readings, mut learning) = (changed.unwrap_or(readings), witness.learning?);
+    let (mended, faults) = channels::mend(readings, &mut witness).into_parts();
+    let (readings, mut learning) = (mended.as_ref().unwrap_or(readings), witness.learning?);
 
-    let learned = &mut learning.learned;
+    let (learned, mut findings) = (&mut learning.learned, Vec::new());
     for fault in &faults {
-        fault.mark(&readings, &mut learned.audit);
-        findings.extend(fault.findings(&readings));
-        learned.channels.extend(fault.lasting(&readings));
+        fault.mark(readings, &mut learned.audit);
+        findings.extend(fault.findings(readings));
+        learned.channels.extend(fault.lasting(readings));
     }
-    faults::rank(&mut findings);
-    faults::warn_of(&findings, &mut learned.audit);
-    Ok((learning, readings, findings))
+
+    hold_against_map(&mut learned.connections, readings.meters());
+    let contradicted = |own: &Connection| Some([own.meter.clone(), own.recorded.clone()?, own.found.clone()?]);
+    let contradicted = Vec::from_iter(learned.connections.iter().filter_map(contradicted));
+    if !contradicted.is_empty() {
+        Diagnosis::MapContradicted(contradicted).record(&mut learned.audit);
+    }
+    Ok(Heard { learning, mended, findings })
 }

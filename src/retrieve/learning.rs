@@ -1,19 +1,22 @@
 //! The steps from clean readings to a learned network.
 
+use std::ops::Range;
+
 use super::Learned;
 use crate::bad_data::screen::{outliers, screen};
 use crate::diagnosis::model_free::{
-    OwnSign, Regression, hidden_by_balanced_loads, own_signs, recover_regulators, shows_regulator,
+    OwnSign, Regression, hidden_by_balanced_loads, jumps, own_signs, recover_regulators, shows_regulator,
     why_undetermined,
 };
 use crate::diagnosis::{Diagnosis, count_outliers, record_if_any};
+use crate::estimation::regression::hosts::{Homeless, hosts};
 use crate::estimation::regression::{
-    DenseFit, Fit, LearnedNetwork, Mismatch, Regressors, SPARE_STEPS, Samples, StructuredFit,
-    excerpt_for_layout, excerpt_for_rough_fit, power_factor,
+    Connection, DenseFit, Fit, LearnedNetwork, Mismatch, Regressors, SPARE_STEPS, Samples, StructuredFit,
+    excerpt_for_layout, excerpt_for_rough_fit, power_factor, x_over_r,
 };
 use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::linalg::rms;
-use crate::meters::{Audit, CleanReadings, Reason, Tally, TapLog, TapSeries};
+use crate::meters::{Audit, Cause, CleanReadings, Reason, Tally, TapLog, TapSeries};
 
 struct Settings {
     /// Fewer steps than this, two days of quarter hours, are named as few unless the meters are fewer still.
@@ -25,10 +28,12 @@ struct Settings {
     exact_spread: f64,
     /// The peaks of unmetered load make outliers of up to this share of sound readings. They are only counted.
     unmetered_outliers: f64,
+    /// A phase counts as sure from this confidence.
+    sure_phase: f64,
 }
 
 const SETTINGS: Settings =
-    Settings { few_steps: 192, dense_share: 0.85, exact_spread: 1e-5, unmetered_outliers: 5e-3 };
+    Settings { few_steps: 192, dense_share: 0.85, exact_spread: 1e-5, unmetered_outliers: 5e-3, sure_phase: 0.9 };
 
 /// A learned network, with what gives the angles of the readings that it came from.
 pub(super) struct Learning {
@@ -38,6 +43,8 @@ pub(super) struct Learning {
     pub taps: Vec<TapSeries>,
     /// For each load: what its own voltage says of the sign of its power, and of its kvar.
     pub own_signs: Vec<[OwnSign; 2]>,
+    /// The time steps within which the network may have been switched.
+    pub jumps: Vec<Range<usize>>,
 }
 
 /// All that learning needs of the readings.
@@ -67,8 +74,9 @@ impl Lesson {
             return Err(EstimationError::NothingToLearnFrom);
         }
 
-        let samples = take_samples(&regressors, readings, &options.taps, &mut audit)?;
+        let mut samples = take_samples(&regressors, readings, &options.taps, &mut audit)?;
         check_enough(&regressors, &samples, &mut audit)?;
+        assume_what_kvar_would_show(&mut regressors, &mut samples, options);
         let swings = samples.own_swings(&regressors);
         regressors.loads.iter_mut().zip(swings).for_each(|(load, own)| load.own_swings = own);
         Ok(Self { regressors, samples, audit })
@@ -94,11 +102,15 @@ impl Lesson {
         let outcome = hold_against_dense(&structured.fit, &mut samples, options)?;
         let fit = outcome.fit.as_ref().unwrap_or(&structured.fit);
         let own_signs = own_signs(Regression::new(fit, &samples, options));
-        let sized =
+        let jumps = jumps(Regression::new(fit, &samples, options));
+        let mut sized =
             size_errors(Regression::new(fit, &samples, options), &outcome, head_reads_power, &mut audit);
+        give_hosts(&mut sized.regressors, fit, &samples, &mut audit);
         structured.fit.residuals = faer::Mat::new();
         let connections =
             if wanted == Connections::Wanted { structured.connections(&samples) } else { Vec::new() };
+
+        advise_on_phases(&connections, &sized.regressors, &samples, &mut audit);
 
         record_outliers(&sized.regressors, &samples, &mut audit);
         Ok(Learning {
@@ -107,17 +119,31 @@ impl Lesson {
                 refusal: outcome.refusal,
                 connections,
                 channels: Vec::new(),
+                other_states: Vec::new(),
                 audit,
             },
             samples,
             taps,
             own_signs,
+            jumps,
         })
     }
 }
 
+/// The power factor of the loads that read no kvar, and X/R if most loads hide it.
+fn assume_what_kvar_would_show(regressors: &mut Regressors, samples: &mut Samples, options: &RetrieveOptions) {
+    if regressors.loads.iter().any(|load| load.kvar_per_kw.is_some())
+        && let Some(kvar_per_kw) = x_over_r::kvar_per_kw(regressors, samples, options)
+    {
+        regressors.loads.iter_mut().for_each(|load| load.assume(kvar_per_kw));
+        samples.assume_kvar(regressors);
+    }
+    regressors.assumed_ratio =
+        power_factor::fixed_axis(regressors).map(|_| x_over_r::assumed_ratio(regressors, samples, options));
+}
+
 /// A settled fit, and the regulators that were recovered on the way. A rough fit comes first, and shows what would
-/// spoil the final layout: gross errors, taps and unmetered load.
+/// spoil the final layout: gross errors, the source's unbalance, taps and unmetered load.
 fn settle_whole<'a>(
     regressors: Regressors,
     samples: &mut Samples,
@@ -125,6 +151,7 @@ fn settle_whole<'a>(
     audit: &mut Audit,
 ) -> Result<(StructuredFit<'a>, Vec<TapSeries>), EstimationError> {
     let mut structured = StructuredFit::rough(regressors, samples, options, screen)?;
+    structured.allow_for_unbalance(samples)?;
     let taps = recover_regulators(&mut structured, samples, options)?;
     lay_out_anew(&mut structured, samples, audit);
     structured.settle(samples)?;
@@ -132,7 +159,7 @@ fn settle_whole<'a>(
 }
 
 /// The rough fit of long samples, from a copy of some rows. Nothing if they are short, if those rows cannot be fitted,
-/// or if they show a regulator, whose steps are needed at every row.
+/// or if they show a regulator or an unbalanced source, which are needed at every row.
 fn rough_on_excerpt<'a>(
     regressors: &Regressors,
     samples: &Samples,
@@ -140,7 +167,7 @@ fn rough_on_excerpt<'a>(
 ) -> Option<StructuredFit<'a>> {
     let mut excerpt = excerpt_for_rough_fit(samples)?;
     let rough = StructuredFit::rough(regressors.clone(), &mut excerpt, options, screen).ok()?;
-    (!shows_regulator(&rough, &excerpt, options)).then_some(rough)
+    (!rough.shows_unbalance(&excerpt) && !shows_regulator(&rough, &excerpt, options)).then_some(rough)
 }
 
 /// Goes on from there. Where the layout rests on an excerpt, so do its first rounds.
@@ -259,7 +286,7 @@ fn size_errors(
     head_reads_power: bool,
     audit: &mut Audit,
 ) -> LearnedNetwork {
-    let (Regression { samples, fit, options, .. }, explanation) = (regression, regression.explain());
+    let (Regression { samples, fit, .. }, explanation) = (regression, regression.explain());
     let mut network = fit.network.clone();
     match explanation.diagnosis {
         Some(scatter @ Diagnosis::VoltageScatter { .. }) => scatter.record(audit),
@@ -272,12 +299,17 @@ fn size_errors(
         other => other.into_iter().for_each(|diagnosis| diagnosis.record(audit)),
     }
 
-    let hidden = power_factor::hidden_angles(&network, samples, options.x_over_r);
-    if let Some(hidden) = &hidden {
+    if let Some(unbalance) = &network.regressors.unbalance {
+        Diagnosis::UnbalanceFromHead { size: unbalance.size(samples) }.record(audit);
+    }
+    let hidden = power_factor::uncertainties(&network, samples);
+    if let Some((ratio, hidden)) = network.regressors.assumed_ratio.zip(hidden.as_ref()) {
+        let fixed = || network.regressors.loads.iter().filter(|load| load.fixed);
         Diagnosis::FixedPowerFactor {
             meters: network.regressors.fixed_load_names(),
-            x_over_r: options.x_over_r,
-            hidden_degrees: hidden.usual.to_degrees(),
+            read_no_kvar: fixed().all(|load| load.kvar_per_kw.is_some()),
+            ratio,
+            doubt_degrees: rms(hidden.iter().copied()).to_degrees(),
         }
         .record(audit);
     }
@@ -286,11 +318,39 @@ fn size_errors(
     for (k, meter) in network.regressors.voltmeters.iter_mut().enumerate() {
         meter.residual = fit.spreads[k];
         meter.spread = dense_factor * fit.spreads[k];
-        let by_power_factor = hidden.as_ref().map_or(0.0, |hidden| hidden.uncertainties[k]);
+        let by_power_factor = hidden.as_ref().map_or(0.0, |hidden| hidden[k]);
         let by_balance = outcome.hidden_angles.get(k).copied().unwrap_or(0.0);
         meter.systematic = explanation.systematic[k].hypot(by_power_factor).hypot(by_balance);
     }
     network
+}
+
+/// Lets each load with no voltmeter take the angle of a neighbour, or says why it cannot.
+fn give_hosts(regressors: &mut Regressors, fit: &Fit, samples: &Samples, audit: &mut Audit) {
+    let hosts = hosts(fit, samples);
+    hosts.iter().for_each(|(load, host)| regressors.loads[*load].host = host.ok());
+    let named = |outcome: Option<Homeless>| {
+        let alike = hosts.iter().filter(|(_, host)| host.err() == outcome);
+        alike.map(|(load, _)| regressors.loads[*load].name.clone()).collect()
+    };
+    record_if_any(Diagnosis::AnglesOfNeighbours, named(None), audit);
+    record_if_any(Diagnosis::PlaceHiddenByNoise, named(Some(Homeless::HiddenByNoise)), audit);
+    record_if_any(Diagnosis::PlaceLikeNoOther, named(Some(Homeless::LikeNoOther)), audit);
+}
+
+/// Says what the readings lack, if no phase is sure.
+fn advise_on_phases(connections: &[Connection], regressors: &Regressors, samples: &Samples, audit: &mut Audit) {
+    if connections.is_empty() || connections.iter().any(|own| own.phase_confidence >= SETTINGS.sure_phase) {
+        return;
+    }
+    Diagnosis::NoPhaseIsSure {
+        steps: samples.rows(),
+        lacks_kvar: regressors.assumed_ratio.is_some(),
+        lacks_head: !regressors.has_head(),
+        lacks_meters: audit.findings.iter().any(|finding| finding.cause == Cause::UnmeteredLoad),
+        are_alike: connections.iter().all(|own| own.phase == connections[0].phase),
+    }
+    .record(audit);
 }
 
 pub(super) fn record_outliers(regressors: &Regressors, samples: &Samples, audit: &mut Audit) {

@@ -2,12 +2,15 @@
 
 mod angles;
 mod calibration;
+mod contradictions;
 mod inspect;
 mod learned;
 mod learned_file;
 mod learned_witness;
 mod learning;
 mod linear;
+mod states;
+mod switched_angles;
 mod with_feeder;
 
 pub(crate) use angles::record_lost_steps;

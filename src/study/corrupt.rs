@@ -18,14 +18,22 @@ const POWER_BIAS_RATIO: f64 = 5.0;
 
 impl Simulation {
     /// The meters that read a load's power.
-    fn load_meters(&mut self) -> impl Iterator<Item = &mut Meter> {
+    pub(super) fn load_meters(&mut self) -> impl Iterator<Item = &mut Meter> {
         let is_supply = |meter: &Meter| self.supply.iter().any(|head| head.name == meter.name);
         self.noisy.meters.iter_mut().filter(move |meter| !meter.kw.is_empty() && !is_supply(meter))
     }
 
     /// Keeps every `factor`-th step, or the mean of each `factor` steps, and draws the noise anew.
     pub(super) fn coarsen(&mut self, factor: usize, average: bool) -> Result<()> {
-        let (steps, span) = (self.clean.steps().div_ceil(factor), if average { factor } else { 1 });
+        self.options.step_minutes *= factor as u32;
+        self.keep_every(factor, if average { factor } else { 1 })?;
+        self.add_meter_errors();
+        Ok(())
+    }
+
+    /// Of each `factor` exact steps, keeps the mean of the first `span`.
+    pub(super) fn keep_every(&mut self, factor: usize, span: usize) -> Result<()> {
+        let steps = self.clean.steps().div_ceil(factor);
         let coarse = |series: &mut Vec<f64>| {
             *series = series.chunks(factor).map(|some| mean(some.iter().copied().take(span))).collect()
         };
@@ -42,9 +50,7 @@ impl Simulation {
             })
         };
         self.truth.iter_mut().for_each(|own| *own = own.chunks(factor).map(middle).collect());
-        self.options.step_minutes *= factor as u32;
         self.clean.timeline = times(steps, self.options.step_minutes)?.timeline;
-        self.add_meter_errors();
         Ok(())
     }
 
@@ -85,8 +91,8 @@ impl Simulation {
         }
     }
 
-    /// Gives the head's meters their powers, which stand in for the load that has no meter.
-    fn meter_supply(&mut self) {
+    /// Gives the head's meters their powers, which stand in for the load that has no meter, and for kvar that is not read.
+    pub(super) fn meter_supply(&mut self) {
         for (k, exact) in self.supply.iter().enumerate() {
             let Some(head) = self.noisy.meters.iter_mut().find(|meter| meter.name == exact.name) else {
                 continue;

@@ -89,7 +89,7 @@ fn sunshine(hours: impl ExactSizeIterator<Item = f64>, seed: u64, quarter_hours:
         .collect()
 }
 
-/// The power of each device's ports at each step, and the source's magnitude.
+/// The power of each device's ports at each step, and the source's magnitude and unbalance.
 pub(super) fn demands(
     state: &State,
     steps: usize,
@@ -101,7 +101,7 @@ pub(super) fn demands(
     let spread = options.load_spread.unwrap_or(usual_spread);
     let reactive_spread = options.reactive_spread.unwrap_or(usual_spread / 2.0);
 
-    let quarter_hours = f64::from(options.step_minutes) / 15.0;
+    let quarter_hours = options.flow_minutes() / 15.0;
     let hours = || (0..steps).map(|t| t as f64 * quarter_hours / 4.0);
     let daily: Vec<f64> = hours().map(|hour| options.load_scale * daily_curve(hour)).collect();
     let sun = sunshine(hours(), options.seed, quarter_hours);
@@ -140,7 +140,15 @@ pub(super) fn demands(
 
     let source =
         Random::new(options.seed, "source", 0).wander(steps, SETTINGS.source_memory.powf(quarter_hours));
+
+    // Half of the mean square of its negative sequence is steady, and half wanders.
+    let mut random = Random::new(options.seed, "unbalance", 0);
+    let steady = C::from_polar(std::f64::consts::SQRT_2, random.complex().arg());
+    let [real, imaginary] = [(); 2].map(|()| random.wander(steps, SETTINGS.source_memory.powf(quarter_hours)));
+    let size = options.unbalance / 2.0;
+
     Ok(move |t: usize| Demand {
+        unbalance: size * (steady + C::new(real[t], imaginary[t])),
         powers: series.iter().map(|own| own[t]).collect(),
         source: 1.0 + SETTINGS.source_spread * source[t],
     })

@@ -18,13 +18,13 @@ use crate::random::Random;
 const TAP_STEP: f64 = 0.025;
 
 /// Volts across a winding up to which its transformer serves customers.
-const HIGHEST_SERVICE_VOLTS: f64 = 1000.0;
+pub(super) const HIGHEST_SERVICE_VOLTS: f64 = 1000.0;
 
-/// Each wrong phase and tap, with the name of its element or meter.
+/// Each wrong record, with the name of its element or meter.
 pub(super) type Faults = Vec<(ModelFault, String)>;
 
 /// Says yes to a share of its calls: to every so many, from a seeded start, so that a small feeder gets its share too.
-fn chooser(share: f64, seed: u64, purpose: &str) -> impl FnMut() -> bool {
+pub(super) fn chooser(share: f64, seed: u64, purpose: &str) -> impl FnMut() -> bool {
     let mut due = Random::new(seed, purpose, 0).normal().rem_euclid(1.0);
     move || {
         due = due.fract() + share;

@@ -14,12 +14,15 @@ mod corrupt;
 mod demand;
 mod departures;
 mod figures;
+mod meter_kinds;
 mod observer;
 mod options;
 mod page;
 mod paper;
 mod score;
+mod services;
 mod simulate;
+mod switching;
 mod trial;
 
 use std::sync::atomic::{AtomicUsize, Ordering};

@@ -69,11 +69,13 @@ impl<'a> Observer<'a> {
             // The source's current is `Y u - i`, and its Norton current `i` moves with its voltage.
             let conductors =
                 source.connection.nodes.iter().zip(source.currents(voltages)).zip(source.injection());
-            for ((&node, current), injected) in conductors.filter(|((node, _), _)| **node != GROUND) {
+            let conductors = conductors.zip(source.negative_sequence_injection());
+            for (((&node, current), injected), mirrored) in conductors.filter(|(((node, _), _), _)| **node != GROUND) {
                 let Some(meter) = self.ports.iter().rposition(|port| *port == Port::to_ground(node)) else {
                     continue;
                 };
-                powers[meter] = -voltages[node] * (current - injected * (demand.source - 1.0)).conj() / 1e3;
+                let more = injected * (demand.source - 1.0) + mirrored * demand.unbalance;
+                powers[meter] = -voltages[node] * (current - more).conj() / 1e3;
             }
         }
 

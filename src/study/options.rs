@@ -17,6 +17,9 @@ const MAX_RUNS: usize = 100_000;
 /// Minutes between the steps that are sampled or averaged in those sweeps.
 pub(super) const FINE_MINUTES: u32 = 5;
 
+/// Power flows in an interval whose mean is read.
+const FLOWS_IN_AN_INTERVAL: usize = 3;
+
 /// How meters are simulated. Spreads and noises are relative standard deviations.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -57,6 +60,28 @@ pub struct SimulationOptions {
     pub phase_error: f64,
     /// The share of service transformers whose tap is truly 2.5 % away; 0 by default.
     pub tap_error: f64,
+    /// Whether readings and true angles are means over their interval. By default they are of one instant.
+    pub averaged: bool,
+    /// The share of meters whose volts are one sample at the interval's end, beside mean powers; 0 by default.
+    pub sampled_volts: f64,
+    /// The step to which a customer's volts are rounded where they have three digits; 0 by default, and 1 for whole volts.
+    pub resolution: f64,
+    /// The share of meters that read kvar, which are the largest customers'; 1 by default.
+    pub kvar: f64,
+    /// The share of meters that read volts; 1 by default.
+    pub voltmeters: f64,
+    /// Whether the head has no meter.
+    pub no_head: bool,
+    /// The root mean square of the source's negative sequence, per unit; 0 by default.
+    pub unbalance: f64,
+    /// Lines and capacitors that are switched against the script, such as `line.sw5`.
+    pub switch: Vec<String>,
+    /// The days from and until which they are; by default throughout.
+    pub switch_days: Option<[f64; 2]>,
+    /// Whether the primary's loads of up to 80 kW are truly houses, behind transformers and drops that the script lacks.
+    pub services: bool,
+    /// The share of customers that are truly on the transformer next to the recorded one; 0 by default.
+    pub transformer_error: f64,
 }
 
 impl Default for SimulationOptions {
@@ -81,6 +106,17 @@ impl Default for SimulationOptions {
             impedance_error: 0.0,
             phase_error: 0.0,
             tap_error: 0.0,
+            averaged: false,
+            sampled_volts: 0.0,
+            resolution: 0.0,
+            kvar: 1.0,
+            voltmeters: 1.0,
+            no_head: false,
+            unbalance: 0.0,
+            switch: Vec::new(),
+            switch_days: None,
+            services: false,
+            transformer_error: 0.0,
         }
     }
 }
@@ -94,6 +130,21 @@ fn within(name: impl fmt::Display, value: f64, least: f64, most: f64) -> Result<
 }
 
 impl SimulationOptions {
+    /// Meters as most utilities have them: mean powers beside one sample of the volts, in tenths and with a lasting
+    /// error of 0.1 %, on a source that is unbalanced by 0.3 %. The default ones are ideal.
+    pub fn ordinary() -> Self {
+        Self { sampled_volts: 1.0, resolution: 0.1, bias: 1e-3, unbalance: 3e-3, ..Self::default() }
+    }
+
+    /// The power flows in one time step.
+    pub(super) fn flows(&self) -> usize {
+        if self.averaged || self.sampled_volts > 0.0 { FLOWS_IN_AN_INTERVAL } else { 1 }
+    }
+
+    pub(super) fn flow_minutes(&self) -> f64 {
+        f64::from(self.step_minutes) / self.flows() as f64
+    }
+
     pub(super) fn check(&self) -> Result<()> {
         Parameter::Days.check(self.days)?;
         within("step-minutes", self.step_minutes.into(), 1.0, 1440.0)?;
@@ -101,7 +152,20 @@ impl SimulationOptions {
         within("head-noise", self.head_noise, 0.0, 0.1)?;
         Parameter::PowerNoise.check(self.power_noise)?;
         within("load-scale", self.load_scale, 1e-3, 10.0)?;
-        within("solar", self.solar, 0.0, 1.0)?;
+        Parameter::Solar.check(self.solar)?;
+        Parameter::SampledVolts.check(self.sampled_volts)?;
+        Parameter::Resolution.check(self.resolution)?;
+        Parameter::Kvar.check(self.kvar)?;
+        Parameter::Voltmeters.check(self.voltmeters)?;
+        Parameter::Unbalance.check(self.unbalance)?;
+        Parameter::TransformerError.check(self.transformer_error)?;
+        if let Some([from, until]) = self.switch_days {
+            if self.switch.is_empty() {
+                return Err(Error::input("`switch-days` needs `switch`, which names what is switched"));
+            }
+            within("switch-days", from, 0.0, self.days)?;
+            within("switch-days", until, from, f64::INFINITY)?;
+        }
         Parameter::Bias.check(self.bias)?;
         Parameter::Metered.check(self.metered)?;
         Parameter::ImpedanceError.check(self.impedance_error)?;
@@ -141,6 +205,24 @@ pub enum Parameter {
     PhaseError,
     /// The share of service transformers that the model has on a wrong tap.
     TapError,
+    /// The share of loads with solar panels.
+    Solar,
+    /// The share of meters whose volts are one sample, where all else is the interval's mean.
+    SampledVolts,
+    /// The step to which a customer's volts are rounded.
+    Resolution,
+    /// The share of meters that read kvar.
+    Kvar,
+    /// The share of meters that read volts.
+    Voltmeters,
+    /// 1 if the head has no meter, and else 0.
+    NoHead,
+    /// The source's negative sequence.
+    Unbalance,
+    /// The share of customers that are recorded on the wrong transformer.
+    TransformerError,
+    /// The days for which [`SimulationOptions::switch`] lasts, in the middle of the readings.
+    SwitchDays,
 }
 
 /// What a study knows of a parameter.
@@ -155,7 +237,7 @@ struct About {
 }
 
 /// In the order of the enum.
-const PARAMETERS: [About; 12] = [
+const PARAMETERS: [About; 21] = [
     About {
         parameter: Parameter::VoltageNoise,
         name: "voltage-noise",
@@ -240,6 +322,69 @@ const PARAMETERS: [About; 12] = [
         limits: [0.0, 1.0],
         usual_values: &[0.0, 0.1, 0.3],
     },
+    About {
+ parameter: Parameter::Solar,
+ name: "solar",
+ axis: "share with solar panels",
+ limits: [0.0, 1.0],
+ usual_values: &[0.0, 0.2, 0.5],
+    },
+    About {
+ parameter: Parameter::SampledVolts,
+ name: "sampled-volts",
+ axis: "share whose volts are a sample",
+ limits: [0.0, 1.0],
+ usual_values: &[0.0, 1.0],
+    },
+    About {
+ parameter: Parameter::Resolution,
+ name: "resolution",
+ axis: "step of the volts",
+ limits: [0.0, 10.0],
+ usual_values: &[0.0, 0.1, 1.0],
+    },
+    About {
+ parameter: Parameter::Kvar,
+ name: "kvar",
+ axis: "share that read kvar",
+ limits: [0.0, 1.0],
+ usual_values: &[0.0, 0.2, 1.0],
+    },
+    About {
+ parameter: Parameter::Voltmeters,
+ name: "voltmeters",
+ axis: "share that read volts",
+ limits: [0.0, 1.0],
+ usual_values: &[0.3, 0.7, 1.0],
+    },
+    About {
+ parameter: Parameter::NoHead,
+ name: "no-head",
+ axis: "1 with no head meter",
+ limits: [0.0, 1.0],
+ usual_values: &[0.0, 1.0],
+    },
+    About {
+ parameter: Parameter::Unbalance,
+ name: "unbalance",
+ axis: "source's negative sequence (share)",
+ limits: [0.0, 0.05],
+ usual_values: &[0.0, 0.005, 0.01],
+    },
+    About {
+ parameter: Parameter::TransformerError,
+ name: "transformer-error",
+ axis: "share on a wrong transformer",
+ limits: [0.0, 1.0],
+ usual_values: &[0.0, 0.05, 0.1],
+    },
+    About {
+ parameter: Parameter::SwitchDays,
+ name: "switch-days",
+ axis: "days that a switching lasts",
+ limits: [0.0, 3660.0],
+ usual_values: &[0.0, 1.0, 3.0],
+    },
 ];
 
 impl Parameter {
@@ -265,6 +410,9 @@ impl Parameter {
         let [least, most] = self.about().limits;
         within(self, value, least, most)?;
 
+        if self == Self::NoHead && value.fract() != 0.0 {
+            return Err(Error::input(format!("`{self}` is 0 or 1, not {value}")));
+        }
         if matches!(self, Self::Subsample | Self::Average) && value % f64::from(FINE_MINUTES) != 0.0 {
             return Err(Error::input(format!(
                 "`{self}` takes multiples of {FINE_MINUTES} minutes, not {value}"

@@ -1,5 +1,6 @@
 //! Meters simulated by nonlinear power flows, with their true angles.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use rayon::prelude::*;
@@ -10,6 +11,8 @@ use super::SimulationOptions;
 use super::demand::demands;
 use super::departures::{Faults, true_feeder};
 use super::observer::{Observation, Observer};
+use super::services::{Customer, true_services};
+use super::switching::{switched, switched_steps};
 use crate::circuit::{GROUND, Port};
 use crate::error::{Error, Result};
 use crate::flow::{Demand, SeriesSolver, Solver, State};
@@ -81,14 +84,14 @@ pub(super) fn times(steps: usize, step_minutes: u32) -> Result<Readings> {
 fn solve_with_controls(
     state: &State,
     steps: usize,
-    step_minutes: u32,
+    minutes: f64,
     demand: impl Fn(usize) -> Demand,
     observer: &Observer<'_>,
 ) -> Result<(Vec<Vec<Observation>>, Vec<TapSeries>)> {
     let mut solver = Solver::resume(state.clone())?;
     // The first step is at midnight.
     let moment = &mut solver.state.network.control_state.moment;
-    moment.step = 60.0 * f64::from(step_minutes);
+    moment.step = 60.0 * minutes;
     moment.seconds = -moment.step;
 
     let mut taps: Vec<TapSeries> =
@@ -132,27 +135,84 @@ impl Simulation {
                 "the feeder has no load or generator that a source reaches, so there is no meter to simulate",
             ));
         }
-        if ports.len().max(state.powers.len()) * steps > MAX_READINGS {
+        if options.unbalance > 0.0 && state.circuit().head().len() != 3 {
+            return Err(Error::input("`unbalance` needs a source with three phases, and this feeder has none"));
+        }
+
+        // Meters keep the names of their recorded ports.
+        let mut true_ports = ports.clone();
+        let (departed, mut faults) = true_feeder(state, &mut true_ports, options)?.unzip();
+        let customer = |(recorded, port)| Customer { name: state.topology().port_name(recorded), recorded, port };
+        let mut customers = Vec::from_iter(ports.into_iter().zip(true_ports).map(customer));
+
+        let departed = departed.as_ref().unwrap_or(state);
+        let (served, misplaced) = true_services(departed, &mut customers, options)?.unzip();
+        let truth = served.as_ref().unwrap_or(departed);
+        faults.get_or_insert_default().extend(misplaced.into_iter().flatten());
+        if customers.len().max(truth.powers.len()) * steps * options.flows() > MAX_READINGS {
             return Err(Error::input(format!(
-                "{} meters by {steps} steps cannot be simulated: the limit is {MAX_READINGS} readings",
-                ports.len()
+                "{} meters by {} steps cannot be simulated: the limit is {MAX_READINGS} readings",
+                customers.len(),
+                steps * options.flows()
             )));
         }
 
-        let mut true_ports = ports.clone();
-        let departed = true_feeder(state, &mut true_ports, options)?;
-        let (truth, faults) = departed.as_ref().map_or((state, &[][..]), |(truth, faults)| (truth, faults));
-        let mut simulation =
-            Self::record(truth, true_ports, steps, demands(truth, steps, options)?, options)?;
-        simulation.faults = faults.to_vec();
-
-        // Meters keep the names of their recorded ports.
-        for (meter, port) in simulation.clean.meters.iter_mut().zip(ports) {
-            meter.id = state.topology().port_name(port);
-            meter.name.clone_from(&meter.id);
-        }
+        let mut simulation = Self::record_with_switching(truth, &customers, steps, options)?;
+        simulation.faults.splice(0..0, faults.unwrap_or_default());
+        simulation.name_meters(state, customers);
         simulation.add_meter_errors();
         Ok(simulation)
+    }
+
+    /// The exact readings of so many time steps, each on the feeder as it then is.
+    fn record_with_switching(state: &State, customers: &[Customer], steps: usize, options: &SimulationOptions) -> Result<Self> {
+        let (ports, flows) = (Vec::from_iter(customers.iter().map(|own| own.port)), options.flows());
+        let (demand, switched) = (demands(state, steps * flows, options)?, switched(state, &ports, options)?);
+        let record = |state: &State, steps: Range<usize>| {
+            Self::record(state, ports.clone(), steps.len() * flows, |t| demand(steps.start * flows + t), options)
+        };
+
+        let during = switched_steps(steps, options);
+        let mut whole = match &switched {
+            Some(switched) if !during.is_empty() => {
+                let mut whole = record(switched, during.clone())?;
+                if during.start > 0 {
+                    whole = record(state, 0..during.start)?.followed_by(whole)?;
+                }
+                if during.end < steps {
+                    whole = whole.followed_by(record(state, during.end..steps)?)?;
+                }
+                whole.faults = options.switch.iter().map(|name| (ModelFault::Switch, name.to_lowercase())).collect();
+                whole
+            }
+            _ => record(state, 0..steps)?,
+        };
+        if flows > 1 {
+            whole = whole.into_intervals(flows)?;
+        }
+        Ok(whole)
+    }
+
+    fn followed_by(mut self, later: Self) -> Result<Self> {
+        self.clean.timeline = times(self.clean.steps() + later.clean.steps(), self.options.step_minutes)?.timeline;
+        let meters = self.clean.meters.iter_mut().chain(&mut self.supply);
+        for (meter, later) in meters.zip(later.clean.meters.into_iter().chain(later.supply)) {
+            let series = meter.series_mut().into_iter().zip([later.volts, later.kw, later.kvar]);
+            series.for_each(|(own, later)| own.extend(later));
+        }
+        self.truth.iter_mut().zip(later.truth).for_each(|(own, later)| own.extend(later));
+        self.taps.iter_mut().zip(later.taps).for_each(|(own, later)| own.steps.extend(later.steps));
+        Ok(self)
+    }
+
+    /// As the records have them. A house that the script lacks is mapped to the primary.
+    fn name_meters(&mut self, recorded: &State, customers: Vec<Customer>) {
+        for ((meter, port), customer) in self.clean.meters.iter_mut().zip(&mut self.ports).zip(customers) {
+            if port.plus >= recorded.voltages.len() {
+                (meter.entry.at, *port) = (recorded.topology().port_name(customer.recorded), customer.recorded);
+            }
+            (meter.id, meter.name) = (customer.name.clone(), customer.name);
+        }
     }
 
     /// The exact readings on these ports and at the head.
@@ -167,7 +227,7 @@ impl Simulation {
         let observer = Observer::new(state, ports)?;
         let has_battery = circuit.initial_state.resources.iter().any(|resource| resource.battery().is_some());
         let (rows, taps) = if options.controls && (circuit.has_controls() || has_battery) {
-            solve_with_controls(state, steps, options.step_minutes, demand, &observer)?
+            solve_with_controls(state, steps, options.flow_minutes(), demand, &observer)?
         } else {
             let solver = SeriesSolver::new(state, observer.nodes())?;
             let observe =
@@ -202,15 +262,16 @@ impl Simulation {
         })
     }
 
-    /// Noise, lasting errors, and meters that are missing.
+    /// Noise, lasting errors, and meters and channels that are missing.
     pub(super) fn add_meter_errors(&mut self) {
         self.add_noise();
         self.add_biases();
         self.keep_share(self.options.metered);
+        self.limit_channels();
     }
 
     pub(super) fn add_noise(&mut self) {
-        let (options, retrieval) = (&self.options, self.retrieve_options());
+        let (options, retrieval) = (&self.options, RetrieveOptions { head: Some(self.head.clone()), ..RetrieveOptions::default() });
         self.noisy = self.clean.clone();
         self.noisy.meters.par_iter_mut().enumerate().for_each(|(k, meter)| {
             let (mut random, head) = (Random::new(options.seed, "noise", k), retrieval.is_head(meter));
@@ -249,7 +310,14 @@ impl Simulation {
         &self.taps
     }
 
-    /// Each element or meter that is truly on another phase or tap than the script says.
+    /// Each meter that is not named after its port, with the port that the records give it. Those are the houses of
+    /// [`SimulationOptions::services`]. [`Self::readings`] know this already; a file of them needs it as a map.
+    pub fn map(&self) -> impl Iterator<Item = (&str, &str)> {
+        let mapped = self.noisy.meters.iter().filter(|meter| !meter.entry.at.is_empty());
+        mapped.map(|meter| (meter.name.as_str(), meter.entry.at.as_str()))
+    }
+
+    /// Each element or meter whose phase, tap, switch or transformer is not as recorded.
     pub fn faults(&self) -> impl ExactSizeIterator<Item = (ModelFault, &str)> {
         self.faults.iter().map(|(kind, name)| (*kind, name.as_str()))
     }
@@ -264,7 +332,7 @@ impl Simulation {
             voltage_noise: stated(self.options.voltage_noise),
             head_noise: stated(self.options.head_noise),
             power_noise: stated(self.options.power_noise),
-            head: Some(self.head.clone()),
+            head: (!self.options.no_head).then(|| self.head.clone()),
             taps: TapLog {
                 series: self.taps.iter().map(log).collect(),
                 epoch: timeline.epoch,

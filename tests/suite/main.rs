@@ -26,6 +26,7 @@ mod opendss;
 mod overwriting;
 #[cfg(feature = "parquet")]
 mod parquet;
+mod real_meters_with_no_model;
 mod released;
 mod scripts;
 mod series;

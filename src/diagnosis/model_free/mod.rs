@@ -6,6 +6,7 @@
 mod change;
 mod effects;
 mod identifiability;
+mod jumps;
 mod lattice;
 mod own_sign;
 mod regulator_steps;
@@ -16,6 +17,7 @@ mod unexplained;
 pub(crate) use change::network_change;
 use effects::Effects;
 pub(crate) use identifiability::{hidden_by_balanced_loads, why_undetermined};
+pub(crate) use jumps::jumps;
 pub(crate) use own_sign::{OwnSign, own_signs};
 pub(crate) use regulator_steps::{recover_regulators, shows_regulator};
 pub(crate) use testimony::testimony;

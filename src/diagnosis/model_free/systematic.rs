@@ -29,7 +29,7 @@ pub(super) fn uncertainties(
     effects: &Effects,
     unexplained: &Unexplained,
 ) -> Vec<f64> {
-    let turned = turns_by_taps(regression);
+    let (turned, unbalance) = (turns_by_taps(regression), regression.regressors.unbalance.as_ref());
     let angle_per_volt = unseen_angle_per_volt(regression, effects, unexplained.size());
     let least_unexplained = SETTINGS.shared_unexplained * unexplained.size();
     let unmetered_rises = regression.fit.network.unmetered_rises();
@@ -39,6 +39,7 @@ pub(super) fn uncertainties(
             + effects.attenuation[k].powi(2)
             + unexplained.second_order[k].powi(2)
             + turned[k]
+            + unbalance.map_or(0.0, |unbalance| unbalance.variance)
             + SETTINGS.unmetered_mean.powi(2) * unmetered_rises[k].norm_sqr()
             + (angle_per_volt * unexplained.lasting[k].max(least_unexplained)).powi(2)
     };

@@ -7,6 +7,7 @@
 //! | `v`, `θ` | a meter's voltage, per unit of its usual one, and its angle from its own no-load phasor |
 //! | `I = conj(s / (v e^{jθ}))` | a load's current, in kVA per unit |
 //! | `h` | the head's voltage, per unit |
+//! | `n` | the source's negative sequence, where it has an [`unbalance`] |
 //! | `W`, `G = -Z` | the unknowns: no-load voltages, and the rise of each voltage for each current |
 //!
 //! # The equations
@@ -27,6 +28,7 @@ mod dense;
 mod fit;
 mod forecasts;
 mod head;
+pub(crate) mod hosts;
 mod matching;
 mod network;
 mod normal;
@@ -36,6 +38,8 @@ mod samples;
 mod structure;
 #[cfg(test)]
 mod tests;
+mod unbalance;
+pub(crate) mod x_over_r;
 
 pub(crate) use algebra::take_out;
 pub(crate) use dense::{Dense, DenseFit};

@@ -12,6 +12,7 @@ use faer::linalg::solvers::SolveLstsq;
 use rayon::prelude::*;
 
 use super::algebra::add_product;
+use super::hosts::Host;
 use super::samples::LARGEST_SINE;
 use super::{Dense, Reference, Regressors, Samples, Screen, Structure};
 use crate::estimation::PortEstimate;
@@ -51,7 +52,7 @@ const SOLVED_TOGETHER: usize = 4;
 #[derive(Clone, Debug)]
 pub(crate) struct LearnedNetwork {
     pub regressors: Regressors,
-    /// `W`, and then what each tap adds to it. A column for each voltmeter.
+    /// `W`, and then what the source's unbalance and each tap add to it. A column for each voltmeter.
     pub no_load: Mat<f64>,
     /// `G`, unless that is dense.
     pub structure: Structure,
@@ -180,6 +181,11 @@ impl LearnedNetwork {
             let [volts, before] =
                 [&samples.volts, &samples.sines].map(|all| &all.col_as_slice(k)[rows.clone()]);
             let (residuals, sines) = phasors.col_as_slice_mut(k).split_at_mut(rows.len());
+            if let Some(unbalance) = &self.regressors.unbalance {
+                for (sine, negative) in sines.iter_mut().zip(&samples.unbalance[rows.clone()]) {
+                    *sine += (unbalance.turns[k] * (negative + unbalance.steady)).im;
+                }
+            }
             vectorized(
                 #[inline(always)]
                 || {
@@ -226,7 +232,7 @@ impl LearnedNetwork {
         let tolerance = (SETTINGS.tolerance_per_spread * usual_spread).max(SETTINGS.rounding);
         let reference = Reference { network: self, least_spreads: &least_spreads };
 
-        let mut residuals = Mat::new();
+        let (mut residuals, mut source_is_known) = (Mat::new(), self.regressors.unbalance.is_none());
         for round in 1..=SETTINGS.max_rounds {
             let change = self.update_angles(samples, &mut residuals);
             if !(change < SETTINGS.screening_change || round == SETTINGS.max_rounds) {
@@ -234,12 +240,19 @@ impl LearnedNetwork {
             }
 
             let decisions_changed = screen.map_or(0, |screen| {
+                if let Some(unbalance) = &self.regressors.unbalance {
+                    unbalance.follow_head(self, samples, &mut residuals);
+                }
                 self.remove_taps(&mut residuals);
+                if let Some(unbalance) = &self.regressors.unbalance {
+                    unbalance.follow_customers(self, samples, &mut residuals, usual_spread);
+                }
                 screen(reference, samples, &mut residuals)
             });
-            if decisions_changed == 0 && change < tolerance {
+            if decisions_changed == 0 && change < tolerance && source_is_known {
                 break;
             }
+            source_is_known = true;
         }
         residuals
     }
@@ -254,7 +267,7 @@ impl LearnedNetwork {
         }
 
         // A row for each voltmeter, and then one for each tap's prior.
-        let effects = self.no_load.subrows(1, taps).to_owned();
+        let effects = self.no_load.subrows(self.regressors.tap_columns().start, taps).to_owned();
         let weighted_effects =
             Mat::from_fn(voltmeters.len() + taps, taps, |k, tap| match voltmeters.get(k) {
                 Some(meter) => effects[(tap, k)] / meter.residual,
@@ -303,7 +316,7 @@ impl LearnedNetwork {
         variances
     }
 
-    /// An estimate for each voltmeter at each of so many time `steps`; none where the samples have no row.
+    /// An estimate for each of [`Regressors::outputs`] at each of so many time `steps`; none where the samples have no row.
     pub fn estimates(&self, samples: &Samples, steps: usize) -> Vec<PortEstimate> {
         let Regressors { voltmeters, loads, .. } = &self.regressors;
         let mut variances = self.forecast_variances(samples);
@@ -332,10 +345,23 @@ impl LearnedNetwork {
             estimate.with_current(if loads[load].reversed { -amps } else { amps })
         };
 
-        let mut estimates = vec![PortEstimate::NONE; voltmeters.len() * steps];
-        estimates.par_chunks_mut(voltmeters.len()).enumerate().for_each(|(t, at_step)| {
+        let guests = Vec::from_iter(self.regressors.guests());
+        let of_guest = |row: usize, load: usize, host: Host, of_host: PortEstimate| {
+            let PortEstimate { volts, shift, sigma, .. } = of_host;
+            let mut estimate = PortEstimate { volts, shift, sigma, ..PortEstimate::NONE };
+            estimate.widen(host.apart.to_degrees());
+            estimate.with_current((1e3 * samples.powers[(row, load)] / C::from_polar(volts, shift.to_radians())).conj())
+        };
+
+        let outputs = voltmeters.len() + guests.len();
+        let mut estimates = vec![PortEstimate::NONE; outputs * steps];
+        estimates.par_chunks_mut(outputs).enumerate().for_each(|(t, at_step)| {
             if let Ok(row) = samples.steps.binary_search(&t) {
-                at_step.iter_mut().enumerate().for_each(|(k, own)| *own = estimate(row, k));
+                let (of_voltmeters, of_guests) = at_step.split_at_mut(voltmeters.len());
+                of_voltmeters.iter_mut().enumerate().for_each(|(k, own)| *own = estimate(row, k));
+                for (own, &(load, host)) in of_guests.iter_mut().zip(&guests) {
+                    *own = of_guest(row, load, host, of_voltmeters[host.voltmeter]);
+                }
             }
         });
         estimates

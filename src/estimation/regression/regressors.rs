@@ -1,11 +1,14 @@
 //! The meters of a learned network, and the columns that they give the design matrix.
 //!
-//! The columns are the head's voltage, that times each regulator's tap, and then two for each load: its current
+//! The columns are the head's voltage, two for its unbalance if it has one, that voltage times each regulator's tap, and then two for each load: its current
 //! along its usual angle, and across that. Two for each supply follow. These structs are stored in the learned file as they stand.
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::hosts::Host;
+use super::unbalance::{self, Unbalance};
+use super::x_over_r::AssumedRatio;
 use crate::estimation::RetrieveOptions;
 use crate::linalg::{C, abs, mean, median, quantile, rms};
 use crate::meters::{CleanReadings, Meter, Phase, USUAL_KVAR_PER_KW, whole_meters};
@@ -62,6 +65,9 @@ pub(crate) struct Load {
     pub name: String,
     /// The voltmeters whose mean is its voltage; the head's stands in if there are none.
     pub voltmeters: Vec<usize>,
+    /// If there are none, the one whose angle it takes, where its place can be told.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Host>,
     /// If it reads an even share of a total, the voltmeters of all shares. Their mean gives its current, since
     /// currents that differed only by their voltmeters' noise would seem to cause that noise.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -70,6 +76,9 @@ pub(crate) struct Load {
     pub axis: f64,
     /// Whether its power factor is fixed, so that the part across varies no more than its noise.
     pub fixed: bool,
+    /// If it reads no kvar, the kvar per kW that it is given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kvar_per_kw: Option<f64>,
     /// The share of that part's variance that is noise, by which its coefficients come out too small.
     #[serde(default)]
     pub noise_share: f64,
@@ -99,6 +108,11 @@ pub(crate) struct Regressors {
     pub regulators: Vec<String>,
     #[serde(default)]
     pub supplies: Vec<Supply>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unbalance: Option<Unbalance>,
+    /// Where the loads hide X/R. Only learning needs this.
+    #[serde(skip)]
+    pub assumed_ratio: Option<AssumedRatio>,
 }
 
 fn spread_about_zero(values: impl Iterator<Item = f64>) -> f64 {
@@ -109,6 +123,13 @@ impl Load {
     /// Its usual kVA. The spread counts, since solar panels can bring the mean of a large load to zero.
     pub fn size(&self) -> f64 {
         abs(C::new(self.kw, self.kvar)).hypot(self.spread)
+    }
+
+    /// Gives it this power factor, if it reads no kvar.
+    pub fn assume(&mut self, kvar_per_kw: f64) {
+        if self.kvar_per_kw.is_some() {
+            (self.kvar_per_kw, self.axis, self.kvar) = (Some(kvar_per_kw), -kvar_per_kw.atan(), kvar_per_kw * self.kw);
+        }
     }
 
     fn new(meter: &Meter, voltmeters: Vec<usize>, noise: f64) -> Self {
@@ -135,9 +156,11 @@ impl Load {
         Self {
             name: meter.name.clone(),
             voltmeters,
+            host: None,
             of_total: Vec::new(),
             axis,
             fixed: meter.kvar.is_empty() || only_noise,
+            kvar_per_kw: meter.kvar.is_empty().then_some(USUAL_KVAR_PER_KW),
             noise_share: (noise.min(change) / spread).powi(2).min(SETTINGS.most_noise_share),
             own_swings: [0.0; 2],
             reversed: false,
@@ -212,11 +235,11 @@ impl Regressors {
 
     /// The columns of the taps. Column 0 is the head's.
     pub fn tap_columns(&self) -> std::ops::Range<usize> {
-        1..self.first_current()
+        self.first_current() - self.regulators.len()..self.first_current()
     }
 
     pub fn first_current(&self) -> usize {
-        1 + self.regulators.len()
+        1 + self.unbalance.as_ref().map_or(0, |_| unbalance::COLUMNS.len()) + self.regulators.len()
     }
 
     /// The column of a load's current along its axis. The one across comes next.
@@ -236,6 +259,17 @@ impl Regressors {
     /// The names of the loads whose power factor is fixed.
     pub fn fixed_load_names(&self) -> Vec<String> {
         self.loads.iter().filter(|load| load.fixed).map(|load| load.name.clone()).collect()
+    }
+
+    /// The loads that take another meter's angle.
+    pub fn guests(&self) -> impl Iterator<Item = (usize, Host)> {
+        self.loads.iter().enumerate().filter_map(|(index, load)| Some((index, load.host?)))
+    }
+
+    /// The meters that get an angle: the voltmeters, and then those loads.
+    pub fn outputs(&self) -> Vec<&str> {
+        let guests = self.guests().map(|(load, _)| self.loads[load].name.as_str());
+        self.voltmeters.iter().map(|meter| meter.name.as_str()).chain(guests).collect()
     }
 
     /// For each voltmeter, the load whose voltage it reads.

@@ -40,10 +40,12 @@ pub(crate) struct Samples {
     /// kVA, with gaps and outliers replaced by forecasts.
     pub powers: Mat<C>,
     /// kVA for each supply, as read; NaN for a gap.
-    supplied: Mat<C>,
+    pub(super) supplied: Mat<C>,
     pub gaps: Vec<FilledPower>,
     pub surprises: Vec<SurprisingPower>,
     pub head: Vec<f64>,
+    /// The source's negative sequence, or nothing if it is balanced.
+    pub unbalance: Vec<C>,
     /// The rows in which no head meter has a reading, so that the other voltages stand in.
     pub rows_without_head: Vec<usize>,
     /// For each regulator: steps from its mean position, or nothing if it has no log.
@@ -132,6 +134,7 @@ impl Samples {
             }),
             gaps: Vec::new(),
             surprises: Vec::new(),
+            unbalance: vec![C::ZERO; if regressors.unbalance.is_some() { rows } else { 0 }],
             rows_without_head: (0..rows).filter(|&row| head_as_read[steps[row]].is_nan()).collect(),
             taps: regressors.regulators.iter().map(|name| centred_taps(log_of(name), &steps)).collect(),
             head,
@@ -139,7 +142,17 @@ impl Samples {
         };
         samples.replace_implausible_voltages();
         samples.forecast(regressors, &matching.loads, Forecaster::new(readings));
+        samples.assume_kvar(regressors);
         Ok((samples, mismatch))
+    }
+
+    /// Gives the loads that read no kvar their assumed power factor.
+    pub fn assume_kvar(&mut self, regressors: &Regressors) {
+        for (load, powers) in regressors.loads.iter().zip(self.powers.col_iter_mut()) {
+            if let Some(kvar_per_kw) = load.kvar_per_kw {
+                powers.iter_mut().for_each(|power| power.im = kvar_per_kw * power.re);
+            }
+        }
     }
 
     /// With angles of zero. This is apart so that the readings can be let go first.
@@ -184,6 +197,7 @@ impl Samples {
                 .filter_map(|&power| Some(SurprisingPower { row: new_rows[power.row]?, ..power }))
                 .collect(),
             head: entries_at(&self.head, &rows),
+            unbalance: entries_at(&self.unbalance, &rows),
             rows_without_head: self.rows_without_head.iter().filter_map(|&row| new_rows[row]).collect(),
             taps: self.taps.iter().map(|own| entries_at(own, &rows)).collect(),
         }
@@ -251,9 +265,16 @@ impl Samples {
         (power / self.voltage(&load.voltmeters, row)).conj()
     }
 
-    /// An entry of the design before its currents: the head's voltage, or that times a tap.
+    /// An entry of the design before its currents: the head's voltage, a part of its unbalance, or that voltage times a tap.
     pub fn source(&self, row: usize, column: usize) -> f64 {
-        self.head[row] * column.checked_sub(1).map_or(1.0, |tap| *self.taps[tap].get(row).unwrap_or(&0.0))
+        let tap = |tap: usize| self.head[row] * self.taps[tap].get(row).unwrap_or(&0.0);
+        match (column, self.unbalance.get(row)) {
+            (0, _) => self.head[row],
+            (_, None) => tap(column - 1),
+            (1, Some(negative)) => negative.re,
+            (2, Some(negative)) => negative.im,
+            (_, Some(_)) => tap(column - 3),
+        }
     }
 
     /// Those columns, whole.

@@ -37,6 +37,8 @@ pub(super) struct Iteration<'a> {
     loads: Vec<Load>,
     /// Each node that a source feeds, in elimination order, with the current that scales with the source and the rest.
     fed: Vec<(usize, C, C)>,
+    /// The same with the current that scales with the source's unbalance.
+    mirrored: Vec<(usize, C)>,
 }
 
 impl<'a> Iteration<'a> {
@@ -59,7 +61,9 @@ impl<'a> Iteration<'a> {
             |(rank, &node): (usize, &usize)| (rank, reduced.from_sources[node], reduced.from_currents[node]);
         let all = lu.plan.order.iter().enumerate().map(currents);
         let fed = all.filter(|&(_, scaled, fixed)| scaled != ZERO || fixed != ZERO).collect();
-        Some(Self { devices, lu, loads, fed })
+        let in_order = |(node, current): (usize, C)| Some((*lu.plan.rank.get(reduced.place[node])?, current));
+        let mirrored = base.network.negative_sequence_injections().filter_map(in_order).collect();
+        Some(Self { devices, lu, loads, fed, mirrored })
     }
 
     /// The voltages of up to [`LANES`] steps in elimination order, if all of them converge.
@@ -89,6 +93,9 @@ impl<'a> Iteration<'a> {
         let mut is_slow = false;
         for _ in 0..SETTINGS.max_iterations {
             self.set_currents(&source, &rated, &at_ports, &mut nodes);
+            for &(node, current) in &self.mirrored {
+                nodes[node] = Lanes::from_fn(|lane| nodes[node].get(lane) + current * demands[lane].unbalance);
+            }
             self.lu.solve_lanes(&mut nodes);
 
             // The next iterate depends on the ports' voltages alone, so those decide.

@@ -24,6 +24,8 @@ pub(crate) struct Demand {
     pub powers: Vec<C>,
     /// A factor on every voltage source.
     pub source: f64,
+    /// Their negative sequence, as a share of the positive one.
+    pub unbalance: C,
 }
 
 pub(crate) struct SeriesSolver<'a> {
@@ -139,6 +141,6 @@ impl Solver {
         for ((power, new), device) in self.state.powers.iter_mut().zip(&demand.powers).zip(devices) {
             *power = C::new(new.re, if device.hold.is_some() { power.im } else { new.im });
         }
-        self.source_scale = demand.source;
+        (self.source_scale, self.source_unbalance) = (demand.source, demand.unbalance);
     }
 }

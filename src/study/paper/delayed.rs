@@ -72,6 +72,7 @@ fn follow_hourly_load(case: &Path, solution: &Solution, hours: &[Vec<f64>], seed
         Demand {
             powers: state.powers.iter().enumerate().map(|(k, power)| power * factor(k)).collect(),
             source: 1.0,
+            unbalance: crate::linalg::ZERO,
         }
     };
 

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Structure;
 use super::excerpt::Excerpt;
-use super::layout::Layout;
+use super::layout::{Layout, local_branches};
+use super::phase_check::checked_confidences;
 use super::phases::CLASSES;
 use super::tree::{Branch, Tree};
 use crate::estimation::regression::{Regressors, Samples};
@@ -46,6 +47,12 @@ pub struct Connection {
     pub group_confidence: Option<f64>,
     /// Its place from 0 in an order that keeps the meters behind any one branch together.
     pub place: usize,
+    /// Its `at` in the map, if it has one.
+    #[serde(default)]
+    pub recorded: Option<String>,
+    /// The `at` of the other meters behind its transformer, if that contradicts the map.
+    #[serde(default)]
+    pub found: Option<String>,
 }
 
 /// The name of each class. The three that have more meters get the single letters.
@@ -148,12 +155,17 @@ pub(super) fn connections(
     samples: &Samples,
     spreads: &[f64],
 ) -> Vec<Connection> {
-    let (excerpt, noises) = (Excerpt::new(structure, regressors, samples), structure.noise_by_place(spreads));
+    let (mut excerpt, noises) = (Excerpt::new(structure, regressors, samples), structure.noise_by_place(spreads));
     let middle = excerpt.rows() / 2;
     let halves: Vec<Tree> = [0..middle, middle..excerpt.rows()]
         .into_par_iter()
         .map(|rows| Tree::new(&excerpt, rows, &noises))
         .collect();
+
+    for branch in local_branches(&layout.tree, &noises) {
+        excerpt.remove_drop(branch.places.clone(), branch.impedance);
+    }
+    let confidences = checked_confidences(&excerpt, &layout.phases);
 
     let is_head = |place: &usize| regressors.voltmeters[structure.order[*place]].head;
     let mut groups = chosen_groups(layout, &noises, excerpt.rows());
@@ -169,11 +181,13 @@ pub(super) fn connections(
         Connection {
             meter: regressors.voltmeters[structure.order[place]].name.clone(),
             phase: names[layout.phases.classes[place]].into(),
-            phase_confidence: layout.phases.confidences[place],
+            phase_confidence: confidences[place],
             group: group.map(|_| nearest + 1),
             group_confidence: group
                 .map(|group| mean(halves.iter().map(|half| agreement(half, group, place)))),
             place,
+            recorded: None,
+            found: None,
         }
     };
     let mut connections: Vec<Connection> = places.into_iter().map(connection).collect();

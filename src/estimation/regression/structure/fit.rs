@@ -21,6 +21,7 @@ use super::posterior::Span;
 use super::prior::{Kind, Scatter, Shapes};
 use super::terms::{Plan, Terms};
 use crate::estimation::regression::algebra::take_out;
+use crate::estimation::regression::unbalance::{COLUMNS, Unbalance};
 use crate::estimation::regression::{Fit, LearnedNetwork, Regressors, Samples, Screen, power_factor};
 use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::linalg::{mean, product};
@@ -126,10 +127,7 @@ impl<'a> StructuredFit<'a> {
         let mut structure = Structure::empty(spreads.len());
         let layout = structure.lay_out(&regressors, samples, &spreads);
         let noise = Noise::independent(&structure, &spreads, samples.rows());
-        let shapes = match power_factor::fixed_axis(&regressors) {
-            Some(_) => Shapes::assumed(options.x_over_r),
-            None => Shapes::unknown(),
-        };
+        let shapes = regressors.assumed_ratio.map_or_else(Shapes::unknown, |ratio| Shapes::assumed(ratio.x_over_r));
 
         let no_load =
             Mat::from_fn(regressors.first_current(), spreads.len(), |source, _| f64::from(source == 0));
@@ -181,6 +179,41 @@ impl<'a> StructuredFit<'a> {
 
         self.noise = Noise::independent(structure, spreads, samples.rows());
         (self.terms, self.rounds) = (first_terms(network, &self.layout), 0);
+    }
+
+    /// Whether the head's residuals show a source that is unbalanced.
+    pub fn shows_unbalance(&self, samples: &Samples) -> bool {
+        Unbalance::find(&self.fit, samples, self.options).is_some()
+    }
+
+    /// Adds the columns of the source's unbalance, if it has one, and fits again on a layout that is free of it.
+    pub fn allow_for_unbalance(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
+        let Some((unbalance, series)) = Unbalance::find(&self.fit, samples, self.options) else { return Ok(()) };
+        let Fit { network, residuals, .. } = &mut self.fit;
+        (network.regressors.unbalance, samples.unbalance) = (Some(unbalance), series);
+
+        let (head, taps) = network.no_load.as_ref().split_at_row(COLUMNS[0]);
+        network.no_load = faer::concat![[head], [Mat::<f64>::zeros(COLUMNS.len(), head.ncols())], [taps]];
+        network.no_load += take_out(&samples.sources(&network.regressors), residuals.as_mut());
+        self.fit.measure_spreads(samples, self.fit.network.regressors.first_current() as f64);
+
+        self.lay_out(samples);
+        (0..SETTINGS.rough_rounds).try_for_each(|_| self.round(samples, Round::Learns).map(drop))
+    }
+
+    /// Brings the turns of the source's unbalance up to date, and the source itself where the head does not give it.
+    fn follow_unbalance(&mut self, samples: &mut Samples) {
+        let noise = self.fit.usual_spread();
+        let Fit { network, residuals, .. } = &mut self.fit;
+        let Some(unbalance) = &network.regressors.unbalance else { return };
+        unbalance.follow_customers(network, samples, residuals, noise);
+
+        let mut angles = vec![0.0; network.structure.order.len()];
+        for (place, &voltmeter) in network.structure.order.iter().enumerate() {
+            angles[voltmeter] = self.layout.phases.angle(place..place + 1);
+        }
+        let sure_angles = self.layout.phases.are_sure().then_some(&angles[..]);
+        network.regressors.unbalance = Some(unbalance.measured(network, samples, sure_angles, self.options));
     }
 
     /// Adds a regulator with these steps at each row, and fits again.
@@ -316,6 +349,7 @@ impl<'a> StructuredFit<'a> {
 
         // The first round after a new layout lacks some of its terms, and so would make outliers of sound readings.
         if self.rounds > 0 || self.last_change.is_infinite() {
+            self.follow_unbalance(samples);
             self.fit.screen(samples, self.screen, self.last_change, self.options);
         }
         let fitted = self.terms.iter().map(|terms| terms.fitted).sum::<f64>() / self.fit.spreads.len() as f64;

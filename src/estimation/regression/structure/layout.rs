@@ -85,7 +85,7 @@ fn blocks(tree: &Tree, large: &[usize]) -> Vec<Block> {
 
 /// The branches whose drops are local and well known: the smallest, and the first before some meters whose drop stands
 /// out of the noise, which is mostly a transformer. `noises` are the variances of the voltages' noise, by place.
-fn local_branches<'a>(tree: &'a Tree, noises: &[f64]) -> Vec<&'a Branch> {
+pub(super) fn local_branches<'a>(tree: &'a Tree, noises: &[f64]) -> Vec<&'a Branch> {
     let (mut local, mut feeds_transformer) = (Vec::new(), vec![false; tree.branches.len()]);
     for (index, branch) in tree.branches.iter().enumerate() {
         let (size, places) = (branch.places.len(), noises.len());

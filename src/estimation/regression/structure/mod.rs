@@ -24,6 +24,7 @@ mod head_phases;
 mod layout;
 mod moments;
 mod noise;
+mod phase_check;
 mod phases;
 mod posterior;
 mod prior;

@@ -75,13 +75,11 @@ impl Shapes {
         Self { of_kinds: [Shape { angle: 0.0, width: 1.0 }; KINDS], are_learned: true }
     }
 
-    /// For readings that cannot show X/R: narrow about the one that is given, or else circles for good.
-    pub fn assumed(x_over_r: Option<f64>) -> Self {
+    /// For readings that cannot show X/R: narrow about the one that is assumed.
+    pub fn assumed(x_over_r: f64) -> Self {
         let mut shapes = Self { are_learned: false, ..Self::unknown() };
-        if let Some(ratio) = x_over_r {
-            shapes.of_kinds[..Kind::Unplaced as usize]
-                .fill(Shape { angle: ratio.atan(), width: SETTINGS.assumed_width });
-        }
+        shapes.of_kinds[..Kind::Unplaced as usize]
+            .fill(Shape { angle: x_over_r.atan(), width: SETTINGS.assumed_width });
         shapes
     }
 
