@@ -15,7 +15,8 @@ use super::table::Cell::{Count, Empty, Number, Text};
 use super::table::Rows;
 
 fn write_connections(learned: &Learned, output: &Output) -> Result<()> {
-    let columns = ["meter", "phase", "phase_confidence", "group", "group_confidence", "place", "recorded", "found"];
+    let columns =
+        ["meter", "phase", "phase_confidence", "group", "group_confidence", "place", "recorded", "found"];
     let mut rows = Rows::new(output.format(), &columns);
     for own in learned.connections() {
         rows.push(&[

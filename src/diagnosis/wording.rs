@@ -126,10 +126,14 @@ impl Diagnosis {
                 let assumed = match ratio.grounds {
                     Grounds::Stated => format!("the assumed X/R of {x_over_r}"),
                     Grounds::HeadKvar => format!("an X/R of {x_over_r:.1}, from the head's kvar"),
-                    Grounds::CustomersKvar => format!("an X/R of {x_over_r:.1}, from the meters that read kvar"),
+                    Grounds::CustomersKvar => {
+                        format!("an X/R of {x_over_r:.1}, from the meters that read kvar")
+                    }
                     Grounds::VoltageLevel => format!("an X/R of {x_over_r:.1}, as is usual at their voltage"),
                 };
-                format!("{seen}; the angles rest on {assumed}, and sigmas are widened by {doubt_degrees:.2} degrees")
+                format!(
+                    "{seen}; the angles rest on {assumed}, and sigmas are widened by {doubt_degrees:.2} degrees"
+                )
             }
             Self::UnbalanceFromHead { size } => format!(
                 "the source is unbalanced by {:.2} %, so its negative sequence is taken from the head's three voltages at every step",
@@ -212,7 +216,11 @@ impl Diagnosis {
             Self::MapContradicted(meters) => format!(
                 "{} behind another transformer than the map says: {}",
                 agreeing(meters.len(), "this meter seems to be", "these meters seem to be"),
-                some_of(meters.iter().map(|[meter, recorded, found]| format!("{meter} ({found}, not {recorded})")))
+                some_of(
+                    meters
+                        .iter()
+                        .map(|[meter, recorded, found]| format!("{meter} ({found}, not {recorded})"))
+                )
             ),
             Self::LoadsWithoutPower(meters) => named(
                 meters,
@@ -299,9 +307,11 @@ impl Diagnosis {
             Self::NetworkChanged { .. } => {
                 (Cause::NetworkChanged, "learn it again from readings taken since the change", None)
             }
-            Self::PlaceHiddenByNoise(_) | Self::PlaceLikeNoOther(_) => {
-                (Cause::Unsolved, "export the volts of these meters or of their neighbours, or give the feeder", Some(Remedy::Feeder))
-            }
+            Self::PlaceHiddenByNoise(_) | Self::PlaceLikeNoOther(_) => (
+                Cause::Unsolved,
+                "export the volts of these meters or of their neighbours, or give the feeder",
+                Some(Remedy::Feeder),
+            ),
             Self::MapContradicted(_) => {
                 (Cause::WrongTransformer, "the connections list each with the place that was found", None)
             }

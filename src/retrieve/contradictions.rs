@@ -14,14 +14,16 @@ const LEAST_CONFIDENCE: f64 = 0.5;
 
 /// The group that holds over half of these meters.
 fn home(groups: &[Option<usize>]) -> Option<usize> {
-    let holds_most = |group: &usize| 2 * groups.iter().filter(|own| **own == Some(*group)).count() > groups.len();
+    let holds_most =
+        |group: &usize| 2 * groups.iter().filter(|own| **own == Some(*group)).count() > groups.len();
     groups.iter().flatten().copied().find(holds_most)
 }
 
 /// Gives each connection its place in the map, and the one that its group shows if that is another.
 pub(super) fn hold_against_map(connections: &mut [Connection], meters: &[Meter]) {
     let mapped = meters.iter().filter(|meter| !meter.entry.at.is_empty() && meter.phase == Phase::Whole);
-    let places = FxHashMap::from_iter(mapped.map(|meter| (meter.name.as_str(), meter.entry.at.to_lowercase())));
+    let places =
+        FxHashMap::from_iter(mapped.map(|meter| (meter.name.as_str(), meter.entry.at.to_lowercase())));
     connections.iter_mut().for_each(|own| own.recorded = places.get(own.meter.as_str()).cloned());
     find_contradictions(connections);
 }
@@ -33,7 +35,12 @@ fn find_contradictions(connections: &mut [Connection]) {
     }
 
     // A place with one meter may be a house as well as a transformer.
-    let homes = FxHashMap::from_iter(groups_at.iter().filter(|own| own.1.len() > 1).filter_map(|(place, groups)| Some((place, home(groups)?))));
+    let homes = FxHashMap::from_iter(
+        groups_at
+            .iter()
+            .filter(|own| own.1.len() > 1)
+            .filter_map(|(place, groups)| Some((place, home(groups)?))),
+    );
     let mut owners = FxHashMap::<usize, Vec<&String>>::default();
     homes.iter().for_each(|(place, home)| owners.entry(*home).or_default().push(place));
 

@@ -5,12 +5,12 @@ use std::ops::Range;
 
 use faer::Mat;
 
-use super::states::{InState, Networks, Switched, add_audit, learn_networks, steps_on, stretches_apart};
 use super::learning::{Connections, Learning, record_outliers, take_samples};
+use super::states::{InState, Networks, Switched, add_audit, learn_networks, steps_on, stretches_apart};
 use super::{Angles, MeterFit};
 use crate::bad_data::screen::{outliers, screen};
-use crate::diagnosis::model_free::{lost_in_noise, network_change, outlives_its_readings};
 use crate::diagnosis::Diagnosis;
+use crate::diagnosis::model_free::{lost_in_noise, network_change, outlives_its_readings};
 use crate::error::Result;
 use crate::estimation::regression::{Connection, LearnedNetwork, Samples};
 use crate::estimation::{PortEstimate, RetrieveOptions};
@@ -50,12 +50,26 @@ pub(crate) struct Fitted<'a> {
 
 impl Fitted<'_> {
     /// Of the readings that were learned from.
-    pub(super) fn of_learning(learning: Learning, readings: CleanReadings, findings: Vec<ModelFinding>) -> Fitted<'static> {
+    pub(super) fn of_learning(
+        learning: Learning,
+        readings: CleanReadings,
+        findings: Vec<ModelFinding>,
+    ) -> Fitted<'static> {
         let Learning { learned, mut samples, taps, .. } = learning;
         let residuals = learned.network.predict(&mut samples, None);
         let taps = taps.into_iter().map(|tap| at_every_step(tap, &samples.steps, readings.steps())).collect();
         let (audit, learned) = (learned.audit.clone(), Cow::Owned(learned));
-        Fitted { learned, readings, samples, residuals, audit, findings, systematic: 0.0, changed: 0..0, taps }
+        Fitted {
+            learned,
+            readings,
+            samples,
+            residuals,
+            audit,
+            findings,
+            systematic: 0.0,
+            changed: 0..0,
+            taps,
+        }
     }
 
     pub(super) fn estimates(&self) -> Vec<PortEstimate> {
@@ -120,7 +134,10 @@ impl Learned {
         let (readings, mut audit) = readings.clean();
         let networks = Vec::from_iter([self].into_iter().chain(&self.other_states));
         let mut states = Vec::from_iter(
-            steps_on(&networks, &readings, options).into_iter().zip(networks).map(|(steps, own)| InState { steps, own }),
+            steps_on(&networks, &readings, options)
+                .into_iter()
+                .zip(networks)
+                .map(|(steps, own)| InState { steps, own }),
         );
         if states[0].steps.len() < readings.steps() {
             Diagnosis::InOtherState(stretches_apart(&readings, &states)).record(&mut audit);
@@ -173,7 +190,10 @@ impl Learned {
     }
 
     /// Clean readings with their channels mended as they were for learning, and what else is plainly wrong with them.
-    fn mended(&self, (readings, mut audit): (CleanReadings, Audit)) -> (CleanReadings, Audit, Vec<ModelFinding>) {
+    fn mended(
+        &self,
+        (readings, mut audit): (CleanReadings, Audit),
+    ) -> (CleanReadings, Audit, Vec<ModelFinding>) {
         let mut readings = self.with_lasting_factors(readings);
 
         let heads = Vec::from_iter(self.network.regressors.voltmeters.iter().filter(|own| own.head));
@@ -216,10 +236,11 @@ impl Readings {
     /// # Errors
     /// As [`Learned::fit`].
     pub fn learn(self, options: &RetrieveOptions) -> Result<Learned> {
-        let Switched { audit, states, .. } = match learn_networks(self.into_clean(), options, Connections::Wanted)? {
-            Networks::One(learning, ..) => return Ok(learning.learned),
-            Networks::Several(switched) => *switched,
-        };
+        let Switched { audit, states, .. } =
+            match learn_networks(self.into_clean(), options, Connections::Wanted)? {
+                Networks::One(learning, ..) => return Ok(learning.learned),
+                Networks::Several(switched) => *switched,
+            };
         let mut other_states = Vec::from_iter(states.into_iter().map(|state| state.own.learning.learned));
         let latest = other_states.remove(0);
         Ok(Learned { other_states, audit, ..latest })

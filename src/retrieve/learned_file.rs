@@ -92,10 +92,16 @@ impl Stored {
                 .chain(supplies.iter().flat_map(|supply| &supply.voltmeters))
                 .all(|&k| k < voltmeters.len());
         let channels_fit = self.channels.iter().all(|fault| fault.factor.is_normal());
-        let unbalance_fits = unbalance
-            .iter()
-            .all(|own| own.turns.len() == voltmeters.len() && own.heads.iter().all(|&k| k < voltmeters.len()));
-        channels_fit && unbalance_fits && gains_fit && coefficients_fit && whitening_fits && voltmeters_fit && loads_fit
+        let unbalance_fits = unbalance.iter().all(|own| {
+            own.turns.len() == voltmeters.len() && own.heads.iter().all(|&k| k < voltmeters.len())
+        });
+        channels_fit
+            && unbalance_fits
+            && gains_fit
+            && coefficients_fit
+            && whitening_fits
+            && voltmeters_fit
+            && loads_fit
     }
 }
 
@@ -128,7 +134,14 @@ impl Learned {
                 LearnedNetwork::from_coefficients(regressors, &coefficients, whitening)
             }
         };
-        Ok(Self { network, refusal, connections, channels, other_states, audit: Audit { findings, ..Audit::default() } })
+        Ok(Self {
+            network,
+            refusal,
+            connections,
+            channels,
+            other_states,
+            audit: Audit { findings, ..Audit::default() },
+        })
     }
 }
 

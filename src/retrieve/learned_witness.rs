@@ -8,9 +8,9 @@ use crate::Connection;
 use crate::diagnosis::Diagnosis;
 use crate::diagnosis::model_free::{OwnSign, testimony};
 use crate::estimation::{EstimationError, RetrieveOptions};
+use crate::faults::ModelFinding;
 use crate::faults::channels::{self, Channel, ChannelFault, Expectation, Role, Testimony, Witness};
 use crate::faults::gate::{self, Weight};
-use crate::faults::ModelFinding;
 use crate::linalg::mean;
 use crate::meters::{Audit, CleanReadings};
 
@@ -193,7 +193,8 @@ pub(super) fn learn(
     }
 
     hold_against_map(&mut learned.connections, readings.meters());
-    let contradicted = |own: &Connection| Some([own.meter.clone(), own.recorded.clone()?, own.found.clone()?]);
+    let contradicted =
+        |own: &Connection| Some([own.meter.clone(), own.recorded.clone()?, own.found.clone()?]);
     let contradicted = Vec::from_iter(learned.connections.iter().filter_map(contradicted));
     if !contradicted.is_empty() {
         Diagnosis::MapContradicted(contradicted).record(&mut learned.audit);

@@ -32,8 +32,13 @@ struct Settings {
     sure_phase: f64,
 }
 
-const SETTINGS: Settings =
-    Settings { few_steps: 192, dense_share: 0.85, exact_spread: 1e-5, unmetered_outliers: 5e-3, sure_phase: 0.9 };
+const SETTINGS: Settings = Settings {
+    few_steps: 192,
+    dense_share: 0.85,
+    exact_spread: 1e-5,
+    unmetered_outliers: 5e-3,
+    sure_phase: 0.9,
+};
 
 /// A learned network, with what gives the angles of the readings that it came from.
 pub(super) struct Learning {
@@ -131,7 +136,11 @@ impl Lesson {
 }
 
 /// The power factor of the loads that read no kvar, and X/R if most loads hide it.
-fn assume_what_kvar_would_show(regressors: &mut Regressors, samples: &mut Samples, options: &RetrieveOptions) {
+fn assume_what_kvar_would_show(
+    regressors: &mut Regressors,
+    samples: &mut Samples,
+    options: &RetrieveOptions,
+) {
     if regressors.loads.iter().any(|load| load.kvar_per_kw.is_some())
         && let Some(kvar_per_kw) = x_over_r::kvar_per_kw(regressors, samples, options)
     {
@@ -339,7 +348,12 @@ fn give_hosts(regressors: &mut Regressors, fit: &Fit, samples: &Samples, audit: 
 }
 
 /// Says what the readings lack, if no phase is sure.
-fn advise_on_phases(connections: &[Connection], regressors: &Regressors, samples: &Samples, audit: &mut Audit) {
+fn advise_on_phases(
+    connections: &[Connection],
+    regressors: &Regressors,
+    samples: &Samples,
+    audit: &mut Audit,
+) {
     if connections.is_empty() || connections.iter().any(|own| own.phase_confidence >= SETTINGS.sure_phase) {
         return;
     }

@@ -57,12 +57,18 @@ pub(super) enum Networks {
 fn excerpt(readings: &CleanReadings, steps: &[usize]) -> CleanReadings {
     let mut excerpt = readings.excerpt(steps);
     let all = excerpt.meters_mut().iter_mut().flat_map(|meter| meter.series_mut());
-    all.filter(|series| series.iter().filter(|value| !value.is_nan()).count() < 2 * SPARE_STEPS).for_each(Vec::clear);
+    all.filter(|series| series.iter().filter(|value| !value.is_nan()).count() < 2 * SPARE_STEPS)
+        .for_each(Vec::clear);
     excerpt
 }
 
 /// Twice the negative logarithm of the likelihood of each row's voltages.
-fn row_costs(network: &LearnedNetwork, samples: &Samples, residuals: &faer::Mat<f64>, noise: f64) -> Vec<f64> {
+fn row_costs(
+    network: &LearnedNetwork,
+    samples: &Samples,
+    residuals: &faer::Mat<f64>,
+    noise: f64,
+) -> Vec<f64> {
     let mut costs = vec![0.0; samples.rows()];
     for (k, meter) in network.regressors.voltmeters.iter().enumerate() {
         // A meter that one state lacks then counts as if it had its stated noise there.
@@ -76,7 +82,11 @@ fn row_costs(network: &LearnedNetwork, samples: &Samples, residuals: &faer::Mat<
 }
 
 /// Readings on a network, with their residuals. None if they are of other meters.
-fn tried_on(network: &LearnedNetwork, readings: &CleanReadings, options: &RetrieveOptions) -> Option<(Samples, faer::Mat<f64>)> {
+fn tried_on(
+    network: &LearnedNetwork,
+    readings: &CleanReadings,
+    options: &RetrieveOptions,
+) -> Option<(Samples, faer::Mat<f64>)> {
     let mut samples = Samples::new(&network.regressors, readings, &options.taps).ok()?.0.started();
     let residuals = network.predict(&mut samples, Some(screen));
     Some((samples, residuals))
@@ -84,12 +94,15 @@ fn tried_on(network: &LearnedNetwork, readings: &CleanReadings, options: &Retrie
 
 /// The state at each of the `steps` on the path of least cost, by Viterbi's algorithm. `costs` are by state and step.
 fn cheapest_path(costs: &[Vec<f64>], steps: usize) -> Vec<usize> {
-    let cheapest = |totals: &[f64]| (0..totals.len()).min_by(|&a, &b| totals[a].total_cmp(&totals[b])).unwrap_or(0);
+    let cheapest =
+        |totals: &[f64]| (0..totals.len()).min_by(|&a, &b| totals[a].total_cmp(&totals[b])).unwrap_or(0);
     let (mut totals, mut came_from) = (vec![0.0; costs.len()], Vec::new());
     for t in 0..steps {
         let best = cheapest(&totals);
         let switched = totals[best] + SETTINGS.switching_cost;
-        came_from.push(Vec::from_iter((0..costs.len()).map(|own| if totals[own] <= switched { own } else { best })));
+        came_from.push(Vec::from_iter(
+            (0..costs.len()).map(|own| if totals[own] <= switched { own } else { best }),
+        ));
         totals.iter_mut().zip(costs).for_each(|(total, own)| *total = total.min(switched) + own[t]);
     }
 
@@ -102,14 +115,20 @@ fn cheapest_path(costs: &[Vec<f64>], steps: usize) -> Vec<usize> {
 }
 
 /// For each of some networks, the time steps at which the readings are on it.
-pub(super) fn steps_on(networks: &[&Learned], readings: &CleanReadings, options: &RetrieveOptions) -> Vec<Vec<usize>> {
+pub(super) fn steps_on(
+    networks: &[&Learned],
+    readings: &CleanReadings,
+    options: &RetrieveOptions,
+) -> Vec<Vec<usize>> {
     let of_network = |learned: &&Learned| {
         let readings = learned.with_lasting_factors(readings.clone());
         let Some((samples, residuals)) = tried_on(&learned.network, &readings, options) else {
             return vec![SETTINGS.switching_cost; readings.steps()];
         };
-        let (mut costs, of_rows) =
-            (vec![0.0; readings.steps()], row_costs(&learned.network, &samples, &residuals, options.voltage_noise));
+        let (mut costs, of_rows) = (
+            vec![0.0; readings.steps()],
+            row_costs(&learned.network, &samples, &residuals, options.voltage_noise),
+        );
         samples.steps.iter().zip(of_rows).for_each(|(&t, cost)| costs[t] = cost);
         costs
     };
@@ -127,7 +146,11 @@ fn learn_state(
 }
 
 /// A network for each state that the stretches between some jumps show.
-fn first_networks(readings: &CleanReadings, jumps: &[Range<usize>], options: &RetrieveOptions) -> Vec<Learned> {
+fn first_networks(
+    readings: &CleanReadings,
+    jumps: &[Range<usize>],
+    options: &RetrieveOptions,
+) -> Vec<Learned> {
     let mut stretches = runs_where(readings.steps(), |t| !jumps.iter().any(|jump| jump.contains(&t)));
     stretches.retain(|stretch| stretch.len() >= SETTINGS.least_steps);
     stretches.sort_by_key(|stretch| std::cmp::Reverse(stretch.len()));
@@ -175,7 +198,9 @@ fn learn_states(
     }
 
     let mut states = Vec::new();
-    for steps in steps_on(&Vec::from_iter(&networks), readings, options).into_iter().filter(|own| !own.is_empty()) {
+    for steps in
+        steps_on(&Vec::from_iter(&networks), readings, options).into_iter().filter(|own| !own.is_empty())
+    {
         states.push(InState { own: learn_state(readings, &steps, options, wanted)?, steps });
     }
     states.sort_by_key(|state| std::cmp::Reverse(state.steps.last().copied()));
@@ -222,7 +247,8 @@ pub(super) fn learn_networks(
     }
     faults::rank(&mut findings);
     faults::warn_of(&findings, &mut audit);
-    Diagnosis::Switched { states: states.len(), stretches: stretches_apart(&readings, &states) }.record(&mut audit);
+    Diagnosis::Switched { states: states.len(), stretches: stretches_apart(&readings, &states) }
+        .record(&mut audit);
     Ok(Networks::Several(Box::new(Switched { readings, audit, findings, states })))
 }
 

@@ -56,8 +56,10 @@ impl Switched<Fitted<'_>> {
         }
 
         let pooled = |fits: &Vec<(usize, MeterFit)>| {
-            let known = || fits.iter().filter_map(|(steps, fit)| Some((*steps as f64, fit.voltage_residual?)));
-            let square = mean(known().map(|(steps, residual)| steps * residual * residual)) / mean(known().map(|own| own.0));
+            let known =
+                || fits.iter().filter_map(|(steps, fit)| Some((*steps as f64, fit.voltage_residual?)));
+            let square = mean(known().map(|(steps, residual)| steps * residual * residual))
+                / mean(known().map(|own| own.0));
             MeterFit {
                 voltage_residual: finite(square.sqrt()),
                 outliers: fits.iter().map(|(_, fit)| fit.outliers).sum(),
@@ -77,10 +79,15 @@ impl Switched<Fitted<'_>> {
         for InState { steps, own } in self.states {
             let own_places = Vec::from_iter(own.learned.meters().map(|name| places[name]));
             for (&t, estimates) in steps.iter().zip(own.estimates().chunks(own_places.len())) {
-                own_places.iter().zip(estimates).for_each(|(place, own)| values[t * names.len() + place] = *own);
+                own_places
+                    .iter()
+                    .zip(estimates)
+                    .for_each(|(place, own)| values[t * names.len() + place] = *own);
             }
 
-            for name in (0..names.len()).filter(|place| !own_places.contains(place)).map(|place| &names[place]) {
+            for name in
+                (0..names.len()).filter(|place| !own_places.contains(place)).map(|place| &names[place])
+            {
                 blank(&mut self.readings, name, &steps);
                 lacking.extend((!lacking.contains(name)).then(|| name.clone()));
             }

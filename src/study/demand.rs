@@ -144,7 +144,8 @@ pub(super) fn demands(
     // Half of the mean square of its negative sequence is steady, and half wanders.
     let mut random = Random::new(options.seed, "unbalance", 0);
     let steady = C::from_polar(std::f64::consts::SQRT_2, random.complex().arg());
-    let [real, imaginary] = [(); 2].map(|()| random.wander(steps, SETTINGS.source_memory.powf(quarter_hours)));
+    let [real, imaginary] =
+        [(); 2].map(|()| random.wander(steps, SETTINGS.source_memory.powf(quarter_hours)));
     let size = options.unbalance / 2.0;
 
     Ok(move |t: usize| Demand {

@@ -18,7 +18,10 @@ impl Simulation {
         // The head is read as most meters are.
         for meter in &mut self.clean.meters {
             if if meter.kw.is_empty() { share >= 0.5 } else { chosen() } {
-                meter.volts.chunks_mut(flows).for_each(|interval| interval.fill(interval[interval.len() - 1]));
+                meter
+                    .volts
+                    .chunks_mut(flows)
+                    .for_each(|interval| interval.fill(interval[interval.len() - 1]));
             }
         }
         self.keep_every(flows, flows)?;
@@ -43,7 +46,11 @@ impl Simulation {
         for meter in self.load_meters() {
             // A primary meter reads through a voltage transformer, and so has as few digits.
             let step = resolution * 10f64.powf(mean(meter.volts.iter().copied()).log10().floor() - 2.0);
-            meter.volts.iter_mut().filter(|_| step.is_normal()).for_each(|volts| *volts = (*volts / step).round() * step);
+            meter
+                .volts
+                .iter_mut()
+                .filter(|_| step.is_normal())
+                .for_each(|volts| *volts = (*volts / step).round() * step);
             if without_volts.contains(&meter.name) {
                 meter.volts.clear();
             }
@@ -56,7 +63,9 @@ impl Simulation {
             self.meter_supply();
         }
         if self.options.no_head {
-            let heads = FxHashSet::from_iter(self.clean.meters.iter().filter(|own| own.kw.is_empty()).map(|own| &own.name));
+            let heads = FxHashSet::from_iter(
+                self.clean.meters.iter().filter(|own| own.kw.is_empty()).map(|own| &own.name),
+            );
             self.noisy.meters.retain(|meter| !heads.contains(&meter.name));
         }
     }

@@ -70,7 +70,9 @@ impl<'a> Observer<'a> {
             let conductors =
                 source.connection.nodes.iter().zip(source.currents(voltages)).zip(source.injection());
             let conductors = conductors.zip(source.negative_sequence_injection());
-            for (((&node, current), injected), mirrored) in conductors.filter(|(((node, _), _), _)| **node != GROUND) {
+            for (((&node, current), injected), mirrored) in
+                conductors.filter(|(((node, _), _), _)| **node != GROUND)
+            {
                 let Some(meter) = self.ports.iter().rposition(|port| *port == Port::to_ground(node)) else {
                     continue;
                 };

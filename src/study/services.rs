@@ -88,13 +88,21 @@ fn new_node(circuit: &mut Circuit, bus: &str) -> usize {
 }
 
 /// Gives the node of its secondary.
-fn add_transformer(circuit: &mut Circuit, primary: Port, volts: f64, watts: f64, random: &mut Random) -> usize {
+fn add_transformer(
+    circuit: &mut Circuit,
+    primary: Port,
+    volts: f64,
+    watts: f64,
+    random: &mut Random,
+) -> usize {
     let name = format!("simulated_service_{}", circuit.branches.len());
     let secondary = new_node(circuit, &name);
     let kva = SETTINGS.sizes_kva.into_iter().find(|kva| 1e3 * kva >= watts).unwrap_or(watts / 1e3);
-    let [r, x] = [SETTINGS.impedance.re, SETTINGS.impedance.im].map(|usual| usual * (SETTINGS.spread * random.normal()).exp());
+    let [r, x] = [SETTINGS.impedance.re, SETTINGS.impedance.im]
+        .map(|usual| usual * (SETTINGS.spread * random.normal()).exp());
 
-    let winding = |volts| Winding { delta: false, volts, min_tap: 0.9, max_tap: 1.1, tap_step: 0.025, neutral: None };
+    let winding =
+        |volts| Winding { delta: false, volts, min_tap: 0.9, max_tap: 1.1, tap_step: 0.025, neutral: None };
     let transformer = Transformer {
         phases: 1,
         windings: [volts, SETTINGS.house_volts].map(winding).into(),
@@ -103,9 +111,17 @@ fn add_transformer(circuit: &mut Circuit, primary: Port, volts: f64, watts: f64,
         anti_float: 1e-3 * kva,
         delta_forward: true,
         is_auto: false,
-        nameplate: Nameplate { resistances: smallvec![r / 2.0; 2], reactances: smallvec![x], normal_kva: kva },
+        nameplate: Nameplate {
+            resistances: smallvec![r / 2.0; 2],
+            reactances: smallvec![x],
+            normal_kva: kva,
+        },
     };
-    let connection = Connection { nodes: smallvec![primary.plus, primary.minus, secondary, GROUND], terminals: 2, phases: 1 };
+    let connection = Connection {
+        nodes: smallvec![primary.plus, primary.minus, secondary, GROUND],
+        terminals: 2,
+        phases: 1,
+    };
     let model = BranchModel::Transformer(Box::new(transformer));
     let position = Position { taps: smallvec![1.0; 2], ..Position::default() };
     circuit.add_branch(Branch { name: format!("transformer.{name}").into(), connection, model }, position);
@@ -120,7 +136,8 @@ fn add_drop(circuit: &mut Circuit, secondary: usize, random: &mut Random) -> Por
 
     let connection = Connection { nodes: smallvec![secondary, house], terminals: 2, phases: 1 };
     let model = BranchModel::Line { series: Square::diagonal(1, ohms.inv()), shunt: Square::zeros(1) };
-    circuit.add_branch(Branch { name: format!("line.{name}").into(), connection, model }, Position::default());
+    circuit
+        .add_branch(Branch { name: format!("line.{name}").into(), connection, model }, Position::default());
     Port::to_ground(house)
 }
 
@@ -134,14 +151,20 @@ fn lumped_loads(state: &State) -> Vec<usize> {
         device.ports.iter().for_each(|port| *watts.entry(port.unsigned()).or_default() += own);
     }
     let feeds_houses = |port: &Port| {
-        watts[&port.unsigned()] <= SETTINGS.most_watts && abs(port.across(&state.voltages)) > HIGHEST_SERVICE_VOLTS
+        watts[&port.unsigned()] <= SETTINGS.most_watts
+            && abs(port.across(&state.voltages)) > HIGHEST_SERVICE_VOLTS
     };
     (0..devices.len()).filter(|&index| devices[index].ports.iter().all(feeds_houses)).collect()
 }
 
 /// Puts a transformer and houses in the place of each lumped load, and their meters in the place of its own.
 /// Gives the houses' places among the customers.
-fn add_services(state: &State, circuit: &mut Circuit, customers: &mut Vec<Customer>, seed: u64) -> Vec<usize> {
+fn add_services(
+    state: &State,
+    circuit: &mut Circuit,
+    customers: &mut Vec<Customer>,
+    seed: u64,
+) -> Vec<usize> {
     let (lumped, mut random) = (lumped_loads(state), Random::new(seed, "services", 0));
     let recorded = FxHashMap::from_iter(customers.iter().map(|own| (own.port.unsigned(), own.recorded)));
     let mut watts = FxHashMap::<Port, f64>::default();
@@ -160,7 +183,12 @@ fn add_services(state: &State, circuit: &mut Circuit, customers: &mut Vec<Custom
                 .or_insert_with(|| add_transformer(circuit, primary, device.volts, watts[&key], &mut random));
             for _ in 0..count as usize {
                 let (port, power) = (add_drop(circuit, secondary, &mut random), device.power / count);
-                loads.push(Device { ports: smallvec![port], power, volts: SETTINGS.house_volts, ..device.clone() });
+                loads.push(Device {
+                    ports: smallvec![port],
+                    power,
+                    volts: SETTINGS.house_volts,
+                    ..device.clone()
+                });
                 houses.push((random.normal(), recorded.get(&key).copied().unwrap_or(primary), port));
             }
         }
@@ -170,26 +198,40 @@ fn add_services(state: &State, circuit: &mut Circuit, customers: &mut Vec<Custom
         circuit.devices.swap_remove(index);
     }
 
-    let loaded = FxHashSet::from_iter(circuit.devices.iter().flat_map(|own| &own.ports).map(|port| port.unsigned()));
+    let loaded =
+        FxHashSet::from_iter(circuit.devices.iter().flat_map(|own| &own.ports).map(|port| port.unsigned()));
     customers.retain(|own| loaded.contains(&own.port.unsigned()));
 
     // Their serial numbers say nothing of where they are.
     houses.sort_by(|a, b| a.0.total_cmp(&b.0));
     let first = customers.len();
     let meters = houses.into_iter().enumerate();
-    customers.extend(meters.map(|(serial, (_, recorded, port))| Customer { name: format!("m{serial:05}"), recorded, port }));
+    customers.extend(meters.map(|(serial, (_, recorded, port))| Customer {
+        name: format!("m{serial:05}"),
+        recorded,
+        port,
+    }));
     (first..customers.len()).collect()
 }
 
 /// Records a share of some houses on the next transformer.
-fn misrecord(circuit: &Circuit, customers: &mut [Customer], houses: &[usize], options: &SimulationOptions) -> Faults {
+fn misrecord(
+    circuit: &Circuit,
+    customers: &mut [Customer],
+    houses: &[usize],
+    options: &SimulationOptions,
+) -> Faults {
     let (neighbours, bus_of) = (neighbours(circuit), |port: Port| circuit.topology.nodes[port.plus].bus);
-    let primaries = FxHashMap::from_iter(houses.iter().map(|&k| (bus_of(customers[k].recorded), customers[k].recorded)));
+    let primaries =
+        FxHashMap::from_iter(houses.iter().map(|&k| (bus_of(customers[k].recorded), customers[k].recorded)));
 
-    let (mut chosen, mut faults) = (chooser(options.transformer_error, options.seed, "transformer"), Faults::new());
+    let (mut chosen, mut faults) =
+        (chooser(options.transformer_error, options.seed, "transformer"), Faults::new());
     for &house in houses.iter().filter(|_| chosen()) {
         let house = &mut customers[house];
-        if let Some(&next) = outward(&neighbours, bus_of(house.recorded)).skip(1).find_map(|bus| primaries.get(&bus)) {
+        if let Some(&next) =
+            outward(&neighbours, bus_of(house.recorded)).skip(1).find_map(|bus| primaries.get(&bus))
+        {
             house.recorded = next;
             faults.push((ModelFault::Connection, house.name.clone()));
         }
@@ -198,16 +240,30 @@ fn misrecord(circuit: &Circuit, customers: &mut [Customer], houses: &[usize], op
 }
 
 /// Hangs a share of the script's own drops on the next transformer of their kind.
-fn move_drops(recorded: &Circuit, circuit: &mut Circuit, customers: &[Customer], options: &SimulationOptions) -> Faults {
+fn move_drops(
+    recorded: &Circuit,
+    circuit: &mut Circuit,
+    customers: &[Customer],
+    options: &SimulationOptions,
+) -> Faults {
     let (neighbours, topology) = (neighbours(recorded), &recorded.topology);
     let is_service = |branch: &&Branch| {
-        branch.transformer().is_some_and(|own| own.windings.last().is_some_and(|last| last.volts <= HIGHEST_SERVICE_VOLTS))
+        branch
+            .transformer()
+            .is_some_and(|own| own.windings.last().is_some_and(|last| last.volts <= HIGHEST_SERVICE_VOLTS))
     };
-    let secondaries = FxHashSet::from_iter(recorded.branches.iter().filter(is_service).filter_map(|own| bus_at(recorded, own, 1)));
+    let secondaries = FxHashSet::from_iter(
+        recorded.branches.iter().filter(is_service).filter_map(|own| bus_at(recorded, own, 1)),
+    );
 
-    let (mut chosen, mut faults) = (chooser(options.transformer_error, options.seed, "transformer"), Faults::new());
-    for (index, line) in recorded.branches.iter().enumerate().filter(|(_, own)| matches!(own.model, BranchModel::Line { .. })) {
-        let [Some(near), Some(far)] = [0, 1].map(|terminal| bus_at(recorded, line, terminal)) else { continue };
+    let (mut chosen, mut faults) =
+        (chooser(options.transformer_error, options.seed, "transformer"), Faults::new());
+    for (index, line) in
+        recorded.branches.iter().enumerate().filter(|(_, own)| matches!(own.model, BranchModel::Line { .. }))
+    {
+        let [Some(near), Some(far)] = [0, 1].map(|terminal| bus_at(recorded, line, terminal)) else {
+            continue;
+        };
         let meters = || customers.iter().filter(|own| topology.nodes[own.port.plus].bus == far);
         let is_low = topology.buses[far].base().is_some_and(|base| base <= HIGHEST_SERVICE_VOLTS);
         if !(is_low && neighbours[far].len() == 1 && meters().next().is_some() && chosen()) {
@@ -215,7 +271,9 @@ fn move_drops(recorded: &Circuit, circuit: &mut Circuit, customers: &[Customer],
         }
 
         let same_nodes_at = |bus: usize| -> Option<Vec<usize>> {
-            let same = |&node: &usize| topology.nodes.get(node).map_or(Some(GROUND), |own| topology.find_node(bus, own.number));
+            let same = |&node: &usize| {
+                topology.nodes.get(node).map_or(Some(GROUND), |own| topology.find_node(bus, own.number))
+            };
             let is_alike = topology.buses[bus].base() == topology.buses[near].base();
             line.connection.terminal(0).iter().map(same).collect::<Option<_>>().filter(|_| is_alike)
         };
@@ -237,13 +295,16 @@ pub(super) fn true_services(
     if !options.services && options.transformer_error == 0.0 {
         return Ok(None);
     }
-    let mut circuit = Circuit { controls_act: options.controls && state.circuit().controls_act, ..state.frozen() };
+    let mut circuit =
+        Circuit { controls_act: options.controls && state.circuit().controls_act, ..state.frozen() };
     let mut faults = move_drops(state.circuit(), &mut circuit, customers, options);
 
     if options.services {
         let houses = add_services(state, &mut circuit, customers, options.seed);
         if houses.is_empty() || !circuit.held.is_empty() {
-            return Err(Error::input("`services` needs a feeder with loads of up to 80 kW on its primary, and this has none"));
+            return Err(Error::input(
+                "`services` needs a feeder with loads of up to 80 kW on its primary, and this has none",
+            ));
         }
         faults.extend(misrecord(state.circuit(), customers, &houses, options));
     } else if faults.is_empty() {

@@ -136,13 +136,16 @@ impl Simulation {
             ));
         }
         if options.unbalance > 0.0 && state.circuit().head().len() != 3 {
-            return Err(Error::input("`unbalance` needs a source with three phases, and this feeder has none"));
+            return Err(Error::input(
+                "`unbalance` needs a source with three phases, and this feeder has none",
+            ));
         }
 
         // Meters keep the names of their recorded ports.
         let mut true_ports = ports.clone();
         let (departed, mut faults) = true_feeder(state, &mut true_ports, options)?.unzip();
-        let customer = |(recorded, port)| Customer { name: state.topology().port_name(recorded), recorded, port };
+        let customer =
+            |(recorded, port)| Customer { name: state.topology().port_name(recorded), recorded, port };
         let mut customers = Vec::from_iter(ports.into_iter().zip(true_ports).map(customer));
 
         let departed = departed.as_ref().unwrap_or(state);
@@ -165,11 +168,22 @@ impl Simulation {
     }
 
     /// The exact readings of so many time steps, each on the feeder as it then is.
-    fn record_with_switching(state: &State, customers: &[Customer], steps: usize, options: &SimulationOptions) -> Result<Self> {
+    fn record_with_switching(
+        state: &State,
+        customers: &[Customer],
+        steps: usize,
+        options: &SimulationOptions,
+    ) -> Result<Self> {
         let (ports, flows) = (Vec::from_iter(customers.iter().map(|own| own.port)), options.flows());
         let (demand, switched) = (demands(state, steps * flows, options)?, switched(state, &ports, options)?);
         let record = |state: &State, steps: Range<usize>| {
-            Self::record(state, ports.clone(), steps.len() * flows, |t| demand(steps.start * flows + t), options)
+            Self::record(
+                state,
+                ports.clone(),
+                steps.len() * flows,
+                |t| demand(steps.start * flows + t),
+                options,
+            )
         };
 
         let during = switched_steps(steps, options);
@@ -182,7 +196,8 @@ impl Simulation {
                 if during.end < steps {
                     whole = whole.followed_by(record(state, during.end..steps)?)?;
                 }
-                whole.faults = options.switch.iter().map(|name| (ModelFault::Switch, name.to_lowercase())).collect();
+                whole.faults =
+                    options.switch.iter().map(|name| (ModelFault::Switch, name.to_lowercase())).collect();
                 whole
             }
             _ => record(state, 0..steps)?,
@@ -194,7 +209,8 @@ impl Simulation {
     }
 
     fn followed_by(mut self, later: Self) -> Result<Self> {
-        self.clean.timeline = times(self.clean.steps() + later.clean.steps(), self.options.step_minutes)?.timeline;
+        self.clean.timeline =
+            times(self.clean.steps() + later.clean.steps(), self.options.step_minutes)?.timeline;
         let meters = self.clean.meters.iter_mut().chain(&mut self.supply);
         for (meter, later) in meters.zip(later.clean.meters.into_iter().chain(later.supply)) {
             let series = meter.series_mut().into_iter().zip([later.volts, later.kw, later.kvar]);
@@ -209,7 +225,8 @@ impl Simulation {
     fn name_meters(&mut self, recorded: &State, customers: Vec<Customer>) {
         for ((meter, port), customer) in self.clean.meters.iter_mut().zip(&mut self.ports).zip(customers) {
             if port.plus >= recorded.voltages.len() {
-                (meter.entry.at, *port) = (recorded.topology().port_name(customer.recorded), customer.recorded);
+                (meter.entry.at, *port) =
+                    (recorded.topology().port_name(customer.recorded), customer.recorded);
             }
             (meter.id, meter.name) = (customer.name.clone(), customer.name);
         }
@@ -271,7 +288,8 @@ impl Simulation {
     }
 
     pub(super) fn add_noise(&mut self) {
-        let (options, retrieval) = (&self.options, RetrieveOptions { head: Some(self.head.clone()), ..RetrieveOptions::default() });
+        let (options, retrieval) =
+            (&self.options, RetrieveOptions { head: Some(self.head.clone()), ..RetrieveOptions::default() });
         self.noisy = self.clean.clone();
         self.noisy.meters.par_iter_mut().enumerate().for_each(|(k, meter)| {
             let (mut random, head) = (Random::new(options.seed, "noise", k), retrieval.is_head(meter));

@@ -24,16 +24,20 @@ fn closed(line: &DisabledLine, circuit: &Circuit) -> Option<Branch> {
 fn toggle(circuit: &mut Circuit, name: &str) -> Result<()> {
     if let Some(index) = circuit.disabled_lines.iter().position(|line| line.name == name) {
         let line = circuit.disabled_lines.remove(index);
-        let branch = closed(&line, circuit)
-            .ok_or_else(|| Error::input(format!("`{name}` cannot be closed, since it ends on no other element")))?;
+        let branch = closed(&line, circuit).ok_or_else(|| {
+            Error::input(format!("`{name}` cannot be closed, since it ends on no other element"))
+        })?;
         circuit.add_branch(branch, Position::default());
         return Ok(());
     }
 
-    let can_switch = |branch: &&Branch| matches!(branch.model, BranchModel::Line { .. } | BranchModel::Capacitor { .. });
-    let Some(index) = circuit.branches.iter().position(|branch| branch.name == name && can_switch(&branch)) else {
+    let can_switch =
+        |branch: &&Branch| matches!(branch.model, BranchModel::Line { .. } | BranchModel::Capacitor { .. });
+    let Some(index) = circuit.branches.iter().position(|branch| branch.name == name && can_switch(&branch))
+    else {
         let names = circuit.branches.iter().filter(can_switch).map(|branch| branch.name.as_str());
-        let help = did_you_mean(name, names).unwrap_or_else(|| "name it with its class, as in line.sw1".into());
+        let help =
+            did_you_mean(name, names).unwrap_or_else(|| "name it with its class, as in line.sw1".into());
         return Err(Error::input(format!("`{name}` is no line or capacitor of this feeder; {help}")));
     };
 
@@ -53,7 +57,8 @@ pub(super) fn switched(state: &State, ports: &[Port], options: &SimulationOption
     if options.switch.is_empty() {
         return Ok(None);
     }
-    let mut circuit = Circuit { controls_act: options.controls && state.circuit().controls_act, ..state.frozen() };
+    let mut circuit =
+        Circuit { controls_act: options.controls && state.circuit().controls_act, ..state.frozen() };
     options.switch.iter().try_for_each(|name| toggle(&mut circuit, &name.to_lowercase()))?;
 
     let switched = State::solve(Arc::new(circuit), None)?;

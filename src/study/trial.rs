@@ -101,7 +101,9 @@ impl Trial<'_> {
             Some((Parameter::Days, value)) => options.days = value,
             Some((Parameter::TapError, value)) => options.tap_error = value,
             Some((Parameter::Solar, value)) => options.solar = value,
-            Some((Parameter::SampledVolts, value)) => (options.averaged, options.sampled_volts) = (true, value),
+            Some((Parameter::SampledVolts, value)) => {
+                (options.averaged, options.sampled_volts) = (true, value)
+            }
             Some((Parameter::Resolution, value)) => options.resolution = value,
             Some((Parameter::Kvar, value)) => options.kvar = value,
             Some((Parameter::Voltmeters, value)) => options.voltmeters = value,
@@ -109,7 +111,8 @@ impl Trial<'_> {
             Some((Parameter::Unbalance, value)) => options.unbalance = value,
             Some((Parameter::TransformerError, value)) => options.transformer_error = value,
             Some((Parameter::SwitchDays, days)) => {
-                options.switch_days = Some([(options.days - days).max(0.0) / 2.0, (options.days + days) / 2.0])
+                options.switch_days =
+                    Some([(options.days - days).max(0.0) / 2.0, (options.days + days) / 2.0])
             }
             Some((Parameter::Subsample | Parameter::Average, _)) => {
                 (options.step_minutes, options.averaged, options.sampled_volts) = (FINE_MINUTES, false, 0.0)

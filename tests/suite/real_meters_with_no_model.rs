@@ -96,7 +96,11 @@ fn steps_of_one_phase_before_the_head_turn_no_angle() {
         }
     });
     let found = stepped.retrieve(&set.retrieve_options()).unwrap();
-    assert!(!has_note(&found, "negative sequence") && errors(&set, &found).rms < 0.08, "{:?}", errors(&set, &found));
+    assert!(
+        !has_note(&found, "negative sequence") && errors(&set, &found).rms < 0.08,
+        "{:?}",
+        errors(&set, &found)
+    );
 }
 
 #[test]
@@ -128,11 +132,16 @@ fn where_no_phase_is_sure_it_says_what_would_help() {
 
 /// The far end of the feeder can be fed from near its start, past the regulators.
 fn with_tie() -> Solution {
-    changed("north-american", "new line.tie bus1=t1 bus2=t8 geometry=crossarm length=1.5 units=km\nopen line.tie 1")
+    changed(
+        "north-american",
+        "new line.tie bus1=t1 bus2=t8 geometry=crossarm length=1.5 units=km\nopen line.tie 1",
+    )
 }
 
 fn transfer(days: [f64; 2]) -> impl Fn(&mut SimulationOptions) {
-    move |options| (options.switch, options.switch_days) = (vec!["line.t7".into(), "line.tie".into()], Some(days))
+    move |options| {
+        (options.switch, options.switch_days) = (vec!["line.t7".into(), "line.tie".into()], Some(days))
+    }
 }
 
 fn switchings(angles: &Angles) -> Vec<&str> {
@@ -148,7 +157,10 @@ fn a_load_transfer_is_dated_and_each_state_is_learned_with_its_stretches_pooled(
 
     assert_eq!(causes(&found), [Cause::NetworkChanged], "{:?}", found.audit());
     let said = switchings(&found)[0];
-    assert!(said.contains("from 2026-03-07T00:00:00 until 2026-03-10T23:45:00") && said.contains("2 states"), "{said}");
+    assert!(
+        said.contains("from 2026-03-07T00:00:00 until 2026-03-10T23:45:00") && said.contains("2 states"),
+        "{said}"
+    );
     assert!(errors.rms < 0.12 && errors.covered > 0.9 && errors.sigma_ratio < 2.0, "{errors:?}");
 }
 
@@ -169,7 +181,9 @@ fn a_stored_network_knows_each_state_again() {
 #[test]
 fn a_meter_with_no_readings_in_one_state_has_no_angle_there_and_costs_the_others_nothing() {
     let set = simulate(&with_tie(), 14.0, transfer([5.0, 9.0]));
-    let readings: Readings = altered(set.readings(), |all| meter(all, "home4.1.2").iter_mut().for_each(|own| own[470..870].fill(f64::NAN)));
+    let readings: Readings = altered(set.readings(), |all| {
+        meter(all, "home4.1.2").iter_mut().for_each(|own| own[470..870].fill(f64::NAN))
+    });
     let found = readings.retrieve(&set.retrieve_options()).unwrap();
     let home = found.meters().iter().position(|name| name == "home4.1.2").unwrap();
     assert!(found.times().len() == 1344 && found.get(100, home).is_some() && found.get(600, home).is_none());
@@ -192,10 +206,13 @@ fn unmetered_load_and_regulators_are_no_switching() {
 fn groups_name_the_houses_that_the_map_has_on_the_wrong_transformer() {
     let smaller_loads = changed("north-american", "batchedit load.(oak|elm|ash|fir|yew).* kw=30");
     for share in [0.0, 0.06] {
-        let set = simulate(&smaller_loads, 14.0, |options| (options.services, options.transformer_error) = (true, share));
+        let set = simulate(&smaller_loads, 14.0, |options| {
+            (options.services, options.transformer_error) = (true, share)
+        });
         let learned = Learned::fit(set.readings(), &set.retrieve_options()).unwrap();
 
-        let wrong = Vec::from_iter(set.faults().filter(|own| own.0 == ModelFault::Connection).map(|own| own.1));
+        let wrong =
+            Vec::from_iter(set.faults().filter(|own| own.0 == ModelFault::Connection).map(|own| own.1));
         let mut named = learned.audit().named(Cause::WrongTransformer);
         named.sort_unstable();
         assert_eq!((named, wrong.is_empty()), (wrong, share == 0.0));

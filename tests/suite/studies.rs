@@ -81,14 +81,23 @@ fn sampled_volts_are_the_last_of_an_interval_whose_powers_and_angles_are_means()
     let averaged = exact(&solution, |options| options.averaged = true);
     let sampled = exact(&solution, |options| options.sampled_volts = 1.0);
 
-    let [fine_far, averaged_far, sampled_far] = [&fine, &averaged, &sampled].map(|set| series(set.readings(), "far.1"));
-    let angles = |set: &Simulation| Vec::from_iter(set.truth().filter(|own| own.meter == "far.1").map(|own| own.angle_deg));
+    let [fine_far, averaged_far, sampled_far] =
+        [&fine, &averaged, &sampled].map(|set| series(set.readings(), "far.1"));
+    let angles = |set: &Simulation| {
+        Vec::from_iter(set.truth().filter(|own| own.meter == "far.1").map(|own| own.angle_deg))
+    };
     let is_mean = |coarse: &[f64], fine: &[f64]| {
-        coarse.len() == 96 && coarse.iter().zip(fine.chunks(3)).all(|(own, three)| (own - three.iter().sum::<f64>() / 3.0).abs() < 1e-8)
+        coarse.len() == 96
+            && coarse
+                .iter()
+                .zip(fine.chunks(3))
+                .all(|(own, three)| (own - three.iter().sum::<f64>() / 3.0).abs() < 1e-8)
     };
     assert!(is_mean(&averaged_far[0], &fine_far[0]) && is_mean(&sampled_far[1], &fine_far[1]));
     assert!(is_mean(&angles(&sampled), &angles(&fine)));
-    assert!(sampled_far[0].iter().zip(fine_far[0].chunks(3)).all(|(own, three)| (own - three[2]).abs() < 1e-8));
+    assert!(
+        sampled_far[0].iter().zip(fine_far[0].chunks(3)).all(|(own, three)| (own - three[2]).abs() < 1e-8)
+    );
 }
 
 #[test]
@@ -138,12 +147,18 @@ fn a_switching_gives_the_readings_of_the_switched_script_within_its_days_and_of_
         (format!("{tie} enabled=no"), "line.tie", tie.to_owned()),
     ];
     for (recorded, element, truly) in cases {
-        let set = exact(&frozen(&recorded), |options| (options.switch, options.switch_days) = (vec![element.into()], Some([0.25, 0.5])));
+        let set = exact(&frozen(&recorded), |options| {
+            (options.switch, options.switch_days) = (vec![element.into()], Some([0.25, 0.5]))
+        });
         let [plain, switched] = [recorded, truly].map(|commands| exact(&frozen(&commands), |_| {}));
-        let [found, plain, switched] = [&set, &plain, &switched].map(|set| series(set.readings(), "t8.1")[0].clone());
+        let [found, plain, switched] =
+            [&set, &plain, &switched].map(|set| series(set.readings(), "t8.1")[0].clone());
 
         let expected = |t: usize| if (24..48).contains(&t) { switched[t] } else { plain[t] };
-        assert!((0..96).all(|t| (found[t] - expected(t)).abs() < 1e-3) && (plain[30] - switched[30]).abs() > 10.0, "{element}");
+        assert!(
+            (0..96).all(|t| (found[t] - expected(t)).abs() < 1e-3) && (plain[30] - switched[30]).abs() > 10.0,
+            "{element}"
+        );
         assert!(set.faults().eq([(ModelFault::Switch, element.to_lowercase().as_str())]));
     }
 }
@@ -155,7 +170,10 @@ fn what_cannot_be_simulated_is_refused_with_the_reason() {
         adjust(&mut options);
         Simulation::new(&solved(name), &options)
     };
-    refused(tried("north-american", |options| options.switch = vec!["line.t9".into()]), &["no line or capacitor"]);
+    refused(
+        tried("north-american", |options| options.switch = vec!["line.t9".into()]),
+        &["no line or capacitor"],
+    );
     refused(tried("north-american", |options| options.switch = vec!["line.t7".into()]), &["cuts off"]);
     refused(tried("three-bus", |options| options.switch_days = Some([0.0, 1.0])), &["needs `switch`"]);
     refused(tried("european", |options| options.services = true), &["on its primary"]);
@@ -165,7 +183,9 @@ fn what_cannot_be_simulated_is_refused_with_the_reason() {
 #[test]
 fn houses_take_the_place_of_a_lumped_load_and_are_mapped_to_its_port() {
     let solution = solved("north-american");
-    let steady = |options: &mut SimulationOptions| (options.load_spread, options.reactive_spread) = (Some(0.0), Some(0.0));
+    let steady = |options: &mut SimulationOptions| {
+        (options.load_spread, options.reactive_spread) = (Some(0.0), Some(0.0))
+    };
     let lumped = series(exact(&solution, steady).readings(), "fir3.1");
     let set = exact(&solution, |options| {
         steady(options);
@@ -173,10 +193,13 @@ fn houses_take_the_place_of_a_lumped_load_and_are_mapped_to_its_port() {
     });
 
     // Its 60 kW are twelve houses. They are a constant impedance, so they draw less behind their transformer.
-    let houses = Vec::from_iter(set.map().filter(|own| own.1 == "fir3.1").map(|own| series(set.readings(), own.0)));
+    let houses =
+        Vec::from_iter(set.map().filter(|own| own.1 == "fir3.1").map(|own| series(set.readings(), own.0)));
     let kw: f64 = houses.iter().map(|own| own[1][0]).sum();
     assert!(houses.len() == 12 && houses.iter().all(|own| (225.0..250.0).contains(&own[0][0])));
-    assert!((0.94..1.0).contains(&(kw / lumped[1][0])) && !set.readings().meters().any(|name| name == "fir3.1"));
+    assert!(
+        (0.94..1.0).contains(&(kw / lumped[1][0])) && !set.readings().meters().any(|name| name == "fir3.1")
+    );
 }
 
 #[test]
@@ -196,12 +219,23 @@ fn each_kind_of_meter_and_of_wrong_record_can_be_swept() {
     options.simulation.switch = vec!["capacitor.bank".into()];
     options.simulation.switch_days = Some([0.0, 0.0]);
     use Parameter::*;
-    let values = [(Solar, 0.5), (SampledVolts, 1.0), (Resolution, 1.0), (Kvar, 0.0), (Voltmeters, 0.5), (NoHead, 1.0), (Unbalance, 0.01), (TransformerError, 0.5), (SwitchDays, 1.0)];
+    let values = [
+        (Solar, 0.5),
+        (SampledVolts, 1.0),
+        (Resolution, 1.0),
+        (Kvar, 0.0),
+        (Voltmeters, 0.5),
+        (NoHead, 1.0),
+        (Unbalance, 0.01),
+        (TransformerError, 0.5),
+        (SwitchDays, 1.0),
+    ];
     options.sweep.extend(values.map(|(parameter, value)| (parameter, vec![value])));
     let study = Study::run(&solved("north-american"), &options, |_, _| {}).unwrap();
 
     let error = |parameter: Option<Parameter>| {
-        let is_wanted = |own: &&Score| (own.parameter, own.method, own.phase) == (parameter, Method::ModelFree, None);
+        let is_wanted =
+            |own: &&Score| (own.parameter, own.method, own.phase) == (parameter, Method::ModelFree, None);
         study.scores.iter().find(is_wanted).and_then(|own| own.rms_deg)
     };
     for (parameter, _) in values {

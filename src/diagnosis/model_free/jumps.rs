@@ -25,14 +25,23 @@ struct Settings {
     rows_per_move: usize,
 }
 
-const SETTINGS: Settings =
-    Settings { block: 8, least_blocks: 12, times_usual: 8.0, times_noise: 2.0, least_meters: 3, rows_per_move: 48 };
+const SETTINGS: Settings = Settings {
+    block: 8,
+    least_blocks: 12,
+    times_usual: 8.0,
+    times_noise: 2.0,
+    least_meters: 3,
+    rows_per_move: 48,
+};
 
 /// The columns of the recovered regulators that move so seldom that they may stand for a switching.
 fn seldom_taps(Regression { regressors, samples, options, .. }: Regression<'_>) -> Vec<usize> {
     let moves = |steps: &[f64]| steps.windows(2).filter(|pair| pair[0] != pair[1]).count();
     let recovered = regressors.tap_columns().zip(&samples.taps).skip(options.taps.series.len());
-    recovered.filter(|(_, steps)| SETTINGS.rows_per_move * moves(steps) < steps.len()).map(|own| own.0).collect()
+    recovered
+        .filter(|(_, steps)| SETTINGS.rows_per_move * moves(steps) < steps.len())
+        .map(|own| own.0)
+        .collect()
 }
 
 /// For each jump, in order, the time steps within which it lies.
@@ -49,14 +58,17 @@ pub(crate) fn jumps(regression: Regression<'_>) -> Vec<Range<usize>> {
             let of_taps = taps.iter().map(|&tap| fit.network.no_load[(tap, k)] * samples.source(row, tap));
             samples.residual_as_read(&fit.residuals, row, k) + of_taps.sum::<f64>()
         };
-        let level = |block: usize| median((block * SETTINGS.block..(block + 1) * SETTINGS.block).map(unexplained));
+        let level =
+            |block: usize| median((block * SETTINGS.block..(block + 1) * SETTINGS.block).map(unexplained));
         let levels = Vec::from_iter((0..blocks).map(level));
         let changes = || levels.windows(3).map(|three| three[2] - three[0]);
-        let least = (SETTINGS.times_usual * robust_spread(changes())).max(SETTINGS.times_noise * options.voltage_noise);
+        let least = (SETTINGS.times_usual * robust_spread(changes()))
+            .max(SETTINGS.times_noise * options.voltage_noise);
         Vec::from_iter(changes().map(|change| (change.abs() / least).max(0.0)))
     };
     let changes: Vec<Vec<f64>> = (0..fit.spreads.len()).into_par_iter().map(of_voltmeter).collect();
-    let jumps_at = |block: usize| changes.iter().filter(|own| own[block] > 1.0).count() >= SETTINGS.least_meters;
+    let jumps_at =
+        |block: usize| changes.iter().filter(|own| own[block] > 1.0).count() >= SETTINGS.least_meters;
 
     let runs = crate::faults::spans::runs_where(blocks - 2, jumps_at);
     let step = |block: usize| samples.steps[block * SETTINGS.block + SETTINGS.block / 2];

@@ -66,7 +66,9 @@ fn nearest(fit: &Fit, effects: &Effects) -> Vec<[(f64, usize); 2]> {
             let gram = parts.transpose() * parts;
             for (own, nearest) in nearest.iter_mut().enumerate() {
                 let (sine, cosine) = effects.axes[own].sin_cos();
-                let square = cosine * cosine * gram[(0, 0)] + 2.0 * sine * cosine * gram[(0, 1)] + sine * sine * gram[(1, 1)];
+                let square = cosine * cosine * gram[(0, 0)]
+                    + 2.0 * sine * cosine * gram[(0, 1)]
+                    + sine * sine * gram[(1, 1)];
                 let overlap = cosine * overlaps[(2 * place, own)] + sine * overlaps[(2 * place + 1, own)];
                 let found = (squares[own] - 2.0 * overlap + square, voltmeter);
                 if found.0 < nearest[1].0 {
@@ -93,10 +95,14 @@ fn learned_effects(fit: &Fit, loads: &[usize]) -> Effects {
 fn measured_effects(fit: &Fit, samples: &Samples, loads: &[usize]) -> (Effects, Vec<f64>) {
     let (mut effects, all) = (learned_effects(fit, loads), &fit.network.regressors.loads);
     let along = |row: usize, load: usize| (samples.powers[(row, load)].conj() * C::cis(-all[load].axis)).re;
-    let change = |row: usize, load: usize| if samples.linked[row] { along(row, load) - along(row - 1, load) } else { 0.0 };
+    let change = |row: usize, load: usize| {
+        if samples.linked[row] { along(row, load) - along(row - 1, load) } else { 0.0 }
+    };
 
     // By changes from step to step, in which the loads have little in common. A residual enters two of them.
-    let weight = |row: usize, load: usize| change(row, load) - if row + 1 < samples.rows() { change(row + 1, load) } else { 0.0 };
+    let weight = |row: usize, load: usize| {
+        change(row, load) - if row + 1 < samples.rows() { change(row + 1, load) } else { 0.0 }
+    };
     let mut weights = Mat::from_fn(samples.rows(), loads.len(), |row, column| weight(row, loads[column]));
     for (mut weights, &load) in weights.col_iter_mut().zip(loads) {
         let square: f64 = (0..samples.rows()).map(|row| change(row, load).powi(2)).sum();
@@ -104,14 +110,17 @@ fn measured_effects(fit: &Fit, samples: &Samples, loads: &[usize]) -> (Effects, 
     }
 
     let more = product(fit.residuals.transpose(), &weights);
-    effects.values += Mat::from_fn(more.nrows(), more.ncols(), |k, column| more[(k, column)] / fit.spreads[k]);
+    effects.values +=
+        Mat::from_fn(more.nrows(), more.ncols(), |k, column| more[(k, column)] / fit.spreads[k]);
     (effects, weights.col_iter().map(|own| own.squared_norm_l2()).collect())
 }
 
 /// A host for each load that has no voltmeter, or why there is none.
 pub(crate) fn hosts(fit: &Fit, samples: &Samples) -> Vec<(usize, Result<Host, Homeless>)> {
     let LearnedNetwork { regressors, .. } = &fit.network;
-    let guests = Vec::from_iter((0..regressors.loads.len()).filter(|&load| regressors.loads[load].voltmeters.is_empty()));
+    let guests = Vec::from_iter(
+        (0..regressors.loads.len()).filter(|&load| regressors.loads[load].voltmeters.is_empty()),
+    );
     if guests.is_empty() {
         return Vec::new();
     }
@@ -125,17 +134,21 @@ pub(crate) fn hosts(fit: &Fit, samples: &Samples) -> Vec<(usize, Result<Host, Ho
 
     let host = |guest: usize| {
         let [(distance, host), (_, second)] = likest[guest];
-        let (square, chance) = (effects.values.col(guest).squared_norm_l2(), variances[guest] * fit.spreads.len() as f64);
+        let (square, chance) =
+            (effects.values.col(guest).squared_norm_l2(), variances[guest] * fit.spreads.len() as f64);
         if variances[guest] == 0.0 || square - chance < SETTINGS.least_effect * variances[guest] {
             return Err(Homeless::HiddenByNoise);
         }
         let (twin_distance, twin) = twins[guest][1];
-        if !(distance - chance < (1.0 - SETTINGS.least_likeness) * (square - chance) && twin_distance.is_finite()) {
+        if !(distance - chance < (1.0 - SETTINGS.least_likeness) * (square - chance)
+            && twin_distance.is_finite())
+        {
             return Err(Homeless::LikeNoOther);
         }
 
         // What its effect has beyond the host's is a share of the path that they do not have in common.
-        let unshared = ((distance - chance).max(0.0) / (square - chance)).sqrt() * rms(samples.sines.col(host).iter().copied());
+        let unshared = ((distance - chance).max(0.0) / (square - chance)).sqrt()
+            * rms(samples.sines.col(host).iter().copied());
         Ok(Host { voltmeter: host, apart: rms([apart(host, twin), apart(host, second)]).hypot(unshared) })
     };
     guests.iter().enumerate().map(|(guest, &load)| (load, host(guest))).collect()

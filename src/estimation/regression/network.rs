@@ -350,7 +350,9 @@ impl LearnedNetwork {
             let PortEstimate { volts, shift, sigma, .. } = of_host;
             let mut estimate = PortEstimate { volts, shift, sigma, ..PortEstimate::NONE };
             estimate.widen(host.apart.to_degrees());
-            estimate.with_current((1e3 * samples.powers[(row, load)] / C::from_polar(volts, shift.to_radians())).conj())
+            estimate.with_current(
+                (1e3 * samples.powers[(row, load)] / C::from_polar(volts, shift.to_radians())).conj(),
+            )
         };
 
         let outputs = voltmeters.len() + guests.len();

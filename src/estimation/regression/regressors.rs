@@ -128,7 +128,8 @@ impl Load {
     /// Gives it this power factor, if it reads no kvar.
     pub fn assume(&mut self, kvar_per_kw: f64) {
         if self.kvar_per_kw.is_some() {
-            (self.kvar_per_kw, self.axis, self.kvar) = (Some(kvar_per_kw), -kvar_per_kw.atan(), kvar_per_kw * self.kw);
+            (self.kvar_per_kw, self.axis, self.kvar) =
+                (Some(kvar_per_kw), -kvar_per_kw.atan(), kvar_per_kw * self.kw);
         }
     }
 

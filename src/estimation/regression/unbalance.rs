@@ -120,7 +120,8 @@ impl Unbalance {
     pub(super) fn find(fit: &Fit, samples: &Samples, options: &RetrieveOptions) -> Option<(Self, Vec<C>)> {
         let (network, heads) = (&fit.network, three_heads(&fit.network)?);
         let rows = || 0..samples.rows();
-        let left = Vec::from_iter(rows().map(|row| negative_sequence(heads.map(|k| fit.residuals[(row, k)]))));
+        let left =
+            Vec::from_iter(rows().map(|row| negative_sequence(heads.map(|k| fit.residuals[(row, k)]))));
         if !wanders(&left, options) || moves_in_steps(&left) || !moves_customers_alike(fit, &left) {
             return None;
         }
@@ -128,7 +129,8 @@ impl Unbalance {
         // The loads unbalance the head too. The fit was blurred by the source, so only that share of what it puts down
         // to them is kept which the head's changes bear out.
         let unloaded = product(samples.sources(&network.regressors), &network.no_load);
-        let drop = |row: usize, k: usize| samples.in_phase(row, k) - fit.residuals[(row, k)] - unloaded[(row, k)];
+        let drop =
+            |row: usize, k: usize| samples.in_phase(row, k) - fit.residuals[(row, k)] - unloaded[(row, k)];
         let of_loads = Vec::from_iter(rows().map(|row| negative_sequence(heads.map(|k| drop(row, k)))));
         let overlap = |other: &[C]| mean(changes(&of_loads).zip(changes(other)).map(|(a, b)| dot(a, b)));
         let false_share = finite(-overlap(&left) / overlap(&of_loads)).unwrap_or(0.0).clamp(0.0, 1.0);
@@ -147,17 +149,20 @@ impl Unbalance {
         options: &RetrieveOptions,
     ) -> Self {
         let (no_load, voltmeters) = (&network.no_load, &network.regressors.voltmeters);
-        let responses = Vec::from_iter(no_load.col_iter().map(|own| C::new(own[COLUMNS[0]], -own[COLUMNS[1]])));
+        let responses =
+            Vec::from_iter(no_load.col_iter().map(|own| C::new(own[COLUMNS[0]], -own[COLUMNS[1]])));
         let customers = || (0..responses.len()).filter(|&k| !voltmeters[k].head);
 
         let is_reversed = no_load_angles.is_some_and(|angles| {
-            let agreement = |order: f64| abs(customers().map(|k| responses[k] * C::cis(2.0 * order * angles[k])).sum());
+            let agreement =
+                |order: f64| abs(customers().map(|k| responses[k] * C::cis(2.0 * order * angles[k])).sum());
             agreement(-1.0) > 2.0 * agreement(1.0)
         });
 
         // A port across two phases responds 60 degrees away from the head's three.
         let is_across = |k: &usize| responses[*k].powi(3).arg().abs() > 5.0 * FRAC_PI_6;
-        let shown_share = finite(median(customers().filter(is_across).map(|k| abs(responses[k]) / no_load[(0, k)])));
+        let shown_share =
+            finite(median(customers().filter(is_across).map(|k| abs(responses[k]) / no_load[(0, k)])));
         let of_phases = 2.0 * shown_share.unwrap_or(1.0).min(1.0) - 1.0;
         let turn = |k: usize| {
             responses[k] * if is_across(&k) { 1.0 } else { of_phases } * if is_reversed { -1.0 } else { 1.0 }
@@ -167,7 +172,13 @@ impl Unbalance {
         let volts = self.heads.map(|k| no_load[(0, k)] * voltmeters[k].volts);
         let read = negative_sequence(volts.map(|own| own / mean(volts) - 1.0));
         let read = if abs(read) < SETTINGS.most_steady { read } else { C::ZERO };
-        let of_bias = 4.0 / 3.0 * options.voltage_bias.map_or(SETTINGS.head_bias, |bias| bias * (options.head_noise / options.voltage_noise).min(1.0)).powi(2);
+        let of_bias = 4.0 / 3.0
+            * options
+                .voltage_bias
+                .map_or(SETTINGS.head_bias, |bias| {
+                    bias * (options.head_noise / options.voltage_noise).min(1.0)
+                })
+                .powi(2);
         let wander = mean(samples.unbalance.iter().map(C::norm_sqr));
         let expected = wander.max(read.norm_sqr());
         let trusted = finite(expected / (expected + of_bias)).unwrap_or(0.0);
@@ -188,7 +199,12 @@ impl Unbalance {
     }
 
     /// Moves `n` so that the head's residuals show none of it, as new readings need.
-    pub(super) fn follow_head(&self, network: &LearnedNetwork, samples: &mut Samples, residuals: &mut Mat<f64>) {
+    pub(super) fn follow_head(
+        &self,
+        network: &LearnedNetwork,
+        samples: &mut Samples,
+        residuals: &mut Mat<f64>,
+    ) {
         for row in 0..samples.rows() {
             if self.heads.iter().all(|&k| !samples.replaced[k][row]) {
                 let more = negative_sequence(self.heads.map(|k| residuals[(row, k)]));
@@ -208,14 +224,17 @@ impl Unbalance {
     ) {
         let voltmeters = &network.regressors.voltmeters;
         for row in 0..samples.rows() {
-            let witnesses = Vec::from_iter((0..voltmeters.len()).filter(|&k| !voltmeters[k].head && !samples.replaced[k][row]));
+            let witnesses = Vec::from_iter(
+                (0..voltmeters.len()).filter(|&k| !voltmeters[k].head && !samples.replaced[k][row]),
+            );
             let lacks_head = self.heads.iter().any(|&k| samples.replaced[k][row]);
             let shared = quantile(witnesses.iter().map(|&k| residuals[(row, k)].abs()), 0.75);
             if !(lacks_head || shared > OUTLIER * noise) {
                 continue;
             }
 
-            let responses = Mat::from_fn(witnesses.len(), 3, |k, column| network.no_load[(column, witnesses[k])]);
+            let responses =
+                Mat::from_fn(witnesses.len(), 3, |k, column| network.no_load[(column, witnesses[k])]);
             let left = Mat::from_fn(witnesses.len(), 1, |k, _| residuals[(row, witnesses[k])]);
             let [gram, right] = [&responses, &left].map(|other| product(responses.transpose(), other));
             let more = solve_damped(gram.as_ref(), right.as_ref(), 1e-3);
@@ -225,7 +244,13 @@ impl Unbalance {
 }
 
 /// Adds to the head's voltage and to the two parts of `n` at one row, and keeps the residuals in step.
-fn move_source(network: &LearnedNetwork, samples: &mut Samples, residuals: &mut Mat<f64>, row: usize, more: [f64; 3]) {
+fn move_source(
+    network: &LearnedNetwork,
+    samples: &mut Samples,
+    residuals: &mut Mat<f64>,
+    row: usize,
+    more: [f64; 3],
+) {
     samples.head[row] += more[0];
     samples.unbalance[row] += C::new(more[1], more[2]);
     for (residual, responses) in residuals.row_mut(row).iter_mut().zip(network.no_load.col_iter()) {

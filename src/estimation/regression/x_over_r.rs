@@ -117,7 +117,8 @@ impl Flow {
     fn kvar_per_kw(&self) -> Option<f64> {
         let read = || self.powers.iter().filter(|power| !power.is_nan());
         let centre = C::new(mean(read().map(|power| power.re)), mean(read().map(|power| power.im)));
-        let moment = |part: fn(C) -> f64| mean(read().map(|power| (power - centre).re * part(power - centre)));
+        let moment =
+            |part: fn(C) -> f64| mean(read().map(|power| (power - centre).re * part(power - centre)));
         finite(moment(|swing| swing.im) / moment(|swing| swing.re))
             .filter(|slope| (0.0..SETTINGS.most_kvar_per_kw).contains(slope))
     }
@@ -126,12 +127,15 @@ impl Flow {
     /// and last of the customers' mean voltage.
     fn changes(&self, regressors: &Regressors, samples: &Samples) -> Mat<f64> {
         let sources = regressors.first_current();
-        let customers = Vec::from_iter((0..regressors.voltmeters.len()).filter(|&k| !regressors.voltmeters[k].head));
+        let customers =
+            Vec::from_iter((0..regressors.voltmeters.len()).filter(|&k| !regressors.voltmeters[k].head));
         let change = |row: usize, column: usize| match column {
             0 => (self.powers[row] - self.powers[row - 1]).re,
             1 => (self.powers[row] - self.powers[row - 1]).im,
             2 => self.others[row] - self.others[row - 1],
-            _ if column < 3 + sources => samples.source(row, column - 3) - samples.source(row - 1, column - 3),
+            _ if column < 3 + sources => {
+                samples.source(row, column - 3) - samples.source(row - 1, column - 3)
+            }
             _ => mean(customers.iter().map(|&k| samples.read(row, k) - samples.read(row - 1, k))),
         };
         let rows = Vec::from_iter((1..samples.rows()).filter(|&row| samples.linked[row]));
@@ -154,7 +158,8 @@ impl Flow {
         }
         let products = product(changes.transpose(), &changes);
         let mut gram = products.submatrix(0, 0, unknowns, unknowns).to_owned();
-        let inverse_of = |gram: &Mat<f64>| solve_damped(gram.as_ref(), Mat::identity(unknowns, unknowns).as_ref(), 0.0);
+        let inverse_of =
+            |gram: &Mat<f64>| solve_damped(gram.as_ref(), Mat::identity(unknowns, unknowns).as_ref(), 0.0);
 
         let (own_kvar, noise) = (inverse_of(&gram)[(1, 1)].recip(), 2.0 * count * self.noise);
         let swings_apart = gram[(1, 1)] > 0.0
@@ -174,7 +179,8 @@ impl Flow {
             + across.im.powi(2) * inverse[(1, 1)];
         let variance = leverage * residuals.squared_norm_l2() / count * own_kvar / (own_kvar - noise);
 
-        let least = if self.grounds == Grounds::HeadKvar { SETTINGS.head_spread } else { SETTINGS.customers_spread };
+        let least =
+            if self.grounds == Grounds::HeadKvar { SETTINGS.head_spread } else { SETTINGS.customers_spread };
         let is_impedance = impedance.re > 0.0 && impedance.im > 0.0 && abs(impedance).is_finite();
         (swings_apart && is_impedance && variance >= 0.0).then(|| (impedance.arg(), variance + least * least))
     }
@@ -191,7 +197,11 @@ fn by_voltage_level(regressors: &Regressors) -> AssumedRatio {
 }
 
 /// The stated X/R, or else the best that the readings allow.
-pub(crate) fn assumed_ratio(regressors: &Regressors, samples: &Samples, options: &RetrieveOptions) -> AssumedRatio {
+pub(crate) fn assumed_ratio(
+    regressors: &Regressors,
+    samples: &Samples,
+    options: &RetrieveOptions,
+) -> AssumedRatio {
     if let Some(x_over_r) = options.x_over_r {
         return AssumedRatio { x_over_r, spread: 0.0, grounds: Grounds::Stated };
     }
@@ -201,14 +211,27 @@ pub(crate) fn assumed_ratio(regressors: &Regressors, samples: &Samples, options:
         let (angle, variance) = flow.impedance_angle(regressors, samples)?;
         let weight = usual.spread.powi(2) / (usual.spread.powi(2) + variance);
         let angle = weight * angle + (1.0 - weight) * usual.x_over_r.atan();
-        Some(AssumedRatio { x_over_r: angle.tan(), spread: (weight * variance).sqrt(), grounds: flow.grounds })
+        Some(AssumedRatio {
+            x_over_r: angle.tan(),
+            spread: (weight * variance).sqrt(),
+            grounds: flow.grounds,
+        })
     };
     let flows = [Flow::of_head(samples, options), Flow::of_customers(regressors, samples, options)];
-    flows.into_iter().flatten().filter_map(with_usual).min_by(|a, b| a.spread.total_cmp(&b.spread)).unwrap_or(usual)
+    flows
+        .into_iter()
+        .flatten()
+        .filter_map(with_usual)
+        .min_by(|a, b| a.spread.total_cmp(&b.spread))
+        .unwrap_or(usual)
 }
 
 /// The kvar per kW of the loads that read none: that of the head, or else of the customers that do read it.
-pub(crate) fn kvar_per_kw(regressors: &Regressors, samples: &Samples, options: &RetrieveOptions) -> Option<f64> {
+pub(crate) fn kvar_per_kw(
+    regressors: &Regressors,
+    samples: &Samples,
+    options: &RetrieveOptions,
+) -> Option<f64> {
     let of_head = Flow::of_head(samples, options).and_then(|flow| flow.kvar_per_kw());
     of_head.or_else(|| Flow::of_customers(regressors, samples, options)?.kvar_per_kw())
 }

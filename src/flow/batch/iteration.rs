@@ -94,7 +94,8 @@ impl<'a> Iteration<'a> {
         for _ in 0..SETTINGS.max_iterations {
             self.set_currents(&source, &rated, &at_ports, &mut nodes);
             for &(node, current) in &self.mirrored {
-                nodes[node] = Lanes::from_fn(|lane| nodes[node].get(lane) + current * demands[lane].unbalance);
+                nodes[node] =
+                    Lanes::from_fn(|lane| nodes[node].get(lane) + current * demands[lane].unbalance);
             }
             self.lu.solve_lanes(&mut nodes);
 

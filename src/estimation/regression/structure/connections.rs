@@ -155,7 +155,8 @@ pub(super) fn connections(
     samples: &Samples,
     spreads: &[f64],
 ) -> Vec<Connection> {
-    let (mut excerpt, noises) = (Excerpt::new(structure, regressors, samples), structure.noise_by_place(spreads));
+    let (mut excerpt, noises) =
+        (Excerpt::new(structure, regressors, samples), structure.noise_by_place(spreads));
     let middle = excerpt.rows() / 2;
     let halves: Vec<Tree> = [0..middle, middle..excerpt.rows()]
         .into_par_iter()

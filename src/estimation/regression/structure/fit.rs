@@ -127,7 +127,8 @@ impl<'a> StructuredFit<'a> {
         let mut structure = Structure::empty(spreads.len());
         let layout = structure.lay_out(&regressors, samples, &spreads);
         let noise = Noise::independent(&structure, &spreads, samples.rows());
-        let shapes = regressors.assumed_ratio.map_or_else(Shapes::unknown, |ratio| Shapes::assumed(ratio.x_over_r));
+        let shapes =
+            regressors.assumed_ratio.map_or_else(Shapes::unknown, |ratio| Shapes::assumed(ratio.x_over_r));
 
         let no_load =
             Mat::from_fn(regressors.first_current(), spreads.len(), |source, _| f64::from(source == 0));
@@ -188,7 +189,9 @@ impl<'a> StructuredFit<'a> {
 
     /// Adds the columns of the source's unbalance, if it has one, and fits again on a layout that is free of it.
     pub fn allow_for_unbalance(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
-        let Some((unbalance, series)) = Unbalance::find(&self.fit, samples, self.options) else { return Ok(()) };
+        let Some((unbalance, series)) = Unbalance::find(&self.fit, samples, self.options) else {
+            return Ok(());
+        };
         let Fit { network, residuals, .. } = &mut self.fit;
         (network.regressors.unbalance, samples.unbalance) = (Some(unbalance), series);
 

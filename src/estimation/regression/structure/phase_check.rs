@@ -45,7 +45,11 @@ fn sequences(excerpt: &Excerpt, classes: &[usize]) -> Mat<f64> {
 fn responses(excerpt: &Excerpt, classes: &[usize]) -> Vec<(C, f64)> {
     let design = sequences(excerpt, classes);
     let gram = product(design.transpose(), &design);
-    let gains = solve_damped(gram.as_ref(), product(design.transpose(), &excerpt.voltages).as_ref(), SETTINGS.damping);
+    let gains = solve_damped(
+        gram.as_ref(),
+        product(design.transpose(), &excerpt.voltages).as_ref(),
+        SETTINGS.damping,
+    );
     let inverse = solve_damped(gram.as_ref(), Mat::identity(6, 6).as_ref(), SETTINGS.damping);
     let covariance = &inverse * &gram * &inverse;
     let leverage = (covariance[(2, 2)] + covariance[(3, 3)]) / 2.0;
@@ -64,7 +68,8 @@ pub(super) fn checked_confidences(excerpt: &Excerpt, Phases { classes, confidenc
     let responses = responses(excerpt, classes);
     let in_class = |place: usize, class: usize| responses[place].0 * C::cis(FRAC_PI_3 * class as f64);
     let variance = |place: usize| responses[place].1 + SETTINGS.spread.powi(2);
-    let votes = (0..classes.len()).map(|place| in_class(place, classes[place]) / (abs(responses[place].0) * variance(place)));
+    let votes = (0..classes.len())
+        .map(|place| in_class(place, classes[place]) / (abs(responses[place].0) * variance(place)));
     let usual: C = votes.filter(|vote| vote.is_finite()).sum();
 
     let mut counts = [1.0; CLASSES];
@@ -72,10 +77,12 @@ pub(super) fn checked_confidences(excerpt: &Excerpt, Phases { classes, confidenc
     let checked = |(place, (&own, &confidence)): (usize, (&usize, &f64))| {
         let density = |class: usize| {
             let departure = (in_class(place, class) * usual.conj()).arg();
-            (1.0 + departure.powi(2) / (SETTINGS.freedom * variance(place))).powf(-0.5 * (SETTINGS.freedom + 1.0))
+            (1.0 + departure.powi(2) / (SETTINGS.freedom * variance(place)))
+                .powf(-0.5 * (SETTINGS.freedom + 1.0))
         };
         let others = || (0..CLASSES).filter(move |&class| class != own);
-        let of_others = others().map(|class| counts[class] * density(class)).sum::<f64>() / others().map(|class| counts[class]).sum::<f64>();
+        let of_others = others().map(|class| counts[class] * density(class)).sum::<f64>()
+            / others().map(|class| counts[class]).sum::<f64>();
         let odds = confidence * density(own);
         finite(odds / (odds + (1.0 - confidence) * of_others)).map_or(confidence, |both| both.min(confidence))
     };
