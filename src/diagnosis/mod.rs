@@ -78,6 +78,15 @@ pub(crate) enum Diagnosis {
     UnsteadySource {
         unexplained: f64,
     },
+    /// The same where no meter can be the head's.
+    NoHeadMeter {
+        unexplained: f64,
+    },
+    /// With the spread that this gives a usual meter's volts, and that of its own noise.
+    SampledVolts {
+        of_sampling: f64,
+        own: f64,
+    },
     UnloggedRegulator {
         unexplained: f64,
     },

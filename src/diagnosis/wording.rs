@@ -147,6 +147,17 @@ impl Diagnosis {
             Self::UnsteadySource { unexplained } => {
                 format!("the source does not seem steady: {}", moves(unexplained))
             }
+            Self::NoHeadMeter { unexplained } => format!(
+                "no meter is at the head, so the {:.2} % by which all voltages move together is put down to the source; \
+                 the angles are more exact with one",
+                100.0 * unexplained
+            ),
+            Self::SampledVolts { of_sampling, own } => format!(
+                "the volts seem to be samples beside mean powers: they stray from their interval's mean by {:.2} %, and \
+                 by {:.2} % of their own noise; each angle is its interval's mean",
+                100.0 * of_sampling,
+                100.0 * own
+            ),
             Self::UnloggedRegulator { unexplained } => {
                 format!("a regulator seems to move with no log: {}", moves(unexplained))
             }
@@ -332,6 +343,8 @@ impl Diagnosis {
             | Self::Untested { .. }
             | Self::NotALoad(_)
             | Self::InOtherState(_)
+            | Self::NoHeadMeter { .. }
+            | Self::SampledVolts { .. }
             | Self::AnglesOfNeighbours(_)
             | Self::NoPhaseIsSure { .. }
             | Self::NotInEveryState(_)

@@ -26,7 +26,8 @@ struct Settings {
     dense_share: f64,
     /// Or if that spread is under this, per unit, which no meter reaches. Such readings are simulated, and exact.
     exact_spread: f64,
-    /// The peaks of unmetered load make outliers of up to this share of sound readings. They are only counted.
+    /// The peaks of unmetered load make outliers of up to this share of sound readings, as do those that a sample of the
+    /// volts catches. They are only counted.
     unmetered_outliers: f64,
     /// A phase counts as sure from this confidence.
     sure_phase: f64,
@@ -162,6 +163,7 @@ fn settle_whole<'a>(
     let mut structured = StructuredFit::rough(regressors, samples, options, screen)?;
     structured.allow_for_unbalance(samples)?;
     let taps = recover_regulators(&mut structured, samples, options)?;
+    structured.acquit_powers(samples);
     lay_out_anew(&mut structured, samples, audit);
     structured.settle(samples)?;
     Ok((structured, taps))
@@ -191,9 +193,11 @@ fn settle_long<'a>(
         structured.start_on(excerpt)?;
 
         structured.move_to(samples)?;
+        structured.acquit_powers(samples);
         structured.settle_on_whole(samples)?;
     } else {
         structured.move_to(samples)?;
+        structured.acquit_powers(samples);
         lay_out_anew(&mut structured, samples, audit);
         structured.settle(samples)?;
     }
@@ -297,9 +301,14 @@ fn size_errors(
 ) -> LearnedNetwork {
     let (Regression { samples, fit, .. }, explanation) = (regression, regression.explain());
     let mut network = fit.network.clone();
+    network.regressors.volts_are_samples = explanation.sampled.is_some();
+    explanation.sampled.into_iter().for_each(|sampled| sampled.record(audit));
     match explanation.diagnosis {
         Some(scatter @ Diagnosis::VoltageScatter { .. }) => scatter.record(audit),
         _ if outcome.misfit_is_own => {}
+        Some(Diagnosis::UnsteadySource { unexplained }) if !network.regressors.may_have_unnamed_head() => {
+            Diagnosis::NoHeadMeter { unexplained }.record(audit)
+        }
         // That has been named, with its share.
         Some(Diagnosis::UnmeteredLoad { .. }) if !network.regressors.supplies.is_empty() => {}
         Some(Diagnosis::UnmeteredLoad { unexplained }) if head_reads_power => {
@@ -372,7 +381,7 @@ pub(super) fn record_outliers(regressors: &Regressors, samples: &Samples, audit:
     let by_meter = found.iter().map(|(name, steps)| (*name, &steps[..]));
     let all: usize = found.iter().map(|(_, steps)| steps.len()).sum();
     let excused = SETTINGS.unmetered_outliers * (found.len() * samples.rows()) as f64;
-    if !regressors.supplies.is_empty() && all as f64 <= excused {
+    if (!regressors.supplies.is_empty() || regressors.volts_are_samples) && all as f64 <= excused {
         audit.count(Tally::Outliers, all);
         by_meter.for_each(|(name, steps)| audit.leave_out(name, steps.iter().copied(), Reason::Outlier));
     } else {

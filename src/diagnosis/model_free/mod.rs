@@ -10,6 +10,7 @@ mod jumps;
 mod lattice;
 mod own_sign;
 mod regulator_steps;
+mod sampled;
 mod systematic;
 mod testimony;
 mod unexplained;
@@ -26,7 +27,7 @@ use unexplained::Unexplained;
 use super::Diagnosis;
 use crate::estimation::regression::{Fit, Regressors, Samples};
 use crate::estimation::{PortEstimate, RetrieveOptions};
-use crate::linalg::{median, rms};
+use crate::linalg::{mean, median, rms};
 use crate::meters::{Audit, Cause};
 
 /// When the voltages scatter more than they should.
@@ -35,9 +36,11 @@ struct Settings {
     least_scatter: f64,
     /// So is a spread under this, per unit, which no meter reaches and which is the method's own rounding.
     least_spread: f64,
+    /// Unread kvar may give this many times the variance that is expected of it, since the customers' swing together.
+    kvar_margin: f64,
 }
 
-const SETTINGS: Settings = Settings { least_scatter: 1.5, least_spread: 1e-5 };
+const SETTINGS: Settings = Settings { least_scatter: 1.5, least_spread: 1e-5, kvar_margin: 4.0 };
 
 /// Whether a finding about the readings that a network was learned from still bears on new ones.
 pub(crate) fn outlives_its_readings(cause: Cause) -> bool {
@@ -68,6 +71,8 @@ pub(crate) struct Regression<'a> {
 /// What the sigmas must allow for besides white noise on the voltages.
 pub(crate) struct Explanation {
     pub diagnosis: Option<Diagnosis>,
+    /// That the volts are samples, if they are.
+    pub sampled: Option<Diagnosis>,
     /// The systematic uncertainty of each voltmeter's angle, in radians.
     pub systematic: Vec<f64>,
     /// The factor on the errors of dense coefficients, since residuals that last count as fewer readings.
@@ -87,7 +92,18 @@ impl<'a> Regression<'a> {
     /// Names what the residuals show.
     pub fn explain(self) -> Explanation {
         let (effects, unexplained) = (Effects::new(self), Unexplained::new(self));
-        let diagnosis = self.lasting_cause(&unexplained).or_else(|| self.scatter(&effects, &unexplained));
+        let sampled = sampled::sample_spread(self, &effects).map(|of_sampling| {
+            let own = (self.fit.usual_spread().powi(2) - of_sampling.powi(2) - unexplained.size().powi(2))
+                .max(0.0)
+                .sqrt();
+            Diagnosis::SampledVolts { of_sampling, own }
+        });
+        let lasting_cause = self.lasting_cause(&unexplained).filter(|cause| {
+            !(matches!(cause, Diagnosis::UnmeteredLoad { .. })
+                && self.unread_kvar_explains(&effects, &unexplained))
+        });
+        let diagnosis =
+            lasting_cause.or_else(|| self.scatter(&effects, &unexplained).filter(|_| sampled.is_none()));
 
         // A source that moves turns no angle against another, but it does blur the coefficients.
         let (unexplained, error_factor) = match diagnosis {
@@ -97,7 +113,14 @@ impl<'a> Regression<'a> {
             _ => (unexplained, 1.0),
         };
         let systematic = systematic::uncertainties(self, &effects, &unexplained);
-        Explanation { diagnosis, systematic, error_factor }
+        Explanation { diagnosis, sampled, systematic, error_factor }
+    }
+
+    /// Whether what lasts is no more than the swings of the kvar that no meter reads would give.
+    fn unread_kvar_explains(self, effects: &Effects, unexplained: &Unexplained) -> bool {
+        self.regressors.supplies.is_empty()
+            && self.regressors.loads.iter().any(|load| load.kvar_per_kw.is_some())
+            && unexplained.size().powi(2) < SETTINGS.kvar_margin * mean(effects.forecasts.iter().copied())
     }
 
     fn lasting_cause(self, residuals: &Unexplained) -> Option<Diagnosis> {

@@ -30,7 +30,12 @@ pub(super) fn uncertainties(
     unexplained: &Unexplained,
 ) -> Vec<f64> {
     let (turned, unbalance) = (turns_by_taps(regression), regression.regressors.unbalance.as_ref());
-    let angle_per_volt = unseen_angle_per_volt(regression, effects, unexplained.size());
+
+    // Swings of kvar turn the voltages by R, and move their magnitudes by X.
+    let angle_per_volt = match regression.unread_kvar_explains(effects, unexplained) {
+        true => regression.regressors.assumed_ratio.map_or(1.0, |ratio| ratio.x_over_r.recip().max(1.0)),
+        false => unseen_angle_per_volt(regression, effects, unexplained.size()),
+    };
     let least_unexplained = SETTINGS.shared_unexplained * unexplained.size();
     let unmetered_rises = regression.fit.network.unmetered_rises();
 

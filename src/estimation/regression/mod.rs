@@ -35,6 +35,7 @@ mod normal;
 pub(crate) mod power_factor;
 mod regressors;
 mod samples;
+mod shared_noise;
 mod structure;
 #[cfg(test)]
 mod tests;

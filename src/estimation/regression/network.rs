@@ -14,6 +14,7 @@ use rayon::prelude::*;
 use super::algebra::add_product;
 use super::hosts::Host;
 use super::samples::LARGEST_SINE;
+use super::shared_noise::acquit_powers;
 use super::{Dense, Reference, Regressors, Samples, Screen, Structure};
 use crate::estimation::PortEstimate;
 use crate::linalg::{C, mean, product, rms, vectorized};
@@ -233,6 +234,7 @@ impl LearnedNetwork {
         let reference = Reference { network: self, least_spreads: &least_spreads };
 
         let (mut residuals, mut source_is_known) = (Mat::new(), self.regressors.unbalance.is_none());
+        let mut may_acquit = true;
         for round in 1..=SETTINGS.max_rounds {
             let change = self.update_angles(samples, &mut residuals);
             if !(change < SETTINGS.screening_change || round == SETTINGS.max_rounds) {
@@ -246,6 +248,10 @@ impl LearnedNetwork {
                 self.remove_taps(&mut residuals);
                 if let Some(unbalance) = &self.regressors.unbalance {
                     unbalance.follow_customers(self, samples, &mut residuals, usual_spread);
+                }
+                if std::mem::take(&mut may_acquit) && acquit_powers(self, samples, &residuals, &least_spreads)
+                {
+                    return 1;
                 }
                 screen(reference, samples, &mut residuals)
             });

@@ -110,6 +110,9 @@ pub(crate) struct Regressors {
     pub supplies: Vec<Supply>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unbalance: Option<Unbalance>,
+    /// Whether the volts seem to be samples, beside powers that are means.
+    #[serde(default)]
+    pub volts_are_samples: bool,
     /// Where the loads hide X/R. Only learning needs this.
     #[serde(skip)]
     pub assumed_ratio: Option<AssumedRatio>,
@@ -255,6 +258,14 @@ impl Regressors {
 
     pub fn has_head(&self) -> bool {
         self.voltmeters.iter().any(|meter| meter.head)
+    }
+
+    /// Whether some meter looks like the head's: it reads a voltage and no power, or, among many, as much power as one of
+    /// three phases would.
+    pub fn may_have_unnamed_head(&self) -> bool {
+        let total: f64 = self.loads.iter().map(Load::size).sum();
+        let largest = self.loads.iter().map(Load::size).fold(0.0, f64::max);
+        self.load_of_each_voltmeter().contains(&None) || (self.loads.len() > 12 && 7.0 * largest > total)
     }
 
     /// The names of the loads whose power factor is fixed.

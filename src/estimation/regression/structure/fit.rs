@@ -21,6 +21,7 @@ use super::posterior::Span;
 use super::prior::{Kind, Scatter, Shapes};
 use super::terms::{Plan, Terms};
 use crate::estimation::regression::algebra::take_out;
+use crate::estimation::regression::shared_noise::acquit_powers;
 use crate::estimation::regression::unbalance::{COLUMNS, Unbalance};
 use crate::estimation::regression::{Fit, LearnedNetwork, Regressors, Samples, Screen, power_factor};
 use crate::estimation::{EstimationError, RetrieveOptions};
@@ -151,6 +152,14 @@ impl<'a> StructuredFit<'a> {
             rough.round(samples, Round::Learns)?;
         }
         Ok(rough)
+    }
+
+    /// Takes the powers as read that only shared noise speaks against.
+    pub fn acquit_powers(&mut self, samples: &mut Samples) {
+        let Fit { network, residuals, spreads } = &mut self.fit;
+        if acquit_powers(network, samples, residuals, spreads) {
+            network.update_angles(samples, residuals);
+        }
     }
 
     /// Lets the head stand in for unmetered load, if it shows some, from the next layout on. Gives its share.

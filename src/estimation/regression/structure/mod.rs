@@ -70,6 +70,11 @@ impl Structure {
         Self { order: (0..voltmeters).collect(), scales: vec![1.0; voltmeters], ..Self::default() }
     }
 
+    /// The voltmeters, with those behind any one branch together.
+    pub fn order(&self) -> &[usize] {
+        &self.order
+    }
+
     /// The currents that have no place: those of loads with no voltmeter, and then the unmetered ones.
     fn unplaced(&self, regressors: &Regressors) -> usize {
         regressors.loads.iter().filter(|load| load.voltmeters.is_empty()).count() + self.unmetered.len()
