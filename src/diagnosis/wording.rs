@@ -324,7 +324,7 @@ impl Diagnosis {
                 Some(Remedy::Feeder),
             ),
             Self::MapContradicted(_) => {
-                (Cause::WrongTransformer, "the connections list each with the place that was found", None)
+                (Cause::Connection, "the connections list each with the place that was found", None)
             }
             Self::Switched { .. } => (
                 Cause::NetworkChanged,

@@ -33,10 +33,6 @@ pub enum ModelFault {
     Capacitance,
     /// A line code, a line or a transformer has another impedance.
     Impedance,
-    /// A line or a capacitor is switched otherwise than recorded.
-    Switch,
-    /// A customer is on another transformer.
-    Connection,
 }
 
 impl fmt::Display for ModelFault {
@@ -48,8 +44,6 @@ impl fmt::Display for ModelFault {
             Self::Meter => "meter",
             Self::Capacitance => "capacitance",
             Self::Impedance => "impedance",
-            Self::Switch => "switch",
-            Self::Connection => "connection",
         })
     }
 }

@@ -121,8 +121,6 @@ pub enum Cause {
     Unread,
     /// A meter is not in the map or the learned network, and is skipped.
     NewMeter,
-    /// A meter is behind another transformer than the map says.
-    WrongTransformer,
 }
 
 /// Something wrong with the data. `Display` renders it as a warning.

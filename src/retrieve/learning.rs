@@ -164,7 +164,14 @@ fn settle_whole<'a>(
     structured.allow_for_unbalance(samples)?;
     let taps = recover_regulators(&mut structured, samples, options)?;
     structured.acquit_powers(samples);
-    lay_out_anew(&mut structured, samples, audit);
+    if structured.fit.network.regressors.has_head() {
+        lay_out_anew(&mut structured, samples, audit);
+    } else {
+        let steady = samples.head.clone();
+        structured.take_source_from_residuals(samples);
+        lay_out_anew(&mut structured, samples, audit);
+        samples.head = steady;
+    }
     structured.settle(samples)?;
     Ok((structured, taps))
 }

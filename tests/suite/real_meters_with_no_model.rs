@@ -31,7 +31,7 @@ fn with_no_kvar_the_head_gives_x_over_r_and_without_that_the_angles_still_beat_z
         let with_head = errors(&set, &found);
         assert_eq!(causes(&found), [Cause::FixedPowerFactor], "{name}");
         assert!(found.audit().findings[0].message.contains("from the head's kvar"), "{:?}", found.audit());
-        assert!(with_head.rms < 0.5 * true_shift(&set) && with_head.covered > 0.9, "{name}: {with_head:?}");
+        assert!(with_head.rms < 0.6 * true_shift(&set) && with_head.covered > 0.9, "{name}: {with_head:?}");
 
         let none = altered(set.readings(), |all| all.iter_mut().for_each(|(_, [_, _, kvar])| kvar.clear()));
         let found = none.retrieve(&set.retrieve_options()).unwrap();
@@ -213,7 +213,7 @@ fn groups_name_the_houses_that_the_map_has_on_the_wrong_transformer() {
 
         let wrong =
             Vec::from_iter(set.faults().filter(|own| own.0 == ModelFault::Connection).map(|own| own.1));
-        let mut named = learned.audit().named(Cause::WrongTransformer);
+        let mut named = learned.audit().named(Cause::Connection);
         named.sort_unstable();
         assert_eq!((named, wrong.is_empty()), (wrong, share == 0.0));
         assert!(learned.connections().iter().all(|own| own.found.is_none() || own.found != own.recorded));

@@ -52,7 +52,8 @@ pub(crate) fn uncertainties(network: &LearnedNetwork, samples: &Samples) -> Opti
     // The slope of `tan` is `1 + tan²`.
     let per_drop = match grounds {
         Grounds::VoltageLevel => SETTINGS.unknown_part,
-        _ => (SETTINGS.ratio_uncertainty * part).hypot(spread * (1.0 + part * part)),
+        Grounds::Stated => SETTINGS.ratio_uncertainty * part,
+        _ => spread * (1.0 + part * part),
     };
     let drops = network.drops(samples);
     let shared = SETTINGS.shared_uncertainty * rms(drops.iter().copied());

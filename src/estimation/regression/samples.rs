@@ -265,6 +265,11 @@ impl Samples {
         (power / self.voltage(&load.voltmeters, row)).conj()
     }
 
+    /// That of one of the head's meters. Its angle is next to nothing, and so a kW with no kvar still gives one part.
+    pub(super) fn supplied_current(&self, row: usize, supply: usize, voltmeters: &[usize]) -> C {
+        self.supplied[(row, supply)].conj() / self.voltage(voltmeters, row).re
+    }
+
     /// An entry of the design before its currents: the head's voltage, a part of its unbalance, or that voltage times a tap.
     pub fn source(&self, row: usize, column: usize) -> f64 {
         let tap = |tap: usize| self.head[row] * self.taps[tap].get(row).unwrap_or(&0.0);
@@ -313,10 +318,8 @@ impl Samples {
             }
         }
 
-        // The head's angles are next to nothing, and so a kW with no kvar still gives one part of its current.
         for (index, supply) in regressors.supplies.iter().enumerate() {
-            let current =
-                |row: usize| self.supplied[(row, index)].conj() / self.voltage(&supply.voltmeters, row).re;
+            let current = |row: usize| self.supplied_current(row, index, &supply.voltmeters);
             write_parts(&mut design, regressors.columns() + 2 * index, rows.clone().map(current));
         }
         design

@@ -41,6 +41,8 @@ struct Settings {
     shown_doubt: f64,
     /// The same where none does. Most of a supply's unbalance has come through a delta winding.
     unshown_doubt: f64,
+    /// The share of its own square that is added to a column's, since two may be in proportion.
+    damping: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -52,6 +54,7 @@ const SETTINGS: Settings = Settings {
     most_steady: 0.05,
     shown_doubt: 0.1,
     unshown_doubt: 0.35,
+    damping: 1e-3,
 };
 
 /// The columns of the design that hold the real and the imaginary part of `n`.
@@ -69,6 +72,9 @@ pub(crate) struct Unbalance {
     /// The variance that it leaves in the angle of a voltmeter whose turn is one. Only learning needs this.
     #[serde(skip)]
     pub variance: f64,
+    /// That of the steady unbalance which the loads cause at the head, and which is no part of it.
+    #[serde(skip)]
+    variance_of_loads: f64,
 }
 
 /// The negative sequence that gives three phases these changes of magnitude.
@@ -108,39 +114,79 @@ fn moves_in_steps(series: &[C]) -> bool {
     2.0 * of_steps > series.windows(4).map(|rows| lasting(rows).1).sum::<f64>()
 }
 
-fn moves_customers_alike(fit: &Fit, series: &[C]) -> bool {
+/// Each voltmeter's `g`, from its residuals.
+fn responses_to(series: &[C], fit: &Fit) -> Vec<C> {
     let parts = Mat::from_fn(series.len(), 2, |row, part| [series[row].re, series[row].im][part]);
     let gains = take_out(&parts, fit.residuals.clone().as_mut());
-    let customers = fit.network.regressors.voltmeters.iter().enumerate().filter(|(_, meter)| !meter.head);
-    SETTINGS.responses.contains(&median(customers.map(|(k, _)| gains[(0, k)].hypot(gains[(1, k)]))))
+    gains.col_iter().map(|own| C::new(own[0], -own[1])).collect()
+}
+
+/// The part of the unbalance that is `read` at the head which the loads themselves cause, with the variance of its mean.
+/// It is in proportion to the negative sequences of their kW and of their kvar. The source wanders, so changes are fitted.
+fn caused_by_loads(
+    read: &[C],
+    responses: &[C],
+    network: &LearnedNetwork,
+    samples: &Samples,
+) -> (Vec<C>, f64) {
+    let mut sequences = vec![[C::ZERO; 2]; samples.rows()];
+    for (load, powers) in network.regressors.loads.iter().zip(samples.powers.col_iter()) {
+        let response: C = load.voltmeters.iter().map(|&k| responses[k]).sum();
+        let turn = response.conj() / abs(response).max(load.voltmeters.len() as f64).max(1.0);
+        for ([of_kw, of_kvar], power) in sequences.iter_mut().zip(powers.iter()) {
+            *of_kw += turn * power.re;
+            *of_kvar += turn * power.im;
+        }
+    }
+
+    // Two complex gains are four unknowns, and each change gives two equations.
+    let column = |sequences: [C; 2], k: usize| sequences[k / 2] * [C::ONE, C::I][k % 2];
+    let changes = Mat::from_fn(2 * (read.len() - 1), 5, |equation, k| {
+        let at = |row: usize| if k < 4 { column(sequences[row], k) } else { read[row] };
+        let change = at(equation / 2 + 1) - at(equation / 2);
+        [change.re, change.im][equation % 2]
+    });
+    let (design, mut left) = (changes.subcols(0, 4).to_owned(), changes.subcols(4, 1).to_owned());
+    let gram = product(design.transpose(), &design);
+    let gains = solve_damped(gram.as_ref(), product(design.transpose(), &left).as_ref(), SETTINGS.damping);
+    left -= product(&design, &gains);
+
+    let usual = [0, 1].map(|k| sequences.iter().map(|own| own[k]).sum::<C>() / sequences.len() as f64);
+    let usual = Mat::from_fn(4, 2, |k, part| [column(usual, k).re, column(usual, k).im][part]);
+    let leverages =
+        product(usual.transpose(), &solve_damped(gram.as_ref(), usual.as_ref(), SETTINGS.damping));
+    let variance = (leverages[(0, 0)] + leverages[(1, 1)]) * left.squared_norm_l2() / left.nrows() as f64;
+    (sequences.iter().map(|&own| (0..4).map(|k| column(own, k) * gains[(k, 0)]).sum()).collect(), variance)
 }
 
 impl Unbalance {
     /// If the head's residuals show one, with its `n` at each row.
     pub(super) fn find(fit: &Fit, samples: &Samples, options: &RetrieveOptions) -> Option<(Self, Vec<C>)> {
         let (network, heads) = (&fit.network, three_heads(&fit.network)?);
-        let rows = || 0..samples.rows();
-        let left =
-            Vec::from_iter(rows().map(|row| negative_sequence(heads.map(|k| fit.residuals[(row, k)]))));
-        if !wanders(&left, options) || moves_in_steps(&left) || !moves_customers_alike(fit, &left) {
+        let at_head = |value: &dyn Fn(usize, usize) -> f64| {
+            Vec::from_iter((0..samples.rows()).map(|row| negative_sequence(heads.map(|k| value(row, k)))))
+        };
+        let left = at_head(&|row, k| fit.residuals[(row, k)]);
+        if !wanders(&left, options) || moves_in_steps(&left) {
             return None;
         }
 
-        // The loads unbalance the head too. The fit was blurred by the source, so only that share of what it puts down
-        // to them is kept which the head's changes bear out.
-        let unloaded = product(samples.sources(&network.regressors), &network.no_load);
-        let drop =
-            |row: usize, k: usize| samples.in_phase(row, k) - fit.residuals[(row, k)] - unloaded[(row, k)];
-        let of_loads = Vec::from_iter(rows().map(|row| negative_sequence(heads.map(|k| drop(row, k)))));
-        let overlap = |other: &[C]| mean(changes(&of_loads).zip(changes(other)).map(|(a, b)| dot(a, b)));
-        let false_share = finite(-overlap(&left) / overlap(&of_loads)).unwrap_or(0.0).clamp(0.0, 1.0);
+        let responses = responses_to(&left, fit);
+        let customers = network.regressors.voltmeters.iter().zip(&responses).filter(|(meter, _)| !meter.head);
+        if !SETTINGS.responses.contains(&median(customers.map(|(_, response)| abs(*response)))) {
+            return None;
+        }
 
-        let series = Vec::from_iter(rows().map(|row| left[row] + false_share * of_loads[row]));
-        let turns = vec![C::ZERO; network.regressors.voltmeters.len()];
-        Some((Self { heads, turns, ..Self::default() }, series))
+        let unloaded = product(samples.sources(&network.regressors), &network.no_load);
+        let read = at_head(&|row, k| samples.in_phase(row, k) - unloaded[(row, k)]);
+        let (of_loads, variance_of_loads) = caused_by_loads(&read, &responses, network, samples);
+        let series = read.iter().zip(of_loads).map(|(read, of_loads)| read - of_loads).collect();
+
+        let turns = vec![C::ZERO; responses.len()];
+        Some((Self { heads, turns, variance_of_loads, ..Self::default() }, series))
     }
 
-    /// Sets the turns from the voltmeters' responses. `no_load_angles` are the voltmeters' `φ` by reciprocity, if those are sure.
+    /// Sets the turns from the voltmeters' responses. `no_load_angles` are the voltmeters' `φ` by reciprocity, if it shows their order.
     pub(super) fn measured(
         &self,
         network: &LearnedNetwork,
@@ -156,7 +202,8 @@ impl Unbalance {
         let is_reversed = no_load_angles.is_some_and(|angles| {
             let agreement =
                 |order: f64| abs(customers().map(|k| responses[k] * C::cis(2.0 * order * angles[k])).sum());
-            agreement(-1.0) > 2.0 * agreement(1.0)
+            let whole: f64 = customers().map(|k| abs(responses[k])).sum();
+            agreement(-1.0) > 2.0 * agreement(1.0) && 2.0 * agreement(-1.0) > whole
         });
 
         // A port across two phases responds 60 degrees away from the head's three.
@@ -187,9 +234,14 @@ impl Unbalance {
         let of_noise = 4.0 / 3.0 * options.head_noise.powi(2);
         Self {
             heads: self.heads,
+            variance_of_loads: self.variance_of_loads,
             steady: trusted * read,
             turns: (0..responses.len()).map(turn).collect(),
-            variance: (doubt * doubt * (wander + read.norm_sqr()) + trusted * of_bias + of_noise) / 2.0,
+            variance: (doubt * doubt * (wander + read.norm_sqr())
+                + trusted * of_bias
+                + of_noise
+                + self.variance_of_loads)
+                / 2.0,
         }
     }
 
@@ -237,7 +289,7 @@ impl Unbalance {
                 Mat::from_fn(witnesses.len(), 3, |k, column| network.no_load[(column, witnesses[k])]);
             let left = Mat::from_fn(witnesses.len(), 1, |k, _| residuals[(row, witnesses[k])]);
             let [gram, right] = [&responses, &left].map(|other| product(responses.transpose(), other));
-            let more = solve_damped(gram.as_ref(), right.as_ref(), 1e-3);
+            let more = solve_damped(gram.as_ref(), right.as_ref(), SETTINGS.damping);
             move_source(network, samples, residuals, row, [0, 1, 2].map(|column| more[(column, 0)]));
         }
     }

@@ -13,7 +13,7 @@ use super::phase_check::checked_confidences;
 use super::phases::CLASSES;
 use super::tree::{Branch, Tree};
 use crate::estimation::regression::{Regressors, Samples};
-use crate::linalg::{abs, mean};
+use crate::linalg::{abs, mean, median};
 
 /// The classes of phases, by their no-load angles in steps of 30 degrees.
 const NAMES: [&str; CLASSES] = ["A", "AB", "B", "BC", "C", "CA"];
@@ -166,11 +166,17 @@ pub(super) fn connections(
     for branch in local_branches(&layout.tree, &noises) {
         excerpt.remove_drop(branch.places.clone(), branch.impedance);
     }
-    let confidences = checked_confidences(&excerpt, &layout.phases);
+    let mut confidences = checked_confidences(&excerpt, &layout.phases);
 
     let is_head = |place: &usize| regressors.voltmeters[structure.order[*place]].head;
     let mut groups = chosen_groups(layout, &noises, excerpt.rows());
     groups.retain(|group| !group.clone().any(|place| is_head(&place)));
+
+    // A group is on one phase, so none of its meters is surer of that than most of them are.
+    for group in &groups {
+        let usual = median(confidences[group.clone()].iter().copied());
+        confidences[group.clone()].iter_mut().for_each(|own| *own = own.min(usual));
+    }
 
     let mut places: Vec<usize> = (0..structure.order.len()).filter(|place| !is_head(place)).collect();
     places.sort_by_key(|&place| structure.order[place]);

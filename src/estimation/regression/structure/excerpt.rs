@@ -8,6 +8,7 @@ use rayon::prelude::*;
 
 use super::{Structure, add_scaled};
 use crate::estimation::regression::algebra::{by_columns, principal_axes, take_out};
+use crate::estimation::regression::x_over_r::Grounds;
 use crate::estimation::regression::{Regressors, Samples};
 use crate::linalg::{mean, median, product};
 
@@ -98,6 +99,22 @@ fn hold_through_gaps(series: &mut [f64]) {
     }
 }
 
+/// The head's three currents at some rows. They are used where they stand in for unmetered load, and where the meters
+/// read too little kvar for reciprocity to show the phases.
+fn supplied_currents(regressors: &Regressors, samples: &Samples, rows: &[usize]) -> Option<Mat<f64>> {
+    let gives_kvar = regressors.assumed_ratio.is_some_and(|ratio| ratio.grounds == Grounds::HeadKvar);
+    if samples.supplied.ncols() != 3 || (regressors.supplies.is_empty() && !gives_kvar) {
+        return None;
+    }
+    let mut supplied = Mat::from_fn(rows.len(), 6, |row, k| {
+        let voltmeters = regressors.supplies.get(k / 2).map_or(&[][..], |supply| &supply.voltmeters);
+        let current = samples.supplied_current(rows[row], k / 2, voltmeters);
+        [current.re, current.im][k % 2]
+    });
+    (0..supplied.ncols()).for_each(|part| hold_through_gaps(supplied.col_as_slice_mut(part)));
+    Some(supplied)
+}
+
 impl Excerpt {
     pub fn new(structure: &Structure, regressors: &Regressors, samples: &Samples) -> Self {
         let (runs, places) = (runs(samples), structure.order.len());
@@ -108,15 +125,12 @@ impl Excerpt {
         });
 
         let mut currents = Mat::zeros(2 * rows.len(), places + structure.unplaced(regressors));
-        let (mut supplied, mut first) = (Mat::zeros(rows.len(), 2 * regressors.supplies.len()), 0);
+        let mut first = 0;
         for batch in runs.chunks(BUILT_TOGETHER) {
-            let of_run = |run: &Range<usize>| {
-                let design = samples.design(regressors, run.clone());
-                (structure.currents(regressors, &design), design)
-            };
-            for (own, design) in batch.par_iter().map(of_run).collect::<Vec<_>>() {
-                let (count, parts) = (design.nrows(), supplied.ncols());
-                supplied.subrows_mut(first, count).copy_from(design.subcols(regressors.columns(), parts));
+            let of_run =
+                |run: &Range<usize>| structure.currents(regressors, &samples.design(regressors, run.clone()));
+            for own in batch.par_iter().map(of_run).collect::<Vec<_>>() {
+                let count = own.nrows() / 2;
                 currents.subrows_mut(first, count).copy_from(own.subrows(0, count));
                 currents.subrows_mut(rows.len() + first, count).copy_from(own.subrows(count, count));
                 first += count;
@@ -129,9 +143,11 @@ impl Excerpt {
         take_out(&sources, currents.subrows_mut(0, rows.len()));
         take_out(&sources, currents.subrows_mut(rows.len(), rows.len()));
 
-        (0..supplied.ncols()).for_each(|part| hold_through_gaps(supplied.col_as_slice_mut(part)));
-        take_out(&sources, supplied.as_mut());
-        Self { voltages, currents, supplied: (regressors.supplies.len() == 3).then_some(supplied) }
+        let supplied = supplied_currents(regressors, samples, &rows).map(|mut supplied| {
+            take_out(&sources, supplied.as_mut());
+            supplied
+        });
+        Self { voltages, currents, supplied }
     }
 
     pub fn rows(&self) -> usize {

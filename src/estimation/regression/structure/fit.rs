@@ -101,7 +101,9 @@ pub(crate) struct StructuredFit<'a> {
 
 fn first_terms(network: &LearnedNetwork, layout: &Layout) -> Vec<Terms> {
     let Structure { blocks, unmetered, .. } = &network.structure;
-    let trusts_angles = power_factor::fixed_axis(&network.regressors).is_none() && layout.phases.are_sure();
+    let trusts_angles = (power_factor::fixed_axis(&network.regressors).is_none()
+        || layout.phases.are_from_head)
+        && layout.phases.are_sure();
     let of_feeder = Terms::of_feeder(&blocks[0], layout, unmetered.len(), trusts_angles);
     [of_feeder]
         .into_iter()
@@ -128,8 +130,7 @@ impl<'a> StructuredFit<'a> {
         let mut structure = Structure::empty(spreads.len());
         let layout = structure.lay_out(&regressors, samples, &spreads);
         let noise = Noise::independent(&structure, &spreads, samples.rows());
-        let shapes =
-            regressors.assumed_ratio.map_or_else(Shapes::unknown, |ratio| Shapes::assumed(ratio.x_over_r));
+        let shapes = regressors.assumed_ratio.map_or_else(Shapes::unknown, Shapes::assumed);
 
         let no_load =
             Mat::from_fn(regressors.first_current(), spreads.len(), |source, _| f64::from(source == 0));
@@ -160,6 +161,17 @@ impl<'a> StructuredFit<'a> {
         if acquit_powers(network, samples, residuals, spreads) {
             network.update_angles(samples, residuals);
         }
+    }
+
+    /// With no head meter: moves the head's voltage by what all residuals share, so that a layout is free of the source.
+    /// The terms must not be fitted to that, or they would keep what the last fit had wrong in common.
+    pub fn take_source_from_residuals(&mut self, samples: &mut Samples) {
+        for (head, mut residuals) in samples.head.iter_mut().zip(self.fit.residuals.row_iter_mut()) {
+            let shared = mean(residuals.as_ref().iter().copied());
+            *head += shared;
+            residuals.as_mut().iter_mut().for_each(|residual| *residual -= shared);
+        }
+        self.fit.measure_spreads(samples, self.fit.network.structure.leverage * samples.rows() as f64);
     }
 
     /// Lets the head stand in for unmetered load, if it shows some, from the next layout on. Gives its share.
@@ -224,8 +236,8 @@ impl<'a> StructuredFit<'a> {
         for (place, &voltmeter) in network.structure.order.iter().enumerate() {
             angles[voltmeter] = self.layout.phases.angle(place..place + 1);
         }
-        let sure_angles = self.layout.phases.are_sure().then_some(&angles[..]);
-        network.regressors.unbalance = Some(unbalance.measured(network, samples, sure_angles, self.options));
+        let angles = network.regressors.assumed_ratio.is_none().then_some(&angles[..]);
+        network.regressors.unbalance = Some(unbalance.measured(network, samples, angles, self.options));
     }
 
     /// Adds a regulator with these steps at each row, and fits again.
@@ -247,6 +259,7 @@ impl<'a> StructuredFit<'a> {
     /// Goes on with other samples of the same meters, which have no angles yet.
     pub fn move_to(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
         self.fit.residuals = Mat::new();
+        self.noise.row_weights.clear();
         self.follow_terms(samples)
     }
 

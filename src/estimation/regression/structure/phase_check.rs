@@ -12,18 +12,33 @@ use super::add_scaled;
 use super::excerpt::Excerpt;
 use super::phases::{CLASSES, Phases};
 use crate::estimation::regression::algebra::solve_damped;
-use crate::linalg::{C, abs, finite, product, rms};
+use crate::linalg::{C, abs, finite, median, product, rms, robust_spread};
 
 struct Settings {
     /// The share of its own square that is added to a sequence's. With kW alone, two of them are mirror images.
     damping: f64,
     /// The spread of the angle of `z` over the feeder, in radians.
     spread: f64,
+    /// That within one class is no less than this, and a class's own centre is no farther off than that.
+    least_spread: f64,
+    widest_centre: f64,
+    /// Both are drawn towards the feeder's as by this many meters.
+    prior_meters: f64,
+    /// The most confidence that reciprocity has where this witness says nothing.
+    most_alone: f64,
     /// Departures follow Student's distribution with so many degrees of freedom, since a few are large.
     freedom: f64,
 }
 
-const SETTINGS: Settings = Settings { damping: 0.02, spread: 0.35, freedom: 10.0 };
+const SETTINGS: Settings = Settings {
+    damping: 0.02,
+    spread: 0.35,
+    least_spread: 0.12,
+    widest_centre: 0.5,
+    prior_meters: 5.0,
+    most_alone: 0.75,
+    freedom: 10.0,
+};
 
 /// Two columns for each of the positive, the negative and the zero sequence.
 fn sequences(excerpt: &Excerpt, classes: &[usize]) -> Mat<f64> {
@@ -62,29 +77,60 @@ fn responses(excerpt: &Excerpt, classes: &[usize]) -> Vec<(C, f64)> {
     (0..classes.len()).map(at_place).collect()
 }
 
-/// The confidence in each place's class, lowered as far as this witness speaks for another. The voltages of the excerpt
-/// should lack their local drops.
-pub(super) fn checked_confidences(excerpt: &Excerpt, Phases { classes, confidences }: &Phases) -> Vec<f64> {
+/// The median and the spread of the departures in each class. Lines that are not transposed give each its own.
+fn of_classes(departures: &[f64], classes: &[usize]) -> [(f64, f64); CLASSES] {
+    std::array::from_fn(|class| {
+        let own = || departures.iter().zip(classes).filter(|own| *own.1 == class).map(|own| *own.0);
+        let (count, centre) =
+            (own().count() as f64, median(own()).clamp(-SETTINGS.widest_centre, SETTINGS.widest_centre));
+        let spread = robust_spread(own().map(|departure| departure - centre))
+            .clamp(SETTINGS.least_spread, SETTINGS.spread);
+
+        let share = count / (count + SETTINGS.prior_meters);
+        if count == 0.0 {
+            (0.0, SETTINGS.spread)
+        } else {
+            (share * centre, share * spread + (1.0 - share) * SETTINGS.spread)
+        }
+    })
+}
+
+/// The confidence in each place's class, as far as this witness bears it out. The voltages of the excerpt should lack
+/// their local drops.
+pub(super) fn checked_confidences(
+    excerpt: &Excerpt,
+    Phases { classes, confidences, .. }: &Phases,
+) -> Vec<f64> {
     let responses = responses(excerpt, classes);
     let in_class = |place: usize, class: usize| responses[place].0 * C::cis(FRAC_PI_3 * class as f64);
-    let variance = |place: usize| responses[place].1 + SETTINGS.spread.powi(2);
-    let votes = (0..classes.len())
-        .map(|place| in_class(place, classes[place]) / (abs(responses[place].0) * variance(place)));
-    let usual: C = votes.filter(|vote| vote.is_finite()).sum();
+    let vote = |place: usize| {
+        in_class(place, classes[place])
+            / (abs(responses[place].0) * (responses[place].1 + SETTINGS.spread.powi(2)))
+    };
+    let usual: C = (0..classes.len()).map(vote).filter(|vote| vote.is_finite()).sum();
+    let departures = Vec::from_iter(
+        (0..classes.len()).map(|place| (in_class(place, classes[place]) * usual.conj()).arg()),
+    );
+    let of_classes = of_classes(&departures, classes);
 
-    let mut counts = [1.0; CLASSES];
+    // A class that no meter was given keeps a chance.
+    let mut counts = [classes.len() as f64 / CLASSES as f64; CLASSES];
     classes.iter().for_each(|&class| counts[class] += 1.0);
     let checked = |(place, (&own, &confidence)): (usize, (&usize, &f64))| {
         let density = |class: usize| {
-            let departure = (in_class(place, class) * usual.conj()).arg();
-            (1.0 + departure.powi(2) / (SETTINGS.freedom * variance(place)))
-                .powf(-0.5 * (SETTINGS.freedom + 1.0))
+            let (centre, spread) = of_classes[class];
+            let departure = (in_class(place, class) * usual.conj() * C::cis(-centre)).arg();
+            let variance = responses[place].1 + spread * spread;
+            (1.0 + departure.powi(2) / (SETTINGS.freedom * variance)).powf(-0.5 * (SETTINGS.freedom + 1.0))
+                / variance.sqrt()
         };
         let others = || (0..CLASSES).filter(move |&class| class != own);
         let of_others = others().map(|class| counts[class] * density(class)).sum::<f64>()
             / others().map(|class| counts[class]).sum::<f64>();
-        let odds = confidence * density(own);
-        finite(odds / (odds + (1.0 - confidence) * of_others)).map_or(confidence, |both| both.min(confidence))
+
+        let alone = confidence.min(SETTINGS.most_alone);
+        let odds = alone * density(own);
+        finite(odds / (odds + (1.0 - alone) * of_others)).map_or(alone, |both| both.min(confidence))
     };
     classes.iter().zip(confidences).enumerate().map(checked).collect()
 }

@@ -75,6 +75,8 @@ pub(super) struct Phases {
     pub classes: Vec<usize>,
     /// The probability that this is right.
     pub confidences: Vec<f64>,
+    /// Whether the head's currents showed them, and not reciprocity.
+    pub are_from_head: bool,
 }
 
 /// `G = B C B'`, by least squares on the scores of the patterns `B`.
@@ -256,16 +258,22 @@ impl Phases {
     pub fn new(excerpt: &Excerpt, loaded: &[usize], fixed_axis: Option<f64>) -> Self {
         let places = excerpt.voltages.ncols();
         if loaded.len() < 2 {
-            return Self { classes: vec![0; places], confidences: vec![1.0 / CLASSES as f64; places] };
+            return Self {
+                classes: vec![0; places],
+                confidences: vec![1.0 / CLASSES as f64; places],
+                are_from_head: false,
+            };
         }
 
         let count = loaded.len().min(SETTINGS.most_landmarks);
         let landmarks: Vec<usize> = (0..count).map(|k| loaded[k * loaded.len() / count]).collect();
-        let angles = head_phases::doubled_angles(excerpt)
-            .unwrap_or_else(|| doubled_angles(&RoughGains::new(excerpt, fixed_axis), &landmarks));
+        let of_head = head_phases::doubled_angles(excerpt);
+        let are_from_head = of_head.is_some();
+        let angles =
+            of_head.unwrap_or_else(|| doubled_angles(&RoughGains::new(excerpt, fixed_axis), &landmarks));
 
         let (classes, confidences) = classify(&angles).into_iter().unzip();
-        Self { classes, confidences }
+        Self { classes, confidences, are_from_head }
     }
 
     /// Whether they can be built on. A wrong class would bend every term that is reciprocal at its angle.
@@ -294,7 +302,7 @@ mod tests {
     fn only_a_large_feeder_with_most_meters_in_one_class_is_lumped() {
         let are_lumped = |counts: [usize; 3]| {
             let classes = (0..3).flat_map(|phase| vec![2 * phase; counts[phase]]).collect();
-            Phases { classes, confidences: Vec::new() }.are_lumped()
+            Phases { classes, ..Phases::default() }.are_lumped()
         };
         assert_eq!([[3000, 900, 0], [1900, 1400, 1000], [80, 0, 0]].map(are_lumped), [true, false, false]);
     }

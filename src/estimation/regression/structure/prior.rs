@@ -4,13 +4,14 @@
 //! is long in the direction of the kind's usual X/R. So a reactance, which only kvar shows, borrows from the
 //! resistance, which the far larger swings of kW show.
 
+use crate::estimation::regression::x_over_r::{AssumedRatio, Grounds};
 use crate::linalg::C;
 
 struct Settings {
     /// The least variance across a shape, as a share of that along it: 18 degrees of impedance angle. Cables and
     /// transformers may be of one kind, and a narrower shape would bend the few to the many.
     narrowest: f64,
-    /// That variance about an X/R that is given: 8 degrees.
+    /// That variance about an X/R that is given: 8 degrees. One that is measured may be narrower.
     assumed_width: f64,
     /// A shape is drawn towards a circle as by this many terms, so that a few do not make it narrow.
     round_terms: f64,
@@ -76,10 +77,12 @@ impl Shapes {
     }
 
     /// For readings that cannot show X/R: narrow about the one that is assumed.
-    pub fn assumed(x_over_r: f64) -> Self {
+    pub fn assumed(AssumedRatio { x_over_r, spread, grounds }: AssumedRatio) -> Self {
+        let is_measured = matches!(grounds, Grounds::HeadKvar | Grounds::CustomersKvar);
+        let width =
+            if is_measured { spread.powi(2).min(SETTINGS.assumed_width) } else { SETTINGS.assumed_width };
         let mut shapes = Self { are_learned: false, ..Self::unknown() };
-        shapes.of_kinds[..Kind::Unplaced as usize]
-            .fill(Shape { angle: x_over_r.atan(), width: SETTINGS.assumed_width });
+        shapes.of_kinds[..Kind::Unplaced as usize].fill(Shape { angle: x_over_r.atan(), width });
         shapes
     }
 
