@@ -5,6 +5,7 @@
 
 pub(crate) mod model_free;
 mod totals;
+mod voltmeters;
 mod wording;
 
 pub(crate) use totals::Totals;
@@ -32,6 +33,7 @@ pub(crate) enum Diagnosis {
     /// By their sign alone, with nothing done about it yet.
     LooksReversed(Vec<String>),
     UnbalancedSource,
+    Voltmeters(voltmeters::Voltmeters),
     RegulatorsMoved(Vec<String>),
     /// Each bank with the number of time steps at which it was not as in the script's solution.
     CapacitorsSwitched {

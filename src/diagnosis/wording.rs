@@ -86,6 +86,7 @@ impl Diagnosis {
             Self::UnbalancedSource => {
                 "the source is unbalanced, so its negative sequence is estimated at every step".into()
             }
+            Self::Voltmeters(found) => found.message(),
             Self::RegulatorsMoved(names) => format!(
                 "the taps of {} are not where the script's solution or the log puts them; they are estimated",
                 some_of(names)
@@ -340,6 +341,7 @@ impl Diagnosis {
             Self::NotInFeeder(_)
             | Self::UnbalancedSource
             | Self::UnbalanceFromHead { .. }
+            | Self::Voltmeters(_)
             | Self::Untested { .. }
             | Self::NotALoad(_)
             | Self::InOtherState(_)

@@ -28,12 +28,14 @@ mod overwriting;
 mod parquet;
 mod real_meters_with_no_model;
 mod released;
+mod sampled;
 mod scripts;
 mod series;
 mod spellings;
 mod standards;
 mod studies;
 mod support;
+mod topology;
 mod town;
 mod with_feeder;
 #[cfg(feature = "workbooks")]
