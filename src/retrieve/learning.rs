@@ -51,6 +51,8 @@ pub(super) struct Learning {
     pub own_signs: Vec<[OwnSign; 2]>,
     /// The time steps within which the network may have been switched.
     pub jumps: Vec<Range<usize>>,
+    /// As [`Regression::lasting_variance`].
+    pub lasting_variance: f64,
 }
 
 /// All that learning needs of the readings.
@@ -109,6 +111,7 @@ impl Lesson {
         let fit = outcome.fit.as_ref().unwrap_or(&structured.fit);
         let own_signs = own_signs(Regression::new(fit, &samples, options));
         let jumps = jumps(Regression::new(fit, &samples, options));
+        let lasting_variance = Regression::new(fit, &samples, options).lasting_variance();
         let mut sized =
             size_errors(Regression::new(fit, &samples, options), &outcome, head_reads_power, &mut audit);
         give_hosts(&mut sized.regressors, fit, &samples, &mut audit);
@@ -132,6 +135,7 @@ impl Lesson {
             taps,
             own_signs,
             jumps,
+            lasting_variance,
         })
     }
 }

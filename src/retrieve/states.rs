@@ -3,7 +3,8 @@
 //! 1. One network is learned from all readings. Jumps in its residuals cut them into stretches.
 //! 2. From the longest down, a stretch joins a state whose network fits it, or else founds a new one.
 //! 3. Each time step goes to the state that fits it best, which dates the switchings, and each state is learned again.
-//! 4. The states stand only if they fit better than the one network, by more than their unknowns account for.
+//! 4. The states stand only if they fit better than the one network, by more than their unknowns account for, and leave
+//!    little of what it could not explain.
 
 use std::ops::Range;
 
@@ -26,9 +27,12 @@ struct Settings {
     most_states: usize,
     /// What a switching costs on a path through the states, as chi-square: odds of e^-30 against it at any one step.
     switching_cost: f64,
+    /// States may leave this share of the variance that lasts. Load with no meter leaves as much in any stretch.
+    most_left: f64,
 }
 
-const SETTINGS: Settings = Settings { least_steps: 48, most_states: 6, switching_cost: 60.0 };
+const SETTINGS: Settings =
+    Settings { least_steps: 48, most_states: 6, switching_cost: 60.0, most_left: 0.25 };
 
 /// Something about one state of the switches, from the readings of its own time `steps` alone.
 pub(super) struct InState<T> {
@@ -206,7 +210,10 @@ fn learn_states(
     states.sort_by_key(|state| std::cmp::Reverse(state.steps.last().copied()));
 
     let apart: f64 = states.iter_mut().map(|state| charged_cost(&mut state.own, options)).sum();
-    (states.len() > 1 && apart < charged_cost(whole, options)).then_some(states)
+    let lasting = |state: &InState<Heard>| state.own.learning.lasting_variance * state.steps.len() as f64;
+    let left = states.iter().map(lasting).sum::<f64>() / readings.steps() as f64;
+    let explain_it = left <= SETTINGS.most_left * whole.learning.lasting_variance;
+    (states.len() > 1 && explain_it && apart < charged_cost(whole, options)).then_some(states)
 }
 
 /// Adds the audit of one state, whose own steps are these `steps` of the whole.

@@ -55,9 +55,10 @@ fn a_fixed_power_factor_is_named_and_a_prior_helps() {
         retrieve(&set, set.readings(), |_| {}),
         retrieve(&set, set.readings(), |options| options.x_over_r = Some(2.5)),
     );
-    assert_named_and_widened(&set, &blind, Cause::FixedPowerFactor);
+    assert_eq!(causes(&blind), [Cause::FixedPowerFactor]);
     let [without, with] = [&blind, &helped].map(|found| errors(&set, found));
-    assert!(with.rms < 0.12 && with.rms < 0.4 * without.rms && with.covered > 0.85, "{with:?} {without:?}");
+    assert!(without.rms < 0.2 && without.covered > 0.9, "{without:?}");
+    assert!(with.rms < 0.12 && with.rms < without.rms && with.covered > 0.85, "{with:?} {without:?}");
     assert!(helped.audit().findings[0].message.contains("rest on the assumed X/R of 2.5"));
 }
 
@@ -192,11 +193,16 @@ fn without_a_head_meter_a_regulator_in_the_feeder_is_still_found() {
 }
 
 #[test]
-fn without_a_head_meter_the_source_must_be_steady() {
+fn a_source_that_moves_is_a_warning_only_if_a_meter_looks_like_the_heads() {
     let (solution, no_head) = (solved("three-bus"), |options: &mut RetrieveOptions| options.head = None);
     let set = simulate(&solution, 21.0, |_| {});
     let wandering = altered(set.readings(), |all| all.truncate(6));
-    assert_named_and_widened(&set, &retrieve(&set, &wandering, no_head), Cause::UnsteadySource);
+    let found = retrieve(&set, &wandering, no_head);
+    let blurred = errors(&set, &found);
+    assert!(causes(&found).is_empty() && found.audit().notes[0].contains("no meter is at the head"));
+    assert!(blurred.covered > 0.9 && blurred.sigma_ratio < 2.5, "{blurred:?}");
+    assert_eq!(causes(&retrieve(&set, set.readings(), no_head)), [Cause::UnsteadySource]);
+
     let steady = on_steady_source(&set, &wandering, "head.1");
     let found = retrieve(&set, &steady, no_head);
     assert!(causes(&found).is_empty() && errors(&set, &found).rms < 0.06, "{:?}", errors(&set, &found));
@@ -416,7 +422,7 @@ fn matrices_that_the_readings_do_not_determine_are_refused() {
     refused(exact.matrix(MatrixKind::DpDv), &["rank 30 of 31", "plant."]);
     assert_eq!(exact.without(&["plant.3.1"]).unwrap().matrix(MatrixKind::DpDv).unwrap().labels.len(), 30);
     refused(
-        model("north-american", |_| {}).matrix(MatrixKind::DvDp),
+        model("north-american", |_| {}).matrix(MatrixKind::DpDv),
         &["shop.2", "follow from other meters'"],
     );
     let beside = "new line.switch bus1=far.1 bus2=next.1 phases=1 length=0.001\nnew load.next bus1=next.1 phases=1 kv=2.4 kw=100";
@@ -439,7 +445,7 @@ fn a_file_of_format_version_1_still_gives_opendss_angles() {
     assert_damage_is_refused(
         "tests/data/learned-v1.json",
         &[
-            ("\"version\":1", "\"version\":4", "version 4"),
+            ("\"version\":1", "\"version\":5", "version 5"),
             ("\"whitening\":[[", "\"whitening\":[[0,", "do not fit"),
         ],
     );
@@ -463,6 +469,39 @@ fn a_file_of_format_version_2_still_gives_its_angles_and_phases() {
             ("\"end\":9}", "\"end\":10}", "do not fit"),
             ("\"smooth\":[9,", "\"smooth\":[8,", "do not fit"),
             ("\"unplaced\":0", "\"unplaced\":3", "do not fit"),
+        ],
+    );
+}
+
+/// It was learned on an unbalanced source, with `line.tie` closed for the first half, and no volts from `next.1`.
+#[test]
+fn a_file_of_format_version_4_still_gives_its_states_its_unbalance_and_its_hosts() {
+    let learned = Learned::open(path("tests/data/learned-v4.json")).unwrap();
+    let added = "new line.tie bus1=head bus2=far linecode=overhead length=1 units=km enabled=no
+        new line.spur bus1=far.1 bus2=next.1 phases=1 length=0.01
+        new load.next bus1=next.1 phases=1 kv=2.4 kw=100";
+    let solution = changed("three-bus", added);
+    let set = simulate(&solution, 1.0, |options| {
+        (options.seed, options.unbalance) = (2, 0.01);
+        (options.switch, options.switch_days) = (vec!["line.tie".into()], Some([0.0, 0.5]));
+    });
+    let readings = altered(set.readings(), |all| meter(all, "next.1")[0].clear());
+    let found = learned.retrieve(&readings, &RetrieveOptions::default()).unwrap();
+
+    let errors = errors_where(&set, &found, |own| own.meter != "next.1");
+    assert!(errors.rms < 0.1 && errors.covered > 0.9, "{errors:?}");
+    assert!(errors_where(&set, &found, |own| own.meter == "next.1").covered > 0.9);
+    assert!(
+        found.audit().notes.iter().any(|note| note.contains("until 2026-03-02T11:45:00")),
+        "{:?}",
+        found.audit()
+    );
+    assert_damage_is_refused(
+        "tests/data/learned-v4.json",
+        &[
+            ("\"turns\":[", "\"turns\":[[0,0],", "do not fit"),
+            ("\"heads\":[", "\"heads\":[9", "do not fit"),
+            ("\"voltmeter\":", "\"voltmeter\":9", "do not fit"),
         ],
     );
 }

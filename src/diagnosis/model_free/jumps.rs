@@ -17,6 +17,9 @@ struct Settings {
     least_blocks: usize,
     /// A jump is this many usual changes.
     times_usual: f64,
+    /// Or only this many, if the level over so many blocks after it differs as much from that before: a day each.
+    times_usual_if_lasting: f64,
+    lasting_blocks: usize,
     /// And this many times the stated noise, or it would not matter to the angles.
     times_noise: f64,
     /// It shows at this many voltmeters. At fewer it is rather a fault of theirs.
@@ -29,6 +32,8 @@ const SETTINGS: Settings = Settings {
     block: 8,
     least_blocks: 12,
     times_usual: 8.0,
+    times_usual_if_lasting: 3.0,
+    lasting_blocks: 12,
     times_noise: 2.0,
     least_meters: 3,
     rows_per_move: 48,
@@ -52,7 +57,7 @@ pub(crate) fn jumps(regression: Regression<'_>) -> Vec<Range<usize>> {
         return Vec::new();
     }
 
-    // The change across each block, in units of the least that is a jump.
+    // Whether the change across each block is a jump.
     let of_voltmeter = |k: usize| {
         let unexplained = |row: usize| {
             let of_taps = taps.iter().map(|&tap| fit.network.no_load[(tap, k)] * samples.source(row, tap));
@@ -61,14 +66,26 @@ pub(crate) fn jumps(regression: Regression<'_>) -> Vec<Range<usize>> {
         let level =
             |block: usize| median((block * SETTINGS.block..(block + 1) * SETTINGS.block).map(unexplained));
         let levels = Vec::from_iter((0..blocks).map(level));
-        let changes = || levels.windows(3).map(|three| three[2] - three[0]);
-        let least = (SETTINGS.times_usual * robust_spread(changes()))
-            .max(SETTINGS.times_noise * options.voltage_noise);
-        Vec::from_iter(changes().map(|change| (change.abs() / least).max(0.0)))
+        let change = |block: usize| levels[block + 2] - levels[block];
+        let usual = robust_spread((0..blocks - 2).map(change));
+
+        let lasts = |block: usize| {
+            let before = &levels[(block + 1).saturating_sub(SETTINGS.lasting_blocks)..=block];
+            let after = &levels[block + 2..blocks.min(block + 2 + SETTINGS.lasting_blocks)];
+            let shift = median(after.iter().copied()) - median(before.iter().copied());
+            shift * change(block).signum() > SETTINGS.times_usual_if_lasting * usual
+        };
+        let is_jump = |block: usize| {
+            let size = change(block).abs();
+            size > SETTINGS.times_noise * options.voltage_noise
+                && size > SETTINGS.times_usual_if_lasting * usual
+                && (size > SETTINGS.times_usual * usual || lasts(block))
+        };
+        Vec::from_iter((0..blocks - 2).map(is_jump))
     };
-    let changes: Vec<Vec<f64>> = (0..fit.spreads.len()).into_par_iter().map(of_voltmeter).collect();
+    let of_voltmeters: Vec<Vec<bool>> = (0..fit.spreads.len()).into_par_iter().map(of_voltmeter).collect();
     let jumps_at =
-        |block: usize| changes.iter().filter(|own| own[block] > 1.0).count() >= SETTINGS.least_meters;
+        |block: usize| of_voltmeters.iter().filter(|own| own[block]).count() >= SETTINGS.least_meters;
 
     let runs = crate::faults::spans::runs_where(blocks - 2, jumps_at);
     let step = |block: usize| samples.steps[block * SETTINGS.block + SETTINGS.block / 2];

@@ -89,6 +89,11 @@ impl<'a> Regression<'a> {
         Unexplained::new(self).size() > 0.0
     }
 
+    /// The variance of what lasts of a usual voltmeter's residuals, even if few show any.
+    pub fn lasting_variance(self) -> f64 {
+        Unexplained::at_any_meter(self).size().powi(2)
+    }
+
     /// Names what the residuals show.
     pub fn explain(self) -> Explanation {
         let (effects, unexplained) = (Effects::new(self), Unexplained::new(self));
