@@ -29,8 +29,13 @@ pub(super) fn uncertainties(
     effects: &Effects,
     unexplained: &Unexplained,
 ) -> Vec<f64> {
-    let turned = turns_by_taps(regression);
-    let angle_per_volt = unseen_angle_per_volt(regression, effects, unexplained.size());
+    let (turned, unbalance) = (turns_by_taps(regression), regression.regressors.unbalance.as_ref());
+
+    // Swings of kvar turn the voltages by R, and move their magnitudes by X.
+    let angle_per_volt = match regression.unread_kvar_explains(effects, unexplained) {
+        true => regression.regressors.assumed_ratio.map_or(1.0, |ratio| ratio.x_over_r.recip().max(1.0)),
+        false => unseen_angle_per_volt(regression, effects, unexplained.size()),
+    };
     let least_unexplained = SETTINGS.shared_unexplained * unexplained.size();
     let unmetered_rises = regression.fit.network.unmetered_rises();
 
@@ -39,6 +44,7 @@ pub(super) fn uncertainties(
             + effects.attenuation[k].powi(2)
             + unexplained.second_order[k].powi(2)
             + turned[k]
+            + unbalance.map_or(0.0, |unbalance| unbalance.variance)
             + SETTINGS.unmetered_mean.powi(2) * unmetered_rises[k].norm_sqr()
             + (angle_per_volt * unexplained.lasting[k].max(least_unexplained)).powi(2)
     };

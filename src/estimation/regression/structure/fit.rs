@@ -21,6 +21,8 @@ use super::posterior::Span;
 use super::prior::{Kind, Scatter, Shapes};
 use super::terms::{Plan, Terms};
 use crate::estimation::regression::algebra::take_out;
+use crate::estimation::regression::shared_noise::acquit_powers;
+use crate::estimation::regression::unbalance::{COLUMNS, Unbalance};
 use crate::estimation::regression::{Fit, LearnedNetwork, Regressors, Samples, Screen, power_factor};
 use crate::estimation::{EstimationError, RetrieveOptions};
 use crate::linalg::{mean, product};
@@ -99,7 +101,9 @@ pub(crate) struct StructuredFit<'a> {
 
 fn first_terms(network: &LearnedNetwork, layout: &Layout) -> Vec<Terms> {
     let Structure { blocks, unmetered, .. } = &network.structure;
-    let trusts_angles = power_factor::fixed_axis(&network.regressors).is_none() && layout.phases.are_sure();
+    let trusts_angles = (power_factor::fixed_axis(&network.regressors).is_none()
+        || layout.phases.are_from_head)
+        && layout.phases.are_sure();
     let of_feeder = Terms::of_feeder(&blocks[0], layout, unmetered.len(), trusts_angles);
     [of_feeder]
         .into_iter()
@@ -126,10 +130,7 @@ impl<'a> StructuredFit<'a> {
         let mut structure = Structure::empty(spreads.len());
         let layout = structure.lay_out(&regressors, samples, &spreads);
         let noise = Noise::independent(&structure, &spreads, samples.rows());
-        let shapes = match power_factor::fixed_axis(&regressors) {
-            Some(_) => Shapes::assumed(options.x_over_r),
-            None => Shapes::unknown(),
-        };
+        let shapes = regressors.assumed_ratio.map_or_else(Shapes::unknown, Shapes::assumed);
 
         let no_load =
             Mat::from_fn(regressors.first_current(), spreads.len(), |source, _| f64::from(source == 0));
@@ -152,6 +153,25 @@ impl<'a> StructuredFit<'a> {
             rough.round(samples, Round::Learns)?;
         }
         Ok(rough)
+    }
+
+    /// Takes the powers as read that only shared noise speaks against.
+    pub fn acquit_powers(&mut self, samples: &mut Samples) {
+        let Fit { network, residuals, spreads } = &mut self.fit;
+        if acquit_powers(network, samples, residuals, spreads) {
+            network.update_angles(samples, residuals);
+        }
+    }
+
+    /// With no head meter: moves the head's voltage by what all residuals share, so that a layout is free of the source.
+    /// The terms must not be fitted to that, or they would keep what the last fit had wrong in common.
+    pub fn take_source_from_residuals(&mut self, samples: &mut Samples) {
+        for (head, mut residuals) in samples.head.iter_mut().zip(self.fit.residuals.row_iter_mut()) {
+            let shared = mean(residuals.as_ref().iter().copied());
+            *head += shared;
+            residuals.as_mut().iter_mut().for_each(|residual| *residual -= shared);
+        }
+        self.fit.measure_spreads(samples, self.fit.network.structure.leverage * samples.rows() as f64);
     }
 
     /// Lets the head stand in for unmetered load, if it shows some, from the next layout on. Gives its share.
@@ -183,6 +203,43 @@ impl<'a> StructuredFit<'a> {
         (self.terms, self.rounds) = (first_terms(network, &self.layout), 0);
     }
 
+    /// Whether the head's residuals show a source that is unbalanced.
+    pub fn shows_unbalance(&self, samples: &Samples) -> bool {
+        Unbalance::find(&self.fit, samples, self.options).is_some()
+    }
+
+    /// Adds the columns of the source's unbalance, if it has one, and fits again on a layout that is free of it.
+    pub fn allow_for_unbalance(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
+        let Some((unbalance, series)) = Unbalance::find(&self.fit, samples, self.options) else {
+            return Ok(());
+        };
+        let Fit { network, residuals, .. } = &mut self.fit;
+        (network.regressors.unbalance, samples.unbalance) = (Some(unbalance), series);
+
+        let (head, taps) = network.no_load.as_ref().split_at_row(COLUMNS[0]);
+        network.no_load = faer::concat![[head], [Mat::<f64>::zeros(COLUMNS.len(), head.ncols())], [taps]];
+        network.no_load += take_out(&samples.sources(&network.regressors), residuals.as_mut());
+        self.fit.measure_spreads(samples, self.fit.network.regressors.first_current() as f64);
+
+        self.lay_out(samples);
+        (0..SETTINGS.rough_rounds).try_for_each(|_| self.round(samples, Round::Learns).map(drop))
+    }
+
+    /// Brings the turns of the source's unbalance up to date, and the source itself where the head does not give it.
+    fn follow_unbalance(&mut self, samples: &mut Samples) {
+        let noise = self.fit.usual_spread();
+        let Fit { network, residuals, .. } = &mut self.fit;
+        let Some(unbalance) = &network.regressors.unbalance else { return };
+        unbalance.follow_customers(network, samples, residuals, noise);
+
+        let mut angles = vec![0.0; network.structure.order.len()];
+        for (place, &voltmeter) in network.structure.order.iter().enumerate() {
+            angles[voltmeter] = self.layout.phases.angle(place..place + 1);
+        }
+        let angles = network.regressors.assumed_ratio.is_none().then_some(&angles[..]);
+        network.regressors.unbalance = Some(unbalance.measured(network, samples, angles, self.options));
+    }
+
     /// Adds a regulator with these steps at each row, and fits again.
     pub fn add_regulator(
         &mut self,
@@ -202,6 +259,7 @@ impl<'a> StructuredFit<'a> {
     /// Goes on with other samples of the same meters, which have no angles yet.
     pub fn move_to(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
         self.fit.residuals = Mat::new();
+        self.noise.row_weights.clear();
         self.follow_terms(samples)
     }
 
@@ -316,6 +374,7 @@ impl<'a> StructuredFit<'a> {
 
         // The first round after a new layout lacks some of its terms, and so would make outliers of sound readings.
         if self.rounds > 0 || self.last_change.is_infinite() {
+            self.follow_unbalance(samples);
             self.fit.screen(samples, self.screen, self.last_change, self.options);
         }
         let fitted = self.terms.iter().map(|terms| terms.fitted).sum::<f64>() / self.fit.spreads.len() as f64;

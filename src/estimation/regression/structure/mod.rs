@@ -24,6 +24,7 @@ mod head_phases;
 mod layout;
 mod moments;
 mod noise;
+mod phase_check;
 mod phases;
 mod posterior;
 mod prior;
@@ -67,6 +68,11 @@ impl Structure {
     /// With no terms, and each voltmeter at its own place.
     fn empty(voltmeters: usize) -> Self {
         Self { order: (0..voltmeters).collect(), scales: vec![1.0; voltmeters], ..Self::default() }
+    }
+
+    /// The voltmeters, with those behind any one branch together.
+    pub fn order(&self) -> &[usize] {
+        &self.order
     }
 
     /// The currents that have no place: those of loads with no voltmeter, and then the unmetered ones.
