@@ -141,6 +141,38 @@ fn find<'a>(state: &State, meters: &'a [Meter], placements: &Placements) -> Vec<
     services
 }
 
+/// Adds a line of so many times the typical drop between two nodes; gives the command that does the same.
+fn add_line(circuit: &mut Circuit, name: &str, nodes: [usize; 2], length: f64) -> String {
+    let (branch, code) = (circuit.branches.len(), format!("linecode.{PREFIX}drop").into());
+    let series = Square::diagonal(1, (TYPICAL_DROP_OHMS * length).inv());
+    let connection = Connection { nodes: nodes.into_iter().collect(), terminals: 2, phases: 1 };
+    let model = BranchModel::Line { series, shunt: Square::zeros(1) };
+    circuit.add_branch(Branch { name: name.into(), connection, model }, Position::default());
+    circuit.line_records.push(LineRecord { branch, code, length, normal_amps: None });
+
+    let [near, far] = nodes.map(|node| circuit.topology.node_name(node));
+    format!("new {name} bus1={near} bus2={far} linecode={PREFIX}drop length={}\n", number(length))
+}
+
+/// Puts a span of secondary between some drops and their transformer, which lowers the voltage by this share for each kW.
+/// Gives the commands that do the same.
+pub(super) fn add_span(circuit: &mut Circuit, drops: &[usize], share_per_kw: f64) -> String {
+    let secondary = circuit.branches[drops[0]].connection.nodes[0];
+    let (volts, name) =
+        (circuit.topology.bus_of(secondary).base_volts, format!("{PREFIX}pole_{}", circuit.branches.len()));
+    let bus = circuit.topology.bus(&name);
+    circuit.topology.buses[bus].base_volts = volts;
+    let pole = circuit.topology.node(bus, 1);
+
+    let length = share_per_kw * volts * volts / 1e3 / TYPICAL_DROP_OHMS.re;
+    let mut edits = add_line(circuit, &format!("line.{name}"), [secondary, pole], length);
+    for &drop in drops {
+        circuit.branches[drop].connection.nodes[0] = pole;
+        _ = writeln!(edits, "edit {} bus1={name}.1", circuit.branches[drop].name);
+    }
+    edits + &format!("makebuslist\nsetkvbase bus={name} kvln={}\n", number(volts / 1e3))
+}
+
 /// Builds a circuit and its script side by side.
 struct Builder<'a> {
     recorded: &'a State,
@@ -222,20 +254,7 @@ impl Builder<'_> {
         let (customer, name) = (self.node(&bus, phase, nominal_volts), format!("line.{bus}_{phase}"));
         let length = (TYPICAL_DROP_KVA / peak_kva(&[meter])).min(1.0);
 
-        let (branch, code) = (self.circuit.branches.len(), format!("linecode.{PREFIX}drop").into());
-        let series = Square::diagonal(1, (TYPICAL_DROP_OHMS * length).inv());
-        let connection = Connection { nodes: smallvec![secondary, customer], terminals: 2, phases: 1 };
-        let model = BranchModel::Line { series, shunt: Square::zeros(1) };
-        self.circuit
-            .add_branch(Branch { name: name.as_str().into(), connection, model }, Position::default());
-        self.circuit.line_records.push(LineRecord { branch, code, length, normal_amps: None });
-
-        let near = self.circuit.topology.node_name(secondary);
-        let length = number(length);
-        _ = writeln!(
-            self.edits,
-            "new {name} bus1={near} bus2={bus}.{phase} linecode={PREFIX}drop length={length}"
-        );
+        self.edits += &add_line(&mut self.circuit, &name, [secondary, customer], length);
         customer
     }
 

@@ -5,6 +5,7 @@
 
 mod services;
 mod signals;
+mod spans;
 
 use std::fmt::Write;
 
@@ -15,7 +16,7 @@ use signals::{Signals, mean_series};
 
 use super::model::solve;
 use super::script::{quoted, terminal};
-use super::services::{Extended, is_added};
+use super::services::{Extended, add_span, is_added};
 use crate::error::{Remedy, Result};
 use crate::estimation::wls::Inputs;
 use crate::faults::gate::{PROOF, Weight, chance};
@@ -164,6 +165,30 @@ impl Grouping<'_> {
         differences.iter().map(|own| ((own - usual) / self.inputs.options.voltage_noise).powi(2)).collect()
     }
 
+    /// Those of each transformer that the records lack, unless it has them already. Each comes as its customers'
+    /// lines, and its drop for each kW.
+    fn shared_spans(&self) -> Vec<(Vec<usize>, f64)> {
+        let (services, circuit) = (self.services, self.inputs.state.circuit());
+        let of_transformer = |(transformer, group): (usize, &Vec<usize>)| {
+            let bare_drop = |&customer: &usize| {
+                let own = &services.customers[customer];
+                let (line, _) = own.line.filter(|&(line, _)| is_added(&circuit.branches[line].name))?;
+                let start = circuit.topology.nodes[circuit.branches[line].connection.nodes[0]].bus;
+                (start == services.transformers[own.recorded].bus).then_some(line)
+            };
+            let lines = group
+                .iter()
+                .map(bare_drop)
+                .collect::<Option<Vec<usize>>>()
+                .filter(|lines| lines.len() > 2)?;
+            let spans = spans::find(&self.signals.moments(transformer, group)).into_iter();
+            Some(Vec::from_iter(
+                spans.map(|own| (own.customers.iter().map(|&k| lines[k]).collect(), own.drop)),
+            ))
+        };
+        self.groups.par_iter().enumerate().filter_map(of_transformer).flatten().collect()
+    }
+
     /// Makes the best moves that touch no transformer twice, until none is left. Gives the last of each customer.
     fn settle(&mut self) -> Vec<Move> {
         let (mut made, mut asked) = (Vec::<Move>::new(), Vec::from_iter(0..self.places.len()));
@@ -195,7 +220,7 @@ impl Grouping<'_> {
     }
 }
 
-/// The feeder with each customer on its real transformer, and the findings; none if the records are right.
+/// The feeder with each customer on its real transformer and span, and the findings; none if nothing changes.
 pub(super) fn correct(
     inputs: Inputs<'_>,
     placements: &Placements,
@@ -211,9 +236,9 @@ pub(super) fn correct(
     }
 
     inputs.options.progress.report("checking who is on which transformer");
-    let moves =
-        Grouping { inputs, services, signals: Signals::new(inputs, services, &groups), groups, places }
-            .settle();
+    let mut grouping =
+        Grouping { inputs, services, signals: Signals::new(inputs, services, &groups), groups, places };
+    let (moves, spans) = (grouping.settle(), grouping.shared_spans());
 
     // A transformer that the records lack is known by its place on the primary.
     let name_of = |transformer: usize| {
@@ -249,8 +274,12 @@ pub(super) fn correct(
         findings
             .push(finding.of_meters(vec![id_of(customer)]).at(services.transformers[to].bus, weight.gain));
     }
-    if findings.is_empty() {
+    if findings.is_empty() && spans.is_empty() {
         return Ok(None);
+    }
+
+    for (lines, drop) in spans {
+        edits += &add_span(&mut circuit, &lines, drop);
     }
     Ok(Some((Extended { state: solve(state, circuit)?, edits }, findings)))
 }

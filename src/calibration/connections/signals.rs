@@ -65,6 +65,16 @@ pub(super) struct Fit {
     pub information: f64,
 }
 
+/// Sums over time for one customer of a transformer, over the variance of its voltage about that transformer's drop. The
+/// signals are each customer's power as it counts in a secondary, and last that drop.
+pub(super) struct Moments {
+    pub products: Mat<f64>,
+    pub with_volts: Vec<f64>,
+}
+
+/// X over R of a secondary's conductor.
+const SECONDARY_X_OVER_R: f64 = 0.3;
+
 pub(super) struct Signals {
     pub steps: usize,
     /// Each customer's voltage as a share of its usual one, less one; empty if it reads none.
@@ -151,6 +161,34 @@ impl Signals {
 
         let scale = (along / information).max(*SETTINGS.scales.start()).min(*SETTINGS.scales.end());
         Fit { gain: scale * (2.0 * along - scale * information), scale, information }
+    }
+
+    pub fn moments(&self, transformer: usize, customers: &[usize]) -> Vec<Moments> {
+        let of_customer = |&own: &usize| {
+            let Series { kw, kvar, .. } = &self.series[own];
+            Vec::from_iter(kw.iter().zip(kvar).map(|(kw, kvar)| kw + SECONDARY_X_OVER_R * kvar))
+        };
+        let signals =
+            Vec::from_iter(customers.iter().map(of_customer).chain([self.drop(transformer, customers)]));
+        let (last, steps) = (customers.len(), self.steps as f64);
+        let whole = Mat::from_fn(last + 1, last + 1, |i, k| dot(&signals[i], &signals[k]));
+
+        let moments = |series: &Series| {
+            let along = |pattern: &[f64]| Vec::from_iter(signals.iter().map(|signal| dot(pattern, signal)));
+            let (of_own, with_volts) =
+                (Vec::from_iter(series.own.iter().map(|own| along(own))), along(&series.volts));
+            let product = |i: usize, k: usize| {
+                whole[(i, k)] - of_own.iter().map(|own| own[i] * own[k]).sum::<f64>() / steps
+            };
+
+            let variance = series.variance - with_volts[last].powi(2) / (product(last, last) * steps);
+            let weight = if variance > 0.0 { variance.recip() } else { 0.0 };
+            Moments {
+                products: Mat::from_fn(last + 1, last + 1, |i, k| weight * product(i, k)),
+                with_volts: with_volts.iter().map(|sum| weight * sum).collect(),
+            }
+        };
+        customers.iter().map(|&own| moments(&self.series[own])).collect()
     }
 
     /// What it gains at each step if a transformer has other customers, and what it is expected to gain if that is right.
