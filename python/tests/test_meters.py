@@ -135,7 +135,7 @@ def test_a_faulty_meter_is_a_warning_and_a_finding(feeder, frame):
         ({"date_order": "dmy"}, phaseless.InputError, "day-first"),
         ({"threads": 0}, phaseless.InputError, "`threads`"),
         ({"rows": "p"}, phaseless.InputError, "linear"),
-        ({"all_nodes": True}, phaseless.InputError, "need `feeder`"),
+        ({"all_nodes": True}, phaseless.InputError, "needs `feeder`"),
         ({"map": 3}, TypeError, "`map` is a path or a table"),
         ({"power_bias": 0.001}, phaseless.InputError, "`power_bias` does nothing"),
         ({"learned": "network.json", "head": "grid"}, phaseless.InputError, "`head` does nothing"),
