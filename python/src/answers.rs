@@ -17,7 +17,10 @@ use crate::work::Work;
 type Answered<'py> = (Vec<Columns<'py>>, Columns<'py>, String, Vec<String>, String);
 
 /// Its own table is the result, unless there are `steps`.
-fn answered<'py>(py: Python<'py>, (answer, steps): (phaseless::Answer, Vec<Table>)) -> PyResult<Answered<'py>> {
+fn answered<'py>(
+    py: Python<'py>,
+    (answer, steps): (phaseless::Answer, Vec<Table>),
+) -> PyResult<Answered<'py>> {
     let parts = if steps.is_empty() { vec![answer.table().clone()] } else { steps };
     Ok((
         parts.into_iter().map(|part| from_frame(py, part.frame())).collect::<PyResult<_>>()?,
@@ -36,7 +39,12 @@ fn keeping(parts: &mut Vec<Table>) -> impl FnMut(Table) -> phaseless::Result<()>
 }
 
 #[pyfunction]
-pub fn flows<'py>(readings: &Readings, work: &Work, feeder: &Solution, keywords: &Bound<'py, PyDict>) -> PyResult<Answered<'py>> {
+pub fn flows<'py>(
+    readings: &Readings,
+    work: &Work,
+    feeder: &Solution,
+    keywords: &Bound<'py, PyDict>,
+) -> PyResult<Answered<'py>> {
     let (solution, given, mut wanted) = (feeder.0.clone(), Keywords(keywords), FlowOptions::default());
     given.set("element", &mut wanted.elements)?;
     given.set("nodes", &mut wanted.nodes)?;
@@ -54,7 +62,12 @@ pub fn flows<'py>(readings: &Readings, work: &Work, feeder: &Solution, keywords:
 }
 
 #[pyfunction]
-pub fn ties<'py>(readings: &Readings, work: &Work, feeder: &Solution, keywords: &Bound<'py, PyDict>) -> PyResult<Answered<'py>> {
+pub fn ties<'py>(
+    readings: &Readings,
+    work: &Work,
+    feeder: &Solution,
+    keywords: &Bound<'py, PyDict>,
+) -> PyResult<Answered<'py>> {
     let (solution, given, mut wanted) = (feeder.0.clone(), Keywords(keywords), TieOptions::default());
     given.set("between", &mut wanted.between)?;
     given.set("zone", &mut wanted.timezone)?;

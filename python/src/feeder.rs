@@ -18,13 +18,27 @@ use crate::work::Work;
 pub type Array<'py, T> = Bound<'py, PyArray1<T>>;
 
 /// The labels, the rows, columns and values of the entries, and the relative error.
-pub type Triplets<'py> = (Vec<String>, Array<'py, i64>, Array<'py, i64>, Array<'py, Complex64>, Option<f64>, Option<Array<'py, f64>>);
+pub type Triplets<'py> = (
+    Vec<String>,
+    Array<'py, i64>,
+    Array<'py, i64>,
+    Array<'py, Complex64>,
+    Option<f64>,
+    Option<Array<'py, f64>>,
+);
 
 pub fn triplets(py: Python<'_>, matrix: Matrix) -> Triplets<'_> {
     let (rows, columns, values): (Vec<_>, Vec<_>, Vec<_>) =
         matrix.entries.iter().map(|&(row, column, value)| (row as i64, column as i64, value)).collect();
     let (rows, columns, values) = (rows.into_pyarray(py), columns.into_pyarray(py), values.into_pyarray(py));
-    (matrix.labels, rows, columns, values, matrix.relative_error, matrix.sigmas.map(|sigmas| sigmas.into_pyarray(py)))
+    (
+        matrix.labels,
+        rows,
+        columns,
+        values,
+        matrix.relative_error,
+        matrix.sigmas.map(|sigmas| sigmas.into_pyarray(py)),
+    )
 }
 
 /// Gives it with the model's audit.

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use phaseless::{
-    ColumnMeanings, Coverage, DateOrder, Decimal, Frame, MeterMap, ReadOptions, RetrieveOptions, TapLog, Volts,
+    ColumnMeanings, Coverage, DateOrder, Decimal, Frame, MeterMap, ReadOptions, RetrieveOptions, TapLog,
+    Volts,
 };
 use pyo3::conversion::FromPyObjectOwned;
 use pyo3::prelude::*;
