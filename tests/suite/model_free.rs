@@ -473,17 +473,17 @@ fn a_file_of_format_version_2_still_gives_its_angles_and_phases() {
     );
 }
 
-/// It was learned on an unbalanced source, with `line.tie` closed for the first half, and no volts from `next.1`.
+/// It was learned on an unbalanced source, with the capacitor off for the first half, and no volts from `next.1`.
 #[test]
 fn a_file_of_format_version_4_still_gives_its_states_its_unbalance_and_its_hosts() {
     let learned = Learned::open(path("tests/data/learned-v4.json")).unwrap();
-    let added = "new line.tie bus1=head bus2=far linecode=overhead length=1 units=km enabled=no
+    let added = "new capacitor.bank bus1=far kv=4.16 kvar=900
         new line.spur bus1=far.1 bus2=next.1 phases=1 length=0.01
         new load.next bus1=next.1 phases=1 kv=2.4 kw=100";
     let solution = changed("three-bus", added);
     let set = simulate(&solution, 1.0, |options| {
         (options.seed, options.unbalance) = (2, 0.01);
-        (options.switch, options.switch_days) = (vec!["line.tie".into()], Some([0.0, 0.5]));
+        (options.switch, options.switch_days) = (vec!["capacitor.bank".into()], Some([0.0, 0.5]));
     });
     let readings = altered(set.readings(), |all| meter(all, "next.1")[0].clear());
     let found = learned.retrieve(&readings, &RetrieveOptions::default()).unwrap();

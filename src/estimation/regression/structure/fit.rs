@@ -259,7 +259,6 @@ impl<'a> StructuredFit<'a> {
     /// Goes on with other samples of the same meters, which have no angles yet.
     pub fn move_to(&mut self, samples: &mut Samples) -> Result<(), EstimationError> {
         self.fit.residuals = Mat::new();
-        self.noise.row_weights.clear();
         self.follow_terms(samples)
     }
 

@@ -168,7 +168,7 @@ impl Moments {
         let zero = || vec![Sums::zero(columns, patterns + shapes), Sums::zero(columns, shapes)];
         let sums = sum_over_runs(samples, zero, |sums, own| {
             let rows = own.start.saturating_sub(usize::from(noise.lasts()))..own.end;
-            let run = Run::new(network, samples, noise, rows.clone());
+            let run = Run::new(network, samples, &noise.weights, rows.clone());
             let design = run.design(run.wide_inputs.as_ref());
             let mut targets = block.sums(run.weighted.as_ref(), shapes);
             add_product(targets.subcols_mut(patterns, shapes), run.weighted.as_ref(), unweighting.as_ref());
@@ -207,7 +207,7 @@ impl Moments {
         let sizes = || blocks.iter().map(|block| block.places.len());
         let zero = || sizes().map(|places| Sums::zero(sources + 2 * places, places)).collect();
         let sums = sum_over_runs(samples, zero, |sums, rows| {
-            let run = Run::new(network, samples, noise, rows);
+            let run = Run::new(network, samples, &noise.weights, rows);
             for (sums, Block { places, .. }) in sums.iter_mut().zip(blocks) {
                 let design = run.design(run.currents.subcols(places.start, places.len()));
                 sums.add_rows(design.as_ref(), run.weighted.subcols(places.start, places.len()));

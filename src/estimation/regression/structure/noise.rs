@@ -10,14 +10,12 @@
 //! Noise that lasts would pass for the effect of the loads' daily curve. Along a shape where it does, only the
 //! changes from step to step are fitted. Where unmetered load follows that curve, this is so along every shape,
 //! since the fit takes up much of what lasts, and the residuals then do not show it.
-//!
-//! Volts that are samples catch a load's peak at some steps, and none at others. Such a step then counts for less.
 
 use faer::Mat;
 
 use super::Structure;
 use crate::estimation::regression::algebra::principal_axes;
-use crate::linalg::{mean, median, product, rms};
+use crate::linalg::{mean, median, product};
 
 /// A change is a value less this share of the one before. It keeps a little of what lasts for hours.
 pub(super) const MEMORY: f64 = 0.9;
@@ -36,10 +34,6 @@ struct Settings {
     significance: f64,
     /// The correlation of loads from step to step, by which a weaker one of the noise counts.
     load_correlation: f64,
-    /// Steps differ in their noise if their mean squares scatter this many times as much as chance makes them.
-    uneven_steps: f64,
-    /// A step's variance is its own mean square, plus this share of the usual one.
-    usual_share: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -49,8 +43,6 @@ const SETTINGS: Settings = Settings {
     lasting_correlation: 0.25,
     significance: 3.0,
     load_correlation: 0.7,
-    uneven_steps: 3.0,
-    usual_share: 0.5,
 };
 
 /// For residuals over `W`, by place.
@@ -62,8 +54,6 @@ pub(super) struct Noise {
     pub discounts: Vec<f64>,
     /// For each shape, one over the variance of its changes; zero if its noise does not last.
     pub change_weights: Vec<f64>,
-    /// For each row of the samples, with a mean of one; none if all count alike.
-    pub row_weights: Vec<f64>,
 }
 
 impl Noise {
@@ -82,7 +72,6 @@ impl Noise {
             shapes: Mat::zeros(variances.len(), 0),
             discounts: Vec::new(),
             change_weights: Vec::new(),
-            row_weights: Vec::new(),
         }
     }
 
@@ -107,31 +96,12 @@ impl Noise {
             weigh(square / rows as f64, series.col_as_slice(k), linked, count, must_last)
         };
         (noise.discounts, noise.change_weights) = squares.iter().enumerate().map(of_shape).unzip();
-        if !noise.lasts() && structure.unmetered.is_empty() {
-            noise.row_weights = row_weights(residuals, spreads);
-        }
         noise
     }
 
     pub fn lasts(&self) -> bool {
         self.change_weights.iter().any(|&weight| weight > 0.0)
     }
-}
-
-fn row_weights(residuals: &Mat<f64>, spreads: &[f64]) -> Vec<f64> {
-    let mut squares = vec![0.0; residuals.nrows()];
-    for (column, spread) in residuals.col_iter().zip(spreads) {
-        squares.iter_mut().zip(column.iter()).for_each(|(sum, residual)| *sum += (residual / spread).powi(2));
-    }
-    let usual = mean(squares.iter().copied());
-    let scatter = rms(squares.iter().map(|square| square / usual - 1.0));
-    if scatter.is_nan() || scatter < SETTINGS.uneven_steps * (2.0 / spreads.len() as f64).sqrt() {
-        return Vec::new();
-    }
-
-    let weight = |square: &f64| (square / usual + SETTINGS.usual_share).recip();
-    let usual_weight = mean(squares.iter().map(weight));
-    squares.iter().map(|square| weight(square) / usual_weight).collect()
 }
 
 /// The discount and the weight of changes for one of so many `shapes`.

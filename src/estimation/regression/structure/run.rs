@@ -5,7 +5,6 @@ use std::ops::Range;
 use faer::{Mat, MatRef};
 
 use super::add_scaled;
-use super::noise::Noise;
 use crate::estimation::regression::{LearnedNetwork, Samples};
 use crate::linalg::vectorized;
 
@@ -22,7 +21,7 @@ pub(super) struct Run {
 }
 
 impl Run {
-    pub fn new(network: &LearnedNetwork, samples: &Samples, noise: &Noise, rows: Range<usize>) -> Self {
+    pub fn new(network: &LearnedNetwork, samples: &Samples, weights: &[f64], rows: Range<usize>) -> Self {
         let LearnedNetwork { regressors, structure, no_load, .. } = network;
         let design = samples.design(regressors, rows.clone());
         let sources = design.subcols(0, regressors.first_current()).to_owned();
@@ -43,7 +42,7 @@ impl Run {
                 add_scaled(column, scale * no_load[(source, voltmeter)], sources.col_as_slice(source));
             }
 
-            let (readings, weight) = (samples.phasors(rows.clone(), voltmeter), noise.weights[place]);
+            let (readings, weight) = (samples.phasors(rows.clone(), voltmeter), weights[place]);
             vectorized(
                 #[inline(always)]
                 move || {
@@ -53,20 +52,7 @@ impl Run {
                 },
             );
         }
-
-        let mut run = Self { sources, currents, wide_inputs, weighted: rises };
-        noise.row_weights.get(rows).into_iter().for_each(|weights| run.weigh_rows(weights));
-        run
-    }
-
-    /// So that each row's products count so much.
-    fn weigh_rows(&mut self, weights: &[f64]) {
-        let roots = Vec::from_iter(weights.iter().map(|weight| weight.sqrt()));
-        for values in [&mut self.sources, &mut self.currents, &mut self.wide_inputs, &mut self.weighted] {
-            for column in values.col_iter_mut() {
-                column.iter_mut().zip(roots.iter().cycle()).for_each(|(value, root)| *value *= root);
-            }
-        }
+        Self { sources, currents, wide_inputs, weighted: rises }
     }
 
     /// The sources, then the real parts of these currents, and then their imaginary parts.
