@@ -47,9 +47,7 @@ def _asked(
 
     table, said = pa.concat_tables(from_columns(part, source.zone) for part in parts), json.loads(reports)
     findings = Table(findings_table(said["findings"]))
-    return Answer(
-        table, Table(from_columns(summary, source.zone)), tuple(verdict), audit_of(said["audit"]), findings, Report(html)
-    )
+    return Answer(table, Table(from_columns(summary, source.zone)), tuple(verdict), audit_of(said["audit"]), findings, Report(html))
 
 
 def _on_feeder(feeder: FeederLike, options: MeterOptions) -> _native.Solution:

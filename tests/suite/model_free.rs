@@ -224,7 +224,7 @@ fn a_few_readings_are_refused_and_half_a_day_is_named_as_few() {
 fn phases_that_are_called_sure_are_right_however_short_the_span() {
     let (mut sure, mut wrong) = (0, 0);
     for name in ["north-american", "european"] {
-        for (days, seed) in [(0.5, 1), (0.5, 2), (0.5, 3), (1.0, 2), (2.0, 1), (7.0, 1)] {
+        for (days, seed) in [(0.5, 1), (0.5, 2), (0.5, 3), (1.0, 2), (2.0, 1), (7.0, 1), (7.0, 3)] {
             let set =
                 simulate(&solved(name), days, |options| (options.seed, options.spiky) = (seed, seed == 2));
             let learned = Learned::fit(set.readings(), &set.retrieve_options()).unwrap();
