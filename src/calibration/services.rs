@@ -35,6 +35,9 @@ const INSTRUMENT_VOLTS: Range<f64> = 90.0..150.0;
 const AMERICAN_VOLTS: [f64; 7] = [120.0, 208.0, 240.0, 277.0, 347.0, 480.0, 600.0];
 const EUROPEAN_VOLTS: [f64; 4] = [127.0, 230.0, 400.0, 690.0];
 
+/// Customers of one transformer lie within this factor of each other. The nearest nominal voltages differ by 1.15.
+const LEVEL_RATIO: f64 = 1.1;
+
 /// The standard sizes of one-phase distribution transformers.
 const SIZES_KVA: [f64; 10] = [10.0, 15.0, 25.0, 37.5, 50.0, 75.0, 100.0, 167.0, 250.0, 500.0];
 
@@ -111,8 +114,14 @@ fn find<'a>(state: &State, meters: &'a [Meter], placements: &Placements) -> Vec<
     let standard = if state.circuit().hertz > 55.0 { &AMERICAN_VOLTS[..] } else { &EUROPEAN_VOLTS[..] };
     let mut services = Vec::new();
     for (primary, on_port) in on_ports {
-        let nominal_of = |meter: &Meter| {
-            let volts = median(meter.volts.iter().copied());
+        // Regulators may hold the primary well above its rating, and the end of a long drop sags. So what counts is the
+        // usual voltage of the neighbours on the same level, as it would be on a primary at its rating.
+        let per_unit = abs(primary.across(&state.voltages)) / rated_volts(state, primary);
+        let usual = Vec::from_iter(on_port.iter().map(|meter| median(meter.volts.iter().copied())));
+        let nominal_of = |own: &f64| {
+            let volts =
+                median(usual.iter().copied().filter(|other| (other / own).ln().abs() < LEVEL_RATIO.ln()))
+                    / per_unit;
             let is_primary_meter = on_port.len() == 1 && INSTRUMENT_VOLTS.contains(&volts);
             let distance = |nominal: &f64| (volts / nominal).ln().abs();
             let nearest = standard.iter().copied().min_by(|a, b| distance(a).total_cmp(&distance(b)));
@@ -120,9 +129,9 @@ fn find<'a>(state: &State, meters: &'a [Meter], placements: &Placements) -> Vec<
         };
 
         // A meter that reads no voltage goes with its neighbours.
-        let nominals = Vec::from_iter(on_port.iter().map(|meter| nominal_of(meter)));
-        let usual = nominals.iter().flatten().next().copied();
-        let nominal = |k: usize| if on_port[k].volts.is_empty() { usual } else { nominals[k] };
+        let nominals = Vec::from_iter(usual.iter().map(nominal_of));
+        let of_neighbours = nominals.iter().flatten().next().copied();
+        let nominal = |k: usize| if on_port[k].volts.is_empty() { of_neighbours } else { nominals[k] };
         for &nominal_volts in standard {
             let own = (0..on_port.len()).filter(|&k| nominal(k) == Some(nominal_volts));
             let meters = Vec::from_iter(own.map(|k| on_port[k]));
@@ -130,6 +139,38 @@ fn find<'a>(state: &State, meters: &'a [Meter], placements: &Placements) -> Vec<
         }
     }
     services
+}
+
+/// Adds a line of so many times the typical drop between two nodes; gives the command that does the same.
+fn add_line(circuit: &mut Circuit, name: &str, nodes: [usize; 2], length: f64) -> String {
+    let (branch, code) = (circuit.branches.len(), format!("linecode.{PREFIX}drop").into());
+    let series = Square::diagonal(1, (TYPICAL_DROP_OHMS * length).inv());
+    let connection = Connection { nodes: nodes.into_iter().collect(), terminals: 2, phases: 1 };
+    let model = BranchModel::Line { series, shunt: Square::zeros(1) };
+    circuit.add_branch(Branch { name: name.into(), connection, model }, Position::default());
+    circuit.line_records.push(LineRecord { branch, code, length, normal_amps: None });
+
+    let [near, far] = nodes.map(|node| circuit.topology.node_name(node));
+    format!("new {name} bus1={near} bus2={far} linecode={PREFIX}drop length={}\n", number(length))
+}
+
+/// Puts a span of secondary between some drops and their transformer, which lowers the voltage by this share for each kW.
+/// Gives the commands that do the same.
+pub(super) fn add_span(circuit: &mut Circuit, drops: &[usize], share_per_kw: f64) -> String {
+    let secondary = circuit.branches[drops[0]].connection.nodes[0];
+    let (volts, name) =
+        (circuit.topology.bus_of(secondary).base_volts, format!("{PREFIX}pole_{}", circuit.branches.len()));
+    let bus = circuit.topology.bus(&name);
+    circuit.topology.buses[bus].base_volts = volts;
+    let pole = circuit.topology.node(bus, 1);
+
+    let length = share_per_kw * volts * volts / 1e3 / TYPICAL_DROP_OHMS.re;
+    let mut edits = add_line(circuit, &format!("line.{name}"), [secondary, pole], length);
+    for &drop in drops {
+        circuit.branches[drop].connection.nodes[0] = pole;
+        _ = writeln!(edits, "edit {} bus1={name}.1", circuit.branches[drop].name);
+    }
+    edits + &format!("makebuslist\nsetkvbase bus={name} kvln={}\n", number(volts / 1e3))
 }
 
 /// Builds a circuit and its script side by side.
@@ -213,20 +254,7 @@ impl Builder<'_> {
         let (customer, name) = (self.node(&bus, phase, nominal_volts), format!("line.{bus}_{phase}"));
         let length = (TYPICAL_DROP_KVA / peak_kva(&[meter])).min(1.0);
 
-        let (branch, code) = (self.circuit.branches.len(), format!("linecode.{PREFIX}drop").into());
-        let series = Square::diagonal(1, (TYPICAL_DROP_OHMS * length).inv());
-        let connection = Connection { nodes: smallvec![secondary, customer], terminals: 2, phases: 1 };
-        let model = BranchModel::Line { series, shunt: Square::zeros(1) };
-        self.circuit
-            .add_branch(Branch { name: name.as_str().into(), connection, model }, Position::default());
-        self.circuit.line_records.push(LineRecord { branch, code, length, normal_amps: None });
-
-        let near = self.circuit.topology.node_name(secondary);
-        let length = number(length);
-        _ = writeln!(
-            self.edits,
-            "new {name} bus1={near} bus2={bus}.{phase} linecode={PREFIX}drop length={length}"
-        );
+        self.edits += &add_line(&mut self.circuit, &name, [secondary, customer], length);
         customer
     }
 

@@ -3,6 +3,9 @@
 //! Of the groups `A-B:C.D.E*F`, A is the medium, C the quantity, D the way it is processed, and E the tariff.
 
 use std::ops::Range;
+use std::sync::LazyLock;
+
+use regex_lite::Regex;
 
 use super::measure::Quantity;
 use super::unit::symbol;
@@ -16,8 +19,18 @@ const NOT_ELECTRICAL: &str = "gas";
 
 const ELECTRICITY: u32 = 1;
 
+/// A power of ten on a unit, as in `0.1 kWh` or `V x10`.
+static FACTOR: LazyLock<Option<Regex>> =
+    LazyLock::new(|| Regex::new(r"(?i)\b(0[.,]0*1|10+) ?[km]?[wv]|\bx ?10+\b").ok());
+
 pub(super) fn has_code(title: &str) -> bool {
     find(title).is_some()
+}
+
+/// Whether the unit beside the code in a title is scaled, which [`spell_out`] does not say.
+pub(super) fn has_scaled_unit(title: &str) -> bool {
+    let (Some((span, _)), Some(factor)) = (find(title), FACTOR.as_ref()) else { return false };
+    factor.is_match(&title[..span.start]) || factor.is_match(&title[span.end..])
 }
 
 /// A title that says in words what the code in this one means; nothing if it holds no code.

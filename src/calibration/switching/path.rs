@@ -11,7 +11,7 @@ use crate::calibration::survey::iterate;
 use crate::estimation::wls::{Solver, Workspace};
 use crate::faults::gate::LEAST_SPAN;
 use crate::faults::spans::spread_over;
-use crate::linalg::{mean, median};
+use crate::linalg::median;
 
 struct Settings {
     /// One step in [`LEAST_SPAN`] is sampled, within these bounds.
@@ -164,9 +164,6 @@ impl<'a> Path<'a> {
                 .sum()
         };
         let mut gains = Vec::from_iter(self.candidates.switchings.iter().map(|own| (gain(own), &own[..])));
-        if std::env::var("DBG").is_ok() {
-            eprintln!("DBG switch base {:.2} {gains:.2?}", mean(as_it_is.iter().copied()));
-        }
         gains.retain(|(gain, _)| *gain > self.toll);
         gains.sort_by(|a, b| b.0.total_cmp(&a.0));
         gains.into_iter().take(SETTINGS.finalists).map(|(_, switching)| switching).collect()
@@ -212,17 +209,21 @@ impl<'a> Path<'a> {
         }
         dates.push(steps);
 
+        let mut has_added = false;
         for (&place, span) in [0].iter().chain(&jumps).zip(dates.windows(2)) {
-            for &movable in states[path[place]] {
+            let state = path[place];
+            if state == 0 || span[0] == span[1] {
+                continue;
+            }
+            for &movable in states[state] {
                 self.is_moved[movable][span[0]..span[1]].iter_mut().for_each(|is_moved| *is_moved ^= true);
             }
-        }
-        for state in 1..states.len() {
+
             let own = (0..path.len()).filter(|&place| path[place] == state);
             let gain = median(own.map(|place| costs[0][place] - costs[state][place])) + self.toll;
-            self.least_gain = self.least_gain.min(gain);
+            (self.least_gain, has_added) = (self.least_gain.min(gain), true);
         }
-        path.iter().any(|&state| state != 0)
+        has_added
     }
 }
 
