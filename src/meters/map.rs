@@ -56,6 +56,8 @@ pub(crate) struct MapEntry {
     pub power_noise: Option<f64>,
     pub model_sigma_deg: Option<f64>,
     pub stated: Stated,
+    /// Whether a map has a row for it.
+    pub is_listed: bool,
 }
 
 impl Default for MapEntry {
@@ -71,6 +73,7 @@ impl Default for MapEntry {
             power_noise: None,
             model_sigma_deg: None,
             stated: Stated::default(),
+            is_listed: false,
         }
     }
 }
@@ -258,6 +261,7 @@ fn read_entry(sheet: &Sheet<'_>, columns: [Option<usize>; 10], decimal: Decimal)
     let (multiplier, voltage_multiplier) = (factor(multiplier)?, factor(voltage_multiplier)?);
 
     Ok(MapEntry {
+        is_listed: true,
         stated: Stated {
             sign: sign.is_some(),
             kvar_sign: kvar_sign.is_some(),

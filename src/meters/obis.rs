@@ -29,8 +29,12 @@ pub(super) fn has_code(title: &str) -> bool {
 
 /// Whether the unit beside the code in a title is scaled, which [`spell_out`] does not say.
 pub(super) fn has_scaled_unit(title: &str) -> bool {
-    let (Some((span, _)), Some(factor)) = (find(title), FACTOR.as_ref()) else { return false };
-    factor.is_match(&title[..span.start]) || factor.is_match(&title[span.end..])
+    find(title)
+        .is_some_and(|(span, _)| is_scaled_unit(&title[..span.start]) || is_scaled_unit(&title[span.end..]))
+}
+
+pub(super) fn is_scaled_unit(text: &str) -> bool {
+    FACTOR.as_ref().is_some_and(|factor| factor.is_match(text))
 }
 
 /// A title that says in words what the code in this one means; nothing if it holds no code.

@@ -116,10 +116,13 @@ impl Placements {
 
 /// Where a map places the meters, one that it lacks is a new serial number, and no cause to stop.
 fn skip_unmapped(errors: &mut Vec<PlacementError>, meters: &[Meter], audit: &mut Audit) {
-    let unmapped =
-        FxHashSet::from_iter(meters.iter().filter(|meter| meter.entry.at.is_empty()).map(|meter| &meter.id));
-    let has_map =
-        meters.iter().any(|meter| !meter.entry.at.is_empty() || meter.entry.model_sigma_deg.is_some());
+    let unmapped = FxHashSet::from_iter(
+        meters
+            .iter()
+            .filter(|meter| !meter.entry.is_listed && meter.entry.at.is_empty())
+            .map(|meter| &meter.id),
+    );
+    let has_map = meters.iter().any(|meter| meter.entry.is_listed);
     let mut skipped = Vec::new();
     errors.retain(|error| match error {
         PlacementError::UnknownPlace { meter, .. } if has_map && unmapped.contains(meter) => {

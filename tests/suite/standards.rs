@@ -62,7 +62,7 @@ fn the_usual_unit_of_an_obis_code_does_not_stand_in_for_an_unknown_one() {
         let row = |time| format!("2026-03-02 {time},a,1-0:1.29.0,{unit},3000\n");
         format!("time,meter,code,unit,value\n{}{}", row("10:00"), row("10:30"))
     };
-    for unit in ["Wattstunden", "30"] {
+    for unit in ["Wattstunden", "30", "0.1 kWh"] {
         remedied(read(&file(unit)), Remedy::PowerUnit, &[unit, "meters.csv:2"]);
         let stated = read_with(&file(unit), |options| options.power_unit = Some("Wh".into())).unwrap();
         assert_eq!(numbers(&stated)[0][1], 6.0);

@@ -2,6 +2,7 @@
 
 use crate::meters::measure::Quantity;
 use crate::meters::number::split_suffix;
+use crate::meters::obis::is_scaled_unit;
 use crate::meters::role::{Describes, Role};
 use crate::meters::sheet::{Row, UNSAVED_FORMULA, plain, text};
 use crate::meters::{Decimal, channels, quality};
@@ -62,6 +63,15 @@ impl Candidate {
         self.role = match self.role {
             _ if self.is_stated => return,
             Role::Descriptor(_) if is_numeric_quantity => Role::Value,
+            Role::Descriptor(Describes::Unit)
+                if self.cells.iter().any(|cell| is_scaled_unit(cell))
+                    && self
+                        .cells
+                        .iter()
+                        .all(|cell| is_scaled_unit(cell) || !cell.contains(char::is_numeric)) =>
+            {
+                return;
+            }
             Role::Descriptor(Describes::Direction | Describes::Sense | Describes::Unit)
                 if self.has_fractions() =>
             {
