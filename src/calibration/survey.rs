@@ -40,6 +40,8 @@ pub(super) struct Step {
     pub negative_sequence: C,
     /// Whether a reading was left out of it.
     pub has_outlier: bool,
+    /// The groups whose powers were.
+    pub rejected_powers: Vec<usize>,
 }
 
 /// One measurement's residuals over the steps. All are NaN if it has none.
@@ -145,7 +147,9 @@ fn record<'a>(
         pseudo.origin != Origin::Meter
             && group.meter.is_some_and(|meter| !solver.observations.power(meter, t).is_nan())
     };
-    let has_outlier = groups().any(lacks_power)
+    let rejected_powers =
+        Vec::from_iter(groups().enumerate().filter(|&(_, own)| lacks_power(own)).map(|(group, _)| group));
+    let has_outlier = !rejected_powers.is_empty()
         || solved
             .snapshot
             .measurements
@@ -165,6 +169,7 @@ fn record<'a>(
         swung: sampled.map(|own| own.swung(&solved.iterate.x) as f32).collect(),
         taps,
         has_outlier,
+        rejected_powers,
         negative_sequence: problem.negative_sequence_in(&solved.iterate.x),
     })
 }

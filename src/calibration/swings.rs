@@ -202,7 +202,13 @@ impl Bench<'_> {
         if pairs.len() < LEAST_SPAN {
             return usual;
         }
-        let ratios = pairs.iter().map(|pair| new_variance(pair, |look| &look.gradients) / information(pair));
+
+        // Swings have long tails, so each pair is held against its own scatter.
+        let ratios = pairs.iter().map(|pair| {
+            let scatter =
+                new_variance(pair, |look| &look.residuals) / mean(pair.iter().map(|look| look.redundancy));
+            new_variance(pair, |look| &look.gradients) / information(pair) / scatter
+        });
         let are_shown = sigmas_above_zero(ratios.map(f64::ln)) > SIGNIFICANCE
             && new_ratio(&pairs) - 1.0 > shared_ratio(&pairs);
         if !(are_shown || is_stated) {

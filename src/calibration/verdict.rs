@@ -70,11 +70,26 @@ fn scatters(survey: &Survey<'_>) -> Option<Vec<f64>> {
         };
         let lasting =
             survey.steps.windows(2).filter(|pair| !(off(&pair[0]) + off(&pair[1])).is_nan()).filter(lasts);
-        let is_steady = is_steady && lasting.count() <= 2 + survey.steps.len() / 64;
+        let is_steady = is_steady && lasting.count() <= most_successive(survey);
 
         (is_near && is_steady && scatter.spread < most * sigma).then_some(scatter.spread / sigma)
     });
     times.collect()
+}
+
+/// Whether one meter's power is left out at one step after another. That takes up a misfit, and is no gross error.
+fn keeps_losing_a_power(survey: &Survey<'_>) -> bool {
+    let mut counts = vec![0; survey.solver.problem().groups.len()];
+    for pair in survey.steps.windows(2) {
+        let again = pair[0].rejected_powers.iter().filter(|group| pair[1].rejected_powers.contains(group));
+        again.for_each(|&group| counts[group] += 1);
+    }
+    counts.into_iter().any(|count| count > most_successive(survey))
+}
+
+/// How often a reading may be an outlier twice in a row by chance.
+fn most_successive(survey: &Survey<'_>) -> usize {
+    2 + survey.steps.len() / 64
 }
 
 /// Whether the mean residuals together are no more than noise gives, and a lasting error of its size.
@@ -141,6 +156,9 @@ pub(super) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layou
     let judge = |mut survey: Survey<'_>| {
         // Residuals far under the stated noise may follow anything: they are rounding.
         let size = scatters(&survey)?.into_iter().fold(0.0, f64::max).min(1.0);
+        if keeps_losing_a_power(&survey) {
+            return None;
+        }
         let with_outliers = survey.steps.iter().filter(|step| step.has_outlier).count();
         let (has_outliers, often_has) =
             (with_outliers > 1, with_outliers as f64 > SETTINGS.most_outliers.0 * survey.steps.len() as f64);

@@ -53,6 +53,7 @@ def currents(step: int) -> Iterator[str]:
 
 def load(feeder: str, level: float, more: str = "") -> None:
     """With loads of constant power, as the answers take them, and with the controls settled and then held."""
+    dss.Text.Commands("clear\nset defaultbasefrequency=60")  # a European script leaves it at 50
     dss.Text.Commands(f'redirect "{ROOT}/dss-cases/{feeder}.dss"\nbatchedit load..* model=1 vminpu=0.5 vmaxpu=1.5')
     dss.Text.Commands(f"set loadmult={level} tolerance=1e-10 maxiterations=100\nsolve\nset controlmode=off\n{more}\nsolve")
 

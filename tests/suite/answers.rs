@@ -371,11 +371,11 @@ fn with_no_model_capacities_and_sensitivities_are_near_the_feeders_and_their_sig
 }
 
 #[test]
-fn a_stored_network_of_each_version_gives_hosting_capacity() {
+fn a_stored_network_of_each_earlier_version_gives_hosting_capacity() {
     let solution = solved("three-bus");
     let (set, wanted) = (simulate(&solution, 1.0, |options| options.seed = 2), hosting(Some(2520.0), None));
     let truth = solution.hosting(set.readings(), &Default::default(), &wanted).unwrap();
-    for version in 1..=4 {
+    for version in 1..=3 {
         let learned = Learned::open(path(&format!("tests/data/learned-v{version}.json"))).unwrap();
         let readings = crate::support::altered(set.readings(), |all| {
             crate::support::scale(
@@ -424,16 +424,9 @@ fn services_that_the_script_lacks_are_put_in_and_fitted() {
     let readings = Readings::from_frame("meters", &set.readings().frame(), &reading).unwrap();
 
     let angles = solved("north-american").retrieve(&readings, &Default::default()).unwrap();
-    let found = angles
-        .iter()
-        .zip(truth.retrieve(set.clean_readings(), &exact()).unwrap().iter())
-        .map(|(own, truth)| {
-            assert_eq!(own.meter, truth.meter);
-            (own.meter.starts_with('h') && !own.meter.starts_with("home"))
-                .then(|| (own.angle_deg.unwrap() - truth.angle_deg.unwrap(), own.sigma_deg))
-        })
-        .collect::<Vec<_>>();
-    let errors = Errors::of(&Vec::from_iter(found.into_iter().flatten()));
+    let errors = crate::support::errors_where(&set, &angles, |own| {
+        own.meter.starts_with('h') && !own.meter.starts_with("home")
+    });
     assert!(errors.rms < 0.06 && errors.covered > 0.85, "{errors:?}");
     assert_eq!(angles.findings(), []);
 

@@ -73,6 +73,21 @@ fn samples_are_told_from_means_and_so_is_the_end_of_the_interval_that_they_are_t
 }
 
 #[test]
+fn ordinary_meters_give_the_mean_angles_with_no_warning() {
+    let solution = solved("european");
+    let set = simulate(&solution, 4.0, |own| own.sampled_volts = 1.0);
+    let angles = solution.retrieve(set.readings(), &Default::default()).unwrap();
+    assert!(
+        note(&angles).contains("single samples") && angles.audit().findings.is_empty(),
+        "{:?}",
+        angles.audit()
+    );
+
+    let errors = crate::support::errors(&set, &angles);
+    assert!(errors.rms < 0.01 && errors.covered > 0.9 && errors.sigma_ratio < 3.0, "{errors:?}");
+}
+
+#[test]
 fn what_the_user_states_of_the_voltages_is_not_overruled() {
     let solution = solved("european");
     let set = every_three_minutes(&solution);

@@ -200,8 +200,13 @@ fn phases_and_transformers_are_found() {
         let home = home_of(&own.meter).unwrap();
         phases.entry(own.phase.as_str()).or_default().insert(phase_of(home));
         groups.entry(own.group.unwrap()).or_default().insert(transformer_of(home));
-        assert!(own.phase_confidence > 0.9 && own.group_confidence > Some(0.7), "{own:?}");
+        assert!(own.phase_confidence > 0.5 && own.group_confidence > Some(0.7), "{own:?}");
     }
+
+    // Near the head the negative sequence moves no voltage, so nothing bears out the phases there.
+    let sure = learned.connections().iter().filter(|own| own.phase_confidence > 0.9).count();
+    println!("SURE {sure} of {HOMES}");
+    assert!(2 * sure > HOMES, "{sure}");
     assert_eq!(phases, [("A", [0].into()), ("B", [1].into()), ("C", [2].into())].into());
     assert!(groups.len() == 3 * POLES && groups.values().all(|own| own.len() == 1), "{groups:?}");
 }

@@ -21,13 +21,16 @@ use crate::error::{Remedy, Result};
 use crate::estimation::wls::Inputs;
 use crate::faults::gate::{PROOF, Weight, chance};
 use crate::faults::{ModelFault, ModelFinding, Wording};
-use crate::linalg::mean;
+use crate::linalg::{mean, median};
 use crate::meters::Cause;
 use crate::placement::Placements;
 
 /// The logarithm of the odds against one move before any reading: three records in a hundred are wrong, each in one of
 /// some thirty ways.
 const PRIOR: f64 = 7.0;
+
+/// Two customers of one transformer may stray this many times as far apart as is usual.
+const MOST_APART: f64 = 2.0;
 
 /// A bound on the work. In each round a transformer gains or loses one customer at the most.
 const MOST_ROUNDS: usize = 16;
@@ -64,6 +67,8 @@ struct Grouping<'a> {
     /// The customers of each transformer, and the transformer of each customer.
     groups: Vec<Vec<usize>>,
     places: Vec<usize>,
+    /// How far [apart](Signals::apart) those are whom the records put together, or else their stated noise.
+    usually_apart: f64,
 }
 
 impl Grouping<'_> {
@@ -104,6 +109,12 @@ impl Grouping<'_> {
         if of_joining <= 0.0
             || (!are_lone && self.groups[to].iter().map(of_coming).any(|gain| gain > of_leaving + of_joining))
         {
+            return None;
+        }
+
+        // What the patterns leave of the primary may follow anyone's load, but it cannot make two voltages one.
+        let apart = self.groups[to].iter().map(|&other| self.signals.apart([customer, other]));
+        if apart.fold(f64::NAN, f64::min) > MOST_APART * self.usually_apart {
             return None;
         }
 
@@ -236,8 +247,11 @@ pub(super) fn correct(
     }
 
     inputs.options.progress.report("checking who is on which transformer");
-    let mut grouping =
-        Grouping { inputs, services, signals: Signals::new(inputs, services, &groups), groups, places };
+    let signals = Signals::new(inputs, services, &groups);
+    let pairs = groups.iter().flat_map(|group| group.chunks_exact(2));
+    let usually_apart =
+        median(pairs.map(|pair| signals.apart([pair[0], pair[1]]))).max(inputs.options.voltage_noise);
+    let mut grouping = Grouping { inputs, services, signals, groups, places, usually_apart };
     let (moves, spans) = (grouping.settle(), grouping.shared_spans());
 
     // A transformer that the records lack is known by its place on the primary.

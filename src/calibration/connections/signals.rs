@@ -12,6 +12,7 @@ use std::ops::RangeInclusive;
 
 use faer::Mat;
 use rayon::prelude::*;
+use rustc_hash::FxHashSet;
 
 use super::services::Services;
 use crate::bad_data::OUTLIER;
@@ -19,7 +20,7 @@ use crate::calibration::patterns::{add_pattern, leading, without};
 use crate::estimation::wls::Inputs;
 use crate::faults::spans::sample_of;
 use crate::linalg::{C, mean, median, robust_spread};
-use crate::meters::USUAL_KVAR_PER_KW;
+use crate::meters::{Meter, USUAL_KVAR_PER_KW};
 
 struct Settings {
     /// Two weeks of quarter hours. More would place no more customers, and cost memory.
@@ -79,6 +80,8 @@ pub(super) struct Signals {
     pub steps: usize,
     /// Each customer's voltage as a share of its usual one, less one; empty if it reads none.
     pub departures: Vec<Vec<f64>>,
+    /// Its kW and kvar as read.
+    powers: Vec<[Vec<f64>; 2]>,
     series: Vec<Series>,
     drops: Vec<C>,
 }
@@ -89,16 +92,24 @@ impl Signals {
         let (steps, parts) =
             (sample.len(), |own: usize| &inputs.meters()[services.customers[own].meters.clone()]);
 
-        let departures_of = |own: usize| {
-            let volts =
-                Vec::from_iter(sample.iter().map(|&t| mean(parts(own).iter().map(|part| part.volts(t)))));
+        let departures_of = |parts: &[Meter]| {
+            let volts = Vec::from_iter(sample.iter().map(|&t| mean(parts.iter().map(|part| part.volts(t)))));
             let usual = median(volts.iter().copied());
             if usual > 0.0 { volts.iter().map(|volts| volts / usual - 1.0).collect() } else { Vec::new() }
         };
         let mut departures: Vec<Vec<f64>> =
-            (0..services.customers.len()).into_par_iter().map(departures_of).collect();
+            (0..services.customers.len()).into_par_iter().map(|own| departures_of(parts(own))).collect();
+
+        // Meters that are on no service transformer show the primary too.
+        let on_services = FxHashSet::from_iter(services.customers.iter().flat_map(|own| own.meters.clone()));
+        let others = inputs.meters().chunks(1).enumerate().filter(|(meter, _)| !on_services.contains(meter));
+        let mut of_others =
+            Vec::from_iter(others.map(|(_, own)| departures_of(own)).filter(|own| !own.is_empty()));
+
         let shared = mean_series(departures.iter(), steps);
-        for (value, shared) in departures.iter_mut().flat_map(|own| own.iter_mut().zip(&shared)) {
+        for (value, shared) in
+            departures.iter_mut().chain(&mut of_others).flat_map(|own| own.iter_mut().zip(&shared))
+        {
             *value = if value.is_nan() { *shared } else { *value };
         }
 
@@ -121,18 +132,35 @@ impl Signals {
         let of_group = |group: &Vec<usize>| {
             without(&patterns, mean_series(group.iter().map(|&own| &departures[own]), steps))
         };
-        let of_groups = Vec::from_iter(groups.iter().filter(|group| !group.is_empty()).map(of_group));
+        let of_others = of_others.into_iter().map(|own| without(&patterns, own));
+        let of_groups =
+            Vec::from_iter(groups.iter().filter(|group| !group.is_empty()).map(of_group).chain(of_others));
         let count = (of_groups.len() / SETTINGS.transformers_for_each).clamp(1, SETTINGS.most_patterns);
         let of_primary = leading(&Mat::from_fn(steps, of_groups.len(), |t, k| of_groups[k][t]), count);
         let totals = [0, 1].map(|part| mean_series(powers.iter().map(|own| &own[part]), steps));
         of_primary.into_iter().chain(totals).for_each(|series| add_pattern(&mut patterns, series));
 
         let series = powers
-            .into_par_iter()
+            .par_iter()
             .zip(&departures)
-            .map(|(powers, volts)| Series::new(&patterns, powers, volts));
+            .map(|(powers, volts)| Series::new(&patterns, powers.clone(), volts));
         let (series, drops) = (series.collect(), services.transformers.iter().map(|own| own.drop).collect());
-        Self { steps, departures, series, drops }
+        Self { steps, departures, powers, series, drops }
+    }
+
+    /// How far one customer's voltage strays from another's, beyond what their powers explain. On one transformer that is
+    /// only their noise, however little is known of the primary. NaN unless both read a voltage.
+    pub fn apart(&self, pair: [usize; 2]) -> f64 {
+        let [first, second] = pair.map(|own| &self.departures[own]);
+        if first.is_empty() || second.is_empty() {
+            return f64::NAN;
+        }
+        let mut patterns = vec![vec![1.0; self.steps]];
+        pair.iter()
+            .flat_map(|&own| &self.powers[own])
+            .for_each(|series| add_pattern(&mut patterns, series.clone()));
+        let differences = first.iter().zip(second).map(|(first, second)| first - second).collect();
+        robust_spread(without(&patterns, differences)) / std::f64::consts::SQRT_2
     }
 
     /// `r P + x Q`
