@@ -16,7 +16,7 @@ use crate::estimation::wls::{Inputs, MeasurementKind};
 use crate::faults::gate::{self, LEAST_SPAN};
 use crate::faults::spans::{best_run, places_of, spread_over, steps_of};
 use crate::faults::{ModelFault, ModelFinding, Wording};
-use crate::linalg::{abs, mean, median, rms, robust_spread};
+use crate::linalg::{abs, mean, median, quantile, rms, robust_spread};
 use crate::meters::Cause;
 
 /// The pairs of successive steps that are solved. They show a misfit of half the noise.
@@ -140,19 +140,39 @@ fn residuals(survey: &Survey<'_>, steps: &[usize]) -> Vec<Residuals> {
 
 /// The pairs over which these readings do not fit, if they fit at the others; or else all.
 fn dates(unfit: &[&Residuals], pairs: usize) -> Range<usize> {
-    let centres = Vec::from_iter(unfit.iter().map(|own| median(own.values.iter().copied())));
+    dates_about(
+        unfit,
+        pairs,
+        &Vec::from_iter(unfit.iter().map(|own| median(own.values.iter().copied()))),
+        0.5,
+    )
+}
+
+/// The same for records that may fit only at one end of the readings, and there but for each meter's bias.
+fn dates_of_change(unfit: &[&Residuals], pairs: usize) -> Range<usize> {
+    let end = 2 * (pairs / 8).max(1);
+    let centres = |first: usize| {
+        Vec::from_iter(unfit.iter().map(|own| median(own.values[first..first + end].iter().copied())))
+    };
+    let [early, late] = [centres(0), centres(2 * pairs - end)];
+    let is_early_nearer = rms(early.iter().copied()) < rms(late.iter().copied());
+    dates_about(unfit, pairs, if is_early_nearer { &early } else { &late }, 0.125)
+}
+
+/// From each reading's usual residual while it fits, which it does for at least this `share` of the time.
+fn dates_about(unfit: &[&Residuals], pairs: usize, centres: &[f64], share: f64) -> Range<usize> {
     let cost = |pair: usize| {
         let of = |(own, centre): (&&Residuals, &f64)| {
             let off = (own.values[2 * pair] + own.values[2 * pair + 1]) / 2.0 - centre;
             gate::cost(off / own.noise.max(own.white()))
         };
-        mean(unfit.iter().zip(&centres).map(of))
+        mean(unfit.iter().zip(centres).map(of))
     };
     let costs = Vec::from_iter((0..pairs).map(cost));
 
     // A model that was fitted to both spans fits neither, so the split lies between their two levels.
     let mut span = best_run(&Vec::from_iter(
-        costs.iter().map(|cost| cost - 1.5 * median(costs.iter().copied()).max(1.0)),
+        costs.iter().map(|cost| cost - 1.5 * quantile(costs.iter().copied(), share).max(1.0)),
     ));
     span.start = if span.start < LEAST_SPAN { 0 } else { span.start };
     span.end = if span.end + LEAST_SPAN > pairs { pairs } else { span.end };
@@ -202,6 +222,19 @@ impl Misfit {
     pub(super) fn beside(inputs: Inputs<'_>, model: &Model, passed_over: &Range<usize>) -> Self {
         let firsts = first_steps(0..inputs.readings.steps(), passed_over);
         Self::new(inputs, model, &firsts, |unfit| dates(unfit, firsts.len()))
+    }
+
+    /// The steps from which, or until which, a model that was not fitted to them does not fit, if it does at the others.
+    /// One that is fitted to a change near the middle fits neither side, and cannot date it.
+    pub(super) fn dates_of_change(inputs: Inputs<'_>, model: &Model) -> Option<Range<usize>> {
+        let steps = inputs.readings.steps();
+        let firsts = first_steps(0..steps, &(0..0));
+        let misfit = Self::new(inputs, model, &firsts, |unfit| dates_of_change(unfit, firsts.len()));
+
+        let is_one_change = !misfit.is_empty() && (misfit.steps.start == 0) != (misfit.steps.end == steps);
+        let leaves_enough = misfit.steps.len() + 2 * LEAST_SPAN <= steps;
+        (is_one_change && leaves_enough && Self::beside(inputs, model, &misfit.steps).is_empty())
+            .then_some(misfit.steps)
     }
 
     /// At some steps that the model was not fitted to. The others give each voltage's bias.

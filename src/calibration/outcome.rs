@@ -6,7 +6,8 @@ use super::carried::{Carried, Records};
 use super::doubt::{Doubt, Draw};
 use super::layout::Layout;
 use super::misfit::Misfit;
-use super::search::Search;
+use super::model::Model;
+use super::search::{Search, for_many_steps};
 use super::summary::CalibrationSummary;
 use super::unknowns::Unknowns;
 use super::{LEAST_STEPS, kinds, phases, script, verdict};
@@ -92,7 +93,13 @@ fn search(
     let run = |passed_over| Search::run(inputs, &without_bias, assumptions, layout, passed_over);
 
     let mut search = run(0..0)?;
-    if let Some(dates) = search.misfit.dates_to_pass_over(inputs.readings.steps()) {
+    let of_records = || {
+        let recorded =
+            Model { state: inputs.state.clone(), assumptions: for_many_steps(inputs, assumptions) };
+        Misfit::dates_of_change(inputs, &recorded)
+    };
+    let dates = search.misfit.dates_to_pass_over(inputs.readings.steps());
+    if let Some(dates) = dates.or_else(|| (!search.misfit.is_empty()).then(of_records)?) {
         search = run(dates)?;
     }
     search.finish()?;

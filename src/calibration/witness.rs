@@ -5,6 +5,7 @@ use rayon::prelude::*;
 use super::carried::Records;
 use super::search::for_many_steps;
 use super::survey::solve_as_read;
+use super::switching::SwitchLog;
 use super::trial::Trial;
 use crate::error::Result;
 use crate::estimation::RetrieveOptions;
@@ -175,6 +176,20 @@ impl Witness for FeederWitness<'_> {
 
     fn is_exact(&self) -> bool {
         self.is_exact
+    }
+
+    fn switchings(&self, readings: &CleanReadings) -> Vec<usize> {
+        let logs = self
+            .records
+            .carried
+            .iter()
+            .flat_map(|own| &own.switches)
+            .filter(|log| log.reroutes(self.records.state));
+        let of_log = |log: &SwitchLog| {
+            let is_moved = log.over(readings.timeline()).is_moved;
+            (1..is_moved.len()).filter(move |&t| is_moved[t] != is_moved[t - 1])
+        };
+        logs.flat_map(of_log).collect()
     }
 
     fn testify(&self, readings: &CleanReadings, steps: &[usize]) -> Testimony {

@@ -9,7 +9,9 @@ use phaseless::{
 
 use crate::support::{Errors, changed, path, read, refused, simulate, solved, text};
 
-const TIE: &str = "new line.tie bus1=t2 bus2=t4 linecode=cable length=1.5 units=km";
+/// The cable of the reference without its charging, which the readings lack while it is open at one end.
+const TIE: &str = "new linecode.tie r1=0.27 x1=0.14 r0=0.82 x0=0.36 c1=0 c0=0 units=km
+    new line.tie bus1=t2 bus2=t4 linecode=tie length=1.5 units=km";
 
 /// For readings with no error.
 fn exact() -> RetrieveOptions {
@@ -301,7 +303,8 @@ fn a_proposed_export_raises_each_voltage_as_in_opendss() {
     assert_eq!(table.texts("meter").unwrap()[0], "home1.1");
     for (meter, ours) in table.texts("meter").unwrap().into_iter().zip(table.numbers("change_volts").unwrap())
     {
-        assert!((ours - theirs[meter][0]).abs() < 2e-3, "{meter}: {ours} for {:?}", theirs[meter]);
+        // The loads between two phases are read to ground, and so answer a change a little differently.
+        assert!((ours - theirs[meter][0]).abs() < 0.02, "{meter}: {ours} for {:?}", theirs[meter]);
     }
 }
 

@@ -205,8 +205,7 @@ fn phases_and_transformers_are_found() {
 
     // Near the head the negative sequence moves no voltage, so nothing bears out the phases there.
     let sure = learned.connections().iter().filter(|own| own.phase_confidence > 0.9).count();
-    println!("SURE {sure} of {HOMES}");
-    assert!(2 * sure > HOMES, "{sure}");
+    assert!(20 * sure > 19 * HOMES, "{sure}");
     assert_eq!(phases, [("A", [0].into()), ("B", [1].into()), ("C", [2].into())].into());
     assert!(groups.len() == 3 * POLES && groups.values().all(|own| own.len() == 1), "{groups:?}");
 }

@@ -140,6 +140,19 @@ pub(crate) fn mend<'a>(readings: &'a CleanReadings, witness: &mut dyn Witness) -
         let (mut standing, likely): (Vec<_>, Vec<_>) =
             suspects(&mended.readings, witness, &testimony).into_iter().partition(ChannelFault::stands);
 
+        // What comes and goes with a switching is that of the lines which then carry the load, unless the meter's own
+        // readings speak against it too.
+        let (switchings, steps) = (witness.switchings(readings), readings.steps());
+        let is_at_switching =
+            |edge: usize| switchings.iter().any(|&t| t.abs_diff(edge) <= LEAST_SPAN * steps.div_ceil(SAMPLE));
+        standing.retain(|fault| {
+            let mut edges = [fault.steps.start, fault.steps.end]
+                .into_iter()
+                .filter(|&edge| edge != 0 && edge != steps)
+                .peekable();
+            fault.prior >= prior::ODD || edges.peek().is_none() || !edges.all(is_at_switching)
+        });
+
         let needs_exact = |fault: &ChannelFault| fault.prior == prior::RARE && fault.factor == Some(-1.0);
         if !witness.is_exact() {
             mended.has_unproven = standing.iter().any(needs_exact);

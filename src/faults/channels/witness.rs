@@ -47,6 +47,11 @@ pub(crate) trait Witness: Sync {
     /// Whether its phases and impedances are known to be right. A load on another phase looks like a reversed one.
     fn is_exact(&self) -> bool;
 
+    /// The steps of these readings at which a line is switched.
+    fn switchings(&self, _readings: &CleanReadings) -> Vec<usize> {
+        Vec::new()
+    }
+
     /// Is given the readings as they now are, before it is asked about them.
     fn hear(&mut self, _readings: &CleanReadings) {}
 
