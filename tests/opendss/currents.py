@@ -12,7 +12,8 @@ import opendssdirect as dss
 
 ROOT = Path.cwd()
 LOAD_LEVELS = (0.25, 0.6, 1.0, 1.3)
-TIE = "new line.tie bus1=t2 bus2=t4 linecode=cable length=1.5 units=km"
+TIE = """new linecode.tie r1=0.27 x1=0.14 r0=0.82 x0=0.36 c1=0 c0=0 units=km
+new line.tie bus1=t2 bus2=t4 linecode=tie length=1.5 units=km"""
 EXPORT_KW = 20
 
 

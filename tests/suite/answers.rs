@@ -9,7 +9,7 @@ use phaseless::{
 
 use crate::support::{Errors, changed, path, read, refused, simulate, solved, text};
 
-/// The cable of the reference without its charging, which the readings lack while it is open at one end.
+/// A cable with no charging, which the readings lack while it is open at one end.
 const TIE: &str = "new linecode.tie r1=0.27 x1=0.14 r0=0.82 x0=0.36 c1=0 c0=0 units=km
     new line.tie bus1=t2 bus2=t4 linecode=tie length=1.5 units=km";
 
@@ -225,7 +225,7 @@ fn a_tie_carries_what_it_does_in_opendss_whether_it_is_open_or_disabled() {
         let ours = tie_currents(&changed("north-american", &format!("{TIE}\n{state}")), &Default::default());
         assert_eq!(ours.len(), theirs.len());
 
-        // The cable's own charging, of 0.5 A at each end, is the difference.
+        // The loads between two phases are read to ground, and so answer the change a little differently.
         for (key, theirs) in &theirs {
             assert!((ours[key][0] - theirs[0]).abs() < 0.5, "{state} {key}: {:?} {theirs:?}", ours[key]);
         }

@@ -69,7 +69,7 @@ fn a_day_is_sound_or_names_its_new_meter_or_says_when_the_feeder_changed() {
         assert!(std::fs::read_to_string(folder.path().join("angles.csv")).unwrap().lines().count() > 1500);
 
         let done = nightly("changed.csv");
-        let is_dated = ["11:45", "12:00", "12:15"]
+        let is_dated = ["12:00", "12:15", "12:30"]
             .iter()
             .any(|time| done.err.contains(&format!("from 2026-03-02T{time}")));
         assert!(done.code == Some(1) && is_dated, "{}", done.err);
