@@ -1,6 +1,7 @@
 import os
 import shutil
 import signal
+import time
 from concurrent.futures import CancelledError
 from contextlib import suppress
 
@@ -109,19 +110,25 @@ def test_a_worker_that_dies_in_mid_run_loses_nothing(client, manifest, tmp_path)
     assert_equal_to_a_serial_run(tmp_path / "out", manifest)
 
 
-def test_a_feeder_that_kills_every_worker_fails_alone(client, manifest, tmp_path):
+def test_a_feeder_that_kills_every_worker_fails_alone(manifest, tmp_path):
     class DiesOnF3(WorkerPlugin):
-        def transition(self, key, start, finish, **details):
-            if finish == "executing" and key.endswith("f3"):
-                os.kill(os.getpid(), signal.SIGKILL)
+        def setup(self, worker):
+            from phaseless.fleet import _job
 
-    client.register_plugin(DiesOnF3(), name="dies")
-    try:
+            bring_up_to_date = _job._bring_up_to_date
+
+            def die_on_f3(entry, *rest):
+                if entry.name == "f3":
+                    time.sleep(1)  # Dask does not restart a worker that dies while it is still starting.
+                    os.kill(os.getpid(), signal.SIGKILL)
+                return bring_up_to_date(entry, *rest)
+
+            _job._bring_up_to_date = die_on_f3
+
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, set_as_default=False) as client:
+        client.register_plugin(DiesOnF3())
         with pytest.warns(phaseless.PhaselessWarning, match="1 failed"):
             summary = fleet.run(manifest, tmp_path / "out", client=client, command="solve")
-    finally:
-        client.wait_for_workers(2)
-        client.unregister_worker_plugin("dies")
     assert [name for name, status in statuses(summary).items() if status == "failed"] == ["f3"]
     assert "KilledWorker" in summary["error"][3]
 

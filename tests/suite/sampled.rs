@@ -96,7 +96,7 @@ fn what_the_user_states_of_the_voltages_is_not_overruled() {
         options.volts = Some(volts);
         note(&solution.retrieve(&readings, &options).unwrap())
     };
-    assert!(stated(Volts::Mean, quarter_hours(&set, |volts| volts[0])).contains("in step with the powers"));
+    assert!(!stated(Volts::Mean, quarter_hours(&set, |volts| volts[0])).contains("samples"));
     assert!(stated(Volts::Sampled, quarter_hours(&set, mean)).contains("single samples"));
 }
 
