@@ -16,9 +16,12 @@ __all__ = [
     "Work",
     "command",
     "decode",
+    "flows",
+    "hosting",
     "series",
     "simulate",
     "study",
+    "ties",
 ]
 
 _Columns: TypeAlias = list[tuple[str, str, NDArray[Any], Any]]
