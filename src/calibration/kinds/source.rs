@@ -43,10 +43,14 @@ impl Kind for UnbalancedSource {
     }
 }
 
-/// Whether successive estimates of it depart from their mean together, which noise would not make them do.
+/// Whether successive estimates of it depart from their mean together, which noise would not make them do. To estimate it
+/// also lets the meters' lasting errors into its mean, so it must wander by more than those would give it.
 fn wanders(search: &Search<'_>, model: &Model) -> bool {
     let steps = &in_pairs(&search.steps.usable, search.inputs.readings.timeline(), SETTINGS.pairs);
     let freed = Assumptions { unbalanced_source: true, ..model.assumptions.clone() };
+    let spreads = (0..search.meters.trims.len()).map(|meter| search.meters.spread(meter));
+    let of_lasting_errors = 2.0 / spreads.filter(|own| *own > 0.0).map(|own| own.powi(-2)).sum::<f64>();
+
     let judge = |survey: Survey<'_>| {
         let usual =
             survey.steps.iter().map(|step| step.negative_sequence).sum::<C>() / survey.steps.len() as f64;
@@ -57,7 +61,7 @@ fn wanders(search: &Search<'_>, model: &Model) -> bool {
 
         let shared = mean(products.iter().copied());
         let by_chance = rms(products.iter().map(|own| own - shared)) / (products.len() as f64).sqrt();
-        shared > SETTINGS.least.powi(2).max(SETTINGS.significance * by_chance)
+        shared > SETTINGS.least.powi(2).max(SETTINGS.significance * by_chance).max(of_lasting_errors)
     };
     let plan = Plan { subjects: &[], steps, screened: true, exact_moves: false };
     survey(model.inputs(search.inputs), &freed, plan, judge).unwrap_or(false)
