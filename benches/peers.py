@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time phaseless beside OpenDSS, power-grid-model, NumPy and faer, all in one run.
 
-    peers.py [--data FOLDER] [SECTION...]      sections: flow, series, retrieve, learn, calibrate, scaling, year
+    peers.py [--data FOLDER] [SECTION...]      sections: flow, series, retrieve, learn, calibrate, answers, scaling, year
 
 FOLDER holds the public feeders, their meters and tools/time_peers.py. It needs Linux, and
 `pip install opendssdirect.py power-grid-model`.
