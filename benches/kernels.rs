@@ -5,17 +5,18 @@
 //!     cargo bench --bench kernels -- learn READINGS HEAD
 
 // The factorizations are private to the library, so their source is compiled in here too.
-#[allow(dead_code)]
-#[path = "../src/error.rs"]
-mod error;
 #[allow(dead_code, unused_imports)]
-#[path = "../src/linalg/mod.rs"]
-mod linalg;
+#[path = "../src/base"]
+mod base {
+    pub mod error;
+    pub mod linalg;
+    mod undetermined;
+}
 
 use std::hint::black_box;
 use std::time::Instant;
 
-use linalg::{C, Lu, ONE, Pivoted, Sparse};
+use base::linalg::{C, Lu, ONE, Pivoted, Sparse};
 use phaseless::{Coverage, Feeder, Learned, MatrixKind, Readings, RetrieveOptions, Solution};
 
 fn best_ms<T>(mut work: impl FnMut() -> T) -> f64 {

@@ -34,7 +34,8 @@
 //! | test it all on simulated meters | [`study`] |
 //!
 //! The library prints nothing. Warnings travel with the results: [`Feeder::warnings`], [`Solution::warnings`]
-//! and [`Angles::audit`]. Parallel work runs on the current `rayon` pool.
+//! and [`Angles::audit`]. Parallel work runs on the current `rayon` pool. Results do not depend on its size, for which
+//! the library sets `faer`'s global parallelism to one thread.
 //!
 //! Options start from their `Default`, since later releases may add fields. Where an option settles an error or
 //! a warning, its [`Remedy`] says which.
@@ -53,7 +54,8 @@
 //! # Ok::<(), phaseless::Error>(())
 //! ```
 
-#![deny(missing_docs, unsafe_code)]
+#![forbid(unsafe_code)]
+#![deny(missing_docs)]
 #![warn(
     missing_debug_implementations,
     clippy::missing_errors_doc,
@@ -62,56 +64,47 @@
 )]
 
 mod answers;
-mod bad_data;
-mod calibration;
-mod circuit;
-mod diagnosis;
-mod dss;
-mod error;
+mod api;
+mod base;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
 mod estimation;
-mod faults;
-mod feeder;
-mod files;
-mod flow;
-mod frame;
-mod jacobian;
-mod linalg;
-mod manifest;
-mod matpower;
-mod matrix;
-mod meters;
-mod network;
-mod placement;
-mod random;
+mod exports;
+mod grid;
+mod import;
+mod model_free;
+mod paper;
+mod readings;
 mod report;
-mod retrieve;
-mod solution;
 pub mod study;
-mod text;
-mod time_series;
+mod with_feeder;
 
-pub use answers::{Answer, FlowOptions, HostingOptions, Table, TieOptions};
-pub use calibration::CalibrationSummary;
-pub use dss::SeriesMode;
-pub use error::{Diagnostic, Error, Location, Remedy, Result, Severity};
-pub use estimation::linear::{LinearRows, Sensitivities};
-pub use estimation::ports::PortModel;
-pub use estimation::regression::Connection;
-pub use estimation::{Progress, RetrieveOptions, Volts};
-pub use faults::{ModelFault, ModelFinding};
-pub use feeder::{Feeder, FeederOptions};
-pub use files::{Disk, Files, Memory};
-pub use flow::NewtonStep;
-pub use frame::{Column, Frame};
-pub use jacobian::{BlockNorms, Certificate, Dominance, LemmaErrors, LemmaReport, PhaseLemma};
-pub use manifest::{BUILD, Manifest, ManifestEntry};
-pub use matrix::{Matrix, MatrixKind};
-pub use meters::{
-    Audit, Cause, ColumnMeanings, ColumnUse, DateOrder, Decimal, Finding, Inspection, MeterMap, MeterSummary,
-    ReadOptions, Reading, Readings, Tally, TapLog, TapSeries,
+pub use answers::{Answer, FlowOptions, HostingOptions, TieOptions};
+pub use api::{
+    Angles, Calibration, Estimate, Feeder, FeederOptions, Learned, MeterFit, Network, NodeVoltage,
+    SeriesOptions, SeriesStep, Solution, TapPosition, TimeSeries, VoltageSeries,
 };
+pub use arrow_array;
+pub use base::error::{Diagnostic, Error, Location, Remedy, Result, Severity, Undetermined};
+pub use base::files::{Disk, Files, Memory};
+pub use base::frame::{Column, Frame};
+pub use base::manifest::{BUILD, Manifest, ManifestEntry, ManifestRow};
+pub use base::matrix::{Matrix, MatrixKind};
+pub use estimation::{Coverage, Progress, RetrieveOptions, Volts};
+pub use exports::{
+    Audit, Cause, ColumnMeanings, ColumnUse, DateOrder, Decimal, Finding, MeterMap, ReadOptions, Reading,
+    Readings, Tally, TapLog, TapSeries,
+};
+pub use grid::flow::NewtonStep;
+pub use grid::jacobian::{LemmaErrors, LemmaReport, PhaseLemma};
+pub use import::dss::SeriesMode;
+pub use model_free::regression::Connection;
 pub use num_complex::Complex64;
+pub use paper::linear::{LinearRows, Sensitivities};
+pub use paper::ports::PortModel;
+pub use paper::{BlockNorms, Certificate, Dominance};
+pub use readings::faults::{ModelFault, ModelFinding};
+pub use readings::{Inspection, MeterSummary};
 pub use report::SeriesSummary;
-pub use retrieve::{Angles, Calibration, Estimate, Learned, MeterFit};
-pub use solution::{Coverage, NodeVoltage, Solution, TapPosition, VoltageSeries};
-pub use time_series::{SeriesOptions, SeriesStep, TimeSeries};
+pub use with_feeder::calibration::CalibrationSummary;

@@ -1,8 +1,9 @@
 //! The `phaseless` command.
 
-mod cli;
-mod heap;
+/// It keeps freed memory and takes huge pages. With the system's allocator, a quarter of a solve goes on page faults.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    cli::run(std::env::args_os(), heap::use_huge_pages).into()
+    phaseless::cli::run(std::env::args_os()).into()
 }

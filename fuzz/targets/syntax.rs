@@ -3,7 +3,7 @@
 
 // The syntax is private to the library, and depends on `nom` alone.
 #[allow(dead_code)]
-#[path = "../../src/dss/syntax.rs"]
+#[path = "../../src/import/dss/syntax.rs"]
 mod syntax;
 
 use syntax::{Line, Lines, Parameters};

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import pyarrow as pa
 
 from . import _native
-from ._arrow import findings_table, from_columns
+from ._arrow import findings_table, from_batch
 from ._feeder import FeederLike, solved
 from ._learning import Learned
 from ._options import MeterOptions, PathLike, ReadingsLike, checked, names, refuse_idle
@@ -44,9 +44,9 @@ def _asked(
     with loaded(title, readings, solution, keywords) as source:
         parts, summary, reports, verdict, html = ask(source.readings, source.work, source.keywords | {"zone": source.zone})
 
-    table, said = pa.concat_tables(from_columns(part, source.zone) for part in parts), json.loads(reports)
+    table, said = pa.concat_tables(from_batch(part, source.zone) for part in parts), json.loads(reports)
     findings = Table(findings_table(said["findings"]))
-    return Answer(table, Table(from_columns(summary, source.zone)), tuple(verdict), audit_of(said["audit"]), findings, Report(html))
+    return Answer(table, Table(from_batch(summary, source.zone)), tuple(verdict), audit_of(said["audit"]), findings, Report(html))
 
 
 def _on_feeder(feeder: FeederLike, options: MeterOptions) -> _native.Solution:

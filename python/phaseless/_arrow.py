@@ -1,7 +1,7 @@
-"""Arrow tables to the columns of the compiled module, and back. Numbers and time stamps never become text."""
+"""Tables to and from the compiled module, which takes and gives Arrow's record batches."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,11 +9,6 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ._errors import InputError
-
-Columns: TypeAlias = list[tuple[str, str, NDArray[Any], Any]]
-
-NO_TIME = np.iinfo(np.int64).min
-NO_TEXT = np.iinfo(np.uint32).max
 
 # What Arrow calls an index of pandas that has no name.
 UNNAMED_INDEX = "__index_level_"
@@ -28,45 +23,25 @@ def as_arrow(name: str, table: object) -> pa.Table:
         raise InputError(f"`{name}` is no table with one type in each column: {error}") from error
 
 
-def _texts(title: str, cells: pa.Array) -> tuple[str, str, NDArray[Any], Any]:
-    if not pa.types.is_dictionary(cells.type):
-        cells = cells.cast(pa.large_string()).dictionary_encode()
-    texts = [text or "" for text in cells.dictionary.cast(pa.large_string()).to_pylist()]
-    return title, "texts", cells.indices.cast(pa.uint32()).fill_null(NO_TEXT).to_numpy(), texts
-
-
-def _column(title: str, cells: pa.Array) -> tuple[str, str, NDArray[Any], Any]:
-    kind = cells.type
-    if pa.types.is_dictionary(kind) and (pa.types.is_temporal(kind.value_type) or pa.types.is_floating(kind.value_type)):
-        return _column(title, cells.dictionary_decode())
-
-    if pa.types.is_timestamp(kind):
-        microseconds = cells.cast(pa.timestamp("us", kind.tz), safe=False).cast(pa.int64())
-        return title, "times", microseconds.fill_null(NO_TIME).to_numpy(), kind.tz is not None
-    if pa.types.is_floating(kind) or (pa.types.is_decimal(kind) and kind.scale > 0):
-        return title, "numbers", cells.cast(pa.float64()).to_numpy(zero_copy_only=False), None
-    if pa.types.is_boolean(kind) or (pa.types.is_integer(kind) and kind != pa.uint64()):
-        is_valid = cells.is_valid().to_numpy(zero_copy_only=False)
-        return title, "integers", cells.cast(pa.int64()).fill_null(0).to_numpy(), is_valid
-    if pa.types.is_duration(kind):
+def _readable(title: str, cells: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(cells.type) and not pa.types.is_string(cells.type.value_type):
+        cells = cells.dictionary_decode()
+    if pa.types.is_duration(cells.type):
         raise InputError(f"the column `{title}` holds durations; add a date to them, or drop it")
-
-    try:
-        return _texts(title, cells)
-    except pa.ArrowException:
-        # A list or bytes. Its cells are empty, and the reader reports the column as not used.
-        return _texts(title, pa.nulls(len(cells), pa.string()))
+    return cells
 
 
-def to_columns(table: pa.Table) -> Columns:
-    columns = []
+def to_batch(table: pa.Table) -> pa.RecordBatch:
+    """An unnamed index of pandas is the time if it has time stamps, and is left out otherwise."""
+    titles, arrays = [], []
     for title, cells in zip(table.column_names, table.columns, strict=True):
         if title.startswith(UNNAMED_INDEX):
             if not pa.types.is_timestamp(cells.type) or "time" in table.column_names:
                 continue
             title = "time"
-        columns.append(_column(title, cells.combine_chunks()))
-    return columns
+        titles.append(title)
+        arrays.append(_readable(title, cells.combine_chunks()))
+    return pa.record_batch(arrays, names=titles)
 
 
 def zone_of(table: pa.Table) -> str | None:
@@ -87,16 +62,13 @@ def repeating(texts: Sequence[str], rows: NDArray[Any]) -> pa.Array:
     return pa.DictionaryArray.from_arrays(indices, pa.array(texts, pa.string()), safe=False)
 
 
-def from_columns(columns: Columns, zone: str | None = None) -> pa.Table:
-    arrays = {}
-    for title, kind, values, extra in columns:
-        if kind == "times":
-            arrays[title] = pa.array(values, mask=values == NO_TIME).view(pa.timestamp("us", (zone or "UTC") if extra else None))
-        elif kind == "counts":
-            arrays[title] = pa.array(values)
-        else:
-            arrays[title] = repeating(extra, values) if kind == "texts" else numbers(values)
-    return pa.table(arrays)
+def from_batch(batch: pa.RecordBatch, zone: str | None = None) -> pa.Table:
+    """With times that count in UTC shown in this zone."""
+    arrays = [
+        cells.view(pa.timestamp("us", zone)) if zone and pa.types.is_timestamp(cells.type) and cells.type.tz else cells
+        for cells in batch.columns
+    ]
+    return pa.table(arrays, names=batch.schema.names)
 
 
 def from_records(records: Sequence[dict[str, Any]], **kinds: type) -> pa.Table:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-from ._arrow import from_columns, from_records
+from ._arrow import from_batch, from_records
 from ._feeder import FeederLike, solved
 from ._options import ReadingsLike, ReadOptions, checked
 from ._results import Audit, Table, audit_of
@@ -31,8 +31,8 @@ def read(readings: ReadingsLike, *, feeder: FeederLike | None = None, **options:
     """
     solution = None if feeder is None else solved(feeder)._native
     with loaded("reading", readings, solution, checked(options, ReadOptions)) as source:
-        columns, audit = source.readings.columns()
-    return Readings(from_columns(columns, source.zone), audit_of(json.loads(audit)))
+        batch, audit = source.readings.table()
+    return Readings(from_batch(batch, source.zone), audit_of(json.loads(audit)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from . import _native
-from ._arrow import findings_table, from_columns, from_records, tap_log
+from ._arrow import findings_table, from_batch, from_records
 from ._errors import InputError
 from ._feeder import FeederLike, solved
 from ._learning import Learned
@@ -102,9 +102,11 @@ def retrieve(
     with loaded("retrieving", readings, solution, keywords) as source:
         found = source.readings.retrieve(source.work, solution, network, source.keywords)
 
-    columns = [column for column in found.columns() if column[0] != "step_deg" or method == "linear"]
-    table, reports = from_columns(columns, source.zone), json.loads(found.reports())
+    table, taps = (from_batch(batch, source.zone) for batch in found.tables())
+    if method != "linear":
+        table = table.drop_columns("step_deg")
+    reports = json.loads(found.reports())
     errors = dict.fromkeys(("voltage_residual", "voltage_left_out", "power_residual"), float)
     residuals = Table(from_records(reports["fits"], meter=str, **errors, outliers=int))
-    taps, findings = Table(tap_log(table, reports["taps"])), Table(findings_table(reports["findings"]))
-    return Angles(table, audit_of(reports["audit"]), residuals, taps, findings, found)
+    findings = Table(findings_table(reports["findings"]))
+    return Angles(table, audit_of(reports["audit"]), residuals, Table(taps), findings, found)

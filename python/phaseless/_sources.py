@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from . import _native
-from ._arrow import as_arrow, to_columns, zone_of
+from ._arrow import as_arrow, to_batch, zone_of
 from ._errors import Error, InputError
 from ._files import download, downloaded_folder, is_folder, is_url
 from ._options import ReadingsLike, ReadOptions, checked
@@ -32,7 +32,7 @@ def _given(name: str, source: object) -> "tuple[_Given, str | None]":
         return paths, None
 
     table = as_arrow(name, source)
-    return (name, to_columns(table)), zone_of(table)
+    return (name, to_batch(table)), zone_of(table)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from . import _native
-from ._arrow import from_columns, from_records, numbers, tap_log
+from ._arrow import from_batch, from_records, numbers, tap_log
 from ._errors import InputError
 from ._feeder import FeederLike, solved
 from ._options import SimulationOptions, WorkOptions, checked
@@ -77,11 +77,11 @@ def simulate(feeder: FeederLike, **options: Unpack[SimulationOptions]) -> Simula
     with working("simulating", options) as work:
         noisy, clean, true_angles, report = _native.simulate(work, solved(feeder)._native, settings)
 
-    found, exact = json.loads(report), from_columns(clean)
+    found, exact = json.loads(report), from_batch(clean)
     truth = exact.select(["time", "meter"])
     truth = truth.append_column("angle_deg", numbers(true_angles[0::2])).append_column("shift_deg", numbers(true_angles[1::2]))
     faults = from_records([{"kind": kind, "element": element} for kind, element in found["faults"]], kind=str, element=str)
-    tables = from_columns(noisy), exact, truth, tap_log(exact, found["taps"]), faults
+    tables = from_batch(noisy), exact, truth, tap_log(exact, found["taps"]), faults
     readings, without_noise, angles, taps, wrong = map(Table, tables)
     places = from_records([{"meter": meter, "at": at} for meter, at in found["map"]], meter=str, at=str)
     return Simulation(readings, without_noise, angles, taps, wrong, found["head"], Table(places))

@@ -1,37 +1,34 @@
 //! Flows, ties and hosting capacity.
 
-use phaseless::{FlowOptions, HostingOptions, Table, TieOptions};
+use phaseless::{FlowOptions, Frame, HostingOptions, TieOptions};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use serde_json::json;
 
-use crate::cli::network::Network;
-use crate::columns::{Columns, from_frame};
 use crate::errors::to_json;
 use crate::feeder::Solution;
+use crate::frames::{Batch, batch_of};
 use crate::meters::{Learned, Readings};
 use crate::options::Keywords;
 use crate::work::Work;
+use phaseless::Network;
 
 /// The result in one or more parts, the summary, the audit with the findings, the sentences, and the page.
-type Answered<'py> = (Vec<Columns<'py>>, Columns<'py>, String, Vec<String>, String);
+type Answered = (Vec<Batch>, Batch, String, Vec<String>, String);
 
 /// Its own table is the result, unless there are `steps`.
-fn answered<'py>(
-    py: Python<'py>,
-    (answer, steps): (phaseless::Answer, Vec<Table>),
-) -> PyResult<Answered<'py>> {
+fn answered((answer, steps): (phaseless::Answer, Vec<Frame>)) -> Answered {
     let parts = if steps.is_empty() { vec![answer.table().clone()] } else { steps };
-    Ok((
-        parts.into_iter().map(|part| from_frame(py, part.frame())).collect::<PyResult<_>>()?,
-        from_frame(py, answer.summary().frame())?,
+    (
+        parts.iter().map(batch_of).collect(),
+        batch_of(answer.summary()),
         to_json(&json!({ "audit": answer.audit(), "findings": answer.findings() })),
         answer.page().verdict.clone(),
         answer.page().html(),
-    ))
+    )
 }
 
-fn keeping(parts: &mut Vec<Table>) -> impl FnMut(Table) -> phaseless::Result<()> {
+fn keeping(parts: &mut Vec<Frame>) -> impl FnMut(Frame) -> phaseless::Result<()> {
     |part| {
         parts.push(part);
         Ok(())
@@ -39,12 +36,12 @@ fn keeping(parts: &mut Vec<Table>) -> impl FnMut(Table) -> phaseless::Result<()>
 }
 
 #[pyfunction]
-pub fn flows<'py>(
+pub fn flows(
     readings: &Readings,
     work: &Work,
     feeder: &Solution,
-    keywords: &Bound<'py, PyDict>,
-) -> PyResult<Answered<'py>> {
+    keywords: &Bound<'_, PyDict>,
+) -> PyResult<Answered> {
     let (solution, given, mut wanted) = (feeder.0.clone(), Keywords(keywords), FlowOptions::default());
     given.set("element", &mut wanted.elements)?;
     given.set("nodes", &mut wanted.nodes)?;
@@ -58,16 +55,16 @@ pub fn flows<'py>(
         };
         Ok((answer?, steps))
     });
-    answered(keywords.py(), found?)
+    Ok(answered(found?))
 }
 
 #[pyfunction]
-pub fn ties<'py>(
+pub fn ties(
     readings: &Readings,
     work: &Work,
     feeder: &Solution,
-    keywords: &Bound<'py, PyDict>,
-) -> PyResult<Answered<'py>> {
+    keywords: &Bound<'_, PyDict>,
+) -> PyResult<Answered> {
     let (solution, given, mut wanted) = (feeder.0.clone(), Keywords(keywords), TieOptions::default());
     given.set("between", &mut wanted.between)?;
     given.set("zone", &mut wanted.timezone)?;
@@ -81,17 +78,17 @@ pub fn ties<'py>(
         };
         Ok((answer?, steps))
     });
-    answered(keywords.py(), found?)
+    Ok(answered(found?))
 }
 
 #[pyfunction]
-pub fn hosting<'py>(
+pub fn hosting(
     readings: &Readings,
     work: &Work,
     feeder: Option<&Solution>,
     learned: Option<&Learned>,
-    keywords: &Bound<'py, PyDict>,
-) -> PyResult<Answered<'py>> {
+    keywords: &Bound<'_, PyDict>,
+) -> PyResult<Answered> {
     let (feeder, learned) = (feeder.map(|own| own.0.clone()), learned.map(|own| own.0.clone()));
     let (given, mut wanted) = (Keywords(keywords), HostingOptions::default());
     given.set("max_volts", &mut wanted.max_volts)?;
@@ -102,5 +99,5 @@ pub fn hosting<'py>(
     let found = readings.run(work, keywords, move |readings, options| {
         Network::new(feeder.as_deref(), learned.as_deref()).hosting(readings, options, &wanted)
     });
-    answered(keywords.py(), (found?, Vec::new()))
+    Ok(answered((found?, Vec::new())))
 }

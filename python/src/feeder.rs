@@ -9,7 +9,6 @@ use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::PyBytes;
 
-use crate::cli::feeder::example_name;
 use crate::errors::{diagnostics, misuse, to_json};
 use crate::files::{Kept, Origin};
 use crate::meters::Readings;
@@ -108,10 +107,11 @@ impl Feeder {
             return Ok(feeder);
         }
         let (path, options) = (self.path.clone(), self.options.clone());
-        let feeder = Work::single().run(py, move |_| match example_name(path.as_ref()) {
-            Some(name) => phaseless::Feeder::example(name),
-            None => phaseless::Feeder::open_with(path, &options),
-        })?;
+        let feeder =
+            Work::single().run(py, move |_| match phaseless::Feeder::example_name(path.as_ref()) {
+                Some(name) => phaseless::Feeder::example(name),
+                None => phaseless::Feeder::open_with(path, &options),
+            })?;
         Ok(self.read.get_or_init(|| feeder))
     }
 }

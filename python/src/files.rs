@@ -5,10 +5,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use phaseless::{Disk, Files, Memory};
+use phaseless::{Disk, Files, Manifest, Memory};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::PyBytes;
+
+use crate::errors::{raise, to_json};
 
 /// Each path that was asked for, with its content if there is such a file.
 pub type Contents = BTreeMap<String, Option<Vec<u8>>>;
@@ -77,4 +79,10 @@ impl Files for Kept {
 pub fn decode(content: &Bound<'_, PyBytes>) -> PyResult<String> {
     let name = PathBuf::from("text");
     Ok(Memory::default().with(&name, content.as_bytes()).read_text(&name)?)
+}
+
+/// The rows of a manifest.
+#[pyfunction]
+pub fn manifest(name: &str, content: &Bound<'_, PyBytes>) -> PyResult<String> {
+    Manifest::rows(name, &decode(content)?).map(|rows| to_json(&rows)).map_err(raise)
 }

@@ -1,17 +1,15 @@
 //! The compiled part of the Python package: it converts values, and calls the library.
 //!
-//! `phaseless/_native.pyi` lists what is here. Users see the typed Python around it. Tables cross as columns, and
+//! `phaseless/_native.pyi` lists what is here. Users see the typed Python around it. Tables cross as Arrow, and
 //! small reports as JSON.
 
 #![forbid(unsafe_code)]
 
 mod answers;
-#[path = "../../src/cli/mod.rs"]
-mod cli;
-mod columns;
 mod errors;
 mod feeder;
 mod files;
+mod frames;
 mod meters;
 mod options;
 mod series;
@@ -23,7 +21,7 @@ use pyo3::prelude::*;
 /// Runs the `phaseless` command, and gives its exit status.
 #[pyfunction]
 fn command(py: Python<'_>, arguments: Vec<std::ffi::OsString>) -> u8 {
-    py.detach(|| cli::run(arguments, || {}))
+    py.detach(|| phaseless::cli::run(arguments))
 }
 
 #[pymodule]
@@ -35,7 +33,7 @@ mod _native {
         answers::{flows, hosting, ties},
         command,
         feeder::{Feeder, Solution},
-        files::decode,
+        files::{decode, manifest},
         meters::{Angles, Learned, Readings},
         series::series,
         study::{simulate, study},
@@ -44,8 +42,6 @@ mod _native {
 
     #[pymodule_init]
     fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
-        // How `faer` splits a factorization among threads changes its rounding, and results must not depend on them.
-        faer::set_global_parallelism(faer::Par::Seq);
         module.add("VERSION", env!("CARGO_PKG_VERSION"))
     }
 }

@@ -7,12 +7,12 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use serde_json::json;
 
-use crate::cli::network::Network;
-use crate::columns::{Columns, from_frame};
 use crate::errors::{misuse, to_json};
 use crate::feeder::{Solution, Triplets, between_meters, matrix_kind, triplets};
+use crate::frames::{Batch, batch_of};
 use crate::options::{Given, Keywords, Source};
 use crate::work::Work;
+use phaseless::Network;
 
 const ROWS: [(&str, LinearRows); 4] = [
     ("p", LinearRows::Active),
@@ -48,7 +48,7 @@ impl Readings {
     #[new]
     fn new(
         work: &Work,
-        given: Given<'_>,
+        given: Given,
         feeder: Option<&Solution>,
         keywords: &Bound<'_, PyDict>,
     ) -> PyResult<Self> {
@@ -67,8 +67,8 @@ impl Readings {
     }
 
     /// Gives them with the audit of reading them.
-    fn columns<'py>(&self, py: Python<'py>) -> PyResult<(Columns<'py>, String)> {
-        Ok((from_frame(py, py.detach(|| self.readings.frame()))?, to_json(self.readings.audit())))
+    fn table(&self, py: Python<'_>) -> (Batch, String) {
+        (batch_of(&py.detach(|| self.readings.frame())), to_json(self.readings.audit()))
     }
 
     fn inspect(&self, py: Python<'_>, work: &Work, feeder: Option<&Solution>) -> PyResult<String> {
@@ -130,8 +130,9 @@ pub struct Angles {
 
 #[pymethods]
 impl Angles {
-    fn columns<'py>(&self, py: Python<'py>) -> PyResult<Columns<'py>> {
-        from_frame(py, py.detach(|| self.angles.frame()))
+    /// Gives them with the log of the estimated taps.
+    fn tables(&self, py: Python<'_>) -> (Batch, Batch) {
+        (batch_of(&py.detach(|| self.angles.frame())), batch_of(&self.angles.tap_log()))
     }
 
     fn reports(&self) -> String {
@@ -140,7 +141,6 @@ impl Angles {
             "audit": angles.audit(),
             "findings": angles.findings(),
             "fits": angles.fits(),
-            "taps": angles.taps(),
         }))
     }
 

@@ -13,14 +13,14 @@ use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::PyDict;
 use serde::de::DeserializeOwned;
 
-use crate::columns::{Columns, to_frame};
 use crate::errors::{misuse, raise};
+use crate::frames::Batch;
 
 /// A table as the user has given it. A name is for messages.
 #[derive(FromPyObject)]
-pub enum Given<'py> {
+pub enum Given {
     Content(String, PyBackedBytes),
-    Columns(String, Columns<'py>),
+    Table(String, Batch),
     Paths(Vec<PathBuf>),
 }
 
@@ -31,11 +31,11 @@ pub enum Source {
     Paths(Vec<PathBuf>),
 }
 
-impl Given<'_> {
+impl Given {
     pub fn source(self) -> PyResult<Source> {
         Ok(match self {
             Self::Content(name, bytes) => Source::Content(name, bytes.to_vec()),
-            Self::Columns(name, columns) => Source::Frame(name, to_frame(columns)?),
+            Self::Table(name, batch) => Source::Frame(name, batch.0.into()),
             Self::Paths(paths) if paths.is_empty() => return Err(misuse("the list of files is empty")),
             Self::Paths(paths) => Source::Paths(paths),
         })
@@ -64,7 +64,7 @@ impl<'py> Keywords<'_, 'py> {
     }
 
     fn source(&self, name: &str) -> PyResult<Option<Source>> {
-        self.get::<Given<'py>>(name)?.map(Given::source).transpose()
+        self.get::<Given>(name)?.map(Given::source).transpose()
     }
 
     pub fn reading(&self) -> PyResult<ReadOptions> {

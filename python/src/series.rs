@@ -6,7 +6,6 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use serde_json::json;
 
-use crate::cli::feeder::example_name;
 use crate::errors::{diagnostics, to_json};
 use crate::feeder::{Array, Feeder};
 use crate::options::Keywords;
@@ -31,7 +30,7 @@ pub fn series<'py>(
     keywords.set("tolerance", &mut options.tolerance)?;
 
     let (report, voltages, states) = work.run(py, move |watch| {
-        let mut series = match example_name(path.as_ref()) {
+        let mut series = match phaseless::Feeder::example_name(path.as_ref()) {
             Some(name) => TimeSeries::example(name, &options),
             None => TimeSeries::open(path, &options),
         }?;

@@ -5,9 +5,9 @@ use phaseless::study::{Simulation, SimulationOptions, Stage, Study, StudyOptions
 use pyo3::prelude::*;
 use serde_json::json;
 
-use crate::columns::{Columns, from_frame};
 use crate::errors::to_json;
 use crate::feeder::{Array, Solution};
+use crate::frames::{Batch, batch_of};
 use crate::options::from_json;
 use crate::work::Work;
 
@@ -18,7 +18,7 @@ pub fn simulate<'py>(
     work: &Work,
     feeder: &Solution,
     options: &str,
-) -> PyResult<(Columns<'py>, Columns<'py>, Array<'py, f64>, String)> {
+) -> PyResult<(Batch, Batch, Array<'py, f64>, String)> {
     let (solution, options) = (feeder.0.clone(), from_json::<SimulationOptions>(options)?);
     let (noisy, clean, truth, report) = work.run(py, move |watch| {
         watch.report("simulating meters");
@@ -32,7 +32,7 @@ pub fn simulate<'py>(
         });
         Ok((set.readings().frame(), set.clean_readings().frame(), truth, to_json(&report)))
     })?;
-    Ok((from_frame(py, noisy)?, from_frame(py, clean)?, truth.into_pyarray(py), report))
+    Ok((batch_of(&noisy), batch_of(&clean), truth.into_pyarray(py), report))
 }
 
 /// Gives the study, and its page.

@@ -14,23 +14,23 @@ mod totals;
 
 pub use flows::FlowOptions;
 pub use hosting::HostingOptions;
-pub use table::Table;
 pub use ties::TieOptions;
 
-use crate::error::Result;
-use crate::faults::ModelFinding;
-use crate::meters::Audit;
+use crate::base::error::Result;
+use crate::base::frame::Frame;
+use crate::exports::Audit;
+use crate::readings::faults::ModelFinding;
 use crate::report::Page;
 
 /// Takes the rows of some time steps at a time, so that all need not fit into memory.
-pub(crate) type StepTaker<'a> = Option<&'a mut dyn FnMut(Table) -> Result<()>>;
+pub(crate) type StepTaker<'a> = Option<&'a mut dyn FnMut(Frame) -> Result<()>>;
 
 /// The result of [`Solution::flows`](crate::Solution::flows), [`ties`](crate::Solution::ties) or
 /// [`hosting`](crate::Solution::hosting).
 #[derive(Clone, Debug)]
 pub struct Answer {
-    table: Table,
-    summary: Table,
+    table: Frame,
+    summary: Frame,
     page: Page,
     audit: Audit,
     findings: Vec<ModelFinding>,
@@ -38,12 +38,12 @@ pub struct Answer {
 
 impl Answer {
     /// A row for each branch, tie or customer, the most critical first.
-    pub fn table(&self) -> &Table {
+    pub fn table(&self) -> &Frame {
         &self.table
     }
 
     /// The figures of the whole feeder: `figure`, `value`, `sigma`, `unit`, `place` and `time`.
-    pub fn summary(&self) -> &Table {
+    pub fn summary(&self) -> &Frame {
         &self.summary
     }
 
@@ -63,7 +63,7 @@ impl Answer {
     }
 
     /// `page` lacks the warnings and the table.
-    fn new(table: Table, summary: Table, page: Page, audit: Audit, findings: Vec<ModelFinding>) -> Self {
+    fn new(table: Frame, summary: Frame, page: Page, audit: Audit, findings: Vec<ModelFinding>) -> Self {
         let page = page.with_table(table.first_rows(), &audit, &findings);
         Self { table, summary, page, audit, findings }
     }

@@ -4,9 +4,9 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::Figure;
-use crate::circuit::{BranchModel, Circuit};
-use crate::estimation::wls::{Errors, MovedBranch, Solver, WhatIf, Workspace};
-use crate::linalg::{C, SQRT3, Square, ZERO, vectorized};
+use crate::base::linalg::{C, SQRT3, Square, ZERO, vectorized};
+use crate::grid::circuit::{BranchModel, Circuit};
+use crate::with_feeder::wls::{Errors, MovedBranch, Solver, WhatIf, Workspace};
 
 /// What OpenDSS lets a line carry where the script gives no rating.
 pub(super) const DEFAULT_AMPS: f64 = 400.0;

@@ -4,21 +4,20 @@ use rayon::prelude::*;
 
 use super::Figure;
 use super::moment::{Grid, Moment, Unexplained};
-use crate::Solution;
-use crate::bad_data::weights::{Weighed, weigh};
-use crate::bad_data::{GrossErrors, Problems, RobustEstimator, StepReport};
-use crate::calibration::{Effort, Review};
-use crate::diagnosis::Totals;
-use crate::error::Result;
-use crate::estimation::wls::{Inputs, Lots, Problem, Solver, Workspace};
-use crate::estimation::{PortEstimate, RetrieveOptions};
-use crate::faults::ModelFinding;
-use crate::faults::spans::spread_over;
-use crate::flow::State;
-use crate::linalg::rms;
-use crate::meters::{Audit, Forecaster, Readings};
-use crate::retrieve::record_lost_steps;
-use crate::solution::Coverage;
+use crate::api::{Solution, record_lost_steps};
+use crate::base::error::Result;
+use crate::base::linalg::rms;
+use crate::estimation::{Coverage, PortEstimate, RetrieveOptions};
+use crate::exports::{Audit, Readings};
+use crate::grid::flow::State;
+use crate::readings::Forecaster;
+use crate::readings::faults::ModelFinding;
+use crate::readings::faults::spans::spread_over;
+use crate::with_feeder::bad_data::weights::{Weighed, weigh};
+use crate::with_feeder::bad_data::{GrossErrors, Problems, RobustEstimator, StepReport};
+use crate::with_feeder::calibration::{Effort, Review};
+use crate::with_feeder::totals::Totals;
+use crate::with_feeder::wls::{Inputs, Lots, Problem, Solver, Workspace};
 
 /// The steps at which each other feeder is tried.
 const TRIED_STEPS: usize = 12;

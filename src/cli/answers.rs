@@ -2,20 +2,25 @@
 
 use std::path::PathBuf;
 
-use clap::Args;
-use phaseless::{
+use super::readings::tell_what_was_read;
+use crate::Frame;
+use crate::{
     Answer, FlowOptions, HostingOptions, Learned, Readings, Result, RetrieveOptions, Solution, TieOptions,
 };
+use clap::Args;
 
 use super::audit::AuditFile;
 use super::feeder::Import;
-use super::frames::write_frame;
 use super::meter_flags::{LearningFlags, MeterFlags, ModelFlags};
-use super::network::Network;
 use super::output::{Format, Output, follow, progress, say};
 use super::readings::{Dialect, summarize};
 use super::report::Report;
-use super::table::{Table, printable};
+use super::table::Table;
+use super::text_formats::printable;
+use crate::Network;
+
+/// A figure with a sigma has no more digits worth reading.
+const DIGITS: usize = 4;
 
 /// What the three commands share.
 #[derive(Args, Debug)]
@@ -23,9 +28,6 @@ pub struct Asked {
     /// Files or folders of readings, or - for standard input
     #[arg(required = true)]
     readings: Vec<PathBuf>,
-    /// Take the feeder as right: do not test or calibrate it
-    #[arg(long, requires = "feeder", conflicts_with = "model_error")]
-    trust_feeder: bool,
     #[command(flatten)]
     model: ModelFlags,
     /// Write the figures of the whole feeder, each with its sigma, place and time
@@ -46,7 +48,7 @@ pub struct Asked {
 }
 
 /// Writes some rows of the result.
-type Writer<'a> = &'a mut dyn FnMut(phaseless::Table) -> Result<()>;
+type Writer<'a> = &'a mut dyn FnMut(Frame) -> Result<()>;
 
 impl Asked {
     /// Reads the readings, asks, and writes the answer. Its own table is the result unless `by_step` is.
@@ -58,27 +60,24 @@ impl Asked {
     ) -> Result<()> {
         let mut reading = self.dialect.options()?;
         let mut options = self.meters.options(&reading)?;
-        options.trust_feeder = self.trust_feeder;
         self.model.apply(&mut options);
         feeder.into_iter().for_each(|solution| reading.use_feeder(solution));
 
-        let (mut table, bar) = (Table::open(&self.output)?, progress("reading", None));
+        let (mut table, bar) = (Table::open(&self.output)?.digits(DIGITS), progress("reading", None));
         options.progress = follow(&bar);
         let readings = Readings::open_with(&self.readings, &reading)?;
-        let mut write = |rows: phaseless::Table| bar.suspend(|| write_frame(&rows, &self.output, &mut table));
+        let mut write = |rows: Frame| bar.suspend(|| table.write(&rows));
         let answer = ask(&readings, options, &mut write)
-            .inspect_err(|_| bar.suspend(|| Network::new(feeder, None).tell_what_was_read(&readings)))?;
+            .inspect_err(|_| bar.suspend(|| tell_what_was_read(Network::new(feeder, None), &readings)))?;
         drop(bar);
 
         summarize(answer.audit(), readings.ids().count(), readings.times().len());
         if !by_step {
-            write_frame(answer.table(), &self.output, &mut table)?;
+            table.write(answer.table())?;
         }
         table.finish()?;
         if let Some(output) = self.summary.as_ref().map(Output::data) {
-            let mut table = Table::open(&output)?;
-            write_frame(answer.summary(), &output, &mut table)?;
-            table.finish()?;
+            Table::open(&output)?.digits(DIGITS).write_whole(answer.summary())?;
         }
         self.report.write(|| answer.page().clone())?;
         self.audit.write(answer.audit(), answer.findings())?;

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
+use crate::{Audit, ModelFinding, Result};
 use clap::Args;
-use phaseless::{Audit, ModelFinding, Result};
 use serde_json::json;
 
 use super::output::Output;

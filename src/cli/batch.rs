@@ -4,16 +4,16 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use crate::{Disk, Error, FeederOptions, Files, Manifest, ManifestEntry, Result, Solution};
 use clap::Args;
-use phaseless::{Disk, Error, FeederOptions, Files, Manifest, ManifestEntry, Result, Solution};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::drafts;
 use super::feeder::Import;
 use super::output::{Format, Output, counted, describe, progress, say};
-use super::table::Cell::Text;
-use super::table::Rows;
+use super::rows::Cell::Text;
+use super::rows::Rows;
 
 #[derive(Args, Debug)]
 pub struct Batch {
@@ -61,7 +61,7 @@ impl Stamp {
 
     fn holds(&self, job: &str) -> bool {
         let unchanged = |(file, sum): &(PathBuf, u32)| checksum_of(file) == Some(*sum);
-        self.version == phaseless::BUILD && self.job == job && self.files.iter().all(unchanged)
+        self.version == crate::BUILD && self.job == job && self.files.iter().all(unchanged)
     }
 }
 
@@ -121,7 +121,7 @@ impl Batch {
             }
 
             let files = std::mem::take(&mut *files.0.lock().unwrap_or_else(PoisonError::into_inner));
-            let done = Stamp { version: phaseless::BUILD.into(), job, files, result: checksum_of(&result) };
+            let done = Stamp { version: crate::BUILD.into(), job, files, result: checksum_of(&result) };
             Output::to(stamp).write_json(&done)?;
             drafts::publish().map(|()| "done")
         };
@@ -139,9 +139,7 @@ impl Batch {
 
         match outcomes.iter().filter(|outcome| outcome.is_err()).count() {
             0 => Ok(()),
-            failed => {
-                Err(Error::Undetermined(format!("{failed} of {} failed", counted(feeders.len(), "feeder"))))
-            }
+            failed => Err(Error::input(format!("{failed} of {} failed", counted(feeders.len(), "feeder")))),
         }
     }
 }

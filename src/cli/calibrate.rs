@@ -3,19 +3,20 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::readings::tell_what_was_read;
+use crate::{Calibration, Error, Feeder, Readings, Remedy, Result};
 use clap::Args;
-use phaseless::{Calibration, Error, Feeder, Readings, Remedy, Result};
 
 use super::audit::AuditFile;
-use super::feeder::{Import, example_name};
-use super::meter_flags::{MeterFlags, ModelFlags};
-use super::network::Network;
+use super::feeder::Import;
+use super::meter_flags::{MeterFlags, ModelErrors};
 use super::output::{Format, Output, follow, progress};
 use super::overwrite;
 use super::readings::{Dialect, draft, summarize};
 use super::report::Report;
-use super::table::Cell::{Empty, Number, Text};
-use super::table::Rows;
+use super::rows::Cell::{Empty, Number, Text};
+use super::rows::Rows;
+use crate::Network;
 
 const FILES: [&str; 3] = ["feeder.dss", "map.csv", "findings.csv"];
 
@@ -36,7 +37,7 @@ pub struct Calibrate {
     #[arg(short, long, value_name = "DIR")]
     output: PathBuf,
     #[command(flatten)]
-    model: ModelFlags,
+    model: ModelErrors,
     #[command(flatten)]
     audit: AuditFile,
     #[command(flatten)]
@@ -101,7 +102,7 @@ impl Calibrate {
 
     /// The user's script, by reference; an embedded one has no file to refer to.
     fn recorded_script(&self, feeder: &Feeder) -> Result<String> {
-        if example_name(&self.feeder).is_some() {
+        if crate::Feeder::example_name(&self.feeder).is_some() {
             return Ok(feeder.scripts().map(|(_, text)| text).collect());
         }
         let cause = "a script cannot refer to a path with these characters; rename the file or its folder";
@@ -123,7 +124,7 @@ impl Calibrate {
         let readings = Readings::open_with(&self.readings, &reading)?;
         let calibration = solution
             .calibrate(&readings, &options)
-            .inspect_err(|_| bar.suspend(|| Network::Feeder(&solution).tell_what_was_read(&readings)))?;
+            .inspect_err(|_| bar.suspend(|| tell_what_was_read(Network::Feeder(&solution), &readings)))?;
         bar.finish_and_clear();
 
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;

@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
+use crate::{Dominance, Result};
 use clap::Args;
-use phaseless::{Dominance, Result};
 
 use super::feeder::Import;
 use super::output::{Format, Output};
-use super::table::Cell::{Count, Number, Text};
-use super::table::Rows;
+use super::rows::Cell::{Count, Number, Text};
+use super::rows::Rows;
 
 #[derive(Args, Debug)]
 pub struct Certify {

@@ -7,7 +7,7 @@ use std::io::{self, Seek};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
-use phaseless::{Error, Result};
+use crate::{Error, Result};
 use tempfile::NamedTempFile;
 
 use super::overwrite;

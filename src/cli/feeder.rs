@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::{Diagnostic, Feeder, FeederOptions, Result, Solution};
 use clap::Args;
-use phaseless::{Diagnostic, Feeder, FeederOptions, Result, Solution};
 
 use super::output::say;
 use super::overwrite::Noted;
@@ -20,15 +20,10 @@ pub fn warn(warnings: &[Diagnostic]) {
     warnings.iter().for_each(say);
 }
 
-/// The NAME of `example:NAME`, which stands for an embedded feeder.
-pub fn example_name(path: &Path) -> Option<&str> {
-    path.to_str()?.strip_prefix("example:")
-}
-
 impl Import {
     /// Reads a feeder; `example:NAME` is an embedded one.
     pub fn read(self, path: &Path, options: FeederOptions) -> Result<Feeder> {
-        if let Some(name) = example_name(path) {
+        if let Some(name) = crate::Feeder::example_name(path) {
             return Feeder::example(name);
         }
 

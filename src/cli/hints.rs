@@ -1,6 +1,6 @@
 //! The flag for each remedy that the library names.
 
-use phaseless::{Diagnostic, Error, Finding, Remedy};
+use crate::{Diagnostic, Finding, Remedy, Undetermined};
 
 use super::idle::is_useful;
 
@@ -54,12 +54,16 @@ pub fn diagnostic(diagnostic: &Diagnostic) -> String {
     shown.to_string()
 }
 
-/// An error that has no place for a remedy, with the flag that settles it.
-pub fn error(error: Error, hint: &str) -> Error {
-    Error::Undetermined(with_hint(Some(&error.to_string()), Some(hint)).unwrap_or_default())
+/// The cause in words, with the flag that settles it.
+pub fn undetermined(cause: &Undetermined) -> String {
+    let hint = match cause {
+        Undetermined::DenseSensitivities => Some("name their readings with `--at`"),
+        Undetermined::DependentPorts { .. } if is_useful("without") => Some("`--without` leaves meters out"),
+        _ => None,
+    };
+    with_hint(Some(&cause.to_string()), hint).unwrap_or_default()
 }
 
-/// A finding as the command shows it.
 pub fn finding(finding: &Finding) -> String {
     let mut shown = finding.clone();
     shown.help = with_hint(Some(&finding.help), finding.remedy.and_then(hint)).unwrap_or_default();

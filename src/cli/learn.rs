@@ -2,17 +2,18 @@
 
 use std::path::PathBuf;
 
+use super::readings::tell_what_was_read;
+use crate::{Error, Learned, Readings, Result};
 use clap::Args;
-use phaseless::{Error, Learned, Readings, Result};
 
 use super::audit::AuditFile;
 use super::meter_flags::{LearningFlags, MeterFlags};
-use super::network::Network;
 use super::output::{Output, follow, progress, say};
 use super::readings::{Dialect, summarize};
 use super::report::Report;
-use super::table::Cell::{Count, Empty, Number, Text};
-use super::table::Rows;
+use super::rows::Cell::{Count, Empty, Number, Text};
+use super::rows::Rows;
+use crate::Network;
 
 fn write_connections(learned: &Learned, output: &Output) -> Result<()> {
     let columns =
@@ -71,7 +72,7 @@ impl Learn {
         let piped = (!self.readings.iter().all(is_stored)).then(|| readings.clone());
         let learned = readings.learn(&options).inspect_err(|_| {
             if let Some(readings) = piped.or_else(|| Readings::open_with(&self.readings, &reading).ok()) {
-                bar.suspend(|| Network::Unknown.tell_what_was_read(&readings));
+                bar.suspend(|| tell_what_was_read(Network::Unknown, &readings));
             }
         })?;
         sink.write(&serde_json::to_vec(&learned).map_err(|error| Error::io(&self.output, error.into()))?)?;

@@ -3,16 +3,18 @@
 use std::fmt::Write;
 use std::path::PathBuf;
 
+use super::hints;
+use super::readings::tell_what_was_read;
+use crate::{Learned, Matrix, MatrixKind, Readings, Result};
 use clap::Args;
-use phaseless::{Learned, Matrix, MatrixKind, Readings, Result};
 
 use super::feeder::Import;
-use super::hints;
-use super::network::Network;
 use super::output::{Format, Output, say};
 use super::readings::{Dialect, summarize};
-use super::table::Cell::{Number, Text};
-use super::table::{Rows, printable};
+use super::table::Table;
+use super::text_formats::printable;
+use crate::Frame;
+use crate::Network;
 
 /// From this relative error on, the noise in a matrix is a warning: its entries then have only one sure digit.
 const DOUBTFUL_ERROR: f64 = 0.1;
@@ -61,19 +63,16 @@ pub fn write(matrix: &Matrix, output: &Output) -> Result<()> {
     if output.format() == Format::Mtx {
         return output.write(&market(matrix));
     }
-    let columns = ["row", "column", "re", "im", "sigma"];
-    let mut rows = Rows::new(output.format(), &columns[..4 + usize::from(matrix.sigmas.is_some())]);
-    for (entry, &(i, k, z)) in matrix.entries.iter().enumerate() {
-        let sigma = matrix.sigmas.as_ref().map(|sigmas| sigmas[entry]);
-        rows.push(&[
-            Text(&matrix.labels[i]),
-            Text(&matrix.labels[k]),
-            Number(z.re),
-            Number(z.im),
-            sigma.into(),
-        ]);
+    let entries = || matrix.entries.iter();
+    let mut frame = Frame::default()
+        .with_names("row", &matrix.labels, entries().map(|entry| Some(entry.0)))
+        .with_names("column", &matrix.labels, entries().map(|entry| Some(entry.1)))
+        .with_numbers("re", entries().map(|entry| entry.2.re))
+        .with_numbers("im", entries().map(|entry| entry.2.im));
+    if let Some(sigmas) = &matrix.sigmas {
+        frame = frame.with_numbers("sigma", sigmas.iter().copied());
     }
-    rows.write(output)
+    Table::open(output)?.write_whole(&frame)
 }
 
 impl Matrices {
@@ -100,13 +99,9 @@ impl Matrices {
             (None, _) => Learned::open(&self.network)?.port_model(readings.as_ref())?,
             (Some(solution), Some(readings)) => solution
                 .port_model(readings)
-                .inspect_err(|_| Network::Feeder(solution).tell_what_was_read(readings))?,
+                .inspect_err(|_| tell_what_was_read(Network::Feeder(solution), readings))?,
             (Some(solution), None) if self.without.is_empty() => {
-                let matrix = solution.matrix(self.kind);
-                return write(
-                    &matrix.map_err(|error| hints::error(error, "name their readings with `--at`"))?,
-                    &self.output,
-                );
+                return write(&solution.matrix(self.kind)?, &self.output);
             }
             (Some(_), None) => super::misuse("on a feeder, --without needs --at"),
         };
@@ -117,10 +112,7 @@ impl Matrices {
         }
 
         let model = model.without(&self.without)?;
-        let matrix = model.matrix(self.kind).map_err(|error| match model.dependent_meters()[..] {
-            [] => error,
-            _ => hints::error(error, "`--without` leaves meters out"),
-        })?;
+        let matrix = model.matrix(self.kind)?;
         match matrix.relative_error {
             Some(error) if error > DOUBTFUL_ERROR => say(format!(
                 "warning: noise makes the entries uncertain by about {:.0} % of their size",

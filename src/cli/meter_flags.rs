@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
+use crate::{ReadOptions, Result, RetrieveOptions, TapLog, Volts};
 use clap::{Args, ValueEnum};
-use phaseless::{ReadOptions, Result, RetrieveOptions, TapLog, Volts};
 
 #[derive(Args, Debug)]
 #[command(next_help_heading = "About the meters")]
@@ -54,6 +54,23 @@ enum VoltsKind {
 
 #[derive(Args, Debug)]
 pub struct ModelFlags {
+    /// Take the feeder as right: do not test or calibrate it
+    #[arg(long, requires = "feeder", conflicts_with = "model_error")]
+    trust_feeder: bool,
+    #[command(flatten)]
+    errors: ModelErrors,
+}
+
+impl ModelFlags {
+    pub fn apply(&self, options: &mut RetrieveOptions) {
+        options.trust_feeder = self.trust_feeder;
+        self.errors.apply(options);
+    }
+}
+
+// Those that `calibrate` has too.
+#[derive(Args, Debug)]
+pub struct ModelErrors {
     /// The relative standard deviation of a recorded line length; half of it for line codes and transformers
     #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().model_error)]
     model_error: f64,
@@ -62,7 +79,7 @@ pub struct ModelFlags {
     volts: Option<VoltsKind>,
 }
 
-impl ModelFlags {
+impl ModelErrors {
     pub fn apply(&self, options: &mut RetrieveOptions) {
         options.model_error = self.model_error;
         options.volts = self.volts.map(|kind| match kind {

@@ -1,6 +1,6 @@
 //! The `phaseless` command: arguments and printing, and no mathematics.
 //!
-//! The Python package holds this module too, so it names nothing outside itself but the library.
+//! It is in the library so that the Python package can run it too.
 
 mod answers;
 mod audit;
@@ -8,8 +8,7 @@ mod batch;
 mod calibrate;
 mod certify;
 mod drafts;
-pub mod feeder;
-mod frames;
+mod feeder;
 mod hints;
 mod idle;
 mod kind;
@@ -17,7 +16,6 @@ mod learn;
 mod lemma;
 mod matrix;
 mod meter_flags;
-pub mod network;
 mod output;
 mod overwrite;
 #[cfg(feature = "parquet")]
@@ -25,6 +23,7 @@ mod parquet;
 mod readings;
 mod report;
 mod retrieve;
+mod rows;
 mod scores;
 mod series;
 mod simulate;
@@ -32,12 +31,13 @@ mod simulation_flags;
 mod solve;
 mod study;
 mod table;
+mod text_formats;
 
 use std::ffi::OsString;
 
+use crate::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use output::{Format, Output};
-use phaseless::Result;
 
 /// Voltage phase angles from smart meters, with the feeder's OpenDSS model or with none
 #[derive(Debug, Parser)]
@@ -202,25 +202,12 @@ fn run_command(command: &Command) -> Result<()> {
 }
 
 /// Gives the exit status. `prepare_heap` is called for the commands that gain by it, before any thread starts.
-pub fn run(arguments: impl IntoIterator<Item = OsString>, prepare_heap: fn()) -> u8 {
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let matches = Cli::command().get_matches_from(arguments);
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     if let Some(reason) = idle::check(&Cli::command(), &matches) {
         misuse(&reason);
     }
-    if matches!(
-        cli.command,
-        Command::Solve(_)
-            | Command::Series(_)
-            | Command::Lemma(_)
-            | Command::Retrieve(_)
-            | Command::Inspect(_)
-            | Command::Learn(_)
-    ) {
-        prepare_heap();
-    }
-    // How `faer` splits a factorization among threads changes its rounding, and results must not depend on them.
-    faer::set_global_parallelism(faer::Par::Seq);
     if let Some(threads) = cli.threads {
         // It fails only if a pool exists already, and none does.
         drop(rayon::ThreadPoolBuilder::new().num_threads(threads.into()).use_current_thread().build_global());

@@ -4,13 +4,15 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use crate::{Error, Progress, Result};
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use phaseless::{Error, Progress, Result};
 use serde::Serialize;
 
 use super::drafts::Draft;
-use super::table::printable;
+use super::text_formats::printable;
+
+pub(crate) use crate::base::text::counted;
 
 static READER_GONE: AtomicBool = AtomicBool::new(false);
 
@@ -27,13 +29,6 @@ pub enum Format {
     /// Apache Parquet, for large results
     #[cfg(feature = "parquet")]
     Parquet,
-}
-
-impl Format {
-    /// Whether it has a type for times.
-    pub fn has_stamps(self) -> bool {
-        !matches!(self, Self::Table | Self::Csv | Self::Json | Self::Mtx)
-    }
 }
 
 #[derive(Args, Clone, Debug, Default)]
@@ -176,11 +171,6 @@ pub fn say(message: impl std::fmt::Display) {
     drop(writeln!(io::stderr(), "{message}"));
 }
 
-/// A count with a noun that takes an `s`.
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
 /// A bar on standard error, if that is a terminal; without a length, a spinner.
 pub fn progress(message: &'static str, length: Option<usize>) -> ProgressBar {
     let template =
@@ -208,6 +198,7 @@ pub fn describe(error: &Error) -> String {
         Error::Input(diagnostics) => {
             diagnostics.iter().map(super::hints::diagnostic).collect::<Vec<_>>().join("\n")
         }
+        Error::Undetermined(cause) => format!("error: {}", printable(&super::hints::undetermined(cause))),
         _ => format!("error: {}", printable(&error.to_string())),
     }
 }

@@ -6,8 +6,8 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use crate::{Disk, Error, Files, Result};
 use clap::ArgMatches;
-use phaseless::{Disk, Error, Files, Result};
 
 use super::kind::Kind;
 

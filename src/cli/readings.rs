@@ -2,15 +2,15 @@
 
 use std::path::PathBuf;
 
+use crate::Network;
+use crate::{Audit, ColumnMeanings, DateOrder, Decimal, Inspection, MeterMap, ReadOptions, Readings, Result};
 use clap::{Args, ValueEnum};
-use phaseless::{
-    Audit, ColumnMeanings, DateOrder, Decimal, Inspection, MeterMap, ReadOptions, Readings, Result,
-};
 
 use super::feeder::Import;
 use super::output::{Format, Output, counted, say};
-use super::table::Cell::{Count, Empty, Number, Text};
-use super::table::{Rows, printable};
+use super::rows::Cell::{Count, Empty, Number, Text};
+use super::rows::Rows;
+use super::text_formats::printable;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Order {
@@ -98,6 +98,12 @@ pub fn summarize(audit: &Audit, meters: usize, steps: usize) {
     audit.findings.iter().map(super::hints::finding).for_each(say);
     audit.notes.iter().for_each(|note| say(format!("note: {}", printable(note))));
     say(format!("summary: {}, {}{}", counted(meters, "meter"), counted(steps, "time step"), counts(audit)));
+}
+
+/// Says what `inspect` would, where there is no result to carry it. The cause of a failure is often there.
+pub fn tell_what_was_read(network: Network<'_>, readings: &Readings) {
+    let found = network.inspect(readings);
+    summarize(&found.audit, found.meters.len(), found.steps);
 }
 
 #[derive(Args, Debug)]
@@ -201,7 +207,7 @@ impl Inspect {
         solution.iter().for_each(|solution| options.use_feeder(solution));
 
         let readings = Readings::open_with(&self.readings, &options)?;
-        let found = solution.map_or_else(|| readings.inspect(), |solution| solution.inspect(&readings));
+        let found = Network::new(solution.as_ref(), None).inspect(&readings);
         summarize(&found.audit, found.meters.len(), found.steps);
         if let Some(path) = &self.draft_map {
             Output::to(path).warn_of_unknown_extension("CSV");

@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
+use crate::Result;
+use crate::study::Page;
 use clap::Args;
-use phaseless::Result;
-use phaseless::study::Page;
 
 use super::output::{Format, Output};
-use super::table::Cell::{Number, Text};
-use super::table::Rows;
+use super::rows::Cell::{Number, Text};
+use super::rows::Rows;
 
 #[derive(Args, Debug)]
 pub struct Report {

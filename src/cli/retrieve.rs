@@ -2,30 +2,26 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, ValueEnum};
-use phaseless::{
+use super::readings::tell_what_was_read;
+use crate::{
     Angles, Audit, Coverage, Error, Learned, LinearRows, Matrix, MatrixKind, Readings, Result,
     RetrieveOptions, Sensitivities, Solution,
 };
+use clap::{Args, ValueEnum};
 
 use super::audit::AuditFile;
 use super::feeder::Import;
-use super::frames::{ROWS, time_cells, write_blocks};
 use super::meter_flags::{LearningFlags, MeterFlags, ModelFlags};
-use super::network::Network;
 use super::output::{Output, follow, progress};
 use super::readings::{Dialect, summarize};
 use super::report::Report;
-use super::table::Cell::{Count, Number, Text};
-use super::table::{Cell, Rows, Table};
+use super::rows::Cell::{Count, Text};
+use super::rows::Rows;
+use super::table::Table;
+use crate::Network;
 
-/// Readings are held whole, so that one input gives one result. Only a file that is near the most that can be held, 100
-/// million numbers, is cut into windows of this many.
-const WINDOW: usize = 79_000_000;
-
-/// The linear method adds `step_deg`, and all nodes have `pu` and `sigma_volts` too.
-const COLUMNS: [&str; 8] =
-    ["time", "meter", "volts", "angle_deg", "shift_deg", "sigma_deg", "amps", "current_angle_deg"];
+/// The rows of a result that are formatted at a time.
+const ROWS_AT_ONCE: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Method {
@@ -87,9 +83,6 @@ pub struct Retrieve {
     /// Only the rows at these buses or nodes
     #[arg(long, value_delimiter = ',', value_name = "NAMES", requires = "all_nodes")]
     nodes: Vec<String>,
-    /// Take the feeder as right: do not test or calibrate it
-    #[arg(long, requires = "feeder", conflicts_with = "model_error")]
-    trust_feeder: bool,
     #[command(flatten)]
     model: ModelFlags,
     /// Write each meter's residuals, and how well the others predict its voltage
@@ -116,33 +109,11 @@ pub struct Retrieve {
     dialect: Dialect,
 }
 
-fn write_angles(angles: &Angles, columns: &[&str], output: &Output, table: &mut Table) -> Result<()> {
-    let (count, all) = (angles.meters().len(), angles.meters().len() * angles.times().len());
-    let times = time_cells(angles, output.format());
-    let meters = Vec::from_iter(angles.meters().iter().map(|name| Cell::repeated(name)));
-    let block = |first: usize| {
-        let mut rows = Rows::new(output.format(), columns).with_room(ROWS);
-        let places = (first / count..).flat_map(|time| (0..count).map(move |meter| (time, meter)));
-        for (time, meter) in places.skip(first % count).take(ROWS.min(all - first)) {
-            let Some(e) = angles.get(time, meter) else { continue };
-            let (angle, shift, current) =
-                (e.angle_deg.into(), e.shift_deg.into(), e.current_angle_deg.into());
-            rows.push(&[
-                times[time],
-                meters[meter],
-                Number(e.volts),
-                angle,
-                shift,
-                Number(e.sigma_deg),
-                e.amps.into(),
-                current,
-                if columns.last() == Some(&"step_deg") { e.step_deg } else { e.pu }.into(),
-                e.sigma_volts.into(),
-            ]);
-        }
-        rows
-    };
-    write_blocks(all, block, table)
+fn write_angles(angles: &Angles, table: &mut Table) -> Result<()> {
+    let (steps, at_once) = (angles.times().len(), ROWS_AT_ONCE.div_ceil(angles.meters().len().max(1)));
+    (0..steps)
+        .step_by(at_once)
+        .try_for_each(|first| table.write(&angles.rows(first..steps.min(first + at_once))))
 }
 
 impl Retrieve {
@@ -189,14 +160,7 @@ impl Retrieve {
             rows.write(&output)?;
         }
         if let Some(output) = self.estimated_taps.as_ref().map(Output::data) {
-            let mut rows = Rows::new(output.format(), &["time", "regulator", "tap"]);
-            for (t, time) in time_cells(angles, output.format()).into_iter().enumerate() {
-                angles
-                    .taps()
-                    .iter()
-                    .for_each(|tap| rows.push(&[time, Text(&tap.regulator), Number(tap.steps[t])]));
-            }
-            rows.write(&output)?;
+            Table::open(&output)?.write_whole(&angles.tap_log())?;
         }
         self.report.write(|| angles.page(solution))
     }
@@ -215,56 +179,41 @@ impl Retrieve {
         options.x_over_r = self.learning.x_over_r;
         options.coverage = if self.all_nodes { Coverage::AllNodes } else { Coverage::Ports };
         options.nodes = self.nodes.clone();
-        options.trust_feeder = self.trust_feeder;
         self.model.apply(&mut options);
         let solution = self.feeder.as_ref().map(|feeder| self.import.solve(feeder)).transpose()?;
         solution.iter().for_each(|solution| reading.use_feeder(solution));
         let learned = self.learned.as_ref().map(Learned::open).transpose()?;
 
+        let network = Network::new(solution.as_ref(), learned.as_ref());
         let whole = linear
-            || (solution.is_none() && learned.is_none())
             || self.residuals.is_some()
             || self.estimated_taps.is_some()
             || self.audit.is_wanted()
             || self.report.is_wanted();
-        let window = if whole { usize::MAX } else { WINDOW };
-        let more: &[&str] = if linear {
-            &["step_deg"]
-        } else if self.all_nodes {
-            &["pu", "sigma_volts"]
-        } else {
-            &[]
-        };
-        let (columns, mut findings) = (&[&COLUMNS, more].concat(), Vec::new());
+        let (window, mut findings) = (if whole { usize::MAX } else { network.window() }, Vec::new());
 
         let (mut table, mut audit, mut size, bar) =
             (Table::open(&self.output)?, Audit::default(), (0, 0), progress("retrieving", None));
         options.progress = follow(&bar);
         Readings::windows(&self.readings, &reading, window, |readings| {
-            let network = Network::new(solution.as_ref(), learned.as_ref());
-            let mut write =
-                |angles: &Angles| bar.suspend(|| write_angles(angles, columns, &self.output, &mut table));
-            let found = match &solution {
-                Some(solution) if !whole => {
-                    solution.retrieve_in_parts(&readings, &options, |part| write(&part))
-                }
-                _ => {
-                    let angles = if linear {
-                        self.linear(&readings, network, &options)
-                    } else {
-                        network.retrieve(&readings, &options)
-                    };
-                    angles.and_then(|angles| {
-                        findings = angles.findings().to_vec();
-                        self.write_extras(&angles, solution.as_ref())?;
-                        write(&angles).map(|()| angles.audit().clone())
-                    })
-                }
+            let mut write = |angles: &Angles| bar.suspend(|| write_angles(angles, &mut table));
+            let found = if whole {
+                let angles = match linear {
+                    true => self.linear(&readings, network, &options),
+                    false => network.retrieve(&readings, &options),
+                };
+                angles.and_then(|angles| {
+                    findings = angles.findings().to_vec();
+                    self.write_extras(&angles, solution.as_ref())?;
+                    write(&angles).map(|()| angles.audit().clone())
+                })
+            } else {
+                network.retrieve_in_parts(&readings, &options, |part| write(&part))
             };
 
             let is_about_readings = |error: &&Error| !matches!(error, Error::Io { .. });
             if found.as_ref().err().filter(is_about_readings).is_some() {
-                bar.suspend(|| network.tell_what_was_read(&readings));
+                bar.suspend(|| tell_what_was_read(network, &readings));
             }
             size = (size.0.max(readings.ids().count()), size.1 + readings.times().len());
             found.map(|more| audit.merge(more))

@@ -1,11 +1,12 @@
 //! Writing a study's scores.
 
-use phaseless::Result;
-use phaseless::study::{self, Method, Score};
+use crate::Result;
+use crate::study::{self, Method, Score};
 
 use super::output::{Format, Output};
-use super::table::Cell::{self, Count, Empty, Text};
-use super::table::{Rows, printable};
+use super::rows::Cell::{self, Count, Empty, Text};
+use super::rows::Rows;
+use super::text_formats::printable;
 
 fn parameter_of(score: &Score) -> String {
     score.parameter.map(|parameter| parameter.to_string()).unwrap_or_default()

@@ -2,20 +2,21 @@
 
 use std::path::PathBuf;
 
+use crate::Frame;
+use crate::{Result, SeriesMode, SeriesOptions, SeriesStep, SeriesSummary, TimeSeries};
 use clap::{Args, ValueEnum};
-use phaseless::{Result, SeriesMode, SeriesOptions, SeriesStep, SeriesSummary, TimeSeries};
 
-use super::feeder::{Import, example_name, warn};
+use super::feeder::{Import, warn};
 use super::output::{Output, progress, say};
 use super::report::Report;
-use super::table::Cell::{Count, Number, Text};
-use super::table::{Rows, Table};
+use super::rows::Cell::{Count, Number, Text};
+use super::rows::Rows;
+use super::table::Table;
 
-const COLUMNS: [&str; 6] = ["step", "node", "volts", "angle_deg", "hour", "pu"];
 const CONTROL_COLUMNS: [&str; 5] = ["step", "hour", "element", "quantity", "value"];
 
 /// About so many rows are solved while the ones before them are written.
-const ROWS_AT_ONCE: usize = 1 << 14;
+const ROWS_AT_ONCE: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Mode {
@@ -56,10 +57,11 @@ pub struct Series {
 
 /// Where the steps go.
 struct Writer {
-    nodes: Vec<(String, Option<f64>)>,
+    nodes: Vec<String>,
+    bases: Vec<Option<f64>>,
     /// Each with its quantity.
     elements: Vec<(String, &'static str)>,
-    voltages: (Table, Output),
+    voltages: Table,
     states: Option<(Table, Output)>,
     summary: SeriesSummary,
 }
@@ -69,32 +71,32 @@ impl Writer {
         let taps = series.regulators().into_iter().map(|name| (format!("regcontrol.{name}"), "tap"));
         let open = |output: Output| Table::open(&output).map(|table| (table, output));
         Ok(Self {
-            nodes: series.nodes().into_iter().zip(series.base_volts()).collect(),
+            nodes: series.nodes(),
+            bases: series.base_volts(),
             elements: taps.chain(series.batteries().into_iter().map(|name| (name, "stored_kwh"))).collect(),
-            voltages: open(command.output.clone())?,
+            voltages: Table::open(&command.output)?,
             states: command.states.as_ref().map(Output::data).map(open).transpose()?,
             summary: SeriesSummary::new(series),
         })
     }
 
     fn write(&mut self, steps: &[SeriesStep]) -> Result<()> {
-        let mut rows = Rows::new(self.voltages.1.format(), &COLUMNS);
-        for step in steps {
-            self.summary.add(step);
-            for ((node, base), voltage) in self.nodes.iter().zip(&step.voltages) {
-                let (volts, degrees) = (voltage.norm_sqr().sqrt(), voltage.arg().to_degrees());
-                let per_unit = base.map(|base| volts / base).into();
-                rows.push(&[
-                    Count(step.step),
-                    Text(node),
-                    Number(volts),
-                    Number(degrees),
-                    Number(step.hour),
-                    per_unit,
-                ]);
-            }
-        }
-        self.voltages.0.write(&rows)?;
+        steps.iter().for_each(|step| self.summary.add(step));
+        let rows = || {
+            steps
+                .iter()
+                .flat_map(|step| step.voltages.iter().enumerate().map(move |(node, u)| (step, node, u)))
+        };
+        let volts = || rows().map(|(.., voltage)| voltage.norm_sqr().sqrt());
+        let bases = rows().map(|(_, node, _)| self.bases[node].unwrap_or(f64::NAN));
+        let voltages = Frame::default()
+            .with_counts("step", rows().map(|(step, ..)| step.step))
+            .with_names("node", &self.nodes, rows().map(|(_, node, _)| Some(node)))
+            .with_numbers("volts", volts())
+            .with_numbers("angle_deg", rows().map(|(.., voltage)| voltage.arg().to_degrees()))
+            .with_numbers("hour", rows().map(|(step, ..)| step.hour))
+            .with_numbers("pu", volts().zip(bases).map(|(volts, base)| volts / base));
+        self.voltages.write(&voltages)?;
 
         let Some((table, output)) = &mut self.states else { return Ok(()) };
         let mut rows = Rows::new(output.format(), &CONTROL_COLUMNS);
@@ -111,11 +113,11 @@ impl Writer {
                 ]);
             }
         }
-        table.write(&rows)
+        table.write(&rows.frame())
     }
 
     fn finish(self) -> Result<SeriesSummary> {
-        self.voltages.0.finish()?;
+        self.voltages.finish()?;
         self.states.map(|(table, _)| table.finish()).transpose()?;
         Ok(self.summary)
     }
@@ -133,7 +135,7 @@ impl Series {
             Mode::Yearly => SeriesMode::Yearly,
             Mode::Duty => SeriesMode::Duty,
         });
-        match example_name(&self.feeder) {
+        match crate::Feeder::example_name(&self.feeder) {
             Some(name) => TimeSeries::example(name, &options),
             None => TimeSeries::open(&self.feeder, &options),
         }
@@ -159,7 +161,7 @@ impl Series {
 
         let mut summary = writer.finish()?;
         summary.set_warnings(series.warnings());
-        say(format!("summary: {}", super::table::printable(&summary.verdict().join(" "))));
+        say(format!("summary: {}", super::text_formats::printable(&summary.verdict().join(" "))));
         self.report.write(|| summary.page())
     }
 }

@@ -2,16 +2,18 @@
 
 use std::path::PathBuf;
 
+use crate::study::{Simulation, SimulationOptions};
+use crate::{Error, Readings, Result};
 use clap::Args;
-use phaseless::study::{Simulation, SimulationOptions};
-use phaseless::{Error, Readings, Result};
 
 use super::feeder::Import;
 use super::output::{Format, Output, counted, progress, say};
 use super::overwrite;
+use super::rows::Cell::{self, Number, Text};
+use super::rows::Rows;
 use super::simulation_flags::SimulationFlags;
-use super::table::Cell::{self, Number, Text};
-use super::table::{Rows, Table, printable};
+use super::table::Table;
+use super::text_formats::printable;
 
 /// Rows that are formatted before they are written, which keeps a long file out of memory.
 const ROWS_AT_ONCE: usize = 8192;
@@ -61,10 +63,10 @@ impl Simulate {
         for (k, row) in cells.enumerate() {
             rows.push(&row);
             if (k + 1).is_multiple_of(ROWS_AT_ONCE) {
-                table.write(&std::mem::replace(&mut rows, Rows::new(Format::Csv, &columns)))?;
+                table.write(&std::mem::replace(&mut rows, Rows::new(Format::Csv, &columns)).frame())?;
             }
         }
-        table.write(&rows).map(|()| table)
+        table.write(&rows.frame()).map(|()| table)
     }
 
     pub fn run(&self) -> Result<()> {
@@ -75,10 +77,8 @@ impl Simulate {
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
 
         let write = |name: &str, readings: &Readings| {
-            let cells = readings
-                .iter()
-                .map(|r| [Text(r.time), Text(r.meter), r.volts.into(), r.kw.into(), r.kvar.into()]);
-            self.prepare(name, ["time", "meter", "volts", "kw", "kvar"], cells)
+            let mut table = Table::open(&Output::to(self.output.join(name)))?;
+            table.write(&readings.frame()).map(|()| table)
         };
         let (readings, truth) = (
             simulation.readings(),

@@ -1,7 +1,7 @@
 //! The flags that `simulate` and `study` share: how the meters are simulated.
 
+use crate::study::SimulationOptions;
 use clap::Args;
-use phaseless::study::SimulationOptions;
 
 #[derive(Args, Debug)]
 #[command(next_help_heading = "Simulation")]

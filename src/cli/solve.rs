@@ -2,14 +2,14 @@
 
 use std::path::PathBuf;
 
+use crate::{Result, Solution};
 use clap::Args;
-use phaseless::{Result, Solution};
 
 use super::batch::Batch;
 use super::feeder::Import;
 use super::output::Output;
-use super::table::Cell::{Number, Text};
-use super::table::Rows;
+use super::table::Table;
+use crate::Frame;
 
 #[derive(Args, Debug)]
 pub struct Solve {
@@ -37,15 +37,13 @@ impl Solve {
 }
 
 fn write_voltages(solution: &Solution, output: &Output) -> Result<()> {
-    let mut rows = Rows::new(output.format(), &["node", "volts", "angle_deg", "base_volts", "pu"]);
-    for node in solution.nodes() {
-        rows.push(&[
-            Text(&node.node),
-            Number(node.volts),
-            Number(node.angle_deg),
-            node.base_volts.into(),
-            node.pu.into(),
-        ]);
-    }
-    rows.write(output)
+    let nodes = solution.nodes();
+    let names = Vec::from_iter(nodes.iter().map(|node| node.node.clone()));
+    let voltages = Frame::default()
+        .with_names("node", &names, (0..names.len()).map(Some))
+        .with_numbers("volts", nodes.iter().map(|node| node.volts))
+        .with_numbers("angle_deg", nodes.iter().map(|node| node.angle_deg))
+        .with_numbers("base_volts", nodes.iter().map(|node| node.base_volts.unwrap_or(f64::NAN)))
+        .with_numbers("pu", nodes.iter().map(|node| node.pu.unwrap_or(f64::NAN)));
+    Table::open(output)?.write_whole(&voltages)
 }

@@ -2,19 +2,19 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::study::{self, Paper, Parameter, Stage, StudyOptions};
+use crate::{Disk, Error, Files, Result, Solution};
 use clap::Args;
 use indicatif::ProgressStyle;
-use phaseless::study::{self, Paper, Parameter, Stage, StudyOptions};
-use phaseless::{Disk, Error, Files, Result, Solution};
 
 use super::batch::Batch;
 use super::feeder::Import;
 use super::output::{Format, Output, progress, say};
 use super::report::Report;
+use super::rows::Cell::{Number, Text};
+use super::rows::Rows;
 use super::scores::write_scores;
 use super::simulation_flags::SimulationFlags;
-use super::table::Cell::{Number, Text};
-use super::table::Rows;
 
 type Sweeps = Vec<(Parameter, Vec<f64>)>;
 

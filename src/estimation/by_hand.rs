@@ -3,7 +3,7 @@
 //! With the load's voltage `v` as the reference, the source is at `v + Z conj(s) / v`. At 1000 V and 100 kW the
 //! current is 100 A, so the source is at 1050 + j200 V, and the load lags it by atan(200 / 1050) = 10.784°.
 
-use crate::linalg::C;
+use crate::base::linalg::C;
 use crate::{Feeder, Readings, Solution};
 
 pub const OHMS: C = C::new(0.5, 2.0);

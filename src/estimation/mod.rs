@@ -1,28 +1,17 @@
-//! The estimators. They take clean readings and give numbers; what those numbers mean is for `diagnosis` to say.
-//!
-//! | Module | Needs | Solves |
-//! |---|---|---|
-//! | [`wls`] | the feeder | nonlinear weighted least squares, one time step at a time |
-//! | [`regression`] | nothing but readings | a regression of voltages on currents, over all time steps |
-//! | [`linear`] | ds/dv | the paper's linear program |
-//!
-//! [`ports`] holds the network as its meters see it, which either of the first two can give to the third.
+//! What all methods share: what the user states, the estimate of a port, and the warnings that name no fault.
 
 #[cfg(test)]
-mod by_hand;
+pub(crate) mod by_hand;
+pub(crate) mod diagnosis;
 mod error;
-pub(crate) mod linear;
 mod options;
-pub(crate) mod ports;
 mod progress;
-pub(crate) mod regression;
-pub(crate) mod wls;
 
 pub(crate) use error::EstimationError;
-pub use options::{RetrieveOptions, Volts};
+pub use options::{Coverage, RetrieveOptions, Volts};
 pub use progress::Progress;
 
-use crate::linalg::{C, abs};
+use crate::base::linalg::{C, abs};
 
 /// What an estimator gives for one port at one time step. Angles are degrees, and NaN stands for none.
 #[derive(Clone, Copy, Debug)]

@@ -3,14 +3,24 @@
 use std::collections::BTreeSet;
 
 use super::{EstimationError, Progress};
-use crate::error::{did_you_mean, some_of};
-use crate::linalg::mean;
-use crate::meters::{Meter, TapLog};
-use crate::solution::Coverage;
+use crate::base::error::{did_you_mean, some_of};
+use crate::base::linalg::mean;
+use crate::exports::{Meter, TapLog};
 
 /// A meter's lasting error in power as a share of its noise, where none is stated. At the default noise that is
 /// 0.5 %, so that 95 % of meters are within accuracy class 1.
 const USUAL_POWER_BIAS: f64 = 0.5;
+
+/// Which nodes a result covers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Coverage {
+    /// The ports in use: in a retrieval those of the meters, and in a series those of loads and generators.
+    #[default]
+    Ports,
+    /// Every live node.
+    AllNodes,
+}
 
 /// What a meter's voltage is, beside kW and kvar that are means over the interval.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

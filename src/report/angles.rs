@@ -1,11 +1,11 @@
 //! The report of a retrieval.
 
 use super::explorer::{Explorer, largest};
-use super::page::{Placing, findings_table, row, short, warning};
+use super::page::{Placing, findings_table, row, warning};
 use super::{Layout, Page, TimeLine, figures, jacobian_figures};
-use crate::linalg::{quantile, rms};
-use crate::text::{agreeing, capitalized, counted};
-use crate::{Angles, Calibration, MeterFit, Solution};
+use crate::api::{Angles, Calibration, MeterFit, Solution};
+use crate::base::linalg::{quantile, rms};
+use crate::base::text::{agreeing, capitalized, counted, short};
 
 /// The meters in the table. The residuals have all of them.
 const WORST_METERS: usize = 10;

@@ -2,10 +2,11 @@
 
 use super::page::{findings_table, warning};
 use super::{Drawing, Figure, Layout, Page, Style, TimeLine};
-use crate::flow::State;
-use crate::meters::{Audit, Timeline};
-use crate::text::counted;
-use crate::{ModelFinding, linalg::mean};
+use crate::base::linalg::mean;
+use crate::base::text::counted;
+use crate::exports::{Audit, Timeline};
+use crate::grid::flow::State;
+use crate::readings::faults::ModelFinding;
 
 impl Page {
     pub(crate) fn new(title: String, verdict: Vec<String>, figures: Vec<Figure>) -> Self {

@@ -2,8 +2,9 @@
 
 use super::page::{LISTED, findings_table, warning};
 use super::{Drawing, Figure, Layout, Page, Style, TimeLine};
-use crate::text::capitalized;
-use crate::{Calibration, ModelFault};
+use crate::api::Calibration;
+use crate::base::text::capitalized;
+use crate::readings::faults::ModelFault;
 
 /// The findings that are numbered on the drawing. More numbers would hide each other.
 const NUMBERED: usize = 25;

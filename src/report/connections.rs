@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::page::{row, short, warning};
+use super::page::{row, warning};
 use super::{Figure, Page, Style};
-use crate::text::counted;
-use crate::{Connection, Learned};
+use crate::api::Learned;
+use crate::base::text::{counted, short};
+use crate::model_free::regression::Connection;
 
 /// A phase or a group counts as sure from this confidence.
 const SURE: f64 = 0.9;

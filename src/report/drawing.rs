@@ -1,8 +1,8 @@
 //! Where to draw each bus of a feeder.
 
 use super::{Figure, Layout, Style};
-use crate::circuit::Topology;
-use crate::flow::State;
+use crate::grid::circuit::Topology;
+use crate::grid::flow::State;
 
 /// The width of a tree's drawing over its height, which is that of a figure.
 const ASPECT: f64 = 1.6;

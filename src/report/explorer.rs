@@ -6,9 +6,9 @@ use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use super::{Drawing, Layout};
-use crate::linalg::{C, finite};
-use crate::meters::LeftOut;
-use crate::{Angles, Estimate, Solution};
+use crate::api::{Angles, Estimate, Solution};
+use crate::base::linalg::{C, finite};
+use crate::exports::LeftOut;
 
 struct Settings {
     /// Meters times steps. This many make a page of under 10 MB, which mail still carries.

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::layout::Layout;
 use super::page::Placing;
 use super::{Figure, Style};
-use crate::linalg::mean;
-use crate::{Angles, Solution};
+use crate::api::{Angles, Solution};
+use crate::base::linalg::mean;
 
 /// Time steps in a plot against time.
 pub(crate) const STEPS: usize = 48;

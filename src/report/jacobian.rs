@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use super::page::Placing;
 use super::{Figure, Style};
-use crate::Solution;
-use crate::jacobian::{ds_dtheta, ds_dv};
-use crate::linalg::{Sparse, abs, median};
+use crate::api::Solution;
+use crate::base::linalg::{Sparse, abs, median};
+use crate::grid::jacobian::{ds_dtheta, ds_dv};
 
 /// Squares along a side of a heat map, and the discs that are drawn. More could not be told apart.
 const CELLS: usize = 40;

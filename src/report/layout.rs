@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use crate::flow::State;
-use crate::linalg::abs;
+use crate::base::linalg::abs;
+use crate::grid::flow::State;
 
 pub(crate) struct Layout {
     /// For each node: its number on a three-phase bus, and elsewhere the phase that feeds it.

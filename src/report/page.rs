@@ -4,8 +4,10 @@ use serde::Serialize;
 
 use super::TimeLine;
 use super::explorer::Explorer;
-use crate::text::significant;
-use crate::{Finding, ModelFinding, Remedy};
+use crate::base::error::Remedy;
+use crate::base::text::short;
+use crate::exports::Finding;
+use crate::readings::faults::ModelFinding;
 
 /// How a trace's points `[x, y, z]` are drawn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -152,18 +154,6 @@ pub(super) fn findings_table(findings: &[ModelFinding]) -> Vec<Vec<String>> {
     let header = row(["", "kind", "element", "recorded", "found", "confidence", "from", "until"]);
     let rows = findings.iter().zip(1..=LISTED).map(cells);
     (!findings.is_empty()).then_some(header).into_iter().chain(rows).collect()
-}
-
-/// Whole numbers up to this are counts, and are written in full.
-const LARGEST_COUNT: f64 = 1e6;
-
-/// Three significant digits, or a dash for nothing.
-pub(crate) fn short(x: impl Into<Option<f64>>) -> String {
-    match x.into().filter(|x| x.is_finite()) {
-        None => "-".into(),
-        Some(x) if x.fract() == 0.0 && x.abs() < LARGEST_COUNT => format!("{x}"),
-        Some(x) => significant(x, 3),
-    }
 }
 
 /// The command that takes a warning further.

@@ -4,9 +4,8 @@ use plotters::coord::Shift;
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
-use super::page::short;
 use super::{Figure, Style, Trace};
-use crate::text::{significant, without_last_zeros};
+use crate::base::text::{short, significant, without_last_zeros};
 
 type Chart<'a, 'text> = ChartContext<'a, SVGBackend<'text>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
 type Area<'text> = DrawingArea<SVGBackend<'text>, Shift>;

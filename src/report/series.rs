@@ -2,9 +2,10 @@
 
 use super::page::row;
 use super::{Figure, Page, Style};
-use crate::linalg::abs;
-use crate::text::{agreeing, counted};
-use crate::{Diagnostic, SeriesStep, TimeSeries};
+use crate::api::{SeriesStep, TimeSeries};
+use crate::base::error::Diagnostic;
+use crate::base::linalg::abs;
+use crate::base::text::{agreeing, counted};
 
 /// The points of a plot. A longer series keeps the extremes of each stretch of steps.
 const MOST_POINTS: usize = 800;

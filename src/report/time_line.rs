@@ -1,6 +1,6 @@
 //! When each finding holds, as a bar along the span of the readings.
 
-use crate::ModelFinding;
+use crate::readings::faults::ModelFinding;
 
 /// More bars would push the rest of the page out of sight. The table has the dates of all.
 const MOST_BARS: usize = 25;

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use super::Simulation;
 use super::departures::move_phases;
 use super::simulate::{add_power_noise, times};
-use crate::Solution;
-use crate::circuit::{BranchModel, Port};
-use crate::error::Result;
-use crate::flow::State;
-use crate::linalg::{mean, wrapped};
-use crate::meters::Meter;
-use crate::random::Random;
+use crate::api::Solution;
+use crate::base::error::Result;
+use crate::base::linalg::{mean, wrapped};
+use crate::base::random::Random;
+use crate::exports::Meter;
+use crate::grid::circuit::{BranchModel, Port};
+use crate::grid::flow::State;
 
 /// A meter's lasting error in power over that in volts, as between accuracy classes 0.5 and 0.1.
 const POWER_BIAS_RATIO: f64 = 5.0;

@@ -3,10 +3,10 @@
 use rayon::prelude::*;
 
 use super::SimulationOptions;
-use crate::error::Result;
-use crate::flow::{Demand, State};
-use crate::linalg::C;
-use crate::random::Random;
+use crate::base::error::Result;
+use crate::base::linalg::C;
+use crate::base::random::Random;
+use crate::grid::flow::{Demand, State};
 
 /// These describe the simulation alone; no estimator knows them.
 struct Settings {

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::SimulationOptions;
-use crate::ModelFault;
-use crate::calibration::scale_impedance;
-use crate::circuit::{Circuit, GROUND, Port};
-use crate::error::Result;
-use crate::flow::State;
-use crate::linalg::abs;
-use crate::placement::NEUTRAL_SHARE;
-use crate::random::Random;
+use crate::base::error::Result;
+use crate::base::linalg::abs;
+use crate::base::random::Random;
+use crate::grid::circuit::{Circuit, GROUND, Port};
+use crate::grid::flow::State;
+use crate::readings::faults::ModelFault;
+use crate::with_feeder::calibration::scale_impedance;
+use crate::with_feeder::placement::NEUTRAL_SHARE;
 
 /// One step of an off-load tap changer.
 const TAP_STEP: f64 = 0.025;

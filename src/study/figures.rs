@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Method, Parameter, Score, Simulation};
-use crate::Angles;
+use crate::api::Angles;
 use crate::report::figures::{BANDS, SHIFT, STEPS, band, mean_shift};
 use crate::report::{Figure, Layout, Style};
 

@@ -4,9 +4,9 @@ use rustc_hash::FxHashSet;
 
 use super::Simulation;
 use super::departures::chooser;
-use crate::error::Result;
-use crate::linalg::mean;
-use crate::random::Random;
+use crate::base::error::Result;
+use crate::base::linalg::mean;
+use crate::base::random::Random;
 
 impl Simulation {
     /// Makes each `flows` power flows one interval. Powers and true angles are their means. A meter's volts are the

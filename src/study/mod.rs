@@ -35,10 +35,12 @@ use serde::Serialize;
 pub use simulate::{Simulation, TrueAngle};
 use trial::{Outcome, Trial};
 
-use crate::error::Result;
+use crate::api::Solution;
+use crate::base::error::Result;
+use crate::grid::jacobian::LemmaReport;
+use crate::paper::Certificate;
 pub use crate::report::{Figure, Page, Style, Trace};
 use crate::report::{Layout, jacobian_figures};
-use crate::{Certificate, LemmaReport, Solution};
 
 /// A feeder's lemma and certificates, and the errors of all three estimators on simulated meters.
 #[derive(Clone, Debug, Serialize)]

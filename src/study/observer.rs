@@ -2,11 +2,11 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::circuit::{BranchAt, Circuit, GROUND, Port};
-use crate::error::Result;
-use crate::flow::{Demand, State};
-use crate::linalg::{C, ZERO, abs, wrapped};
-use crate::network::{NoLoad, Reduced};
+use crate::base::error::Result;
+use crate::base::linalg::{C, ZERO, abs, wrapped};
+use crate::grid::circuit::{BranchAt, Circuit, GROUND, Port};
+use crate::grid::flow::{Demand, State};
+use crate::grid::network::{NoLoad, Reduced};
 
 pub(super) struct Observation {
     pub volts: f64,

@@ -6,8 +6,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::RetrieveOptions;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::estimation::RetrieveOptions;
 
 const VERSION: u32 = 1;
 

@@ -1,9 +1,9 @@
 //! The report of a study.
 
 use super::{Method, Score, Study};
+use crate::base::text::{counted, short};
 use crate::report::Page;
-use crate::report::page::{row, short};
-use crate::text::counted;
+use crate::report::page::row;
 
 impl Study {
     /// Which method to use, going by the error that all of them give.

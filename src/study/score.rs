@@ -8,9 +8,9 @@ use serde::Serialize;
 
 use super::trial::Outcome;
 use super::{Parameter, Simulation};
-use crate::linalg::{finite, mean, rms, wrapped};
+use crate::api::{Angles, Estimate};
+use crate::base::linalg::{finite, mean, rms, wrapped};
 use crate::report::Layout;
-use crate::{Angles, Estimate};
 
 /// An estimator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]

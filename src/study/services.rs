@@ -8,14 +8,14 @@ use smallvec::smallvec;
 
 use super::SimulationOptions;
 use super::departures::{Faults, HIGHEST_SERVICE_VOLTS, chooser};
-use crate::ModelFault;
-use crate::circuit::{
+use crate::base::error::{Error, Result};
+use crate::base::linalg::{C, Square, abs};
+use crate::base::random::Random;
+use crate::grid::circuit::{
     Branch, BranchModel, Circuit, Connection, Device, GROUND, Nameplate, Port, Position, Transformer, Winding,
 };
-use crate::error::{Error, Result};
-use crate::flow::State;
-use crate::linalg::{C, Square, abs};
-use crate::random::Random;
+use crate::grid::flow::State;
+use crate::readings::faults::ModelFault;
 
 /// These describe the simulation alone; no estimator knows them.
 struct Settings {

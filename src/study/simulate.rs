@@ -13,13 +13,15 @@ use super::departures::{Faults, true_feeder};
 use super::observer::{Observation, Observer};
 use super::services::{Customer, true_services};
 use super::switching::{switched, switched_steps};
-use crate::circuit::{GROUND, Port};
-use crate::error::{Error, Result};
-use crate::flow::{Demand, SeriesSolver, Solver, State};
-use crate::linalg::{C, abs};
-use crate::meters::{Meter, Readings, TapLog, TapSeries};
-use crate::random::Random;
-use crate::{ModelFault, RetrieveOptions, Solution};
+use crate::api::Solution;
+use crate::base::error::{Error, Result};
+use crate::base::linalg::{C, abs};
+use crate::base::random::Random;
+use crate::estimation::RetrieveOptions;
+use crate::exports::{Meter, Readings, TapLog, TapSeries};
+use crate::grid::circuit::{GROUND, Port};
+use crate::grid::flow::{Demand, SeriesSolver, Solver, State};
+use crate::readings::faults::ModelFault;
 
 /// Meters times steps, which is about 3 GB.
 const MAX_READINGS: usize = 20_000_000;

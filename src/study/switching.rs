@@ -4,9 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::SimulationOptions;
-use crate::circuit::{Branch, BranchModel, Circuit, Connection, DisabledLine, GROUND, Nodes, Port, Position};
-use crate::error::{Error, Result, did_you_mean};
-use crate::flow::State;
+use crate::base::error::{Error, Result, did_you_mean};
+use crate::grid::circuit::{
+    Branch, BranchModel, Circuit, Connection, DisabledLine, GROUND, Nodes, Port, Position,
+};
+use crate::grid::flow::State;
 
 /// None if one of its nodes is on no other element.
 fn closed(line: &DisabledLine, circuit: &Circuit) -> Option<Branch> {

@@ -3,11 +3,12 @@
 use super::options::FINE_MINUTES;
 use super::score::{METHODS, MethodOutcome};
 use super::{Method, Parameter, Simulation, SimulationOptions, Stage, corrupt, figures};
-use crate::error::{Error, Result};
-use crate::random::Random;
+use crate::api::{Angles, Solution};
+use crate::base::error::{Error, Result};
+use crate::base::random::Random;
+use crate::paper::linear::{LinearRows, Sensitivities};
 use crate::report::figures::along_feeder;
 use crate::report::{Figure, Layout};
-use crate::{Angles, LinearRows, Sensitivities, Solution};
 
 /// Unweighted, or with errors in ds/dv, the linear method is dense, and its work grows with the cube of this.
 const MAX_DENSE_METERS: usize = 700;

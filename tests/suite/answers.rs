@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use phaseless::{
-    Answer, Coverage, Feeder, FlowOptions, HostingOptions, Learned, MatrixKind, Readings, RetrieveOptions,
-    Solution, Table, TieOptions,
+    Answer, Coverage, Feeder, FlowOptions, Frame, HostingOptions, Learned, MatrixKind, Readings,
+    RetrieveOptions, Solution, TieOptions,
 };
 
 use crate::support::{Errors, changed, path, read, refused, simulate, solved, text};
@@ -35,11 +35,11 @@ fn reference(file: &str, keys: usize) -> HashMap<String, Vec<f64>> {
 }
 
 /// By `time,element,conductor`, the numbers in these columns.
-fn by_conductor(parts: &[Table], titles: &[&str]) -> HashMap<String, Vec<f64>> {
+fn by_conductor(parts: &[Frame], titles: &[&str]) -> HashMap<String, Vec<f64>> {
     let mut rows = HashMap::new();
     for part in parts {
         let (times, elements) = (part.texts("time").unwrap(), part.texts("element").unwrap());
-        let Some(phaseless::Column::Integers(conductors)) = part.frame().column("conductor").cloned() else {
+        let Some(phaseless::Column::Integers(conductors)) = part.column("conductor").cloned() else {
             panic!()
         };
         for (row, conductor) in conductors.into_iter().enumerate() {
@@ -51,8 +51,8 @@ fn by_conductor(parts: &[Table], titles: &[&str]) -> HashMap<String, Vec<f64>> {
 }
 
 fn collected(
-    ask: impl FnOnce(&mut dyn FnMut(Table) -> phaseless::Result<()>) -> phaseless::Result<Answer>,
-) -> (Answer, Vec<Table>) {
+    ask: impl FnOnce(&mut dyn FnMut(Frame) -> phaseless::Result<()>) -> phaseless::Result<Answer>,
+) -> (Answer, Vec<Frame>) {
     let mut parts = Vec::new();
     let answer = ask(&mut |part| {
         parts.push(part);
@@ -61,7 +61,7 @@ fn collected(
     (answer.unwrap(), parts)
 }
 
-fn cell(table: &Table, [key, name]: [&str; 2], title: &str) -> f64 {
+fn cell(table: &Frame, [key, name]: [&str; 2], title: &str) -> f64 {
     table.numbers(title).unwrap()[table.texts(key).unwrap().iter().position(|own| *own == name).unwrap()]
 }
 

@@ -15,8 +15,9 @@ mod interface;
 mod intervals;
 mod jacobian;
 mod kinds;
-mod linear;
 #[cfg(feature = "cli")]
+mod layout;
+mod linear;
 mod manual;
 mod model_free;
 mod newcomer;

@@ -8,12 +8,15 @@ use super::moment::{Carrier, DEFAULT_AMPS};
 use super::replay::{Replay, Step};
 use super::table::Headline;
 use super::totals::{Peak, Sum};
-use super::{Answer, Figure, StepTaker, Table};
-use crate::calibration::is_added_service;
-use crate::error::Result;
+use super::{Answer, Figure, StepTaker};
+use crate::api::Solution;
+use crate::base::error::Result;
+use crate::base::frame::Frame;
+use crate::base::text::counted;
+use crate::estimation::RetrieveOptions;
+use crate::exports::Readings;
 use crate::report::{Page, coloured_feeder};
-use crate::text::counted;
-use crate::{Readings, RetrieveOptions, Solution};
+use crate::with_feeder::calibration::is_added_service;
 
 /// Which flows are wanted. By default they all are.
 #[derive(Clone, Debug, Default)]
@@ -61,7 +64,7 @@ impl Solution {
         readings: &Readings,
         options: &RetrieveOptions,
         wanted: &FlowOptions,
-        mut take: impl FnMut(Table) -> Result<()>,
+        mut take: impl FnMut(Frame) -> Result<()>,
     ) -> Result<Answer> {
         self.replay(readings, options, |_| Ok(Vec::new()), |replay| answer(replay, wanted, Some(&mut take)))
     }
@@ -134,7 +137,7 @@ fn names(replay: &Replay<'_>, question: &Question) -> Vec<String> {
         .collect()
 }
 
-fn rows_of_steps(replay: &Replay<'_>, question: &Question, steps: &[(usize, Step<()>)]) -> Table {
+fn rows_of_steps(replay: &Replay<'_>, question: &Question, steps: &[(usize, Step<()>)]) -> Frame {
     let carrier = |element: usize| &replay.grid.carriers[question.chosen[element]];
     let conductors = Vec::from_iter(
         (0..question.chosen.len())
@@ -149,7 +152,7 @@ fn rows_of_steps(replay: &Replay<'_>, question: &Question, steps: &[(usize, Step
         })
     };
 
-    Table::default()
+    Frame::default()
         .with_times("time", replay.inputs.readings.timeline(), rows().map(|(t, ..)| Some(t)))
         .with_names("element", &names(replay, question), rows().map(|(_, (element, _), _)| Some(element)))
         .with_counts("conductor", rows().map(|(_, (_, conductor), _)| conductor + 1))
@@ -241,7 +244,7 @@ fn answer(mut replay: Replay<'_>, wanted: &FlowOptions, mut take: StepTaker<'_>)
 
     let (names, rows, hours) =
         (names(&replay, &question), || order.iter().map(|&own| &totals.branches[own]), timeline.step_hours());
-    let table = Table::default()
+    let table = Frame::default()
         .with_names("element", &names, order.iter().copied().map(Some))
         .with_figures(["loading_percent", "sigma_loading_percent"], order.iter().map(|&own| loading(own)))
         .with_times("time", timeline, rows().map(|own| own.peak.step))

@@ -3,11 +3,11 @@
 use super::FlowOptions;
 use crate::answers::Figure;
 use crate::answers::moment::{Carrier, Grid, Moment};
-use crate::error::{Diagnostic, Result, did_you_mean};
-use crate::estimation::wls::MeasurementKind;
-use crate::flow::State;
-use crate::linalg::{C, J, ONE, abs, at_degrees, vectorized};
-use crate::placement::NEUTRAL_SHARE;
+use crate::base::error::{Diagnostic, Result, did_you_mean};
+use crate::base::linalg::{C, J, ONE, abs, at_degrees, vectorized};
+use crate::grid::flow::State;
+use crate::with_feeder::placement::NEUTRAL_SHARE;
+use crate::with_feeder::wls::MeasurementKind;
 
 /// Three nodes are three phases if one sequence is under this share of the other. Two halves and a neutral are not.
 const MOST_UNBALANCE: f64 = 0.3;
@@ -137,7 +137,7 @@ fn unaccounted(moment: &Moment<'_>) -> Figure {
     });
     let leaving = Vec::from_iter(leaving);
     let supply =
-        crate::estimation::wls::Errors::of_sum(leaving.iter().map(|(weight, errors)| (*weight, errors)));
+        crate::with_feeder::wls::Errors::of_sum(leaving.iter().map(|(weight, errors)| (*weight, errors)));
     Figure { value: watts, sigma: supply.sigma_of_real(ONE).max(noise.sqrt()) }.times(1e-3)
 }
 

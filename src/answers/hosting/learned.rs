@@ -11,11 +11,13 @@ use super::{
 };
 use crate::answers::totals::Peak;
 use crate::answers::{Answer, Figure};
-use crate::error::{Error, Result};
-use crate::estimation::regression::{Load, Voltmeter};
-use crate::linalg::{C, abs, mean};
-use crate::retrieve::Fitted;
-use crate::{Learned, Readings, RetrieveOptions};
+use crate::api::{Fitted, Learned};
+use crate::base::error::Undetermined;
+use crate::base::error::{Error, Result};
+use crate::base::linalg::{C, abs, mean};
+use crate::estimation::RetrieveOptions;
+use crate::exports::Readings;
+use crate::model_free::regression::{Load, Voltmeter};
 
 impl Learned {
     /// As [`Solution::hosting`](crate::Solution::hosting), on this network and with no ratings.
@@ -138,7 +140,7 @@ fn answer(mut fitted: Fitted<'_>, options: &RetrieveOptions, wanted: &HostingOpt
         customers =
             vec![customers[customer_named(name, customers.iter().map(|&own| loads[own].name.as_str()))?]];
     } else if !without_volts.is_empty() {
-        let names = crate::error::some_of(without_volts.iter().map(|&own| &loads[own].name));
+        let names = crate::base::error::some_of(without_volts.iter().map(|&own| &loads[own].name));
         fitted.audit.note(format!(
             "with no model, a customer whose meter reads no voltage has no hosting capacity: {names}"
         ));
@@ -166,9 +168,7 @@ fn answer(mut fitted: Fitted<'_>, options: &RetrieveOptions, wanted: &HostingOpt
         Vec::from_iter((0..watched.len()).map(|meter| column.rise(meter, current)))
     }));
     if changes.iter().all(|own| own.value.is_nan()) {
-        return Err(Error::Undetermined(format!(
-            "the network cannot carry {kw} kW more at {name}: its voltage would collapse"
-        )));
+        return Err(Error::from(Undetermined::VoltageCollapse { meter: name.to_string(), kw: *kw }));
     }
     setting.effects(proposed, &changes, &[])
 }

@@ -13,14 +13,18 @@ mod with_feeder;
 use std::ops::RangeInclusive;
 
 use super::table::Headline;
-use super::{Answer, Figure, Table};
-use crate::error::{Diagnostic, Error, Result, did_you_mean};
-use crate::faults::ModelFinding;
-use crate::flow::State;
-use crate::linalg::median;
-use crate::meters::{Audit, Cause, Timeline};
+use super::{Answer, Figure};
+use crate::api::Network;
+use crate::base::error::{Diagnostic, Error, Result, did_you_mean};
+use crate::base::frame::Frame;
+use crate::base::linalg::median;
+use crate::base::text::{counted, significant};
+use crate::estimation::RetrieveOptions;
+use crate::exports::Readings;
+use crate::exports::{Audit, Cause, Timeline};
+use crate::grid::flow::State;
+use crate::readings::faults::ModelFinding;
 use crate::report::{self, Page, Style, coloured_feeder};
-use crate::text::{counted, significant};
 
 /// The hours at which panels export.
 const SUNNY_HOURS: [f64; 2] = [9.0, 15.0];
@@ -46,6 +50,25 @@ pub struct HostingOptions {
     pub add: Option<(String, f64)>,
     /// The zone in which hours of the day count, such as `Europe/London`. By default they are as written.
     pub timezone: Option<String>,
+}
+
+impl Network<'_> {
+    /// Each customer's hosting capacity, or what one proposed connection would do.
+    ///
+    /// # Errors
+    /// As [`Solution::hosting`](crate::Solution::hosting) or [`Learned::hosting`](crate::Learned::hosting).
+    pub fn hosting(
+        self,
+        readings: &Readings,
+        options: &RetrieveOptions,
+        wanted: &HostingOptions,
+    ) -> Result<Answer> {
+        match self {
+            Self::Feeder(solution) => solution.hosting(readings, options, wanted),
+            Self::Learned(learned) => learned.hosting(readings, options, wanted),
+            Self::Unknown => readings.hosting(options, wanted),
+        }
+    }
 }
 
 impl HostingOptions {
@@ -198,7 +221,7 @@ impl Setting<'_> {
 
     fn capacities(mut self, max_volts: f64, mut rows: Vec<Capacity>) -> Result<Answer> {
         rows.sort_by(|a, b| a.kw.value.abs().total_cmp(&b.kw.value.abs()));
-        let table = Table::default()
+        let table = Frame::default()
             .with_texts("meter", rows.iter().map(|own| own.meter.clone()))
             .with_figures(["kw", "sigma_kw"], rows.iter().map(|own| own.kw))
             .with_texts("limited_by", rows.iter().map(|own| own.limited_by.clone()))
@@ -209,7 +232,7 @@ impl Setting<'_> {
             let meters = Vec::from_iter(unknown.iter().map(|own| own.meter.clone()));
             let message = format!(
                 "no steady export takes a voltage to {max_volts} V, so these have no capacity to give: {}",
-                crate::error::some_of(&meters)
+                crate::base::error::some_of(&meters)
             );
             self.audit.find(Cause::Unsolved, meters, message, "give the limit of their own voltage level");
         }
@@ -281,7 +304,7 @@ impl Setting<'_> {
         let mut order = Vec::from_iter((0..watched.len()).filter(|&meter| after(meter).value.is_finite()));
         order.sort_by(|&a, &b| percent(b).abs().total_cmp(&percent(a).abs()));
 
-        let table = Table::default()
+        let table = Frame::default()
             .with_texts("meter", order.iter().map(|&own| watched[own].name.clone()))
             .with_figures(["change_volts", "sigma_change_volts"], order.iter().map(|&own| changes[own]))
             .with_figures(

@@ -13,13 +13,15 @@ use crate::answers::moment::{Carrier, Moment};
 use crate::answers::replay::Replay;
 use crate::answers::totals::Peak;
 use crate::answers::{Answer, Figure};
-use crate::calibration::is_added_service;
-use crate::circuit::Port;
-use crate::error::{Error, Result};
-use crate::estimation::EstimationError;
-use crate::estimation::wls::{InjectionGroup, WhatIf};
-use crate::linalg::{C, ZERO, abs};
-use crate::{Readings, RetrieveOptions, Solution};
+use crate::api::Solution;
+use crate::base::error::Undetermined;
+use crate::base::error::{Error, Result};
+use crate::base::linalg::{C, ZERO, abs};
+use crate::estimation::RetrieveOptions;
+use crate::exports::Readings;
+use crate::grid::circuit::Port;
+use crate::with_feeder::calibration::is_added_service;
+use crate::with_feeder::wls::{InjectionGroup, WhatIf};
 
 impl Solution {
     /// For each customer, the steady export at unity power factor that it alone could add before a meter passes the limit
@@ -340,8 +342,8 @@ fn answer(mut replay: Replay<'_>, wanted: &HostingOptions) -> Result<Answer> {
         .into_iter()
         .max_by(|a, b| level(a).total_cmp(&level(b)))
         .and_then(|own| own.step)
-        .ok_or(EstimationError::NoStepSolved)?;
-    let volts = size_errors(&replay, t, &mut history.watched).ok_or(EstimationError::NoStepSolved)?;
+        .ok_or(Undetermined::NoStepSolved)?;
+    let volts = size_errors(&replay, t, &mut history.watched).ok_or(Undetermined::NoStepSolved)?;
     let of_volts = replay.model_errors(&[t], |moment| {
         meter_volts(moment).into_iter().map(|value| Figure { value, sigma: 0.0 }).collect()
     });
@@ -350,7 +352,7 @@ fn answer(mut replay: Replay<'_>, wanted: &HostingOptions) -> Result<Answer> {
     let mut rows = Vec::new();
     if let (Some(limit), None) = (wanted.max_volts, &wanted.add) {
         let headrooms = headrooms(&history.watched, limit)?;
-        rows = capacities(&replay, t, &history, &headrooms).ok_or(EstimationError::NoStepSolved)?;
+        rows = capacities(&replay, t, &history, &headrooms).ok_or(Undetermined::NoStepSolved)?;
 
         // On each other feeder the first round will do, with the headrooms that its own voltages leave.
         let errors = replay.model_errors(&[t], |moment| {
@@ -398,11 +400,9 @@ fn answer(mut replay: Replay<'_>, wanted: &HostingOptions) -> Result<Answer> {
                 .map(|value| Figure { value, sigma: (moment.unexplained.share + TOLERANCE) * value.abs() }),
         )
     };
-    let mut changes = replay.at_step(t, question).ok_or(EstimationError::NoStepSolved)?;
+    let mut changes = replay.at_step(t, question).ok_or(Undetermined::NoStepSolved)?;
     if changes.iter().any(|own| own.value.is_nan()) {
-        return Err(Error::Undetermined(format!(
-            "the feeder cannot carry {kw} kW more at {name}: its voltage would collapse"
-        )));
+        return Err(Error::from(Undetermined::VoltageCollapse { meter: name.to_string(), kw: *kw }));
     }
     changes
         .iter_mut()

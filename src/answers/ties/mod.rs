@@ -8,13 +8,15 @@ use super::moment::Moment;
 use super::replay::{Replay, Step};
 use super::table::Headline;
 use super::totals::Peak;
-use super::{Answer, Figure, StepTaker, Table};
-use crate::error::{Diagnostic, Result, some_of};
-use crate::flow::State;
-use crate::linalg::abs;
-use crate::meters::{Cause, Timeline};
+use super::{Answer, Figure, StepTaker};
+use crate::api::Solution;
+use crate::base::error::{Diagnostic, Result, some_of};
+use crate::base::frame::Frame;
+use crate::base::linalg::abs;
+use crate::estimation::RetrieveOptions;
+use crate::exports::{Cause, Readings, Timeline};
+use crate::grid::flow::State;
 use crate::report::{Page, Style, over_hours};
-use crate::{Readings, RetrieveOptions, Solution};
 
 /// The hours in a row that a switching job is given.
 const WINDOW_HOURS: usize = 3;
@@ -75,7 +77,7 @@ impl Solution {
         readings: &Readings,
         options: &RetrieveOptions,
         wanted: &TieOptions,
-        mut take: impl FnMut(Table) -> Result<()>,
+        mut take: impl FnMut(Frame) -> Result<()>,
     ) -> Result<Answer> {
         self.answer_ties(readings, options, wanted, Some(&mut take))
     }
@@ -199,7 +201,7 @@ impl Totals {
     }
 }
 
-fn rows_of_steps(timeline: &Timeline, ties: &[Tie], steps: &[(usize, Step<Vec<Outcome>>)]) -> Table {
+fn rows_of_steps(timeline: &Timeline, ties: &[Tie], steps: &[(usize, Step<Vec<Outcome>>)]) -> Frame {
     let mut rows = Vec::new();
     for (t, step) in steps {
         for (index, (figures, _)) in read(ties, &step.figures).enumerate() {
@@ -212,7 +214,7 @@ fn rows_of_steps(timeline: &Timeline, ties: &[Tie], steps: &[(usize, Step<Vec<Ou
             );
         }
     }
-    Table::default()
+    Frame::default()
         .with_times("time", timeline, rows.iter().map(|row| Some(row.0)))
         .with_texts("element", rows.iter().map(|row| ties[row.1].name.clone()))
         .with_counts("conductor", rows.iter().map(|row| row.2))
@@ -281,7 +283,7 @@ fn answer(mut replay: Replay<'_>, wanted: &TieOptions, take: StepTaker<'_>) -> R
         own.loading.about.map_or(tie.name.clone(), |branch| state.circuit().branches[branch].name.to_string())
     };
     let totals = || rows.iter().map(|(_, own)| own);
-    let table = Table::default()
+    let table = Frame::default()
         .with_texts("element", rows.iter().map(|(tie, _)| tie.name.clone()))
         .with_figures(["amps_if_closed", "sigma_amps"], totals().map(|own| own.amps.figure))
         .with_times("time", timeline, totals().map(|own| own.amps.step))

@@ -9,12 +9,12 @@
 
 use crate::answers::Figure;
 use crate::answers::moment::{DEFAULT_AMPS, Moment};
-use crate::circuit::{BranchModel, Port};
-use crate::error::{Diagnostic, Error, Result, did_you_mean};
-use crate::estimation::wls::WhatIf;
-use crate::flow::State;
-use crate::linalg::{C, J, ONE, Square, ZERO, abs};
-use crate::placement::NEUTRAL_SHARE;
+use crate::base::error::{Diagnostic, Error, Result, did_you_mean};
+use crate::base::linalg::{C, J, ONE, Square, ZERO, abs};
+use crate::grid::circuit::{BranchModel, Port};
+use crate::grid::flow::State;
+use crate::with_feeder::placement::NEUTRAL_SHARE;
+use crate::with_feeder::wls::WhatIf;
 
 /// Each round gains a digit or more, unless the tie all but shorts the feeder.
 const MOST_ROUNDS: usize = 30;

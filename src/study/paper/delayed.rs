@@ -2,16 +2,19 @@
 
 use std::path::Path;
 
-use super::super::{Simulation, SimulationOptions};
 use super::{Figure, Paper, RTS, Style};
-use crate::circuit::Port;
-use crate::error::{Diagnostic, Error, Location, Result};
-use crate::files::{Disk, Files};
-use crate::flow::Demand;
-use crate::jacobian::{BASE_VA, relative_error};
-use crate::linalg::{C, abs, finite, mean};
-use crate::random::Random;
-use crate::{Angles, LinearRows, Solution, matpower};
+use crate::api::{Angles, Solution};
+use crate::base::error::{Diagnostic, Error, Location, Result};
+use crate::base::files::{Disk, Files};
+use crate::base::linalg::{C, abs, finite, mean};
+use crate::base::random::Random;
+use crate::grid::circuit::Port;
+use crate::grid::flow::Demand;
+use crate::grid::jacobian::relative_error;
+use crate::import::matpower;
+use crate::paper::BASE_VA;
+use crate::paper::linear::LinearRows;
+use crate::study::{Simulation, SimulationOptions};
 
 const DAYS: usize = 7;
 
@@ -72,7 +75,7 @@ fn follow_hourly_load(case: &Path, solution: &Solution, hours: &[Vec<f64>], seed
         Demand {
             powers: state.powers.iter().enumerate().map(|(k, power)| power * factor(k)).collect(),
             source: 1.0,
-            unbalance: crate::linalg::ZERO,
+            unbalance: crate::base::linalg::ZERO,
         }
     };
 

@@ -8,9 +8,10 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::{Figure, Page, Style};
-use crate::error::{Error, Result};
-use crate::report::page::{row, short};
-use crate::{Feeder, Solution};
+use crate::api::{Feeder, Solution};
+use crate::base::error::{Error, Result};
+use crate::base::text::short;
+use crate::report::page::row;
 
 /// From the paper's two tables: a case's PQ buses, its share and worst radius under Theorem 1, and its share
 /// and largest norm under Theorem 2.

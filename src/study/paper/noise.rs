@@ -5,13 +5,14 @@ use faer::Mat;
 use faer::linalg::solvers::Solve;
 
 use super::{Figure, Paper, PaperRow, Style};
-use crate::error::Result;
-use crate::estimation::linear::angle_operator;
-use crate::jacobian::{self, BASE_VA, lemma_entry, real_jacobian, relative_error};
-use crate::linalg::{C, ZERO, abs, mean, rms};
-use crate::random::Random;
+use crate::api::Solution;
+use crate::base::error::Result;
+use crate::base::linalg::{C, ZERO, abs, mean, rms};
+use crate::base::random::Random;
+use crate::grid::jacobian::{self, lemma_entry, real_jacobian, relative_error};
+use crate::paper::BASE_VA;
+use crate::paper::linear::{LinearRows, angle_operator};
 use crate::report::heat_map;
-use crate::{LinearRows, Solution};
 
 const REPEATS: usize = 20;
 const LEVELS: [f64; 5] = [0.001, 0.01, 0.03, 0.1, 0.3];

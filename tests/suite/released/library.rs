@@ -247,7 +247,7 @@ fn variants_keep_their_names() {
 fn errors_keep_their_variants() {
     let input: fn(Vec<Diagnostic>) -> Error = Error::Input;
     assert!(matches!(input(Vec::new()), Error::Input(_)));
-    assert!(Error::Undetermined("why".to_string()).to_string().contains("why"));
+    assert!(Error::Undetermined(phaseless::Undetermined::NoPqNode).to_string().contains("PQ node"));
     let _: fn(Error) -> Option<String> = |error| match error {
         Error::NotConverged { node, .. } => Some(node),
         _ => None,

@@ -1,0 +1,176 @@
+//! The channels and the records under one switching, and the choice among switchings.
+//!
+//! ```text
+//! repeat:  mend the channels that the feeder, as corrected so far, proves faulty
+//!          if the records then fit, stop
+//!          search them for faults
+//! until the channels stay as they were
+//! ```
+
+use super::LEAST_STEPS;
+use super::carried::{Carried, Records};
+use super::outcome::{Effort, Outcome, hold_against};
+use super::switching::{self, Candidates, Switching, TOLL_CALIBRATED, TOLL_UNTESTED, with_disabled_ties};
+use super::witness::FeederWitness;
+use crate::base::error::Result;
+use crate::estimation::RetrieveOptions;
+use crate::exports::Audit;
+use crate::grid::flow::State;
+use crate::readings::faults::channels::{self, Mended};
+use crate::readings::{CleanReadings, Forecaster};
+use crate::with_feeder::wls::Inputs;
+
+/// A bound on the work: how often the records are searched under one switching.
+const MOST_SEARCHES: usize = 3;
+
+/// Mends the channels and holds them against the records, in turns.
+fn mend_and_search<'a>(
+    records: Records<'_>,
+    readings: &'a CleanReadings,
+    witness: &FeederWitness<'_>,
+    hold: impl Fn(&CleanReadings) -> Result<Outcome>,
+) -> Result<(Mended<'a>, Outcome)> {
+    let mend = |records, is_exact| channels::mend(readings, &mut witness.with(records, is_exact));
+    let mut mended = mend(records, false);
+    let mut outcome = hold(&mended.readings)?;
+
+    // What the records would prove if they were exact stands only if nothing is then left unexplained.
+    if outcome.has_misfit() || (mended.has_unproven && outcome.calibrated.is_none()) {
+        let rival = mend(records, true);
+        if !rival.agrees_with(&mended)
+            && let Ok(its) = hold(&rival.readings)
+            && !its.has_misfit()
+        {
+            return Ok((rival, its));
+        }
+    }
+
+    for _ in 1..MOST_SEARCHES {
+        let Some(calibrated) = &outcome.calibrated else { break };
+        let is_exact = !outcome.has_misfit() && readings.steps() >= LEAST_STEPS;
+        let again = channels::mend(readings, &mut witness.with(calibrated.records(), is_exact));
+
+        let has_settled = again.agrees_with(&mended);
+        mended = again;
+        if has_settled {
+            break;
+        }
+        outcome = hold(&mended.readings)?;
+    }
+    Ok((mended, outcome))
+}
+
+/// What all attempts start from.
+#[derive(Clone, Copy)]
+pub(super) struct Given<'a, 'b> {
+    pub records: Records<'b>,
+    pub readings: &'a CleanReadings,
+    pub options: &'b RetrieveOptions,
+    pub effort: Effort,
+    pub witness: &'b FeederWitness<'b>,
+    /// Whether these records fit these readings, if that is known.
+    pub fits: Option<bool>,
+}
+
+pub(super) struct Attempt<'a> {
+    pub switching: Switching,
+    /// The records under it; none if it is empty.
+    pub switched: Option<(State, Carried)>,
+    pub mended: Mended<'a>,
+    pub outcome: Outcome,
+}
+
+impl<'a> Attempt<'a> {
+    pub fn new(given: Given<'a, '_>, switching: Switching) -> Result<Self> {
+        let Given { readings, options, effort, .. } = given;
+        let switched = (!switching.is_empty())
+            .then(|| switching.apply(given.records, readings.timeline()))
+            .transpose()?;
+        let records = switched
+            .as_ref()
+            .map_or(given.records, |(state, carried)| Records { state, carried: Some(carried) });
+
+        let (mended, outcome) = mend_and_search(records, readings, given.witness, |mended| {
+            let is_as_given = switching.is_empty() && std::ptr::eq(mended, readings);
+            hold_against(records, mended, options, effort, given.fits.filter(|_| is_as_given))
+        })?;
+        Ok(Self { switching, switched, mended, outcome })
+    }
+
+    /// Hands `work` the records and the readings as it has corrected them.
+    fn with_corrected<R>(&self, given: Given<'_, '_>, work: impl FnOnce(Records<'_>, Inputs<'_>) -> R) -> R {
+        let switched =
+            self.switched.as_ref().map(|(state, carried)| Records { state, carried: Some(carried) });
+        let records =
+            self.outcome.calibrated.as_ref().map(|own| own.records()).or(switched).unwrap_or(given.records);
+        let readings = &*self.mended.readings;
+        work(
+            records,
+            Inputs {
+                state: records.state,
+                readings,
+                forecaster: &Forecaster::new(readings),
+                options: given.options,
+            },
+        )
+    }
+
+    /// Whether it explains the readings, and does so better than another where their switchings differ.
+    fn is_proven_against(&self, other: &Self, given: Given<'_, '_>) -> bool {
+        let steps = self.switching.differences(&other.switching, given.readings.steps());
+        let sampling = self.with_corrected(given, |records, _| records.carried?.sampling);
+        let costs = |attempt: &Self| {
+            attempt
+                .with_corrected(given, |records, inputs| switching::costs(records, inputs, sampling, &steps))
+        };
+
+        let explains = !self.outcome.has_general_misfit() || self.switching.is_decisive();
+        explains
+            && match (costs(self), costs(other)) {
+                (Ok(own), Ok(other)) => switching::is_proven(&own, &other, given.readings.meters().len()),
+                (own, _) => own.is_ok(),
+            }
+    }
+
+    /// Under the switching that the readings prove, which is most often none.
+    ///
+    /// A wrong switch spoils every other correction, so it is looked for first. A small one hides among the other faults,
+    /// so it is looked for again once those are corrected.
+    pub fn with_best_switching(given: Given<'a, '_>) -> Result<Self> {
+        let (readings, state) = (given.readings, &with_disabled_ties(given.records.state));
+        let inputs =
+            Inputs { state, readings, forecaster: &Forecaster::new(readings), options: given.options };
+        let records = Records { state, ..given.records };
+        let candidates = Candidates::new(state, &records.assumptions(inputs, &mut Audit::default())?);
+
+        let first = Switching::find(&candidates, records, inputs, TOLL_UNTESTED)?;
+        let (mut tried, as_recorded) = (vec![first.clone()], || Self::new(given, Switching::default()));
+        let mut best = match Self::new(given, first.clone()) {
+            Err(_) if !first.is_empty() => return as_recorded(),
+            attempt => attempt?,
+        };
+
+        if !first.is_empty()
+            && !first.is_decisive()
+            && (first.is_lasting() || best.outcome.has_general_misfit())
+        {
+            tried.push(Switching::default());
+            best = as_recorded().ok().filter(|rival| !best.is_proven_against(rival, given)).unwrap_or(best);
+        }
+
+        let second = best.with_corrected(given, |records, inputs| {
+            Switching::find(&candidates, records, inputs, TOLL_CALIBRATED)
+        })?;
+        if !tried.contains(&second)
+            && let Ok(rival) = Self::new(given, second)
+        {
+            // The records need no proof.
+            let wins = match rival.switching.is_empty() {
+                true => !best.is_proven_against(&rival, given),
+                false => rival.is_proven_against(&best, given),
+            };
+            return Ok(if wins { rival } else { best });
+        }
+        Ok(best)
+    }
+}

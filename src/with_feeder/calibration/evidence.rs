@@ -1,0 +1,328 @@
+//! What a survey says about the changes: the slope of half the chi-square, and its curvature.
+//!
+//! Errors differ in how they average out over time, so the steps are split into three bands, each with weights of
+//! its own:
+//!
+//! | Band | Holds | Its errors |
+//! |---|---|---|
+//! | lasting | the mean over time | the meters' lasting errors, and the mean of unmetered load |
+//! | common | the [patterns](super::patterns) that customers share | how far unmetered load follows them |
+//! | passing | all the rest, step by step | noise |
+
+use faer::linalg::matmul::triangular::{BlockStructure, matmul};
+use faer::{Accum, Mat, Par};
+use num_complex::Complex32;
+use rayon::prelude::*;
+
+use super::parts::{Parts, Row, narrow, wide};
+use super::patterns;
+use super::survey::{Step, Survey};
+use crate::base::linalg::{C, ZERO};
+use crate::with_feeder::wls::{Disturbance, MeasurementKind, Origin, Response, Site, Snapshot};
+
+struct Settings {
+    /// The spread of an unmetered load along one common pattern, as a share of that of its mean.
+    common_share: f64,
+    /// The lasting error of a branch's power in units of its noise. It allows for losses in cores, which no
+    /// change here can mend.
+    lasting_flow_error: f64,
+    /// Rows that one thread sums at a time. It is fixed, so that sums do not depend on the number of threads.
+    rows_per_task: usize,
+}
+
+const SETTINGS: Settings = Settings { common_share: 0.5, lasting_flow_error: 0.3, rows_per_task: 32 };
+
+pub(super) struct Band<'a> {
+    pub response: Response<'a>,
+    pub rows: Vec<Row>,
+}
+
+/// How far the readings lie from the fitted values along one pattern.
+#[derive(Clone)]
+pub(super) struct Departures {
+    pub residuals: Vec<f64>,
+    offsets: Vec<C>,
+    swings: Vec<C>,
+}
+
+impl Departures {
+    fn along(survey: &Survey<'_>, pattern: &[f64]) -> Self {
+        let first = &survey.steps[0];
+        let mut sums = Self {
+            residuals: vec![0.0; first.residuals.len()],
+            offsets: vec![ZERO; first.offsets.len()],
+            swings: vec![ZERO; first.swings.len()],
+        };
+        for (step, weight) in survey.steps.iter().zip(pattern) {
+            let weight = weight / pattern.len() as f64;
+            for ((sum, &residual), scatter) in
+                sums.residuals.iter_mut().zip(&step.residuals).zip(&survey.scatters)
+            {
+                let known = if residual.is_nan() { scatter.mean } else { scatter.clipped(residual.into()) };
+                *sum += if known.is_nan() { 0.0 } else { known * weight };
+            }
+            let offsets =
+                sums.offsets.iter_mut().zip(&step.offsets).chain(sums.swings.iter_mut().zip(&step.swings));
+            offsets.for_each(|(sum, &offset)| *sum += wide(offset) * weight);
+        }
+        sums
+    }
+
+    pub fn disturb(&self, disturbance: &mut Disturbance<'_>) {
+        self.residuals.iter().enumerate().for_each(|(index, &by)| disturbance.raise_reading(index, by));
+        self.offsets.iter().enumerate().for_each(|(index, &by)| disturbance.raise_power(index, -by));
+        self.swings.iter().enumerate().for_each(|(index, &by)| disturbance.raise_swing(index, -by));
+    }
+}
+
+/// Takes a pattern out of the steps' perturbations, and gives the perturbations along it.
+fn take_out(steps: &mut [Step], pattern: &[f64]) -> Vec<Complex32> {
+    let mut along = vec![ZERO; steps[0].row.perturbations.len()];
+    for (step, weight) in steps.iter().zip(pattern) {
+        let weight = weight / pattern.len() as f64;
+        along
+            .iter_mut()
+            .zip(&step.row.perturbations)
+            .for_each(|(sum, &perturbation)| *sum += wide(perturbation) * weight);
+    }
+
+    let along: Vec<Complex32> = along.into_iter().map(narrow).collect();
+    steps.par_iter_mut().zip(pattern).for_each(|(step, &weight)| {
+        step.row
+            .perturbations
+            .iter_mut()
+            .zip(&along)
+            .for_each(|(perturbation, along)| *perturbation -= along * weight as f32)
+    });
+    along
+}
+
+/// The weights of a mean over all steps, in which unmetered load keeps this share of its spread.
+fn averaged(survey: &Survey<'_>, unmetered_share: f64) -> Snapshot {
+    let (mut snapshot, steps) = (survey.usual_snapshot(), survey.steps.len() as f64);
+    let lasting_steps = survey.solver.assumptions().steady_weights.unwrap_or(1.0);
+    snapshot.measurements.iter_mut().for_each(|measured| measured.variance /= steps);
+    snapshot.swings.iter_mut().for_each(|swing| swing.variance /= steps);
+    for pseudo in &mut snapshot.pseudo_measurements {
+        *pseudo = pseudo.widened(match pseudo.origin {
+            Origin::Meter => steps.recip(),
+            Origin::Forecast => unmetered_share.powi(2),
+            Origin::WidePrior => unmetered_share.powi(2) / lasting_steps,
+        });
+    }
+    snapshot
+}
+
+/// A voltmeter's lasting error, relative: what has been taken off its readings, and its variance before any.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Bias {
+    pub applied: f64,
+    pub variance: f64,
+}
+
+pub(super) struct Evidence<'a> {
+    pub parts: &'a Parts<'a>,
+    pub passing: Band<'a>,
+    /// None if every power is read.
+    pub common: Option<Band<'a>>,
+    pub lasting: Band<'a>,
+    /// With the meters' lasting errors back in.
+    pub mean: Departures,
+}
+
+/// Takes the common patterns and the mean out of the perturbations; gives each with the perturbations along it.
+fn centre(survey: &mut Survey<'_>) -> Vec<(Vec<f64>, Vec<Complex32>)> {
+    let with_perturbations = |pattern: Vec<f64>, steps: &mut [Step]| {
+        let perturbations = take_out(steps, &pattern);
+        (pattern, perturbations)
+    };
+    patterns::find(survey).into_iter().map(|pattern| with_perturbations(pattern, &mut survey.steps)).collect()
+}
+
+impl<'a> Evidence<'a> {
+    /// Takes the rows out of a survey. There is a bias for each meter. The shunts could still draw so many `vars` more.
+    pub fn new(survey: &'a mut Survey<'_>, biases: &[Bias], vars: [f64; 2]) -> Self {
+        let mut patterns = centre(survey).into_iter();
+        let mut rows: Vec<Row> = survey.steps.iter_mut().map(|step| std::mem::take(&mut step.row)).collect();
+        rows.iter_mut().for_each(|row| survey.parts.keep_varying(row));
+        let survey = &*survey;
+        let (solver, parts) = (survey.solver, &survey.parts);
+        let row = |response: &Response<'_>, departures: &Departures, perturbations| {
+            let mut disturbance = response.disturbance();
+            departures.disturb(&mut disturbance);
+            disturbance.solve();
+            Row { perturbations, pulls: parts.pulls(&disturbance) }
+        };
+
+        let (constant, mean_perturbations) = patterns.next().unwrap_or_default();
+        let (mut mean, mut weights) = (Departures::along(survey, &constant), averaged(survey, 1.0));
+        for (index, measurement) in solver.problem().measurements.iter().enumerate() {
+            let (measured, bias) = (&mut weights.measurements[index], biases[measurement.meter]);
+            let residual = &mut mean.residuals[index];
+            match measurement.kind {
+                MeasurementKind::Magnitude(_) => {
+                    *residual += bias.applied * measured.value;
+                    measured.variance += bias.variance * measured.value.powi(2);
+                }
+                // Steady power that no shunt can draw is load that the script lacks, and says nothing of an impedance.
+                MeasurementKind::Flow { along, .. } => {
+                    let of_shunts = if along.im == 0.0 { 0.0 } else { residual.clamp(vars[0], vars[1]) };
+                    measured.variance *= constant.len() as f64 * SETTINGS.lasting_flow_error.powi(2);
+                    measured.variance += (*residual - of_shunts).powi(2);
+                }
+            }
+        }
+        let response = solver.response(&survey.typical, weights);
+        let lasting = Band { rows: vec![row(&response, &mean, mean_perturbations)], response };
+
+        let passing = Band { rows, response: solver.response(&survey.typical, survey.usual_snapshot()) };
+        let common = (patterns.len() > 0).then(|| {
+            let response = solver.response(&survey.typical, averaged(survey, SETTINGS.common_share));
+            let rows = patterns.map(|(pattern, perturbations)| {
+                row(&response, &Departures::along(survey, &pattern), perturbations)
+            });
+            Band { rows: rows.collect(), response }
+        });
+        Self { parts, passing, common, lasting, mean }
+    }
+
+    /// How fast half the chi-square of some passing rows rises with each change.
+    pub fn slopes_at(&self, rows: &[usize]) -> Vec<f64> {
+        let mut slopes = vec![0.0; self.parts.changes];
+        for row in rows.iter().map(|&row| &self.passing.rows[row]) {
+            self.parts.add_slopes(&row.perturbations, &row.pulls, &mut slopes);
+        }
+        slopes
+    }
+
+    pub fn all(&self) -> Bands<'_> {
+        Bands::new(self.parts, [&self.passing, &self.lasting].into_iter().chain(&self.common).collect())
+    }
+}
+
+/// Some bands, taken together.
+pub(super) struct Bands<'a> {
+    parts: &'a Parts<'a>,
+    bands: Vec<&'a Band<'a>>,
+}
+
+impl<'a> Bands<'a> {
+    pub fn new(parts: &'a Parts<'a>, bands: Vec<&'a Band<'a>>) -> Self {
+        Self { parts, bands }
+    }
+
+    /// The sum of what `add` gives for every few rows.
+    fn sum(&self, add: impl Fn(&Response<'_>, &[Row], &mut [f64]) + Sync) -> Vec<f64> {
+        let tasks = self
+            .bands
+            .iter()
+            .flat_map(|band| band.rows.chunks(SETTINGS.rows_per_task).map(|rows| (&band.response, rows)));
+        let sums = Vec::from_iter(tasks).into_par_iter().map(|(response, rows)| {
+            let mut sum = vec![0.0; self.parts.changes];
+            add(response, rows, &mut sum);
+            sum
+        });
+
+        let mut total = vec![0.0; self.parts.changes];
+        for sum in sums.collect::<Vec<_>>() {
+            total.iter_mut().zip(sum).for_each(|(total, more)| *total += more);
+        }
+        total
+    }
+
+    /// How fast half the chi-square rises with each change.
+    pub fn slopes(&self) -> Vec<f64> {
+        self.sum(|_, rows, slopes| {
+            rows.iter().for_each(|row| self.parts.add_slopes(&row.perturbations, &row.pulls, slopes))
+        })
+    }
+
+    /// How the slopes move with so much of each change: the information times `amounts`, at one solve for each row.
+    pub fn curvature(&self, amounts: &[f64]) -> Vec<f64> {
+        self.sum(|response, rows, slopes| {
+            let mut disturbance = response.disturbance();
+            for row in rows {
+                disturbance.clear();
+                self.parts.perturb(row, amounts, &mut disturbance);
+                disturbance.solve();
+                self.parts.add_slopes(&row.perturbations, &self.parts.pulls(&disturbance), slopes);
+            }
+        })
+    }
+
+    /// The information among the changes of some parts, in their order. One response serves all rows of a band, so
+    /// it is a sum of products of two factors, one over the network and one over time:
+    ///
+    /// ```text
+    /// N[i, k] = sum over sites a, b of  (pull at a for a perturbation at b) (sum over rows of perturbation[i, a] perturbation[k, b])
+    /// ```
+    pub fn information(&self, members: &[usize]) -> Mat<f64> {
+        let (mut sites, mut columns, mut changes) = (Vec::<&Site>::new(), Vec::new(), 0);
+        for part in members.iter().map(|&member| &self.parts.parts[member]) {
+            for (change, site, perturbation) in part.perturbations() {
+                let (change, site) =
+                    (changes + change - part.changes.start, sites.len() + site - part.sites.start);
+                columns.extend([false, true].map(|imaginary| Column {
+                    change,
+                    site,
+                    perturbation,
+                    imaginary,
+                }));
+            }
+            sites.extend(&self.parts.sites[part.sites.clone()]);
+            changes += part.changes.len();
+        }
+
+        let mut information = Mat::zeros(changes, changes);
+        for band in &self.bands {
+            let pulls = band.response.among(&sites, |solved, site| solved.pull(site));
+            let products = products_over_rows(&band.rows, &columns);
+            for (k, driven) in columns.iter().enumerate() {
+                let pulls = &pulls[2 * driven.site + usize::from(driven.imaginary)];
+                for (i, pulled) in columns.iter().enumerate().skip(k) {
+                    let term = pulled.of(pulls[pulled.site]) * products[(i, k)];
+                    information[(pulled.change, driven.change)] += term;
+                    if i != k {
+                        information[(driven.change, pulled.change)] += term;
+                    }
+                }
+            }
+        }
+        information
+    }
+}
+
+/// The real or the imaginary part of one perturbation.
+struct Column {
+    change: usize,
+    site: usize,
+    perturbation: usize,
+    imaginary: bool,
+}
+
+impl Column {
+    fn of(&self, z: C) -> f64 {
+        if self.imaginary { z.im } else { z.re }
+    }
+}
+
+/// The lower triangle of the sums over the rows of each product of two columns.
+fn products_over_rows(rows: &[Row], columns: &[Column]) -> Mat<f64> {
+    let values = Mat::from_fn(columns.len(), rows.len(), |k, t| {
+        columns[k].of(wide(rows[t].perturbations[columns[k].perturbation]))
+    });
+    let mut products = Mat::zeros(columns.len(), columns.len());
+    let (lower, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
+    matmul(
+        &mut products,
+        lower,
+        Accum::Replace,
+        &values,
+        whole,
+        values.transpose(),
+        whole,
+        1.0,
+        Par::rayon(0),
+    );
+    products
+}

@@ -1,0 +1,32 @@
+//! Voltages that are single samples. Their [swings](crate::with_feeder::calibration::swings) would else pass for noise and for gross
+//! errors.
+
+use super::Kind;
+use crate::base::error::Result;
+use crate::with_feeder::calibration::search::Search;
+use crate::with_feeder::calibration::swings;
+
+/// A smaller factor on the size of the swings is not worth another fit.
+const LEAST_FACTOR: f64 = 1.3;
+
+pub(super) struct SampledVolts;
+
+impl Kind for SampledVolts {
+    fn revise(&self, search: &mut Search<'_>) -> Result<bool> {
+        let model = search.model()?;
+        let found = swings::estimate(model.inputs(search.inputs), &model.assumptions, &search.steps.usable)?;
+        let differs = match (search.base.sampling, found) {
+            (Some(before), Some(found)) => (found.watts / before.watts).ln().abs() > LEAST_FACTOR.ln(),
+            (before, found) => before.is_some() != found.is_some(),
+        };
+
+        if differs {
+            // The noise of each voltmeter had taken up the swings.
+            search.base.sampling = found;
+            for _ in 0..2 {
+                search.settle_meters(&search.steps.sample.clone())?;
+            }
+        }
+        Ok(differs)
+    }
+}

@@ -1,0 +1,160 @@
+//! How much better the readings fit once a lateral or a customer is moved.
+//!
+//! Each time step has one number `u` that tells: its residuals along the move, in standard deviations. It is about
+//! zero if the move is wrong, and about `a`, the size of the move's effect at that step, if it is right:
+//!
+//! ```text
+//! gain = sum over steps of  cost(u) - cost(u - a),     cost(x) = (freedom + 1) ln(1 + x² / freedom)
+//! ```
+//!
+//! That is Student's t in place of chi-square. Outliers cannot be left out beforehand, since a load's spike on the
+//! wrong phase looks like one, and is the best evidence there is.
+
+use num_complex::Complex32;
+use rayon::prelude::*;
+
+use super::evidence::{Band, Evidence};
+use super::parts::{Parts, Row, wide};
+use crate::base::linalg::{C, ZERO};
+use crate::readings::faults::gate::{Weight, cost};
+
+/// `slope` is that of half the chi-square, and `information` its curvature.
+fn gain_at_step(slope: f64, information: f64) -> f64 {
+    let effect = information.sqrt();
+    let along = -slope / effect;
+    if along.is_finite() { cost(along) - cost(along - effect) } else { 0.0 }
+}
+
+/// The moves that one survey has evidence on. A tap or a meter's bias could pose as a move in the means over time, so
+/// those count only where the steps are too few to do without them.
+pub(super) struct Moves<'a> {
+    parts: &'a Parts<'a>,
+    /// Each with the pulls that all its rows share.
+    bands: Vec<(&'a Band<'a>, Vec<C>)>,
+}
+
+/// A phasing, and one of its alternatives, both by their indices.
+pub(super) type Move = (usize, usize);
+
+impl<'a> Moves<'a> {
+    pub fn new(evidence: &'a Evidence<'a>, with_means: bool) -> Self {
+        let (parts, passing) = (evidence.parts, &evidence.passing);
+        let (mut means, share) = (vec![ZERO; parts.sites.len()], (passing.rows.len() as f64).recip());
+        for row in &passing.rows {
+            means.iter_mut().zip(&row.pulls).for_each(|(mean, &pull)| *mean += wide(pull) * share);
+        }
+
+        let others = evidence.common.iter().chain(with_means.then_some(&evidence.lasting));
+        let common = others.map(|band| (band, vec![ZERO; parts.sites.len()]));
+        Self { parts, bands: [(passing, means)].into_iter().chain(common).collect() }
+    }
+
+    /// The weight of each alternative of a phasing, or of the opposite of each if `sign` is negative. `pulls` are
+    /// those of each row of each band.
+    fn weights_of(&self, phasing: usize, sign: f64, pulls: &[Vec<&[Complex32]>]) -> Vec<Weight> {
+        let part = &self.parts.parts[phasing];
+        let sites: Vec<_> = self.parts.sites[part.sites.clone()].iter().collect();
+        let firsts: Vec<usize> =
+            part.perturbations().map(|(.., perturbation)| perturbation).step_by(sites.len().max(1)).collect();
+
+        // A move that cannot be worked out, as to a node that is now on the same phase, is no alternative.
+        let mut weights =
+            vec![if sites.is_empty() { Weight::IMPOSSIBLE } else { Weight::default() }; part.changes.len()];
+        for ((band, shared), pulls) in self.bands.iter().zip(pulls) {
+            let mut gains = vec![Vec::with_capacity(band.rows.len()); firsts.len()];
+            let unit_pulls = band.response.among(&sites, |solved, site| solved.pull(site));
+            for (row, pulls) in band.rows.iter().zip(pulls) {
+                for (gains, &first) in gains.iter_mut().zip(&firsts) {
+                    let perturbations = || {
+                        row.perturbations[first..][..sites.len()]
+                            .iter()
+                            .map(|&perturbation| wide(perturbation))
+                    };
+                    let (mut slope, mut information) = (0.0, 0.0);
+                    for ((at, site), perturbation) in part.sites.clone().enumerate().zip(perturbations()) {
+                        let pulled = perturbations().zip(unit_pulls.chunks(2));
+                        let pull: C =
+                            pulled.map(|(by, unit)| unit[0][at] * by.re + unit[1][at] * by.im).sum();
+                        information += (perturbation.conj() * pull).re;
+                        slope += (perturbation.conj() * (wide(pulls[site]) - shared[site])).re;
+                    }
+                    gains.push(gain_at_step(sign * slope, information));
+                }
+            }
+            for (weight, of_band) in weights.iter_mut().zip(gains.iter().map(|gains| Weight::of(gains))) {
+                weight.log_odds += of_band.log_odds;
+                weight.gain += of_band.gain;
+            }
+        }
+        weights
+    }
+
+    /// For each phasing, the weight of each of its alternatives, with no other move made.
+    pub fn weights(&self) -> Vec<Vec<Weight>> {
+        let pulls: Vec<Vec<&[Complex32]>> =
+            self.bands.iter().map(|(band, _)| band.rows.iter().map(|row| &row.pulls[..]).collect()).collect();
+        (0..self.parts.parts.len())
+            .into_par_iter()
+            .map(|phasing| self.weights_of(phasing, 1.0, &pulls))
+            .collect()
+    }
+
+    /// For each of these moves, the gain from taking it back once all of them are made.
+    fn regrets(&self, moves: &[Move]) -> Vec<f64> {
+        let mut amounts = vec![0.0; self.parts.changes];
+        for &(phasing, alternative) in moves {
+            amounts[self.parts.parts[phasing].changes.start + alternative] = 1.0;
+        }
+
+        let pulls_after = |band: &Band<'_>, row: &Row| -> Vec<Complex32> {
+            let mut disturbance = band.response.disturbance();
+            self.parts.perturb(row, &amounts, &mut disturbance);
+            disturbance.solve();
+            self.parts
+                .pulls(&disturbance)
+                .into_iter()
+                .zip(&row.pulls)
+                .map(|(more, pull)| more + pull)
+                .collect()
+        };
+        let of_band = |band: &Band<'_>| band.rows.par_iter().map(|row| pulls_after(band, row)).collect();
+        let after: Vec<Vec<Vec<Complex32>>> = self.bands.iter().map(|(band, _)| of_band(band)).collect();
+
+        let pulls: Vec<Vec<&[Complex32]>> =
+            after.iter().map(|rows| rows.iter().map(Vec::as_slice).collect()).collect();
+        moves
+            .par_iter()
+            .map(|&(phasing, alternative)| self.weights_of(phasing, -1.0, &pulls)[alternative].gain)
+            .collect()
+    }
+
+    /// Those of some moves that gain together too. Many customers have a load like that of one on the wrong phase,
+    /// and each of them alone seems to mend what that one spoils. They are dropped by halves, the worst first.
+    pub fn without_rivals(&self, mut moves: Vec<Move>) -> Vec<Move> {
+        while moves.len() > 1 {
+            let mut ranked: Vec<(f64, Move)> = self.regrets(&moves).into_iter().zip(moves.clone()).collect();
+            let regretted = ranked.iter().filter(|(regret, _)| *regret > 0.0).count();
+            if regretted == 0 {
+                break;
+            }
+            ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+            moves = ranked[regretted.div_ceil(2)..].iter().map(|&(_, own)| own).collect();
+        }
+        moves
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_effect_gains_as_chi_square_does_and_an_outlier_gains_nothing() {
+        let (slope, information) = (-0.01, 0.01);
+        let chi_square = -2.0 * slope - information;
+        assert!((gain_at_step(slope, information) / chi_square - 1.25).abs() < 0.01);
+
+        assert!(gain_at_step(-1000.0, 1.0).abs() < 0.02);
+        assert!(gain_at_step(-100.0, 100.0) > 10.0 && gain_at_step(0.0, 100.0) < -10.0);
+    }
+}

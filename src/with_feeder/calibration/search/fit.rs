@@ -1,0 +1,186 @@
+//! Gauss-Newton steps on the impedances, the shunts, the free taps and the gains of the powers.
+
+use rayon::prelude::*;
+
+use super::{Search, weigh};
+use crate::base::error::Result;
+use crate::base::error::Undetermined;
+use crate::with_feeder::calibration::doubt::Draw;
+use crate::with_feeder::calibration::evidence::Evidence;
+use crate::with_feeder::calibration::layout::Layout;
+use crate::with_feeder::calibration::posterior::{Block, Posterior};
+use crate::with_feeder::calibration::survey::{Plan, survey};
+use crate::with_feeder::calibration::unknowns::Unknowns;
+
+struct Settings {
+    /// A bound on the work.
+    most_steps: usize,
+    /// No logarithm changes by more than this in a step, beyond which its effect is far from linear.
+    longest_step: f64,
+    /// The fit has settled once a step gains less chi-square than this for each unknown that the readings decide.
+    settled_gain: f64,
+    /// After a step that is longer than this the information is worked out anew, and a gross error may be left.
+    long_step: f64,
+    /// Less tempering than this is not worth a second solve.
+    least_temperature: f64,
+}
+
+const SETTINGS: Settings =
+    Settings { most_steps: 8, longest_step: 1.0, settled_gain: 0.2, long_step: 0.3, least_temperature: 1.5 };
+
+/// What a fit is to give.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::with_feeder::calibration) enum Aim {
+    GrossErrors,
+    Values,
+    ValuesAndErrors,
+}
+
+/// What one step has done.
+struct Advance {
+    changes: Vec<f64>,
+    is_long: bool,
+    has_settled: bool,
+}
+
+/// A Gauss-Newton step, with the variances after it and the fall in chi-square that it promises.
+struct Step {
+    posterior: Posterior,
+    step: Vec<f64>,
+    variances: Vec<f64>,
+    gain: f64,
+    /// The readings have counted this many times less in it.
+    temperature: f64,
+    /// As [`Posterior::dispersion`].
+    dispersion: f64,
+}
+
+impl Step {
+    fn new(
+        unknowns: &mut Unknowns,
+        blocks: &[Block],
+        evidence: &Evidence<'_>,
+        temperature: f64,
+    ) -> Option<Self> {
+        unknowns.temper(temperature);
+        let posterior = Posterior::new(unknowns, blocks)?;
+        let (step, gain) = posterior.step(unknowns, &evidence.all());
+        let (variances, dispersion) = (posterior.variances(), posterior.dispersion(unknowns, evidence));
+        Some(Self { posterior, step, variances, gain: gain / temperature, temperature, dispersion })
+    }
+
+    /// How many unknowns the readings decide.
+    fn decided(&self) -> f64 {
+        self.variances.iter().map(|variance| 1.0 - variance).sum()
+    }
+
+    /// A gain of many times what noise gives shows a model that is still far off. What a linear step then misses
+    /// would pass for evidence on every small part, so the readings count less by as much.
+    fn tempered(
+        unknowns: &mut Unknowns,
+        blocks: &[Block],
+        evidence: &Evidence<'_>,
+        aim: Aim,
+    ) -> Option<Self> {
+        let plain = Self::new(unknowns, blocks, evidence, unknowns.dispersion)?;
+        let temperature = plain.gain / (1.0 + plain.decided());
+        if aim == Aim::ValuesAndErrors || temperature < SETTINGS.least_temperature {
+            return Some(plain);
+        }
+        Some(Self {
+            gain: plain.gain,
+            ..Self::new(unknowns, blocks, evidence, temperature * plain.temperature)?
+        })
+    }
+
+    fn has_settled(&self, unknowns: &Unknowns) -> bool {
+        let weighs_alike =
+            (self.dispersion / unknowns.dispersion).ln().abs() < SETTINGS.least_temperature.ln();
+        weighs_alike && self.gain < 1.0 + SETTINGS.settled_gain * self.decided()
+    }
+
+    fn take(mut self, unknowns: &mut Unknowns, aim: Aim) -> Advance {
+        let longest =
+            unknowns.scaled_to_changes(&self.step).into_iter().fold(0.0, |most, own| own.abs().max(most));
+        unknowns.shorten(&mut self.step, SETTINGS.longest_step);
+
+        let changes = unknowns.scaled_to_changes(&self.step);
+        let is_near_enough =
+            aim == Aim::GrossErrors && unknowns.longest_step_of_codes(&self.step) < SETTINGS.long_step;
+        let has_settled = is_near_enough || self.has_settled(unknowns);
+        unknowns.advance(&self.step, &self.variances);
+        unknowns.dispersion = if aim == Aim::GrossErrors { 1.0 } else { self.dispersion };
+        unknowns.temper(1.0);
+        unknowns.reweigh();
+        Advance { changes, is_long: longest > SETTINGS.long_step, has_settled }
+    }
+}
+
+impl Search<'_> {
+    pub(in crate::with_feeder::calibration) fn fit(&mut self, steps: &[usize], aim: Aim) -> Result<()> {
+        if self.steps.are_few() {
+            return self.settle_meters(steps);
+        }
+        let (layout, doubtful, mut blocks) = (self.layout, self.doubtful_taps(), Vec::new());
+        let subjects = layout.subjects();
+        let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
+
+        for round in 1..=SETTINGS.most_steps {
+            let (model, mut done) = (self.model()?, None);
+            let Self { unknowns, meters, draws, .. } = self;
+            survey(model.inputs(self.inputs), &model.assumptions, plan, |mut survey| {
+                let problem = survey.solver.problem();
+                weigh(meters, &mut survey, unknowns.var_reach(layout), |evidence, biases| {
+                    if blocks.is_empty() {
+                        blocks = information(layout, evidence);
+                    }
+                    let Some(step) = Step::tempered(unknowns, &blocks, evidence, aim) else {
+                        unknowns.temper(1.0);
+                        return vec![0.0; evidence.parts.changes];
+                    };
+
+                    if aim == Aim::ValuesAndErrors
+                        && (step.has_settled(unknowns) || round == SETTINGS.most_steps)
+                    {
+                        *draws =
+                            Draw::after_readings(problem, evidence, biases, &doubtful, |count, random| {
+                                let scaled = step.posterior.draw(count, random) * step.temperature.sqrt();
+                                (0..count)
+                                    .map(|k| unknowns.scaled_to_changes(scaled.col_as_slice(k)))
+                                    .collect()
+                            });
+                    }
+                    done.insert(step.take(unknowns, aim)).changes.clone()
+                })
+            })?;
+
+            let done = done.ok_or(Undetermined::NoStepSolved)?;
+            if done.has_settled {
+                break;
+            } else if done.is_long {
+                blocks.clear();
+            }
+        }
+        Ok(())
+    }
+
+    /// The change of each tap that is in doubt, with the variance of that doubt.
+    fn doubtful_taps(&self) -> Vec<(usize, f64)> {
+        let doubtful = self.taps.iter().filter(|(_, evidence)| !evidence.is_certain());
+        let mut changes: Vec<_> = doubtful
+            .map(|(&own, tap)| (self.unknowns.first_changes[own] + 2, tap.chance * tap.rise.powi(2)))
+            .collect();
+        changes.sort_by_key(|&(change, _)| change);
+        changes
+    }
+}
+
+fn information(layout: &Layout, evidence: &Evidence<'_>) -> Vec<Block> {
+    let (parts, bands) = (&evidence.parts.parts, evidence.all());
+    let perturbations: Vec<usize> = parts.iter().map(|part| part.sites.len() * part.changes.len()).collect();
+    let block = |members: Vec<usize>| Block {
+        changes: members.iter().flat_map(|&member| parts[member].changes.clone()).collect(),
+        information: bands.information(&members),
+    };
+    layout.blocks(&perturbations).into_par_iter().map(block).collect()
+}

@@ -1,0 +1,119 @@
+//! A line or a transformer as currents through a series impedance.
+//!
+//! ```text
+//! I = Z⁻¹ B U,     Y = B' Z⁻¹ B,     dY U = -B' Z⁻¹ dZ I
+//! ```
+//!
+//! A row of `B` is a port: the drop along one conductor of a line, or the difference of two windings' voltages per
+//! turn. So every change of `Z` is a perturbation at those ports.
+
+use smallvec::SmallVec;
+
+use super::sections::{Section, line_impedance};
+use crate::base::linalg::{C, Square, ZERO};
+use crate::grid::circuit::{GROUND, Transformer};
+use crate::with_feeder::wls::{Site, Solver};
+
+/// An entry of `B`.
+#[derive(Clone, Copy)]
+pub(super) struct End {
+    pub unknown: usize,
+    pub weight: f64,
+    pub terminal: usize,
+}
+
+pub(super) struct Series {
+    pub ports: Vec<SmallVec<[End; 4]>>,
+    pub admittance: Square,
+    /// `Z⁻¹ R`
+    resistive_share: Square,
+    /// The same for the mutual resistances alone, if those are a change of their own.
+    mutual_share: Option<Square>,
+}
+
+fn transformer_ports(transformer: &Transformer, unknowns: &[usize], taps: &[f64]) -> Vec<SmallVec<[End; 4]>> {
+    let per_turn = |winding: usize, phase: usize, sign: f64| {
+        let weight = sign / (transformer.windings[winding].volts * taps[winding]);
+        let [plus, minus] = transformer.ends(winding, phase).map(|conductor| unknowns[conductor]);
+        [(plus, weight), (minus, -weight)].map(|(unknown, weight)| End { unknown, weight, terminal: winding })
+    };
+    let pairs = (0..transformer.phases)
+        .flat_map(|phase| (1..transformer.windings.len()).map(move |winding| (phase, winding)));
+    pairs
+        .map(|(phase, winding)| [per_turn(winding, phase, 1.0), per_turn(0, phase, -1.0)].concat().into())
+        .collect()
+}
+
+impl Series {
+    /// With the assumed taps at these `steps`. None if its impedance is singular.
+    pub fn new(solver: &Solver<'_>, section: &Section, steps: &[f64]) -> Option<Self> {
+        let (problem, first) = (solver.problem(), section.branches[0]);
+        let state = problem.inputs.state;
+        let [near, far] = section.ends(state).map(|nodes| nodes.iter().map(|&node| problem.unknown_at(node)));
+
+        let (mut ports, admittance) = match state.circuit().branches[first].transformer() {
+            Some(transformer) => {
+                let mut taps = state.network.branch(first).position.taps.clone();
+                for (tap, &steps) in
+                    solver.assumptions().taps.iter().zip(steps).filter(|(tap, _)| tap.branch == first)
+                {
+                    taps[tap.winding] = transformer.windings[tap.winding].tap_at(steps);
+                }
+
+                let (one, count) = (transformer.series_admittance(), transformer.windings.len() - 1);
+                let in_phase = |i: usize, k: usize| {
+                    if i / count == k / count { one[(i % count, k % count)] } else { ZERO }
+                };
+                let ports = transformer_ports(transformer, &near.collect::<Vec<_>>(), &taps);
+                (ports, Square::from_fn(transformer.phases * count, in_phase))
+            }
+            None => {
+                let impedances = section.branches.iter().filter_map(|&branch| line_impedance(state, branch));
+                let end =
+                    |unknown, weight, side: usize| End { unknown, weight, terminal: section.terminals[side] };
+                let ports =
+                    near.zip(far).map(|(near, far)| [end(near, 1.0, 0), end(far, -1.0, 1)][..].into());
+                (ports.collect(), impedances.reduce(|sum, z| sum.plus(&z))?.inverse()?)
+            }
+        };
+        ports.iter_mut().for_each(|port: &mut SmallVec<_>| port.retain(|end| end.unknown != GROUND));
+
+        let (impedance, order) = (admittance.inverse()?, admittance.order());
+        let share = |with_own: bool| {
+            let resistance = |l: usize, k: usize| if with_own || l != k { impedance[(l, k)].re } else { 0.0 };
+            Square::from_fn(order, |i, k| (0..order).map(|l| admittance[(i, l)] * resistance(l, k)).sum())
+        };
+        let (resistive_share, mutual_share) = (share(true), section.has_mutual.then(|| share(false)));
+        Some(Self { ports, admittance, resistive_share, mutual_share })
+    }
+
+    pub fn sites(&self) -> impl Iterator<Item = Site> {
+        self.ports.iter().map(|port| Site::Nodes(port.iter().map(|end| (end.unknown, end.weight)).collect()))
+    }
+
+    /// `Z⁻¹ B U`, with `U` given for each end.
+    pub fn currents(&self, voltage: impl Fn(&End) -> C) -> SmallVec<[C; 4]> {
+        let across = self.ports.iter().map(|port| port.iter().map(|end| voltage(end) * end.weight).sum());
+        times(&self.admittance, &across.collect::<SmallVec<[C; 4]>>())
+    }
+
+    /// Adds the perturbations for one unit of `ln R`, then those for one of `ln X`, and then for a mutual resistance.
+    pub fn impedance_perturbations(&self, x: &[C], perturbations: &mut Vec<C>) {
+        let currents = self.currents(|end| x[end.unknown]);
+        let resistive = times(&self.resistive_share, &currents);
+        perturbations.extend(resistive.iter().map(|part| -part));
+        perturbations.extend(resistive.iter().zip(&currents).map(|(part, whole)| part - whole));
+        perturbations
+            .extend(self.mutual_share.iter().flat_map(|share| times(share, &currents)).map(|part| -part));
+    }
+
+    /// Adds the perturbations for one unit of the logarithm of a winding's tap.
+    pub fn tap_perturbations(&self, winding: usize, x: &[C], perturbations: &mut Vec<C>) {
+        perturbations
+            .extend(self.currents(|end| if end.terminal == winding { -x[end.unknown] } else { ZERO }));
+    }
+}
+
+fn times(matrix: &Square, x: &[C]) -> SmallVec<[C; 4]> {
+    (0..x.len()).map(|i| x.iter().enumerate().map(|(k, x)| matrix[(i, k)] * x).sum()).collect()
+}

@@ -1,0 +1,169 @@
+//! The states that are one switching away from the records.
+//!
+//! Each open tie closes one loop. It may be closed alone, or with one switch of that loop opened. A loop that the
+//! records close may be open at one of its switches. A capacitor that has no control may be on or off.
+
+use smallvec::{SmallVec, smallvec};
+
+use crate::base::linalg::abs;
+use crate::grid::circuit::{
+    Branch, BranchModel, Connection, DisabledLine, GROUND, LineRecord, Nodes, Position,
+};
+use crate::grid::flow::State;
+use crate::grid::network::Network;
+use crate::with_feeder::calibration::sections::line_impedance;
+use crate::with_feeder::calibration::tree::{Tree, bus_at};
+use crate::with_feeder::wls::Assumptions;
+
+/// A line with no code and under so many ohms stands for a switch. OpenDSS gives one a seventh of that.
+const MOST_SWITCH_OHMS: f64 = 0.01;
+
+/// A line or a capacitor that may not be as recorded.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Movable {
+    pub branch: usize,
+    pub recorded: Position,
+    pub other: Position,
+}
+
+#[derive(Default)]
+pub(in crate::with_feeder::calibration) struct Candidates {
+    pub(super) movables: Vec<Movable>,
+    /// Each switching, as the movables that it moves.
+    pub(super) switchings: Vec<SmallVec<[usize; 2]>>,
+}
+
+fn is_live(state: &State, node: usize) -> bool {
+    state.network.live.get(node) == Some(&true)
+}
+
+/// The same feeder with each disabled line between live nodes as an open one, after its other branches. The voltages
+/// stay, since an open line changes none.
+pub(in crate::with_feeder::calibration) fn with_disabled_ties(state: &State) -> State {
+    let (topology, mut circuit) = (state.topology(), state.frozen());
+    let nodes_of = |line: &DisabledLine| -> Option<Nodes> {
+        let ends =
+            line.ends.iter().flat_map(|(bus, numbers)| numbers.iter().map(move |&number| (bus, number)));
+        ends.map(|(bus, number)| topology.find_node(*topology.bus_index.get(bus)?, number))
+            .map(|node| node.filter(|&node| node == GROUND || is_live(state, node)))
+            .collect()
+    };
+
+    for line in std::mem::take(&mut circuit.disabled_lines) {
+        let Some(nodes) = nodes_of(&line) else {
+            circuit.disabled_lines.push(line);
+            continue;
+        };
+        let (branch, phases) = (circuit.branches.len(), nodes.len() / 2);
+        let position = Position { open: (0..nodes.len()).collect(), ..Position::default() };
+        let connection = Connection { nodes, terminals: 2, phases };
+        circuit.add_branch(Branch { name: line.name, connection, model: line.model }, position);
+        circuit.line_records.push(LineRecord {
+            branch,
+            code: "".into(),
+            length: 1.0,
+            normal_amps: line.normal_amps,
+        });
+    }
+    State {
+        network: Network::new(circuit.into()),
+        voltages: state.voltages.clone(),
+        powers: state.powers.clone(),
+    }
+}
+
+fn is_switch(state: &State, branch: usize) -> bool {
+    let has_no_code = state.circuit().line_record(branch).is_some_and(|record| record.code.is_empty());
+    has_no_code && line_impedance(state, branch).is_some_and(|ohms| abs(ohms[(0, 0)]) < MOST_SWITCH_OHMS)
+}
+
+/// The buses on the way from one bus to another, but for the one that is nearest the source.
+fn buses_of_loop(tree: &Tree, ends: [usize; 2]) -> Vec<usize> {
+    let upward = |from: usize, to: usize| {
+        std::iter::successors(Some(from), |&bus| tree.parents[bus])
+            .take_while(move |&bus| !tree.is_behind(to, bus))
+    };
+    upward(ends[0], ends[1]).chain(upward(ends[1], ends[0])).collect()
+}
+
+impl Candidates {
+    /// Of a feeder that has its [disabled ties](with_disabled_ties).
+    pub fn new(state: &State, assumptions: &Assumptions) -> Self {
+        let (circuit, tree, mut all) =
+            (state.circuit(), Tree::new(state, &assumptions.placements), Self::default());
+        let is_open = |branch: usize| !state.network.branch(branch).position.open.is_empty();
+        let phases = |branch: usize| circuit.branches[branch].connection.phases;
+
+        // The current of a metered branch is worked out from an admittance that stands still.
+        let metered = assumptions.placements.meters.iter().filter_map(|own| Some(own.flow.as_ref()?.branch));
+        let held = Vec::from_iter(metered.chain(assumptions.taps.iter().map(|tap| tap.branch)));
+        let can_move = |branch: &usize| {
+            let mut nodes = circuit.branches[*branch].connection.nodes.iter();
+            !held.contains(branch) && nodes.all(|&node| node == GROUND || is_live(state, node))
+        };
+
+        let lines = || circuit.line_records.iter().map(|record| record.branch).filter(can_move);
+        let switches = Vec::from_iter(lines().filter(|&line| !is_open(line) && is_switch(state, line)));
+        for link in lines().filter(|&line| is_open(line) || tree.direction(state, line).is_none()) {
+            let [Some(first), Some(second)] = [0, 1].map(|terminal| bus_at(state, link, terminal)) else {
+                continue;
+            };
+            let around = buses_of_loop(&tree, [first, second]);
+            let is_in_loop = |&&switch: &&usize| {
+                let far = tree.direction(state, switch).and_then(|[_, far]| bus_at(state, switch, far));
+                switch == link
+                    || (far.is_some_and(|bus| around.contains(&bus)) && phases(switch) <= phases(link))
+            };
+
+            let closed: SmallVec<[usize; 2]> = if is_open(link) { smallvec![link] } else { smallvec![] };
+            all.add(state, &closed);
+            switches
+                .iter()
+                .filter(is_in_loop)
+                .for_each(|&switch| all.add(state, &[&closed[..], &[switch]].concat()));
+        }
+
+        let is_bank = |branch: &usize| {
+            matches!(circuit.branches[*branch].model, BranchModel::Capacitor { shunt: true, .. })
+        };
+        (0..circuit.branches.len()).filter(is_bank).filter(can_move).for_each(|bank| all.add(state, &[bank]));
+        all
+    }
+
+    fn add(&mut self, state: &State, branches: &[usize]) {
+        let switching = SmallVec::from_iter(branches.iter().map(|&branch| {
+            self.movables.iter().position(|own| own.branch == branch).unwrap_or_else(|| {
+                self.movables.push(Movable::new(state, branch));
+                self.movables.len() - 1
+            })
+        }));
+        if !switching.is_empty() && !self.switchings.contains(&switching) {
+            self.switchings.push(switching);
+        }
+    }
+}
+
+impl Movable {
+    fn new(state: &State, branch: usize) -> Self {
+        let own = state.network.branch(branch);
+        let (recorded, mut other) = (own.position.clone(), own.position.clone());
+        if !is_closed(&recorded) {
+            other.open.clear();
+            other.steps_in_service.fill(true);
+        } else if recorded.steps_in_service.is_empty() {
+            other.switch(own.connection, 0, true);
+        } else {
+            other.steps_in_service.fill(false);
+        }
+        Self { branch, recorded, other }
+    }
+
+    pub fn is_bank(&self) -> bool {
+        !self.recorded.steps_in_service.is_empty()
+    }
+}
+
+/// Whether a line is closed, or a capacitor is on.
+pub(super) fn is_closed(position: &Position) -> bool {
+    position.open.is_empty() && (position.steps_in_service.is_empty() || position.bank_steps() > 0.0)
+}

@@ -1,0 +1,240 @@
+//! Which switches were moved at each time step.
+//!
+//! Each state of the switches has a cost at each step, the logarithm of its chi-square, so that what counts is the share
+//! of the misfit that it explains. Viterbi's algorithm gives the cheapest path through the states on a sample of the
+//! steps, and each jump is then dated to the step.
+
+use rayon::prelude::*;
+
+use super::candidates::{Candidates, Movable};
+use crate::base::linalg::median;
+use crate::readings::faults::gate::LEAST_SPAN;
+use crate::readings::faults::spans::spread_over;
+use crate::with_feeder::calibration::survey::iterate;
+use crate::with_feeder::wls::{Solver, Workspace};
+
+struct Settings {
+    /// One step in [`LEAST_SPAN`] is sampled, within these bounds.
+    sample: std::ops::Range<usize>,
+    /// Each switching is first tried at so many of the worst steps, and at as many that are evenly spread.
+    probes: usize,
+    /// So many of the best are then tried on the whole sample.
+    finalists: usize,
+    /// The cost of a jump. A single sampled step then counts only if a switching explains 98 % of its misfit.
+    jump: f64,
+    /// The most switchings that hold at one time.
+    most_at_once: usize,
+}
+
+const SETTINGS: Settings = Settings { sample: 96..4096, probes: 8, finalists: 4, jump: 2.0, most_at_once: 4 };
+
+/// The cost of a step that has no solution, as if each reading were 10,000 standard deviations off.
+const UNSOLVED: f64 = 18.4;
+
+/// A step that does not settle is solved again with the variances of its readings times this. Any state that happens to
+/// settle would else seem to explain it.
+const SOFTENING: f64 = 1e3;
+
+/// The logarithm of chi-square for each reading, which is zero within the noise. NaN for a step with no reading.
+fn cost<'a>(
+    solver: &Solver<'a>,
+    t: usize,
+    switched: Option<Vec<bool>>,
+    workspace: &mut Workspace<'a>,
+) -> f64 {
+    let problem = solver.problem();
+    problem.inputs.options.progress.beat();
+    if !solver.observations.gather(t, &mut workspace.snapshot) {
+        return f64::NAN;
+    }
+    switched.into_iter().for_each(|switched| workspace.snapshot.switched = switched);
+    solver.start_cold(&mut workspace.iterate);
+    let mut softening = 1.0;
+    if !iterate(solver, workspace) {
+        softening = SOFTENING;
+        workspace.snapshot.measurements.iter_mut().for_each(|measured| measured.variance *= SOFTENING);
+        solver.start_cold(&mut workspace.iterate);
+        if !iterate(solver, workspace) {
+            return UNSOLVED;
+        }
+    }
+
+    let used = workspace.snapshot.measurements.iter().enumerate().filter(|(_, measured)| measured.used);
+    let of_readings: f64 =
+        used.clone().map(|(k, own)| solver.residual(k, workspace).powi(2) / own.variance).sum();
+    let of_powers: f64 = problem.groups.iter().map(|group| solver.power_cost(group, workspace)).sum();
+    let of_swings: f64 = solver.swing_offsets(workspace).map(|(_, cost)| cost).sum();
+    let chi_square = softening * (of_readings + of_powers + of_swings);
+    if chi_square > 0.0 { (chi_square / used.count() as f64).ln().clamp(0.0, UNSOLVED) } else { 0.0 }
+}
+
+/// The cost of some steps, with the switches at each as `switched` gives them, or else as assumed.
+pub(super) fn costs(
+    solver: &Solver<'_>,
+    steps: &[usize],
+    switched: impl Fn(usize) -> Option<Vec<bool>> + Sync,
+) -> Vec<f64> {
+    let steps = steps.par_iter().with_min_len(LEAST_SPAN);
+    steps.map_init(|| solver.workspace(), |workspace, &t| cost(solver, t, switched(t), workspace)).collect()
+}
+
+/// The state at each place on the cheapest path, from each state's cost at each place. NaN costs nothing.
+fn cheapest_path(costs: &[Vec<f64>], jump: f64) -> Vec<usize> {
+    let cheapest =
+        |totals: &[f64]| (0..totals.len()).min_by(|&a, &b| totals[a].total_cmp(&totals[b])).unwrap_or(0);
+    let (mut totals, mut came_from) = (vec![0.0; costs.len()], Vec::new());
+    for place in 0..costs[0].len() {
+        let (best, before) = (cheapest(&totals), totals.clone());
+        let from = Vec::from_iter(
+            (0..costs.len()).map(|own| if before[own] <= before[best] + jump { own } else { best }),
+        );
+        for (own, total) in totals.iter_mut().enumerate() {
+            let cost = Some(costs[own][place]).filter(|cost| !cost.is_nan()).unwrap_or(0.0);
+            *total = before[from[own]] + cost + if from[own] == own { 0.0 } else { jump };
+        }
+        came_from.push(from);
+    }
+
+    let (mut state, mut path) = (cheapest(&totals), Vec::new());
+    for from in came_from.iter().rev() {
+        path.push(state);
+        state = from[state];
+    }
+    path.reverse();
+    path
+}
+
+/// The search on one model, whose solver has a switch for each movable.
+pub(super) struct Path<'a> {
+    solver: &'a Solver<'a>,
+    candidates: &'a Candidates,
+    /// What a switching must gain at each step.
+    toll: f64,
+    sample: Vec<usize>,
+    /// For each movable and each time step, whether it is not as recorded.
+    pub is_moved: Vec<Vec<bool>>,
+    /// The least that one of the switchings usually gains.
+    pub least_gain: f64,
+}
+
+impl<'a> Path<'a> {
+    pub fn find(solver: &'a Solver<'a>, candidates: &'a Candidates, toll: f64) -> Self {
+        let steps = solver.problem().inputs.readings.steps();
+        let count = (steps / LEAST_SPAN).clamp(SETTINGS.sample.start, SETTINGS.sample.end).min(steps);
+        let mut path = Self {
+            solver,
+            candidates,
+            toll,
+            sample: (0..count).map(|place| place * (steps - 1) / (count - 1).max(1)).collect(),
+            is_moved: vec![vec![false; steps]; candidates.movables.len()],
+            least_gain: f64::INFINITY,
+        };
+        (0..SETTINGS.most_at_once).take_while(|_| path.add_switchings()).for_each(drop);
+        path
+    }
+
+    /// The cost of some steps with one more switching, which may be of nothing.
+    fn costs(&self, switching: &[usize], steps: &[usize]) -> Vec<f64> {
+        let network = &self.solver.problem().inputs.state.network;
+        let switched = |t: usize| {
+            let of_movable = |(k, movable): (usize, &Movable)| {
+                let model_has_it_moved = *network.branch(movable.branch).position != movable.recorded;
+                self.is_moved[k][t] ^ switching.contains(&k) ^ model_has_it_moved
+            };
+            Some(self.candidates.movables.iter().enumerate().map(of_movable).collect())
+        };
+        let toll = if switching.is_empty() { 0.0 } else { self.toll };
+        costs(self.solver, steps, switched).into_iter().map(|cost| cost + toll).collect()
+    }
+
+    /// The few switchings that could pay, given the cost of each sampled step as it is.
+    fn finalists(&self, as_it_is: &[f64]) -> Vec<&'a [usize]> {
+        let mut places = Vec::from_iter((0..self.sample.len()).filter(|&place| as_it_is[place] > self.toll));
+        let mut probes = spread_over(&places, SETTINGS.probes);
+        places.sort_by(|&a, &b| as_it_is[b].total_cmp(&as_it_is[a]));
+        places.retain(|place| !probes.contains(place));
+        probes.extend(places.into_iter().take(SETTINGS.probes));
+
+        let steps = Vec::from_iter(probes.iter().map(|&place| self.sample[place]));
+        let gain = |switching: &[usize]| -> f64 {
+            probes
+                .iter()
+                .zip(self.costs(switching, &steps))
+                .map(|(&place, cost)| (as_it_is[place] - cost).max(0.0))
+                .sum()
+        };
+        let mut gains = Vec::from_iter(self.candidates.switchings.iter().map(|own| (gain(own), &own[..])));
+        gains.retain(|(gain, _)| *gain > self.toll);
+        gains.sort_by(|a, b| b.0.total_cmp(&a.0));
+        gains.into_iter().take(SETTINGS.finalists).map(|(_, switching)| switching).collect()
+    }
+
+    /// The first step, between two sampled ones, from which the second of two switchings holds.
+    fn date(&self, place: usize, [before, after]: [&[usize]; 2]) -> usize {
+        // The toll may have put the jump a sampled step late or early.
+        let (first, last) =
+            (self.sample[place.saturating_sub(2)], self.sample[(place + 1).min(self.sample.len() - 1)]);
+        let steps = Vec::from_iter(first + 1..last);
+        let untolled = |switching: &[usize]| {
+            let toll = if switching.is_empty() { 0.0 } else { self.toll };
+            self.costs(switching, &steps).into_iter().map(move |cost| cost - toll)
+        };
+
+        let (mut best, mut least, mut total) = (first + 1, 0.0, 0.0);
+        for (&t, (before, after)) in steps.iter().zip(untolled(before).zip(untolled(after))) {
+            total += if (before - after).is_nan() { 0.0 } else { before - after };
+            if total < least {
+                (best, least) = (t + 1, total);
+            }
+        }
+        best
+    }
+
+    /// Adds the best switching at each step, where one pays. Gives whether any did.
+    fn add_switchings(&mut self) -> bool {
+        let as_it_is = self.costs(&[], &self.sample);
+        let (mut states, mut costs) = (vec![&[][..]], vec![as_it_is]);
+        for switching in self.finalists(&costs[0]) {
+            states.push(switching);
+            costs.push(self.costs(switching, &self.sample));
+        }
+        let path = cheapest_path(&costs, SETTINGS.jump);
+
+        let steps = self.solver.problem().inputs.readings.steps();
+        let jumps = Vec::from_iter((1..path.len()).filter(|&place| path[place] != path[place - 1]));
+        let mut dates = vec![0];
+        for &place in &jumps {
+            let date = self.date(place, [states[path[place - 1]], states[path[place]]]);
+            dates.push(date.max(dates[dates.len() - 1]));
+        }
+        dates.push(steps);
+
+        let mut has_added = false;
+        for (&place, span) in [0].iter().chain(&jumps).zip(dates.windows(2)) {
+            let state = path[place];
+            if state == 0 || span[0] == span[1] {
+                continue;
+            }
+            for &movable in states[state] {
+                self.is_moved[movable][span[0]..span[1]].iter_mut().for_each(|is_moved| *is_moved ^= true);
+            }
+
+            let own = (0..path.len()).filter(|&place| path[place] == state);
+            let gain = median(own.map(|place| costs[0][place] - costs[state][place])) + self.toll;
+            (self.least_gain, has_added) = (self.least_gain.min(gain), true);
+        }
+        has_added
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::cheapest_path;
+
+    #[test]
+    fn a_path_jumps_for_a_lasting_gain_and_not_for_a_brief_one() {
+        let as_recorded = vec![0.0, 3.0, 0.0, 0.0, 0.0, 0.0, 3.0, f64::NAN, 3.0, 3.0];
+        let switched = vec![1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, f64::NAN, 1.0, 1.0];
+        assert_eq!(cheapest_path(&[as_recorded, switched], 2.5), [0, 0, 0, 0, 0, 0, 1, 1, 1, 1]);
+    }
+}

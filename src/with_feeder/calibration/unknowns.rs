@@ -1,0 +1,443 @@
+//! The logarithms of the factors that calibration estimates, and how large they are expected to be.
+//!
+//! ```text
+//! a line:          ln R = code's R + length + conductor,     ln X = code's X + length - conductor
+//!                  and its code's wire, which adds to ln R without the mutual resistances
+//! a transformer:   ln R, ln X and ln tap, each its own
+//! a meter:         ln gain of its powers
+//! a bank:          its kvar, which is no logarithm
+//! line charging:   kvar = its share of the whole feeder's + its zone's own, likewise
+//! ```
+//!
+//! Each kind has one spread, which is estimated with them (MacKay's rule). Each unknown follows Student's t with
+//! that spread, so that one gross mistake is neither held back nor taken as the rule.
+
+use std::ops::RangeInclusive;
+
+use rustc_hash::FxHashMap;
+
+use super::doubt::Draw;
+use super::kinds::SIGNIFICANCE;
+use super::layout::Layout;
+use super::shunts::Owner;
+use crate::base::linalg::{quantile, rms};
+use crate::with_feeder::wls::{Assumptions, Inputs};
+
+struct Settings {
+    /// The spread of a code's R and X, and of a transformer's, as a share of that of a length. Tables and
+    /// nameplates are better known than routes.
+    table_share: f64,
+    /// The same for one line's R against its X, which only another conductor changes. That is rare, and left to
+    /// the tails.
+    conductor_share: f64,
+    /// The degrees of freedom of Student's t. With four, one error in a hundred passes five spreads, as codes,
+    /// meters and shunts do through slips in the records.
+    freedom: f64,
+    /// Lengths and transformers are many, and mostly off by a little, so their tails are lighter.
+    freedom_of_sections: f64,
+    /// The stated spread counts as much as this many unknowns that are well determined.
+    stated_weight: f64,
+    /// A factor that reaches the exponential of this, which is a thousand, is held there: so small an impedance is none.
+    largest: f64,
+    /// The logarithm of a factor of two, which no wrong phase gives to a whole line code.
+    gross: f64,
+    /// The change in a logarithm up to which its effect is taken as linear.
+    linear_range: f64,
+    /// One step multiplies a factor by no less than this, since a linear step may overshoot zero.
+    least_factor: f64,
+    /// The spread of a tap that is free, which covers every usual range.
+    free_tap: f64,
+    /// The share of the unknowns that counts as a few.
+    few_share: f64,
+    /// How many times its stated spread a meter's gain may be off. Noise in a power passes for a smaller gain, and
+    /// any error of the model for some gain, so more than an accuracy class allows is a fault of the channel or none.
+    gain_reach: f64,
+}
+
+const SETTINGS: Settings = Settings {
+    table_share: 0.5,
+    conductor_share: 0.05,
+    freedom: 4.0,
+    freedom_of_sections: 12.0,
+    stated_weight: 2.0,
+    largest: 7.0,
+    gross: std::f64::consts::LN_2,
+    linear_range: 0.4,
+    least_factor: 0.2,
+    free_tap: 0.05,
+    few_share: 0.02,
+    gain_reach: 6.0,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Kind {
+    CodeResistance,
+    CodeReactance,
+    CodeWire,
+    Length,
+    Conductor,
+    TransformerResistance,
+    TransformerReactance,
+    Tap,
+    PowerGain,
+    Bank,
+    Charging,
+    FeederCharging,
+}
+
+#[derive(Clone)]
+pub(super) struct Unknown {
+    pub kind: Kind,
+    /// The section, or the first one of its code, or the meter, or the shunt.
+    pub owner: usize,
+    /// The changes that it enters, each with its sign.
+    pub changes: Vec<(usize, f64)>,
+    pub value: f64,
+    /// It stays within these.
+    pub bounds: RangeInclusive<f64>,
+    /// Before any reading: as stated, and as now estimated. With none it stays where it is.
+    stated_variance: f64,
+    pub variance: f64,
+    pub posterior_variance: f64,
+    /// The readings count this many times less in its next step.
+    temperature: f64,
+}
+
+impl Unknown {
+    /// Lets a tap go wherever the readings put it.
+    pub fn set_free(&mut self) {
+        self.variance = SETTINGS.free_tap.powi(2);
+    }
+
+    pub fn hold_at(&mut self, value: f64) {
+        (self.value, self.variance) = (value, 0.0);
+    }
+
+    /// Holds it at no change for good.
+    pub fn keep_as_recorded(&mut self) {
+        self.stated_variance = 0.0;
+        self.hold_at(0.0);
+    }
+
+    /// Puts it where other evidence has it, with a spread that lets it stay there.
+    pub fn start_from(&mut self, value: f64) {
+        (self.value, self.variance) = (value, self.variance.max(value * value));
+    }
+
+    fn is_of_code(&self) -> bool {
+        matches!(self.kind, Kind::CodeResistance | Kind::CodeReactance | Kind::CodeWire)
+    }
+
+    /// The unit in which its step is solved for: its spread, but within the range where its effect is near linear.
+    pub fn step_unit(&self) -> f64 {
+        (self.variance.min(self.stated_variance.max(SETTINGS.linear_range.powi(2))) / self.temperature).sqrt()
+    }
+
+    /// The slope of half its prior's chi-square, in that unit.
+    pub fn prior_slope(&self) -> f64 {
+        self.temperature * self.step_unit() * self.value / self.variance
+    }
+
+    /// The readings are linear in a factor itself, so a step in its logarithm is taken as one in the factor.
+    fn take_step(&mut self, change: f64) {
+        self.value += match self.kind {
+            Kind::Bank | Kind::Charging | Kind::FeederCharging | Kind::Conductor => change,
+            _ => (1.0 + change).max(SETTINGS.least_factor).ln(),
+        };
+    }
+
+    pub fn is_free(&self) -> bool {
+        self.variance > 0.0
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Unknowns {
+    pub all: Vec<Unknown>,
+    /// The first change of each subject, and then their number.
+    pub first_changes: Vec<usize>,
+    /// The variance of each kind, as a share of the stated one.
+    scales: FxHashMap<Kind, f64>,
+    /// The readings count this many times less in every step, since blocks of time disagree by as much.
+    pub dispersion: f64,
+}
+
+impl Unknowns {
+    pub fn new(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layout) -> Self {
+        let mut first_changes = vec![0];
+        for subject in layout.subjects() {
+            first_changes.push(first_changes[first_changes.len() - 1] + subject.changes());
+        }
+
+        let mut all = Vec::new();
+        let mut add = |kind, owner, changes: Vec<(usize, f64)>, spread: f64| {
+            let variance = spread * spread;
+            all.push(Unknown {
+                kind,
+                owner,
+                changes,
+                value: 0.0,
+                bounds: match kind {
+                    Kind::Bank | Kind::Charging | Kind::FeederCharging => layout.shunts[owner].changes(),
+                    Kind::PowerGain => -SETTINGS.gain_reach * spread..=SETTINGS.gain_reach * spread,
+                    _ => -SETTINGS.largest..=SETTINGS.largest,
+                },
+                stated_variance: variance,
+                variance,
+                posterior_variance: variance,
+                temperature: 1.0,
+            });
+        };
+        let (length, table) = (inputs.options.model_error, SETTINGS.table_share * inputs.options.model_error);
+
+        let (mut codes, mut by_code) = (FxHashMap::default(), Vec::<Vec<usize>>::new());
+        for (index, (section, &r)) in layout.sections.iter().zip(&first_changes).enumerate() {
+            let Some(code) = &section.code else {
+                add(Kind::TransformerResistance, index, vec![(r, 1.0)], table);
+                add(Kind::TransformerReactance, index, vec![(r + 1, 1.0)], table);
+                add(Kind::Tap, index, vec![(r + 2, 1.0)], 0.0);
+                continue;
+            };
+            let own = length * section.spread_share;
+            add(Kind::Length, index, vec![(r, 1.0), (r + 1, 1.0)], own);
+            add(Kind::Conductor, index, vec![(r, 1.0), (r + 1, -1.0)], SETTINGS.conductor_share * own);
+
+            let place = *codes.entry(code).or_insert(by_code.len());
+            by_code.resize_with(codes.len(), Vec::new);
+            by_code[place].push(index);
+        }
+
+        for sections in by_code {
+            // Another wire has the same earth return.
+            let coupled = sections.iter().filter(|&&own| layout.sections[own].has_mutual);
+            let of_wire: Vec<_> = coupled
+                .flat_map(|&own| [(first_changes[own], 1.0), (first_changes[own] + 2, -1.0)])
+                .collect();
+            if !of_wire.is_empty() {
+                add(Kind::CodeWire, sections[0], of_wire, SETTINGS.table_share * table);
+            }
+
+            for (part, kind) in [Kind::CodeResistance, Kind::CodeReactance].into_iter().enumerate() {
+                add(
+                    kind,
+                    sections[0],
+                    sections.iter().map(|&own| (first_changes[own] + part, 1.0)).collect(),
+                    table,
+                );
+            }
+        }
+        for (&(meter, _), &change) in layout.power_meters.iter().zip(&first_changes[layout.sections.len()..])
+        {
+            let on_source_bus = assumptions.placements.meters[meter].on_source_bus;
+            let (_, bias) = inputs.options.biases_of(&inputs.meters()[meter], on_source_bus, 1.0);
+            add(Kind::PowerGain, meter, vec![(change, 1.0)], bias);
+        }
+        let first_shunt = layout.sections.len() + layout.power_meters.len();
+        for (index, (shunt, &change)) in layout.shunts.iter().zip(&first_changes[first_shunt..]).enumerate() {
+            let kind = if matches!(shunt.owner, Owner::Bank(_)) { Kind::Bank } else { Kind::Charging };
+            add(kind, index, vec![(change, 1.0)], shunt.spread);
+        }
+
+        // A mistake in how capacitance was recorded is the same factor on every zone.
+        let zones = || layout.shunts.iter().enumerate().filter(|(_, shunt)| shunt.owner == Owner::Charging);
+        if let Some((first, reference)) = zones().next() {
+            let shares =
+                zones().map(|(index, zone)| (first_changes[first_shunt + index], zone.kvar / reference.kvar));
+            add(Kind::FeederCharging, first, shares.collect(), reference.spread);
+        }
+        Self { all, first_changes, scales: FxHashMap::default(), dispersion: 1.0 }
+    }
+
+    /// The amount of each change, given one of each unknown.
+    pub fn to_changes(&self, amounts: impl IntoIterator<Item = f64>) -> Vec<f64> {
+        let mut changes = vec![0.0; self.first_changes[self.first_changes.len() - 1]];
+        for (unknown, amount) in self.all.iter().zip(amounts) {
+            unknown.changes.iter().for_each(|&(change, sign)| changes[change] += sign * amount);
+        }
+        changes
+    }
+
+    /// Every change as estimated.
+    pub fn changes(&self) -> Vec<f64> {
+        self.to_changes(self.all.iter().map(|unknown| unknown.value))
+    }
+
+    /// The same as [`Self::to_changes`], with each unknown in its [unit](Unknown::step_unit).
+    pub fn scaled_to_changes(&self, scaled: &[f64]) -> Vec<f64> {
+        self.to_changes(self.all.iter().zip(scaled).map(|(unknown, scaled)| scaled * unknown.step_unit()))
+    }
+
+    /// The transpose of that: from the slope of each change to that of each unknown in its [unit](Unknown::step_unit).
+    pub fn scaled_slopes(&self, slopes: &[f64]) -> Vec<f64> {
+        let slope = |unknown: &Unknown| {
+            unknown.changes.iter().map(|&(change, sign)| sign * slopes[change]).sum::<f64>()
+        };
+        self.all.iter().map(|unknown| unknown.step_unit() * slope(unknown)).collect()
+    }
+
+    /// Lets the readings count so many times less, so that only what they show most plainly moves.
+    pub fn temper(&mut self, temperature: f64) {
+        self.all.iter_mut().for_each(|unknown| unknown.temperature = temperature);
+    }
+
+    /// Takes a step, and the variances after it, both in the units of a step.
+    pub fn advance(&mut self, step: &[f64], variances: &[f64]) {
+        for ((unknown, step), variance) in
+            self.all.iter_mut().zip(step).zip(variances).filter(|((own, _), _)| own.is_free())
+        {
+            unknown.take_step(step * unknown.step_unit());
+            unknown.posterior_variance = variance * unknown.step_unit().powi(2) * unknown.temperature;
+
+            let within = unknown.value.clamp(*unknown.bounds.start(), *unknown.bounds.end());
+            match unknown.kind {
+                Kind::Charging => {}
+                Kind::Bank | Kind::FeederCharging => unknown.value = within,
+                _ if within != unknown.value => unknown.hold_at(within),
+                _ => {}
+            }
+        }
+
+        // A zone's charging may pass its bound on the way, while the others are still to be found, so it stays free.
+        let changes = self.changes();
+        for zone in self.all.iter_mut().filter(|unknown| unknown.kind == Kind::Charging) {
+            let in_all = changes[zone.changes[0].0];
+            zone.value += in_all.clamp(*zone.bounds.start(), *zone.bounds.end()) - in_all;
+        }
+    }
+
+    /// Each shunt that has changed, as its index in [`Layout::shunts`], with its change.
+    pub fn changed_shunts(&self) -> impl Iterator<Item = (usize, f64)> {
+        let changes = self.changes();
+        self.of_shunts()
+            .map(move |own| (own.owner, changes[own.changes[0].0]))
+            .filter(|&(_, change)| change != 0.0)
+    }
+
+    /// Those of the shunts, whose owners are in [`Layout::shunts`].
+    pub fn of_shunts(&self) -> impl Iterator<Item = &Unknown> {
+        self.all.iter().filter(|unknown| matches!(unknown.kind, Kind::Bank | Kind::Charging))
+    }
+
+    /// The least and the most vars that the shunts which are still free could draw beyond what they do.
+    pub fn var_reach(&self, layout: &Layout) -> [f64; 2] {
+        let reach = |bound: fn(&RangeInclusive<f64>) -> &f64| {
+            let vars = |own: &Unknown| {
+                let shunt = &layout.shunts[own.owner];
+                1e3 * shunt.kvar * (shunt.factor(own.value) - shunt.factor(*bound(&own.bounds)))
+            };
+            self.of_shunts().filter(|own| own.is_free()).map(vars).sum::<f64>()
+        };
+        [reach(RangeInclusive::end).min(0.0), reach(RangeInclusive::start).max(0.0)]
+    }
+
+    /// The change of all zones' charging, with its sigma. Their sum is known far better than each.
+    pub fn charging(&self, draws: &[Draw]) -> (f64, f64) {
+        let zones = || self.of_shunts().filter(|unknown| unknown.kind == Kind::Charging);
+        let total = |changes: &[f64]| zones().map(|zone| changes[zone.changes[0].0]).sum();
+        (total(&self.changes()), rms(draws.iter().map(|draw| total(&draw.changes))))
+    }
+
+    /// A bank is in service or out of it, and the charging is as recorded unless that is surely wrong.
+    pub fn decide_shunts(&mut self, draws: &[Draw]) {
+        let is_sure = |own: &Unknown| own.value.abs() > SIGNIFICANCE * own.posterior_variance.sqrt();
+        let (charging, sigma) = self.charging(draws);
+        let charging_is_wrong = charging.abs() > SIGNIFICANCE * sigma;
+        for unknown in &mut self.all {
+            let out = *unknown.bounds.start();
+            match unknown.kind {
+                Kind::Bank if is_sure(unknown) && unknown.value < out / 2.0 => unknown.hold_at(out),
+                Kind::Charging | Kind::FeederCharging if charging_is_wrong => {}
+                Kind::Bank | Kind::Charging | Kind::FeederCharging => unknown.hold_at(0.0),
+                _ => {}
+            }
+        }
+    }
+
+    /// Cuts a step, in its units, to change no unknown by more than `longest`. A few long parts are cut
+    /// alone. Where many are long, the whole step shrinks, since they may offset each other.
+    pub fn shorten(&self, step: &mut [f64], longest: f64) {
+        let lengths = step.iter().zip(&self.all).map(|(step, unknown)| step.abs() * unknown.step_unit());
+        let share = (longest / 2.0 / quantile(lengths, 1.0 - SETTINGS.few_share)).min(1.0);
+        step.iter_mut().for_each(|step| *step *= share);
+
+        for (step, unknown) in step.iter_mut().zip(&self.all) {
+            *step *= (longest / (step.abs() * unknown.step_unit())).min(1.0);
+        }
+    }
+
+    /// The most that a step, in its units, changes the logarithm of a line code.
+    pub fn longest_step_of_codes(&self, step: &[f64]) -> f64 {
+        let of_codes = self.all.iter().zip(step).filter(|(unknown, _)| unknown.is_of_code());
+        of_codes.map(|(unknown, step)| step.abs() * unknown.step_unit()).fold(0.0, f64::max)
+    }
+
+    /// Forgets all but the taps and the gross errors of codes, since what was fitted to a wrong phase is no good start.
+    /// Gives whether there is such an error.
+    pub fn start_again(&mut self) -> bool {
+        self.scales.clear();
+        self.dispersion = 1.0;
+        let is_kept =
+            |own: &Unknown| own.kind == Kind::Tap || (own.is_of_code() && own.value.abs() > SETTINGS.gross);
+        for unknown in self.all.iter_mut().filter(|unknown| !is_kept(unknown)) {
+            (unknown.value, unknown.variance) = (0.0, unknown.stated_variance);
+
+            // A bank may as well be out as in, until the first step has shown which.
+            if unknown.kind == Kind::Bank && unknown.is_free() {
+                unknown.variance = unknown.bounds.start().powi(2);
+            }
+        }
+        self.all.iter().any(|own| own.is_of_code() && own.value != 0.0)
+    }
+
+    /// Takes back all but the taps and the shunts, which are steady and have proofs of their own. Gives the changes that are taken back.
+    pub fn keep_records(&mut self) -> Vec<f64> {
+        let fitted = self.changes();
+        self.all
+            .iter_mut()
+            .filter(|own| !matches!(own.kind, Kind::Tap | Kind::Bank | Kind::Charging | Kind::FeederCharging))
+            .for_each(|unknown| unknown.hold_at(0.0));
+        fitted.into_iter().zip(self.changes()).map(|(fitted, kept)| fitted - kept).collect()
+    }
+
+    /// The same unknowns as they are before any reading, but for the taps that were found.
+    pub fn as_recorded(&self) -> Self {
+        let mut recorded = self.clone();
+        for unknown in &mut recorded.all {
+            unknown.variance = unknown.stated_variance;
+            unknown.value = if unknown.kind == Kind::Tap { unknown.value } else { 0.0 };
+        }
+        recorded
+    }
+
+    /// Estimates the spreads anew.
+    pub fn reweigh(&mut self) {
+        let is_weighed = |unknown: &&mut Unknown| unknown.stated_variance > 0.0 && unknown.is_free();
+        let mut sums: FxHashMap<Kind, (f64, f64)> = FxHashMap::default();
+        for unknown in self.all.iter_mut().filter(is_weighed) {
+            let (squares, determined) =
+                sums.entry(unknown.kind).or_insert((SETTINGS.stated_weight, SETTINGS.stated_weight));
+            let scale = self.scales.get(&unknown.kind).unwrap_or(&1.0);
+            *squares += scale * unknown.value.powi(2) / unknown.variance;
+            *determined += (1.0 - unknown.posterior_variance / unknown.variance).max(0.0);
+        }
+
+        // Few powers are checked by anything, so their gains never spread less than stated.
+        let bounded = |kind, scale: f64| if kind == Kind::PowerGain { scale.max(1.0) } else { scale };
+        self.scales = sums
+            .into_iter()
+            .map(|(kind, (squares, determined))| (kind, bounded(kind, squares / determined)))
+            .collect();
+
+        for unknown in self.all.iter_mut().filter(is_weighed) {
+            let common = self.scales[&unknown.kind] * unknown.stated_variance;
+            let own = unknown.value.powi(2) + unknown.posterior_variance;
+            let freedom = match unknown.kind {
+                Kind::Length | Kind::TransformerResistance | Kind::TransformerReactance => {
+                    SETTINGS.freedom_of_sections
+                }
+                _ => SETTINGS.freedom,
+            };
+            unknown.variance = (freedom * common + own) / (freedom + 1.0);
+        }
+    }
+}

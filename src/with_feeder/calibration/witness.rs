@@ -1,0 +1,246 @@
+//! What a feeder says about the channels of its meters. It is asked about a copy of a few time steps.
+
+use rayon::prelude::*;
+
+use super::carried::Records;
+use super::search::for_many_steps;
+use super::survey::solve_as_read;
+use super::switching::SwitchLog;
+use super::trial::Trial;
+use crate::base::error::Result;
+use crate::base::linalg::{C, Real2, abs, mean};
+use crate::estimation::RetrieveOptions;
+use crate::exports::Audit;
+use crate::grid::flow::State;
+use crate::readings::faults::channels::{
+    ChannelFault, Expectation, PowerTestimony, Role, Testimony, VoltageTestimony, Witness,
+};
+use crate::readings::faults::gate::{LEAST_SPAN, Weight};
+use crate::readings::faults::spans::{sample_of, spread_over};
+use crate::readings::{CleanReadings, Forecaster};
+use crate::with_feeder::placement::{Placement, Placements};
+use crate::with_feeder::wls::{Assumptions, Inputs, MeasurementKind, Problem, Regulators, Solver, Workspace};
+
+/// The least wrong ratio of a current transformer is a quarter off.
+const LEAST_FACTOR: f64 = 1.25;
+
+/// While the impedances are untested, a smaller factor may be theirs: that of one customer's own service.
+const LEAST_FACTOR_UNTESTED: f64 = 5.0;
+
+/// The steps at which a fault of many meters is tried, and as many again within its dates.
+const TRIED_STEPS: usize = 48;
+
+/// A reading is checked by the others if its residual keeps this share of its noise.
+const LEAST_REDUNDANCY: f64 = 0.01;
+
+/// A power that needs a smaller factor than this has had no weight in the fit.
+const LEAST_BELIEVED: f64 = 0.01;
+
+const NOT_HEARD: C = C::new(f64::NAN, f64::NAN);
+
+#[derive(Clone)]
+pub(crate) struct FeederWitness<'a> {
+    records: Records<'a>,
+    options: &'a RetrieveOptions,
+    expectations: Vec<Expectation>,
+    /// Whether its phases and impedances are known to be right.
+    is_exact: bool,
+}
+
+/// What a feeder expects of a meter that has this place.
+pub(crate) fn expectation(state: &State, placement: &Placement) -> Expectation {
+    let devices = || placement.devices.iter().map(|&index| &state.circuit().devices[index]);
+    let generates =
+        |device: &crate::grid::circuit::Device| device.generates && !device.name.starts_with("storage.");
+    let role = match &placement.flow {
+        Some(flow) if state.circuit().branches[flow.branch].is_source() => Role::Supply,
+        Some(_) => Role::Branch,
+        None if placement.devices.is_empty() => Role::Unknown,
+        None if devices().all(|device| !device.generates && device.power.re > 0.0) => Role::Load,
+        None if devices().all(|device| generates(device) && device.power.re < 0.0) => Role::Generator,
+        None => Role::Unknown,
+    };
+
+    let port = placement.ports.first().filter(|_| !placement.voltage_unused);
+    let rating = (placement.rated_power(state) / 1e3, placement.rated_size(state) / 1e3);
+    Expectation {
+        role,
+        volts: port.map(|port| abs(port.across(&state.voltages))),
+        rating: (!placement.devices.is_empty()).then_some(rating),
+    }
+}
+
+/// What the other readings of one step say about a meter.
+#[derive(Clone, Copy)]
+struct Said {
+    /// As in a [`PowerTestimony`].
+    gradient: C,
+    information: Real2,
+    /// As in a [`VoltageTestimony`].
+    residual: f64,
+    noise: f64,
+}
+
+fn said_at<'a>(solver: &Solver<'a>, solved: &Workspace<'a>, t: usize) -> Vec<Said> {
+    let (problem, trims) = (solver.problem(), &solver.assumptions().trims);
+    let nothing =
+        Said { gradient: NOT_HEARD, information: Real2::default(), residual: f64::NAN, noise: f64::NAN };
+    let mut said = vec![nothing; trims.len()];
+    let per_kva = |meter: usize| 1e3 * trims[meter].power;
+
+    for group in &problem.groups {
+        let Some(meter) = group.meter.filter(|&meter| !problem.inputs.meters()[meter].power(t).re.is_nan())
+        else {
+            continue;
+        };
+        let evidence = solver.power_evidence(group, solved);
+        said[meter].gradient = evidence.gradient * per_kva(meter);
+        said[meter].information = evidence.information * per_kva(meter).powi(2);
+    }
+
+    let measurements = problem.measurements.iter().zip(&solved.snapshot.measurements).enumerate();
+    for (index, (measurement, measured)) in measurements.filter(|(_, (_, measured))| measured.used) {
+        let (own, residual) = (&mut said[measurement.meter], solver.residual(index, solved));
+        let redundancy = 1.0 - solver.fitted_variance(measurement, solved) / measured.variance;
+        match measurement.kind {
+            MeasurementKind::Magnitude(_) if redundancy > LEAST_REDUNDANCY => {
+                own.residual = residual / redundancy / measured.value;
+                own.noise = (measured.variance / redundancy).sqrt() / measured.value;
+            }
+            MeasurementKind::Magnitude(_) => {}
+            MeasurementKind::Flow { along, .. } => {
+                let part = C::new(along.re.abs(), along.im.abs()) * per_kva(measurement.meter);
+                let so_far = if own.gradient.is_nan() { C::ZERO } else { own.gradient };
+                own.gradient = so_far + part * (residual / measured.variance);
+                own.information += Real2::outer(part, part) * (redundancy / measured.variance);
+            }
+        }
+    }
+    said
+}
+
+/// From what is said of each meter at each of some steps.
+fn testimony(steps: Vec<usize>, said: &[Vec<Said>], meters: usize) -> Testimony {
+    let of_meter = |meter: usize| {
+        let own = || said.iter().map(move |step| step[meter]);
+        let heard = own().filter(|said| !said.gradient.is_nan()).count() as f64;
+        let information = own().fold(Real2::default(), |sum, said| sum + said.information) * heard.recip();
+        let noise = mean(own().map(|said| said.noise));
+
+        let power = PowerTestimony::new(own().map(|said| said.gradient).collect(), information);
+        let voltage = VoltageTestimony { residuals: own().map(|said| said.residual).collect(), noise };
+        (power, noise.is_normal().then_some(voltage))
+    };
+    let (powers, voltages) = (0..meters).into_par_iter().map(of_meter).unzip();
+    Testimony { steps, powers, voltages }
+}
+
+impl<'a> FeederWitness<'a> {
+    pub fn new(records: Records<'a>, readings: &CleanReadings, options: &'a RetrieveOptions) -> Result<Self> {
+        let placements = Placements::new(records.state, readings.meters(), &mut Audit::default())?;
+        let expectations =
+            placements.meters.iter().map(|placement| expectation(records.state, placement)).collect();
+        Ok(Self { records, options, expectations, is_exact: false })
+    }
+
+    /// The same meters on other records, or on the same ones once they are tested.
+    pub(super) fn with(&self, records: Records<'a>, is_exact: bool) -> Self {
+        // Lines that carry load only while something is switched are not tested.
+        let is_switched =
+            records.carried.is_some_and(|own| own.switches.iter().any(|log| log.reroutes(records.state)));
+        Self { records, is_exact: is_exact && !is_switched, ..self.clone() }
+    }
+
+    /// Hands `work` all that solves these readings. Each meter is taken as read, but for the errors of a sound one.
+    fn on<R>(&self, readings: &CleanReadings, work: impl FnOnce(Inputs<'_>, &Assumptions) -> R) -> Option<R> {
+        let forecaster = Forecaster::new(readings);
+        let inputs =
+            Inputs { state: self.records.state, readings, forecaster: &forecaster, options: self.options };
+        let mut assumptions =
+            for_many_steps(inputs, &self.records.assumptions(inputs, &mut Audit::default()).ok()?);
+        for trim in &mut assumptions.trims {
+            trim.voltage = 1.0;
+            trim.power = if trim.power.ln().abs() < LEAST_FACTOR.ln() { trim.power } else { 1.0 };
+        }
+        Some(work(inputs, &assumptions))
+    }
+}
+
+impl Witness for FeederWitness<'_> {
+    fn expectation(&self, meter: usize) -> Expectation {
+        self.expectations[meter]
+    }
+
+    fn least_factor(&self) -> f64 {
+        if self.is_exact { LEAST_FACTOR } else { LEAST_FACTOR_UNTESTED }
+    }
+
+    fn is_exact(&self) -> bool {
+        self.is_exact
+    }
+
+    fn switchings(&self, readings: &CleanReadings) -> Vec<usize> {
+        let logs = self
+            .records
+            .carried
+            .iter()
+            .flat_map(|own| &own.switches)
+            .filter(|log| log.reroutes(self.records.state));
+        let of_log = |log: &SwitchLog| {
+            let is_moved = log.over(readings.timeline()).is_moved;
+            (1..is_moved.len()).filter(move |&t| is_moved[t] != is_moved[t - 1])
+        };
+        logs.flat_map(of_log).collect()
+    }
+
+    fn testify(&self, readings: &CleanReadings, steps: &[usize]) -> Testimony {
+        let hear = |inputs: Inputs<'_>, assumptions: &Assumptions| {
+            let problem = Problem::new(inputs, assumptions, Regulators::AsAssumed).ok()?;
+            let solver = Solver::new(&problem, assumptions);
+            let solved = steps.par_iter().enumerate().with_min_len(LEAST_SPAN).map_init(
+                || solver.workspace(),
+                |workspace, (t, &step)| {
+                    solve_as_read(&solver, t, workspace).then(|| (step, said_at(&solver, workspace, t)))
+                },
+            );
+            let (steps, said): (Vec<usize>, Vec<Vec<Said>>) = solved.flatten().unzip();
+            Some(testimony(steps, &said, inputs.meters().len()))
+        };
+        self.on(&readings.excerpt(steps), hear).flatten().unwrap_or_default()
+    }
+
+    fn weigh(&self, readings: &CleanReadings, faults: &[ChannelFault]) -> Vec<Weight> {
+        let mut steps = sample_of(readings.steps(), TRIED_STEPS);
+        for fault in faults {
+            steps.extend(spread_over(&Vec::from_iter(fault.steps.clone()), TRIED_STEPS));
+        }
+        steps.sort_unstable();
+        steps.dedup();
+
+        let (excerpt, all) = (readings.excerpt(&steps), Vec::from_iter(0..steps.len()));
+        let trial = |readings: &CleanReadings| {
+            self.on(readings, |inputs, assumptions| Trial::new(inputs, assumptions, &all))
+        };
+        let as_read = trial(&excerpt);
+
+        // Steady offsets may be taps, and swings may be too small to tell. So both must speak for it.
+        let weigh = |fault: &ChannelFault| {
+            let (before, after) = (as_read.as_ref()?, trial(&fault.applied_to_excerpt(&excerpt, &steps))?);
+            let whole = Weight::of_costs(&before.whole, &after.whole);
+            let varying = if steps.len() < LEAST_SPAN {
+                whole
+            } else {
+                Weight::of_costs(&before.varying, &after.varying)
+            };
+
+            // A reading in watts is so wide that it ties nothing down, and then the others swing as they please.
+            if fault.factor.is_some_and(|factor| factor.abs() < LEAST_BELIEVED)
+                && whole.gain + varying.gain > 0.0
+            {
+                return Some(whole);
+            }
+            Some(Weight { log_odds: whole.log_odds.min(varying.log_odds), gain: whole.gain + varying.gain })
+        };
+        faults.iter().map(|fault| weigh(fault).unwrap_or_default()).collect()
+    }
+}

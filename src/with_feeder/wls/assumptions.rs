@@ -1,0 +1,108 @@
+//! What is given, and what is assumed about it: first as the user stated it, then as the readings correct it.
+
+use super::{Sampling, Switch};
+use crate::base::error::Result;
+use crate::estimation::RetrieveOptions;
+use crate::exports::{Audit, Meter, Tally};
+use crate::grid::flow::State;
+use crate::readings::{CleanReadings, Forecaster};
+use crate::with_feeder::placement::{Placements, TapChanger, tap_changers};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Inputs<'a> {
+    /// The feeder, solved as its script has it.
+    pub state: &'a State,
+    pub readings: &'a CleanReadings,
+    pub forecaster: &'a Forecaster<'a>,
+    pub options: &'a RetrieveOptions,
+}
+
+impl<'a> Inputs<'a> {
+    pub fn meters(&self) -> &'a [Meter] {
+        self.readings.meters()
+    }
+}
+
+/// What calibration finds for a meter that is sound: small factors on its readings, and on its stated noise.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Trim {
+    pub voltage: f64,
+    pub power: f64,
+    pub voltage_noise: f64,
+    pub power_noise: f64,
+}
+
+impl Trim {
+    pub const NONE: Self = Self { voltage: 1.0, power: 1.0, voltage_noise: 1.0, power_noise: 1.0 };
+}
+
+#[derive(Clone)]
+pub(crate) struct Assumptions {
+    pub placements: Placements,
+    /// One for each meter.
+    pub trims: Vec<Trim>,
+    pub taps: Vec<TapChanger>,
+    pub switches: Vec<Switch>,
+    /// None where the voltages are means over the interval, or of the same instant as the powers.
+    pub sampling: Option<Sampling>,
+    /// For each meter: the step to which its volts are rounded, or zero.
+    pub resolutions: Vec<f64>,
+    /// How many times their stated noise the readings scatter.
+    pub noise_factor: f64,
+    /// The share of the usual lasting errors that the meters have, where the user states none.
+    pub bias_share: f64,
+    /// Whether the source has a negative sequence of its own to estimate.
+    pub unbalanced_source: bool,
+    /// Nodes whose voltages are wanted, besides those of the meters.
+    pub kept_nodes: Vec<usize>,
+    /// For sums over time: powers weigh alike at every step, and the error of a load that has no meter counts as
+    /// lasting for so many steps.
+    pub steady_weights: Option<f64>,
+}
+
+/// So many of a meter's readings show how it rounds.
+const READINGS_FOR_RESOLUTION: usize = 64;
+
+/// No meter rounds to a larger share of its volts. Readings that jump by more are of something else, such as a tap.
+const COARSEST_RESOLUTION: f64 = 0.01;
+
+/// The least distance between two of some volts, if most of them are repeats; or else zero.
+fn resolution(volts: &[f64]) -> f64 {
+    let sample = volts.iter().step_by(1 + volts.len() / READINGS_FOR_RESOLUTION);
+    let mut sorted = Vec::from_iter(sample.copied().filter(|volts| *volts > 0.0));
+    sorted.sort_by(f64::total_cmp);
+
+    let gaps = Vec::from_iter(sorted.windows(2).map(|pair| pair[1] - pair[0]).filter(|gap| *gap > 0.0));
+    let least = gaps.iter().copied().fold(f64::INFINITY, f64::min);
+    let is_rounded = 2 * gaps.len() < sorted.len() && least <= COARSEST_RESOLUTION * sorted[sorted.len() / 2];
+    if is_rounded { least } else { 0.0 }
+}
+
+impl Assumptions {
+    /// As the user stated them.
+    pub fn stated(inputs: Inputs<'_>, audit: &mut Audit) -> Result<Self> {
+        let placements = Placements::new(inputs.state, inputs.meters(), audit)?;
+        audit.count(Tally::UnmeteredDevices, placements.unmetered.len());
+        let taps =
+            tap_changers(inputs.state, &placements, &inputs.options.taps, inputs.readings.timeline(), audit)?;
+
+        Ok(Self {
+            placements,
+            trims: vec![Trim::NONE; inputs.meters().len()],
+            taps,
+            switches: Vec::new(),
+            sampling: None,
+            resolutions: inputs.meters().iter().map(|meter| resolution(&meter.volts)).collect(),
+            noise_factor: 1.0,
+            bias_share: 0.0,
+            unbalanced_source: false,
+            kept_nodes: Vec::new(),
+            steady_weights: None,
+        })
+    }
+
+    /// Whether some regulator or switched bank is held where its log or the script's solution puts it.
+    pub fn holds_controls(&self) -> bool {
+        self.taps.iter().any(|tap| !tap.estimated || !tap.log.is_empty())
+    }
+}

@@ -1,0 +1,365 @@
+//! One time step's readings as measurements and pseudo-measurements, in volts and VA.
+
+use std::cell::LazyCell;
+
+use super::problem::{InjectionGroup, Measurement, MeasurementKind};
+use super::{Assumptions, Problem, Swing};
+use crate::base::linalg::{C, Real2, abs, mean, median};
+use crate::exports::Meter;
+use crate::readings::{Forecast, USUAL_KVAR_PER_KW};
+
+/// How uncertain the things are that the user states no accuracy for. All are relative standard deviations
+/// unless they say otherwise.
+struct Settings {
+    /// Of a load that has no meter. Two sigma then reach from nothing to twice what the script suggests.
+    unmetered_spread: f64,
+    /// The least share of its rating that such a load is sized at, since it need not idle when the others do.
+    least_unmetered_size: f64,
+    /// A meter's load that cannot be forecast is sized at this many times its usual one, or more.
+    unforecast_size: f64,
+    /// A meter counts in the level of load up to this many times its rating, so that a gross error weighs little.
+    most_level: f64,
+    /// Of one phase about a third of a total, for a load. A three-phase customer's circuits are one-phase.
+    load_unbalance: f64,
+    /// The same for a generator, which is one three-phase machine or inverter.
+    generator_unbalance: f64,
+    /// Of one voltage that stands for three. Meters give the mean, the first phase or the positive sequence,
+    /// which differ by about this much at usual unbalance.
+    mean_voltage_noise: f64,
+    /// Under this share of its usual load a meter's error no longer shrinks, as accuracy classes hold from 5 % up.
+    light_load: f64,
+    /// VA that no meter resolves, so that a reading of zero still has a variance.
+    resolution: f64,
+    /// A script's kvar per kW beyond this is no customer's, and is not used to fill in kvar.
+    most_kvar_per_kw: f64,
+    /// About this many steps give the usual level of load.
+    steps_for_level: usize,
+}
+
+const SETTINGS: Settings = Settings {
+    unmetered_spread: 0.5,
+    least_unmetered_size: 0.1,
+    unforecast_size: 2.0,
+    most_level: 3.0,
+    load_unbalance: 0.3,
+    generator_unbalance: 0.03,
+    mean_voltage_noise: 2e-3,
+    light_load: 0.05,
+    resolution: 1e-3,
+    most_kvar_per_kw: 3.0,
+    steps_for_level: 50,
+};
+
+/// The value of a [`Measurement`].
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Measured {
+    /// NaN if there is none.
+    pub value: f64,
+    pub variance: f64,
+    pub used: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Origin {
+    Meter,
+    Forecast,
+    /// Little more than its size is known.
+    WidePrior,
+}
+
+/// The total power of an [`InjectionGroup`], before the voltages have had their say.
+#[derive(Clone, Copy)]
+pub(crate) struct PseudoMeasurement {
+    pub mean: C,
+    pub origin: Origin,
+    covariance: Real2,
+    /// The variance of each injection about its even share.
+    share_variance: f64,
+}
+
+impl PseudoMeasurement {
+    pub fn new(group: &InjectionGroup, mean: C, covariance: Real2, origin: Origin) -> Self {
+        let unbalance = if group.generates { SETTINGS.generator_unbalance } else { SETTINGS.load_unbalance };
+        let mean_square = mean.norm_sqr() + covariance.0[0][0];
+        let share_variance = (unbalance / group.injections.len() as f64).powi(2) * mean_square;
+        Self { mean, origin, covariance, share_variance }
+    }
+
+    /// The standard deviation of its kW and of its kvar, taken as alike.
+    pub fn spread(&self) -> f64 {
+        (0.5 * (self.covariance.0[0][0] + self.covariance.0[1][1])).sqrt()
+    }
+
+    /// The same for the instant at which the voltages are sampled.
+    pub fn swung(self, swing: Swing) -> Self {
+        Self { mean: self.mean + swing.mean, covariance: self.covariance + swing.covariance(), ..self }
+    }
+
+    /// Two independent errors that make up that of its total, and the standard deviation of an uneven share.
+    pub(super) fn roots(&self) -> ([C; 2], f64) {
+        let [[of_kw, mixed], [_, of_kvar]] = self.covariance.0;
+        let with_kw = if of_kw > 0.0 { mixed / of_kw.sqrt() } else { 0.0 };
+        let alone = (of_kvar - with_kw * with_kw).max(0.0).sqrt();
+        ([C::new(of_kw.sqrt(), with_kw), C::new(0.0, alone)], self.share_variance.sqrt())
+    }
+
+    /// The same with the variance of its total times a factor.
+    pub fn widened(self, factor: f64) -> Self {
+        Self { covariance: self.covariance * factor, ..self }
+    }
+
+    /// The covariance between two of `count` injections, or of one with itself. Shares that are uneven still add up.
+    #[inline(always)]
+    pub(super) fn covariance_between(&self, count: usize, same: bool) -> Real2 {
+        if count == 1 {
+            return self.covariance;
+        }
+        let share = (count as f64).recip();
+        self.covariance * (share * share)
+            + Real2::IDENTITY * (self.share_variance * (f64::from(same) - share))
+    }
+}
+
+/// The numbers of one time step, in the order of the problem's measurements, groups and assumed taps.
+#[derive(Clone, Default)]
+pub(crate) struct Snapshot {
+    pub measurements: Vec<Measured>,
+    pub pseudo_measurements: Vec<PseudoMeasurement>,
+    /// One for each group; empty unless the voltages are samples.
+    pub swings: Vec<Swing>,
+    /// Whether each assumed switch is in its other position.
+    pub switched: Vec<bool>,
+    pub taps: Vec<f64>,
+    /// Whether a log gives each of those.
+    pub logged: Vec<bool>,
+    /// How many meters' powers are missing, and were filled in.
+    pub filled: usize,
+}
+
+/// A meter's relative standard deviations.
+struct Accuracy {
+    voltage: f64,
+    power: f64,
+}
+
+/// The readings as the assumptions correct and weigh them.
+pub(crate) struct Observations<'a> {
+    pub problem: &'a Problem<'a>,
+    pub assumptions: &'a Assumptions,
+    accuracies: Vec<Accuracy>,
+    /// With steady weights: the level of load that sizes the unmetered ones.
+    pub(super) steady_level: f64,
+    /// With steady weights: each meter's mean [swinging size](Self::swinging_size).
+    pub(super) mean_sizes: Vec<f64>,
+    /// How many times its rating the usual metered load draws, or one. A script's loads may be mere tokens.
+    token_factor: f64,
+}
+
+impl<'a> Observations<'a> {
+    pub(super) fn new(problem: &'a Problem<'a>, assumptions: &'a Assumptions) -> Self {
+        let options = problem.inputs.options;
+        let accuracy = |(index, meter): (usize, &Meter)| {
+            let placement = &assumptions.placements.meters[index];
+            let mut voltage = options.voltage_noise_of(meter, placement.on_source_bus);
+            if placement.ports.len() > 1 {
+                voltage = voltage.max(SETTINGS.mean_voltage_noise);
+            }
+            let power = options.power_noise_of(meter);
+
+            // Within one time step, a lasting error is as unknown as the noise.
+            let (voltage_bias, power_bias) =
+                options.biases_of(meter, placement.on_source_bus, assumptions.bias_share);
+            let trim = assumptions.trims[index];
+            Accuracy {
+                voltage: (voltage * trim.voltage_noise).hypot(voltage_bias) * assumptions.noise_factor,
+                power: (power * trim.power_noise).hypot(power_bias) * assumptions.noise_factor,
+            }
+        };
+
+        let accuracies = problem.inputs.meters().iter().enumerate().map(accuracy).collect();
+        let metered = problem.groups.iter().filter(|group| !group.generates && group.rated.re > 0.0);
+        let over_rating = |group: &InjectionGroup| {
+            Some(1e3 * problem.inputs.forecaster.usual_kva(group.meter?) / abs(group.rated))
+        };
+        let token_factor = median(metered.filter_map(over_rating)).max(1.0);
+
+        let mut observations = Self {
+            problem,
+            assumptions,
+            accuracies,
+            steady_level: f64::NAN,
+            mean_sizes: Vec::new(),
+            token_factor,
+        };
+        if assumptions.steady_weights.is_some() {
+            let steps = problem.inputs.readings.steps();
+            let sample = (0..steps).step_by(1 + steps / SETTINGS.steps_for_level);
+            observations.steady_level = mean(sample.clone().map(|t| observations.load_level(t)));
+
+            let mean_size = |meter: usize| {
+                let usual = observations.usual_size(meter);
+                mean(sample.clone().map(|t| abs(observations.power(meter, t)).max(usual)))
+            };
+            observations.mean_sizes = (0..assumptions.trims.len()).map(mean_size).collect();
+        }
+        observations
+    }
+
+    /// VA for each kVA that a meter reads.
+    fn scale(&self, meter: usize) -> f64 {
+        1e3 * self.assumptions.trims[meter].power
+    }
+
+    pub fn power(&self, meter: usize, t: usize) -> C {
+        self.problem.inputs.meters()[meter].power(t) * self.scale(meter)
+    }
+
+    /// A meter's usual VA.
+    pub fn usual_size(&self, meter: usize) -> f64 {
+        self.problem.inputs.forecaster.usual_kva(meter) * self.scale(meter)
+    }
+
+    fn power_variance(&self, meter: usize, power: C) -> f64 {
+        let power =
+            if self.assumptions.steady_weights.is_some() { self.usual_size(meter).into() } else { power };
+        let least_size = (SETTINGS.light_load * self.usual_size(meter)).max(SETTINGS.resolution);
+        self.accuracies[meter].power.powi(2) * power.norm_sqr().max(least_size.powi(2))
+    }
+
+    /// The metered loads' power as a share of the script's.
+    pub fn load_level(&self, t: usize) -> f64 {
+        let (mut read, mut rated) = (0.0, 0.0);
+        for group in self.problem.groups.iter().filter(|group| !group.generates && group.rated.re > 0.0) {
+            if let Some(watts) =
+                group.meter.map(|meter| self.power(meter, t).re).filter(|watts| !watts.is_nan())
+            {
+                read += watts.clamp(0.0, SETTINGS.most_level * self.token_factor * group.rated.re);
+                rated += group.rated.re;
+            }
+        }
+        if rated > 0.0 { read / rated } else { 1.0 }
+    }
+
+    /// A wide prior about the script's power, with loads at `level` times that.
+    pub fn wide_prior(&self, group: &InjectionGroup, level: f64) -> PseudoMeasurement {
+        let at = |level: f64| group.rated * if group.generates { 1.0 } else { level };
+        let (sizing_level, lasting_steps) =
+            self.assumptions.steady_weights.map_or((level, 1.0), |steps| (self.steady_level, steps));
+
+        let by_meter = group.meter.map_or(0.0, |meter| SETTINGS.unforecast_size * self.usual_size(meter));
+        let size = abs(at(sizing_level))
+            .max(SETTINGS.least_unmetered_size * abs(group.rated))
+            .max(by_meter)
+            .max(group.capacity);
+        let covariance = Real2::IDENTITY * (lasting_steps * (SETTINGS.unmetered_spread * size).powi(2));
+        PseudoMeasurement::new(group, at(level), covariance, Origin::WidePrior)
+    }
+
+    /// From a meter's reading in VA.
+    pub fn as_read(&self, group: &InjectionGroup, meter: usize, read: C) -> PseudoMeasurement {
+        PseudoMeasurement::new(group, read, Real2::IDENTITY * self.power_variance(meter, read), Origin::Meter)
+    }
+
+    /// From a forecast in the meter's own kVA.
+    pub fn forecast(&self, group: &InjectionGroup, meter: usize, forecast: Forecast) -> PseudoMeasurement {
+        let scale = self.scale(meter);
+        PseudoMeasurement::new(
+            group,
+            forecast.power * scale,
+            forecast.covariance * scale.powi(2),
+            Origin::Forecast,
+        )
+    }
+
+    /// For a meter that lacks kW, kvar or both at a step.
+    fn fill_gap(&self, group: &InjectionGroup, meter: usize, t: usize, level: f64) -> PseudoMeasurement {
+        let inputs = self.problem.inputs;
+        if let Some(forecast) = inputs.forecaster.at(meter, t, inputs.meters()[meter].power(t).re) {
+            return self.forecast(group, meter, forecast);
+        }
+        let watts = self.power(meter, t).re;
+        if watts.is_nan() {
+            return self.wide_prior(group, level);
+        }
+
+        let scripted = group.rated.im / group.rated.re;
+        let kvar_per_kw =
+            if scripted.abs() < SETTINGS.most_kvar_per_kw { scripted } else { USUAL_KVAR_PER_KW };
+        let covariance = Real2([
+            [self.power_variance(meter, watts.into()), 0.0],
+            [0.0, (USUAL_KVAR_PER_KW * watts).powi(2)],
+        ]);
+        PseudoMeasurement::new(group, C::new(1.0, kvar_per_kw) * watts, covariance, Origin::Forecast)
+    }
+
+    /// The variance of a voltage of so many volts, or of a flow at its usual size.
+    pub fn variance_at(&self, measurement: &Measurement, volts: f64) -> f64 {
+        let meter = measurement.meter;
+        match measurement.kind {
+            // Rounding errors are spread evenly over one step.
+            MeasurementKind::Magnitude(_) if volts > 0.0 => {
+                (volts * self.accuracies[meter].voltage).powi(2)
+                    + self.assumptions.resolutions[meter].powi(2) / 12.0
+            }
+            MeasurementKind::Magnitude(_) => 0.0,
+            MeasurementKind::Flow { .. } => self.power_variance(meter, self.usual_size(meter).into()),
+        }
+    }
+
+    fn measured(&self, measurement: &Measurement, t: usize) -> Measured {
+        let index = measurement.meter;
+        let meter = &self.problem.inputs.meters()[index];
+        let (value, variance) = match measurement.kind {
+            MeasurementKind::Magnitude(_) => {
+                let volts = meter.volts(t) * self.assumptions.trims[index].voltage;
+                (volts, self.variance_at(measurement, volts))
+            }
+            MeasurementKind::Flow { along, .. } => {
+                let power = self.power(index, t);
+                let variance = self.power_variance(index, meter.power_or_zero(t) * self.scale(index));
+                (if along.im == 0.0 { power.re } else { power.im }, variance)
+            }
+        };
+        Measured { value, variance, used: !value.is_nan() && variance > 0.0 }
+    }
+
+    /// Fills `snapshot` for a time step; gives whether that has any reading at all.
+    pub fn gather(&self, t: usize, snapshot: &mut Snapshot) -> bool {
+        snapshot.measurements.clear();
+        snapshot.measurements.extend(self.problem.measurements.iter().map(|own| self.measured(own, t)));
+        snapshot.taps.clear();
+        snapshot.taps.extend(self.assumptions.taps.iter().map(|tap| tap.steps_at(t)));
+        snapshot.switched.clear();
+        snapshot.switched.extend(self.assumptions.switches.iter().map(|switch| switch.is_moved[t]));
+        snapshot.logged.clear();
+        snapshot.logged.extend(self.assumptions.taps.iter().map(|tap| tap.logged_at(t).is_some()));
+
+        let level = LazyCell::new(|| self.load_level(t));
+        let mut draws_power = false;
+        snapshot.filled = 0;
+        snapshot.pseudo_measurements.clear();
+        for group in &self.problem.groups {
+            let pseudo = match group.meter.map(|meter| (meter, self.power(meter, t))) {
+                None => self.wide_prior(group, *level),
+                Some((meter, read)) if read.is_nan() => {
+                    snapshot.filled += 1;
+                    self.fill_gap(group, meter, t, *level)
+                }
+                Some((meter, read)) => {
+                    draws_power |= read.norm_sqr() > 0.0;
+                    self.as_read(group, meter, read)
+                }
+            };
+            snapshot.pseudo_measurements.push(pseudo);
+        }
+
+        snapshot.swings.clear();
+        if let Some(sampling) = self.assumptions.sampling {
+            let groups = self.problem.groups.iter().zip(&snapshot.pseudo_measurements);
+            snapshot.swings.extend(groups.map(|(group, pseudo)| self.swing(sampling, group, pseudo, t)));
+        }
+
+        // Zero power everywhere with no voltage anywhere is an outage.
+        draws_power || snapshot.measurements.iter().any(|measured| measured.used)
+    }
+}

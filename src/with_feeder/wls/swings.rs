@@ -1,0 +1,210 @@
+//! Voltages that are samples of one instant, beside powers that are means over the interval.
+//!
+//! At that instant each load draws its mean `s` and a *swing* `δs`. The swings move the voltages by `δU`:
+//!
+//! ```text
+//! A δU + B δs = 0,        a voltmeter reads |U + δU|
+//! ```
+//!
+//! So each node gets a second unknown, its *twin*, and the swings are pseudo-measurements on the twins as the powers are
+//! on the nodes. The result stays `U`, the mean over the interval. The notation is that of the [parent module](super).
+
+use super::linearize::Linearization;
+use super::solver::{Iterate, Stacked};
+use super::{InjectionGroup, Observations, PowerEvidence, Problem, PseudoMeasurement, Solver, Workspace};
+use crate::base::linalg::{BlockLdl, C, Elimination, Quarter, Real2, Sparse, ZERO, abs};
+
+/// The swing of kvar as a share of that of kW, as for appliances with a power factor of 0.95.
+const KVAR_SHARE: f64 = 0.3;
+
+/// How the loads swing within an interval.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Sampling {
+    /// The variance of a load's swing over its size. Appliances switch apart, so it is about the size of one.
+    pub watts: f64,
+    /// A sample at the interval's end lies this share of the way to the next interval's mean. It is negative for one at
+    /// the start, which leans to the interval before.
+    pub lean: f64,
+    /// The length of an interval.
+    pub seconds: f64,
+}
+
+/// What is expected of one group's swing at one step, in VA.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Swing {
+    pub mean: C,
+    /// Of its watts.
+    pub variance: f64,
+}
+
+impl Swing {
+    pub(super) fn covariance(&self) -> Real2 {
+        Real2([[self.variance, 0.0], [0.0, self.variance * KVAR_SHARE * KVAR_SHARE]])
+    }
+
+    /// The standard deviations of the watts and the vars of each of so many injections, which swing apart.
+    pub fn spread_of_each(&self, count: usize) -> C {
+        C::new(1.0, KVAR_SHARE) * (self.variance / count as f64).sqrt()
+    }
+}
+
+impl Observations<'_> {
+    /// The VA that a group's swing grows with. A meter that idles may still have an appliance start.
+    pub fn swinging_size(&self, group: &InjectionGroup, pseudo: &PseudoMeasurement) -> f64 {
+        let steady = self.assumptions.steady_weights.is_some();
+        match group.meter {
+            Some(meter) if steady => self.mean_sizes[meter],
+            Some(meter) => abs(pseudo.mean).max(self.usual_size(meter)),
+            None if steady => abs(self.wide_prior(group, self.steady_level).mean),
+            None => abs(pseudo.mean),
+        }
+    }
+
+    /// How many VA more a group's meter reads in the interval after step `t`, or before it; zero if that is not known.
+    pub fn ramp(&self, group: &InjectionGroup, t: usize, is_after: bool, seconds: f64) -> C {
+        let timeline = self.problem.inputs.readings.timeline();
+        let other = if is_after { t + 1 } else { t.wrapping_sub(1) };
+        let Some(meter) = group.meter.filter(|_| timeline.are_successive(t, other, seconds)) else {
+            return ZERO;
+        };
+
+        let known = |part: f64| if part.is_nan() { 0.0 } else { part };
+        let ramp = self.power(meter, other) - self.power(meter, t);
+        C::new(known(ramp.re), known(ramp.im))
+    }
+
+    pub fn swing(
+        &self,
+        sampling: Sampling,
+        group: &InjectionGroup,
+        pseudo: &PseudoMeasurement,
+        t: usize,
+    ) -> Swing {
+        Swing {
+            mean: self.ramp(group, t, sampling.lean > 0.0, sampling.seconds) * sampling.lean.abs(),
+            variance: sampling.watts * self.swinging_size(group, pseudo),
+        }
+    }
+}
+
+/// Eliminates each twin right after its node, so that the factors stay as sparse as the feeder. In the `plain` pattern
+/// the twins stand alone, from the `first` on.
+pub(super) fn with_twins(
+    plain: &Sparse<f64>,
+    elimination: &Elimination,
+    first: usize,
+    nodes: usize,
+) -> crate::base::error::Result<Elimination> {
+    let mut entries = Vec::from_iter(plain.entries());
+    for (i, k, _) in plain.entries().filter(|&(i, k, _)| i < nodes && k < nodes) {
+        entries.extend([(first + i, first + k, 0.0), (first + i, k, 0.0), (i, first + k, 0.0)]);
+    }
+
+    let others = elimination.order.iter().filter(|unknown| !(first..first + nodes).contains(unknown));
+    let order = others.flat_map(|&unknown| [Some(unknown), (unknown < nodes).then_some(first + unknown)]);
+    Elimination::ordered(&Sparse::from_entries(plain.order(), &entries), order.flatten().collect())
+}
+
+/// `d(conj(s / U)) / dU` of each injection, with its index.
+fn load_slopes<'a>(
+    problem: &'a Problem<'_>,
+    at: &'a [PseudoMeasurement],
+    current_per_power: &'a [C],
+) -> impl Iterator<Item = (usize, Real2)> {
+    problem.groups.iter().zip(at).flat_map(move |(group, pseudo)| {
+        let power = pseudo.mean / group.injections.len() as f64;
+        let slope = move |own: usize| Real2::times_conjugate(-power.conj() * current_per_power[own].powi(2));
+        group.injections.clone().map(move |own| (own, slope(own)))
+    })
+}
+
+impl Linearization<'_> {
+    /// Adds the loads' part of `A` among the twins, and `-BDB'`, where `D` is the covariance of the swings.
+    pub(super) fn add_swings(&mut self, problem: &Problem<'_>) {
+        let Some(first) = problem.first_twin else { return };
+        let matrix: &mut BlockLdl<'_> = &mut self.matrix;
+        for (index, slope) in load_slopes(problem, &self.pseudo_measurements, &self.current_per_power) {
+            let own = problem.injections[index];
+            own.path
+                .each_pair(own.sense, |i, k, sign| matrix.add_constraint(first + i, first + k, slope * sign));
+        }
+
+        for (group, swing) in problem.groups.iter().zip(&self.swings) {
+            for index in group.injections.clone() {
+                let (path, along) =
+                    (problem.injections[index].path, Real2::times_conjugate(self.current_per_power[index]));
+                let covariance = along * swing.covariance() * along * (group.injections.len() as f64).recip();
+                path.each_pair(path, |i, k, sign| {
+                    matrix.add_symmetric(Quarter::Multiplier, first + i, first + k, covariance * -sign)
+                });
+            }
+        }
+    }
+}
+
+impl<'a> Solver<'a> {
+    /// `-A δU - B (mean of δs)` at each twin, but for the taps.
+    pub(super) fn set_twin_mismatch(
+        &self,
+        swings: &[Swing],
+        x: &[C],
+        at: &Linearization<'a>,
+        step: &mut Stacked,
+    ) {
+        let problem = self.problem();
+        let Some(first) = problem.first_twin else { return };
+        let twins = &x[first..];
+        for node in 0..problem.source {
+            step.start_row(first + node, -problem.reduced.y.row(node).map(|(k, y)| y * twins[k]).sum::<C>());
+        }
+
+        let mut draw = |index: usize, current: C| {
+            let ends = problem.injections[index].path.ends();
+            ends.for_each(|(node, sign)| step.add_mismatch(first + node, current * -sign))
+        };
+        for (index, slope) in load_slopes(problem, &at.pseudo_measurements, &at.current_per_power) {
+            draw(index, slope * problem.injections[index].sense.across(twins));
+        }
+        for (group, swing) in problem.groups.iter().zip(swings) {
+            let share = swing.mean.conj() / group.injections.len() as f64;
+            group.injections.clone().for_each(|index| draw(index, at.current_per_power[index] * share));
+        }
+    }
+
+    /// `B'λ` at the twins of one injection.
+    fn swing_gradient(&self, injection: usize, iterate: &Iterate, at: &Linearization<'a>) -> C {
+        let (problem, step) = (self.problem(), &iterate.last_step);
+        let (first, path) = (problem.first_twin.unwrap_or_default(), problem.injections[injection].path);
+        let multiplier: C = path.ends().map(|(node, sign)| step.multiplier(first + node) * sign).sum();
+        at.current_per_power[injection] * multiplier.conj()
+    }
+
+    /// For each injection at a solved step: its swing less the expected one, `-DB'λ`, and what that adds to chi-square.
+    /// There are none unless the voltages are samples.
+    pub fn swing_offsets(&self, solved: &Workspace<'a>) -> impl Iterator<Item = (C, f64)> {
+        let groups = self.problem().groups.iter().zip(&solved.snapshot.swings);
+        groups.flat_map(move |(group, swing)| {
+            group.injections.clone().map(move |index| {
+                let gradient = self.swing_gradient(index, &solved.iterate, &solved.linearization);
+                let offset = -(swing.covariance() * gradient) / group.injections.len() as f64;
+                (offset, -(offset.conj() * gradient).re)
+            })
+        })
+    }
+
+    /// What the readings say about the swing of one injection.
+    pub fn swing_evidence(&self, injection: usize, solved: &Workspace<'a>) -> PowerEvidence {
+        let (problem, at) = (self.problem(), &solved.linearization);
+        let (first, path) = (problem.first_twin.unwrap_or_default(), problem.injections[injection].path);
+
+        let mut between = Real2::default();
+        path.each_pair(path, |i, k, sign| {
+            between += at.matrix.inverse(Quarter::Multiplier, first + i, first + k) * -sign
+        });
+        let along = Real2::times_conjugate(at.current_per_power[injection]);
+        PowerEvidence {
+            gradient: self.swing_gradient(injection, &solved.iterate, at),
+            information: along * between * along,
+        }
+    }
+}
