@@ -3,7 +3,7 @@
 use numpy::IntoPyArray;
 use phaseless::study::{Simulation, SimulationOptions, Stage, Study, StudyOptions};
 use pyo3::prelude::*;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::errors::to_json;
 use crate::feeder::{Array, Solution};
@@ -38,7 +38,12 @@ pub fn simulate<'py>(
 /// Gives the study, and its page.
 #[pyfunction]
 pub fn study(py: Python<'_>, work: &Work, feeder: &Solution, options: &str) -> PyResult<(String, String)> {
-    let (solution, options) = (feeder.0.clone(), from_json::<StudyOptions>(options)?);
+    // What is not given is as in the command's default study, which has ordinary meters.
+    let (mut given, defaults) = (from_json::<Value>(options)?, json!(StudyOptions::default().simulation));
+    if let (Some(meters), Some(defaults)) = (given["simulation"].as_object_mut(), defaults.as_object()) {
+        defaults.iter().for_each(|(name, value)| _ = meters.entry(name).or_insert_with(|| value.clone()));
+    }
+    let (solution, options) = (feeder.0.clone(), from_json::<StudyOptions>(&given.to_string())?);
     work.run(py, move |watch| {
         let begin = |stage: Stage| match stage {
             Stage::Retrieving(method) => watch.report(&format!("retrieving: {method}")),

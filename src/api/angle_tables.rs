@@ -36,16 +36,15 @@ fn cells(own: Estimate<'_>) -> [Option<f64>; TITLES.len()] {
 
 impl Angles {
     /// A row for each meter at each time, with a column for each field of [`Estimate`]. The times are stamps, unless the
-    /// readings have plain step numbers.
+    /// readings have plain step numbers. With no model, a meter whose place cannot be told has its reason in `note`.
     pub fn frame(&self) -> Frame {
-        self.table(self.places(0..self.times().len()).collect(), true)
+        self.table(0..self.times().len(), true, |_, _| true)
     }
 
     /// The rows that the command writes for some indices into [`Angles::times`]. A meter has none while it has no
-    /// estimate, and only the linear method has `step_deg`.
+    /// supply, and only the linear method has `step_deg`.
     pub fn rows(&self, times: Range<usize>) -> Frame {
-        let has_estimate = |&(time, meter): &(usize, usize)| self.has_estimate(time, meter);
-        self.table(self.places(times).filter(has_estimate).collect(), self.is_linear)
+        self.table(times, self.is_linear, |time, meter| self.has_estimate(time, meter))
     }
 
     /// [`Angles::taps`] as a log: `time`, `regulator` and `tap`.
@@ -58,11 +57,13 @@ impl Angles {
             .with_numbers("tap", rows().map(|(time, tap)| self.taps()[tap].steps[time]))
     }
 
-    fn places(&self, times: Range<usize>) -> impl Iterator<Item = (usize, usize)> {
-        times.flat_map(|time| (0..self.meters().len()).map(move |meter| (time, meter)))
-    }
+    fn table(&self, times: Range<usize>, with_steps: bool, has_row: impl Fn(usize, usize) -> bool) -> Frame {
+        // Meters with no place come after the others, with no numbers.
+        let (unplaced, reasons): (Vec<String>, Vec<String>) = self.unplaced.iter().cloned().unzip();
+        let (names, placed) = ([self.meters(), &unplaced].concat(), self.meters().len());
+        let all = times.flat_map(|time| (0..names.len()).map(move |meter| (time, meter)));
+        let places = Vec::from_iter(all.filter(|&(time, meter)| meter >= placed || has_row(time, meter)));
 
-    fn table(&self, places: Vec<(usize, usize)>, with_steps: bool) -> Frame {
         let mut columns = TITLES.map(|_| Vec::with_capacity(places.len()));
         for &(time, meter) in &places {
             let cells = self.get(time, meter).map(cells).unwrap_or_default();
@@ -76,8 +77,12 @@ impl Angles {
         };
         let keys = Frame::default()
             .with_times("time", &self.timeline, places.iter().map(|&(time, _)| Some(time)))
-            .with_names("meter", self.meters(), places.iter().map(|&(_, meter)| Some(meter)));
+            .with_names("meter", &names, places.iter().map(|&(_, meter)| Some(meter)));
         let numbers = TITLES.into_iter().zip(columns).filter(is_given);
-        numbers.fold(keys, |frame, (title, cells)| frame.with(title, number_array(cells)))
+        let frame = numbers.fold(keys, |frame, (title, cells)| frame.with(title, number_array(cells)));
+        if reasons.is_empty() {
+            return frame;
+        }
+        frame.with_names("note", &reasons, places.iter().map(|&(_, meter)| meter.checked_sub(placed)))
     }
 }

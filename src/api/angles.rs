@@ -71,6 +71,8 @@ pub struct Angles {
     /// Time by time.
     values: Vec<PortEstimate>,
     pub(super) is_linear: bool,
+    /// With no model: the meters whose place cannot be told, each with the reason.
+    pub(super) unplaced: Vec<(String, String)>,
     /// Whether shifts count from an unknown origin, so that only their steps mean something.
     pub(super) only_steps: bool,
     /// With a feeder, the node that each meter is on.

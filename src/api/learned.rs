@@ -85,6 +85,7 @@ impl Fitted<'_> {
         let mut angles = Angles::new(&self.readings, self.learned.names(), estimates, self.taps, self.audit)?;
         (angles.fits, angles.findings) =
             (self.learned.meter_fits(&self.samples, &self.residuals), self.findings);
+        angles.unplaced = self.learned.unplaced();
         Ok(angles)
     }
 }
@@ -203,6 +204,12 @@ impl Learned {
         let findings = channels::screen(&mut readings, &mut audit, |meter| are_heads[meter]);
         warn_of(&findings, &mut audit);
         (readings, audit, findings)
+    }
+
+    /// The meters whose place could not be told, each with the reason.
+    pub(super) fn unplaced(&self) -> Vec<(String, String)> {
+        let loads = self.network.regressors.loads.iter();
+        loads.filter_map(|load| Some((load.name.clone(), load.no_host?.to_string()))).collect()
     }
 
     fn names(&self) -> Vec<String> {

@@ -359,7 +359,9 @@ fn size_errors(
 /// Lets each load with no voltmeter take the angle of a neighbour, or says why it cannot.
 fn give_hosts(regressors: &mut Regressors, fit: &Fit, samples: &Samples, audit: &mut Audit) {
     let hosts = hosts(fit, samples);
-    hosts.iter().for_each(|(load, host)| regressors.loads[*load].host = host.ok());
+    for &(load, host) in &hosts {
+        (regressors.loads[load].host, regressors.loads[load].no_host) = (host.ok(), host.err());
+    }
     let named = |outcome: Option<Homeless>| {
         let alike = hosts.iter().filter(|(_, host)| host.err() == outcome);
         alike.map(|(load, _)| regressors.loads[*load].name.clone()).collect()

@@ -76,6 +76,8 @@ impl Switched<Fitted<'_>> {
         let blanked = PortEstimate { volts: 0.0, shift: 0.0, sigma: 0.0, ..PortEstimate::NONE };
         let mut values = vec![blanked; names.len() * self.readings.steps()];
         let (mut taps, mut lacking) = (Vec::new(), Vec::new());
+        let mut unplaced = self.states[0].own.learned.unplaced();
+        unplaced.retain(|(name, _)| !names.contains(name));
         for InState { steps, own } in self.states {
             let own_places = Vec::from_iter(own.learned.meters().map(|name| places[name]));
             for (&t, estimates) in steps.iter().zip(own.estimates().chunks(own_places.len())) {
@@ -96,7 +98,7 @@ impl Switched<Fitted<'_>> {
         record_if_any(Diagnosis::NotInEveryState, lacking, &mut self.audit);
 
         let mut angles = Angles::new(&self.readings, names, values, taps, self.audit)?;
-        (angles.fits, angles.findings) = (fits, self.findings);
+        (angles.fits, angles.findings, angles.unplaced) = (fits, self.findings, unplaced);
         Ok(angles)
     }
 }

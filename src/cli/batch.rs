@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::drafts;
 use super::feeder::Import;
-use super::output::{Format, Output, counted, describe, progress, say};
+use super::output::{Format, Output, counted, describe, say};
+use super::progress::progress;
 use super::rows::Cell::Text;
 use super::rows::Rows;
 

@@ -8,7 +8,8 @@ use clap::Args;
 
 use super::audit::AuditFile;
 use super::meter_flags::{LearningFlags, MeterFlags};
-use super::output::{Output, follow, progress, say};
+use super::output::{Output, say};
+use super::progress::{follow, progress};
 use super::readings::{Dialect, summarize};
 use super::report::Report;
 use super::rows::Cell::{Count, Empty, Number, Text};

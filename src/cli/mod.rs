@@ -20,6 +20,7 @@ mod output;
 mod overwrite;
 #[cfg(feature = "parquet")]
 mod parquet;
+mod progress;
 mod readings;
 mod report;
 mod retrieve;

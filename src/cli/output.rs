@@ -4,9 +4,8 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::{Error, Progress, Result};
+use crate::{Error, Result};
 use clap::{Args, ValueEnum};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 use super::drafts::Draft;
@@ -169,27 +168,6 @@ pub fn say(message: impl std::fmt::Display) {
     let message = message.to_string();
     super::audit::hear(&message);
     drop(writeln!(io::stderr(), "{message}"));
-}
-
-/// A bar on standard error, if that is a terminal; without a length, a spinner.
-pub fn progress(message: &'static str, length: Option<usize>) -> ProgressBar {
-    let template =
-        if length.is_some() { "{msg} {wide_bar} {pos}/{len} {eta}" } else { "{spinner} {msg} {elapsed}" };
-    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    let bar = ProgressBar::new(length.unwrap_or(0) as u64)
-        .with_style(style)
-        .with_message(message)
-        .with_finish(ProgressFinish::AndClear);
-    if !bar.is_hidden() {
-        bar.enable_steady_tick(std::time::Duration::from_millis(200));
-    }
-    bar
-}
-
-/// Shows each stage of a long call beside a spinner.
-pub fn follow(bar: &ProgressBar) -> Progress {
-    let bar = bar.downgrade();
-    Progress::new(move |stage| bar.upgrade().into_iter().for_each(|bar| bar.set_message(stage.to_owned())))
 }
 
 /// An error as it is shown to the user.

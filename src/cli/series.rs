@@ -7,7 +7,8 @@ use crate::{Result, SeriesMode, SeriesOptions, SeriesStep, SeriesSummary, TimeSe
 use clap::{Args, ValueEnum};
 
 use super::feeder::{Import, warn};
-use super::output::{Output, progress, say};
+use super::output::{Output, say};
+use super::progress::progress;
 use super::report::Report;
 use super::rows::Cell::{Count, Number, Text};
 use super::rows::Rows;

@@ -7,8 +7,9 @@ use crate::{Error, Readings, Result};
 use clap::Args;
 
 use super::feeder::Import;
-use super::output::{Format, Output, counted, progress, say};
+use super::output::{Format, Output, counted, say};
 use super::overwrite;
+use super::progress::progress;
 use super::rows::Cell::{self, Number, Text};
 use super::rows::Rows;
 use super::simulation_flags::SimulationFlags;

@@ -42,7 +42,7 @@ pub struct SimulationFlags {
     /// The share of loads with solar panels [default: 0]
     #[arg(long, value_name = "SHARE")]
     solar: Option<f64>,
-    /// The spread of the meters' lasting errors in voltage; five times that in power [default: 0]
+    /// The spread of the meters' lasting errors in voltage; five times that in power [default: 0; in a study 0.001]
     #[arg(long, value_name = "SHARE")]
     bias: Option<f64>,
     /// The share of loads that have a meter [default: 1]
@@ -60,10 +60,10 @@ pub struct SimulationFlags {
     /// Make readings and true angles the means over their interval
     #[arg(long)]
     averaged: bool,
-    /// The share of meters whose volts are one sample at the interval's end, beside mean powers [default: 0]
+    /// The share of meters whose volts are one sample at the interval's end, beside mean powers [default: 0; in a study 1]
     #[arg(long, value_name = "SHARE")]
     sampled_volts: Option<f64>,
-    /// The step of a customer's volts where they have three digits; 1 gives whole volts [default: 0]
+    /// The step of a customer's volts where they have three digits; 1 gives whole volts [default: 0; in a study 0.1]
     #[arg(long, value_name = "VOLTS")]
     resolution: Option<f64>,
     /// The share of meters that read kvar, which are the largest customers' [default: 1]

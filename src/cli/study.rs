@@ -9,7 +9,8 @@ use indicatif::ProgressStyle;
 
 use super::batch::Batch;
 use super::feeder::Import;
-use super::output::{Format, Output, progress, say};
+use super::output::{Format, Output, say};
+use super::progress::progress;
 use super::report::Report;
 use super::rows::Cell::{Number, Text};
 use super::rows::Rows;

@@ -3,6 +3,7 @@
 use super::clocks;
 use crate::base::error::some_of;
 use crate::base::linalg::factor_on_one_thread;
+use crate::base::linalg::mean;
 use crate::base::linalg::{median, quantile};
 use crate::exports::bulk::{self, Runs};
 use crate::exports::{Audit, Cause, Meter, Readings, Reason, Tally, Timeline, whole_meters_mut};
@@ -137,6 +138,8 @@ impl Readings {
 struct Grain {
     resolution: f64,
     usual_change: f64,
+    /// Where it usually changes by its resolution alone: how often a new value is repeated. A hold counts once.
+    repeat_share: f64,
 }
 
 impl Grain {
@@ -145,7 +148,13 @@ impl Grain {
             Some((pair[1] - pair[0]).abs()).filter(|&change| change > SETTINGS.least_change * pair[0].abs())
         };
         let changes = || series.windows(2).filter_map(change);
-        Self { resolution: changes().fold(f64::INFINITY, f64::min), usual_change: median(changes()) }
+        let (resolution, usual_change) = (changes().fold(f64::INFINITY, f64::min), median(changes()));
+
+        let after_changes = series.windows(3).filter(|three| change(three).is_some() && !three[2].is_nan());
+        let is_coarse = usual_change < 1.5 * resolution;
+        let repeat_share =
+            if is_coarse { mean(after_changes.map(|three| f64::from(three[2] == three[1]))) } else { 0.0 };
+        Self { resolution, usual_change, repeat_share }
     }
 
     /// The chance that a value repeats by rounding alone; 1 if the series never moves.
@@ -153,7 +162,10 @@ impl Grain {
     /// It is the resolution times the density of the changes at zero, which for a normal one is 0.4 over its spread.
     /// A site may fall idle, and then changes far less than usual.
     fn chance_of_repeat(&self, value: f64) -> f64 {
-        (0.4 * self.resolution / self.usual_change.min(SETTINGS.steadiest_load * value.abs())).min(1.0)
+        let by_density = 0.4 * self.resolution / self.usual_change.min(SETTINGS.steadiest_load * value.abs());
+
+        // A value that rests in the middle of its rounding step stays far longer than one that has just crossed an edge.
+        by_density.min(1.0).max(self.repeat_share.sqrt())
     }
 }
 

@@ -11,14 +11,12 @@ use crate::base::random::Random;
 use crate::grid::circuit::{Circuit, GROUND, Port};
 use crate::grid::flow::State;
 use crate::readings::faults::ModelFault;
+use crate::with_feeder::calibration::PRIMARY_VOLTS;
 use crate::with_feeder::calibration::scale_impedance;
 use crate::with_feeder::placement::NEUTRAL_SHARE;
 
 /// One step of an off-load tap changer.
 const TAP_STEP: f64 = 0.025;
-
-/// Volts across a winding up to which its transformer serves customers.
-pub(super) const HIGHEST_SERVICE_VOLTS: f64 = 1000.0;
 
 /// Each wrong record, with the name of its element or meter.
 pub(super) type Faults = Vec<(ModelFault, String)>;
@@ -103,7 +101,7 @@ fn move_taps(state: &State, circuit: &mut Circuit, share: f64, seed: u64) -> Fau
     let mut faults = Faults::new();
     for (index, branch) in circuit.branches.iter().enumerate() {
         let windings = branch.transformer().map_or(&[][..], |transformer| &transformer.windings);
-        let is_service = windings.iter().any(|winding| winding.volts <= HIGHEST_SERVICE_VOLTS);
+        let is_service = windings.iter().any(|winding| winding.volts <= PRIMARY_VOLTS);
         if is_service && !state.network.controlled.contains(&index) && chosen() {
             circuit.initial_state.positions[index].taps[0] += TAP_STEP.copysign(random.normal());
             faults.push((ModelFault::Tap, branch.name.to_string()));

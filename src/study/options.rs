@@ -450,7 +450,9 @@ pub struct StudyOptions {
     pub version: u32,
     /// Runs of each setting, with successive seeds; 1 by default.
     pub repeats: usize,
-    /// The meters.
+    /// The meters; by default [ordinary](SimulationOptions::ordinary) ones on a balanced source.
+    /// A study file has just those that it states.
+    #[serde(default)]
     pub simulation: SimulationOptions,
     /// The values of each swept parameter; none stands for its usual ones.
     pub sweep: BTreeMap<Parameter, Vec<f64>>,
@@ -461,7 +463,8 @@ impl Default for StudyOptions {
         Self {
             version: VERSION,
             repeats: 1,
-            simulation: SimulationOptions::default(),
+            // Not every feeder has a source with three phases to unbalance.
+            simulation: SimulationOptions { unbalance: 0.0, ..SimulationOptions::ordinary() },
             sweep: BTreeMap::new(),
         }
     }

@@ -7,7 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::smallvec;
 
 use super::SimulationOptions;
-use super::departures::{Faults, HIGHEST_SERVICE_VOLTS, chooser};
+use super::departures::{Faults, chooser};
 use crate::base::error::{Error, Result};
 use crate::base::linalg::{C, Square, abs};
 use crate::base::random::Random;
@@ -16,6 +16,7 @@ use crate::grid::circuit::{
 };
 use crate::grid::flow::State;
 use crate::readings::faults::ModelFault;
+use crate::with_feeder::calibration::PRIMARY_VOLTS;
 
 /// These describe the simulation alone; no estimator knows them.
 struct Settings {
@@ -151,8 +152,7 @@ fn lumped_loads(state: &State) -> Vec<usize> {
         device.ports.iter().for_each(|port| *watts.entry(port.unsigned()).or_default() += own);
     }
     let feeds_houses = |port: &Port| {
-        watts[&port.unsigned()] <= SETTINGS.most_watts
-            && abs(port.across(&state.voltages)) > HIGHEST_SERVICE_VOLTS
+        watts[&port.unsigned()] <= SETTINGS.most_watts && abs(port.across(&state.voltages)) > PRIMARY_VOLTS
     };
     (0..devices.len()).filter(|&index| devices[index].ports.iter().all(feeds_houses)).collect()
 }
@@ -250,7 +250,7 @@ fn move_drops(
     let is_service = |branch: &&Branch| {
         branch
             .transformer()
-            .is_some_and(|own| own.windings.last().is_some_and(|last| last.volts <= HIGHEST_SERVICE_VOLTS))
+            .is_some_and(|own| own.windings.last().is_some_and(|last| last.volts <= PRIMARY_VOLTS))
     };
     let secondaries = FxHashSet::from_iter(
         recorded.branches.iter().filter(is_service).filter_map(|own| bus_at(recorded, own, 1)),
@@ -265,7 +265,7 @@ fn move_drops(
             continue;
         };
         let meters = || customers.iter().filter(|own| topology.nodes[own.port.plus].bus == far);
-        let is_low = topology.buses[far].base().is_some_and(|base| base <= HIGHEST_SERVICE_VOLTS);
+        let is_low = topology.buses[far].base().is_some_and(|base| base <= PRIMARY_VOLTS);
         if !(is_low && neighbours[far].len() == 1 && meters().next().is_some() && chosen()) {
             continue;
         }

@@ -1,8 +1,9 @@
 //! `L D L'` of a sparse symmetric saddle-point matrix `[H A'; A -R]`, stored node by node in 4 by 4
 //! blocks, and the entries of its inverse on the same pattern (Takahashi's recurrence).
 
+use super::series::each;
 use super::vector::Vector;
-use super::{Block, Elimination, Real2};
+use super::{Block, Elimination, LANES, Real2};
 
 /// One of the two symmetric quarters of the matrix, or of its inverse.
 #[derive(Clone, Copy)]
@@ -12,6 +13,32 @@ pub(crate) enum Quarter {
     /// The lower right, where `-R` stands.
     Multiplier,
 }
+
+/// The four numbers of one unknown, for each of [`LANES`] right-hand sides.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Four([[f64; LANES]; 4]);
+
+impl Four {
+    const ZERO: Self = Self([[0.0; LANES]; 4]);
+
+    /// Adds a linear map of `other`, given by its weight from each number to each.
+    #[inline(always)]
+    fn add(&mut self, other: &Self, weight: impl Fn(usize, usize) -> f64) {
+        let mut sums = self.0;
+        for (from, values) in other.0.iter().enumerate() {
+            for (to, sum) in sums.iter_mut().enumerate() {
+                let weight = weight(from, to);
+                *sum = each(*sum, |lane, sum| sum + weight * values[lane]);
+            }
+        }
+        self.0 = sums;
+    }
+}
+
+/// Room for [`BlockLdl::solve_together`].
+#[derive(Default)]
+pub(crate) struct SideBySide(Vec<Four>);
 
 #[derive(Clone)]
 pub(crate) struct BlockLdl<'a> {
@@ -142,6 +169,42 @@ impl<'a> BlockLdl<'a> {
         }
     }
 
+    /// As [`BlockLdl::solve`] for up to [`LANES`] right-hand sides, which share one pass through the factors.
+    #[inline(always)]
+    pub fn solve_together(&self, sides: &mut [&mut [[f64; 4]]], lanes: &mut SideBySide) {
+        let (plan, x) = (self.plan, &mut lanes.0);
+        x.resize(plan.order.len(), Four::ZERO);
+        for (row, &unknown) in x.iter_mut().zip(&plan.order) {
+            for (lane, side) in sides.iter().enumerate().take(LANES) {
+                (0..4).for_each(|part| row.0[part][lane] = side[unknown][part]);
+            }
+        }
+
+        for k in 0..x.len() {
+            let known = x[k];
+            for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]) {
+                x[row as usize].add(&known, |from, to| -block.0[from][to]);
+            }
+            x[k] = Four::ZERO;
+            x[k].add(&known, |from, to| self.diagonal[k].0[from][to]);
+        }
+        for k in (0..x.len()).rev() {
+            let mut own = x[k];
+            for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]) {
+                own.add(&x[row as usize], |from, to| -block.0[to][from]);
+            }
+            x[k] = own;
+        }
+
+        // Lanes that are not in use next time must not hold what could overflow.
+        for (row, &unknown) in x.iter_mut().zip(&plan.order) {
+            for (lane, side) in sides.iter_mut().enumerate().take(LANES) {
+                side[unknown] = std::array::from_fn(|part| row.0[part][lane]);
+            }
+            *row = Four::ZERO;
+        }
+    }
+
     /// Replaces the factors with the inverse: `Z_ak = -sum_b Z_ab L_bk`, `Z_kk = D_k^-1 - sum_a L_ak' Z_ak`.
     #[inline(always)]
     pub fn invert(&mut self) {
@@ -242,6 +305,14 @@ mod tests {
         near[4][2] = 1.0;
         ldl.solve_within(&mut near, &plan.reach([4]));
         assert_eq!(near[4], x[4]);
+
+        let mut sides =
+            [4, 1, 4].map(|unknown| Vec::from_iter((0..n).map(|i| [0.0, 0.0, f64::from(i == unknown), 0.0])));
+        ldl.solve_together(&mut sides.each_mut().map(Vec::as_mut_slice), &mut SideBySide::default());
+        for (side, column) in sides.iter().zip([18, 6, 18]) {
+            (0..4 * n)
+                .for_each(|row| assert!((side[row / 4][row % 4] - inverse[(row, column)]).abs() < 1e-12));
+        }
 
         ldl.invert();
         for (i, k, _) in a.entries() {

@@ -15,7 +15,7 @@ mod vector;
 pub(crate) use anderson::Anderson;
 pub(crate) use block::{Block, Real2};
 pub(crate) use elimination::{Elimination, breadth_first};
-pub(crate) use ldl::{BlockLdl, Quarter};
+pub(crate) use ldl::{BlockLdl, Quarter, SideBySide};
 pub(crate) use lu::{LANES, Lanes, Lu};
 pub(crate) use pivoted::Pivoted;
 pub(crate) use sparse::Sparse;

@@ -30,9 +30,12 @@ pub(crate) struct Host {
 }
 
 /// Why a load has none.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum Homeless {
+    #[error("it reads no voltage, and its load moves the other voltages too little to show where it is")]
     HiddenByNoise,
+    #[error("it reads no voltage, and no meter that reads one is near enough")]
     LikeNoOther,
 }
 

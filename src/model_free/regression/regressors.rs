@@ -6,6 +6,7 @@
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::hosts::Homeless;
 use super::hosts::Host;
 use super::unbalance::{self, Unbalance};
 use crate::base::linalg::{C, abs, mean, median, quantile, rms};
@@ -69,6 +70,9 @@ pub(crate) struct Load {
     /// If there are none, the one whose angle it takes, where its place can be told.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub host: Option<Host>,
+    /// Or else why it cannot.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub no_host: Option<Homeless>,
     /// If it reads an even share of a total, the voltmeters of all shares. Their mean gives its current, since
     /// currents that differed only by their voltmeters' noise would seem to cause that noise.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -162,6 +166,7 @@ impl Load {
             name: meter.name.clone(),
             voltmeters,
             host: None,
+            no_host: None,
             of_total: Vec::new(),
             axis,
             fixed: meter.kvar.is_empty() || only_noise,

@@ -5,6 +5,8 @@ use std::sync::OnceLock;
 
 use super::StepReport;
 use super::rejection::{Start, fit};
+use super::residuals::examine;
+use crate::base::linalg::vectorized;
 use crate::estimation::{EstimationError, PortEstimate};
 use crate::readings::{HistoryTrust, OUTLIER};
 use crate::with_feeder::wls::{Assumptions, Inputs, Problem, Regulators, Solver, Workspace};
@@ -48,7 +50,7 @@ pub(crate) struct RobustEstimator<'a, 'b> {
     as_assumed: Solver<'b>,
     with_free_taps: OnceLock<Option<Solver<'b>>>,
     /// The middle step, solved and factored, which gives every step its first guess without a factorization.
-    warm_start: Option<Workspace<'b>>,
+    warm_start: OnceLock<Option<Workspace<'b>>>,
 }
 
 /// One thread's workspace for each of the two problems.
@@ -73,13 +75,7 @@ fn solve_middle_step<'a>(solver: &Solver<'a>, trust: HistoryTrust) -> Option<Wor
 impl<'a, 'b> RobustEstimator<'a, 'b> {
     pub fn new(problems: &'b Problems<'a>, assumptions: &'b Assumptions, errors: GrossErrors) -> Self {
         let as_assumed = Solver::new(&problems.as_assumed, assumptions);
-        Self {
-            problems,
-            warm_start: solve_middle_step(&as_assumed, errors.trust),
-            errors,
-            as_assumed,
-            with_free_taps: OnceLock::new(),
-        }
+        Self { problems, warm_start: OnceLock::new(), errors, as_assumed, with_free_taps: OnceLock::new() }
     }
 
     pub fn workspaces(&self) -> Workspaces<'b> {
@@ -115,10 +111,22 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
         &self.as_assumed
     }
 
+    /// Whether a step that was solved with all of its readings has one that may be an outlier.
+    pub fn has_suspect(&self, t: usize, solved: &Workspace<'b>) -> bool {
+        vectorized(
+            #[inline(always)]
+            || {
+                !examine(&self.as_assumed, self.errors.trust, solved, t, &mut StepReport::default())
+                    .is_empty()
+            },
+        )
+    }
+
     /// Solves step `t` without its outliers, and with the taps as assumed.
     pub fn fit_as_assumed(&self, t: usize, workspace: &mut Workspace<'b>) -> Option<StepReport> {
         self.problems.as_assumed.inputs.options.progress.beat();
-        let usual = self.warm_start.as_ref().map_or(Start::Cold, Start::Warm);
+        let middle = self.warm_start.get_or_init(|| solve_middle_step(&self.as_assumed, self.errors.trust));
+        let usual = middle.as_ref().map_or(Start::Cold, Start::Warm);
         let report = fit(&self.as_assumed, self.errors.trust, t, workspace, usual)?;
         if !(report.rejected_unconfirmed && self.errors.common) {
             return Some(report);

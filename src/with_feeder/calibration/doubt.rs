@@ -161,7 +161,7 @@ fn at_step<'a>(
 
     let parts = Parts::new(solver, &layout.subjects(), solved, None);
     let (row, response) =
-        (parts.row(solver, solved, solved), solver.response(solved, solved.snapshot.clone()));
+        (parts.row(solver, solved, &solved.iterate), solver.response(solved, solved.snapshot.clone()));
     let (mut disturbance, count) = (response.disturbance(), draws.len() as f64);
     for draw in draws {
         disturbance.clear();

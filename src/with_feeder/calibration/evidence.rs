@@ -26,11 +26,12 @@ struct Settings {
     /// The lasting error of a branch's power in units of its noise. It allows for losses in cores, which no
     /// change here can mend.
     lasting_flow_error: f64,
-    /// Rows that one thread sums at a time. It is fixed, so that sums do not depend on the number of threads.
-    rows_per_task: usize,
 }
 
-const SETTINGS: Settings = Settings { common_share: 0.5, lasting_flow_error: 0.3, rows_per_task: 32 };
+const SETTINGS: Settings = Settings { common_share: 0.5, lasting_flow_error: 0.3 };
+
+/// Rows that one thread sums at a time. It is fixed, so that sums do not depend on the number of threads.
+pub(super) const ROWS_PER_TASK: usize = 32;
 
 pub(super) struct Band<'a> {
     pub response: Response<'a>,
@@ -216,7 +217,7 @@ impl<'a> Bands<'a> {
         let tasks = self
             .bands
             .iter()
-            .flat_map(|band| band.rows.chunks(SETTINGS.rows_per_task).map(|rows| (&band.response, rows)));
+            .flat_map(|band| band.rows.chunks(ROWS_PER_TASK).map(|rows| (&band.response, rows)));
         let sums = Vec::from_iter(tasks).into_par_iter().map(|(response, rows)| {
             let mut sum = vec![0.0; self.parts.changes];
             add(response, rows, &mut sum);
@@ -240,13 +241,9 @@ impl<'a> Bands<'a> {
     /// How the slopes move with so much of each change: the information times `amounts`, at one solve for each row.
     pub fn curvature(&self, amounts: &[f64]) -> Vec<f64> {
         self.sum(|response, rows, slopes| {
-            let mut disturbance = response.disturbance();
-            for row in rows {
-                disturbance.clear();
-                self.parts.perturb(row, amounts, &mut disturbance);
-                disturbance.solve();
-                self.parts.add_slopes(&row.perturbations, &self.parts.pulls(&disturbance), slopes);
-            }
+            self.parts.each_response(response, rows, amounts, |row, pulls| {
+                self.parts.add_slopes(&row.perturbations, &pulls, slopes)
+            })
         })
     }
 

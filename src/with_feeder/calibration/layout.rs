@@ -15,7 +15,7 @@ use crate::grid::flow::State;
 use crate::with_feeder::wls::{Assumptions, Inputs};
 
 /// The perturbations in a block. Its products over 2,000 steps then take about a second, and 70 MB.
-const MOST_DRIVES: usize = 1500;
+const MOST_PERTURBATIONS: usize = 1500;
 
 pub(super) struct Layout {
     /// False if the feeder is taken as right, so that only its meters and controls can be wrong.
@@ -92,7 +92,7 @@ impl Layout {
 
     /// The indices of the [subjects](Self::subjects) in each block, given the number of perturbations of each.
     pub fn blocks(&self, perturbations: &[usize]) -> Vec<Vec<usize>> {
-        if perturbations.iter().sum::<usize>() <= MOST_DRIVES {
+        if perturbations.iter().sum::<usize>() <= MOST_PERTURBATIONS {
             return vec![(0..perturbations.len()).collect()];
         }
 
@@ -108,7 +108,7 @@ impl Layout {
         let mut total: usize = perturbations[perturbations.len() - self.shunts.len()..].iter().sum();
         let first_left_out = by_reach.iter().find(|(_, perturbations)| {
             total += perturbations;
-            total > MOST_DRIVES
+            total > MOST_PERTURBATIONS
         });
         let twig_size = first_left_out.map_or(0, |&(meters, _)| meters).max(1);
 
@@ -127,7 +127,7 @@ impl Layout {
         let (mut blocks, mut open) = (Vec::<Vec<usize>>::new(), FxHashMap::default());
         for (subject, twig) in twigs.enumerate() {
             let (block, held) = open.entry(twig).or_insert((blocks.len(), 0));
-            if *held + perturbations[subject] > MOST_DRIVES {
+            if *held + perturbations[subject] > MOST_PERTURBATIONS {
                 (*block, *held) = (blocks.len(), 0);
             }
             blocks.resize_with(blocks.len().max(*block + 1), Vec::new);

@@ -55,6 +55,7 @@ mod voltmeters;
 mod witness;
 
 pub(crate) use carried::{Carried, Records};
+pub(crate) use connections::PRIMARY_VOLTS;
 pub(crate) use model::scale_impedance;
 pub(crate) use outcome::{Calibrated, Effort};
 pub(crate) use review::{Review, review};

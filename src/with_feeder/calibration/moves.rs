@@ -13,7 +13,7 @@
 use num_complex::Complex32;
 use rayon::prelude::*;
 
-use super::evidence::{Band, Evidence};
+use super::evidence::{Band, Evidence, ROWS_PER_TASK};
 use super::parts::{Parts, Row, wide};
 use crate::base::linalg::{C, ZERO};
 use crate::readings::faults::gate::{Weight, cost};
@@ -106,18 +106,16 @@ impl<'a> Moves<'a> {
             amounts[self.parts.parts[phasing].changes.start + alternative] = 1.0;
         }
 
-        let pulls_after = |band: &Band<'_>, row: &Row| -> Vec<Complex32> {
-            let mut disturbance = band.response.disturbance();
-            self.parts.perturb(row, &amounts, &mut disturbance);
-            disturbance.solve();
-            self.parts
-                .pulls(&disturbance)
-                .into_iter()
-                .zip(&row.pulls)
-                .map(|(more, pull)| more + pull)
-                .collect()
+        let pulls_after = |band: &Band<'_>, rows: &[Row]| {
+            let mut after = Vec::new();
+            self.parts.each_response(&band.response, rows, &amounts, |row, more| {
+                after.push(Vec::from_iter(more.into_iter().zip(&row.pulls).map(|(more, pull)| more + pull)))
+            });
+            after
         };
-        let of_band = |band: &Band<'_>| band.rows.par_iter().map(|row| pulls_after(band, row)).collect();
+        let of_band = |band: &Band<'_>| {
+            band.rows.par_chunks(ROWS_PER_TASK).flat_map_iter(|rows| pulls_after(band, rows)).collect()
+        };
         let after: Vec<Vec<Vec<Complex32>>> = self.bands.iter().map(|(band, _)| of_band(band)).collect();
 
         let pulls: Vec<Vec<&[Complex32]>> =

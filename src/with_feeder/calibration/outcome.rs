@@ -144,6 +144,13 @@ pub(super) fn fits(records: Records<'_>, inputs: Inputs<'_>, assumptions: &Assum
     verdict::fits(inputs, assumptions, &layout)
 }
 
+/// A first look with every unlogged control free. It spares a wrong model the costly search for those that move.
+fn could_fit_with_moving_taps(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
+    let mut freed = assumptions.clone();
+    let held = freed.taps.iter_mut().filter(|tap| tap.moves_unlogged() && !tap.estimated);
+    held.map(|tap| tap.estimated = true).count() > 0 && !verdict::is_far_off(inputs, &freed)
+}
+
 /// `known` is what [`fits`] gives, if it has been asked.
 pub(super) fn hold_against(
     records: Records<'_>,
@@ -162,7 +169,9 @@ pub(super) fn hold_against(
     let lacks_swings = options.volts == Some(Volts::Sampled) && assumptions.sampling.is_none();
     let fits_as_stated = !lacks_swings && known.unwrap_or_else(|| fits(&assumptions));
     let fits = fits_as_stated
-        || (!lacks_swings && with_moving_taps(inputs, &assumptions).is_some_and(|freed| fits(&freed)));
+        || (!lacks_swings
+            && could_fit_with_moving_taps(inputs, &assumptions)
+            && with_moving_taps(inputs, &assumptions).is_some_and(|freed| fits(&freed)));
 
     // A script that was fitted to readings fits them by design. Only a search shows what is unknown about it.
     let doubt =

@@ -13,10 +13,12 @@ use super::sections::Section;
 use super::series::Series;
 use super::shunts::Shunt;
 use super::transfer::Transfer;
-use crate::base::linalg::{C, ZERO};
+use crate::base::linalg::{C, LANES, SideBySide, ZERO};
 use crate::grid::circuit::GROUND;
 use crate::grid::flow::State;
-use crate::with_feeder::wls::{Assumptions, Disturbance, MeasurementKind, Response, Site, Solver, Workspace};
+use crate::with_feeder::wls::{
+    Assumptions, Disturbance, Iterate, MeasurementKind, Response, Site, Solver, Workspace,
+};
 
 #[derive(Clone, Copy)]
 pub(super) enum Subject<'a> {
@@ -213,9 +215,10 @@ impl<'a> Parts<'a> {
         self.parts.push(part);
     }
 
-    /// The pulls at a `solved` step, and the perturbations at the `loaded` one, which has the same taps.
-    pub fn row<'s>(&self, solver: &Solver<'s>, solved: &Workspace<'s>, loaded: &Workspace<'s>) -> Row {
-        let (x, injected, taps) = (&loaded.iterate.x, solver.drawn(loaded), solver.tap_steps(solved));
+    /// The pulls at a `solved` step, and the perturbations at the `loaded` state of the same step.
+    pub fn row<'s>(&self, solver: &Solver<'s>, solved: &Workspace<'s>, loaded: &Iterate) -> Row {
+        let (x, injected, taps) =
+            (&loaded.x, solver.drawn_at(&solved.snapshot, loaded), solver.tap_steps(solved));
         let mut pulls: Vec<C> = self.sites.iter().map(|site| solver.pull(site, solved)).collect();
         let mut perturbations = Vec::with_capacity(self.places.len());
 
@@ -270,6 +273,26 @@ impl<'a> Parts<'a> {
             .iter()
             .zip(at_sites)
             .for_each(|(site, perturbation)| disturbance.perturb(site, perturbation));
+    }
+
+    /// Hands `take` each row with the pulls that so much of each change adds to it.
+    pub fn each_response(
+        &self,
+        response: &Response<'_>,
+        rows: &[Row],
+        amounts: &[f64],
+        mut take: impl FnMut(&Row, Vec<Complex32>),
+    ) {
+        let mut disturbances = Vec::from_iter(rows.iter().take(LANES).map(|_| response.disturbance()));
+        let mut lanes = SideBySide::default();
+        for rows in rows.chunks(LANES) {
+            for (row, disturbance) in rows.iter().zip(&mut disturbances) {
+                disturbance.clear();
+                self.perturb(row, amounts, disturbance);
+            }
+            response.solve_together(&mut disturbances[..rows.len()], &mut lanes);
+            rows.iter().zip(&disturbances).for_each(|(row, solved)| take(row, self.pulls(solved)));
+        }
     }
 
     /// The pulls of a solved disturbance.

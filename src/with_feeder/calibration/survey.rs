@@ -10,11 +10,9 @@ use crate::estimation::EstimationError;
 use crate::readings::OUTLIER;
 use crate::with_feeder::bad_data::{GrossErrors, Problems, RobustEstimator};
 use crate::with_feeder::wls::{
-    Assumptions, InjectionGroup, Inputs, Origin, PseudoMeasurement, Snapshot, Solver, Workspace,
+    Assumptions, InjectionGroup, Inputs, Origin, PseudoMeasurement, SharedFactors, Snapshot, Solver,
+    Workspace,
 };
-
-/// Steps that one thread takes at the least, so that making its workspaces pays.
-const STEPS_PER_THREAD: usize = 8;
 
 /// What to solve.
 #[derive(Clone, Copy)]
@@ -106,39 +104,35 @@ pub(super) fn solve_as_read<'a>(solver: &Solver<'a>, t: usize, workspace: &mut W
     solver.observations.gather(t, &mut workspace.snapshot) && iterate(solver, workspace)
 }
 
+/// Iterates from where the workspace stands, and leaves no covariances.
 pub(super) fn iterate<'a>(solver: &Solver<'a>, workspace: &mut Workspace<'a>) -> bool {
     vectorized(
         #[inline(always)]
-        || solver.solve(workspace),
+        || solver.converge(workspace),
     )
 }
 
-fn without_readings(snapshot: &Snapshot) -> Snapshot {
-    let mut blind = snapshot.clone();
-    blind.measurements.iter_mut().for_each(|measured| measured.used = false);
-    blind
-}
-
 /// What is left of a solved step. A power that was fitted to the voltages carries their errors, and would pass
-/// them off as a larger impedance. Where there is one, the perturbations come from a plain power flow in `spare`.
+/// them off as a larger impedance. Where there is one, the perturbations come from a plain power flow.
 fn record<'a>(
     solver: &Solver<'a>,
     parts: &Parts<'_>,
     t: usize,
     solved: &Workspace<'a>,
-    spare: &mut Workspace<'a>,
+    power_flows: &SharedFactors<'a, '_>,
 ) -> Option<Step> {
     let (problem, taps) = (solver.problem(), solver.tap_steps(solved));
     let groups = || problem.groups.iter().zip(&solved.snapshot.pseudo_measurements);
     let all_read =
         groups().all(|(group, pseudo)| pseudo.origin == Origin::Meter && group.injections.len() == 1);
 
-    let mut loaded = solved;
-    if !all_read && parts.changes > 0 {
-        spare.snapshot = Snapshot { taps: taps.clone(), ..without_readings(&solved.snapshot) };
-        spare.iterate.clone_from(&solved.iterate);
-        loaded = iterate(solver, spare).then_some(&*spare)?;
-    }
+    let plain = match all_read || parts.changes == 0 {
+        true => None,
+        false => {
+            let snapshot = Snapshot { taps: taps.clone(), ..solved.snapshot.without_measurements() };
+            Some(power_flows.power_flow(&snapshot, &solved.iterate)?)
+        }
+    };
 
     // A power that was left out as an outlier says nothing of what lasts.
     let offsets = groups().flat_map(|(group, pseudo)| {
@@ -158,7 +152,7 @@ fn record<'a>(
             .iter()
             .any(|own| !own.used && own.variance > 0.0 && !own.value.is_nan());
 
-    let row = parts.row(solver, solved, loaded);
+    let row = parts.row(solver, solved, plain.as_ref().unwrap_or(&solved.iterate));
     let sampled = problem.measurements.iter().filter(|_| !solved.snapshot.swings.is_empty());
     row.perturbations.iter().chain(&row.pulls).all(|z| z.is_finite()).then(|| Step {
         t,
@@ -176,6 +170,16 @@ fn record<'a>(
     })
 }
 
+/// The first of some steps, from their middle on, that `solve` finds a solution for.
+pub(super) fn typical_step<'a>(
+    solver: &Solver<'a>,
+    steps: &[usize],
+    solve: impl Fn(usize, &mut Workspace<'a>) -> bool,
+) -> Option<Workspace<'a>> {
+    let (mut typical, (earlier, later)) = (solver.workspace(), steps.split_at(steps.len() / 2));
+    later.iter().chain(earlier).any(|&t| solve(t, &mut typical)).then_some(typical)
+}
+
 /// Solves the steps of a plan, and hands what they leave to `work`.
 pub(super) fn survey<R>(
     inputs: Inputs<'_>,
@@ -187,22 +191,22 @@ pub(super) fn survey<R>(
     let estimator = RobustEstimator::new(&problems, assumptions, GrossErrors::RARE);
     let solver = estimator.solver();
 
-    let mut typical = solver.workspace();
-    let (earlier, later) = plan.steps.split_at(plan.steps.len() / 2);
-    if !later.iter().chain(earlier).any(|&t| solve(&estimator, t, plan.screened, &mut typical)) {
-        return Err(Undetermined::NoStepSolved.into());
-    }
-    let open_loop = plan.exact_moves.then(|| solver.response(&typical, without_readings(&typical.snapshot)));
+    let typical =
+        typical_step(solver, plan.steps, |t, workspace| solve(&estimator, t, plan.screened, workspace))
+            .ok_or(Undetermined::NoStepSolved)?;
+    let open_loop =
+        plan.exact_moves.then(|| solver.response(&typical, typical.snapshot.without_measurements()));
     let parts = Parts::new(solver, plan.subjects, &typical, open_loop.as_ref());
 
-    let solved = plan.steps.par_iter().with_min_len(STEPS_PER_THREAD).map_init(
-        || (solver.workspace(), solver.workspace()),
-        |(workspace, spare), &t| {
-            solve(&estimator, t, plan.screened, workspace)
-                .then(|| record(solver, &parts, t, workspace, spare))?
-        },
-    );
-    let steps: Vec<Step> = solved.flatten().collect();
+    let (shared, power_flows) =
+        (SharedFactors::new(solver, &typical), SharedFactors::for_power_flows(solver, &typical));
+    let steps = shared.each_step(plan.steps, |t, solved, own| {
+        let solved = match solved.filter(|solved| !(plan.screened && estimator.has_suspect(t, solved))) {
+            Some(solved) => solved,
+            None => solve(&estimator, t, plan.screened, own).then_some(&*own)?,
+        };
+        record(solver, &parts, t, solved, &power_flows)
+    });
     if steps.is_empty() {
         return Err(Undetermined::NoStepSolved.into());
     }
@@ -217,30 +221,11 @@ pub(super) fn survey<R>(
 impl Survey<'_> {
     /// The weights of an ordinary step. A reading that is often missing weighs less.
     pub fn usual_snapshot(&self) -> Snapshot {
-        let (observations, problem) = (&self.solver.observations, self.solver.problem());
-        let mut usual = self.typical.snapshot.clone();
-
-        for (index, (measured, scatter)) in usual.measurements.iter_mut().zip(&self.scatters).enumerate() {
-            measured.value = problem.measurements[index].predict(&self.typical.iterate.x);
-            measured.variance = observations.variance_at(&problem.measurements[index], measured.value);
-            measured.used = scatter.share > 0.0 && measured.variance > 0.0;
+        let mut usual = self.solver.complete_snapshot(&self.typical);
+        for (measured, scatter) in usual.measurements.iter_mut().zip(&self.scatters) {
+            measured.used &= scatter.share > 0.0;
             if measured.used {
                 measured.variance /= scatter.share;
-            }
-        }
-
-        for (group, pseudo) in problem.groups.iter().zip(&mut usual.pseudo_measurements) {
-            if let Some(meter) = group.meter.filter(|&meter| !problem.inputs.meters()[meter].kvar.is_empty())
-            {
-                *pseudo = observations.as_read(group, meter, pseudo.mean);
-            }
-        }
-
-        if let Some(sampling) = self.solver.assumptions().sampling {
-            for ((group, pseudo), swing) in
-                problem.groups.iter().zip(&usual.pseudo_measurements).zip(&mut usual.swings)
-            {
-                swing.variance = sampling.watts * observations.swinging_size(group, pseudo);
             }
         }
         usual

@@ -151,7 +151,8 @@ impl Bench<'_> {
             }
         }
         solver.start_cold(&mut workspace.iterate);
-        let solved = iterate(solver, &mut workspace).then_some(&workspace)?;
+        iterate(solver, &mut workspace).then(|| solver.find_covariances(&mut workspace))?;
+        let solved = &workspace;
 
         let (mut gradients, mut information, mut along_ramps) = (Vec::new(), 0.0, 0.0);
         for (group, pseudo) in problem.groups.iter().zip(&as_read.pseudo_measurements) {

@@ -10,7 +10,7 @@ use super::parts::{Row, Subject};
 use super::survey::{Plan, Step, Survey, survey};
 use crate::base::linalg::mean;
 use crate::readings::OUTLIER;
-use crate::readings::faults::spans::spread_over;
+use crate::readings::faults::spans::{sample_of, spread_over};
 use crate::with_feeder::wls::{Assumptions, Inputs};
 
 struct Settings {
@@ -126,26 +126,28 @@ fn steepest_slope(survey: &mut Survey<'_>) -> f64 {
     slopes.iter().zip(by_chance).map(|(slope, variance)| slope.abs() / variance.sqrt()).fold(0.0, f64::max)
 }
 
+/// An allowance for lasting errors would only blunt the test, which takes the means out.
+fn for_the_test(assumptions: &Assumptions) -> Assumptions {
+    Assumptions { steady_weights: Some(1.0), bias_share: 0.0, ..assumptions.clone() }
+}
+
+/// Whether a first look at a few steps shows that the model is wrong.
+pub(super) fn is_far_off(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
+    let steps = &sample_of(inputs.readings.steps(), SETTINGS.first_steps);
+    let plan = Plan { subjects: &[], steps, screened: false, exact_moves: false };
+    let judge = |survey: Survey<'_>| scatters(&survey).is_none() || !are_means_near(&survey);
+    survey(inputs, &for_the_test(assumptions), plan, judge).unwrap_or(false)
+}
+
 /// A model that no step can be solved with is let pass, since calibration could not start from it.
 pub(super) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layout) -> bool {
-    let phasings = layout.phasings(inputs, assumptions);
-    let assumptions =
-        Assumptions { kept_nodes: layout.nodes(inputs.state, &phasings), ..assumptions.clone() };
-    // An allowance for lasting errors would only blunt the test, which takes the means out.
-    let assumptions = Assumptions { steady_weights: Some(1.0), bias_share: 0.0, ..assumptions };
-    let all = Vec::from_iter(0..inputs.readings.steps());
-
-    let first = Plan {
-        subjects: &[],
-        steps: &spread_over(&all, SETTINGS.first_steps),
-        screened: false,
-        exact_moves: false,
-    };
-    if survey(inputs, &assumptions, first, |survey| scatters(&survey).is_none() || !are_means_near(&survey))
-        .unwrap_or(false)
-    {
+    if is_far_off(inputs, assumptions) {
         return false;
     }
+    let phasings = layout.phasings(inputs, assumptions);
+    let assumptions =
+        Assumptions { kept_nodes: layout.nodes(inputs.state, &phasings), ..for_the_test(assumptions) };
+    let all = Vec::from_iter(0..inputs.readings.steps());
 
     let is_varying = |subject: &Subject<'_>| matches!(subject, Subject::Section(_));
     let subjects: Vec<_> =

@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::carried::Records;
 use super::search::for_many_steps;
-use super::survey::solve_as_read;
+use super::survey::{solve_as_read, typical_step};
 use super::switching::SwitchLog;
 use super::trial::Trial;
 use crate::base::error::Result;
@@ -19,7 +19,9 @@ use crate::readings::faults::gate::{LEAST_SPAN, Weight};
 use crate::readings::faults::spans::{sample_of, spread_over};
 use crate::readings::{CleanReadings, Forecaster};
 use crate::with_feeder::placement::{Placement, Placements};
-use crate::with_feeder::wls::{Assumptions, Inputs, MeasurementKind, Problem, Regulators, Solver, Workspace};
+use crate::with_feeder::wls::{
+    Assumptions, Inputs, MeasurementKind, Problem, Regulators, SharedFactors, Solver, Workspace,
+};
 
 /// The least wrong ratio of a current transformer is a quarter off.
 const LEAST_FACTOR: f64 = 1.25;
@@ -197,13 +199,19 @@ impl Witness for FeederWitness<'_> {
         let hear = |inputs: Inputs<'_>, assumptions: &Assumptions| {
             let problem = Problem::new(inputs, assumptions, Regulators::AsAssumed).ok()?;
             let solver = Solver::new(&problem, assumptions);
-            let solved = steps.par_iter().enumerate().with_min_len(LEAST_SPAN).map_init(
-                || solver.workspace(),
-                |workspace, (t, &step)| {
-                    solve_as_read(&solver, t, workspace).then(|| (step, said_at(&solver, workspace, t)))
-                },
-            );
-            let (steps, said): (Vec<usize>, Vec<Vec<Said>>) = solved.flatten().unzip();
+            let places = Vec::from_iter(0..steps.len());
+            let typical =
+                typical_step(&solver, &places, |t, workspace| solve_as_read(&solver, t, workspace))?;
+
+            let shared = SharedFactors::new(&solver, &typical);
+            let said = shared.each_step(&places, |t, solved, own| {
+                if let Some(solved) = solved {
+                    return Some((steps[t], said_at(&solver, solved, t)));
+                }
+                solve_as_read(&solver, t, own).then(|| solver.find_covariances(own))?;
+                Some((steps[t], said_at(&solver, own, t)))
+            });
+            let (steps, said): (Vec<usize>, Vec<Vec<Said>>) = said.into_iter().unzip();
             Some(testimony(steps, &said, inputs.meters().len()))
         };
         self.on(&readings.excerpt(steps), hear).flatten().unwrap_or_default()

@@ -2,6 +2,7 @@
 
 use super::{Sampling, Switch};
 use crate::base::error::Result;
+use crate::base::linalg::C;
 use crate::estimation::RetrieveOptions;
 use crate::exports::{Audit, Meter, Tally};
 use crate::grid::flow::State;
@@ -36,6 +37,13 @@ impl Trim {
     pub const NONE: Self = Self { voltage: 1.0, power: 1.0, voltage_noise: 1.0, power_noise: 1.0 };
 }
 
+/// A complex number before the readings of a step, with the variance of each of its parts.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Expected {
+    pub mean: C,
+    pub variance: f64,
+}
+
 #[derive(Clone)]
 pub(crate) struct Assumptions {
     pub placements: Placements,
@@ -53,6 +61,8 @@ pub(crate) struct Assumptions {
     pub bias_share: f64,
     /// Whether the source has a negative sequence of its own to estimate.
     pub unbalanced_source: bool,
+    /// For each time step, what the others say of that. It is empty unless they were asked.
+    pub negative_sequences: Vec<Option<Expected>>,
     /// Nodes whose voltages are wanted, besides those of the meters.
     pub kept_nodes: Vec<usize>,
     /// For sums over time: powers weigh alike at every step, and the error of a load that has no meter counts as
@@ -96,6 +106,7 @@ impl Assumptions {
             noise_factor: 1.0,
             bias_share: 0.0,
             unbalanced_source: false,
+            negative_sequences: Vec::new(),
             kept_nodes: Vec::new(),
             steady_weights: None,
         })

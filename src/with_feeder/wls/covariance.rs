@@ -6,7 +6,7 @@
 //! ```
 
 use super::problem::Measurement;
-use super::{InjectionGroup, Solver, Workspace};
+use super::{Expected, InjectionGroup, Solver, Workspace};
 use crate::base::linalg::{C, J, Quarter, Real2, ZERO};
 use crate::grid::circuit::Port;
 
@@ -65,6 +65,16 @@ impl<'a> Solver<'a> {
 
         let share = (group.injections.len() as f64).recip();
         PowerEvidence { gradient: gradient * share, information: information * (share * share) }
+    }
+
+    /// The source's negative sequence at a solved step, if that is estimated.
+    pub fn negative_sequence(&self, solved: &Workspace<'a>) -> Option<Expected> {
+        let unknown = self.problem().negative_sequence.as_ref()?.unknown;
+        let Real2(covariance) = solved.linearization.matrix.inverse(Quarter::State, unknown, unknown);
+        Some(Expected {
+            mean: solved.iterate.x[unknown],
+            variance: (covariance[0][0] + covariance[1][1]) / 2.0,
+        })
     }
 
     /// The variances of a port's relative magnitude and of its angle in radians: the two parts of `dU / U`.

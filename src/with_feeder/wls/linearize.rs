@@ -26,6 +26,7 @@ struct Settings {
 const SETTINGS: Settings = Settings { source_spread: 0.05, unbalance_spread: 0.02 };
 
 /// The matrix at one state: factored while iterating, and inverted on its pattern once that is done.
+#[derive(Clone)]
 pub(super) struct Linearization<'a> {
     pub matrix: BlockLdl<'a>,
     /// `1 / conj(U)` of each injection, which stands for `B`.
@@ -49,10 +50,8 @@ pub(super) fn priors<'a>(
         let is_free = !snapshot.logged[tap] || problem.regulators == Regulators::AllEstimated;
         Some(((*unknown)?, if is_free { taps.reach(tap).into() } else { ZERO }))
     };
-    let negative = problem
-        .negative_sequence
-        .iter()
-        .map(|own| (own.unknown, C::new(1.0, 1.0) * SETTINGS.unbalance_spread));
+    let spread = snapshot.negative_sequence.map_or(SETTINGS.unbalance_spread, |own| own.variance.sqrt());
+    let negative = problem.negative_sequence.iter().map(move |own| (own.unknown, C::new(spread, spread)));
     let source = [(problem.source, SETTINGS.source_spread.into())];
     source.into_iter().chain(negative).chain(problem.tap_unknowns.iter().enumerate().filter_map(of_tap))
 }

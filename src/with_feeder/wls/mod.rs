@@ -34,6 +34,7 @@
 //!
 //! [`Assumptions`] say where the meters are and how far to trust them. A [`Problem`] is the structure that all
 //! time steps share, and a [`Snapshot`] holds the numbers of one. A [`Solver`] iterates in a [`Workspace`].
+//! For sums over time, many steps are solved on [`SharedFactors`].
 //! A [`Response`] says how its solution would move if the model were a little different, and a [`WhatIf`] how it
 //! would with further currents. Voltages that are single samples have [`swings`]. [`Errors`] give a sigma to anything that follows from it.
 
@@ -45,6 +46,7 @@ mod linearize;
 mod outputs;
 mod problem;
 mod response;
+mod shared;
 mod snapshot;
 mod solver;
 mod swings;
@@ -54,13 +56,14 @@ mod taps;
 mod tests;
 mod what_if;
 
-pub(crate) use assumptions::{Assumptions, Inputs, Trim};
+pub(crate) use assumptions::{Assumptions, Expected, Inputs, Trim};
 pub(crate) use covariance::PowerEvidence;
 pub(crate) use errors::{Errors, Lots};
 pub(crate) use problem::{InjectionGroup, Measurement, MeasurementKind, Problem, Regulators};
 pub(crate) use response::{Disturbance, Response, Site};
+pub(crate) use shared::SharedFactors;
 pub(crate) use snapshot::{Observations, Origin, PseudoMeasurement, Snapshot};
-pub(crate) use solver::{Solver, Workspace};
+pub(crate) use solver::{Iterate, Solver, Workspace};
 pub(crate) use swings::{Sampling, Swing};
 pub(crate) use switches::Switch;
 pub(crate) use taps::MovedBranch;

@@ -5,6 +5,7 @@ use std::f64::consts::PI;
 use rustc_hash::FxHashSet;
 
 use super::interior::{InteriorNode, Phasor, Stretch, stretches};
+use super::{Iterate, Snapshot};
 use super::{Problem, Solver, Workspace};
 use crate::base::linalg::{C, SQRT3, ZERO, abs, wrapped};
 use crate::estimation::{Coverage, PortEstimate};
@@ -179,9 +180,13 @@ impl Problem<'_> {
 impl<'a> Solver<'a> {
     /// The current of each injection at a solved step.
     pub fn drawn(&self, solved: &Workspace<'a>) -> Vec<C> {
-        let (problem, iterate) = (self.problem(), &solved.iterate);
+        self.drawn_at(&solved.snapshot, &solved.iterate)
+    }
+
+    pub fn drawn_at(&self, snapshot: &Snapshot, iterate: &Iterate) -> Vec<C> {
+        let problem = self.problem();
         let mut drawn = Vec::with_capacity(problem.injections.len());
-        for (group, pseudo) in problem.groups.iter().zip(&solved.snapshot.pseudo_measurements) {
+        for (group, pseudo) in problem.groups.iter().zip(&snapshot.pseudo_measurements) {
             drawn.extend(group.injections.clone().map(|index| {
                 (iterate.power(group, pseudo, index) / problem.injections[index].sense.across(&iterate.x))
                     .conj()

@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 
 use super::solver::Stacked;
 use super::{Problem, Snapshot, Solver, Workspace};
-use crate::base::linalg::{C, ZERO, vectorized};
+use crate::base::linalg::{C, SideBySide, ZERO, vectorized};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Site {
@@ -50,7 +50,7 @@ impl<'a> Solver<'a> {
     /// For each measurement, the share of its noise that its fitted value follows.
     pub fn leverages(&self, solved: &Workspace<'a>, snapshot: Snapshot) -> Vec<f64> {
         let Response { mut at, problem } = self.response(solved, snapshot);
-        at.linearization.matrix.invert();
+        self.find_covariances(&mut at);
         let measurements = problem.measurements.iter().zip(&at.snapshot.measurements);
         measurements.map(|(own, measured)| self.fitted_variance(own, &at) / measured.variance).collect()
     }
@@ -79,6 +79,15 @@ impl Response<'_> {
             stacked: Stacked(vec![[0.0; 4]; self.problem.start.len()]),
             excess: vec![0.0; self.problem.measurements.len()],
         }
+    }
+
+    /// Solves up to [`LANES`](crate::base::linalg::LANES) of its disturbances in one pass through the factors.
+    pub fn solve_together(&self, disturbances: &mut [Disturbance<'_>], lanes: &mut SideBySide) {
+        let mut sides = Vec::from_iter(disturbances.iter_mut().map(|own| &mut own.stacked.0[..]));
+        vectorized(
+            #[inline(always)]
+            || self.at.linearization.matrix.solve_together(&mut sides, lanes),
+        );
     }
 
     /// For a perturbation of 1 and then one of j at each site in turn: what `read` finds at each of the sites.

@@ -3,7 +3,7 @@
 use std::cell::LazyCell;
 
 use super::problem::{InjectionGroup, Measurement, MeasurementKind};
-use super::{Assumptions, Problem, Swing};
+use super::{Assumptions, Expected, Problem, Swing};
 use crate::base::linalg::{C, Real2, abs, mean, median};
 use crate::exports::Meter;
 use crate::readings::{Forecast, USUAL_KVAR_PER_KW};
@@ -85,6 +85,11 @@ impl PseudoMeasurement {
         Self { mean, origin, covariance, share_variance }
     }
 
+    /// Whether the two have the same weight in a fit.
+    pub(super) fn weighs_as(&self, other: &Self) -> bool {
+        self.covariance.0 == other.covariance.0
+    }
+
     /// The standard deviation of its kW and of its kvar, taken as alike.
     pub fn spread(&self) -> f64 {
         (0.5 * (self.covariance.0[0][0] + self.covariance.0[1][1])).sqrt()
@@ -132,8 +137,19 @@ pub(crate) struct Snapshot {
     pub taps: Vec<f64>,
     /// Whether a log gives each of those.
     pub logged: Vec<bool>,
+    /// What the other steps say of the source's negative sequence, if they were asked.
+    pub negative_sequence: Option<Expected>,
     /// How many meters' powers are missing, and were filled in.
     pub filled: usize,
+}
+
+impl Snapshot {
+    /// With its powers alone, as for a plain power flow.
+    pub fn without_measurements(&self) -> Self {
+        let mut blind = self.clone();
+        blind.measurements.iter_mut().for_each(|measured| measured.used = false);
+        blind
+    }
 }
 
 /// A meter's relative standard deviations.
@@ -151,6 +167,8 @@ pub(crate) struct Observations<'a> {
     pub(super) steady_level: f64,
     /// With steady weights: each meter's mean [swinging size](Self::swinging_size).
     pub(super) mean_sizes: Vec<f64>,
+    /// With steady weights: for each meter that reads no kvar, the mean covariance of what stands in for its powers.
+    mean_covariances: Vec<Option<Real2>>,
     /// How many times its rating the usual metered load draws, or one. A script's loads may be mere tokens.
     token_factor: f64,
 }
@@ -189,6 +207,7 @@ impl<'a> Observations<'a> {
             accuracies,
             steady_level: f64::NAN,
             mean_sizes: Vec::new(),
+            mean_covariances: Vec::new(),
             token_factor,
         };
         if assumptions.steady_weights.is_some() {
@@ -201,6 +220,17 @@ impl<'a> Observations<'a> {
                 mean(sample.clone().map(|t| abs(observations.power(meter, t)).max(usual)))
             };
             observations.mean_sizes = (0..assumptions.trims.len()).map(mean_size).collect();
+
+            let mut covariances = vec![None; assumptions.trims.len()];
+            for (group, meter) in problem.groups.iter().filter_map(|group| Some((group, group.meter?))) {
+                let lacks_kvar = problem.inputs.meters()[meter].kvar.is_empty();
+                let read =
+                    sample.clone().filter(|&t| lacks_kvar && !observations.power(meter, t).re.is_nan());
+                let each = read.clone().map(|t| observations.fill_gap(group, meter, t, 1.0).covariance);
+                covariances[meter] =
+                    each.reduce(|sum, own| sum + own).map(|sum| sum * (read.count() as f64).recip());
+            }
+            observations.mean_covariances = covariances;
         }
         observations
     }
@@ -334,6 +364,8 @@ impl<'a> Observations<'a> {
         snapshot.logged.clear();
         snapshot.logged.extend(self.assumptions.taps.iter().map(|tap| tap.logged_at(t).is_some()));
 
+        snapshot.negative_sequence = self.assumptions.negative_sequences.get(t).copied().flatten();
+
         let level = LazyCell::new(|| self.load_level(t));
         let mut draws_power = false;
         snapshot.filled = 0;
@@ -343,7 +375,10 @@ impl<'a> Observations<'a> {
                 None => self.wide_prior(group, *level),
                 Some((meter, read)) if read.is_nan() => {
                     snapshot.filled += 1;
-                    self.fill_gap(group, meter, t, *level)
+                    let filled = self.fill_gap(group, meter, t, *level);
+                    let steady =
+                        self.mean_covariances.get(meter).copied().flatten().filter(|_| !read.re.is_nan());
+                    PseudoMeasurement { covariance: steady.unwrap_or(filled.covariance), ..filled }
                 }
                 Some((meter, read)) => {
                     draws_power |= read.norm_sqr() > 0.0;

@@ -15,13 +15,13 @@ use super::{Assumptions, InjectionGroup, Observations, Problem, PseudoMeasuremen
 use crate::base::linalg::{BlockLdl, C, ONE, ZERO, vectorized};
 
 /// When to factor again, and when to stop. Sizes are the largest move of a voltage, per unit.
-struct Settings {
+pub(super) struct Settings {
     /// A step that converges takes under ten.
     max_iterations: usize,
     /// How far the voltages may drift from where the matrix was factored. Sigmas are off by as much.
     most_drift: f64,
     /// An iteration that leaves more than this share of the move before it calls for a new factorization.
-    slow_convergence: f64,
+    pub slow_convergence: f64,
     /// A move under this share of the voltage noise no longer matters.
     tolerance_per_noise: f64,
     /// Below this, rounding in stiff switches keeps some feeders from settling.
@@ -33,12 +33,12 @@ struct Settings {
     /// A move beyond this has left any solution behind.
     divergence: f64,
     /// A first guess from another step's factors is dropped if it moves this far, which is no longer linear.
-    longest_warm_start: f64,
+    pub longest_warm_start: f64,
     /// A solution with the source under this is the collapsed, low-voltage one.
     least_source: f64,
 }
 
-const SETTINGS: Settings = Settings {
+pub(super) const SETTINGS: Settings = Settings {
     max_iterations: 40,
     most_drift: 0.01,
     slow_convergence: 0.25,
@@ -104,6 +104,7 @@ impl Iterate {
 }
 
 /// All that changes from one time step to the next. Each thread has its own.
+#[derive(Clone)]
 pub(crate) struct Workspace<'a> {
     pub snapshot: Snapshot,
     pub iterate: Iterate,
@@ -114,7 +115,7 @@ pub(crate) struct Solver<'a> {
     pub observations: Observations<'a>,
     pub(super) taps: Taps<'a>,
     constant: BlockLdl<'a>,
-    tolerance: f64,
+    pub(super) tolerance: f64,
 }
 
 impl<'a> Solver<'a> {
@@ -193,6 +194,24 @@ impl<'a> Solver<'a> {
     /// Iterates from where the workspace stands; gives whether that converged. Covariances can then be read.
     #[inline(always)]
     pub fn solve(&self, workspace: &mut Workspace<'a>) -> bool {
+        let has_converged = self.converge(workspace);
+        if has_converged {
+            workspace.linearization.matrix.invert();
+        }
+        has_converged
+    }
+
+    /// What [`Solver::converge`] leaves out.
+    pub fn find_covariances(&self, converged: &mut Workspace<'a>) {
+        vectorized(
+            #[inline(always)]
+            || converged.linearization.matrix.invert(),
+        );
+    }
+
+    /// As [`Solver::solve`], where no covariance is wanted.
+    #[inline(always)]
+    pub fn converge(&self, workspace: &mut Workspace<'a>) -> bool {
         // Stiff regulators magnify a stale tap beyond any use.
         let always_factor = self.estimates_regulators();
         let mut drift = f64::INFINITY;
@@ -216,8 +235,7 @@ impl<'a> Solver<'a> {
                 && size < SETTINGS.most_tolerance
                 && size > 0.5 * last_size;
             if size < self.tolerance || stalled {
-                workspace.linearization.matrix.invert();
-                return workspace.iterate.x[self.problem().source].re > SETTINGS.least_source;
+                return self.is_sound(&workspace.iterate);
             }
 
             drift += if size > SETTINGS.slow_convergence * last_size { f64::INFINITY } else { size };
@@ -233,22 +251,37 @@ impl<'a> Solver<'a> {
 
     /// One iteration; gives the largest move of a voltage, per unit.
     #[inline(always)]
-    fn advance(&self, snapshot: &Snapshot, iterate: &mut Iterate, at: &Linearization<'a>) -> f64 {
+    pub(super) fn advance(&self, snapshot: &Snapshot, iterate: &mut Iterate, at: &Linearization<'a>) -> f64 {
+        self.set_right_side(snapshot, iterate, at);
+        at.matrix.solve(&mut iterate.last_step.0);
+        self.take_step(iterate, at)
+    }
+
+    /// Puts it in place of the last step.
+    #[inline(always)]
+    pub(super) fn set_right_side(&self, snapshot: &Snapshot, iterate: &mut Iterate, at: &Linearization<'a>) {
         let mut step = std::mem::take(&mut iterate.last_step);
         self.set_network_mismatch(&iterate.x, &mut step);
         self.set_other_constraints(snapshot, &iterate.x, &mut step);
         self.set_twin_mismatch(&snapshot.swings, &iterate.x, at, &mut step);
         self.add_tap_and_load_currents(snapshot, iterate, at, &mut step);
         self.add_weighted_residuals(snapshot, &iterate.x, at, &mut step);
-
-        at.matrix.solve(&mut step.0);
         iterate.last_step = step;
+    }
 
+    /// Once that is solved for. Gives the largest move of a voltage, per unit.
+    #[inline(always)]
+    pub(super) fn take_step(&self, iterate: &mut Iterate, at: &Linearization<'a>) -> f64 {
         self.update_powers(iterate, at);
         for (unknown, x) in iterate.x.iter_mut().enumerate() {
             *x += iterate.last_step.state(unknown);
         }
         self.largest_move(&iterate.last_step)
+    }
+
+    /// Whether a solution is the working one, and not the collapsed one.
+    pub(super) fn is_sound(&self, solved: &Iterate) -> bool {
+        solved.x[self.problem().source].re > SETTINGS.least_source
     }
 
     /// `e I_source - Y U` at each node.
@@ -271,7 +304,8 @@ impl<'a> Solver<'a> {
         let problem = self.problem();
         step.start_row(problem.source, ONE - x[problem.source]);
         if let Some(negative) = &problem.negative_sequence {
-            step.start_row(negative.unknown, -x[negative.unknown]);
+            let expected = snapshot.negative_sequence.map_or(ZERO, |own| own.mean);
+            step.start_row(negative.unknown, expected - x[negative.unknown]);
         }
         for (unknown, &steps) in problem.tap_unknowns.iter().zip(&snapshot.taps) {
             if let Some(unknown) = *unknown {

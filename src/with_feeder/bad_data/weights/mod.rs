@@ -3,6 +3,7 @@
 
 mod bias;
 mod trial;
+mod unbalance;
 
 use trial::Trial;
 
@@ -60,6 +61,7 @@ pub(crate) fn weigh(
             || rescale_noise(&trial, &mut assumptions))
         {
             let errors = gross_errors(&problems, &assumptions, &trial);
+            assumptions.negative_sequences = unbalance::follow(&problems, &assumptions, errors);
             return Ok(Weighed { assumptions, problems, errors });
         }
     }

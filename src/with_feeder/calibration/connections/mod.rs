@@ -10,7 +10,7 @@ mod spans;
 use std::fmt::Write;
 
 use rayon::prelude::*;
-pub(super) use services::PRIMARY_VOLTS;
+pub(crate) use services::PRIMARY_VOLTS;
 use services::Services;
 use signals::{Signals, mean_series};
 

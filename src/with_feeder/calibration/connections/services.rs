@@ -11,7 +11,7 @@ use crate::with_feeder::placement::Placements;
 use crate::with_feeder::wls::Inputs;
 
 /// Low voltage ends here.
-pub(in crate::with_feeder::calibration) const PRIMARY_VOLTS: f64 = 1000.0;
+pub(crate) const PRIMARY_VOLTS: f64 = 1000.0;
 
 /// A customer may really be on one of so many transformers, the nearest along the lines.
 const NEAREST: usize = 32;
@@ -114,6 +114,21 @@ impl<'a> Services<'a> {
                 [line] => Some(line),
                 _ => None,
             });
+
+            // Each phase of a bus may have a line and a customer of its own.
+            let serves_it_alone = |&(line, near): &(usize, usize)| {
+                let connection = &state.circuit().branches[line].connection;
+                let is_on_it = |meter: usize| {
+                    let mut ends = placements.meters[meter].ports.iter().flat_map(|port| port.ends());
+                    ends.any(|(node, _)| connection.terminal(1 - near).contains(&node))
+                };
+                let is_right =
+                    |&(meter, at): &(usize, usize)| at == bus && is_on_it(meter) == meters.contains(&meter);
+                connection.terminals == 2
+                    && !at_bus.contains_key(&bus)
+                    && tree.meters_behind(bus).iter().all(is_right)
+            };
+            let line = line.or_else(|| feeding[bus].iter().copied().find(serves_it_alone));
             let draws = meters.clone().any(|meter| !placements.meters[meter].injections.is_empty());
             draws.then_some(Customer { meters, recorded, line })
         };

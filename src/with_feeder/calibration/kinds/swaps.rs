@@ -21,6 +21,9 @@ const PRIOR: f64 = -6.0;
 const MOST_SETS: usize = 8;
 const TRIED_STEPS: usize = 96;
 
+/// Most orders are proven wrong by so few steps, and are tried no further.
+const FIRST_STEPS: usize = 16;
+
 /// A meter is worth a trial from this many times the usual meter's noise, or spreads of a lasting error.
 const RESTLESS: f64 = 1.3;
 const FAR_OFF: f64 = 2.5;
@@ -104,16 +107,22 @@ impl Kind for Swaps {
     fn revise(&self, search: &mut Search<'_>) -> Result<bool> {
         let (steps, mut revised) = (spread_over(&search.steps.sample, TRIED_STEPS), false);
         let sets = if steps.len() < LEAST_SPAN { Vec::new() } else { suspects(search) };
-        let mut as_it_is = None;
+        let (first_steps, mut as_it_is) = (spread_over(&steps, FIRST_STEPS), None);
 
         for set in sets {
-            let before = as_it_is.take().map_or_else(|| search.trial(&steps), Ok)?;
+            let before = match as_it_is.take() {
+                Some(trials) => trials,
+                None => [search.trial(&first_steps)?, search.trial(&steps)?],
+            };
             let mut best: Option<(Weight, Vec<usize>)> = None;
             for turns in other_orders(search, &set) {
                 let mut tried = search.clone();
                 set.iter().zip(&turns).for_each(|(&index, &turn)| tried.phasings[index].turn = turn);
 
-                let mut weight = weigh(search, &set, &before, &tried.trial(&steps)?);
+                if weigh(search, &set, &before[0], &tried.trial(&first_steps)?).gain < -2.0 * PROOF {
+                    continue;
+                }
+                let mut weight = weigh(search, &set, &before[1], &tried.trial(&steps)?);
                 weight.log_odds += if turns.iter().any(|&turn| turn != 0) { PRIOR } else { 0.0 };
                 if weight.log_odds >= PROOF && best.as_ref().is_none_or(|best| weight.gain > best.0.gain) {
                     best = Some((weight, turns));
