@@ -95,7 +95,7 @@ def studies(exe: Path, data: Path, scratch: Path) -> None:
     print("| Feeder | Degrees rms | True shift | Within two sigma |\n|---|--:|--:|--:|")
     errors, covered = [], []
     for name, master in masters(data).items():
-        run(exe, "study", master, "-o", scratch / "study.csv")
+        run(exe, "study", "--sampled-volts", "0", "--resolution", "0", "--bias", "0", master, "-o", scratch / "study.csv")
         score = next(row for row in rows(scratch / "study.csv") if (row["method"], row["phase"]) == ("model-free", "all"))
         if not score["rms_deg"]:
             print(f"| {name} | {score['failure']} | | |", flush=True)

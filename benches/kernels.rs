@@ -16,7 +16,8 @@ mod base {
 use std::hint::black_box;
 use std::time::Instant;
 
-use base::linalg::{C, Lu, ONE, Pivoted, Sparse};
+use base::linalg::series::{self, Real};
+use base::linalg::{C, LANES, Lanes, Lu, ONE, Pivoted, Sparse, vectorized};
 use phaseless::{Coverage, Feeder, Learned, MatrixKind, Readings, RetrieveOptions, Solution};
 
 fn best_ms<T>(mut work: impl FnMut() -> T) -> f64 {
@@ -55,6 +56,15 @@ fn learning(readings: &Readings, head: Option<String>) -> serde_json::Value {
     serde_json::json!({ "learn": best_ms_on(2, || Learned::fit(readings, &options).expect("the network shows")) })
 }
 
+/// Applies a function to a million numbers near one, as per-unit voltages are.
+fn on_lanes(function: impl Fn(Real) -> Real) {
+    let volts: Real = std::array::from_fn(|lane| 0.95 + 0.01 * lane as f64);
+    vectorized(
+        #[inline(always)]
+        || (0..1_000_000 / LANES).for_each(|_| _ = black_box(function(black_box(volts)))),
+    );
+}
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut paths = std::env::args().skip(1).filter(|word| !word.starts_with('-')).peekable();
     if paths.next_if(|word| word == "learn").is_some() {
@@ -89,6 +99,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         "step, all nodes": series(1, 96, Coverage::AllNodes),
         "step of 960": series(1, 960, Coverage::Ports),
         "step of 960, two threads": series(2, 960, Coverage::Ports),
+        "powers by series": best_ms(|| on_lanes(|x| series::exponential(series::logarithm(x)))),
+        "powers, standard": best_ms(|| on_lanes(|x| x.map(|x| x.ln().exp()))),
+        "angles by series": best_ms(|| on_lanes(|x| series::angle(&Lanes { re: x, im: [0.03; LANES] }))),
+        "angles, standard": best_ms(|| on_lanes(|x| x.map(|x| 0.03f64.atan2(x)))),
         "factor": best_ms(|| Lu::new(&y).map(|mut lu| lu.factor(&y))),
         "factor, faer": best_ms(|| Pivoted::new(&y)),
         "solve": best_ms(|| ours.solve(&mut vec![ONE; order])),

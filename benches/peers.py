@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time phaseless beside OpenDSS, power-grid-model, NumPy and faer, all in one run.
 
-    peers.py [--data FOLDER] [SECTION...]      sections: flow, series, retrieve, learn, calibrate, answers, scaling, year
+    peers.py [--data FOLDER] [SECTION...]      sections: flow, series, retrieve, learn, calibrate, wrong_model, answers, scaling, year
 
 FOLDER holds the public feeders, their meters and tools/time_peers.py. It needs Linux, and
 `pip install opendssdirect.py power-grid-model`.
@@ -108,6 +108,8 @@ def flow() -> None:
             show("series step, two threads", ours["step of 960, two threads"], "one thread", ours["step of 960"])
             for work in ("factor", "solve"):
                 show(f"sparse LU: {work}", ours[work], "faer, which also pivots", ours[f"{work}, faer"])
+            for work in ("powers", "angles"):
+                show(f"a million {work} by their series", ours[f"{work} by series"], "the standard functions", ours[f"{work}, standard"])
 
 
 def day_in_opendss(script: Path, export: bool) -> None:
@@ -212,6 +214,18 @@ def calibrate() -> None:
     show("`calibrate`, 200 meters for 7 days", run(*one, runs=1), "ten times the meters", run(*ten, runs=1))
 
 
+def wrong_model() -> None:
+    """A week from records with wrong lengths, phases and taps, in processor time on one thread."""
+    import check_field
+    import time_wrong_model as replay
+
+    for feeder in replay.LIMITS:
+        case = {"feeder": feeder, "flags": replay.FLAGS}
+        master, readings = check_field.master(case), check_field.readings(case) / "readings.csv"
+        ours, theirs = replay.our_seconds(str(EXE), master, readings), replay.replay_seconds(master, readings)
+        show(f"`retrieve` from a wrong model of {feeder}", 1e3 * ours, "OpenDSS, replaying the readings", 1e3 * theirs)
+
+
 def answers() -> None:
     """A week, each against the retrieval that it rests on."""
     ckt5 = args.data / "feeders/epri/EPRITestCircuits/ckt5/Master_ckt5.dss"
@@ -272,7 +286,7 @@ def year() -> None:
 
 
 if __name__ == "__main__":
-    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, series, retrieve, learn, calibrate, answers, scaling, year)}
+    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, series, retrieve, learn, calibrate, wrong_model, answers, scaling, year)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared")
     parser.add_argument("sections", nargs="*", default=list(sections))

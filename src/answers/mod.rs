@@ -92,6 +92,8 @@ impl Figure {
     fn in_words(self) -> String {
         let decimals =
             (1.0 - self.sigma.max(1e-4 * self.value.abs()).log10().floor()).clamp(0.0, 4.0) as usize;
-        format!("{:.decimals$} ± {:.decimals$}", self.value, self.sigma)
+        // What rounds to zero has no sign.
+        let value = if self.value.abs() < 0.5 * 0.1f64.powi(decimals as i32) { 0.0 } else { self.value };
+        format!("{value:.decimals$} ± {:.decimals$}", self.sigma)
     }
 }

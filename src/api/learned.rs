@@ -2,9 +2,11 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::path::Path;
 
 use faer::Mat;
 
+use super::Network;
 use super::learning::{Connections, Learning, record_outliers, take_samples};
 use super::states::{InState, Networks, Switched, add_audit, learn_networks, steps_on, stretches_apart};
 use super::{Angles, MeterFit};
@@ -12,6 +14,7 @@ use crate::base::error::Result;
 use crate::base::linalg::{finite, rms};
 use crate::estimation::diagnosis::Diagnosis;
 use crate::estimation::{PortEstimate, RetrieveOptions};
+use crate::exports::ReadOptions;
 use crate::exports::{Audit, Finding, Readings, TapSeries};
 use crate::model_free::diagnosis::{lost_in_noise, network_change, outlives_its_readings};
 use crate::model_free::regression::{Connection, LearnedNetwork, Samples};
@@ -239,6 +242,30 @@ impl Learned {
 }
 
 impl Readings {
+    /// As [`Readings::open_with`], but of a file that is too long to hold only the last [window](crate::Network::WINDOW),
+    /// with a note. More would hardly improve a learned network, and the latest readings show it as it now is.
+    ///
+    /// # Errors
+    /// As [`Readings::open_with`].
+    pub fn open_latest(paths: &[impl AsRef<Path>], options: &ReadOptions) -> Result<Self> {
+        Self::last_window(paths, options, Network::WINDOW)
+    }
+
+    fn last_window(paths: &[impl AsRef<Path>], options: &ReadOptions, values: usize) -> Result<Self> {
+        let (mut latest, mut passed) = (Self::default(), 0);
+        Self::windows(paths, options, values, |window| {
+            passed += std::mem::replace(&mut latest, window).steps();
+            Ok(())
+        })?;
+        if let Some(first) = latest.times().first().filter(|_| passed > 0) {
+            let note = format!(
+                "the readings are too long to hold, so the {passed} time steps before {first} are not used"
+            );
+            latest.audit.notes.push(note);
+        }
+        Ok(latest)
+    }
+
     /// As [`Learned::fit`], in less memory: the readings are not copied.
     ///
     /// # Errors
@@ -288,4 +315,22 @@ pub(super) fn at_every_step(tap: TapSeries, known: &[usize], count: usize) -> Ta
     let mut steps = vec![0.0; count];
     known.iter().zip(&tap.steps).for_each(|(&t, &position)| steps[t] = position);
     TapSeries { steps, ..tap }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn of_readings_that_are_too_long_the_last_window_is_kept_with_a_note() {
+        let rows = String::from_iter((0..4000).map(|t| format!("{t},a,{},{}\n", 230 + t % 7, 1 + t % 5)));
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, format!("time,meter,volts,kw\n{rows}")).unwrap();
+        let open = |values| Readings::last_window(&[file.path()], &ReadOptions::default(), values).unwrap();
+        let says_so = |readings: &Readings| readings.audit.notes.iter().any(|note| note.contains("too long"));
+
+        let (last, whole) = (open(2000), open(usize::MAX));
+        assert!(last.steps() < 2000 && last.times().last().unwrap() == "3999" && says_so(&last));
+        assert!(whole.steps() == 4000 && !says_so(&whole));
+    }
 }

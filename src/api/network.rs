@@ -7,10 +7,6 @@ use crate::exports::{Audit, Readings};
 use crate::paper::linear::Sensitivities;
 use crate::readings::Inspection;
 
-/// Readings are held whole, so that one input gives one result. Only a file that is near the most that can be held, 100
-/// million numbers, is cut into windows of this many.
-const WINDOW: usize = 79_000_000;
-
 /// What is known of the network that some readings come from.
 ///
 /// ```
@@ -35,6 +31,10 @@ pub enum Network<'a> {
 }
 
 impl<'a> Network<'a> {
+    /// The values that [`Readings::windows`] should hand on at a time. Readings are held whole, so that one input gives one
+    /// result. Only a file that is near the most that can be held, 100 million values, is cut.
+    pub const WINDOW: usize = 79_000_000;
+
     /// The best of what is given.
     pub fn new(feeder: Option<&'a Solution>, learned: Option<&'a Learned>) -> Self {
         feeder.map(Self::Feeder).or(learned.map(Self::Learned)).unwrap_or(Self::Unknown)
@@ -68,11 +68,6 @@ impl<'a> Network<'a> {
         let angles = self.retrieve(readings, options)?;
         let audit = angles.audit().clone();
         take(angles).map(|()| audit)
-    }
-
-    /// How many values [`Readings::windows`] should hand on at a time. Learning needs all of them at once.
-    pub fn window(self) -> usize {
-        if matches!(self, Self::Unknown) { usize::MAX } else { WINDOW }
     }
 
     /// For the linear method: the sensitivities between the meters of these readings, at their mean.

@@ -62,7 +62,7 @@ impl Learn {
     pub fn run(&self) -> Result<()> {
         let (output, reading, bar) =
             (Output::to(&self.output), self.dialect.options()?, progress("reading", None));
-        let (mut sink, readings) = (output.open()?, Readings::open_with(&self.readings, &reading)?);
+        let (mut sink, readings) = (output.open()?, Readings::open_latest(&self.readings, &reading)?);
         let mut options = self.meters.options(&reading)?;
         options.x_over_r = self.learning.x_over_r;
         options.progress = follow(&bar);
@@ -72,7 +72,7 @@ impl Learn {
         let is_stored = |path: &PathBuf| path.as_os_str() != "-" && (path.is_file() || path.is_dir());
         let piped = (!self.readings.iter().all(is_stored)).then(|| readings.clone());
         let learned = readings.learn(&options).inspect_err(|_| {
-            if let Some(readings) = piped.or_else(|| Readings::open_with(&self.readings, &reading).ok()) {
+            if let Some(readings) = piped.or_else(|| Readings::open_latest(&self.readings, &reading).ok()) {
                 bar.suspend(|| tell_what_was_read(Network::Unknown, &readings));
             }
         })?;

@@ -191,7 +191,7 @@ impl Retrieve {
             || self.estimated_taps.is_some()
             || self.audit.is_wanted()
             || self.report.is_wanted();
-        let (window, mut findings) = (if whole { usize::MAX } else { network.window() }, Vec::new());
+        let (window, mut findings) = (if whole { usize::MAX } else { Network::WINDOW }, Vec::new());
 
         let (mut table, mut audit, mut size, bar) =
             (Table::open(&self.output)?, Audit::default(), (0, 0), progress("retrieving", None));

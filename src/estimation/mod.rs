@@ -6,6 +6,7 @@ pub(crate) mod diagnosis;
 mod error;
 mod options;
 mod progress;
+pub(crate) mod tap_steps;
 
 pub(crate) use error::EstimationError;
 pub use options::{Coverage, RetrieveOptions, Volts};

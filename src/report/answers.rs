@@ -52,17 +52,7 @@ pub(crate) fn coloured_feeder(
             [0, 1].map(|axis| mean(buses.iter().filter_map(|&bus| Some(drawing.places[bus]?[axis]))));
         [x, y, shade]
     };
-    let source = state
-        .circuit()
-        .head()
-        .into_iter()
-        .take(1)
-        .map(|node| dot((vec![state.topology().nodes[node].bus], 0.0)));
-    drawing.figure(title, "").with(legend, Style::Shades, shades.rev().map(dot)).with(
-        "source",
-        Style::Marks,
-        source,
-    )
+    drawing.figure(title, "").with(legend, Style::Shades, shades.rev().map(dot)).with_source(drawing.source)
 }
 
 /// One trace over time, from its steps with their `y` and `z`.

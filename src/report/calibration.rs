@@ -3,6 +3,7 @@
 use super::page::{LISTED, findings_table, warning};
 use super::{Drawing, Figure, Layout, Page, Style, TimeLine};
 use crate::api::Calibration;
+use crate::base::error::Remedy;
 use crate::base::text::capitalized;
 use crate::readings::faults::ModelFault;
 
@@ -56,7 +57,7 @@ impl Calibration {
 
         // What is about the model stands in the table.
         let about_readings =
-            self.audit().findings.iter().filter(|finding| finding.remedy != Some(crate::Remedy::Calibrate));
+            self.audit().findings.iter().filter(|finding| finding.remedy != Some(Remedy::Calibrate));
         Page {
             title: format!("Calibration of {}", self.solution().state.circuit().name),
             verdict,

@@ -3,6 +3,9 @@
 use crate::base::linalg::{median, rms};
 use crate::with_feeder::wls::{Assumptions, Inputs, Sampling, Trim};
 
+/// A sample that leans so much more one way than the other lies in the outer quarter of its interval.
+const LEAN_OF_AN_END: f64 = 0.25;
+
 /// The relative errors of one class of meter.
 #[derive(Debug, PartialEq)]
 struct Errors {
@@ -56,14 +59,14 @@ impl Voltmeters {
 
     pub fn message(&self) -> String {
         let mut clauses = vec![self.sampling.map_or("in step with the powers".into(), |own| {
-            let when = match own.lean {
-                0.0 => "",
-                ..0.0 => " at the start of the interval",
-                _ => " at the end of the interval",
+            let when = match own.leans[1] - own.leans[0] {
+                lean if lean < -LEAN_OF_AN_END => " at the start of the interval",
+                lean if lean > LEAN_OF_AN_END => " at the end of the interval",
+                _ => "",
             };
             format!(
-                "single samples{when}, at which a load of 1 kW swings by {:.2} kW",
-                (own.watts / 1e3).sqrt()
+                "single samples{when}, at which the usual load is {:.0} % off its mean",
+                100.0 * own.usual_share
             )
         })];
         clauses.extend(self.resolution.map(|step| format!("they are rounded to {step:.2} V")));

@@ -19,7 +19,7 @@ fn every_command_runs() {
     write("day.dss", &text("dss-cases/solar-day.dss"));
     write("case14.m", &text("dss-cases/two-bus.m"));
     write("feeders.txt", "feeder.dss\ncase14.m\n");
-    write("study.toml", &fenced(&text("docs/studies.md"), "toml").join("\n"));
+    write("study.toml", &fenced(&text("docs/accuracy.md"), "toml").join("\n"));
     ok(folder.path(), "simulate feeder.dss -o meters");
     let pages = path("docs")
         .read_dir()
@@ -74,4 +74,32 @@ fn every_message_that_the_manual_explains_exists() {
 
     assert!(quoted.len() > 50);
     assert_eq!(Vec::from_iter(quoted.into_iter().filter(|words| !source.contains(words))), [""; 0]);
+}
+
+#[test]
+fn every_link_leads_to_a_file_and_a_heading() {
+    let pages = path("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let pages = pages.filter(|page| page.extension().unwrap() == "md").chain([path("README.md")]);
+    let anchor = |heading: &str| {
+        let words = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+        words.replace(|c: char| !c.is_alphanumeric() && c != '-', "")
+    };
+
+    let (mut followed, mut broken) = (0, Vec::new());
+    for page in pages {
+        let content = std::fs::read_to_string(&page).unwrap();
+        let links = content.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.starts_with("http")) {
+            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            let has_heading =
+                |text: String| text.lines().any(|line| line.starts_with('#') && anchor(line) == heading);
+            if !std::fs::read_to_string(target).is_ok_and(|text| heading.is_empty() || has_heading(text)) {
+                broken.push(format!("{}: {link}", page.display()));
+            }
+            followed += 1;
+        }
+    }
+    assert!(followed > 50);
+    assert_eq!(broken, [""; 0]);
 }

@@ -87,6 +87,26 @@ fn ordinary_meters_give_the_mean_angles_with_no_warning() {
     assert!(errors.rms < 0.04 && errors.covered > 0.9 && errors.sigma_ratio < 3.0, "{errors:?}");
 }
 
+/// Such a sample leans to the next interval's mean, and a large customer's swing grows with its size.
+#[test]
+fn samples_of_loads_that_wander_bend_no_impedance_and_cost_no_reading() {
+    for (feeder, seed) in [("european", 1), ("european", 2), ("north-american", 1), ("north-american", 2)] {
+        let solution = solved(feeder);
+        let set =
+            simulate(&solution, 7.0, |own| (own.sampled_volts, own.spiky, own.seed) = (1.0, false, seed));
+        let angles = solution.retrieve(set.readings(), &Default::default()).unwrap();
+        assert!(
+            note(&angles).contains("at the end of the interval"),
+            "{feeder} {seed}: {:?}",
+            angles.audit()
+        );
+        assert_eq!(angles.audit().findings, [], "{feeder} {seed}");
+
+        let errors = crate::support::errors(&set, &angles);
+        assert!(errors.rms < 0.02 && errors.covered > 0.9, "{feeder} {seed}: {errors:?}");
+    }
+}
+
 #[test]
 fn what_the_user_states_of_the_voltages_is_not_overruled() {
     let solution = solved("european");

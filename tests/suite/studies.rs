@@ -216,6 +216,7 @@ fn a_drop_of_the_script_is_hung_on_the_next_transformer() {
 #[test]
 fn each_kind_of_meter_and_of_wrong_record_can_be_swept() {
     let mut options = options(2.0);
+    options.simulation.sampled_volts = 0.0;
     options.simulation.switch = vec!["capacitor.bank".into()];
     options.simulation.switch_days = Some([0.0, 0.0]);
     use Parameter::*;

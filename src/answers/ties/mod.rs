@@ -10,6 +10,7 @@ use super::table::Headline;
 use super::totals::Peak;
 use super::{Answer, Figure, StepTaker};
 use crate::api::Solution;
+use crate::base::error::Remedy;
 use crate::base::error::{Diagnostic, Result, some_of};
 use crate::base::frame::Frame;
 use crate::base::linalg::abs;
@@ -45,7 +46,7 @@ impl TieOptions {
             Diagnostic::error("the feeder has no line that is open or disabled between two live buses");
         let ties = Tie::in_script(state);
         if ties.is_empty() {
-            Err(none.advise("name the two buses of a tie").remedy(crate::Remedy::Between).into())
+            Err(none.advise("name the two buses of a tie").remedy(Remedy::Between).into())
         } else {
             Ok(ties)
         }

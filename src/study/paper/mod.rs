@@ -11,6 +11,8 @@ use super::{Figure, Page, Style};
 use crate::api::{Feeder, Solution};
 use crate::base::error::{Error, Result};
 use crate::base::text::short;
+use crate::grid::flow::NewtonStep;
+use crate::grid::jacobian::PhaseLemma;
 use crate::report::page::row;
 
 /// From the paper's two tables: a case's PQ buses, its share and worst radius under Theorem 1, and its share
@@ -170,7 +172,7 @@ impl Paper {
             ["iteration", "size (per unit)"],
         );
         figure.logarithmic[1] = true;
-        let line = |size: fn(&crate::NewtonStep) -> f64| {
+        let line = |size: fn(&NewtonStep) -> f64| {
             steps.iter().map(move |step| [step.iteration as f64, size(step).max(1e-17), 0.0])
         };
         self.figures.push(figure.with("step", Style::Line, line(|step| step.step)).with(
@@ -211,7 +213,7 @@ impl Paper {
 
         if let Some(path) = locate(UNBALANCED) {
             let phases = Feeder::open(path)?.solve()?.lemma().phases;
-            let worst = |error: fn(&crate::PhaseLemma) -> f64| phases.iter().map(error).fold(0.0, f64::max);
+            let worst = |error: fn(&PhaseLemma) -> f64| phases.iter().map(error).fold(0.0, f64::max);
             paper.add(
                 "unbalanced",
                 "case3_unbalanced",

@@ -7,21 +7,18 @@
 //! estimated tap = whole steps + β · currents + constant + noise
 //! ```
 //!
-//! From one time step to the next the currents change little, so rounding those differences finds `β` first.
-
-use std::f64::consts::TAU;
+//! [`tap_steps`](crate::estimation::tap_steps) tells the two apart.
 
 use faer::linalg::solvers::Solve;
 use faer::{Mat, Side};
 
 use super::parts::wide;
 use super::survey::Survey;
-use crate::base::linalg::{C, mean, median, rms};
+use crate::base::linalg::{mean, median, rms};
+use crate::estimation::tap_steps::{MOST_SCATTER, Rounded, fit_changes, round_to_steps};
 use crate::with_feeder::placement::TapChanger;
 
 struct Settings {
-    /// Whole steps are taken if what they leave is under this, in steps. Rounding leaves 0.29 of any numbers.
-    most_scatter: f64,
     /// A regulator that is at one step for this share of the time stands still, and the rest is noise.
     still_share: f64,
     /// Rounds of rounding and fitting in turn.
@@ -30,7 +27,7 @@ struct Settings {
     ridge: f64,
 }
 
-const SETTINGS: Settings = Settings { most_scatter: 0.22, still_share: 0.97, rounds: 6, ridge: 1e-6 };
+const SETTINGS: Settings = Settings { still_share: 0.97, rounds: 6, ridge: 1e-6 };
 
 /// The coefficients of a least-squares fit on the columns, which have a mean of about zero.
 fn fit(columns: &Mat<f64>, values: impl Fn(usize) -> f64) -> Mat<f64> {
@@ -43,12 +40,10 @@ fn fit(columns: &Mat<f64>, values: impl Fn(usize) -> f64) -> Mat<f64> {
 /// The nearest whole steps once the currents' part and a constant are taken off, and what that leaves.
 fn rounded(taps: &[f64], currents: &Mat<f64>, slopes: &Mat<f64>) -> (Vec<f64>, f64) {
     let explained = currents * slopes;
-    let rest = || taps.iter().zip(explained.col_as_slice(0)).map(|(tap, explained)| tap - explained);
-    let constant = rest().map(|steps| C::cis(TAU * steps)).sum::<C>().arg() / TAU;
-
-    let whole: Vec<f64> = rest().map(|steps| (steps - constant).round()).collect();
-    let scatter = rms(rest().zip(&whole).map(|(steps, whole)| steps - constant - whole));
-    (whole, scatter)
+    let levels =
+        Vec::from_iter(taps.iter().zip(explained.col_as_slice(0)).map(|(tap, explained)| tap - explained));
+    let Rounded { steps, rests } = round_to_steps(&levels, 1.0);
+    (steps, rms(rests))
 }
 
 /// The whole steps behind estimated `taps`, given a series for each part of the currents. None if noise hides them.
@@ -58,7 +53,7 @@ fn whole_steps(taps: &[f64], currents: &[Vec<f64>]) -> Option<Vec<f64>> {
 
     let (still, scatter) = rounded(taps, &currents, &fit(&currents, |t| taps[t]));
     let usual = median(still.iter().copied());
-    if scatter < SETTINGS.most_scatter
+    if scatter < MOST_SCATTER
         && mean(still.iter().map(|&steps| f64::from(steps == usual))) > SETTINGS.still_share
     {
         return Some(vec![usual; taps.len()]);
@@ -66,19 +61,15 @@ fn whole_steps(taps: &[f64], currents: &[Vec<f64>]) -> Option<Vec<f64>> {
 
     let differences =
         Mat::from_fn(taps.len() - 1, currents.ncols(), |t, k| currents[(t + 1, k)] - currents[(t, k)]);
-    let mut slopes = Mat::zeros(currents.ncols(), 1);
-    for _ in 0..SETTINGS.rounds {
-        let explained = &differences * &slopes;
-        let moved = |t: usize| taps[t + 1] - taps[t];
-        slopes = fit(&differences, |t| moved(t) - (moved(t) - explained[(t, 0)]).round());
-    }
+    let moves = Mat::from_fn(taps.len() - 1, 1, |t, _| taps[t + 1] - taps[t]);
+    let mut slopes = fit_changes(&differences, &moves, 1.0, |moves| fit(&differences, |t| moves[(t, 0)]));
     for _ in 0..SETTINGS.rounds {
         let (whole, _) = rounded(taps, &currents, &slopes);
         slopes = fit(&currents, |t| taps[t] - whole[t]);
     }
 
     let (whole, scatter) = rounded(taps, &currents, &slopes);
-    (scatter < SETTINGS.most_scatter).then_some(whole)
+    (scatter < MOST_SCATTER).then_some(whole)
 }
 
 /// The log of an estimated tap, with NaN at the steps that the survey lacks. The regulators of its `bank` are

@@ -83,7 +83,7 @@ impl CalibrationSummary {
         }
         if self.impedance_change == 0.0 {
             return format!(
-                "no impedance is changed by {} steps{}",
+                "the impedances stay as recorded after a fit to {} steps{}",
                 self.fitted_steps,
                 errors.unwrap_or_default()
             );

@@ -1,13 +1,13 @@
 //! Whether the voltages are single samples, and how far the loads then [swing](Sampling) about their means.
 //!
 //! Let `g` be how fast half the chi-square rises with a load's watts, and `I` its variance if all is as assumed. With
-//! each load weighed by its size,
+//! each load weighed by one of its two scales,
 //!
 //! ```text
-//! ρ = sum of size g² / sum of size I
+//! ρ = sum of scale g² / sum of scale I
 //! ```
 //!
-//! is one at the right size of the swings, and more while they are too small. A wrong model raises it too. But swings
+//! is one at the right factor on that scale, and more while it is too small. A wrong model raises it too. But swings
 //! are new at each step, so they are read from the differences between successive steps. Errors in the powers are new
 //! at each step as well; the flow at the head tells them apart, since it is a mean and has no swing.
 
@@ -16,7 +16,7 @@ use rayon::prelude::*;
 use super::kinds::SIGNIFICANCE;
 use super::survey::iterate;
 use crate::base::error::Result;
-use crate::base::linalg::{C, ONE, mean, median, rms};
+use crate::base::linalg::{ONE, mean, median, rms};
 use crate::estimation::Volts;
 use crate::readings::faults::gate::LEAST_SPAN;
 use crate::readings::faults::spans::in_pairs;
@@ -28,17 +28,24 @@ use crate::with_feeder::wls::{
 struct Settings {
     /// The pairs of successive steps that are solved. They give the size of the swings to about a fifth.
     pairs: usize,
-    /// Where its estimate starts: the watts of a household appliance.
-    first_watts: f64,
+    /// The leans need about so many readings, in at most so many pairs. A wrong lean passes for wrong impedances.
+    readings_for_leans: usize,
+    most_pairs: usize,
+    /// Where the estimate starts: the watts of a household appliance, and the share that a random walk has.
+    first_factors: [f64; 2],
     /// A bound on the work, and the change at which the estimate has settled.
     most_rounds: usize,
     tolerance: f64,
 }
 
-const SETTINGS: Settings = Settings { pairs: 64, first_watts: 1e3, most_rounds: 12, tolerance: 0.05 };
-
-/// The lean of a sample at the interval's very edge, under a load that changes evenly.
-const LEAN_AT_EDGE: f64 = 0.5;
+const SETTINGS: Settings = Settings {
+    pairs: 64,
+    readings_for_leans: 20_000,
+    most_pairs: 512,
+    first_factors: [1e3, 0.25],
+    most_rounds: 12,
+    tolerance: 0.05,
+};
 
 /// What some of these `steps` show; none if the voltages are means.
 pub(super) fn estimate(
@@ -49,6 +56,9 @@ pub(super) fn estimate(
     if inputs.options.volts == Some(Volts::Mean) {
         return Ok(None);
     }
+    let pairs = (SETTINGS.readings_for_leans / inputs.meters().len().max(1))
+        .clamp(SETTINGS.pairs, SETTINGS.most_pairs);
+    let for_leans = || screened(inputs, assumptions, &in_pairs(steps, inputs.readings.timeline(), pairs));
     let snapshots =
         screened(inputs, assumptions, &in_pairs(steps, inputs.readings.timeline(), SETTINGS.pairs))?;
 
@@ -56,7 +66,16 @@ pub(super) fn estimate(
     let plain = Assumptions { sampling: None, unbalanced_source: true, ..assumptions.clone() };
     let problem = Problem::new(inputs, &plain, Regulators::AsAssumed)?;
     let bench = Bench { solver: &Solver::new(&problem, &plain), snapshots };
-    Ok(bench.estimate(assumptions.sampling, inputs.options.volts == Some(Volts::Sampled)))
+    let Some((sampling, noise)) =
+        bench.estimate(assumptions.sampling, inputs.options.volts == Some(Volts::Sampled))
+    else {
+        return Ok(None);
+    };
+
+    let leans = Bench { solver: bench.solver, snapshots: for_leans()? }.leans(sampling, noise);
+    let leaning = Sampling { leans, ..sampling };
+    let sampling = if leans == sampling.leans { sampling } else { bench.with_size(leaning, noise).0 };
+    Ok(Some(Sampling { usual_share: bench.usual_share(sampling), ..sampling }))
 }
 
 /// The readings of some pairs of steps without their gross errors, each with its step.
@@ -80,12 +99,11 @@ fn screened(
 
 /// What the voltages of one step say, with the flows left out.
 struct Look {
-    /// `g √size` of each load.
-    gradients: Vec<f64>,
-    /// The sum of `size I`.
-    information: f64,
-    /// The sum of `g` times the rise from the interval before to the one after.
-    along_ramps: f64,
+    /// For each scale: `g √scale` of each load, and the sum of `scale I`.
+    gradients: [Vec<f64>; 2],
+    information: [f64; 2],
+    /// The sums of `g` times the rise to the interval before, and to the one after.
+    along_ramps: [f64; 2],
     /// Each voltage's in standard deviations, and the sum of their variances.
     residuals: Vec<f64>,
     redundancy: f64,
@@ -93,37 +111,47 @@ struct Look {
     flows: Vec<f64>,
 }
 
-/// The differences of some values between the steps of a pair.
-fn changes<'a>(pair: &'a [Look; 2], values: fn(&Look) -> &[f64]) -> impl Iterator<Item = f64> + 'a {
-    values(&pair[0]).iter().zip(values(&pair[1])).map(|(first, second)| second - first)
+/// Half the sum of the squared differences of some values between the steps of a pair. That is the variance of what is
+/// new at each step.
+fn new_variance(pair: &[Look; 2], values: impl Fn(&Look) -> &[f64]) -> f64 {
+    let changes = values(&pair[0]).iter().zip(values(&pair[1])).map(|(first, second)| second - first);
+    changes.filter(|change| !change.is_nan()).map(|change| change * change / 2.0).sum()
 }
 
-/// Half the sum of their squares, which is the variance of what is new at each step.
-fn new_variance(pair: &[Look; 2], values: fn(&Look) -> &[f64]) -> f64 {
-    changes(pair, values).filter(|change| !change.is_nan()).map(|change| change * change / 2.0).sum()
-}
-
-fn information(pair: &[Look; 2]) -> f64 {
-    (pair[0].information + pair[1].information) / 2.0
+fn information(pair: &[Look; 2], scale: usize) -> f64 {
+    (pair[0].information[scale] + pair[1].information[scale]) / 2.0
 }
 
 /// `ρ` of what is new at each step.
-fn new_ratio(pairs: &[[Look; 2]]) -> f64 {
-    mean(pairs.iter().map(|pair| new_variance(pair, |look| &look.gradients)))
-        / mean(pairs.iter().map(information))
+fn new_ratio(pairs: &[[Look; 2]], scale: usize) -> f64 {
+    mean(pairs.iter().map(|pair| new_variance(pair, |look| &look.gradients[scale])))
+        / mean(pairs.iter().map(|pair| information(pair, scale)))
 }
 
 /// `ρ` of what successive steps share, beyond each load's mean.
-fn shared_ratio(pairs: &[[Look; 2]]) -> f64 {
+fn shared_ratio(pairs: &[[Look; 2]], scale: usize) -> f64 {
     let of_load = |k: usize| {
-        let usual = mean(pairs.iter().flatten().map(|look| look.gradients[k]));
-        mean(pairs.iter().map(|[first, second]| (first.gradients[k] - usual) * (second.gradients[k] - usual)))
+        let usual = mean(pairs.iter().flatten().map(|look| look.gradients[scale][k]));
+        mean(pairs.iter().map(|pair| pair.iter().map(|look| look.gradients[scale][k] - usual).product()))
     };
-    (0..pairs[0][0].gradients.len()).map(of_load).sum::<f64>() / mean(pairs.iter().map(information))
+    (0..pairs[0][0].gradients[scale].len()).map(of_load).sum::<f64>()
+        / mean(pairs.iter().map(|pair| information(pair, scale)))
+}
+
+/// Whether the voltages show swings on a scale, and more of those than of a wrong model.
+fn are_shown(pairs: &[[Look; 2]], scale: usize) -> bool {
+    // Swings have long tails, so each pair is held against its own scatter.
+    let ratios = pairs.iter().map(|pair| {
+        let scatter =
+            new_variance(pair, |look| &look.residuals) / mean(pair.iter().map(|look| look.redundancy));
+        new_variance(pair, |look| &look.gradients[scale]) / information(pair, scale) / scatter
+    });
+    sigmas_above_zero(ratios.map(f64::ln)) > SIGNIFICANCE
+        && new_ratio(pairs, scale) - 1.0 > shared_ratio(pairs, scale)
 }
 
 /// How many of its standard deviations the mean of some values lies above zero.
-fn sigmas_above_zero(values: impl Iterator<Item = f64>) -> f64 {
+pub(super) fn sigmas_above_zero(values: impl Iterator<Item = f64>) -> f64 {
     let values = Vec::from_iter(values.filter(|value| value.is_finite()));
     let usual = mean(values.iter().copied());
     usual * (values.len() as f64).sqrt() / rms(values.iter().map(|value| value - usual))
@@ -154,14 +182,18 @@ impl Bench<'_> {
         iterate(solver, &mut workspace).then(|| solver.find_covariances(&mut workspace))?;
         let solved = &workspace;
 
-        let (mut gradients, mut information, mut along_ramps) = (Vec::new(), 0.0, 0.0);
+        let (mut gradients, mut information, mut along_ramps) =
+            ([Vec::new(), Vec::new()], [0.0; 2], [0.0; 2]);
         for (group, pseudo) in problem.groups.iter().zip(&as_read.pseudo_measurements) {
-            let (size, evidence) =
-                (observations.swinging_size(group, pseudo), solver.power_evidence(group, solved));
-            let ramp = |is_after: bool| -> C { observations.ramp(group, *t, is_after, sampling.seconds) };
-            gradients.push(evidence.gradient.re * size.sqrt());
-            information += evidence.information.quadratic(ONE) * size;
-            along_ramps += ((ramp(true) - ramp(false)).conj() * evidence.gradient).re;
+            let evidence = solver.power_evidence(group, solved);
+            for (index, scale) in observations.swing_scales(group, pseudo).into_iter().enumerate() {
+                gradients[index].push(evidence.gradient.re * scale.sqrt());
+                information[index] += evidence.information.quadratic(ONE) * scale;
+            }
+            for (sum, is_after) in along_ramps.iter_mut().zip([false, true]) {
+                *sum +=
+                    (observations.ramp(group, *t, is_after, sampling.seconds).conj() * evidence.gradient).re;
+            }
         }
 
         let (mut residuals, mut redundancy, mut flows) = (Vec::new(), 0.0, Vec::new());
@@ -193,35 +225,22 @@ impl Bench<'_> {
         self.each_pair(sampling, noise).into_iter().flatten().collect()
     }
 
-    /// From what was found `before`. None unless the voltages show swings, or are stated to be samples.
-    fn estimate(&self, before: Option<Sampling>, is_stated: bool) -> Option<Sampling> {
+    /// The size of the swings, and the factor on the voltages' variances, from what was found `before`. None unless the
+    /// voltages show swings, or are stated to be samples.
+    fn estimate(&self, before: Option<Sampling>, is_stated: bool) -> Option<(Sampling, f64)> {
         let seconds = self.solver.problem().inputs.readings.timeline().step();
-        let (still, first) = (Sampling { watts: 0.0, lean: 0.0, seconds }, SETTINGS.first_watts);
-        let usual = before.or(is_stated.then_some(Sampling { watts: first, ..still }));
+        let still = Sampling { factors: [0.0; 2], leans: [0.0; 2], seconds, usual_share: 0.0 };
+        let first = Sampling { factors: SETTINGS.first_factors, ..still };
 
         let pairs = self.pairs(still, 1.0);
         if pairs.len() < LEAST_SPAN {
-            return usual;
-        }
-
-        // Swings have long tails, so each pair is held against its own scatter.
-        let ratios = pairs.iter().map(|pair| {
-            let scatter =
-                new_variance(pair, |look| &look.residuals) / mean(pair.iter().map(|look| look.redundancy));
-            new_variance(pair, |look| &look.gradients) / information(pair) / scatter
-        });
-        let are_shown = sigmas_above_zero(ratios.map(f64::ln)) > SIGNIFICANCE
-            && new_ratio(&pairs) - 1.0 > shared_ratio(&pairs);
-        if !(are_shown || is_stated) {
+            return before.or(is_stated.then_some(first)).map(|usual| (usual, 1.0));
+        } else if !(is_stated || are_shown(&pairs, 0) || are_shown(&pairs, 1)) {
             return None;
         }
 
-        let (mut sampling, noise) = self.with_size(usual.unwrap_or(Sampling { watts: first, ..still }), 1.0);
-        if !is_stated && self.do_flows_swing(sampling, noise) {
-            return None;
-        }
-        sampling.lean = self.lean(sampling, noise);
-        Some(if sampling.lean == 0.0 { sampling } else { self.with_size(sampling, noise).0 })
+        let (sampling, noise) = self.with_size(before.unwrap_or(first), 1.0);
+        (is_stated || !self.do_flows_swing(sampling, noise)).then_some((sampling, noise))
     }
 
     /// The size of the swings and the factor on the voltages' variances at which both fit.
@@ -229,18 +248,29 @@ impl Bench<'_> {
         for _ in 0..SETTINGS.most_rounds {
             let pairs = self.pairs(sampling, noise);
             let scatter = mean(pairs.iter().map(|pair| new_variance(pair, |look| &look.residuals)));
-            let factors =
-                [new_ratio(&pairs), scatter / mean(pairs.iter().flatten().map(|look| look.redundancy))];
-            if !factors.iter().all(|factor| factor.is_normal()) {
+            let of_noise = scatter / mean(pairs.iter().flatten().map(|look| look.redundancy));
+            let ratios = [0, 1].map(|scale| new_ratio(&pairs, scale));
+            if pairs.len() < LEAST_SPAN || !(of_noise.is_normal() && ratios[0].is_normal()) {
                 break;
             }
 
-            (sampling.watts, noise) = (sampling.watts * factors[0], noise * factors[1]);
-            if factors.iter().all(|factor| factor.ln().abs() < SETTINGS.tolerance) {
+            // A scale that the loads do not swing on goes on shrinking, so the other says when to stop.
+            sampling.factors = [0, 1].map(|scale| sampling.factors[scale] * ratios[scale].max(0.0));
+            noise *= of_noise;
+            if [ratios[0].max(ratios[1]), of_noise].iter().all(|ratio| ratio.ln().abs() < SETTINGS.tolerance)
+            {
                 break;
             }
         }
         (sampling, noise)
+    }
+
+    /// As [`Sampling::usual_share`].
+    fn usual_share(&self, sampling: Sampling) -> f64 {
+        let Some([(_, snapshot), _]) = self.snapshots.first() else { return 0.0 };
+        let groups = self.solver.problem().groups.iter().zip(&snapshot.pseudo_measurements);
+        let scales = groups.map(|(group, pseudo)| self.solver.observations.swing_scales(group, pseudo));
+        median(scales.map(|scales| sampling.variance(scales).sqrt() / scales[0])).max(0.0)
     }
 
     /// Whether the measured flows mostly have more than half of what the voltages take for swings.
@@ -254,29 +284,44 @@ impl Bench<'_> {
         }
         let as_read = Bench { solver: self.solver, snapshots };
 
-        let [without, with] = [0.0, sampling.watts]
-            .map(|watts| as_read.each_pair(Sampling { watts, lean: 0.0, ..sampling }, noise));
+        let [without, with] = [[0.0; 2], sampling.factors]
+            .map(|factors| as_read.each_pair(Sampling { factors, leans: [0.0; 2], ..sampling }, noise));
         let misfit = |pair: &[Look; 2]| new_variance(pair, |look| &look.flows);
         let both =
             without.iter().zip(&with).filter_map(|(without, with)| without.as_ref().zip(with.as_ref()));
         median(both.map(|(without, with)| misfit(without) - misfit(with))) > 0.0
     }
 
-    /// The lean at which the residuals no longer follow the loads' ramps; zero if they never did.
-    fn lean(&self, sampling: Sampling, noise: f64) -> f64 {
-        let along_ramps = |lean: f64| {
-            let pairs = self.pairs(Sampling { lean, ..sampling }, noise);
-            Vec::from_iter(pairs.iter().map(|[first, second]| first.along_ramps + second.along_ramps))
+    /// The leans at which the residuals no longer follow the loads' ramps; zero if they never did.
+    fn leans(&self, sampling: Sampling, noise: f64) -> [f64; 2] {
+        let along_ramps = |leans: [f64; 2]| {
+            let pairs = self.pairs(Sampling { leans, ..sampling }, noise);
+            let of_pair = |[first, second]: &[Look; 2]| {
+                [0, 1].map(|side| first.along_ramps[side] + second.along_ramps[side])
+            };
+            Vec::from_iter(pairs.iter().map(of_pair))
         };
-        let upright = along_ramps(0.0);
-        let sigmas = sigmas_above_zero(upright.iter().copied());
-        if sigmas.is_nan() || sigmas.abs() < SIGNIFICANCE {
-            return 0.0;
+
+        // A sample near an end follows the load's slope, and one in the middle its curvature.
+        let upright = along_ramps([0.0; 2]);
+        let follows = |sign: f64| {
+            sigmas_above_zero(upright.iter().map(|sums| sums[1] + sign * sums[0])).abs() > SIGNIFICANCE
+        };
+        if upright.len() < LEAST_SPAN || !(follows(-1.0) || follows(1.0)) {
+            return [0.0; 2];
         }
 
-        let tried = -LEAN_AT_EDGE.copysign(sigmas);
-        let (upright, leaning) = (mean(upright), mean(along_ramps(tried)));
-        let share = upright / (upright - leaning);
-        if share > 0.0 { (tried * share).clamp(-1.0, 1.0) } else { 0.0 }
+        // The sums are linear in the leans, so one trial of each gives two equations.
+        const TRIED: f64 = 0.25;
+        let usual = |sums: &[[f64; 2]]| [0, 1].map(|side| mean(sums.iter().map(|own| own[side])));
+        let at_zero = usual(&upright);
+        let [before, after] = [[TRIED, 0.0], [0.0, TRIED]].map(|leans| {
+            let tried = usual(&along_ramps(leans));
+            [0, 1].map(|side| (tried[side] - at_zero[side]) / TRIED)
+        });
+        let determinant = before[0] * after[1] - before[1] * after[0];
+        let leans =
+            [after[0] * at_zero[1] - after[1] * at_zero[0], before[1] * at_zero[0] - before[0] * at_zero[1]];
+        leans.map(|lean| if determinant > 0.0 { (lean / determinant).clamp(-1.0, 1.0) } else { 0.0 })
     }
 }

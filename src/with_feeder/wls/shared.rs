@@ -201,7 +201,7 @@ impl<'a> Solver<'a> {
         if let Some(sampling) = self.assumptions().sampling {
             let groups = problem.groups.iter().zip(&complete.pseudo_measurements);
             for ((group, pseudo), swing) in groups.zip(&mut complete.swings) {
-                swing.variance = sampling.watts * observations.swinging_size(group, pseudo);
+                swing.variance = sampling.variance(observations.swing_scales(group, pseudo));
             }
         }
         complete

@@ -1,6 +1,7 @@
 //! One time step's readings as measurements and pseudo-measurements, in volts and VA.
 
 use std::cell::LazyCell;
+use std::sync::OnceLock;
 
 use super::problem::{InjectionGroup, Measurement, MeasurementKind};
 use super::{Assumptions, Expected, Problem, Swing};
@@ -167,6 +168,8 @@ pub(crate) struct Observations<'a> {
     pub(super) steady_level: f64,
     /// With steady weights: each meter's mean [swinging size](Self::swinging_size).
     pub(super) mean_sizes: Vec<f64>,
+    /// Of each meter's watts from one interval to the next, once sampled voltages have needed them.
+    pub(super) mean_square_changes: OnceLock<Vec<f64>>,
     /// With steady weights: for each meter that reads no kvar, the mean covariance of what stands in for its powers.
     mean_covariances: Vec<Option<Real2>>,
     /// How many times its rating the usual metered load draws, or one. A script's loads may be mere tokens.
@@ -207,6 +210,7 @@ impl<'a> Observations<'a> {
             accuracies,
             steady_level: f64::NAN,
             mean_sizes: Vec::new(),
+            mean_square_changes: OnceLock::new(),
             mean_covariances: Vec::new(),
             token_factor,
         };

@@ -12,21 +12,35 @@
 use super::linearize::Linearization;
 use super::solver::{Iterate, Stacked};
 use super::{InjectionGroup, Observations, PowerEvidence, Problem, PseudoMeasurement, Solver, Workspace};
-use crate::base::linalg::{BlockLdl, C, Elimination, Quarter, Real2, Sparse, ZERO, abs};
+use crate::base::linalg::{BlockLdl, C, Elimination, Quarter, Real2, Sparse, ZERO, abs, mean, quantile};
 
 /// The swing of kvar as a share of that of kW, as for appliances with a power factor of 0.95.
 const KVAR_SHARE: f64 = 0.3;
 
+/// So many pairs of steps show how much a load changes between intervals. All but the largest hundredth of those
+/// changes count in full, since a gross error is none.
+const PAIRS_FOR_CHANGES: usize = 256;
+const WHOLE_CHANGES: f64 = 0.99;
+
 /// How the loads swing within an interval.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Sampling {
-    /// The variance of a load's swing over its size. Appliances switch apart, so it is about the size of one.
-    pub watts: f64,
-    /// A sample at the interval's end lies this share of the way to the next interval's mean. It is negative for one at
-    /// the start, which leans to the interval before.
-    pub lean: f64,
+    /// The variance of a swing is the sum of these times a load's two [scales](Observations::swing_scales). Appliances
+    /// switch apart, so the first is about the watts of one. The second is for a load that wanders as a whole.
+    pub factors: [f64; 2],
+    /// A sample lies these shares of the way to the mean of the interval before, and to that of the one after. Under a
+    /// load that wanders, one at the interval's end leans to the next mean, and a little away from the last.
+    pub leans: [f64; 2],
     /// The length of an interval.
     pub seconds: f64,
+    /// The usual load's swing as a share of its size, root mean square.
+    pub usual_share: f64,
+}
+
+impl Sampling {
+    pub fn variance(&self, scales: [f64; 2]) -> f64 {
+        self.factors[0] * scales[0] + self.factors[1] * scales[1]
+    }
 }
 
 /// What is expected of one group's swing at one step, in VA.
@@ -60,6 +74,21 @@ impl Observations<'_> {
         }
     }
 
+    /// What the variance of a group's swing grows with: its size, and the mean square of its change between intervals.
+    pub fn swing_scales(&self, group: &InjectionGroup, pseudo: &PseudoMeasurement) -> [f64; 2] {
+        let of_meter = |meter: usize| {
+            let steps = self.problem.inputs.readings.steps();
+            let sample = (1..steps).step_by(1 + steps / PAIRS_FOR_CHANGES);
+            let squares = sample.map(|t| (self.power(meter, t).re - self.power(meter, t - 1).re).powi(2));
+            let most = quantile(squares.clone(), WHOLE_CHANGES);
+            mean(squares.filter(|square| !square.is_nan()).map(|square| square.min(most))).max(0.0)
+        };
+        let squares = self
+            .mean_square_changes
+            .get_or_init(|| (0..self.assumptions.trims.len()).map(of_meter).collect());
+        [self.swinging_size(group, pseudo), group.meter.map_or(0.0, |meter| squares[meter])]
+    }
+
     /// How many VA more a group's meter reads in the interval after step `t`, or before it; zero if that is not known.
     pub fn ramp(&self, group: &InjectionGroup, t: usize, is_after: bool, seconds: f64) -> C {
         let timeline = self.problem.inputs.readings.timeline();
@@ -80,9 +109,13 @@ impl Observations<'_> {
         pseudo: &PseudoMeasurement,
         t: usize,
     ) -> Swing {
+        let towards = |is_after: bool| match sampling.leans[usize::from(is_after)] {
+            0.0 => ZERO,
+            lean => self.ramp(group, t, is_after, sampling.seconds) * lean,
+        };
         Swing {
-            mean: self.ramp(group, t, sampling.lean > 0.0, sampling.seconds) * sampling.lean.abs(),
-            variance: sampling.watts * self.swinging_size(group, pseudo),
+            mean: towards(false) + towards(true),
+            variance: sampling.variance(self.swing_scales(group, pseudo)),
         }
     }
 }

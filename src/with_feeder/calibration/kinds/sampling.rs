@@ -6,8 +6,11 @@ use crate::base::error::Result;
 use crate::with_feeder::calibration::search::Search;
 use crate::with_feeder::calibration::swings;
 
-/// A smaller factor on the size of the swings is not worth another fit.
+/// A smaller factor on the variance of the swings is not worth another fit.
 const LEAST_FACTOR: f64 = 1.3;
+
+/// Nor is a smaller change in the sum of the leans. It passes for an error of about 1 % in the impedances.
+const LEAST_LEAN: f64 = 0.04;
 
 pub(super) struct SampledVolts;
 
@@ -16,7 +19,11 @@ impl Kind for SampledVolts {
         let model = search.model()?;
         let found = swings::estimate(model.inputs(search.inputs), &model.assumptions, &search.steps.usable)?;
         let differs = match (search.base.sampling, found) {
-            (Some(before), Some(found)) => (found.watts / before.watts).ln().abs() > LEAST_FACTOR.ln(),
+            (Some(before), Some(found)) => {
+                let of_leans = found.leans.iter().sum::<f64>() - before.leans.iter().sum::<f64>();
+                2.0 * (found.usual_share / before.usual_share).ln().abs() > LEAST_FACTOR.ln()
+                    || of_leans.abs() > LEAST_LEAN
+            }
             (before, found) => before.is_some() != found.is_some(),
         };
 

@@ -6,11 +6,12 @@
 
 use super::Kind;
 use crate::base::error::Result;
-use crate::base::linalg::{C, ZERO, abs, mean, rms};
+use crate::base::linalg::{C, ZERO, abs, mean};
 use crate::readings::faults::spans::in_pairs;
 use crate::with_feeder::calibration::model::Model;
 use crate::with_feeder::calibration::search::Search;
 use crate::with_feeder::calibration::survey::{Plan, Survey, survey};
+use crate::with_feeder::calibration::swings::sigmas_above_zero;
 use crate::with_feeder::calibration::voltmeters::Voltmeters;
 use crate::with_feeder::wls::Assumptions;
 
@@ -59,9 +60,8 @@ fn wanders(search: &Search<'_>, model: &Model) -> bool {
             ((pair[0].negative_sequence - usual) * (pair[1].negative_sequence - usual).conj()).re
         }));
 
-        let shared = mean(products.iter().copied());
-        let by_chance = rms(products.iter().map(|own| own - shared)) / (products.len() as f64).sqrt();
-        shared > SETTINGS.least.powi(2).max(SETTINGS.significance * by_chance).max(of_lasting_errors)
+        mean(products.iter().copied()) > SETTINGS.least.powi(2).max(of_lasting_errors)
+            && sigmas_above_zero(products.into_iter()) > SETTINGS.significance
     };
     let plan = Plan { subjects: &[], steps, screened: true, exact_moves: false };
     survey(model.inputs(search.inputs), &freed, plan, judge).unwrap_or(false)
