@@ -115,6 +115,18 @@ fn a_meter_that_reads_no_voltage_takes_the_angle_of_a_neighbour_or_is_named() {
     let found = readings.retrieve(&set.retrieve_options()).unwrap();
     assert!(learned.meters().eq(found.meters()) && !learned.meters().any(|name| name == "lamp"));
     assert_eq!(found.audit().named(Cause::Unsolved), ["lamp"]);
+    for angles in [&found, &learned.retrieve(&readings, &Default::default()).unwrap()] {
+        let rows = angles.rows(0..1);
+        let (meters, notes) = (rows.texts("meter").unwrap(), rows.texts("note").unwrap());
+        assert_eq!(
+            Vec::from_iter(meters.iter().zip(&notes).filter(|row| !row.1.is_empty()).map(|row| *row.0)),
+            ["lamp"]
+        );
+        assert!(
+            notes.last().unwrap().contains("too little")
+                && rows.numbers("shift_deg").unwrap().last().unwrap().is_nan()
+        );
+    }
 
     for name in ["oak2.1", "fir2.1"] {
         let errors = errors_where(&set, &found, |own| own.meter == name);

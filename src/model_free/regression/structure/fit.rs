@@ -357,7 +357,7 @@ impl<'a> StructuredFit<'a> {
 
         let Fit { network, residuals, spreads } = &self.fit;
         if self.rounds < SETTINGS.learning_rounds {
-            self.noise = Noise::measured(&network.structure, spreads, residuals, &samples.linked);
+            self.noise = Noise::measured(&network.structure, spreads, residuals, samples);
         }
         self.rounds += 1;
         Ok(has_grown)

@@ -99,7 +99,7 @@ impl Sums {
 
 /// The normal equations of all terms that one block might have, at the present residuals.
 pub(super) struct Moments {
-    /// For the values, and perhaps for their changes: the weighted products of patterns, and those of inputs.
+    /// For the values, and perhaps for their changes and for uneven rows: the weighted products of patterns, and those of inputs.
     parts: Vec<(Mat<f64>, InputProducts)>,
     /// The real and the imaginary parts of the inputs, times the weighted residuals of each pattern.
     projections: Mat<f64>,
@@ -164,8 +164,15 @@ impl Moments {
             noise.shapes[(place, k)] / noise.weights[place]
         });
 
-        // The sums of the values, and those of their changes. A run's first change needs the row before it.
-        let zero = || vec![Sums::zero(columns, patterns + shapes), Sums::zero(columns, shapes)];
+        // The sums of the values, of their changes, and of rows that count unevenly. A run's first change needs the row
+        // before it.
+        let zero = || {
+            vec![
+                Sums::zero(columns, patterns + shapes),
+                Sums::zero(columns, shapes),
+                Sums::zero(columns, shapes),
+            ]
+        };
         let sums = sum_over_runs(samples, zero, |sums, own| {
             let rows = own.start.saturating_sub(usize::from(noise.lasts()))..own.end;
             let run = Run::new(network, samples, &noise.weights, rows.clone());
@@ -180,6 +187,15 @@ impl Moments {
                     .map(|values| changes(values, &samples.linked[rows.clone()]));
                 sums[1].add_rows(design.as_ref(), targets.as_ref());
             }
+            if !noise.uneven_weights.is_empty() {
+                // The scales of an excerpt are of other rows than these.
+                let scales = Some(&noise.row_scales).filter(|scales| scales.len() == samples.rows());
+                let scale = |row: usize| scales.map_or(1.0, |scales| scales[own.start + row]);
+                let [design, targets] = [design.as_ref(), targets.subcols(patterns, shapes)].map(|values| {
+                    Mat::from_fn(own.len(), values.ncols(), |row, k| scale(row) * values[(first + row, k)])
+                });
+                sums[2].add_rows(design.as_ref(), targets.as_ref());
+            }
         });
 
         let (mut moments, of_shapes) = Self::new(block, &sums[0], &noise.weights, sources);
@@ -189,8 +205,9 @@ impl Moments {
         let discounted = scaled(&noise.discounts);
         moments.parts[0].0 -= product(along.transpose(), &discounted);
         moments.projections -= product(&of_shapes, &discounted);
-        if noise.lasts() {
-            let ((products, cross), weighted) = (sums[1].centred(sources), scaled(&noise.change_weights));
+        let further = sums[1..].iter().zip([&noise.change_weights, &noise.uneven_weights]);
+        for (sums, weights) in further.filter(|(_, weights)| weights.iter().any(|&weight| weight > 0.0)) {
+            let ((products, cross), weighted) = (sums.centred(sources), scaled(weights));
             moments.projections += product(&cross, &weighted);
             moments.parts.push((product(along.transpose(), &weighted), products));
         }

@@ -10,12 +10,17 @@
 //! Noise that lasts would pass for the effect of the loads' daily curve. Along a shape where it does, only the
 //! changes from step to step are fitted. Where unmetered load follows that curve, this is so along every shape,
 //! since the fit takes up much of what lasts, and the residuals then do not show it.
+//!
+//! Noise that does not last may be far larger at some steps than at others, as that of sampled volts is. Along its
+//! shapes those steps then count for less.
 
 use faer::Mat;
 
 use super::Structure;
 use crate::base::linalg::{mean, median, product};
+use crate::model_free::regression::Samples;
 use crate::model_free::regression::algebra::principal_axes;
+use crate::readings::faults::gate::FREEDOM;
 
 /// A change is a value less this share of the one before. It keeps a little of what lasts for hours.
 pub(super) const MEMORY: f64 = 0.9;
@@ -34,6 +39,12 @@ struct Settings {
     significance: f64,
     /// The correlation of loads from step to step, by which a weaker one of the noise counts.
     load_correlation: f64,
+    /// A shape with this discount has twice the meters' own noise, or more.
+    strong_discount: f64,
+    /// Steps count unevenly if the size of such noise varies this many times as much as by chance.
+    uneven_scatter: f64,
+    /// No more of that noise is put down to the load, so that an idle step cannot outweigh the rest.
+    most_load_share: f64,
 }
 
 const SETTINGS: Settings = Settings {
@@ -43,6 +54,9 @@ const SETTINGS: Settings = Settings {
     lasting_correlation: 0.25,
     significance: 3.0,
     load_correlation: 0.7,
+    strong_discount: 0.5,
+    uneven_scatter: 2.0,
+    most_load_share: 0.85,
 };
 
 /// For residuals over `W`, by place.
@@ -54,6 +68,10 @@ pub(super) struct Noise {
     pub discounts: Vec<f64>,
     /// For each shape, one over the variance of its changes; zero if its noise does not last.
     pub change_weights: Vec<f64>,
+    /// For each shape, its weight where the steps count unevenly, and else zero.
+    pub uneven_weights: Vec<f64>,
+    /// The root of what each row then counts for. It is empty if all count alike.
+    pub row_scales: Vec<f64>,
 }
 
 impl Noise {
@@ -72,11 +90,13 @@ impl Noise {
             shapes: Mat::zeros(variances.len(), 0),
             discounts: Vec::new(),
             change_weights: Vec::new(),
+            uneven_weights: Vec::new(),
+            row_scales: Vec::new(),
         }
     }
 
-    pub fn measured(structure: &Structure, spreads: &[f64], residuals: &Mat<f64>, linked: &[bool]) -> Self {
-        let rows = residuals.nrows();
+    pub fn measured(structure: &Structure, spreads: &[f64], residuals: &Mat<f64>, samples: &Samples) -> Self {
+        let (rows, linked) = (residuals.nrows(), &samples.linked);
         let mut noise = Self::independent(structure, spreads, rows);
 
         let (smooth, root) = (&structure.blocks[0].smooth, |place: usize| noise.weights[place].sqrt());
@@ -96,7 +116,52 @@ impl Noise {
             weigh(square / rows as f64, series.col_as_slice(k), linked, count, must_last)
         };
         (noise.discounts, noise.change_weights) = squares.iter().enumerate().map(of_shape).unzip();
+        noise.weigh_rows(&series, samples);
         noise
+    }
+
+    /// From the `series` along each shape.
+    fn weigh_rows(&mut self, series: &Mat<f64>, samples: &Samples) {
+        let is_strong =
+            |&k: &usize| self.change_weights[k] == 0.0 && self.discounts[k] > SETTINGS.strong_discount;
+        let strong = Vec::from_iter((0..self.discounts.len()).filter(is_strong));
+        let variances =
+            Vec::from_iter(strong.iter().map(|&k| mean(series.col(k).iter().map(|own| own * own))));
+        let size = |row: usize| {
+            mean(strong.iter().zip(&variances).map(|(&k, variance)| series[(row, k)].powi(2) / variance))
+        };
+        let sizes = Vec::from_iter((0..series.nrows()).map(size));
+
+        // With normal noise of one size, these are chi-square over its degrees of freedom.
+        let (count, scatter) = (strong.len() as f64, mean(sizes.iter().map(|size| (size - 1.0).powi(2))));
+        let is_uneven = scatter > SETTINGS.uneven_scatter * 2.0 / count;
+        if !is_uneven {
+            return;
+        }
+
+        // Each row's noise is expected from its load, and beyond that follows Student's distribution.
+        let loads = Vec::from_iter(
+            samples.powers.row_iter().map(|row| row.iter().map(|power| power.re.powi(2)).sum::<f64>()),
+        );
+        let usual = mean(loads.iter().copied());
+        let levels = || loads.iter().map(|load| load / usual - 1.0);
+        let slope = mean(levels().zip(&sizes).map(|(level, size)| level * size))
+            / mean(levels().map(|level| level * level));
+        let share = slope.max(0.0).min(SETTINGS.most_load_share);
+        let weight = |(level, size): (f64, &f64)| {
+            let expected = 1.0 + share * level.max(-1.0);
+            (FREEDOM + count) / (FREEDOM * expected + count * size)
+        };
+        let weights = Vec::from_iter(levels().zip(&sizes).map(weight));
+
+        // They are scaled so that the normal matrix gives the variance of what is fitted with them.
+        let scale = mean(weights.iter().copied())
+            / mean(weights.iter().zip(&sizes).map(|(weight, size)| weight * weight * size));
+        self.row_scales = weights.iter().map(|weight| (scale * weight).sqrt()).collect();
+        self.uneven_weights = vec![0.0; self.discounts.len()];
+        for k in strong {
+            self.uneven_weights[k] = 1.0 - std::mem::replace(&mut self.discounts[k], 1.0);
+        }
     }
 
     pub fn lasts(&self) -> bool {
