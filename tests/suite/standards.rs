@@ -123,6 +123,7 @@ fn a_format_that_is_not_read_is_refused_by_its_name() {
         ("<?xml version=\"1.0\"?><MeterReadings></MeterReadings>", "IEC 61968-9"),
         ("<html><table><tr><td>time,kw</td></tr></table></html>", "a web page"),
         ("%PDF-1.7", "PDF"),
+        ("t\0i\0m\0e\0,\0k\0w\0", "UTF-16 with no byte-order mark"),
     ];
     files.into_iter().for_each(|(content, name)| refused(read(content), &["meters.csv", name, "not read"]));
 }

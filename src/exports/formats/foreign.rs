@@ -32,9 +32,13 @@ pub(super) fn kind(stream: &Stream<'_>) -> Option<&'static str> {
     let start = stream.start();
     let has = |text: &str| memmem::find(start, text.as_bytes()).is_some();
     let starts = |text: &str| start.starts_with(text.as_bytes());
+    let is_half_zeros =
+        stream.head.get(..8).is_some_and(|first| first.chunks(2).all(|two| (two[0] == 0) != (two[1] == 0)));
 
     if let Some((_, kind)) = SIGNATURES.iter().find(|(first, _)| stream.head.starts_with(first)) {
         Some(kind)
+    } else if is_half_zeros {
+        Some("UTF-16 with no byte-order mark")
     } else if ["UNA:", "UNB+", "UNH+"].into_iter().any(starts) {
         Some(if has("MSCONS") { "an MSCONS message of EDIFACT" } else { "an EDIFACT message" })
     } else if starts("ISA*") || starts("ISA~") {
