@@ -97,7 +97,7 @@ pub enum Undetermined {
     NoStateFits,
     /// The readings give the angles, but not each impedance. The learned network stores why.
     #[error("{0}")]
-    ImpedancesUndetermined(String),
+    ImpedancesHidden(String),
     /// The rank of the impedances cannot be found.
     #[error("the impedances have no singular value decomposition")]
     NoDecomposition,

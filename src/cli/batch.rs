@@ -100,8 +100,7 @@ impl Batch {
             drop(std::fs::remove_file(&stamp));
 
             let attempt = || {
-                let mut options = FeederOptions::default();
-                options.files = files.clone();
+                let options = FeederOptions { files: files.clone(), ..Default::default() };
                 let feeder = import.read(path, options)?;
                 let solution = feeder.solve()?;
                 let warnings = feeder.warnings().iter().chain(solution.warnings());

@@ -64,28 +64,33 @@ fn title_and_meaning(text: &str) -> std::result::Result<(String, String), &'stat
 
 impl Dialect {
     pub fn options(&self) -> Result<ReadOptions> {
-        let mut options = ReadOptions::default();
-        options.map = self.map.as_ref().map(MeterMap::open).transpose()?.unwrap_or_default();
-        options.columns = self.columns.as_ref().map(ColumnMeanings::open).transpose()?.unwrap_or_default();
+        let map = self.map.as_ref().map(MeterMap::open).transpose()?.unwrap_or_default();
+        let mut columns = self.columns.as_ref().map(ColumnMeanings::open).transpose()?.unwrap_or_default();
         for (title, meaning) in &self.column {
-            options.columns.set(title, meaning)?;
+            columns.set(title, meaning)?;
         }
 
-        options.date_order = match self.date_order {
+        let date_order = match self.date_order {
             None => DateOrder::Detect,
             Some(Order::Day) => DateOrder::DayFirst,
             Some(Order::Month) => DateOrder::MonthFirst,
             Some(Order::Year) => DateOrder::YearFirst,
         };
-        options.decimal = match self.decimal {
+        let decimal = match self.decimal {
             None => Decimal::Detect,
             Some(Mark::Point) => Decimal::Point,
             Some(Mark::Comma) => Decimal::Comma,
         };
-        options.timezone = self.timezone.clone();
-        options.power_unit = self.power_unit.clone();
-        options.voltage_unit = self.voltage_unit.clone();
-        Ok(options)
+        Ok(ReadOptions {
+            map,
+            columns,
+            date_order,
+            decimal,
+            timezone: self.timezone.clone(),
+            power_unit: self.power_unit.clone(),
+            voltage_unit: self.voltage_unit.clone(),
+            ..Default::default()
+        })
     }
 }
 

@@ -88,15 +88,15 @@ impl Mixture {
 }
 
 /// The coefficients `b` that leave `changes` at whole multiples of a size within a factor `reach` of one. `regress` fits
-/// any changes on the `design`.
+/// any changes on the `design`. `by_taps` is a first guess at the part of each change that is the tap's.
 pub(crate) fn fit_changes(
     design: &Mat<f64>,
     changes: &Mat<f64>,
+    mut by_taps: Mat<f64>,
     reach: f64,
     regress: impl Fn(&Mat<f64>) -> Mat<f64>,
 ) -> Mat<f64> {
     let mut mixture = Mixture { size: 1.0, spread: SETTINGS.widest_spread, odds: [1.0; LARGEST_MOVE + 1] };
-    let mut by_taps = Mat::<f64>::zeros(design.nrows(), 1);
     let mut coefficients = Mat::new();
 
     for _ in 0..SETTINGS.max_rounds {

@@ -189,16 +189,3 @@ fn a_customer_on_another_transformer_is_moved_there_and_no_other_is() {
     let errors = errors(&set, &angles);
     assert!(errors.rms < 0.04 && errors.covered > 0.85, "{errors:?}");
 }
-
-#[test]
-fn a_customer_on_a_transformer_with_no_other_meter_is_found_by_its_phase() {
-    // The records have nobody on s2, which is on phase 2. House 1 is there, and not on s0 and phase 1.
-    let as_recorded = |house: usize| if house / 3 == 2 { 3 } else { house / 3 };
-    let truth = with_houses(|house| if house == 1 { 2 } else { as_recorded(house) });
-    let set = simulate(&truth, 7.0, |own| own.impedance_error = 0.2);
-    let angles = with_houses(as_recorded).retrieve(set.readings(), &Default::default()).unwrap();
-
-    assert_eq!(of_kind(&angles, ModelFault::Connection), ["h1.1 transformer.s0 transformer.s2"]);
-    let errors = errors(&set, &angles);
-    assert!(errors.rms < 0.04 && errors.covered > 0.85, "{errors:?}");
-}

@@ -59,8 +59,9 @@ pub(super) fn whole_steps(
     let from_size = |start: i32| {
         let in_steps = voltage / (FINEST_STEP * SETTINGS.start_ratio.powi(start));
         let regress = |changes: &Mat<f64>| normal.solve(&design_changes, changes);
+        let still = Mat::zeros(design_changes.nrows(), 1);
         let coefficients =
-            fit_changes(&design_changes, &changes(&in_steps), SETTINGS.start_ratio.sqrt(), regress);
+            fit_changes(&design_changes, &changes(&in_steps), still, SETTINGS.start_ratio.sqrt(), regress);
         let level = &in_steps - product(design, &coefficients);
         refine(&of_levels, design, &in_steps, round_to_lattice(level.col_as_slice(0))?)
     };

@@ -25,7 +25,7 @@ impl PortModel {
 
     pub(crate) fn check_determined(&self) -> Result<(), EstimationError> {
         match &self.refusal {
-            Some(reason) => Err(Undetermined::ImpedancesUndetermined(reason.clone()).into()),
+            Some(reason) => Err(Undetermined::ImpedancesHidden(reason.clone()).into()),
             None if self.labels.is_empty() => Err(Undetermined::NoPorts.into()),
             None => self.check_size(),
         }

@@ -62,7 +62,9 @@ fn whole_steps(taps: &[f64], currents: &[Vec<f64>]) -> Option<Vec<f64>> {
     let differences =
         Mat::from_fn(taps.len() - 1, currents.ncols(), |t, k| currents[(t + 1, k)] - currents[(t, k)]);
     let moves = Mat::from_fn(taps.len() - 1, 1, |t, _| taps[t + 1] - taps[t]);
-    let mut slopes = fit_changes(&differences, &moves, 1.0, |moves| fit(&differences, |t| moves[(t, 0)]));
+    let nearest = Mat::from_fn(moves.nrows(), 1, |t, _| moves[(t, 0)].round());
+    let mut slopes =
+        fit_changes(&differences, &moves, nearest, 1.0, |moves| fit(&differences, |t| moves[(t, 0)]));
     for _ in 0..SETTINGS.rounds {
         let (whole, _) = rounded(taps, &currents, &slopes);
         slopes = fit(&currents, |t| taps[t] - whole[t]);

@@ -28,7 +28,9 @@ use crate::with_feeder::wls::{
 struct Settings {
     /// The pairs of successive steps that are solved. They give the size of the swings to about a fifth.
     pairs: usize,
-    /// The leans need about so many readings, in at most so many pairs. A wrong lean passes for wrong impedances.
+    /// With few meters it takes more pairs to show the swings at all, and their leans need more still. These count meters
+    /// times pairs. A wrong lean passes for wrong impedances.
+    readings_for_size: usize,
     readings_for_leans: usize,
     most_pairs: usize,
     /// Where the estimate starts: the watts of a household appliance, and the share that a random walk has.
@@ -40,6 +42,7 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     pairs: 64,
+    readings_for_size: 2_000,
     readings_for_leans: 20_000,
     most_pairs: 512,
     first_factors: [1e3, 0.25],
@@ -56,11 +59,11 @@ pub(super) fn estimate(
     if inputs.options.volts == Some(Volts::Mean) {
         return Ok(None);
     }
-    let pairs = (SETTINGS.readings_for_leans / inputs.meters().len().max(1))
-        .clamp(SETTINGS.pairs, SETTINGS.most_pairs);
-    let for_leans = || screened(inputs, assumptions, &in_pairs(steps, inputs.readings.timeline(), pairs));
-    let snapshots =
-        screened(inputs, assumptions, &in_pairs(steps, inputs.readings.timeline(), SETTINGS.pairs))?;
+    let enough_for = |readings: usize| {
+        let pairs = (readings / inputs.meters().len().max(1)).clamp(SETTINGS.pairs, SETTINGS.most_pairs);
+        screened(inputs, assumptions, &in_pairs(steps, inputs.readings.timeline(), pairs))
+    };
+    let snapshots = enough_for(SETTINGS.readings_for_size)?;
 
     // A source that wanders is no load.
     let plain = Assumptions { sampling: None, unbalanced_source: true, ..assumptions.clone() };
@@ -72,7 +75,8 @@ pub(super) fn estimate(
         return Ok(None);
     };
 
-    let leans = Bench { solver: bench.solver, snapshots: for_leans()? }.leans(sampling, noise);
+    let leans = Bench { solver: bench.solver, snapshots: enough_for(SETTINGS.readings_for_leans)? }
+        .leans(sampling, noise);
     let leaning = Sampling { leans, ..sampling };
     let sampling = if leans == sampling.leans { sampling } else { bench.with_size(leaning, noise).0 };
     Ok(Some(Sampling { usual_share: bench.usual_share(sampling), ..sampling }))

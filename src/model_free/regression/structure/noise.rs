@@ -147,7 +147,7 @@ impl Noise {
         let levels = || loads.iter().map(|load| load / usual - 1.0);
         let slope = mean(levels().zip(&sizes).map(|(level, size)| level * size))
             / mean(levels().map(|level| level * level));
-        let share = slope.max(0.0).min(SETTINGS.most_load_share);
+        let share = if slope > 0.0 { slope.min(SETTINGS.most_load_share) } else { 0.0 };
         let weight = |(level, size): (f64, &f64)| {
             let expected = 1.0 + share * level.max(-1.0);
             (FREEDOM + count) / (FREEDOM * expected + count * size)

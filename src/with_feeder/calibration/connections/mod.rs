@@ -18,7 +18,7 @@ use super::model::solve;
 use super::script::{quoted, terminal};
 use super::services::{Extended, add_span, is_added};
 use crate::base::error::{Remedy, Result};
-use crate::base::linalg::median;
+use crate::base::linalg::{mean, median};
 use crate::exports::Cause;
 use crate::readings::faults::gate::{PROOF, Weight, chance};
 use crate::readings::faults::{ModelFault, ModelFinding, Wording};
@@ -51,30 +51,13 @@ const SHARED: Wording = Wording {
     remedy: Some(Remedy::Calibrate),
 };
 
-const ELSEWHERE: Wording = Wording {
-    kind: ModelFault::Unsure,
-    cause: Cause::Connection,
-    warning: "customers who are on another phase than their recorded transformer; the angles are those of the nearest \
-              transformer on that phase that has no other meter",
-    help: "look for the transformer that feeds them",
-    remedy: Some(Remedy::Calibrate),
-};
-
-/// What else fits as well as a move.
-#[derive(Clone, Copy)]
-enum Rival {
-    /// The lone customer there may be the one to move.
-    Customer(usize),
-    /// Another transformer that has no meter.
-    Transformer,
-}
-
 #[derive(Clone, Copy)]
 struct Move {
     customer: usize,
     to: usize,
     weight: Weight,
-    rival: Option<Rival>,
+    /// The lone customer there, if that may as well be the one to move.
+    rival: Option<usize>,
 }
 
 struct Grouping<'a> {
@@ -146,42 +129,6 @@ impl Grouping<'_> {
         })
     }
 
-    /// The move of one who is proven not to be with the others of its transformer, nor on their phase, to a transformer
-    /// that has no meter. No neighbour's voltage can speak for that one, so only its phase does.
-    fn move_to_own(&self, customer: usize) -> Option<Move> {
-        let (from, left) = (self.places[customer], self.without(customer));
-        if left.is_empty() || self.gain(from, &left) < 2.0 * (PRIOR + PROOF) {
-            return None;
-        }
-        let [gains, expected] = self.signals.change(from, &self.groups[from], &left);
-        let of_leaving = Weight::beside(&gains, &expected);
-
-        let is_free = |&to: &usize| {
-            self.groups[to].is_empty()
-                && !self.services.are_on_one_phase([from, to])
-                && self.services.nodes_at(customer, to).is_some()
-        };
-        let (nearest, as_recorded) = (self.services.nearest(from), self.off_phase(from, [customer; 2]));
-        let fitting = Vec::from_iter(nearest.into_iter().filter(is_free).filter_map(|to| {
-            let weight = Weight::of_costs(&as_recorded, &self.off_phase(to, [customer; 2]));
-            (weight.log_odds.min(of_leaving.log_odds) - PRIOR >= PROOF).then_some((to, weight))
-        }));
-
-        let &(best, weight) = fitting.iter().max_by(|a, b| a.1.gain.total_cmp(&b.1.gain))?;
-        let mut alike =
-            fitting.iter().map(|own| own.0).filter(|&to| self.services.are_on_one_phase([best, to]));
-        let weight = Weight { log_odds: weight.log_odds.min(of_leaving.log_odds) - PRIOR, ..of_leaving };
-        Some(Move { customer, to: alike.next()?, weight, rival: alike.next().map(|_| Rival::Transformer) })
-    }
-
-    fn make(&mut self, own: Move, made: &mut Vec<Move>) {
-        self.groups[self.places[own.customer]].retain(|&other| other != own.customer);
-        self.groups[own.to].push(own.customer);
-        self.places[own.customer] = own.to;
-        made.retain(|earlier| earlier.customer != own.customer);
-        made.push(own);
-    }
-
     /// Two lone customers who share a transformer may be on that of either. Gives the likelier of both moves.
     fn with_rival(&self, own: Move) -> Move {
         let from = self.places[own.customer];
@@ -208,7 +155,7 @@ impl Grouping<'_> {
             customer,
             to,
             weight: Weight { log_odds, ..own.weight },
-            rival: (log_odds < PROOF).then_some(Rival::Customer(rival)),
+            rival: (log_odds < PROOF).then_some(rival),
         }
     }
 
@@ -225,8 +172,8 @@ impl Grouping<'_> {
         };
         let differences =
             Vec::from_iter(volts(&pair).iter().zip(volts(&others)).map(|(own, other)| own - other));
-        let unexplained = self.signals.without_powers_of(pair, differences);
-        unexplained.iter().map(|own| (own / self.inputs.options.voltage_noise).powi(2)).collect()
+        let usual = mean(differences.iter().copied());
+        differences.iter().map(|own| ((own - usual) / self.inputs.options.voltage_noise).powi(2)).collect()
     }
 
     /// Those of each transformer that the records lack, unless it has them already. Each comes as its customers'
@@ -269,17 +216,16 @@ impl Grouping<'_> {
                     continue;
                 }
                 touched.extend([from, own.to]);
-                self.make(own, &mut made);
+                self.groups[from].retain(|&other| other != own.customer);
+                self.groups[own.to].push(own.customer);
+                self.places[own.customer] = own.to;
+                made.retain(|earlier| earlier.customer != own.customer);
+                made.push(own);
             }
 
             asked.extend(touched.iter().flat_map(|&transformer| &self.groups[transformer]));
             asked.sort_unstable();
             asked.dedup();
-        }
-
-        // One at a time, since each changes what the others on both transformers show.
-        for customer in 0..self.places.len() {
-            self.move_to_own(customer).into_iter().for_each(|own| self.make(own, &mut made));
         }
         made
     }
@@ -328,8 +274,7 @@ pub(super) fn correct(
 
         let (wording, found) = match rival {
             None => (&CONNECTION, name_of(to)),
-            Some(Rival::Transformer) => (&ELSEWHERE, format!("{}, or another on its phase", name_of(to))),
-            Some(Rival::Customer(rival)) => (
+            Some(rival) => (
                 &SHARED,
                 format!("{}, or else {} is on {}", name_of(to), id_of(rival), name_of(own.recorded)),
             ),

@@ -155,17 +155,12 @@ impl Signals {
         if first.is_empty() || second.is_empty() {
             return f64::NAN;
         }
-        let differences = first.iter().zip(second).map(|(first, second)| first - second).collect();
-        robust_spread(self.without_powers_of(pair, differences)) / std::f64::consts::SQRT_2
-    }
-
-    /// A series less its mean, and less what the kW and kvar of two customers explain. They may be the same one.
-    pub fn without_powers_of(&self, pair: [usize; 2], series: Vec<f64>) -> Vec<f64> {
         let mut patterns = vec![vec![1.0; self.steps]];
         pair.iter()
             .flat_map(|&own| &self.powers[own])
             .for_each(|series| add_pattern(&mut patterns, series.clone()));
-        without(&patterns, series)
+        let differences = first.iter().zip(second).map(|(first, second)| first - second).collect();
+        robust_spread(without(&patterns, differences)) / std::f64::consts::SQRT_2
     }
 
     /// `r P + x Q`
