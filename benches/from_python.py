@@ -18,6 +18,7 @@ from pathlib import Path
 
 import pandas as pd
 import phaseless
+import pyarrow as pa
 from distributed import Client
 from phaseless import _arrow, _native
 
@@ -42,12 +43,12 @@ def estimated(readings: _native.Readings, solution: phaseless.Solution) -> _nati
     return readings.retrieve(_native.Work(1, None), solution._native, None, {})
 
 
-def read(columns: _arrow.Columns, solution: phaseless.Solution) -> _native.Readings:
-    return _native.Readings(_native.Work(1, None), ("readings", columns), solution._native, {})
+def read(batch: pa.RecordBatch, solution: phaseless.Solution) -> _native.Readings:
+    return _native.Readings(_native.Work(1, None), ("readings", batch), solution._native, {})
 
 
-def from_columns(columns: _arrow.Columns, solution: phaseless.Solution) -> _arrow.Columns:
-    return estimated(read(columns, solution), solution).columns()
+def from_a_batch(batch: pa.RecordBatch, solution: phaseless.Solution) -> pa.RecordBatch:
+    return estimated(read(batch, solution), solution).tables()[0]
 
 
 def retrieval(data: Path) -> None:
@@ -55,12 +56,12 @@ def retrieval(data: Path) -> None:
     for name, master in MASTERS.items():
         solution = phaseless.Feeder.open(data / master).solve()
         frame = phaseless.simulate(solution, days=7).readings.to_pandas().astype({"meter": str})
-        columns = _arrow.to_columns(_arrow.as_arrow("readings", frame))
+        batch = _arrow.to_batch(_arrow.as_arrow("readings", frame))
 
         works: list[Callable[[], object]] = [
             partial(from_a_frame, frame, solution),
-            partial(from_columns, columns, solution),
-            partial(estimated, read(columns, solution), solution),
+            partial(from_a_batch, batch, solution),
+            partial(estimated, read(batch, solution), solution),
         ]
         ours, same, alone = map(min, zip(*([seconds(work) for work in works] for _ in range(15)), strict=True))
         print(f"{name}: {ours:.3f} s, {ours / same:.2f} times the same in Rust, {ours / alone:.2f} times `retrieve` alone")

@@ -24,7 +24,10 @@ def as_arrow(name: str, table: object) -> pa.Table:
 
 
 def _readable(title: str, cells: pa.Array) -> pa.Array:
-    if pa.types.is_dictionary(cells.type) and not pa.types.is_string(cells.type.value_type):
+    if pa.types.is_dictionary(cells.type) and pa.types.is_string_view(cells.type.value_type):
+        # So polars gives its categories, and Arrow cannot decode them.
+        cells = pa.DictionaryArray.from_arrays(cells.indices, cells.dictionary.cast(pa.string()))
+    elif pa.types.is_dictionary(cells.type) and not pa.types.is_string(cells.type.value_type):
         cells = cells.dictionary_decode()
     if pa.types.is_duration(cells.type):
         raise InputError(f"the column `{title}` holds durations; add a date to them, or drop it")

@@ -132,13 +132,6 @@ impl Noise {
         };
         let sizes = Vec::from_iter((0..series.nrows()).map(size));
 
-        // With normal noise of one size, these are chi-square over its degrees of freedom.
-        let (count, scatter) = (strong.len() as f64, mean(sizes.iter().map(|size| (size - 1.0).powi(2))));
-        let is_uneven = scatter > SETTINGS.uneven_scatter * 2.0 / count;
-        if !is_uneven {
-            return;
-        }
-
         // Each row's noise is expected from its load, and beyond that follows Student's distribution.
         let loads = Vec::from_iter(
             samples.powers.row_iter().map(|row| row.iter().map(|power| power.re.powi(2)).sum::<f64>()),
@@ -148,11 +141,19 @@ impl Noise {
         let slope = mean(levels().zip(&sizes).map(|(level, size)| level * size))
             / mean(levels().map(|level| level * level));
         let share = if slope > 0.0 { slope.min(SETTINGS.most_load_share) } else { 0.0 };
-        let weight = |(level, size): (f64, &f64)| {
-            let expected = 1.0 + share * level.max(-1.0);
-            (FREEDOM + count) / (FREEDOM * expected + count * size)
-        };
-        let weights = Vec::from_iter(levels().zip(&sizes).map(weight));
+        let expected = Vec::from_iter(levels().map(|level| 1.0 + share * level.max(-1.0)));
+
+        // The noise of the powers grows with the load too, but it is normal. Its sizes are then chi-square over its degrees of freedom.
+        let count = strong.len() as f64;
+        let scatter =
+            mean(sizes.iter().zip(&expected).map(|(size, expected)| (size / expected - 1.0).powi(2)));
+        let is_uneven = scatter > SETTINGS.uneven_scatter * 2.0 / count;
+        if !is_uneven {
+            return;
+        }
+
+        let weight = |(expected, size): (&f64, &f64)| (FREEDOM + count) / (FREEDOM * expected + count * size);
+        let weights = Vec::from_iter(expected.iter().zip(&sizes).map(weight));
 
         // They are scaled so that the normal matrix gives the variance of what is fitted with them.
         let scale = mean(weights.iter().copied())

@@ -7,7 +7,6 @@
 //! variance ← variance x'P x / γ,     γ = 2 - trace(P Σ)         MacKay's rule; γ counts a term's fitted parts
 //! ```
 
-use std::f64::consts::FRAC_PI_6;
 use std::ops::Range;
 
 use faer::{Col, Mat, unzip, zip};
@@ -131,22 +130,6 @@ fn smooth_pairs(kind: Kind, block: &Block, angles: &[f64]) -> Vec<Term> {
     pairs.map(|(to, from)| Term::between(kind, to, from, angles).pooled()).collect()
 }
 
-/// The three phases share the head's transformer and the trunk, so their own impedances there are alike. One term holds
-/// what they have in common, and its reactance is then learned from the kvar of all three.
-fn alike_on_all_phases(block: &Block, angles: &[f64]) -> impl Iterator<Item = Term> {
-    // The leading pattern of each class comes first. Classes that are 60 degrees apart are the phases of one system.
-    let leading = (0..block.smooth.ncols()).take_while(|&own| !angles[..own].contains(&angles[own]));
-    [0, 1].into_iter().filter_map(move |system| {
-        let phases = leading.clone().filter(|&own| (angles[own] / FRAC_PI_6).round() as usize % 2 == system);
-
-        // A pattern has a length of one, so an impedance that all its meters share is this many times itself there.
-        let of_phase =
-            |own: usize| Coupling { to: own, from: own, gain: block.smooth.col(own).sum().powi(2).into() };
-        let couplings = SmallVec::from_iter(phases.map(of_phase));
-        (couplings.len() > 1).then(|| Term::new(Kind::Trunk, couplings))
-    })
-}
-
 /// `trace(a b)`
 fn inner(a: Symmetric, b: Symmetric) -> f64 {
     a[0] * b[0] + 2.0 * a[1] * b[1] + a[2] * b[2]
@@ -172,7 +155,6 @@ impl Terms {
         let coupled = block.smooth.ncols().min(SETTINGS.coupled_patterns);
         terms.all.extend((0..block.smooth.ncols()).map(|own| Term::one_way(Kind::Reciprocal, own, own)));
         terms.all.extend(smooth_pairs(Kind::Reciprocal, block, angles));
-        terms.all.extend(alike_on_all_phases(block, angles));
         if !trusts_angles {
             terms.all.extend(smooth_pairs(Kind::Skew, block, angles));
         }
