@@ -41,7 +41,7 @@ struct Settings {
     load_correlation: f64,
     /// A shape with this discount has twice the meters' own noise, or more.
     strong_discount: f64,
-    /// Steps count unevenly if the size of such noise varies this many times as much as by chance.
+    /// Steps count unevenly if such noise, for its load, varies in size this many times as much as by chance.
     uneven_scatter: f64,
     /// No more of that noise is put down to the load, so that an idle step cannot outweigh the rest.
     most_load_share: f64,
@@ -55,7 +55,7 @@ const SETTINGS: Settings = Settings {
     significance: 3.0,
     load_correlation: 0.7,
     strong_discount: 0.5,
-    uneven_scatter: 2.0,
+    uneven_scatter: 1.5,
     most_load_share: 0.85,
 };
 
@@ -143,7 +143,8 @@ impl Noise {
         let share = if slope > 0.0 { slope.min(SETTINGS.most_load_share) } else { 0.0 };
         let expected = Vec::from_iter(levels().map(|level| 1.0 + share * level.max(-1.0)));
 
-        // The noise of the powers grows with the load too, but it is normal. Its sizes are then chi-square over its degrees of freedom.
+        // The noise of the powers grows with the load too, but it is normal. Its sizes are then chi-square over its
+        // degrees of freedom.
         let count = strong.len() as f64;
         let scatter =
             mean(sizes.iter().zip(&expected).map(|(size, expected)| (size / expected - 1.0).powi(2)));
