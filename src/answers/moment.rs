@@ -94,7 +94,7 @@ pub(super) struct Moment<'a> {
     pub grid: &'a Grid,
     pub solver: &'a Solver<'a>,
     pub solved: &'a Workspace<'a>,
-    /// Of every node.
+    /// Of every node; NaN while it is cut off.
     pub voltages: Vec<C>,
     pub unexplained: Unexplained,
     /// By their index among the branches.
@@ -107,11 +107,17 @@ pub(super) struct Moment<'a> {
 impl<'a> Moment<'a> {
     /// With sigmas of zero.
     pub fn new(grid: &'a Grid, solver: &'a Solver<'a>, solved: &'a Workspace<'a>) -> Self {
+        let mut voltages = grid.at_all_nodes(&solved.iterate.x);
+        let moved = solver.assumptions().switches.iter().zip(&solved.snapshot.switched).filter(|own| *own.1);
+        for part in moved.flat_map(|(switch, _)| &switch.cut_off) {
+            part.nodes.iter().for_each(|&node| voltages[node] = C::new(f64::NAN, f64::NAN));
+        }
+
         Self {
             grid,
             solver,
             solved,
-            voltages: grid.at_all_nodes(&solved.iterate.x),
+            voltages,
             unexplained: Unexplained::default(),
             moved: solver.moved_branches(solved).into_iter().collect(),
             of_unknowns: Vec::new(),
@@ -161,6 +167,9 @@ impl<'a> Moment<'a> {
     /// The magnitude of a weighted sum of the nodes' voltages, whose usual size is so many `volts`.
     pub fn magnitude(&self, terms: impl IntoIterator<Item = (usize, C)> + Clone, volts: f64) -> Figure {
         let sum: C = terms.clone().into_iter().map(|(node, weight)| weight * self.voltage(node)).sum();
+        if sum.is_nan() {
+            return Figure::NONE;
+        }
         Figure { value: sum.norm(), sigma: self.errors_of(terms).sigma_of_size(sum) }
             .widened(self.unexplained.radians * volts)
     }

@@ -114,6 +114,11 @@ impl<'a> Replay<'a> {
         self.estimator.solver().problem()
     }
 
+    /// Whether nothing is cut off the feeder at a time step.
+    pub fn is_whole(&self, t: usize) -> bool {
+        self.estimator.solver().assumptions().cut_off_at(t).next().is_none()
+    }
+
     pub fn findings(&self) -> Vec<ModelFinding> {
         self.review.findings.clone()
     }

@@ -31,8 +31,10 @@ pub(super) struct Sum(pub Figure);
 
 impl Sum {
     pub fn add(&mut self, more: Figure) {
-        self.0.value += more.value;
-        self.0.sigma += more.sigma;
+        if !more.value.is_nan() {
+            self.0.value += more.value;
+            self.0.sigma += more.sigma;
+        }
     }
 
     /// Counts a step at which a figure is over a limit. The sigma is half of the steps within one sigma of that.

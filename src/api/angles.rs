@@ -151,6 +151,12 @@ impl Angles {
         (Self { timeline, of_readings, meters, values, ..Self::default() }, solved)
     }
 
+    /// Takes away the estimates at some of a feeder's nodes, at an index into its times.
+    pub(super) fn blank(&mut self, time: usize, is_chosen: impl Fn(usize) -> bool) {
+        let at_time = self.values[time * self.meters.len()..].iter_mut().zip(&self.nodes);
+        at_time.filter(|(_, node)| node.is_some_and(&is_chosen)).for_each(|own| *own.0 = PortEstimate::NONE);
+    }
+
     /// From the estimates at every step of `readings`.
     pub(super) fn new(
         readings: &CleanReadings,
@@ -191,7 +197,7 @@ impl Angles {
     }
 
     /// The estimate at an index into [`Angles::times`] and one into [`Angles::meters`]. There is none while that
-    /// meter has no supply, or is not installed.
+    /// meter has no supply, is on another feeder, or is not installed.
     #[inline]
     pub fn get(&self, time: usize, meter: usize) -> Option<Estimate<'_>> {
         let (name, count) = (self.meters.get(meter)?, self.meters.len());

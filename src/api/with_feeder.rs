@@ -123,6 +123,9 @@ impl Solution {
             }
             let (mut part, with_result) = Angles::of_steps(readings, steps, names.clone(), estimates);
             part.nodes = problems.as_assumed.output_nodes();
+            for (time, &t) in with_result.iter().enumerate() {
+                assumptions.cut_off_at(t).for_each(|cut_off| part.blank(time, |node| cut_off.has_node(node)));
+            }
             if options.coverage == Coverage::AllNodes {
                 part.bases = problems.as_assumed.output_bases();
             }

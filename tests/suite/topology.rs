@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use phaseless::study::Simulation;
-use phaseless::{Angles, Feeder, ModelFault, ModelFinding, Readings, Solution};
+use phaseless::study::{Simulation, SimulationOptions};
+use phaseless::{Angles, Estimate, Feeder, ModelFault, ModelFinding, Readings, RetrieveOptions, Solution};
 
 use crate::support::{Columns, Errors, altered, changed, errors, errors_where, simulate, text};
 
@@ -66,6 +66,10 @@ fn listed(findings: &[ModelFinding], readings: &Readings) -> Vec<String> {
     all
 }
 
+fn is_within(readings: &Readings, time: &str) -> bool {
+    readings.times()[DATES].iter().any(|own| own == time)
+}
+
 #[track_caller]
 fn assert_exact(errors: Errors) {
     assert!(errors.rms < 0.03 && errors.covered > 0.88 && errors.sigma_ratio < 3.0, "{errors:?}");
@@ -77,9 +81,8 @@ fn dated(recorded: &str, switched: &str) -> Vec<String> {
     let readings = spliced(&usual, &other, DATES);
     let angles = feeder(recorded).retrieve(&readings, &Default::default()).unwrap();
 
-    let is_within = |time: &str| readings.times()[DATES].iter().any(|own| own == time);
-    assert_exact(errors_where(&other, &angles, |own| is_within(own.time)));
-    assert_exact(errors_where(&usual, &angles, |own| !is_within(own.time)));
+    assert_exact(errors_where(&other, &angles, |own| is_within(&readings, own.time)));
+    assert_exact(errors_where(&usual, &angles, |own| !is_within(&readings, own.time)));
     listed(angles.findings(), &readings)
 }
 
@@ -128,6 +131,102 @@ fn a_loop_that_the_records_close_may_be_open() {
     let angles = feeder("").retrieve(set.readings(), &Default::default()).unwrap();
     assert_eq!(listed(angles.findings(), set.readings()), ["switch line.tie closed open - -"]);
     assert_exact(errors(&set, &angles));
+}
+
+/// The same feeder with all beyond its switch on a second source, which has another voltage.
+const NEIGHBOUR: &str = "open line.tie 1
+    open line.section 1
+    new vsource.neighbour bus1=t4 basekv=12.47 pu=1.01 mvasc3=40 mvasc1=30";
+
+/// With a head meter that reads power too.
+fn with_supply(commands: &str, change: impl FnOnce(&mut SimulationOptions)) -> Simulation {
+    simulate(&feeder(commands), 3.0, |own| {
+        own.kvar = 0.95;
+        change(own)
+    })
+}
+
+/// The meters that lack an angle at some step, if they lack it exactly over the dates.
+fn without_angles(angles: &Angles) -> Vec<&str> {
+    let lacking =
+        |meter: usize| Vec::from_iter((0..angles.times().len()).filter(|&t| angles.get(t, meter).is_none()));
+    let some = (0..angles.meters().len()).filter(|&meter| !lacking(meter).is_empty());
+    some.inspect(|&meter| assert_eq!(lacking(meter), Vec::from_iter(DATES)))
+        .map(|own| &angles.meters()[own][..])
+        .collect()
+}
+
+#[test]
+fn meters_that_are_on_another_feeder_for_a_while_get_no_angle_and_are_named() {
+    for impedance_error in [0.0, 0.2] {
+        let [usual, other] =
+            [OPEN, NEIGHBOUR].map(|own| with_supply(own, |own| own.impedance_error = impedance_error));
+        let readings = spliced(&usual, &other, DATES);
+        let angles = feeder(OPEN).retrieve(&readings, &Default::default()).unwrap();
+
+        let away = without_angles(&angles);
+        let mut found = listed(angles.findings(), &readings);
+        found.retain(|own| !own.starts_with("impedance"));
+        assert!(away.contains(&"fir1.1") && !away.contains(&"oak1.1"), "{away:?}");
+        assert_eq!(found.len(), 1, "{found:?}");
+        assert!(found[0].starts_with("switch line.section closed open, which takes off "), "{found:?}");
+        assert!(found[0].contains(away[0]) && found[0].ends_with(" 101 189"), "{found:?}");
+
+        for (set, is_away) in [(&usual, false), (&other, true)] {
+            let counts = |own: &Estimate<'_>| {
+                is_within(&readings, own.time) == is_away && !own.meter.starts_with("home")
+            };
+            let errors = errors_where(set, &angles, counts);
+            assert!(errors.rms < 0.03 && errors.covered > 0.88, "{errors:?}");
+        }
+    }
+}
+
+#[test]
+fn a_head_meter_with_a_wrong_ratio_is_not_taken_for_load_on_another_feeder() {
+    let set = with_supply(OPEN, |_| ());
+    for ratio in [0.3, 0.45, 0.6] {
+        let readings = altered(set.readings(), |columns| {
+            let of_head = columns.iter_mut().filter(|own| own.0.starts_with("grid."));
+            of_head
+                .flat_map(|own| &mut own.1[1..])
+                .flat_map(|own| &mut own[DATES])
+                .for_each(|own| *own *= ratio);
+        });
+        let angles = feeder(OPEN).retrieve(&readings, &Default::default()).unwrap();
+        assert!(!angles.findings().is_empty() && of_kind(&angles, ModelFault::Switch).is_empty(), "{ratio}");
+    }
+}
+
+#[test]
+fn a_blown_fuse_is_named_and_nothing_behind_it_gets_a_result() {
+    let idle = "batchedit load.elm.* kw=1e-6\nbatchedit load.home2.* kw=1e-6";
+    let (usual, other) = (three_days(OPEN), three_days(&format!("{OPEN}\n{idle}")));
+    let readings = altered(&spliced(&usual, &other, DATES), |columns| {
+        let behind = columns.iter_mut().filter(|own| own.0.starts_with("elm") || own.0.starts_with("home2"));
+        behind.flat_map(|own| &mut own.1).for_each(|series| series[DATES].fill(0.0));
+    });
+    let mut options = RetrieveOptions::default();
+    options.coverage = phaseless::Coverage::AllNodes;
+    let angles = feeder(OPEN).retrieve(&readings, &options).unwrap();
+
+    let found = listed(angles.findings(), &readings);
+    assert_eq!(found, ["switch line.elm1 closed open 101 189"]);
+    let mut without = without_angles(&angles);
+    without.sort_unstable();
+    assert_eq!(without, ["can2.1", "can2.2", "elm1.2", "elm2.2", "elm3.2", "home2.1", "home2.2"]);
+    assert_exact(errors_where(&usual, &angles, |own| !is_within(&readings, own.time)));
+    assert_exact(errors_where(&other, &angles, |own| is_within(&readings, own.time)));
+
+    let mut rows = 0;
+    let (mut wanted, options) = (phaseless::FlowOptions::default(), RetrieveOptions::default());
+    wanted.elements = vec!["line.elm2".into()];
+    let flows = feeder(OPEN).flows_by_step(&readings, &options, &wanted, |part| {
+        rows += part.rows();
+        Ok(())
+    });
+    assert!(flows.unwrap().table().numbers("loss_kwh").unwrap()[0] > 0.0);
+    assert_eq!(rows, readings.times().len() - DATES.len());
 }
 
 fn of_kind(angles: &Angles, kind: ModelFault) -> Vec<String> {
@@ -188,4 +287,83 @@ fn a_customer_on_another_transformer_is_moved_there_and_no_other_is() {
 
     let errors = errors(&set, &angles);
     assert!(errors.rms < 0.04 && errors.covered > 0.85, "{errors:?}");
+}
+
+#[test]
+fn a_customer_on_a_transformer_with_no_other_meter_is_found_by_its_phase() {
+    // The records have nobody on s2, which is on phase 2. House 1 is there, and not on s0 and phase 1.
+    let as_recorded = |house: usize| if house / 3 == 2 { 3 } else { house / 3 };
+    let truth = with_houses(|house| if house == 1 { 2 } else { as_recorded(house) });
+    let set = simulate(&truth, 7.0, |own| own.impedance_error = 0.2);
+    let angles = with_houses(as_recorded).retrieve(set.readings(), &Default::default()).unwrap();
+
+    assert_eq!(of_kind(&angles, ModelFault::Connection), ["h1.1 transformer.s0 transformer.s2"]);
+    let errors = errors(&set, &angles);
+    assert!(errors.rms < 0.04 && errors.covered > 0.85, "{errors:?}");
+}
+
+/// Houses with a load on each leg, behind centre-tapped transformers on these ports.
+const CENTRE_TAPS: [&str; 4] = ["t1.1", "t3.2", "t5.3", "t7.1"];
+
+fn with_centre_taps() -> Solution {
+    let transformers = CENTRE_TAPS.iter().enumerate().map(|(k, port)| {
+        format!("new transformer.s{k} xfmrcode=can buses=[{port} s{k}.1.0 s{k}.0.2] kvas=[25 25 25]\n")
+    });
+    let houses = (0..12).map(|house| {
+        format!(
+            "new line.h{house} bus1=s{}.1.2 bus2=h{house}.1.2 linecode=triplex length={} units=m\n\
+             new load.h{house}a phases=1 bus1=h{house}.1 kv=0.12 kw=4 pf=0.95\n\
+             new load.h{house}b phases=1 bus1=h{house}.2 kv=0.12 kw=3 pf=0.92\n",
+            house / 3,
+            20 + 2 * house
+        )
+    });
+    changed("north-american", &String::from_iter(transformers.chain(houses)))
+}
+
+#[test]
+fn meters_that_read_two_legs_get_a_centre_tapped_service() {
+    let set = simulate(&with_centre_taps(), 7.0, |_| ());
+    let is_house = |name: &str| name.starts_with('h') && !name.starts_with("home");
+    let cell = |value: Option<f64>| value.map_or(String::new(), |value| value.to_string());
+
+    let mut export = String::from("time,meter,phase,volts,kw,kvar\n");
+    for own in set.readings().iter() {
+        let (meter, leg) =
+            if is_house(own.meter) { own.meter.split_once('.').unwrap() } else { (own.meter, "") };
+        export +=
+            &format!("{},{meter},{leg},{},{},{}\n", own.time, cell(own.volts), cell(own.kw), cell(own.kvar));
+    }
+    let map = String::from_iter((0..12).map(|house| format!("h{house},{}\n", CENTRE_TAPS[house / 3])));
+    let mut options = phaseless::ReadOptions::default();
+    options.map = phaseless::MeterMap::from_reader("map.csv", format!("meter,at\n{map}").as_bytes()).unwrap();
+    let readings = Readings::from_reader("export.csv", export.as_bytes(), &options).unwrap();
+
+    let calibration = changed("north-american", "").calibrate(&readings, &Default::default()).unwrap();
+    assert_eq!(calibration.findings(), []);
+    assert_eq!(calibration.edits().matches("windings=3").count(), CENTRE_TAPS.len());
+
+    let corrected =
+        Feeder::from_script(&(text("dss-cases/north-american.dss") + calibration.edits())).unwrap();
+    for solution in [&corrected.solve().unwrap(), calibration.solution()] {
+        let angles = solution.retrieve(&readings, &Default::default()).unwrap();
+        assert_eq!(angles.meters().iter().filter(|own| is_house(own)).count(), 24);
+        let errors = errors_where(&set, &angles, |own| is_house(own.meter));
+        assert!(errors.rms < 0.06 && errors.covered > 0.85, "{errors:?}");
+    }
+}
+
+#[test]
+fn the_head_shows_the_kvar_of_many_houses_that_read_none() {
+    let solution = changed("north-american", "batchedit load..* pf=0.8");
+    let set = simulate(&solution, 7.0, |own| (own.services, own.kvar) = (true, 0.0));
+    let angles = solution.retrieve(set.readings(), &Default::default()).unwrap();
+
+    assert_eq!(of_kind(&angles, ModelFault::Unsure), [""; 0]);
+
+    // With one power factor throughout, nothing tells a service transformer's X from its R. Only sigma can show that.
+    let [of_primary, of_houses] = [false, true]
+        .map(|is_house| errors_where(&set, &angles, |own| own.meter.starts_with("m0") == is_house));
+    assert!(of_primary.rms < 0.06 && of_primary.covered > 0.9, "{of_primary:?}");
+    assert!(of_houses.covered > 0.85, "{of_houses:?}");
 }

@@ -148,6 +148,7 @@ fn rows_of_steps(replay: &Replay<'_>, question: &Question, steps: &[(usize, Step
             conductors
                 .iter()
                 .zip(question.read(&step.figures).conductors)
+                .filter(|(_, flow)| !flow[0].value.is_nan())
                 .map(move |(own, flow)| (*t, *own, flow))
         })
     };

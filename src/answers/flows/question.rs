@@ -3,6 +3,7 @@
 use super::FlowOptions;
 use crate::answers::Figure;
 use crate::answers::moment::{Carrier, Grid, Moment};
+use crate::answers::totals::Sum;
 use crate::base::error::{Diagnostic, Result, did_you_mean};
 use crate::base::linalg::{C, J, ONE, abs, at_degrees, vectorized};
 use crate::grid::flow::State;
@@ -166,7 +167,7 @@ impl Question {
 
     pub fn ask(&self, moment: &Moment<'_>) -> Vec<Figure> {
         let (mut figures, mut losses, mut all_losses) =
-            (Vec::with_capacity(self.size()), Vec::new(), Figure::default());
+            (Vec::with_capacity(self.size()), Vec::new(), Sum::default());
         vectorized(
             #[inline(always)]
             || {
@@ -186,8 +187,7 @@ impl Question {
                     let share = amps().map(|own| own.value * own.sigma).sum::<f64>()
                         / amps().map(|own| own.value.powi(2)).sum::<f64>();
                     let loss = Figure { value: kw, sigma: kw.abs() * (2.0 * share).min(1.0) };
-                    all_losses =
-                        Figure { value: all_losses.value + loss.value, sigma: all_losses.sigma + loss.sigma };
+                    all_losses.add(loss);
 
                     if self.chosen.get(losses.len()) == Some(&index) {
                         losses.push(loss)
@@ -198,7 +198,7 @@ impl Question {
             },
         );
         figures.extend(losses);
-        figures.extend([all_losses, unaccounted(moment)]);
+        figures.extend([all_losses.0, unaccounted(moment)]);
 
         figures.extend(
             self.nodes.iter().map(|&(node, base)| moment.magnitude([(node, ONE)], base).times(base.recip())),

@@ -174,7 +174,15 @@ struct History {
 }
 
 fn history(replay: &mut Replay<'_>, wanted: &HostingOptions) -> Result<History> {
-    let counts = wanted.counted_steps(replay.inputs.readings.timeline(), &mut replay.audit)?;
+    let mut counts = wanted.counted_steps(replay.inputs.readings.timeline(), &mut replay.audit)?;
+    counts.iter_mut().enumerate().for_each(|(t, counts)| *counts &= replay.is_whole(t));
+    if !counts.contains(&true) {
+        return Err(Error::input(
+            "a part of the feeder is cut off at every time that counts, so the readings do not show what the whole can \
+             host; `retrieve` names the open switch, which can be opened in the script",
+        ));
+    }
+
     let (names, direction) = (replay.problem().output_names(), wanted.direction());
     let (mut peaks, mut sums, mut steps) = (vec![Peak::default(); names.len()], vec![0.0; names.len()], 0.0);
     let mut extremes = Vec::<[C; 2]>::new();

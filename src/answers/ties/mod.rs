@@ -128,7 +128,7 @@ fn highest_loading(moment: &Moment<'_>, tie: &Tie, closed: &Closed, amps: Figure
         })
     });
     let of_tie = tie.rated_amps.map_or(Figure::default(), |rated| amps.times(100.0 / rated));
-    match conductors.max_by(|a, b| a.0.total_cmp(&b.0)) {
+    match conductors.filter(|own| !own.0.is_nan()).max_by(|a, b| a.0.total_cmp(&b.0)) {
         Some((share, carrier, conductor, current)) if 100.0 * share >= of_tie.value => {
             let before = moment.currents(carrier, carrier.phases, &moment.voltages)[conductor];
             let of_change = abs(current - before) * (amps.sigma / amps.value).min(1.0);
@@ -211,6 +211,7 @@ fn rows_of_steps(timeline: &Timeline, ties: &[Tie], steps: &[(usize, Step<Vec<Ou
                     .conductors
                     .iter()
                     .zip(figures)
+                    .filter(|(_, own)| !own[0].value.is_nan())
                     .map(|((conductor, _), own)| (*t, index, conductor + 1, own)),
             );
         }

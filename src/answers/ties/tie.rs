@@ -131,9 +131,10 @@ impl Tie {
         Ok(Self { name, conductors: ports.into_iter().enumerate().collect(), ohms, rated_amps: None })
     }
 
-    /// What closing it alone would do; none while it is closed already.
+    /// What closing it alone would do; none while it is closed already, or while an end is cut off.
     pub fn closed(&self, moment: &Moment<'_>, what_if: &WhatIf<'_>) -> Option<Closed> {
-        if moment.is_switched(&self.name) {
+        let mut ends = self.conductors.iter().flat_map(|(_, port)| port.ends());
+        if moment.is_switched(&self.name) || ends.any(|(node, _)| moment.voltage(node).is_nan()) {
             return None;
         }
         let ports = Vec::from_iter(

@@ -128,7 +128,7 @@ fn leave_out_worst(
     let largest_batch = 1 + problem.measurements.len() / SETTINGS.measurements_per_batch;
     if matches!(suspects[0].reading, Reading::Swing { .. }) {
         // Neighbours are hard to tell apart, and no reading is lost if all of them may swing.
-        suspects.retain(|own| matches!(own.reading, Reading::Swing { .. }) && own.score > least_score);
+        suspects.retain(|own| matches!(own.reading, Reading::Swing { .. }));
         report.large_swings += 1;
     } else {
         suspects.truncate(suspects.iter().take_while(in_batch).count().clamp(1, largest_batch));

@@ -35,6 +35,7 @@ pub(crate) struct Carried {
     pub channels: Vec<LastingFault>,
     pub(super) unbalanced_source: bool,
     pub(super) sampling: Option<Sampling>,
+    pub(super) kvar_per_kw: Option<f64>,
     pub(super) switches: Vec<SwitchLog>,
     /// None if the records are taken as right.
     pub doubt: Option<Doubt>,
@@ -58,6 +59,7 @@ impl Records<'_> {
 
         assumptions.unbalanced_source |= carried.unbalanced_source;
         assumptions.sampling = carried.sampling.filter(|_| inputs.options.volts != Some(Volts::Mean));
+        assumptions.kvar_per_kw = carried.kvar_per_kw.unwrap_or(assumptions.kvar_per_kw);
         assumptions.switches =
             carried.switches.iter().map(|log| log.over(inputs.readings.timeline())).collect();
         for (index, meter) in inputs.meters().iter().enumerate() {
@@ -110,6 +112,7 @@ impl Carried {
             channels: Vec::new(),
             unbalanced_source: search.base.unbalanced_source,
             sampling: search.base.sampling,
+            kvar_per_kw: Some(search.base.kvar_per_kw),
             switches: earlier.map(|own| own.switches.clone()).unwrap_or_default(),
             doubt,
         }

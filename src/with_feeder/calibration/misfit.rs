@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
+use super::kinds::SIGNIFICANCE;
 use super::model::Model;
 use super::survey::{Plan, Survey, survey};
 use crate::base::linalg::{abs, mean, median, quantile, rms, robust_spread};
@@ -47,8 +48,11 @@ const FLOWS: Wording = Wording {
 struct Residuals {
     meter: usize,
     is_flow: bool,
+    is_sampled: bool,
     /// With the swings of sampled voltages left in, since those could take up any misfit.
     values: Vec<f64>,
+    /// The spread of what is new at each step in those, with the long tails of any swings.
+    white: f64,
     /// The spread of what is new at each step, without the swings.
     scatter: f64,
     /// As stated, or as the usual voltmeter has it if that is more.
@@ -61,10 +65,6 @@ fn white(values: &[f64]) -> f64 {
 }
 
 impl Residuals {
-    fn white(&self) -> f64 {
-        white(&self.values)
-    }
-
     /// The spread of what successive steps share over some pairs, beyond chance. A voltage's usual residual is a bias.
     fn lasting(&self, pairs: &Range<usize>) -> f64 {
         let others = self.values[..2 * pairs.start].iter().chain(&self.values[2 * pairs.end..]).copied();
@@ -75,7 +75,7 @@ impl Residuals {
         };
 
         // Of the two, the smaller counts, so that a single gross error weighs little.
-        let reach = OUTLIER * self.white();
+        let reach = OUTLIER * self.white;
         let shared = |pair: &[f64]| {
             let (a, b) = (pair[0] - centre, pair[1] - centre);
             let most = a.abs().min(b.abs()) + reach;
@@ -84,7 +84,11 @@ impl Residuals {
         let read = self.values[2 * pairs.start..2 * pairs.end].chunks_exact(2);
         let products =
             Vec::from_iter(read.filter(|pair| !(pair[0] + pair[1] + centre + reach).is_nan()).map(shared));
-        let by_chance = 3.0 * self.white().powi(2) / (products.len() as f64).sqrt();
+
+        // A load that is high for some hours swings far at each step of them. So a few pairs prove nothing, however large.
+        let of_few =
+            if self.is_sampled { (LEAST_SPAN as f64).sqrt() * rms(products.iter().copied()) } else { 0.0 };
+        let by_chance = (SIGNIFICANCE * self.white.powi(2)).max(of_few) / (products.len() as f64).sqrt();
         (mean(products) - by_chance).max(0.0).sqrt()
     }
 
@@ -115,21 +119,39 @@ fn residuals(survey: &Survey<'_>, steps: &[usize]) -> Vec<Residuals> {
             let volts = usual.measurements[index].value;
             let swung =
                 |solved: &Option<usize>| solved.and_then(|k| survey.steps[k].swung.get(index).copied());
-            let values = solved
+            let values: Vec<f64> = solved
                 .iter()
                 .map(|own| (residual(own) + f64::from(swung(own).unwrap_or(0.0))) / volts)
                 .collect();
+            let changes = values.chunks_exact(2).map(|pair| pair[1] - pair[0]);
+            let with_swings = assumptions.sampling.map(|_| rms(changes) / std::f64::consts::SQRT_2);
             let scatter = white(&Vec::from_iter(solved.iter().map(|own| residual(own) / volts)));
             let noise = inputs
                 .options
                 .voltage_noise_of(meter, placement.on_source_bus)
                 .max(inputs.options.voltage_noise);
-            return Residuals { meter: own, is_flow: false, values, scatter, noise };
+            return Residuals {
+                meter: own,
+                is_flow: false,
+                is_sampled: with_swings.is_some(),
+                values,
+                white: with_swings.unwrap_or(scatter),
+                scatter,
+                noise,
+            };
         }
         let size = rms(steps.iter().map(|&t| abs(meter.power_or_zero(t))));
         let values = Vec::from_iter(solved.iter().map(|solved| residual(solved) / 1e3 / size));
         let noise = inputs.options.power_noise_of(meter).hypot(inputs.options.biases_of(meter, false, 1.0).1);
-        Residuals { meter: own, is_flow: true, scatter: white(&values), values, noise }
+        Residuals {
+            meter: own,
+            is_flow: true,
+            is_sampled: false,
+            white: white(&values),
+            scatter: white(&values),
+            values,
+            noise,
+        }
     };
     let mut all: Vec<Residuals> = problem.measurements.iter().enumerate().map(of_measurement).collect();
 
@@ -164,7 +186,7 @@ fn dates_about(unfit: &[&Residuals], pairs: usize, centres: &[f64], share: f64) 
     let cost = |pair: usize| {
         let of = |(own, centre): (&&Residuals, &f64)| {
             let off = (own.values[2 * pair] + own.values[2 * pair + 1]) / 2.0 - centre;
-            gate::cost(off / own.noise.max(own.white()))
+            gate::cost(off / own.noise.max(own.white))
         };
         mean(unfit.iter().zip(centres).map(of))
     };

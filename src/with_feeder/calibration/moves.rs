@@ -16,7 +16,7 @@ use rayon::prelude::*;
 use super::evidence::{Band, Evidence, ROWS_PER_TASK};
 use super::parts::{Parts, Row, wide};
 use crate::base::linalg::{C, ZERO};
-use crate::readings::faults::gate::{Weight, cost};
+use crate::readings::faults::gate::{BLOCKS, Weight, cost};
 
 /// `slope` is that of half the chi-square, and `information` its curvature.
 fn gain_at_step(slope: f64, information: f64) -> f64 {
@@ -25,19 +25,36 @@ fn gain_at_step(slope: f64, information: f64) -> f64 {
     if along.is_finite() { cost(along) - cost(along - effect) } else { 0.0 }
 }
 
+/// What a step gains on average if the move is right, and loses if it is wrong. `u` is then one off to either side.
+fn expected_gain(information: f64) -> f64 {
+    let effect = information.max(0.0).sqrt();
+    ((cost(effect + 1.0) + cost(effect - 1.0)) / 2.0 - cost(1.0)).max(0.0)
+}
+
+/// Loads that swing scatter the gains so widely that they prove little by themselves. That they are as large as
+/// expected may prove more. To try both tests halves the odds of the second.
+fn weight_of(gains: &[f64], expected: &[f64]) -> Weight {
+    let (alone, beside) = (Weight::of(gains), Weight::beside(gains, expected));
+    let log_odds = (beside.log_odds.abs() - std::f64::consts::LN_2).copysign(beside.gain);
+    let proves_more = log_odds * beside.gain.signum() > alone.log_odds.abs();
+    if proves_more { Weight { log_odds, ..alone } } else { alone }
+}
+
 /// The moves that one survey has evidence on. A tap or a meter's bias could pose as a move in the means over time, so
 /// those count only where the steps are too few to do without them.
 pub(super) struct Moves<'a> {
     parts: &'a Parts<'a>,
     /// Each with the pulls that all its rows share.
     bands: Vec<(&'a Band<'a>, Vec<C>)>,
+    /// Whether the impedances and the noise are fitted, so that it is known what a move would gain.
+    is_fitted: bool,
 }
 
 /// A phasing, and one of its alternatives, both by their indices.
 pub(super) type Move = (usize, usize);
 
 impl<'a> Moves<'a> {
-    pub fn new(evidence: &'a Evidence<'a>, with_means: bool) -> Self {
+    pub fn new(evidence: &'a Evidence<'a>, with_means: bool, is_fitted: bool) -> Self {
         let (parts, passing) = (evidence.parts, &evidence.passing);
         let (mut means, share) = (vec![ZERO; parts.sites.len()], (passing.rows.len() as f64).recip());
         for row in &passing.rows {
@@ -46,7 +63,7 @@ impl<'a> Moves<'a> {
 
         let others = evidence.common.iter().chain(with_means.then_some(&evidence.lasting));
         let common = others.map(|band| (band, vec![ZERO; parts.sites.len()]));
-        Self { parts, bands: [(passing, means)].into_iter().chain(common).collect() }
+        Self { parts, bands: [(passing, means)].into_iter().chain(common).collect(), is_fitted }
     }
 
     /// The weight of each alternative of a phasing, or of the opposite of each if `sign` is negative. `pulls` are
@@ -62,9 +79,10 @@ impl<'a> Moves<'a> {
             vec![if sites.is_empty() { Weight::IMPOSSIBLE } else { Weight::default() }; part.changes.len()];
         for ((band, shared), pulls) in self.bands.iter().zip(pulls) {
             let mut gains = vec![Vec::with_capacity(band.rows.len()); firsts.len()];
+            let mut expected = gains.clone();
             let unit_pulls = band.response.among(&sites, |solved, site| solved.pull(site));
             for (row, pulls) in band.rows.iter().zip(pulls) {
-                for (gains, &first) in gains.iter_mut().zip(&firsts) {
+                for ((gains, expected), &first) in gains.iter_mut().zip(&mut expected).zip(&firsts) {
                     let perturbations = || {
                         row.perturbations[first..][..sites.len()]
                             .iter()
@@ -79,9 +97,12 @@ impl<'a> Moves<'a> {
                         slope += (perturbation.conj() * (wide(pulls[site]) - shared[site])).re;
                     }
                     gains.push(gain_at_step(sign * slope, information));
+                    expected.push(expected_gain(information));
                 }
             }
-            for (weight, of_band) in weights.iter_mut().zip(gains.iter().map(|gains| Weight::of(gains))) {
+            for ((weight, gains), expected) in weights.iter_mut().zip(&gains).zip(&expected) {
+                let is_known = self.is_fitted && gains.len() >= BLOCKS;
+                let of_band = if is_known { weight_of(gains, expected) } else { Weight::of(gains) };
                 weight.log_odds += of_band.log_odds;
                 weight.gain += of_band.gain;
             }

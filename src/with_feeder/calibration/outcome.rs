@@ -219,6 +219,7 @@ pub(super) fn hold_against(
             let (state, carried) = (records.state.clone(), records.carried.cloned().unwrap_or_default());
             let carried = Carried {
                 sampling: if fits { assumptions.sampling } else { found.carried.sampling },
+                kvar_per_kw: found.carried.kvar_per_kw,
                 ..carried
             };
             let summary = found.summary.unchanged();

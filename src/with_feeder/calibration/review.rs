@@ -1,7 +1,7 @@
 //! Readings held against a feeder, from coarse to fine:
 //!
 //! ```text
-//! put in the services that the records lack
+//! put in the services that the records lack, and take out what has no supply
 //! if the records do not fit, move the customers who are on another transformer, and find what was switched
 //! mend the channels, and search the records
 //! ```
@@ -10,7 +10,7 @@ use super::attempt::{Attempt, Given};
 use super::carried::{Carried, Records};
 use super::doubt::Doubt;
 use super::outcome::{self, Calibrated, Effort, Outcome};
-use super::switching::Switching;
+use super::switching::{Outages, Switching};
 use super::witness::FeederWitness;
 use super::{connections, services};
 use crate::base::error::Result;
@@ -21,6 +21,7 @@ use crate::readings::faults::channels::{self, LastingFault, Role, Witness};
 use crate::readings::faults::gate::LEAST_SPAN;
 use crate::readings::faults::{self, ModelFinding};
 use crate::readings::{CleanReadings, Forecaster};
+use crate::with_feeder::placement::Placements;
 use crate::with_feeder::wls::{Assumptions, Inputs};
 
 pub(crate) struct Review {
@@ -100,6 +101,11 @@ pub(crate) fn review(
         forecaster: &Forecaster::new(&readings),
         options,
     };
+    let placements = Placements::new(records.state, readings.meters(), &mut Audit::default())?;
+    let with_outages =
+        Outages::find(inputs, &placements).map(|outages| outages.take_over(records, &mut findings));
+    let records = Records { carried: with_outages.as_ref().or(records.carried), ..records };
+
     let assumptions = records.assumptions(inputs, &mut Audit::default())?;
     let fits = outcome::fits(records, inputs, &assumptions);
     let may_be_rewired =
@@ -129,7 +135,7 @@ pub(crate) fn review(
 
     let mut edits: String = extended.iter().chain(&moved).map(|own| own.edits.as_str()).collect();
     if let Some((state, _)) = &switched {
-        findings.extend(switching.findings(state, readings.times()));
+        findings.extend(switching.findings(Inputs { state, ..inputs }, &placements));
         edits += &switching.edits(records.state, state);
     }
 
@@ -153,5 +159,13 @@ pub(crate) fn review(
 
     let (state, switched) = switched.unzip();
     let rewired = state.or(moved.or(extended).map(|own| own.state));
-    Ok(Review { readings, findings, lasting, calibrated, rewired, switched, doubt })
+    Ok(Review {
+        readings,
+        findings,
+        lasting,
+        calibrated,
+        rewired,
+        switched: switched.or(with_outages),
+        doubt,
+    })
 }

@@ -89,7 +89,8 @@ fn drawn_at_buses(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) ->
         .iter()
         .map(|own| own.branch)
         .filter(|&own| !state.network.branch(own).position.open.is_empty());
-    let switches = open.chain(assumptions.switches.iter().map(|own| own.branch));
+    let rerouting = assumptions.switches.iter().filter(|own| own.cut_off.is_none());
+    let switches = open.chain(rerouting.map(|own| own.branch));
     let of_disabled = circuit
         .disabled_lines
         .iter()
@@ -146,8 +147,9 @@ pub(super) fn list(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) -
     }
 
     let mut singles = single_branches(state, tree);
-    let moves =
-        |section: &Section| assumptions.switches.iter().any(|switch| switch.branch == section.branches[0]);
+    let moves = |section: &Section| {
+        assumptions.switches.iter().any(|own| own.cut_off.is_none() && own.branch == section.branches[0])
+    };
     singles.retain(|section| carried[section.bus] > 0.0 && !moves(section));
     let mut branches_at = vec![0; drawn.len()];
     for section in &singles {

@@ -4,6 +4,7 @@
 //! a line:          ln R = code's R + length + conductor,     ln X = code's X + length - conductor
 //!                  and its code's wire, which adds to ln R without the mutual resistances
 //! a transformer:   ln R, ln X and ln tap, each its own
+//!                  and its size, which adds to ln R and ln X, if the records lack it
 //! a meter:         ln gain of its powers
 //! a bank:          its kvar, which is no logarithm
 //! line charging:   kvar = its share of the whole feeder's + its zone's own, likewise
@@ -19,6 +20,7 @@ use rustc_hash::FxHashMap;
 use super::doubt::Draw;
 use super::kinds::SIGNIFICANCE;
 use super::layout::Layout;
+use super::services::is_added;
 use super::shunts::Owner;
 use crate::base::linalg::{quantile, rms};
 use crate::with_feeder::wls::{Assumptions, Inputs};
@@ -30,6 +32,9 @@ struct Settings {
     /// The same for one line's R against its X, which only another conductor changes. That is rare, and left to
     /// the tails.
     conductor_share: f64,
+    /// Of the size, the R and the X of a transformer that the records lack. Standard sizes lie a factor of 1.5 apart,
+    /// and makers' impedances for one size a factor of two.
+    guess_spread: f64,
     /// The degrees of freedom of Student's t. With four, one error in a hundred passes five spreads, as codes,
     /// meters and shunts do through slips in the records.
     freedom: f64,
@@ -57,6 +62,7 @@ struct Settings {
 const SETTINGS: Settings = Settings {
     table_share: 0.5,
     conductor_share: 0.05,
+    guess_spread: 0.3,
     freedom: 4.0,
     freedom_of_sections: 12.0,
     stated_weight: 2.0,
@@ -78,6 +84,7 @@ pub(super) enum Kind {
     Conductor,
     TransformerResistance,
     TransformerReactance,
+    Size,
     Tap,
     PowerGain,
     Bank,
@@ -90,6 +97,8 @@ pub(super) struct Unknown {
     pub kind: Kind,
     /// The section, or the first one of its code, or the meter, or the shunt.
     pub owner: usize,
+    /// Whether it is of a service that the records lack. How right the records are says nothing of those.
+    is_guess: bool,
     /// The changes that it enters, each with its sign.
     pub changes: Vec<(usize, f64)>,
     pub value: f64,
@@ -104,6 +113,11 @@ pub(super) struct Unknown {
 }
 
 impl Unknown {
+    /// Those of one family share their spread.
+    fn family(&self) -> (Kind, bool) {
+        (self.kind, self.is_guess)
+    }
+
     /// Lets a tap go wherever the readings put it.
     pub fn set_free(&mut self) {
         self.variance = SETTINGS.free_tap.powi(2);
@@ -156,8 +170,8 @@ pub(super) struct Unknowns {
     pub all: Vec<Unknown>,
     /// The first change of each subject, and then their number.
     pub first_changes: Vec<usize>,
-    /// The variance of each kind, as a share of the stated one.
-    scales: FxHashMap<Kind, f64>,
+    /// The variance of each family, as a share of the stated one.
+    scales: FxHashMap<(Kind, bool), f64>,
     /// The readings count this many times less in every step, since blocks of time disagree by as much.
     pub dispersion: f64,
 }
@@ -169,12 +183,19 @@ impl Unknowns {
             first_changes.push(first_changes[first_changes.len() - 1] + subject.changes());
         }
 
+        let is_guess = |section: usize| {
+            is_added(&inputs.state.circuit().branches[layout.sections[section].branches[0]].name)
+        };
         let mut all = Vec::new();
         let mut add = |kind, owner, changes: Vec<(usize, f64)>, spread: f64| {
             let variance = spread * spread;
             all.push(Unknown {
                 kind,
                 owner,
+                is_guess: !matches!(
+                    kind,
+                    Kind::PowerGain | Kind::Bank | Kind::Charging | Kind::FeederCharging
+                ) && is_guess(owner),
                 changes,
                 value: 0.0,
                 bounds: match kind {
@@ -193,8 +214,12 @@ impl Unknowns {
         let (mut codes, mut by_code) = (FxHashMap::default(), Vec::<Vec<usize>>::new());
         for (index, (section, &r)) in layout.sections.iter().zip(&first_changes).enumerate() {
             let Some(code) = &section.code else {
-                add(Kind::TransformerResistance, index, vec![(r, 1.0)], table);
-                add(Kind::TransformerReactance, index, vec![(r + 1, 1.0)], table);
+                let spread = if is_guess(index) { SETTINGS.guess_spread } else { table };
+                add(Kind::TransformerResistance, index, vec![(r, 1.0)], spread);
+                add(Kind::TransformerReactance, index, vec![(r + 1, 1.0)], spread);
+                if is_guess(index) {
+                    add(Kind::Size, index, vec![(r, 1.0), (r + 1, 1.0)], spread);
+                }
                 add(Kind::Tap, index, vec![(r + 2, 1.0)], 0.0);
                 continue;
             };
@@ -412,11 +437,11 @@ impl Unknowns {
     /// Estimates the spreads anew.
     pub fn reweigh(&mut self) {
         let is_weighed = |unknown: &&mut Unknown| unknown.stated_variance > 0.0 && unknown.is_free();
-        let mut sums: FxHashMap<Kind, (f64, f64)> = FxHashMap::default();
+        let mut sums: FxHashMap<(Kind, bool), (f64, f64)> = FxHashMap::default();
         for unknown in self.all.iter_mut().filter(is_weighed) {
             let (squares, determined) =
-                sums.entry(unknown.kind).or_insert((SETTINGS.stated_weight, SETTINGS.stated_weight));
-            let scale = self.scales.get(&unknown.kind).unwrap_or(&1.0);
+                sums.entry(unknown.family()).or_insert((SETTINGS.stated_weight, SETTINGS.stated_weight));
+            let scale = self.scales.get(&unknown.family()).unwrap_or(&1.0);
             *squares += scale * unknown.value.powi(2) / unknown.variance;
             *determined += (1.0 - unknown.posterior_variance / unknown.variance).max(0.0);
         }
@@ -425,14 +450,14 @@ impl Unknowns {
         let bounded = |kind, scale: f64| if kind == Kind::PowerGain { scale.max(1.0) } else { scale };
         self.scales = sums
             .into_iter()
-            .map(|(kind, (squares, determined))| (kind, bounded(kind, squares / determined)))
+            .map(|(family, (squares, determined))| (family, bounded(family.0, squares / determined)))
             .collect();
 
         for unknown in self.all.iter_mut().filter(is_weighed) {
-            let common = self.scales[&unknown.kind] * unknown.stated_variance;
+            let common = self.scales[&unknown.family()] * unknown.stated_variance;
             let own = unknown.value.powi(2) + unknown.posterior_variance;
             let freedom = match unknown.kind {
-                Kind::Length | Kind::TransformerResistance | Kind::TransformerReactance => {
+                Kind::Length | Kind::Size | Kind::TransformerResistance | Kind::TransformerReactance => {
                     SETTINGS.freedom_of_sections
                 }
                 _ => SETTINGS.freedom,

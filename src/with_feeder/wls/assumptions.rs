@@ -2,11 +2,11 @@
 
 use super::{Sampling, Switch};
 use crate::base::error::Result;
-use crate::base::linalg::C;
+use crate::base::linalg::{C, mean, median};
 use crate::estimation::RetrieveOptions;
 use crate::exports::{Audit, Meter, Tally};
 use crate::grid::flow::State;
-use crate::readings::{CleanReadings, Forecaster};
+use crate::readings::{CleanReadings, Forecaster, USUAL_KVAR_PER_KW};
 use crate::with_feeder::placement::{Placements, TapChanger, tap_changers};
 
 #[derive(Clone, Copy)]
@@ -53,6 +53,8 @@ pub(crate) struct Assumptions {
     pub switches: Vec<Switch>,
     /// None where the voltages are means over the interval, or of the same instant as the powers.
     pub sampling: Option<Sampling>,
+    /// Of the customers who read no kvar.
+    pub kvar_per_kw: f64,
     /// For each meter: the step to which its volts are rounded, or zero.
     pub resolutions: Vec<f64>,
     /// How many times their stated noise the readings scatter.
@@ -76,6 +78,12 @@ const READINGS_FOR_RESOLUTION: usize = 64;
 /// No meter rounds to a larger share of its volts. Readings that jump by more are of something else, such as a tap.
 const COARSEST_RESOLUTION: f64 = 0.01;
 
+/// Customers within this factor in size are of one kind. A works says little about a house.
+const LIKE_SIZE: f64 = 3.0;
+
+/// The usual power factor counts as so many customers, so that a few odd ones do not decide.
+const USUAL_AS_PEERS: usize = 4;
+
 /// The least distance between two of some volts, if most of them are repeats; or else zero.
 fn resolution(volts: &[f64]) -> f64 {
     let sample = volts.iter().step_by(1 + volts.len() / READINGS_FOR_RESOLUTION);
@@ -88,6 +96,19 @@ fn resolution(volts: &[f64]) -> f64 {
     if is_rounded { least } else { 0.0 }
 }
 
+/// The kvar per kW of customers who read none, as those of a like size show it who do.
+fn kvar_per_kw_of_peers(inputs: Inputs<'_>, placements: &Placements) -> f64 {
+    let (meters, size) = (inputs.meters(), |meter: usize| inputs.forecaster.usual_kva(meter));
+    let customers = (0..meters.len()).filter(|&meter| !placements.meters[meter].injections.is_empty());
+    let (without, with): (Vec<usize>, Vec<usize>) = customers.partition(|&own| meters[own].kvar.is_empty());
+
+    let usual_size = median(without.into_iter().map(size));
+    let peers = with.into_iter().filter(|&own| (size(own) / usual_size).ln().abs() < LIKE_SIZE.ln());
+    let ratio =
+        |own: usize| mean(meters[own].kvar.iter().copied()) / mean(meters[own].kw.iter().map(|kw| kw.abs()));
+    median(peers.map(ratio).chain([USUAL_KVAR_PER_KW; USUAL_AS_PEERS]))
+}
+
 impl Assumptions {
     /// As the user stated them.
     pub fn stated(inputs: Inputs<'_>, audit: &mut Audit) -> Result<Self> {
@@ -97,6 +118,7 @@ impl Assumptions {
             tap_changers(inputs.state, &placements, &inputs.options.taps, inputs.readings.timeline(), audit)?;
 
         Ok(Self {
+            kvar_per_kw: kvar_per_kw_of_peers(inputs, &placements),
             placements,
             trims: vec![Trim::NONE; inputs.meters().len()],
             taps,

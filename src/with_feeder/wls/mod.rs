@@ -65,6 +65,6 @@ pub(crate) use shared::SharedFactors;
 pub(crate) use snapshot::{Observations, Origin, PseudoMeasurement, Snapshot};
 pub(crate) use solver::{Iterate, Solver, Workspace};
 pub(crate) use swings::{Sampling, Swing};
-pub(crate) use switches::Switch;
+pub(crate) use switches::{CutOff, Switch};
 pub(crate) use taps::MovedBranch;
 pub(crate) use what_if::WhatIf;

@@ -308,7 +308,10 @@ impl<'a> Observations<'a> {
     /// For a meter that lacks kW, kvar or both at a step.
     fn fill_gap(&self, group: &InjectionGroup, meter: usize, t: usize, level: f64) -> PseudoMeasurement {
         let inputs = self.problem.inputs;
-        if let Some(forecast) = inputs.forecaster.at(meter, t, inputs.meters()[meter].power(t).re) {
+        if let Some(mut forecast) = inputs.forecaster.at(meter, t, inputs.meters()[meter].power(t).re) {
+            if inputs.meters()[meter].kvar.is_empty() {
+                forecast.power.im = self.assumptions.kvar_per_kw * forecast.power.re.abs();
+            }
             return self.forecast(group, meter, forecast);
         }
         let watts = self.power(meter, t).re;
@@ -367,6 +370,7 @@ impl<'a> Observations<'a> {
         snapshot.switched.extend(self.assumptions.switches.iter().map(|switch| switch.is_moved[t]));
         snapshot.logged.clear();
         snapshot.logged.extend(self.assumptions.taps.iter().map(|tap| tap.logged_at(t).is_some()));
+        self.assumptions.cut_off_at(t).for_each(|part| self.leave_out(part, snapshot));
 
         snapshot.negative_sequence = self.assumptions.negative_sequences.get(t).copied().flatten();
 

@@ -33,6 +33,11 @@ const NO_SUPPLY: Wording = Wording {
     remedy: None,
 };
 
+/// Whether a finding is of meters that have no supply.
+pub(crate) fn is_outage(finding: &ModelFinding) -> bool {
+    *finding.wording == NO_SUPPLY
+}
+
 /// Takes a meter as not in service over some steps: it draws nothing, and has no angle.
 fn take_out_of_service(meter: &mut Meter, steps: Range<usize>) {
     for series in [&mut meter.kw, &mut meter.kvar] {

@@ -14,7 +14,7 @@ mod witness;
 
 use std::borrow::Cow;
 
-pub(crate) use evident::screen;
+pub(crate) use evident::{is_outage, screen};
 use fault::Symptom;
 pub(crate) use fault::{Channel, ChannelFault, LastingFault};
 use rayon::prelude::*;
@@ -91,14 +91,19 @@ fn suspects(readings: &CleanReadings, witness: &dyn Witness, testimony: &Testimo
     suspects
 }
 
-/// A fault's dates to the step, from the steps around those that the sample gave.
-fn with_exact_dates(fault: ChannelFault, readings: &CleanReadings, witness: &dyn Witness) -> ChannelFault {
+/// A fault's dates to the step, from the steps around those that the sample gave. None if it then proves to be only a few
+/// odd steps.
+fn with_exact_dates(
+    fault: ChannelFault,
+    readings: &CleanReadings,
+    witness: &dyn Witness,
+) -> Option<ChannelFault> {
     let count = readings.steps();
     if count <= SAMPLE
         || fault.steps.len() == count
         || matches!(fault.symptom, Symptom::Zero | Symptom::Stuck)
     {
-        return fault;
+        return Some(fault);
     }
 
     let (mut steps, reach) = (sample_of(count, SAMPLE), 2 * count.div_ceil(SAMPLE));
@@ -113,7 +118,8 @@ fn with_exact_dates(fault: ChannelFault, readings: &CleanReadings, witness: &dyn
         Channel::Volts => volts::dates(&fault, &testimony, count),
         _ => scales::dates(&fault, readings, &testimony),
     };
-    ChannelFault { steps: found.unwrap_or(fault.steps), ..fault }
+    Some(ChannelFault { steps: found.unwrap_or(fault.steps), ..fault })
+        .filter(|own| own.steps.len() >= LEAST_SPAN)
 }
 
 /// Finds the faults of channels that a witness can prove, and mends them. The witness has then heard the result.
@@ -158,19 +164,22 @@ pub(crate) fn mend<'a>(readings: &'a CleanReadings, witness: &mut dyn Witness) -
             mended.has_unproven = standing.iter().any(needs_exact);
             standing.retain(|fault| !needs_exact(fault));
         }
-        if standing.is_empty() {
-            mended.faults.extend(likely.into_iter().filter(|fault| fault.prior >= prior::PLAIN));
-            return mended;
-        }
 
         // A lesser gain may be only the shadow of the best, unless the meter's own readings speak against it too.
         let mut taken: Vec<usize> = Vec::new();
         for fault in standing {
             if taken.is_empty() || (fault.prior >= prior::ODD && !taken.contains(&fault.meters[0])) {
-                taken.push(fault.meters[0]);
-                let fault = with_exact_dates(fault, &mended.readings, witness);
-                mended.mend(scales::with_exact_factor(fault, &mended.readings, witness, &sample));
+                let exact = with_exact_dates(fault, &mended.readings, witness)
+                    .and_then(|fault| scales::with_exact_factor(fault, &mended.readings, witness, &sample));
+                if let Some(fault) = exact {
+                    taken.push(fault.meters[0]);
+                    mended.mend(fault);
+                }
             }
+        }
+        if taken.is_empty() {
+            mended.faults.extend(likely.into_iter().filter(|fault| fault.prior >= prior::PLAIN));
+            return mended;
         }
     }
     witness.hear(&mended.readings);

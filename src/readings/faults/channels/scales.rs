@@ -347,32 +347,29 @@ pub(super) fn drop_if_general(suspects: &mut Vec<ChannelFault>, testimony: &Test
 }
 
 /// A lasting factor as a second testimony gives it, of readings that are mended by the first. One is a linear step.
+/// None if it is then too small for the witness to tell.
 pub(super) fn with_exact_factor(
     fault: ChannelFault,
     readings: &CleanReadings,
     witness: &dyn Witness,
     sample: &[usize],
-) -> ChannelFault {
-    let Symptom::Scaled(first) = fault.symptom else { return fault };
+) -> Option<ChannelFault> {
+    let Symptom::Scaled(first) = fault.symptom else { return Some(fault) };
     if fault.prior != prior::RARE || first == -1.0 {
-        return fault;
+        return Some(fault);
     }
 
     let (index, all) = (fault.meters[0], Vec::from_iter(0..sample.len()));
     let mended = ChannelFault { factor: Some(first), ..fault.clone() }
         .applied_to_excerpt(&readings.excerpt(sample), sample);
     let testimony = witness.testify(&mended, &all);
-    let Some(said) = testimony.powers.get(index).and_then(Option::as_ref) else { return fault };
+    let Some(said) = testimony.powers.get(index).and_then(Option::as_ref) else { return Some(fault) };
 
     let case = Case::new(&mended.meters()[index], fault.channel, said, &testimony.steps);
-    let exact = with_remedy(
-        index,
-        fault.channel,
-        fault.steps,
-        first * case.fit_over(&case.throughout()).0,
-        fault.prior,
-    );
-    ChannelFault { log_odds: fault.log_odds, gain: fault.gain, ..exact }
+    let factor = first * case.fit_over(&case.throughout()).0;
+    let is_small = factor > 0.0 && factor.ln().abs() < witness.least_factor().ln();
+    let exact = with_remedy(index, fault.channel, fault.steps, factor, fault.prior);
+    (!is_small).then_some(ChannelFault { log_odds: fault.log_odds, gain: fault.gain, ..exact })
 }
 
 /// A fault's dates by another testimony.

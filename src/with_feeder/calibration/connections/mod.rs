@@ -18,7 +18,7 @@ use super::model::solve;
 use super::script::{quoted, terminal};
 use super::services::{Extended, add_span, is_added};
 use crate::base::error::{Remedy, Result};
-use crate::base::linalg::{mean, median};
+use crate::base::linalg::median;
 use crate::exports::Cause;
 use crate::readings::faults::gate::{PROOF, Weight, chance};
 use crate::readings::faults::{ModelFault, ModelFinding, Wording};
@@ -51,13 +51,30 @@ const SHARED: Wording = Wording {
     remedy: Some(Remedy::Calibrate),
 };
 
+const ELSEWHERE: Wording = Wording {
+    kind: ModelFault::Unsure,
+    cause: Cause::Connection,
+    warning: "customers who are on another phase than their recorded transformer; the angles are those of the nearest \
+              transformer on that phase that has no other meter",
+    help: "look for the transformer that feeds them",
+    remedy: Some(Remedy::Calibrate),
+};
+
+/// What else fits as well as a move.
+#[derive(Clone, Copy)]
+enum Rival {
+    /// The lone customer there may be the one to move.
+    Customer(usize),
+    /// Another transformer that has no meter.
+    Transformer,
+}
+
 #[derive(Clone, Copy)]
 struct Move {
     customer: usize,
     to: usize,
     weight: Weight,
-    /// The lone customer there, if that may as well be the one to move.
-    rival: Option<usize>,
+    rival: Option<Rival>,
 }
 
 struct Grouping<'a> {
@@ -129,6 +146,42 @@ impl Grouping<'_> {
         })
     }
 
+    /// The move of one who is proven not to be with the others of its transformer, nor on their phase, to a transformer
+    /// that has no meter. No neighbour's voltage can speak for that one, so only its phase does.
+    fn move_to_own(&self, customer: usize) -> Option<Move> {
+        let (from, left) = (self.places[customer], self.without(customer));
+        if left.is_empty() || self.gain(from, &left) < 2.0 * (PRIOR + PROOF) {
+            return None;
+        }
+        let [gains, expected] = self.signals.change(from, &self.groups[from], &left);
+        let of_leaving = Weight::beside(&gains, &expected);
+
+        let is_free = |&to: &usize| {
+            self.groups[to].is_empty()
+                && !self.services.are_on_one_phase([from, to])
+                && self.services.nodes_at(customer, to).is_some()
+        };
+        let (nearest, as_recorded) = (self.services.nearest(from), self.off_phase(from, [customer; 2]));
+        let fitting = Vec::from_iter(nearest.into_iter().filter(is_free).filter_map(|to| {
+            let weight = Weight::of_costs(&as_recorded, &self.off_phase(to, [customer; 2]));
+            (weight.log_odds.min(of_leaving.log_odds) - PRIOR >= PROOF).then_some((to, weight))
+        }));
+
+        let &(best, weight) = fitting.iter().max_by(|a, b| a.1.gain.total_cmp(&b.1.gain))?;
+        let mut alike =
+            fitting.iter().map(|own| own.0).filter(|&to| self.services.are_on_one_phase([best, to]));
+        let weight = Weight { log_odds: weight.log_odds.min(of_leaving.log_odds) - PRIOR, ..of_leaving };
+        Some(Move { customer, to: alike.next()?, weight, rival: alike.next().map(|_| Rival::Transformer) })
+    }
+
+    fn make(&mut self, own: Move, made: &mut Vec<Move>) {
+        self.groups[self.places[own.customer]].retain(|&other| other != own.customer);
+        self.groups[own.to].push(own.customer);
+        self.places[own.customer] = own.to;
+        made.retain(|earlier| earlier.customer != own.customer);
+        made.push(own);
+    }
+
     /// Two lone customers who share a transformer may be on that of either. Gives the likelier of both moves.
     fn with_rival(&self, own: Move) -> Move {
         let from = self.places[own.customer];
@@ -155,7 +208,7 @@ impl Grouping<'_> {
             customer,
             to,
             weight: Weight { log_odds, ..own.weight },
-            rival: (log_odds < PROOF).then_some(rival),
+            rival: (log_odds < PROOF).then_some(Rival::Customer(rival)),
         }
     }
 
@@ -163,17 +216,16 @@ impl Grouping<'_> {
     fn off_phase(&self, transformer: usize, pair: [usize; 2]) -> Vec<f64> {
         let near = self.services.nearest(transformer).into_iter();
         let alike = near.filter(|&other| self.services.are_on_one_phase([transformer, other]));
-        let others = Vec::from_iter(
-            alike.flat_map(|other| &self.groups[other]).filter(|own| !pair.contains(own)).copied(),
-        );
+        let has_others = |&other: &usize| self.groups[other].iter().any(|own| !pair.contains(own));
+        let primaries =
+            alike.filter(has_others).map(|other| self.signals.primary(other, &self.groups[other]));
 
-        let volts = |customers: &[usize]| {
-            mean_series(customers.iter().map(|&own| &self.signals.departures[own]), self.signals.steps)
-        };
-        let differences =
-            Vec::from_iter(volts(&pair).iter().zip(volts(&others)).map(|(own, other)| own - other));
-        let usual = mean(differences.iter().copied());
-        differences.iter().map(|own| ((own - usual) / self.inputs.options.voltage_noise).powi(2)).collect()
+        let steps = self.signals.steps;
+        let primary = mean_series(Vec::from_iter(primaries).iter(), steps);
+        let volts = mean_series(pair.iter().map(|&own| &self.signals.departures[own]), steps);
+        let differences = volts.iter().zip(primary).map(|(own, primary)| own - primary).collect();
+        let unexplained = self.signals.without_powers_of(pair, differences);
+        unexplained.iter().map(|own| (own / self.inputs.options.voltage_noise).powi(2)).collect()
     }
 
     /// Those of each transformer that the records lack, unless it has them already. Each comes as its customers'
@@ -185,7 +237,8 @@ impl Grouping<'_> {
                 let own = &services.customers[customer];
                 let (line, _) = own.line.filter(|&(line, _)| is_added(&circuit.branches[line].name))?;
                 let start = circuit.topology.nodes[circuit.branches[line].connection.nodes[0]].bus;
-                (start == services.transformers[own.recorded].bus).then_some(line)
+                let has_one_leg = circuit.branches[line].connection.phases == 1;
+                (has_one_leg && start == services.transformers[own.recorded].bus).then_some(line)
             };
             let lines = group
                 .iter()
@@ -216,16 +269,17 @@ impl Grouping<'_> {
                     continue;
                 }
                 touched.extend([from, own.to]);
-                self.groups[from].retain(|&other| other != own.customer);
-                self.groups[own.to].push(own.customer);
-                self.places[own.customer] = own.to;
-                made.retain(|earlier| earlier.customer != own.customer);
-                made.push(own);
+                self.make(own, &mut made);
             }
 
             asked.extend(touched.iter().flat_map(|&transformer| &self.groups[transformer]));
             asked.sort_unstable();
             asked.dedup();
+        }
+
+        // One at a time, since each changes what the others on both transformers show.
+        for customer in 0..self.places.len() {
+            self.move_to_own(customer).into_iter().for_each(|own| self.make(own, &mut made));
         }
         made
     }
@@ -274,7 +328,8 @@ pub(super) fn correct(
 
         let (wording, found) = match rival {
             None => (&CONNECTION, name_of(to)),
-            Some(rival) => (
+            Some(Rival::Transformer) => (&ELSEWHERE, format!("{}, or another on its phase", name_of(to))),
+            Some(Rival::Customer(rival)) => (
                 &SHARED,
                 format!("{}, or else {} is on {}", name_of(to), id_of(rival), name_of(own.recorded)),
             ),

@@ -155,12 +155,30 @@ impl Signals {
         if first.is_empty() || second.is_empty() {
             return f64::NAN;
         }
+        let differences = first.iter().zip(second).map(|(first, second)| first - second).collect();
+        robust_spread(self.without_powers_of(pair, differences)) / std::f64::consts::SQRT_2
+    }
+
+    /// A series less its mean, and less what the kW and kvar of two customers explain. They may be the same one.
+    pub fn without_powers_of(&self, pair: [usize; 2], series: Vec<f64>) -> Vec<f64> {
         let mut patterns = vec![vec![1.0; self.steps]];
         pair.iter()
             .flat_map(|&own| &self.powers[own])
             .for_each(|series| add_pattern(&mut patterns, series.clone()));
-        let differences = first.iter().zip(second).map(|(first, second)| first - second).collect();
-        robust_spread(without(&patterns, differences)) / std::f64::consts::SQRT_2
+        without(&patterns, series)
+    }
+
+    /// The departures of a transformer's primary voltage, as its customers show them; empty if none reads a voltage.
+    pub fn primary(&self, transformer: usize, customers: &[usize]) -> Vec<f64> {
+        if customers.iter().all(|&own| self.departures[own].is_empty()) {
+            return Vec::new();
+        }
+        let per_kva = self.drops[transformer];
+        let mut volts = mean_series(customers.iter().map(|&own| &self.departures[own]), self.steps);
+        for [kw, kvar] in customers.iter().map(|&own| &self.powers[own]) {
+            (0..self.steps).for_each(|t| volts[t] += per_kva.re * kw[t] + per_kva.im * kvar[t]);
+        }
+        volts
     }
 
     /// `r P + x Q`

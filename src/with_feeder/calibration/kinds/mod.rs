@@ -4,6 +4,7 @@ mod controls;
 mod impedances;
 mod meters;
 mod phases;
+mod power_factor;
 mod sampling;
 mod source;
 mod swaps;
@@ -41,9 +42,10 @@ pub(super) trait Kind: Sync {
 }
 
 /// From coarse to fine. A wrong phase spoils every impedance near it, and a wrong impedance hardly hides a phase.
-pub(super) const KINDS: [&dyn Kind; 8] = [
+pub(super) const KINDS: [&dyn Kind; 9] = [
     &swaps::Swaps,
     &phases::Phases,
+    &power_factor::PowerFactor,
     &controls::Controls,
     &sampling::SampledVolts,
     &source::UnbalancedSource,

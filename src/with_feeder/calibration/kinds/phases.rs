@@ -101,6 +101,7 @@ fn sweep_with_noise(search: &mut Search<'_>, power_noise: f64) -> Result<()> {
 fn sweep(search: &mut Search<'_>) -> Result<bool> {
     let turns = |search: &Search<'_>| Vec::from_iter(search.phasings.iter().map(|phasing| phasing.turn));
     let (before, steps) = (turns(search), search.steps.sample.clone());
+    let is_fitted = search.meters.model_is_fitted;
     let mut tried = FxHashSet::from_iter([before.clone()]);
 
     for _ in (0..SETTINGS.most_sweeps).filter(|_| !before.is_empty()) {
@@ -112,7 +113,7 @@ fn sweep(search: &mut Search<'_>) -> Result<bool> {
                 make_best_moves(
                     &mut phasings,
                     &search.layout.tree,
-                    &Moves::new(evidence, search.steps.are_few()),
+                    &Moves::new(evidence, search.steps.are_few(), is_fitted),
                 );
                 vec![0.0; evidence.parts.changes]
             })

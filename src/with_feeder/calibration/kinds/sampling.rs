@@ -15,6 +15,11 @@ const LEAST_LEAN: f64 = 0.04;
 pub(super) struct SampledVolts;
 
 impl Kind for SampledVolts {
+    /// Or else the first fits would leave out hundreds of sound readings, one refit after another.
+    fn start(&self, search: &mut Search<'_>) -> Result<()> {
+        self.revise(search).map(drop)
+    }
+
     fn revise(&self, search: &mut Search<'_>) -> Result<bool> {
         let model = search.model()?;
         let found = swings::estimate(model.inputs(search.inputs), &model.assumptions, &search.steps.usable)?;

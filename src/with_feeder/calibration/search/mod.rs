@@ -32,7 +32,7 @@ use crate::base::linalg::{finite, rms};
 use crate::estimation::RetrieveOptions;
 use crate::readings::faults::gate::{PROOF, Weight, blocks_of};
 use crate::readings::faults::spans::spread_over;
-use crate::with_feeder::wls::{Assumptions, Inputs};
+use crate::with_feeder::wls::{Assumptions, Inputs, Switch};
 
 struct Settings {
     /// The steps that are used, evenly spread. More would halve no error that matters, and cost memory.
@@ -85,12 +85,16 @@ pub(super) struct Steps {
 impl Steps {
     /// One response stands for all steps of a search, so those at which a line is switched are not among them.
     fn new(inputs: Inputs<'_>, assumptions: &Assumptions, passed_over: &Range<usize>) -> Self {
-        let lines = assumptions
-            .switches
-            .iter()
-            .filter(|own| inputs.state.circuit().line_record(own.branch).is_some());
+        let is_line = |own: &&Switch| inputs.state.circuit().line_record(own.branch).is_some();
+        let lines = assumptions.switches.iter().filter(is_line).filter(|own| own.cut_off.is_none());
         let counts = |t: &usize| !passed_over.contains(t) && lines.clone().all(|line| !line.is_moved[*t]);
-        let usable = Vec::from_iter((0..inputs.readings.steps()).filter(counts));
+        let mut usable = Vec::from_iter((0..inputs.readings.steps()).filter(counts));
+
+        // A part that is cut off hardly changes the response of the rest, but shows none of its own faults.
+        let is_whole = |t: &usize| assumptions.cut_off_at(*t).next().is_none();
+        if 3 * usable.iter().filter(|t| is_whole(t)).count() >= usable.len() {
+            usable.retain(is_whole);
+        }
         let all = spread_over(&usable, SETTINGS.most_steps);
         let (mut fitted, mut held_out, every) = (Vec::new(), Vec::new(), SETTINGS.blocks_per_held_out);
         for (index, block) in blocks_of(all.len(), every * every).enumerate() {

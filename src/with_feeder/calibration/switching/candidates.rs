@@ -1,10 +1,14 @@
 //! The states that are one switching away from the records.
 //!
 //! Each open tie closes one loop. It may be closed alone, or with one switch of that loop opened. A loop that the
-//! records close may be open at one of its switches. A capacitor that has no control may be on or off.
+//! records close may be open at one of its switches. A capacitor that has no control may be on or off. A switch may also be
+//! open with all behind it on another feeder.
+
+use std::sync::Arc;
 
 use smallvec::{SmallVec, smallvec};
 
+use super::supply::Supply;
 use crate::base::linalg::abs;
 use crate::grid::circuit::{
     Branch, BranchModel, Connection, DisabledLine, GROUND, LineRecord, Nodes, Position,
@@ -13,7 +17,7 @@ use crate::grid::flow::State;
 use crate::grid::network::Network;
 use crate::with_feeder::calibration::sections::line_impedance;
 use crate::with_feeder::calibration::tree::{Tree, bus_at};
-use crate::with_feeder::wls::Assumptions;
+use crate::with_feeder::wls::{Assumptions, CutOff};
 
 /// A line with no code and under so many ohms stands for a switch. OpenDSS gives one a seventh of that.
 const MOST_SWITCH_OHMS: f64 = 0.01;
@@ -24,6 +28,8 @@ pub(super) struct Movable {
     pub branch: usize,
     pub recorded: Position,
     pub other: Position,
+    /// What it then cuts off. With none, a tie takes over its load.
+    pub cut_off: Option<Arc<CutOff>>,
 }
 
 #[derive(Default)]
@@ -72,7 +78,7 @@ pub(in crate::with_feeder::calibration) fn with_disabled_ties(state: &State) -> 
     }
 }
 
-fn is_switch(state: &State, branch: usize) -> bool {
+pub(super) fn is_switch(state: &State, branch: usize) -> bool {
     let has_no_code = state.circuit().line_record(branch).is_some_and(|record| record.code.is_empty());
     has_no_code && line_impedance(state, branch).is_some_and(|ohms| abs(ohms[(0, 0)]) < MOST_SWITCH_OHMS)
 }
@@ -127,6 +133,14 @@ impl Candidates {
             matches!(circuit.branches[*branch].model, BranchModel::Capacitor { shunt: true, .. })
         };
         (0..circuit.branches.len()).filter(is_bank).filter(can_move).for_each(|bank| all.add(state, &[bank]));
+
+        let supply = Supply::new(state, &tree);
+        for movable in
+            switches.iter().filter_map(|&switch| Movable::cutting_off(state, &tree, &supply, switch))
+        {
+            all.switchings.push(smallvec![all.movables.len()]);
+            all.movables.push(movable);
+        }
         all
     }
 
@@ -155,7 +169,26 @@ impl Movable {
         } else {
             other.steps_in_service.fill(false);
         }
-        Self { branch, recorded, other }
+        Self { branch, recorded, other, cut_off: None }
+    }
+
+    /// A switch that opens with no tie of this feeder closed. None unless there are meters on both of its sides.
+    fn cutting_off(state: &State, tree: &Tree, supply: &Supply, branch: usize) -> Option<Self> {
+        let ([near, far], own) = (tree.direction(state, branch)?, state.network.branch(branch));
+        let behind = tree.meters_behind(bus_at(state, branch, far)?).len();
+        if behind == 0 || behind == tree.meters().len() {
+            return None;
+        }
+
+        let (recorded, mut other) = (own.position.clone(), own.position.clone());
+        other.switch(own.connection, near, true);
+        let part = CutOff { nodes: supply.beyond(branch, &other.open), is_outage: false };
+        Some(Self { branch, recorded, other, cut_off: Some(Arc::new(part)) })
+    }
+
+    /// Whether a network has it in its other position. None has a part cut off.
+    pub fn is_moved_in(&self, network: &Network) -> bool {
+        self.cut_off.is_none() && *network.branch(self.branch).position != self.recorded
     }
 
     pub fn is_bank(&self) -> bool {

@@ -1,16 +1,21 @@
 //! Switches and capacitors that are not as recorded, and since when.
 //!
 //! [`candidates`] lists what could have been switched, and [`path`] finds what was at each step. The feeder is then
-//! searched in its commonest state, and each step is estimated in its own.
+//! searched in its commonest state, and each step is estimated in its own. [`outages`] need no search, since the
+//! meters show them.
 
 mod candidates;
+mod outages;
 mod path;
+mod supply;
 
 use std::fmt::Write;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 pub(super) use candidates::{Candidates, with_disabled_ties};
 use candidates::{Movable, is_closed};
+pub(super) use outages::Outages;
 use path::Path;
 use rustc_hash::FxHashMap;
 
@@ -19,7 +24,7 @@ use super::model::solve;
 use super::script::quoted;
 use super::search::for_many_steps;
 use super::tree::bus_at;
-use crate::base::error::{Remedy, Result};
+use crate::base::error::{Remedy, Result, some_of};
 use crate::base::linalg::mean;
 use crate::exports::{Audit, Cause, Timeline};
 use crate::grid::circuit::Position;
@@ -27,7 +32,8 @@ use crate::grid::flow::State;
 use crate::readings::faults::gate::{self, LEAST_SPAN, Weight};
 use crate::readings::faults::spans::{runs_where, spread_over};
 use crate::readings::faults::{ModelFault, ModelFinding, Wording};
-use crate::with_feeder::wls::{Assumptions, Inputs, Problem, Regulators, Sampling, Solver, Switch};
+use crate::with_feeder::placement::Placements;
+use crate::with_feeder::wls::{Assumptions, CutOff, Inputs, Problem, Regulators, Sampling, Solver, Switch};
 
 /// The logarithm of the factor by which a switching must cut the misfit. While the impedances are untested it must
 /// halve it, since they could explain less than that as well.
@@ -48,6 +54,14 @@ const SWITCHED: Wording = Wording {
     remedy: Some(Remedy::Calibrate),
 };
 
+const ELSEWHERE: Wording = Wording {
+    kind: ModelFault::Switch,
+    cause: Cause::Switch,
+    warning: "switches that are open, so that the meters behind them are not on this feeder and get no angle then",
+    help: "check the switching log, and retrieve those meters on the feeder that supplied them",
+    remedy: None,
+};
+
 /// A [`Switch`] by the clock, so that it serves any part of the readings.
 #[derive(Clone, Debug)]
 pub(super) struct SwitchLog {
@@ -56,26 +70,51 @@ pub(super) struct SwitchLog {
     /// The seconds of the first and the last step of each stretch in that position.
     spans: Vec<RangeInclusive<f64>>,
     is_there_at_end: bool,
+    cut_off: Option<Arc<CutOff>>,
 }
 
 impl SwitchLog {
-    /// Whether it is a line that moves within the readings.
+    /// Of one that is in an `other` position at some steps.
+    fn new(
+        movable: &Movable,
+        other: &Position,
+        is_there: impl Fn(usize) -> bool,
+        timeline: &Timeline,
+    ) -> Self {
+        let (seconds, steps) = (&timeline.seconds, timeline.seconds.len());
+        let runs = runs_where(steps, is_there);
+        Self {
+            branch: movable.branch,
+            other: other.clone(),
+            is_there_at_end: runs.last().is_some_and(|run| run.end == steps),
+            spans: runs.iter().map(|run| seconds[run.start]..=seconds[run.end - 1]).collect(),
+            cut_off: movable.cut_off.clone(),
+        }
+    }
+
+    /// Whether it is a line that takes load another way within the readings.
     pub fn reroutes(&self, state: &State) -> bool {
-        !self.spans.is_empty() && state.circuit().line_record(self.branch).is_some()
+        !self.spans.is_empty() && self.cut_off.is_none() && state.circuit().line_record(self.branch).is_some()
     }
 
     pub fn over(&self, timeline: &Timeline) -> Switch {
         let is_moved =
             timeline.seconds.iter().map(|seconds| self.spans.iter().any(|span| span.contains(seconds)));
-        Switch { branch: self.branch, other: self.other.clone(), is_moved: is_moved.collect() }
+        Switch {
+            branch: self.branch,
+            other: self.other.clone(),
+            is_moved: is_moved.collect(),
+            cut_off: self.cut_off.clone(),
+        }
     }
 }
 
 impl Carried {
-    /// The feeder as it is at the end of its readings, which is how later ones will find it.
+    /// The feeder as it is at the end of its readings, which is how later ones will find it. A part that is cut off
+    /// stays in it, or else they could not show its return.
     pub fn switched_as_last(&mut self, state: State) -> Result<State> {
         let mut logs = std::mem::take(&mut self.switches);
-        logs.retain(|log| log.is_there_at_end);
+        logs.retain(|log| log.is_there_at_end && log.cut_off.is_none());
         if logs.is_empty() {
             return Ok(state);
         }
@@ -116,7 +155,7 @@ pub(super) fn costs(
 ) -> Result<Vec<f64>> {
     let assumptions = Assumptions { sampling, ..as_stated(records, inputs)? };
     let problem = Problem::new(inputs, &assumptions, Regulators::AsAssumed)?;
-    Ok(path::costs(&Solver::new(&problem, &assumptions), steps, |_| None))
+    Ok(path::costs(&Solver::new(&problem, &assumptions), steps, |_, _| ()))
 }
 
 /// Whether a calibration whose steps cost `own` is proven against one whose same steps cost `other`.
@@ -144,15 +183,15 @@ impl Switching {
         let state = &with_disabled_ties(records.state);
         let (records, inputs) = (Records { state, ..records }, Inputs { state, ..inputs });
 
-        let switch = |Movable { branch, recorded, other }: &Movable| Switch {
-            branch: *branch,
-            other: if state.network.branch(*branch).position == recorded { other } else { recorded }.clone(),
+        let switch = |own: &Movable| Switch {
+            branch: own.branch,
+            other: if own.is_moved_in(&state.network) { &own.recorded } else { &own.other }.clone(),
             is_moved: vec![false; inputs.readings.steps()],
+            cut_off: own.cut_off.clone(),
         };
-        let assumptions = Assumptions {
-            switches: candidates.movables.iter().map(switch).collect(),
-            ..as_stated(records, inputs)?
-        };
+        let mut assumptions = as_stated(records, inputs)?;
+        assumptions.switches.retain(|own| own.cut_off.as_ref().is_some_and(|part| part.is_outage));
+        assumptions.switches.splice(0..0, candidates.movables.iter().map(switch));
         let problem = Problem::new(inputs, &assumptions, Regulators::AsAssumed)?;
         let solver = Solver::new(&problem, &assumptions);
         let Path { is_moved, least_gain, .. } = Path::find(&solver, candidates, toll);
@@ -172,8 +211,9 @@ impl Switching {
         self.moved.is_empty()
     }
 
+    /// One that cuts off a part never is, since a wrong ratio in the head's meter looks much like it.
     pub fn is_decisive(&self) -> bool {
-        self.gain >= DECISIVE
+        self.gain >= DECISIVE && self.moved.iter().all(|(movable, _)| movable.cut_off.is_none())
     }
 
     /// Whether a part of it holds throughout, so that no date sets it apart from wrong impedances.
@@ -201,40 +241,46 @@ impl Switching {
 
         let mut circuit = with_disabled_ties(records.state).frozen();
         let mut carried = records.carried.cloned().unwrap_or_default();
-        for (Movable { branch, recorded, other }, is_moved) in &self.moved {
-            let is_usually_moved = commonest.contains(branch);
-            let [usual, unusual] = if is_usually_moved { [other, recorded] } else { [recorded, other] };
-            circuit.initial_state.positions[*branch] = usual.clone();
-
-            let runs = runs_where(steps, |t| is_moved[t] != is_usually_moved);
-            carried.switches.push(SwitchLog {
-                branch: *branch,
-                other: unusual.clone(),
-                is_there_at_end: runs.last().is_some_and(|run| run.end == steps),
-                spans: runs
-                    .iter()
-                    .map(|run| timeline.seconds[run.start]..=timeline.seconds[run.end - 1])
-                    .collect(),
-            });
+        for (movable @ Movable { branch, recorded, other, cut_off }, is_moved) in &self.moved {
+            let is_usually_moved = cut_off.is_none() && commonest.contains(branch);
+            if is_usually_moved {
+                circuit.initial_state.positions[*branch] = other.clone();
+            }
+            let unusual = if is_usually_moved { recorded } else { other };
+            carried.switches.push(SwitchLog::new(
+                movable,
+                unusual,
+                |t| is_moved[t] != is_usually_moved,
+                timeline,
+            ));
         }
         Ok((solve(records.state, circuit)?, carried))
     }
 
     /// One for each stretch in which a branch of the `switched` feeder is not as recorded.
-    pub fn findings(&self, switched: &State, times: &[String]) -> Vec<ModelFinding> {
-        let mut findings = Vec::new();
+    pub fn findings(&self, switched: Inputs<'_>, placements: &Placements) -> Vec<ModelFinding> {
+        let (state, times, mut findings) = (switched.state, switched.readings.times(), Vec::new());
         for (movable, is_moved) in &self.moved {
             let words = if movable.is_bank() { ["off", "on"] } else { ["open", "closed"] };
-            let values =
+            let mut values =
                 [&movable.recorded, &movable.other].map(|own| words[usize::from(is_closed(own))].to_owned());
-            let name = &switched.circuit().branches[movable.branch].name;
+            let name = &state.circuit().branches[movable.branch].name;
+
+            let (mut wording, mut meters) = (&SWITCHED, Vec::new());
+            if let Some(part) = &movable.cut_off {
+                let there =
+                    switched.meters().iter().zip(&placements.meters).filter(|own| part.has_meter(own.1));
+                (wording, meters) = (&ELSEWHERE, there.map(|(meter, _)| meter.name.clone()).collect());
+                values[1] += &format!(", which takes off {}", some_of(&meters));
+            }
 
             for run in runs_where(times.len(), |t| is_moved[t]) {
                 let confidence = gate::chance(self.gain * run.len() as f64);
                 let finding =
-                    ModelFinding::new(&SWITCHED, name, values.clone(), confidence).during(&run, times);
+                    ModelFinding::new(wording, name, values.clone(), confidence).during(&run, times);
                 findings.push(ModelFinding {
-                    bus: bus_at(switched, movable.branch, 0),
+                    bus: bus_at(state, movable.branch, 0),
+                    meters: meters.clone(),
                     harm: run.len() as f64,
                     ..finding
                 });
@@ -246,7 +292,8 @@ impl Switching {
     /// The OpenDSS commands that switch the `recorded` feeder as the `switched` one is at the last step.
     pub fn edits(&self, recorded: &State, switched: &State) -> String {
         let mut edits = String::new();
-        for (movable, _) in self.moved.iter().filter(|(_, is_moved)| is_moved.last() == Some(&true)) {
+        let at_end = self.moved.iter().filter(|(_, is_moved)| is_moved.last() == Some(&true));
+        for (movable, _) in at_end.filter(|(movable, _)| movable.cut_off.is_none()) {
             let branch = &switched.circuit().branches[movable.branch];
             let name = quoted(&branch.name);
             let has_open = |position: &Position, terminal: usize| {

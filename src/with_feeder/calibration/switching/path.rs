@@ -6,18 +6,20 @@
 
 use rayon::prelude::*;
 
-use super::candidates::{Candidates, Movable};
+use super::candidates::Candidates;
 use crate::base::linalg::median;
 use crate::readings::faults::gate::LEAST_SPAN;
 use crate::readings::faults::spans::spread_over;
 use crate::with_feeder::calibration::survey::iterate;
-use crate::with_feeder::wls::{Solver, Workspace};
+use crate::with_feeder::wls::{CutOff, Snapshot, Solver, Workspace};
 
 struct Settings {
     /// One step in [`LEAST_SPAN`] is sampled, within these bounds.
     sample: std::ops::Range<usize>,
     /// Each switching is first tried at so many of the worst steps, and at as many that are evenly spread.
     probes: usize,
+    /// Every switch may cut off a part, so those switchings are tried at only one probe in so many.
+    stride_for_parts: usize,
     /// So many of the best are then tried on the whole sample.
     finalists: usize,
     /// The cost of a jump. A single sampled step then counts only if a switching explains 98 % of its misfit.
@@ -26,7 +28,8 @@ struct Settings {
     most_at_once: usize,
 }
 
-const SETTINGS: Settings = Settings { sample: 96..4096, probes: 8, finalists: 4, jump: 2.0, most_at_once: 4 };
+const SETTINGS: Settings =
+    Settings { sample: 96..4096, probes: 8, stride_for_parts: 4, finalists: 4, jump: 2.0, most_at_once: 4 };
 
 /// The cost of a step that has no solution, as if each reading were 10,000 standard deviations off.
 const UNSOLVED: f64 = 18.4;
@@ -39,7 +42,7 @@ const SOFTENING: f64 = 1e3;
 fn cost<'a>(
     solver: &Solver<'a>,
     t: usize,
-    switched: Option<Vec<bool>>,
+    change: impl Fn(&mut Snapshot),
     workspace: &mut Workspace<'a>,
 ) -> f64 {
     let problem = solver.problem();
@@ -47,7 +50,7 @@ fn cost<'a>(
     if !solver.observations.gather(t, &mut workspace.snapshot) {
         return f64::NAN;
     }
-    switched.into_iter().for_each(|switched| workspace.snapshot.switched = switched);
+    change(&mut workspace.snapshot);
     solver.start_cold(&mut workspace.iterate);
     let mut softening = 1.0;
     if !iterate(solver, workspace) {
@@ -68,14 +71,14 @@ fn cost<'a>(
     if chi_square > 0.0 { (chi_square / used.count() as f64).ln().clamp(0.0, UNSOLVED) } else { 0.0 }
 }
 
-/// The cost of some steps, with the switches at each as `switched` gives them, or else as assumed.
+/// The cost of some steps, each with a `change` to what is assumed.
 pub(super) fn costs(
     solver: &Solver<'_>,
     steps: &[usize],
-    switched: impl Fn(usize) -> Option<Vec<bool>> + Sync,
+    change: impl Fn(usize, &mut Snapshot) + Sync,
 ) -> Vec<f64> {
-    let steps = steps.par_iter().with_min_len(LEAST_SPAN);
-    steps.map_init(|| solver.workspace(), |workspace, &t| cost(solver, t, switched(t), workspace)).collect()
+    let at_step = |workspace: &mut _, &t: &usize| cost(solver, t, |snapshot| change(t, snapshot), workspace);
+    steps.par_iter().with_min_len(LEAST_SPAN).map_init(|| solver.workspace(), at_step).collect()
 }
 
 /// The state at each place on the cheapest path, from each state's cost at each place. NaN costs nothing.
@@ -133,18 +136,50 @@ impl<'a> Path<'a> {
         path
     }
 
-    /// The cost of some steps with one more switching, which may be of nothing.
-    fn costs(&self, switching: &[usize], steps: &[usize]) -> Vec<f64> {
-        let network = &self.solver.problem().inputs.state.network;
-        let switched = |t: usize| {
-            let of_movable = |(k, movable): (usize, &Movable)| {
-                let model_has_it_moved = *network.branch(movable.branch).position != movable.recorded;
-                self.is_moved[k][t] ^ switching.contains(&k) ^ model_has_it_moved
-            };
-            Some(self.candidates.movables.iter().enumerate().map(of_movable).collect())
-        };
-        let toll = if switching.is_empty() { 0.0 } else { self.toll };
-        costs(self.solver, steps, switched).into_iter().map(|cost| cost + toll).collect()
+    /// What a switching cuts off.
+    fn part_of(&self, switching: &[usize]) -> Option<&'a CutOff> {
+        self.candidates.movables[*switching.first()?].cut_off.as_deref()
+    }
+
+    /// The cost of some steps with one more switching, which may be of nothing, and without the readings of a `part`.
+    fn costs_without(&self, switching: &[usize], part: Option<&CutOff>, steps: &[usize]) -> Vec<f64> {
+        let (network, observations) =
+            (&self.solver.problem().inputs.state.network, &self.solver.observations);
+        costs(self.solver, steps, |t, snapshot| {
+            for (k, movable) in self.candidates.movables.iter().enumerate() {
+                let is_moved = self.is_moved[k][t] ^ switching.contains(&k);
+                snapshot.switched[k] = is_moved ^ movable.is_moved_in(network);
+                movable
+                    .cut_off
+                    .iter()
+                    .filter(|_| is_moved)
+                    .for_each(|own| observations.leave_out(own, snapshot));
+            }
+            part.into_iter().for_each(|own| observations.leave_out(own, snapshot));
+        })
+    }
+
+    /// What one more switching saves at some steps, given their cost `as_it_is`. To leave out the readings of a part would
+    /// hide any fault there, so that it is cut off must show in the others.
+    fn gains(&self, switching: &[usize], steps: &[usize], as_it_is: &[f64]) -> Vec<f64> {
+        let part = self.part_of(switching);
+        let after = self.costs_without(switching, part, steps);
+        let before =
+            part.map_or_else(|| as_it_is.to_vec(), |part| self.costs_without(&[], Some(part), steps));
+        let gain = |k: usize| if before[k] < UNSOLVED { before[k] } else { as_it_is[k] } - after[k];
+        (0..steps.len()).map(gain).collect()
+    }
+
+    /// The cost of some steps with one more switching and its `toll`.
+    fn costs(&self, switching: &[usize], steps: &[usize], as_it_is: &[f64], toll: f64) -> Vec<f64> {
+        if switching.is_empty() {
+            return as_it_is.to_vec();
+        }
+        as_it_is
+            .iter()
+            .zip(self.gains(switching, steps, as_it_is))
+            .map(|(cost, gain)| cost - gain + toll)
+            .collect()
     }
 
     /// The few switchings that could pay, given the cost of each sampled step as it is.
@@ -155,15 +190,15 @@ impl<'a> Path<'a> {
         places.retain(|place| !probes.contains(place));
         probes.extend(places.into_iter().take(SETTINGS.probes));
 
-        let steps = Vec::from_iter(probes.iter().map(|&place| self.sample[place]));
         let gain = |switching: &[usize]| -> f64 {
-            probes
-                .iter()
-                .zip(self.costs(switching, &steps))
-                .map(|(&place, cost)| (as_it_is[place] - cost).max(0.0))
-                .sum()
+            let stride = if self.part_of(switching).is_some() { SETTINGS.stride_for_parts } else { 1 };
+            let (steps, costs): (Vec<usize>, Vec<f64>) =
+                probes.iter().step_by(stride).map(|&place| (self.sample[place], as_it_is[place])).unzip();
+            let gains = self.gains(switching, &steps, &costs).into_iter();
+            stride as f64 * gains.map(|gain| (gain - self.toll).max(0.0)).sum::<f64>()
         };
-        let mut gains = Vec::from_iter(self.candidates.switchings.iter().map(|own| (gain(own), &own[..])));
+        let mut gains: Vec<_> =
+            self.candidates.switchings.par_iter().map(|own| (gain(own), &own[..])).collect();
         gains.retain(|(gain, _)| *gain > self.toll);
         gains.sort_by(|a, b| b.0.total_cmp(&a.0));
         gains.into_iter().take(SETTINGS.finalists).map(|(_, switching)| switching).collect()
@@ -175,10 +210,8 @@ impl<'a> Path<'a> {
         let (first, last) =
             (self.sample[place.saturating_sub(2)], self.sample[(place + 1).min(self.sample.len() - 1)]);
         let steps = Vec::from_iter(first + 1..last);
-        let untolled = |switching: &[usize]| {
-            let toll = if switching.is_empty() { 0.0 } else { self.toll };
-            self.costs(switching, &steps).into_iter().map(move |cost| cost - toll)
-        };
+        let as_it_is = self.costs_without(&[], None, &steps);
+        let untolled = |switching: &[usize]| self.costs(switching, &steps, &as_it_is, 0.0).into_iter();
 
         let (mut best, mut least, mut total) = (first + 1, 0.0, 0.0);
         for (&t, (before, after)) in steps.iter().zip(untolled(before).zip(untolled(after))) {
@@ -192,11 +225,11 @@ impl<'a> Path<'a> {
 
     /// Adds the best switching at each step, where one pays. Gives whether any did.
     fn add_switchings(&mut self) -> bool {
-        let as_it_is = self.costs(&[], &self.sample);
+        let as_it_is = self.costs_without(&[], None, &self.sample);
         let (mut states, mut costs) = (vec![&[][..]], vec![as_it_is]);
         for switching in self.finalists(&costs[0]) {
             states.push(switching);
-            costs.push(self.costs(switching, &self.sample));
+            costs.push(self.costs(switching, &self.sample, &costs[0], self.toll));
         }
         let path = cheapest_path(&costs, SETTINGS.jump);
 
