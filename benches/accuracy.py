@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """The accuracy figures that no shared check gives.
 
-    accuracy.py [--exe PATH] [--data FOLDER] [SECTION...]      sections: phases, seeds, studies
+    accuracy.py [--exe PATH] [--data FOLDER] [SECTION...]      sections: phases, transformers, seeds, studies
 
 FOLDER holds the public feeders and tools/make_field.py. It needs `pip install opendssdirect.py numpy polars`.
 """
@@ -66,6 +66,29 @@ def phases(exe: Path, data: Path, scratch: Path) -> None:
             print(f"| {name} | {steps} | {len(wrong)} | {len(named & wrong)} | {len(named - wrong)} | {failed} |", flush=True)
 
 
+def transformers(exe: Path, data: Path, scratch: Path) -> None:
+    """Customers on the wrong transformer that `calibrate` puts on the right one, against the number of days."""
+    print("| Days | Wrong in the records | Put right | Moved wrongly | Of all customers, then right |\n|--:|--:|--:|--:|--:|")
+    flags = ["--days", 14, "--services", "--transformer-error", 0.05, "--impedance-error", 0.2, "--phase-error", 0.15]
+    for seed in SEEDS:
+        run(sys.executable, "-B", data / "tools/make_utility.py", masters(data)["ieee123"], scratch / str(seed), "--seed", seed, *flags)
+
+    for days in (1, 2, 4, 7, 14):
+        wrong = put_right = moved_wrongly = spoilt = customers = 0
+        for folder in (scratch / str(seed) for seed in SEEDS):
+            first_steps(folder / "readings.csv", 96 * days, scratch / "readings.csv")
+            run(exe, "calibrate", scratch / "readings.csv", "--feeder", folder / "records.dss", "--map", folder / "map.csv", "-o", scratch / "out")
+            truly = json.loads((folder / "faults.json").read_text())["connection"]
+            found = {row["element"]: row["found"] for row in rows(scratch / "out/findings.csv") if row["kind"] == "connection"}
+
+            wrong += len(truly)
+            put_right += len(found.items() & truly.items())
+            moved_wrongly += len(found.items() - truly.items())
+            spoilt += len(found.keys() - truly.keys())
+            customers += len(np.load(folder / "truth.npz")["names"])
+        print(f"| {days} | {wrong} | {put_right} | {moved_wrongly} | {1 - (wrong - put_right + spoilt) / customers:.1%} |", flush=True)
+
+
 def without_model(exe: Path, folder: Path) -> tuple[float, float]:
     """The error in degrees, and the share of errors within two sigma."""
     truth = np.load(folder / "truth.npz")
@@ -107,7 +130,7 @@ def studies(exe: Path, data: Path, scratch: Path) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (phases, seeds, studies)}
+    sections = {section.__name__: section for section in (phases, transformers, seeds, studies)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--exe", type=Path, default=ROOT / "target/release/phaseless")
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared")

@@ -25,7 +25,7 @@ use crate::with_feeder::wls::{CutOff, Inputs};
 
 const OPEN: Wording = Wording {
     kind: ModelFault::Switch,
-    cause: Cause::Switch,
+    cause: Cause::Dead,
     warning: "lines or transformers behind which no meter had a supply; nothing there gets an angle then",
     help: "look for a blown fuse or an open switch",
     remedy: None,
