@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use super::StepReport;
 use super::rejection::{Start, fit};
-use super::residuals::{Reading, examine};
+use super::residuals::examine;
 use crate::base::linalg::vectorized;
 use crate::estimation::{EstimationError, PortEstimate};
 use crate::readings::{HistoryTrust, OUTLIER};
@@ -111,15 +111,15 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
         &self.as_assumed
     }
 
-    /// Whether a step that was solved with all of its readings has one that may be an outlier. Among hundreds of houses
-    /// some always swing far, which biases no sum over time.
+    /// Whether a step that was solved with all of its readings has one that may be an outlier.
     pub fn has_suspect(&self, t: usize, solved: &Workspace<'b>) -> bool {
-        let suspects = vectorized(
+        vectorized(
             #[inline(always)]
-            || examine(&self.as_assumed, self.errors.trust, solved, t, &mut StepReport::default()),
-        );
-        let worst = suspects.iter().max_by(|a, b| a.score.total_cmp(&b.score));
-        worst.is_some_and(|worst| !matches!(worst.reading, Reading::Swing { .. }))
+            || {
+                !examine(&self.as_assumed, self.errors.trust, solved, t, &mut StepReport::default())
+                    .is_empty()
+            },
+        )
     }
 
     /// Solves step `t` without its outliers, and with the taps as assumed.

@@ -104,8 +104,10 @@ fn kvar_per_kw_of_peers(inputs: Inputs<'_>, placements: &Placements) -> f64 {
 
     let usual_size = median(without.into_iter().map(size));
     let peers = with.into_iter().filter(|&own| (size(own) / usual_size).ln().abs() < LIKE_SIZE.ln());
-    let ratio =
-        |own: usize| mean(meters[own].kvar.iter().copied()) / mean(meters[own].kw.iter().map(|kw| kw.abs()));
+    let ratio = |own: usize| {
+        mean(meters[own].kvar.iter().copied())
+            / mean(meters[own].kw.iter().map(|&kw| if kw < 0.0 { 0.0 } else { kw }))
+    };
     median(peers.map(ratio).chain([USUAL_KVAR_PER_KW; USUAL_AS_PEERS]))
 }
 

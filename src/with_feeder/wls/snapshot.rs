@@ -310,7 +310,8 @@ impl<'a> Observations<'a> {
         let inputs = self.problem.inputs;
         if let Some(mut forecast) = inputs.forecaster.at(meter, t, inputs.meters()[meter].power(t).re) {
             if inputs.meters()[meter].kvar.is_empty() {
-                forecast.power.im = self.assumptions.kvar_per_kw * forecast.power.re.abs();
+                // Solar panels give next to no kvar, so an export says nothing of it.
+                forecast.power.im = self.assumptions.kvar_per_kw * forecast.power.re.max(0.0);
             }
             return self.forecast(group, meter, forecast);
         }

@@ -12,8 +12,8 @@ use crate::with_feeder::calibration::survey::{Plan, Step, Survey, survey};
 use crate::with_feeder::calibration::swings::sigmas_above_zero;
 use crate::with_feeder::wls::MeasurementKind;
 
-/// A smaller change is not worth another fit. It moves a customer's angle by about a hundredth of its shift.
-const LEAST_CHANGE: f64 = 0.02;
+/// A smaller change may as well be the reactances on the way, which draw about so many kvar for each kW.
+const LEAST_CHANGE: f64 = 0.05;
 
 pub(super) struct PowerFactor;
 
@@ -61,7 +61,7 @@ fn change(survey: &Survey<'_>) -> Option<f64> {
         for group in &problem.groups {
             let Some(meter) = group.meter else { continue };
             if meters[meter].kvar.is_empty() {
-                watts += observations.power(meter, step.t).re.abs().max(0.0);
+                watts += observations.power(meter, step.t).re.max(0.0);
             }
             vars += step.offsets[group.injections.clone()].iter().map(|own| own.im).sum::<f32>();
         }
