@@ -68,6 +68,7 @@ def scripts(path: Path) -> list[Path]:
 def command_and_limit(master: Path, inputs: list[Path], *words: object, runs: int = 5) -> tuple[float, float]:
     """A command on one thread that writes a CSV file, and its limit."""
     result = scratch / "result.csv"
+    result.unlink(missing_ok=True)  # A result of another kind is never replaced.
     ours, written = run(*words, "-o", result, "--threads", 1, runs=runs), result.read_bytes()
 
     def move_bytes() -> None:
