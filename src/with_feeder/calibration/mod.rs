@@ -8,7 +8,7 @@
 //! |---|---|
 //! | the whole, in order | [`review`], [`attempt`], [`outcome`] |
 //! | what do the records lack? | [`services`] |
-//! | how is the feeder really connected? | [`connections`], [`switching`] |
+//! | how is the feeder really connected, and what is cut off? | [`connections`], [`switching`] |
 //! | what does the feeder say of each channel? | [`witness`] |
 //! | does the model fit? | [`verdict`] |
 //! | what could be wrong? | [`tree`], [`sections`], [`shunts`], [`phases`], [`layout`], [`unknowns`] |
