@@ -108,7 +108,12 @@ impl<'a> Moment<'a> {
     /// With sigmas of zero.
     pub fn new(grid: &'a Grid, solver: &'a Solver<'a>, solved: &'a Workspace<'a>) -> Self {
         let mut voltages = grid.at_all_nodes(&solved.iterate.x);
-        let moved = solver.assumptions().switches.iter().zip(&solved.snapshot.switched).filter(|own| *own.1);
+        let moved = solver
+            .assumptions()
+            .switches
+            .iter()
+            .zip(&solved.snapshot.positions.switched)
+            .filter(|own| *own.1);
         for part in moved.flat_map(|(switch, _)| &switch.cut_off) {
             part.nodes.iter().for_each(|&node| voltages[node] = C::new(f64::NAN, f64::NAN));
         }
@@ -144,7 +149,8 @@ impl<'a> Moment<'a> {
 
     /// Whether a branch, by its name, is switched otherwise than in the feeder's own solution.
     pub fn is_switched(&self, name: &str) -> bool {
-        let mut switches = self.solver.assumptions().switches.iter().zip(&self.solved.snapshot.switched);
+        let mut switches =
+            self.solver.assumptions().switches.iter().zip(&self.solved.snapshot.positions.switched);
         switches.any(|(own, &is_moved)| is_moved && self.circuit().branches[own.branch].name == name)
     }
 

@@ -4,7 +4,7 @@
 use faer::linalg::solvers::Solve;
 use faer::{Col, ColRef, Mat};
 
-use super::{C, LANES, Lanes, vectorized};
+use super::{C, LANES, Lanes, Phasor, vectorized};
 
 const DEPTH: usize = 5;
 

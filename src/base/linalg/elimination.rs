@@ -2,7 +2,6 @@
 //!
 //! It depends on the pattern alone, so it is kept across tap changes and time steps.
 
-use std::collections::BTreeSet;
 use std::ops::AddAssign;
 
 use faer::dyn_stack::{MemBuffer, MemStack};
@@ -71,6 +70,22 @@ fn minimum_degree<T: Copy + Default + AddAssign>(pattern: &Sparse<T>, last: usiz
     Some(order)
 }
 
+/// Moves each of the `early` unknowns of an order up to its last neighbour.
+fn brought_forward<T: Copy + Default + AddAssign>(
+    pattern: &Sparse<T>,
+    mut order: Vec<usize>,
+    early: &[usize],
+) -> Vec<usize> {
+    for &unknown in early {
+        let neighbours = &pattern.columns[pattern.slots(unknown)];
+        let Some(place) = order.iter().position(|&own| own == unknown) else { continue };
+        if let Some(last) = order[..place].iter().rposition(|own| neighbours.contains(own)) {
+            order[last + 1..=place].rotate_right(1);
+        }
+    }
+    order
+}
+
 fn too_dense() -> Error {
     Error::input("the network is too densely meshed: its factorization passes the size limit")
 }
@@ -81,10 +96,22 @@ impl Elimination {
     /// From the leaves inward a tree has no fill, and neighbouring columns do not wait for each other.
     /// A meshed network is ordered by approximate minimum degree.
     pub fn new<T: Copy + Default + AddAssign>(pattern: &Sparse<T>, last: usize) -> Result<Self> {
+        Self::with_early(pattern, last, &[])
+    }
+
+    /// The same, but for some of those that need only wait for their neighbours. Each that stayed last would fill a row of
+    /// the factors all the way to the source.
+    pub fn with_early<T: Copy + Default + AddAssign>(
+        pattern: &Sparse<T>,
+        last: usize,
+        early: &[usize],
+    ) -> Result<Self> {
+        let in_order =
+            |order, most_slots| Self::in_order(pattern, brought_forward(pattern, order, early), most_slots);
         let (n, entries) = (pattern.order(), pattern.columns.len());
         let nearly_no_fill = (entries - entries.min(n)) / 2 * 21 / 20;
-        Self::in_order(pattern, leaves_first(pattern, last), nearly_no_fill)
-            .or_else(|| Self::in_order(pattern, minimum_degree(pattern, last)?, usize::MAX))
+        in_order(leaves_first(pattern, last), nearly_no_fill)
+            .or_else(|| in_order(minimum_degree(pattern, last)?, usize::MAX))
             .ok_or_else(too_dense)
     }
 
@@ -142,19 +169,6 @@ impl Elimination {
             }
         }
         Some(Self { order, rank, starts, rows, targets })
-    }
-
-    /// The ranks, ascending, that a solve must visit if only these unknowns are given and wanted. On a feeder they
-    /// are the nodes from there to the source.
-    pub fn reach(&self, unknowns: impl IntoIterator<Item = usize>) -> Vec<usize> {
-        let mut ranks = BTreeSet::new();
-        for unknown in unknowns {
-            let mut next = Some(self.rank[unknown]);
-            while let Some(k) = next.filter(|&k| ranks.insert(k)) {
-                next = self.rows[self.column(k)].first().map(|&row| row as usize);
-            }
-        }
-        ranks.into_iter().collect()
     }
 
     #[inline(always)]

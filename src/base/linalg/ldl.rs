@@ -3,7 +3,7 @@
 
 use super::series::each;
 use super::vector::Vector;
-use super::{Block, Elimination, LANES, Real2};
+use super::{Block, C, Elimination, Lanes, Real2};
 
 /// One of the two symmetric quarters of the matrix, or of its inverse.
 #[derive(Clone, Copy)]
@@ -14,38 +14,61 @@ pub(crate) enum Quarter {
     Multiplier,
 }
 
-/// The four numbers of one unknown, for each of [`LANES`] right-hand sides.
-#[derive(Clone, Copy)]
-#[repr(align(64))]
-struct Four([[f64; LANES]; 4]);
+/// One unknown's part of a right-hand side: that of the upper half of the system, and that of the lower.
+pub(crate) type Pair<Z> = [Z; 2];
 
-impl Four {
-    const ZERO: Self = Self([[0.0; LANES]; 4]);
-
-    /// Adds a linear map of `other`, given by its weight from each number to each.
-    #[inline(always)]
-    fn add(&mut self, other: &Self, weight: impl Fn(usize, usize) -> f64) {
-        let mut sums = self.0;
-        for (from, values) in other.0.iter().enumerate() {
-            for (to, sum) in sums.iter_mut().enumerate() {
-                let weight = weight(from, to);
-                *sum = each(*sum, |lane, sum| sum + weight * values[lane]);
-            }
+/// Adds a linear map of `other`, given by its weight from each of the four real numbers to each.
+#[inline(always)]
+pub(super) fn add(sum: &mut Pair<Lanes>, other: &Pair<Lanes>, weight: impl Fn(usize, usize) -> f64) {
+    let mut sums = [sum[0].re, sum[0].im, sum[1].re, sum[1].im];
+    for (from, values) in [other[0].re, other[0].im, other[1].re, other[1].im].iter().enumerate() {
+        for (to, sum) in sums.iter_mut().enumerate() {
+            let weight = weight(from, to);
+            *sum = each(*sum, |lane, sum| sum + weight * values[lane]);
         }
-        self.0 = sums;
     }
+    *sum = [Lanes { re: sums[0], im: sums[1] }, Lanes { re: sums[2], im: sums[3] }];
 }
 
-/// Room for [`BlockLdl::solve_together`].
-#[derive(Default)]
-pub(crate) struct SideBySide(Vec<Four>);
+/// The forward step of a solve for column `k`, whose unknown is at `place` in `x`, and its rows at `rows`.
+#[inline(always)]
+pub(super) fn eliminate(
+    factors: &BlockLdl<'_>,
+    k: usize,
+    place: usize,
+    rows: impl Iterator<Item = usize>,
+    x: &mut [Pair<Lanes>],
+) {
+    let known = std::mem::take(&mut x[place]);
+    for (row, block) in rows.zip(&factors.below[factors.plan.column(k)]) {
+        add(&mut x[row], &known, |from, to| -block.0[from][to]);
+    }
+    let pivot = &factors.diagonal[k];
+    add(&mut x[place], &known, |from, to| pivot.0[from][to]);
+}
+
+/// The backward step for the same.
+#[inline(always)]
+pub(super) fn substitute(
+    factors: &BlockLdl<'_>,
+    k: usize,
+    place: usize,
+    rows: impl Iterator<Item = usize>,
+    x: &mut [Pair<Lanes>],
+) {
+    let mut own = x[place];
+    for (row, block) in rows.zip(&factors.below[factors.plan.column(k)]) {
+        add(&mut own, &x[row], |from, to| -block.0[to][from]);
+    }
+    x[place] = own;
+}
 
 #[derive(Clone)]
 pub(crate) struct BlockLdl<'a> {
-    plan: &'a Elimination,
+    pub(super) plan: &'a Elimination,
     /// In turn the matrix, its factors and its inverse: the diagonal blocks, and those below.
-    diagonal: Vec<Block>,
-    below: Vec<Block>,
+    pub(super) diagonal: Vec<Block>,
+    pub(super) below: Vec<Block>,
     scratch: Vec<Block>,
     vector: Vector,
 }
@@ -128,31 +151,17 @@ impl<'a> BlockLdl<'a> {
 
     /// Replaces the right-hand side `x` with the solution.
     #[inline(always)]
-    pub fn solve(&self, x: &mut [[f64; 4]]) {
+    pub fn solve(&self, x: &mut [Pair<C>]) {
         self.vector.chosen(
             #[inline(always)]
-            |vector| self.solve_with(vector, x, self.plan.order.iter().copied().enumerate()),
-        );
-    }
-
-    /// The same within a [reach](Elimination::reach), outside which the right-hand side is zero and `x` is left so.
-    #[inline(always)]
-    pub fn solve_within(&self, x: &mut [[f64; 4]], reach: &[usize]) {
-        self.vector.chosen(
-            #[inline(always)]
-            |vector| self.solve_with(vector, x, reach.iter().map(|&k| (k, self.plan.order[k]))),
+            |vector| self.solve_with(vector, pulp::bytemuck::cast_slice_mut(x)),
         );
     }
 
     #[inline(always)]
-    fn solve_with(
-        &self,
-        vector: Vector,
-        x: &mut [[f64; 4]],
-        in_order: impl DoubleEndedIterator<Item = (usize, usize)> + Clone,
-    ) {
+    fn solve_with(&self, vector: Vector, x: &mut [[f64; 4]]) {
         let plan = self.plan;
-        for (k, unknown) in in_order.clone() {
+        for (k, &unknown) in plan.order.iter().enumerate() {
             let known = x[unknown];
             for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]) {
                 let row = plan.order[row as usize];
@@ -160,7 +169,7 @@ impl<'a> BlockLdl<'a> {
             }
             x[unknown] = vector.less([0.0; 4], known.map(|x| -x), &self.diagonal[k]);
         }
-        for (k, unknown) in in_order.rev() {
+        for (k, &unknown) in plan.order.iter().enumerate().rev() {
             let mut terms = Block::default();
             for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]).rev() {
                 vector.add_terms(&mut terms, block, x[plan.order[row as usize]]);
@@ -169,39 +178,16 @@ impl<'a> BlockLdl<'a> {
         }
     }
 
-    /// As [`BlockLdl::solve`] for up to [`LANES`] right-hand sides, which share one pass through the factors.
+    /// As [`BlockLdl::solve`] for several right-hand sides, which share one pass through the factors.
     #[inline(always)]
-    pub fn solve_together(&self, sides: &mut [&mut [[f64; 4]]], lanes: &mut SideBySide) {
-        let (plan, x) = (self.plan, &mut lanes.0);
-        x.resize(plan.order.len(), Four::ZERO);
-        for (row, &unknown) in x.iter_mut().zip(&plan.order) {
-            for (lane, side) in sides.iter().enumerate().take(LANES) {
-                (0..4).for_each(|part| row.0[part][lane] = side[unknown][part]);
-            }
+    pub fn solve_together(&self, x: &mut [Pair<Lanes>]) {
+        let plan = self.plan;
+        let rows = |k: usize| plan.rows[plan.column(k)].iter().map(|&row| plan.order[row as usize]);
+        for (k, &unknown) in plan.order.iter().enumerate() {
+            eliminate(self, k, unknown, rows(k), x);
         }
-
-        for k in 0..x.len() {
-            let known = x[k];
-            for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]) {
-                x[row as usize].add(&known, |from, to| -block.0[from][to]);
-            }
-            x[k] = Four::ZERO;
-            x[k].add(&known, |from, to| self.diagonal[k].0[from][to]);
-        }
-        for k in (0..x.len()).rev() {
-            let mut own = x[k];
-            for (&row, block) in plan.rows[plan.column(k)].iter().zip(&self.below[plan.column(k)]) {
-                own.add(&x[row as usize], |from, to| -block.0[to][from]);
-            }
-            x[k] = own;
-        }
-
-        // Lanes that are not in use next time must not hold what could overflow.
-        for (row, &unknown) in x.iter_mut().zip(&plan.order) {
-            for (lane, side) in sides.iter_mut().enumerate().take(LANES) {
-                side[unknown] = std::array::from_fn(|part| row.0[part][lane]);
-            }
-            *row = Four::ZERO;
+        for (k, &unknown) in plan.order.iter().enumerate().rev() {
+            substitute(self, k, unknown, rows(k), x);
         }
     }
 
@@ -261,7 +247,7 @@ mod tests {
     use faer::linalg::solvers::DenseSolveCore;
 
     use super::*;
-    use crate::base::linalg::{C, Sparse};
+    use crate::base::linalg::{Among, Phasor, SelectedInverse, Sparse};
 
     const QUARTERS: [Quarter; 2] = [Quarter::State, Quarter::Multiplier];
 
@@ -295,23 +281,38 @@ mod tests {
         }
 
         let inverse = dense.full_piv_lu().inverse();
-        let mut x = vec![[0.0; 4]; n];
-        x[4][2] = 1.0;
+        let is_column = |x: Pair<C>, unknown: usize, column: usize| {
+            let mut parts = [x[0].re, x[0].im, x[1].re, x[1].im].into_iter().enumerate();
+            parts.all(|(part, own)| (own - inverse[(4 * unknown + part, column)]).abs() < 1e-12)
+        };
+        let mut x = vec![Pair::default(); n];
+        x[4][1] = C::ONE;
         ldl.factor();
         ldl.solve(&mut x);
-        (0..4 * n).for_each(|row| assert!((x[row / 4][row % 4] - inverse[(row, 18)]).abs() < 1e-12));
+        assert!((0..n).all(|unknown| is_column(x[unknown], unknown, 18)));
 
-        let mut near = vec![[0.0; 4]; n];
-        near[4][2] = 1.0;
-        ldl.solve_within(&mut near, &plan.reach([4]));
-        assert_eq!(near[4], x[4]);
+        // Lane k has a one at unknown k.
+        let unit =
+            |unknown: usize| [Lanes::default(), Lanes::from_fn(|lane| f64::from(lane == unknown).into())];
+        let mut sides = Vec::from_iter((0..n).map(unit));
+        ldl.solve_together(&mut sides);
+        for (unknown, lane) in (0..n * n).map(|own| (own / n, own % n)) {
+            assert!(is_column(sides[unknown].map(|own| own.get(lane)), unknown, 4 * lane + 2));
+        }
 
-        let mut sides =
-            [4, 1, 4].map(|unknown| Vec::from_iter((0..n).map(|i| [0.0, 0.0, f64::from(i == unknown), 0.0])));
-        ldl.solve_together(&mut sides.each_mut().map(Vec::as_mut_slice), &mut SideBySide::default());
-        for (side, column) in sides.iter().zip([18, 6, 18]) {
-            (0..4 * n)
-                .for_each(|row| assert!((side[row / 4][row % 4] - inverse[(row, column)]).abs() < 1e-12));
+        let selected = SelectedInverse::new(&ldl);
+        for unknowns in [&[4][..], &[4, 5], &[0, 4], &[0, 1, 2, 3, 4, 5, 6]] {
+            let among = Among::new(&ldl, &selected, unknowns.iter().copied());
+            let mut sides = vec![Pair::default(); among.len()];
+            unknowns.iter().for_each(|&own| sides[among.place(own)] = unit(own));
+            among.solve(&mut sides);
+            for (&unknown, &lane) in unknowns.iter().flat_map(|a| unknowns.iter().map(move |b| (a, b))) {
+                assert!(is_column(
+                    sides[among.place(unknown)].map(|own| own.get(lane)),
+                    unknown,
+                    4 * lane + 2
+                ));
+            }
         }
 
         ldl.invert();

@@ -4,38 +4,11 @@
 //! [`LANES`] right-hand sides at once. Where a diagonal pivot is poor, `faer` takes over.
 
 use super::vector::{Vector, vectorized};
-use super::{C, Elimination, Pivoted, Sparse, ZERO};
+use super::{C, Elimination, LANES, Lanes, Phasor, Pivoted, Sparse, ZERO};
 use crate::base::error::Result;
-
-/// Time steps that are solved together: one 512-bit vector, or two of 256 bits.
-pub(crate) const LANES: usize = 8;
 
 /// A multiplier beyond this loses too many digits. Turns ratios reach about 1e4.
 const MAX_MULTIPLIER: f64 = 1e6;
-
-/// One complex number for each of [`LANES`] time steps.
-#[derive(Clone, Copy, Default)]
-#[repr(align(64))]
-pub(crate) struct Lanes {
-    pub re: [f64; LANES],
-    pub im: [f64; LANES],
-}
-
-impl Lanes {
-    #[inline(always)]
-    pub fn from_fn(mut value: impl FnMut(usize) -> C) -> Self {
-        let mut lanes = Self::default();
-        for lane in 0..LANES {
-            C { re: lanes.re[lane], im: lanes.im[lane] } = value(lane);
-        }
-        lanes
-    }
-
-    #[inline(always)]
-    pub fn get(&self, lane: usize) -> C {
-        C::new(self.re[lane], self.im[lane])
-    }
-}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Lu {

@@ -1,8 +1,10 @@
 //! The few dense and sparse operations that the rest needs.
 
+mod among;
 mod anderson;
 mod block;
 mod elimination;
+mod lanes;
 mod ldl;
 mod lu;
 mod pivoted;
@@ -12,11 +14,13 @@ mod spectral;
 mod square;
 mod vector;
 
+pub(crate) use among::{Among, SelectedInverse};
 pub(crate) use anderson::Anderson;
 pub(crate) use block::{Block, Real2};
 pub(crate) use elimination::{Elimination, breadth_first};
-pub(crate) use ldl::{BlockLdl, Quarter, SideBySide};
-pub(crate) use lu::{LANES, Lanes, Lu};
+pub(crate) use lanes::{LANES, Lanes, Phasor};
+pub(crate) use ldl::{BlockLdl, Pair, Quarter};
+pub(crate) use lu::Lu;
 pub(crate) use pivoted::Pivoted;
 pub(crate) use sparse::Sparse;
 pub(crate) use spectral::largest_eigenvalue;

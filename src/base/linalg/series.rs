@@ -72,7 +72,7 @@ pub(crate) fn angle(u: &Lanes) -> Real {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::linalg::C;
+    use crate::base::linalg::{C, Phasor};
 
     #[test]
     fn each_series_gives_the_standard_function_within_its_reach_and_beyond() {

@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::base::error::{Diagnostic, Result, did_you_mean};
-use crate::base::linalg::{C, ZERO};
+use crate::base::linalg::Phasor;
 
 /// The node index of ground.
 pub(crate) const GROUND: usize = usize::MAX;
@@ -35,9 +35,12 @@ impl Port {
     }
 
     #[inline(always)]
-    pub fn across(self, voltages: &[C]) -> C {
-        let at = |node: usize| voltages.get(node).copied().unwrap_or(ZERO);
-        at(self.plus) - at(self.minus)
+    pub fn across<Z: Phasor>(self, voltages: &[Z]) -> Z {
+        let plus = voltages.get(self.plus).copied().unwrap_or_default();
+        match voltages.get(self.minus) {
+            Some(&minus) => plus - minus,
+            None => plus,
+        }
     }
 
     /// The nodes other than ground, each with its sign in the port's voltage.

@@ -25,7 +25,7 @@ use super::form::LinearForm;
 use crate::base::error::Result;
 use crate::base::error::Undetermined;
 use crate::base::linalg::{
-    BlockLdl, C, Elimination, J, ONE, Quarter, Real2, Sparse, ZERO, abs, product, vectorized,
+    BlockLdl, C, Elimination, J, ONE, Pair, Quarter, Real2, Sparse, ZERO, abs, product, vectorized,
 };
 use crate::estimation::EstimationError;
 use crate::grid::circuit::Port;
@@ -35,21 +35,20 @@ use crate::paper::ports::{FeederPorts, PortModel};
 const ROWS_AT_ONCE: usize = 128;
 
 /// For each unknown: its change, and then the multiplier of its constraint.
-type Stacked = Vec<[f64; 4]>;
+type Stacked = Vec<Pair<C>>;
 
-/// Where each half starts in an entry of [`Stacked`].
+/// The place of each half in an entry of [`Stacked`].
 const STATE: usize = 0;
-const MULTIPLIER: usize = 2;
+const MULTIPLIER: usize = 1;
 
 fn add_across(stacked: &mut Stacked, half: usize, port: Port, value: C) {
     for (node, sign) in port.ends() {
-        stacked[node][half] += sign * value.re;
-        stacked[node][half + 1] += sign * value.im;
+        stacked[node][half] += value * sign;
     }
 }
 
 fn across(stacked: &Stacked, half: usize, port: Port) -> C {
-    port.ends().map(|(node, sign)| C::new(stacked[node][half], stacked[node][half + 1]) * sign).sum()
+    port.ends().map(|(node, sign)| stacked[node][half] * sign).sum()
 }
 
 fn dot(a: C, b: C) -> f64 {
@@ -172,7 +171,7 @@ impl<'a> SparseForm<'a> {
         let mut result = Mat::zeros(rows, columns);
         result.par_col_chunks_mut(1).enumerate().for_each_init(Stacked::new, |stacked, (index, column)| {
             stacked.clear();
-            stacked.resize(self.unknowns, [0.0; 4]);
+            stacked.resize(self.unknowns, Pair::default());
             perturbation(index, stacked);
             vectorized(
                 #[inline(always)]

@@ -101,11 +101,11 @@ fn fit_inlined<'a>(
         report.meters[meter] = MeterResiduals { power, surprise: as_read.surprise, ..report.meters[meter] };
     }
     report.filled = workspace.snapshot.filled;
-    report.taps = solver.tap_steps(workspace);
+    report.taps = solver.solved(workspace).tap_steps(0);
     report.taps_moved = report
         .taps
         .iter()
-        .zip(&workspace.snapshot.taps)
+        .zip(&workspace.snapshot.positions.taps)
         .any(|(found, given)| (found - given).abs() > TAP_MOVED);
     Some(report)
 }

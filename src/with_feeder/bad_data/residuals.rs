@@ -4,10 +4,11 @@
 //! predict by `r / (1 - ℓ)`. Its normalized residual is `r / (σ √(1 - ℓ))`, or `r / (σ √(1 + ℓ))` if it was left
 //! out. A power is tested through its Lagrange multiplier, which comes to the same.
 
-use crate::base::linalg::{C, J, ONE, Real2, abs};
+use crate::base::linalg::{C, J, LANES, Lanes, ONE, Phasor, Real2, abs};
 use crate::readings::{HistoryTrust, OUTLIER, Witnesses};
 use crate::with_feeder::wls::{
-    InjectionGroup, MeasurementKind, Origin, PowerEvidence, PseudoMeasurement, Solver, Workspace,
+    Batch, Given, InjectionGroup, MeasurementKind, Origin, PowerEvidence, PseudoMeasurement, Solver,
+    Workspace,
 };
 
 /// Steps by which an estimated tap must differ from the given one to have moved: more than half of one.
@@ -131,7 +132,7 @@ pub(super) fn examine<'a>(
         chi_square += solver.power_cost(group, solved);
         let Some(meter) = group.meter else { continue };
 
-        let evidence = solver.power_evidence(group, solved);
+        let evidence = solver.power_evidence(index, solved);
         let power = MeteredPower {
             solver,
             group,
@@ -147,7 +148,7 @@ pub(super) fn examine<'a>(
     }
 
     if !solved.snapshot.swings.is_empty() {
-        chi_square += solver.swing_offsets(solved).map(|(_, cost)| cost).sum::<f64>();
+        chi_square += solver.swing_cost(solved);
         suspects.extend(large_swings(solver, solved));
     }
 
@@ -165,15 +166,66 @@ fn large_swings<'a>(solver: &Solver<'a>, solved: &Workspace<'a>) -> Vec<Suspect>
     for (index, group) in solver.problem().groups.iter().enumerate() {
         let size = solver.observations.swinging_size(group, &solved.snapshot.pseudo_measurements[index]);
         for injection in group.injections.clone() {
-            let evidence = solver.swing_evidence(injection, solved);
-            let watts = -evidence.gradient.re / evidence.information.quadratic(ONE);
-            let score = SETTINGS.confirmed_bonus - watts * evidence.gradient.re;
-            if score > OUTLIER * OUTLIER && SETTINGS.swings.contains(&(watts / size)) {
+            let gradient = solver.solved(solved).swing_gradient(injection);
+            if let Some((watts, score)) =
+                large_swing(gradient, solver.swing_information(injection, solved), size)
+            {
                 suspects.push(Suspect { reading: Reading::Swing { group: index, watts }, score });
             }
         }
     }
     suspects
+}
+
+/// Its watts and its score, if the readings show one at a load of this size.
+#[inline(always)]
+fn large_swing(gradient: C, information: Real2, size: f64) -> Option<(f64, f64)> {
+    let watts = -gradient.re / information.quadratic(ONE);
+    let score = SETTINGS.confirmed_bonus - watts * gradient.re;
+    (score > OUTLIER * OUTLIER && SETTINGS.swings.contains(&(watts / size))).then_some((watts, score))
+}
+
+/// Whether each step of a batch has a reading that may be an outlier, by the same tests.
+#[inline(always)]
+pub(crate) fn have_suspects(batch: &Batch<'_, '_>) -> [bool; LANES] {
+    let (solved, usual, mut have_suspects) = (batch.solved(), batch.usual(), [false; LANES]);
+    let (solver, problem) = (solved.solver, solved.solver.problem());
+    let mut flag = |values: Lanes, is_far: &dyn Fn(usize, C) -> bool| {
+        (0..LANES).for_each(|lane| have_suspects[lane] |= is_far(lane, values.get(lane)))
+    };
+
+    for (index, (measurement, measured)) in
+        problem.measurements.iter().zip(&usual.snapshot.measurements).enumerate()
+    {
+        let redundancy = 1.0 - solver.fitted_variance(measurement, usual) / measured.variance;
+        if measured.used && redundancy > SETTINGS.least_redundancy {
+            let most = OUTLIER * (measured.variance * redundancy).sqrt();
+            flag(solved.residual(index), &|_, residual| residual.re.abs() > most);
+        }
+    }
+
+    for (index, (group, pseudo)) in problem.groups.iter().zip(&usual.snapshot.pseudo_measurements).enumerate()
+    {
+        if group.meter.is_some() {
+            let (information, powers) = (solver.power_information(index, usual), solved.given.power(index));
+            flag(solved.group_gradient(index), &|lane, gradient| {
+                let is_far = |along: C| {
+                    (along.conj() * gradient).re.powi(2) > OUTLIER * OUTLIER * information.quadratic(along)
+                };
+                is_far(ONE) | is_far(J) | is_far(powers.get(lane))
+            });
+        }
+        for injection in group.injections.clone().filter(|_| !usual.snapshot.swings.is_empty()) {
+            let (information, size) = (
+                solver.swing_information(injection, usual),
+                solver.observations.swinging_size(group, pseudo),
+            );
+            flag(solved.swing_gradient(injection), &|_, gradient| {
+                large_swing(gradient, information, size).is_some()
+            });
+        }
+    }
+    have_suspects
 }
 
 /// Whether chi-square for each degree of freedom is as rare as an outlier. Its cube root is nearly normal

@@ -5,8 +5,6 @@ use std::sync::OnceLock;
 
 use super::StepReport;
 use super::rejection::{Start, fit};
-use super::residuals::examine;
-use crate::base::linalg::vectorized;
 use crate::estimation::{EstimationError, PortEstimate};
 use crate::readings::{HistoryTrust, OUTLIER};
 use crate::with_feeder::wls::{Assumptions, Inputs, Problem, Regulators, Solver, Workspace};
@@ -109,17 +107,6 @@ impl<'a, 'b> RobustEstimator<'a, 'b> {
 
     pub fn solver(&self) -> &Solver<'b> {
         &self.as_assumed
-    }
-
-    /// Whether a step that was solved with all of its readings has one that may be an outlier.
-    pub fn has_suspect(&self, t: usize, solved: &Workspace<'b>) -> bool {
-        vectorized(
-            #[inline(always)]
-            || {
-                !examine(&self.as_assumed, self.errors.trust, solved, t, &mut StepReport::default())
-                    .is_empty()
-            },
-        )
     }
 
     /// Solves step `t` without its outliers, and with the taps as assumed.

@@ -91,8 +91,8 @@ impl Draw {
 
             for (index, meter) in voltages(problem) {
                 let measured = snapshot.measurements[index];
-                left[meter] -=
-                    disturbance.residual(index) * biases[meter].variance * measured.value / measured.variance;
+                left[meter] -= disturbance.residual(index).re * biases[meter].variance * measured.value
+                    / measured.variance;
             }
             Self { changes, biases: left }
         };
@@ -160,8 +160,10 @@ fn at_step<'a>(
     let mut samples: Vec<_> = estimates.iter().map(|estimate| (features(estimate), 0.0)).collect();
 
     let parts = Parts::new(solver, &layout.subjects(), solved, None);
-    let (row, response) =
-        (parts.row(solver, solved, &solved.iterate), solver.response(solved, solved.snapshot.clone()));
+    let (row, response) = (
+        parts.rows(&solver.solved(solved), &solver.solved(solved)).remove(0),
+        solver.response(solved, solved.snapshot.clone()),
+    );
     let (mut disturbance, count) = (response.disturbance(), draws.len() as f64);
     for draw in draws {
         disturbance.clear();

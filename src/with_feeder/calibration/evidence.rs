@@ -9,7 +9,10 @@
 //! | common | the [patterns](super::patterns) that customers share | how far unmetered load follows them |
 //! | passing | all the rest, step by step | noise |
 
-use faer::linalg::matmul::triangular::{BlockStructure, matmul};
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, Par};
 use num_complex::Complex32;
 use rayon::prelude::*;
@@ -18,7 +21,9 @@ use super::parts::{Parts, Row, narrow, wide};
 use super::patterns;
 use super::survey::{Step, Survey};
 use crate::base::linalg::{C, ZERO};
-use crate::with_feeder::wls::{Disturbance, MeasurementKind, Origin, Response, Site, Snapshot};
+use crate::base::random::Random;
+use crate::readings::faults::gate::{BLOCKS, blocks_of};
+use crate::with_feeder::wls::{Disturbance, Effect, MeasurementKind, Origin, Response, Site, Snapshot};
 
 struct Settings {
     /// The spread of an unmetered load along one common pattern, as a share of that of its mean.
@@ -32,6 +37,9 @@ const SETTINGS: Settings = Settings { common_share: 0.5, lasting_flow_error: 0.3
 
 /// Rows that one thread sums at a time. It is fixed, so that sums do not depend on the number of threads.
 pub(super) const ROWS_PER_TASK: usize = 32;
+
+/// The columns whose products over time are held at once, so that those stay in the cache.
+const PANEL: usize = 96;
 
 pub(super) struct Band<'a> {
     pub response: Response<'a>,
@@ -129,6 +137,7 @@ pub(super) struct Evidence<'a> {
     pub lasting: Band<'a>,
     /// With the meters' lasting errors back in.
     pub mean: Departures,
+    slopes_by_blocks: OnceLock<[Vec<Vec<f64>>; 2]>,
 }
 
 /// Takes the common patterns and the mean out of the perturbations; gives each with the perturbations along it.
@@ -184,14 +193,33 @@ impl<'a> Evidence<'a> {
             });
             Band { rows: rows.collect(), response }
         });
-        Self { parts, passing, common, lasting, mean }
+        Self { parts, passing, common, lasting, mean, slopes_by_blocks: OnceLock::new() }
     }
 
-    /// How fast half the chi-square of some passing rows rises with each change.
-    pub fn slopes_at(&self, rows: &[usize]) -> Vec<f64> {
-        let mut slopes = vec![0.0; self.parts.changes];
-        for row in rows.iter().map(|&row| &self.passing.rows[row]) {
-            self.parts.add_slopes(&row.perturbations, &row.pulls, &mut slopes);
+    /// How fast half the chi-square of the passing rows rises with each change: in each block of time, and in as many sets
+    /// of steps that are drawn by lot.
+    pub fn slopes_by_blocks(&self) -> &[Vec<Vec<f64>>; 2] {
+        self.slopes_by_blocks.get_or_init(|| {
+            let in_time = Vec::from_iter(0..self.passing.rows.len());
+            let (mut by_lot, lots) =
+                (in_time.clone(), Random::new(0, "blocks", 0).wander(in_time.len(), 0.0));
+            by_lot.sort_by(|&a, &b| lots[a].total_cmp(&lots[b]));
+
+            [in_time, by_lot].map(|order| {
+                let of_block = |block: Range<usize>| {
+                    self.parts.slopes(order[block].iter().map(|&own| &self.passing.rows[own]))
+                };
+                Vec::from_iter(blocks_of(order.len(), BLOCKS)).into_par_iter().map(of_block).collect()
+            })
+        })
+    }
+
+    /// The same of all rows of all bands.
+    pub fn slopes(&self) -> Vec<f64> {
+        let mut slopes =
+            self.parts.slopes(self.lasting.rows.iter().chain(self.common.iter().flat_map(|own| &own.rows)));
+        for block in &self.slopes_by_blocks()[0] {
+            slopes.iter_mut().zip(block).for_each(|(sum, more)| *sum += more);
         }
         slopes
     }
@@ -212,39 +240,21 @@ impl<'a> Bands<'a> {
         Self { parts, bands }
     }
 
-    /// The sum of what `add` gives for every few rows.
-    fn sum(&self, add: impl Fn(&Response<'_>, &[Row], &mut [f64]) + Sync) -> Vec<f64> {
+    /// How the slopes move with so much of each change: the information times `amounts`, at one solve for each row.
+    pub fn curvature(&self, amounts: &[f64]) -> Vec<f64> {
         let tasks = self
             .bands
             .iter()
             .flat_map(|band| band.rows.chunks(ROWS_PER_TASK).map(|rows| (&band.response, rows)));
-        let sums = Vec::from_iter(tasks).into_par_iter().map(|(response, rows)| {
-            let mut sum = vec![0.0; self.parts.changes];
-            add(response, rows, &mut sum);
-            sum
-        });
+        let sums = Vec::from_iter(tasks)
+            .into_par_iter()
+            .map(|(response, rows)| self.parts.curvature(response, rows, amounts));
 
         let mut total = vec![0.0; self.parts.changes];
         for sum in sums.collect::<Vec<_>>() {
             total.iter_mut().zip(sum).for_each(|(total, more)| *total += more);
         }
         total
-    }
-
-    /// How fast half the chi-square rises with each change.
-    pub fn slopes(&self) -> Vec<f64> {
-        self.sum(|_, rows, slopes| {
-            rows.iter().for_each(|row| self.parts.add_slopes(&row.perturbations, &row.pulls, slopes))
-        })
-    }
-
-    /// How the slopes move with so much of each change: the information times `amounts`, at one solve for each row.
-    pub fn curvature(&self, amounts: &[f64]) -> Vec<f64> {
-        self.sum(|response, rows, slopes| {
-            self.parts.each_response(response, rows, amounts, |row, pulls| {
-                self.parts.add_slopes(&row.perturbations, &pulls, slopes)
-            })
-        })
     }
 
     /// The information among the changes of some parts, in their order. One response serves all rows of a band, so
@@ -270,22 +280,43 @@ impl<'a> Bands<'a> {
             changes += part.changes.len();
         }
 
-        let mut information = Mat::zeros(changes, changes);
+        // Columns are in the order of their changes, so this fills the lower triangle.
+        let mut information = Mat::<f64>::zeros(changes, changes);
         for band in &self.bands {
-            let pulls = band.response.among(&sites, |solved, site| solved.pull(site));
-            let products = products_over_rows(&band.rows, &columns);
-            for (k, driven) in columns.iter().enumerate() {
-                let pulls = &pulls[2 * driven.site + usize::from(driven.imaginary)];
-                for (i, pulled) in columns.iter().enumerate().skip(k) {
-                    let term = pulled.of(pulls[pulled.site]) * products[(i, k)];
-                    information[(pulled.change, driven.change)] += term;
-                    if i != k {
-                        information[(driven.change, pulled.change)] += term;
-                    }
+            let (pulls, values) =
+                (band.response.among(&sites, Effect::Pull), values_by_row(&band.rows, &columns));
+            let mut products = Mat::zeros(columns.len(), PANEL.min(columns.len()));
+            for (first, panel) in (0..).step_by(PANEL).zip(columns.chunks(PANEL)) {
+                let (later, own) = (values.get(first.., ..), values.subrows(first, panel.len()));
+                let products_there = products.get_mut(first.., ..panel.len());
+                matmul(products_there, Accum::Replace, later, own.transpose(), 1.0, Par::rayon(0));
+
+                for (k, driven) in panel.iter().enumerate() {
+                    let pulls = pulls.col_as_slice(2 * driven.site + usize::from(driven.imaginary));
+                    let products = &products.col_as_slice(k)[first + k..];
+                    add_terms(
+                        &columns[first + k..],
+                        pulls,
+                        products,
+                        information.col_as_slice_mut(driven.change),
+                    );
                 }
             }
         }
-        information
+        Mat::from_fn(changes, changes, |i, k| information[(i.max(k), i.min(k))])
+    }
+}
+
+/// Adds the terms between the first of some columns and each of them to the `sums` of their changes.
+fn add_terms(columns: &[Column], pulls: &[C], products: &[f64], sums: &mut [f64]) {
+    let (own, mut products) = (&columns[0], products.iter());
+    sums[own.change] -= own.of(pulls[own.site]) * products.as_slice()[0];
+    for alike in columns.chunk_by(|a, b| a.change == b.change) {
+        let sum: f64 =
+            alike.iter().zip(&mut products).map(|(own, product)| own.of(pulls[own.site]) * product).sum();
+
+        // Within one change, each pair of columns stands for both of its orders.
+        sums[alike[0].change] += if alike[0].change == own.change { 2.0 * sum } else { sum };
     }
 }
 
@@ -303,23 +334,7 @@ impl Column {
     }
 }
 
-/// The lower triangle of the sums over the rows of each product of two columns.
-fn products_over_rows(rows: &[Row], columns: &[Column]) -> Mat<f64> {
-    let values = Mat::from_fn(columns.len(), rows.len(), |k, t| {
-        columns[k].of(wide(rows[t].perturbations[columns[k].perturbation]))
-    });
-    let mut products = Mat::zeros(columns.len(), columns.len());
-    let (lower, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
-    matmul(
-        &mut products,
-        lower,
-        Accum::Replace,
-        &values,
-        whole,
-        values.transpose(),
-        whole,
-        1.0,
-        Par::rayon(0),
-    );
-    products
+fn values_by_row(rows: &[Row], columns: &[Column]) -> Mat<f64> {
+    let value = |k: usize, t: usize| columns[k].of(wide(rows[t].perturbations[columns[k].perturbation]));
+    Mat::from_fn(columns.len(), rows.len(), value)
 }

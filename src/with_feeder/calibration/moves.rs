@@ -14,9 +14,10 @@ use num_complex::Complex32;
 use rayon::prelude::*;
 
 use super::evidence::{Band, Evidence, ROWS_PER_TASK};
-use super::parts::{Parts, Row, wide};
+use super::parts::{Parts, wide};
 use crate::base::linalg::{C, ZERO};
 use crate::readings::faults::gate::{BLOCKS, Weight, cost};
+use crate::with_feeder::wls::Effect;
 
 /// `slope` is that of half the chi-square, and `information` its curvature.
 fn gain_at_step(slope: f64, information: f64) -> f64 {
@@ -80,7 +81,7 @@ impl<'a> Moves<'a> {
         for ((band, shared), pulls) in self.bands.iter().zip(pulls) {
             let mut gains = vec![Vec::with_capacity(band.rows.len()); firsts.len()];
             let mut expected = gains.clone();
-            let unit_pulls = band.response.among(&sites, |solved, site| solved.pull(site));
+            let unit_pulls = band.response.among(&sites, Effect::Pull);
             for (row, pulls) in band.rows.iter().zip(pulls) {
                 for ((gains, expected), &first) in gains.iter_mut().zip(&mut expected).zip(&firsts) {
                     let perturbations = || {
@@ -90,14 +91,15 @@ impl<'a> Moves<'a> {
                     };
                     let (mut slope, mut information) = (0.0, 0.0);
                     for ((at, site), perturbation) in part.sites.clone().enumerate().zip(perturbations()) {
-                        let pulled = perturbations().zip(unit_pulls.chunks(2));
+                        let unit = |column: usize| unit_pulls[(at, column)];
+                        let pulled = perturbations().enumerate();
                         let pull: C =
-                            pulled.map(|(by, unit)| unit[0][at] * by.re + unit[1][at] * by.im).sum();
+                            pulled.map(|(k, by)| unit(2 * k) * by.re + unit(2 * k + 1) * by.im).sum();
                         information += (perturbation.conj() * pull).re;
                         slope += (perturbation.conj() * (wide(pulls[site]) - shared[site])).re;
                     }
                     gains.push(gain_at_step(sign * slope, information));
-                    expected.push(expected_gain(information));
+                    expected.extend(self.is_fitted.then(|| expected_gain(information)));
                 }
             }
             for ((weight, gains), expected) in weights.iter_mut().zip(&gains).zip(&expected) {
@@ -127,15 +129,9 @@ impl<'a> Moves<'a> {
             amounts[self.parts.parts[phasing].changes.start + alternative] = 1.0;
         }
 
-        let pulls_after = |band: &Band<'_>, rows: &[Row]| {
-            let mut after = Vec::new();
-            self.parts.each_response(&band.response, rows, &amounts, |row, more| {
-                after.push(Vec::from_iter(more.into_iter().zip(&row.pulls).map(|(more, pull)| more + pull)))
-            });
-            after
-        };
         let of_band = |band: &Band<'_>| {
-            band.rows.par_chunks(ROWS_PER_TASK).flat_map_iter(|rows| pulls_after(band, rows)).collect()
+            let pulls_after = |rows| self.parts.pulls_after(&band.response, rows, &amounts);
+            band.rows.par_chunks(ROWS_PER_TASK).flat_map_iter(pulls_after).collect()
         };
         let after: Vec<Vec<Vec<Complex32>>> = self.bands.iter().map(|(band, _)| of_band(band)).collect();
 

@@ -13,11 +13,11 @@ use super::sections::Section;
 use super::series::Series;
 use super::shunts::Shunt;
 use super::transfer::Transfer;
-use crate::base::linalg::{C, LANES, SideBySide, ZERO};
+use crate::base::linalg::{C, LANES, Lanes, Phasor, vectorized};
 use crate::grid::circuit::GROUND;
 use crate::grid::flow::State;
 use crate::with_feeder::wls::{
-    Assumptions, Disturbance, Iterate, MeasurementKind, Response, Site, Solver, Workspace,
+    Assumptions, Disturbance, Given, MeasurementKind, Response, Site, Solved, Solver, Workspace,
 };
 
 #[derive(Clone, Copy)]
@@ -80,6 +80,43 @@ pub(super) struct Part<'a> {
 }
 
 impl Part<'_> {
+    /// Hands `take` the value of each of its perturbations, at the state `x` and with these currents of the injections. A
+    /// regulator is given as it has `moved`.
+    #[inline(always)]
+    fn perturb<Z: Phasor>(
+        &self,
+        solver: &Solver<'_>,
+        moved: Option<&Series>,
+        x: impl Fn(usize) -> Z,
+        injected: impl Fn(usize) -> Z,
+        take: &mut impl FnMut(Z),
+    ) {
+        match &self.law {
+            Law::Series(series, tapped) => {
+                let series = moved.unwrap_or(series);
+                series.impedance_perturbations(&x, take);
+                if let Some(winding) = *tapped {
+                    series.tap_perturbations(winding, &x, take);
+                }
+            }
+            Law::Injections(own) => own.clone().for_each(|own| take(injected(own))),
+            Law::Flow(own) => {
+                for &index in own {
+                    take(-solver.problem().measurements[index].flow(&x));
+                }
+            }
+            Law::Shunt(admittances) => admittances.iter().for_each(|&(unknown, y)| take(x(unknown) * y)),
+            Law::Transfer(transfer) => transfer.perturbations(solver, moved, x, injected, take),
+            Law::Inert => {}
+        }
+    }
+
+    /// That of the perturbation for one of its changes at one of its sites, both counted from its first.
+    #[inline(always)]
+    fn index(&self, change: usize, site: usize) -> usize {
+        self.first_perturbation + change * self.sites.len() + site
+    }
+
     /// Each of its perturbations: the index of the change, of the site and of the perturbation.
     pub fn perturbations(&self) -> impl Iterator<Item = (usize, usize, usize)> + Clone {
         let pairs =
@@ -98,6 +135,13 @@ pub(super) struct Row {
 }
 
 impl Row {
+    pub fn is_finite(&self) -> bool {
+        self.perturbations
+            .iter()
+            .chain(&self.pulls)
+            .fold(true, |so_far, z| so_far & z.re.is_finite() & z.im.is_finite())
+    }
+
     /// Takes their means out of the perturbations and the pulls of some rows.
     pub fn centre(rows: &mut [Self]) {
         let fields: [fn(&mut Self) -> &mut Vec<Complex32>; 2] =
@@ -116,12 +160,19 @@ impl Row {
     }
 }
 
+#[inline(always)]
 pub(super) fn narrow(z: C) -> Complex32 {
     Complex32::new(z.re as f32, z.im as f32)
 }
 
+#[inline(always)]
 pub(super) fn wide(z: Complex32) -> C {
     C::new(z.re.into(), z.im.into())
+}
+
+#[inline(always)]
+fn side_by_side(values: &[&[Complex32]; LANES], index: usize) -> Lanes {
+    Lanes::from_fn(|lane| wide(values[lane][index]))
 }
 
 pub(super) struct Parts<'a> {
@@ -140,7 +191,8 @@ impl<'a> Parts<'a> {
         solved: &Workspace<'s>,
         open_loop: Option<&Response<'_>>,
     ) -> Self {
-        let (problem, assumptions, taps) = (solver.problem(), solver.assumptions(), solver.tap_steps(solved));
+        let (problem, assumptions, taps) =
+            (solver.problem(), solver.assumptions(), solver.solved(solved).tap_steps(0));
         let mut meters = vec![(None, None); problem.inputs.meters().len()];
         let mut flows = vec![Vec::new(); meters.len()];
         for (index, measurement) in problem.measurements.iter().enumerate() {
@@ -215,44 +267,45 @@ impl<'a> Parts<'a> {
         self.parts.push(part);
     }
 
-    /// The pulls at a `solved` step, and the perturbations at the `loaded` state of the same step.
-    pub fn row<'s>(&self, solver: &Solver<'s>, solved: &Workspace<'s>, loaded: &Iterate) -> Row {
-        let (x, injected, taps) =
-            (&loaded.x, solver.drawn_at(&solved.snapshot, loaded), solver.tap_steps(solved));
-        let mut pulls: Vec<C> = self.sites.iter().map(|site| solver.pull(site, solved)).collect();
-        let mut perturbations = Vec::with_capacity(self.places.len());
+    /// A row for each lane: the pulls of some `solved` steps, and the perturbations at the `loaded` state of the same steps.
+    #[inline(always)]
+    pub fn rows<G: Given>(&self, solved: &Solved<'_, '_, G>, loaded: &Solved<'_, '_, G>) -> Vec<Row> {
+        let (solver, x, injected) = (solved.solver, &loaded.iterate.x, loaded.drawn());
+        let empty = |_| Row {
+            perturbations: Vec::with_capacity(self.places.len()),
+            pulls: Vec::with_capacity(self.sites.len()),
+        };
+        let mut rows = Vec::from_iter((0..G::Phasor::STEPS).map(empty));
 
         for part in &self.parts {
-            let moved = part.regulated.and_then(|section| Series::new(solver, section, &taps));
-            for (site, pull) in moved.iter().flat_map(Series::sites).zip(&mut pulls[part.sites.clone()]) {
-                *pull = solver.pull(&site, solved);
-            }
+            let Some(section) = part.regulated else {
+                for site in &self.sites[part.sites.clone()] {
+                    let pull = solved.pull(site);
+                    (0..G::Phasor::STEPS).for_each(|lane| rows[lane].pulls.push(narrow(pull.get(lane))));
+                }
+                let mut take = |own: G::Phasor| {
+                    for lane in 0..G::Phasor::STEPS {
+                        rows[lane].perturbations.push(narrow(own.get(lane)));
+                    }
+                };
+                part.perturb(solver, None, |unknown| x[unknown], |own| injected[own], &mut take);
+                continue;
+            };
 
-            match &part.law {
-                Law::Series(series, tapped) => {
-                    let series = moved.as_ref().unwrap_or(series);
-                    series.impedance_perturbations(x, &mut perturbations);
-                    tapped
-                        .iter()
-                        .for_each(|&winding| series.tap_perturbations(winding, x, &mut perturbations));
+            // Each step has its own taps, and so its own ports.
+            for (lane, row) in rows.iter_mut().enumerate() {
+                let moved = Series::new(solver, section, &solved.tap_steps(lane));
+                let mut sites = moved.iter().flat_map(Series::sites);
+                for usual in &self.sites[part.sites.clone()] {
+                    row.pulls.push(narrow(solved.pull(sites.next().as_ref().unwrap_or(usual)).get(lane)));
                 }
-                Law::Injections(own) => perturbations.extend(&injected[own.clone()]),
-                Law::Flow(own) => perturbations.extend(
-                    own.iter().map(|&index| C::from(-solver.problem().measurements[index].predict(x))),
-                ),
-                Law::Shunt(admittances) => {
-                    perturbations.extend(admittances.iter().map(|&(unknown, y)| y * x[unknown]))
-                }
-                Law::Transfer(transfer) => {
-                    transfer.perturbations(solver, moved.as_ref(), x, &injected, &mut perturbations)
-                }
-                Law::Inert => {}
+                let (x, injected) = (|own: usize| x[own].get(lane), |own: usize| injected[own].get(lane));
+                part.perturb(solver, moved.as_ref(), x, injected, &mut |own| {
+                    row.perturbations.push(narrow(own))
+                });
             }
         }
-        Row {
-            perturbations: perturbations.into_iter().map(narrow).collect(),
-            pulls: pulls.into_iter().map(narrow).collect(),
-        }
+        rows
     }
 
     /// Clears the perturbations of the shunts. They vary only with the voltage, by less than the fit itself bends that.
@@ -265,39 +318,130 @@ impl<'a> Parts<'a> {
 
     /// Disturbs by so much of each change, with the perturbations of a row.
     pub fn perturb(&self, row: &Row, amounts: &[f64], disturbance: &mut Disturbance<'_>) {
-        let mut at_sites = vec![ZERO; self.sites.len()];
-        for (&(change, site), &perturbation) in self.places.iter().zip(&row.perturbations) {
-            at_sites[site as usize] += wide(perturbation) * amounts[change as usize];
-        }
-        self.sites
-            .iter()
-            .zip(at_sites)
-            .for_each(|(site, perturbation)| disturbance.perturb(site, perturbation));
+        self.perturb_by(|own| wide(row.perturbations[own]), amounts, disturbance);
     }
 
-    /// Hands `take` each row with the pulls that so much of each change adds to it.
-    pub fn each_response(
+    #[inline(always)]
+    fn perturb_by<Z: Phasor>(
+        &self,
+        perturbation: impl Fn(usize) -> Z,
+        amounts: &[f64],
+        disturbance: &mut Disturbance<'_, Z>,
+    ) {
+        for part in &self.parts {
+            for (place, site) in self.sites[part.sites.clone()].iter().enumerate() {
+                let mut sum = Z::default();
+                for (change, &amount) in amounts[part.changes.clone()].iter().enumerate() {
+                    sum += perturbation(part.index(change, place)) * amount;
+                }
+                disturbance.perturb(site, sum);
+            }
+        }
+    }
+
+    /// Hands `take` every [`LANES`] rows with what so much of each change does at them. The last row fills any further lanes.
+    #[inline(always)]
+    fn each_response(
         &self,
         response: &Response<'_>,
         rows: &[Row],
         amounts: &[f64],
-        mut take: impl FnMut(&Row, Vec<Complex32>),
+        mut take: impl FnMut(&[Row], [&[Complex32]; LANES], &Disturbance<'_, Lanes>),
     ) {
-        let mut disturbances = Vec::from_iter(rows.iter().take(LANES).map(|_| response.disturbance()));
-        let mut lanes = SideBySide::default();
+        let mut disturbance = response.disturbance();
         for rows in rows.chunks(LANES) {
-            for (row, disturbance) in rows.iter().zip(&mut disturbances) {
-                disturbance.clear();
-                self.perturb(row, amounts, disturbance);
+            let each = std::array::from_fn(|lane| {
+                &rows[lane.min(rows.len() - 1)].perturbations[..self.places.len()]
+            });
+            disturbance.clear();
+            self.perturb_by(
+                #[inline(always)]
+                |own| side_by_side(&each, own),
+                amounts,
+                &mut disturbance,
+            );
+            disturbance.solve_together();
+            take(rows, each, &disturbance);
+        }
+    }
+
+    /// The pulls of some rows once so much of each change is made.
+    pub fn pulls_after(&self, response: &Response<'_>, rows: &[Row], amounts: &[f64]) -> Vec<Vec<Complex32>> {
+        let mut after = Vec::new();
+        self.each_response(response, rows, amounts, |rows, _, solved| {
+            let more = Vec::from_iter(self.sites.iter().map(|site| solved.pull(site)));
+            for (lane, row) in rows.iter().enumerate() {
+                after.push(
+                    row.pulls.iter().zip(&more).map(|(pull, more)| pull + narrow(more.get(lane))).collect(),
+                );
             }
-            response.solve_together(&mut disturbances[..rows.len()], &mut lanes);
-            rows.iter().zip(&disturbances).for_each(|(row, solved)| take(row, self.pulls(solved)));
+        });
+        after
+    }
+
+    /// How the slopes of some rows move with so much of each change.
+    pub fn curvature(&self, response: &Response<'_>, rows: &[Row], amounts: &[f64]) -> Vec<f64> {
+        let mut slopes = vec![0.0; self.changes];
+        vectorized(
+            #[inline(always)]
+            || {
+                self.each_response(
+                    response,
+                    rows,
+                    amounts,
+                    #[inline(always)]
+                    |rows, each, solved| self.add_slopes_of(rows.len(), &each, solved, &mut slopes),
+                )
+            },
+        );
+        slopes
+    }
+
+    /// As [`Self::add_slopes`] for the first so many `lanes` of a disturbance.
+    #[inline(always)]
+    fn add_slopes_of(
+        &self,
+        lanes: usize,
+        perturbations: &[&[Complex32]; LANES],
+        solved: &Disturbance<'_, Lanes>,
+        slopes: &mut [f64],
+    ) {
+        let (counts, mut pulls) = (Lanes::from_fn(|lane| f64::from(lane < lanes).into()), Vec::new());
+        for part in &self.parts {
+            pulls.clear();
+            for site in &self.sites[part.sites.clone()] {
+                pulls.push(solved.pull(site).combine(counts, |pull, counts| pull * counts.re));
+            }
+            for (change, slope) in slopes[part.changes.clone()].iter_mut().enumerate() {
+                let mut sum = Lanes::default();
+                for (place, &pull) in pulls.iter().enumerate() {
+                    let perturbation = side_by_side(perturbations, part.index(change, place));
+                    sum += perturbation.combine(pull, |own, pull| (own.conj() * pull).re.into());
+                }
+                *slope += sum.re.iter().sum::<f64>();
+            }
         }
     }
 
     /// The pulls of a solved disturbance.
     pub fn pulls(&self, disturbance: &Disturbance<'_>) -> Vec<Complex32> {
         self.sites.iter().map(|site| narrow(disturbance.pull(site))).collect()
+    }
+
+    /// How fast half the chi-square of some rows rises with each change.
+    pub fn slopes<'r>(&self, rows: impl Iterator<Item = &'r Row>) -> Vec<f64> {
+        let mut terms = vec![0.0; self.places.len()];
+        for row in rows {
+            for ((term, &(_, site)), &perturbation) in
+                terms.iter_mut().zip(&self.places).zip(&row.perturbations)
+            {
+                *term += (wide(perturbation).conj() * wide(row.pulls[site as usize])).re;
+            }
+        }
+
+        let mut slopes = vec![0.0; self.changes];
+        self.places.iter().zip(terms).for_each(|(&(change, _), term)| slopes[change as usize] += term);
+        slopes
     }
 
     /// Adds `<perturbation, pull>` to the slope of each change.

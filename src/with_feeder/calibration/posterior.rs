@@ -20,10 +20,9 @@ use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
 use faer::{Mat, MatRef, Par, Side};
 use rayon::prelude::*;
 
-use super::evidence::{Bands, Evidence};
+use super::evidence::Evidence;
 use super::unknowns::Unknowns;
 use crate::base::random::Random;
-use crate::readings::faults::gate::{BLOCKS, blocks_of};
 
 struct Settings {
     /// Shares of the diagonal that are added in turn where rounding has left a matrix short of positive.
@@ -162,17 +161,20 @@ impl Posterior {
     }
 
     fn solve(&self, right: &[f64]) -> Vec<f64> {
-        let right = Mat::from_fn(right.len(), 1, |i, _| right[i]);
-        let mut shared = rows_of(&right, &self.shared);
-        for factor in &self.factors {
-            let carried = factor.coupling.transpose() * rows_of(&right, &factor.own);
-            factor.shared.iter().enumerate().for_each(|(i, &row)| shared[(row, 0)] -= carried[(i, 0)]);
-        }
+        self.solve_each(&Mat::from_fn(right.len(), 1, |i, _| right[i])).col_as_slice(0).to_vec()
+    }
 
-        let all = self.substitute(&self.cholesky.solve(shared), |factor| {
-            factor.cholesky.solve(rows_of(&right, &factor.own))
-        });
-        all.col_as_slice(0).to_vec()
+    /// For a right-hand side in each column.
+    fn solve_each(&self, right: &Mat<f64>) -> Mat<f64> {
+        let mut shared = rows_of(right, &self.shared);
+        for factor in &self.factors {
+            let left =
+                rows_of(&shared, &factor.shared) - factor.coupling.transpose() * rows_of(right, &factor.own);
+            set_rows(&mut shared, &factor.shared, &left);
+        }
+        self.substitute(&self.cholesky.solve(shared), |factor| {
+            factor.cholesky.solve(rows_of(right, &factor.own))
+        })
     }
 
     /// Of each unknown: the diagonal of `A⁻¹ + W S⁻¹ W'`, or of `S⁻¹`.
@@ -204,30 +206,27 @@ impl Posterior {
     /// How many times as much the fit varies between blocks of time as between sets of steps that are drawn by lot;
     /// one at the least. The steps are worth that many times fewer independent ones.
     pub fn dispersion(&self, unknowns: &Unknowns, evidence: &Evidence<'_>) -> f64 {
-        let spread = |order: &[usize]| {
-            let of_block = |block| unknowns.scaled_slopes(&evidence.slopes_at(&order[block]));
-            let slopes: Vec<Vec<f64>> =
-                Vec::from_iter(blocks_of(order.len(), BLOCKS)).into_par_iter().map(of_block).collect();
+        let spread = |blocks: &Vec<Vec<f64>>| {
+            let slopes = Vec::from_iter(blocks.iter().map(|own| unknowns.scaled_slopes(own)));
             let centre = |k: usize| slopes.iter().map(|own| own[k]).sum::<f64>() / slopes.len() as f64;
             let centres = Vec::from_iter((0..self.count).map(centre));
-
-            let size = |own: &Vec<f64>| {
-                let own = Vec::from_iter(own.iter().zip(&centres).map(|(slope, centre)| slope - centre));
-                self.solve(&own).iter().zip(&own).map(|(step, slope)| step * slope).sum::<f64>()
-            };
-            slopes.iter().map(size).sum::<f64>()
+            let departures = Mat::from_fn(self.count, slopes.len(), |k, block| slopes[block][k] - centres[k]);
+            let steps = self.solve_each(&departures);
+            steps
+                .col_iter()
+                .zip(departures.col_iter())
+                .map(|(step, slope)| step.transpose() * slope)
+                .sum::<f64>()
         };
-
-        let in_time = Vec::from_iter(0..evidence.passing.rows.len());
-        let (mut by_lot, lots) = (in_time.clone(), Random::new(0, "blocks", 0).wander(in_time.len(), 0.0));
-        by_lot.sort_by(|&a, &b| lots[a].total_cmp(&lots[b]));
-        (spread(&in_time) / spread(&by_lot)).max(1.0)
+        let [in_time, by_lot] = evidence.slopes_by_blocks().each_ref().map(spread);
+        (in_time / by_lot).max(1.0)
     }
 
     /// The Gauss-Newton step, and the fall in chi-square that it promises.
-    pub fn step(&self, unknowns: &Unknowns, bands: &Bands<'_>) -> (Vec<f64>, f64) {
+    pub fn step(&self, unknowns: &Unknowns, evidence: &Evidence<'_>) -> (Vec<f64>, f64) {
+        let bands = evidence.all();
         let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
-        let mut residual = unknowns.scaled_slopes(&bands.slopes());
+        let mut residual = unknowns.scaled_slopes(&evidence.slopes());
         for (residual, unknown) in residual.iter_mut().zip(&unknowns.all) {
             *residual = if unknown.is_free() { -*residual - unknown.prior_slope() } else { 0.0 };
         }

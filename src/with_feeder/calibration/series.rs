@@ -10,7 +10,7 @@
 use smallvec::SmallVec;
 
 use super::sections::{Section, line_impedance};
-use crate::base::linalg::{C, Square, ZERO};
+use crate::base::linalg::{Phasor, Square, ZERO};
 use crate::grid::circuit::{GROUND, Transformer};
 use crate::with_feeder::wls::{Site, Solver};
 
@@ -92,28 +92,65 @@ impl Series {
     }
 
     /// `Z⁻¹ B U`, with `U` given for each end.
-    pub fn currents(&self, voltage: impl Fn(&End) -> C) -> SmallVec<[C; 4]> {
-        let across = self.ports.iter().map(|port| port.iter().map(|end| voltage(end) * end.weight).sum());
-        times(&self.admittance, &across.collect::<SmallVec<[C; 4]>>())
+    #[inline(always)]
+    pub fn currents<Z: Phasor>(&self, voltage: impl Fn(&End) -> Z) -> Few<Z> {
+        let mut across = Few::new();
+        for port in &self.ports {
+            let mut sum = Z::default();
+            for end in port {
+                sum += voltage(end) * end.weight;
+            }
+            across.push(sum);
+        }
+        times(&self.admittance, &across)
     }
 
-    /// Adds the perturbations for one unit of `ln R`, then those for one of `ln X`, and then for a mutual resistance.
-    pub fn impedance_perturbations(&self, x: &[C], perturbations: &mut Vec<C>) {
-        let currents = self.currents(|end| x[end.unknown]);
+    /// Hands `take` the perturbations for one unit of `ln R`, then those for one of `ln X`, and then for a mutual resistance.
+    #[inline(always)]
+    pub fn impedance_perturbations<Z: Phasor>(&self, x: impl Fn(usize) -> Z, take: &mut impl FnMut(Z)) {
+        let currents = self.currents(|end| x(end.unknown));
         let resistive = times(&self.resistive_share, &currents);
-        perturbations.extend(resistive.iter().map(|part| -part));
-        perturbations.extend(resistive.iter().zip(&currents).map(|(part, whole)| part - whole));
-        perturbations
-            .extend(self.mutual_share.iter().flat_map(|share| times(share, &currents)).map(|part| -part));
+        for &part in &resistive {
+            take(-part);
+        }
+        for (&part, &whole) in resistive.iter().zip(&currents) {
+            take(part - whole);
+        }
+        if let Some(share) = &self.mutual_share {
+            for &part in &times(share, &currents) {
+                take(-part);
+            }
+        }
     }
 
-    /// Adds the perturbations for one unit of the logarithm of a winding's tap.
-    pub fn tap_perturbations(&self, winding: usize, x: &[C], perturbations: &mut Vec<C>) {
-        perturbations
-            .extend(self.currents(|end| if end.terminal == winding { -x[end.unknown] } else { ZERO }));
+    /// The same for one unit of the logarithm of a winding's tap.
+    #[inline(always)]
+    pub fn tap_perturbations<Z: Phasor>(
+        &self,
+        winding: usize,
+        x: impl Fn(usize) -> Z,
+        take: &mut impl FnMut(Z),
+    ) {
+        for &current in
+            &self.currents(|end| if end.terminal == winding { -x(end.unknown) } else { Z::default() })
+        {
+            take(current);
+        }
     }
 }
 
-fn times(matrix: &Square, x: &[C]) -> SmallVec<[C; 4]> {
-    (0..x.len()).map(|i| x.iter().enumerate().map(|(k, x)| matrix[(i, k)] * x).sum()).collect()
+/// A value for each conductor of a branch.
+pub(super) type Few<Z> = SmallVec<[Z; 4]>;
+
+#[inline(always)]
+pub(super) fn times<Z: Phasor>(matrix: &Square, x: &[Z]) -> Few<Z> {
+    let mut product = Few::new();
+    for row in 0..x.len() {
+        let mut sum = Z::default();
+        for (column, &own) in x.iter().enumerate() {
+            sum += own * matrix[(row, column)];
+        }
+        product.push(sum);
+    }
+    product
 }

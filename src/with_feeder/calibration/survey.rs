@@ -5,13 +5,12 @@ use rayon::prelude::*;
 
 use super::parts::{Parts, Row, Subject, narrow};
 use crate::base::error::Undetermined;
-use crate::base::linalg::{C, ZERO, mean, median, rms, robust_spread, vectorized};
+use crate::base::linalg::{C, LANES, Phasor, mean, median, rms, robust_spread, vectorized};
 use crate::estimation::EstimationError;
 use crate::readings::OUTLIER;
-use crate::with_feeder::bad_data::{GrossErrors, Problems, RobustEstimator};
+use crate::with_feeder::bad_data::{GrossErrors, Problems, RobustEstimator, have_suspects};
 use crate::with_feeder::wls::{
-    Assumptions, InjectionGroup, Inputs, Origin, PseudoMeasurement, SharedFactors, Snapshot, Solver,
-    Workspace,
+    Assumptions, Batch, Given, Inputs, Origin, Snapshot, Solved, Solver, Workspace,
 };
 
 /// What to solve.
@@ -101,73 +100,94 @@ fn solve<'a>(
 pub(super) fn solve_as_read<'a>(solver: &Solver<'a>, t: usize, workspace: &mut Workspace<'a>) -> bool {
     solver.problem().inputs.options.progress.beat();
     solver.start_cold(&mut workspace.iterate);
-    solver.observations.gather(t, &mut workspace.snapshot) && iterate(solver, workspace)
+    solver.observations.gather(t, &mut workspace.snapshot) && solver.iterate(workspace)
 }
 
-/// Iterates from where the workspace stands, and leaves no covariances.
-pub(super) fn iterate<'a>(solver: &Solver<'a>, workspace: &mut Workspace<'a>) -> bool {
-    vectorized(
+/// What is left of some solved `steps`, one in each lane. A power that was fitted to the voltages carries their errors, and
+/// would pass them off as a larger impedance. So the perturbations come from the `loaded` solution, a plain power flow.
+#[inline(always)]
+fn record<G: Given>(
+    parts: &Parts<'_>,
+    steps: &[usize],
+    solved: &Solved<'_, '_, G>,
+    loaded: &Solved<'_, '_, G>,
+) -> Vec<Step> {
+    let (problem, x) = (solved.solver.problem(), &solved.iterate.x);
+    let (mut residuals, mut swung, swings) = (Vec::new(), Vec::new(), solved.swing_offsets());
+    for (index, measurement) in problem.measurements.iter().enumerate() {
+        residuals.push(solved.residual(index));
+        if !swings.is_empty() {
+            swung.push(measurement.swung(x));
+        }
+    }
+
+    let rows = parts.rows(solved, loaded).into_iter().zip(steps).enumerate();
+    let of_lane = rows.map(|(lane, (row, &t))| {
+        let phasors = |values: &[G::Phasor]| values.iter().map(|own| narrow(own.get(lane))).collect();
+        let reals = |values: &[G::Phasor]| values.iter().map(|own| own.get(lane).re as f32).collect();
+        Step {
+            t,
+            row,
+            residuals: reals(&residuals),
+            offsets: phasors(&solved.iterate.power_offsets),
+            swings: phasors(&swings),
+            swung: reals(&swung),
+            taps: solved.tap_steps(lane),
+            negative_sequence: problem.negative_sequence_in(x).get(lane),
+            has_outlier: false,
+            rejected_powers: Vec::new(),
+        }
+    });
+    of_lane.collect()
+}
+
+/// None for each step that has to be solved alone.
+fn record_batch(parts: &Parts<'_>, batch: &Batch<'_, '_>, screened: bool) -> Vec<Option<Step>> {
+    let plain = (parts.changes > 0 && !batch.has_all_powers()).then(|| batch.power_flows());
+    let (loaded, has_power_flow) = plain.as_ref().map_or((batch, [true; LANES]), |own| (&own.0, own.1));
+    let (steps, has_suspect) = vectorized(
         #[inline(always)]
-        || solver.converge(workspace),
-    )
+        || {
+            let has_suspect = if screened { have_suspects(batch) } else { [false; LANES] };
+            (record(parts, &batch.steps, &batch.solved(), &loaded.solved()), has_suspect)
+        },
+    );
+    let is_sound =
+        |lane: usize, step: &Step| has_power_flow[lane] && !has_suspect[lane] && step.row.is_finite();
+    steps.into_iter().enumerate().map(|(lane, step)| is_sound(lane, &step).then_some(step)).collect()
 }
 
-/// What is left of a solved step. A power that was fitted to the voltages carries their errors, and would pass
-/// them off as a larger impedance. Where there is one, the perturbations come from a plain power flow.
-fn record<'a>(
+fn record_alone<'a>(
     solver: &Solver<'a>,
     parts: &Parts<'_>,
     t: usize,
     solved: &Workspace<'a>,
-    power_flows: &SharedFactors<'a, '_>,
 ) -> Option<Step> {
-    let (problem, taps) = (solver.problem(), solver.tap_steps(solved));
-    let groups = || problem.groups.iter().zip(&solved.snapshot.pseudo_measurements);
-    let all_read =
-        groups().all(|(group, pseudo)| pseudo.origin == Origin::Meter && group.injections.len() == 1);
-
-    let plain = match all_read || parts.changes == 0 {
-        true => None,
-        false => {
-            let snapshot = Snapshot { taps: taps.clone(), ..solved.snapshot.without_measurements() };
-            Some(power_flows.power_flow(&snapshot, &solved.iterate)?)
-        }
-    };
+    let (problem, mut plain) = (solver.problem(), None);
+    if parts.changes > 0 && !solved.snapshot.has_all_powers(problem) {
+        let plain = plain.insert(solved.clone());
+        plain.snapshot = solved.snapshot.without_measurements();
+        plain.snapshot.positions.taps = solver.solved(solved).tap_steps(0);
+        solver.iterate(plain).then_some(())?;
+    }
+    let loaded = solver.solved(plain.as_ref().unwrap_or(solved));
+    let mut step = record(parts, &[t], &solver.solved(solved), &loaded).pop()?;
 
     // A power that was left out as an outlier says nothing of what lasts.
-    let offsets = groups().flat_map(|(group, pseudo)| {
-        let counts = pseudo.origin != Origin::WidePrior || group.meter.is_none();
-        group.injections.clone().map(move |own| if counts { solved.iterate.power_offsets[own] } else { ZERO })
-    });
-    let lacks_power = |(group, pseudo): (&InjectionGroup, &PseudoMeasurement)| {
-        pseudo.origin != Origin::Meter
-            && group.meter.is_some_and(|meter| !solver.observations.power(meter, t).is_nan())
-    };
-    let rejected_powers =
-        Vec::from_iter(groups().enumerate().filter(|&(_, own)| lacks_power(own)).map(|(group, _)| group));
-    let has_outlier = !rejected_powers.is_empty()
-        || solved
-            .snapshot
-            .measurements
-            .iter()
-            .any(|own| !own.used && own.variance > 0.0 && !own.value.is_nan());
+    for (index, (group, pseudo)) in
+        problem.groups.iter().zip(&solved.snapshot.pseudo_measurements).enumerate()
+    {
+        let Some(meter) = group.meter.filter(|_| pseudo.origin != Origin::Meter) else { continue };
+        if pseudo.origin == Origin::WidePrior {
+            step.offsets[group.injections.clone()].fill(Complex32::ZERO);
+        }
+        step.rejected_powers.extend((!solver.observations.power(meter, t).is_nan()).then_some(index));
+    }
 
-    let row = parts.row(solver, solved, plain.as_ref().unwrap_or(&solved.iterate));
-    let sampled = problem.measurements.iter().filter(|_| !solved.snapshot.swings.is_empty());
-    row.perturbations.iter().chain(&row.pulls).all(|z| z.is_finite()).then(|| Step {
-        t,
-        row,
-        residuals: (0..problem.measurements.len())
-            .map(|index| solver.residual(index, solved) as f32)
-            .collect(),
-        offsets: offsets.map(narrow).collect(),
-        swings: solver.swing_offsets(solved).map(|(offset, _)| narrow(offset)).collect(),
-        swung: sampled.map(|own| own.swung(&solved.iterate.x) as f32).collect(),
-        taps,
-        has_outlier,
-        rejected_powers,
-        negative_sequence: problem.negative_sequence_in(&solved.iterate.x),
-    })
+    let mut measurements = solved.snapshot.measurements.iter();
+    step.has_outlier = !step.rejected_powers.is_empty()
+        || measurements.any(|own| !own.used && own.variance > 0.0 && !own.value.is_nan());
+    step.row.is_finite().then_some(step)
 }
 
 /// The first of some steps, from their middle on, that `solve` finds a solution for.
@@ -198,15 +218,18 @@ pub(super) fn survey<R>(
         plan.exact_moves.then(|| solver.response(&typical, typical.snapshot.without_measurements()));
     let parts = Parts::new(solver, plan.subjects, &typical, open_loop.as_ref());
 
-    let (shared, power_flows) =
-        (SharedFactors::new(solver, &typical), SharedFactors::for_power_flows(solver, &typical));
-    let steps = shared.each_step(plan.steps, |t, solved, own| {
-        let solved = match solved.filter(|solved| !(plan.screened && estimator.has_suspect(t, solved))) {
-            Some(solved) => solved,
-            None => solve(&estimator, t, plan.screened, own).then_some(&*own)?,
-        };
-        record(solver, &parts, t, solved, &power_flows)
-    });
+    let steps = solver.each_step(
+        plan.steps,
+        &typical,
+        |batch| record_batch(&parts, batch, plan.screened),
+        |t, own| {
+            let is_solved = match plan.screened {
+                true => estimator.fit_as_assumed(t, own).is_some(),
+                false => solver.converge_near(t, &typical, own) || solve_as_read(solver, t, own),
+            };
+            is_solved.then(|| record_alone(solver, &parts, t, own))?
+        },
+    );
     if steps.is_empty() {
         return Err(Undetermined::NoStepSolved.into());
     }

@@ -14,7 +14,6 @@
 use rayon::prelude::*;
 
 use super::kinds::SIGNIFICANCE;
-use super::survey::iterate;
 use crate::base::error::Result;
 use crate::base::linalg::{ONE, mean, median, rms};
 use crate::estimation::Volts;
@@ -183,13 +182,13 @@ impl Bench<'_> {
             }
         }
         solver.start_cold(&mut workspace.iterate);
-        iterate(solver, &mut workspace).then(|| solver.find_covariances(&mut workspace))?;
+        solver.iterate(&mut workspace).then(|| solver.find_covariances(&mut workspace))?;
         let solved = &workspace;
 
         let (mut gradients, mut information, mut along_ramps) =
             ([Vec::new(), Vec::new()], [0.0; 2], [0.0; 2]);
-        for (group, pseudo) in problem.groups.iter().zip(&as_read.pseudo_measurements) {
-            let evidence = solver.power_evidence(group, solved);
+        for (own, (group, pseudo)) in problem.groups.iter().zip(&as_read.pseudo_measurements).enumerate() {
+            let evidence = solver.power_evidence(own, solved);
             for (index, scale) in observations.swing_scales(group, pseudo).into_iter().enumerate() {
                 gradients[index].push(evidence.gradient.re * scale.sqrt());
                 information[index] += evidence.information.quadratic(ONE) * scale;

@@ -4,13 +4,13 @@
 //! which has itself dropped by that current through the impedance of the supply. Rotated back, the difference from
 //! its old voltage is small, and acts as a source in series with it.
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::smallvec;
 
 use super::phases::{Phasing, Subject, rotation, turned};
-use super::series::Series;
-use crate::base::linalg::{C, Square, ZERO, abs};
+use super::series::{End, Few, Series, times};
+use crate::base::linalg::{C, Phasor, Square, abs};
 use crate::grid::circuit::{GROUND, Port};
-use crate::with_feeder::wls::{Disturbance, MeasurementKind, Response, Site, Solver};
+use crate::with_feeder::wls::{Effect, MeasurementKind, Response, Site, Solver};
 
 enum Load {
     Lateral(Box<Series>),
@@ -79,87 +79,95 @@ impl Transfer {
         let nodes: Vec<usize> = at_bus.iter().map(|&node| problem.unknown_at(node)).collect();
         let node_sites: Vec<Site> = nodes.iter().map(|&node| Site::Nodes(smallvec![(node, 1.0)])).collect();
         let supply = open_loop.map_or(Square::zeros(nodes.len()), |response| {
-            let rises = response.among(&node_sites.iter().collect::<Vec<_>>(), |solved, site| {
-                Disturbance::voltage(solved, site)
-            });
-            Square::from_fn(nodes.len(), |i, k| -rises[2 * k][i])
+            let rises = response.among(&Vec::from_iter(&node_sites), Effect::Voltage);
+            Square::from_fn(nodes.len(), |i, k| -rises[(i, 2 * k)])
         });
 
         sites.extend(node_sites);
         Some((Self { load, nodes, supply, moves }, sites))
     }
 
+    /// The place of an unknown among the nodes of the bus.
+    #[inline(always)]
+    fn place(&self, unknown: usize) -> Option<usize> {
+        self.nodes.iter().position(|&own| own == unknown)
+    }
+
     /// A value at each node of the bus, looked up by its unknown.
-    fn at(&self, values: &[C], unknown: usize) -> C {
-        self.nodes.iter().position(|&own| own == unknown).map_or(ZERO, |index| values[index])
+    #[inline(always)]
+    fn at<Z: Phasor>(&self, values: &[Z], unknown: usize) -> Z {
+        self.place(unknown).map_or(Z::default(), |place| values[place])
     }
 
     /// The current that it draws from each node of the bus.
-    fn drawn(
+    #[inline(always)]
+    fn drawn<Z: Phasor>(
         &self,
         solver: &Solver<'_>,
         moved: Option<&Series>,
-        x: &[C],
-        injected: &[C],
-    ) -> SmallVec<[C; 4]> {
-        let mut drawn = smallvec![ZERO; self.nodes.len()];
-        let mut add = |unknown: usize, current: C| {
-            self.nodes
-                .iter()
-                .position(|&own| own == unknown)
-                .into_iter()
-                .for_each(|index| drawn[index] += current)
+        x: impl Fn(usize) -> Z,
+        injected: impl Fn(usize) -> Z,
+    ) -> Few<Z> {
+        let mut drawn: Few<Z> = smallvec![Z::default(); self.nodes.len()];
+        let mut add = |unknown: usize, current: Z| {
+            if let Some(place) = self.place(unknown) {
+                drawn[place] += current;
+            }
         };
         match self.load {
             Load::Lateral(ref series) => {
                 let series = moved.unwrap_or(series);
-                for (port, current) in series.ports.iter().zip(series.currents(|end| x[end.unknown])) {
+                for (port, &current) in series.ports.iter().zip(&series.currents(|end| x(end.unknown))) {
                     port.iter().for_each(|end| add(end.unknown, current * end.weight));
                 }
             }
             Load::Customer(_, Some(injection)) => {
                 let path = solver.problem().injections[injection].path;
-                path.ends().for_each(|(node, sign)| add(node, injected[injection] * sign));
+                path.ends().for_each(|(node, sign)| add(node, injected(injection) * sign));
             }
             Load::Customer(_, None) => {}
         }
         drawn
     }
 
-    /// Adds the perturbations of each move, at the voltages `x` and with these currents of the injections. A lateral that
-    /// starts with a regulator is given as that has `moved`.
-    pub fn perturbations(
+    /// Hands `take` the perturbations of each move, at the voltages `x` and with these currents of the injections. A lateral
+    /// that starts with a regulator is given as that has `moved`.
+    #[inline(always)]
+    pub fn perturbations<Z: Phasor>(
         &self,
         solver: &Solver<'_>,
         moved: Option<&Series>,
-        x: &[C],
-        injected: &[C],
-        perturbations: &mut Vec<C>,
+        x: impl Fn(usize) -> Z,
+        injected: impl Fn(usize) -> Z,
+        take: &mut impl FnMut(Z),
     ) {
-        let drawn = self.drawn(solver, moved, x, injected);
+        let drawn = self.drawn(solver, moved, &x, injected);
         for Move { targets, rotation } in &self.moves {
-            let mut transferred: SmallVec<[C; 4]> = drawn.iter().map(|current| -current).collect();
-            targets
-                .iter()
-                .zip(&drawn)
-                .for_each(|(&target, current)| transferred[target] += current * rotation);
+            let mut transferred: Few<Z> = smallvec![Z::default(); drawn.len()];
+            for (place, (&target, &current)) in targets.iter().zip(&drawn).enumerate() {
+                transferred[place] -= current;
+                transferred[target] += current * *rotation;
+            }
 
-            let drops = self.supply.times(&transferred);
-            let old: SmallVec<[C; 4]> =
-                self.nodes.iter().zip(drops).map(|(&node, drop)| x[node] - drop).collect();
-            let new: SmallVec<[C; 4]> = targets.iter().map(|&target| old[target] * rotation.conj()).collect();
+            let (mut old, mut new) = (times(&self.supply, &transferred), Few::new());
+            for (own, &node) in old.iter_mut().zip(&self.nodes) {
+                *own = x(node) - *own;
+            }
+            for &target in targets {
+                new.push(old[target] * rotation.conj());
+            }
+
             match self.load {
-                Load::Lateral(ref series) => perturbations.extend(
-                    moved
-                        .unwrap_or(series)
-                        .currents(|end| self.at(&new, end.unknown) - self.at(&old, end.unknown)),
-                ),
+                Load::Lateral(ref series) => {
+                    let rise = |end: &End| self.at(&new, end.unknown) - self.at(&old, end.unknown);
+                    moved.unwrap_or(series).currents(rise).iter().for_each(|&own| take(own));
+                }
                 Load::Customer(port, _) => {
-                    let volts = |values: &[C]| abs(self.at(values, port.plus) - self.at(values, port.minus));
-                    perturbations.push((volts(&new) - volts(&old)).into());
+                    let across = |values: &[Z]| self.at(values, port.plus) - self.at(values, port.minus);
+                    take(across(&new).combine(across(&old), |new, old| (abs(new) - abs(old)).into()));
                 }
             }
-            perturbations.extend(transferred);
+            transferred.iter().for_each(|&own| take(own));
         }
     }
 }

@@ -195,7 +195,7 @@ impl Voltmeters {
         for (index, meter) in voltages(problem) {
             let measured = response.snapshot().measurements[index];
             let error =
-                disturbance.residual(index) * biases[meter].variance * measured.value / measured.variance;
+                disturbance.residual(index).re * biases[meter].variance * measured.value / measured.variance;
             if measured.used && error > -1.0 {
                 self.trims[meter].voltage = (1.0 + error).recip();
             }

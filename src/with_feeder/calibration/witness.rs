@@ -8,7 +8,7 @@ use super::survey::{solve_as_read, typical_step};
 use super::switching::SwitchLog;
 use super::trial::Trial;
 use crate::base::error::Result;
-use crate::base::linalg::{C, Real2, abs, mean};
+use crate::base::linalg::{C, Phasor, Real2, abs, mean};
 use crate::estimation::RetrieveOptions;
 use crate::exports::Audit;
 use crate::grid::flow::State;
@@ -20,7 +20,7 @@ use crate::readings::faults::spans::{sample_of, spread_over};
 use crate::readings::{CleanReadings, Forecaster};
 use crate::with_feeder::placement::{Placement, Placements};
 use crate::with_feeder::wls::{
-    Assumptions, Inputs, MeasurementKind, Problem, Regulators, SharedFactors, Solver, Workspace,
+    Assumptions, Batch, Given, Inputs, MeasurementKind, Problem, Regulators, Solved, Solver, Workspace,
 };
 
 /// The least wrong ratio of a current transformer is a quarter off.
@@ -83,38 +83,47 @@ struct Said {
     noise: f64,
 }
 
-fn said_at<'a>(solver: &Solver<'a>, solved: &Workspace<'a>, t: usize) -> Vec<Said> {
-    let (problem, trims) = (solver.problem(), &solver.assumptions().trims);
+/// At the `steps` in the lanes of a solution. The weights and the covariances are those of the `usual` step.
+fn said_at<'a, G: Given>(
+    solved: &Solved<'a, '_, G>,
+    steps: &[usize],
+    usual: &Workspace<'a>,
+) -> Vec<Vec<Said>> {
+    let (solver, problem) = (solved.solver, solved.solver.problem());
+    let (meters, trims) = (problem.inputs.meters(), &solver.assumptions().trims);
     let nothing =
         Said { gradient: NOT_HEARD, information: Real2::default(), residual: f64::NAN, noise: f64::NAN };
-    let mut said = vec![nothing; trims.len()];
+    let mut said = vec![vec![nothing; trims.len()]; steps.len()];
     let per_kva = |meter: usize| 1e3 * trims[meter].power;
 
-    for group in &problem.groups {
-        let Some(meter) = group.meter.filter(|&meter| !problem.inputs.meters()[meter].power(t).re.is_nan())
-        else {
-            continue;
-        };
-        let evidence = solver.power_evidence(group, solved);
-        said[meter].gradient = evidence.gradient * per_kva(meter);
-        said[meter].information = evidence.information * per_kva(meter).powi(2);
+    for (group, meter) in
+        problem.groups.iter().enumerate().filter_map(|(index, own)| Some((index, own.meter?)))
+    {
+        let (gradient, information) = (solved.group_gradient(group), solver.power_information(group, usual));
+        for lane in (0..steps.len()).filter(|&lane| !meters[meter].power(steps[lane]).re.is_nan()) {
+            said[lane][meter].gradient = gradient.get(lane) * per_kva(meter);
+            said[lane][meter].information = information * per_kva(meter).powi(2);
+        }
     }
 
-    let measurements = problem.measurements.iter().zip(&solved.snapshot.measurements).enumerate();
+    let measurements = problem.measurements.iter().zip(&usual.snapshot.measurements).enumerate();
     for (index, (measurement, measured)) in measurements.filter(|(_, (_, measured))| measured.used) {
-        let (own, residual) = (&mut said[measurement.meter], solver.residual(index, solved));
-        let redundancy = 1.0 - solver.fitted_variance(measurement, solved) / measured.variance;
-        match measurement.kind {
-            MeasurementKind::Magnitude(_) if redundancy > LEAST_REDUNDANCY => {
-                own.residual = residual / redundancy / measured.value;
-                own.noise = (measured.variance / redundancy).sqrt() / measured.value;
-            }
-            MeasurementKind::Magnitude(_) => {}
-            MeasurementKind::Flow { along, .. } => {
-                let part = C::new(along.re.abs(), along.im.abs()) * per_kva(measurement.meter);
-                let so_far = if own.gradient.is_nan() { C::ZERO } else { own.gradient };
-                own.gradient = so_far + part * (residual / measured.variance);
-                own.information += Real2::outer(part, part) * (redundancy / measured.variance);
+        let (residuals, values) = (solved.residual(index), solved.given.reading(index));
+        let redundancy = 1.0 - solver.fitted_variance(measurement, usual) / measured.variance;
+        for (lane, said) in said.iter_mut().enumerate().filter(|(lane, _)| !values.get(*lane).is_nan()) {
+            let (own, residual) = (&mut said[measurement.meter], residuals.get(lane).re);
+            match measurement.kind {
+                MeasurementKind::Magnitude(_) if redundancy > LEAST_REDUNDANCY => {
+                    own.residual = residual / redundancy / values.get(lane).re;
+                    own.noise = (measured.variance / redundancy).sqrt() / measured.value;
+                }
+                MeasurementKind::Magnitude(_) => {}
+                MeasurementKind::Flow { along, .. } => {
+                    let part = C::new(along.re.abs(), along.im.abs()) * per_kva(measurement.meter);
+                    let so_far = if own.gradient.is_nan() { C::ZERO } else { own.gradient };
+                    own.gradient = so_far + part * (residual / measured.variance);
+                    own.information += Real2::outer(part, part) * (redundancy / measured.variance);
+                }
             }
         }
     }
@@ -203,13 +212,13 @@ impl Witness for FeederWitness<'_> {
             let typical =
                 typical_step(&solver, &places, |t, workspace| solve_as_read(&solver, t, workspace))?;
 
-            let shared = SharedFactors::new(&solver, &typical);
-            let said = shared.each_step(&places, |t, solved, own| {
-                if let Some(solved) = solved {
-                    return Some((steps[t], said_at(&solver, solved, t)));
-                }
+            let together = |batch: &Batch<'_, '_>| {
+                let said = said_at(&batch.solved(), &batch.steps, batch.usual());
+                batch.steps.iter().zip(said).map(|(&t, said)| Some((steps[t], said))).collect()
+            };
+            let said = solver.each_step(&places, &typical, together, |t, own| {
                 solve_as_read(&solver, t, own).then(|| solver.find_covariances(own))?;
-                Some((steps[t], said_at(&solver, own, t)))
+                Some((steps[t], said_at(&solver.solved(own), &[t], own).pop()?))
             });
             let (steps, said): (Vec<usize>, Vec<Vec<Said>>) = said.into_iter().unzip();
             Some(testimony(steps, &said, inputs.meters().len()))

@@ -7,7 +7,7 @@
 
 use super::problem::Measurement;
 use super::{Expected, InjectionGroup, Solver, Workspace};
-use crate::base::linalg::{C, J, Quarter, Real2, ZERO};
+use crate::base::linalg::{C, J, Quarter, Real2};
 use crate::grid::circuit::Port;
 
 /// What all other readings say about the total power of a group: were its pseudo-measurement moved by `d`, half
@@ -38,20 +38,26 @@ impl<'a> Solver<'a> {
     #[inline(always)]
     pub fn power_cost(&self, group: &InjectionGroup, solved: &Workspace<'a>) -> f64 {
         let product = |index: usize| {
-            let gradient = self.cost_gradient(index, &solved.iterate, &solved.linearization);
+            let gradient = self.solved(solved).power_gradient(index);
             (solved.iterate.power_offsets[index].conj() * gradient).re
         };
         -group.injections.clone().map(product).sum::<f64>()
     }
 
-    /// `B'λ` and `B'QB`, for a change that the group's injections share evenly.
+    /// `B'λ` and `B'QB`, for a change that the injections of a group share evenly.
     #[inline(always)]
-    pub fn power_evidence(&self, group: &InjectionGroup, solved: &Workspace<'a>) -> PowerEvidence {
-        let (injections, at) = (&self.problem().injections, &solved.linearization);
-        let mut gradient = ZERO;
+    pub fn power_evidence(&self, group: usize, solved: &Workspace<'a>) -> PowerEvidence {
+        let gradient = self.solved(solved).group_gradient(group);
+        PowerEvidence { gradient, information: self.power_information(group, solved) }
+    }
+
+    /// The second of those.
+    #[inline(always)]
+    pub fn power_information(&self, group: usize, solved: &Workspace<'a>) -> Real2 {
+        let (problem, at) = (self.problem(), &solved.linearization);
+        let (injections, group) = (&problem.injections, &problem.groups[group]);
         let mut information = Real2::default();
         for a in group.injections.clone() {
-            gradient += self.cost_gradient(a, &solved.iterate, at);
             for b in group.injections.clone() {
                 let mut between = Real2::default();
                 injections[a].path.each_pair(injections[b].path, |i, k, sign| {
@@ -62,9 +68,7 @@ impl<'a> Solver<'a> {
                     * Real2::times_conjugate(at.current_per_power[b]);
             }
         }
-
-        let share = (group.injections.len() as f64).recip();
-        PowerEvidence { gradient: gradient * share, information: information * (share * share) }
+        information * (group.injections.len() as f64).powi(-2)
     }
 
     /// The source's negative sequence at a solved step, if that is estimated.

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::{Solver, Workspace};
 use crate::base::linalg::series;
-use crate::base::linalg::{C, J, LANES, Lanes, Quarter, Real2, ZERO, abs, vectorized};
+use crate::base::linalg::{C, J, LANES, Lanes, Phasor as _, Quarter, Real2, ZERO, abs, vectorized};
 
 /// An eliminated node that gets a result.
 pub(super) struct InteriorNode {

@@ -8,12 +8,12 @@
 //! `conj` is not linear over the complex numbers, so each entry is a real 2 by 2 map. An unknown that has a prior,
 //! such as the source's magnitude, gets the constraint `unknown = prior` with the prior's variance in `-BSB'`.
 
+use super::iteration::{Iterate, Stacked};
 use super::problem::{Measurement, MeasurementKind};
 use super::snapshot::{Measured, PseudoMeasurement};
-use super::solver::Iterate;
 use super::taps::Taps;
 use super::{Problem, Regulators, Snapshot, Swing};
-use crate::base::linalg::{BlockLdl, C, Quarter, Real2, ZERO, abs};
+use crate::base::linalg::{BlockLdl, C, Phasor, Quarter, Real2, ZERO, abs};
 
 /// Standard deviations before any reading, per unit.
 struct Settings {
@@ -47,7 +47,7 @@ pub(super) fn priors<'a>(
 ) -> impl Iterator<Item = (usize, C)> {
     let of_tap = |(tap, unknown): (usize, &Option<usize>)| {
         // Where its log is silent or in doubt, a tap may be anywhere in the range that the script gives it.
-        let is_free = !snapshot.logged[tap] || problem.regulators == Regulators::AllEstimated;
+        let is_free = !snapshot.positions.logged[tap] || problem.regulators == Regulators::AllEstimated;
         Some(((*unknown)?, if is_free { taps.reach(tap).into() } else { ZERO }))
     };
     let spread = snapshot.negative_sequence.map_or(SETTINGS.unbalance_spread, |own| own.variance.sqrt());
@@ -106,7 +106,7 @@ impl<'a> Linearization<'a> {
         &mut self,
         problem: &Problem<'_>,
         constant: &BlockLdl<'a>,
-        taps: &Taps<'_>,
+        (taps, tap_steps): (&Taps<'_>, &[f64]),
         snapshot: &Snapshot,
         iterate: &Iterate,
     ) {
@@ -119,25 +119,40 @@ impl<'a> Linearization<'a> {
             let variance = Real2([[spread.re * spread.re, 0.0], [0.0, spread.im * spread.im]]);
             self.matrix.add_symmetric(Quarter::Multiplier, unknown, unknown, -variance);
         }
-        self.add_taps(problem, taps, snapshot, iterate);
+        taps.each_change(&snapshot.positions, tap_steps, &mut |i, k, y| {
+            for offset in [0].into_iter().chain(problem.first_twin) {
+                self.matrix.add_constraint(offset + i, offset + k, Real2::times(y));
+            }
+        });
+        self.add_tap_slopes(problem, taps, tap_steps, &iterate.x);
         self.add_injections(problem, iterate);
         self.add_swings(problem);
         self.add_measurements(problem, &iterate.x);
         self.matrix.factor();
     }
 
+    /// `B'λ` of one injection, with the multipliers of the unknowns that lie so far after its nodes.
     #[inline(always)]
-    fn add_taps(&mut self, problem: &Problem<'_>, taps: &Taps<'_>, snapshot: &Snapshot, iterate: &Iterate) {
-        taps.each_change(snapshot, iterate, &mut |i, k, y| {
-            for offset in [0].into_iter().chain(problem.first_twin) {
-                self.matrix.add_constraint(offset + i, offset + k, Real2::times(y));
-            }
-        });
+    pub fn gradient<Z: Phasor>(
+        &self,
+        problem: &Problem<'_>,
+        injection: usize,
+        offset: usize,
+        step: &Stacked<Z>,
+    ) -> Z {
+        let (mut multiplier, per_power) = (Z::default(), self.current_per_power[injection]);
+        for (node, sign) in problem.injections[injection].path.ends() {
+            multiplier += step.multiplier(offset + node) * sign;
+        }
+        multiplier.map(|own| per_power * own.conj())
+    }
 
+    #[inline(always)]
+    fn add_tap_slopes(&mut self, problem: &Problem<'_>, taps: &Taps<'_>, tap_steps: &[f64], x: &[C]) {
         for (tap, unknown) in problem.tap_unknowns.iter().enumerate() {
             let Some(unknown) = *unknown else { continue };
             let mut add = |node, current| self.matrix.add_constraint(node, unknown, Real2::times(current));
-            taps.each_derivative(tap, snapshot, iterate, &mut add);
+            taps.each_derivative(tap, tap_steps, x, &mut add);
         }
     }
 
@@ -151,9 +166,8 @@ impl<'a> Linearization<'a> {
                 let per_power = injection.sense.across(&iterate.x).conj().inv();
                 current_per_power[index] = per_power;
 
-                let slope = Real2::times_conjugate(
-                    -iterate.power(group, pseudo, index).conj() * per_power * per_power,
-                );
+                let power = iterate.power_offsets[index] + pseudo.mean / group.injections.len() as f64;
+                let slope = Real2::times_conjugate(-power.conj() * per_power * per_power);
                 injection
                     .path
                     .each_pair(injection.sense, |i, k, sign| matrix.add_constraint(i, k, slope * sign));

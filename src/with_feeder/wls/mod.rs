@@ -34,7 +34,7 @@
 //!
 //! [`Assumptions`] say where the meters are and how far to trust them. A [`Problem`] is the structure that all
 //! time steps share, and a [`Snapshot`] holds the numbers of one. A [`Solver`] iterates in a [`Workspace`].
-//! For sums over time, many steps are solved on [`SharedFactors`].
+//! For sums over time, a [`Batch`] of steps is solved at once on shared factors. Either is then [`Solved`].
 //! A [`Response`] says how its solution would move if the model were a little different, and a [`WhatIf`] how it
 //! would with further currents. Voltages that are single samples have [`swings`]. [`Errors`] give a sigma to anything that follows from it.
 
@@ -42,12 +42,15 @@ mod assumptions;
 mod covariance;
 mod errors;
 mod interior;
+mod iteration;
 mod linearize;
 mod outputs;
 mod problem;
 mod response;
 mod shared;
 mod snapshot;
+mod snapshots;
+mod solved;
 mod solver;
 mod swings;
 mod switches;
@@ -60,10 +63,11 @@ pub(crate) use assumptions::{Assumptions, Expected, Inputs, Trim};
 pub(crate) use covariance::PowerEvidence;
 pub(crate) use errors::{Errors, Lots};
 pub(crate) use problem::{InjectionGroup, Measurement, MeasurementKind, Problem, Regulators};
-pub(crate) use response::{Disturbance, Response, Site};
-pub(crate) use shared::SharedFactors;
-pub(crate) use snapshot::{Observations, Origin, PseudoMeasurement, Snapshot};
-pub(crate) use solver::{Iterate, Solver, Workspace};
+pub(crate) use response::{Disturbance, Effect, Response, Site};
+pub(crate) use shared::Batch;
+pub(crate) use snapshot::{Given, Observations, Origin, PseudoMeasurement, Snapshot};
+pub(crate) use solved::Solved;
+pub(crate) use solver::{Solver, Workspace};
 pub(crate) use swings::{Sampling, Swing};
 pub(crate) use switches::{CutOff, Switch};
 pub(crate) use taps::MovedBranch;

@@ -5,7 +5,6 @@ use std::f64::consts::PI;
 use rustc_hash::FxHashSet;
 
 use super::interior::{InteriorNode, Phasor, Stretch, stretches};
-use super::{Iterate, Snapshot};
 use super::{Problem, Solver, Workspace};
 use crate::base::linalg::{C, SQRT3, ZERO, abs, wrapped};
 use crate::estimation::{Coverage, PortEstimate};
@@ -178,23 +177,6 @@ impl Problem<'_> {
 }
 
 impl<'a> Solver<'a> {
-    /// The current of each injection at a solved step.
-    pub fn drawn(&self, solved: &Workspace<'a>) -> Vec<C> {
-        self.drawn_at(&solved.snapshot, &solved.iterate)
-    }
-
-    pub fn drawn_at(&self, snapshot: &Snapshot, iterate: &Iterate) -> Vec<C> {
-        let problem = self.problem();
-        let mut drawn = Vec::with_capacity(problem.injections.len());
-        for (group, pseudo) in problem.groups.iter().zip(&snapshot.pseudo_measurements) {
-            drawn.extend(group.injections.clone().map(|index| {
-                (iterate.power(group, pseudo, index) / problem.injections[index].sense.across(&iterate.x))
-                    .conj()
-            }));
-        }
-        drawn
-    }
-
     /// Writes an estimate for each output of a solved step, with its variance times `variance_factor`.
     pub fn write_estimates(
         &self,
@@ -221,7 +203,7 @@ impl<'a> Solver<'a> {
             estimates[index] = without_current(no_load_degrees, phasor)
         });
 
-        let drawn = self.drawn(solved);
+        let drawn = self.solved(solved).drawn();
         let is_kept = |(output, _): &(&Output, _)| output.port.ends().next().is_some();
         for (output, estimate) in problem.outputs.iter().zip(estimates).filter(is_kept) {
             let (voltage, variances) = (output.port.across(x), self.polar_variances(output.port, solved));

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::interior::Stretch;
 use super::outputs::{self, Current, Output};
 use super::{Assumptions, Inputs, swings};
-use crate::base::linalg::{C, Elimination, J, ONE, Sparse, ZERO, abs};
+use crate::base::linalg::{C, Elimination, J, ONE, Phasor, Sparse, ZERO, abs};
 use crate::estimation::EstimationError;
 use crate::grid::circuit::{GROUND, Port};
 use crate::grid::network::{NoLoad, Reduced};
@@ -44,30 +44,52 @@ pub(crate) struct Measurement {
 impl Measurement {
     /// The voltage across one of its ports when it is read.
     #[inline(always)]
-    pub(super) fn across(&self, port: Port, x: &[C]) -> C {
+    pub(super) fn across<Z: Phasor>(&self, port: Port, x: &[Z]) -> Z {
         match self.first_twin {
             Some(first) => port.across(x) + port.across(&x[first..]),
             None => port.across(x),
         }
     }
 
-    /// The part of `h(x)` that is the loads' swings.
-    pub fn swung(&self, x: &[C]) -> f64 {
-        let (MeasurementKind::Magnitude(ports), Some(_)) = (&self.kind, self.first_twin) else { return 0.0 };
-        self.predict(x) - ports.iter().map(|port| abs(port.across(x))).sum::<f64>() / ports.len() as f64
+    /// The part of `h(x)` that is the loads' swings, as a real part.
+    #[inline(always)]
+    pub fn swung<Z: Phasor>(&self, x: &[Z]) -> Z {
+        let (MeasurementKind::Magnitude(ports), Some(_)) = (&self.kind, self.first_twin) else {
+            return Z::default();
+        };
+        let mut swung = self.predicted(x);
+        for port in ports {
+            swung -= port.across(x).map(|own| abs(own).into()) * (ports.len() as f64).recip();
+        }
+        swung
     }
 
     /// `h(x)`
     #[inline(always)]
     pub fn predict(&self, x: &[C]) -> f64 {
-        match &self.kind {
-            MeasurementKind::Magnitude(ports) => {
-                ports.iter().map(|&port| abs(self.across(port, x))).sum::<f64>() / ports.len() as f64
-            }
-            MeasurementKind::Flow { pairs, along } => {
-                pairs.iter().map(|&(node, current)| (x[node] * (x[current] * along).conj()).re).sum()
-            }
+        self.predicted(x).re
+    }
+
+    /// The same as a real part.
+    #[inline(always)]
+    pub fn predicted<Z: Phasor>(&self, x: &[Z]) -> Z {
+        let MeasurementKind::Magnitude(ports) = &self.kind else { return self.flow(|unknown| x[unknown]) };
+        let (mut sum, share) = (Z::default(), (ports.len() as f64).recip());
+        for &port in ports {
+            sum += self.across(port, x).map(|own| (abs(own) * share).into());
         }
+        sum
+    }
+
+    /// The same of a flow, given each unknown.
+    #[inline(always)]
+    pub fn flow<Z: Phasor>(&self, x: impl Fn(usize) -> Z) -> Z {
+        let mut sum = Z::default();
+        let MeasurementKind::Flow { pairs, along } = &self.kind else { return sum };
+        for &(node, current) in pairs {
+            sum += x(node).combine(x(current), |volts, amps| (volts * (amps * along).conj()).re.into());
+        }
+        sum
     }
 }
 
@@ -188,7 +210,8 @@ impl<'a> Problem<'a> {
         (problem.outputs, problem.interior) = outputs::list(&problem, placements, &currents);
         let after_nodes = problem.start.len() - problem.source;
         let pattern = problem.pattern(assumptions);
-        problem.elimination = Elimination::new(&pattern, after_nodes)?;
+        let taps = Vec::from_iter(problem.tap_unknowns.iter().flatten().copied());
+        problem.elimination = Elimination::with_early(&pattern, after_nodes, &taps)?;
         if let Some(first) = problem.first_twin {
             problem.elimination = swings::with_twins(&pattern, &problem.elimination, first, problem.source)?;
         }
@@ -206,8 +229,8 @@ impl<'a> Problem<'a> {
     }
 
     /// The source's negative sequence in a state, per unit.
-    pub fn negative_sequence_in(&self, x: &[C]) -> C {
-        self.negative_sequence.as_ref().map_or(ZERO, |own| x[own.unknown])
+    pub fn negative_sequence_in<Z: Phasor>(&self, x: &[Z]) -> Z {
+        self.negative_sequence.as_ref().map_or_else(Z::default, |own| x[own.unknown])
     }
 
     /// How many real unknowns the estimated taps and the negative sequence add.

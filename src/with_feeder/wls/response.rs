@@ -9,11 +9,14 @@
 //! K [dx; dλ] = [0; -f]
 //! ```
 
+use std::sync::OnceLock;
+
+use faer::Mat;
 use smallvec::SmallVec;
 
-use super::solver::Stacked;
+use super::iteration::Stacked;
 use super::{Problem, Snapshot, Solver, Workspace};
-use crate::base::linalg::{C, SideBySide, ZERO, vectorized};
+use crate::base::linalg::{Among, C, LANES, Lanes, Pair, Phasor, SelectedInverse, vectorized};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Site {
@@ -24,47 +27,35 @@ pub(crate) enum Site {
 }
 
 impl<'a> Solver<'a> {
-    /// A reading less its fitted value; NaN if there is none.
-    pub fn residual(&self, measurement: usize, solved: &Workspace<'a>) -> f64 {
-        let fitted = self.problem().measurements[measurement].predict(&solved.iterate.x);
-        solved.snapshot.measurements[measurement].value - fitted
-    }
-
-    pub fn pull(&self, site: &Site, solved: &Workspace<'a>) -> C {
-        match *site {
-            Site::Nodes(ref nodes) => multipliers(nodes, &solved.iterate.last_step),
-            Site::Reading(index) => match solved.snapshot.measurements[index] {
-                measured if measured.used => (-self.residual(index, solved) / measured.variance).into(),
-                _ => ZERO,
-            },
-        }
-    }
-
     /// The response at a solved step, with the weights of `snapshot`.
     pub fn response(&self, solved: &Workspace<'a>, snapshot: Snapshot) -> Response<'a> {
         let mut at = Workspace { snapshot, iterate: solved.iterate.clone(), ..self.workspace() };
         self.keep_factors(&mut at);
-        Response { problem: self.problem(), at }
+        Response { problem: self.problem(), at, inverse: OnceLock::new() }
     }
 
     /// For each measurement, the share of its noise that its fitted value follows.
     pub fn leverages(&self, solved: &Workspace<'a>, snapshot: Snapshot) -> Vec<f64> {
-        let Response { mut at, problem } = self.response(solved, snapshot);
+        let Response { mut at, problem, .. } = self.response(solved, snapshot);
         self.find_covariances(&mut at);
         let measurements = problem.measurements.iter().zip(&at.snapshot.measurements);
         measurements.map(|(own, measured)| self.fitted_variance(own, &at) / measured.variance).collect()
     }
 }
 
-#[inline(always)]
-fn multipliers(nodes: &[(usize, f64)], solution: &Stacked) -> C {
-    nodes.iter().map(|&(node, weight)| solution.multiplier(node) * weight).sum()
-}
-
 /// The factors at one state.
 pub(crate) struct Response<'a> {
     problem: &'a Problem<'a>,
     at: Workspace<'a>,
+    inverse: OnceLock<SelectedInverse>,
+}
+
+/// What is read at a site.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Effect {
+    Pull,
+    /// Across a site of nodes.
+    Voltage,
 }
 
 impl Response<'_> {
@@ -73,85 +64,163 @@ impl Response<'_> {
     }
 
     /// One that is nil so far.
-    pub fn disturbance(&self) -> Disturbance<'_> {
+    pub fn disturbance<Z: Phasor>(&self) -> Disturbance<'_, Z> {
         Disturbance {
             response: self,
-            stacked: Stacked(vec![[0.0; 4]; self.problem.start.len()]),
-            excess: vec![0.0; self.problem.measurements.len()],
+            stacked: Stacked(vec![Pair::default(); self.problem.start.len()]),
+            excess: vec![Z::default(); self.problem.measurements.len()],
         }
     }
 
-    /// Solves up to [`LANES`](crate::base::linalg::LANES) of its disturbances in one pass through the factors.
-    pub fn solve_together(&self, disturbances: &mut [Disturbance<'_>], lanes: &mut SideBySide) {
-        let mut sides = Vec::from_iter(disturbances.iter_mut().map(|own| &mut own.stacked.0[..]));
-        vectorized(
-            #[inline(always)]
-            || self.at.linearization.matrix.solve_together(&mut sides, lanes),
-        );
+    /// The weight of a reading, `1 / σ²`; zero if it is not used.
+    #[inline(always)]
+    fn weight(&self, measurement: usize) -> f64 {
+        let measured = self.at.snapshot.measurements[measurement];
+        if measured.used { measured.variance.recip() } else { 0.0 }
     }
 
-    /// For a perturbation of 1 and then one of j at each site in turn: what `read` finds at each of the sites.
-    /// Only the nodes between them and the source are solved.
-    pub fn among(&self, sites: &[&Site], read: impl Fn(&Disturbance<'_>, &Site) -> C) -> Vec<Vec<C>> {
-        let problem = self.problem;
-        let mut unknowns = Vec::new();
-        for site in sites {
-            match **site {
-                Site::Nodes(ref nodes) => unknowns.extend(nodes.iter().map(|&(node, _)| node)),
-                Site::Reading(index) => {
-                    unknowns.extend(&problem.jacobian_columns[problem.measurements[index].entries.clone()])
+    /// The entries of a site: each an unknown, with the weight of its state for a reading, and else of its multiplier.
+    /// A perturbation enters by their negatives, and its pull is read by them.
+    fn entries(&self, site: &Site) -> SmallVec<[(usize, C); 4]> {
+        match *site {
+            Site::Nodes(ref nodes) => nodes.iter().map(|&(node, weight)| (node, weight.into())).collect(),
+            Site::Reading(index) => {
+                let (columns, jacobian) = (&self.problem.jacobian_columns, &self.at.linearization.jacobian);
+                let entries = self.problem.measurements[index].entries.clone();
+                entries.map(|entry| (columns[entry], jacobian[entry] * self.weight(index))).collect()
+            }
+        }
+    }
+
+    /// A row for each of some sites, with the `effect` there of a perturbation of 1 and then one of j at each site in turn.
+    pub fn among(&self, sites: &[&Site], effect: Effect) -> Mat<C> {
+        let factors = &self.at.linearization.matrix;
+        let inverse = self.inverse.get_or_init(|| SelectedInverse::new(factors));
+        let mut entries = Vec::from_iter(sites.iter().map(|site| self.entries(site)));
+        let among = Among::new(factors, inverse, entries.iter().flatten().map(|own| own.0));
+        entries.iter_mut().flatten().for_each(|own| own.0 = among.place(own.0));
+
+        let (mut effects, mut sides) = (Mat::zeros(sites.len(), 2 * sites.len()), Vec::new());
+        for first in (0..effects.ncols()).step_by(LANES) {
+            let columns = first..effects.ncols().min(first + LANES);
+            sides.clear();
+            sides.resize(among.len(), Pair::<Lanes>::default());
+            for (lane, column) in columns.clone().enumerate() {
+                let (half, by) = match (sites[column / 2], column % 2) {
+                    (Site::Nodes(_), part) => (1, [C::ONE, C::I][part]),
+                    (Site::Reading(_), part) => (0, [C::ONE, C::ZERO][part]),
+                };
+                for &(place, weight) in &entries[column / 2] {
+                    let side = &mut sides[place][half];
+                    side.set(lane, side.get(lane) - weight * by);
                 }
             }
-        }
-        let reach = problem.elimination.reach(unknowns);
 
-        let mut disturbance = self.disturbance();
-        let mut answer = |site: &Site, perturbation: C| {
-            disturbance.perturb(site, perturbation);
             vectorized(
                 #[inline(always)]
-                || self.at.linearization.matrix.solve_within(&mut disturbance.stacked.0, &reach),
+                || {
+                    among.solve(&mut sides);
+                    for (row, (site, entries)) in sites.iter().zip(&entries).enumerate() {
+                        let mut sum = Lanes::default();
+                        for &(place, weight) in entries {
+                            sum += match site {
+                                Site::Nodes(_) => {
+                                    sides[place][usize::from(effect == Effect::Pull)] * weight.re
+                                }
+                                Site::Reading(_) => {
+                                    sides[place][0].map(|own| (weight.conj() * own).re.into())
+                                }
+                            };
+                        }
+                        columns.clone().for_each(|column| effects[(row, column)] = sum.get(column - first));
+                    }
+                },
             );
-            let found = sites.iter().map(|site| read(&disturbance, site)).collect();
+        }
 
-            reach.iter().for_each(|&k| disturbance.stacked.0[problem.elimination.order[k]] = [0.0; 4]);
-            if let Site::Reading(index) = *site {
-                disturbance.excess[index] = 0.0;
+        // A reading's own prediction rises too.
+        for (row, column) in (0..sites.len()).flat_map(|row| (0..sites.len()).map(move |own| (row, own))) {
+            if let (Site::Reading(index), Site::Reading(other)) = (sites[row], sites[column])
+                && index == other
+            {
+                effects[(row, 2 * column)] += self.weight(*index);
             }
-            found
-        };
-        let perturbations = sites.iter().flat_map(|site| [(site, C::ONE), (site, C::I)]);
-        perturbations.map(|(site, perturbation)| answer(site, perturbation)).collect()
+        }
+        effects
     }
 }
 
-/// Perturbations, until it is solved; then the change of the solution.
-pub(crate) struct Disturbance<'a> {
+/// Perturbations, until it is solved; then the change of the solution. A real value is a real part.
+pub(crate) struct Disturbance<'a, Z = C> {
     response: &'a Response<'a>,
-    stacked: Stacked,
+    stacked: Stacked<Z>,
     /// How far each reading has moved above its prediction.
-    excess: Vec<f64>,
+    excess: Vec<Z>,
+}
+
+impl<Z: Phasor> Disturbance<'_, Z> {
+    #[inline(always)]
+    pub fn perturb(&mut self, site: &Site, perturbation: Z) {
+        match *site {
+            Site::Nodes(ref nodes) => {
+                for &(node, weight) in nodes {
+                    self.stacked.add_mismatch(node, perturbation * -weight);
+                }
+            }
+            Site::Reading(index) => self.raise(index, perturbation.map(|own| C::from(-own.re))),
+        }
+    }
+
+    #[inline(always)]
+    fn raise(&mut self, measurement: usize, by: Z) {
+        let (Response { problem, at, .. }, weight) = (self.response, self.response.weight(measurement));
+        self.excess[measurement] += by;
+        for entry in problem.measurements[measurement].entries.clone().filter(|_| weight > 0.0) {
+            let along = at.linearization.jacobian[entry] * weight;
+            self.stacked.add_gradient(problem.jacobian_columns[entry], by.map(|own| along * own.re));
+        }
+    }
+
+    #[inline(always)]
+    pub fn clear(&mut self) {
+        self.stacked.0.fill(Pair::default());
+        self.excess.fill(Z::default());
+    }
+
+    /// The change of a reading less that of its fitted value.
+    #[inline(always)]
+    pub fn residual(&self, measurement: usize) -> Z {
+        let (Response { problem, at, .. }, mut residual) = (self.response, self.excess[measurement]);
+        for entry in problem.measurements[measurement].entries.clone() {
+            let (along, change) =
+                (at.linearization.jacobian[entry], self.stacked.state(problem.jacobian_columns[entry]));
+            residual -= change.map(|own| (along.conj() * own).re.into());
+        }
+        residual
+    }
+
+    #[inline(always)]
+    pub fn pull(&self, site: &Site) -> Z {
+        match *site {
+            Site::Nodes(ref nodes) => self.stacked.multipliers(nodes),
+            Site::Reading(index) => match self.response.weight(index) {
+                0.0 => Z::default(),
+                weight => self.residual(index) * -weight,
+            },
+        }
+    }
+}
+
+impl Disturbance<'_, Lanes> {
+    #[inline(always)]
+    pub fn solve_together(&mut self) {
+        self.response.at.linearization.matrix.solve_together(&mut self.stacked.0);
+    }
 }
 
 impl Disturbance<'_> {
-    #[inline]
-    pub fn perturb(&mut self, site: &Site, perturbation: C) {
-        match *site {
-            Site::Nodes(ref nodes) => nodes
-                .iter()
-                .for_each(|&(node, weight)| self.stacked.add_mismatch(node, -perturbation * weight)),
-            Site::Reading(index) => self.raise_reading(index, -perturbation.re),
-        }
-    }
-
     pub fn raise_reading(&mut self, measurement: usize, by: f64) {
-        let Response { problem, at } = self.response;
-        let measured = at.snapshot.measurements[measurement];
-        self.excess[measurement] += by;
-        for entry in problem.measurements[measurement].entries.clone().filter(|_| measured.used) {
-            let weighted = at.linearization.jacobian[entry] * (by / measured.variance);
-            self.stacked.add_gradient(problem.jacobian_columns[entry], weighted);
-        }
+        self.raise(measurement, by.into());
     }
 
     /// Raises the pseudo-measurement of one injection.
@@ -166,11 +235,9 @@ impl Disturbance<'_> {
 
     /// At the unknowns so far after the injection's nodes.
     fn draw(&mut self, offset: usize, injection: usize, by: C) {
-        let Response { problem, at } = self.response;
+        let Response { problem, at, .. } = self.response;
         let current = at.linearization.current_per_power[injection] * by.conj();
-        for (node, sign) in problem.injections[injection].path.ends() {
-            self.stacked.add_mismatch(offset + node, -current * sign);
-        }
+        self.stacked.draw(problem.injections[injection].path, offset, current);
     }
 
     pub(super) fn raise_prior(&mut self, unknown: usize, by: C) {
@@ -188,40 +255,9 @@ impl Disturbance<'_> {
         );
     }
 
-    pub fn clear(&mut self) {
-        self.stacked.0.fill([0.0; 4]);
-        self.excess.fill(0.0);
-    }
-
-    /// The change of a reading less that of its fitted value.
-    pub fn residual(&self, measurement: usize) -> f64 {
-        let Response { problem, at } = self.response;
-        let along = |entry: usize| {
-            (at.linearization.jacobian[entry].conj() * self.stacked.state(problem.jacobian_columns[entry])).re
-        };
-        self.excess[measurement] - problem.measurements[measurement].entries.clone().map(along).sum::<f64>()
-    }
-
-    #[inline]
-    pub fn pull(&self, site: &Site) -> C {
-        match *site {
-            Site::Nodes(ref nodes) => multipliers(nodes, &self.stacked),
-            Site::Reading(index) => match self.response.at.snapshot.measurements[index] {
-                measured if measured.used => (-self.residual(index) / measured.variance).into(),
-                _ => ZERO,
-            },
-        }
-    }
-
-    /// The change of the voltage across a site of nodes.
-    pub fn voltage(&self, site: &Site) -> C {
-        let Site::Nodes(nodes) = site else { return ZERO };
-        nodes.iter().map(|&(node, weight)| self.stacked.state(node) * weight).sum()
-    }
-
     /// The change of each output's angle, in radians. The problem must have kept the nodes of all.
     pub fn angles(&self) -> impl Iterator<Item = f64> {
-        let Response { problem, at } = self.response;
+        let Response { problem, at, .. } = self.response;
         problem.outputs.iter().map(|output| {
             let change: C = output.port.ends().map(|(node, sign)| self.stacked.state(node) * sign).sum();
             (change / output.port.across(&at.iterate.x)).im

@@ -1,185 +1,95 @@
-//! Many time steps on the factors of one. The notation is that of the [parent module](super).
+//! Many time steps on the factors of a few. The notation is that of the [parent module](super).
 //!
-//! With steady weights the augmented matrix differs little from step to step. Each step still has its own exact
-//! right-hand side, so its result obeys Kirchhoff's law; the shared factors only weigh its readings a little
-//! differently. They are passed through once for [`LANES`] steps, and no step pays for factors of its own.
+//! With steady weights, the augmented matrix differs little among steps of like load and the same taps. Such steps make
+//! a *class*. It is factored once, and its steps are iterated [`LANES`] at a time in vector instructions.
 
+use std::cmp::Ordering;
 use std::sync::OnceLock;
 
 use rayon::prelude::*;
 
-use super::solver::{Iterate, SETTINGS};
-use super::{Snapshot, Solver, Workspace};
-use crate::base::linalg::{LANES, SideBySide, vectorized};
+use super::iteration::Iterate;
+use super::snapshots::Snapshots;
+use super::solver::SETTINGS;
+use super::{Snapshot, Solved, Solver, Workspace};
+use crate::base::linalg::{LANES, Lanes, vectorized};
+use crate::readings::faults::spans::spread_over;
 
-/// What one thread takes at the least, so that making its room pays.
-const BATCHES_PER_THREAD: usize = 2;
+/// The most steps in a class. Its factors then cost about a fifth of what its steps do.
+const CLASS_SIZE: usize = 10 * LANES;
 
-/// The factors of a usual step.
-pub(crate) struct SharedFactors<'a, 'b> {
+/// So many powers give the level of load by which steps are put into classes.
+const POWERS_FOR_LEVEL: usize = 64;
+
+/// A step whose moves no longer shrink by this share is given factors of its own.
+const SLOWEST_CONVERGENCE: f64 = 0.6;
+
+/// The factors of the usual step of a class.
+struct Class<'a, 'b> {
     solver: &'b Solver<'a>,
     factored: Workspace<'a>,
     inverted: OnceLock<Workspace<'a>>,
-}
-
-/// One thread's room for [`LANES`] steps.
-struct Batch<'a> {
-    steps: [(Snapshot, Iterate); LANES],
-    lanes: SideBySide,
-    /// With the shared covariances, and each solved step in turn.
-    shown: Workspace<'a>,
-}
-
-impl<'a> Batch<'a> {
-    /// One step as a workspace of its own would hold it. Each can be asked for once.
-    fn solved(&mut self, lane: usize) -> &Workspace<'a> {
-        let (snapshot, iterate) = &mut self.steps[lane];
-        std::mem::swap(snapshot, &mut self.shown.snapshot);
-        std::mem::swap(iterate, &mut self.shown.iterate);
-        &self.shown
-    }
-}
-
-impl<'a, 'b> SharedFactors<'a, 'b> {
-    /// At a `solved` step, as if none of its readings were missing.
-    pub fn new(solver: &'b Solver<'a>, solved: &Workspace<'a>) -> Self {
-        Self::with(solver, solved, solver.complete_snapshot(solved))
-    }
-
     /// The same for plain power flows, which heed no measurement.
-    pub fn for_power_flows(solver: &'b Solver<'a>, solved: &Workspace<'a>) -> Self {
-        Self::with(solver, solved, solved.snapshot.without_measurements())
-    }
+    unmeasured: OnceLock<Workspace<'a>>,
+}
 
-    fn with(solver: &'b Solver<'a>, solved: &Workspace<'a>, snapshot: Snapshot) -> Self {
-        let mut factored = Workspace { snapshot, ..solved.clone() };
-        solver.keep_factors(&mut factored);
-        Self { solver, factored, inverted: OnceLock::new() }
-    }
-
-    /// Solves some steps with all of their readings, and keeps what `take` gives for each. That gets the step, its solution
-    /// with the shared covariances if those factors serve it, and a workspace to solve it in otherwise.
-    pub fn each_step<R: Send>(
-        &self,
-        steps: &[usize],
-        take: impl Fn(usize, Option<&Workspace<'a>>, &mut Workspace<'a>) -> Option<R> + Sync,
-    ) -> Vec<R> {
-        let room = || {
-            let shown = self.inverted.get_or_init(|| {
-                let mut inverted = self.factored.clone();
-                self.solver.find_covariances(&mut inverted);
-                inverted
-            });
-            let batch =
-                Batch { steps: Default::default(), lanes: SideBySide::default(), shown: shown.clone() };
-            (batch, self.solver.workspace())
-        };
-        let taken =
-            steps.par_chunks(LANES).with_min_len(BATCHES_PER_THREAD).map_init(room, |(batch, own), steps| {
-                let is_solved = self.solve(steps, batch);
-                let each = steps.iter().enumerate();
-                Vec::from_iter(
-                    each.filter_map(|(lane, &t)| take(t, is_solved[lane].then(|| batch.solved(lane)), own)),
-                )
-            });
-        taken.flatten_iter().collect()
-    }
-
-    fn has_network_of(&self, step: &Snapshot) -> bool {
-        let (usual, unknowns) = (&self.factored.snapshot, &self.solver.problem().tap_unknowns);
-        let is_alike = |tap: usize| unknowns[tap].is_some() || step.taps[tap] == usual.taps[tap];
-        step.switched == usual.switched && step.logged == usual.logged && (0..unknowns.len()).all(is_alike)
-    }
-
-    /// Whether a step has the same network and the same weights on its powers. A missing voltage only slows it.
-    fn serve(&self, step: &Snapshot) -> bool {
-        let usual = &self.factored.snapshot;
-        self.has_network_of(step)
-            && step.pseudo_measurements.iter().zip(&usual.pseudo_measurements).all(|(a, b)| a.weighs_as(b))
-            && step.swings.iter().zip(&usual.swings).all(|(a, b)| a.variance == b.variance)
-    }
-
-    /// Solves up to [`LANES`] steps with all of their readings. Gives whether each has its solution in the batch; any
-    /// other needs factors of its own.
-    fn solve(&self, steps: &[usize], batch: &mut Batch<'a>) -> [bool; LANES] {
-        let mut is_open = [false; LANES];
-        for ((&t, (snapshot, iterate)), is_open) in steps.iter().zip(&mut batch.steps).zip(&mut is_open) {
-            self.solver.problem().inputs.options.progress.beat();
-            *is_open = self.solver.observations.gather(t, snapshot) && self.serve(snapshot);
-            self.solver.start_cold(iterate);
-            iterate.x.clone_from(&self.factored.iterate.x);
-        }
-        vectorized(
-            #[inline(always)]
-            || self.iterate(is_open, batch),
-        )
-    }
-
-    /// Solves a snapshot that has no measurements, from a state near its solution. If the shared factors do not serve, it
-    /// gets its own.
-    pub fn power_flow(&self, snapshot: &Snapshot, start: &Iterate) -> Option<Iterate> {
-        let (solver, at) = (self.solver, &self.factored.linearization);
-        vectorized(
-            #[inline(always)]
-            || {
-                let (mut iterate, mut last) = (start.clone(), f64::NAN);
-                let mut outcome = (!self.has_network_of(snapshot)).then_some(false);
-                while outcome.is_none() {
-                    let size = solver.advance(snapshot, &mut iterate, at);
-                    outcome = self.outcome(size, std::mem::replace(&mut last, size));
-                }
-                if outcome == Some(true) {
-                    return Some(iterate);
-                }
-
-                let mut own =
-                    Workspace { snapshot: snapshot.clone(), iterate: start.clone(), ..solver.workspace() };
-                solver.converge(&mut own).then_some(own.iterate)
-            },
-        )
-    }
-
-    /// Whether a step has settled or is given up, from its last two moves; none if it goes on. Each move must be under a
-    /// quarter of the one before, so this comes soon.
-    fn outcome(&self, size: f64, last: f64) -> Option<bool> {
-        let longest =
-            if last.is_nan() { SETTINGS.longest_warm_start } else { SETTINGS.slow_convergence * last };
-        let is_converging = size < longest;
-
-        // Moves shrink by a steady share, so that of the last two gives the size of the next.
-        let tolerance = self.solver.tolerance;
-        let has_settled = size < tolerance || (is_converging && size * size / last < tolerance);
-        (has_settled || !is_converging).then_some(has_settled)
-    }
-
-    #[inline(always)]
-    fn iterate(&self, mut is_open: [bool; LANES], batch: &mut Batch<'a>) -> [bool; LANES] {
-        let (solver, at) = (self.solver, &self.factored.linearization);
-        let (mut is_solved, mut last_sizes) = ([false; LANES], [f64::NAN; LANES]);
-
-        while is_open.contains(&true) {
-            let mut sides = Vec::with_capacity(LANES);
-            for ((snapshot, iterate), _) in batch.steps.iter_mut().zip(is_open).filter(|own| own.1) {
-                solver.set_right_side(snapshot, iterate, at);
-                sides.push(&mut iterate.last_step.0[..]);
-            }
-            at.matrix.solve_together(&mut sides, &mut batch.lanes);
-
-            for (lane, (_, iterate)) in batch.steps.iter_mut().enumerate() {
-                if !is_open[lane] {
-                    continue;
-                }
-                let size = solver.take_step(iterate, at);
-                let outcome = self.outcome(size, std::mem::replace(&mut last_sizes[lane], size));
-                is_solved[lane] = outcome == Some(true) && solver.is_sound(iterate);
-                is_open[lane] = outcome.is_none();
-            }
-        }
-        is_solved
-    }
+/// Up to [`LANES`] steps of a class, solved with all of their readings.
+pub(crate) struct Batch<'a, 'b> {
+    class: &'b Class<'a, 'b>,
+    /// The last stands in any further lanes too.
+    pub steps: [usize; LANES],
+    snapshots: Snapshots,
+    iterate: Iterate<Lanes>,
 }
 
 impl<'a> Solver<'a> {
+    /// Solves some ascending steps, and keeps what each gives. `together` gets them in batches, and gives a value for each
+    /// lane. A step for which it gives none, or that shared factors do not serve, goes to `alone` with room to solve it in.
+    pub fn each_step<R: Send>(
+        &self,
+        steps: &[usize],
+        typical: &Workspace<'a>,
+        together: impl Fn(&Batch<'a, '_>) -> Vec<Option<R>> + Sync,
+        alone: impl Fn(usize, &mut Workspace<'a>) -> Option<R> + Sync,
+    ) -> Vec<R> {
+        let of_class = |steps: Vec<usize>| match Class::new(self, &steps, typical) {
+            Some(class) => class.each_step(steps, &together),
+            None => steps.into_iter().map(|t| (t, None)).collect(),
+        };
+        let mut taken: Vec<(usize, Option<R>)> =
+            self.classes(steps).into_par_iter().flat_map(of_class).collect();
+        taken.sort_by_key(|&(t, _)| t);
+
+        let left = Vec::from_iter(taken.iter_mut().filter(|(_, taken)| taken.is_none()));
+        left.into_par_iter()
+            .with_min_len(LANES)
+            .for_each_init(|| self.workspace(), |workspace, (t, taken)| *taken = alone(*t, workspace));
+        taken.into_iter().filter_map(|(_, taken)| taken).collect()
+    }
+
+    /// Each in the order of its steps' load.
+    fn classes(&self, steps: &[usize]) -> Vec<Vec<usize>> {
+        let (observations, unknowns) = (&self.observations, &self.problem().tap_unknowns);
+        let meters = Vec::from_iter(self.problem().groups.iter().filter_map(|group| group.meter));
+        let meters = spread_over(&meters, POWERS_FOR_LEVEL);
+
+        let network_and_level = |&t: &usize| {
+            let mut positions = observations.positions(t);
+            positions.taps.iter_mut().zip(unknowns).for_each(|(tap, own)| *tap *= f64::from(own.is_none()));
+            let watts = meters.iter().map(|&meter| observations.power(meter, t).re);
+            (positions, watts.filter(|watts| !watts.is_nan()).sum::<f64>(), t)
+        };
+        let mut sorted = Vec::from_iter(steps.iter().map(network_and_level));
+        sorted.sort_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(Ordering::Equal).then(a.1.total_cmp(&b.1)));
+
+        let mut classes = Vec::new();
+        for alike in sorted.chunk_by(|a, b| a.0 == b.0) {
+            let size = alike.len().div_ceil(alike.len().div_ceil(CLASS_SIZE)).next_multiple_of(LANES);
+            classes.extend(alike.chunks(size).map(|class| class.iter().map(|own| own.2).collect()));
+        }
+        classes
+    }
+
     /// That of a solved step, with the fitted value for each reading and with every metered power as if it were read.
     pub fn complete_snapshot(&self, solved: &Workspace<'a>) -> Snapshot {
         let (observations, problem) = (&self.observations, self.problem());
@@ -205,5 +115,172 @@ impl<'a> Solver<'a> {
             }
         }
         complete
+    }
+}
+
+impl<'a, 'b> Class<'a, 'b> {
+    /// At the middle one of some steps, as if none of its readings were missing. None if that would not pay or serve.
+    fn new(solver: &'b Solver<'a>, steps: &[usize], typical: &Workspace<'a>) -> Option<Self> {
+        let middle = steps[steps.len() / 2];
+        if steps.len() < LANES / 2 || solver.assumptions().cut_off_at(middle).next().is_some() {
+            return None;
+        }
+
+        let mut factored = solver.workspace();
+        let mut from_middle = steps[steps.len() / 2..].iter().take(LANES / 2);
+        from_middle.find(|&&t| solver.converge_near(t, typical, &mut factored))?;
+
+        factored.snapshot = solver.complete_snapshot(&factored);
+        solver.keep_factors(&mut factored);
+        Some(Self { solver, factored, inverted: OnceLock::new(), unmeasured: OnceLock::new() })
+    }
+
+    fn each_step<R: Send>(
+        &self,
+        mut steps: Vec<usize>,
+        together: &(impl Fn(&Batch<'a, '_>) -> Vec<Option<R>> + Sync),
+    ) -> Vec<(usize, Option<R>)> {
+        // Readings that are near in time are near in memory.
+        steps.sort_unstable();
+
+        let room = || Batch {
+            class: self,
+            steps: [0; LANES],
+            snapshots: Snapshots::default(),
+            iterate: Iterate::default(),
+        };
+        let taken =
+            steps.par_chunks(LANES).with_min_len(CLASS_SIZE / LANES / 2).map_init(room, |batch, steps| {
+                let is_solved = batch.solve(steps);
+                let each = steps.iter().zip(together(batch)).zip(is_solved);
+                Vec::from_iter(each.map(|((&t, taken), is_solved)| (t, taken.filter(|_| is_solved))))
+            });
+        taken.flatten_iter().collect()
+    }
+
+    fn inverted(&self) -> &Workspace<'a> {
+        self.inverted.get_or_init(|| {
+            let mut inverted = self.factored.clone();
+            self.solver.find_covariances(&mut inverted);
+            inverted
+        })
+    }
+
+    /// Iterates on some factors until each lane that `is_open` has settled or is given up. Gives which have settled.
+    fn iterate(
+        &self,
+        factored: &Workspace<'a>,
+        snapshots: &mut Snapshots,
+        iterate: &mut Iterate<Lanes>,
+        mut is_open: [bool; LANES],
+        between: impl Fn(&mut Snapshots, &Iterate<Lanes>),
+    ) -> [bool; LANES] {
+        let (mut has_settled, mut last_sizes) = ([false; LANES], [f64::NAN; LANES]);
+        loop {
+            let sizes = advance(self.solver, snapshots, iterate, factored);
+            for lane in 0..LANES {
+                if is_open[lane] {
+                    let outcome = self.outcome(sizes[lane], last_sizes[lane]);
+                    let is_sound = iterate.x[self.solver.problem().source].re[lane] > SETTINGS.least_source;
+                    (has_settled[lane], is_open[lane]) =
+                        (outcome == Some(true) && is_sound, outcome.is_none());
+                }
+            }
+            if !is_open.contains(&true) {
+                return has_settled;
+            }
+            last_sizes = sizes;
+            between(snapshots, iterate);
+        }
+    }
+
+    /// Whether a step has settled or is given up, from its last two moves; none if it goes on.
+    fn outcome(&self, size: f64, last: f64) -> Option<bool> {
+        if last.is_nan() {
+            return (size.is_nan() || size >= SETTINGS.longest_warm_start).then_some(false);
+        }
+
+        // Moves shrink by a steady share, so that of the last two gives the sum of those to come.
+        let (is_converging, tolerance) = (size < SLOWEST_CONVERGENCE * last, self.solver.tolerance);
+        let has_settled = size < tolerance || (is_converging && size * size / (last - size) < tolerance);
+        (has_settled || !is_converging).then_some(has_settled)
+    }
+}
+
+/// One iteration; gives the largest move of a voltage at each step, per unit.
+fn advance<'a>(
+    solver: &Solver<'a>,
+    snapshots: &Snapshots,
+    iterate: &mut Iterate<Lanes>,
+    factored: &Workspace<'a>,
+) -> [f64; LANES] {
+    vectorized(
+        #[inline(always)]
+        || {
+            let at = &factored.linearization;
+            solver.set_right_side(snapshots, iterate, at);
+            at.matrix.solve_together(&mut iterate.last_step.0);
+            solver.take_step(iterate, at).re.map(f64::sqrt)
+        },
+    )
+}
+
+impl<'a> Batch<'a, '_> {
+    /// Gives whether each step has its solution.
+    fn solve(&mut self, steps: &[usize]) -> [bool; LANES] {
+        let (class, solver) = (self.class, self.class.solver);
+        steps.iter().for_each(|_| solver.problem().inputs.options.progress.beat());
+        self.steps = std::array::from_fn(|lane| steps[lane.min(steps.len() - 1)]);
+
+        let is_served = vectorized(
+            #[inline(always)]
+            || {
+                self.iterate.start_from(&class.factored.iterate.x, solver.problem().injections.len());
+                self.snapshots.gather(&solver.observations, self.steps, &class.factored.snapshot)
+            },
+        );
+        let move_gaps = |snapshots: &mut Snapshots, iterate: &Iterate<Lanes>| {
+            if snapshots.has_gaps() {
+                snapshots.move_gaps(solver, iterate, class.inverted());
+            }
+        };
+        let is_solved =
+            class.iterate(&class.factored, &mut self.snapshots, &mut self.iterate, is_served, move_gaps);
+        self.snapshots.close_gaps(solver, &mut self.iterate);
+        is_solved
+    }
+
+    #[inline(always)]
+    pub fn solved(&self) -> Solved<'a, '_, Snapshots> {
+        let Class { solver, factored, .. } = self.class;
+        Solved { solver, given: &self.snapshots, iterate: &self.iterate, at: &factored.linearization }
+    }
+
+    /// The usual step of its class, whose weights and covariances stand for those of all.
+    pub fn usual(&self) -> &Workspace<'a> {
+        self.class.inverted()
+    }
+
+    /// Whether every power is that of one injection and is read, at each of its steps.
+    pub fn has_all_powers(&self) -> bool {
+        !self.snapshots.has_gaps() && self.class.factored.snapshot.has_all_powers(self.class.solver.problem())
+    }
+
+    /// The plain power flows of its steps at the taps that were found, and whether each has a solution.
+    pub fn power_flows(&self) -> (Self, [bool; LANES]) {
+        let class = self.class;
+        let unmeasured = class.unmeasured.get_or_init(|| {
+            let snapshot = class.factored.snapshot.without_measurements();
+            let mut factored = Workspace { snapshot, ..class.factored.clone() };
+            class.solver.keep_factors(&mut factored);
+            factored
+        });
+
+        let (mut snapshots, mut iterate) = (self.snapshots.clone(), self.iterate.clone());
+        for (lane, positions) in snapshots.positions.iter_mut().enumerate() {
+            positions.taps = self.solved().tap_steps(lane);
+        }
+        let is_solved = class.iterate(unmeasured, &mut snapshots, &mut iterate, [true; LANES], |_, _| ());
+        (Self { class, steps: self.steps, snapshots, iterate }, is_solved)
     }
 }

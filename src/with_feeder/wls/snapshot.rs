@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use super::problem::{InjectionGroup, Measurement, MeasurementKind};
 use super::{Assumptions, Expected, Problem, Swing};
-use crate::base::linalg::{C, Real2, abs, mean, median};
+use crate::base::linalg::{C, Phasor, Real2, ZERO, abs, mean, median};
 use crate::exports::Meter;
 use crate::readings::{Forecast, USUAL_KVAR_PER_KW};
 
@@ -73,7 +73,7 @@ pub(crate) enum Origin {
 pub(crate) struct PseudoMeasurement {
     pub mean: C,
     pub origin: Origin,
-    covariance: Real2,
+    pub(super) covariance: Real2,
     /// The variance of each injection about its even share.
     share_variance: f64,
 }
@@ -84,11 +84,6 @@ impl PseudoMeasurement {
         let mean_square = mean.norm_sqr() + covariance.0[0][0];
         let share_variance = (unbalance / group.injections.len() as f64).powi(2) * mean_square;
         Self { mean, origin, covariance, share_variance }
-    }
-
-    /// Whether the two have the same weight in a fit.
-    pub(super) fn weighs_as(&self, other: &Self) -> bool {
-        self.covariance.0 == other.covariance.0
     }
 
     /// The standard deviation of its kW and of its kvar, taken as alike.
@@ -126,25 +121,88 @@ impl PseudoMeasurement {
     }
 }
 
-/// The numbers of one time step, in the order of the problem's measurements, groups and assumed taps.
+/// Where the assumed switches and taps are at one time step.
+#[derive(Clone, Default, PartialEq, PartialOrd)]
+pub(crate) struct Positions {
+    /// Whether each switch is in its other position.
+    pub switched: Vec<bool>,
+    pub taps: Vec<f64>,
+    /// Whether a log gives each of those.
+    pub logged: Vec<bool>,
+}
+
+/// What an iteration needs of one time step, or of several side by side.
+pub(crate) trait Given {
+    type Phasor: Phasor;
+
+    /// `z`, as a real part; NaN if there is none.
+    fn reading(&self, measurement: usize) -> Self::Phasor;
+
+    fn leaves_out(&self, measurement: usize) -> bool;
+
+    /// `m` of a group, and the mean of its swing.
+    fn power(&self, group: usize) -> Self::Phasor;
+    fn swing(&self, group: usize) -> Self::Phasor;
+
+    /// What is expected of the source's.
+    fn negative_sequence(&self) -> Self::Phasor;
+
+    fn positions(&self, lane: usize) -> &Positions;
+}
+
+/// The numbers of one time step, in the order of the problem's measurements and groups.
 #[derive(Clone, Default)]
 pub(crate) struct Snapshot {
     pub measurements: Vec<Measured>,
     pub pseudo_measurements: Vec<PseudoMeasurement>,
     /// One for each group; empty unless the voltages are samples.
     pub swings: Vec<Swing>,
-    /// Whether each assumed switch is in its other position.
-    pub switched: Vec<bool>,
-    pub taps: Vec<f64>,
-    /// Whether a log gives each of those.
-    pub logged: Vec<bool>,
+    pub positions: Positions,
     /// What the other steps say of the source's negative sequence, if they were asked.
     pub negative_sequence: Option<Expected>,
     /// How many meters' powers are missing, and were filled in.
     pub filled: usize,
 }
 
+impl Given for Snapshot {
+    type Phasor = C;
+
+    #[inline(always)]
+    fn reading(&self, measurement: usize) -> C {
+        self.measurements[measurement].value.into()
+    }
+
+    #[inline(always)]
+    fn leaves_out(&self, measurement: usize) -> bool {
+        !self.measurements[measurement].used
+    }
+
+    #[inline(always)]
+    fn power(&self, group: usize) -> C {
+        self.pseudo_measurements[group].mean
+    }
+
+    #[inline(always)]
+    fn swing(&self, group: usize) -> C {
+        self.swings[group].mean
+    }
+
+    fn negative_sequence(&self) -> C {
+        self.negative_sequence.map_or(ZERO, |own| own.mean)
+    }
+
+    fn positions(&self, _lane: usize) -> &Positions {
+        &self.positions
+    }
+}
+
 impl Snapshot {
+    /// Whether every power is that of one injection, and is read.
+    pub fn has_all_powers(&self, problem: &Problem<'_>) -> bool {
+        let mut groups = problem.groups.iter().zip(&self.pseudo_measurements);
+        groups.all(|(group, pseudo)| pseudo.origin == Origin::Meter && group.injections.len() == 1)
+    }
+
     /// With its powers alone, as for a plain power flow.
     pub fn without_measurements(&self) -> Self {
         let mut blind = self.clone();
@@ -230,7 +288,7 @@ impl<'a> Observations<'a> {
                 let lacks_kvar = problem.inputs.meters()[meter].kvar.is_empty();
                 let read =
                     sample.clone().filter(|&t| lacks_kvar && !observations.power(meter, t).re.is_nan());
-                let each = read.clone().map(|t| observations.fill_gap(group, meter, t, 1.0).covariance);
+                let each = read.clone().map(|t| observations.fill_gap(group, meter, t, || 1.0).covariance);
                 covariances[meter] =
                     each.reduce(|sum, own| sum + own).map(|sum| sum * (read.count() as f64).recip());
             }
@@ -240,10 +298,12 @@ impl<'a> Observations<'a> {
     }
 
     /// VA for each kVA that a meter reads.
+    #[inline(always)]
     fn scale(&self, meter: usize) -> f64 {
         1e3 * self.assumptions.trims[meter].power
     }
 
+    #[inline(always)]
     pub fn power(&self, meter: usize, t: usize) -> C {
         self.problem.inputs.meters()[meter].power(t) * self.scale(meter)
     }
@@ -306,7 +366,13 @@ impl<'a> Observations<'a> {
     }
 
     /// For a meter that lacks kW, kvar or both at a step.
-    fn fill_gap(&self, group: &InjectionGroup, meter: usize, t: usize, level: f64) -> PseudoMeasurement {
+    fn fill_gap(
+        &self,
+        group: &InjectionGroup,
+        meter: usize,
+        t: usize,
+        level: impl Fn() -> f64,
+    ) -> PseudoMeasurement {
         let inputs = self.problem.inputs;
         if let Some(mut forecast) = inputs.forecaster.at(meter, t, inputs.meters()[meter].power(t).re) {
             if inputs.meters()[meter].kvar.is_empty() {
@@ -317,7 +383,7 @@ impl<'a> Observations<'a> {
         }
         let watts = self.power(meter, t).re;
         if watts.is_nan() {
-            return self.wide_prior(group, level);
+            return self.wide_prior(group, level());
         }
 
         let scripted = group.rated.im / group.rated.re;
@@ -344,36 +410,66 @@ impl<'a> Observations<'a> {
         }
     }
 
-    fn measured(&self, measurement: &Measurement, t: usize) -> Measured {
-        let index = measurement.meter;
-        let meter = &self.problem.inputs.meters()[index];
-        let (value, variance) = match measurement.kind {
+    /// What stands in for the power of a group that has no meter, or whose meter lacks it at a step. `level` gives that of the load.
+    pub(super) fn stand_in(
+        &self,
+        group: &InjectionGroup,
+        t: usize,
+        level: impl Fn() -> f64,
+    ) -> PseudoMeasurement {
+        let Some(meter) = group.meter else { return self.wide_prior(group, level()) };
+        let filled = self.fill_gap(group, meter, t, level);
+        let steady =
+            self.mean_covariances.get(meter).copied().flatten().filter(|_| !self.power(meter, t).re.is_nan());
+        PseudoMeasurement { covariance: steady.unwrap_or(filled.covariance), ..filled }
+    }
+
+    /// Volts, watts or vars; NaN if there is no reading.
+    #[inline(always)]
+    pub(super) fn value(&self, measurement: &Measurement, t: usize) -> f64 {
+        let meter = measurement.meter;
+        match measurement.kind {
             MeasurementKind::Magnitude(_) => {
-                let volts = meter.volts(t) * self.assumptions.trims[index].voltage;
-                (volts, self.variance_at(measurement, volts))
+                self.problem.inputs.meters()[meter].volts(t) * self.assumptions.trims[meter].voltage
             }
-            MeasurementKind::Flow { along, .. } => {
-                let power = self.power(index, t);
-                let variance = self.power_variance(index, meter.power_or_zero(t) * self.scale(index));
-                (if along.im == 0.0 { power.re } else { power.im }, variance)
-            }
+            MeasurementKind::Flow { along, .. } if along.im == 0.0 => self.power(meter, t).re,
+            MeasurementKind::Flow { .. } => self.power(meter, t).im,
+        }
+    }
+
+    fn measured(&self, measurement: &Measurement, t: usize) -> Measured {
+        let (meter, value) = (measurement.meter, self.value(measurement, t));
+        let variance = match measurement.kind {
+            MeasurementKind::Magnitude(_) => self.variance_at(measurement, value),
+            MeasurementKind::Flow { .. } => self.power_variance(
+                meter,
+                self.problem.inputs.meters()[meter].power_or_zero(t) * self.scale(meter),
+            ),
         };
         Measured { value, variance, used: !value.is_nan() && variance > 0.0 }
+    }
+
+    pub(super) fn positions(&self, t: usize) -> Positions {
+        let Assumptions { taps, switches, .. } = self.assumptions;
+        Positions {
+            switched: switches.iter().map(|switch| switch.is_moved[t]).collect(),
+            taps: taps.iter().map(|tap| tap.steps_at(t)).collect(),
+            logged: taps.iter().map(|tap| tap.logged_at(t).is_some()).collect(),
+        }
+    }
+
+    pub(super) fn negative_sequence(&self, t: usize) -> Option<Expected> {
+        self.assumptions.negative_sequences.get(t).copied().flatten()
     }
 
     /// Fills `snapshot` for a time step; gives whether that has any reading at all.
     pub fn gather(&self, t: usize, snapshot: &mut Snapshot) -> bool {
         snapshot.measurements.clear();
         snapshot.measurements.extend(self.problem.measurements.iter().map(|own| self.measured(own, t)));
-        snapshot.taps.clear();
-        snapshot.taps.extend(self.assumptions.taps.iter().map(|tap| tap.steps_at(t)));
-        snapshot.switched.clear();
-        snapshot.switched.extend(self.assumptions.switches.iter().map(|switch| switch.is_moved[t]));
-        snapshot.logged.clear();
-        snapshot.logged.extend(self.assumptions.taps.iter().map(|tap| tap.logged_at(t).is_some()));
+        snapshot.positions = self.positions(t);
         self.assumptions.cut_off_at(t).for_each(|part| self.leave_out(part, snapshot));
 
-        snapshot.negative_sequence = self.assumptions.negative_sequences.get(t).copied().flatten();
+        snapshot.negative_sequence = self.negative_sequence(t);
 
         let level = LazyCell::new(|| self.load_level(t));
         let mut draws_power = false;
@@ -381,17 +477,13 @@ impl<'a> Observations<'a> {
         snapshot.pseudo_measurements.clear();
         for group in &self.problem.groups {
             let pseudo = match group.meter.map(|meter| (meter, self.power(meter, t))) {
-                None => self.wide_prior(group, *level),
-                Some((meter, read)) if read.is_nan() => {
-                    snapshot.filled += 1;
-                    let filled = self.fill_gap(group, meter, t, *level);
-                    let steady =
-                        self.mean_covariances.get(meter).copied().flatten().filter(|_| !read.re.is_nan());
-                    PseudoMeasurement { covariance: steady.unwrap_or(filled.covariance), ..filled }
-                }
-                Some((meter, read)) => {
+                Some((meter, read)) if !read.is_nan() => {
                     draws_power |= read.norm_sqr() > 0.0;
                     self.as_read(group, meter, read)
+                }
+                unread => {
+                    snapshot.filled += usize::from(unread.is_some());
+                    self.stand_in(group, t, || *level)
                 }
             };
             snapshot.pseudo_measurements.push(pseudo);

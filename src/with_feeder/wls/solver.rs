@@ -2,17 +2,14 @@
 //!
 //! ```text
 //! repeat:  factor the augmented matrix K, if x has moved far from where it last was
-//!          K [dx; λ] = [H'W (z - h(x)); -F(x, m)]
-//!          x += dx,  s = m - S B'λ
+//!          take one iteration on those factors
 //! ```
-//!
-//! One factorization serves several iterations. The right-hand side is always exact, so the result obeys
-//! Kirchhoff's law; an old factorization only weighs the readings a little differently.
 
+use super::iteration::Iterate;
 use super::linearize::{Linearization, constant_part};
 use super::taps::Taps;
-use super::{Assumptions, InjectionGroup, Observations, Problem, PseudoMeasurement, Snapshot};
-use crate::base::linalg::{BlockLdl, C, ONE, ZERO, vectorized};
+use super::{Assumptions, Observations, Problem, Snapshot};
+use crate::base::linalg::{BlockLdl, vectorized};
 
 /// When to factor again, and when to stop. Sizes are the largest move of a voltage, per unit.
 pub(super) struct Settings {
@@ -21,7 +18,7 @@ pub(super) struct Settings {
     /// How far the voltages may drift from where the matrix was factored. Sigmas are off by as much.
     most_drift: f64,
     /// An iteration that leaves more than this share of the move before it calls for a new factorization.
-    pub slow_convergence: f64,
+    slow_convergence: f64,
     /// A move under this share of the voltage noise no longer matters.
     tolerance_per_noise: f64,
     /// Below this, rounding in stiff switches keeps some feeders from settling.
@@ -35,7 +32,7 @@ pub(super) struct Settings {
     /// A first guess from another step's factors is dropped if it moves this far, which is no longer linear.
     pub longest_warm_start: f64,
     /// A solution with the source under this is the collapsed, low-voltage one.
-    least_source: f64,
+    pub least_source: f64,
 }
 
 pub(super) const SETTINGS: Settings = Settings {
@@ -50,58 +47,6 @@ pub(super) const SETTINGS: Settings = Settings {
     longest_warm_start: 0.3,
     least_source: 0.3,
 };
-
-/// For each unknown: two numbers of the state's half of the system, then two of the multipliers' half.
-#[derive(Clone, Default)]
-pub(super) struct Stacked(pub Vec<[f64; 4]>);
-
-impl Stacked {
-    #[inline(always)]
-    pub fn state(&self, unknown: usize) -> C {
-        C::new(self.0[unknown][0], self.0[unknown][1])
-    }
-
-    #[inline(always)]
-    pub fn multiplier(&self, unknown: usize) -> C {
-        C::new(self.0[unknown][2], self.0[unknown][3])
-    }
-
-    /// Starts an unknown's row afresh, with this mismatch in its constraint.
-    #[inline(always)]
-    pub fn start_row(&mut self, unknown: usize, mismatch: C) {
-        self.0[unknown] = [0.0, 0.0, mismatch.re, mismatch.im];
-    }
-
-    #[inline(always)]
-    pub fn add_mismatch(&mut self, unknown: usize, more: C) {
-        self.0[unknown][2] += more.re;
-        self.0[unknown][3] += more.im;
-    }
-
-    #[inline(always)]
-    pub fn add_gradient(&mut self, unknown: usize, more: C) {
-        self.0[unknown][0] += more.re;
-        self.0[unknown][1] += more.im;
-    }
-}
-
-/// The unknowns of one time step, as far as they have come.
-#[derive(Clone, Default)]
-pub(crate) struct Iterate {
-    pub x: Vec<C>,
-    /// `s - m`: each injection's power less its even share of its group's pseudo-measurement.
-    pub power_offsets: Vec<C>,
-    /// `[dx; λ]` of the last iteration.
-    pub(super) last_step: Stacked,
-}
-
-impl Iterate {
-    /// `s` of one injection of a group.
-    #[inline(always)]
-    pub(super) fn power(&self, group: &InjectionGroup, pseudo: &PseudoMeasurement, injection: usize) -> C {
-        self.power_offsets[injection] + pseudo.mean / group.injections.len() as f64
-    }
-}
 
 /// All that changes from one time step to the next. Each thread has its own.
 #[derive(Clone)]
@@ -149,20 +94,30 @@ impl<'a> Solver<'a> {
         Workspace { snapshot: Snapshot::default(), iterate: Iterate::default(), linearization }
     }
 
-    /// The position of each assumed tap in steps, as estimated or as given.
-    pub fn tap_steps(&self, solved: &Workspace<'a>) -> Vec<f64> {
-        (0..solved.snapshot.taps.len())
-            .map(|tap| self.taps.steps(tap, &solved.snapshot, &solved.iterate))
-            .collect()
-    }
-
     /// Starts from the feeder's own solution.
     pub fn start_cold(&self, iterate: &mut Iterate) {
-        let problem = self.problem();
-        iterate.x.clone_from(&problem.start);
-        iterate.power_offsets.clear();
-        iterate.power_offsets.resize(problem.injections.len(), ZERO);
-        iterate.last_step.0.resize(problem.start.len(), [0.0; 4]);
+        iterate.start_from(&self.problem().start, self.problem().injections.len());
+    }
+
+    /// Solves step `t` with all of its readings, from the state of `other` if that has the same taps and switches. Gives
+    /// whether it has a solution, and leaves no covariances.
+    pub fn converge_near(&self, t: usize, other: &Workspace<'a>, workspace: &mut Workspace<'a>) -> bool {
+        self.problem().inputs.options.progress.beat();
+        if !self.observations.gather(t, &mut workspace.snapshot) {
+            return false;
+        }
+        let is_alike = workspace.snapshot.positions == other.snapshot.positions;
+        let start = if is_alike { &other.iterate.x } else { &self.problem().start };
+        workspace.iterate.start_from(start, self.problem().injections.len());
+        self.iterate(workspace)
+    }
+
+    /// [`Solver::converge`] for callers that are not vectorized themselves.
+    pub fn iterate(&self, workspace: &mut Workspace<'a>) -> bool {
+        vectorized(
+            #[inline(always)]
+            || self.converge(workspace),
+        )
     }
 
     /// Readies a solved workspace for [`Solver::start_warm`], which needs its factors and not their inverse.
@@ -177,9 +132,9 @@ impl<'a> Solver<'a> {
     #[inline(always)]
     pub fn start_warm(&self, workspace: &mut Workspace<'a>, other: &Workspace<'a>) {
         self.start_cold(&mut workspace.iterate);
-        let mut taps = workspace.snapshot.taps.iter().zip(&self.assumptions().taps);
+        let mut taps = workspace.snapshot.positions.taps.iter().zip(&self.assumptions().taps);
         if taps.any(|(&steps, tap)| steps != tap.steps)
-            || workspace.snapshot.switched != other.snapshot.switched
+            || workspace.snapshot.positions.switched != other.snapshot.positions.switched
         {
             return;
         }
@@ -211,7 +166,7 @@ impl<'a> Solver<'a> {
 
     /// As [`Solver::solve`], where no covariance is wanted.
     #[inline(always)]
-    pub fn converge(&self, workspace: &mut Workspace<'a>) -> bool {
+    fn converge(&self, workspace: &mut Workspace<'a>) -> bool {
         // Stiff regulators magnify a stale tap beyond any use.
         let always_factor = self.estimates_regulators();
         let mut drift = f64::INFINITY;
@@ -235,7 +190,7 @@ impl<'a> Solver<'a> {
                 && size < SETTINGS.most_tolerance
                 && size > 0.5 * last_size;
             if size < self.tolerance || stalled {
-                return self.is_sound(&workspace.iterate);
+                return workspace.iterate.x[self.problem().source].re > SETTINGS.least_source;
             }
 
             drift += if size > SETTINGS.slow_convergence * last_size { f64::INFINITY } else { size };
@@ -245,164 +200,17 @@ impl<'a> Solver<'a> {
     }
 
     #[inline(always)]
-    fn factor(&self, Workspace { snapshot, iterate, linearization }: &mut Workspace<'a>) {
-        linearization.factor(self.problem(), &self.constant, &self.taps, snapshot, iterate);
+    fn factor(&self, workspace: &mut Workspace<'a>) {
+        let tap_steps = self.solved(workspace).tap_steps(0);
+        let Workspace { snapshot, iterate, linearization } = workspace;
+        linearization.factor(self.problem(), &self.constant, (&self.taps, &tap_steps), snapshot, iterate);
     }
 
     /// One iteration; gives the largest move of a voltage, per unit.
     #[inline(always)]
-    pub(super) fn advance(&self, snapshot: &Snapshot, iterate: &mut Iterate, at: &Linearization<'a>) -> f64 {
+    fn advance(&self, snapshot: &Snapshot, iterate: &mut Iterate, at: &Linearization<'a>) -> f64 {
         self.set_right_side(snapshot, iterate, at);
         at.matrix.solve(&mut iterate.last_step.0);
-        self.take_step(iterate, at)
-    }
-
-    /// Puts it in place of the last step.
-    #[inline(always)]
-    pub(super) fn set_right_side(&self, snapshot: &Snapshot, iterate: &mut Iterate, at: &Linearization<'a>) {
-        let mut step = std::mem::take(&mut iterate.last_step);
-        self.set_network_mismatch(&iterate.x, &mut step);
-        self.set_other_constraints(snapshot, &iterate.x, &mut step);
-        self.set_twin_mismatch(&snapshot.swings, &iterate.x, at, &mut step);
-        self.add_tap_and_load_currents(snapshot, iterate, at, &mut step);
-        self.add_weighted_residuals(snapshot, &iterate.x, at, &mut step);
-        iterate.last_step = step;
-    }
-
-    /// Once that is solved for. Gives the largest move of a voltage, per unit.
-    #[inline(always)]
-    pub(super) fn take_step(&self, iterate: &mut Iterate, at: &Linearization<'a>) -> f64 {
-        self.update_powers(iterate, at);
-        for (unknown, x) in iterate.x.iter_mut().enumerate() {
-            *x += iterate.last_step.state(unknown);
-        }
-        self.largest_move(&iterate.last_step)
-    }
-
-    /// Whether a solution is the working one, and not the collapsed one.
-    pub(super) fn is_sound(&self, solved: &Iterate) -> bool {
-        solved.x[self.problem().source].re > SETTINGS.least_source
-    }
-
-    /// `e I_source - Y U` at each node.
-    #[inline(always)]
-    fn set_network_mismatch(&self, x: &[C], step: &mut Stacked) {
-        let problem = self.problem();
-        let network = &problem.reduced;
-        for node in 0..problem.source {
-            let mut mismatch = network.from_sources[node] * x[problem.source] + network.from_currents[node];
-            for (other, y) in network.y.row(node) {
-                mismatch -= y * x[other];
-            }
-            step.start_row(node, mismatch);
-        }
-    }
-
-    /// How far each unknown after the nodes is from its prior, or from the sum that defines it.
-    #[inline(always)]
-    fn set_other_constraints(&self, snapshot: &Snapshot, x: &[C], step: &mut Stacked) {
-        let problem = self.problem();
-        step.start_row(problem.source, ONE - x[problem.source]);
-        if let Some(negative) = &problem.negative_sequence {
-            let expected = snapshot.negative_sequence.map_or(ZERO, |own| own.mean);
-            step.start_row(negative.unknown, expected - x[negative.unknown]);
-        }
-        for (unknown, &steps) in problem.tap_unknowns.iter().zip(&snapshot.taps) {
-            if let Some(unknown) = *unknown {
-                step.start_row(unknown, steps - x[unknown]);
-            }
-        }
-        for current in &problem.branch_currents {
-            let sum: C = current.weights.iter().map(|&(other, weight)| weight * x[other]).sum();
-            step.start_row(current.unknown, sum - x[current.unknown]);
-        }
-    }
-
-    /// The rest of `-F(x, m)`. The loads' currents are taken at `s`, and carried back to `m` along `B`.
-    #[inline(always)]
-    fn add_tap_and_load_currents(
-        &self,
-        snapshot: &Snapshot,
-        iterate: &Iterate,
-        at: &Linearization<'a>,
-        step: &mut Stacked,
-    ) {
-        let (problem, x) = (self.problem(), &iterate.x);
-        self.taps.each_change(snapshot, iterate, &mut |i, k, y| {
-            for offset in [0].into_iter().chain(problem.first_twin) {
-                step.add_mismatch(offset + i, -y * x[offset + k]);
-            }
-        });
-        if let Some(negative) = &problem.negative_sequence {
-            for &(node, current) in &negative.currents {
-                step.add_mismatch(node, current * x[negative.unknown]);
-            }
-        }
-
-        for (group, pseudo) in problem.groups.iter().zip(&snapshot.pseudo_measurements) {
-            for index in group.injections.clone() {
-                let injection = problem.injections[index];
-                let drawn = (iterate.power(group, pseudo, index) / injection.sense.across(x)).conj()
-                    - at.current_per_power[index] * iterate.power_offsets[index].conj();
-                injection.path.ends().for_each(|(node, sign)| step.add_mismatch(node, drawn * -sign));
-            }
-        }
-    }
-
-    /// `H'W (z - h(x))`, with the weights that the matrix was made with.
-    #[inline(always)]
-    fn add_weighted_residuals(
-        &self,
-        snapshot: &Snapshot,
-        x: &[C],
-        at: &Linearization<'a>,
-        step: &mut Stacked,
-    ) {
-        let problem = self.problem();
-        let values = snapshot.measurements.iter().zip(&at.measurements);
-        for (measurement, (measured, as_factored)) in problem.measurements.iter().zip(values) {
-            if measured.used && as_factored.used {
-                let weighted = (measured.value - measurement.predict(x)) / as_factored.variance;
-                for entry in measurement.entries.clone() {
-                    step.add_gradient(problem.jacobian_columns[entry], at.jacobian[entry] * weighted);
-                }
-            }
-        }
-    }
-
-    /// `s - m = -S B'λ`
-    #[inline(always)]
-    fn update_powers(&self, iterate: &mut Iterate, at: &Linearization<'a>) {
-        for (group, pseudo) in self.problem().groups.iter().zip(&at.pseudo_measurements) {
-            for a in group.injections.clone() {
-                let mut offset = ZERO;
-                for b in group.injections.clone() {
-                    offset += pseudo.covariance_between(group.injections.len(), a == b)
-                        * self.cost_gradient(b, iterate, at);
-                }
-                iterate.power_offsets[a] = -offset;
-            }
-        }
-    }
-
-    /// `B'λ`: how fast half the cost rises with the pseudo-measurement of one injection.
-    #[inline(always)]
-    pub(super) fn cost_gradient(&self, injection: usize, iterate: &Iterate, at: &Linearization<'a>) -> C {
-        let path = self.problem().injections[injection].path;
-        let multiplier: C = path.ends().map(|(node, sign)| iterate.last_step.multiplier(node) * sign).sum();
-        at.current_per_power[injection] * multiplier.conj()
-    }
-
-    #[inline(always)]
-    fn largest_move(&self, step: &Stacked) -> f64 {
-        let mut largest = 0.0;
-        for (node, inverse_square_base) in self.problem().inverse_square_bases.iter().enumerate() {
-            let square = step.state(node).norm_sqr() * inverse_square_base;
-            // A NaN must win, which `max` would not let it.
-            if square > largest || square.is_nan() {
-                largest = square;
-            }
-        }
-        largest.sqrt()
+        self.take_step(iterate, at).re.sqrt()
     }
 }

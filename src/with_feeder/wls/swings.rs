@@ -9,10 +9,13 @@
 //! So each node gets a second unknown, its *twin*, and the swings are pseudo-measurements on the twins as the powers are
 //! on the nodes. The result stays `U`, the mean over the interval. The notation is that of the [parent module](super).
 
+use super::iteration::Stacked;
 use super::linearize::Linearization;
-use super::solver::{Iterate, Stacked};
-use super::{InjectionGroup, Observations, PowerEvidence, Problem, PseudoMeasurement, Solver, Workspace};
-use crate::base::linalg::{BlockLdl, C, Elimination, Quarter, Real2, Sparse, ZERO, abs, mean, quantile};
+use super::{Given, InjectionGroup, Observations, Problem, PseudoMeasurement, Solved, Solver, Workspace};
+use crate::base::linalg::{
+    BlockLdl, C, Elimination, Phasor, Quarter, Real2, Sparse, ZERO, abs, mean, quantile,
+};
+use crate::with_feeder::placement::Injection;
 
 /// The swing of kvar as a share of that of kW, as for appliances with a power factor of 0.95.
 const KVAR_SHARE: f64 = 0.3;
@@ -109,14 +112,18 @@ impl Observations<'_> {
         pseudo: &PseudoMeasurement,
         t: usize,
     ) -> Swing {
+        Swing {
+            mean: self.mean_swing(sampling, group, t),
+            variance: sampling.variance(self.swing_scales(group, pseudo)),
+        }
+    }
+
+    pub(super) fn mean_swing(&self, sampling: Sampling, group: &InjectionGroup, t: usize) -> C {
         let towards = |is_after: bool| match sampling.leans[usize::from(is_after)] {
             0.0 => ZERO,
             lean => self.ramp(group, t, is_after, sampling.seconds) * lean,
         };
-        Swing {
-            mean: towards(false) + towards(true),
-            variance: sampling.variance(self.swing_scales(group, pseudo)),
-        }
+        towards(false) + towards(true)
     }
 }
 
@@ -138,17 +145,11 @@ pub(super) fn with_twins(
     Elimination::ordered(&Sparse::from_entries(plain.order(), &entries), order.flatten().collect())
 }
 
-/// `d(conj(s / U)) / dU` of each injection, with its index.
-fn load_slopes<'a>(
-    problem: &'a Problem<'_>,
-    at: &'a [PseudoMeasurement],
-    current_per_power: &'a [C],
-) -> impl Iterator<Item = (usize, Real2)> {
-    problem.groups.iter().zip(at).flat_map(move |(group, pseudo)| {
-        let power = pseudo.mean / group.injections.len() as f64;
-        let slope = move |own: usize| Real2::times_conjugate(-power.conj() * current_per_power[own].powi(2));
-        group.injections.clone().map(move |own| (own, slope(own)))
-    })
+/// `d(conj(s / U)) / dU` of an injection of a group that has this pseudo-measurement, given its `1 / conj(U)`.
+#[inline(always)]
+fn load_slope(group: &InjectionGroup, pseudo: &PseudoMeasurement, current_per_power: C) -> Real2 {
+    let power = pseudo.mean / group.injections.len() as f64;
+    Real2::times_conjugate(-power.conj() * current_per_power * current_per_power)
 }
 
 impl Linearization<'_> {
@@ -156,16 +157,15 @@ impl Linearization<'_> {
     pub(super) fn add_swings(&mut self, problem: &Problem<'_>) {
         let Some(first) = problem.first_twin else { return };
         let matrix: &mut BlockLdl<'_> = &mut self.matrix;
-        for (index, slope) in load_slopes(problem, &self.pseudo_measurements, &self.current_per_power) {
-            let own = problem.injections[index];
-            own.path
-                .each_pair(own.sense, |i, k, sign| matrix.add_constraint(first + i, first + k, slope * sign));
-        }
-
-        for (group, swing) in problem.groups.iter().zip(&self.swings) {
+        for ((group, pseudo), swing) in problem.groups.iter().zip(&self.pseudo_measurements).zip(&self.swings)
+        {
             for index in group.injections.clone() {
-                let (path, along) =
-                    (problem.injections[index].path, Real2::times_conjugate(self.current_per_power[index]));
+                let (Injection { sense, path }, per_power) =
+                    (problem.injections[index], self.current_per_power[index]);
+                let slope = load_slope(group, pseudo, per_power);
+                path.each_pair(sense, |i, k, sign| matrix.add_constraint(first + i, first + k, slope * sign));
+
+                let along = Real2::times_conjugate(per_power);
                 let covariance = along * swing.covariance() * along * (group.injections.len() as f64).recip();
                 path.each_pair(path, |i, k, sign| {
                     matrix.add_symmetric(Quarter::Multiplier, first + i, first + k, covariance * -sign)
@@ -175,58 +175,66 @@ impl Linearization<'_> {
     }
 }
 
-impl<'a> Solver<'a> {
+impl<G: Given> Solved<'_, '_, G> {
     /// `-A δU - B (mean of δs)` at each twin, but for the taps.
-    pub(super) fn set_twin_mismatch(
-        &self,
-        swings: &[Swing],
-        x: &[C],
-        at: &Linearization<'a>,
-        step: &mut Stacked,
-    ) {
-        let problem = self.problem();
+    #[inline(always)]
+    pub(super) fn set_twin_mismatch(&self, step: &mut Stacked<G::Phasor>) {
+        let (problem, at) = (self.solver.problem(), self.at);
         let Some(first) = problem.first_twin else { return };
-        let twins = &x[first..];
+        let twins = &self.iterate.x[first..];
         for node in 0..problem.source {
-            step.start_row(first + node, -problem.reduced.y.row(node).map(|(k, y)| y * twins[k]).sum::<C>());
+            let mut mismatch = G::Phasor::default();
+            for (other, y) in problem.reduced.y.row(node) {
+                mismatch -= twins[other] * y;
+            }
+            step.start_row(first + node, mismatch);
         }
 
-        let mut draw = |index: usize, current: C| {
-            let ends = problem.injections[index].path.ends();
-            ends.for_each(|(node, sign)| step.add_mismatch(first + node, current * -sign))
-        };
-        for (index, slope) in load_slopes(problem, &at.pseudo_measurements, &at.current_per_power) {
-            draw(index, slope * problem.injections[index].sense.across(twins));
-        }
-        for (group, swing) in problem.groups.iter().zip(swings) {
-            let share = swing.mean.conj() / group.injections.len() as f64;
-            group.injections.clone().for_each(|index| draw(index, at.current_per_power[index] * share));
+        for (index, (group, pseudo)) in problem.groups.iter().zip(&at.pseudo_measurements).enumerate() {
+            let share = self.given.swing(index) * (group.injections.len() as f64).recip();
+            for own in group.injections.clone() {
+                let (Injection { sense, path }, per_power) =
+                    (problem.injections[own], at.current_per_power[own]);
+                let slope = load_slope(group, pseudo, per_power);
+                let current = sense
+                    .across(twins)
+                    .combine(share, |volts, share| slope * volts + per_power * share.conj());
+                step.draw(path, first, current);
+            }
         }
     }
 
-    /// `B'λ` at the twins of one injection.
-    fn swing_gradient(&self, injection: usize, iterate: &Iterate, at: &Linearization<'a>) -> C {
-        let (problem, step) = (self.problem(), &iterate.last_step);
-        let (first, path) = (problem.first_twin.unwrap_or_default(), problem.injections[injection].path);
-        let multiplier: C = path.ends().map(|(node, sign)| step.multiplier(first + node) * sign).sum();
-        at.current_per_power[injection] * multiplier.conj()
+    /// `B'λ` at the twins of one injection: how fast half the cost rises with what is expected of its swing.
+    #[inline(always)]
+    pub fn swing_gradient(&self, injection: usize) -> G::Phasor {
+        let problem = self.solver.problem();
+        self.at.gradient(problem, injection, problem.first_twin.unwrap_or_default(), &self.iterate.last_step)
     }
 
-    /// For each injection at a solved step: its swing less the expected one, `-DB'λ`, and what that adds to chi-square.
-    /// There are none unless the voltages are samples.
-    pub fn swing_offsets(&self, solved: &Workspace<'a>) -> impl Iterator<Item = (C, f64)> {
-        let groups = self.problem().groups.iter().zip(&solved.snapshot.swings);
-        groups.flat_map(move |(group, swing)| {
-            group.injections.clone().map(move |index| {
-                let gradient = self.swing_gradient(index, &solved.iterate, &solved.linearization);
-                let offset = -(swing.covariance() * gradient) / group.injections.len() as f64;
-                (offset, -(offset.conj() * gradient).re)
-            })
-        })
+    /// For each injection: its swing less the expected one, `-DB'λ`. There are none unless the voltages are samples.
+    #[inline(always)]
+    pub fn swing_offsets(&self) -> Vec<G::Phasor> {
+        let mut offsets = Vec::new();
+        for (group, swing) in self.solver.problem().groups.iter().zip(&self.at.swings) {
+            let covariance = swing.covariance() * -(group.injections.len() as f64).recip();
+            for injection in group.injections.clone() {
+                offsets.push(self.swing_gradient(injection).map(|gradient| covariance * gradient));
+            }
+        }
+        offsets
+    }
+}
+
+impl<'a> Solver<'a> {
+    /// What the swings add to the chi-square of a solved step.
+    pub fn swing_cost(&self, solved: &Workspace<'a>) -> f64 {
+        let solved = self.solved(solved);
+        let offsets = solved.swing_offsets().into_iter().enumerate();
+        offsets.map(|(injection, offset)| -(offset.conj() * solved.swing_gradient(injection)).re).sum()
     }
 
-    /// What the readings say about the swing of one injection.
-    pub fn swing_evidence(&self, injection: usize, solved: &Workspace<'a>) -> PowerEvidence {
+    /// The second derivative of half the cost by the swing of one injection.
+    pub fn swing_information(&self, injection: usize, solved: &Workspace<'a>) -> Real2 {
         let (problem, at) = (self.problem(), &solved.linearization);
         let (first, path) = (problem.first_twin.unwrap_or_default(), problem.injections[injection].path);
 
@@ -235,9 +243,6 @@ impl<'a> Solver<'a> {
             between += at.matrix.inverse(Quarter::Multiplier, first + i, first + k) * -sign
         });
         let along = Real2::times_conjugate(at.current_per_power[injection]);
-        PowerEvidence {
-            gradient: self.swing_gradient(injection, &solved.iterate, at),
-            information: along * between * along,
-        }
+        along * between * along
     }
 }

@@ -62,7 +62,7 @@ impl Observations<'_> {
         }
 
         let branches = &self.problem.inputs.state.circuit().branches;
-        for (tap, is_held) in self.assumptions.taps.iter().zip(&mut snapshot.logged) {
+        for (tap, is_held) in self.assumptions.taps.iter().zip(&mut snapshot.positions.logged) {
             *is_held |= branches[tap.branch].connection.nodes.iter().any(|&node| part.has_node(node));
         }
     }

@@ -1,8 +1,8 @@
 //! How a time step's taps, capacitors and switches change the admittance matrix from that of the feeder's own solution.
 
-use super::solver::Iterate;
+use super::snapshot::Positions;
 use super::switches::Moved;
-use super::{Assumptions, Problem, Snapshot, Solver, Workspace};
+use super::{Assumptions, Problem, Solver, Workspace};
 use crate::base::linalg::{C, Square};
 use crate::grid::circuit::{BranchModel, Position};
 
@@ -26,7 +26,7 @@ pub(crate) struct MovedBranch {
 impl<'a> Solver<'a> {
     /// Each with its index among the branches.
     pub fn moved_branches(&self, solved: &Workspace<'a>) -> Vec<(usize, MovedBranch)> {
-        let (taps, steps) = (&self.taps, self.tap_steps(solved));
+        let (taps, steps) = (&self.taps, self.solved(solved).tap_steps(0));
         let of_branch = |moving: &Moving| {
             let at = |nudged: usize, nudge: f64| {
                 let moved =
@@ -48,7 +48,7 @@ impl<'a> Solver<'a> {
         taps.branches
             .iter()
             .map(of_branch)
-            .chain(taps.moved_switches(&solved.snapshot).map(of_switch))
+            .chain(taps.moved_switches(&solved.snapshot.positions).map(of_switch))
             .collect()
     }
 }
@@ -72,17 +72,12 @@ impl<'a> Taps<'a> {
         Self { problem, assumptions, branches: branches.into_iter().map(moving).collect(), switches }
     }
 
-    fn moved_switches(&self, snapshot: &Snapshot) -> impl Iterator<Item = &Moved> {
+    fn moved_switches(&self, positions: &Positions) -> impl Iterator<Item = &Moved> {
         self.switches
             .iter()
-            .zip(&snapshot.switched)
+            .zip(&positions.switched)
             .filter(|(_, is_moved)| **is_moved)
             .map(|(moved, _)| moved)
-    }
-
-    /// The position of an assumed tap in steps: as estimated so far, or else as given.
-    pub fn steps(&self, tap: usize, snapshot: &Snapshot, iterate: &Iterate) -> f64 {
-        self.problem.tap_unknowns[tap].map_or(snapshot.taps[tap], |unknown| iterate.x[unknown].re)
     }
 
     /// How many steps from its given position an assumed tap may be.
@@ -90,29 +85,22 @@ impl<'a> Taps<'a> {
         self.assumptions.taps[tap].reach(self.problem.inputs.state).unwrap_or(0.0)
     }
 
-    /// Calls `add` for each entry of `Y(taps) - Y`.
-    pub fn each_change(&self, snapshot: &Snapshot, iterate: &Iterate, add: &mut dyn FnMut(usize, usize, C)) {
+    /// Calls `add` for each entry of `Y(taps) - Y`, with each assumed tap at its `steps`.
+    pub fn each_change(&self, positions: &Positions, steps: &[f64], add: &mut dyn FnMut(usize, usize, C)) {
         for moving in &self.branches {
-            self.stamp_change(moving, |tap| self.steps(tap, snapshot, iterate), add);
+            self.stamp_change(moving, |tap| steps[tap], add);
         }
-        self.moved_switches(snapshot).flat_map(|moved| &moved.changes).for_each(|&(i, k, y)| add(i, k, y));
+        self.moved_switches(positions).flat_map(|moved| &moved.changes).for_each(|&(i, k, y)| add(i, k, y));
     }
 
     /// Calls `add` with each node and a part of `(dY / d tap) U` there, for one tap.
-    pub fn each_derivative(
-        &self,
-        tap: usize,
-        snapshot: &Snapshot,
-        iterate: &Iterate,
-        add: &mut dyn FnMut(usize, C),
-    ) {
+    pub fn each_derivative(&self, tap: usize, steps: &[f64], x: &[C], add: &mut dyn FnMut(usize, C)) {
         let branch = self.assumptions.taps[tap].branch;
         let Some(moving) = self.branches.iter().find(|own| own.branch == branch) else { return };
 
         for nudge in [-DIFFERENCE_STEP, DIFFERENCE_STEP] {
-            let steps =
-                |other: usize| self.steps(other, snapshot, iterate) + if other == tap { nudge } else { 0.0 };
-            self.stamp_change(moving, steps, &mut |i, k, y| add(i, y * iterate.x[k] / (2.0 * nudge)));
+            let nudged = |other: usize| steps[other] + if other == tap { nudge } else { 0.0 };
+            self.stamp_change(moving, nudged, &mut |i, k, y| add(i, y * x[k] / (2.0 * nudge)));
         }
     }
 

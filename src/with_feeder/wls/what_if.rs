@@ -24,7 +24,10 @@ impl<'a> WhatIf<'a> {
     pub fn new(solver: &Solver<'a>, solved: &'a Workspace<'a>) -> Self {
         let problem = solver.problem();
         let mut changes = Vec::new();
-        solver.taps.each_change(&solved.snapshot, &solved.iterate, &mut |i, k, y| changes.push((i, k, y)));
+        let tap_steps = solver.solved(solved).tap_steps(0);
+        solver
+            .taps
+            .each_change(&solved.snapshot.positions, &tap_steps, &mut |i, k, y| changes.push((i, k, y)));
 
         let mut factors = Cow::Borrowed(&problem.no_load.factors);
         if !changes.is_empty() {
@@ -38,7 +41,7 @@ impl<'a> WhatIf<'a> {
             problem,
             factors,
             voltages: &solved.iterate.x[..problem.source],
-            currents: solver.drawn(solved),
+            currents: solver.solved(solved).drawn(),
         }
     }
 

@@ -3,8 +3,8 @@
 
 use super::Demand;
 use super::loads::excess_current;
-use crate::base::linalg::{Anderson, C, LANES, Lanes, Lu, ZERO, vectorized};
-use crate::grid::circuit::{Device, GROUND, Port};
+use crate::base::linalg::{Anderson, C, LANES, Lanes, Lu, Phasor, ZERO, vectorized};
+use crate::grid::circuit::{Device, Port};
 use crate::grid::flow::State;
 use crate::grid::flow::solver::NEAR;
 use crate::grid::network::Reduced;
@@ -124,7 +124,7 @@ impl<'a> Iteration<'a> {
         let stride = self.loads.len() / SETTINGS.steering_ports / 6 * 6 + 1;
         residuals.clear();
         for (load, old) in self.loads.iter().zip(at_ports).step_by(stride) {
-            let (new, per_volt) = (across(load.port, nodes), load.per_square_volt.sqrt());
+            let (new, per_volt) = (load.port.across(nodes), load.per_square_volt.sqrt());
             residuals.push(Lanes::from_fn(|lane| (new.get(lane) - old.get(lane)) * per_volt));
         }
     }
@@ -162,7 +162,7 @@ impl<'a> Iteration<'a> {
         // Squares are ordered as their bits are, with NaN on top, and a maximum of integers runs in vector lanes.
         let mut largest = [0; LANES];
         for (load, old) in self.loads.iter().zip(at_ports) {
-            let new = across(load.port, nodes);
+            let new = load.port.across(nodes);
             for (lane, largest) in largest.iter_mut().enumerate() {
                 let square = (new.get(lane) - old.get(lane)).norm_sqr() * load.per_square_volt;
                 *largest = square.to_bits().max(*largest);
@@ -171,14 +171,4 @@ impl<'a> Iteration<'a> {
         }
         f64::from_bits(largest.into_iter().fold(0, u64::max)).sqrt()
     }
-}
-
-#[inline(always)]
-fn across(port: Port, voltages: &[Lanes]) -> Lanes {
-    let plus = if port.plus == GROUND { Lanes::default() } else { voltages[port.plus] };
-    if port.minus == GROUND {
-        return plus;
-    }
-    let minus = voltages[port.minus];
-    Lanes::from_fn(|lane| plus.get(lane) - minus.get(lane))
 }

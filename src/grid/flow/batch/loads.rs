@@ -2,7 +2,7 @@
 //! they run in vector instructions.
 
 use crate::base::linalg::series::{Real, each, exponential, logarithm};
-use crate::base::linalg::{C, LANES, Lanes};
+use crate::base::linalg::{C, LANES, Lanes, Phasor};
 use crate::grid::circuit::{Law, LoadModel};
 
 /// [`Law::factors`] at the squares of per-unit voltages: conductance as the real part, and susceptance as the other.

@@ -13,7 +13,7 @@ use rayon::prelude::*;
 
 use super::{Solver, State};
 use crate::base::error::Result;
-use crate::base::linalg::{C, LANES, Lanes, Lu, vectorized};
+use crate::base::linalg::{C, LANES, Lanes, Lu, Phasor, vectorized};
 use crate::grid::circuit::Port;
 use crate::grid::network::Reduced;
 

@@ -64,7 +64,7 @@ impl Step {
     ) -> Option<Self> {
         unknowns.temper(temperature);
         let posterior = Posterior::new(unknowns, blocks)?;
-        let (step, gain) = posterior.step(unknowns, &evidence.all());
+        let (step, gain) = posterior.step(unknowns, evidence);
         let (variances, dispersion) = (posterior.variances(), posterior.dispersion(unknowns, evidence));
         Some(Self { posterior, step, variances, gain: gain / temperature, temperature, dispersion })
     }

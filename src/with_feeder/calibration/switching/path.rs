@@ -10,7 +10,6 @@ use super::candidates::Candidates;
 use crate::base::linalg::median;
 use crate::readings::faults::gate::LEAST_SPAN;
 use crate::readings::faults::spans::spread_over;
-use crate::with_feeder::calibration::survey::iterate;
 use crate::with_feeder::wls::{CutOff, Snapshot, Solver, Workspace};
 
 struct Settings {
@@ -53,11 +52,11 @@ fn cost<'a>(
     change(&mut workspace.snapshot);
     solver.start_cold(&mut workspace.iterate);
     let mut softening = 1.0;
-    if !iterate(solver, workspace) {
+    if !solver.iterate(workspace) {
         softening = SOFTENING;
         workspace.snapshot.measurements.iter_mut().for_each(|measured| measured.variance *= SOFTENING);
         solver.start_cold(&mut workspace.iterate);
-        if !iterate(solver, workspace) {
+        if !solver.iterate(workspace) {
             return UNSOLVED;
         }
     }
@@ -66,8 +65,7 @@ fn cost<'a>(
     let of_readings: f64 =
         used.clone().map(|(k, own)| solver.residual(k, workspace).powi(2) / own.variance).sum();
     let of_powers: f64 = problem.groups.iter().map(|group| solver.power_cost(group, workspace)).sum();
-    let of_swings: f64 = solver.swing_offsets(workspace).map(|(_, cost)| cost).sum();
-    let chi_square = softening * (of_readings + of_powers + of_swings);
+    let chi_square = softening * (of_readings + of_powers + solver.swing_cost(workspace));
     if chi_square > 0.0 { (chi_square / used.count() as f64).ln().clamp(0.0, UNSOLVED) } else { 0.0 }
 }
 
@@ -148,7 +146,7 @@ impl<'a> Path<'a> {
         costs(self.solver, steps, |t, snapshot| {
             for (k, movable) in self.candidates.movables.iter().enumerate() {
                 let is_moved = self.is_moved[k][t] ^ switching.contains(&k);
-                snapshot.switched[k] = is_moved ^ movable.is_moved_in(network);
+                snapshot.positions.switched[k] = is_moved ^ movable.is_moved_in(network);
                 movable
                     .cut_off
                     .iter()
