@@ -30,13 +30,13 @@ fn mend_and_search<'a>(
     witness: &FeederWitness<'_>,
     hold: impl Fn(&CleanReadings) -> Result<Outcome>,
 ) -> Result<(Mended<'a>, Outcome)> {
-    let mend = |records, is_exact| channels::mend(readings, &mut witness.with(records, is_exact));
-    let mut mended = mend(records, false);
+    let mut mended = channels::mend(readings, &mut witness.with(records, |_| false));
     let mut outcome = hold(&mended.readings)?;
 
     // What the records would prove if they were exact stands only if nothing is then left unexplained.
     if outcome.has_misfit() || (mended.has_unproven && outcome.calibrated.is_none()) {
-        let rival = mend(records, true);
+        let rival =
+            channels::mend(readings, &mut witness.with(records, |meter| outcome.may_blame(meter, readings)));
         if !rival.agrees_with(&mended)
             && let Ok(its) = hold(&rival.readings)
             && !its.has_misfit()
@@ -48,7 +48,7 @@ fn mend_and_search<'a>(
     for _ in 1..MOST_SEARCHES {
         let Some(calibrated) = &outcome.calibrated else { break };
         let is_exact = !outcome.has_misfit() && readings.steps() >= LEAST_STEPS;
-        let again = channels::mend(readings, &mut witness.with(calibrated.records(), is_exact));
+        let again = channels::mend(readings, &mut witness.with(calibrated.records(), |_| is_exact));
 
         let has_settled = again.agrees_with(&mended);
         mended = again;

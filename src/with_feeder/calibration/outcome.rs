@@ -132,6 +132,12 @@ impl Outcome {
         self.has(Misfit::spoils_all)
     }
 
+    /// Whether what is unexplained could be a fault of this meter's power, which shows most in its own voltage.
+    pub fn may_blame(&self, meter: usize, readings: &CleanReadings) -> bool {
+        let is_near = |misfit: &Misfit| !misfit.spares_all([meter].into_iter());
+        self.calibrated.is_none() || readings.meters()[meter].volts.is_empty() || self.has(is_near)
+    }
+
     fn has(&self, counts: impl Fn(&Misfit) -> bool) -> bool {
         let has_failed = self.said.iter().any(|said| matches!(said, Diagnosis::NotCalibrated { .. }));
         has_failed || self.calibrated.iter().flat_map(|own| &own.misfits).any(counts)

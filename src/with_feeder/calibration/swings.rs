@@ -49,6 +49,9 @@ const SETTINGS: Settings = Settings {
     tolerance: 0.05,
 };
 
+/// Among many meters, so few pairs mostly show already that there are no swings.
+const GLANCE: usize = 16;
+
 /// What some of these `steps` show; none if the voltages are means.
 pub(super) fn estimate(
     inputs: Inputs<'_>,
@@ -62,12 +65,23 @@ pub(super) fn estimate(
         let pairs = (readings / inputs.meters().len().max(1)).clamp(SETTINGS.pairs, SETTINGS.most_pairs);
         screened(inputs, assumptions, &in_pairs(steps, inputs.readings.timeline(), pairs))
     };
-    let snapshots = enough_for(SETTINGS.readings_for_size)?;
 
     // A source that wanders is no load.
     let plain = Assumptions { sampling: None, unbalanced_source: true, ..assumptions.clone() };
     let problem = Problem::new(inputs, &plain, Regulators::AsAssumed)?;
-    let bench = Bench { solver: &Solver::new(&problem, &plain), snapshots };
+    let solver = &Solver::new(&problem, &plain);
+
+    let may_glance = assumptions.sampling.is_none()
+        && inputs.options.volts.is_none()
+        && GLANCE * inputs.meters().len() >= SETTINGS.readings_for_size;
+    if may_glance {
+        let snapshots = screened(inputs, assumptions, &in_pairs(steps, inputs.readings.timeline(), GLANCE))?;
+        if (Bench { solver, snapshots }).refutes_swings() {
+            return Ok(None);
+        }
+    }
+
+    let bench = Bench { solver, snapshots: enough_for(SETTINGS.readings_for_size)? };
     let Some((sampling, noise)) =
         bench.estimate(assumptions.sampling, inputs.options.volts == Some(Volts::Sampled))
     else {
@@ -141,15 +155,15 @@ fn shared_ratio(pairs: &[[Look; 2]], scale: usize) -> f64 {
         / mean(pairs.iter().map(|pair| information(pair, scale)))
 }
 
-/// Whether the voltages show swings on a scale, and more of those than of a wrong model.
-fn are_shown(pairs: &[[Look; 2]], scale: usize) -> bool {
+/// Whether the voltages show swings on a scale by so many `sigmas`, and more of those than of a wrong model.
+fn are_shown(pairs: &[[Look; 2]], scale: usize, sigmas: f64) -> bool {
     // Swings have long tails, so each pair is held against its own scatter.
     let ratios = pairs.iter().map(|pair| {
         let scatter =
             new_variance(pair, |look| &look.residuals) / mean(pair.iter().map(|look| look.redundancy));
         new_variance(pair, |look| &look.gradients[scale]) / information(pair, scale) / scatter
     });
-    sigmas_above_zero(ratios.map(f64::ln)) > SIGNIFICANCE
+    sigmas_above_zero(ratios.map(f64::ln)) > sigmas
         && new_ratio(pairs, scale) - 1.0 > shared_ratio(pairs, scale)
 }
 
@@ -228,17 +242,28 @@ impl Bench<'_> {
         self.each_pair(sampling, noise).into_iter().flatten().collect()
     }
 
+    /// Loads that do not swing.
+    fn still(&self) -> Sampling {
+        let seconds = self.solver.problem().inputs.readings.timeline().step();
+        Sampling { factors: [0.0; 2], leans: [0.0; 2], seconds, usual_share: 0.0 }
+    }
+
+    /// Whether its pairs do not even hint at swings, so that more would hardly prove any.
+    fn refutes_swings(&self) -> bool {
+        let pairs = self.pairs(self.still(), 1.0);
+        pairs.len() >= LEAST_SPAN && !(0..2).any(|scale| are_shown(&pairs, scale, 1.0))
+    }
+
     /// The size of the swings, and the factor on the voltages' variances, from what was found `before`. None unless the
     /// voltages show swings, or are stated to be samples.
     fn estimate(&self, before: Option<Sampling>, is_stated: bool) -> Option<(Sampling, f64)> {
-        let seconds = self.solver.problem().inputs.readings.timeline().step();
-        let still = Sampling { factors: [0.0; 2], leans: [0.0; 2], seconds, usual_share: 0.0 };
+        let still = self.still();
         let first = Sampling { factors: SETTINGS.first_factors, ..still };
 
         let pairs = self.pairs(still, 1.0);
         if pairs.len() < LEAST_SPAN {
             return before.or(is_stated.then_some(first)).map(|usual| (usual, 1.0));
-        } else if !(is_stated || are_shown(&pairs, 0) || are_shown(&pairs, 1)) {
+        } else if !(is_stated || (0..2).any(|scale| are_shown(&pairs, scale, SIGNIFICANCE))) {
             return None;
         }
 

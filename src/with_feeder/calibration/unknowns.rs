@@ -225,7 +225,8 @@ impl Unknowns {
             };
             let own = length * section.spread_share;
             add(Kind::Length, index, vec![(r, 1.0), (r + 1, 1.0)], own);
-            add(Kind::Conductor, index, vec![(r, 1.0), (r + 1, -1.0)], SETTINGS.conductor_share * own);
+            let of_conductor = SETTINGS.conductor_share * own;
+            add(Kind::Conductor, index, vec![(r, 1.0), (r + 1, -1.0)], of_conductor);
 
             let place = *codes.entry(code).or_insert(by_code.len());
             by_code.resize_with(codes.len(), Vec::new);

@@ -9,7 +9,7 @@ use super::iteration::Iterate;
 use super::linearize::{Linearization, constant_part};
 use super::taps::Taps;
 use super::{Assumptions, Observations, Problem, Snapshot};
-use crate::base::linalg::{BlockLdl, vectorized};
+use crate::base::linalg::{BlockLdl, C, vectorized};
 
 /// When to factor again, and when to stop. Sizes are the largest move of a voltage, per unit.
 pub(super) struct Settings {
@@ -96,7 +96,11 @@ impl<'a> Solver<'a> {
 
     /// Starts from the feeder's own solution.
     pub fn start_cold(&self, iterate: &mut Iterate) {
-        iterate.start_from(&self.problem().start, self.problem().injections.len());
+        self.start_at(iterate, &self.problem().start);
+    }
+
+    pub fn start_at(&self, iterate: &mut Iterate, state: &[C]) {
+        iterate.start_from(state, self.problem().injections.len());
     }
 
     /// Solves step `t` with all of its readings, from the state of `other` if that has the same taps and switches. Gives
@@ -108,7 +112,7 @@ impl<'a> Solver<'a> {
         }
         let is_alike = workspace.snapshot.positions == other.snapshot.positions;
         let start = if is_alike { &other.iterate.x } else { &self.problem().start };
-        workspace.iterate.start_from(start, self.problem().injections.len());
+        self.start_at(&mut workspace.iterate, start);
         self.iterate(workspace)
     }
 

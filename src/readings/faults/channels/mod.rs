@@ -159,11 +159,11 @@ pub(crate) fn mend<'a>(readings: &'a CleanReadings, witness: &mut dyn Witness) -
             fault.prior >= prior::ODD || edges.peek().is_none() || !edges.all(is_at_switching)
         });
 
-        let needs_exact = |fault: &ChannelFault| fault.prior == prior::RARE && fault.factor == Some(-1.0);
-        if !witness.is_exact() {
-            mended.has_unproven = standing.iter().any(needs_exact);
-            standing.retain(|fault| !needs_exact(fault));
-        }
+        let is_unproven = |fault: &ChannelFault| {
+            fault.prior == prior::RARE && fault.factor == Some(-1.0) && !witness.is_exact(fault.meters[0])
+        };
+        mended.has_unproven = standing.iter().any(is_unproven);
+        standing.retain(|fault| !is_unproven(fault));
 
         // A lesser gain may be only the shadow of the best, unless the meter's own readings speak against it too.
         let mut taken: Vec<usize> = Vec::new();

@@ -228,7 +228,24 @@ impl<'a> Case<'a> {
         ChannelFault { gain, log_odds: fault.prior + evidence, ..fault }
     }
 
-    fn dated(&self, meter: usize, is_unsigned: bool, sample: &[usize], steps: usize) -> Option<ChannelFault> {
+    /// The logarithm of the odds for a factor over a span, against the best one throughout that is under `least`. A wrong
+    /// impedance would give that.
+    fn odds_of_dates(&self, span: &Range<usize>, factor: f64, least: f64) -> f64 {
+        let of_impedance = self.fit_over(&self.throughout()).0.max(least.recip()).min(least);
+        let (dated, lasting) = (self.changes(span, factor), self.changes(&self.throughout(), of_impedance));
+        let beyond = Vec::from_iter(dated.iter().zip(&lasting).map(|(dated, lasting)| dated - lasting));
+        self.said.after(&lasting).weigh(&beyond).log_odds
+    }
+
+    /// A factor that begins or ends on a date. `least` is as [`Witness::least_factor`].
+    fn dated(
+        &self,
+        meter: usize,
+        readings: &CleanReadings,
+        sample: &[usize],
+        least: f64,
+    ) -> Option<ChannelFault> {
+        let (is_unsigned, steps) = (readings.meters()[meter].kvar_is_unsigned, readings.steps());
         let (rough, factor) = self.roughly_dated()?;
         let span = self.span_of(&rough, factor);
         if span.len() < LEAST_SPAN || span.len() == self.read.len() {
@@ -247,7 +264,10 @@ impl<'a> Case<'a> {
             return None;
         }
         let dates = steps_of(&span, sample, steps);
-        Some(self.weighed(with_remedy(meter, self.channel, dates, factor, prior::DATED), &span, factor))
+        let fault =
+            self.weighed(with_remedy(meter, self.channel, dates, factor, prior::DATED), &span, factor);
+        let log_odds = fault.log_odds.min(prior::DATED + self.odds_of_dates(&span, factor, least));
+        Some(ChannelFault { log_odds, ..fault })
     }
 
     /// A factor besides a sign, that never changes.
@@ -301,9 +321,9 @@ pub(super) fn suspects(
         let mut reversed = ChannelFault::scaled(vec![index], channel, 0..steps, -1.0, prior);
         if let Some(said) = testimony.powers.get(index).and_then(Option::as_ref) {
             let case = Case::new(meter, channel, said, &testimony.steps);
-            faults.extend(case.dated(index, meter.kvar_is_unsigned, &testimony.steps, steps));
+            faults.extend(case.dated(index, readings, &testimony.steps, witness.least_factor(index)));
             if channel == Channel::Power {
-                faults.extend(case.lasting_factor(index, witness.least_factor(), steps));
+                faults.extend(case.lasting_factor(index, witness.least_factor(index), steps));
             }
 
             // A load on another phase is better off reversed than as read, and better still at zero.
@@ -367,7 +387,7 @@ pub(super) fn with_exact_factor(
 
     let case = Case::new(&mended.meters()[index], fault.channel, said, &testimony.steps);
     let factor = first * case.fit_over(&case.throughout()).0;
-    let is_small = factor > 0.0 && factor.ln().abs() < witness.least_factor().ln();
+    let is_small = factor > 0.0 && factor.ln().abs() < witness.least_factor(index).ln();
     let exact = with_remedy(index, fault.channel, fault.steps, factor, fault.prior);
     (!is_small).then_some(ChannelFault { log_odds: fault.log_odds, gain: fault.gain, ..exact })
 }

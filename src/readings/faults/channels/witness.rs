@@ -40,11 +40,11 @@ pub(crate) struct Expectation {
 pub(crate) trait Witness: Sync {
     fn expectation(&self, meter: usize) -> Expectation;
 
-    /// The least factor on a power that it can tell from an error of its own impedances, if that never changes.
-    fn least_factor(&self) -> f64;
+    /// The least factor on a meter's power that it can tell from an error of its own impedances, if that never changes.
+    fn least_factor(&self, meter: usize) -> f64;
 
-    /// Whether its phases and impedances are known to be right. A load on another phase looks like a reversed one.
-    fn is_exact(&self) -> bool;
+    /// Whether its phases and impedances are known to be right at a meter. A load on another phase looks like a reversed one.
+    fn is_exact(&self, meter: usize) -> bool;
 
     /// The steps of these readings at which a line is switched.
     fn switchings(&self, _readings: &CleanReadings) -> Vec<usize> {
@@ -131,6 +131,14 @@ impl PowerTestimony {
         };
         let (gains, expected): (Vec<f64>, Vec<f64>) = heard().map(of_step).unzip();
         Weight::beside(&gains, &expected)
+    }
+
+    /// What it would say once these changes are made.
+    pub(super) fn after(&self, changes: &[C]) -> Self {
+        let heard = changes.iter().zip(&self.gradients).filter(|(_, gradient)| !gradient.is_nan());
+        let centre = mean_phasor(heard.map(|(&change, _)| change));
+        let moved = |(gradient, change): (&C, &C)| gradient + self.information * (change - centre);
+        Self { gradients: self.gradients.iter().zip(changes).map(moved).collect(), ..*self }
     }
 
     /// The fall of chi-square at one step.

@@ -5,9 +5,10 @@
 //! steps, and each jump is then dated to the step.
 
 use rayon::prelude::*;
+use smallvec::SmallVec;
 
 use super::candidates::Candidates;
-use crate::base::linalg::median;
+use crate::base::linalg::{C, median};
 use crate::readings::faults::gate::LEAST_SPAN;
 use crate::readings::faults::spans::spread_over;
 use crate::with_feeder::wls::{CutOff, Snapshot, Solver, Workspace};
@@ -38,10 +39,12 @@ const UNSOLVED: f64 = 18.4;
 const SOFTENING: f64 = 1e3;
 
 /// The logarithm of chi-square for each reading, which is zero within the noise. NaN for a step with no reading.
+/// The step is solved from the state `start`.
 fn cost<'a>(
     solver: &Solver<'a>,
     t: usize,
     change: impl Fn(&mut Snapshot),
+    start: &[C],
     workspace: &mut Workspace<'a>,
 ) -> f64 {
     let problem = solver.problem();
@@ -50,7 +53,7 @@ fn cost<'a>(
         return f64::NAN;
     }
     change(&mut workspace.snapshot);
-    solver.start_cold(&mut workspace.iterate);
+    solver.start_at(&mut workspace.iterate, start);
     let mut softening = 1.0;
     if !solver.iterate(workspace) {
         softening = SOFTENING;
@@ -75,7 +78,8 @@ pub(super) fn costs(
     steps: &[usize],
     change: impl Fn(usize, &mut Snapshot) + Sync,
 ) -> Vec<f64> {
-    let at_step = |workspace: &mut _, &t: &usize| cost(solver, t, |snapshot| change(t, snapshot), workspace);
+    let start = &solver.problem().start;
+    let at_step = |workspace: &mut _, &t: &usize| cost(solver, t, |own| change(t, own), start, workspace);
     steps.par_iter().with_min_len(LEAST_SPAN).map_init(|| solver.workspace(), at_step).collect()
 }
 
@@ -103,6 +107,13 @@ fn cheapest_path(costs: &[Vec<f64>], jump: f64) -> Vec<usize> {
     }
     path.reverse();
     path
+}
+
+/// A step at which every switching is tried, with its cost and its state as it is.
+struct Probe {
+    t: usize,
+    cost: f64,
+    state: Vec<C>,
 }
 
 /// The search on one model, whose solver has a switch for each movable.
@@ -139,22 +150,21 @@ impl<'a> Path<'a> {
         self.candidates.movables[*switching.first()?].cut_off.as_deref()
     }
 
-    /// The cost of some steps with one more switching, which may be of nothing, and without the readings of a `part`.
-    fn costs_without(&self, switching: &[usize], part: Option<&CutOff>, steps: &[usize]) -> Vec<f64> {
+    /// Makes one more switching at step `t`, which may be of nothing, and takes out the readings of a `part`.
+    fn switch(&self, switching: &[usize], part: Option<&CutOff>, t: usize, snapshot: &mut Snapshot) {
         let (network, observations) =
             (&self.solver.problem().inputs.state.network, &self.solver.observations);
-        costs(self.solver, steps, |t, snapshot| {
-            for (k, movable) in self.candidates.movables.iter().enumerate() {
-                let is_moved = self.is_moved[k][t] ^ switching.contains(&k);
-                snapshot.positions.switched[k] = is_moved ^ movable.is_moved_in(network);
-                movable
-                    .cut_off
-                    .iter()
-                    .filter(|_| is_moved)
-                    .for_each(|own| observations.leave_out(own, snapshot));
-            }
-            part.into_iter().for_each(|own| observations.leave_out(own, snapshot));
-        })
+        for (k, movable) in self.candidates.movables.iter().enumerate() {
+            let is_moved = self.is_moved[k][t] ^ switching.contains(&k);
+            snapshot.positions.switched[k] = is_moved ^ movable.is_moved_in(network);
+            movable.cut_off.iter().filter(|_| is_moved).for_each(|own| observations.leave_out(own, snapshot));
+        }
+        part.into_iter().for_each(|own| observations.leave_out(own, snapshot));
+    }
+
+    /// The cost of some steps after that.
+    fn costs_without(&self, switching: &[usize], part: Option<&CutOff>, steps: &[usize]) -> Vec<f64> {
+        costs(self.solver, steps, |t, snapshot| self.switch(switching, part, t, snapshot))
     }
 
     /// What one more switching saves at some steps, given their cost `as_it_is`. To leave out the readings of a part would
@@ -180,6 +190,23 @@ impl<'a> Path<'a> {
             .collect()
     }
 
+    /// What a switching saves at a probe beyond its toll, or zero.
+    fn gain_at(&self, probe: &Probe, switching: &[usize], workspace: &mut Workspace<'a>) -> f64 {
+        let part = self.part_of(switching);
+        let mut cost_with = |switching: &[usize]| {
+            cost(
+                self.solver,
+                probe.t,
+                |own| self.switch(switching, part, probe.t, own),
+                &probe.state,
+                workspace,
+            )
+        };
+        let after = cost_with(switching) + self.toll;
+        let before = if part.is_some() && after < probe.cost { cost_with(&[]) } else { UNSOLVED };
+        (if before < UNSOLVED { before } else { probe.cost } - after).max(0.0)
+    }
+
     /// The few switchings that could pay, given the cost of each sampled step as it is.
     fn finalists(&self, as_it_is: &[f64]) -> Vec<&'a [usize]> {
         let mut places = Vec::from_iter((0..self.sample.len()).filter(|&place| as_it_is[place] > self.toll));
@@ -188,15 +215,22 @@ impl<'a> Path<'a> {
         places.retain(|place| !probes.contains(place));
         probes.extend(places.into_iter().take(SETTINGS.probes));
 
-        let gain = |switching: &[usize]| -> f64 {
-            let stride = if self.part_of(switching).is_some() { SETTINGS.stride_for_parts } else { 1 };
-            let (steps, costs): (Vec<usize>, Vec<f64>) =
-                probes.iter().step_by(stride).map(|&place| (self.sample[place], as_it_is[place])).unzip();
-            let gains = self.gains(switching, &steps, &costs).into_iter();
-            stride as f64 * gains.map(|gain| (gain - self.toll).max(0.0)).sum::<f64>()
+        // Each switching starts from the state of the step as it is.
+        let solved = |&place: &usize| {
+            let (t, start, mut workspace) =
+                (self.sample[place], &self.solver.problem().start, self.solver.workspace());
+            let cost = cost(self.solver, t, |own| self.switch(&[], None, t, own), start, &mut workspace);
+            Probe { t, cost, state: if cost < UNSOLVED { workspace.iterate.x } else { start.clone() } }
         };
-        let mut gains: Vec<_> =
-            self.candidates.switchings.par_iter().map(|own| (gain(own), &own[..])).collect();
+        let probes: Vec<Probe> = probes.par_iter().map(solved).collect();
+
+        let gain = |workspace: &mut Workspace<'a>, switching: &'a SmallVec<[usize; 2]>| {
+            let stride = if self.part_of(switching).is_some() { SETTINGS.stride_for_parts } else { 1 };
+            let gains = probes.iter().step_by(stride).map(|probe| self.gain_at(probe, switching, workspace));
+            (stride as f64 * gains.sum::<f64>(), &switching[..])
+        };
+        let switchings = self.candidates.switchings.par_iter().filter(|_| !probes.is_empty());
+        let mut gains: Vec<_> = switchings.map_init(|| self.solver.workspace(), gain).collect();
         gains.retain(|(gain, _)| *gain > self.toll);
         gains.sort_by(|a, b| b.0.total_cmp(&a.0));
         gains.into_iter().take(SETTINGS.finalists).map(|(_, switching)| switching).collect()
