@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """The accuracy figures that no shared check gives.
 
-    accuracy.py [--exe PATH] [--data FOLDER] [SECTION...]      sections: phases, transformers, seeds, studies
+    accuracy.py [--exe PATH] [--data FOLDER] [SECTION...]      sections: phases, confidence, transformers, seeds, studies
 
 FOLDER holds the public feeders and tools/make_field.py. It needs `pip install opendssdirect.py numpy polars`.
 """
@@ -12,6 +12,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
 from statistics import mean, median
 
@@ -66,6 +67,26 @@ def phases(exe: Path, data: Path, scratch: Path) -> None:
             print(f"| {name} | {steps} | {len(wrong)} | {len(named & wrong)} | {len(named - wrong)} | {failed} |", flush=True)
 
 
+def confidence(exe: Path, data: Path, scratch: Path) -> None:
+    """Wrong records of every feeder: the findings that are given as 99 % sure, the false ones among them, and the angles."""
+    print("| Feeder | Seed | Degrees rms | Within two sigma | Sure findings | False |\n|---|--:|--:|--:|--:|---|")
+    flags = ["--days", 7, "--impedance-error", 0.2, "--phase-error", 0.1, "--tap-error", 0.1]
+    for (name, master), seed in product(masters(data).items(), SEEDS[1:]):
+        try:
+            run(sys.executable, "-B", data / "tools/make_field.py", master, scratch, "--seed", seed, *flags)
+        except subprocess.CalledProcessError:
+            print(f"| {name} | {seed} | OpenDSS cannot simulate it | | | |", flush=True)
+            continue
+        run(exe, "calibrate", scratch / "readings.csv", "--feeder", master, "-o", scratch / "out")
+        error, covered = score(exe, scratch, "angle_deg", "--feeder", master)
+
+        # Every impedance is off, so those findings cannot be false.
+        wrong = json.loads((scratch / "faults.json").read_text())
+        sure = [row for row in rows(scratch / "out/findings.csv") if row["kind"] not in ("impedance", "unsure") and float(row["confidence"]) >= 0.99]
+        false = [f"{row['kind']} {row['element']}" for row in sure if row["element"].lower() not in wrong.get(row["kind"], [])]
+        print(f"| {name} | {seed} | {error:.2g} | {covered:.0%} | {len(sure)} | {', '.join(false)} |", flush=True)
+
+
 def transformers(exe: Path, data: Path, scratch: Path) -> None:
     """Customers on the wrong transformer that `calibrate` puts on the right one, against the number of days."""
     print("| Days | Wrong in the records | Put right | Moved wrongly | Of all customers, then right |\n|--:|--:|--:|--:|--:|")
@@ -89,13 +110,13 @@ def transformers(exe: Path, data: Path, scratch: Path) -> None:
         print(f"| {days} | {wrong} | {put_right} | {moved_wrongly} | {1 - (wrong - put_right + spoilt) / customers:.1%} |", flush=True)
 
 
-def without_model(exe: Path, folder: Path) -> tuple[float, float]:
-    """The error in degrees, and the share of errors within two sigma."""
+def score(exe: Path, folder: Path, column: str, *flags: object) -> tuple[float, float]:
+    """The error of a column in degrees, and the share of errors within two sigma."""
     truth = np.load(folder / "truth.npz")
-    run(exe, "retrieve", folder / "readings.csv", "--head", truth["head"], "-o", folder / "shifts.parquet")
-    table = pl.read_parquet(folder / "shifts.parquet")
-    shifts, sigmas = (table.pivot("meter", index="time", values=name).select(truth["names"].tolist()).to_numpy() for name in ("shift_deg", "sigma_deg"))
-    errors = shifts - truth["shift_deg"]
+    run(exe, "retrieve", folder / "readings.csv", *flags, "-o", folder / "angles.parquet")
+    table = pl.read_parquet(folder / "angles.parquet")
+    angles, sigmas = (table.pivot("meter", index="time", values=name).select(truth["names"].tolist()).to_numpy() for name in (column, "sigma_deg"))
+    errors = (angles - truth[column] + 180) % 360 - 180
     return float(np.sqrt(np.mean(errors**2))), float(np.mean(abs(errors) <= 2 * sigmas))
 
 
@@ -108,7 +129,8 @@ def seeds(exe: Path, data: Path, scratch: Path) -> None:
         for seed in SEEDS:
             flags = ["--days", days, "--seed", seed, "--metered", metered, "--scale", 0.8 if name == "european-lv" else 0.5]
             run(sys.executable, "-B", data / "tools/make_field.py", masters(data)[name], scratch / "field", *flags)
-            scores.append(without_model(exe, scratch / "field"))
+            head = np.load(scratch / "field/truth.npz")["head"]
+            scores.append(score(exe, scratch / "field", "shift_deg", "--head", head))
         errors, covered = zip(*scores, strict=True)
         print(f"| {name} | {days} | {metered:.0%} | {min(errors):.2g} to {max(errors):.2g} | {min(covered):.0%} to {max(covered):.0%} |", flush=True)
 
@@ -119,18 +141,18 @@ def studies(exe: Path, data: Path, scratch: Path) -> None:
     errors, covered = [], []
     for name, master in masters(data).items():
         run(exe, "study", "--sampled-volts", "0", "--resolution", "0", "--bias", "0", master, "-o", scratch / "study.csv")
-        score = next(row for row in rows(scratch / "study.csv") if (row["method"], row["phase"]) == ("model-free", "all"))
-        if not score["rms_deg"]:
-            print(f"| {name} | {score['failure']} | | |", flush=True)
+        result = next(row for row in rows(scratch / "study.csv") if (row["method"], row["phase"]) == ("model-free", "all"))
+        if not result["rms_deg"]:
+            print(f"| {name} | {result['failure']} | | |", flush=True)
             continue
-        errors.append(float(score["rms_deg"]))
-        covered.append(float(score["within_two_sigma"]))
-        print(f"| {name} | {errors[-1]:.2g} | {float(score['true_shift_deg']):.2g} | {covered[-1]:.0%} |", flush=True)
+        errors.append(float(result["rms_deg"]))
+        covered.append(float(result["within_two_sigma"]))
+        print(f"| {name} | {errors[-1]:.2g} | {float(result['true_shift_deg']):.2g} | {covered[-1]:.0%} |", flush=True)
     print(f"{len(errors)} results: median {median(errors):.2g} degrees; within two sigma {mean(covered):.0%} on average.")
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (phases, transformers, seeds, studies)}
+    sections = {section.__name__: section for section in (phases, confidence, transformers, seeds, studies)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--exe", type=Path, default=ROOT / "target/release/phaseless")
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared")

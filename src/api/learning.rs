@@ -110,6 +110,9 @@ impl Lesson {
         record_if_any(Diagnosis::RegulatorsRecovered, names, &mut audit);
 
         let outcome = hold_against_dense(&structured.fit, &mut samples, options)?;
+        if outcome.fit.is_none() {
+            structured.measure_errors(&samples);
+        }
         let fit = outcome.fit.as_ref().unwrap_or(&structured.fit);
         let own_signs = own_signs(Regression::new(fit, &samples, options));
         let jumps = jumps(Regression::new(fit, &samples, options));

@@ -18,7 +18,7 @@ use crate::model_free::diagnosis::network_change;
 use crate::model_free::regression::{LearnedNetwork, SPARE_STEPS, Samples};
 use crate::model_free::screen::screen;
 use crate::readings::CleanReadings;
-use crate::readings::faults::spans::runs_where;
+use crate::readings::faults::spans::{cheapest_path, runs_where};
 use crate::readings::faults::{self, ModelFinding, gate};
 
 struct Settings {
@@ -97,28 +97,6 @@ fn tried_on(
     Some((samples, residuals))
 }
 
-/// The state at each of the `steps` on the path of least cost, by Viterbi's algorithm. `costs` are by state and step.
-fn cheapest_path(costs: &[Vec<f64>], steps: usize) -> Vec<usize> {
-    let cheapest =
-        |totals: &[f64]| (0..totals.len()).min_by(|&a, &b| totals[a].total_cmp(&totals[b])).unwrap_or(0);
-    let (mut totals, mut came_from) = (vec![0.0; costs.len()], Vec::new());
-    for t in 0..steps {
-        let best = cheapest(&totals);
-        let switched = totals[best] + SETTINGS.switching_cost;
-        came_from.push(Vec::from_iter(
-            (0..costs.len()).map(|own| if totals[own] <= switched { own } else { best }),
-        ));
-        totals.iter_mut().zip(costs).for_each(|(total, own)| *total = total.min(switched) + own[t]);
-    }
-
-    let (mut state, mut path) = (cheapest(&totals), vec![0; steps]);
-    for t in (0..steps).rev() {
-        path[t] = state;
-        state = came_from[t][state];
-    }
-    path
-}
-
 /// For each of some networks, the time steps at which the readings are on it.
 pub(super) fn steps_on(
     networks: &[&Learned],
@@ -137,7 +115,7 @@ pub(super) fn steps_on(
         samples.steps.iter().zip(of_rows).for_each(|(&t, cost)| costs[t] = cost);
         costs
     };
-    let path = cheapest_path(&Vec::from_iter(networks.iter().map(of_network)), readings.steps());
+    let path = cheapest_path(&Vec::from_iter(networks.iter().map(of_network)), SETTINGS.switching_cost);
     (0..networks.len()).map(|state| (0..path.len()).filter(|&t| path[t] == state).collect()).collect()
 }
 
@@ -258,16 +236,4 @@ pub(super) fn learn_networks(
     Diagnosis::Switched { states: states.len(), stretches: stretches_apart(&readings, &states) }
         .record(&mut audit);
     Ok(Networks::Several(Box::new(Switched { readings, audit, findings, states })))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_path_switches_for_a_lasting_gain_and_not_for_one_odd_step() {
-        let usual = vec![0.0, 100.0, 0.0, 0.0, 100.0, 100.0, 100.0, 0.0];
-        let other = Vec::from_iter(usual.iter().map(|cost| 100.0 - cost));
-        assert_eq!(cheapest_path(&[usual, other], 8), [0, 0, 0, 0, 1, 1, 1, 0]);
-    }
 }

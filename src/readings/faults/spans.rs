@@ -39,6 +39,33 @@ pub(crate) fn best_run(gains: &[f64]) -> Range<usize> {
     best
 }
 
+/// The state at each place on the cheapest path, by Viterbi's algorithm, from each state's cost at each place and that of
+/// a `jump`. NaN costs nothing.
+pub(crate) fn cheapest_path(costs: &[Vec<f64>], jump: f64) -> Vec<usize> {
+    let cheapest =
+        |totals: &[f64]| (0..totals.len()).min_by(|&a, &b| totals[a].total_cmp(&totals[b])).unwrap_or(0);
+    let (mut totals, mut came_from) = (vec![0.0; costs.len()], Vec::new());
+    for place in 0..costs[0].len() {
+        let (best, before) = (cheapest(&totals), totals.clone());
+        let from = Vec::from_iter(
+            (0..costs.len()).map(|own| if before[own] <= before[best] + jump { own } else { best }),
+        );
+        for (own, total) in totals.iter_mut().enumerate() {
+            let cost = Some(costs[own][place]).filter(|cost| !cost.is_nan()).unwrap_or(0.0);
+            *total = before[from[own]] + cost + if from[own] == own { 0.0 } else { jump };
+        }
+        came_from.push(from);
+    }
+
+    let (mut state, mut path) = (cheapest(&totals), Vec::new());
+    for from in came_from.iter().rev() {
+        path.push(state);
+        state = from[state];
+    }
+    path.reverse();
+    path
+}
+
 /// The runs of successive steps, up to `steps`, at which something holds.
 pub(crate) fn runs_where(steps: usize, holds: impl Fn(usize) -> bool) -> Vec<Range<usize>> {
     let mut runs: Vec<Range<usize>> = Vec::new();
@@ -82,5 +109,12 @@ mod tests {
         assert_eq!([1..3, 0..4].map(|run| steps_of(&run, &sample, 40)), [11..31, 0..40]);
         assert_eq!(places_of(&(11..31), &sample), 1..3);
         assert_eq!(steps_of(&(1..2), &[0, 1, 2], 3), 1..2);
+    }
+
+    #[test]
+    fn a_path_jumps_for_a_lasting_gain_and_not_for_a_brief_one() {
+        let as_recorded = vec![0.0, 3.0, 0.0, 0.0, 0.0, 0.0, 3.0, f64::NAN, 3.0, 3.0];
+        let switched = vec![1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, f64::NAN, 1.0, 1.0];
+        assert_eq!(cheapest_path(&[as_recorded, switched], 2.5), [0, 0, 0, 0, 0, 0, 1, 1, 1, 1]);
     }
 }

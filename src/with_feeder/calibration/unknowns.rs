@@ -10,7 +10,7 @@
 //! line charging:   kvar = its share of the whole feeder's + its zone's own, likewise
 //! ```
 //!
-//! Each kind has one spread, which is estimated with them (MacKay's rule). Each unknown follows Student's t with
+//! Each kind has one spread, which starts as stated and is estimated with them (MacKay's rule). Each unknown follows Student's t with
 //! that spread, so that one gross mistake is neither held back nor taken as the rule.
 
 use std::ops::RangeInclusive;
@@ -26,20 +26,12 @@ use crate::base::linalg::{quantile, rms};
 use crate::with_feeder::wls::{Assumptions, Inputs};
 
 struct Settings {
-    /// The spread of a code's R and X, and of a transformer's, as a share of that of a length. Tables and
-    /// nameplates are better known than routes.
-    table_share: f64,
-    /// The same for one line's R against its X, which only another conductor changes. That is rare, and left to
-    /// the tails.
-    conductor_share: f64,
     /// Of the size, the R and the X of a transformer that the records lack. Standard sizes lie a factor of 1.5 apart,
     /// and makers' impedances for one size a factor of two.
     guess_spread: f64,
-    /// The degrees of freedom of Student's t. With four, one error in a hundred passes five spreads, as codes,
-    /// meters and shunts do through slips in the records.
+    /// The degrees of freedom of Student's t. With four, one error in a hundred passes five spreads, as slips in
+    /// the records do.
     freedom: f64,
-    /// Lengths and transformers are many, and mostly off by a little, so their tails are lighter.
-    freedom_of_sections: f64,
     /// The stated spread counts as much as this many unknowns that are well determined.
     stated_weight: f64,
     /// A factor that reaches the exponential of this, which is a thousand, is held there: so small an impedance is none.
@@ -60,11 +52,8 @@ struct Settings {
 }
 
 const SETTINGS: Settings = Settings {
-    table_share: 0.5,
-    conductor_share: 0.05,
     guess_spread: 0.3,
     freedom: 4.0,
-    freedom_of_sections: 12.0,
     stated_weight: 2.0,
     largest: 7.0,
     gross: std::f64::consts::LN_2,
@@ -209,12 +198,12 @@ impl Unknowns {
                 temperature: 1.0,
             });
         };
-        let (length, table) = (inputs.options.model_error, SETTINGS.table_share * inputs.options.model_error);
+        let stated = inputs.options.model_error;
 
         let (mut codes, mut by_code) = (FxHashMap::default(), Vec::<Vec<usize>>::new());
         for (index, (section, &r)) in layout.sections.iter().zip(&first_changes).enumerate() {
             let Some(code) = &section.code else {
-                let spread = if is_guess(index) { SETTINGS.guess_spread } else { table };
+                let spread = if is_guess(index) { SETTINGS.guess_spread } else { stated };
                 add(Kind::TransformerResistance, index, vec![(r, 1.0)], spread);
                 add(Kind::TransformerReactance, index, vec![(r + 1, 1.0)], spread);
                 if is_guess(index) {
@@ -223,10 +212,11 @@ impl Unknowns {
                 add(Kind::Tap, index, vec![(r + 2, 1.0)], 0.0);
                 continue;
             };
-            let own = length * section.spread_share;
+            let own = stated * section.spread_share;
             add(Kind::Length, index, vec![(r, 1.0), (r + 1, 1.0)], own);
-            let of_conductor = SETTINGS.conductor_share * own;
-            add(Kind::Conductor, index, vec![(r, 1.0), (r + 1, -1.0)], of_conductor);
+
+            // It enters twice, so X over R is as unsure as the length.
+            add(Kind::Conductor, index, vec![(r, 1.0), (r + 1, -1.0)], own / 2.0);
 
             let place = *codes.entry(code).or_insert(by_code.len());
             by_code.resize_with(codes.len(), Vec::new);
@@ -240,7 +230,7 @@ impl Unknowns {
                 .flat_map(|&own| [(first_changes[own], 1.0), (first_changes[own] + 2, -1.0)])
                 .collect();
             if !of_wire.is_empty() {
-                add(Kind::CodeWire, sections[0], of_wire, SETTINGS.table_share * table);
+                add(Kind::CodeWire, sections[0], of_wire, stated);
             }
 
             for (part, kind) in [Kind::CodeResistance, Kind::CodeReactance].into_iter().enumerate() {
@@ -248,7 +238,7 @@ impl Unknowns {
                     kind,
                     sections[0],
                     sections.iter().map(|&own| (first_changes[own] + part, 1.0)).collect(),
-                    table,
+                    stated,
                 );
             }
         }
@@ -457,13 +447,7 @@ impl Unknowns {
         for unknown in self.all.iter_mut().filter(is_weighed) {
             let common = self.scales[&unknown.family()] * unknown.stated_variance;
             let own = unknown.value.powi(2) + unknown.posterior_variance;
-            let freedom = match unknown.kind {
-                Kind::Length | Kind::Size | Kind::TransformerResistance | Kind::TransformerReactance => {
-                    SETTINGS.freedom_of_sections
-                }
-                _ => SETTINGS.freedom,
-            };
-            unknown.variance = (freedom * common + own) / (freedom + 1.0);
+            unknown.variance = (SETTINGS.freedom * common + own) / (SETTINGS.freedom + 1.0);
         }
     }
 }

@@ -122,7 +122,7 @@ impl<'a, 'b> Class<'a, 'b> {
     /// At the middle one of some steps, as if none of its readings were missing. None if that would not pay or serve.
     fn new(solver: &'b Solver<'a>, steps: &[usize], typical: &Workspace<'a>) -> Option<Self> {
         let middle = steps[steps.len() / 2];
-        if steps.len() < LANES / 2 || solver.assumptions().cut_off_at(middle).next().is_some() {
+        if steps.len() < LANES / 2 || !solver.assumptions().is_whole(middle) {
             return None;
         }
 

@@ -50,6 +50,11 @@ impl Assumptions {
     pub fn cut_off_at(&self, t: usize) -> impl Iterator<Item = &CutOff> {
         self.switches.iter().filter(move |own| own.is_moved[t]).filter_map(|own| own.cut_off.as_deref())
     }
+
+    /// Whether none is.
+    pub fn is_whole(&self, t: usize) -> bool {
+        self.cut_off_at(t).next().is_none()
+    }
 }
 
 impl Observations<'_> {

@@ -74,14 +74,9 @@ pub(super) fn runs(samples: &Samples) -> Vec<Range<usize>> {
     spread_runs(samples, most_rows(samples.volts.ncols()))
 }
 
-/// How many times as long as their excerpt so many rows are.
-pub(super) fn times_as_long(rows: usize, voltmeters: usize) -> f64 {
-    (rows as f64 / most_rows(voltmeters) as f64).max(1.0)
-}
-
 /// Those runs as samples of their own, if the whole has at least twice as many rows.
 pub(crate) fn excerpt_for_layout(samples: &Samples) -> Option<Samples> {
-    (times_as_long(samples.rows(), samples.volts.ncols()) >= 2.0).then(|| samples.only(&runs(samples)))
+    (samples.rows() >= 2 * most_rows(samples.volts.ncols())).then(|| samples.only(&runs(samples)))
 }
 
 /// Enough of long samples for a rough fit. Nothing if they are short.

@@ -13,11 +13,10 @@ use rayon::prelude::*;
 
 use super::Structure;
 use super::connections::{Connection, connections};
-use super::excerpt::times_as_long;
+use super::halves::halves;
 use super::layout::Layout;
 use super::moments::Moments;
 use super::noise::Noise;
-use super::posterior::Span;
 use super::prior::{Kind, Scatter, Shapes};
 use super::terms::{Plan, Terms};
 use crate::base::error::Undetermined;
@@ -34,6 +33,8 @@ struct Settings {
     rough_rounds: usize,
     /// Long readings have this many rounds of the final layout on an excerpt.
     excerpt_rounds: usize,
+    /// Each half of the readings has this many, from the angles of the whole.
+    half_rounds: usize,
     /// The prior variances are learned this often in a round, since that costs less than another pass over the readings.
     updates: usize,
     /// Terms are added in these rounds. The first has no residuals to go by.
@@ -63,6 +64,7 @@ struct Settings {
 const SETTINGS: Settings = Settings {
     rough_rounds: 3,
     excerpt_rounds: 3,
+    half_rounds: 4,
     updates: 2,
     adding_rounds: 1..6,
     learning_rounds: 7,
@@ -112,6 +114,24 @@ fn first_terms(network: &LearnedNetwork, layout: &Layout) -> Vec<Terms> {
         .collect()
 }
 
+/// Gives the structure of a fit a new layout, with the noise and the terms that it starts from.
+fn lay_out(fit: &mut Fit, samples: &Samples, options: &RetrieveOptions) -> (Layout, Noise, Vec<Terms>) {
+    options.progress.report("grouping the meters");
+    let Fit { network, spreads, residuals } = fit;
+    *residuals = Mat::new();
+
+    let LearnedNetwork { regressors, structure, .. } = network;
+    structure.measure_unmetered(regressors, samples, options.power_noise);
+    let layout = structure.lay_out(regressors, samples, spreads);
+    if !structure.unmetered.is_empty() {
+        structure.share_supplies(regressors, samples, &layout.phases);
+    }
+
+    let (noise, terms) =
+        (Noise::independent(structure, spreads, samples.rows()), first_terms(network, &layout));
+    (layout, noise, terms)
+}
+
 impl<'a> StructuredFit<'a> {
     /// A first fit, on a layout from the readings as they come.
     pub fn rough(
@@ -120,7 +140,6 @@ impl<'a> StructuredFit<'a> {
         options: &'a RetrieveOptions,
         screen: Screen,
     ) -> Result<Self, EstimationError> {
-        options.progress.report("grouping the meters");
         let stated = |head: bool| if head { options.head_noise } else { options.voltage_noise };
         let spreads: Vec<f64> = regressors
             .voltmeters
@@ -128,32 +147,50 @@ impl<'a> StructuredFit<'a> {
             .map(|meter| stated(meter.head).max(SETTINGS.finest_spread))
             .collect();
 
-        let mut structure = Structure::empty(spreads.len());
-        let layout = structure.lay_out(&regressors, samples, &spreads);
-        let noise = Noise::independent(&structure, &spreads, samples.rows());
         let shapes = regressors.assumed_ratio.map_or_else(Shapes::unknown, Shapes::assumed);
-
         let no_load =
             Mat::from_fn(regressors.first_current(), spreads.len(), |source, _| f64::from(source == 0));
-        let network = LearnedNetwork { regressors, no_load, structure, dense: None };
-        let terms = first_terms(&network, &layout);
-        let fit = Fit { network, residuals: Mat::new(), spreads };
+        let network =
+            LearnedNetwork { regressors, no_load, structure: Structure::empty(spreads.len()), dense: None };
 
-        let mut rough = Self {
-            fit,
-            options,
-            screen,
-            layout,
-            terms,
-            shapes,
-            noise,
-            rounds: 0,
-            last_change: f64::INFINITY,
-        };
+        let mut rough =
+            Self::laid_out(Fit { network, residuals: Mat::new(), spreads }, shapes, samples, options, screen);
         for _ in 0..SETTINGS.rough_rounds {
             rough.round(samples, Round::Learns)?;
         }
         Ok(rough)
+    }
+
+    /// Before its first round.
+    fn laid_out(
+        mut fit: Fit,
+        shapes: Shapes,
+        samples: &Samples,
+        options: &'a RetrieveOptions,
+        screen: Screen,
+    ) -> Self {
+        let (layout, noise, terms) = lay_out(&mut fit, samples, options);
+        Self { fit, options, screen, layout, terms, shapes, noise, rounds: 0, last_change: f64::INFINITY }
+    }
+
+    /// Sizes the errors of a settled fit by how its [halves](super::halves) differ.
+    pub fn measure_errors(&mut self, samples: &Samples) {
+        let fit_to = |runs: &Vec<Range<usize>>| {
+            let (mut own, Fit { network, spreads, .. }) = (samples.only(runs), &self.fit);
+            let fit = Fit { network: network.clone(), residuals: Mat::new(), spreads: spreads.clone() };
+
+            // The whole has been screened.
+            let mut half = Self::laid_out(fit, self.shapes.clone(), &own, self.options, |_, _, _| 0);
+            for _ in 0..SETTINGS.half_rounds {
+                half.round(&mut own, Round::Learns).ok()?;
+            }
+            Some(half.fit.network.structure)
+        };
+        let [first, second] = halves(samples.rows());
+        let fits = rayon::join(|| fit_to(&first), || fit_to(&second));
+
+        let LearnedNetwork { regressors, structure, .. } = &mut self.fit.network;
+        structure.widen_by_halves(fits.into(), regressors, samples);
     }
 
     /// Takes the powers as read that only shared noise speaks against.
@@ -189,19 +226,8 @@ impl<'a> StructuredFit<'a> {
 
     /// Lays the structure out anew, with the angles, the taps and the sound readings as they now are.
     pub fn lay_out(&mut self, samples: &Samples) {
-        self.options.progress.report("grouping the meters");
-        let Fit { network, spreads, residuals } = &mut self.fit;
-        *residuals = Mat::new();
-
-        let LearnedNetwork { regressors, structure, .. } = network;
-        structure.measure_unmetered(regressors, samples, self.options.power_noise);
-        self.layout = structure.lay_out(regressors, samples, spreads);
-        if !structure.unmetered.is_empty() {
-            structure.share_supplies(regressors, samples, &self.layout.phases);
-        }
-
-        self.noise = Noise::independent(structure, spreads, samples.rows());
-        (self.terms, self.rounds) = (first_terms(network, &self.layout), 0);
+        (self.layout, self.noise, self.terms) = lay_out(&mut self.fit, samples, self.options);
+        self.rounds = 0;
     }
 
     /// Whether the head's residuals show a source that is unbalanced.
@@ -343,12 +369,7 @@ impl<'a> StructuredFit<'a> {
         structure.measure_unmetered(regressors, samples, self.options.power_noise);
 
         let updates = if round == Round::Sizes { 0 } else { SETTINGS.updates };
-        let span = Span {
-            rows: samples.rows(),
-            excerpts: times_as_long(samples.rows(), samples.volts.ncols()),
-            mixes_phases: self.layout.phases.are_lumped(),
-        };
-        let plan = Plan { updates, sized_over: (round != Round::Learns).then_some(span) };
+        let plan = Plan { updates, sized_over: (round != Round::Learns).then_some(samples.rows()) };
         let (scatter, has_grown) = self.solve(samples, plan)?;
         if updates > 0 {
             self.shapes.learn(scatter);

@@ -14,12 +14,13 @@
 //!
 //! [`layout`] chooses the patterns and splits them into [`Block`]s. For each block, [`moments`] gives the normal
 //! equations under the [`noise`], and [`terms`] solves them with a [`prior`] that it learns. [`fit`] repeats that,
-//! and the last [`posterior`] sizes the errors.
+//! and the last [`posterior`] gives the errors their shape. Two [`halves`] of the readings show their size.
 
 mod block;
 mod connections;
 mod excerpt;
 mod fit;
+mod halves;
 mod head_phases;
 mod layout;
 mod moments;

@@ -47,8 +47,6 @@ struct Settings {
     variance_margin: f64,
     /// The mean confidence from which the classes count as known: one meter in ten may be wrong.
     sure_confidence: f64,
-    /// A feeder with more meters than this has three phases, and none of those has two thirds of them.
-    most_on_single_phase: usize,
 }
 
 const SETTINGS: Settings = Settings {
@@ -65,7 +63,6 @@ const SETTINGS: Settings = Settings {
     even_share: 0.2,
     variance_margin: 2.0,
     sure_confidence: 0.9,
-    most_on_single_phase: 500,
 };
 
 /// For each place.
@@ -281,29 +278,8 @@ impl Phases {
         mean(self.confidences.iter().copied()) >= SETTINGS.sure_confidence
     }
 
-    /// Whether one class holds more meters than one phase feeds, which shows that the phases were not told apart.
-    pub fn are_lumped(&self) -> bool {
-        let count = |class: usize| self.classes.iter().filter(|&&own| own == class).count();
-        let fullest = (0..CLASSES).map(count).max().unwrap_or(0);
-        fullest > SETTINGS.most_on_single_phase && 3 * fullest > 2 * self.classes.len()
-    }
-
     /// The mean no-load angle of some places, in radians.
     pub fn angle(&self, places: std::ops::Range<usize>) -> f64 {
         self.classes[places].iter().map(|&class| C::cis(FRAC_PI_3 * class as f64)).sum::<C>().arg() / 2.0
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_large_feeder_with_most_meters_in_one_class_is_lumped() {
-        let are_lumped = |counts: [usize; 3]| {
-            let classes = (0..3).flat_map(|phase| vec![2 * phase; counts[phase]]).collect();
-            Phases { classes, ..Phases::default() }.are_lumped()
-        };
-        assert_eq!([[3000, 900, 0], [1900, 1400, 1000], [80, 0, 0]].map(are_lumped), [true, false, false]);
     }
 }

@@ -8,44 +8,13 @@ use super::block::{Block, Coupling};
 use super::moments::Moments;
 use super::prior::Symmetric;
 use crate::base::error::Undetermined;
-use crate::base::linalg::{C, J, SQRT3, product};
+use crate::base::linalg::{C, J, product};
 use crate::base::random::Random;
 use crate::estimation::EstimationError;
 use crate::model_free::regression::algebra::{RIDGES, add_gram, cholesky};
 
-/// Factors on standard deviations.
-struct Settings {
-    /// The errors are this many times what the posterior gives, since its prior comes from the same readings.
-    overconfidence: f64,
-    /// So much more where the smooth patterns are few for the meters, for the many small terms that are left out.
-    /// That part comes of the layout, and so does not shrink with steps beyond those of its excerpt.
-    for_terms_left_out: f64,
-    /// The patterns' errors are this many times what their shrinkage gives. It takes the tree as known, though that
-    /// was grown from the same noise.
-    pattern_overconfidence: f64,
-    /// Patterns that mix the phases must each stand for three, and so leave out three times the variance.
-    for_mixed_phases: f64,
-}
-
-const SETTINGS: Settings = Settings {
-    overconfidence: 1.1,
-    for_terms_left_out: 0.5,
-    pattern_overconfidence: 2.0,
-    for_mixed_phases: SQRT3,
-};
-
 /// The sets of errors that are kept. They give an impedance's sigma to a fifth.
 const POSSIBLE_ERRORS: usize = 12;
-
-/// The readings that were fitted.
-#[derive(Clone, Copy)]
-pub(super) struct Span {
-    pub rows: usize,
-    /// How many times as long they are as the excerpt that gave the layout.
-    pub excerpts: f64,
-    /// Whether they leave the phases of a large feeder unknown, so that each pattern mixes all three.
-    pub mixes_phases: bool,
-}
 
 /// The posterior of a block's terms.
 pub(super) struct Posterior {
@@ -113,12 +82,11 @@ impl Posterior {
         (errors, squares)
     }
 
-    /// Those of the gains of all couplings, with their variance times a `factor`. Each block has a `seed` of its own.
-    fn possible_errors(&self, terms: &[&[Coupling]], seed: usize, factor: f64) -> Vec<Vec<Complex32>> {
+    /// Those of the gains of all couplings. Each block has a `seed` of its own.
+    fn possible_errors(&self, terms: &[&[Coupling]], seed: usize) -> Vec<Vec<Complex32>> {
         let mut random = Random::new(terms.len() as u64, "terms", seed);
         let draw = |_| {
-            let errors =
-                self.root.transpose() * Col::from_fn(self.root.nrows(), |_| random.normal() * factor.sqrt());
+            let errors = self.root.transpose() * Col::from_fn(self.root.nrows(), |_| random.normal());
             let of_term = |k: usize| C::new(errors[2 * k], errors[2 * k + 1]);
             let gains = terms
                 .iter()
@@ -130,27 +98,16 @@ impl Posterior {
     }
 
     /// Gives the block the variances of its angles: from the errors of its terms, and from those of its smooth patterns.
-    pub fn size_errors(&self, terms: &[&[Coupling]], block: &mut Block, moments: &Moments, span: Span) {
+    pub fn size_errors(&self, terms: &[&[Coupling]], block: &mut Block, moments: &Moments, rows: usize) {
         let (errors, squares) = self.along_patterns(terms, block.patterns(), moments);
-        let (patterns, smooth, rows) = (block.written_out(), block.smooth.ncols(), span.rows as f64);
-
-        let left_out = 1.0 - smooth as f64 / block.places.len() as f64;
-        let of_noise = SETTINGS.overconfidence.powi(2);
-        let of_layout = (SETTINGS.overconfidence + SETTINGS.for_terms_left_out * left_out).powi(2) - of_noise;
-        let spread = product(&errors, &patterns) * (of_noise + of_layout * span.excerpts);
-        let of_smooth =
-            &block.smooth_variances * squares.subrows(0, smooth) * SETTINGS.pattern_overconfidence.powi(2);
-
-        let widening = if span.mixes_phases { SETTINGS.for_mixed_phases.powi(2) } else { 1.0 };
-        block.possible_errors = self.possible_errors(
-            terms,
-            block.places.start,
-            widening * (of_noise + of_layout * span.excerpts),
-        );
+        let (patterns, smooth, rows) = (block.written_out(), block.smooth.ncols(), rows as f64);
+        let (spread, of_smooth) =
+            (product(&errors, &patterns), &block.smooth_variances * squares.subrows(0, smooth));
+        block.possible_errors = self.possible_errors(terms, block.places.start);
 
         let variance = |place: usize| {
             let of_terms: f64 = patterns.col(place).transpose() * spread.col(place);
-            (widening * (of_terms + of_smooth[place]) / rows).max(0.0)
+            ((of_terms + of_smooth[place]) / rows).max(0.0)
         };
         block.variances = (0..block.places.len()).map(variance).collect();
 

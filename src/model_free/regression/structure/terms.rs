@@ -17,7 +17,7 @@ use smallvec::{SmallVec, smallvec};
 use super::block::{Block, Coupling};
 use super::layout::Layout;
 use super::moments::Moments;
-use super::posterior::{Posterior, Span};
+use super::posterior::Posterior;
 use super::prior::{Kind, Scatter, Shapes, Symmetric};
 use crate::base::linalg::{C, J, ONE, ZERO, mean};
 use crate::estimation::EstimationError;
@@ -314,9 +314,9 @@ impl Terms {
             if plan.updates > 0 {
                 scatter = self.learn_variances(&posterior, &precisions);
             }
-            if let Some(span) = plan.sized_over.filter(|_| update + 1 >= plan.updates) {
+            if let Some(rows) = plan.sized_over.filter(|_| update + 1 >= plan.updates) {
                 let terms: Vec<&[Coupling]> = self.all.iter().map(|term| &term.couplings[..]).collect();
-                posterior.size_errors(&terms, block, moments, span);
+                posterior.size_errors(&terms, block, moments, rows);
             }
         }
 
@@ -334,6 +334,6 @@ impl Terms {
 pub(super) struct Plan {
     /// How often the prior variances are learned anew.
     pub updates: usize,
-    /// What was fitted, if the errors are to be sized.
-    pub sized_over: Option<Span>,
+    /// The number of rows that were fitted, if the errors are to be sized.
+    pub sized_over: Option<usize>,
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::Kind;
 use crate::base::error::{Remedy, Result};
-use crate::base::linalg::{median, robust_spread};
+use crate::base::linalg::{mean, median, robust_spread};
 use crate::exports::Cause;
 use crate::readings::faults::gate::{self, LEAST_SPAN, PROOF};
 use crate::readings::faults::spans::{best_run, steps_of};
@@ -169,13 +169,21 @@ impl Kind for Controls {
                 follow_capacitor(search, index, whole);
                 continue;
             }
+            let offset = mean(steps.iter().zip(&estimated).map(|(&t, estimate)| estimate - whole[t]));
             regulators::adopt(tap, whole);
+            let rise = tap
+                .rating(search.inputs.state)
+                .map_or(0.0, |own| offset * own.tap_step / own.tap_at(tap.steps));
 
-            // Its mean step is only as right as the impedances next to it, which can be estimated from now on.
+            // Its mean step is only as right as the impedances next to it, which can be estimated from now on. Until
+            // they are, it keeps what it had taken up of them.
             let is_own = |unknown: &&mut Unknown| {
                 unknown.kind == unknowns::Kind::Tap && Some(unknown.owner) == section
             };
-            search.unknowns.all.iter_mut().filter(is_own).for_each(|unknown| unknown.set_free());
+            for unknown in search.unknowns.all.iter_mut().filter(is_own) {
+                unknown.value = rise.ln_1p();
+                unknown.set_free();
+            }
         }
         Ok(revised)
     }

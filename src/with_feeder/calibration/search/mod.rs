@@ -91,7 +91,7 @@ impl Steps {
         let mut usable = Vec::from_iter((0..inputs.readings.steps()).filter(counts));
 
         // A part that is cut off hardly changes the response of the rest, but shows none of its own faults.
-        let is_whole = |t: &usize| assumptions.cut_off_at(*t).next().is_none();
+        let is_whole = |t: &usize| assumptions.is_whole(*t);
         if 3 * usable.iter().filter(|t| is_whole(t)).count() >= usable.len() {
             usable.retain(is_whole);
         }

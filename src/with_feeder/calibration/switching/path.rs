@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::candidates::Candidates;
 use crate::base::linalg::{C, median};
 use crate::readings::faults::gate::LEAST_SPAN;
-use crate::readings::faults::spans::spread_over;
+use crate::readings::faults::spans::{cheapest_path, spread_over};
 use crate::with_feeder::wls::{CutOff, Snapshot, Solver, Workspace};
 
 struct Settings {
@@ -81,32 +81,6 @@ pub(super) fn costs(
     let start = &solver.problem().start;
     let at_step = |workspace: &mut _, &t: &usize| cost(solver, t, |own| change(t, own), start, workspace);
     steps.par_iter().with_min_len(LEAST_SPAN).map_init(|| solver.workspace(), at_step).collect()
-}
-
-/// The state at each place on the cheapest path, from each state's cost at each place. NaN costs nothing.
-fn cheapest_path(costs: &[Vec<f64>], jump: f64) -> Vec<usize> {
-    let cheapest =
-        |totals: &[f64]| (0..totals.len()).min_by(|&a, &b| totals[a].total_cmp(&totals[b])).unwrap_or(0);
-    let (mut totals, mut came_from) = (vec![0.0; costs.len()], Vec::new());
-    for place in 0..costs[0].len() {
-        let (best, before) = (cheapest(&totals), totals.clone());
-        let from = Vec::from_iter(
-            (0..costs.len()).map(|own| if before[own] <= before[best] + jump { own } else { best }),
-        );
-        for (own, total) in totals.iter_mut().enumerate() {
-            let cost = Some(costs[own][place]).filter(|cost| !cost.is_nan()).unwrap_or(0.0);
-            *total = before[from[own]] + cost + if from[own] == own { 0.0 } else { jump };
-        }
-        came_from.push(from);
-    }
-
-    let (mut state, mut path) = (cheapest(&totals), Vec::new());
-    for from in came_from.iter().rev() {
-        path.push(state);
-        state = from[state];
-    }
-    path.reverse();
-    path
 }
 
 /// A step at which every switching is tried, with its cost and its state as it is.
@@ -289,17 +263,5 @@ impl<'a> Path<'a> {
             (self.least_gain, has_added) = (self.least_gain.min(gain), true);
         }
         has_added
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::cheapest_path;
-
-    #[test]
-    fn a_path_jumps_for_a_lasting_gain_and_not_for_a_brief_one() {
-        let as_recorded = vec![0.0, 3.0, 0.0, 0.0, 0.0, 0.0, 3.0, f64::NAN, 3.0, 3.0];
-        let switched = vec![1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, f64::NAN, 1.0, 1.0];
-        assert_eq!(cheapest_path(&[as_recorded, switched], 2.5), [0, 0, 0, 0, 0, 0, 1, 1, 1, 1]);
     }
 }
