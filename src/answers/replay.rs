@@ -116,7 +116,7 @@ impl<'a> Replay<'a> {
 
     /// Whether nothing is cut off the feeder at a time step.
     pub fn is_whole(&self, t: usize) -> bool {
-        self.estimator.solver().assumptions().cut_off_at(t).next().is_none()
+        self.estimator.solver().assumptions().is_whole(t)
     }
 
     pub fn findings(&self) -> Vec<ModelFinding> {

@@ -96,11 +96,11 @@ impl Witness for LearnedWitness<'_> {
     }
 
     /// The impedances take up any factor that never changes, and the angles are right all the same.
-    fn least_factor(&self, _meter: usize) -> f64 {
+    fn least_factor(&self) -> f64 {
         f64::INFINITY
     }
 
-    fn is_exact(&self, _meter: usize) -> bool {
+    fn is_exact(&self) -> bool {
         true
     }
 

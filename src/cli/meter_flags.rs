@@ -71,7 +71,7 @@ impl ModelFlags {
 // Those that `calibrate` has too.
 #[derive(Args, Debug)]
 pub struct ModelErrors {
-    /// The relative standard deviation of a recorded length or impedance
+    /// The relative standard deviation of a recorded line length; half of it for line codes and transformers
     #[arg(long, value_name = "SHARE", default_value_t = RetrieveOptions::default().model_error)]
     model_error: f64,
     /// With a feeder: what each voltage is [default: as the readings show]

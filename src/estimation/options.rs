@@ -62,8 +62,9 @@ pub struct RetrieveOptions {
     pub x_over_r: Option<f64>,
     /// Take the feeder as right: neither test nor calibrate it, and leave its errors out of the sigmas.
     pub trust_feeder: bool,
-    /// The relative standard deviation of a recorded length or impedance; 0.2 by default. Calibration starts from it, and
-    /// with too few time steps to test the feeder, the sigmas include it.
+    /// The relative standard deviation of a line's recorded length; 0.2 by default. That of a line code's R and X,
+    /// and of a transformer's, is half of it. Calibration starts from it, and with too few time steps to test the
+    /// feeder, the sigmas include it.
     pub model_error: f64,
     /// Hears what a long call is doing.
     pub progress: Progress,

@@ -99,8 +99,8 @@ impl Diagnosis {
                 "the readings scatter about the model {times:.1} times their stated noise; sigmas are widened by that"
             ),
             Self::Untested { steps, needed, model_error } => format!(
-                "the impedances are not tested, which takes {needed} time steps and not {steps}; sigmas allow for \
-                 records that are {:.0} % off",
+                "the impedances are not tested, which takes {needed} time steps and not {steps}; sigmas allow for line \
+                 lengths that are {:.0} % off",
                 100.0 * model_error
             ),
             Self::NotCalibrated { reason } => {

@@ -9,7 +9,7 @@
 
 use super::LEAST_STEPS;
 use super::carried::{Carried, Records};
-use super::outcome::{Effort, Outcome, hold_against};
+use super::outcome::{self, Effort, Outcome, hold_against};
 use super::switching::{self, Candidates, Switching, TOLL_CALIBRATED, TOLL_UNTESTED, with_disabled_ties};
 use super::witness::FeederWitness;
 use crate::base::error::Result;
@@ -23,32 +23,41 @@ use crate::with_feeder::wls::Inputs;
 /// A bound on the work: how often the records are searched under one switching.
 const MOST_SEARCHES: usize = 3;
 
+/// The faults that records which are not tested may prove beyond the others. If it takes more, it is the records that are wrong.
+const MOST_UNTESTED_FAULTS: usize = 3;
+
 /// Mends the channels and holds them against the records, in turns.
 fn mend_and_search<'a>(
     records: Records<'_>,
     readings: &'a CleanReadings,
     witness: &FeederWitness<'_>,
+    fits: impl Fn(&CleanReadings) -> bool,
     hold: impl Fn(&CleanReadings) -> Result<Outcome>,
 ) -> Result<(Mended<'a>, Outcome)> {
-    let mut mended = channels::mend(readings, &mut witness.with(records, |_| false));
-    let mut outcome = hold(&mended.readings)?;
+    let mut mended = channels::mend(readings, &mut witness.with(records, false));
 
-    // What the records would prove if they were exact stands only if nothing is then left unexplained.
-    if outcome.has_misfit() || (mended.has_unproven && outcome.calibrated.is_none()) {
-        let rival =
-            channels::mend(readings, &mut witness.with(records, |meter| outcome.may_blame(meter, readings)));
-        if !rival.agrees_with(&mended)
-            && let Ok(its) = hold(&rival.readings)
-            && !its.has_misfit()
-        {
-            return Ok((rival, its));
-        }
+    // What the records would prove if they were exact stands only if nothing is then left unexplained. If they even fit as
+    // they are, a few faulty meters are far likelier than the many wrong impedances that could make up for them.
+    let hearings = mended.faults.len() + MOST_UNTESTED_FAULTS;
+    let rival = channels::mend_within(readings, &mut witness.with(records, true), hearings);
+    let mut rival = Some(rival).filter(|rival| !rival.agrees_with(&mended));
+    if let Some(rival) = rival.take_if(|rival| fits(&rival.readings)) {
+        let outcome = hold(&rival.readings)?;
+        return Ok((rival, outcome));
+    }
+
+    let mut outcome = hold(&mended.readings)?;
+    if let Some(rival) = rival.filter(|_| outcome.has_misfit())
+        && let Ok(its) = hold(&rival.readings)
+        && !its.has_misfit()
+    {
+        return Ok((rival, its));
     }
 
     for _ in 1..MOST_SEARCHES {
         let Some(calibrated) = &outcome.calibrated else { break };
         let is_exact = !outcome.has_misfit() && readings.steps() >= LEAST_STEPS;
-        let again = channels::mend(readings, &mut witness.with(calibrated.records(), |_| is_exact));
+        let again = channels::mend(readings, &mut witness.with(calibrated.records(), is_exact));
 
         let has_settled = again.agrees_with(&mended);
         mended = again;
@@ -90,7 +99,14 @@ impl<'a> Attempt<'a> {
             .as_ref()
             .map_or(given.records, |(state, carried)| Records { state, carried: Some(carried) });
 
-        let (mended, outcome) = mend_and_search(records, readings, given.witness, |mended| {
+        let fits = |readings: &CleanReadings| {
+            let inputs =
+                Inputs { state: records.state, readings, forecaster: &Forecaster::new(readings), options };
+            records
+                .assumptions(inputs, &mut Audit::default())
+                .is_ok_and(|own| outcome::fits(records, inputs, &own))
+        };
+        let (mended, outcome) = mend_and_search(records, readings, given.witness, fits, |mended| {
             let is_as_given = switching.is_empty() && std::ptr::eq(mended, readings);
             hold_against(records, mended, options, effort, given.fits.filter(|_| is_as_given))
         })?;

@@ -135,6 +135,9 @@ pub(super) struct Evidence<'a> {
     /// None if every power is read.
     pub common: Option<Band<'a>>,
     pub lasting: Band<'a>,
+    /// The response of that band if no steady power at all speaks for a voltage. A capacitor that is not as recorded could
+    /// else be made up for by any error in all voltmeters.
+    pub of_voltages: Response<'a>,
     /// With the meters' lasting errors back in.
     pub mean: Departures,
     slopes_by_blocks: OnceLock<[Vec<Vec<f64>>; 2]>,
@@ -182,7 +185,13 @@ impl<'a> Evidence<'a> {
                 }
             }
         }
-        let response = solver.response(&survey.typical, weights);
+        let mut loosened = weights.clone();
+        for (index, own) in solver.problem().measurements.iter().enumerate() {
+            if matches!(own.kind, MeasurementKind::Flow { .. }) {
+                loosened.measurements[index].variance += mean.residuals[index].powi(2);
+            }
+        }
+        let [response, of_voltages] = [weights, loosened].map(|own| solver.response(&survey.typical, own));
         let lasting = Band { rows: vec![row(&response, &mean, mean_perturbations)], response };
 
         let passing = Band { rows, response: solver.response(&survey.typical, survey.usual_snapshot()) };
@@ -193,7 +202,7 @@ impl<'a> Evidence<'a> {
             });
             Band { rows: rows.collect(), response }
         });
-        Self { parts, passing, common, lasting, mean, slopes_by_blocks: OnceLock::new() }
+        Self { parts, passing, common, lasting, of_voltages, mean, slopes_by_blocks: OnceLock::new() }
     }
 
     /// How fast half the chi-square of the passing rows rises with each change: in each block of time, and in as many sets

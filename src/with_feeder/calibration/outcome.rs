@@ -7,6 +7,7 @@ use super::doubt::{Doubt, Draw};
 use super::layout::Layout;
 use super::misfit::Misfit;
 use super::model::Model;
+use super::phases::Phasing;
 use super::search::{Search, for_many_steps};
 use super::summary::CalibrationSummary;
 use super::unknowns::Unknowns;
@@ -108,11 +109,19 @@ fn search(
     Calibrated::new(&search, inputs, records.carried)
 }
 
-/// What a model that is as wrong as stated does to the angles, for readings too few to test it.
-fn doubt_before_readings(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layout) -> Option<Doubt> {
+/// What a model that is as wrong as stated does to the angles, if it is not tested. The `doubtful` phases may be others.
+fn doubt_before_readings(
+    inputs: Inputs<'_>,
+    assumptions: &Assumptions,
+    layout: &Layout,
+    doubtful: &[Phasing],
+) -> Option<Doubt> {
     let assumptions = Assumptions { kept_nodes: layout.nodes(inputs.state, &[]), ..assumptions.clone() };
-    let draws = Draw::before_readings(&Unknowns::new(inputs, &assumptions, layout));
-    Doubt::new(inputs, &assumptions, layout, (&draws, &[]), |_, _| 0.0).ok()
+    let (draws, doubtful) =
+        (Draw::before_readings(&Unknowns::new(inputs, &assumptions, layout)), Vec::from_iter(doubtful));
+    let phase_chance =
+        |name: &str, node| phases::chance_elsewhere(inputs, &layout.tree, &doubtful, name, node);
+    Doubt::new(inputs, &assumptions, layout, (&draws, &[]), phase_chance).ok()
 }
 
 #[derive(Default)]
@@ -130,12 +139,6 @@ impl Outcome {
     /// Whether no part of the feeder is clear of it.
     pub fn has_general_misfit(&self) -> bool {
         self.has(Misfit::spoils_all)
-    }
-
-    /// Whether what is unexplained could be a fault of this meter's power, which shows most in its own voltage.
-    pub fn may_blame(&self, meter: usize, readings: &CleanReadings) -> bool {
-        let is_near = |misfit: &Misfit| !misfit.spares_all([meter].into_iter());
-        self.calibrated.is_none() || readings.meters()[meter].volts.is_empty() || self.has(is_near)
     }
 
     fn has(&self, counts: impl Fn(&Misfit) -> bool) -> bool {
@@ -188,7 +191,7 @@ pub(super) fn hold_against(
     let (mut outcome, steps) = (Outcome { doubt, ..Outcome::default() }, readings.steps());
     let is_untested = lacks_doubt && steps < LEAST_STEPS;
     let as_recorded = |outcome: Outcome| Outcome {
-        doubt: outcome.doubt.or_else(|| doubt_before_readings(inputs, &assumptions, &layout)),
+        doubt: outcome.doubt.or_else(|| doubt_before_readings(inputs, &assumptions, &layout, &[])),
         ..outcome
     };
     if is_untested {
@@ -235,7 +238,11 @@ pub(super) fn hold_against(
         Err(error) if effort == Effort::Always => return Err(error),
         Err(error) => {
             outcome.said.push(Diagnosis::NotCalibrated { reason: error.to_string() });
-            outcome = as_recorded(outcome);
+
+            // The records do not fit, and no phase has been tested.
+            let mut phasings = layout.phasings(inputs, &assumptions);
+            phasings.iter_mut().for_each(|phasing| phasing.chances = [0.5, 0.25, 0.25]);
+            outcome.doubt = doubt_before_readings(inputs, &assumptions, &layout, &phasings).or(outcome.doubt);
         }
     }
     Ok(outcome)

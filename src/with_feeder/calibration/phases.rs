@@ -54,6 +54,8 @@ pub(super) struct Phasing {
     pub chances: [f64; 3],
     /// False for one phase of a polyphase meter, which can only change places with the others.
     pub moves_alone: bool,
+    /// Whether every change of places with the others on its bus has been refuted, since a lateral or a customer last moved.
+    pub is_in_order: bool,
 }
 
 fn is_phase(state: &State, node: usize) -> bool {
@@ -93,6 +95,7 @@ impl Phasing {
             turn: 0,
             chances: [1.0, 0.0, 0.0],
             moves_alone: true,
+            is_in_order: false,
         })
     }
 

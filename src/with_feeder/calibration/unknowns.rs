@@ -26,6 +26,9 @@ use crate::base::linalg::{quantile, rms};
 use crate::with_feeder::wls::{Assumptions, Inputs};
 
 struct Settings {
+    /// The stated spread of a code's R and X, and of a transformer's, as a share of that of a length. By default that is
+    /// the 10 % by which IEC 60076 and IEEE C57.12.00 let an impedance differ from its nameplate.
+    table_share: f64,
     /// Of the size, the R and the X of a transformer that the records lack. Standard sizes lie a factor of 1.5 apart,
     /// and makers' impedances for one size a factor of two.
     guess_spread: f64,
@@ -52,6 +55,7 @@ struct Settings {
 }
 
 const SETTINGS: Settings = Settings {
+    table_share: 0.5,
     guess_spread: 0.3,
     freedom: 4.0,
     stated_weight: 2.0,
@@ -143,10 +147,11 @@ impl Unknown {
 
     /// The readings are linear in a factor itself, so a step in its logarithm is taken as one in the factor.
     fn take_step(&mut self, change: f64) {
-        self.value += match self.kind {
-            Kind::Bank | Kind::Charging | Kind::FeederCharging | Kind::Conductor => change,
-            _ => (1.0 + change).max(SETTINGS.least_factor).ln(),
-        };
+        self.value += if self.is_factor() { (1.0 + change).max(SETTINGS.least_factor).ln() } else { change };
+    }
+
+    fn is_factor(&self) -> bool {
+        !matches!(self.kind, Kind::Bank | Kind::Charging | Kind::FeederCharging | Kind::Conductor)
     }
 
     pub fn is_free(&self) -> bool {
@@ -198,12 +203,12 @@ impl Unknowns {
                 temperature: 1.0,
             });
         };
-        let stated = inputs.options.model_error;
+        let (length, table) = (inputs.options.model_error, SETTINGS.table_share * inputs.options.model_error);
 
         let (mut codes, mut by_code) = (FxHashMap::default(), Vec::<Vec<usize>>::new());
         for (index, (section, &r)) in layout.sections.iter().zip(&first_changes).enumerate() {
             let Some(code) = &section.code else {
-                let spread = if is_guess(index) { SETTINGS.guess_spread } else { stated };
+                let spread = if is_guess(index) { SETTINGS.guess_spread } else { table };
                 add(Kind::TransformerResistance, index, vec![(r, 1.0)], spread);
                 add(Kind::TransformerReactance, index, vec![(r + 1, 1.0)], spread);
                 if is_guess(index) {
@@ -212,7 +217,7 @@ impl Unknowns {
                 add(Kind::Tap, index, vec![(r + 2, 1.0)], 0.0);
                 continue;
             };
-            let own = stated * section.spread_share;
+            let own = length * section.spread_share;
             add(Kind::Length, index, vec![(r, 1.0), (r + 1, 1.0)], own);
 
             // It enters twice, so X over R is as unsure as the length.
@@ -230,7 +235,7 @@ impl Unknowns {
                 .flat_map(|&own| [(first_changes[own], 1.0), (first_changes[own] + 2, -1.0)])
                 .collect();
             if !of_wire.is_empty() {
-                add(Kind::CodeWire, sections[0], of_wire, stated);
+                add(Kind::CodeWire, sections[0], of_wire, table);
             }
 
             for (part, kind) in [Kind::CodeResistance, Kind::CodeReactance].into_iter().enumerate() {
@@ -238,7 +243,7 @@ impl Unknowns {
                     kind,
                     sections[0],
                     sections.iter().map(|&own| (first_changes[own] + part, 1.0)).collect(),
-                    stated,
+                    table,
                 );
             }
         }
@@ -296,8 +301,9 @@ impl Unknowns {
         self.all.iter_mut().for_each(|unknown| unknown.temperature = temperature);
     }
 
-    /// Takes a step, and the variances after it, both in the units of a step.
-    pub fn advance(&mut self, step: &[f64], variances: &[f64]) {
+    /// Takes a step, and the variances after it, both in the units of a step. Gives the changes as far as their bounds let them go.
+    pub fn advance(&mut self, step: &[f64], variances: &[f64]) -> Vec<f64> {
+        let before = Vec::from_iter(self.all.iter().map(|unknown| unknown.value));
         for ((unknown, step), variance) in
             self.all.iter_mut().zip(step).zip(variances).filter(|((own, _), _)| own.is_free())
         {
@@ -319,6 +325,11 @@ impl Unknowns {
             let in_all = changes[zone.changes[0].0];
             zone.value += in_all.clamp(*zone.bounds.start(), *zone.bounds.end()) - in_all;
         }
+
+        let taken = |(own, before): (&Unknown, f64)| {
+            if own.is_factor() { (own.value - before).exp_m1() } else { own.value - before }
+        };
+        self.to_changes(self.all.iter().zip(before).map(taken))
     }
 
     /// Each shunt that has changed, as its index in [`Layout::shunts`], with its change.

@@ -6,6 +6,7 @@
 use super::evidence::{Bias, Evidence};
 use super::survey::Survey;
 use crate::base::linalg::{quantile, rms};
+use crate::readings::OUTLIER;
 use crate::with_feeder::wls::{Assumptions, Inputs, MeasurementKind, Problem, Trim};
 
 struct Settings {
@@ -128,7 +129,8 @@ impl Voltmeters {
     }
 
     /// Sets each meter's noise so that its residuals scatter as they should. A flow that scatters may have any load
-    /// behind it that no meter reads, so that is taken as its own noise and no other meter's.
+    /// behind it that no meter reads, so that is taken as its own noise and no other meter's. One that is steadily
+    /// off gets so much that it is no outlier, or else it would bend the voltages at every step.
     pub fn update_noise(&mut self, survey: &Survey<'_>) {
         let usual = survey.usual_snapshot();
         let leverages = survey.solver.leverages(&survey.typical, usual.clone());
@@ -136,8 +138,8 @@ impl Voltmeters {
         let mut of_flows = vec![f64::NAN; self.trims.len()];
         for (index, measurement) in survey.solver.problem().measurements.iter().enumerate() {
             let (scatter, redundancy) = (survey.scatters[index], 1.0 - leverages[index]);
-            let ratio =
-                scatter.spread.powi(2) / (usual.measurements[index].variance * scatter.share * redundancy);
+            let expected = usual.measurements[index].variance * scatter.share * redundancy;
+            let ratio = scatter.spread.powi(2) / expected;
 
             // One step shows no scatter, so the stated noise counts as a further one.
             let noise = &mut self.trims[measurement.meter].voltage_noise;
@@ -150,7 +152,8 @@ impl Voltmeters {
                     *noise = (ratio * noise.powi(2) + steps.recip()).sqrt().max(SETTINGS.least_noise)
                 }
                 MeasurementKind::Flow { .. } if is_shown => {
-                    of_flows[measurement.meter] = of_flows[measurement.meter].max(ratio.sqrt())
+                    let of_mean = scatter.mean.abs() / (OUTLIER * expected.sqrt());
+                    of_flows[measurement.meter] = of_flows[measurement.meter].max(ratio.sqrt()).max(of_mean)
                 }
                 MeasurementKind::Flow { .. } => {}
             }
@@ -186,7 +189,7 @@ impl Voltmeters {
         biases: &[Bias],
         changes: &[f64],
     ) {
-        let response = &evidence.lasting.response;
+        let response = &evidence.of_voltages;
         let mut disturbance = response.disturbance();
         evidence.mean.disturb(&mut disturbance);
         evidence.parts.perturb(&evidence.lasting.rows[0], changes, &mut disturbance);

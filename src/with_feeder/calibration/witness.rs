@@ -45,8 +45,8 @@ pub(crate) struct FeederWitness<'a> {
     records: Records<'a>,
     options: &'a RetrieveOptions,
     expectations: Vec<Expectation>,
-    /// For each meter: whether the phases and the impedances there are known to be right.
-    is_exact: Vec<bool>,
+    /// Whether its phases and impedances are known to be right.
+    is_exact: bool,
 }
 
 /// What a feeder expects of a meter that has this place.
@@ -151,16 +151,15 @@ impl<'a> FeederWitness<'a> {
         let placements = Placements::new(records.state, readings.meters(), &mut Audit::default())?;
         let expectations =
             placements.meters.iter().map(|placement| expectation(records.state, placement)).collect();
-        Ok(Self { records, options, expectations, is_exact: vec![false; placements.meters.len()] })
+        Ok(Self { records, options, expectations, is_exact: false })
     }
 
     /// The same meters on other records, or on the same ones once they are tested.
-    pub(super) fn with(&self, records: Records<'a>, is_exact: impl Fn(usize) -> bool) -> Self {
+    pub(super) fn with(&self, records: Records<'a>, is_exact: bool) -> Self {
         // Lines that carry load only while something is switched are not tested.
         let is_switched =
             records.carried.is_some_and(|own| own.switches.iter().any(|log| log.reroutes(records.state)));
-        let is_exact = (0..self.is_exact.len()).map(|meter| is_exact(meter) && !is_switched).collect();
-        Self { records, is_exact, ..self.clone() }
+        Self { records, is_exact: is_exact && !is_switched, ..self.clone() }
     }
 
     /// Hands `work` all that solves these readings. Each meter is taken as read, but for the errors of a sound one.
@@ -183,12 +182,12 @@ impl Witness for FeederWitness<'_> {
         self.expectations[meter]
     }
 
-    fn least_factor(&self, meter: usize) -> f64 {
-        if self.is_exact[meter] { LEAST_FACTOR } else { LEAST_FACTOR_UNTESTED }
+    fn least_factor(&self) -> f64 {
+        if self.is_exact { LEAST_FACTOR } else { LEAST_FACTOR_UNTESTED }
     }
 
-    fn is_exact(&self, meter: usize) -> bool {
-        self.is_exact[meter]
+    fn is_exact(&self) -> bool {
+        self.is_exact
     }
 
     fn switchings(&self, readings: &CleanReadings) -> Vec<usize> {

@@ -215,6 +215,8 @@ impl Snapshot {
 struct Accuracy {
     voltage: f64,
     power: f64,
+    /// The kVA under which the error of its power no longer shrinks.
+    least_kva: f64,
 }
 
 /// The readings as the assumptions correct and weigh them.
@@ -237,8 +239,18 @@ pub(crate) struct Observations<'a> {
 impl<'a> Observations<'a> {
     pub(super) fn new(problem: &'a Problem<'a>, assumptions: &'a Assumptions) -> Self {
         let options = problem.inputs.options;
+
+        // The phases of a branch have like current transformers, however little one of them carries.
+        let (placements, usual_kva) =
+            (&assumptions.placements.meters, |meter| problem.inputs.forecaster.usual_kva(meter));
+        let branch_of = |meter: usize| placements[meter].flow.as_ref().map(|flow| flow.branch);
+        let rated_kva = |meter: usize| {
+            let alike = (0..placements.len()).filter(|&other| branch_of(other) == branch_of(meter));
+            branch_of(meter).map_or(usual_kva(meter), |_| alike.map(usual_kva).fold(0.0, f64::max))
+        };
+
         let accuracy = |(index, meter): (usize, &Meter)| {
-            let placement = &assumptions.placements.meters[index];
+            let placement = &placements[index];
             let mut voltage = options.voltage_noise_of(meter, placement.on_source_bus);
             if placement.ports.len() > 1 {
                 voltage = voltage.max(SETTINGS.mean_voltage_noise);
@@ -252,6 +264,7 @@ impl<'a> Observations<'a> {
             Accuracy {
                 voltage: (voltage * trim.voltage_noise).hypot(voltage_bias) * assumptions.noise_factor,
                 power: (power * trim.power_noise).hypot(power_bias) * assumptions.noise_factor,
+                least_kva: SETTINGS.light_load * rated_kva(index),
             }
         };
 
@@ -316,7 +329,7 @@ impl<'a> Observations<'a> {
     fn power_variance(&self, meter: usize, power: C) -> f64 {
         let power =
             if self.assumptions.steady_weights.is_some() { self.usual_size(meter).into() } else { power };
-        let least_size = (SETTINGS.light_load * self.usual_size(meter)).max(SETTINGS.resolution);
+        let least_size = (self.accuracies[meter].least_kva * self.scale(meter)).max(SETTINGS.resolution);
         self.accuracies[meter].power.powi(2) * power.norm_sqr().max(least_size.powi(2))
     }
 

@@ -181,9 +181,10 @@ impl<'a> StructuredFit<'a> {
 
             // The whole has been screened.
             let mut half = Self::laid_out(fit, self.shapes.clone(), &own, self.options, |_, _, _| 0);
-            for _ in 0..SETTINGS.half_rounds {
+            for _ in 1..SETTINGS.half_rounds {
                 half.round(&mut own, Round::Learns).ok()?;
             }
+            half.round(&mut own, Round::LearnsAndSizes).ok()?;
             Some(half.fit.network.structure)
         };
         let [first, second] = halves(samples.rows());

@@ -1,20 +1,19 @@
 //! How large the errors of a fit are, from how it varies between blocks of time.
 //!
 //! The posterior takes the tree, the patterns and its own prior as known, though all came from the same noise. So the
-//! blocks are dealt into two halves, and each is laid out and fitted by itself. If their angles differ by `d`, either
-//! errs by `d / √2`. Of that, noise would fall with the root of the number of steps, and what the layout lacks not at all.
-//! The whole is given the geometric mean of those two laws:
+//! blocks are dealt into two halves, and each is laid out and fitted by itself. Their angles differ by some `d`, which
+//! shows how far their posterior variances `P` fall short:
 //!
 //! ```text
-//! variance = (d² / 2) √(rows of a half / all rows)
+//! factor = d² / (P₁ + P₂) × √(all rows / rows of a half)
 //! ```
+//!
+//! Noise falls with the number of rows as the posterior does, and what the layout lacks does not fall at all. The root
+//! gives the whole the geometric mean of those two laws.
 
 use std::ops::Range;
 
-use faer::Mat;
-
 use super::Structure;
-use crate::base::linalg::mean;
 use crate::model_free::regression::{Regressors, Samples};
 use crate::readings::faults::gate::{BLOCKS, blocks_of};
 use crate::readings::faults::spans::sample_of;
@@ -34,7 +33,8 @@ pub(super) fn halves(rows: usize) -> [Vec<Range<usize>>; 2] {
 }
 
 impl Structure {
-    /// Widens its variances to what the structures of the two halves show. One that could not be fitted gives no angles.
+    /// Widens its variances to what the structures of the two halves show. If one could not be fitted, the other is taken to
+    /// differ from it by all of the angles.
     pub(super) fn widen_by_halves(
         &mut self,
         fits: [Option<Self>; 2],
@@ -45,16 +45,19 @@ impl Structure {
             Vec::from_iter(sample_of(samples.rows(), COMPARED_ROWS).into_iter().map(|row| row..row + 1));
         let design = samples.only(&rows).design(regressors, 0..rows.len());
         let angles = |own: &Self| own.rises(regressors, &design).subrows(rows.len(), rows.len()).to_owned();
+        let posterior = |own: &Self| own.angle_variances(regressors, &design).sum();
 
-        let apart: Mat<f64> = match fits {
-            [Some(first), Some(second)] => angles(&first) - angles(&second),
-            _ => angles(self),
+        let times_as_long = (samples.rows() as f64 / MOST_ROWS as f64).max(2.0);
+        let shortfall = match fits {
+            [Some(first), Some(second)] => {
+                (angles(&first) - angles(&second)).squared_norm_l2()
+                    / (posterior(&first) + posterior(&second))
+            }
+            _ => angles(self).squared_norm_l2() / (2.0 * times_as_long * posterior(self)),
         };
-        let of_half = apart.squared_norm_l2() / (2 * apart.nrows() * apart.ncols()) as f64;
-        let share_of_rows = (MOST_ROWS as f64 / samples.rows() as f64).min(0.5);
 
         // Few numbers decide how far two halves differ, so they may agree by chance.
-        let factor = (of_half * share_of_rows.sqrt() / mean(self.usual_angle_variances())).max(1.0);
+        let factor = (shortfall * times_as_long.sqrt()).max(1.0);
         for block in self.blocks.iter_mut().filter(|_| factor.is_finite()) {
             block.variances.iter_mut().for_each(|variance| *variance *= factor);
             block.possible_errors.iter_mut().flatten().for_each(|error| *error *= factor.sqrt() as f32);

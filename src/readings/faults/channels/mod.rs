@@ -47,8 +47,6 @@ mod prior {
 pub(crate) struct Mended<'a> {
     pub readings: Cow<'a, CleanReadings>,
     pub faults: Vec<ChannelFault>,
-    /// Whether there are more, which only a witness that is exact could prove.
-    pub has_unproven: bool,
 }
 
 impl Mended<'_> {
@@ -124,11 +122,20 @@ fn with_exact_dates(
 
 /// Finds the faults of channels that a witness can prove, and mends them. The witness has then heard the result.
 pub(crate) fn mend<'a>(readings: &'a CleanReadings, witness: &mut dyn Witness) -> Mended<'a> {
-    let mut mended = Mended { readings: Cow::Borrowed(readings), faults: Vec::new(), has_unproven: false };
+    mend_within(readings, witness, MOST_HEARINGS)
+}
+
+/// The same, in at most so many hearings.
+pub(crate) fn mend_within<'a>(
+    readings: &'a CleanReadings,
+    witness: &mut dyn Witness,
+    hearings: usize,
+) -> Mended<'a> {
+    let mut mended = Mended { readings: Cow::Borrowed(readings), faults: Vec::new() };
     volts::in_other_units(readings, witness).into_iter().for_each(|fault| mended.mend(fault));
 
     let mut export_is_sound = false;
-    for _ in 0..MOST_HEARINGS {
+    for _ in 0..hearings {
         witness.hear(&mended.readings);
 
         // A fault of the whole export makes every meter suspect, so it goes first.
@@ -159,10 +166,15 @@ pub(crate) fn mend<'a>(readings: &'a CleanReadings, witness: &mut dyn Witness) -
             fault.prior >= prior::ODD || edges.peek().is_none() || !edges.all(is_at_switching)
         });
 
+        // A load on another phase looks like a reversed one, and the phase that it has left like a dead one.
         let is_unproven = |fault: &ChannelFault| {
-            fault.prior == prior::RARE && fault.factor == Some(-1.0) && !witness.is_exact(fault.meters[0])
+            let (meter, is_reversed) =
+                (fault.meters[0], fault.prior == prior::RARE && fault.factor == Some(-1.0));
+            let is_idle_flow = fault.symptom == Symptom::Zero
+                && fault.prior < prior::PLAIN
+                && witness.expectation(meter).role.is_flow();
+            (is_reversed || is_idle_flow) && !witness.is_exact()
         };
-        mended.has_unproven = standing.iter().any(is_unproven);
         standing.retain(|fault| !is_unproven(fault));
 
         // A lesser gain may be only the shadow of the best, unless the meter's own readings speak against it too.

@@ -321,9 +321,9 @@ pub(super) fn suspects(
         let mut reversed = ChannelFault::scaled(vec![index], channel, 0..steps, -1.0, prior);
         if let Some(said) = testimony.powers.get(index).and_then(Option::as_ref) {
             let case = Case::new(meter, channel, said, &testimony.steps);
-            faults.extend(case.dated(index, readings, &testimony.steps, witness.least_factor(index)));
+            faults.extend(case.dated(index, readings, &testimony.steps, witness.least_factor()));
             if channel == Channel::Power {
-                faults.extend(case.lasting_factor(index, witness.least_factor(index), steps));
+                faults.extend(case.lasting_factor(index, witness.least_factor(), steps));
             }
 
             // A load on another phase is better off reversed than as read, and better still at zero.
@@ -387,7 +387,7 @@ pub(super) fn with_exact_factor(
 
     let case = Case::new(&mended.meters()[index], fault.channel, said, &testimony.steps);
     let factor = first * case.fit_over(&case.throughout()).0;
-    let is_small = factor > 0.0 && factor.ln().abs() < witness.least_factor(index).ln();
+    let is_small = factor > 0.0 && factor.ln().abs() < witness.least_factor().ln();
     let exact = with_remedy(index, fault.channel, fault.steps, factor, fault.prior);
     (!is_small).then_some(ChannelFault { log_odds: fault.log_odds, gain: fault.gain, ..exact })
 }

@@ -40,11 +40,11 @@ pub(crate) struct Expectation {
 pub(crate) trait Witness: Sync {
     fn expectation(&self, meter: usize) -> Expectation;
 
-    /// The least factor on a meter's power that it can tell from an error of its own impedances, if that never changes.
-    fn least_factor(&self, meter: usize) -> f64;
+    /// The least factor on a power that it can tell from an error of its own impedances, if that never changes.
+    fn least_factor(&self) -> f64;
 
-    /// Whether its phases and impedances are known to be right at a meter. A load on another phase looks like a reversed one.
-    fn is_exact(&self, meter: usize) -> bool;
+    /// Whether its phases and impedances are known to be right.
+    fn is_exact(&self) -> bool;
 
     /// The steps of these readings at which a line is switched.
     fn switchings(&self, _readings: &CleanReadings) -> Vec<usize> {

@@ -188,11 +188,11 @@ impl Grouping<'_> {
         let (&[_], &[other]) = (&self.groups[from][..], &self.groups[own.to][..]) else { return own };
         let pair = [own.customer, other];
 
-        // Each transformer's impedance is as recorded, to within the stated error.
+        // Each transformer's impedance is as recorded, to within half the error of a line's.
         let of_impedance = |transformer: usize| {
             let fit = self.signals.fit(transformer, &pair);
-            let variance =
-                self.inputs.options.model_error.powi(2) + (fit.information * fit.scale.powi(2)).recip();
+            let variance = (self.inputs.options.model_error / 2.0).powi(2)
+                + (fit.information * fit.scale.powi(2)).recip();
             crate::readings::faults::gate::cost(fit.scale.ln() / variance.sqrt()) / 2.0
         };
         let mut log_odds = of_impedance(from) - of_impedance(own.to);

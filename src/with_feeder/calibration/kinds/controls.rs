@@ -185,6 +185,11 @@ impl Kind for Controls {
                 unknown.set_free();
             }
         }
+
+        // While they were free, they took up some of the noise and of the lasting errors.
+        if revised {
+            search.settle_meters(&search.steps.sample.clone())?;
+        }
         Ok(revised)
     }
 
@@ -219,7 +224,7 @@ fn follow_capacitor(search: &mut Search<'_>, index: usize, log: Vec<f64>) {
     if bank.log.is_empty() && bank.steps == 0.0 {
         bank.steps = recorded;
         kvar.start_from(*kvar.bounds.start());
-    } else if !bank.log.is_empty() || bank.steps != recorded {
+    } else {
         kvar.keep_as_recorded();
     }
 }

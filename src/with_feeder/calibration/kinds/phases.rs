@@ -60,6 +60,7 @@ impl Kind for Phases {
     fn revise(&self, search: &mut Search<'_>) -> Result<bool> {
         let has_moved = sweep(search)?;
         if has_moved {
+            search.phasings.iter_mut().for_each(|phasing| phasing.is_in_order = false);
             search.unknowns.start_again();
         }
         Ok(has_moved)

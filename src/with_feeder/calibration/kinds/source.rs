@@ -12,7 +12,7 @@ use crate::with_feeder::calibration::model::Model;
 use crate::with_feeder::calibration::search::Search;
 use crate::with_feeder::calibration::survey::{Plan, Survey, survey};
 use crate::with_feeder::calibration::swings::sigmas_above_zero;
-use crate::with_feeder::calibration::voltmeters::Voltmeters;
+use crate::with_feeder::calibration::tree::bus_at;
 use crate::with_feeder::wls::Assumptions;
 
 struct Settings {
@@ -35,7 +35,7 @@ impl Kind for UnbalancedSource {
             return Ok(false);
         }
         let model = search.model()?;
-        search.base.unbalanced_source = is_unbalanced(&model, &search.meters) || wanders(search, &model);
+        search.base.unbalanced_source = is_unbalanced(search, &model) || wanders(search, &model);
         if search.base.unbalanced_source {
             // The noise of each voltmeter had taken it up.
             search.settle_meters(&search.steps.sample.clone())?;
@@ -67,10 +67,21 @@ fn wanders(search: &Search<'_>, model: &Model) -> bool {
     survey(model.inputs(search.inputs), &freed, plan, judge).unwrap_or(false)
 }
 
-/// Whether the meters' lasting errors follow the pattern of one.
-fn is_unbalanced(model: &Model, meters: &Voltmeters) -> bool {
+/// Whether the meters' lasting errors follow the pattern of one. Those behind regulators on single phases cannot tell, since
+/// an error in the taps gives the same.
+fn is_unbalanced(search: &Search<'_>, model: &Model) -> bool {
+    let (meters, state, tree) = (&search.meters, search.inputs.state, &search.layout.tree);
+    let regulators = search.base.taps.iter().filter(|tap| !tap.is_bank()).map(|tap| tap.branch);
+    let of_one_phase = regulators.filter(|&branch| state.circuit().branches[branch].connection.phases == 1);
+    let regulated = Vec::from_iter(
+        of_one_phase.filter_map(|branch| bus_at(state, branch, tree.direction(state, branch)?[1])),
+    );
+
     let (mut sum, mut weights) = (ZERO, 0.0);
-    for (meter, placement) in model.assumptions.placements.meters.iter().enumerate() {
+    for &(meter, _) in
+        tree.meters().iter().filter(|own| !regulated.iter().any(|&bus| tree.is_behind(own.1, bus)))
+    {
+        let placement = &model.assumptions.placements.meters[meter];
         let Some(port) = placement.single_port().filter(|_| !meters.error(meter).is_nan()) else { continue };
 
         // An error that is gross counts no more than one that is only large.

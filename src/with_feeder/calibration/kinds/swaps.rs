@@ -58,6 +58,7 @@ fn suspects(search: &Search<'_>) -> Vec<Vec<usize>> {
     sets.retain(|set| set.len() > 1 && strain(&set[0]) > 1.0);
     sets.sort_by(|a, b| strain(&b[0]).total_cmp(&strain(&a[0])).then(a.cmp(b)));
     sets.truncate(MOST_SETS);
+    sets.retain(|set| !set.iter().all(|&own| search.phasings[own].is_in_order));
     sets
 }
 
@@ -114,7 +115,7 @@ impl Kind for Swaps {
                 Some(trials) => trials,
                 None => [search.trial(&first_steps)?, search.trial(&steps)?],
             };
-            let mut best: Option<(Weight, Vec<usize>)> = None;
+            let (mut best, mut is_in_order) = (None::<(Weight, Vec<usize>)>, true);
             for turns in other_orders(search, &set) {
                 let mut tried = search.clone();
                 set.iter().zip(&turns).for_each(|(&index, &turn)| tried.phasings[index].turn = turn);
@@ -122,6 +123,7 @@ impl Kind for Swaps {
                 if weigh(search, &set, &before[0], &tried.trial(&first_steps)?).gain < -2.0 * PROOF {
                     continue;
                 }
+                is_in_order = false;
                 let mut weight = weigh(search, &set, &before[1], &tried.trial(&steps)?);
                 weight.log_odds += if turns.iter().any(|&turn| turn != 0) { PRIOR } else { 0.0 };
                 if weight.log_odds >= PROOF && best.as_ref().is_none_or(|best| weight.gain > best.0.gain) {
@@ -129,6 +131,7 @@ impl Kind for Swaps {
                 }
             }
 
+            set.iter().for_each(|&own| search.phasings[own].is_in_order = is_in_order);
             let Some((weight, turns)) = best else {
                 as_it_is = Some(before);
                 continue;

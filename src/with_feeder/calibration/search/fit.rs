@@ -104,11 +104,10 @@ impl Step {
             unknowns.scaled_to_changes(&self.step).into_iter().fold(0.0, |most, own| own.abs().max(most));
         unknowns.shorten(&mut self.step, SETTINGS.longest_step);
 
-        let changes = unknowns.scaled_to_changes(&self.step);
         let is_near_enough =
             aim == Aim::GrossErrors && unknowns.longest_step_of_codes(&self.step) < SETTINGS.long_step;
         let has_settled = is_near_enough || self.has_settled(unknowns);
-        unknowns.advance(&self.step, &self.variances);
+        let changes = unknowns.advance(&self.step, &self.variances);
         unknowns.dispersion = if aim == Aim::GrossErrors { 1.0 } else { self.dispersion };
         unknowns.temper(1.0);
         unknowns.reweigh();

@@ -235,6 +235,8 @@ impl<'a> Search<'a> {
         KINDS.iter().for_each(|kind| kind.settle(self));
 
         if !self.steps.are_few() && !self.misfit.spoils_all() {
+            // What the kinds have just rounded or taken back goes into the meters' errors, or it would make outliers.
+            self.settle_meters(&steps)?;
             self.fit(&steps, Aim::ValuesAndErrors)?;
             if !self.fit_stands {
                 Draw::allow_for(&mut self.draws, &self.unknowns.keep_records());
