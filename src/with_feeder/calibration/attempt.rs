@@ -17,14 +17,15 @@ use crate::estimation::RetrieveOptions;
 use crate::exports::Audit;
 use crate::grid::flow::State;
 use crate::readings::faults::channels::{self, Mended};
+use crate::readings::faults::gate::PROOF;
 use crate::readings::{CleanReadings, Forecaster};
 use crate::with_feeder::wls::Inputs;
 
 /// A bound on the work: how often the records are searched under one switching.
 const MOST_SEARCHES: usize = 3;
 
-/// The faults that records which are not tested may prove beyond the others. If it takes more, it is the records that are wrong.
-const MOST_UNTESTED_FAULTS: usize = 3;
+/// How many more faults records that are not tested may prove: first one, since a second may only be their own error.
+const UNTESTED_FAULTS: [usize; 2] = [1, 3];
 
 /// Mends the channels and holds them against the records, in turns.
 fn mend_and_search<'a>(
@@ -35,23 +36,30 @@ fn mend_and_search<'a>(
     hold: impl Fn(&CleanReadings) -> Result<Outcome>,
 ) -> Result<(Mended<'a>, Outcome)> {
     let mut mended = channels::mend(readings, &mut witness.with(records, false));
-
-    // What the records would prove if they were exact stands only if nothing is then left unexplained. If they even fit as
-    // they are, a few faulty meters are far likelier than the many wrong impedances that could make up for them.
-    let hearings = mended.faults.len() + MOST_UNTESTED_FAULTS;
-    let rival = channels::mend_within(readings, &mut witness.with(records, true), hearings);
-    let mut rival = Some(rival).filter(|rival| !rival.agrees_with(&mended));
-    if let Some(rival) = rival.take_if(|rival| fits(&rival.readings)) {
-        let outcome = hold(&rival.readings)?;
-        return Ok((rival, outcome));
-    }
-
     let mut outcome = hold(&mended.readings)?;
-    if let Some(rival) = rival.filter(|_| outcome.has_misfit())
-        && let Ok(its) = hold(&rival.readings)
-        && !its.has_misfit()
-    {
-        return Ok((rival, its));
+
+    // What the records would prove if they were exact stands if it explains a misfit. It also stands if the records then fit
+    // as they are, and it is likelier than all that the search has found: many wrong impedances can make up for one meter.
+    let of_corrections = PROOF * outcome.calibrated.as_ref().map_or(0, |own| own.findings.len()) as f64;
+    let may_explain = outcome.has_misfit() || (mended.has_unproven && outcome.calibrated.is_none());
+    let mut tried = None::<Mended<'_>>;
+    for more in UNTESTED_FAULTS.into_iter().take(if may_explain {
+        2
+    } else {
+        usize::from(of_corrections > 2.0 * PROOF)
+    }) {
+        let rival =
+            channels::mend_within(readings, &mut witness.with(records, true), mended.faults.len() + more);
+        let is_likelier = || rival.rarity() < mended.rarity() + of_corrections && fits(&rival.readings);
+        if !rival.agrees_with(tried.as_ref().unwrap_or(&mended))
+            && (may_explain || is_likelier())
+            && let Ok(its) = hold(&rival.readings)
+            && !its.has_misfit()
+        {
+            (mended, outcome) = (rival, its);
+            break;
+        }
+        tried = Some(rival);
     }
 
     for _ in 1..MOST_SEARCHES {

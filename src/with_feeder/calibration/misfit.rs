@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::kinds::SIGNIFICANCE;
 use super::model::Model;
+use super::shared_errors::SharedErrors;
 use super::survey::{Plan, Survey, survey};
 use crate::base::linalg::{abs, mean, median, quantile, rms, robust_spread};
 use crate::estimation::PortEstimate;
@@ -319,6 +320,24 @@ impl Misfit {
             steps,
             unfit,
             load_swing,
+        }
+    }
+
+    /// One that is steady, and so turns the angles by its own size. It is empty unless some meters surely share an error.
+    pub(super) fn of_shared(inputs: Inputs<'_>, SharedErrors { meters, usual }: SharedErrors) -> Self {
+        if meters.is_empty() {
+            return Self::default();
+        }
+        Self {
+            steps: 0..inputs.readings.steps(),
+            by_meter: meters
+                .iter()
+                .map(|&(meter, size)| (inputs.meters()[meter].name.clone(), size))
+                .collect(),
+            unfit: meters.into_iter().map(|(meter, size)| Unfit { meter, is_flow: false, size }).collect(),
+            is_general: false,
+            elsewhere: usual,
+            load_swing: 1.0,
         }
     }
 

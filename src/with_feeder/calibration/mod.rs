@@ -15,7 +15,7 @@
 //! | what would each change do? | [`series`], [`transfer`], [`parts`] |
 //! | what do the readings say? | [`survey`], [`trial`], [`patterns`], [`swings`], [`evidence`] |
 //! | decide | [`search`], which asks each of the [`kinds`] of fault |
-//! | what is still not explained? | [`misfit`] |
+//! | what is still not explained? | [`misfit`], [`shared_errors`] |
 //! | hand on | [`model`], [`doubt`], [`variants`], [`carried`], [`summary`], [`script`] |
 
 mod attempt;
@@ -40,6 +40,7 @@ mod search;
 mod sections;
 mod series;
 mod services;
+mod shared_errors;
 mod shunts;
 mod summary;
 mod survey;

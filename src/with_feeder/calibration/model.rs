@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::layout::Layout;
 use super::parts::tapped_winding;
 use super::phases::Phasing;
+use super::sections::MUTUALS;
 use super::unknowns::Unknowns;
 use crate::base::error::Result;
 use crate::base::linalg::{C, Square};
@@ -43,14 +44,15 @@ pub(crate) fn scale_impedance(model: &mut BranchModel, resistance: f64, reactanc
     }
 }
 
-pub(super) fn scale_mutual_resistance(model: &mut BranchModel, factor: f64) {
+/// Multiplies each of a line's [`MUTUALS`] by the exponential of its change.
+pub(super) fn scale_mutuals(model: &mut BranchModel, changes: &[f64]) {
     let BranchModel::Line { series, .. } = model else { return };
-    let scaled = |z: Square| {
-        let entry =
-            |i: usize, k: usize| C::new(z[(i, k)].re * if i == k { 1.0 } else { factor }, z[(i, k)].im);
-        Square::from_fn(z.order(), entry).inverse()
+    let Some(z) = changes.iter().any(|&change| change != 0.0).then(|| series.inverse()).flatten() else {
+        return;
     };
-    series.inverse().and_then(scaled).into_iter().for_each(|y| *series = y);
+    let gained =
+        MUTUALS.iter().zip(changes).map(|(mutual, change)| mutual.of(&z).map(|own| own * change.exp_m1()));
+    gained.fold(z.clone(), |sum, more| sum.plus(&more)).inverse().into_iter().for_each(|y| *series = y);
 }
 
 /// Solves a circuit that was made from `recorded`.
@@ -83,8 +85,8 @@ impl Model {
                     .for_each(|&own| scale_impedance(&mut circuit.branches[own].model, factor(0), factor(1)));
             }
 
-            for &own in section.branches.iter().filter(|_| section.has_mutual && factor(2) != 1.0) {
-                scale_mutual_resistance(&mut circuit.branches[own].model, factor(2));
+            for &own in &section.branches {
+                scale_mutuals(&mut circuit.branches[own].model, &changes[first + 2..][..section.mutuals]);
             }
 
             let branch = section.branches[0];

@@ -41,7 +41,7 @@ pub(crate) struct Calibrated {
     /// The OpenDSS commands that turn the recorded feeder into this one.
     pub edits: String,
     /// What it does not explain.
-    pub misfits: [Misfit; 2],
+    pub misfits: [Misfit; 3],
     /// The regulators, by their branch, whose logs do not hold over some steps.
     pub(super) unlogged: Vec<(usize, Range<usize>)>,
     pub(super) findings: Vec<ModelFinding>,
@@ -76,7 +76,7 @@ impl Calibrated {
             carried: Carried::new(search, &model, earlier, Some(doubt)),
             summary: CalibrationSummary::new(search),
             edits: script::edits(search, &model),
-            misfits: [search.misfit.clone(), search.misfit_beside.clone()],
+            misfits: [&search.misfit, &search.misfit_beside, &search.steady_misfit].map(Misfit::clone),
             unlogged: search.logs.iter().map(|log| (log.branch, log.refuted.clone())).collect(),
             state: model.state,
             findings,

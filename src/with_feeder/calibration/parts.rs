@@ -22,8 +22,8 @@ use crate::with_feeder::wls::{
 
 #[derive(Clone, Copy)]
 pub(super) enum Subject<'a> {
-    /// Its changes are `ln R`, `ln X`, and the logarithm of a transformer's [tap](tapped_winding) or of a line's mutual
-    /// resistance.
+    /// Its changes are `ln R`, `ln X`, and the logarithm of a transformer's [tap](tapped_winding) or of each of a
+    /// line's [mutual terms](super::sections::MUTUALS).
     Section(&'a Section),
     /// Its change is the logarithm of a factor on this meter's powers.
     PowerGain(usize),
@@ -43,7 +43,7 @@ impl<'a> Subject<'a> {
 
     pub fn changes(&self) -> usize {
         match self {
-            Self::Section(section) => 2 + usize::from(section.is_transformer() || section.has_mutual),
+            Self::Section(section) => 2 + usize::from(section.is_transformer()) + section.mutuals,
             Self::PowerGain(_) | Self::Shunt(_) => 1,
             Self::Phase(phasing) => phasing.options.len() - 1,
         }

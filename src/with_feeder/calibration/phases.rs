@@ -254,8 +254,7 @@ fn lateral(state: &State, tree: &Tree, index: usize) -> Option<Phasing> {
     if phases_behind == 3 || tree.meters_behind(bus).is_empty() {
         return None;
     }
-    let section =
-        Section { branches: vec![index], terminals, bus, code, spread_share: 1.0, has_mutual: false };
+    let section = Section { branches: vec![index], terminals, bus, code, spread_share: 1.0, mutuals: 0 };
     Phasing::new(state, Subject::Lateral(section), branch.connection.terminal(terminals[0]).iter().copied())
 }
 

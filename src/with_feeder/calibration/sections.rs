@@ -4,7 +4,7 @@
 use compact_str::CompactString;
 
 use super::tree::{Tree, bus_at};
-use crate::base::linalg::{Square, abs};
+use crate::base::linalg::{C, Square, abs};
 use crate::grid::circuit::{BranchModel, GROUND};
 use crate::grid::flow::State;
 use crate::with_feeder::wls::{Assumptions, Inputs};
@@ -18,6 +18,30 @@ const TIE_SHARE: f64 = 0.1;
 /// A mutual resistance under this share of the own one is rounding.
 const LEAST_MUTUAL: f64 = 1e-3;
 
+/// A part of the impedance among a line's conductors that may be wrong by itself.
+#[derive(Clone, Copy)]
+pub(super) enum Mutual {
+    /// That of the earth or of a neutral, which all conductors share.
+    Resistance,
+    /// Between two phases. It follows from how far apart they hang.
+    Reactance([usize; 2]),
+}
+
+/// A line whose conductors share a resistance has the first, and one of three phases has all.
+pub(super) const MUTUALS: [Mutual; 4] =
+    [Mutual::Resistance, Mutual::Reactance([0, 1]), Mutual::Reactance([0, 2]), Mutual::Reactance([1, 2])];
+
+impl Mutual {
+    /// Its part of an impedance matrix.
+    pub fn of(self, z: &Square) -> Square {
+        Square::from_fn(z.order(), |i, k| match self {
+            Self::Resistance if i != k => C::new(z[(i, k)].re, 0.0),
+            Self::Reactance(pair) if pair == [i.min(k), i.max(k)] => C::new(0.0, z[(i, k)].im),
+            _ => C::ZERO,
+        })
+    }
+}
+
 #[derive(Clone)]
 pub(super) struct Section {
     /// From the source outward.
@@ -30,8 +54,8 @@ pub(super) struct Section {
     pub code: Option<CompactString>,
     /// The spread of its length as a share of one line's, since the errors of its lines partly cancel.
     pub spread_share: f64,
-    /// Whether its conductors share a resistance, that of the earth or of a neutral.
-    pub has_mutual: bool,
+    /// How many of the [`MUTUALS`] it has.
+    pub mutuals: usize,
 }
 
 impl Section {
@@ -126,8 +150,12 @@ fn single_branches(state: &State, tree: &Tree) -> Vec<Section> {
             bus,
             code,
             spread_share: 1.0,
-            has_mutual: line_impedance(state, index)
-                .is_some_and(|z| z.order() > 1 && z[(1, 0)].re > LEAST_MUTUAL * z[(0, 0)].re),
+            mutuals: match line_impedance(state, index) {
+                Some(z) if z.order() > 1 && z[(1, 0)].re > LEAST_MUTUAL * z[(0, 0)].re => {
+                    if branch.connection.phases > 2 { MUTUALS.len() } else { 1 }
+                }
+                _ => 0,
+            },
         })
     };
 

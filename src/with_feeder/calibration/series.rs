@@ -9,7 +9,7 @@
 
 use smallvec::SmallVec;
 
-use super::sections::{Section, line_impedance};
+use super::sections::{MUTUALS, Section, line_impedance};
 use crate::base::linalg::{Phasor, Square, ZERO};
 use crate::grid::circuit::{GROUND, Transformer};
 use crate::with_feeder::wls::{Site, Solver};
@@ -27,8 +27,8 @@ pub(super) struct Series {
     pub admittance: Square,
     /// `Z⁻¹ R`
     resistive_share: Square,
-    /// The same for the mutual resistances alone, if those are a change of their own.
-    mutual_share: Option<Square>,
+    /// The same for each of its mutual terms.
+    mutual_shares: Vec<Square>,
 }
 
 fn transformer_ports(transformer: &Transformer, unknowns: &[usize], taps: &[f64]) -> Vec<SmallVec<[End; 4]>> {
@@ -79,12 +79,12 @@ impl Series {
         ports.iter_mut().for_each(|port: &mut SmallVec<_>| port.retain(|end| end.unknown != GROUND));
 
         let (impedance, order) = (admittance.inverse()?, admittance.order());
-        let share = |with_own: bool| {
-            let resistance = |l: usize, k: usize| if with_own || l != k { impedance[(l, k)].re } else { 0.0 };
-            Square::from_fn(order, |i, k| (0..order).map(|l| admittance[(i, l)] * resistance(l, k)).sum())
+        let share = |part: Square| {
+            Square::from_fn(order, |i, k| (0..order).map(|l| admittance[(i, l)] * part[(l, k)]).sum())
         };
-        let (resistive_share, mutual_share) = (share(true), section.has_mutual.then(|| share(false)));
-        Some(Self { ports, admittance, resistive_share, mutual_share })
+        let resistive_share = share(impedance.map(|z| z.re.into()));
+        let mutual_shares = MUTUALS[..section.mutuals].iter().map(|own| share(own.of(&impedance))).collect();
+        Some(Self { ports, admittance, resistive_share, mutual_shares })
     }
 
     pub fn sites(&self) -> impl Iterator<Item = Site> {
@@ -105,7 +105,7 @@ impl Series {
         times(&self.admittance, &across)
     }
 
-    /// Hands `take` the perturbations for one unit of `ln R`, then those for one of `ln X`, and then for a mutual resistance.
+    /// Hands `take` the perturbations for one unit of `ln R`, then those for one of `ln X`, and then for each mutual term.
     #[inline(always)]
     pub fn impedance_perturbations<Z: Phasor>(&self, x: impl Fn(usize) -> Z, take: &mut impl FnMut(Z)) {
         let currents = self.currents(|end| x(end.unknown));
@@ -116,7 +116,7 @@ impl Series {
         for (&part, &whole) in resistive.iter().zip(&currents) {
             take(part - whole);
         }
-        if let Some(share) = &self.mutual_share {
+        for share in &self.mutual_shares {
             for &part in &times(share, &currents) {
                 take(-part);
             }

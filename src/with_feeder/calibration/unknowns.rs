@@ -3,6 +3,7 @@
 //! ```text
 //! a line:          ln R = code's R + length + conductor,     ln X = code's X + length - conductor
 //!                  and its code's wire, which adds to ln R without the mutual resistances
+//!                  and its code's spacing, which adds to the logarithm of each mutual reactance
 //! a transformer:   ln R, ln X and ln tap, each its own
 //!                  and its size, which adds to ln R and ln X, if the records lack it
 //! a meter:         ln gain of its powers
@@ -20,6 +21,7 @@ use rustc_hash::FxHashMap;
 use super::doubt::Draw;
 use super::kinds::SIGNIFICANCE;
 use super::layout::Layout;
+use super::sections::MUTUALS;
 use super::services::is_added;
 use super::shunts::Owner;
 use crate::base::linalg::{quantile, rms};
@@ -73,6 +75,7 @@ pub(super) enum Kind {
     CodeResistance,
     CodeReactance,
     CodeWire,
+    CodeSpacing,
     Length,
     Conductor,
     TransformerResistance,
@@ -230,12 +233,18 @@ impl Unknowns {
 
         for sections in by_code {
             // Another wire has the same earth return.
-            let coupled = sections.iter().filter(|&&own| layout.sections[own].has_mutual);
-            let of_wire: Vec<_> = coupled
-                .flat_map(|&own| [(first_changes[own], 1.0), (first_changes[own] + 2, -1.0)])
-                .collect();
+            let with_mutual = |mutual: usize| {
+                let coupled = sections.iter().filter(move |&&own| layout.sections[own].mutuals > mutual);
+                coupled.map(|&own| first_changes[own])
+            };
+            let of_wire = Vec::from_iter(with_mutual(0).flat_map(|first| [(first, 1.0), (first + 2, -1.0)]));
             if !of_wire.is_empty() {
                 add(Kind::CodeWire, sections[0], of_wire, table);
+            }
+
+            for mutual in (1..MUTUALS.len()).filter(|&own| with_mutual(own).next().is_some()) {
+                let of_spacing = with_mutual(mutual).map(|first| (first + 2 + mutual, 1.0));
+                add(Kind::CodeSpacing, sections[0], of_spacing.collect(), table);
             }
 
             for (part, kind) in [Kind::CodeResistance, Kind::CodeReactance].into_iter().enumerate() {

@@ -4,7 +4,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::doubt::Draw;
 use super::layout::Layout;
-use super::model::{scale_impedance, scale_mutual_resistance};
+use super::model::{scale_impedance, scale_mutuals};
 use crate::base::linalg::rms;
 use crate::base::random::Random;
 use crate::grid::flow::State;
@@ -17,8 +17,8 @@ const COUNT: usize = 16;
 /// Its changes are logarithms of factors.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Variant {
-    /// Each branch with the changes of its resistance, its reactance and its mutual resistance.
-    branches: Vec<(usize, [f64; 3])>,
+    /// Each branch with the changes of its resistance, its reactance and any mutual terms.
+    branches: Vec<(usize, Vec<f64>)>,
     /// Those of the disabled lines' lengths.
     disabled: Vec<f64>,
     /// By a meter's name: those of its volts and of its powers.
@@ -37,7 +37,7 @@ impl Variant {
             let mut length = || spread * random.normal();
             let disabled = circuit.disabled_lines.iter().map(|_| length()).collect();
             let branches =
-                untested().map(|branch| (branch, length())).map(|(branch, own)| (branch, [own, own, 0.0]));
+                untested().map(|branch| (branch, length())).map(|(branch, own)| (branch, vec![own, own]));
             Self { branches: branches.collect(), disabled, meters: FxHashMap::default() }
         };
         (0..COUNT).map(variant).collect()
@@ -63,9 +63,8 @@ impl Variant {
         let mut variants = Self::of_untested_lines(inputs.state, layout, spread);
         for (variant, Draw { changes, biases }) in variants.iter_mut().zip(draws) {
             for (section, &first) in sections() {
-                let mutual = if section.has_mutual { changes[first + 2] } else { 0.0 };
-                let own = [changes[first], changes[first + 1], mutual];
-                variant.branches.extend(section.branches.iter().map(|&branch| (branch, own)));
+                let own = &changes[first..][..2 + section.mutuals];
+                variant.branches.extend(section.branches.iter().map(|&branch| (branch, own.to_vec())));
             }
 
             let mut of_meters = vec![[0.0; 2]; inputs.meters().len()];
@@ -84,12 +83,10 @@ impl Variant {
     /// The feeder and the meters with its changes. The voltages stay, since they are only a first guess.
     pub fn apply(&self, inputs: Inputs<'_>, assumptions: &Assumptions) -> (State, Assumptions) {
         let mut circuit = inputs.state.frozen();
-        for &(index, [resistance, reactance, mutual]) in &self.branches {
-            let model = &mut circuit.branches[index].model;
-            scale_impedance(model, resistance.exp(), reactance.exp());
-            if mutual != 0.0 {
-                scale_mutual_resistance(model, mutual.exp());
-            }
+        for (index, changes) in &self.branches {
+            let model = &mut circuit.branches[*index].model;
+            scale_impedance(model, changes[0].exp(), changes[1].exp());
+            scale_mutuals(model, &changes[2..]);
         }
         for (line, length) in circuit.disabled_lines.iter_mut().zip(&self.disabled) {
             scale_impedance(&mut line.model, length.exp(), length.exp());

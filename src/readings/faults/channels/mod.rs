@@ -47,12 +47,19 @@ mod prior {
 pub(crate) struct Mended<'a> {
     pub readings: Cow<'a, CleanReadings>,
     pub faults: Vec<ChannelFault>,
+    /// Whether there are more, which only a witness that is exact could prove.
+    pub has_unproven: bool,
 }
 
 impl Mended<'_> {
     /// The readings if any was changed, and the faults.
     pub fn into_parts(self) -> (Option<CleanReadings>, Vec<ChannelFault>) {
         (matches!(self.readings, Cow::Owned(_)).then(|| self.readings.into_owned()), self.faults)
+    }
+
+    /// The logarithm of the odds against its faults, before any network is asked.
+    pub fn rarity(&self) -> f64 {
+        -self.faults.iter().map(|fault| fault.prior).sum::<f64>()
     }
 
     /// Whether the same was done to both.
@@ -131,7 +138,7 @@ pub(crate) fn mend_within<'a>(
     witness: &mut dyn Witness,
     hearings: usize,
 ) -> Mended<'a> {
-    let mut mended = Mended { readings: Cow::Borrowed(readings), faults: Vec::new() };
+    let mut mended = Mended { readings: Cow::Borrowed(readings), faults: Vec::new(), has_unproven: false };
     volts::in_other_units(readings, witness).into_iter().for_each(|fault| mended.mend(fault));
 
     let mut export_is_sound = false;
@@ -175,6 +182,7 @@ pub(crate) fn mend_within<'a>(
                 && witness.expectation(meter).role.is_flow();
             (is_reversed || is_idle_flow) && !witness.is_exact()
         };
+        mended.has_unproven = standing.iter().any(is_unproven);
         standing.retain(|fault| !is_unproven(fault));
 
         // A lesser gain may be only the shadow of the best, unless the meter's own readings speak against it too.

@@ -63,9 +63,8 @@ impl KindOfFault for Impedances {
         let mut findings = Vec::from_iter(banks.chain(charging(search)).chain(impedances(search, model)));
 
         let behind = |bus: usize| search.layout.tree.meters_behind(bus).iter().map(|own| own.0);
-        findings.retain(|finding| {
-            finding.bus.map_or(search.misfit.is_empty(), |bus| search.misfit.spares_all(behind(bus)))
-        });
+        let fits_everywhere = search.misfit.is_empty() && search.steady_misfit.is_empty();
+        findings.retain(|finding| finding.bus.map_or(fits_everywhere, |bus| search.fits_at(behind(bus))));
         findings
     }
 }
@@ -99,13 +98,27 @@ fn code(search: &Search<'_>, [resistance, reactance]: [&Unknown; 2]) -> Option<M
         search.unknowns.all.iter().find(|own| own.kind == Kind::CodeWire && own.owner == resistance.owner);
     let in_resistance = resistance.value + wire.map_or(0.0, |wire| wire.value);
     let of_resistance = confidence(in_resistance, resistance.posterior_variance, LEAST_IMPEDANCE);
-    let confidence = of_resistance.into_iter().chain(is_wrong_impedance(reactance)).reduce(f64::max)?;
+    let spacings = Vec::from_iter(
+        search
+            .unknowns
+            .all
+            .iter()
+            .filter(|own| own.kind == Kind::CodeSpacing && own.owner == resistance.owner),
+    );
+    let of_spacing = spacings.iter().filter_map(|own| is_wrong_impedance(own)).reduce(f64::max);
+    let confidence =
+        [of_resistance, is_wrong_impedance(reactance), of_spacing].into_iter().flatten().reduce(f64::max)?;
     let name = section.code.as_deref().filter(|code| !code.is_empty())?;
 
     let branch = section.branches[0];
     let recorded = line_impedance(state, branch)?[(0, 0)] / state.circuit().line_record(branch)?.length;
     let found = C::new(recorded.re * in_resistance.exp(), recorded.im * reactance.value.exp());
-    let values = [recorded, found].map(|z| format!("{} per unit of length", ohms(z)));
+    let mut values = [recorded, found].map(|z| format!("{} per unit of length", ohms(z)));
+    if of_spacing.is_some() {
+        let factors =
+            Vec::from_iter(spacings.iter().map(|own| format!("{:.2}", (own.value + reactance.value).exp())));
+        values[1] += &format!(", and another spacing: mutual X times {}", factors.join(", "));
+    }
     let harm = in_resistance.hypot(reactance.value) * search.inputs.meters().len() as f64;
     Some(ModelFinding { harm, ..ModelFinding::new(&IMPEDANCE, name, values, confidence) })
 }

@@ -33,7 +33,7 @@ impl Kind for Gains {
         let least_voltage = if all_metered { LEAST_VOLTAGE } else { LEAST_VOLTAGE_PARTLY_METERED };
 
         let mut findings = Vec::new();
-        for placed @ &(meter, bus) in tree.meters().iter().filter(|own| search.misfit.is_clear_of([own.0])) {
+        for placed @ &(meter, bus) in tree.meters().iter().filter(|own| search.fits_at([own.0].into_iter())) {
             let error = voltmeters.error(meter);
             if let Some(confidence) = confidence(error, voltmeters.spread(meter).powi(2), least_voltage)
                 && !behind_doubtful_tap.contains(&placed)

@@ -59,8 +59,10 @@ pub(super) fn findings(search: &Search<'_>, model: &Model) -> Vec<ModelFinding> 
     let bus_of =
         |meter: usize| search.layout.tree.meters().iter().find(|own| own.0 == meter).map(|own| own.1);
     let explained = KINDS.iter().flat_map(|kind| kind.findings(search, model));
-    let unexplained = [&search.misfit, &search.misfit_beside].map(|own| own.findings(search.inputs, bus_of));
-    explained.chain(unexplained.into_iter().flatten()).collect()
+    let [of_steps, beside, mut steady] = [&search.misfit, &search.misfit_beside, &search.steady_misfit]
+        .map(|own| own.findings(search.inputs, bus_of));
+    steady.retain(|own| of_steps.iter().all(|other| other.element != own.element));
+    explained.chain(of_steps).chain(beside).chain(steady).collect()
 }
 
 /// The chance that an estimate is off in its direction by at least half of `least`; none unless it is significant.

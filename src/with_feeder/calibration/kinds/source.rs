@@ -12,7 +12,7 @@ use crate::with_feeder::calibration::model::Model;
 use crate::with_feeder::calibration::search::Search;
 use crate::with_feeder::calibration::survey::{Plan, Survey, survey};
 use crate::with_feeder::calibration::swings::sigmas_above_zero;
-use crate::with_feeder::calibration::tree::bus_at;
+use crate::with_feeder::calibration::voltmeters::Voltmeters;
 use crate::with_feeder::wls::Assumptions;
 
 struct Settings {
@@ -35,7 +35,7 @@ impl Kind for UnbalancedSource {
             return Ok(false);
         }
         let model = search.model()?;
-        search.base.unbalanced_source = is_unbalanced(search, &model) || wanders(search, &model);
+        search.base.unbalanced_source = is_unbalanced(&model, &search.meters) || wanders(search, &model);
         if search.base.unbalanced_source {
             // The noise of each voltmeter had taken it up.
             search.settle_meters(&search.steps.sample.clone())?;
@@ -67,22 +67,13 @@ fn wanders(search: &Search<'_>, model: &Model) -> bool {
     survey(model.inputs(search.inputs), &freed, plan, judge).unwrap_or(false)
 }
 
-/// Whether the meters' lasting errors follow the pattern of one. Those behind regulators on single phases cannot tell, since
-/// an error in the taps gives the same.
-fn is_unbalanced(search: &Search<'_>, model: &Model) -> bool {
-    let (meters, state, tree) = (&search.meters, search.inputs.state, &search.layout.tree);
-    let regulators = search.base.taps.iter().filter(|tap| !tap.is_bank()).map(|tap| tap.branch);
-    let of_one_phase = regulators.filter(|&branch| state.circuit().branches[branch].connection.phases == 1);
-    let regulated = Vec::from_iter(
-        of_one_phase.filter_map(|branch| bus_at(state, branch, tree.direction(state, branch)?[1])),
-    );
-
-    let (mut sum, mut weights) = (ZERO, 0.0);
-    for &(meter, _) in
-        tree.meters().iter().filter(|own| !regulated.iter().any(|&bus| tree.is_behind(own.1, bus)))
-    {
-        let placement = &model.assumptions.placements.meters[meter];
-        let Some(port) = placement.single_port().filter(|_| !meters.error(meter).is_nan()) else { continue };
+/// The negative sequence that the lasting errors of all meters show, or of those on the source bus alone. Its sigma is
+/// NaN unless they are three or more.
+fn shown(model: &Model, meters: &Voltmeters, by_head_alone: bool) -> (C, f64) {
+    let (mut sum, mut weights, mut count) = (ZERO, 0.0, 0);
+    for (meter, placement) in model.assumptions.placements.meters.iter().enumerate() {
+        let counts = !meters.error(meter).is_nan() && (placement.on_source_bus || !by_head_alone);
+        let Some(port) = placement.single_port().filter(|_| counts) else { continue };
 
         // An error that is gross counts no more than one that is only large.
         let (spread, angle) = (meters.spread(meter), port.across(&model.state.voltages).arg());
@@ -90,9 +81,16 @@ fn is_unbalanced(search: &Search<'_>, model: &Model) -> bool {
         if meters.error(meter).abs() < most || placement.on_source_bus {
             sum += C::cis(2.0 * angle) * meters.error(meter) / spread.powi(2);
             weights += spread.powi(-2);
+            count += 1;
         }
     }
+    (2.0 * sum / weights, if count < 3 { f64::NAN } else { (2.0 / weights).sqrt() })
+}
 
-    let (size, by_chance) = (2.0 * abs(sum) / weights, (2.0 / weights).sqrt());
-    size > SETTINGS.least.max(SETTINGS.significance * by_chance)
+/// Whether the meters' lasting errors follow the pattern of one. A wrong tap or a steady load on one phase gives that too, but
+/// not at the source itself.
+fn is_unbalanced(model: &Model, meters: &Voltmeters) -> bool {
+    let [(by_all, by_chance), (by_head, of_head)] = [false, true].map(|own| shown(model, meters, own));
+    let is_denied = !of_head.is_nan() && abs(by_head) < abs(by_head - by_all);
+    abs(by_all) > SETTINGS.least.max(SETTINGS.significance * by_chance) && !by_chance.is_nan() && !is_denied
 }

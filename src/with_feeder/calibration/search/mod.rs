@@ -23,6 +23,7 @@ use super::layout::Layout;
 use super::misfit::Misfit;
 use super::model::Model;
 use super::phases::Phasing;
+use super::shared_errors::SharedErrors;
 use super::survey::{Plan, Survey, survey};
 use super::trial::Trial;
 use super::unknowns::Unknowns;
@@ -141,6 +142,8 @@ pub(super) struct Search<'a> {
     /// At the steps that are searched, and at those that are passed over.
     pub misfit: Misfit,
     pub misfit_beside: Misfit,
+    /// What the lasting errors of neighbouring meters have in common.
+    pub steady_misfit: Misfit,
 }
 
 impl<'a> Search<'a> {
@@ -172,6 +175,7 @@ impl<'a> Search<'a> {
             voltage_errors: [None; 2],
             misfit: Misfit::default(),
             misfit_beside: Misfit::default(),
+            steady_misfit: Misfit::default(),
         };
 
         KINDS.iter().try_for_each(|kind| kind.start(&mut search))?;
@@ -253,8 +257,16 @@ impl<'a> Search<'a> {
             self.settle_meters(&steps)?;
             self.measure_misfit()?;
         }
+        if !self.steps.are_few() {
+            self.steady_misfit = Misfit::of_shared(self.stated, SharedErrors::find(self, &self.model()?));
+        }
         self.meters.allow_for(self.inputs, self.misfit.flows(), self.steps.are_few());
         Ok(())
+    }
+
+    /// Whether the model fits at all of these meters, so that what feeds them may be named.
+    pub fn fits_at(&self, meters: impl Iterator<Item = usize> + Clone) -> bool {
+        self.misfit.spares_all(meters.clone()) && self.steady_misfit.spares_all(meters)
     }
 
     pub fn model(&self) -> Result<Model> {
