@@ -266,27 +266,29 @@ impl<'a> Bands<'a> {
         total
     }
 
-    /// The information among the changes of some parts, in their order. One response serves all rows of a band, so
+    /// The information among the free changes of some parts, in their order. One response serves all rows of a band, so
     /// it is a sum of products of two factors, one over the network and one over time:
     ///
     /// ```text
     /// N[i, k] = sum over sites a, b of  (pull at a for a perturbation at b) (sum over rows of perturbation[i, a] perturbation[k, b])
     /// ```
-    pub fn information(&self, members: &[usize]) -> Mat<f64> {
+    pub fn information(&self, members: &[usize], is_free: &[bool]) -> Mat<f64> {
         let (mut sites, mut columns, mut changes) = (Vec::<&Site>::new(), Vec::new(), 0);
         for part in members.iter().map(|&member| &self.parts.parts[member]) {
-            for (change, site, perturbation) in part.perturbations() {
-                let (change, site) =
-                    (changes + change - part.changes.start, sites.len() + site - part.sites.start);
-                columns.extend([false, true].map(|imaginary| Column {
-                    change,
-                    site,
-                    perturbation,
-                    imaginary,
-                }));
+            for own in part.changes.clone().filter(|&own| is_free[own]) {
+                for site in 0..part.sites.len() {
+                    let (change, perturbation) = (changes, part.index(own - part.changes.start, site));
+                    let site = sites.len() + site;
+                    columns.extend([false, true].map(|imaginary| Column {
+                        change,
+                        site,
+                        perturbation,
+                        imaginary,
+                    }));
+                }
+                changes += 1;
             }
             sites.extend(&self.parts.sites[part.sites.clone()]);
-            changes += part.changes.len();
         }
 
         // Columns are in the order of their changes, so this fills the lower triangle.

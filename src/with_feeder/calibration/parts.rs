@@ -113,7 +113,7 @@ impl Part<'_> {
 
     /// That of the perturbation for one of its changes at one of its sites, both counted from its first.
     #[inline(always)]
-    fn index(&self, change: usize, site: usize) -> usize {
+    pub fn index(&self, change: usize, site: usize) -> usize {
         self.first_perturbation + change * self.sites.len() + site
     }
 

@@ -109,14 +109,14 @@ pub(super) struct Posterior {
 impl Posterior {
     /// None if the information is not finite.
     pub fn new(unknowns: &Unknowns, blocks: &[Block]) -> Option<Self> {
-        let mut places = vec![(0, 0); blocks.iter().map(|block| block.changes.len()).sum()];
+        let mut places = vec![(0, 0); unknowns.first_changes[unknowns.first_changes.len() - 1]];
         for (index, block) in blocks.iter().enumerate() {
             block.changes.iter().enumerate().for_each(|(at, &change)| places[change] = (index, at));
         }
 
         let mut members: Vec<[Vec<Member>; 2]> = blocks.iter().map(|_| Default::default()).collect();
         let mut shared = Vec::new();
-        for (index, unknown) in unknowns.all.iter().enumerate() {
+        for (index, unknown) in unknowns.all.iter().enumerate().filter(|(_, own)| own.is_free()) {
             let entry = |&(change, sign): &(usize, f64)| (places[change], sign * unknown.step_unit());
             let mut entries: Vec<_> = unknown.changes.iter().map(entry).collect();
             entries.sort_by_key(|&(place, _)| place);
@@ -179,7 +179,7 @@ impl Posterior {
 
     /// Of each unknown: the diagonal of `A⁻¹ + W S⁻¹ W'`, or of `S⁻¹`.
     pub fn variances(&self) -> Vec<f64> {
-        let (mut variances, shared) = (vec![0.0; self.count], self.cholesky.inverse());
+        let (mut variances, shared) = (vec![1.0; self.count], self.cholesky.inverse());
         self.shared.iter().enumerate().for_each(|(i, &unknown)| variances[unknown] = shared[(i, i)]);
         for factor in &self.factors {
             let count = factor.shared.len();

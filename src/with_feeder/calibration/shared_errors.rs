@@ -9,7 +9,8 @@ use std::f64::consts::SQRT_2;
 use super::kinds::SIGNIFICANCE;
 use super::model::Model;
 use super::search::Search;
-use crate::base::linalg::{C, mean, robust_spread};
+use crate::base::linalg::{C, mean, rms, robust_spread};
+use crate::readings::faults::gate::PROOF;
 
 /// Two ports are on one phase if the sine of the angle between them is under this. The nearest others are 30° away.
 const SAME_PHASE: f64 = 0.25;
@@ -70,22 +71,26 @@ impl SharedErrors {
         let errors = |pair: &[usize; 2]| pair.map(|meter| search.meters.error(meter));
         let own_spread =
             robust_spread(pairs.iter().map(errors).map(|[first, second]| first - second)) / SQRT_2;
+        let usual = mean(pairs.iter().map(errors).map(|[first, second]| first * second)).max(0.0).sqrt();
+
+        // Small ones are proven all together, if a correlation `r` of the pairs is: its odds are (1 - r²)^(-n / 2).
+        let correlation = (usual / rms(pairs.iter().flat_map(errors))).powi(2);
+        let are_correlated = -0.5 * pairs.len() as f64 * (-correlation * correlation).ln_1p() > 2.0 * PROOF;
 
         // Two errors that are each so far off are as rare as a single one that is significant.
         let mut meters = Vec::new();
         for pair in &pairs {
             let [first, second] = errors(pair);
             let shared = if first * second > 0.0 { first.abs().min(second.abs()) } else { 0.0 };
-            let spread = pair.iter().map(|&own| search.meters.stated_spreads[own]).fold(own_spread, f64::max);
-            if shared > SIGNIFICANCE / SQRT_2 * spread {
+            let stated = pair.iter().map(|&own| search.meters.stated_spreads[own]).fold(0.0, f64::max);
+            if shared > SIGNIFICANCE / SQRT_2 * stated.max(own_spread)
+                || (are_correlated && stated < usual && usual < shared)
+            {
                 meters.extend(pair.map(|meter| (meter, shared)));
             }
         }
         meters.sort_by(|a, b| a.0.cmp(&b.0).then(b.1.total_cmp(&a.1)));
         meters.dedup_by_key(|own| own.0);
-        Self {
-            meters,
-            usual: mean(pairs.iter().map(errors).map(|[first, second]| first * second)).max(0.0).sqrt(),
-        }
+        Self { meters, usual }
     }
 }

@@ -25,6 +25,7 @@ use super::sections::MUTUALS;
 use super::services::is_added;
 use super::shunts::Owner;
 use crate::base::linalg::{quantile, rms};
+use crate::readings::faults::gate::PROOF;
 use crate::with_feeder::wls::{Assumptions, Inputs};
 
 struct Settings {
@@ -155,6 +156,11 @@ impl Unknown {
 
     fn is_factor(&self) -> bool {
         !matches!(self.kind, Kind::Bank | Kind::Charging | Kind::FeederCharging | Kind::Conductor)
+    }
+
+    /// The logarithm of the odds that the readings give for it against no change at all (Savage and Dickey).
+    fn log_odds(&self) -> f64 {
+        (self.value.powi(2) / self.posterior_variance + (self.posterior_variance / self.variance).ln()) / 2.0
     }
 
     pub fn is_free(&self) -> bool {
@@ -373,6 +379,40 @@ impl Unknowns {
         (total(&self.changes()), rms(draws.iter().map(|draw| total(&draw.changes))))
     }
 
+    /// Lets the spacings be fitted, or holds them as recorded. They are fine errors, and cost as much work as all the rest.
+    pub fn fit_spacings(&mut self, are_free: bool) {
+        for unknown in self.all.iter_mut().filter(|own| own.kind == Kind::CodeSpacing) {
+            unknown.variance = if are_free { unknown.stated_variance } else { 0.0 };
+        }
+    }
+
+    /// Keeps the recorded spacing of each code, and the recorded conductors of all lines, unless the readings prove others.
+    pub fn decide_construction(&mut self) {
+        let question = |own: &Unknown| match own.kind {
+            Kind::CodeSpacing if own.is_free() => Some(Some(own.owner)),
+            Kind::Conductor if own.is_free() && own.log_odds() < SIGNIFICANCE.powi(2) / 2.0 => Some(None),
+            _ => None,
+        };
+        let mut log_odds = FxHashMap::<Option<usize>, f64>::default();
+        for (question, unknown) in self.all.iter().filter_map(|own| Some((question(own)?, own))) {
+            *log_odds.entry(question).or_default() += unknown.log_odds();
+        }
+        for unknown in
+            self.all.iter_mut().filter(|own| question(own).is_some_and(|own| log_odds[&own] < PROOF))
+        {
+            unknown.hold_at(0.0);
+        }
+    }
+
+    /// Whether some free unknown enters each change.
+    pub fn free_changes(&self) -> Vec<bool> {
+        let mut is_free = vec![false; self.first_changes[self.first_changes.len() - 1]];
+        for &(change, _) in self.all.iter().filter(|own| own.is_free()).flat_map(|own| &own.changes) {
+            is_free[change] = true;
+        }
+        is_free
+    }
+
     /// A bank is in service or out of it, and the charging is as recorded unless that is surely wrong.
     pub fn decide_shunts(&mut self, draws: &[Draw]) {
         let is_sure = |own: &Unknown| own.value.abs() > SIGNIFICANCE * own.posterior_variance.sqrt();
@@ -412,8 +452,11 @@ impl Unknowns {
     pub fn start_again(&mut self) -> bool {
         self.scales.clear();
         self.dispersion = 1.0;
-        let is_kept =
-            |own: &Unknown| own.kind == Kind::Tap || (own.is_of_code() && own.value.abs() > SETTINGS.gross);
+        let is_kept = |own: &Unknown| match own.kind {
+            Kind::Tap => true,
+            Kind::CodeSpacing => !own.is_free(),
+            _ => own.is_of_code() && own.value.abs() > SETTINGS.gross,
+        };
         for unknown in self.all.iter_mut().filter(|unknown| !is_kept(unknown)) {
             (unknown.value, unknown.variance) = (0.0, unknown.stated_variance);
 

@@ -56,6 +56,7 @@ impl KindOfFault for Impedances {
 
     fn settle(&self, search: &mut Search<'_>) {
         search.unknowns.decide_shunts(&search.draws);
+        search.unknowns.decide_construction();
     }
 
     fn findings(&self, search: &Search<'_>, model: &Model) -> Vec<ModelFinding> {

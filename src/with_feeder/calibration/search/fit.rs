@@ -131,7 +131,7 @@ impl Search<'_> {
                 let problem = survey.solver.problem();
                 weigh(meters, &mut survey, unknowns.var_reach(layout), |evidence, biases| {
                     if blocks.is_empty() {
-                        blocks = information(layout, evidence);
+                        blocks = information(layout, evidence, &unknowns.free_changes());
                     }
                     let Some(step) = Step::tempered(unknowns, &blocks, evidence, aim) else {
                         unknowns.temper(1.0);
@@ -174,12 +174,15 @@ impl Search<'_> {
     }
 }
 
-fn information(layout: &Layout, evidence: &Evidence<'_>) -> Vec<Block> {
+/// Among the changes that are free.
+fn information(layout: &Layout, evidence: &Evidence<'_>, is_free: &[bool]) -> Vec<Block> {
     let (parts, bands) = (&evidence.parts.parts, evidence.all());
-    let perturbations: Vec<usize> = parts.iter().map(|part| part.sites.len() * part.changes.len()).collect();
+    let free_changes = |part: usize| parts[part].changes.clone().filter(|&change| is_free[change]);
+    let perturbations =
+        Vec::from_iter((0..parts.len()).map(|part| parts[part].sites.len() * free_changes(part).count()));
     let block = |members: Vec<usize>| Block {
-        changes: members.iter().flat_map(|&member| parts[member].changes.clone()).collect(),
-        information: bands.information(&members),
+        changes: members.iter().copied().flat_map(free_changes).collect(),
+        information: bands.information(&members, is_free),
     };
     layout.blocks(&perturbations).into_par_iter().map(block).collect()
 }

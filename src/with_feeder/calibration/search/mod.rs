@@ -178,6 +178,7 @@ impl<'a> Search<'a> {
             steady_misfit: Misfit::default(),
         };
 
+        search.unknowns.fit_spacings(false);
         KINDS.iter().try_for_each(|kind| kind.start(&mut search))?;
         search.take_turns(Aim::Values, SETTINGS.most_turns[0])?;
         if !search.steps.are_few() {
@@ -185,6 +186,7 @@ impl<'a> Search<'a> {
 
             stated.options.progress.report("calibrating: all steps");
             (search.steps.sample, search.meters.model_is_fitted) = (search.steps.all.clone(), true);
+            search.unknowns.fit_spacings(true);
             search.take_turns(Aim::ValuesAndErrors, SETTINGS.most_turns[1])?;
         }
         search.measure_misfit()?;
