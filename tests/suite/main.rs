@@ -11,6 +11,7 @@ mod field;
 mod formats;
 mod frames;
 mod fuzzed;
+mod harm;
 mod interface;
 mod intervals;
 mod jacobian;

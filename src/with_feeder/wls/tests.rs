@@ -1,5 +1,8 @@
-use crate::base::linalg::C;
+use super::{Assumptions, Batch, Inputs, Problem, Regulators, Solver};
+use crate::base::linalg::{C, Phasor, abs};
 use crate::estimation::by_hand::{self, angle};
+use crate::exports::Audit;
+use crate::readings::Forecaster;
 use crate::{Readings, RetrieveOptions};
 
 const LOAD: C = C::new(100.0, 0.0);
@@ -57,4 +60,47 @@ fn two_voltmeters_count_by_their_noise() {
     let (of_load, of_head) = (1.0, (source_per_load / (1e-3 * by_hand::SOURCE_VOLTS)).powi(2));
     let expected = 1000.0 + of_head / (of_load + of_head) / source_per_load;
     assert!((volts - expected).abs() < 0.005, "{volts} against {expected}");
+}
+
+/// The head's voltmeter pins the source, so the load's voltage says what a missing power was.
+#[test]
+fn steps_on_shared_factors_have_the_states_that_their_own_give_though_readings_are_missing() {
+    let loads = by_hand::varied_loads(96);
+    let series = |value: fn(C) -> f64, gap: usize| {
+        Vec::from_iter(
+            loads.iter().enumerate().map(|(t, &load)| if t % 12 == gap { f64::NAN } else { value(load) }),
+        )
+    };
+    let mut readings = Readings::new(0..96).unwrap();
+    readings
+        .add_meter("end.1", &series(by_hand::volts, 3), &series(|kva| kva.re, 7), &series(|kva| kva.im, 7))
+        .unwrap();
+    readings.add_meter("head.1", &[by_hand::SOURCE_VOLTS; 96], &[], &[]).unwrap();
+
+    let (feeder, (readings, _), options) = (by_hand::feeder(), readings.clean(), options(0.0, 0.0));
+    let forecaster = &Forecaster::new(&readings);
+    let inputs = Inputs { state: feeder.records().state, readings: &readings, forecaster, options: &options };
+    let stated = Assumptions::stated(inputs, &mut Audit::default()).unwrap();
+    let assumptions = Assumptions { steady_weights: Some(1.0), ..stated };
+    let problem = Problem::new(inputs, &assumptions, Regulators::AsAssumed).unwrap();
+
+    let solver = Solver::new(&problem, &assumptions);
+    let alone = |t: usize| {
+        let mut workspace = solver.workspace();
+        solver.observations.gather(t, &mut workspace.snapshot);
+        solver.start_cold(&mut workspace.iterate);
+        assert!(solver.iterate(&mut workspace));
+        workspace
+    };
+    let together = |batch: &Batch<'_, '_>| {
+        let of_lane = |(lane, &t): (usize, &usize)| Some((t, batch.solved().iterate.x[1].get(lane)));
+        batch.steps.iter().enumerate().map(of_lane).collect()
+    };
+    let solved = solver.each_step(&Vec::from_iter(0..96), &alone(0), together, |_, _| None);
+
+    assert!(solved.len() > 80 && solved.iter().filter(|(t, _)| t % 12 == 7).count() > 4, "{}", solved.len());
+    for (t, volts) in solved {
+        let most = if t % 12 == 7 { 1.0 } else { 0.02 };
+        assert!(abs(volts - alone(t).iterate.x[1]) < most, "step {t}: {volts} and {}", alone(t).iterate.x[1]);
+    }
 }

@@ -408,7 +408,26 @@ pub(super) fn dates(
 
 #[cfg(test)]
 mod tests {
-    use super::usual_factor;
+    use super::*;
+    use crate::base::linalg::Real2;
+    use crate::base::random::Random;
+
+    /// The voltages show half of a load from step 20 on. Before that it is at some `level`, and they show `shown` of it.
+    #[test]
+    fn a_factor_has_dates_only_if_the_other_steps_refute_a_wrong_impedance() {
+        let odds = |level: f64, shown: f64| {
+            let mut random = Random::new(1, "test", 0);
+            let read =
+                Vec::from_iter((0..160).map(|t| C::from(if t < 20 { level } else { 5.0 } * random.normal())));
+            let gradient =
+                |(t, read): (usize, &C)| read * (1.0 - if t < 20 { shown } else { 0.5 }) + random.normal();
+            let said = PowerTestimony::new(read.iter().enumerate().map(gradient).collect(), Real2::IDENTITY)
+                .unwrap();
+            Case { channel: Channel::Power, said: &said, read }.odds_of_dates(&(20..160), 0.5, 5.0)
+        };
+        assert!(odds(0.5, 0.5) < PROOF && odds(5.0, 0.5) < 0.0, "{} {}", odds(0.5, 0.5), odds(5.0, 0.5));
+        assert!(odds(10.0, 1.0) > PROOF - prior::DATED, "{}", odds(10.0, 1.0));
+    }
 
     #[test]
     fn only_signs_units_and_whole_ratios_are_ways_of_failing() {
