@@ -13,7 +13,9 @@ use crate::model_free::diagnosis::{OwnSign, testimony};
 use crate::model_free::regression::Connection;
 use crate::readings::CleanReadings;
 use crate::readings::faults::ModelFinding;
-use crate::readings::faults::channels::{self, Channel, ChannelFault, Expectation, Role, Testimony, Witness};
+use crate::readings::faults::channels::{
+    self, Channel, ChannelFault, Expectation, Role, Standing, Testimony, Witness,
+};
 use crate::readings::faults::gate::{self, Weight};
 
 /// A meter that reads like any other must explain this share of the changes of its own voltage to be called reversed.
@@ -100,8 +102,8 @@ impl Witness for LearnedWitness<'_> {
         f64::INFINITY
     }
 
-    fn is_exact(&self) -> bool {
-        true
+    fn standing(&self) -> Standing {
+        Standing::Exact
     }
 
     fn hear(&mut self, readings: &CleanReadings) {

@@ -362,7 +362,7 @@ fn with_no_model_capacities_and_sensitivities_are_near_the_feeders_and_their_sig
         };
         (of(&found, "kw") - 1.0, of(&found, "sigma_kw"))
     })));
-    assert!(errors.rms < 0.1 && errors.covered > 0.85 && errors.sigma_ratio < 2.5, "{errors:?}");
+    assert!(errors.rms < 0.1 && errors.covered > 0.9 && errors.sigma_ratio < 2.5, "{errors:?}");
 
     let truth = solution.port_model(set.clean_readings()).unwrap().matrix(MatrixKind::DvDp).unwrap();
     let found = learned.port_model(None).unwrap().matrix(MatrixKind::DvDp).unwrap();
@@ -370,7 +370,7 @@ fn with_no_model_capacities_and_sensitivities_are_near_the_feeders_and_their_sig
     let errors = Errors::of(&Vec::from_iter(entries.map(|(&(i, k, own), &sigma)| {
         (own.re - truth.get(&found.labels[i], &found.labels[k]).unwrap().re, sigma)
     })));
-    assert!(errors.covered > 0.85 && errors.sigma_ratio < 2.0, "{errors:?}");
+    assert!(errors.covered > 0.9 && errors.sigma_ratio < 2.0, "{errors:?}");
 }
 
 #[test]

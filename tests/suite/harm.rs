@@ -124,3 +124,21 @@ fn a_phase_that_its_only_customer_has_left_is_no_dead_channel_of_the_head() {
     );
     assert!(errors(&set, &angles).rms < 0.1, "{:?}", errors(&set, &angles));
 }
+
+#[test]
+fn loads_with_no_meter_on_one_port_are_as_uncertain_as_their_sum() {
+    let with_loads = |count: usize| {
+        let kw = 200.0 / count as f64;
+        let load = |k| format!("new load.flat{k} phases=1 bus1=t5.2 kv=7.2 kw={kw} pf=0.97\n");
+        changed(FEEDER, &(0..count).map(load).collect::<String>())
+    };
+    let set = simulate(&solved(FEEDER), 0.25, |_| {});
+    let mut options = set.retrieve_options();
+    options.trust_feeder = true;
+
+    let sigmas = |count| {
+        let angles = with_loads(count).retrieve(set.readings(), &options).unwrap();
+        angles.iter().map(|own| own.sigma_deg).sum::<f64>()
+    };
+    assert!((sigmas(25) / sigmas(1) - 1.0).abs() < 1e-3, "{} {}", sigmas(25), sigmas(1));
+}

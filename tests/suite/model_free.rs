@@ -58,7 +58,7 @@ fn a_fixed_power_factor_is_named_and_a_prior_helps() {
     assert_eq!(causes(&blind), [Cause::FixedPowerFactor]);
     let [without, with] = [&blind, &helped].map(|found| errors(&set, found));
     assert!(without.rms < 0.2 && without.covered > 0.9, "{without:?}");
-    assert!(with.rms < 0.12 && with.rms < without.rms && with.covered > 0.85, "{with:?} {without:?}");
+    assert!(with.rms < 0.12 && with.rms < without.rms && with.covered > 0.9, "{with:?} {without:?}");
     assert!(helped.audit().findings[0].message.contains("rest on the assumed X/R of 2.5"));
 }
 
@@ -169,7 +169,7 @@ fn a_simulation_that_lacks_meters_gives_the_power_of_the_head() {
     assert!(
         found.audit().findings.iter().any(|finding| finding.message.contains("of what the head supplies"))
     );
-    assert!(errors(&set, &found).covered > 0.85, "{:?}", errors(&set, &found));
+    assert!(errors(&set, &found).covered > 0.9, "{:?}", errors(&set, &found));
 }
 
 /// Dividing by the source's voltage, and the powers by its square, gives the same angles on a steady source.
@@ -381,7 +381,7 @@ fn a_learned_network_takes_a_single_new_step_and_notices_a_change() {
         let other = simulate(&changed("north-american", "line.t2.length=3"), days, later);
         let found = learned.retrieve(other.readings(), &RetrieveOptions::default()).unwrap();
         assert!(
-            causes(&found).contains(&Cause::NetworkChanged) && errors(&other, &found).covered > 0.85,
+            causes(&found).contains(&Cause::NetworkChanged) && errors(&other, &found).covered > 0.9,
             "{:?}",
             errors(&other, &found)
         );

@@ -161,7 +161,7 @@ fn angles_are_retrieved_beside_inverters_with_and_without_meters() {
         meters.retain(|(name, _)| !name.starts_with("bank") && !name.starts_with("field"))
     });
     let unmetered = errors(&set, &solution.retrieve(&without, &options).unwrap());
-    assert!(unmetered.covered > 0.85 && unmetered.sigma_ratio < 3.0, "{unmetered:?}");
+    assert!(unmetered.covered > 0.9 && unmetered.sigma_ratio < 3.0, "{unmetered:?}");
 }
 
 #[test]

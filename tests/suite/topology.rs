@@ -72,7 +72,7 @@ fn is_within(readings: &Readings, time: &str) -> bool {
 
 #[track_caller]
 fn assert_exact(errors: Errors) {
-    assert!(errors.rms < 0.03 && errors.covered > 0.88 && errors.sigma_ratio < 3.0, "{errors:?}");
+    assert!(errors.rms < 0.03 && errors.covered > 0.9 && errors.sigma_ratio < 3.0, "{errors:?}");
 }
 
 /// Retrieves on the `recorded` feeder what was read while it was `switched` over the dates, and checks the angles.
@@ -177,7 +177,7 @@ fn meters_that_are_on_another_feeder_for_a_while_get_no_angle_and_are_named() {
                 is_within(&readings, own.time) == is_away && !own.meter.starts_with("home")
             };
             let errors = errors_where(set, &angles, counts);
-            assert!(errors.rms < 0.03 && errors.covered > 0.88, "{errors:?}");
+            assert!(errors.rms < 0.03 && errors.covered > 0.9, "{errors:?}");
         }
     }
 }
@@ -286,7 +286,7 @@ fn a_customer_on_another_transformer_is_moved_there_and_no_other_is() {
     );
 
     let errors = errors(&set, &angles);
-    assert!(errors.rms < 0.04 && errors.covered > 0.85, "{errors:?}");
+    assert!(errors.rms < 0.04 && errors.covered > 0.9, "{errors:?}");
 }
 
 #[test]
@@ -299,7 +299,7 @@ fn a_customer_on_a_transformer_with_no_other_meter_is_found_by_its_phase() {
 
     assert_eq!(of_kind(&angles, ModelFault::Connection), ["h1.1 transformer.s0 transformer.s2"]);
     let errors = errors(&set, &angles);
-    assert!(errors.rms < 0.04 && errors.covered > 0.85, "{errors:?}");
+    assert!(errors.rms < 0.04 && errors.covered > 0.9, "{errors:?}");
 }
 
 /// Houses with a load on each leg, behind centre-tapped transformers on these ports.

@@ -250,7 +250,7 @@ fn the_head_stands_in_for_load_with_no_meter() {
     });
 
     assert!(with_powers.rms < 0.15 && with_powers.rms < 0.5 * without.rms, "{with_powers:?} {without:?}");
-    assert!(with_powers.covered > 0.9 && without.covered > 0.85, "{with_powers:?} {without:?}");
+    assert!(with_powers.covered > 0.9 && without.covered > 0.9, "{with_powers:?} {without:?}");
 }
 
 #[test]
@@ -272,7 +272,7 @@ fn only_a_meter_that_reads_backwards_is_called_reversed() {
 
     let found = readings.retrieve(&options()).unwrap();
     assert_eq!(found.audit().named(Cause::Reversed), ["h100"]);
-    assert!(town.errors(&found).covered > 0.85, "{:?}", town.errors(&found));
+    assert!(town.errors(&found).covered > 0.9, "{:?}", town.errors(&found));
 }
 
 #[test]

@@ -16,7 +16,7 @@ use crate::base::error::Result;
 use crate::estimation::RetrieveOptions;
 use crate::exports::Audit;
 use crate::grid::flow::State;
-use crate::readings::faults::channels::{self, Mended};
+use crate::readings::faults::channels::{self, Mended, Standing};
 use crate::readings::faults::gate::PROOF;
 use crate::readings::{CleanReadings, Forecaster};
 use crate::with_feeder::wls::Inputs;
@@ -35,21 +35,21 @@ fn mend_and_search<'a>(
     fits: impl Fn(&CleanReadings) -> bool,
     hold: impl Fn(&CleanReadings) -> Result<Outcome>,
 ) -> Result<(Mended<'a>, Outcome)> {
-    let mut mended = channels::mend(readings, &mut witness.with(records, false));
+    let mut mended = channels::mend(readings, &mut witness.with(records, Standing::Untested));
     let mut outcome = hold(&mended.readings)?;
 
     // What the records would prove if they were exact stands if it explains a misfit. It also stands if the records then fit
     // as they are, and it is likelier than all that the search has found: many wrong impedances can make up for one meter.
     let of_corrections = PROOF * outcome.calibrated.as_ref().map_or(0, |own| own.findings.len()) as f64;
     let may_explain = outcome.has_misfit() || (mended.has_unproven && outcome.calibrated.is_none());
+    let tries = if may_explain { 2 } else { usize::from(of_corrections > 2.0 * PROOF) };
     let mut tried = None::<Mended<'_>>;
-    for more in UNTESTED_FAULTS.into_iter().take(if may_explain {
-        2
-    } else {
-        usize::from(of_corrections > 2.0 * PROOF)
-    }) {
-        let rival =
-            channels::mend_within(readings, &mut witness.with(records, true), mended.faults.len() + more);
+    for more in UNTESTED_FAULTS.into_iter().take(tries) {
+        let rival = channels::mend_within(
+            readings,
+            &mut witness.with(records, Standing::Exact),
+            mended.faults.len() + more,
+        );
         let is_likelier = || rival.rarity() < mended.rarity() + of_corrections && fits(&rival.readings);
         if !rival.agrees_with(tried.as_ref().unwrap_or(&mended))
             && (may_explain || is_likelier())
@@ -63,9 +63,14 @@ fn mend_and_search<'a>(
     }
 
     for _ in 1..MOST_SEARCHES {
-        let Some(calibrated) = &outcome.calibrated else { break };
-        let is_exact = !outcome.has_misfit() && readings.steps() >= LEAST_STEPS;
-        let again = channels::mend(readings, &mut witness.with(calibrated.records(), is_exact));
+        let standing = match outcome.has_misfit() {
+            true if outcome.has_general_misfit() => Standing::Refuted,
+            _ if outcome.calibrated.is_none() => break,
+            false if readings.steps() >= LEAST_STEPS => Standing::Exact,
+            _ => Standing::Untested,
+        };
+        let corrected = outcome.calibrated.as_ref().map_or(records, |own| own.records());
+        let again = channels::mend(readings, &mut witness.with(corrected, standing));
 
         let has_settled = again.agrees_with(&mended);
         mended = again;

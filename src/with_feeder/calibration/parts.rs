@@ -284,8 +284,8 @@ impl<'a> Parts<'a> {
                     (0..G::Phasor::STEPS).for_each(|lane| rows[lane].pulls.push(narrow(pull.get(lane))));
                 }
                 let mut take = |own: G::Phasor| {
-                    for lane in 0..G::Phasor::STEPS {
-                        rows[lane].perturbations.push(narrow(own.get(lane)));
+                    for (lane, row) in rows.iter_mut().enumerate().take(G::Phasor::STEPS) {
+                        row.perturbations.push(narrow(own.get(lane)));
                     }
                 };
                 part.perturb(solver, None, |unknown| x[unknown], |own| injected[own], &mut take);

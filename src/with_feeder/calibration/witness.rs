@@ -13,7 +13,7 @@ use crate::estimation::RetrieveOptions;
 use crate::exports::Audit;
 use crate::grid::flow::State;
 use crate::readings::faults::channels::{
-    ChannelFault, Expectation, PowerTestimony, Role, Testimony, VoltageTestimony, Witness,
+    ChannelFault, Expectation, PowerTestimony, Role, Standing, Testimony, VoltageTestimony, Witness,
 };
 use crate::readings::faults::gate::{LEAST_SPAN, Weight};
 use crate::readings::faults::spans::{sample_of, spread_over};
@@ -45,8 +45,7 @@ pub(crate) struct FeederWitness<'a> {
     records: Records<'a>,
     options: &'a RetrieveOptions,
     expectations: Vec<Expectation>,
-    /// Whether its phases and impedances are known to be right.
-    is_exact: bool,
+    standing: Standing,
 }
 
 /// What a feeder expects of a meter that has this place.
@@ -151,15 +150,16 @@ impl<'a> FeederWitness<'a> {
         let placements = Placements::new(records.state, readings.meters(), &mut Audit::default())?;
         let expectations =
             placements.meters.iter().map(|placement| expectation(records.state, placement)).collect();
-        Ok(Self { records, options, expectations, is_exact: false })
+        Ok(Self { records, options, expectations, standing: Standing::Untested })
     }
 
     /// The same meters on other records, or on the same ones once they are tested.
-    pub(super) fn with(&self, records: Records<'a>, is_exact: bool) -> Self {
+    pub(super) fn with(&self, records: Records<'a>, standing: Standing) -> Self {
         // Lines that carry load only while something is switched are not tested.
         let is_switched =
             records.carried.is_some_and(|own| own.switches.iter().any(|log| log.reroutes(records.state)));
-        Self { records, is_exact: is_exact && !is_switched, ..self.clone() }
+        let standing = if standing == Standing::Exact && is_switched { Standing::Untested } else { standing };
+        Self { records, standing, ..self.clone() }
     }
 
     /// Hands `work` all that solves these readings. Each meter is taken as read, but for the errors of a sound one.
@@ -183,11 +183,11 @@ impl Witness for FeederWitness<'_> {
     }
 
     fn least_factor(&self) -> f64 {
-        if self.is_exact { LEAST_FACTOR } else { LEAST_FACTOR_UNTESTED }
+        if self.standing == Standing::Exact { LEAST_FACTOR } else { LEAST_FACTOR_UNTESTED }
     }
 
-    fn is_exact(&self) -> bool {
-        self.is_exact
+    fn standing(&self) -> Standing {
+        self.standing
     }
 
     fn switchings(&self, readings: &CleanReadings) -> Vec<usize> {

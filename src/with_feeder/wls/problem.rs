@@ -6,6 +6,7 @@
 
 use std::ops::Range;
 
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::interior::Stretch;
@@ -15,7 +16,7 @@ use crate::base::linalg::{C, Elimination, J, ONE, Phasor, Sparse, ZERO, abs};
 use crate::estimation::EstimationError;
 use crate::grid::circuit::{GROUND, Port};
 use crate::grid::network::{NoLoad, Reduced};
-use crate::with_feeder::placement::{BranchFlow, Injection};
+use crate::with_feeder::placement::{BranchFlow, Injection, Unmetered};
 
 /// Which regulators and switched banks have their positions estimated.
 #[derive(Clone, Copy, PartialEq)]
@@ -193,19 +194,7 @@ impl<'a> Problem<'a> {
             currents[meter] = problem.add_meter(meter, assumptions)?;
         }
 
-        for unmetered in &assumptions.placements.unmetered {
-            let rated = inputs.state.powers[unmetered.device] * unmetered.ports.len() as f64;
-            let generates = inputs.state.circuit().devices[unmetered.device].generates;
-            problem.add_group(None, unmetered.ports.iter().map(|&port| port.into()), rated, generates);
-
-            let resource = inputs.state.network.control_state.resource_of(unmetered.device);
-            if let Some((group, resource)) = problem.groups.last_mut().zip(resource) {
-                // Panels lie between night and the script's sun, and a battery charges as much as it discharges.
-                group.rated *= if resource.battery().is_some() { 0.0 } else { 0.5 };
-                group.capacity =
-                    1e3 * resource.inverter.kva * unmetered.ports.len() as f64 / resource.phases as f64;
-            }
-        }
+        problem.add_unmetered(&assumptions.placements.unmetered);
 
         (problem.outputs, problem.interior) = outputs::list(&problem, placements, &currents);
         let after_nodes = problem.start.len() - problem.source;
@@ -357,6 +346,31 @@ impl<'a> Problem<'a> {
     }
 
     /// Gives the range of the new injections.
+    /// Loads on the same ports are one group. They may be parts of one customer's load, so their errors need not cancel.
+    fn add_unmetered(&mut self, devices: &[Unmetered]) {
+        let (state, mut load_groups) = (self.inputs.state, FxHashMap::default());
+        for Unmetered { device, ports } in devices {
+            let rated = state.powers[*device] * ports.len() as f64;
+            let generates = state.circuit().devices[*device].generates;
+            let resource = state.network.control_state.resource_of(*device);
+
+            if !generates && resource.is_none() && rated.re > 0.0 {
+                let index = *load_groups.entry(ports).or_insert(self.groups.len());
+                if let Some(group) = self.groups.get_mut(index) {
+                    group.rated += rated;
+                    continue;
+                }
+            }
+            self.add_group(None, ports.iter().map(|&port| port.into()), rated, generates);
+
+            if let Some((group, resource)) = self.groups.last_mut().zip(resource) {
+                // Panels lie between night and the script's sun, and a battery charges as much as it discharges.
+                group.rated *= if resource.battery().is_some() { 0.0 } else { 0.5 };
+                group.capacity = 1e3 * resource.inverter.kva * ports.len() as f64 / resource.phases as f64;
+            }
+        }
+    }
+
     fn add_group(
         &mut self,
         meter: Option<usize>,

@@ -176,33 +176,35 @@ impl<'a, 'b> Class<'a, 'b> {
         between: impl Fn(&mut Snapshots, &Iterate<Lanes>),
     ) -> [bool; LANES] {
         let (mut has_settled, mut last_sizes) = ([false; LANES], [f64::NAN; LANES]);
-        loop {
+        for iteration in 0.. {
             let sizes = advance(self.solver, snapshots, iterate, factored);
             for lane in 0..LANES {
                 if is_open[lane] {
-                    let outcome = self.outcome(sizes[lane], last_sizes[lane]);
+                    let outcome = self.outcome(iteration, sizes[lane], last_sizes[lane]);
                     let is_sound = iterate.x[self.solver.problem().source].re[lane] > SETTINGS.least_source;
                     (has_settled[lane], is_open[lane]) =
                         (outcome == Some(true) && is_sound, outcome.is_none());
                 }
             }
             if !is_open.contains(&true) {
-                return has_settled;
+                break;
             }
             last_sizes = sizes;
             between(snapshots, iterate);
         }
+        has_settled
     }
 
     /// Whether a step has settled or is given up, from its last two moves; none if it goes on.
-    fn outcome(&self, size: f64, last: f64) -> Option<bool> {
-        if last.is_nan() {
+    fn outcome(&self, iteration: usize, size: f64, last: f64) -> Option<bool> {
+        if iteration == 0 {
             return (size.is_nan() || size >= SETTINGS.longest_warm_start).then_some(false);
         }
 
-        // Moves shrink by a steady share, so that of the last two gives the sum of those to come.
+        // After the first, moves shrink by a steady share, so that of the last two gives the sum of those to come.
         let (is_converging, tolerance) = (size < SLOWEST_CONVERGENCE * last, self.solver.tolerance);
-        let has_settled = size < tolerance || (is_converging && size * size / (last - size) < tolerance);
+        let to_come = if iteration > 1 && is_converging { size * size / (last - size) } else { size };
+        let has_settled = size.min(to_come) < tolerance;
         (has_settled || !is_converging).then_some(has_settled)
     }
 }

@@ -19,7 +19,7 @@ use fault::Symptom;
 pub(crate) use fault::{Channel, ChannelFault, LastingFault};
 use rayon::prelude::*;
 pub(crate) use scales::looks_reversed;
-pub(crate) use witness::{Expectation, PowerTestimony, Role, Testimony, VoltageTestimony, Witness};
+pub(crate) use witness::{Expectation, PowerTestimony, Role, Standing, Testimony, VoltageTestimony, Witness};
 
 use super::gate::{LEAST_SPAN, PROOF};
 use super::spans::sample_of;
@@ -173,6 +173,9 @@ pub(crate) fn mend_within<'a>(
             fault.prior >= prior::ODD || edges.peek().is_none() || !edges.all(is_at_switching)
         });
 
+        // Any lasting error of a refuted witness can pass for a factor.
+        standing.retain(|fault| fault.prior != prior::RARE || witness.standing() != Standing::Refuted);
+
         // A load on another phase looks like a reversed one, and the phase that it has left like a dead one.
         let is_unproven = |fault: &ChannelFault| {
             let (meter, is_reversed) =
@@ -180,7 +183,7 @@ pub(crate) fn mend_within<'a>(
             let is_idle_flow = fault.symptom == Symptom::Zero
                 && fault.prior < prior::PLAIN
                 && witness.expectation(meter).role.is_flow();
-            (is_reversed || is_idle_flow) && !witness.is_exact()
+            (is_reversed || is_idle_flow) && witness.standing() != Standing::Exact
         };
         mended.has_unproven = standing.iter().any(is_unproven);
         standing.retain(|fault| !is_unproven(fault));

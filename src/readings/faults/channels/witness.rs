@@ -36,6 +36,16 @@ pub(crate) struct Expectation {
     pub rating: Option<(C, f64)>,
 }
 
+/// How far a witness has been tested against the readings.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Standing {
+    /// Its phases and impedances are known to be right.
+    Exact,
+    Untested,
+    /// It fits nowhere, even after a search.
+    Refuted,
+}
+
 /// A feeder or a learned network, as it judges readings.
 pub(crate) trait Witness: Sync {
     fn expectation(&self, meter: usize) -> Expectation;
@@ -43,8 +53,7 @@ pub(crate) trait Witness: Sync {
     /// The least factor on a power that it can tell from an error of its own impedances, if that never changes.
     fn least_factor(&self) -> f64;
 
-    /// Whether its phases and impedances are known to be right.
-    fn is_exact(&self) -> bool;
+    fn standing(&self) -> Standing;
 
     /// The steps of these readings at which a line is switched.
     fn switchings(&self, _readings: &CleanReadings) -> Vec<usize> {
