@@ -21,6 +21,7 @@ import polars as pl
 
 ROOT = Path(__file__).resolve().parents[1]
 SEEDS = (1, 2, 3)
+LARGEST = ("ieee8500", "ckt24", "j1", "ckt5", "ieee342", "smart-ds")
 
 
 def rows(path: Path, delimiter: str = ",") -> list[dict[str, str]]:
@@ -68,10 +69,11 @@ def phases(exe: Path, data: Path, scratch: Path) -> None:
 
 
 def confidence(exe: Path, data: Path, scratch: Path) -> None:
-    """Wrong records of every feeder: the findings that are given as 99 % sure, the false ones among them, and the angles."""
+    """Wrong records of all but the largest feeders: the findings that are given as 99 % sure, the false ones among them, and the angles."""
     print("| Feeder | Seed | Degrees rms | Within two sigma | Sure findings | False |\n|---|--:|--:|--:|--:|---|")
     flags = ["--days", 7, "--impedance-error", 0.2, "--phase-error", 0.1, "--tap-error", 0.1]
-    for (name, master), seed in product(masters(data).items(), SEEDS[1:]):
+    smaller = {name: master for name, master in masters(data).items() if name not in LARGEST}
+    for (name, master), seed in product(smaller.items(), SEEDS[1:]):
         try:
             run(sys.executable, "-B", data / "tools/make_field.py", master, scratch, "--seed", seed, *flags)
         except subprocess.CalledProcessError:

@@ -36,7 +36,17 @@ fn mend_and_search<'a>(
     hold: impl Fn(&CleanReadings) -> Result<Outcome>,
 ) -> Result<(Mended<'a>, Outcome)> {
     let mut mended = channels::mend(readings, &mut witness.with(records, Standing::Untested));
-    let mut outcome = hold(&mended.readings)?;
+    let mut outcome = hold(&mended.readings);
+
+    // Wrong phases can pass for faults of channels, and readings that are mended for those fit no model.
+    if outcome.as_ref().map_or(true, Outcome::has_general_misfit) {
+        let cautious = channels::mend(readings, &mut witness.with(records, Standing::Refuted));
+        if !cautious.agrees_with(&mended) {
+            outcome = hold(&cautious.readings);
+            mended = cautious;
+        }
+    }
+    let mut outcome = outcome?;
 
     // What the records would prove if they were exact stands if it explains a misfit. It also stands if the records then fit
     // as they are, and it is likelier than all that the search has found: many wrong impedances can make up for one meter.

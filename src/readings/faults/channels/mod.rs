@@ -173,8 +173,8 @@ pub(crate) fn mend_within<'a>(
             fault.prior >= prior::ODD || edges.peek().is_none() || !edges.all(is_at_switching)
         });
 
-        // Any lasting error of a refuted witness can pass for a factor.
-        standing.retain(|fault| fault.prior != prior::RARE || witness.standing() != Standing::Refuted);
+        // A refuted witness proves nothing by itself, since its own errors can pass for any factor.
+        standing.retain(|fault| fault.prior > prior::RARE || witness.standing() != Standing::Refuted);
 
         // A load on another phase looks like a reversed one, and the phase that it has left like a dead one.
         let is_unproven = |fault: &ChannelFault| {
