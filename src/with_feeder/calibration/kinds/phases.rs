@@ -109,28 +109,33 @@ fn sweep(search: &mut Search<'_>) -> Result<bool> {
         let (model, mut phasings) = (search.model()?, search.phasings.clone());
         let subjects = Vec::from_iter(search.phasings.iter().map(Subject::Phase));
         let plan = Plan { subjects: &subjects, steps: &steps, screened: false, exact_moves: true };
+        let mut moves = Vec::new();
         survey(model.inputs(search.inputs), &model.assumptions, plan, |mut survey| {
             weigh(&mut search.meters, &mut survey, search.unknowns.var_reach(search.layout), |evidence, _| {
-                make_best_moves(
-                    &mut phasings,
-                    &search.layout.tree,
-                    &Moves::new(evidence, search.steps.are_few(), is_fitted),
-                );
+                let scores = Moves::new(evidence, search.steps.are_few(), is_fitted);
+                moves = best_moves(&mut phasings, &search.layout.tree, &scores);
                 vec![0.0; evidence.parts.changes]
             })
         })?;
 
-        search.phasings = phasings;
-        if !tried.insert(turns(search)) {
-            break;
+        // Moves that each gain may together leave no step a solution. The lesser half is then taken back.
+        loop {
+            search.phasings = phasings.clone();
+            moves.iter().for_each(|&(index, turn)| search.phasings[index].turn = turn);
+            if !tried.insert(turns(search)) {
+                return Ok(turns(search) != before);
+            }
+            if search.settle_meters(&steps).is_ok() {
+                break;
+            }
+            moves.truncate(moves.len() / 2);
         }
-        search.settle_meters(&steps)?;
     }
     Ok(turns(search) != before)
 }
 
-/// Makes the moves that gain most, but no two that move the same meter or mend the same thing.
-fn make_best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) {
+/// The moves that gain most, as phasings with their turns and the best first. No two move the same meter or mend the same thing.
+fn best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) -> Vec<(usize, usize)> {
     let (mut wanted, weights) = (Vec::new(), evidence.weights());
     let wrong_share = phases::wrong_share(phasings, &weights);
     for (index, (phasing, weights)) in
@@ -140,7 +145,7 @@ fn make_best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) 
         wanted.extend(phasing.alternatives().position(|own| own == turn).map(|own| ((index, own), gain)));
     }
     wanted.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let Some(&(_, best)) = wanted.first() else { return };
+    let Some(&(_, best)) = wanted.first() else { return Vec::new() };
     wanted.retain(|&(_, gain)| gain >= best.min(SETTINGS.move_share * best));
 
     let mut moved = FxHashSet::default();
@@ -152,10 +157,9 @@ fn make_best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) 
     });
 
     let made = evidence.without_rivals(wanted.iter().map(|&(own, _)| own).collect());
-    for (index, alternative) in made {
-        let turn = phasings[index].alternatives().nth(alternative);
-        phasings[index].turn = turn.unwrap_or_default();
-    }
+    let turn =
+        |index: usize, alternative| phasings[index].alternatives().nth(alternative).unwrap_or_default();
+    made.into_iter().map(|(index, alternative)| (index, turn(index, alternative))).collect()
 }
 
 fn finding(search: &Search<'_>, phasing: &Phasing) -> Option<ModelFinding> {
