@@ -109,10 +109,9 @@ fn a_phase_that_its_only_customer_has_left_is_no_dead_channel_of_the_head() {
     let readings = altered(set.readings(), |all| {
         let homes = ["home0.1", "home1.1", "home2.1"].map(|name| meter(all, name).clone());
         for (head, fed) in [("grid.1", &[][..]), ("grid.2", &[1]), ("grid.3", &[0, 2])] {
-            for part in 1..3 {
+            for (part, stray) in [(1, 0.0), (2, 0.001)] {
                 let total = |t: usize| fed.iter().map(|&home: &usize| homes[home][part][t]).sum::<f64>();
-                let stray = |t: usize| if part == 2 { 0.001 * (t % 3) as f64 } else { 0.0 };
-                meter(all, head)[part] = (0..7 * 96).map(|t| total(t) + stray(t)).collect();
+                meter(all, head)[part] = (0..7 * 96).map(|t| total(t) + stray * (t % 3) as f64).collect();
             }
         }
         meter(all, "grid.1")[1][300] = 0.001;

@@ -241,7 +241,7 @@ pub(super) fn hold_against(
 
             // The records do not fit, and no phase has been tested.
             let mut phasings = layout.phasings(inputs, &assumptions);
-            phasings.iter_mut().for_each(|phasing| phasing.chances = [0.5, 0.25, 0.25]);
+            phasings.iter_mut().for_each(Phasing::leave_open);
             outcome.doubt = doubt_before_readings(inputs, &assumptions, &layout, &phasings).or(outcome.doubt);
         }
     }

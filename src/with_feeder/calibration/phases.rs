@@ -167,6 +167,11 @@ impl Phasing {
         self.chances[turn] += chance;
     }
 
+    /// Leaves it on the record, which nothing has confirmed.
+    pub fn leave_open(&mut self) {
+        self.chances = [0.5, 0.25, 0.25];
+    }
+
     /// Puts it back on the record, which is then no likelier than where it was.
     pub fn doubt(&mut self) {
         self.put_on(self.turn, 0.5);

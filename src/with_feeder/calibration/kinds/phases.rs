@@ -66,13 +66,18 @@ impl Kind for Phases {
         Ok(has_moved)
     }
 
-    /// A move after which its meters still do not fit has not found what is wrong with them.
+    /// A move after which its meters still do not fit has not found what is wrong with them. If the feeder then fits nowhere,
+    /// the other phases were judged on a model that is wrong, and are not proven either.
     fn settle(&self, search: &mut Search<'_>) {
-        for phasing in search.phasings.iter_mut().filter(|phasing| phasing.turn != 0) {
-            if !search.misfit.fits_most_of(&meters_of(phasing, &search.layout.tree)) {
-                phasing.doubt();
-            }
+        let (misfit, tree) = (&search.misfit, &search.layout.tree);
+        let (moved, kept): (Vec<_>, Vec<_>) = (search.phasings.iter_mut())
+            .filter(|phasing| !misfit.fits_most_of(&meters_of(phasing, tree)))
+            .partition(|phasing| phasing.turn != 0);
+
+        if !moved.is_empty() && misfit.spoils_all() {
+            kept.into_iter().for_each(Phasing::leave_open);
         }
+        moved.into_iter().for_each(Phasing::doubt);
     }
 
     fn findings(&self, search: &Search<'_>, _model: &Model) -> Vec<ModelFinding> {
