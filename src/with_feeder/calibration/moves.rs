@@ -10,14 +10,21 @@
 //! That is Student's t in place of chi-square. Outliers cannot be left out beforehand, since a load's spike on the
 //! wrong phase looks like one, and is the best evidence there is.
 
+use std::borrow::Cow;
+use std::cell::LazyCell;
+
 use num_complex::Complex32;
 use rayon::prelude::*;
 
 use super::evidence::{Band, Evidence, ROWS_PER_TASK};
+use super::kinds::SIGNIFICANCE;
 use super::parts::{Parts, wide};
 use crate::base::linalg::{C, ZERO};
 use crate::readings::faults::gate::{BLOCKS, Weight, cost};
 use crate::with_feeder::wls::Effect;
+
+/// A bound on the work: the moves that are tried in pairs. Each costs one solve of every step.
+const MOST_PAIRED: usize = 12;
 
 /// `slope` is that of half the chi-square, and `information` its curvature.
 fn gain_at_step(slope: f64, information: f64) -> f64 {
@@ -32,14 +39,41 @@ fn expected_gain(information: f64) -> f64 {
     ((cost(effect + 1.0) + cost(effect - 1.0)) / 2.0 - cost(1.0)).max(0.0)
 }
 
-/// Loads that swing scatter the gains so widely that they prove little by themselves. That they are as large as
-/// expected may prove more. To try both tests halves the odds of the second.
-fn weight_of(gains: &[f64], expected: &[f64]) -> Weight {
-    let (alone, beside) = (Weight::of(gains), Weight::beside(gains, expected));
-    let log_odds = (beside.log_odds.abs() - std::f64::consts::LN_2).copysign(beside.gain);
-    let proves_more = log_odds * beside.gain.signum() > alone.log_odds.abs();
-    if proves_more { Weight { log_odds, ..alone } } else { alone }
+/// What one move gains at each row of a band.
+#[derive(Clone, Default)]
+struct Gains {
+    found: Vec<f64>,
+    /// Empty until the impedances and the noise are fitted.
+    expected: Vec<f64>,
+    /// The sum of `a²`.
+    information: f64,
 }
+
+impl Gains {
+    /// Loads that swing scatter the gains so widely that they prove little by themselves. That they are as large as
+    /// expected may prove more. To try both tests halves the odds of the second.
+    fn weight(&self) -> Weight {
+        let alone = Weight::of(&self.found);
+        if self.expected.len() < BLOCKS {
+            return alone;
+        }
+        let beside = Weight::beside(&self.found, &self.expected);
+        let log_odds = (beside.log_odds.abs() - std::f64::consts::LN_2).copysign(beside.gain);
+        let proves_more = log_odds * beside.gain.signum() > alone.log_odds.abs();
+        if proves_more { Weight { log_odds, ..alone } } else { alone }
+    }
+}
+
+/// The errors of the bands are independent, so their weights add up.
+fn in_all(of_bands: impl Iterator<Item = Weight>) -> Weight {
+    of_bands.fold(Weight::default(), |sum, own| Weight {
+        log_odds: sum.log_odds + own.log_odds,
+        gain: sum.gain + own.gain,
+    })
+}
+
+/// By band, row and site.
+type Pulls<'a> = Vec<Vec<Cow<'a, [Complex32]>>>;
 
 /// The moves that one survey has evidence on. A tap or a meter's bias could pose as a move in the means over time, so
 /// those count only where the steps are too few to do without them.
@@ -67,63 +101,51 @@ impl<'a> Moves<'a> {
         Self { parts, bands: [(passing, means)].into_iter().chain(common).collect(), is_fitted }
     }
 
-    /// The weight of each alternative of a phasing, or of the opposite of each if `sign` is negative. `pulls` are
-    /// those of each row of each band.
-    fn weights_of(&self, phasing: usize, sign: f64, pulls: &[Vec<&[Complex32]>]) -> Vec<Weight> {
+    /// For each alternative of a phasing, what it gains in each band; or what its opposite does, if `sign` is negative.
+    /// Empty if they cannot be worked out, as for a node that is now on the same phase.
+    fn gains(&self, phasing: usize, sign: f64, pulls: &Pulls<'_>) -> Vec<Vec<Gains>> {
         let part = &self.parts.parts[phasing];
-        let sites: Vec<_> = self.parts.sites[part.sites.clone()].iter().collect();
-        let firsts: Vec<usize> =
-            part.perturbations().map(|(.., perturbation)| perturbation).step_by(sites.len().max(1)).collect();
+        let sites = Vec::from_iter(&self.parts.sites[part.sites.clone()]);
+        if sites.is_empty() {
+            return Vec::new();
+        }
 
-        // A move that cannot be worked out, as to a node that is now on the same phase, is no alternative.
-        let mut weights =
-            vec![if sites.is_empty() { Weight::IMPOSSIBLE } else { Weight::default() }; part.changes.len()];
+        let mut all = vec![Vec::new(); part.changes.len()];
         for ((band, shared), pulls) in self.bands.iter().zip(pulls) {
-            let mut gains = vec![Vec::with_capacity(band.rows.len()); firsts.len()];
-            let mut expected = gains.clone();
             let unit_pulls = band.response.among(&sites, Effect::Pull);
-            for (row, pulls) in band.rows.iter().zip(pulls) {
-                for ((gains, expected), &first) in gains.iter_mut().zip(&mut expected).zip(&firsts) {
-                    let perturbations = || {
-                        row.perturbations[first..][..sites.len()]
-                            .iter()
-                            .map(|&perturbation| wide(perturbation))
-                    };
+            for (alternative, by_band) in all.iter_mut().enumerate() {
+                let mut gains = Gains::default();
+                for (row, pulls) in band.rows.iter().zip(pulls) {
+                    let perturbations = row.perturbations[part.index(alternative, 0)..][..sites.len()].iter();
+                    let perturbations = perturbations.map(|&own| wide(own));
                     let (mut slope, mut information) = (0.0, 0.0);
-                    for ((at, site), perturbation) in part.sites.clone().enumerate().zip(perturbations()) {
+                    for ((at, site), perturbation) in
+                        part.sites.clone().enumerate().zip(perturbations.clone())
+                    {
                         let unit = |column: usize| unit_pulls[(at, column)];
-                        let pulled = perturbations().enumerate();
+                        let pulled = perturbations.clone().enumerate();
                         let pull: C =
                             pulled.map(|(k, by)| unit(2 * k) * by.re + unit(2 * k + 1) * by.im).sum();
                         information += (perturbation.conj() * pull).re;
                         slope += (perturbation.conj() * (wide(pulls[site]) - shared[site])).re;
                     }
-                    gains.push(gain_at_step(sign * slope, information));
-                    expected.extend(self.is_fitted.then(|| expected_gain(information)));
+                    gains.found.push(gain_at_step(sign * slope, information));
+                    gains.expected.extend(self.is_fitted.then(|| expected_gain(information)));
+                    gains.information += information;
                 }
-            }
-            for ((weight, gains), expected) in weights.iter_mut().zip(&gains).zip(&expected) {
-                let is_known = self.is_fitted && gains.len() >= BLOCKS;
-                let of_band = if is_known { weight_of(gains, expected) } else { Weight::of(gains) };
-                weight.log_odds += of_band.log_odds;
-                weight.gain += of_band.gain;
+                by_band.push(gains);
             }
         }
-        weights
+        all
     }
 
-    /// For each phasing, the weight of each of its alternatives, with no other move made.
-    pub fn weights(&self) -> Vec<Vec<Weight>> {
-        let pulls: Vec<Vec<&[Complex32]>> =
-            self.bands.iter().map(|(band, _)| band.rows.iter().map(|row| &row.pulls[..]).collect()).collect();
-        (0..self.parts.parts.len())
-            .into_par_iter()
-            .map(|phasing| self.weights_of(phasing, 1.0, &pulls))
-            .collect()
+    /// The pulls as they were found, with no move made.
+    fn pulls(&self) -> Pulls<'_> {
+        let of_band = |band: &'a Band<'a>| band.rows.iter().map(|row| Cow::from(&row.pulls)).collect();
+        self.bands.iter().map(|(band, _)| of_band(band)).collect()
     }
 
-    /// For each of these moves, the gain from taking it back once all of them are made.
-    fn regrets(&self, moves: &[Move]) -> Vec<f64> {
+    fn pulls_after(&self, moves: &[Move]) -> Pulls<'_> {
         let mut amounts = vec![0.0; self.parts.changes];
         for &(phasing, alternative) in moves {
             amounts[self.parts.parts[phasing].changes.start + alternative] = 1.0;
@@ -131,16 +153,61 @@ impl<'a> Moves<'a> {
 
         let of_band = |band: &Band<'_>| {
             let pulls_after = |rows| self.parts.pulls_after(&band.response, rows, &amounts);
-            band.rows.par_chunks(ROWS_PER_TASK).flat_map_iter(pulls_after).collect()
+            band.rows.par_chunks(ROWS_PER_TASK).flat_map_iter(pulls_after).map(Cow::from).collect()
         };
-        let after: Vec<Vec<Vec<Complex32>>> = self.bands.iter().map(|(band, _)| of_band(band)).collect();
+        self.bands.iter().map(|(band, _)| of_band(band)).collect()
+    }
 
-        let pulls: Vec<Vec<&[Complex32]>> =
-            after.iter().map(|rows| rows.iter().map(Vec::as_slice).collect()).collect();
-        moves
-            .par_iter()
-            .map(|&(phasing, alternative)| self.weights_of(phasing, -1.0, &pulls)[alternative].gain)
-            .collect()
+    /// For each phasing, the weight of each of its alternatives, with no other move made.
+    pub fn weights(&self) -> Vec<Vec<Weight>> {
+        let pulls = self.pulls();
+        let of_phasing = |phasing: usize| {
+            let mut weights = Vec::from_iter(
+                self.gains(phasing, 1.0, &pulls).iter().map(|bands| in_all(bands.iter().map(Gains::weight))),
+            );
+            weights.resize(self.parts.parts[phasing].changes.len(), Weight::IMPOSSIBLE);
+            weights
+        };
+        (0..self.parts.parts.len()).into_par_iter().map(of_phasing).collect()
+    }
+
+    /// For each of these moves, the gain from taking it back once all of them are made.
+    fn regrets(&self, moves: &[Move]) -> Vec<f64> {
+        let pulls = self.pulls_after(moves);
+        let regret = |&(phasing, alternative): &Move| {
+            in_all(self.gains(phasing, -1.0, &pulls)[alternative].iter().map(Gains::weight)).gain
+        };
+        moves.par_iter().map(regret).collect()
+    }
+
+    /// The weight of each pair of moves of some phasings that are in doubt.
+    ///
+    /// Two laterals that have changed places spoil each other's evidence, so that neither gains alone. That shows as a
+    /// move which stays in doubt although its effect is far beyond the noise. Only such moves are paired.
+    pub fn pairs(&self, in_doubt: &[usize]) -> Vec<([Move; 2], Weight)> {
+        let (pulls, mut strong) = (self.pulls(), Vec::new());
+        for &phasing in in_doubt {
+            for (alternative, gains) in self.gains(phasing, 1.0, &pulls).into_iter().enumerate() {
+                strong.push(((phasing, alternative), gains));
+            }
+        }
+        let information = |bands: &[Gains]| bands.iter().map(|own| own.information).sum::<f64>();
+        strong.retain(|(_, gains)| information(gains).sqrt() > 2.0 * SIGNIFICANCE);
+        strong.sort_by(|a, b| information(&b.1).total_cmp(&information(&a.1)));
+        strong.truncate(MOST_PAIRED);
+
+        let mut pairs = Vec::new();
+        for (place, (first, alone)) in strong.iter().enumerate() {
+            let pulls = LazyCell::new(|| self.pulls_after(&[*first]));
+            for &(second, _) in strong[..place].iter().filter(|(second, _)| second.0 != first.0) {
+                let after = &self.gains(second.0, 1.0, &pulls)[second.1];
+                let of_band = |(alone, after): (&Gains, &Gains)| {
+                    Weight::of(&Vec::from_iter(alone.found.iter().zip(&after.found).map(|(a, b)| a + b)))
+                };
+                pairs.push(([*first, second], in_all(alone.iter().zip(after).map(of_band))));
+            }
+        }
+        pairs
     }
 
     /// Those of some moves that gain together too. Many customers have a load like that of one on the wrong phase,

@@ -124,6 +124,12 @@ impl Unknown {
         (self.value, self.variance) = (value, 0.0);
     }
 
+    fn hold_within_bounds(&mut self) {
+        if !self.bounds.contains(&self.value) {
+            self.hold_at(self.value.clamp(*self.bounds.start(), *self.bounds.end()));
+        }
+    }
+
     /// Holds it at no change for good.
     pub fn keep_as_recorded(&mut self) {
         self.stated_variance = 0.0;
@@ -133,6 +139,10 @@ impl Unknown {
     /// Puts it where other evidence has it, with a spread that lets it stay there.
     pub fn start_from(&mut self, value: f64) {
         (self.value, self.variance) = (value, self.variance.max(value * value));
+    }
+
+    fn is_of_shunt(&self) -> bool {
+        matches!(self.kind, Kind::Bank | Kind::Charging | Kind::FeederCharging)
     }
 
     fn is_of_code(&self) -> bool {
@@ -155,7 +165,7 @@ impl Unknown {
     }
 
     fn is_factor(&self) -> bool {
-        !matches!(self.kind, Kind::Bank | Kind::Charging | Kind::FeederCharging | Kind::Conductor)
+        !self.is_of_shunt() && self.kind != Kind::Conductor
     }
 
     /// The logarithm of the odds that the readings give for it against no change at all (Savage and Dickey).
@@ -177,6 +187,7 @@ pub(super) struct Unknowns {
     scales: FxHashMap<(Kind, bool), f64>,
     /// The readings count this many times less in every step, since blocks of time disagree by as much.
     pub dispersion: f64,
+    shunts_are_decided: bool,
 }
 
 impl Unknowns {
@@ -281,7 +292,7 @@ impl Unknowns {
                 zones().map(|(index, zone)| (first_changes[first_shunt + index], zone.kvar / reference.kvar));
             add(Kind::FeederCharging, first, shares.collect(), reference.spread);
         }
-        Self { all, first_changes, scales: FxHashMap::default(), dispersion: 1.0 }
+        Self { all, first_changes, scales: FxHashMap::default(), dispersion: 1.0, shunts_are_decided: false }
     }
 
     /// The amount of each change, given one of each unknown.
@@ -319,26 +330,19 @@ impl Unknowns {
     /// Takes a step, and the variances after it, both in the units of a step. Gives the changes as far as their bounds let them go.
     pub fn advance(&mut self, step: &[f64], variances: &[f64]) -> Vec<f64> {
         let before = Vec::from_iter(self.all.iter().map(|unknown| unknown.value));
+
+        // Shunts offset each other, so one may pass its bound while the rest are still to be found. To cut its step
+        // alone would leave the others making up for a change that was not made.
+        let are_bounded = self.shunts_are_decided;
         for ((unknown, step), variance) in
             self.all.iter_mut().zip(step).zip(variances).filter(|((own, _), _)| own.is_free())
         {
             unknown.take_step(step * unknown.step_unit());
             unknown.posterior_variance = variance * unknown.step_unit().powi(2) * unknown.temperature;
 
-            let within = unknown.value.clamp(*unknown.bounds.start(), *unknown.bounds.end());
-            match unknown.kind {
-                Kind::Charging => {}
-                Kind::Bank | Kind::FeederCharging => unknown.value = within,
-                _ if within != unknown.value => unknown.hold_at(within),
-                _ => {}
+            if are_bounded || !unknown.is_of_shunt() {
+                unknown.hold_within_bounds();
             }
-        }
-
-        // A zone's charging may pass its bound on the way, while the others are still to be found, so it stays free.
-        let changes = self.changes();
-        for zone in self.all.iter_mut().filter(|unknown| unknown.kind == Kind::Charging) {
-            let in_all = changes[zone.changes[0].0];
-            zone.value += in_all.clamp(*zone.bounds.start(), *zone.bounds.end()) - in_all;
         }
 
         let taken = |(own, before): (&Unknown, f64)| {
@@ -418,11 +422,17 @@ impl Unknowns {
         let is_sure = |own: &Unknown| own.value.abs() > SIGNIFICANCE * own.posterior_variance.sqrt();
         let (charging, sigma) = self.charging(draws);
         let charging_is_wrong = charging.abs() > SIGNIFICANCE * sigma;
+        let changes = self.changes();
+        self.shunts_are_decided = true;
         for unknown in &mut self.all {
             let out = *unknown.bounds.start();
             match unknown.kind {
                 Kind::Bank if is_sure(unknown) && unknown.value < out / 2.0 => unknown.hold_at(out),
-                Kind::Charging | Kind::FeederCharging if charging_is_wrong => {}
+                // Each zone goes on from what it has in all, so that it can keep to its bounds by itself.
+                Kind::Charging if charging_is_wrong => {
+                    unknown.start_from(changes[unknown.changes[0].0]);
+                    unknown.hold_within_bounds();
+                }
                 Kind::Bank | Kind::Charging | Kind::FeederCharging => unknown.hold_at(0.0),
                 _ => {}
             }
@@ -473,7 +483,7 @@ impl Unknowns {
         let fitted = self.changes();
         self.all
             .iter_mut()
-            .filter(|own| !matches!(own.kind, Kind::Tap | Kind::Bank | Kind::Charging | Kind::FeederCharging))
+            .filter(|own| own.kind != Kind::Tap && !own.is_of_shunt())
             .for_each(|unknown| unknown.hold_at(0.0));
         fitted.into_iter().zip(self.changes()).map(|(fitted, kept)| fitted - kept).collect()
     }

@@ -6,10 +6,11 @@ use super::Kind;
 use super::impedances::GLANCE;
 use crate::base::error::{Remedy, Result};
 use crate::exports::Cause;
+use crate::readings::faults::gate::PROOF;
 use crate::readings::faults::spans::spread_over;
 use crate::readings::faults::{ModelFault, ModelFinding, Wording};
 use crate::with_feeder::calibration::model::Model;
-use crate::with_feeder::calibration::moves::Moves;
+use crate::with_feeder::calibration::moves::{Move, Moves};
 use crate::with_feeder::calibration::parts::Subject;
 use crate::with_feeder::calibration::phases::{self, Phasing, meters_of, turned};
 use crate::with_feeder::calibration::search::{Search, weigh};
@@ -150,7 +151,7 @@ fn best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) -> Ve
         wanted.extend(phasing.alternatives().position(|own| own == turn).map(|own| ((index, own), gain)));
     }
     wanted.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let Some(&(_, best)) = wanted.first() else { return Vec::new() };
+    let Some(&(_, best)) = wanted.first() else { return best_pair(phasings, tree, evidence) };
     wanted.retain(|&(_, gain)| gain >= best.min(SETTINGS.move_share * best));
 
     let mut moved = FxHashSet::default();
@@ -162,9 +163,27 @@ fn best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) -> Ve
     });
 
     let made = evidence.without_rivals(wanted.iter().map(|&(own, _)| own).collect());
-    let turn =
-        |index: usize, alternative| phasings[index].alternatives().nth(alternative).unwrap_or_default();
-    made.into_iter().map(|(index, alternative)| (index, turn(index, alternative))).collect()
+    made.into_iter().map(|own| with_turn(phasings, own)).collect()
+}
+
+/// The two moves that gain most together, if the readings prove any.
+fn best_pair(phasings: &[Phasing], tree: &Tree, evidence: &Moves<'_>) -> Vec<(usize, usize)> {
+    let is_in_doubt = |&index: &usize| phasings[index].moves_alone && !phasings[index].rivals().is_empty();
+    let mut pairs = evidence.pairs(&Vec::from_iter((0..phasings.len()).filter(is_in_doubt)));
+
+    // The records are known not to fit these, so the odds before any reading are only those of picking one pair.
+    let needed = PROOF + (pairs.len() as f64).ln();
+    pairs.retain(|(pair, weight)| {
+        let [first, second] = pair.map(|(index, _)| meters_of(&phasings[index], tree));
+        weight.log_odds > needed && first.iter().all(|meter| !second.contains(meter))
+    });
+    let best = pairs.into_iter().max_by(|a, b| a.1.gain.total_cmp(&b.1.gain));
+    best.into_iter().flat_map(|(pair, _)| pair).map(|own| with_turn(phasings, own)).collect()
+}
+
+/// A move as its phasing and its turn.
+fn with_turn(phasings: &[Phasing], (index, alternative): Move) -> (usize, usize) {
+    (index, phasings[index].alternatives().nth(alternative).unwrap_or_default())
 }
 
 fn finding(search: &Search<'_>, phasing: &Phasing) -> Option<ModelFinding> {

@@ -124,10 +124,9 @@ impl Search<'_> {
         let subjects = layout.subjects();
         let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
 
-        let mut last_gain = f64::INFINITY;
         for round in 1..=SETTINGS.most_steps {
             let (model, mut done) = (self.model()?, None);
-            let mut is_last = round == SETTINGS.most_steps;
+            let is_last = round == SETTINGS.most_steps;
             let Self { unknowns, meters, draws, .. } = self;
             survey(model.inputs(self.inputs), &model.assumptions, plan, |mut survey| {
                 let problem = survey.solver.problem();
@@ -139,11 +138,6 @@ impl Search<'_> {
                         unknowns.temper(1.0);
                         return vec![0.0; evidence.parts.changes];
                     };
-
-                    // Where full steps gain less than noise would and no less than before, more of them only drift.
-                    let is_within_noise = step.gain < step.decided();
-                    is_last |= is_within_noise && step.gain > last_gain;
-                    last_gain = step.gain;
 
                     if aim == Aim::ValuesAndErrors && (step.has_settled(unknowns) || is_last) {
                         *draws =
