@@ -94,7 +94,9 @@ class SimulationOptions(WorkOptions, total=False):
     unbalance: float
     switch: Sequence[str]
     switch_days: tuple[float, float] | None
+    other_feeder: bool
     services: bool
+    centre_taps: bool
     transformer_error: float
 
 

@@ -30,7 +30,8 @@ pub fn simulate<'py>(
             "faults": Vec::from_iter(set.faults()),
             "map": Vec::from_iter(set.map()),
         });
-        Ok((set.readings().frame(), set.clean_readings().frame(), truth, to_json(&report)))
+        let [readings, clean] = set.exports();
+        Ok((readings, clean, truth, to_json(&report)))
     })?;
     Ok((batch_of(&noisy), batch_of(&clean), truth.into_pyarray(py), report))
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::study::{Simulation, SimulationOptions};
-use crate::{Error, Readings, Result};
+use crate::{Error, Frame, Result};
 use clap::Args;
 
 use super::feeder::Import;
@@ -77,19 +77,17 @@ impl Simulate {
         let simulation = Simulation::new(&solution, &options)?;
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
 
-        let write = |name: &str, readings: &Readings| {
+        let write = |(name, frame): (&str, Frame)| {
             let mut table = Table::open(&Output::to(self.output.join(name)))?;
-            table.write(&readings.frame()).map(|()| table)
+            table.write(&frame).map(|()| table)
         };
-        let (readings, truth) = (
-            simulation.readings(),
-            simulation
-                .truth()
-                .map(|t| [Text(t.time), Text(t.meter), Number(t.angle_deg), Number(t.shift_deg)]),
-        );
+        let exports = ["readings.csv", "clean.csv"].into_iter().zip(simulation.exports());
+        let mut files = exports.map(write).collect::<Result<Vec<_>>>()?;
 
-        let mut files =
-            vec![write("readings.csv", readings)?, write("clean.csv", simulation.clean_readings())?];
+        let readings = simulation.readings();
+        let truth = simulation
+            .truth()
+            .map(|t| [Text(t.time), Text(t.meter), Number(t.angle_deg), Number(t.shift_deg)]);
         files.push(self.prepare("truth.csv", TRUTH_COLUMNS, truth)?);
 
         if !simulation.taps().is_empty() {

@@ -78,15 +78,21 @@ pub struct SimulationFlags {
     /// The source's negative sequence, root mean square [default: 0]
     #[arg(long, value_name = "SHARE")]
     unbalance: Option<f64>,
-    /// Lines and capacitors to switch against the script, as in line.sw5,line.sw7
+    /// Lines and capacitors to switch against the script, as in line.sw5,line.sw7; line.sw5/2 is one conductor
     #[arg(long, value_name = "ELEMENTS", value_delimiter = ',')]
     switch: Vec<String>,
     /// The days between which they are switched [default: throughout]
     #[arg(long, num_args = 2, value_names = ["FROM", "UNTIL"])]
     switch_days: Vec<f64>,
+    /// Supply what the switching cuts off from another feeder [default: its meters read zero]
+    #[arg(long)]
+    other_feeder: bool,
     /// Make the primary's small loads houses, behind transformers and drops that the script lacks
     #[arg(long)]
     services: bool,
+    /// Give those transformers centre taps, and each house two legs of 120 V
+    #[arg(long)]
+    centre_taps: bool,
     /// The share of customers that are truly on the transformer next to the recorded one [default: 0]
     #[arg(long, value_name = "SHARE")]
     transformer_error: Option<f64>,
@@ -117,6 +123,8 @@ impl SimulationFlags {
         options.tap_error = self.tap_error.unwrap_or(options.tap_error);
         options.transformer_error = self.transformer_error.unwrap_or(options.transformer_error);
         options.services |= self.services;
+        options.centre_taps |= self.centre_taps;
+        options.other_feeder |= self.other_feeder;
         if !self.switch.is_empty() {
             options.switch.clone_from(&self.switch);
         }

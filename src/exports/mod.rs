@@ -230,12 +230,26 @@ impl Readings {
     /// The same as the columns `time`, `meter`, `volts`, `kw` and `kvar`. The times are stamps, unless the readings
     /// have plain step numbers.
     pub fn frame(&self) -> Frame {
-        let names = Vec::from_iter(self.meters().map(String::from));
+        self.frame_with(&Vec::from_iter(self.meters().map(String::from)))
+    }
+
+    /// The same as a file must have them to give these meters again: by their ids, and with a `phase` if some have one.
+    pub(crate) fn as_exported(&self) -> Frame {
+        let frame = self.frame_with(&Vec::from_iter(self.meters.iter().map(|meter| meter.id.clone())));
+        if self.meters.iter().all(|meter| meter.phase == Phase::Whole) {
+            return frame;
+        }
+        let phases = Vec::from_iter(self.meters.iter().map(|meter| meter.phase.suffix().replace('.', "")));
+        let of_step = || phases.iter().enumerate().map(|(index, phase)| (!phase.is_empty()).then_some(index));
+        frame.with_names("phase", &phases, (0..self.steps()).flat_map(|_| of_step()))
+    }
+
+    fn frame_with(&self, names: &[String]) -> Frame {
         let rows =
             || (0..self.steps()).flat_map(|t| self.meters.iter().enumerate().map(move |meter| (t, meter)));
         Frame::default()
             .with_times("time", &self.timeline, rows().map(|(t, _)| Some(t)))
-            .with_names("meter", &names, rows().map(|(_, (index, _))| Some(index)))
+            .with_names("meter", names, rows().map(|(_, (index, _))| Some(index)))
             .with_numbers("volts", rows().map(|(t, (_, meter))| meter.volts(t)))
             .with_numbers("kw", rows().map(|(t, (_, meter))| meter.power(t).re))
             .with_numbers("kvar", rows().map(|(t, (_, meter))| meter.power(t).im))

@@ -23,6 +23,14 @@ impl Simulation {
         self.noisy.meters.iter_mut().filter(move |meter| !meter.kw.is_empty() && !is_supply(meter))
     }
 
+    /// Their ids, in the order of a `key` on their kW.
+    pub(super) fn load_meters_by(&mut self, mut key: impl FnMut(&[f64]) -> f64) -> Vec<String> {
+        let mut order = Vec::from_iter(self.load_meters().map(|meter| (key(&meter.kw), meter.id.clone())));
+        order.dedup_by(|a, b| a.1 == b.1);
+        order.sort_by(|a, b| a.0.total_cmp(&b.0));
+        order.into_iter().map(|(_, id)| id).collect()
+    }
+
     /// Keeps every `factor`-th step, or the mean of each `factor` steps, and draws the noise anew.
     pub(super) fn coarsen(&mut self, factor: usize, average: bool) -> Result<()> {
         self.options.step_minutes *= factor as u32;
@@ -77,15 +85,10 @@ impl Simulation {
     /// Takes meters away, evenly through a seeded order, and leaves at least one.
     pub(super) fn keep_share(&mut self, share: f64) {
         let mut random = Random::new(self.options.seed, "metered", 0);
-        let mut order: Vec<(f64, String)> =
-            self.load_meters().map(|meter| (random.normal(), meter.name.clone())).collect();
-        order.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let gone: rustc_hash::FxHashSet<String> = order
-            .split_off(((order.len() as f64 * share).round() as usize).max(1))
-            .into_iter()
-            .map(|(_, name)| name)
-            .collect();
-        self.noisy.meters.retain(|meter| !gone.contains(&meter.name));
+        let mut order = self.load_meters_by(|_| random.normal());
+        let gone = order.split_off(((order.len() as f64 * share).round() as usize).max(1));
+        let gone = rustc_hash::FxHashSet::from_iter(gone);
+        self.noisy.meters.retain(|meter| !gone.contains(&meter.id));
         if !gone.is_empty() {
             self.meter_supply();
         }

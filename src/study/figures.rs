@@ -38,6 +38,7 @@ pub(super) fn against_truth(
         figure = figure.with(format!("phase {phase}: {}", angles.meters()[found]), Style::Line, points);
         truth.extend(steps.iter().take(STEPS).map(|&t| [t as f64 * hours, simulation.truth[own][t][1], 0.0]));
     }
+    truth.retain(|point| !point[1].is_nan());
     Some(figure.with_truth(truth)).filter(|figure| !figure.traces.is_empty())
 }
 

@@ -28,12 +28,11 @@ impl Simulation {
         Ok(self)
     }
 
-    /// The names of all but a `share` of the loads' meters: those that come last by a `key`.
-    fn all_but(&mut self, share: f64, mut key: impl FnMut(&[f64]) -> f64) -> FxHashSet<String> {
-        let mut order = Vec::from_iter(self.load_meters().map(|meter| (key(&meter.kw), meter.name.clone())));
-        order.sort_by(|a, b| a.0.total_cmp(&b.0));
+    /// The ids of all but a `share` of the loads' meters: those that come last by a `key`.
+    fn all_but(&mut self, share: f64, key: impl FnMut(&[f64]) -> f64) -> FxHashSet<String> {
+        let order = self.load_meters_by(key);
         let kept = (order.len() as f64 * share).round() as usize;
-        order.into_iter().skip(kept).map(|(_, name)| name).collect()
+        order.into_iter().skip(kept).collect()
     }
 
     /// Takes away the channels that the meters lack, and rounds their volts.
@@ -51,10 +50,10 @@ impl Simulation {
                 .iter_mut()
                 .filter(|_| step.is_normal())
                 .for_each(|volts| *volts = (*volts / step).round() * step);
-            if without_volts.contains(&meter.name) {
+            if without_volts.contains(&meter.id) {
                 meter.volts.clear();
             }
-            if without_kvar.contains(&meter.name) {
+            if without_kvar.contains(&meter.id) {
                 meter.kvar.clear();
             }
         }

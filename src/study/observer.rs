@@ -15,7 +15,11 @@ pub(super) struct Observation {
     pub shift_deg: f64,
 }
 
+const WITHOUT_SUPPLY: Observation =
+    Observation { volts: 0.0, kva: ZERO, angle_deg: f64::NAN, shift_deg: f64::NAN };
+
 pub(super) struct Observer<'a> {
+    live: &'a [bool],
     circuit: &'a Circuit,
     /// Those that were asked for, and then the head's phases.
     pub ports: Vec<Port>,
@@ -47,7 +51,7 @@ impl<'a> Observer<'a> {
         let no_load = NoLoad::new(&state.network, &reduced)?;
         let no_load_angles =
             ports.iter().map(|&port| reduced.port(port).across(&no_load.voltages).arg()).collect();
-        Ok(Self { circuit, ports, meters, supply, no_load, no_load_angles })
+        Ok(Self { live: &state.network.live, circuit, ports, meters, supply, no_load, no_load_angles })
     }
 
     /// The nodes whose voltages it needs.
@@ -83,6 +87,9 @@ impl<'a> Observer<'a> {
 
         let head_shift = self.no_load.head_ratio(|(node, _)| voltages[node]).arg();
         let observation = |((port, kva), no_load_angle): ((&Port, C), &f64)| {
+            if port.ends().all(|(node, _)| !self.live[node]) {
+                return WITHOUT_SUPPLY;
+            }
             let voltage = port.across(voltages);
             let angle = voltage.arg();
             Observation {

@@ -74,12 +74,17 @@ pub struct SimulationOptions {
     pub no_head: bool,
     /// The root mean square of the source's negative sequence, per unit; 0 by default.
     pub unbalance: f64,
-    /// Lines and capacitors that are switched against the script, such as `line.sw5`.
+    /// Lines and capacitors that are switched against the script, such as `line.sw5`. `line.sw5/2` is its second
+    /// conductor alone, as with a fuse. Meters that lose their supply read zero, and have no true angle.
     pub switch: Vec<String>,
     /// The days from and until which they are; by default throughout.
     pub switch_days: Option<[f64; 2]>,
+    /// Whether another feeder supplies what the switching cuts off.
+    pub other_feeder: bool,
     /// Whether the primary's loads of up to 80 kW are truly houses, behind transformers and drops that the script lacks.
     pub services: bool,
+    /// Whether those transformers have centre taps, and each house's meter reads two legs of 120 V.
+    pub centre_taps: bool,
     /// The share of customers that are truly on the transformer next to the recorded one; 0 by default.
     pub transformer_error: f64,
 }
@@ -115,7 +120,9 @@ impl Default for SimulationOptions {
             unbalance: 0.0,
             switch: Vec::new(),
             switch_days: None,
+            other_feeder: false,
             services: false,
+            centre_taps: false,
             transformer_error: 0.0,
         }
     }
@@ -159,6 +166,12 @@ impl SimulationOptions {
         Parameter::Voltmeters.check(self.voltmeters)?;
         Parameter::Unbalance.check(self.unbalance)?;
         Parameter::TransformerError.check(self.transformer_error)?;
+        if self.other_feeder && self.switch.is_empty() {
+            return Err(Error::input("`other-feeder` needs `switch`, which names what is opened"));
+        }
+        if self.centre_taps && !self.services {
+            return Err(Error::input("`centre-taps` needs `services`"));
+        }
         if let Some([from, until]) = self.switch_days {
             if self.switch.is_empty() {
                 return Err(Error::input("`switch-days` needs `switch`, which names what is switched"));

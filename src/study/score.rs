@@ -111,8 +111,9 @@ impl MethodOutcome {
         let mut by_meter = vec![Sums::default(); meters.len()];
         for (time, &t) in steps.iter().enumerate() {
             for (sums, &(found, own)) in by_meter.iter_mut().zip(&meters) {
-                if let Some(estimate) = angles.get(time, found) {
-                    sums.add(estimate, simulation.truth[own][t]);
+                let truth = simulation.truth[own][t];
+                if let Some(estimate) = angles.get(time, found).filter(|_| !truth[0].is_nan()) {
+                    sums.add(estimate, truth);
                 }
             }
         }

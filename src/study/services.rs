@@ -1,6 +1,7 @@
 //! Service transformers and drops that the script lacks, and customers that are recorded on the wrong transformer.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -11,8 +12,9 @@ use super::departures::{Faults, chooser};
 use crate::base::error::{Error, Result};
 use crate::base::linalg::{C, Square, abs};
 use crate::base::random::Random;
+use crate::exports::Phase;
 use crate::grid::circuit::{
-    Branch, BranchModel, Circuit, Connection, Device, GROUND, Nameplate, Port, Position, Transformer, Winding,
+    Branch, BranchModel, Circuit, Connection, Device, GROUND, Nameplate, Nodes, Port, Position, Transformer,
 };
 use crate::grid::flow::State;
 use crate::readings::faults::ModelFault;
@@ -48,7 +50,9 @@ const SETTINGS: Settings = Settings {
 /// A simulated meter.
 #[derive(Clone)]
 pub(super) struct Customer {
-    pub name: String,
+    pub id: String,
+    /// Its leg, if it reads two.
+    pub phase: Phase,
     /// Where the records have it, and where it is. They differ for a house that the script lacks, and on a wrong phase.
     pub recorded: Port,
     pub port: Port,
@@ -82,64 +86,64 @@ fn outward(neighbours: &[Vec<usize>], start: usize) -> impl Iterator<Item = usiz
     })
 }
 
-fn new_node(circuit: &mut Circuit, bus: &str) -> usize {
-    let index = circuit.topology.bus(bus);
-    circuit.topology.buses[index].base_volts = SETTINGS.house_volts;
-    circuit.topology.node(index, 1)
+/// A bus with one leg at the houses' voltage, or two at half of it.
+fn new_bus(circuit: &mut Circuit, name: &str, legs: usize) -> Nodes {
+    let bus = circuit.topology.bus(name);
+    circuit.topology.buses[bus].base_volts = SETTINGS.house_volts / legs as f64;
+    (1..=legs as u32).map(|leg| circuit.topology.node(bus, leg)).collect()
 }
 
-/// Gives the node of its secondary.
+/// Gives the legs of its secondary. Two have a centre tap between them.
 fn add_transformer(
     circuit: &mut Circuit,
-    primary: Port,
-    volts: f64,
+    (primary, volts): (Port, f64),
     watts: f64,
+    legs: usize,
     random: &mut Random,
-) -> usize {
+) -> Nodes {
     let name = format!("simulated_service_{}", circuit.branches.len());
-    let secondary = new_node(circuit, &name);
+    let secondary = new_bus(circuit, &name, legs);
     let kva = SETTINGS.sizes_kva.into_iter().find(|kva| 1e3 * kva >= watts).unwrap_or(watts / 1e3);
     let [r, x] = [SETTINGS.impedance.re, SETTINGS.impedance.im]
         .map(|usual| usual * (SETTINGS.spread * random.normal()).exp());
 
-    let winding =
-        |volts| Winding { delta: false, volts, min_tap: 0.9, max_tap: 1.1, tap_step: 0.025, neutral: None };
-    let transformer = Transformer {
-        phases: 1,
-        windings: [volts, SETTINGS.house_volts].map(winding).into(),
-        leakage: Square::diagonal(1, 1e3 * kva / C::new(r, x)).in_series(),
-        core: SETTINGS.core.conj() * 1e3 * kva,
-        anti_float: 1e-3 * kva,
-        delta_forward: true,
-        is_auto: false,
-        nameplate: Nameplate {
-            resistances: smallvec![r / 2.0; 2],
-            reactances: smallvec![x],
-            normal_kva: kva,
-        },
+    let ends = match secondary[..] {
+        [first, second] => vec![first, GROUND, GROUND, second],
+        _ => vec![secondary[0], GROUND],
     };
-    let connection = Connection {
-        nodes: smallvec![primary.plus, primary.minus, secondary, GROUND],
-        terminals: 2,
-        phases: 1,
+    let windings = [volts].into_iter().chain(vec![SETTINGS.house_volts / legs as f64; legs]);
+    let windings = Vec::from_iter(windings);
+    let transformer = Transformer::for_service(
+        &windings,
+        Nameplate::for_service(C::new(r, x), legs > 1, kva),
+        SETTINGS.core,
+    );
+
+    let nodes = [primary.plus, primary.minus].into_iter().chain(ends).collect();
+    let branch = Branch {
+        name: format!("transformer.{name}").into(),
+        connection: Connection { nodes, terminals: windings.len(), phases: 1 },
+        model: BranchModel::Transformer(Box::new(transformer)),
     };
-    let model = BranchModel::Transformer(Box::new(transformer));
-    let position = Position { taps: smallvec![1.0; 2], ..Position::default() };
-    circuit.add_branch(Branch { name: format!("transformer.{name}").into(), connection, model }, position);
+    circuit.add_branch(branch, Position { taps: smallvec![1.0; windings.len()], ..Position::default() });
     secondary
 }
 
-/// Gives the port of its house.
-fn add_drop(circuit: &mut Circuit, secondary: usize, random: &mut Random) -> Port {
-    let name = format!("simulated_house_{}", circuit.branches.len());
-    let house = new_node(circuit, &name);
-    let ohms = SETTINGS.drop_ohms * (SETTINGS.spread * random.normal()).exp();
+/// Gives the ports of its house. Two legs share their neutral, which is half of the way of each.
+fn add_drop(circuit: &mut Circuit, secondary: &[usize], random: &mut Random) -> Vec<Port> {
+    let (name, legs) = (format!("simulated_house_{}", circuit.branches.len()), secondary.len());
+    let house = new_bus(circuit, &name, legs);
+    let siemens = (SETTINGS.drop_ohms * (SETTINGS.spread * random.normal()).exp()).inv();
 
-    let connection = Connection { nodes: smallvec![secondary, house], terminals: 2, phases: 1 };
-    let model = BranchModel::Line { series: Square::diagonal(1, ohms.inv()), shunt: Square::zeros(1) };
+    // The inverse of [1 ½; ½ 1] is [4 -2; -2 4] / 3.
+    let share = |i: usize, k: usize| if i == k { 4.0 / 3.0 } else { -2.0 / 3.0 };
+    let series = Square::from_fn(legs, |i, k| if legs == 1 { siemens } else { siemens * share(i, k) });
+
+    let connection = Connection { nodes: [secondary, &house].concat().into(), terminals: 2, phases: legs };
+    let model = BranchModel::Line { series, shunt: Square::zeros(legs) };
     circuit
         .add_branch(Branch { name: format!("line.{name}").into(), connection, model }, Position::default());
-    Port::to_ground(house)
+    house.into_iter().map(Port::to_ground).collect()
 }
 
 /// The devices that stand for houses on the primary.
@@ -163,9 +167,10 @@ fn add_services(
     state: &State,
     circuit: &mut Circuit,
     customers: &mut Vec<Customer>,
-    seed: u64,
-) -> Vec<usize> {
-    let (lumped, mut random) = (lumped_loads(state), Random::new(seed, "services", 0));
+    options: &SimulationOptions,
+) -> Vec<Range<usize>> {
+    let (lumped, mut random) = (lumped_loads(state), Random::new(options.seed, "services", 0));
+    let legs = 1 + usize::from(options.centre_taps);
     let recorded = FxHashMap::from_iter(customers.iter().map(|own| (own.port.unsigned(), own.recorded)));
     let mut watts = FxHashMap::<Port, f64>::default();
     for device in lumped.iter().map(|&index| &state.circuit().devices[index]) {
@@ -178,18 +183,18 @@ fn add_services(
         let (count, mut loads) = ((device.power.re / SETTINGS.house_watts).round().max(1.0), Vec::new());
         for &primary in &device.ports {
             let key = primary.unsigned();
-            let secondary = *secondaries
-                .entry(key)
-                .or_insert_with(|| add_transformer(circuit, primary, device.volts, watts[&key], &mut random));
+            let secondary = secondaries.entry(key).or_insert_with(|| {
+                add_transformer(circuit, (primary, device.volts), watts[&key], legs, &mut random)
+            });
             for _ in 0..count as usize {
-                let (port, power) = (add_drop(circuit, secondary, &mut random), device.power / count);
-                loads.push(Device {
+                let ports = add_drop(circuit, secondary, &mut random);
+                loads.extend(ports.iter().map(|&port| Device {
                     ports: smallvec![port],
-                    power,
-                    volts: SETTINGS.house_volts,
+                    power: device.power / count / legs as f64,
+                    volts: SETTINGS.house_volts / legs as f64,
                     ..device.clone()
-                });
-                houses.push((random.normal(), recorded.get(&key).copied().unwrap_or(primary), port));
+                }));
+                houses.push((random.normal(), recorded.get(&key).copied().unwrap_or(primary), ports));
             }
         }
 
@@ -204,36 +209,38 @@ fn add_services(
 
     // Their serial numbers say nothing of where they are.
     houses.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let first = customers.len();
-    let meters = houses.into_iter().enumerate();
-    customers.extend(meters.map(|(serial, (_, recorded, port))| Customer {
-        name: format!("m{serial:05}"),
-        recorded,
-        port,
-    }));
-    (first..customers.len()).collect()
+    let add_meter = |(serial, (_, recorded, ports)): (usize, (f64, Port, Vec<Port>))| {
+        customers.extend(ports.into_iter().enumerate().map(|(leg, port)| Customer {
+            id: format!("m{serial:05}"),
+            phase: if legs > 1 { Phase::One(leg) } else { Phase::Whole },
+            recorded,
+            port,
+        }));
+        customers.len() - legs..customers.len()
+    };
+    houses.into_iter().enumerate().map(add_meter).collect()
 }
 
 /// Records a share of some houses on the next transformer.
 fn misrecord(
     circuit: &Circuit,
     customers: &mut [Customer],
-    houses: &[usize],
+    houses: &[Range<usize>],
     options: &SimulationOptions,
 ) -> Faults {
     let (neighbours, bus_of) = (neighbours(circuit), |port: Port| circuit.topology.nodes[port.plus].bus);
-    let primaries =
-        FxHashMap::from_iter(houses.iter().map(|&k| (bus_of(customers[k].recorded), customers[k].recorded)));
+    let recorded = houses.iter().map(|house| customers[house.start].recorded);
+    let primaries = FxHashMap::from_iter(recorded.map(|port| (bus_of(port), port)));
 
     let (mut chosen, mut faults) =
         (chooser(options.transformer_error, options.seed, "transformer"), Faults::new());
-    for &house in houses.iter().filter(|_| chosen()) {
-        let house = &mut customers[house];
+    for house in houses.iter().filter(|_| chosen()) {
+        let legs = &mut customers[house.clone()];
         if let Some(&next) =
-            outward(&neighbours, bus_of(house.recorded)).skip(1).find_map(|bus| primaries.get(&bus))
+            outward(&neighbours, bus_of(legs[0].recorded)).skip(1).find_map(|bus| primaries.get(&bus))
         {
-            house.recorded = next;
-            faults.push((ModelFault::Connection, house.name.clone()));
+            legs.iter_mut().for_each(|leg| leg.recorded = next);
+            faults.push((ModelFault::Connection, legs[0].id.clone()));
         }
     }
     faults
@@ -280,7 +287,7 @@ fn move_drops(
         let mut others = outward(&neighbours, near).filter(|bus| secondaries.contains(bus)).skip(1);
         if let Some(nodes) = others.find_map(same_nodes_at) {
             circuit.branches[index].connection.nodes[..nodes.len()].copy_from_slice(&nodes);
-            faults.extend(meters().map(|own| (ModelFault::Connection, own.name.clone())));
+            faults.extend(meters().map(|own| (ModelFault::Connection, own.id.clone())));
         }
     }
     faults
@@ -300,7 +307,7 @@ pub(super) fn true_services(
     let mut faults = move_drops(state.circuit(), &mut circuit, customers, options);
 
     if options.services {
-        let houses = add_services(state, &mut circuit, customers, options.seed);
+        let houses = add_services(state, &mut circuit, customers, options);
         if houses.is_empty() || !circuit.held.is_empty() {
             return Err(Error::input(
                 "`services` needs a feeder with loads of up to 80 kW on its primary, and this has none",

@@ -12,13 +12,14 @@ use super::demand::demands;
 use super::departures::{Faults, true_feeder};
 use super::observer::{Observation, Observer};
 use super::services::{Customer, true_services};
-use super::switching::{switched, switched_steps};
+use super::switching::{switched, switched_elements, switched_steps};
 use crate::api::Solution;
 use crate::base::error::{Error, Result};
+use crate::base::frame::Frame;
 use crate::base::linalg::{C, abs};
 use crate::base::random::Random;
 use crate::estimation::RetrieveOptions;
-use crate::exports::{Meter, Readings, TapLog, TapSeries};
+use crate::exports::{Meter, Phase, Readings, TapLog, TapSeries};
 use crate::grid::circuit::{GROUND, Port};
 use crate::grid::flow::{Demand, SeriesSolver, Solver, State};
 use crate::readings::faults::ModelFault;
@@ -146,8 +147,12 @@ impl Simulation {
         // Meters keep the names of their recorded ports.
         let mut true_ports = ports.clone();
         let (departed, mut faults) = true_feeder(state, &mut true_ports, options)?.unzip();
-        let customer =
-            |(recorded, port)| Customer { name: state.topology().port_name(recorded), recorded, port };
+        let customer = |(recorded, port)| Customer {
+            id: state.topology().port_name(recorded),
+            phase: Phase::Whole,
+            recorded,
+            port,
+        };
         let mut customers = Vec::from_iter(ports.into_iter().zip(true_ports).map(customer));
 
         let departed = departed.as_ref().unwrap_or(state);
@@ -177,7 +182,7 @@ impl Simulation {
         options: &SimulationOptions,
     ) -> Result<Self> {
         let (ports, flows) = (Vec::from_iter(customers.iter().map(|own| own.port)), options.flows());
-        let (demand, switched) = (demands(state, steps * flows, options)?, switched(state, &ports, options)?);
+        let (demand, switched) = (demands(state, steps * flows, options)?, switched(state, options)?);
         let record = |state: &State, steps: Range<usize>| {
             Self::record(
                 state,
@@ -198,8 +203,7 @@ impl Simulation {
                 if during.end < steps {
                     whole = whole.followed_by(record(state, during.end..steps)?)?;
                 }
-                whole.faults =
-                    options.switch.iter().map(|name| (ModelFault::Switch, name.to_lowercase())).collect();
+                whole.faults = switched_elements(options);
                 whole
             }
             _ => record(state, 0..steps)?,
@@ -230,7 +234,8 @@ impl Simulation {
                 (meter.entry.at, *port) =
                     (recorded.topology().port_name(customer.recorded), customer.recorded);
             }
-            (meter.id, meter.name) = (customer.name.clone(), customer.name);
+            meter.name = customer.id.clone() + &customer.phase.suffix();
+            (meter.id, meter.phase) = (customer.id, customer.phase);
         }
     }
 
@@ -313,16 +318,22 @@ impl Simulation {
         &self.clean
     }
 
-    /// The true angles, time by time.
+    /// The readings and the clean ones as the tables of a meter export. Where meters read two legs, those have a `phase`.
+    pub fn exports(&self) -> [Frame; 2] {
+        [&self.noisy, &self.clean].map(Readings::as_exported)
+    }
+
+    /// The true angles, time by time. A meter has none while it has no supply.
     pub fn truth(&self) -> impl Iterator<Item = TrueAngle<'_>> {
-        self.clean.times().iter().enumerate().flat_map(move |(t, time)| {
+        let all = self.clean.times().iter().enumerate().flat_map(move |(t, time)| {
             self.clean.meters().zip(&self.truth).map(move |(meter, own)| TrueAngle {
                 time,
                 meter,
                 angle_deg: own[t][0],
                 shift_deg: own[t][1],
             })
-        })
+        });
+        all.filter(|own| !own.angle_deg.is_nan())
     }
 
     /// Each regulator's tap at each step; empty unless the controls moved.
@@ -333,8 +344,9 @@ impl Simulation {
     /// Each meter that is not named after its port, with the port that the records give it. Those are the houses of
     /// [`SimulationOptions::services`]. [`Self::readings`] know this already; a file of them needs it as a map.
     pub fn map(&self) -> impl Iterator<Item = (&str, &str)> {
-        let mapped = self.noisy.meters.iter().filter(|meter| !meter.entry.at.is_empty());
-        mapped.map(|meter| (meter.name.as_str(), meter.entry.at.as_str()))
+        let whole = self.noisy.meters.chunk_by(|a, b| a.id == b.id).map(|parts| &parts[0]);
+        let mapped = whole.filter(|meter| !meter.entry.at.is_empty());
+        mapped.map(|meter| (meter.id.as_str(), meter.entry.at.as_str()))
     }
 
     /// Each element or meter whose phase, tap, switch or transformer is not as recorded.

@@ -174,7 +174,13 @@ fn what_cannot_be_simulated_is_refused_with_the_reason() {
         tried("north-american", |options| options.switch = vec!["line.t9".into()]),
         &["no line or capacitor"],
     );
-    refused(tried("north-american", |options| options.switch = vec!["line.t7".into()]), &["cuts off"]);
+    refused(tried("north-american", |options| options.switch = vec!["line.t7/4".into()]), &["1 to 3"]);
+    refused(tried("north-american", |options| options.other_feeder = true), &["needs `switch`"]);
+    refused(tried("north-american", |options| options.centre_taps = true), &["needs `services`"]);
+    let bank_alone = |options: &mut SimulationOptions| {
+        (options.switch, options.other_feeder) = (vec!["capacitor.bank".into()], true)
+    };
+    refused(tried("north-american", bank_alone), &["cuts nothing off"]);
     refused(tried("three-bus", |options| options.switch_days = Some([0.0, 1.0])), &["needs `switch`"]);
     refused(tried("european", |options| options.services = true), &["on its primary"]);
     refused(tried("three-bus", |options| options.transformer_error = 0.5), &["moves no customer"]);

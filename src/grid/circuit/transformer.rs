@@ -1,6 +1,6 @@
 //! A bank of identical n-winding transformers, one for each phase.
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::base::linalg::{C, J, Square};
 
@@ -39,6 +39,19 @@ pub(crate) struct Nameplate {
     pub normal_kva: f64,
 }
 
+impl Nameplate {
+    /// Of a one-phase service transformer with this `impedance` across its whole secondary. The halves of a centre tap
+    /// are interlaced.
+    pub fn for_service(impedance: C, has_centre_tap: bool, kva: f64) -> Self {
+        let C { re: r, im: x } = impedance;
+        let (resistances, reactances) = match has_centre_tap {
+            true => (smallvec![r / 2.0, r, r], smallvec![1.2 * x, 1.2 * x, 0.8 * x]),
+            false => (smallvec![r / 2.0; 2], smallvec![x]),
+        };
+        Self { resistances, reactances, normal_kva: kva }
+    }
+}
+
 /// A terminal has a conductor for each phase, then one for the star point.
 #[derive(Clone, Debug)]
 pub(crate) struct Transformer {
@@ -58,6 +71,31 @@ pub(crate) struct Transformer {
 }
 
 impl Transformer {
+    /// One of one phase, with windings of these `volts`. Its `core` has its loss and its magnetizing current, per unit.
+    pub fn for_service(volts: &[f64], nameplate: Nameplate, core: C) -> Self {
+        let winding = |&volts: &f64| Winding {
+            delta: false,
+            volts,
+            min_tap: 0.9,
+            max_tap: 1.1,
+            tap_step: 0.2 / 32.0,
+            neutral: None,
+        };
+        let Nameplate { resistances, reactances, normal_kva: kva } = &nameplate;
+        let between =
+            |a: usize, b: usize| C::new(resistances[a] + resistances[b], reactances[a + b - 1]) / (1e3 * kva);
+        Self {
+            phases: 1,
+            windings: volts.iter().map(winding).collect(),
+            leakage: Self::leakage(volts.len(), between).unwrap_or_else(|| Square::zeros(volts.len())),
+            core: core.conj() * 1e3 * kva,
+            anti_float: 1e-3 * kva,
+            delta_forward: true,
+            is_auto: false,
+            nameplate,
+        }
+    }
+
     /// The leakage admittance from the short-circuit impedance of each pair of windings.
     ///
     /// Against winding 0, `Z_ik = (z_0i + z_0k - z_ik) / 2`; then `Y = B' Z^-1 B` with `B = [-1 I]`.

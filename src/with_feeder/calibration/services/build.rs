@@ -11,7 +11,7 @@ use crate::base::linalg::{C, Square, ZERO, abs, mean, median, quantile};
 use crate::exports::{Meter, Phase};
 use crate::grid::circuit::{
     Branch, BranchModel, Circuit, Connection, Device, GROUND, Law, LineRecord, LoadModel, Nameplate, Nodes,
-    Port, Position, Transformer, Winding,
+    Port, Position, Transformer,
 };
 use crate::grid::flow::State;
 use crate::readings::USUAL_KVAR_PER_KW;
@@ -73,18 +73,6 @@ fn add_line(circuit: &mut Circuit, name: &str, ends: [&[usize]; 2], length: f64)
     format!("new {name} bus1={near} bus2={far} linecode={code} length={}\n", number(length))
 }
 
-/// For a transformer with a centre tap or with none: the resistance of each winding, and the reactance of each pair.
-fn typical_nameplate(has_centre_tap: bool, kva: f64) -> Nameplate {
-    let C { re: r, im: x } = TYPICAL_IMPEDANCE;
-
-    // With interlaced halves. Across both, the impedance is the same as with no tap.
-    let (resistances, reactances) = match has_centre_tap {
-        true => (smallvec![r / 2.0, r, r], smallvec![1.2 * x, 1.2 * x, 0.8 * x]),
-        false => (smallvec![r / 2.0; 2], smallvec![x]),
-    };
-    Nameplate { resistances, reactances, normal_kva: kva }
-}
-
 /// Puts a span of secondary between some drops and their transformer, which lowers the voltage by this share for each kW.
 /// Gives the commands that do the same.
 pub(in crate::with_feeder::calibration) fn add_span(
@@ -144,32 +132,11 @@ impl Builder<'_> {
 
         let peak = peak_kva(&service.customers);
         let kva = SIZES_KVA.into_iter().find(|&size| size >= peak).unwrap_or(peak);
-        let nameplate = typical_nameplate(service.has_centre_tap, kva);
+        let nameplate = Nameplate::for_service(TYPICAL_IMPEDANCE, service.has_centre_tap, kva);
         self.write_transformer(&name, &windings, &nameplate);
 
-        let winding = |&(_, volts): &(Port, f64)| Winding {
-            delta: false,
-            volts,
-            min_tap: 0.9,
-            max_tap: 1.1,
-            tap_step: 0.2 / 32.0,
-            neutral: None,
-        };
-        let Nameplate { resistances, reactances, .. } = &nameplate;
-        let between =
-            |a: usize, b: usize| C::new(resistances[a] + resistances[b], reactances[a + b - 1]) / (1e3 * kva);
-        let transformer = Transformer {
-            phases: 1,
-            windings: windings.iter().map(winding).collect(),
-            leakage: Transformer::leakage(windings.len(), between)
-                .unwrap_or_else(|| Square::zeros(windings.len())),
-            core: TYPICAL_CORE.conj() * 1e3 * kva,
-            anti_float: 1e-3 * kva,
-            delta_forward: true,
-            is_auto: false,
-            nameplate,
-        };
-
+        let volts = Vec::from_iter(windings.iter().map(|&(_, volts)| volts));
+        let transformer = Transformer::for_service(&volts, nameplate, TYPICAL_CORE);
         let nodes = windings.iter().flat_map(|(port, _)| [port.plus, port.minus]).collect();
         let branch = Branch {
             name: format!("transformer.{name}").into(),
