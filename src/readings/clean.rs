@@ -12,6 +12,12 @@ use crate::exports::{Audit, Cause, Meter, Readings, Reason, Tally, Timeline, who
 /// It is the top of the extra-low voltage range.
 pub(crate) const HIGHEST_NEUTRAL_VOLTS: f64 = 50.0;
 
+/// A voltage under this share of the usual one is an outage. No supply in service sags so far.
+pub(crate) const OUTAGE_SHARE: f64 = 0.3;
+
+/// The quantile that is a meter's usual voltage. It is high, since outages may fill most of a span.
+pub(crate) const USUAL_VOLTAGE_QUANTILE: f64 = 0.9;
+
 /// What counts as unusable in a meter's own readings.
 struct Settings {
     /// A run of equal values is held if rounding would give it less often than this. A year of quarter hours
@@ -21,22 +27,12 @@ struct Settings {
     steadiest_load: f64,
     /// A change under this share of a value comes from arithmetic, as when a register is differenced.
     least_change: f64,
-    /// A voltage under this share of the usual one is an outage. No supply in service sags so far.
-    outage_share: f64,
-    /// The quantile that is a meter's usual voltage. It is high, since outages may fill most of a span.
-    usual_voltage_quantile: f64,
     /// In fewer steps than this a sound meter may never change its reading.
     least_steps_to_be_stuck: usize,
 }
 
-const SETTINGS: Settings = Settings {
-    held_chance: 1e-5,
-    steadiest_load: 0.01,
-    least_change: 1e-7,
-    outage_share: 0.3,
-    usual_voltage_quantile: 0.9,
-    least_steps_to_be_stuck: 20,
-};
+const SETTINGS: Settings =
+    Settings { held_chance: 1e-5, steadiest_load: 0.01, least_change: 1e-7, least_steps_to_be_stuck: 20 };
 
 /// Readings with what is plainly unusable blanked, and with the clocks aligned. Estimators take only these,
 /// and only [`Readings::clean`] makes them. A dead meter keeps its place, with no series.
@@ -203,12 +199,12 @@ fn blank_held(mut group: Vec<&mut Vec<f64>>, frozen: &[usize], audit: &mut Audit
 fn blank_outages(meter: &mut Meter) -> Vec<usize> {
     let (lowest, highest) =
         meter.volts.iter().fold((f64::INFINITY, 0.0), |(low, high), &v| (v.min(low), v.max(high)));
-    if lowest > SETTINGS.outage_share * highest {
+    if lowest > OUTAGE_SHARE * highest {
         return Vec::new();
     }
 
-    let usual = quantile(meter.volts.iter().copied(), SETTINGS.usual_voltage_quantile);
-    let floor = if usual > HIGHEST_NEUTRAL_VOLTS { SETTINGS.outage_share * usual } else { 0.0 };
+    let usual = quantile(meter.volts.iter().copied(), USUAL_VOLTAGE_QUANTILE);
+    let floor = if usual > HIGHEST_NEUTRAL_VOLTS { OUTAGE_SHARE * usual } else { 0.0 };
     let outages: Vec<usize> = (0..meter.volts.len()).filter(|&t| meter.volts[t] <= floor).collect();
     outages.iter().for_each(|&t| meter.volts[t] = f64::NAN);
     outages

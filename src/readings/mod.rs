@@ -9,7 +9,7 @@ mod inspect;
 
 use std::ops::Range;
 
-pub(crate) use clean::{CleanReadings, HIGHEST_NEUTRAL_VOLTS};
+pub(crate) use clean::{CleanReadings, HIGHEST_NEUTRAL_VOLTS, OUTAGE_SHARE, USUAL_VOLTAGE_QUANTILE};
 pub(crate) use forecast::{Forecast, Forecaster, Surprise, USUAL_KVAR_PER_KW};
 pub(crate) use history::{HistoryTrust, Witnesses};
 pub use inspect::{Inspection, MeterSummary};

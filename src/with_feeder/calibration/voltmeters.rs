@@ -92,6 +92,10 @@ impl Voltmeters {
         self.trims.iter_mut().for_each(|trim| trim.power_noise = self.least_power_noise);
     }
 
+    pub fn forget_errors(&mut self) {
+        self.trims.iter_mut().for_each(|trim| trim.voltage = 1.0);
+    }
+
     /// The share by which a meter reads high; NaN if its voltage is not used.
     pub fn error(&self, meter: usize) -> f64 {
         if self.stated_spreads[meter].is_nan() { f64::NAN } else { self.trims[meter].voltage.recip() - 1.0 }

@@ -1,20 +1,21 @@
-//! What readings show with no network: meters with no supply, meters that were exchanged, and voltages that stick or
-//! leave the range of any supply.
+//! What readings show with no network: [outages](super::outages), meters that were exchanged, and voltages that stick
+//! or leave the range of any supply.
 
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-use super::fault::{Channel, ChannelFault, Symptom, as_one_if_many};
-use crate::base::linalg::{abs, median, quantile};
-use crate::exports::{Audit, Cause, Meter, Phase, Reason};
+use super::fault::{Channel, ChannelFault, Symptom};
+use super::outages::{self, take_out_of_service};
+use crate::base::linalg::{median, quantile};
+use crate::exports::{Audit, Meter, Phase, Reason};
+use crate::readings::faults::ModelFinding;
 use crate::readings::faults::gate::LEAST_SPAN;
 use crate::readings::faults::spans::{runs_where, sample_of};
-use crate::readings::faults::{ModelFault, ModelFinding, Wording};
 use crate::readings::{CleanReadings, HIGHEST_NEUTRAL_VOLTS, SOUND_VOLTAGE};
 
 /// The logarithm of the odds for what needs no proof.
-const CERTAIN: f64 = 10.0;
+pub(super) const CERTAIN: f64 = 10.0;
 
 /// Values that are held for this share of the time are a fault of the meter. Shorter runs are only counted.
 const LEAST_HELD_SHARE: f64 = 0.05;
@@ -23,28 +24,7 @@ const LEAST_HELD_SHARE: f64 = 0.05;
 const LEAST_RANGE_OF_OTHERS: f64 = 0.01;
 
 /// About this many steps give the levels of a voltage.
-const SAMPLE: usize = 256;
-
-const NO_SUPPLY: Wording = Wording {
-    kind: ModelFault::Meter,
-    cause: Cause::Dead,
-    warning: "meters with no voltage and no power, which get no angle then",
-    help: "look for an outage or an open switch",
-    remedy: None,
-};
-
-/// Whether a finding is of meters that have no supply.
-pub(crate) fn is_outage(finding: &ModelFinding) -> bool {
-    *finding.wording == NO_SUPPLY
-}
-
-/// Takes a meter as not in service over some steps: it draws nothing, and has no angle.
-fn take_out_of_service(meter: &mut Meter, steps: Range<usize>) {
-    for series in [&mut meter.kw, &mut meter.kvar] {
-        series.iter_mut().take(steps.end).skip(steps.start).for_each(|value| *value = 0.0);
-    }
-    meter.out_of_service.push(steps);
-}
+pub(super) const SAMPLE: usize = 256;
 
 /// From the first step at which a meter gives anything to the last.
 fn service_span(meter: &Meter, steps: usize) -> Range<usize> {
@@ -90,55 +70,16 @@ fn follow_exchanges(readings: &mut CleanReadings, audit: &mut Audit) {
 }
 
 /// The runs that cleaning has left out for some reason, by meter.
-fn left_out(readings: &CleanReadings, audit: &Audit, reason: Reason) -> Vec<(usize, Range<usize>)> {
+pub(super) fn left_out(
+    readings: &CleanReadings,
+    audit: &Audit,
+    reason: Reason,
+) -> Vec<(usize, Range<usize>)> {
     let by_name: FxHashMap<&str, usize> =
         readings.meters().iter().map(|meter| &meter.name[..]).zip(0..).collect();
     let runs = audit.left_out.iter().filter(|run| run.reason == reason);
     runs.filter_map(|run| Some((*by_name.get(&run.meter[..])?, *run.steps.start()..run.steps.end() + 1)))
         .collect()
-}
-
-/// With no voltage, a meter either has no supply or has a dead channel. Its power tells which.
-fn follow_outages(
-    readings: &mut CleanReadings,
-    audit: &Audit,
-    dead: &mut Vec<ChannelFault>,
-) -> Vec<ModelFinding> {
-    let mut findings = Vec::new();
-    for runs in left_out(readings, audit, Reason::Outage).chunk_by(|a, b| a.0 == b.0) {
-        let (index, mut without_supply) = (runs[0].0, Vec::new());
-        let (meters, id) = (readings.meters(), &readings.meters()[index].id);
-        if meters[index].series().next().is_none() {
-            continue;
-        }
-
-        // A phase with no power of its own goes by its meter's total.
-        let total = meters[..index].iter().rev().take_while(|other| other.id == *id).last();
-        let powers = total.filter(|_| meters[index].kw.is_empty()).unwrap_or(&meters[index]);
-        for (_, run) in runs {
-            let draws = median(run.clone().map(|t| abs(powers.power_or_zero(t)))) > 0.0;
-            if !draws {
-                without_supply.push(run.clone());
-            } else if run.len() >= LEAST_SPAN {
-                dead.push(ChannelFault::left_out(index, Channel::Volts, run.clone(), Symptom::Zero, CERTAIN));
-            }
-        }
-
-        let Some((first, last)) = without_supply.first().zip(without_supply.last()) else { continue };
-        let (name, count) = (&meters[index].name, without_supply.iter().map(Range::len).sum());
-        let values =
-            ["in service".into(), format!("no supply at {}", crate::base::text::counted(count, "step"))];
-        let finding = ModelFinding::new(&NO_SUPPLY, name, values, 1.0).of_meters(vec![name.clone()]);
-        findings.push(finding.during(&(first.start..last.end), readings.times()));
-        without_supply
-            .into_iter()
-            .for_each(|run| take_out_of_service(&mut readings.meters_mut()[index], run));
-    }
-
-    findings.sort_by(|a, b| (&a.from, &a.until, &a.found).cmp(&(&b.from, &b.until, &b.found)));
-    let is_same_outage =
-        |a: &ModelFinding, b: &ModelFinding| (&a.from, &a.until, &a.found) == (&b.from, &b.until, &b.found);
-    findings.chunk_by(is_same_outage).flat_map(|alike| as_one_if_many(alike.to_vec())).collect()
 }
 
 /// The long runs among the values that cleaning has found to be held.
@@ -164,7 +105,7 @@ fn levels(meter: &Meter, sample: &[usize]) -> [f64; 3] {
 }
 
 /// Voltages that never move while their load and the other voltages do, and those that change their level by more
-/// than any supply can. Of two levels, the right one is that which other meters have too.
+/// than any supply can. The usual level is the right one if other meters have it too, and else that which most of them have.
 fn voltage_faults(readings: &CleanReadings, is_head: impl Fn(usize) -> bool) -> Vec<ChannelFault> {
     let (steps, sample) = (readings.steps(), sample_of(readings.steps(), SAMPLE));
     let all: Vec<[f64; 3]> = readings.meters().iter().map(|meter| levels(meter, &sample)).collect();
@@ -190,7 +131,8 @@ fn voltage_faults(readings: &CleanReadings, is_head: impl Fn(usize) -> bool) -> 
             let others = all.iter().filter(|other| has_one_level(other));
             others.filter(|other| SOUND_VOLTAGE.contains(&(other[1] / level))).count()
         };
-        let right = [low, high, usual].into_iter().max_by_key(company).unwrap_or(usual);
+        let likeliest = [low, high, usual].into_iter().max_by_key(company).unwrap_or(usual);
+        let right = if company(&usual) > 0 { usual } else { likeliest };
         let is_off = |t: usize| !SOUND_VOLTAGE.contains(&(meter.volts[t] / right));
         for run in runs_where(steps, is_off) {
             let shares = Vec::from_iter(meter.volts[run.clone()].iter().map(|volts| volts / right - 1.0));
@@ -210,7 +152,7 @@ pub(crate) fn screen(
     is_head: impl Fn(usize) -> bool,
 ) -> Vec<ModelFinding> {
     let mut faults = held(readings, audit);
-    let mut findings = follow_outages(readings, audit, &mut faults);
+    let mut findings = outages::follow(readings, audit, &mut faults);
 
     for fault in voltage_faults(readings, is_head) {
         fault.apply(readings);

@@ -8,15 +8,17 @@ mod evident;
 mod export;
 mod fault;
 mod flat;
+mod outages;
 mod scales;
 mod volts;
 mod witness;
 
 use std::borrow::Cow;
 
-pub(crate) use evident::{is_outage, screen};
+pub(crate) use evident::screen;
 use fault::Symptom;
 pub(crate) use fault::{Channel, ChannelFault, LastingFault};
+pub(crate) use outages::is_outage;
 use rayon::prelude::*;
 pub(crate) use scales::looks_reversed;
 pub(crate) use witness::{Expectation, PowerTestimony, Role, Standing, Testimony, VoltageTestimony, Witness};

@@ -97,15 +97,30 @@ pub(super) fn sweep_after_line_codes(search: &mut Search<'_>, from_records: bool
 
 /// Sweeps with the relative noise of all powers at least so large.
 fn sweep_with_noise(search: &mut Search<'_>, power_noise: f64) -> Result<()> {
-    let sample = search.steps.sample.clone();
     search.meters.start_power_noise(power_noise / search.inputs.options.power_noise);
-    search.settle_meters(&spread_over(&sample, GLANCE))?;
-    search.settle_meters(&sample)?;
+    settle_meters_anew(search)?;
     sweep(search).map(drop)
 }
 
 /// Moves laterals and customers until none gains by it; gives whether any did.
 fn sweep(search: &mut Search<'_>) -> Result<bool> {
+    let has_moved = make_moves(search)?;
+
+    // Wrong phases leave lasting errors that would hold on to a wrong level behind a regulator.
+    if has_moved {
+        search.meters.forget_errors();
+        settle_meters_anew(search)?;
+    }
+    Ok(has_moved)
+}
+
+fn settle_meters_anew(search: &mut Search<'_>) -> Result<()> {
+    let sample = search.steps.sample.clone();
+    search.settle_meters(&spread_over(&sample, GLANCE))?;
+    search.settle_meters(&sample)
+}
+
+fn make_moves(search: &mut Search<'_>) -> Result<bool> {
     let turns = |search: &Search<'_>| Vec::from_iter(search.phasings.iter().map(|phasing| phasing.turn));
     let (before, steps) = (turns(search), search.steps.sample.clone());
     let is_fitted = search.meters.model_is_fitted;

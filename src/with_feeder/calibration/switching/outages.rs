@@ -53,6 +53,29 @@ fn stretches(inputs: Inputs<'_>) -> Vec<Range<usize>> {
     edges.windows(2).map(|pair| pair[0]..pair[1]).filter(is_shared).collect()
 }
 
+/// A phase that has no other meter is first taken as open further up than the rest. One open line is likelier than two,
+/// so its cut moves down to theirs, if the same nodes are then `out`.
+fn join_cuts(cuts: &mut BTreeMap<usize, Vec<usize>>, supply: &Supply, out: &[usize]) {
+    let out_beyond = |branch: usize, conductors: &[usize]| {
+        let beyond = supply.beyond(branch, conductors);
+        Vec::from_iter(out.iter().filter(|node| beyond.binary_search(node).is_ok()))
+    };
+    for (upper, conductors) in cuts.clone() {
+        let beyond = supply.beyond(upper, &conductors);
+        let further_down = |&lower: &usize| {
+            let links = supply.links.iter().filter(|own| own.branch == lower);
+            let fed = links.filter(|own| beyond.binary_search(&own.near).is_ok());
+            let fed = Vec::from_iter(fed.map(|own| own.conductor));
+            (!fed.is_empty() && out_beyond(lower, &fed) == out_beyond(upper, &conductors))
+                .then_some((lower, fed))
+        };
+        if let Some((lower, fed)) = cuts.keys().find_map(further_down) {
+            cuts.remove(&upper);
+            cuts.entry(lower).or_default().extend(fed);
+        }
+    }
+}
+
 fn opened(inputs: Inputs<'_>, placements: &Placements, supply: &Supply) -> Opened {
     let (directory, mut opened) = (Directory::new(inputs.state), Opened::new());
     let meters = || inputs.meters().iter().zip(&placements.meters);
@@ -75,6 +98,8 @@ fn opened(inputs: Inputs<'_>, placements: &Placements, supply: &Supply) -> Opene
                 cuts.entry(link.branch).or_default().push(link.conductor);
             }
         }
+
+        join_cuts(&mut cuts, supply, &out);
 
         for (branch, mut conductors) in cuts {
             conductors.sort_unstable();
