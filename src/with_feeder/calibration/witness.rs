@@ -82,6 +82,9 @@ struct Said {
     noise: f64,
 }
 
+const NOTHING_SAID: Said =
+    Said { gradient: NOT_HEARD, information: Real2([[0.0; 2]; 2]), residual: f64::NAN, noise: f64::NAN };
+
 /// At the `steps` in the lanes of a solution. The weights and the covariances are those of the `usual` step.
 fn said_at<'a, G: Given>(
     solved: &Solved<'a, '_, G>,
@@ -90,9 +93,7 @@ fn said_at<'a, G: Given>(
 ) -> Vec<Vec<Said>> {
     let (solver, problem) = (solved.solver, solved.solver.problem());
     let (meters, trims) = (problem.inputs.meters(), &solver.assumptions().trims);
-    let nothing =
-        Said { gradient: NOT_HEARD, information: Real2::default(), residual: f64::NAN, noise: f64::NAN };
-    let mut said = vec![vec![nothing; trims.len()]; steps.len()];
+    let mut said = vec![vec![NOTHING_SAID; trims.len()]; steps.len()];
     let per_kva = |meter: usize| 1e3 * trims[meter].power;
 
     for (group, meter) in
@@ -220,7 +221,13 @@ impl Witness for FeederWitness<'_> {
                 solve_as_read(&solver, t, own).then(|| solver.find_covariances(own))?;
                 Some((steps[t], said_at(&solver.solved(own), &[t], own).pop()?))
             });
-            let (steps, said): (Vec<usize>, Vec<Vec<Said>>) = said.into_iter().unzip();
+            let (steps, mut said): (Vec<usize>, Vec<Vec<Said>>) = said.into_iter().unzip();
+
+            // The zero that stands for a meter out of service is no reading.
+            for (&t, of_step) in steps.iter().zip(&mut said) {
+                let out = of_step.iter_mut().zip(readings.meters()).filter(|(_, own)| !own.is_in_service(t));
+                out.for_each(|(said, _)| *said = NOTHING_SAID);
+            }
             Some(testimony(steps, &said, inputs.meters().len()))
         };
         self.on(&readings.excerpt(steps), hear).flatten().unwrap_or_default()
