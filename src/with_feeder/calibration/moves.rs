@@ -18,13 +18,16 @@ use rayon::prelude::*;
 
 use super::evidence::{Band, Evidence, ROWS_PER_TASK};
 use super::kinds::SIGNIFICANCE;
-use super::parts::{Parts, wide};
+use super::parts::{Part, Parts, wide};
 use crate::base::linalg::{C, ZERO};
 use crate::readings::faults::gate::{BLOCKS, Weight, cost};
 use crate::with_feeder::wls::Effect;
 
 /// A bound on the work: the moves that are tried in pairs. Each costs one solve of every step.
 const MOST_PAIRED: usize = 12;
+
+/// A move gains alone if the readings show half of its effect. In a pair it is tried from half of that.
+const LEAST_PART: f64 = 0.25;
 
 /// `slope` is that of half the chi-square, and `information` its curvature.
 fn gain_at_step(slope: f64, information: f64) -> f64 {
@@ -45,8 +48,9 @@ struct Gains {
     found: Vec<f64>,
     /// Empty until the impedances and the noise are fitted.
     expected: Vec<f64>,
-    /// The sum of `a²`.
+    /// The sums of `a²` and of `a u`.
     information: f64,
+    along: f64,
 }
 
 impl Gains {
@@ -83,6 +87,8 @@ pub(super) struct Moves<'a> {
     bands: Vec<(&'a Band<'a>, Vec<C>)>,
     /// Whether the impedances and the noise are fitted, so that it is known what a move would gain.
     is_fitted: bool,
+    /// What each move gains with no other one made: by phasing, alternative and band.
+    alone: Vec<Vec<Vec<Gains>>>,
 }
 
 /// A phasing, and one of its alternatives, both by their indices.
@@ -98,7 +104,12 @@ impl<'a> Moves<'a> {
 
         let others = evidence.common.iter().chain(with_means.then_some(&evidence.lasting));
         let common = others.map(|band| (band, vec![ZERO; parts.sites.len()]));
-        Self { parts, bands: [(passing, means)].into_iter().chain(common).collect(), is_fitted }
+        let bands = [(passing, means)].into_iter().chain(common).collect();
+
+        let moves = Self { parts, bands, is_fitted, alone: Vec::new() };
+        let pulls = moves.pulls();
+        let alone = (0..parts.parts.len()).into_par_iter().map(|own| moves.gains(own, 1.0, &pulls)).collect();
+        Self { alone, ..moves }
     }
 
     /// For each alternative of a phasing, what it gains in each band; or what its opposite does, if `sign` is negative.
@@ -132,6 +143,7 @@ impl<'a> Moves<'a> {
                     gains.found.push(gain_at_step(sign * slope, information));
                     gains.expected.extend(self.is_fitted.then(|| expected_gain(information)));
                     gains.information += information;
+                    gains.along -= slope;
                 }
                 by_band.push(gains);
             }
@@ -160,15 +172,13 @@ impl<'a> Moves<'a> {
 
     /// For each phasing, the weight of each of its alternatives, with no other move made.
     pub fn weights(&self) -> Vec<Vec<Weight>> {
-        let pulls = self.pulls();
-        let of_phasing = |phasing: usize| {
-            let mut weights = Vec::from_iter(
-                self.gains(phasing, 1.0, &pulls).iter().map(|bands| in_all(bands.iter().map(Gains::weight))),
-            );
-            weights.resize(self.parts.parts[phasing].changes.len(), Weight::IMPOSSIBLE);
+        let of_phasing = |(alone, part): (&Vec<Vec<Gains>>, &Part<'_>)| {
+            let mut weights =
+                Vec::from_iter(alone.iter().map(|bands| in_all(bands.iter().map(Gains::weight))));
+            weights.resize(part.changes.len(), Weight::IMPOSSIBLE);
             weights
         };
-        (0..self.parts.parts.len()).into_par_iter().map(of_phasing).collect()
+        self.alone.par_iter().zip(&self.parts.parts).map(of_phasing).collect()
     }
 
     /// For each of these moves, the gain from taking it back once all of them are made.
@@ -180,31 +190,38 @@ impl<'a> Moves<'a> {
         moves.par_iter().map(regret).collect()
     }
 
-    /// The weight of each pair of moves of some phasings that are in doubt.
-    ///
-    /// Two laterals that have changed places spoil each other's evidence, so that neither gains alone. That shows as a
-    /// move which stays in doubt although its effect is far beyond the noise. Only such moves are paired.
-    pub fn pairs(&self, in_doubt: &[usize]) -> Vec<([Move; 2], Weight)> {
-        let (pulls, mut strong) = (self.pulls(), Vec::new());
-        for &phasing in in_doubt {
-            for (alternative, gains) in self.gains(phasing, 1.0, &pulls).into_iter().enumerate() {
-                strong.push(((phasing, alternative), gains));
+    /// The moves of the phasings that `may_move` of which the readings plainly show a part, the plainest first.
+    fn partly_shown(&self, may_move: impl Fn(usize) -> bool) -> Vec<Move> {
+        let mut shown = Vec::new();
+        for (phasing, alone) in self.alone.iter().enumerate().filter(|&(phasing, _)| may_move(phasing)) {
+            for (alternative, bands) in alone.iter().enumerate() {
+                let along: f64 = bands.iter().map(|own| own.along).sum();
+                let information: f64 = bands.iter().map(|own| own.information).sum();
+                let sigmas = along / information.sqrt();
+                if sigmas > SIGNIFICANCE && along > LEAST_PART * information {
+                    shown.push((sigmas, (phasing, alternative)));
+                }
             }
         }
-        let information = |bands: &[Gains]| bands.iter().map(|own| own.information).sum::<f64>();
-        strong.retain(|(_, gains)| information(gains).sqrt() > 2.0 * SIGNIFICANCE);
-        strong.sort_by(|a, b| information(&b.1).total_cmp(&information(&a.1)));
-        strong.truncate(MOST_PAIRED);
+        shown.sort_by(|a, b| b.0.total_cmp(&a.0));
+        shown.into_iter().take(MOST_PAIRED).map(|(_, own)| own).collect()
+    }
 
+    /// The weight of each pair of those.
+    ///
+    /// Two wrong records near each other spoil each other's evidence. Then neither move gains alone, or a third one does.
+    pub fn pairs(&self, may_move: impl Fn(usize) -> bool) -> Vec<([Move; 2], Weight)> {
+        let shown = self.partly_shown(may_move);
         let mut pairs = Vec::new();
-        for (place, (first, alone)) in strong.iter().enumerate() {
-            let pulls = LazyCell::new(|| self.pulls_after(&[*first]));
-            for &(second, _) in strong[..place].iter().filter(|(second, _)| second.0 != first.0) {
+        for (place, &first) in shown.iter().enumerate() {
+            let (alone, pulls) =
+                (&self.alone[first.0][first.1], LazyCell::new(|| self.pulls_after(&[first])));
+            for &second in shown[..place].iter().filter(|second| second.0 != first.0) {
                 let after = &self.gains(second.0, 1.0, &pulls)[second.1];
                 let of_band = |(alone, after): (&Gains, &Gains)| {
                     Weight::of(&Vec::from_iter(alone.found.iter().zip(&after.found).map(|(a, b)| a + b)))
                 };
-                pairs.push(([*first, second], in_all(alone.iter().zip(after).map(of_band))));
+                pairs.push(([first, second], in_all(alone.iter().zip(after).map(of_band))));
             }
         }
         pairs

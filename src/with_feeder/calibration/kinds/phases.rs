@@ -6,7 +6,7 @@ use super::Kind;
 use super::impedances::GLANCE;
 use crate::base::error::{Remedy, Result};
 use crate::exports::Cause;
-use crate::readings::faults::gate::PROOF;
+use crate::readings::faults::gate::{PROOF, Weight};
 use crate::readings::faults::spans::spread_over;
 use crate::readings::faults::{ModelFault, ModelFinding, Wording};
 use crate::with_feeder::calibration::model::Model;
@@ -166,7 +166,7 @@ fn best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) -> Ve
         wanted.extend(phasing.alternatives().position(|own| own == turn).map(|own| ((index, own), gain)));
     }
     wanted.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let Some(&(_, best)) = wanted.first() else { return best_pair(phasings, tree, evidence) };
+    let best = wanted.first().map_or(0.0, |&(_, gain)| gain);
     wanted.retain(|&(_, gain)| gain >= best.min(SETTINGS.move_share * best));
 
     let mut moved = FxHashSet::default();
@@ -177,14 +177,19 @@ fn best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) -> Ve
         is_free
     });
 
-    let made = evidence.without_rivals(wanted.iter().map(|&(own, _)| own).collect());
+    let mut made = evidence.without_rivals(wanted.iter().map(|&(own, _)| own).collect());
+
+    // Where one move is left or none, two others may gain more together.
+    if made.len() < 2 {
+        let pair = best_pair(phasings, tree, evidence).filter(|(_, weight)| weight.gain > best);
+        made = pair.map_or(made, |(pair, _)| pair.into());
+    }
     made.into_iter().map(|own| with_turn(phasings, own)).collect()
 }
 
 /// The two moves that gain most together, if the readings prove any.
-fn best_pair(phasings: &[Phasing], tree: &Tree, evidence: &Moves<'_>) -> Vec<(usize, usize)> {
-    let is_in_doubt = |&index: &usize| phasings[index].moves_alone && !phasings[index].rivals().is_empty();
-    let mut pairs = evidence.pairs(&Vec::from_iter((0..phasings.len()).filter(is_in_doubt)));
+fn best_pair(phasings: &[Phasing], tree: &Tree, evidence: &Moves<'_>) -> Option<([Move; 2], Weight)> {
+    let mut pairs = evidence.pairs(|index| phasings[index].moves_alone);
 
     // The records are known not to fit these, so the odds before any reading are only those of picking one pair.
     let needed = PROOF + (pairs.len() as f64).ln();
@@ -192,8 +197,7 @@ fn best_pair(phasings: &[Phasing], tree: &Tree, evidence: &Moves<'_>) -> Vec<(us
         let [first, second] = pair.map(|(index, _)| meters_of(&phasings[index], tree));
         weight.log_odds > needed && first.iter().all(|meter| !second.contains(meter))
     });
-    let best = pairs.into_iter().max_by(|a, b| a.1.gain.total_cmp(&b.1.gain));
-    best.into_iter().flat_map(|(pair, _)| pair).map(|own| with_turn(phasings, own)).collect()
+    pairs.into_iter().max_by(|a, b| a.1.gain.total_cmp(&b.1.gain))
 }
 
 /// A move as its phasing and its turn.
