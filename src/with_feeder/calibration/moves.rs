@@ -11,7 +11,6 @@
 //! wrong phase looks like one, and is the best evidence there is.
 
 use std::borrow::Cow;
-use std::cell::LazyCell;
 
 use num_complex::Complex32;
 use rayon::prelude::*;
@@ -23,10 +22,7 @@ use crate::base::linalg::{C, ZERO};
 use crate::readings::faults::gate::{BLOCKS, Weight, cost};
 use crate::with_feeder::wls::Effect;
 
-/// A bound on the work: the moves that are tried in pairs. Each costs one solve of every step.
-const MOST_PAIRED: usize = 12;
-
-/// A move gains alone if the readings show half of its effect. In a pair it is tried from half of that.
+/// A move gains alone if the readings show half of its effect. From half of that it may gain with another.
 const LEAST_PART: f64 = 0.25;
 
 /// `slope` is that of half the chi-square, and `information` its curvature.
@@ -191,7 +187,7 @@ impl<'a> Moves<'a> {
     }
 
     /// The moves of the phasings that `may_move` of which the readings plainly show a part, the plainest first.
-    fn partly_shown(&self, may_move: impl Fn(usize) -> bool) -> Vec<Move> {
+    pub fn partly_shown(&self, may_move: impl Fn(usize) -> bool) -> Vec<Move> {
         let mut shown = Vec::new();
         for (phasing, alone) in self.alone.iter().enumerate().filter(|&(phasing, _)| may_move(phasing)) {
             for (alternative, bands) in alone.iter().enumerate() {
@@ -204,27 +200,7 @@ impl<'a> Moves<'a> {
             }
         }
         shown.sort_by(|a, b| b.0.total_cmp(&a.0));
-        shown.into_iter().take(MOST_PAIRED).map(|(_, own)| own).collect()
-    }
-
-    /// The weight of each pair of those.
-    ///
-    /// Two wrong records near each other spoil each other's evidence. Then neither move gains alone, or a third one does.
-    pub fn pairs(&self, may_move: impl Fn(usize) -> bool) -> Vec<([Move; 2], Weight)> {
-        let shown = self.partly_shown(may_move);
-        let mut pairs = Vec::new();
-        for (place, &first) in shown.iter().enumerate() {
-            let (alone, pulls) =
-                (&self.alone[first.0][first.1], LazyCell::new(|| self.pulls_after(&[first])));
-            for &second in shown[..place].iter().filter(|second| second.0 != first.0) {
-                let after = &self.gains(second.0, 1.0, &pulls)[second.1];
-                let of_band = |(alone, after): (&Gains, &Gains)| {
-                    Weight::of(&Vec::from_iter(alone.found.iter().zip(&after.found).map(|(a, b)| a + b)))
-                };
-                pairs.push(([first, second], in_all(alone.iter().zip(after).map(of_band))));
-            }
-        }
-        pairs
+        shown.into_iter().map(|(_, own)| own).collect()
     }
 
     /// Those of some moves that gain together too. Many customers have a load like that of one on the wrong phase,

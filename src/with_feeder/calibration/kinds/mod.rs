@@ -3,6 +3,7 @@
 mod controls;
 mod impedances;
 mod meters;
+mod pairs;
 mod phases;
 mod power_factor;
 mod sampling;

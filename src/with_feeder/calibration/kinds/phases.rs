@@ -4,9 +4,9 @@ use rustc_hash::FxHashSet;
 
 use super::Kind;
 use super::impedances::GLANCE;
+use super::pairs::{self, Turn};
 use crate::base::error::{Remedy, Result};
 use crate::exports::Cause;
-use crate::readings::faults::gate::{PROOF, Weight};
 use crate::readings::faults::spans::spread_over;
 use crate::readings::faults::{ModelFault, ModelFinding, Wording};
 use crate::with_feeder::calibration::model::Model;
@@ -130,14 +130,20 @@ fn make_moves(search: &mut Search<'_>) -> Result<bool> {
         let (model, mut phasings) = (search.model()?, search.phasings.clone());
         let subjects = Vec::from_iter(search.phasings.iter().map(Subject::Phase));
         let plan = Plan { subjects: &subjects, steps: &steps, screened: false, exact_moves: true };
-        let mut moves = Vec::new();
+        let (mut moves, mut partly_shown) = (Vec::new(), Vec::new());
         survey(model.inputs(search.inputs), &model.assumptions, plan, |mut survey| {
             weigh(&mut search.meters, &mut survey, search.unknowns.var_reach(search.layout), |evidence, _| {
                 let scores = Moves::new(evidence, search.steps.are_few(), is_fitted);
                 moves = best_moves(&mut phasings, &search.layout.tree, &scores);
+                let shown = scores.partly_shown(|index| phasings[index].moves_alone);
+                partly_shown.extend(shown.into_iter().map(|own| with_turn(&phasings, own)));
                 vec![0.0; evidence.parts.changes]
             })
         })?;
+
+        if moves.len() < 2 {
+            moves = pairs::better_than(search, &moves, &partly_shown).unwrap_or(moves);
+        }
 
         // Moves that each gain may together leave no step a solution. The lesser half is then taken back.
         loop {
@@ -155,8 +161,8 @@ fn make_moves(search: &mut Search<'_>) -> Result<bool> {
     Ok(turns(search) != before)
 }
 
-/// The moves that gain most, as phasings with their turns and the best first. No two move the same meter or mend the same thing.
-fn best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) -> Vec<(usize, usize)> {
+/// The moves that gain most, the best first. No two move the same meter or mend the same thing.
+fn best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) -> Vec<Turn> {
     let (mut wanted, weights) = (Vec::new(), evidence.weights());
     let wrong_share = phases::wrong_share(phasings, &weights);
     for (index, (phasing, weights)) in
@@ -177,31 +183,11 @@ fn best_moves(phasings: &mut [Phasing], tree: &Tree, evidence: &Moves<'_>) -> Ve
         is_free
     });
 
-    let mut made = evidence.without_rivals(wanted.iter().map(|&(own, _)| own).collect());
-
-    // Where one move is left or none, two others may gain more together.
-    if made.len() < 2 {
-        let pair = best_pair(phasings, tree, evidence).filter(|(_, weight)| weight.gain > best);
-        made = pair.map_or(made, |(pair, _)| pair.into());
-    }
+    let made = evidence.without_rivals(wanted.iter().map(|&(own, _)| own).collect());
     made.into_iter().map(|own| with_turn(phasings, own)).collect()
 }
 
-/// The two moves that gain most together, if the readings prove any.
-fn best_pair(phasings: &[Phasing], tree: &Tree, evidence: &Moves<'_>) -> Option<([Move; 2], Weight)> {
-    let mut pairs = evidence.pairs(|index| phasings[index].moves_alone);
-
-    // The records are known not to fit these, so the odds before any reading are only those of picking one pair.
-    let needed = PROOF + (pairs.len() as f64).ln();
-    pairs.retain(|(pair, weight)| {
-        let [first, second] = pair.map(|(index, _)| meters_of(&phasings[index], tree));
-        weight.log_odds > needed && first.iter().all(|meter| !second.contains(meter))
-    });
-    pairs.into_iter().max_by(|a, b| a.1.gain.total_cmp(&b.1.gain))
-}
-
-/// A move as its phasing and its turn.
-fn with_turn(phasings: &[Phasing], (index, alternative): Move) -> (usize, usize) {
+fn with_turn(phasings: &[Phasing], (index, alternative): Move) -> Turn {
     (index, phasings[index].alternatives().nth(alternative).unwrap_or_default())
 }
 
