@@ -77,6 +77,26 @@ fn laterals_on_other_phases_and_a_wrong_tap_are_named_and_mended() {
 }
 
 #[test]
+fn laterals_that_spoil_each_others_evidence_are_moved_together() {
+    let cases = [
+        (52, [("ash1", "t3", 1), ("fir1", "t5", 3)]),
+        (63, [("fir1", "t5", 3), ("yew1", "t7", 1)]),
+        (86, [("elm1", "t2", 1), ("fir1", "t5", 2)]),
+    ];
+    for (seed, moves) in cases {
+        let commands = moves.map(|(line, bus, phase)| format!("line.{line}.bus1={bus}.{phase}\n")).concat();
+        let set =
+            simulate(&changed(FEEDER, &commands), 3.0, |own| (own.seed, own.impedance_error) = (seed, 0.2));
+        let calibration = solved(FEEDER).calibrate(set.readings(), &set.retrieve_options()).unwrap();
+
+        let mut found = listed(&calibration);
+        found.retain(|own| !own.starts_with("impedance"));
+        found.sort();
+        assert_eq!(found, moves.map(|(line, _, phase)| format!("phase line.{line}: phase {phase}")));
+    }
+}
+
+#[test]
 fn a_wrong_conductor_is_one_finding_for_all_its_lines() {
     let script = text("dss-cases/north-american.dss").replace("rac=0.19", "rac=0.45");
     let set = simulate(&Feeder::from_script(&script).unwrap().solve().unwrap(), 7.0, in_the_field);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use phaseless::study::{Simulation, SimulationOptions};
 use phaseless::{Angles, Estimate, Feeder, ModelFault, ModelFinding, Readings, RetrieveOptions, Solution};
 
-use crate::support::{Columns, Errors, altered, changed, errors, errors_where, simulate, text};
+use crate::support::{Columns, Errors, altered, changed, errors, errors_where, meter, simulate, text};
 
 /// A switch in the trunk, and an open tie that goes around it.
 const SWITCHES: &str = "
@@ -229,6 +229,79 @@ fn a_blown_fuse_is_named_and_nothing_behind_it_gets_a_result() {
     assert_eq!(rows, readings.times().len() - DATES.len());
 }
 
+/// The second of three days, with these elements switched.
+fn switched_for_a_day(elements: &str, change: impl FnOnce(&mut SimulationOptions)) -> (Simulation, Angles) {
+    let set = simulate(&feeder(OPEN), 3.0, |own| {
+        own.switch = elements.split(',').map(String::from).collect();
+        own.switch_days = Some([DATES.start, DATES.end].map(|t| t as f64 / 96.0));
+        change(own)
+    });
+    let angles = feeder(OPEN).retrieve(set.readings(), &Default::default()).unwrap();
+    (set, angles)
+}
+
+#[test]
+fn an_open_line_is_named_with_its_open_phases() {
+    // Phase 1 has no meter between line.t6 and line.t7, and an open phase 3 keeps a few volts by induction.
+    let cases = [
+        ("line.t7", "open", &["yew1.3", "yew2.3", "t8.1", "t8.2", "t8.3", "home4.1.2"][..]),
+        ("line.t7/3", "open on phase 3", &["yew1.3", "yew2.3", "t8.3", "home4.1.2"]),
+    ];
+    for (element, state, meters) in cases {
+        let (set, angles) = switched_for_a_day(element, |_| ());
+        assert!(set.faults().eq([(ModelFault::Switch, "line.t7")]));
+        assert_eq!(
+            listed(angles.findings(), set.readings()),
+            [format!("switch line.t7 closed {state} 101 189")]
+        );
+        assert_eq!(without_angles(&angles), meters);
+        assert_exact(errors(&set, &angles));
+    }
+}
+
+#[test]
+fn loads_that_are_fed_through_another_phase_get_no_angle_and_no_blame() {
+    let cases = [("line.t6/2", &["mill1.2", "mill2.2.3", "t8.2"][..]), ("line.pad/2", &["shop.2", "shop.3"])];
+    for (element, meters) in cases {
+        let (set, angles) = switched_for_a_day(element, |_| ());
+        assert_eq!(without_angles(&angles), meters);
+
+        let is_blamed = |own: &&ModelFinding| {
+            ![ModelFault::Switch, ModelFault::Unsure].contains(&own.kind) && !own.found.contains("no supply")
+        };
+        assert_eq!(angles.findings().iter().find(is_blamed), None);
+        let errors = errors(&set, &angles);
+        assert!(errors.rms < 0.05 && errors.covered > 0.9, "{errors:?}");
+    }
+}
+
+#[test]
+fn one_voltage_that_falls_to_another_level_of_the_feeder_is_not_taken_for_the_right_one() {
+    let set = three_days(OPEN);
+    let readings = altered(set.readings(), |columns| {
+        meter(columns, "mill2.2.3")[0][DATES].iter_mut().for_each(|volts| *volts /= 3f64.sqrt())
+    });
+    let angles = feeder(OPEN).retrieve(&readings, &Default::default()).unwrap();
+
+    let found = listed(angles.findings(), &readings);
+    assert!(
+        found.len() == 1 && found[0].contains("mill2.2.3") && found[0].ends_with(" 101 189"),
+        "{found:?}"
+    );
+    assert_exact(errors(&set, &angles));
+}
+
+#[test]
+fn a_simulated_transfer_to_another_feeder_is_found() {
+    let (set, angles) = switched_for_a_day("line.section", |own| (own.other_feeder, own.kvar) = (true, 0.95));
+    let lowest = set.readings().iter().filter(|own| own.meter == "fir1.1").filter_map(|own| own.volts);
+    assert!(lowest.fold(f64::MAX, f64::min) > 6800.0);
+
+    let found = listed(angles.findings(), set.readings());
+    assert!(found.len() == 1 && found[0].starts_with("switch line.section closed open"), "{found:?}");
+    assert!(without_angles(&angles).contains(&"fir1.1"));
+}
+
 fn of_kind(angles: &Angles, kind: ModelFault) -> Vec<String> {
     let own = angles.findings().iter().filter(|own| own.kind == kind);
     own.map(|own| format!("{} {} {}", own.element, own.recorded, own.found)).collect()
@@ -351,6 +424,25 @@ fn meters_that_read_two_legs_get_a_centre_tapped_service() {
         let errors = errors_where(&set, &angles, |own| is_house(own.meter));
         assert!(errors.rms < 0.06 && errors.covered > 0.85, "{errors:?}");
     }
+}
+
+#[test]
+fn simulated_houses_with_two_legs_are_read_back_from_their_export() {
+    let solution = changed("north-american", "");
+    let set = simulate(&solution, 7.0, |own| (own.services, own.centre_taps) = (true, true));
+    let legs = Vec::from_iter(set.truth().filter(|own| own.meter.starts_with("m00000")).take(2));
+    assert!(((legs[0].angle_deg - legs[1].angle_deg).abs() - 180.0).abs() < 0.5, "{legs:?}");
+
+    let map = String::from_iter(set.map().map(|(meter, at)| format!("{meter},{at}\n")));
+    let mut options = phaseless::ReadOptions::default();
+    options.map = phaseless::MeterMap::from_reader("map.csv", format!("meter,at\n{map}").as_bytes()).unwrap();
+    let readings = Readings::from_frame("export", &set.exports()[0], &options).unwrap();
+
+    let calibration = solution.calibrate(&readings, &Default::default()).unwrap();
+    assert_eq!((calibration.findings(), calibration.edits().matches("windings=3").count()), (&[][..], 4));
+    let angles = calibration.solution().retrieve(&readings, &Default::default()).unwrap();
+    let errors = errors_where(&set, &angles, |own| own.meter.starts_with("m0"));
+    assert!(errors.rms < 0.06 && errors.covered > 0.85, "{errors:?}");
 }
 
 #[test]

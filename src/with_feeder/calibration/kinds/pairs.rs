@@ -3,6 +3,7 @@
 //! Two wrong records near each other spoil each other's evidence. Then neither move gains alone, or a third one does. Each
 //! changes the voltages on which the other's effect depends, so the effects do not add up, and a pair is tried in full.
 
+use super::swaps;
 use crate::readings::faults::gate::{LEAST_SPAN, PROOF, Weight};
 use crate::readings::faults::spans::spread_over;
 use crate::with_feeder::calibration::phases::meters_of;
@@ -46,9 +47,14 @@ pub(super) fn better_than(search: &Search<'_>, single: &[Turn], partly_shown: &[
     let needed = PROOF + (pairs.len() as f64).ln();
 
     let first_steps = spread_over(steps, FIRST_STEPS);
-    let with_cost = |pair: Vec<Turn>| Some((costs(search, &pair, &first_steps)?.iter().sum::<f64>(), pair));
-    let (_, pair) = pairs.into_iter().filter_map(with_cost).min_by(|a, b| a.0.total_cmp(&b.0))?;
+    let first_cost = |moves: &[Turn]| Some(costs(search, moves, &first_steps)?.iter().sum::<f64>());
+    let tried = pairs.into_iter().filter_map(|pair| Some((first_cost(&pair)?, pair)));
+    let (least, pair) = tried.min_by(|a, b| a.0.total_cmp(&b.0))?;
 
     let weight = Weight::of_costs(&costs(search, single, steps)?, &costs(search, &pair, steps)?);
-    (weight.log_odds > needed).then_some(pair)
+
+    // Behind a regulator, meters that have each other's phases look much as if everything else had.
+    let has_rival =
+        || swaps::candidates(search).iter().filter_map(|own| first_cost(own)).any(|own| own < least);
+    (weight.log_odds > needed && !has_rival()).then_some(pair)
 }

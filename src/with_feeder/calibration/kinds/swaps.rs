@@ -6,6 +6,7 @@
 use rustc_hash::FxHashMap;
 
 use super::Kind;
+use super::pairs::Turn;
 use crate::base::error::Result;
 use crate::base::linalg::median;
 use crate::readings::faults::gate::{self, LEAST_SPAN, PROOF, Weight};
@@ -85,6 +86,15 @@ fn other_orders(search: &Search<'_>, set: &[usize]) -> Vec<Vec<usize>> {
             && phasings().zip(turns).any(|(phasing, &turn)| phasing.turn != turn)
     };
     (0..3usize.pow(set.len() as u32)).map(digits).filter(is_order).collect()
+}
+
+/// Every other order of the meters that stand out.
+pub(super) fn candidates(search: &Search<'_>) -> Vec<Vec<Turn>> {
+    let of_set = |set: Vec<usize>| {
+        let orders = other_orders(search, &set).into_iter();
+        orders.map(move |turns| set.iter().copied().zip(turns).collect())
+    };
+    suspects(search).into_iter().flat_map(of_set).collect()
 }
 
 /// What the swings say for another order, and what the meters' lasting errors say, which count once.
