@@ -56,6 +56,14 @@ fn cholesky(matrix: MatRef<'_, f64>) -> Option<Llt<f64>> {
     })
 }
 
+/// `-L'g - z`: how fast half the chi-square falls with each unknown.
+pub(super) fn descent(unknowns: &Unknowns, evidence: &Evidence<'_>) -> Vec<f64> {
+    let slopes = unknowns.scaled_slopes(&evidence.slopes()).into_iter().zip(&unknowns.all);
+    slopes
+        .map(|(slope, unknown)| if unknown.is_free() { -slope - unknown.prior_slope() } else { 0.0 })
+        .collect()
+}
+
 /// An unknown within one block: its index, and the places of its changes there with their entries of `L`.
 type Member = (usize, Vec<(usize, f64)>);
 
@@ -222,14 +230,10 @@ impl Posterior {
         (in_time / by_lot).max(1.0)
     }
 
-    /// The Gauss-Newton step, and the fall in chi-square that it promises.
-    pub fn step(&self, unknowns: &Unknowns, evidence: &Evidence<'_>) -> (Vec<f64>, f64) {
-        let bands = evidence.all();
+    /// The Gauss-Newton step for this [`descent`], and the fall in chi-square that it promises.
+    pub fn step(&self, unknowns: &Unknowns, evidence: &Evidence<'_>, descent: &[f64]) -> (Vec<f64>, f64) {
+        let (bands, mut residual) = (evidence.all(), descent.to_vec());
         let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
-        let mut residual = unknowns.scaled_slopes(&evidence.slopes());
-        for (residual, unknown) in residual.iter_mut().zip(&unknowns.all) {
-            *residual = if unknown.is_free() { -*residual - unknown.prior_slope() } else { 0.0 };
-        }
 
         let (mut step, mut fall) = (vec![0.0; self.count], 0.0);
         let mut direction = self.solve(&residual);

@@ -192,12 +192,7 @@ impl Witness for FeederWitness<'_> {
     }
 
     fn switchings(&self, readings: &CleanReadings) -> Vec<usize> {
-        let logs = self
-            .records
-            .carried
-            .iter()
-            .flat_map(|own| &own.switches)
-            .filter(|log| log.reroutes(self.records.state));
+        let logs = self.records.carried.iter().flat_map(|own| &own.switches);
         let of_log = |log: &SwitchLog| {
             let is_moved = log.over(readings.timeline()).is_moved;
             (1..is_moved.len()).filter(move |&t| is_moved[t] != is_moved[t - 1])

@@ -8,9 +8,9 @@ use crate::base::error::Undetermined;
 use crate::with_feeder::calibration::doubt::Draw;
 use crate::with_feeder::calibration::evidence::Evidence;
 use crate::with_feeder::calibration::layout::Layout;
-use crate::with_feeder::calibration::posterior::{Block, Posterior};
+use crate::with_feeder::calibration::posterior::{Block, Posterior, descent};
 use crate::with_feeder::calibration::survey::{Plan, survey};
-use crate::with_feeder::calibration::unknowns::Unknowns;
+use crate::with_feeder::calibration::unknowns::{Unknown, Unknowns};
 
 struct Settings {
     /// A bound on the work.
@@ -43,9 +43,41 @@ struct Advance {
     has_settled: bool,
 }
 
+/// The share of each step that is taken.
+///
+/// One response stands for all time steps. A change that moves no voltage at its load may do so at others, so the
+/// curvature can be too small by any factor, and full steps then swing ever wider. The slope along a step, before and
+/// after it, tells by how much (Aitken).
+struct Stride {
+    share: f64,
+    /// The last step in the unknowns themselves, and the descent along it at its start.
+    last: Option<(Vec<f64>, f64)>,
+}
+
+impl Stride {
+    fn shorten(&mut self, step: &mut [f64], descent: &[f64], unknowns: &Unknowns) {
+        let units = || unknowns.all.iter().map(Unknown::step_unit);
+        let along = |moved: &[f64]| -> f64 {
+            let terms = moved.iter().zip(descent).zip(units()).filter(|(_, unit)| *unit > 0.0);
+            terms.map(|((moved, descent), unit)| moved * descent / unit).sum()
+        };
+
+        if let Some((moved, before)) = &self.last {
+            let better = self.share * before / (before - along(moved));
+            self.share = if better > 0.0 { better.min(1.0) } else { 1.0 };
+        }
+        step.iter_mut().for_each(|own| *own *= self.share);
+
+        let moved = Vec::from_iter(step.iter().zip(units()).map(|(step, unit)| step * unit));
+        let before = along(&moved);
+        self.last = Some((moved, before));
+    }
+}
+
 /// A Gauss-Newton step, with the variances after it and the fall in chi-square that it promises.
 struct Step {
     posterior: Posterior,
+    descent: Vec<f64>,
     step: Vec<f64>,
     variances: Vec<f64>,
     gain: f64,
@@ -64,9 +96,10 @@ impl Step {
     ) -> Option<Self> {
         unknowns.temper(temperature);
         let posterior = Posterior::new(unknowns, blocks)?;
-        let (step, gain) = posterior.step(unknowns, evidence);
+        let descent = descent(unknowns, evidence);
+        let (step, gain) = posterior.step(unknowns, evidence, &descent);
         let (variances, dispersion) = (posterior.variances(), posterior.dispersion(unknowns, evidence));
-        Some(Self { posterior, step, variances, gain: gain / temperature, temperature, dispersion })
+        Some(Self { posterior, descent, step, variances, gain: gain / temperature, temperature, dispersion })
     }
 
     /// How many unknowns the readings decide.
@@ -99,7 +132,7 @@ impl Step {
         weighs_alike && self.gain < 1.0 + SETTINGS.settled_gain * self.decided()
     }
 
-    fn take(mut self, unknowns: &mut Unknowns, aim: Aim) -> Advance {
+    fn take(mut self, unknowns: &mut Unknowns, stride: &mut Stride, aim: Aim) -> Advance {
         let longest =
             unknowns.scaled_to_changes(&self.step).into_iter().fold(0.0, |most, own| own.abs().max(most));
         unknowns.shorten(&mut self.step, SETTINGS.longest_step);
@@ -107,6 +140,7 @@ impl Step {
         let is_near_enough =
             aim == Aim::GrossErrors && unknowns.longest_step_of_codes(&self.step) < SETTINGS.long_step;
         let has_settled = is_near_enough || self.has_settled(unknowns);
+        stride.shorten(&mut self.step, &self.descent, unknowns);
         let changes = unknowns.advance(&self.step, &self.variances);
         unknowns.dispersion = if aim == Aim::GrossErrors { 1.0 } else { self.dispersion };
         unknowns.temper(1.0);
@@ -124,6 +158,7 @@ impl Search<'_> {
         let subjects = layout.subjects();
         let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
 
+        let mut stride = Stride { share: 1.0, last: None };
         for round in 1..=SETTINGS.most_steps {
             let (model, mut done) = (self.model()?, None);
             let is_last = round == SETTINGS.most_steps;
@@ -148,7 +183,7 @@ impl Search<'_> {
                                     .collect()
                             });
                     }
-                    done.insert(step.take(unknowns, aim)).changes.clone()
+                    done.insert(step.take(unknowns, &mut stride, aim)).changes.clone()
                 })
             })?;
 

@@ -4,13 +4,18 @@
 //! of the misfit that it explains. Viterbi's algorithm gives the cheapest path through the states on a sample of the
 //! steps, and each jump is then dated to the step.
 
+use std::iter::repeat_n;
+use std::ops::Range;
+
 use rayon::prelude::*;
 use smallvec::SmallVec;
 
+use super::TOLL_UNTESTED;
 use super::candidates::Candidates;
-use crate::base::linalg::{C, median};
+use crate::base::linalg::{C, median, robust_spread};
+use crate::readings::OUTLIER;
 use crate::readings::faults::gate::LEAST_SPAN;
-use crate::readings::faults::spans::{cheapest_path, spread_over};
+use crate::readings::faults::spans::{best_run, cheapest_path, spread_over};
 use crate::with_feeder::wls::{CutOff, Snapshot, Solver, Workspace};
 
 struct Settings {
@@ -90,6 +95,21 @@ struct Probe {
     state: Vec<C>,
 }
 
+/// A switching, with what it saves at each probe.
+struct Probed<'a> {
+    switching: &'a [usize],
+    gains: Vec<f64>,
+}
+
+/// The few switchings that could pay a toll at each step, the best first.
+fn finalists<'a>(probed: &[Probed<'a>], toll: f64) -> Vec<&'a [usize]> {
+    let beyond_toll = |own: &Probed<'_>| own.gains.iter().map(|gain| (gain - toll).max(0.0)).sum::<f64>();
+    let mut gains = Vec::from_iter(probed.iter().map(|own| (beyond_toll(own), own.switching)));
+    gains.retain(|(gain, _)| *gain > toll);
+    gains.sort_by(|a, b| b.0.total_cmp(&a.0));
+    gains.into_iter().take(SETTINGS.finalists).map(|(_, switching)| switching).collect()
+}
+
 /// The search on one model, whose solver has a switch for each movable.
 pub(super) struct Path<'a> {
     solver: &'a Solver<'a>,
@@ -164,7 +184,7 @@ impl<'a> Path<'a> {
             .collect()
     }
 
-    /// What a switching saves at a probe beyond its toll, or zero.
+    /// What a switching saves at a probe.
     fn gain_at(&self, probe: &Probe, switching: &[usize], workspace: &mut Workspace<'a>) -> f64 {
         let part = self.part_of(switching);
         let mut cost_with = |switching: &[usize]| {
@@ -176,13 +196,13 @@ impl<'a> Path<'a> {
                 workspace,
             )
         };
-        let after = cost_with(switching) + self.toll;
+        let after = cost_with(switching);
         let before = if part.is_some() && after < probe.cost { cost_with(&[]) } else { UNSOLVED };
-        (if before < UNSOLVED { before } else { probe.cost } - after).max(0.0)
+        (if before < UNSOLVED { before } else { probe.cost }) - after
     }
 
-    /// The few switchings that could pay, given the cost of each sampled step as it is.
-    fn finalists(&self, as_it_is: &[f64]) -> Vec<&'a [usize]> {
+    /// Tries every switching at a few steps, given the cost of each sampled step as it is.
+    fn probe(&self, as_it_is: &[f64]) -> Vec<Probed<'a>> {
         let mut places = Vec::from_iter((0..self.sample.len()).filter(|&place| as_it_is[place] > self.toll));
         let mut probes = spread_over(&places, SETTINGS.probes);
         places.sort_by(|&a, &b| as_it_is[b].total_cmp(&as_it_is[a]));
@@ -198,16 +218,13 @@ impl<'a> Path<'a> {
         };
         let probes: Vec<Probe> = probes.par_iter().map(solved).collect();
 
-        let gain = |workspace: &mut Workspace<'a>, switching: &'a SmallVec<[usize; 2]>| {
+        let probed = |workspace: &mut Workspace<'a>, switching: &'a SmallVec<[usize; 2]>| {
             let stride = if self.part_of(switching).is_some() { SETTINGS.stride_for_parts } else { 1 };
             let gains = probes.iter().step_by(stride).map(|probe| self.gain_at(probe, switching, workspace));
-            (stride as f64 * gains.sum::<f64>(), &switching[..])
+            Probed { switching, gains: gains.flat_map(|gain| repeat_n(gain, stride)).collect() }
         };
         let switchings = self.candidates.switchings.par_iter().filter(|_| !probes.is_empty());
-        let mut gains: Vec<_> = switchings.map_init(|| self.solver.workspace(), gain).collect();
-        gains.retain(|(gain, _)| *gain > self.toll);
-        gains.sort_by(|a, b| b.0.total_cmp(&a.0));
-        gains.into_iter().take(SETTINGS.finalists).map(|(_, switching)| switching).collect()
+        switchings.map_init(|| self.solver.workspace(), probed).collect()
     }
 
     /// The first step, between two sampled ones, from which the second of two switchings holds.
@@ -232,8 +249,54 @@ impl<'a> Path<'a> {
     /// Adds the best switching at each step, where one pays. Gives whether any did.
     fn add_switchings(&mut self) -> bool {
         let as_it_is = self.costs_without(&[], None, &self.sample);
+        let probed = self.probe(&as_it_is);
+        self.add_by_toll(&probed, as_it_is.clone())
+            || (self.toll == TOLL_UNTESTED && self.add_abrupt(&probed, &as_it_is))
+    }
+
+    fn make(&mut self, switching: &[usize], steps: Range<usize>, gain: f64) {
+        for &movable in switching {
+            self.is_moved[movable][steps.clone()].iter_mut().for_each(|is_moved| *is_moved ^= true);
+        }
+        self.least_gain = self.least_gain.min(gain);
+    }
+
+    /// The date near a sampled step at which a switching begins to gain, or ends, if it does so from one step to the next.
+    fn abrupt_date(&self, switching: &[usize], place: usize, begins: bool) -> Option<usize> {
+        let date = self.date(place, if begins { [&[], switching] } else { [switching, &[]] });
+        let last = self.sample[self.sample.len() - 1];
+        let steps = Vec::from_iter(date.saturating_sub(LEAST_SPAN)..=last.min(date + LEAST_SPAN));
+        let gains = self.gains(switching, &steps, &self.costs_without(&[], None, &steps));
+
+        let changes = Vec::from_iter(gains.windows(2).map(|pair| (pair[1] - pair[0]).abs()));
+        let jump = *changes.get(date.checked_sub(steps[0] + 1)?)?;
+        (jump > OUTLIER * robust_spread(changes)).then_some(date)
+    }
+
+    /// Adds a switching that begins or ends abruptly. Among thousands of wrong impedances it may be a small part of the
+    /// misfit, but theirs comes and goes with the load. Gives whether there is one.
+    fn add_abrupt(&mut self, probed: &[Probed<'a>], as_it_is: &[f64]) -> bool {
+        let Some(&switching) = finalists(probed, 0.0).first() else { return false };
+        let gains = self.gains(switching, &self.sample, as_it_is);
+        let (run, steps) = (best_run(&gains), self.solver.problem().inputs.readings.steps());
+        if run.len() < 2 || run.len() == gains.len() {
+            return false;
+        }
+
+        let first = if run.start == 0 { Some(0) } else { self.abrupt_date(switching, run.start, true) };
+        let end =
+            || if run.end == gains.len() { Some(steps) } else { self.abrupt_date(switching, run.end, false) };
+        let Some(span) = first.and_then(|first| Some(first..end()?)).filter(|span| !span.is_empty()) else {
+            return false;
+        };
+        self.make(switching, span, median(gains[run].iter().copied()));
+        true
+    }
+
+    /// Adds the switchings that pay the toll. Gives whether any does.
+    fn add_by_toll(&mut self, probed: &[Probed<'a>], as_it_is: Vec<f64>) -> bool {
         let (mut states, mut costs) = (vec![&[][..]], vec![as_it_is]);
-        for switching in self.finalists(&costs[0]) {
+        for switching in finalists(probed, self.toll) {
             states.push(switching);
             costs.push(self.costs(switching, &self.sample, &costs[0], self.toll));
         }
@@ -254,13 +317,10 @@ impl<'a> Path<'a> {
             if state == 0 || span[0] == span[1] {
                 continue;
             }
-            for &movable in states[state] {
-                self.is_moved[movable][span[0]..span[1]].iter_mut().for_each(|is_moved| *is_moved ^= true);
-            }
-
             let own = (0..path.len()).filter(|&place| path[place] == state);
             let gain = median(own.map(|place| costs[0][place] - costs[state][place])) + self.toll;
-            (self.least_gain, has_added) = (self.least_gain.min(gain), true);
+            self.make(states[state], span[0]..span[1], gain);
+            has_added = true;
         }
         has_added
     }
