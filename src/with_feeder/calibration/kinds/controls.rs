@@ -142,53 +142,61 @@ fn follow(search: &Search<'_>) -> Result<(Vec<usize>, Vec<Followed>)> {
     })?)
 }
 
-pub(super) struct Controls;
+/// Gives a log to each control whose stated one holds, or whose whole steps can now be told. Gives whether it did.
+fn adopt_logs(search: &mut Search<'_>) -> Result<bool> {
+    let (steps, followed) =
+        if search.steps.all.len() < LEAST_SPAN { Default::default() } else { follow(search)? };
+    let mut revised = false;
 
-impl Kind for Controls {
-    /// Gives a log to each control whose stated one holds, or whose whole steps can now be told.
-    fn revise(&self, search: &mut Search<'_>) -> Result<bool> {
-        let (steps, followed) =
-            if search.steps.all.len() < LEAST_SPAN { Default::default() } else { follow(search)? };
-        let mut revised = false;
-
-        for Followed { tap: index, section, estimated, whole } in followed {
-            let tap = &mut search.base.taps[index];
-            if let Some(log) =
-                search.logs.iter_mut().find(|log| log.tap.is_on_same_winding(tap) && !log.is_tested)
-            {
-                log.test(&steps, &estimated, whole.as_deref());
-                if log.holds_throughout() {
-                    (*tap, revised) = (log.tap.clone(), true);
-                    continue;
-                }
-            }
-
-            let Some(whole) = whole.filter(|_| !search.steps.are_few()) else { continue };
-            revised = true;
-            if tap.is_bank() {
-                follow_capacitor(search, index, whole);
+    for Followed { tap: index, section, estimated, whole } in followed {
+        let tap = &mut search.base.taps[index];
+        if let Some(log) =
+            search.logs.iter_mut().find(|log| log.tap.is_on_same_winding(tap) && !log.is_tested)
+        {
+            log.test(&steps, &estimated, whole.as_deref());
+            if log.holds_throughout() {
+                (*tap, revised) = (log.tap.clone(), true);
                 continue;
-            }
-            let offset = mean(steps.iter().zip(&estimated).map(|(&t, estimate)| estimate - whole[t]));
-            regulators::adopt(tap, whole);
-            let rise = tap
-                .rating(search.inputs.state)
-                .map_or(0.0, |own| offset * own.tap_step / own.tap_at(tap.steps));
-
-            // Its mean step is only as right as the impedances next to it, which can be estimated from now on. Until
-            // they are, it keeps what it had taken up of them.
-            let is_own = |unknown: &&mut Unknown| {
-                unknown.kind == unknowns::Kind::Tap && Some(unknown.owner) == section
-            };
-            for unknown in search.unknowns.all.iter_mut().filter(is_own) {
-                unknown.value = rise.ln_1p();
-                unknown.set_free();
             }
         }
 
-        // While they were free, they took up some of the noise and of the lasting errors.
-        if revised {
-            search.settle_meters(&search.steps.sample.clone())?;
+        let Some(whole) = whole.filter(|_| !search.steps.are_few()) else { continue };
+        revised = true;
+        if tap.is_bank() {
+            follow_capacitor(search, index, whole);
+            continue;
+        }
+        let offset = mean(steps.iter().zip(&estimated).map(|(&t, estimate)| estimate - whole[t]));
+        regulators::adopt(tap, whole);
+        let rise =
+            tap.rating(search.inputs.state).map_or(0.0, |own| offset * own.tap_step / own.tap_at(tap.steps));
+
+        // Its mean step is only as right as the impedances next to it, which can be estimated from now on. Until
+        // they are, it keeps what it had taken up of them.
+        let is_own =
+            |unknown: &&mut Unknown| unknown.kind == unknowns::Kind::Tap && Some(unknown.owner) == section;
+        for unknown in search.unknowns.all.iter_mut().filter(is_own) {
+            unknown.value = rise.ln_1p();
+            unknown.set_free();
+        }
+    }
+
+    // While they were free, they took up some of the noise and of the lasting errors.
+    if revised {
+        search.settle_meters(&search.steps.sample.clone())?;
+    }
+    Ok(revised)
+}
+
+pub(super) struct Controls;
+
+impl Kind for Controls {
+    /// A regulator that is free hides the steps of a bank beside it. Those are looked for again at once, since a fit
+    /// would let the two make up for each other.
+    fn revise(&self, search: &mut Search<'_>) -> Result<bool> {
+        let mut revised = false;
+        while adopt_logs(search)? {
+            revised = true;
         }
         Ok(revised)
     }
