@@ -1,7 +1,8 @@
 //! Times the power-flow series, and our sparse LU beside `faer`'s, on one feeder; with readings, also their retrieval
-//! in memory; or else learning. Prints milliseconds as JSON.
+//! in memory; or else learning, or the search of the switches. Prints milliseconds as JSON.
 //!
 //!     cargo bench --bench kernels -- FEEDER [READINGS]
+//!     cargo bench --bench kernels -- switches FEEDER READINGS
 //!     cargo bench --bench kernels -- learn READINGS HEAD
 
 // The factorizations are private to the library, so their source is compiled in here too.
@@ -14,11 +15,14 @@ mod base {
 }
 
 use std::hint::black_box;
-use std::time::Instant;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use base::linalg::series::{self, Real};
 use base::linalg::{C, LANES, Lanes, Lu, ONE, Pivoted, Sparse, vectorized};
-use phaseless::{Coverage, Feeder, Learned, MatrixKind, Readings, RetrieveOptions, Solution};
+use phaseless::{
+    Coverage, Feeder, Learned, MatrixKind, ModelFault, Progress, Readings, RetrieveOptions, Solution,
+};
 
 fn best_ms<T>(mut work: impl FnMut() -> T) -> f64 {
     let once = |_| {
@@ -56,6 +60,31 @@ fn learning(readings: &Readings, head: Option<String>) -> serde_json::Value {
     serde_json::json!({ "learn": best_ms_on(2, || Learned::fit(readings, &options).expect("the network shows")) })
 }
 
+/// One calibration on one thread, and the part of it that the stages of the switches take.
+fn switches(solution: &Solution, readings: &Readings) -> serde_json::Value {
+    let stages = Arc::new(Mutex::new(Vec::new()));
+    let (heard, mut options) = (Arc::clone(&stages), RetrieveOptions::default());
+    options.progress = Progress::new(move |stage| {
+        heard.lock().expect("no thread panics").push((stage.contains("switches"), Instant::now()))
+    });
+
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().expect("a thread can be started");
+    let start = Instant::now();
+    let calibration = pool.install(|| solution.calibrate(readings, &options)).expect("the readings fit");
+    let end = Instant::now();
+
+    // A stage lasts until the next begins.
+    let stages = stages.lock().expect("no thread panics");
+    let ends = stages.iter().skip(1).map(|stage| stage.1).chain([end]);
+    let of_switches = stages.iter().zip(ends).filter(|(stage, _)| stage.0).map(|(stage, end)| end - stage.1);
+    let named = calibration.findings().iter().filter(|own| own.kind == ModelFault::Switch).count();
+    serde_json::json!({
+        "all": (end - start).as_secs_f64() * 1e3,
+        "switches": of_switches.sum::<Duration>().as_secs_f64() * 1e3,
+        "named": named,
+    })
+}
+
 /// Applies a function to a million numbers near one, as per-unit voltages are.
 fn on_lanes(function: impl Fn(Real) -> Real) {
     let volts: Real = std::array::from_fn(|lane| 0.95 + 0.01 * lane as f64);
@@ -72,9 +101,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         return Ok(());
     }
 
+    let of_readings = if paths.next_if(|word| word == "switches").is_some() { switches } else { retrieval };
     let solution = paths.next().map_or_else(|| Feeder::example("north-american"), Feeder::open)?.solve()?;
     if let Some(path) = paths.next() {
-        println!("{}", retrieval(&solution, &Readings::open(path)?));
+        println!("{}", of_readings(&solution, &Readings::open(path)?));
         return Ok(());
     }
 

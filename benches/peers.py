@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time phaseless beside OpenDSS, power-grid-model, NumPy and faer, all in one run.
 
-    peers.py [--data FOLDER] [SECTION...]      sections: flow, series, retrieve, learn, calibrate, wrong_model, answers, scaling, year
+    peers.py [--data FOLDER] [SECTION...]      sections: flow, series, retrieve, learn, calibrate, wrong_model, switches, answers, scaling, year
 
 FOLDER holds the public feeders, their meters and tools/time_peers.py. It needs Linux, and
 `pip install opendssdirect.py power-grid-model`.
@@ -227,6 +227,23 @@ def wrong_model() -> None:
         show(f"`retrieve` from a wrong model of {feeder}", 1e3 * ours, "OpenDSS, replaying the readings", 1e3 * theirs)
 
 
+def switches() -> None:
+    """A week of ieee8500 with wrong impedances, as recorded and with something switched for three days."""
+    master = peers.MASTERS["ieee8500"]
+    dated = ["--switch-days", 2, 5, "--switch"]
+    cases: dict[str, list[object]] = {
+        "nothing switched": [],
+        "a capacitor switched": [*dated, "capacitor.capbank3"],
+        "load on another feeder": [*dated, "line.l9191_48332_sw", "--other-feeder"],
+    }
+    for number, (case, flags) in enumerate(cases.items()):
+        folder = scratch / f"switches{number}"
+        run("simulate", master, "--days", 7, "--impedance-error", 0.2, *flags, "-o", folder, runs=1)
+        took = kernels("switches", master, folder / "readings.csv")
+        assert took["named"] == bool(flags), f"{case}: {took['named']} switches are named"
+        show(f"calibrating ieee8500 but for the switches, {case}", took["all"] - took["switches"], "with them", took["all"])
+
+
 def answers() -> None:
     """A week, each against the retrieval that it rests on."""
     ckt5 = args.data / "feeders/epri/EPRITestCircuits/ckt5/Master_ckt5.dss"
@@ -287,7 +304,7 @@ def year() -> None:
 
 
 if __name__ == "__main__":
-    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, series, retrieve, learn, calibrate, wrong_model, answers, scaling, year)}
+    sections: dict[str, Callable[[], None]] = {section.__name__: section for section in (flow, series, retrieve, learn, calibrate, wrong_model, switches, answers, scaling, year)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared")
     parser.add_argument("sections", nargs="*", default=list(sections))

@@ -2,7 +2,8 @@
 //!
 //! Each state of the switches has a cost at each step, the logarithm of its chi-square, so that what counts is the share
 //! of the misfit that it explains. Viterbi's algorithm gives the cheapest path through the states on a sample of the
-//! steps, and each jump is then dated to the step.
+//! steps, and each jump is then dated to the step. A switching that explains too small a share for that is still made
+//! if it begins or ends from one step to the next.
 
 use std::iter::repeat_n;
 use std::ops::Range;
@@ -10,7 +11,6 @@ use std::ops::Range;
 use rayon::prelude::*;
 use smallvec::SmallVec;
 
-use super::TOLL_UNTESTED;
 use super::candidates::Candidates;
 use crate::base::linalg::{C, median, robust_spread};
 use crate::readings::OUTLIER;
@@ -250,8 +250,7 @@ impl<'a> Path<'a> {
     fn add_switchings(&mut self) -> bool {
         let as_it_is = self.costs_without(&[], None, &self.sample);
         let probed = self.probe(&as_it_is);
-        self.add_by_toll(&probed, as_it_is.clone())
-            || (self.toll == TOLL_UNTESTED && self.add_abrupt(&probed, &as_it_is))
+        self.add_by_toll(&probed, as_it_is.clone()) || self.add_abrupt(&probed, &as_it_is)
     }
 
     fn make(&mut self, switching: &[usize], steps: Range<usize>, gain: f64) {
@@ -279,7 +278,11 @@ impl<'a> Path<'a> {
         let Some(&switching) = finalists(probed, 0.0).first() else { return false };
         let gains = self.gains(switching, &self.sample, as_it_is);
         let (run, steps) = (best_run(&gains), self.solver.problem().inputs.readings.steps());
-        if run.len() < 2 || run.len() == gains.len() {
+
+        // A switching that was made gains about as much while it holds as it loses at other times.
+        let gain = median(gains[run.clone()].iter().copied());
+        let loss = -median(gains[..run.start].iter().chain(&gains[run.end..]).copied());
+        if !(run.len() > 1 && loss > 0.0 && gain > loss / 2.0) {
             return false;
         }
 
@@ -289,7 +292,7 @@ impl<'a> Path<'a> {
         let Some(span) = first.and_then(|first| Some(first..end()?)).filter(|span| !span.is_empty()) else {
             return false;
         };
-        self.make(switching, span, median(gains[run].iter().copied()));
+        self.make(switching, span, gain);
         true
     }
 
