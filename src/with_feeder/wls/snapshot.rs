@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use super::problem::{InjectionGroup, Measurement, MeasurementKind};
 use super::{Assumptions, Expected, Problem, Swing};
-use crate::base::linalg::{C, Phasor, Real2, ZERO, abs, mean, median};
+use crate::base::linalg::{C, Phasor, Real2, ZERO, abs, mean, median, rms};
 use crate::exports::Meter;
 use crate::readings::{Forecast, USUAL_KVAR_PER_KW};
 
@@ -33,6 +33,8 @@ struct Settings {
     resolution: f64,
     /// A script's kvar per kW beyond this is no customer's, and is not used to fill in kvar.
     most_kvar_per_kw: f64,
+    /// A power counts in its steady noise up to this many times its usual size, so that a gross error weighs little.
+    highest_peak: f64,
     /// About this many steps give the usual level of load.
     steps_for_level: usize,
 }
@@ -48,6 +50,7 @@ const SETTINGS: Settings = Settings {
     light_load: 0.05,
     resolution: 1e-3,
     most_kvar_per_kw: 3.0,
+    highest_peak: 10.0,
     steps_for_level: 50,
 };
 
@@ -228,6 +231,8 @@ pub(crate) struct Observations<'a> {
     pub(super) steady_level: f64,
     /// With steady weights: each meter's mean [swinging size](Self::swinging_size).
     pub(super) mean_sizes: Vec<f64>,
+    /// With steady weights: of each meter's VA. Its noise grows with those, so its peaks have most of it.
+    root_mean_squares: Vec<f64>,
     /// Of each meter's watts from one interval to the next, once sampled voltages have needed them.
     pub(super) mean_square_changes: OnceLock<Vec<f64>>,
     /// With steady weights: for each meter that reads no kvar, the mean covariance of what stands in for its powers.
@@ -281,6 +286,7 @@ impl<'a> Observations<'a> {
             accuracies,
             steady_level: f64::NAN,
             mean_sizes: Vec::new(),
+            root_mean_squares: Vec::new(),
             mean_square_changes: OnceLock::new(),
             mean_covariances: Vec::new(),
             token_factor,
@@ -295,6 +301,13 @@ impl<'a> Observations<'a> {
                 mean(sample.clone().map(|t| abs(observations.power(meter, t)).max(usual)))
             };
             observations.mean_sizes = (0..assumptions.trims.len()).map(mean_size).collect();
+
+            let root_mean_square = |meter: usize| {
+                let usual = observations.usual_size(meter);
+                let sizes = sample.clone().map(|t| abs(observations.power(meter, t)));
+                rms(sizes.map(|size| size.clamp(0.0, SETTINGS.highest_peak * usual))).max(usual)
+            };
+            observations.root_mean_squares = (0..assumptions.trims.len()).map(root_mean_square).collect();
 
             let mut covariances = vec![None; assumptions.trims.len()];
             for (group, meter) in problem.groups.iter().filter_map(|group| Some((group, group.meter?))) {
@@ -327,8 +340,7 @@ impl<'a> Observations<'a> {
     }
 
     fn power_variance(&self, meter: usize, power: C) -> f64 {
-        let power =
-            if self.assumptions.steady_weights.is_some() { self.usual_size(meter).into() } else { power };
+        let power = self.root_mean_squares.get(meter).map_or(power, |&size| size.into());
         let least_size = (self.accuracies[meter].least_kva * self.scale(meter)).max(SETTINGS.resolution);
         self.accuracies[meter].power.powi(2) * power.norm_sqr().max(least_size.powi(2))
     }
