@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::stride::Stride;
 use super::{Search, weigh};
 use crate::base::error::Result;
 use crate::base::error::Undetermined;
@@ -41,37 +42,6 @@ struct Advance {
     changes: Vec<f64>,
     is_long: bool,
     has_settled: bool,
-}
-
-/// The share of each step that is taken.
-///
-/// One response stands for all time steps. A change that moves no voltage at its load may do so at others, so the
-/// curvature can be too small by any factor, and full steps then swing ever wider. The slope along a step, before and
-/// after it, tells by how much (Aitken).
-struct Stride {
-    share: f64,
-    /// The last step in the unknowns themselves, and the descent along it at its start.
-    last: Option<(Vec<f64>, f64)>,
-}
-
-impl Stride {
-    fn shorten(&mut self, step: &mut [f64], descent: &[f64], unknowns: &Unknowns) {
-        let units = || unknowns.all.iter().map(Unknown::step_unit);
-        let along = |moved: &[f64]| -> f64 {
-            let terms = moved.iter().zip(descent).zip(units()).filter(|(_, unit)| *unit > 0.0);
-            terms.map(|((moved, descent), unit)| moved * descent / unit).sum()
-        };
-
-        if let Some((moved, before)) = &self.last {
-            let better = self.share * before / (before - along(moved));
-            self.share = if better > 0.0 { better.min(1.0) } else { 1.0 };
-        }
-        step.iter_mut().for_each(|own| *own *= self.share);
-
-        let moved = Vec::from_iter(step.iter().zip(units()).map(|(step, unit)| step * unit));
-        let before = along(&moved);
-        self.last = Some((moved, before));
-    }
 }
 
 /// A Gauss-Newton step, with the variances after it and the fall in chi-square that it promises.
@@ -140,7 +110,11 @@ impl Step {
         let is_near_enough =
             aim == Aim::GrossErrors && unknowns.longest_step_of_codes(&self.step) < SETTINGS.long_step;
         let has_settled = is_near_enough || self.has_settled(unknowns);
-        stride.shorten(&mut self.step, &self.descent, unknowns);
+        stride.shorten(
+            &mut self.step,
+            &self.descent,
+            &Vec::from_iter(unknowns.all.iter().map(Unknown::step_unit)),
+        );
         let changes = unknowns.advance(&self.step, &self.variances);
         unknowns.dispersion = if aim == Aim::GrossErrors { 1.0 } else { self.dispersion };
         unknowns.temper(1.0);
@@ -158,7 +132,7 @@ impl Search<'_> {
         let subjects = layout.subjects();
         let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
 
-        let mut stride = Stride { share: 1.0, last: None };
+        let mut stride = Stride::FULL;
         for round in 1..=SETTINGS.most_steps {
             let (model, mut done) = (self.model()?, None);
             let is_last = round == SETTINGS.most_steps;

@@ -9,6 +9,7 @@
 //! ```
 
 mod fit;
+mod stride;
 
 use std::ops::Range;
 
