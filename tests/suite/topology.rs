@@ -276,6 +276,21 @@ fn loads_that_are_fed_through_another_phase_get_no_angle_and_no_blame() {
 }
 
 #[test]
+fn a_low_voltage_that_idle_meters_share_is_no_outage() {
+    let set = three_days(OPEN);
+    let readings = altered(set.readings(), |columns| {
+        for name in ["yew1.3", "yew2.3"] {
+            meter(columns, name)
+                .iter_mut()
+                .zip([0.75, 0.1, 0.1])
+                .for_each(|(series, share)| series[50] *= share);
+        }
+    });
+    let angles = feeder(OPEN).retrieve(&readings, &Default::default()).unwrap();
+    assert_eq!((angles.findings(), without_angles(&angles)), (&[][..], vec![]));
+}
+
+#[test]
 fn one_voltage_that_falls_to_another_level_of_the_feeder_is_not_taken_for_the_right_one() {
     let set = three_days(OPEN);
     let readings = altered(set.readings(), |columns| {

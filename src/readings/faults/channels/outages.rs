@@ -15,9 +15,10 @@ use crate::exports::{Audit, Cause, Meter, Reason};
 use crate::readings::faults::gate::LEAST_SPAN;
 use crate::readings::faults::spans::{runs_where, sample_of};
 use crate::readings::faults::{ModelFault, ModelFinding, Wording};
-use crate::readings::{
-    CleanReadings, HIGHEST_NEUTRAL_VOLTS, OUTAGE_SHARE, SOUND_VOLTAGE, USUAL_VOLTAGE_QUANTILE,
-};
+use crate::readings::{CleanReadings, HIGHEST_NEUTRAL_VOLTS, OUTAGE_SHARE, USUAL_VOLTAGE_QUANTILE};
+
+/// A voltage under this share of its usual one is no supply's. A feeder that is only overloaded collapses before that.
+const HIGHEST_SAG: f64 = 2.0 / 3.0;
 
 const NO_SUPPLY: Wording = Wording {
     kind: ModelFault::Meter,
@@ -51,7 +52,7 @@ struct Sag {
 /// Those of one meter. Cleaning has blanked its voltage over the `outages`.
 fn sags(index: usize, meter: &Meter, outages: &[Range<usize>], sample: &[usize]) -> Vec<Sag> {
     let usual = quantile(sample.iter().map(|&t| meter.volts(t)), USUAL_VOLTAGE_QUANTILE);
-    let least = if usual > HIGHEST_NEUTRAL_VOLTS { SOUND_VOLTAGE.start * usual } else { 0.0 };
+    let least = if usual > HIGHEST_NEUTRAL_VOLTS { HIGHEST_SAG * usual } else { 0.0 };
 
     let mut is_low = Vec::from_iter(meter.volts.iter().map(|&volts| volts < least));
     for steps in outages {
