@@ -291,6 +291,20 @@ fn a_low_voltage_that_idle_meters_share_is_no_outage() {
 }
 
 #[test]
+fn voltages_that_all_change_their_unit_for_a_day_are_no_outage() {
+    let set = three_days(OPEN);
+    let readings = altered(set.readings(), |columns| {
+        columns.iter_mut().flat_map(|own| &mut own.1[0][DATES]).for_each(|volts| *volts /= 3f64.sqrt());
+        for idle in ["yew1.3", "yew2.3"] {
+            meter(columns, idle)[1..].iter_mut().flat_map(|own| &mut own[DATES]).for_each(|own| *own *= 0.1);
+        }
+    });
+    let angles = feeder(OPEN).retrieve(&readings, &Default::default()).unwrap();
+    assert!(!angles.findings().is_empty() && without_angles(&angles).is_empty());
+    assert!(angles.findings().iter().all(|own| !own.found.contains("no supply")), "{:?}", angles.findings());
+}
+
+#[test]
 fn one_voltage_that_falls_to_another_level_of_the_feeder_is_not_taken_for_the_right_one() {
     let set = three_days(OPEN);
     let readings = altered(set.readings(), |columns| {

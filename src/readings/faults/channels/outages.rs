@@ -80,13 +80,26 @@ impl Sag {
         median(self.steps.clone().map(size)) > usual * self.share.unwrap_or(OUTAGE_SHARE * OUTAGE_SHARE)
     }
 
-    /// Whether the voltage of another meter falls and returns with it, to within a step.
-    fn has_company(&self, by_steps: &FxHashMap<Range<usize>, Vec<usize>>, meters: &[Meter]) -> bool {
+    /// The spans that count as the same as its own, to within a step.
+    fn like_spans(&self) -> impl Iterator<Item = Range<usize>> {
         let near = |t: usize| t.saturating_sub(1)..=t + 1;
-        let spans = near(self.steps.start).flat_map(|start| near(self.steps.end).map(move |end| start..end));
-        let mut sagging = spans.filter_map(|steps| by_steps.get(&steps)).flatten();
-        sagging.any(|&other| meters[other].id != meters[self.meter].id)
+        near(self.steps.start).flat_map(move |start| near(self.steps.end).map(move |end| start..end))
     }
+}
+
+/// The meters whose voltages sag over the same steps.
+#[derive(Default)]
+struct Company<'a> {
+    ids: Vec<&'a str>,
+    /// How many more of those that read power have lost it than go on drawing.
+    without_power: isize,
+}
+
+/// Whether other meters sag with one, and most of them lose their power. If not, the export may have changed its unit.
+fn is_shared(sag: &Sag, id: &str, companies: &FxHashMap<Range<usize>, Company<'_>>) -> bool {
+    let alike = || sag.like_spans().filter_map(|steps| companies.get(&steps));
+    alike().flat_map(|own| &own.ids).any(|&other| other != id)
+        && alike().map(|own| own.without_power).sum::<isize>() > 0
 }
 
 /// Takes the meters that lack a supply out of service, and names them. Adds the voltage channels that are `dead` instead.
@@ -104,13 +117,19 @@ pub(super) fn follow(
     let alive = meters.iter().enumerate().filter(|(_, meter)| meter.series().next().is_some());
     let all = Vec::from_iter(alive.flat_map(|(index, meter)| sags(index, meter, &outages[index], &sample)));
 
-    let mut by_steps = FxHashMap::<_, Vec<usize>>::default();
-    all.iter().for_each(|sag| by_steps.entry(sag.steps.clone()).or_default().push(sag.meter));
+    let draw = Vec::from_iter(all.iter().map(|sag| sag.draws(meters, &sample)));
+
+    let mut companies = FxHashMap::<_, Company<'_>>::default();
+    for (sag, &draws) in all.iter().zip(&draw) {
+        let (company, meter) = (companies.entry(sag.steps.clone()).or_default(), &meters[sag.meter]);
+        company.ids.push(&meter.id);
+        company.without_power += if draws { -1 } else { isize::from(!meter.kw.is_empty()) };
+    }
 
     let mut without_supply = Vec::new();
-    for sag in &all {
+    for (sag, draws) in all.iter().zip(draw) {
         let is_supplied =
-            sag.draws(meters, &sample) || (sag.share.is_some() && !sag.has_company(&by_steps, meters));
+            draws || (sag.share.is_some() && !is_shared(sag, &meters[sag.meter].id, &companies));
         if !is_supplied {
             without_supply.push((sag.meter, sag.steps.clone()));
         } else if sag.share.is_none() && sag.steps.len() >= LEAST_SPAN {
