@@ -156,3 +156,20 @@ fn powers_that_are_noisier_than_stated_are_not_taken_for_swings() {
         note(&solution.retrieve(&readings, &Default::default()).unwrap()).contains("in step with the powers")
     );
 }
+
+#[test]
+fn a_few_voltmeters_show_that_their_volts_are_samples() {
+    for seed in [2, 6] {
+        let set = simulate(&solved("three-bus"), 3.0, |own| {
+            *own = phaseless::study::SimulationOptions::ordinary();
+            (own.days, own.seed, own.voltmeters) = (3.0, seed, 0.7);
+        });
+        let angles = solved("three-bus").retrieve(set.readings(), &Default::default()).unwrap();
+        let errors = crate::support::errors(&set, &angles);
+        assert!(note(&angles).contains("single samples"));
+        assert!(
+            angles.audit().findings.is_empty() && errors.rms < 0.03 && errors.covered > 0.9,
+            "{errors:?}"
+        );
+    }
+}

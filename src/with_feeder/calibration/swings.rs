@@ -157,13 +157,13 @@ fn shared_ratio(pairs: &[[Look; 2]], scale: usize) -> f64 {
 
 /// Whether the voltages show swings on a scale by so many `sigmas`, and more of those than of a wrong model.
 fn are_shown(pairs: &[[Look; 2]], scale: usize, sigmas: f64) -> bool {
-    // Swings have long tails, so each pair is held against its own scatter.
+    // Swings have long tails, so each pair is held against its own scatter. Noise alone then gives one on average.
     let ratios = pairs.iter().map(|pair| {
         let scatter =
             new_variance(pair, |look| &look.residuals) / mean(pair.iter().map(|look| look.redundancy));
         new_variance(pair, |look| &look.gradients[scale]) / information(pair, scale) / scatter
     });
-    sigmas_above_zero(ratios.map(f64::ln)) > sigmas
+    sigmas_above_zero(ratios.map(|ratio| ratio - 1.0)) > sigmas
         && new_ratio(pairs, scale) - 1.0 > shared_ratio(pairs, scale)
 }
 
