@@ -19,6 +19,7 @@ mod observer;
 mod options;
 mod page;
 mod paper;
+mod parameter;
 mod score;
 mod services;
 mod simulate;
@@ -27,8 +28,9 @@ mod trial;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-pub use options::{Parameter, SimulationOptions, StudyOptions};
+pub use options::{SimulationOptions, StudyOptions};
 pub use paper::{Paper, PaperRow};
+pub use parameter::Parameter;
 use rayon::prelude::*;
 pub use score::{Method, Score};
 use serde::Serialize;

@@ -1,6 +1,6 @@
 //! One simulation at one setting, with every estimator held against its truth.
 
-use super::options::FINE_MINUTES;
+use super::parameter::FINE_MINUTES;
 use super::score::{METHODS, MethodOutcome};
 use super::{Method, Parameter, Simulation, SimulationOptions, Stage, corrupt, figures};
 use crate::api::{Angles, Solution};

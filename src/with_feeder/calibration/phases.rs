@@ -58,6 +58,9 @@ pub(super) struct Phasing {
     pub is_in_order: bool,
 }
 
+/// A phasing by its index, and the turn that it is given.
+pub(super) type Turn = (usize, usize);
+
 fn is_phase(state: &State, node: usize) -> bool {
     node != GROUND && state.topology().nodes[node].number <= 3 && state.network.live[node]
 }

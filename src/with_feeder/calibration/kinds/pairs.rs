@@ -6,21 +6,16 @@
 use super::swaps;
 use crate::readings::faults::gate::{LEAST_SPAN, PROOF, Weight};
 use crate::readings::faults::spans::spread_over;
-use crate::with_feeder::calibration::phases::meters_of;
+use crate::with_feeder::calibration::phases::{Turn, meters_of};
 use crate::with_feeder::calibration::search::Search;
 
 /// A bound on the work: the moves that are paired, and the steps at which each pair is tried to pick the best.
 const MOST_PAIRED: usize = 6;
 const FIRST_STEPS: usize = 32;
 
-/// A phasing by its index, and the turn that it is given.
-pub(super) type Turn = (usize, usize);
-
 /// The cost of each of some steps once these moves are made; none if the feeder then has no solution.
 fn costs(search: &Search<'_>, moves: &[Turn], steps: &[usize]) -> Option<Vec<f64>> {
-    let mut moved = search.clone();
-    moves.iter().for_each(|&(index, turn)| moved.phasings[index].turn = turn);
-    Some(moved.trial(steps).ok()?.varying)
+    Some(search.with_turns(moves).trial(steps).ok()?.varying)
 }
 
 /// The pairs of some moves, of which no meter is in both.

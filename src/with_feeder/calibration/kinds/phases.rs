@@ -4,7 +4,7 @@ use rustc_hash::FxHashSet;
 
 use super::Kind;
 use super::impedances::GLANCE;
-use super::pairs::{self, Turn};
+use super::pairs;
 use crate::base::error::{Remedy, Result};
 use crate::exports::Cause;
 use crate::readings::faults::spans::spread_over;
@@ -12,7 +12,7 @@ use crate::readings::faults::{ModelFault, ModelFinding, Wording};
 use crate::with_feeder::calibration::model::Model;
 use crate::with_feeder::calibration::moves::{Move, Moves};
 use crate::with_feeder::calibration::parts::Subject;
-use crate::with_feeder::calibration::phases::{self, Phasing, meters_of, turned};
+use crate::with_feeder::calibration::phases::{self, Phasing, Turn, meters_of, turned};
 use crate::with_feeder::calibration::search::{Search, weigh};
 use crate::with_feeder::calibration::survey::{Plan, survey};
 use crate::with_feeder::calibration::tree::Tree;

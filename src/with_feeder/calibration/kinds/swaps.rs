@@ -6,12 +6,11 @@
 use rustc_hash::FxHashMap;
 
 use super::Kind;
-use super::pairs::Turn;
 use crate::base::error::Result;
 use crate::base::linalg::median;
 use crate::readings::faults::gate::{self, LEAST_SPAN, PROOF, Weight};
 use crate::readings::faults::spans::spread_over;
-use crate::with_feeder::calibration::phases::{Phasing, turned};
+use crate::with_feeder::calibration::phases::{Phasing, Turn, turned};
 use crate::with_feeder::calibration::search::Search;
 use crate::with_feeder::calibration::trial::Trial;
 
@@ -64,7 +63,7 @@ fn suspects(search: &Search<'_>) -> Vec<Vec<usize>> {
 }
 
 /// The turns that put a set of meters on each other's recorded places, in every order but the present one.
-fn other_orders(search: &Search<'_>, set: &[usize]) -> Vec<Vec<usize>> {
+fn other_orders(search: &Search<'_>, set: &[usize]) -> Vec<Vec<Turn>> {
     let phasings = || set.iter().map(|&index| &search.phasings[index]);
     let places = |turns: &[usize]| {
         let place = |(phasing, &turn): (&Phasing, &usize)| {
@@ -85,16 +84,13 @@ fn other_orders(search: &Search<'_>, set: &[usize]) -> Vec<Vec<usize>> {
             && places(turns) == places(&digits(0))
             && phasings().zip(turns).any(|(phasing, &turn)| phasing.turn != turn)
     };
-    (0..3usize.pow(set.len() as u32)).map(digits).filter(is_order).collect()
+    let orders = (0..3usize.pow(set.len() as u32)).map(digits).filter(is_order);
+    orders.map(|turns| set.iter().copied().zip(turns).collect()).collect()
 }
 
 /// Every other order of the meters that stand out.
 pub(super) fn candidates(search: &Search<'_>) -> Vec<Vec<Turn>> {
-    let of_set = |set: Vec<usize>| {
-        let orders = other_orders(search, &set).into_iter();
-        orders.map(move |turns| set.iter().copied().zip(turns).collect())
-    };
-    suspects(search).into_iter().flat_map(of_set).collect()
+    suspects(search).iter().flat_map(|set| other_orders(search, set)).collect()
 }
 
 /// What the swings say for another order, and what the meters' lasting errors say, which count once.
@@ -125,17 +121,15 @@ impl Kind for Swaps {
                 Some(trials) => trials,
                 None => [search.trial(&first_steps)?, search.trial(&steps)?],
             };
-            let (mut best, mut is_in_order) = (None::<(Weight, Vec<usize>)>, true);
+            let (mut best, mut is_in_order) = (None::<(Weight, Vec<Turn>)>, true);
             for turns in other_orders(search, &set) {
-                let mut tried = search.clone();
-                set.iter().zip(&turns).for_each(|(&index, &turn)| tried.phasings[index].turn = turn);
-
+                let tried = search.with_turns(&turns);
                 if weigh(search, &set, &before[0], &tried.trial(&first_steps)?).gain < -2.0 * PROOF {
                     continue;
                 }
                 is_in_order = false;
                 let mut weight = weigh(search, &set, &before[1], &tried.trial(&steps)?);
-                weight.log_odds += if turns.iter().any(|&turn| turn != 0) { PRIOR } else { 0.0 };
+                weight.log_odds += if turns.iter().any(|&(_, turn)| turn != 0) { PRIOR } else { 0.0 };
                 if weight.log_odds >= PROOF && best.as_ref().is_none_or(|best| weight.gain > best.0.gain) {
                     best = Some((weight, turns));
                 }
@@ -146,7 +140,7 @@ impl Kind for Swaps {
                 as_it_is = Some(before);
                 continue;
             };
-            for (&index, turn) in set.iter().zip(turns) {
+            for (index, turn) in turns {
                 search.phasings[index].put_on(turn, gate::chance(weight.log_odds));
             }
             search.settle_meters(&steps)?;

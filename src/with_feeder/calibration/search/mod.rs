@@ -23,7 +23,7 @@ use super::kinds::{KINDS, StatedLog, TapEvidence};
 use super::layout::Layout;
 use super::misfit::Misfit;
 use super::model::Model;
-use super::phases::Phasing;
+use super::phases::{Phasing, Turn};
 use super::shared_errors::SharedErrors;
 use super::survey::{Plan, Survey, survey};
 use super::trial::Trial;
@@ -281,6 +281,13 @@ impl<'a> Search<'a> {
             &self.phasings,
             &self.meters.trims,
         )
+    }
+
+    /// A copy in which some laterals or customers are on other phases.
+    pub fn with_turns(&self, turns: &[Turn]) -> Self {
+        let mut moved = self.clone();
+        turns.iter().for_each(|&(index, turn)| moved.phasings[index].turn = turn);
+        moved
     }
 
     /// How the model as it now is fares at some steps.

@@ -20,19 +20,16 @@ impl Unknowns {
             is_added(&inputs.state.circuit().branches[layout.sections[section].branches[0]].name)
         };
         let mut all = Vec::new();
-        let mut add = |kind, owner, changes: Vec<(usize, f64)>, spread: f64| {
+        let mut add = |kind: Kind, owner, changes: Vec<(usize, f64)>, spread: f64| {
             let variance = spread * spread;
             all.push(Unknown {
                 kind,
                 owner,
-                is_guess: !matches!(
-                    kind,
-                    Kind::PowerGain | Kind::Bank | Kind::Charging | Kind::FeederCharging
-                ) && is_guess(owner),
+                is_guess: kind != Kind::PowerGain && !kind.is_of_shunt() && is_guess(owner),
                 changes,
                 value: 0.0,
                 bounds: match kind {
-                    Kind::Bank | Kind::Charging | Kind::FeederCharging => layout.shunts[owner].changes(),
+                    _ if kind.is_of_shunt() => layout.shunts[owner].changes(),
                     Kind::PowerGain => -SETTINGS.gain_reach * spread..=SETTINGS.gain_reach * spread,
                     _ => -SETTINGS.largest..=SETTINGS.largest,
                 },

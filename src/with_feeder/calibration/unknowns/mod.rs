@@ -87,6 +87,12 @@ pub(super) enum Kind {
     FeederCharging,
 }
 
+impl Kind {
+    fn is_of_shunt(self) -> bool {
+        matches!(self, Self::Bank | Self::Charging | Self::FeederCharging)
+    }
+}
+
 #[derive(Clone)]
 pub(super) struct Unknown {
     pub kind: Kind,
@@ -139,10 +145,6 @@ impl Unknown {
         (self.value, self.variance) = (value, self.variance.max(value * value));
     }
 
-    fn is_of_shunt(&self) -> bool {
-        matches!(self.kind, Kind::Bank | Kind::Charging | Kind::FeederCharging)
-    }
-
     fn is_of_code(&self) -> bool {
         matches!(self.kind, Kind::CodeResistance | Kind::CodeReactance | Kind::CodeWire)
     }
@@ -163,7 +165,7 @@ impl Unknown {
     }
 
     fn is_factor(&self) -> bool {
-        !self.is_of_shunt() && self.kind != Kind::Conductor
+        !self.kind.is_of_shunt() && self.kind != Kind::Conductor
     }
 
     /// The logarithm of the odds that the readings give for it against no change at all (Savage and Dickey).
@@ -234,7 +236,7 @@ impl Unknowns {
             unknown.take_step(step * unknown.step_unit());
             unknown.posterior_variance = variance * unknown.step_unit().powi(2) * unknown.temperature;
 
-            if are_bounded || !unknown.is_of_shunt() {
+            if are_bounded || !unknown.kind.is_of_shunt() {
                 unknown.hold_within_bounds();
             }
         }
@@ -377,7 +379,7 @@ impl Unknowns {
         let fitted = self.changes();
         self.all
             .iter_mut()
-            .filter(|own| own.kind != Kind::Tap && !own.is_of_shunt())
+            .filter(|own| own.kind != Kind::Tap && !own.kind.is_of_shunt())
             .for_each(|unknown| unknown.hold_at(0.0));
         fitted.into_iter().zip(self.changes()).map(|(fitted, kept)| fitted - kept).collect()
     }
