@@ -80,7 +80,7 @@ impl Angles {
             .with_names("meter", &names, places.iter().map(|&(_, meter)| Some(meter)));
         let numbers = TITLES.into_iter().zip(columns).filter(is_given);
         let frame = numbers.fold(keys, |frame, (title, cells)| frame.with(title, number_array(cells)));
-        if reasons.is_empty() {
+        if reasons.is_empty() && !self.is_seasonal {
             return frame;
         }
         frame.with_names("note", &reasons, places.iter().map(|&(_, meter)| meter.checked_sub(placed)))

@@ -9,7 +9,7 @@ use super::Calibration;
 use crate::base::error::Undetermined;
 use crate::base::error::{Error, Result};
 use crate::base::frame::Column;
-use crate::base::linalg::{finite, wrapped};
+use crate::base::linalg::{finite, mean, wrapped};
 use crate::estimation::PortEstimate;
 use crate::estimation::diagnosis::Diagnosis;
 use crate::exports::{Audit, Tally, TapSeries, Timeline};
@@ -61,18 +61,47 @@ pub struct MeterFit {
     pub outliers: usize,
 }
 
+impl MeterFit {
+    /// With no model: one for each meter, from the fits of several sets of time steps, each with their number.
+    pub(super) fn pooled(sets: impl IntoIterator<Item = (usize, Vec<Self>)>) -> Vec<Self> {
+        let mut by_meter: Vec<Vec<(f64, Self)>> = Vec::new();
+        let mut places = FxHashMap::default();
+        for (steps, fits) in sets {
+            for fit in fits {
+                let place = *places.entry(fit.meter.clone()).or_insert(by_meter.len());
+                by_meter.resize_with(by_meter.len().max(place + 1), Vec::new);
+                by_meter[place].push((steps as f64, fit));
+            }
+        }
+
+        let pooled = |fits: &Vec<(f64, Self)>| {
+            let known = || fits.iter().filter_map(|(steps, fit)| Some((*steps, fit.voltage_residual?)));
+            let square = mean(known().map(|(steps, residual)| steps * residual * residual))
+                / mean(known().map(|own| own.0));
+            Self {
+                voltage_residual: finite(square.sqrt()),
+                outliers: fits.iter().map(|(_, fit)| fit.outliers).sum(),
+                ..fits[0].1.clone()
+            }
+        };
+        by_meter.iter().map(pooled).collect()
+    }
+}
+
 /// The angle of every meter at every time that has a result.
 #[derive(Clone, Debug, Default)]
 pub struct Angles {
     /// The steps that have a result, and those of the readings.
     pub(crate) timeline: Timeline,
     pub(crate) of_readings: Timeline,
-    meters: Vec<String>,
+    pub(super) meters: Vec<String>,
     /// Time by time.
-    values: Vec<PortEstimate>,
+    pub(super) values: Vec<PortEstimate>,
     pub(super) is_linear: bool,
     /// With no model: the meters whose place cannot be told, each with the reason.
     pub(super) unplaced: Vec<(String, String)>,
+    /// Whether these are of one season among several, or of several. Their tables all have the same columns.
+    pub(super) is_seasonal: bool,
     /// Whether shifts count from an unknown origin, so that only their steps mean something.
     pub(super) only_steps: bool,
     /// With a feeder, the node that each meter is on.

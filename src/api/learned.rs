@@ -2,19 +2,18 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::path::Path;
 
 use faer::Mat;
 
-use super::Network;
 use super::learning::{Connections, Learning, record_outliers, take_samples};
-use super::states::{InState, Networks, Switched, add_audit, learn_networks, steps_on, stretches_apart};
+use super::states::{
+    InState, Networks, Switched, add_audit, drop_scant_channels, learn_networks, steps_on, stretches_apart,
+};
 use super::{Angles, MeterFit};
 use crate::base::error::Result;
 use crate::base::linalg::{finite, rms};
 use crate::estimation::diagnosis::Diagnosis;
 use crate::estimation::{PortEstimate, RetrieveOptions};
-use crate::exports::ReadOptions;
 use crate::exports::{Audit, Finding, Readings, TapSeries};
 use crate::model_free::diagnosis::{lost_in_noise, network_change, outlives_its_readings};
 use crate::model_free::regression::{Connection, LearnedNetwork, Samples};
@@ -22,6 +21,9 @@ use crate::model_free::screen::{outliers, screen};
 use crate::readings::CleanReadings;
 use crate::readings::faults::channels::{self, LastingFault};
 use crate::readings::faults::{ModelFinding, warn_of};
+
+/// The start of a warning that is repeated from learning.
+pub(super) const WHEN_LEARNED: &str = "when it was learned: ";
 
 /// A network as learned from readings: it retrieves angles from new ones, and gives the Jacobian.
 #[derive(Clone, Debug)]
@@ -95,7 +97,7 @@ impl Fitted<'_> {
 
 impl Learned {
     /// Learns from readings. [`RetrieveOptions::head`] should name the head meters, whose kW and kvar then stand in
-    /// for any load that has no meter.
+    /// for any load that has no meter. Only the latest 12,000 time steps are used.
     ///
     /// # Errors
     /// [`Error::Undetermined`](crate::Error::Undetermined) if there are only some ten time steps, if
@@ -127,6 +129,10 @@ impl Learned {
     /// # Errors
     /// [`Error::Input`](crate::Error::Input) if the readings are of other meters.
     pub fn retrieve(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Angles> {
+        readings.angles_by_season(|season| self.retrieve_season(season, options))
+    }
+
+    fn retrieve_season(&self, readings: &Readings, options: &RetrieveOptions) -> Result<Angles> {
         if !self.other_states.is_empty() {
             return self.fit_each_state(readings, options)?.angles();
         }
@@ -223,7 +229,7 @@ impl Learned {
     fn lasting_findings(&self) -> impl Iterator<Item = Finding> {
         let lasting = self.audit.findings.iter().filter(|finding| outlives_its_readings(finding.cause));
         lasting.map(|finding| Finding {
-            message: format!("when it was learned: {}", finding.message),
+            message: format!("{WHEN_LEARNED}{}", finding.message),
             ..finding.clone()
         })
     }
@@ -242,28 +248,12 @@ impl Learned {
 }
 
 impl Readings {
-    /// As [`Readings::open_with`], but of a file that is too long to hold only the last [window](crate::Network::WINDOW),
-    /// with a note. More would hardly improve a learned network, and the latest readings show it as it now is.
-    ///
-    /// # Errors
-    /// As [`Readings::open_with`].
-    pub fn open_latest(paths: &[impl AsRef<Path>], options: &ReadOptions) -> Result<Self> {
-        Self::last_window(paths, options, Network::WINDOW)
-    }
-
-    fn last_window(paths: &[impl AsRef<Path>], options: &ReadOptions, values: usize) -> Result<Self> {
-        let (mut latest, mut passed) = (Self::default(), 0);
-        Self::windows(paths, options, values, |window| {
-            passed += std::mem::replace(&mut latest, window).steps();
-            Ok(())
-        })?;
-        if let Some(first) = latest.times().first().filter(|_| passed > 0) {
-            let note = format!(
-                "the readings are too long to hold, so the {passed} time steps before {first} are not used"
-            );
-            latest.audit.notes.push(note);
+    /// The clean readings to learn from.
+    fn into_lesson(mut self) -> (CleanReadings, Audit) {
+        if self.is_part {
+            drop_scant_channels(&mut self.meters);
         }
-        Ok(latest)
+        self.into_clean()
     }
 
     /// As [`Learned::fit`], in less memory: the readings are not copied.
@@ -272,7 +262,7 @@ impl Readings {
     /// As [`Learned::fit`].
     pub fn learn(self, options: &RetrieveOptions) -> Result<Learned> {
         let Switched { audit, states, .. } =
-            match learn_networks(self.into_clean(), options, Connections::Wanted)? {
+            match learn_networks(self.latest_season().into_lesson(), options, Connections::Wanted)? {
                 Networks::One(learning, ..) => return Ok(learning.learned),
                 Networks::Several(switched) => *switched,
             };
@@ -281,12 +271,17 @@ impl Readings {
         Ok(Learned { other_states, audit, ..latest })
     }
 
-    /// Retrieves each meter's angle shift with no model, by learning the network from these readings.
+    /// Retrieves each meter's angle shift with no model, by learning the network from these readings. Over 12,000 time steps
+    /// are cut into equal seasons, and each is learned by itself.
     ///
     /// # Errors
     /// As [`Learned::fit`].
     pub fn retrieve(&self, options: &RetrieveOptions) -> Result<Angles> {
-        let mut fitted = match learn_networks(self.clean(), options, Connections::NotWanted)? {
+        self.angles_by_season(|season| season.retrieve_season(options))
+    }
+
+    fn retrieve_season(&self, options: &RetrieveOptions) -> Result<Angles> {
+        let mut fitted = match learn_networks(self.clone().into_lesson(), options, Connections::NotWanted)? {
             Networks::One(learning, readings, findings) => Fitted::of_learning(*learning, readings, findings),
             Networks::Several(switched) => return switched.fitted().angles(),
         };
@@ -315,22 +310,4 @@ pub(super) fn at_every_step(tap: TapSeries, known: &[usize], count: usize) -> Ta
     let mut steps = vec![0.0; count];
     known.iter().zip(&tap.steps).for_each(|(&t, &position)| steps[t] = position);
     TapSeries { steps, ..tap }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn of_readings_that_are_too_long_the_last_window_is_kept_with_a_note() {
-        let rows = String::from_iter((0..4000).map(|t| format!("{t},a,{},{}\n", 230 + t % 7, 1 + t % 5)));
-        let file = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&file, format!("time,meter,volts,kw\n{rows}")).unwrap();
-        let open = |values| Readings::last_window(&[file.path()], &ReadOptions::default(), values).unwrap();
-        let says_so = |readings: &Readings| readings.audit.notes.iter().any(|note| note.contains("too long"));
-
-        let (last, whole) = (open(2000), open(usize::MAX));
-        assert!(last.steps() < 2000 && last.times().last().unwrap() == "3999" && says_so(&last));
-        assert!(whole.steps() == 4000 && !says_so(&whole));
-    }
 }

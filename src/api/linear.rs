@@ -125,7 +125,7 @@ impl Sensitivities {
         let (readings, means, mut audit) = clean_with_means(readings, self.faults());
         options.check(readings.meters())?;
         if let Some(model) = self.model() {
-            audit.merge(model.network_audit().clone());
+            audit.merge_alike(model.network_audit().clone());
         }
 
         let found = self.estimate(&readings, &means, rows, options)?;

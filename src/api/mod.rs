@@ -12,6 +12,8 @@ mod learned_witness;
 mod learning;
 mod linear;
 mod network;
+mod season_angles;
+mod seasons;
 mod solution;
 mod states;
 mod switched_angles;

@@ -1,9 +1,11 @@
 //! What is known of the network, and the method that follows from it. The command and Python both choose here.
 
+use std::path::Path;
+
 use super::{Angles, Learned, Solution};
 use crate::base::error::Result;
 use crate::estimation::RetrieveOptions;
-use crate::exports::{Audit, Readings};
+use crate::exports::{Audit, ReadOptions, Readings};
 use crate::paper::linear::Sensitivities;
 use crate::readings::Inspection;
 
@@ -31,13 +33,29 @@ pub enum Network<'a> {
 }
 
 impl<'a> Network<'a> {
-    /// The values that [`Readings::windows`] should hand on at a time. Readings are held whole, so that one input gives one
-    /// result. Only a file that is near the most that can be held, 100 million values, is cut.
+    /// The most values of a file that are handed on at a time. It is near the most that can be held, 100 million.
     pub const WINDOW: usize = 79_000_000;
 
     /// The best of what is given.
     pub fn new(feeder: Option<&'a Solution>, learned: Option<&'a Learned>) -> Self {
         feeder.map(Self::Feeder).or(learned.map(Self::Learned)).unwrap_or(Self::Unknown)
+    }
+
+    /// Reads files, and hands their readings to `take` in the parts that this method retrieves by themselves, so that a long file
+    /// is never held whole. With a feeder those are windows of [`Network::WINDOW`] values, and otherwise seasons of up to 12,000 time steps.
+    ///
+    /// # Errors
+    /// As [`Readings::open`], and whatever `take` returns.
+    pub fn read_in_parts(
+        self,
+        paths: &[impl AsRef<Path>],
+        options: &ReadOptions,
+        mut take: impl FnMut(&Readings) -> Result<()>,
+    ) -> Result<()> {
+        match self {
+            Self::Feeder(_) => Readings::windows(paths, options, Self::WINDOW, |window| take(&window)),
+            Self::Learned(_) | Self::Unknown => Readings::each_season_of(paths, options, take),
+        }
     }
 
     /// Retrieves the angles.

@@ -13,7 +13,7 @@ use super::learned_witness::{Heard, learn, screen_channels};
 use super::learning::{Connections, Learning};
 use crate::estimation::diagnosis::Diagnosis;
 use crate::estimation::{EstimationError, RetrieveOptions};
-use crate::exports::{Audit, LeftOut};
+use crate::exports::{Audit, LeftOut, Meter};
 use crate::model_free::diagnosis::network_change;
 use crate::model_free::regression::{LearnedNetwork, SPARE_STEPS, Samples};
 use crate::model_free::screen::screen;
@@ -58,13 +58,11 @@ pub(super) enum Networks {
     Several(Box<Switched<Heard>>),
 }
 
-/// The readings of some steps. A channel that has next to none there is taken as absent.
-fn excerpt(readings: &CleanReadings, steps: &[usize]) -> CleanReadings {
-    let mut excerpt = readings.excerpt(steps);
-    let all = excerpt.meters_mut().iter_mut().flat_map(|meter| meter.series_mut());
+/// In a part of longer readings, a channel that has next to none is taken as absent.
+pub(super) fn drop_scant_channels(meters: &mut [Meter]) {
+    let all = meters.iter_mut().flat_map(Meter::series_mut);
     all.filter(|series| series.iter().filter(|value| !value.is_nan()).count() < 2 * SPARE_STEPS)
         .for_each(Vec::clear);
-    excerpt
 }
 
 /// Twice the negative logarithm of the likelihood of each row's voltages.
@@ -125,7 +123,9 @@ fn learn_state(
     options: &RetrieveOptions,
     wanted: Connections,
 ) -> Option<Heard> {
-    learn(&excerpt(readings, steps), Audit::default(), options, wanted).ok()
+    let mut excerpt = readings.excerpt(steps);
+    drop_scant_channels(excerpt.meters_mut());
+    learn(&excerpt, Audit::default(), options, wanted).ok()
 }
 
 /// A network for each state that the stretches between some jumps show.
@@ -200,7 +200,7 @@ pub(super) fn add_audit(audit: &mut Audit, own: &Audit, steps: &[usize]) {
     for LeftOut { meter, steps: left_out, reason } in &own.left_out {
         audit.leave_out(meter, left_out.clone().filter_map(|t| steps.get(t).copied()), *reason);
     }
-    audit.merge(own.clone());
+    audit.merge_alike(own.clone());
 }
 
 /// The first and the last time of each stretch that is not in the first of some states.

@@ -7,7 +7,6 @@ use super::learned_witness::Heard;
 use super::states::{InState, Switched};
 use super::{Angles, Fitted, MeterFit};
 use crate::base::error::Result;
-use crate::base::linalg::{finite, mean};
 use crate::estimation::PortEstimate;
 use crate::estimation::diagnosis::{Diagnosis, record_if_any};
 use crate::readings::CleanReadings;
@@ -45,28 +44,9 @@ impl Switched<Fitted<'_>> {
     }
 
     fn meter_fits(&self) -> Vec<MeterFit> {
-        let mut by_meter: Vec<Vec<(usize, MeterFit)>> = Vec::new();
-        let mut places = FxHashMap::default();
-        for InState { steps, own } in &self.states {
-            for fit in own.learned.meter_fits(&own.samples, &own.residuals) {
-                let place = *places.entry(fit.meter.clone()).or_insert(by_meter.len());
-                by_meter.resize_with(by_meter.len().max(place + 1), Vec::new);
-                by_meter[place].push((steps.len(), fit));
-            }
-        }
-
-        let pooled = |fits: &Vec<(usize, MeterFit)>| {
-            let known =
-                || fits.iter().filter_map(|(steps, fit)| Some((*steps as f64, fit.voltage_residual?)));
-            let square = mean(known().map(|(steps, residual)| steps * residual * residual))
-                / mean(known().map(|own| own.0));
-            MeterFit {
-                voltage_residual: finite(square.sqrt()),
-                outliers: fits.iter().map(|(_, fit)| fit.outliers).sum(),
-                ..fits[0].1.clone()
-            }
-        };
-        by_meter.iter().map(pooled).collect()
+        MeterFit::pooled(self.states.iter().map(|InState { steps, own }| {
+            (steps.len(), own.learned.meter_fits(&own.samples, &own.residuals))
+        }))
     }
 
     pub fn angles(mut self) -> Result<Angles> {

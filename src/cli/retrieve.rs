@@ -191,17 +191,17 @@ impl Retrieve {
             || self.estimated_taps.is_some()
             || self.audit.is_wanted()
             || self.report.is_wanted();
-        let (window, mut findings) = (if whole { usize::MAX } else { Network::WINDOW }, Vec::new());
+        let mut findings = Vec::new();
 
         let (mut table, mut audit, mut size, bar) =
             (Table::open(&self.output)?, Audit::default(), (0, 0), progress("retrieving", None));
         options.progress = follow(&bar);
-        Readings::windows(&self.readings, &reading, window, |readings| {
+        let mut retrieve = |readings: &Readings| {
             let mut write = |angles: &Angles| bar.suspend(|| write_angles(angles, &mut table));
             let found = if whole {
                 let angles = match linear {
-                    true => self.linear(&readings, network, &options),
-                    false => network.retrieve(&readings, &options),
+                    true => self.linear(readings, network, &options),
+                    false => network.retrieve(readings, &options),
                 };
                 angles.and_then(|angles| {
                     findings = angles.findings().to_vec();
@@ -209,16 +209,20 @@ impl Retrieve {
                     write(&angles).map(|()| angles.audit().clone())
                 })
             } else {
-                network.retrieve_in_parts(&readings, &options, |part| write(&part))
+                network.retrieve_in_parts(readings, &options, |part| write(&part))
             };
 
             let is_about_readings = |error: &&Error| !matches!(error, Error::Io { .. });
             if found.as_ref().err().filter(is_about_readings).is_some() {
-                bar.suspend(|| tell_what_was_read(network, &readings));
+                bar.suspend(|| tell_what_was_read(network, readings));
             }
             size = (size.0.max(readings.ids().count()), size.1 + readings.times().len());
             found.map(|more| audit.merge(more))
-        })?;
+        };
+        match whole {
+            true => retrieve(&Readings::open_with(&self.readings, &reading)?)?,
+            false => network.read_in_parts(&self.readings, &reading, retrieve)?,
+        }
 
         drop(bar);
         table.finish()?;

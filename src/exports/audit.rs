@@ -212,21 +212,25 @@ impl Audit {
 
     /// Adds the audit of a later window of the same readings; a finding that repeats is kept once.
     pub fn merge(&mut self, later: Self) {
-        for (tally, count) in later.counts {
+        self.merge_unless(later, |known, finding| known == finding);
+    }
+
+    /// The same, and keeps only the first finding of one cause at the same meters, whatever the figures in the others.
+    pub(crate) fn merge_alike(&mut self, other: Self) {
+        self.merge_unless(other, |known, finding| {
+            let is_about_same = known.cause != Cause::Unread || known.message == finding.message;
+            known.cause == finding.cause && known.meters == finding.meters && is_about_same
+        });
+    }
+
+    fn merge_unless(&mut self, mut other: Self, is_same: impl Fn(&Finding, &Finding) -> bool) {
+        for (tally, count) in other.counts {
             let known = if tally == Tally::UnmeteredDevices { self.counts.get(&tally) } else { None };
             self.count(tally, count.saturating_sub(known.copied().unwrap_or(0)));
         }
-        later.notes.into_iter().for_each(|note| self.note(note));
+        other.notes.into_iter().for_each(|note| self.note(note));
 
-        let earlier = self.findings.len();
-        for finding in later.findings {
-            let is_same = |known: &Finding| {
-                let is_about_same = known.cause != Cause::Unread || known.message == finding.message;
-                known.cause == finding.cause && known.meters == finding.meters && is_about_same
-            };
-            if !self.findings[..earlier].iter().any(is_same) {
-                self.findings.push(finding);
-            }
-        }
+        other.findings.retain(|finding| !self.findings.iter().any(|known| is_same(known, finding)));
+        self.findings.append(&mut other.findings);
     }
 }

@@ -12,6 +12,7 @@ mod left_out;
 mod map;
 mod matrix_file;
 mod options;
+mod parts;
 mod read;
 mod series;
 mod table;
@@ -31,6 +32,7 @@ pub(crate) use series::group::{WholeMeter, whole_meters, whole_meters_mut};
 pub use taps::{TapLog, TapSeries};
 pub use times::time::DateOrder;
 pub(crate) use times::timeline::Timeline;
+pub(crate) use times::windows::WindowSize;
 pub(crate) use titles::phase::Phase;
 
 use std::ops::Range;
@@ -147,6 +149,8 @@ pub struct Readings {
     pub(crate) audit: Audit,
     /// The meters' names in lower case, once [`Readings::add_meter`] has needed them.
     pub(crate) names: FxHashSet<String>,
+    /// Whether they were cut from longer readings.
+    pub(crate) is_part: bool,
 }
 
 impl Readings {

@@ -19,7 +19,7 @@ use super::table::{Contents, Table};
 use super::times::align;
 use super::times::calendar::Calendar;
 use super::times::time::Stamp;
-use super::times::windows::Windows;
+use super::times::windows::{WindowSize, Windows};
 use super::titles::meaning;
 use super::titles::meaning::GivenUnits;
 use super::{Audit, Cause, Decimal, ReadOptions, Readings, bulk};
@@ -49,7 +49,7 @@ pub(super) struct Intake<'a> {
 impl<'a> Intake<'a> {
     fn new(
         options: &'a ReadOptions,
-        window: usize,
+        window: WindowSize,
         take: &'a mut dyn FnMut(Readings) -> Result<()>,
     ) -> Result<Self> {
         Ok(Self {
@@ -221,7 +221,7 @@ impl Readings {
     /// As [`Readings::open`].
     pub fn from_reader(name: &str, content: impl Read, options: &ReadOptions) -> Result<Self> {
         whole(|take| {
-            let mut intake = Intake::new(options, usize::MAX, take)?;
+            let mut intake = Intake::new(options, WindowSize::WHOLE, take)?;
             formats::read_named(Stream::new(name, content)?, &mut intake)?;
             intake.finish([name])
         })
@@ -234,7 +234,7 @@ impl Readings {
     /// [`Error::Input`](crate::Error::Input) for what is wrong or ambiguous in it.
     pub fn from_frame(name: &str, frame: &Frame, options: &ReadOptions) -> Result<Self> {
         whole(|take| {
-            let mut intake = Intake::new(options, usize::MAX, take)?;
+            let mut intake = Intake::new(options, WindowSize::WHOLE, take)?;
             formats::read_frame(name, frame, &mut intake)?;
             intake.finish([name])
         })
@@ -250,17 +250,26 @@ impl Readings {
         paths: &[impl AsRef<Path>],
         options: &ReadOptions,
         values: usize,
+        take: impl FnMut(Self) -> Result<()>,
+    ) -> Result<()> {
+        Self::in_windows(paths, options, WindowSize { values, ..WindowSize::WHOLE }, take)
+    }
+
+    pub(crate) fn in_windows(
+        paths: &[impl AsRef<Path>],
+        options: &ReadOptions,
+        size: WindowSize,
         mut take: impl FnMut(Self) -> Result<()>,
     ) -> Result<()> {
         let paths: Vec<&Path> = paths.iter().map(AsRef::as_ref).collect();
-        let mut intake = Intake::new(options, values, &mut take)?;
+        let mut intake = Intake::new(options, size, &mut take)?;
         formats::read_paths(&paths, &mut intake)?;
 
         // A late table may show the decimal mark of an early one. A pipe cannot be read again, and is refused.
         let can_repeat =
             intake.handed_on.is_none() && paths.iter().all(|path| path.is_file() || path.is_dir());
         if let Some(marks) = intake.marks.for_second_reading().filter(|_| can_repeat) {
-            intake = Intake { marks, ..Intake::new(options, values, intake.take)? };
+            intake = Intake { marks, ..Intake::new(options, size, intake.take)? };
             formats::read_paths(&paths, &mut intake)?;
         }
         let name =

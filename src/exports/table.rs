@@ -406,6 +406,10 @@ impl Table {
         &mut self.contents
     }
 
+    pub fn meter_count(&self) -> usize {
+        self.contents.meters.len()
+    }
+
     pub fn stamp_count(&self) -> usize {
         self.contents.stamps.len()
     }

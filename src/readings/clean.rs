@@ -59,17 +59,8 @@ impl CleanReadings {
     /// A copy of only these steps, which ascend.
     pub fn excerpt(&self, steps: &[usize]) -> Self {
         let pick = |series: &[f64]| steps.iter().filter_map(|&t| series.get(t).copied()).collect();
-        let of_meter = |meter: &Meter| Meter {
-            name: meter.name.clone(),
-            id: meter.id.clone(),
-            volts: pick(&meter.volts),
-            kw: pick(&meter.kw),
-            kvar: pick(&meter.kvar),
-            out_of_service: Vec::new(),
-            entry: meter.entry.clone(),
-            ..*meter
-        };
-        Self { timeline: self.timeline.select(steps), meters: self.meters.iter().map(of_meter).collect() }
+        let meters = self.meters.iter().map(|meter| meter.with_series(pick)).collect();
+        Self { timeline: self.timeline.select(steps), meters }
     }
 
     pub fn times(&self) -> &[String] {
@@ -84,12 +75,12 @@ impl CleanReadings {
 impl Readings {
     /// The clean readings, and the audit of reading and cleaning them.
     pub(crate) fn clean(&self) -> (CleanReadings, Audit) {
-        factor_on_one_thread();
         self.clone().into_clean()
     }
 
     /// The same with no copy.
     pub(crate) fn into_clean(self) -> (CleanReadings, Audit) {
+        factor_on_one_thread();
         let others_move = self.steps() >= SETTINGS.least_steps_to_be_stuck && self.meters.iter().any(moves);
         let Self { timeline, mut meters, mut audit, .. } = self;
 

@@ -32,6 +32,7 @@ mod real_meters_with_no_model;
 mod released;
 mod sampled;
 mod scripts;
+mod seasons;
 mod series;
 mod spellings;
 mod standards;

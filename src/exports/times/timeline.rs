@@ -84,6 +84,14 @@ impl Timeline {
         Self { texts, seconds, packed: self.packed.clone(), epoch: self.epoch }
     }
 
+    /// Adds the steps that follow these.
+    pub fn append(&mut self, later: Self) {
+        let last_packed = self.packed.last().map_or(f64::NEG_INFINITY, |packed| packed.0);
+        self.packed.extend(later.packed.into_iter().filter(|packed| packed.0 > last_packed));
+        self.texts.extend(later.texts);
+        self.seconds.extend(later.seconds);
+    }
+
     /// Whether its times are only numbers, on no clock.
     pub fn has_plain_steps(&self) -> bool {
         self.epoch == Epoch::Steps

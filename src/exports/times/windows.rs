@@ -23,16 +23,27 @@ struct Mark {
     held: usize,
 }
 
+/// A window is full with so many values, or with so many steps of the usual meter.
+#[derive(Clone, Copy)]
+pub(crate) struct WindowSize {
+    pub values: usize,
+    pub steps: usize,
+}
+
+impl WindowSize {
+    pub const WHOLE: Self = Self { values: usize::MAX, steps: usize::MAX };
+}
+
 pub(crate) struct Windows {
-    /// The values in a window; none where the readings must be held whole.
-    size: Option<usize>,
+    /// None where the readings must be held whole.
+    size: Option<WindowSize>,
     /// The first stamp that may start the next window, and the point from which enough must follow.
     full: Option<(usize, Mark)>,
 }
 
 impl Windows {
-    pub fn new(size: usize) -> Self {
-        Self { size: Some(size.max(1)), full: None }
+    pub fn new(size: WindowSize) -> Self {
+        Self { size: Some(size), full: None }
     }
 
     pub fn stop(&mut self) {
@@ -44,13 +55,15 @@ impl Windows {
         let size = self.size?;
         let now = Mark { stamps: table.stamp_count(), held: table.held() };
         let Some((earliest, mark)) = self.full else {
-            self.full = (now.held >= size).then_some((now.stamps, now));
+            // Where each meter has stamps of its own, there are far more stamps than steps.
+            let steps = now.stamps.min(now.held / table.meter_count().max(1));
+            self.full = (now.held >= size.values.max(1) || steps >= size.steps).then_some((now.stamps, now));
             return None;
         };
 
         let exceeds_share =
             |more: usize, of: usize| more as f64 > (SETTINGS.following_share * of as f64).floor();
-        if !exceeds_share(now.held - mark.held, size.max(mark.held / 2))
+        if !exceeds_share(now.held - mark.held, size.values.clamp(mark.held / 2, mark.held))
             && !exceeds_share(now.stamps - mark.stamps, mark.stamps)
         {
             return None;

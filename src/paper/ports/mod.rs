@@ -112,7 +112,7 @@ impl PortModel {
         of_network: Audit,
         faults: Vec<LastingFault>,
     ) -> Self {
-        of_readings.merge(of_network.clone());
+        of_readings.merge_alike(of_network.clone());
         Self { audit: of_readings, network_audit: of_network, faults, ..self }
     }
 
