@@ -72,7 +72,9 @@ impl Readings {
             Extent::Whole(readings) => return readings.each_season(take),
             Extent::InOrder(steps @ LONGEST..) => seasons(steps).map(|season| season.len()).peekable(),
             _ => {
-                return Self::windows(paths, options, Network::WINDOW, |window| window.each_season(&mut take));
+                return Self::windows(paths, options, Network::WINDOW, |window| {
+                    window.each_season(&mut take)
+                });
             }
         };
 

@@ -10,7 +10,7 @@
 
 use std::ops::RangeInclusive;
 
-use faer::Mat;
+use faer::{ColRef, Mat};
 use rayon::prelude::*;
 use rustc_hash::FxHashSet;
 
@@ -37,7 +37,7 @@ const SETTINGS: Settings =
     Settings { most_steps: 1344, most_patterns: 8, transformers_for_each: 6, scales: 0.4..=2.5 };
 
 fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
+    ColRef::from_slice(a).transpose() * ColRef::from_slice(b)
 }
 
 /// The mean of some series at each of so many steps; zero where there is none.
@@ -156,13 +156,14 @@ impl Signals {
             return f64::NAN;
         }
         let differences = first.iter().zip(second).map(|(first, second)| first - second).collect();
-        robust_spread(self.without_powers_of(pair, differences)) / std::f64::consts::SQRT_2
+        robust_spread(self.without_powers_of(&pair, differences)) / std::f64::consts::SQRT_2
     }
 
-    /// A series less its mean, and less what the kW and kvar of two customers explain. They may be the same one.
-    pub fn without_powers_of(&self, pair: [usize; 2], series: Vec<f64>) -> Vec<f64> {
+    /// A series less its mean, and less what the kW and kvar of some customers explain.
+    pub fn without_powers_of(&self, customers: &[usize], series: Vec<f64>) -> Vec<f64> {
         let mut patterns = vec![vec![1.0; self.steps]];
-        pair.iter()
+        customers
+            .iter()
             .flat_map(|&own| &self.powers[own])
             .for_each(|series| add_pattern(&mut patterns, series.clone()));
         without(&patterns, series)
@@ -192,14 +193,16 @@ impl Signals {
         drop
     }
 
-    fn voltmeters<'a>(&'a self, customers: &'a [usize]) -> impl Iterator<Item = &'a Series> {
-        customers.iter().map(|&own| &self.series[own]).filter(|own| own.variance > 0.0 && customers.len() > 1)
+    /// A lone customer shows nothing, since its own powers are taken out of its voltage.
+    pub fn fit(&self, transformer: usize, customers: &[usize]) -> Fit {
+        self.follow(transformer, if customers.len() > 1 { customers } else { &[] }, customers)
     }
 
-    pub fn fit(&self, transformer: usize, customers: &[usize]) -> Fit {
-        let drop = self.drop(transformer, customers);
+    /// How the voltages of some customers follow the drop that the loads of some make.
+    pub fn follow(&self, transformer: usize, voltmeters: &[usize], loads: &[usize]) -> Fit {
+        let drop = self.drop(transformer, loads);
         let (whole, mut along, mut information) = (dot(&drop, &drop), 0.0, 0.0);
-        for series in self.voltmeters(customers) {
+        for series in voltmeters.iter().map(|&own| &self.series[own]).filter(|own| own.variance > 0.0) {
             let of_own: f64 = series.own.iter().map(|own| dot(own, &drop).powi(2)).sum();
             along -= dot(&series.volts, &drop) / series.variance;
             information += (whole - of_own / self.steps as f64).max(0.0) / series.variance;

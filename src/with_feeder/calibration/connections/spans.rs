@@ -6,7 +6,7 @@
 use faer::linalg::solvers::Solve;
 use faer::{Mat, Side};
 
-use super::PRIOR;
+use super::grouping::PRIOR;
 use super::signals::Moments;
 use crate::readings::faults::gate::PROOF;
 
