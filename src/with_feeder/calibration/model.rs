@@ -55,12 +55,15 @@ pub(super) fn scale_mutuals(model: &mut BranchModel, changes: &[f64]) {
     gained.fold(z.clone(), |sum, more| sum.plus(&more)).inverse().into_iter().for_each(|y| *series = y);
 }
 
+pub(super) fn solve_lightly_loaded(mut circuit: Circuit) -> Result<State> {
+    circuit.devices.iter_mut().for_each(|device| device.power *= LIGHT_LOAD);
+    State::solve(Arc::new(circuit), None)
+}
+
 /// Solves a circuit that was made from `recorded`.
-pub(super) fn solve(recorded: &State, mut circuit: Circuit) -> Result<State> {
-    let mut state = State::solve(Arc::new(circuit.clone()), None).or_else(|_| {
-        circuit.devices.iter_mut().for_each(|device| device.power *= LIGHT_LOAD);
-        State::solve(Arc::new(circuit), None)
-    })?;
+pub(super) fn solve(recorded: &State, circuit: Circuit) -> Result<State> {
+    let mut state =
+        State::solve(Arc::new(circuit.clone()), None).or_else(|_| solve_lightly_loaded(circuit))?;
     state.powers.clone_from(&recorded.powers);
     Ok(state)
 }

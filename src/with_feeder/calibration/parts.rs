@@ -66,7 +66,7 @@ enum Law {
     /// Siemens from some unknowns to ground.
     Shunt(Vec<(usize, C)>),
     Transfer(Box<Transfer>),
-    /// It has no effect that could be worked out.
+    /// It is open, or has no effect that could be worked out.
     Inert,
 }
 
@@ -206,6 +206,7 @@ impl<'a> Parts<'a> {
         }
 
         let law_and_sites = |subject: Subject<'a>| match subject {
+            Subject::Section(section) if solver.is_open(section.branches[0], solved) => None,
             Subject::Section(section) => {
                 let series = Series::new(solver, section, &taps)?;
                 let sites = series.sites().collect();

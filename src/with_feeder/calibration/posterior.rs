@@ -232,14 +232,15 @@ impl Posterior {
 
     /// The Gauss-Newton step for this [`descent`], and the fall in chi-square that it promises.
     pub fn step(&self, unknowns: &Unknowns, evidence: &Evidence<'_>, descent: &[f64]) -> (Vec<f64>, f64) {
-        let (bands, mut residual) = (evidence.all(), descent.to_vec());
+        let mut residual = descent.to_vec();
         let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
 
         let (mut step, mut fall) = (vec![0.0; self.count], 0.0);
         let mut direction = self.solve(&residual);
         let mut left = dot(&residual, &direction);
         for _ in 0..SETTINGS.most_iterations {
-            let mut image = unknowns.scaled_slopes(&bands.curvature(&unknowns.scaled_to_changes(&direction)));
+            let mut image =
+                unknowns.scaled_slopes(&evidence.curvature(&unknowns.scaled_to_changes(&direction)));
             image.iter_mut().zip(&direction).for_each(|(image, own)| *image += own);
             let length = left / dot(&direction, &image);
             if !(length.is_finite() && length > 0.0) {

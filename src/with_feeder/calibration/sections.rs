@@ -128,8 +128,8 @@ fn drawn_at_buses(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) ->
     drawn
 }
 
-/// A section for each line and transformer that is closed and live, from the source outward.
-fn single_branches(state: &State, tree: &Tree) -> Vec<Section> {
+/// A section for each line and transformer that is live, and closed at some time, from the source outward.
+fn single_branches(state: &State, assumptions: &Assumptions, tree: &Tree) -> Vec<Section> {
     let circuit = state.circuit();
     let section = |index: usize| {
         let branch = &circuit.branches[index];
@@ -143,7 +143,8 @@ fn single_branches(state: &State, tree: &Tree) -> Vec<Section> {
         let terminals = tree.direction(state, index).unwrap_or([0, 1]);
         let bus = bus_at(state, index, terminals[1]).filter(|&bus| tree.is_reached(bus))?;
 
-        let is_closed = state.network.branch(index).position.open.is_empty();
+        let is_closed = state.network.branch(index).position.open.is_empty()
+            || assumptions.switches.iter().any(|own| own.branch == index && own.other.open.is_empty());
         (is_live && is_closed).then(|| Section {
             branches: vec![index],
             terminals,
@@ -174,11 +175,8 @@ pub(super) fn list(inputs: Inputs<'_>, assumptions: &Assumptions, tree: &Tree) -
         }
     }
 
-    let mut singles = single_branches(state, tree);
-    let moves = |section: &Section| {
-        assumptions.switches.iter().any(|own| own.cut_off.is_none() && own.branch == section.branches[0])
-    };
-    singles.retain(|section| carried[section.bus] > 0.0 && !moves(section));
+    let mut singles = single_branches(state, assumptions, tree);
+    singles.retain(|section| carried[section.bus] > 0.0);
     let mut branches_at = vec![0; drawn.len()];
     for section in &singles {
         let buses = section.terminals.map(|terminal| bus_at(state, section.branches[0], terminal));

@@ -207,12 +207,30 @@ pub(super) fn survey<R>(
     plan: Plan<'_>,
     work: impl FnOnce(Survey<'_>) -> R,
 ) -> Result<R, EstimationError> {
+    survey_states(inputs, assumptions, plan, &[], |survey, _| work(survey))
+}
+
+/// The same, with a survey for the steps of each of some `other_states` of the switches that has a solution.
+pub(super) fn survey_states<R>(
+    inputs: Inputs<'_>,
+    assumptions: &Assumptions,
+    plan: Plan<'_>,
+    other_states: &[Vec<usize>],
+    work: impl FnOnce(Survey<'_>, Vec<Survey<'_>>) -> R,
+) -> Result<R, EstimationError> {
     let problems = Problems::new(inputs, assumptions)?;
     let estimator = RobustEstimator::new(&problems, assumptions, GrossErrors::RARE);
-    let solver = estimator.solver();
+    let others = other_states.iter().filter_map(|steps| solve_plan(&estimator, Plan { steps, ..plan }).ok());
+    Ok(work(solve_plan(&estimator, plan)?, others.collect()))
+}
 
+fn solve_plan<'a, 'b: 'a>(
+    estimator: &'a RobustEstimator<'_, 'b>,
+    plan: Plan<'a>,
+) -> Result<Survey<'a>, EstimationError> {
+    let solver = estimator.solver();
     let typical =
-        typical_step(solver, plan.steps, |t, workspace| solve(&estimator, t, plan.screened, workspace))
+        typical_step(solver, plan.steps, |t, workspace| solve(estimator, t, plan.screened, workspace))
             .ok_or(Undetermined::NoStepSolved)?;
     let open_loop =
         plan.exact_moves.then(|| solver.response(&typical, typical.snapshot.without_measurements()));
@@ -238,7 +256,7 @@ pub(super) fn survey<R>(
         Scatter::new(&Vec::from_iter(steps.iter().map(|step| f64::from(step.residuals[index]))))
     };
     let scatters = (0..solver.problem().measurements.len()).into_par_iter().map(scatter).collect();
-    Ok(work(Survey { solver, parts, steps, scatters, typical }))
+    Ok(Survey { solver, parts, steps, scatters, typical })
 }
 
 impl Survey<'_> {

@@ -84,6 +84,7 @@ impl<Z: Phasor> Iterate<Z> {
         }
         self.power_offsets.clear();
         self.power_offsets.resize(injections, Z::default());
+        self.last_step.0.clear();
         self.last_step.0.resize(x.len(), Pair::default());
     }
 }

@@ -124,7 +124,7 @@ impl<'a> Linearization<'a> {
                 self.matrix.add_constraint(offset + i, offset + k, Real2::times(y));
             }
         });
-        self.add_tap_slopes(problem, taps, tap_steps, &iterate.x);
+        self.add_tap_slopes(problem, taps, tap_steps, iterate);
         self.add_injections(problem, iterate);
         self.add_swings(problem);
         self.add_measurements(problem, &iterate.x);
@@ -148,11 +148,17 @@ impl<'a> Linearization<'a> {
     }
 
     #[inline(always)]
-    fn add_tap_slopes(&mut self, problem: &Problem<'_>, taps: &Taps<'_>, tap_steps: &[f64], x: &[C]) {
+    fn add_tap_slopes(
+        &mut self,
+        problem: &Problem<'_>,
+        taps: &Taps<'_>,
+        tap_steps: &[f64],
+        iterate: &Iterate,
+    ) {
         for (tap, unknown) in problem.tap_unknowns.iter().enumerate() {
             let Some(unknown) = *unknown else { continue };
             let mut add = |node, current| self.matrix.add_constraint(node, unknown, Real2::times(current));
-            taps.each_derivative(tap, tap_steps, x, &mut add);
+            taps.each_derivative(tap, tap_steps, iterate, &mut add);
         }
     }
 

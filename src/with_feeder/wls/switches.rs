@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::{Assumptions, Observations, Problem, Snapshot};
+use super::{Assumptions, Observations, Problem, Snapshot, Solver, Workspace};
 use crate::base::linalg::{C, Square, ZERO};
 use crate::grid::circuit::Position;
 use crate::with_feeder::placement::Placement;
@@ -54,6 +54,17 @@ impl Assumptions {
     /// Whether none is.
     pub fn is_whole(&self, t: usize) -> bool {
         self.cut_off_at(t).next().is_none()
+    }
+}
+
+impl Solver<'_> {
+    /// Whether a line is open at a step, with its load on another way.
+    pub fn is_open(&self, branch: usize, at: &Workspace<'_>) -> bool {
+        let mut switches = self.assumptions().switches.iter().zip(&at.snapshot.positions.switched);
+        let moved =
+            switches.find(|&(own, &is_moved)| is_moved && own.branch == branch && own.cut_off.is_none());
+        let usual = self.problem().inputs.state.network.branch(branch).position;
+        !moved.map_or(usual, |(own, _)| &own.other).open.is_empty()
     }
 }
 

@@ -1,10 +1,11 @@
 //! How a time step's taps, capacitors and switches change the admittance matrix from that of the feeder's own solution.
 
+use super::iteration::Iterate;
 use super::snapshot::Positions;
 use super::switches::Moved;
 use super::{Assumptions, Problem, Solver, Workspace};
 use crate::base::linalg::{C, Square};
-use crate::grid::circuit::{BranchModel, Position};
+use crate::grid::circuit::{BranchModel, GROUND, Port, Position};
 
 /// Half the width, in tap steps, of the central difference that gives `dY / d tap`. Its error is 1e-8 of that.
 const DIFFERENCE_STEP: f64 = 0.01;
@@ -28,20 +29,13 @@ impl<'a> Solver<'a> {
     pub fn moved_branches(&self, solved: &Workspace<'a>) -> Vec<(usize, MovedBranch)> {
         let (taps, steps) = (&self.taps, self.solved(solved).tap_steps(0));
         let of_branch = |moving: &Moving| {
-            let at = |nudged: usize, nudge: f64| {
-                let moved =
-                    taps.primitive(moving, |tap| steps[tap] + if tap == nudged { nudge } else { 0.0 });
-                moved.unwrap_or_else(|| moving.negated.map(|y| -y))
-            };
-            let slope = |tap: usize| {
-                at(tap, DIFFERENCE_STEP)
-                    .plus(&at(tap, -DIFFERENCE_STEP).map(|y| -y))
-                    .map(|y| y / (2.0 * DIFFERENCE_STEP))
-            };
-
+            let primitive =
+                taps.primitive(moving, |tap| steps[tap]).unwrap_or_else(|| moving.negated.map(|y| -y));
             let own = (0..steps.len()).filter(|&tap| taps.assumptions.taps[tap].branch == moving.branch);
-            let slopes = own.filter_map(|tap| Some((taps.problem.tap_unknowns[tap]?, slope(tap)))).collect();
-            (moving.branch, MovedBranch { primitive: at(0, 0.0), slopes })
+            let slopes = own
+                .filter_map(|tap| Some((taps.problem.tap_unknowns[tap]?, taps.slope(moving, tap, &steps))))
+                .collect();
+            (moving.branch, MovedBranch { primitive, slopes })
         };
         let of_switch =
             |own: &Moved| (own.branch, MovedBranch { primitive: own.primitive.clone(), slopes: Vec::new() });
@@ -88,32 +82,68 @@ impl<'a> Taps<'a> {
     /// Calls `add` for each entry of `Y(taps) - Y`, with each assumed tap at its `steps`.
     pub fn each_change(&self, positions: &Positions, steps: &[f64], add: &mut dyn FnMut(usize, usize, C)) {
         for moving in &self.branches {
-            self.stamp_change(moving, |tap| steps[tap], add);
+            if let Some(moved) = self.primitive(moving, |tap| steps[tap]) {
+                let nodes = &self.problem.inputs.state.circuit().branches[moving.branch].connection.nodes;
+                self.problem.reduced.stamp(nodes, &moved.plus(&moving.negated), &mut *add);
+            }
         }
         self.moved_switches(positions).flat_map(|moved| &moved.changes).for_each(|&(i, k, y)| add(i, k, y));
     }
 
-    /// Calls `add` with each node and a part of `(dY / d tap) U` there, for one tap.
-    pub fn each_derivative(&self, tap: usize, steps: &[f64], x: &[C], add: &mut dyn FnMut(usize, C)) {
+    /// Calls `add` with each node and its part of `(dY / d tap) U`, for one tap.
+    pub fn each_derivative(
+        &self,
+        tap: usize,
+        steps: &[f64],
+        iterate: &Iterate,
+        add: &mut dyn FnMut(usize, C),
+    ) {
         let branch = self.assumptions.taps[tap].branch;
         let Some(moving) = self.branches.iter().find(|own| own.branch == branch) else { return };
+        let nodes = &self.problem.inputs.state.circuit().branches[branch].connection.nodes;
+        let unknowns = Vec::from_iter(nodes.iter().map(|&node| self.problem.unknown_at(node)));
 
-        for nudge in [-DIFFERENCE_STEP, DIFFERENCE_STEP] {
-            let nudged = |other: usize| steps[other] + if other == tap { nudge } else { 0.0 };
-            self.stamp_change(moving, nudged, &mut |i, k, y| add(i, y * x[k] / (2.0 * nudge)));
+        let (slope, voltages) =
+            (self.slope(moving, tap, steps), self.as_foreseen(branch, &unknowns, iterate));
+        for (i, &unknown) in unknowns.iter().enumerate().filter(|(_, unknown)| **unknown != GROUND) {
+            add(unknown, voltages.iter().enumerate().map(|(k, voltage)| slope[(i, k)] * voltage).sum());
         }
     }
 
-    fn stamp_change(
-        &self,
-        moving: &Moving,
-        steps: impl Fn(usize) -> f64,
-        add: &mut dyn FnMut(usize, usize, C),
-    ) {
-        if let Some(moved) = self.primitive(moving, steps) {
-            let nodes = &self.problem.inputs.state.circuit().branches[moving.branch].connection.nodes;
-            self.problem.reduced.stamp(nodes, &moved.plus(&moving.negated), add);
+    /// `dY / d tap`
+    fn slope(&self, moving: &Moving, nudged: usize, steps: &[f64]) -> Square {
+        let [above, below] = [DIFFERENCE_STEP, -DIFFERENCE_STEP].map(|nudge| {
+            let moved = self.primitive(moving, |tap| steps[tap] + if tap == nudged { nudge } else { 0.0 });
+            moved.unwrap_or_else(|| moving.negated.map(|y| -y))
+        });
+        above.plus(&below.map(|y| -y)).map(|y| y / (2.0 * DIFFERENCE_STEP))
+    }
+
+    /// The voltages at a branch's conductors, at which it carries the current that the last iteration foresaw.
+    ///
+    /// That iteration took a winding's volts per turn, `U / tap`, as linear. A regulator has next to no impedance, so the
+    /// remainder would drive a thousand times its load, and a slope taken there leads the next iteration astray. With
+    /// `r = d tap / tap`, the remainder is made up by `r (dU - r U)`.
+    fn as_foreseen(&self, branch: usize, unknowns: &[usize], iterate: &Iterate) -> Vec<C> {
+        let (state, last_step) = (self.problem.inputs.state, &iterate.last_step);
+        let mut voltages =
+            Vec::from_iter(unknowns.iter().map(|&own| Port::to_ground(own).across(&iterate.x)));
+        let conductors = state.circuit().branches[branch].connection.conductors();
+
+        let taps = self.assumptions.taps.iter().zip(&self.problem.tap_unknowns);
+        for (tap, unknown) in taps.filter(|(tap, _)| tap.branch == branch) {
+            let Some((winding, unknown)) = tap.rating(state).zip(*unknown) else { continue };
+            let (steps, moved) = (iterate.x[unknown].re, last_step.state(unknown).re);
+            let rise = winding.tap_at(steps) / winding.tap_at(steps - moved) - 1.0;
+
+            let of_winding =
+                voltages.iter_mut().zip(unknowns).skip(tap.winding * conductors).take(conductors);
+            for (voltage, &node) in of_winding.filter(|(_, node)| **node != GROUND) {
+                let change = last_step.state(node);
+                *voltage += rise * (change - rise * (*voltage - change));
+            }
         }
+        voltages
     }
 
     /// With each assumed tap at its `steps`; none if that is where the solution has it.

@@ -3,14 +3,14 @@
 use rayon::prelude::*;
 
 use super::stride::Stride;
-use super::{Search, weigh};
+use super::{Search, weigh_states};
 use crate::base::error::Result;
 use crate::base::error::Undetermined;
 use crate::with_feeder::calibration::doubt::Draw;
 use crate::with_feeder::calibration::evidence::Evidence;
 use crate::with_feeder::calibration::layout::Layout;
 use crate::with_feeder::calibration::posterior::{Block, Posterior, descent};
-use crate::with_feeder::calibration::survey::{Plan, survey};
+use crate::with_feeder::calibration::survey::{Plan, survey_states};
 use crate::with_feeder::calibration::unknowns::{Unknown, Unknowns};
 
 struct Settings {
@@ -132,34 +132,54 @@ impl Search<'_> {
         let subjects = layout.subjects();
         let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
 
+        let other_states = if aim == Aim::ValuesAndErrors { &self.steps.rerouted.clone()[..] } else { &[] };
+
         let mut stride = Stride::FULL;
         for round in 1..=SETTINGS.most_steps {
             let (model, mut done) = (self.model()?, None);
             let is_last = round == SETTINGS.most_steps;
             let Self { unknowns, meters, draws, .. } = self;
-            survey(model.inputs(self.inputs), &model.assumptions, plan, |mut survey| {
-                let problem = survey.solver.problem();
-                weigh(meters, &mut survey, unknowns.var_reach(layout), |evidence, biases| {
-                    if blocks.is_empty() {
-                        blocks = information(layout, evidence, &unknowns.free_changes());
-                    }
-                    let Some(step) = Step::tempered(unknowns, &blocks, evidence, aim) else {
-                        unknowns.temper(1.0);
-                        return vec![0.0; evidence.parts.changes];
-                    };
+            survey_states(
+                model.inputs(self.inputs),
+                &model.assumptions,
+                plan,
+                other_states,
+                |mut survey, mut others| {
+                    let problem = survey.solver.problem();
+                    weigh_states(
+                        meters,
+                        &mut survey,
+                        &mut others,
+                        unknowns.var_reach(layout),
+                        |evidence, biases| {
+                            if blocks.is_empty() {
+                                blocks = information(layout, evidence, &unknowns.free_changes());
+                            }
+                            let Some(step) = Step::tempered(unknowns, &blocks, evidence, aim) else {
+                                unknowns.temper(1.0);
+                                return vec![0.0; evidence.parts.changes];
+                            };
 
-                    if aim == Aim::ValuesAndErrors && (step.has_settled(unknowns) || is_last) {
-                        *draws =
-                            Draw::after_readings(problem, evidence, biases, &doubtful, |count, random| {
-                                let scaled = step.posterior.draw(count, random) * step.temperature.sqrt();
-                                (0..count)
-                                    .map(|k| unknowns.scaled_to_changes(scaled.col_as_slice(k)))
-                                    .collect()
-                            });
-                    }
-                    done.insert(step.take(unknowns, &mut stride, aim)).changes.clone()
-                })
-            })?;
+                            if aim == Aim::ValuesAndErrors && (step.has_settled(unknowns) || is_last) {
+                                *draws = Draw::after_readings(
+                                    problem,
+                                    evidence,
+                                    biases,
+                                    &doubtful,
+                                    |count, random| {
+                                        let scaled =
+                                            step.posterior.draw(count, random) * step.temperature.sqrt();
+                                        (0..count)
+                                            .map(|k| unknowns.scaled_to_changes(scaled.col_as_slice(k)))
+                                            .collect()
+                                    },
+                                );
+                            }
+                            done.insert(step.take(unknowns, &mut stride, aim)).changes.clone()
+                        },
+                    )
+                },
+            )?;
 
             let done = done.ok_or(Undetermined::NoStepSolved)?;
             if done.has_settled || is_last {
@@ -184,13 +204,13 @@ impl Search<'_> {
 
 /// Among the changes that are free.
 fn information(layout: &Layout, evidence: &Evidence<'_>, is_free: &[bool]) -> Vec<Block> {
-    let (parts, bands) = (&evidence.parts.parts, evidence.all());
+    let parts = &evidence.parts.parts;
     let free_changes = |part: usize| parts[part].changes.clone().filter(|&change| is_free[change]);
     let perturbations =
         Vec::from_iter((0..parts.len()).map(|part| parts[part].sites.len() * free_changes(part).count()));
     let block = |members: Vec<usize>| Block {
         changes: members.iter().copied().flat_map(free_changes).collect(),
-        information: bands.information(&members, is_free),
+        information: evidence.information(&members, is_free),
     };
     layout.blocks(&perturbations).into_par_iter().map(block).collect()
 }

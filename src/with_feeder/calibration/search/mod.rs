@@ -11,6 +11,7 @@
 mod fit;
 mod stride;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 pub(super) use fit::Aim;
@@ -81,16 +82,26 @@ pub(super) struct Steps {
     pub sample: Vec<usize>,
     /// Those that `all` are spread over.
     pub usable: Vec<usize>,
+    /// Those of each other state in which lines take load another way.
+    rerouted: Vec<Vec<usize>>,
     passed_over: Range<usize>,
 }
 
 impl Steps {
-    /// One response stands for all steps of a search, so those at which a line is switched are not among them.
+    /// One response stands for all steps of a search, so those at which a line is switched are set apart.
     fn new(inputs: Inputs<'_>, assumptions: &Assumptions, passed_over: &Range<usize>) -> Self {
         let is_line = |own: &&Switch| inputs.state.circuit().line_record(own.branch).is_some();
         let lines = assumptions.switches.iter().filter(is_line).filter(|own| own.cut_off.is_none());
         let counts = |t: &usize| !passed_over.contains(t) && lines.clone().all(|line| !line.is_moved[*t]);
         let mut usable = Vec::from_iter((0..inputs.readings.steps()).filter(counts));
+
+        let mut by_state = BTreeMap::<Vec<bool>, Vec<usize>>::new();
+        for t in (0..inputs.readings.steps()).filter(|t| !(counts(t) || passed_over.contains(t))) {
+            let state = lines.clone().map(|line| line.is_moved[t]).collect();
+            by_state.entry(state).or_default().extend(assumptions.is_whole(t).then_some(t));
+        }
+        let lasting = by_state.values().filter(|steps| steps.len() >= LEAST_STEPS);
+        let rerouted = lasting.map(|steps| spread_over(steps, SETTINGS.sample)).collect();
 
         // A part that is cut off hardly changes the response of the rest, but shows none of its own faults.
         let is_whole = |t: &usize| assumptions.is_whole(*t);
@@ -108,6 +119,7 @@ impl Steps {
             held_out,
             all,
             usable,
+            rerouted,
             passed_over: passed_over.clone(),
         }
     }
@@ -327,9 +339,21 @@ pub(super) fn weigh(
     var_reach: [f64; 2],
     decide: impl FnOnce(&Evidence<'_>, &[Bias]) -> Vec<f64>,
 ) {
+    weigh_states(meters, survey, &mut [], var_reach, decide);
+}
+
+/// The same with the evidence of some other states of the switches too.
+fn weigh_states(
+    meters: &mut Voltmeters,
+    survey: &mut Survey<'_>,
+    other_states: &mut [Survey<'_>],
+    var_reach: [f64; 2],
+    decide: impl FnOnce(&Evidence<'_>, &[Bias]) -> Vec<f64>,
+) {
     let (problem, biases) = (survey.solver.problem(), meters.biases(survey));
     meters.update_noise(survey);
-    let evidence = Evidence::new(survey, &biases, var_reach);
+    let mut evidence = Evidence::new(survey, &biases, var_reach);
+    other_states.iter_mut().for_each(|other| evidence.add_state(other));
     let changes = decide(&evidence, &biases);
     meters.update_errors(problem, &evidence, &biases, &changes);
 }

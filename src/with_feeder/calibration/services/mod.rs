@@ -6,6 +6,7 @@
 
 mod build;
 
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -13,6 +14,7 @@ pub(super) use build::add_span;
 use rustc_hash::FxHashSet;
 
 use super::connections::PRIMARY_VOLTS;
+use super::model::solve_lightly_loaded;
 use crate::base::error::Result;
 use crate::base::linalg::{SQRT3, abs, median};
 use crate::base::text::counted;
@@ -32,9 +34,9 @@ const INSTRUMENT_VOLTS: Range<f64> = 90.0..150.0;
 /// Those of one leg of a centre tap.
 const LEG_VOLTS: f64 = 120.0;
 
-/// Nominal service voltages, at 60 Hz and at 50.
-const AMERICAN_VOLTS: [f64; 7] = [120.0, 208.0, 240.0, 277.0, 347.0, 480.0, 600.0];
-const EUROPEAN_VOLTS: [f64; 4] = [127.0, 230.0, 400.0, 690.0];
+/// Nominal service voltages, at 60 Hz and at 50, the commonest first.
+const AMERICAN_VOLTS: [f64; 7] = [240.0, 120.0, 208.0, 277.0, 480.0, 347.0, 600.0];
+const EUROPEAN_VOLTS: [f64; 4] = [230.0, 400.0, 127.0, 690.0];
 
 /// Customers of one transformer lie within this factor of each other. The nearest nominal voltages differ by 1.15.
 const LEVEL_RATIO: f64 = 1.1;
@@ -135,19 +137,25 @@ fn find<'a>(state: &State, meters: &'a [Meter], placements: &[Placement]) -> Vec
     }
 
     let standard = if state.circuit().hertz > 55.0 { &AMERICAN_VOLTS[..] } else { &EUROPEAN_VOLTS[..] };
+    let lightly_loaded = LazyCell::new(|| solve_lightly_loaded(state.frozen()));
     for (primary, on_port) in on_ports {
-        // Regulators may hold the primary well above its rating, and the end of a long drop sags. So what counts is the
-        // usual voltage of the neighbours on the same level, as it would be on a primary at its rating.
-        let per_unit = abs(primary.across(&state.voltages)) / rated_volts(state, primary);
+        // Regulators may hold the primary well above its rating, and without them it rises as the load falls. So what counts is
+        // the usual voltage of the neighbours on the same level, against all that the primary may have.
         let usual = Vec::from_iter(on_port.iter().map(|meter| median(meter.volts.iter().copied())));
+        let per_unit = |own: &State| abs(primary.across(&own.voltages)) / rated_volts(state, primary);
         let nominal_of = |own: &f64| {
             let volts =
-                median(usual.iter().copied().filter(|other| (other / own).ln().abs() < LEVEL_RATIO.ln()))
-                    / per_unit;
-            let is_primary_meter = on_port.len() == 1 && INSTRUMENT_VOLTS.contains(&volts);
-            let distance = |nominal: &f64| (volts / nominal).ln().abs();
-            let nearest = standard.iter().copied().min_by(|a, b| distance(a).total_cmp(&distance(b)));
-            nearest.filter(|_| SERVICE_VOLTS.contains(&volts) && !is_primary_meter)
+                median(usual.iter().copied().filter(|other| (other / own).ln().abs() < LEVEL_RATIO.ln()));
+            let at_rating = volts / per_unit(state);
+            let is_primary_meter = on_port.len() == 1 && INSTRUMENT_VOLTS.contains(&at_rating);
+            if is_primary_meter || !SERVICE_VOLTS.contains(&at_rating) {
+                return None;
+            }
+
+            let at_light_load = lightly_loaded.as_ref().map_or(at_rating, |light| volts / per_unit(light));
+            let (least, most) = (at_rating.min(at_light_load), at_rating.max(at_light_load));
+            let distance = |nominal: &f64| (nominal.max(least).min(most) / nominal).ln().abs();
+            standard.iter().copied().min_by(|a, b| distance(a).total_cmp(&distance(b)))
         };
 
         // A meter that reads no voltage goes with its neighbours.
