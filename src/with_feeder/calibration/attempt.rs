@@ -10,7 +10,9 @@
 use super::LEAST_STEPS;
 use super::carried::{Carried, Records};
 use super::outcome::{self, Effort, Outcome, hold_against};
-use super::switching::{self, Candidates, Switching, TOLL_CALIBRATED, TOLL_UNTESTED, with_disabled_ties};
+use super::switching::{
+    self, Candidates, Opening, Switching, TOLL_CALIBRATED, TOLL_UNTESTED, with_disabled_ties,
+};
 use super::witness::FeederWitness;
 use crate::base::error::Result;
 use crate::estimation::RetrieveOptions;
@@ -23,6 +25,9 @@ use crate::with_feeder::wls::Inputs;
 
 /// A bound on the work: how often the records are searched under one switching.
 const MOST_SEARCHES: usize = 3;
+
+/// And how often the switches are searched on a feeder that is calibrated.
+const MOST_LOOKS: usize = 3;
 
 /// How many more faults records that are not tested may prove: first one, since a second may only be their own error.
 const UNTESTED_FAULTS: [usize; 2] = [1, 3];
@@ -180,7 +185,8 @@ impl<'a> Attempt<'a> {
         let inputs =
             Inputs { state, readings, forecaster: &Forecaster::new(readings), options: given.options };
         let records = Records { state, ..given.records };
-        let candidates = Candidates::new(state, &records.assumptions(inputs, &mut Audit::default())?);
+        let assumptions = records.assumptions(inputs, &mut Audit::default())?;
+        let candidates = Candidates::new(state, &assumptions, Opening::Switches);
 
         let first = Switching::find(&candidates, records, inputs, TOLL_UNTESTED)?;
         let (mut tried, as_recorded) = (vec![first.clone()], || Self::new(given, Switching::default()));
@@ -197,19 +203,44 @@ impl<'a> Attempt<'a> {
             best = as_recorded().ok().filter(|rival| !best.is_proven_against(rival, given)).unwrap_or(best);
         }
 
-        let second = best.with_corrected(given, |records, inputs| {
-            Switching::find(&candidates, records, inputs, TOLL_CALIBRATED)
-        })?;
-        if !tried.contains(&second)
-            && let Ok(rival) = Self::new(given, second)
-        {
-            // The records need no proof.
-            let wins = match rival.switching.is_empty() {
-                true => !best.is_proven_against(&rival, given),
-                false => rival.is_proven_against(&best, given),
-            };
-            return Ok(if wins { rival } else { best });
+        best = best.after_further_looks(&candidates, &mut tried, given)?;
+        if best.outcome.has_misfit() {
+            let with_any_line = Candidates::new(state, &assumptions, Opening::AnyLine);
+            if with_any_line.count() > candidates.count() {
+                best = best.after_further_looks(&with_any_line, &mut tried, given)?;
+            }
         }
         Ok(best)
+    }
+
+    /// Itself, or a better attempt under a switching that has not been `tried`.
+    ///
+    /// Impedances that were fitted across an unknown switching lie between its states, and so may show a switching that is only
+    /// nearly right. The feeder that is calibrated under that one shows the right one.
+    fn after_further_looks(
+        mut self,
+        candidates: &Candidates,
+        tried: &mut Vec<Switching>,
+        given: Given<'a, '_>,
+    ) -> Result<Self> {
+        let mut unproven = None::<Self>;
+        for _ in 0..MOST_LOOKS {
+            let found = unproven.as_ref().unwrap_or(&self).with_corrected(given, |records, inputs| {
+                Switching::find(candidates, records, inputs, TOLL_CALIBRATED)
+            })?;
+            if tried.contains(&found) {
+                break;
+            }
+            tried.push(found.clone());
+            let Ok(rival) = Self::new(given, found) else { break };
+
+            // The records need no proof.
+            let wins = match rival.switching.is_empty() {
+                true => !self.is_proven_against(&rival, given),
+                false => rival.is_proven_against(&self, given),
+            };
+            (self, unproven) = if wins { (rival, None) } else { (self, Some(rival)) };
+        }
+        Ok(self)
     }
 }

@@ -4,8 +4,9 @@ use super::iteration::Iterate;
 use super::snapshot::Positions;
 use super::switches::Moved;
 use super::{Assumptions, Problem, Solver, Workspace};
-use crate::base::linalg::{C, Square};
-use crate::grid::circuit::{BranchModel, GROUND, Port, Position};
+use crate::base::linalg::{C, Square, ZERO};
+use crate::grid::circuit::{BranchModel, GROUND, Position};
+use crate::with_feeder::placement::TapChanger;
 
 /// Half the width, in tap steps, of the central difference that gives `dY / d tap`. Its error is 1e-8 of that.
 const DIFFERENCE_STEP: f64 = 0.01;
@@ -91,6 +92,11 @@ impl<'a> Taps<'a> {
     }
 
     /// Calls `add` with each node and its part of `(dY / d tap) U`, for one tap.
+    ///
+    /// At the tapped winding that holds the branch's own current, over the tap. The last iteration took the winding's volts per turn as
+    /// linear, and a regulator has next to no impedance, so the [remainder](Self::remainder) drives a thousand times its load. That
+    /// current would lead the next iteration astray, and is left out. The winding's own admittance falls with the square of the
+    /// tap, so half of the remainder does that.
     pub fn each_derivative(
         &self,
         tap: usize,
@@ -98,15 +104,20 @@ impl<'a> Taps<'a> {
         iterate: &Iterate,
         add: &mut dyn FnMut(usize, C),
     ) {
-        let branch = self.assumptions.taps[tap].branch;
+        let TapChanger { branch, winding, .. } = self.assumptions.taps[tap];
         let Some(moving) = self.branches.iter().find(|own| own.branch == branch) else { return };
-        let nodes = &self.problem.inputs.state.circuit().branches[branch].connection.nodes;
-        let unknowns = Vec::from_iter(nodes.iter().map(|&node| self.problem.unknown_at(node)));
+        let connection = &self.problem.inputs.state.circuit().branches[branch].connection;
+        let unknowns = Vec::from_iter(connection.nodes.iter().map(|&node| self.problem.unknown_at(node)));
+        let conductors = || unknowns.iter().copied().enumerate().filter(|&(_, unknown)| unknown != GROUND);
 
-        let (slope, voltages) =
-            (self.slope(moving, tap, steps), self.as_foreseen(branch, &unknowns, iterate));
-        for (i, &unknown) in unknowns.iter().enumerate().filter(|(_, unknown)| **unknown != GROUND) {
-            add(unknown, voltages.iter().enumerate().map(|(k, voltage)| slope[(i, k)] * voltage).sum());
+        let slope = self.slope(moving, tap, steps);
+        let is_tapped = |conductor: usize| conductor / connection.conductors() == winding;
+        for (i, row) in conductors() {
+            let term = |(k, node): (usize, usize)| match is_tapped(i) && is_tapped(k) {
+                true => slope[(i, k)] * (iterate.x[node] - self.remainder(tap, node, iterate) / 2.0),
+                false => slope[(i, k)] * iterate.x[node],
+            };
+            add(row, conductors().map(term).sum());
         }
     }
 
@@ -119,31 +130,16 @@ impl<'a> Taps<'a> {
         above.plus(&below.map(|y| -y)).map(|y| y / (2.0 * DIFFERENCE_STEP))
     }
 
-    /// The voltages at a branch's conductors, at which it carries the current that the last iteration foresaw.
-    ///
-    /// That iteration took a winding's volts per turn, `U / tap`, as linear. A regulator has next to no impedance, so the
-    /// remainder would drive a thousand times its load, and a slope taken there leads the next iteration astray. With
-    /// `r = d tap / tap`, the remainder is made up by `r (dU - r U)`.
-    fn as_foreseen(&self, branch: usize, unknowns: &[usize], iterate: &Iterate) -> Vec<C> {
-        let (state, last_step) = (self.problem.inputs.state, &iterate.last_step);
-        let mut voltages =
-            Vec::from_iter(unknowns.iter().map(|&own| Port::to_ground(own).across(&iterate.x)));
-        let conductors = state.circuit().branches[branch].connection.conductors();
+    /// By how many volts a node of a tapped winding is above what the last iteration took it for: `r (r U - dU)`, where
+    /// `r = d tap / tap`. It vanishes as the iteration settles.
+    fn remainder(&self, tap: usize, node: usize, iterate: &Iterate) -> C {
+        let rating = self.assumptions.taps[tap].rating(self.problem.inputs.state);
+        let Some((winding, unknown)) = rating.zip(self.problem.tap_unknowns[tap]) else { return ZERO };
 
-        let taps = self.assumptions.taps.iter().zip(&self.problem.tap_unknowns);
-        for (tap, unknown) in taps.filter(|(tap, _)| tap.branch == branch) {
-            let Some((winding, unknown)) = tap.rating(state).zip(*unknown) else { continue };
-            let (steps, moved) = (iterate.x[unknown].re, last_step.state(unknown).re);
-            let rise = winding.tap_at(steps) / winding.tap_at(steps - moved) - 1.0;
-
-            let of_winding =
-                voltages.iter_mut().zip(unknowns).skip(tap.winding * conductors).take(conductors);
-            for (voltage, &node) in of_winding.filter(|(_, node)| **node != GROUND) {
-                let change = last_step.state(node);
-                *voltage += rise * (change - rise * (*voltage - change));
-            }
-        }
-        voltages
+        let [steps, moved] = [iterate.x[unknown].re, iterate.last_step.state(unknown).re];
+        let rise = winding.tap_at(steps) / winding.tap_at(steps - moved) - 1.0;
+        let change = iterate.last_step.state(node);
+        rise * (rise * (iterate.x[node] - change) - change)
     }
 
     /// With each assumed tap at its `steps`; none if that is where the solution has it.

@@ -2,8 +2,9 @@
 //!
 //! Each open tie closes one loop. It may be closed alone, or with one switch of that loop opened. A loop that the
 //! records close may be open at one of its switches. A capacitor that has no control may be on or off. A switch may also be
-//! open with all behind it on another feeder.
+//! open with all behind it on another feeder. Many records mark no switches, so any line of a loop may be asked too.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use smallvec::{SmallVec, smallvec};
@@ -11,7 +12,7 @@ use smallvec::{SmallVec, smallvec};
 use super::supply::Supply;
 use crate::base::linalg::abs;
 use crate::grid::circuit::{
-    Branch, BranchModel, Connection, DisabledLine, GROUND, LineRecord, Nodes, Position,
+    Branch, BranchModel, Circuit, Connection, DisabledLine, GROUND, LineRecord, Nodes, Position,
 };
 use crate::grid::flow::State;
 use crate::grid::network::Network;
@@ -30,6 +31,15 @@ pub(super) struct Movable {
     pub other: Position,
     /// What it then cuts off. With none, a tie takes over its load.
     pub cut_off: Option<Arc<CutOff>>,
+    /// The lines that could as well be the open one, since no meter lies between.
+    pub alike: Vec<usize>,
+}
+
+/// Which closed lines of a loop may be open.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::with_feeder::calibration) enum Opening {
+    Switches,
+    AnyLine,
 }
 
 #[derive(Default)]
@@ -37,6 +47,8 @@ pub(in crate::with_feeder::calibration) struct Candidates {
     pub(super) movables: Vec<Movable>,
     /// Each switching, as the movables that it moves.
     pub(super) switchings: Vec<SmallVec<[usize; 2]>>,
+    /// Each open line, with its recorded impedance.
+    ties: Vec<(usize, BranchModel)>,
 }
 
 fn is_live(state: &State, node: usize) -> bool {
@@ -46,6 +58,10 @@ fn is_live(state: &State, node: usize) -> bool {
 /// The same feeder with each disabled line between live nodes as an open one, after its other branches. The voltages
 /// stay, since an open line changes none.
 pub(in crate::with_feeder::calibration) fn with_disabled_ties(state: &State) -> State {
+    with_same_voltages(state, circuit_with_ties(state))
+}
+
+fn circuit_with_ties(state: &State) -> Circuit {
     let (topology, mut circuit) = (state.topology(), state.frozen());
     let nodes_of = |line: &DisabledLine| -> Option<Nodes> {
         let ends =
@@ -71,6 +87,10 @@ pub(in crate::with_feeder::calibration) fn with_disabled_ties(state: &State) -> 
             normal_amps: line.normal_amps,
         });
     }
+    circuit
+}
+
+fn with_same_voltages(state: &State, circuit: Circuit) -> State {
     State {
         network: Network::new(circuit.into()),
         voltages: state.voltages.clone(),
@@ -94,7 +114,7 @@ fn buses_of_loop(tree: &Tree, ends: [usize; 2]) -> Vec<usize> {
 
 impl Candidates {
     /// Of a feeder that has its [disabled ties](with_disabled_ties).
-    pub fn new(state: &State, assumptions: &Assumptions) -> Self {
+    pub fn new(state: &State, assumptions: &Assumptions, opening: Opening) -> Self {
         let (circuit, tree, mut all) =
             (state.circuit(), Tree::new(state, &assumptions.placements), Self::default());
         let is_open = |branch: usize| !state.network.branch(branch).position.open.is_empty();
@@ -109,24 +129,40 @@ impl Candidates {
         };
 
         let lines = || circuit.line_records.iter().map(|record| record.branch).filter(can_move);
-        let switches = Vec::from_iter(lines().filter(|&line| !is_open(line) && is_switch(state, line)));
+        let closed_lines = Vec::from_iter(lines().filter(|&line| !is_open(line)));
+        let switches = Vec::from_iter(closed_lines.iter().copied().filter(|&line| is_switch(state, line)));
+        let may_open = if opening == Opening::AnyLine { &closed_lines } else { &switches };
         for link in lines().filter(|&line| is_open(line) || tree.direction(state, line).is_none()) {
             let [Some(first), Some(second)] = [0, 1].map(|terminal| bus_at(state, link, terminal)) else {
                 continue;
             };
             let around = buses_of_loop(&tree, [first, second]);
-            let is_in_loop = |&&switch: &&usize| {
-                let far = tree.direction(state, switch).and_then(|[_, far]| bus_at(state, switch, far));
-                switch == link
-                    || (far.is_some_and(|bus| around.contains(&bus)) && phases(switch) <= phases(link))
+            let far_bus =
+                |line: usize| tree.direction(state, line).and_then(|[_, far]| bus_at(state, line, far));
+            let is_in_loop = |&line: &usize| {
+                line == link
+                    || (far_bus(line).is_some_and(|bus| around.contains(&bus))
+                        && phases(line) <= phases(link))
             };
+
+            // Lines with the same meters behind them, on the same side of the loop, are one opening.
+            let mut openings = BTreeMap::<_, Vec<usize>>::new();
+            for line in may_open.iter().copied().filter(is_in_loop) {
+                let behind = |bus: usize| (tree.is_behind(first, bus), tree.meters_behind(bus).len());
+                openings.entry(far_bus(line).map(behind)).or_default().push(line);
+            }
 
             let closed: SmallVec<[usize; 2]> = if is_open(link) { smallvec![link] } else { smallvec![] };
             all.add(state, &closed);
-            switches
-                .iter()
-                .filter(is_in_loop)
-                .for_each(|&switch| all.add(state, &[&closed[..], &[switch]].concat()));
+            all.ties.extend(closed.iter().map(|&tie| (tie, circuit.branches[tie].model.clone())));
+            for lines in openings.into_values() {
+                let (marked, plain): (Vec<usize>, Vec<usize>) =
+                    lines.iter().partition(|line| switches.contains(line));
+                let lines = if marked.is_empty() { plain } else { marked };
+                all.add(state, &[&closed[..], &lines[..1]].concat());
+                let movable = all.movables.iter_mut().find(|own| own.branch == lines[0]);
+                movable.into_iter().for_each(|own| own.alike = lines[1..].to_vec());
+            }
         }
 
         let is_bank = |branch: &usize| {
@@ -142,6 +178,18 @@ impl Candidates {
             all.movables.push(movable);
         }
         all
+    }
+
+    /// A calibrated feeder with its ties as recorded. One that was wrongly taken as closed may have been given so many ohms that it is
+    /// as good as open.
+    pub(super) fn with_recorded_ties(&self, state: &State) -> State {
+        let mut circuit = circuit_with_ties(state);
+        self.ties.iter().for_each(|(tie, model)| circuit.branches[*tie].model = model.clone());
+        with_same_voltages(state, circuit)
+    }
+
+    pub fn count(&self) -> usize {
+        self.switchings.len()
     }
 
     fn add(&mut self, state: &State, branches: &[usize]) {
@@ -169,7 +217,7 @@ impl Movable {
         } else {
             other.steps_in_service.fill(false);
         }
-        Self { branch, recorded, other, cut_off: None }
+        Self { branch, recorded, other, cut_off: None, alike: Vec::new() }
     }
 
     /// A switch that opens with no tie of this feeder closed. None unless there are meters on both of its sides.
@@ -183,7 +231,7 @@ impl Movable {
         let (recorded, mut other) = (own.position.clone(), own.position.clone());
         other.switch(own.connection, near, true);
         let part = CutOff { nodes: supply.beyond(branch, &other.open), is_outage: false };
-        Some(Self { branch, recorded, other, cut_off: Some(Arc::new(part)) })
+        Some(Self { branch, recorded, other, cut_off: Some(Arc::new(part)), alike: Vec::new() })
     }
 
     /// Whether a network has it in its other position. None has a part cut off.

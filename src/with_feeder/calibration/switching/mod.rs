@@ -13,7 +13,7 @@ use std::fmt::Write;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-pub(super) use candidates::{Candidates, with_disabled_ties};
+pub(super) use candidates::{Candidates, Opening, with_disabled_ties};
 use candidates::{Movable, is_closed};
 pub(super) use outages::Outages;
 use path::Path;
@@ -139,6 +139,12 @@ impl PartialEq for Switching {
     }
 }
 
+/// Such as `, or else line.l8`; nothing if there are no rivals.
+fn or_else(state: &State, rivals: &[usize]) -> String {
+    let names = some_of(rivals.iter().map(|&own| &state.circuit().branches[own].name));
+    if rivals.is_empty() { String::new() } else { format!(", or else {names}") }
+}
+
 /// Each meter is weighed by its stated noise, since a fitted one may have taken up a switching.
 fn as_stated(records: Records<'_>, inputs: Inputs<'_>) -> Result<Assumptions> {
     let mut assumptions = for_many_steps(inputs, &records.assumptions(inputs, &mut Audit::default())?);
@@ -180,7 +186,7 @@ impl Switching {
             return Ok(Self::default());
         }
         inputs.options.progress.report("checking the switches");
-        let state = &with_disabled_ties(records.state);
+        let state = &candidates.with_recorded_ties(records.state);
         let (records, inputs) = (Records { state, ..records }, Inputs { state, ..inputs });
 
         let switch = |own: &Movable| Switch {
@@ -241,7 +247,7 @@ impl Switching {
 
         let mut circuit = with_disabled_ties(records.state).frozen();
         let mut carried = records.carried.cloned().unwrap_or_default();
-        for (movable @ Movable { branch, recorded, other, cut_off }, is_moved) in &self.moved {
+        for (movable @ Movable { branch, recorded, other, cut_off, .. }, is_moved) in &self.moved {
             let is_usually_moved = cut_off.is_none() && commonest.contains(branch);
             if is_usually_moved {
                 circuit.initial_state.positions[*branch] = other.clone();
@@ -265,6 +271,8 @@ impl Switching {
             let mut values =
                 [&movable.recorded, &movable.other].map(|own| words[usize::from(is_closed(own))].to_owned());
             let name = &state.circuit().branches[movable.branch].name;
+
+            values[1] += &or_else(state, &movable.alike);
 
             let (mut wording, mut meters) = (&SWITCHED, Vec::new());
             if let Some(part) = &movable.cut_off {

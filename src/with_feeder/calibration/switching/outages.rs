@@ -10,8 +10,7 @@ use rustc_hash::FxHashSet;
 
 use super::candidates::{Movable, is_switch};
 use super::supply::Supply;
-use super::{SwitchLog, Switching};
-use crate::base::error::some_of;
+use super::{SwitchLog, Switching, or_else};
 use crate::exports::Cause;
 use crate::grid::circuit::Position;
 use crate::grid::flow::State;
@@ -147,10 +146,7 @@ fn in_words(state: &State, branch: usize, conductors: &[usize], rivals: &[usize]
             Vec::from_iter(conductors.iter().map(|own| number(own).to_string())).join(".")
         );
     }
-    if !rivals.is_empty() {
-        words += &format!(", or else {}", some_of(rivals.iter().map(|&own| &branches[own].name)));
-    }
-    words
+    words + &or_else(state, rivals)
 }
 
 impl Outages {
@@ -176,7 +172,10 @@ impl Outages {
 
             let recorded = state.network.branch(branch).position.clone();
             let other = Position { open: conductors.into_iter().collect(), ..recorded.clone() };
-            all.moved.push((Movable { branch, recorded, other, cut_off: Some(Arc::new(part)) }, is_open));
+            all.moved.push((
+                Movable { branch, recorded, other, cut_off: Some(Arc::new(part)), alike: Vec::new() },
+                is_open,
+            ));
         }
 
         let is_cut_off = |meter: usize, t: usize| {

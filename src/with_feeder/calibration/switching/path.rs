@@ -1,7 +1,7 @@
 //! Which switches were moved at each time step.
 //!
-//! Each state of the switches has a cost at each step, the logarithm of its chi-square, so that what counts is the share
-//! of the misfit that it explains. Viterbi's algorithm gives the cheapest path through the states on a sample of the
+//! Each state of the switches has a cost at each step, the logarithm of its misfit beyond the noise, so that what counts is the share
+//! of that misfit which it explains. Viterbi's algorithm gives the cheapest path through the states on a sample of the
 //! steps, and each jump is then dated to the step. A switching that explains too small a share for that is still made
 //! if it begins or ends from one step to the next.
 
@@ -36,14 +36,17 @@ struct Settings {
 const SETTINGS: Settings =
     Settings { sample: 96..4096, probes: 8, stride_for_parts: 4, finalists: 4, jump: 2.0, most_at_once: 4 };
 
-/// The cost of a step that has no solution, as if each reading were 10,000 standard deviations off.
+/// The cost of a step that has no solution, as if each reading were 5,000 standard deviations off.
 const UNSOLVED: f64 = 18.4;
 
 /// A step that does not settle is solved again with the variances of its readings times this. Any state that happens to
 /// settle would else seem to explain it.
 const SOFTENING: f64 = 1e3;
 
-/// The logarithm of chi-square for each reading, which is zero within the noise. NaN for a step with no reading.
+/// A misfit of this share of the noise's variance is taken to be always there, since few users know their noise better.
+const LEAST_MISFIT: f64 = 0.25;
+
+/// The logarithm of the misfit, which is zero within the noise. NaN for a step with no reading.
 /// The step is solved from the state `start`.
 fn cost<'a>(
     solver: &Solver<'a>,
@@ -74,7 +77,8 @@ fn cost<'a>(
         used.clone().map(|(k, own)| solver.residual(k, workspace).powi(2) / own.variance).sum();
     let of_powers: f64 = problem.groups.iter().map(|group| solver.power_cost(group, workspace)).sum();
     let chi_square = softening * (of_readings + of_powers + solver.swing_cost(workspace));
-    if chi_square > 0.0 { (chi_square / used.count() as f64).ln().clamp(0.0, UNSOLVED) } else { 0.0 }
+    let beyond_noise = (chi_square / used.count() as f64 - 1.0).max(0.0);
+    (beyond_noise / LEAST_MISFIT).ln_1p().min(UNSOLVED)
 }
 
 /// The cost of some steps, each with a `change` to what is assumed.
