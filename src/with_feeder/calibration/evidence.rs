@@ -140,8 +140,8 @@ pub(super) struct Evidence<'a> {
     pub of_voltages: Response<'a>,
     /// With the meters' lasting errors back in.
     pub mean: Departures,
-    /// The passing band of each other state of the switches, which loads lines that may else carry next to nothing.
-    other_states: Vec<(&'a Parts<'a>, Band<'a>)>,
+    /// That of each other state of the switches, which loads lines that may else carry next to nothing.
+    pub other_states: Vec<Evidence<'a>>,
     slopes_by_blocks: OnceLock<[Vec<Vec<f64>>; 2]>,
 }
 
@@ -154,24 +154,12 @@ fn centre(survey: &mut Survey<'_>) -> Vec<(Vec<f64>, Vec<Complex32>)> {
     patterns::find(survey).into_iter().map(|pattern| with_perturbations(pattern, &mut survey.steps)).collect()
 }
 
-/// What is left of the steps' rows once they are [centred](centre).
-fn take_rows(survey: &mut Survey<'_>) -> Vec<Row> {
-    let mut rows: Vec<Row> = survey.steps.iter_mut().map(|step| std::mem::take(&mut step.row)).collect();
-    rows.iter_mut().for_each(|row| survey.parts.keep_varying(row));
-    rows
-}
-
-impl<'a> Band<'a> {
-    fn passing(survey: &Survey<'a>, rows: Vec<Row>) -> Self {
-        Self { rows, response: survey.solver.response(&survey.typical, survey.usual_snapshot()) }
-    }
-}
-
 impl<'a> Evidence<'a> {
     /// Takes the rows out of a survey. There is a bias for each meter. The shunts could still draw so many `vars` more.
     pub fn new(survey: &'a mut Survey<'_>, biases: &[Bias], vars: [f64; 2]) -> Self {
         let mut patterns = centre(survey).into_iter();
-        let rows = take_rows(survey);
+        let mut rows: Vec<Row> = survey.steps.iter_mut().map(|step| std::mem::take(&mut step.row)).collect();
+        rows.iter_mut().for_each(|row| survey.parts.keep_varying(row));
         let survey = &*survey;
         let (solver, parts) = (survey.solver, &survey.parts);
         let row = |response: &Response<'_>, departures: &Departures, perturbations| {
@@ -208,7 +196,7 @@ impl<'a> Evidence<'a> {
         let [response, of_voltages] = [weights, loosened].map(|own| solver.response(&survey.typical, own));
         let lasting = Band { rows: vec![row(&response, &mean, mean_perturbations)], response };
 
-        let passing = Band::passing(survey, rows);
+        let passing = Band { rows, response: solver.response(&survey.typical, survey.usual_snapshot()) };
         let common = (patterns.len() > 0).then(|| {
             let response = solver.response(&survey.typical, averaged(survey, SETTINGS.common_share));
             let rows = patterns.map(|(pattern, perturbations)| {
@@ -226,12 +214,6 @@ impl<'a> Evidence<'a> {
             other_states: Vec::new(),
             slopes_by_blocks: OnceLock::new(),
         }
-    }
-
-    pub fn add_state(&mut self, survey: &'a mut Survey<'_>) {
-        centre(survey);
-        let rows = take_rows(survey);
-        self.other_states.push((&survey.parts, Band::passing(survey, rows)));
     }
 
     /// How fast half the chi-square of the passing rows rises with each change: in each block of time, and in as many sets
@@ -256,8 +238,7 @@ impl<'a> Evidence<'a> {
     pub fn slopes(&self) -> Vec<f64> {
         let mut slopes =
             self.parts.slopes(self.lasting.rows.iter().chain(self.common.iter().flat_map(|own| &own.rows)));
-        let of_other_states =
-            Vec::from_iter(self.other_states.iter().map(|(parts, band)| parts.slopes(band.rows.iter())));
+        let of_other_states = Vec::from_iter(self.other_states.iter().map(Self::slopes));
         for block in self.slopes_by_blocks()[0].iter().chain(&of_other_states) {
             slopes.iter_mut().zip(block).for_each(|(sum, more)| *sum += more);
         }
@@ -270,8 +251,7 @@ impl<'a> Evidence<'a> {
 
     /// Those, and the bands of each other state.
     fn by_state(&self) -> impl Iterator<Item = Bands<'_>> {
-        let others = self.other_states.iter().map(|(parts, band)| Bands::new(parts, vec![band]));
-        [self.all()].into_iter().chain(others)
+        [self].into_iter().chain(&self.other_states).map(Self::all)
     }
 
     /// As [`Bands::curvature`], in all states.

@@ -210,17 +210,17 @@ pub(super) fn survey<R>(
     survey_states(inputs, assumptions, plan, &[], |survey, _| work(survey))
 }
 
-/// The same, with a survey for the steps of each of some `other_states` of the switches that has a solution.
+/// The same, with a survey for each of some `other_states` of the switches that has a solution.
 pub(super) fn survey_states<R>(
     inputs: Inputs<'_>,
     assumptions: &Assumptions,
     plan: Plan<'_>,
-    other_states: &[Vec<usize>],
+    other_states: &[Plan<'_>],
     work: impl FnOnce(Survey<'_>, Vec<Survey<'_>>) -> R,
 ) -> Result<R, EstimationError> {
     let problems = Problems::new(inputs, assumptions)?;
     let estimator = RobustEstimator::new(&problems, assumptions, GrossErrors::RARE);
-    let others = other_states.iter().filter_map(|steps| solve_plan(&estimator, Plan { steps, ..plan }).ok());
+    let others = other_states.iter().filter_map(|&plan| solve_plan(&estimator, plan).ok());
     Ok(work(solve_plan(&estimator, plan)?, others.collect()))
 }
 

@@ -132,7 +132,10 @@ impl Search<'_> {
         let subjects = layout.subjects();
         let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
 
-        let other_states = if aim == Aim::ValuesAndErrors { &self.steps.rerouted.clone()[..] } else { &[] };
+        // Until the lines that only another state loads are fitted, its loads would pass for outliers.
+        let rerouted = if aim == Aim::GrossErrors { Vec::new() } else { self.steps.rerouted.clone() };
+        let screened = aim == Aim::ValuesAndErrors;
+        let other_states = &Vec::from_iter(rerouted.iter().map(|steps| Plan { steps, screened, ..plan }));
 
         let mut stride = Stride::FULL;
         for round in 1..=SETTINGS.most_steps {

@@ -353,7 +353,13 @@ fn weigh_states(
     let (problem, biases) = (survey.solver.problem(), meters.biases(survey));
     meters.update_noise(survey);
     let mut evidence = Evidence::new(survey, &biases, var_reach);
-    other_states.iter_mut().for_each(|other| evidence.add_state(other));
+
+    // The lasting errors are the same in each state, so all the others together count as half of one more look at them.
+    let times = 2.0 * other_states.len() as f64;
+    let wider = Vec::from_iter(biases.iter().map(|&bias| Bias { variance: times * bias.variance, ..bias }));
+    evidence.other_states =
+        other_states.iter_mut().map(|other| Evidence::new(other, &wider, var_reach)).collect();
+
     let changes = decide(&evidence, &biases);
     meters.update_errors(problem, &evidence, &biases, &changes);
 }
