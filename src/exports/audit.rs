@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
 use super::{ColumnUse, LeftOut};
@@ -204,10 +205,15 @@ impl Audit {
         }
     }
 
-    /// The meters that are named for a cause.
+    /// The meters that are named for a cause, each once.
     pub fn named(&self, cause: Cause) -> Vec<&str> {
         let found = self.findings.iter().filter(|finding| finding.cause == cause);
-        found.flat_map(|finding| &finding.meters).map(String::as_str).collect()
+        let mut seen = FxHashSet::default();
+        found
+            .flat_map(|finding| &finding.meters)
+            .map(String::as_str)
+            .filter(|&name| seen.insert(name))
+            .collect()
     }
 
     /// Adds the audit of a later window of the same readings; a finding that repeats is kept once.

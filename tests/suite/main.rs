@@ -34,6 +34,7 @@ mod sampled;
 mod scripts;
 mod seasons;
 mod series;
+mod services;
 mod spellings;
 mod standards;
 mod studies;

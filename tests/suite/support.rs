@@ -170,6 +170,12 @@ pub fn pooled(runs: impl IntoIterator<Item = Errors>) -> Errors {
     Errors { rms, covered: mean(|run| run.covered), sigma_ratio: sigma / rms }
 }
 
+/// Each finding of one kind, as `element recorded found`.
+pub fn of_kind(angles: &Angles, kind: phaseless::ModelFault) -> Vec<String> {
+    let own = angles.findings().iter().filter(|own| own.kind == kind);
+    own.map(|own| format!("{} {} {}", own.element, own.recorded, own.found)).collect()
+}
+
 pub fn causes(angles: &Angles) -> Vec<Cause> {
     angles.audit().findings.iter().map(|finding| finding.cause).collect()
 }
