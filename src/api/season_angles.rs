@@ -19,10 +19,10 @@ impl Angles {
     pub(super) fn mark_as_season(&mut self, of_files: &Audit) {
         self.is_seasonal = true;
         let times = &self.of_readings.texts;
-        let dates = format!("from {} to {}", times[0], times[times.len() - 1]);
+        let dates = [0, times.len() - 1].map(|step| times[step].clone());
         for finding in &mut self.audit.findings {
             if !of_files.findings.contains(finding) && !finding.message.starts_with(WHEN_LEARNED) {
-                finding.message = format!("{dates}: {}", finding.message);
+                finding.set_dates(dates.clone());
             }
         }
     }

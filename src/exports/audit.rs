@@ -143,9 +143,26 @@ pub struct Finding {
     /// The option that settles it, if there is one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub remedy: Option<Remedy>,
+    /// The first and the last time of the seasons that it is about, with which the message then starts.
+    #[serde(skip)]
+    pub(crate) dates: Option<[String; 2]>,
+}
+
+fn in_words([first, last]: &[String; 2]) -> String {
+    format!("between {first} and {last}: ")
 }
 
 impl Finding {
+    fn undated_message(&self) -> &str {
+        let start = self.dates.as_ref().map_or(0, |dates| in_words(dates).len());
+        self.message.get(start..).unwrap_or_default()
+    }
+
+    pub(crate) fn set_dates(&mut self, dates: [String; 2]) {
+        self.message = in_words(&dates) + self.undated_message();
+        self.dates = Some(dates);
+    }
+
     pub(crate) fn remedied_by(&mut self, remedy: Remedy) {
         self.remedy = Some(remedy);
     }
@@ -195,7 +212,14 @@ impl Audit {
         message: String,
         help: &str,
     ) -> &mut Finding {
-        self.findings.push_mut(Finding { cause, meters, message, help: help.into(), remedy: None })
+        self.findings.push_mut(Finding {
+            cause,
+            meters,
+            message,
+            help: help.into(),
+            remedy: None,
+            dates: None,
+        })
     }
 
     /// Warns of something in the files as a whole, unless that has been said. Many files may share a fault.
@@ -218,7 +242,10 @@ impl Audit {
 
     /// Adds the audit of a later window of the same readings; a finding that repeats is kept once.
     pub fn merge(&mut self, later: Self) {
-        self.merge_unless(later, |known, finding| known == finding);
+        self.merge_unless(later, |known, finding| {
+            (known.cause, &known.meters, known.undated_message())
+                == (finding.cause, &finding.meters, finding.undated_message())
+        });
     }
 
     /// The same, and keeps only the first finding of one cause at the same meters, whatever the figures in the others.
@@ -229,14 +256,23 @@ impl Audit {
         });
     }
 
-    fn merge_unless(&mut self, mut other: Self, is_same: impl Fn(&Finding, &Finding) -> bool) {
+    fn merge_unless(&mut self, other: Self, is_same: impl Fn(&Finding, &Finding) -> bool) {
         for (tally, count) in other.counts {
             let known = if tally == Tally::UnmeteredDevices { self.counts.get(&tally) } else { None };
             self.count(tally, count.saturating_sub(known.copied().unwrap_or(0)));
         }
         other.notes.into_iter().for_each(|note| self.note(note));
 
-        other.findings.retain(|finding| !self.findings.iter().any(|known| is_same(known, finding)));
-        self.findings.append(&mut other.findings);
+        let earlier = self.findings.len();
+        for finding in other.findings {
+            let Some(known) = self.findings[..earlier].iter_mut().find(|known| is_same(known, &finding))
+            else {
+                self.findings.push(finding);
+                continue;
+            };
+            if let Some(([first, _], [_, last])) = known.dates.clone().zip(finding.dates) {
+                known.set_dates([first, last]);
+            }
+        }
     }
 }

@@ -96,7 +96,7 @@ fn a_fault_that_lasts_into_later_seasons_is_one_finding_with_its_date() {
         Vec::from_iter(angles.audit().findings.iter().map(|own| own.message.split(": ").next().unwrap()));
     assert_eq!(
         starts,
-        [9600, 19_200].map(|first| format!("from {} to {}", times[first], times[first + 9599]))
+        [9600, 19_200].map(|first| format!("between {} and {}", times[first], times[first + 9599]))
     );
 }
 

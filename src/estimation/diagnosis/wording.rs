@@ -26,6 +26,7 @@ impl Diagnosis {
         let message = self.message();
         match self.advice() {
             Some((cause, help, remedy)) => audit.findings.push(Finding {
+                dates: None,
                 cause,
                 meters: self.into_meters(),
                 message,

@@ -29,6 +29,9 @@ const MOST_SEARCHES: usize = 3;
 /// And how often the switches are searched on a feeder that is calibrated.
 const MOST_LOOKS: usize = 3;
 
+/// The logarithm of the odds against a wrong switch before any reading: the records of one feeder in thirty have one.
+const SWITCHING_RARITY: f64 = 3.4;
+
 /// How many more faults records that are not tested may prove: first one, since a second may only be their own error.
 const UNTESTED_FAULTS: [usize; 2] = [1, 3];
 
@@ -168,10 +171,16 @@ impl<'a> Attempt<'a> {
                 .with_corrected(given, |records, inputs| switching::costs(records, inputs, sampling, &steps))
         };
 
+        // A line of ten times its impedance is as good as open, but a record is seldom so wrong.
+        let rarity = |attempt: &Self| attempt.outcome.calibrated.as_ref().map_or(0.0, |own| own.rarity);
+        let is_likelier = rarity(other) - rarity(self) > SWITCHING_RARITY + PROOF;
+
         let explains = !self.outcome.has_general_misfit() || self.switching.is_decisive();
         explains
             && match (costs(self), costs(other)) {
-                (Ok(own), Ok(other)) => switching::is_proven(&own, &other, given.readings.meters().len()),
+                (Ok(own), Ok(other)) => {
+                    switching::is_proven(&own, &other, given.readings.meters().len(), is_likelier)
+                }
                 (own, _) => own.is_ok(),
             }
     }

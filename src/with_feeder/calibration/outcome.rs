@@ -45,6 +45,8 @@ pub(crate) struct Calibrated {
     /// The regulators, by their branch, whose logs do not hold over some steps.
     pub(super) unlogged: Vec<(usize, Range<usize>)>,
     pub(super) findings: Vec<ModelFinding>,
+    /// As [`Unknowns::rarity`].
+    pub(super) rarity: f64,
 }
 
 impl Calibrated {
@@ -80,6 +82,7 @@ impl Calibrated {
             unlogged: search.logs.iter().map(|log| (log.branch, log.refuted.clone())).collect(),
             state: model.state,
             findings,
+            rarity: search.unknowns.rarity(),
         })
     }
 }

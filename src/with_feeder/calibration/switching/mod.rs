@@ -164,9 +164,13 @@ pub(super) fn costs(
     Ok(path::costs(&Solver::new(&problem, &assumptions), steps, |_, _| ()))
 }
 
-/// Whether a calibration whose steps cost `own` is proven against one whose same steps cost `other`.
-pub(super) fn is_proven(own: &[f64], other: &[f64], meters: usize) -> bool {
+/// Whether a calibration whose steps cost `own` is proven against one whose same steps cost `other`. If its
+/// faults are far likelier, it need only fit as well.
+pub(super) fn is_proven(own: &[f64], other: &[f64], meters: usize, is_likelier: bool) -> bool {
     let gains = Vec::from_iter(other.iter().zip(own).map(|(other, own)| other - own));
+    if is_likelier {
+        return mean(gains) > -TOLL_CALIBRATED;
+    }
     let chi_squares = Vec::from_iter(gains.iter().map(|gain| gain * meters as f64));
 
     // A few steps only move a date.

@@ -24,7 +24,7 @@ use super::doubt::Draw;
 use super::kinds::SIGNIFICANCE;
 use super::layout::Layout;
 use crate::base::linalg::{quantile, rms};
-use crate::readings::faults::gate::PROOF;
+use crate::readings::faults::gate::{self, PROOF};
 
 struct Settings {
     /// The stated spread of a code's R and X, and of a transformer's, as a share of that of a length. By default that is
@@ -392,6 +392,13 @@ impl Unknowns {
             unknown.value = if unknown.kind == Kind::Tap { unknown.value } else { 0.0 };
         }
         recorded
+    }
+
+    /// The logarithm of the odds against its gross changes, before any reading.
+    pub fn rarity(&self) -> f64 {
+        let stated = self.all.iter().filter(|own| own.stated_variance > 0.0 && own.is_factor());
+        let spreads = stated.map(|own| own.value.abs() / own.stated_variance.sqrt());
+        spreads.filter(|&spreads| spreads > SIGNIFICANCE).map(gate::cost).sum::<f64>() / 2.0
     }
 
     /// Estimates the spreads anew.
