@@ -74,12 +74,16 @@ pub(crate) fn rms(values: impl IntoIterator<Item = f64>) -> f64 {
 
 /// The value that a share of the numbers among `values` lie below, or NaN if there are none.
 pub(crate) fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
-    let mut values: Vec<f64> = values.into_iter().filter(|x| !x.is_nan()).collect();
-    if values.is_empty() {
+    // Integers are compared faster. With all but the sign of a negative number's bits turned, they are in the same order.
+    let turned = |bits: i64| if bits < 0 { bits ^ i64::MAX } else { bits };
+    let values = values.into_iter();
+    let mut keys = Vec::with_capacity(values.size_hint().0);
+    keys.extend(values.filter(|x| !x.is_nan()).map(|x| turned(x.to_bits().cast_signed())));
+    if keys.is_empty() {
         return f64::NAN;
     }
-    let rank = ((values.len() as f64 * share) as usize).min(values.len() - 1);
-    *values.select_nth_unstable_by(rank, f64::total_cmp).1
+    let rank = ((keys.len() as f64 * share) as usize).min(keys.len() - 1);
+    f64::from_bits(turned(*keys.select_nth_unstable(rank).1).cast_unsigned())
 }
 
 pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {

@@ -270,7 +270,12 @@ impl Diagnosis {
             }
 
             Self::LooksReversed(_) => (Cause::Reversed, "the drafted map turns the `sign`", None),
-            Self::RegulatorsMoved(_) | Self::RegulatorsRecovered(_) | Self::UnloggedRegulator { .. } => {
+            Self::RegulatorsRecovered(_) => (
+                Cause::Tap,
+                "a log of the taps is more exact; a single step that comes and goes may also be a capacitor",
+                Some(Remedy::Taps),
+            ),
+            Self::RegulatorsMoved(_) | Self::UnloggedRegulator { .. } => {
                 (Cause::Tap, "a log of the taps is more exact", Some(Remedy::Taps))
             }
             Self::CapacitorsSwitched { .. } => {

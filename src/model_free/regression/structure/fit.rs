@@ -187,11 +187,12 @@ impl<'a> StructuredFit<'a> {
             half.round(&mut own, Round::LearnsAndSizes).ok()?;
             Some(half.fit.network.structure)
         };
-        let [first, second] = halves(samples.rows());
-        let fits = rayon::join(|| fit_to(&first), || fit_to(&second));
+
+        // One after the other, since each takes about half the memory of the whole.
+        let fits = halves(samples.rows()).each_ref().map(fit_to);
 
         let LearnedNetwork { regressors, structure, .. } = &mut self.fit.network;
-        structure.widen_by_halves(fits.into(), regressors, samples);
+        structure.widen_by_halves(fits, regressors, samples);
     }
 
     /// Takes the powers as read that only shared noise speaks against.

@@ -222,6 +222,18 @@ impl PartialEq for Link {
 
 impl Eq for Link {}
 
+/// So many of the least values, ascending, each with its place. Few of thousands need more than one comparison.
+fn least(values: impl Iterator<Item = f64>, count: usize) -> Vec<(f64, usize)> {
+    let mut kept = Vec::<(f64, usize)>::with_capacity(count + 1);
+    for (place, value) in values.enumerate() {
+        if kept.len() < count || value < kept[count - 1].0 {
+            kept.insert(kept.partition_point(|own| own.0 <= value), (value, place));
+            kept.truncate(count);
+        }
+    }
+    kept
+}
+
 /// The clusters that are not yet joined, each at the index of its branch.
 struct Forest {
     clusters: Vec<Option<Cluster>>,
@@ -250,7 +262,10 @@ impl Forest {
         for (k, (_, own)) in open.iter().enumerate() {
             voltages.col_as_slice_mut(k).copy_from_slice(&own.series[0]);
         }
-        let squares: Vec<f64> = open.iter().map(|(_, own)| own.own[0][0] * rows as f64).collect();
+        let without_noise =
+            Vec::from_iter(open.iter().map(|(_, own)| (own.own[0][0] - own.noise) * rows as f64));
+        let per_length =
+            Vec::from_iter(open.iter().map(|(_, own)| own.own[0][0].max(f64::MIN_POSITIVE).sqrt().recip()));
 
         let pairs_from = |first: usize| {
             let count = SETTINGS.batch.min(open.len() - first);
@@ -266,16 +281,15 @@ impl Forest {
 
             let mut pairs = Vec::new();
             for own in 0..count {
-                let overlap = |k: usize| f64::from(overlaps[(k, own)]);
-                let distance = |k: usize| squares[k] - rows as f64 * open[k].1.noise - 2.0 * overlap(k);
-                let unlikeness = |k: usize| -overlap(k) / squares[k].sqrt().max(f64::MIN_POSITIVE);
-                for measure in [&distance as &dyn Fn(usize) -> f64, &unlikeness] {
-                    // The cluster itself is among the nearest.
-                    let mut ranked: Vec<(f64, usize)> = (0..open.len()).map(|k| (measure(k), k)).collect();
-                    let last = SETTINGS.candidates.min(open.len() - 1);
-                    ranked.select_nth_unstable_by(last, |a, b| a.0.total_cmp(&b.0));
-                    pairs.extend(ranked[..=last].iter().map(|&(_, k)| [open[first + own].0, open[k].0]));
-                }
+                let overlaps = || overlaps.col_as_slice(own).iter().map(|&overlap| f64::from(overlap));
+                let distances =
+                    overlaps().zip(&without_noise).map(|(overlap, square)| square - 2.0 * overlap);
+                let unlikenesses = overlaps().zip(&per_length).map(|(overlap, scale)| -overlap * scale);
+
+                // The cluster itself is among the nearest.
+                let nearest =
+                    [least(distances, SETTINGS.candidates + 1), least(unlikenesses, SETTINGS.candidates + 1)];
+                pairs.extend(nearest.iter().flatten().map(|&(_, k)| [open[first + own].0, open[k].0]));
             }
             pairs
         };
