@@ -350,12 +350,16 @@ fn wrong_lengths_and_phases_are_not_taken_for_a_switching() {
 
 /// Of a feeder with an open tie, on which some elements are switched over the dates. Gives the switchings that are found, and
 /// checks the angles in both states.
-fn transferred(commands: &str, elements: &[&str], impedance_error: f64) -> Vec<String> {
+fn transferred(
+    commands: &str,
+    elements: &[&str],
+    change: impl FnOnce(&mut SimulationOptions),
+) -> Vec<String> {
     let recorded = changed("north-american", &format!("{commands}\n{OPEN}"));
     let set = simulate(&recorded, 3.0, |own| {
         own.switch = elements.iter().map(|&element| element.into()).collect();
         own.switch_days = Some([DATES.start, DATES.end].map(|t| t as f64 / 96.0));
-        own.impedance_error = impedance_error;
+        change(own)
     });
     let angles = recorded.retrieve(set.readings(), &Default::default()).unwrap();
     for is_switched in [false, true] {
@@ -371,10 +375,13 @@ fn transferred(commands: &str, elements: &[&str], impedance_error: f64) -> Vec<S
 #[test]
 fn a_line_that_is_marked_as_no_switch_may_be_open_and_a_tie_of_another_length_is_calibrated() {
     let tie = "new line.tie bus1=t1 bus2=t4 geometry=crossarm length=4 units=km";
-    assert_eq!(
-        transferred(tie, &["line.t3", "line.tie"], 0.2),
-        ["switch line.t3 closed open 101 189", "switch line.tie open closed 101 189"]
-    );
+    for controls in [false, true] {
+        let change = |own: &mut SimulationOptions| (own.impedance_error, own.controls) = (0.2, controls);
+        assert_eq!(
+            transferred(tie, &["line.t3", "line.tie"], change),
+            ["switch line.t3 closed open 101 189", "switch line.tie open closed 101 189"]
+        );
+    }
 }
 
 #[test]
@@ -387,7 +394,16 @@ fn a_transfer_that_feeds_stiff_regulators_from_behind_is_not_taken_for_their_tap
         new line.section bus1=t4 bus2=ahead switch=yes
         new line.tie bus1=t2 bus2=t8 geometry=crossarm length=6 units=km";
     assert_eq!(
-        transferred(around_regulators, &["line.section", "line.tie"], 0.0),
+        transferred(around_regulators, &["line.section", "line.tie"], |_| ()),
         ["switch line.section closed open 101 189", "switch line.tie open closed 101 189"]
     );
+}
+
+#[test]
+fn regulators_that_move_at_steps_which_the_search_leaves_out_are_no_misfit() {
+    let solution = changed("north-american", "");
+    let set = simulate(&solution, 70.0, |own| (own.impedance_error, own.controls) = (0.2, true));
+    let angles = solution.retrieve(set.readings(), &Default::default()).unwrap();
+    assert_eq!(of_kind(&angles, ModelFault::Unsure), [""; 0]);
+    assert_exact(errors(&set, &angles));
 }

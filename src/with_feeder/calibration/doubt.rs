@@ -190,8 +190,10 @@ impl Doubt {
         (draws, fitted): (&[Draw], &[f64]),
         phase_chance: impl Fn(&str, Option<usize>) -> f64,
     ) -> Result<Self, EstimationError> {
+        let steps = sample_of(inputs.readings.steps(), SETTINGS.steps);
+
         // A change of impedance moves a node within a line by more than the line's ends show.
-        let assumptions = &mut assumptions.clone();
+        let assumptions = &mut assumptions.for_steps(steps.iter().copied()).into_owned();
         if inputs.options.coverage == Coverage::AllNodes {
             assumptions.kept_nodes.extend(0..inputs.state.voltages.len());
         }
@@ -200,7 +202,6 @@ impl Doubt {
         let estimator = RobustEstimator::new(&problems, assumptions, GrossErrors::RARE);
         let (names, nodes) = (problems.as_assumed.output_names(), problems.as_assumed.output_nodes());
 
-        let steps = sample_of(inputs.readings.steps(), SETTINGS.steps);
         let each = SETTINGS.least_draws_per_step.max(draws.len() / steps.len().max(1));
         let sampled = steps.par_iter().enumerate().map_init(
             || estimator.solver().workspace(),

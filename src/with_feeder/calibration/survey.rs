@@ -218,6 +218,8 @@ pub(super) fn survey_states<R>(
     other_states: &[Plan<'_>],
     work: impl FnOnce(Survey<'_>, Vec<Survey<'_>>) -> R,
 ) -> Result<R, EstimationError> {
+    let steps = other_states.iter().chain([&plan]).flat_map(|own| own.steps).copied();
+    let assumptions = &assumptions.for_steps(steps);
     let problems = Problems::new(inputs, assumptions)?;
     let estimator = RobustEstimator::new(&problems, assumptions, GrossErrors::RARE);
     let others = other_states.iter().filter_map(|&plan| solve_plan(&estimator, plan).ok());

@@ -1,5 +1,7 @@
 //! What is given, and what is assumed about it: first as the user stated it, then as the readings correct it.
 
+use std::borrow::Cow;
+
 use super::{Sampling, Switch};
 use crate::base::error::Result;
 use crate::base::linalg::{C, mean, median};
@@ -134,6 +136,19 @@ impl Assumptions {
             kept_nodes: Vec::new(),
             steady_weights: None,
         })
+    }
+
+    /// The same with each tap estimated whose log is silent at one of these steps. It is still held where the log speaks.
+    pub fn for_steps(&self, steps: impl Iterator<Item = usize> + Clone) -> Cow<'_, Self> {
+        let mut covering = Cow::Borrowed(self);
+        for (index, tap) in
+            self.taps.iter().enumerate().filter(|(_, tap)| !(tap.estimated || tap.log.is_empty()))
+        {
+            if steps.clone().any(|t| tap.logged_at(t).is_none()) {
+                covering.to_mut().taps[index].estimated = true;
+            }
+        }
+        covering
     }
 
     /// Whether some regulator or switched bank is held where its log or the script's solution puts it.

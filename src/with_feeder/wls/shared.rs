@@ -75,7 +75,9 @@ impl<'a> Solver<'a> {
 
         let network_and_level = |&t: &usize| {
             let mut positions = observations.positions(t);
-            positions.taps.iter_mut().zip(unknowns).for_each(|(tap, own)| *tap *= f64::from(own.is_none()));
+            let is_held =
+                unknowns.iter().zip(&positions.logged).map(|(own, &logged)| own.is_none() || logged);
+            positions.taps.iter_mut().zip(is_held).for_each(|(tap, is_held)| *tap *= f64::from(is_held));
             let watts = meters.iter().map(|&meter| observations.power(meter, t).re);
             (positions, watts.filter(|watts| !watts.is_nan()).sum::<f64>(), t)
         };

@@ -22,7 +22,8 @@ impl Kind for SampledVolts {
 
     fn revise(&self, search: &mut Search<'_>) -> Result<bool> {
         let model = search.model()?;
-        let found = swings::estimate(model.inputs(search.inputs), &model.assumptions, &search.steps.usable)?;
+        let assumptions = model.assumptions.for_steps(search.steps.usable.iter().copied());
+        let found = swings::estimate(model.inputs(search.inputs), &assumptions, &search.steps.usable)?;
         let differs = match (search.base.sampling, found) {
             (Some(before), Some(found)) => {
                 let of_leans = found.leans.iter().sum::<f64>() - before.leans.iter().sum::<f64>();
