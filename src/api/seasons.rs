@@ -23,7 +23,7 @@ fn seasons(steps: usize) -> impl Iterator<Item = Range<usize>> {
 /// What a first reading of some files shows.
 enum Extent {
     /// They came as one window.
-    Whole(Readings),
+    Whole(Box<Readings>),
     /// They have so many steps, in time order.
     InOrder(usize),
     /// They can only be taken in the largest windows: a pipe, late rows, or more values in a season than can be held.
@@ -47,7 +47,7 @@ fn extent(paths: &[impl AsRef<Path>], options: &ReadOptions) -> Result<Extent> {
     });
     Ok(match (read, only) {
         (Err(error), _) if steps == 0 => return Err(error),
-        (Ok(()), Some(whole)) => Extent::Whole(whole),
+        (Ok(()), Some(whole)) => Extent::Whole(Box::new(whole)),
         (Ok(()), None) if channels * LONGEST <= Network::WINDOW => Extent::InOrder(steps),
         _ => Extent::Unknown,
     })

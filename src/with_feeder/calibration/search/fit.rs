@@ -6,12 +6,14 @@ use super::stride::Stride;
 use super::{Search, weigh_states};
 use crate::base::error::Result;
 use crate::base::error::Undetermined;
+use crate::base::random::Random;
 use crate::with_feeder::calibration::doubt::Draw;
-use crate::with_feeder::calibration::evidence::Evidence;
+use crate::with_feeder::calibration::evidence::{Bias, Evidence};
 use crate::with_feeder::calibration::layout::Layout;
 use crate::with_feeder::calibration::posterior::{Block, Posterior, descent};
 use crate::with_feeder::calibration::survey::{Plan, survey_states};
 use crate::with_feeder::calibration::unknowns::{Unknown, Unknowns};
+use crate::with_feeder::wls::Problem;
 
 struct Settings {
     /// A bound on the work.
@@ -96,6 +98,12 @@ impl Step {
         })
     }
 
+    /// So many sets of changes that the readings leave possible beside those of this step.
+    fn possible_errors(&self, unknowns: &Unknowns, count: usize, random: &mut Random) -> Vec<Vec<f64>> {
+        let scaled = self.posterior.draw(count, random) * self.temperature.sqrt();
+        (0..count).map(|k| unknowns.scaled_to_changes(scaled.col_as_slice(k))).collect()
+    }
+
     fn has_settled(&self, unknowns: &Unknowns) -> bool {
         let weighs_alike =
             (self.dispersion / unknowns.dispersion).ln().abs() < SETTINGS.least_temperature.ln();
@@ -142,47 +150,30 @@ impl Search<'_> {
             let (model, mut done) = (self.model()?, None);
             let is_last = round == SETTINGS.most_steps;
             let Self { unknowns, meters, draws, .. } = self;
-            survey_states(
-                model.inputs(self.inputs),
-                &model.assumptions,
-                plan,
-                other_states,
-                |mut survey, mut others| {
-                    let problem = survey.solver.problem();
-                    weigh_states(
-                        meters,
-                        &mut survey,
-                        &mut others,
-                        unknowns.var_reach(layout),
-                        |evidence, biases| {
-                            if blocks.is_empty() {
-                                blocks = information(layout, evidence, &unknowns.free_changes());
-                            }
-                            let Some(step) = Step::tempered(unknowns, &blocks, evidence, aim) else {
-                                unknowns.temper(1.0);
-                                return vec![0.0; evidence.parts.changes];
-                            };
+            let var_reach = unknowns.var_reach(layout);
 
-                            if aim == Aim::ValuesAndErrors && (step.has_settled(unknowns) || is_last) {
-                                *draws = Draw::after_readings(
-                                    problem,
-                                    evidence,
-                                    biases,
-                                    &doubtful,
-                                    |count, random| {
-                                        let scaled =
-                                            step.posterior.draw(count, random) * step.temperature.sqrt();
-                                        (0..count)
-                                            .map(|k| unknowns.scaled_to_changes(scaled.col_as_slice(k)))
-                                            .collect()
-                                    },
-                                );
-                            }
-                            done.insert(step.take(unknowns, &mut stride, aim)).changes.clone()
-                        },
-                    )
-                },
-            )?;
+            let mut take_step = |problem: &Problem<'_>, evidence: &Evidence<'_>, biases: &[Bias]| {
+                if blocks.is_empty() {
+                    blocks = information(layout, evidence, &unknowns.free_changes());
+                }
+                let Some(step) = Step::tempered(unknowns, &blocks, evidence, aim) else {
+                    unknowns.temper(1.0);
+                    return vec![0.0; evidence.parts.changes];
+                };
+
+                if aim == Aim::ValuesAndErrors && (step.has_settled(unknowns) || is_last) {
+                    let possible = |count, random: &mut Random| step.possible_errors(unknowns, count, random);
+                    *draws = Draw::after_readings(problem, evidence, biases, &doubtful, possible);
+                }
+                done.insert(step.take(unknowns, &mut stride, aim)).changes.clone()
+            };
+
+            let inputs = model.inputs(self.inputs);
+            survey_states(inputs, &model.assumptions, plan, other_states, |mut survey, mut others| {
+                let problem = survey.solver.problem();
+                let decide = |evidence: &Evidence<'_>, biases: &[Bias]| take_step(problem, evidence, biases);
+                weigh_states(meters, &mut survey, &mut others, var_reach, decide)
+            })?;
 
             let done = done.ok_or(Undetermined::NoStepSolved)?;
             if done.has_settled || is_last {

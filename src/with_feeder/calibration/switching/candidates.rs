@@ -145,24 +145,17 @@ impl Candidates {
                         && phases(line) <= phases(link))
             };
 
-            // Lines with the same meters behind them, on the same side of the loop, are one opening.
-            let mut openings = BTreeMap::<_, Vec<usize>>::new();
-            for line in may_open.iter().copied().filter(is_in_loop) {
-                let behind = |bus: usize| (tree.is_behind(first, bus), tree.meters_behind(bus).len());
-                openings.entry(far_bus(line).map(behind)).or_default().push(line);
-            }
-
             let closed: SmallVec<[usize; 2]> = if is_open(link) { smallvec![link] } else { smallvec![] };
             all.add(state, &closed);
             all.ties.extend(closed.iter().map(|&tie| (tie, circuit.branches[tie].model.clone())));
-            for lines in openings.into_values() {
-                let (marked, plain): (Vec<usize>, Vec<usize>) =
-                    lines.iter().partition(|line| switches.contains(line));
-                let lines = if marked.is_empty() { plain } else { marked };
-                all.add(state, &[&closed[..], &lines[..1]].concat());
-                let movable = all.movables.iter_mut().find(|own| own.branch == lines[0]);
-                movable.into_iter().for_each(|own| own.alike = lines[1..].to_vec());
+
+            // Lines with the same meters behind them, on the same side of the loop, are one place to open it.
+            let mut places = BTreeMap::<_, Vec<usize>>::new();
+            for line in may_open.iter().copied().filter(is_in_loop) {
+                let behind = |bus: usize| (tree.is_behind(first, bus), tree.meters_behind(bus).len());
+                places.entry(far_bus(line).map(behind)).or_default().push(line);
             }
+            places.values().for_each(|lines| all.add_openings(state, &closed, lines));
         }
 
         let is_bank = |branch: &usize| {
@@ -190,6 +183,20 @@ impl Candidates {
 
     pub fn count(&self) -> usize {
         self.switchings.len()
+    }
+
+    /// Each switch among some `lines`, or else the first of them for all, to be opened as a tie is `closed`.
+    fn add_openings(&mut self, state: &State, closed: &[usize], lines: &[usize]) {
+        let switches = Vec::from_iter(lines.iter().copied().filter(|&line| is_switch(state, line)));
+        switches.iter().for_each(|&switch| self.add(state, &[closed, &[switch]].concat()));
+
+        if let ([], &[first, ref alike @ ..]) = (&switches[..], lines) {
+            self.add(state, &[closed, &[first]].concat());
+            self.movables
+                .iter_mut()
+                .filter(|own| own.branch == first)
+                .for_each(|own| own.alike = alike.to_vec());
+        }
     }
 
     fn add(&mut self, state: &State, branches: &[usize]) {
