@@ -248,12 +248,17 @@ impl Learned {
 }
 
 impl Readings {
-    /// The clean readings to learn from.
-    fn into_lesson(mut self) -> (CleanReadings, Audit) {
+    /// One season of longer readings may lack a channel, or even its head meter, and is then learned without that.
+    fn into_networks(mut self, options: &RetrieveOptions, wanted: Connections) -> Result<Networks> {
+        let mut options = Cow::Borrowed(options);
         if self.is_part {
             drop_scant_channels(&mut self.meters);
+            let heads = Vec::from_iter(self.meters.iter().filter(|meter| options.is_head(meter)));
+            if !heads.is_empty() && heads.iter().all(|head| head.volts.is_empty()) {
+                options.to_mut().head = None;
+            }
         }
-        self.into_clean()
+        Ok(learn_networks(self.into_clean(), &options, wanted)?)
     }
 
     /// As [`Learned::fit`], in less memory: the readings are not copied.
@@ -262,7 +267,7 @@ impl Readings {
     /// As [`Learned::fit`].
     pub fn learn(self, options: &RetrieveOptions) -> Result<Learned> {
         let Switched { audit, states, .. } =
-            match learn_networks(self.latest_season().into_lesson(), options, Connections::Wanted)? {
+            match self.latest_season().into_networks(options, Connections::Wanted)? {
                 Networks::One(learning, ..) => return Ok(learning.learned),
                 Networks::Several(switched) => *switched,
             };
@@ -281,7 +286,7 @@ impl Readings {
     }
 
     fn retrieve_season(&self, options: &RetrieveOptions) -> Result<Angles> {
-        let mut fitted = match learn_networks(self.clone().into_lesson(), options, Connections::NotWanted)? {
+        let mut fitted = match self.clone().into_networks(options, Connections::NotWanted)? {
             Networks::One(learning, readings, findings) => Fitted::of_learning(*learning, readings, findings),
             Networks::Several(switched) => return switched.fitted().angles(),
         };

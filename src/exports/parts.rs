@@ -23,17 +23,20 @@ impl Meter {
 }
 
 impl Readings {
-    /// A copy of some steps, as a file of only those would give them: without the channels and the meters that have no reading there.
+    /// A copy of some steps, without the channels that have no reading there, and the meters that are only installed later.
     /// The audit goes with the first step.
     pub(crate) fn part(&self, steps: Range<usize>) -> Self {
+        let is_installed = |meter: &&Meter| {
+            let firsts = meter.series().filter_map(|series| series.iter().position(|value| !value.is_nan()));
+            firsts.min().is_none_or(|first| first < steps.end)
+        };
         let within = |series: &[f64]| {
             let values =
                 series.get(steps.clone()).filter(|values| values.iter().any(|value| !value.is_nan()));
             values.unwrap_or_default().to_vec()
         };
-        let meters = self.meters.iter().map(|meter| meter.with_series(within));
         Self {
-            meters: meters.filter(|meter| meter.series().next().is_some()).collect(),
+            meters: self.meters.iter().filter(is_installed).map(|meter| meter.with_series(within)).collect(),
             audit: if steps.start == 0 { self.audit.clone() } else { Default::default() },
             timeline: self.timeline.select(&Vec::from_iter(steps)),
             is_part: true,

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use phaseless::study::Simulation;
-use phaseless::{Angles, Learned, Network, ReadOptions, Readings};
+use phaseless::{Angles, Cause, Learned, Network, ReadOptions, Readings};
 
 use crate::support::*;
 
@@ -35,7 +35,7 @@ fn numbers(angles: &Angles) -> impl Iterator<Item = (String, String, Option<f64>
 }
 
 fn load(readings: &Readings) -> String {
-    readings.meters().find(|name| !name.starts_with("source")).unwrap().into()
+    readings.meters().find(|name| !name.starts_with("head")).unwrap().into()
 }
 
 #[test]
@@ -115,4 +115,18 @@ fn a_network_is_learned_from_the_latest_season_and_says_so() {
     }
     let errors = errors(&set, &from_file.retrieve(set.readings(), &options).unwrap());
     assert!(errors.rms < 0.02 && errors.covered > 0.85, "{errors:?}");
+}
+
+#[test]
+fn a_head_meter_that_ends_with_a_season_is_named_and_costs_no_later_result() {
+    let set = long_simulation();
+    let readings = altered(set.readings(), |columns| {
+        let heads = columns.iter_mut().filter(|(name, _)| name.starts_with("head"));
+        heads
+            .flat_map(|own| &mut own.1)
+            .for_each(|series| series.iter_mut().skip(19_200).for_each(|x| *x = f64::NAN));
+    });
+    let angles = readings.retrieve(&set.retrieve_options()).unwrap();
+    assert_eq!(angles.times(), readings.times());
+    assert_eq!(angles.audit().named(Cause::Dead).len(), 3, "{:?}", angles.audit());
 }

@@ -93,10 +93,11 @@ impl<'a> Taps<'a> {
 
     /// Calls `add` with each node and its part of `(dY / d tap) U`, for one tap.
     ///
-    /// At the tapped winding that holds the branch's own current, over the tap. The last iteration took the winding's volts per turn as
-    /// linear, and a regulator has next to no impedance, so the [remainder](Self::remainder) drives a thousand times its load. That
-    /// current would lead the next iteration astray, and is left out. The winding's own admittance falls with the square of the
-    /// tap, so half of the remainder does that.
+    /// At the tapped winding, one of its terms is the branch's own current. The last iteration took the volts per turn as linear
+    /// in the tap, which leaves a [remainder](Self::remainder). A regulator has next to no impedance, so that drives a thousand
+    /// times its load, and would lead the next iteration astray.
+    ///
+    /// The winding's own admittance falls with the square of the tap, so taking off half of the remainder takes off that current.
     pub fn each_derivative(
         &self,
         tap: usize,
