@@ -42,7 +42,7 @@ impl<'a> Network<'a> {
     }
 
     /// Reads files, and hands their readings to `take` in the parts that this method retrieves by themselves, so that a long file
-    /// is never held whole. With a feeder those are windows of [`Network::WINDOW`] values, and otherwise seasons of up to 12,000 time steps.
+    /// in time order is not held whole. With a feeder those are windows of [`Network::WINDOW`] values, and otherwise seasons of up to 12,000 time steps.
     ///
     /// # Errors
     /// As [`Readings::open`], and whatever `take` returns.

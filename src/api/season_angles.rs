@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 use super::learned::WHEN_LEARNED;
 use super::{Angles, MeterFit};
 use crate::estimation::PortEstimate;
-use crate::exports::{Audit, LeftOut, TapSeries};
+use crate::exports::{Audit, TapSeries};
 use crate::readings::faults::{self, ModelFinding};
 
 /// The time steps of the readings at which a finding holds.
@@ -42,9 +42,7 @@ impl Angles {
         self.unplaced.extend(later.unplaced);
         self.unplaced.retain(|(name, _)| !self.meters.contains(name));
 
-        for LeftOut { meter, steps, reason } in &later.audit.left_out {
-            self.audit.leave_out(meter, steps.clone().map(|t| before + t), *reason);
-        }
+        self.audit.leave_out_as(&later.audit, |t| Some(before + t));
         self.audit.merge(later.audit);
         self.timeline.append(later.timeline);
         self.of_readings.append(later.of_readings);

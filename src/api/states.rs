@@ -13,7 +13,7 @@ use super::learned_witness::{Heard, learn, screen_channels};
 use super::learning::{Connections, Learning};
 use crate::estimation::diagnosis::Diagnosis;
 use crate::estimation::{EstimationError, RetrieveOptions};
-use crate::exports::{Audit, LeftOut, Meter};
+use crate::exports::{Audit, Meter};
 use crate::model_free::diagnosis::network_change;
 use crate::model_free::regression::{LearnedNetwork, SPARE_STEPS, Samples};
 use crate::model_free::screen::screen;
@@ -197,9 +197,7 @@ fn learn_states(
 
 /// Adds the audit of one state, whose own steps are these `steps` of the whole.
 pub(super) fn add_audit(audit: &mut Audit, own: &Audit, steps: &[usize]) {
-    for LeftOut { meter, steps: left_out, reason } in &own.left_out {
-        audit.leave_out(meter, left_out.clone().filter_map(|t| steps.get(t).copied()), *reason);
-    }
+    audit.leave_out_as(own, |t| steps.get(t).copied());
     audit.merge_alike(own.clone());
 }
 

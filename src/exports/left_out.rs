@@ -32,6 +32,13 @@ pub(crate) struct LeftOut {
 }
 
 impl Audit {
+    /// Adds what the audit of a `part` of the readings has left out. `step` gives the step of the whole for each of its own.
+    pub(crate) fn leave_out_as(&mut self, part: &Self, step: impl Fn(usize) -> Option<usize>) {
+        for LeftOut { meter, steps, reason } in &part.left_out {
+            self.leave_out(meter, steps.clone().filter_map(&step), *reason);
+        }
+    }
+
     pub(crate) fn leave_out(&mut self, meter: &str, steps: impl IntoIterator<Item = usize>, reason: Reason) {
         let mut steps = Vec::from_iter(steps);
         steps.sort_unstable();

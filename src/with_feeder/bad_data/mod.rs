@@ -9,5 +9,5 @@ mod residuals;
 mod robust;
 pub(crate) mod weights;
 
-pub(crate) use residuals::{StepReport, TAP_MOVED, have_suspects};
+pub(crate) use residuals::{StepReport, TAP_MOVED, UNKNOWN_COST, have_suspects};
 pub(crate) use robust::{GrossErrors, Problems, RobustEstimator};

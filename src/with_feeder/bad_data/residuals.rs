@@ -14,6 +14,9 @@ use crate::with_feeder::wls::{
 /// Steps by which an estimated tap must differ from the given one to have moved: more than half of one.
 pub(crate) const TAP_MOVED: f64 = 0.6;
 
+/// The cost of one more unknown: the chi-square that it takes up by chance, at two sigma.
+pub(crate) const UNKNOWN_COST: f64 = 4.0;
+
 /// How readings are blamed. Scores are squared normalized residuals.
 struct Settings {
     /// With `1 - ℓ` under this a measurement is critical: no other reading checks it.
@@ -27,8 +30,6 @@ struct Settings {
     /// The share of its score that a power loses if it must be wrong by its whole size. Any voltage is explained
     /// by a large enough power, so the voltage is then the likelier error.
     implausible_share: f64,
-    /// The cost of one more unknown: the chi-square that it takes up by chance, at two sigma.
-    unknown_cost: f64,
     /// The swings that a load can have, in units of its size: it may stop, export a little, or start a cooker.
     swings: std::ops::Range<f64>,
 }
@@ -39,7 +40,6 @@ const SETTINGS: Settings = Settings {
     bonus_per_odds: 4.0,
     replacement_spread: 2.0,
     implausible_share: 0.15,
-    unknown_cost: 4.0,
     swings: -3.0..15.0,
 };
 
@@ -156,7 +156,7 @@ pub(super) fn examine<'a>(
     report.fails_chi_square = freedom > 0.0 && is_beyond_chance(report.misfit, freedom);
     report.cost = chi_square
         + OUTLIER * OUTLIER * (report.rejected.len() + report.large_swings) as f64
-        + SETTINGS.unknown_cost * problem.extra_unknowns() as f64;
+        + UNKNOWN_COST * problem.extra_unknowns() as f64;
     suspects
 }
 

@@ -16,7 +16,7 @@ use crate::base::linalg::{C, median, robust_spread};
 use crate::readings::OUTLIER;
 use crate::readings::faults::gate::LEAST_SPAN;
 use crate::readings::faults::spans::{best_run, cheapest_path, spread_over};
-use crate::with_feeder::bad_data::TAP_MOVED;
+use crate::with_feeder::bad_data::{TAP_MOVED, UNKNOWN_COST};
 use crate::with_feeder::wls::{CutOff, Snapshot, Solver, Workspace};
 
 struct Settings {
@@ -46,10 +46,6 @@ const SOFTENING: f64 = 1e3;
 
 /// A misfit of this share of the noise's variance is taken to be always there, since few users know their noise better.
 const LEAST_MISFIT: f64 = 0.25;
-
-/// The chi-square that a regulator which has moved is charged: what one more unknown takes up by chance, at two sigma. Regulators
-/// can mimic most of a switching before them.
-const MOVED_TAP: f64 = 4.0;
 
 /// The logarithm of the misfit, which is zero within the noise. NaN for a step with no reading.
 /// The step is solved from the state `start`.
@@ -81,8 +77,11 @@ fn cost<'a>(
     let of_readings: f64 =
         used.clone().map(|(k, own)| solver.residual(k, workspace).powi(2) / own.variance).sum();
     let of_powers: f64 = problem.groups.iter().map(|group| solver.power_cost(group, workspace)).sum();
+
+    // Regulators can mimic most of a switching before them, so each that has moved counts as an unknown.
     let taps = solver.solved(workspace).tap_steps(0).into_iter().zip(&workspace.snapshot.positions.taps);
-    let of_taps = MOVED_TAP * taps.filter(|(found, usual)| (found - *usual).abs() > TAP_MOVED).count() as f64;
+    let of_taps =
+        UNKNOWN_COST * taps.filter(|(found, usual)| (found - *usual).abs() > TAP_MOVED).count() as f64;
 
     let chi_square = softening * (of_readings + of_powers + solver.swing_cost(workspace)) + of_taps;
     let beyond_noise = (chi_square / used.count() as f64 - 1.0).max(0.0);
