@@ -15,6 +15,75 @@ pub(crate) struct Lanes {
     pub im: [f64; LANES],
 }
 
+/// [`Lanes`] in single precision, to be kept in half of the memory.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+pub(crate) struct NarrowLanes {
+    pub re: [f32; LANES],
+    pub im: [f32; LANES],
+}
+
+impl NarrowLanes {
+    #[inline(always)]
+    pub fn new(wide: Lanes) -> Self {
+        let mut narrow = Self::default();
+        for lane in 0..LANES {
+            narrow.set(lane, wide.get(lane));
+        }
+        narrow
+    }
+
+    #[inline(always)]
+    pub fn wide(&self) -> Lanes {
+        Lanes::from_fn(
+            #[inline(always)]
+            |lane| self.get(lane),
+        )
+    }
+
+    #[inline(always)]
+    pub fn get(&self, lane: usize) -> C {
+        C::new(self.re[lane].into(), self.im[lane].into())
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, lane: usize, value: C) {
+        (self.re[lane], self.im[lane]) = (value.re as f32, value.im as f32);
+    }
+}
+
+impl Lanes {
+    /// Each lane times its own factor.
+    #[inline(always)]
+    pub fn scaled(self, factors: &[f64; LANES]) -> Self {
+        Self::from_fn(
+            #[inline(always)]
+            |lane| self.get(lane) * factors[lane],
+        )
+    }
+
+    /// Adds the real inner product with another to each lane of `sums`.
+    #[inline(always)]
+    pub fn add_products(&self, other: &Self, sums: &mut [f64; LANES]) {
+        for (lane, sum) in sums.iter_mut().enumerate() {
+            *sum += self.re[lane] * other.re[lane] + self.im[lane] * other.im[lane];
+        }
+    }
+}
+
+/// Ends the body of a short loop over [`Lanes`]. The compiler would else vectorize along that loop, by gathering single
+/// numbers, which is several times slower.
+#[inline(always)]
+pub(crate) fn keep_in_lanes() {
+    std::hint::black_box(());
+}
+
+/// The sum of all lanes, by halves so that it takes few vector instructions.
+#[inline(always)]
+pub(crate) fn sum_of_lanes([a, b, c, d, e, f, g, h]: [f64; LANES]) -> f64 {
+    ((a + e) + (c + g)) + ((b + f) + (d + h))
+}
+
 /// A complex number at one time step, or [`Lanes`] of them. A formula that is written for this serves both.
 pub(crate) trait Phasor:
     Copy

@@ -7,6 +7,7 @@ mod elimination;
 mod lanes;
 mod ldl;
 mod lu;
+mod medians;
 mod pivoted;
 pub(crate) mod series;
 mod sparse;
@@ -18,9 +19,10 @@ pub(crate) use among::{Among, SelectedInverse};
 pub(crate) use anderson::Anderson;
 pub(crate) use block::{Block, Real2};
 pub(crate) use elimination::{Elimination, breadth_first};
-pub(crate) use lanes::{LANES, Lanes, Phasor};
+pub(crate) use lanes::{LANES, Lanes, NarrowLanes, Phasor, keep_in_lanes, sum_of_lanes};
 pub(crate) use ldl::{BlockLdl, Pair, Quarter};
 pub(crate) use lu::Lu;
+pub(crate) use medians::{ABREAST, medians};
 pub(crate) use pivoted::Pivoted;
 pub(crate) use sparse::Sparse;
 pub(crate) use spectral::largest_eigenvalue;
@@ -32,6 +34,9 @@ pub(crate) const ZERO: C = C::new(0.0, 0.0);
 pub(crate) const ONE: C = C::new(1.0, 0.0);
 pub(crate) const J: C = C::new(0.0, 1.0);
 pub(crate) const SQRT3: f64 = 1.732_050_807_568_877_2;
+
+/// The standard deviation of a normal error over the median of its magnitude.
+pub(crate) const SPREAD_PER_MEDIAN: f64 = 1.4826;
 
 /// Keeps `faer`'s factorizations on one thread. How it splits them changes their rounding, and results must not
 /// depend on the number of threads. Each way into the library's mathematics calls this first.
@@ -92,7 +97,7 @@ pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
 
 /// The standard deviation about zero that the median magnitude implies; outliers do not move it.
 pub(crate) fn robust_spread(values: impl IntoIterator<Item = f64>) -> f64 {
-    1.4826 * median(values.into_iter().map(f64::abs))
+    SPREAD_PER_MEDIAN * median(values.into_iter().map(f64::abs))
 }
 
 /// `a b`, on the threads of the current pool.

@@ -13,7 +13,7 @@ use std::sync::OnceLock;
 use trend::{Normal, Trend};
 
 use super::CleanReadings;
-use crate::base::linalg::{C, Real2, abs, median, quantile};
+use crate::base::linalg::{C, Real2, abs, median, quantile, rms};
 use crate::exports::Meter;
 
 /// The kvar per kW of a load that reads none, and the spread of that: a power factor of 0.96, and from 0.75 to
@@ -24,6 +24,8 @@ pub(crate) const USUAL_KVAR_PER_KW: f64 = 0.3;
 struct Settings {
     /// About this many steps give a meter's usual size, to a tenth.
     steps_for_size: usize,
+    /// A power counts in its root mean square up to this many times that, so that a gross error weighs little.
+    highest_peak: f64,
     /// About this many give the tails of its distribution.
     steps_for_tails: usize,
     /// Among fewer meters there is no common load, since each would mostly predict itself.
@@ -64,6 +66,7 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     steps_for_size: 128,
+    highest_peak: 10.0,
     steps_for_tails: 256,
     least_meters_in_common: 8.0,
     most_in_common: 3.0,
@@ -143,6 +146,7 @@ pub(crate) struct Forecaster<'a> {
     log_common: Vec<f64>,
     linked: Vec<bool>,
     usual_kva: Vec<f64>,
+    rms_kva: OnceLock<Vec<f64>>,
     /// Fitted when first needed.
     models: Vec<OnceLock<Option<Model>>>,
     partners: Vec<OnceLock<Vec<Partner>>>,
@@ -179,6 +183,7 @@ impl<'a> Forecaster<'a> {
             common,
             linked: readings.timeline().linked(),
             usual_kva,
+            rms_kva: OnceLock::new(),
             models: meters.iter().map(|_| OnceLock::new()).collect(),
             partners: meters.iter().map(|_| OnceLock::new()).collect(),
         }
@@ -193,6 +198,15 @@ impl<'a> Forecaster<'a> {
     /// Zero if the meter reads no power.
     pub fn usual_kva(&self, meter: usize) -> f64 {
         self.usual_kva[meter]
+    }
+
+    /// The root mean square of a meter's kVA, and its usual size at the least.
+    pub fn rms_kva(&self, meter: usize) -> f64 {
+        let of_meter = |(meter, &usual): (&Meter, &f64)| {
+            let sample = (0..meter.kw.len()).step_by(1 + meter.kw.len() / SETTINGS.steps_for_size);
+            rms(sample.map(|t| abs(meter.power(t)).clamp(0.0, SETTINGS.highest_peak * usual))).max(usual)
+        };
+        self.rms_kva.get_or_init(|| self.meters.iter().zip(&self.usual_kva).map(of_meter).collect())[meter]
     }
 
     /// The forecast, unless the meter has too few readings. `kw` is kept if it is a number.

@@ -14,12 +14,12 @@ use super::parts::Parts;
 use super::unknowns::Unknowns;
 use super::variants::Variant;
 use super::voltmeters::voltages;
-use crate::base::linalg::{finite, mean};
+use crate::base::linalg::{LANES, Lanes, Phasor, finite, mean, sum_of_lanes, vectorized};
 use crate::base::random::Random;
 use crate::estimation::{Coverage, EstimationError, PortEstimate};
 use crate::readings::faults::spans::sample_of;
 use crate::with_feeder::bad_data::{GrossErrors, Problems, RobustEstimator};
-use crate::with_feeder::wls::{Assumptions, Inputs, Problem, Workspace};
+use crate::with_feeder::wls::{Assumptions, Inputs, Problem, Site, Solver, Workspace};
 
 struct Settings {
     /// So many models give a sigma to 6 %.
@@ -79,7 +79,7 @@ impl Draw {
                 biases.iter().map(|bias| bias.variance.sqrt() * random.normal()).collect();
 
             let mut disturbance = response.disturbance();
-            evidence.parts.perturb(&evidence.lasting.rows[0], &changes, &mut disturbance);
+            evidence.parts.perturb(&evidence.mean_perturbations, &changes, &mut disturbance);
             voltages(problem).for_each(|(index, meter)| {
                 disturbance.raise_reading(index, left[meter] * snapshot.measurements[index].value)
             });
@@ -146,38 +146,62 @@ fn phase_names(id: &str) -> impl Iterator<Item = String> {
     (1..=3).map(move |phase| format!("{id}.{phase}"))
 }
 
+/// [`LANES`] draws side by side.
+struct Draws {
+    changes: Vec<[f64; LANES]>,
+    biases: Vec<[f64; LANES]>,
+}
+
+impl Draws {
+    fn new(draws: &[Draw; LANES]) -> Self {
+        let side_by_side =
+            |values: [&[f64]; LANES]| (0..values[0].len()).map(|k| values.map(|own| own[k])).collect();
+        Self {
+            changes: side_by_side(draws.each_ref().map(|draw| &draw.changes[..])),
+            biases: side_by_side(draws.each_ref().map(|draw| &draw.biases[..])),
+        }
+    }
+}
+
 /// Each output's features and variance at a solved step.
 fn at_step<'a>(
-    estimator: &RobustEstimator<'_, 'a>,
-    layout: &Layout,
+    solver: &Solver<'a>,
+    parts: &Parts<'_>,
     solved: &Workspace<'a>,
-    draws: impl ExactSizeIterator<Item = &'a Draw>,
-    outputs: usize,
+    draws: &[&Draws],
 ) -> Vec<([f64; 3], f64)> {
-    let solver = estimator.solver();
-    let mut estimates = vec![PortEstimate::NONE; outputs];
+    let mut estimates = vec![PortEstimate::NONE; solver.problem().output_count()];
     solver.write_estimates(solved, 1.0, &mut estimates);
     let mut samples: Vec<_> = estimates.iter().map(|estimate| (features(estimate), 0.0)).collect();
 
-    let parts = Parts::new(solver, &layout.subjects(), solved, None);
-    let (row, response) = (
-        parts.rows(&solver.solved(solved), &solver.solved(solved)).remove(0),
-        solver.response(solved, solved.snapshot.clone()),
+    let row = parts.row(&solver.solved(solved), &solver.solved(solved), |own| own);
+    let response = solver.response(solved, solved.snapshot.clone());
+    let (mut disturbance, count) = (response.disturbance(), (LANES * draws.len()) as f64);
+    vectorized(
+        #[inline(always)]
+        || {
+            for Draws { changes, biases } in draws {
+                disturbance.clear();
+                parts.perturb_by(
+                    #[inline(always)]
+                    |change, own| Lanes::all(row.perturbations[own]).scaled(&changes[change]),
+                    &mut disturbance,
+                );
+                for (index, meter) in voltages(solver.problem()).filter(|_| !biases.is_empty()) {
+                    let errors =
+                        Lanes::all(solved.snapshot.measurements[index].value.into()).scaled(&biases[meter]);
+                    let known = errors.map(|own| if own.re.is_nan() { 0.0 } else { own.re }.into());
+                    disturbance.perturb(&Site::Reading(index), -known);
+                }
+
+                disturbance.solve_together();
+                for (output, (_, variance)) in samples.iter_mut().enumerate() {
+                    let degrees = disturbance.angle(output).map(f64::to_degrees);
+                    *variance += sum_of_lanes(degrees.map(|own| own * own)) / count;
+                }
+            }
+        },
     );
-    let (mut disturbance, count) = (response.disturbance(), draws.len() as f64);
-    for draw in draws {
-        disturbance.clear();
-        parts.perturb(&row, &draw.changes, &mut disturbance);
-        for (index, meter) in voltages(solver.problem()).filter(|_| !draw.biases.is_empty()) {
-            let error = draw.biases[meter] * solved.snapshot.measurements[index].value;
-            disturbance.raise_reading(index, if error.is_nan() { 0.0 } else { error });
-        }
-        disturbance.solve();
-        samples
-            .iter_mut()
-            .zip(disturbance.angles())
-            .for_each(|(sample, angle)| sample.1 += angle.to_degrees().powi(2) / count);
-    }
     samples
 }
 
@@ -202,13 +226,25 @@ impl Doubt {
         let estimator = RobustEstimator::new(&problems, assumptions, GrossErrors::RARE);
         let (names, nodes) = (problems.as_assumed.output_names(), problems.as_assumed.output_nodes());
 
-        let each = SETTINGS.least_draws_per_step.max(draws.len() / steps.len().max(1));
+        let packs = Vec::from_iter(draws.as_chunks().0.iter().map(Draws::new));
+        let each = SETTINGS.least_draws_per_step.max(draws.len() / steps.len().max(1)).div_ceil(LANES);
+        let (solver, subjects) = (estimator.solver(), layout.subjects());
         let sampled = steps.par_iter().enumerate().map_init(
-            || estimator.solver().workspace(),
-            |workspace, (k, &t)| {
+            || (solver.workspace(), None::<(Vec<bool>, Parts<'_>)>),
+            |(workspace, last), (k, &t)| {
                 estimator.fit_as_assumed(t, workspace)?;
-                let own = (k * each..(k + 1) * each).map(|draw| &draws[draw % draws.len()]);
-                Some(at_step(&estimator, layout, workspace, own, names.len()))
+
+                // Most steps have the taps and the switches of the one before.
+                let switched = &workspace.snapshot.positions.switched;
+                last.take_if(|(its, parts)| {
+                    its != switched || !parts.have_taps_of(&solver.solved(workspace))
+                });
+                let (_, parts) = last.get_or_insert_with(|| {
+                    (switched.clone(), Parts::new(solver, &subjects, workspace, None))
+                });
+
+                let own = Vec::from_iter((k * each..(k + 1) * each).map(|own| &packs[own % packs.len()]));
+                Some(at_step(solver, parts, workspace, &own))
             },
         );
         let sampled: Vec<_> = sampled.flatten().collect();

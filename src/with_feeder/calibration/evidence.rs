@@ -9,21 +9,21 @@
 //! | common | the [patterns](super::patterns) that customers share | how far unmetered load follows them |
 //! | passing | all the rest, step by step | noise |
 
-use std::ops::Range;
 use std::sync::OnceLock;
 
-use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, Par};
+use faer::Mat;
 use num_complex::Complex32;
 use rayon::prelude::*;
 
-use super::parts::{Parts, Row, narrow, wide};
+use super::information::Columns;
+use super::parts::Parts;
 use super::patterns;
-use super::survey::{Step, Survey};
-use crate::base::linalg::{C, ZERO};
+use super::rows::{Half, Pack, Row, Rows, wide};
+use super::survey::Survey;
+use crate::base::linalg::{C, LANES, ZERO, vectorized};
 use crate::base::random::Random;
 use crate::readings::faults::gate::{BLOCKS, blocks_of};
-use crate::with_feeder::wls::{Disturbance, Effect, MeasurementKind, Origin, Response, Site, Snapshot};
+use crate::with_feeder::wls::{Disturbance, MeasurementKind, Origin, Response, Snapshot};
 
 struct Settings {
     /// The spread of an unmetered load along one common pattern, as a share of that of its mean.
@@ -35,15 +35,12 @@ struct Settings {
 
 const SETTINGS: Settings = Settings { common_share: 0.5, lasting_flow_error: 0.3 };
 
-/// Rows that one thread sums at a time. It is fixed, so that sums do not depend on the number of threads.
-pub(super) const ROWS_PER_TASK: usize = 32;
-
-/// The columns whose products over time are held at once, so that those stay in the cache.
-const PANEL: usize = 96;
+/// Packs of rows that one thread sums at a time. It is fixed, so that sums do not depend on the number of threads.
+const PACKS_PER_TASK: usize = 3;
 
 pub(super) struct Band<'a> {
     pub response: Response<'a>,
-    pub rows: Vec<Row>,
+    pub rows: Rows,
 }
 
 /// How far the readings lie from the fitted values along one pattern.
@@ -62,18 +59,26 @@ impl Departures {
             offsets: vec![ZERO; first.offsets.len()],
             swings: vec![ZERO; first.swings.len()],
         };
-        for (step, weight) in survey.steps.iter().zip(pattern) {
-            let weight = weight / pattern.len() as f64;
-            for ((sum, &residual), scatter) in
-                sums.residuals.iter_mut().zip(&step.residuals).zip(&survey.scatters)
-            {
-                let known = if residual.is_nan() { scatter.mean } else { scatter.clipped(residual.into()) };
-                *sum += if known.is_nan() { 0.0 } else { known * weight };
-            }
-            let offsets =
-                sums.offsets.iter_mut().zip(&step.offsets).chain(sums.swings.iter_mut().zip(&step.swings));
-            offsets.for_each(|(sum, &offset)| *sum += wide(offset) * weight);
-        }
+        vectorized(
+            #[inline(always)]
+            || {
+                for (step, weight) in survey.steps.iter().zip(pattern) {
+                    let weight = weight / pattern.len() as f64;
+                    let residuals = step.residuals.iter().zip(&survey.scatters);
+                    for (sum, (&residual, scatter)) in sums.residuals.iter_mut().zip(residuals) {
+                        let known =
+                            if residual.is_nan() { scatter.mean } else { scatter.clipped(residual.into()) };
+                        *sum += if known.is_nan() { 0.0 } else { known * weight };
+                    }
+                    for (sums, own) in [(&mut sums.offsets, &step.offsets), (&mut sums.swings, &step.swings)]
+                    {
+                        for (sum, &offset) in sums.iter_mut().zip(own) {
+                            *sum += wide(offset) * weight;
+                        }
+                    }
+                }
+            },
+        );
         sums
     }
 
@@ -82,28 +87,6 @@ impl Departures {
         self.offsets.iter().enumerate().for_each(|(index, &by)| disturbance.raise_power(index, -by));
         self.swings.iter().enumerate().for_each(|(index, &by)| disturbance.raise_swing(index, -by));
     }
-}
-
-/// Takes a pattern out of the steps' perturbations, and gives the perturbations along it.
-fn take_out(steps: &mut [Step], pattern: &[f64]) -> Vec<Complex32> {
-    let mut along = vec![ZERO; steps[0].row.perturbations.len()];
-    for (step, weight) in steps.iter().zip(pattern) {
-        let weight = weight / pattern.len() as f64;
-        along
-            .iter_mut()
-            .zip(&step.row.perturbations)
-            .for_each(|(sum, &perturbation)| *sum += wide(perturbation) * weight);
-    }
-
-    let along: Vec<Complex32> = along.into_iter().map(narrow).collect();
-    steps.par_iter_mut().zip(pattern).for_each(|(step, &weight)| {
-        step.row
-            .perturbations
-            .iter_mut()
-            .zip(&along)
-            .for_each(|(perturbation, along)| *perturbation -= along * weight as f32)
-    });
-    along
 }
 
 /// The weights of a mean over all steps, in which unmetered load keeps this share of its spread.
@@ -140,26 +123,19 @@ pub(super) struct Evidence<'a> {
     pub of_voltages: Response<'a>,
     /// With the meters' lasting errors back in.
     pub mean: Departures,
+    pub mean_perturbations: Vec<Complex32>,
     /// That of each other state of the switches, which loads lines that may else carry next to nothing.
     pub other_states: Vec<Evidence<'a>>,
     slopes_by_blocks: OnceLock<[Vec<Vec<f64>>; 2]>,
 }
 
-/// Takes the common patterns and the mean out of the perturbations; gives each with the perturbations along it.
-fn centre(survey: &mut Survey<'_>) -> Vec<(Vec<f64>, Vec<Complex32>)> {
-    let with_perturbations = |pattern: Vec<f64>, steps: &mut [Step]| {
-        let perturbations = take_out(steps, &pattern);
-        (pattern, perturbations)
-    };
-    patterns::find(survey).into_iter().map(|pattern| with_perturbations(pattern, &mut survey.steps)).collect()
-}
-
 impl<'a> Evidence<'a> {
     /// Takes the rows out of a survey. There is a bias for each meter. The shunts could still draw so many `vars` more.
     pub fn new(survey: &'a mut Survey<'_>, biases: &[Bias], vars: [f64; 2]) -> Self {
-        let mut patterns = centre(survey).into_iter();
-        let mut rows: Vec<Row> = survey.steps.iter_mut().map(|step| std::mem::take(&mut step.row)).collect();
-        rows.iter_mut().for_each(|row| survey.parts.keep_varying(row));
+        let mut rows = std::mem::take(&mut survey.rows);
+        let take_out = |pattern: Vec<f64>| (rows.take_out(Half::Perturbations, &pattern), pattern);
+        let mut patterns = Vec::from_iter(patterns::find(survey).into_iter().map(take_out)).into_iter();
+        survey.parts.keep_varying(&mut rows);
         let survey = &*survey;
         let (solver, parts) = (survey.solver, &survey.parts);
         let row = |response: &Response<'_>, departures: &Departures, perturbations| {
@@ -169,7 +145,7 @@ impl<'a> Evidence<'a> {
             Row { perturbations, pulls: parts.pulls(&disturbance) }
         };
 
-        let (constant, mean_perturbations) = patterns.next().unwrap_or_default();
+        let (mean_perturbations, constant) = patterns.next().unwrap_or_default();
         let (mut mean, mut weights) = (Departures::along(survey, &constant), averaged(survey, 1.0));
         for (index, measurement) in solver.problem().measurements.iter().enumerate() {
             let (measured, bias) = (&mut weights.measurements[index], biases[measurement.meter]);
@@ -194,15 +170,16 @@ impl<'a> Evidence<'a> {
             }
         }
         let [response, of_voltages] = [weights, loosened].map(|own| solver.response(&survey.typical, own));
-        let lasting = Band { rows: vec![row(&response, &mean, mean_perturbations)], response };
+        let lasting =
+            Band { rows: Rows::of_each([row(&response, &mean, mean_perturbations.clone())]), response };
 
         let passing = Band { rows, response: solver.response(&survey.typical, survey.usual_snapshot()) };
         let common = (patterns.len() > 0).then(|| {
             let response = solver.response(&survey.typical, averaged(survey, SETTINGS.common_share));
-            let rows = patterns.map(|(pattern, perturbations)| {
+            let rows = patterns.map(|(perturbations, pattern)| {
                 row(&response, &Departures::along(survey, &pattern), perturbations)
             });
-            Band { rows: rows.collect(), response }
+            Band { rows: Rows::of_each(rows), response }
         });
         Self {
             parts,
@@ -211,6 +188,7 @@ impl<'a> Evidence<'a> {
             lasting,
             of_voltages,
             mean,
+            mean_perturbations,
             other_states: Vec::new(),
             slopes_by_blocks: OnceLock::new(),
         }
@@ -220,164 +198,89 @@ impl<'a> Evidence<'a> {
     /// of steps that are drawn by lot.
     pub fn slopes_by_blocks(&self) -> &[Vec<Vec<f64>>; 2] {
         self.slopes_by_blocks.get_or_init(|| {
-            let in_time = Vec::from_iter(0..self.passing.rows.len());
-            let (mut by_lot, lots) =
-                (in_time.clone(), Random::new(0, "blocks", 0).wander(in_time.len(), 0.0));
+            let rows = &self.passing.rows;
+            let in_time = Vec::from_iter(0..rows.len());
+            let (mut by_lot, lots) = (in_time.clone(), Random::new(0, "blocks", 0).wander(rows.len(), 0.0));
             by_lot.sort_by(|&a, &b| lots[a].total_cmp(&lots[b]));
 
-            [in_time, by_lot].map(|order| {
-                let of_block = |block: Range<usize>| {
-                    self.parts.slopes(order[block].iter().map(|&own| &self.passing.rows[own]))
-                };
-                Vec::from_iter(blocks_of(order.len(), BLOCKS)).into_par_iter().map(of_block).collect()
+            let blocks_of_places = [in_time, by_lot].map(|order| {
+                let mut blocks = vec![0; order.len()];
+                for (block, own) in blocks_of(order.len(), BLOCKS).enumerate() {
+                    order[own].iter().for_each(|&place| blocks[place] = block);
+                }
+                blocks
+            });
+            let of_pack = |pack: &Pack| {
+                blocks_of_places
+                    .each_ref()
+                    .map(|blocks| pack.places.map(|own| blocks[own.unwrap_or_default()]))
+            };
+            let blocks_of_lanes = Vec::from_iter(rows.packs.iter().map(of_pack));
+
+            let add = |sums: &mut [[f64; BLOCKS]; 2], pack: usize, slopes: [f64; LANES]| {
+                for (sums, blocks) in sums.iter_mut().zip(&blocks_of_lanes[pack]) {
+                    (0..LANES).for_each(|lane| sums[blocks[lane]] += slopes[lane]);
+                }
+            };
+            let sums = self.parts.sum_slopes(rows, |pack| &rows.packs[pack].row.pulls, add);
+            [0, 1].map(|order| {
+                let of_block = |block: usize| sums.iter().map(|own| own[order][block]).collect();
+                (0..BLOCKS.min(rows.len())).map(of_block).collect()
             })
         })
     }
 
     /// The same of all rows of all bands.
     pub fn slopes(&self) -> Vec<f64> {
-        let mut slopes =
-            self.parts.slopes(self.lasting.rows.iter().chain(self.common.iter().flat_map(|own| &own.rows)));
-        let of_other_states = Vec::from_iter(self.other_states.iter().map(Self::slopes));
-        for block in self.slopes_by_blocks()[0].iter().chain(&of_other_states) {
-            slopes.iter_mut().zip(block).for_each(|(sum, more)| *sum += more);
-        }
-        slopes
+        let steady = self.common.iter().chain([&self.lasting]).map(|band| self.parts.slopes(&band.rows));
+        let of_other_states = self.other_states.iter().map(Self::slopes);
+        self.total(steady.chain(self.slopes_by_blocks()[0].iter().cloned()).chain(of_other_states))
     }
 
-    pub fn all(&self) -> Bands<'_> {
-        Bands::new(self.parts, [&self.passing, &self.lasting].into_iter().chain(&self.common).collect())
-    }
-
-    /// Those, and the bands of each other state.
-    fn by_state(&self) -> impl Iterator<Item = Bands<'_>> {
-        [self].into_iter().chain(&self.other_states).map(Self::all)
-    }
-
-    /// As [`Bands::curvature`], in all states.
-    pub fn curvature(&self, amounts: &[f64]) -> Vec<f64> {
+    /// The sum of some terms, each with a value for every change.
+    fn total(&self, terms: impl IntoIterator<Item = Vec<f64>>) -> Vec<f64> {
         let mut total = vec![0.0; self.parts.changes];
-        for bands in self.by_state() {
-            total.iter_mut().zip(bands.curvature(amounts)).for_each(|(total, more)| *total += more);
+        for term in terms {
+            total.iter_mut().zip(term).for_each(|(total, more)| *total += more);
         }
         total
     }
 
-    /// As [`Bands::information`], in all states.
-    pub fn information(&self, members: &[usize], is_free: &[bool]) -> Mat<f64> {
-        let each = self.by_state().map(|bands| bands.information(members, is_free));
-        each.reduce(|sum, more| sum + more).unwrap_or_else(Mat::new)
-    }
-}
-
-/// Some bands, taken together.
-pub(super) struct Bands<'a> {
-    parts: &'a Parts<'a>,
-    bands: Vec<&'a Band<'a>>,
-}
-
-impl<'a> Bands<'a> {
-    pub fn new(parts: &'a Parts<'a>, bands: Vec<&'a Band<'a>>) -> Self {
-        Self { parts, bands }
+    /// Each band of each state of the switches, with the parts as they then are.
+    fn bands(&self) -> impl Iterator<Item = (&Parts<'a>, &Band<'a>)> {
+        [self].into_iter().chain(&self.other_states).flat_map(|state| {
+            [&state.passing, &state.lasting].into_iter().chain(&state.common).map(|band| (state.parts, band))
+        })
     }
 
     /// How the slopes move with so much of each change: the information times `amounts`, at one solve for each row.
     pub fn curvature(&self, amounts: &[f64]) -> Vec<f64> {
-        let tasks = self
-            .bands
-            .iter()
-            .flat_map(|band| band.rows.chunks(ROWS_PER_TASK).map(|rows| (&band.response, rows)));
-        let sums = Vec::from_iter(tasks)
-            .into_par_iter()
-            .map(|(response, rows)| self.parts.curvature(response, rows, amounts));
-
-        let mut total = vec![0.0; self.parts.changes];
-        for sum in sums.collect::<Vec<_>>() {
-            total.iter_mut().zip(sum).for_each(|(total, more)| *total += more);
-        }
-        total
+        let of_band = |(parts, band): (&Parts<'_>, &Band<'_>)| {
+            let tasks = band.rows.packs.par_chunks(PACKS_PER_TASK);
+            let sums = tasks
+                .map_init(|| band.response.disturbance(), |room, own| parts.curvature(own, amounts, room));
+            self.total(sums.collect::<Vec<_>>())
+        };
+        self.total(self.bands().map(of_band))
     }
 
-    /// The information among the free changes of some parts, in their order. One response serves all rows of a band, so
-    /// it is a sum of products of two factors, one over the network and one over time:
-    ///
-    /// ```text
-    /// N[i, k] = sum over sites a, b of  (pull at a for a perturbation at b) (sum over rows of perturbation[i, a] perturbation[k, b])
-    /// ```
+    /// The information among the free changes of some parts, in their order.
     pub fn information(&self, members: &[usize], is_free: &[bool]) -> Mat<f64> {
-        let (mut sites, mut columns, mut changes) = (Vec::<&Site>::new(), Vec::new(), 0);
-        for part in members.iter().map(|&member| &self.parts.parts[member]) {
-            for own in part.changes.clone().filter(|&own| is_free[own]) {
-                for site in 0..part.sites.len() {
-                    let (change, perturbation) = (changes, part.index(own - part.changes.start, site));
-                    let site = sites.len() + site;
-                    columns.extend([false, true].map(|imaginary| Column {
-                        change,
-                        site,
-                        perturbation,
-                        imaginary,
-                    }));
-                }
-                changes += 1;
-            }
-            sites.extend(&self.parts.sites[part.sites.clone()]);
+        let free =
+            |member: &usize| self.parts.parts[*member].changes.clone().filter(|&own| is_free[own]).count();
+        let changes = members.iter().map(free).sum();
+
+        let mut information = Mat::zeros(changes, changes);
+        for (parts, band) in self.bands() {
+            Columns::new(parts, members, is_free).add_information(
+                &band.response,
+                &band.rows,
+                &mut information,
+            );
         }
-
-        // Columns are in the order of their changes, so this fills the lower triangle.
-        let mut information = Mat::<f64>::zeros(changes, changes);
-        for band in &self.bands {
-            let (pulls, values) =
-                (band.response.among(&sites, Effect::Pull), values_by_row(&band.rows, &columns));
-            let mut products = Mat::zeros(columns.len(), PANEL.min(columns.len()));
-            for (first, panel) in (0..).step_by(PANEL).zip(columns.chunks(PANEL)) {
-                let (later, own) = (values.get(first.., ..), values.subrows(first, panel.len()));
-                let products_there = products.get_mut(first.., ..panel.len());
-                matmul(products_there, Accum::Replace, later, own.transpose(), 1.0, Par::rayon(0));
-
-                for (k, driven) in panel.iter().enumerate() {
-                    let pulls = pulls.col_as_slice(2 * driven.site + usize::from(driven.imaginary));
-                    let products = &products.col_as_slice(k)[first + k..];
-                    add_terms(
-                        &columns[first + k..],
-                        pulls,
-                        products,
-                        information.col_as_slice_mut(driven.change),
-                    );
-                }
-            }
+        for k in 0..changes {
+            (0..k).for_each(|i| information[(i, k)] = information[(k, i)]);
         }
-        Mat::from_fn(changes, changes, |i, k| information[(i.max(k), i.min(k))])
+        information
     }
-}
-
-/// Adds the terms between the first of some columns and each of them to the `sums` of their changes.
-fn add_terms(columns: &[Column], pulls: &[C], products: &[f64], sums: &mut [f64]) {
-    let (own, mut products) = (&columns[0], products.iter());
-    sums[own.change] -= own.of(pulls[own.site]) * products.as_slice()[0];
-    for alike in columns.chunk_by(|a, b| a.change == b.change) {
-        let sum: f64 =
-            alike.iter().zip(&mut products).map(|(own, product)| own.of(pulls[own.site]) * product).sum();
-
-        // Within one change, each pair of columns stands for both of its orders.
-        sums[alike[0].change] += if alike[0].change == own.change { 2.0 * sum } else { sum };
-    }
-}
-
-/// The real or the imaginary part of one perturbation.
-struct Column {
-    change: usize,
-    site: usize,
-    perturbation: usize,
-    imaginary: bool,
-}
-
-impl Column {
-    fn of(&self, z: C) -> f64 {
-        if self.imaginary { z.im } else { z.re }
-    }
-}
-
-fn values_by_row(rows: &[Row], columns: &[Column]) -> Mat<f64> {
-    let value = |k: usize, t: usize| columns[k].of(wide(rows[t].perturbations[columns[k].perturbation]));
-    Mat::from_fn(columns.len(), rows.len(), value)
 }

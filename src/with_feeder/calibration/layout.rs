@@ -1,7 +1,7 @@
 //! What can be wrong in a feeder, and the blocks in which the information about that is held.
 //!
-//! A small feeder is one block. A large one has a block for its trunk and one for each twig, such as a service
-//! transformer with its customers. A twig is known from its own customers' currents, and so hardly depends on the
+//! A small feeder is one block. A large one has a block for its trunk, one for each lateral, and one for each twig, such
+//! as a service transformer with its customers. A twig is known from its own customers' currents, and so hardly depends on the
 //! rest. That keeps the work in proportion to the number of meters.
 
 use rustc_hash::FxHashMap;
@@ -14,8 +14,12 @@ use super::tree::Tree;
 use crate::grid::flow::State;
 use crate::with_feeder::wls::{Assumptions, Inputs};
 
-/// The perturbations in a block. Its products over 2,000 steps then take about a second, and 70 MB.
+/// A bound on the work, which grows with their square: the perturbations in a block, and in the trunk of several.
 const MOST_PERTURBATIONS: usize = 1500;
+const MOST_IN_TRUNK: usize = 750;
+
+/// The meters of a twig: a few service transformers.
+const MOST_METERS_IN_TWIG: usize = 12;
 
 pub(super) struct Layout {
     /// False if the feeder is taken as right, so that only its meters and controls can be wrong.
@@ -108,19 +112,26 @@ impl Layout {
         let mut total: usize = perturbations[perturbations.len() - self.shunts.len()..].iter().sum();
         let first_left_out = by_reach.iter().find(|(_, perturbations)| {
             total += perturbations;
-            total > MOST_PERTURBATIONS
+            total > MOST_IN_TRUNK
         });
-        let twig_size = first_left_out.map_or(0, |&(meters, _)| meters).max(1);
+        let lateral_size = first_left_out.map_or(0, |&(meters, _)| meters).max(1);
 
-        let mut roots: Vec<usize> = (0..self.tree.parents.len()).collect();
-        for &bus in &self.tree.order {
-            if let Some(parent) = self.tree.parents[bus].filter(|&parent| behind(parent) <= twig_size) {
-                roots[bus] = roots[parent];
+        // Each bus goes with the farthest one toward the source that has no more than so many meters behind it.
+        let roots = |size: usize| {
+            let mut roots = Vec::from_iter(0..self.tree.parents.len());
+            for &bus in &self.tree.order {
+                if let Some(parent) = self.tree.parents[bus].filter(|&parent| behind(parent) <= size) {
+                    roots[bus] = roots[parent];
+                }
             }
-        }
-        let of_sections =
-            self.sections.iter().map(|own| (behind(own.bus) <= twig_size).then_some(roots[own.bus]));
-        let twigs = of_sections.chain(self.power_meters.iter().map(|&(_, bus)| Some(roots[bus])));
+            (size, roots)
+        };
+        let levels = [lateral_size.min(MOST_METERS_IN_TWIG), lateral_size].map(roots);
+        let root =
+            |bus: usize| levels.iter().find(|(size, _)| behind(bus) <= *size).map(|(_, roots)| roots[bus]);
+
+        let of_sections = self.sections.iter().map(|own| root(own.bus));
+        let twigs = of_sections.chain(self.power_meters.iter().map(|&(_, bus)| Some(levels[0].1[bus])));
         let twigs = twigs.chain(self.shunts.iter().map(|_| None));
 
         // A twig that is too large goes on in a further block.

@@ -13,7 +13,7 @@
 //! | does the model fit? | [`verdict`] |
 //! | what could be wrong? | [`tree`], [`sections`], [`shunts`], [`phases`], [`layout`], [`unknowns`] |
 //! | what would each change do? | [`series`], [`transfer`], [`parts`] |
-//! | what do the readings say? | [`survey`], [`trial`], [`patterns`], [`swings`], [`evidence`] |
+//! | what do the readings say? | [`survey`], [`rows`], [`scatter`], [`trial`], [`patterns`], [`swings`], [`evidence`], [`information`] |
 //! | decide | [`search`], which asks each of the [`kinds`] of fault |
 //! | what is still not explained? | [`misfit`], [`shared_errors`] |
 //! | hand on | [`model`], [`doubt`], [`variants`], [`carried`], [`summary`], [`script`] |
@@ -23,6 +23,7 @@ mod carried;
 mod connections;
 mod doubt;
 mod evidence;
+mod information;
 mod kinds;
 mod layout;
 mod misfit;
@@ -35,6 +36,8 @@ mod phases;
 mod posterior;
 mod regulators;
 mod review;
+mod rows;
+mod scatter;
 mod script;
 mod search;
 mod sections;

@@ -62,8 +62,9 @@ pub(super) fn solve_lightly_loaded(mut circuit: Circuit) -> Result<State> {
 
 /// Solves a circuit that was made from `recorded`.
 pub(super) fn solve(recorded: &State, circuit: Circuit) -> Result<State> {
-    let mut state =
-        State::solve(Arc::new(circuit.clone()), None).or_else(|_| solve_lightly_loaded(circuit))?;
+    let circuit = Arc::new(circuit);
+    let mut state = State::solve(circuit.clone(), None)
+        .or_else(|_| solve_lightly_loaded(Arc::unwrap_or_clone(circuit)))?;
     state.powers.clone_from(&recorded.powers);
     Ok(state)
 }

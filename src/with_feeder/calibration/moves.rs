@@ -12,13 +12,14 @@
 
 use std::borrow::Cow;
 
-use num_complex::Complex32;
+use faer::Mat;
 use rayon::prelude::*;
 
-use super::evidence::{Band, Evidence, ROWS_PER_TASK};
+use super::evidence::{Band, Evidence};
 use super::kinds::SIGNIFICANCE;
-use super::parts::{Part, Parts, wide};
-use crate::base::linalg::{C, ZERO};
+use super::parts::{Part, Parts};
+use super::rows::Half;
+use crate::base::linalg::{C, LANES, Lanes, NarrowLanes, Phasor, ZERO, vectorized};
 use crate::readings::faults::gate::{BLOCKS, Weight, cost};
 use crate::with_feeder::wls::Effect;
 
@@ -50,6 +51,16 @@ struct Gains {
 }
 
 impl Gains {
+    /// Puts in those of the row at a place.
+    fn add(&mut self, place: usize, slope: f64, information: f64) {
+        self.found[place] = gain_at_step(slope, information);
+        if let Some(expected) = self.expected.get_mut(place) {
+            *expected = expected_gain(information);
+        }
+        self.information += information;
+        self.along -= slope;
+    }
+
     /// Loads that swing scatter the gains so widely that they prove little by themselves. That they are as large as
     /// expected may prove more. To try both tests halves the odds of the second.
     fn weight(&self) -> Weight {
@@ -72,8 +83,23 @@ fn in_all(of_bands: impl Iterator<Item = Weight>) -> Weight {
     })
 }
 
-/// By band, row and site.
-type Pulls<'a> = Vec<Vec<Cow<'a, [Complex32]>>>;
+/// By band, pack and site.
+type Pulls<'a> = Vec<Vec<Cow<'a, [NarrowLanes]>>>;
+
+/// The curvature of half the chi-square along some perturbations, given the pulls of each one by itself.
+#[inline(always)]
+fn information(perturbations: &[NarrowLanes], unit_pulls: &Mat<C>) -> [f64; LANES] {
+    let mut information = [0.0; LANES];
+    for (at, perturbation) in perturbations.iter().enumerate() {
+        let mut pull = Lanes::default();
+        for (k, by) in perturbations.iter().enumerate() {
+            let [of_real, of_imaginary] = [unit_pulls[(at, 2 * k)], unit_pulls[(at, 2 * k + 1)]];
+            pull += by.wide().map(|by| of_real * by.re + of_imaginary * by.im);
+        }
+        perturbation.wide().add_products(&pull, &mut information);
+    }
+    information
+}
 
 /// The moves that one survey has evidence on. A tap or a meter's bias could pose as a move in the means over time, so
 /// those count only where the steps are too few to do without them.
@@ -93,10 +119,7 @@ pub(super) type Move = (usize, usize);
 impl<'a> Moves<'a> {
     pub fn new(evidence: &'a Evidence<'a>, with_means: bool, is_fitted: bool) -> Self {
         let (parts, passing) = (evidence.parts, &evidence.passing);
-        let (mut means, share) = (vec![ZERO; parts.sites.len()], (passing.rows.len() as f64).recip());
-        for row in &passing.rows {
-            means.iter_mut().zip(&row.pulls).for_each(|(mean, &pull)| *mean += wide(pull) * share);
-        }
+        let means = passing.rows.along(Half::Pulls, &vec![1.0; passing.rows.len()]);
 
         let others = evidence.common.iter().chain(with_means.then_some(&evidence.lasting));
         let common = others.map(|band| (band, vec![ZERO; parts.sites.len()]));
@@ -121,25 +144,26 @@ impl<'a> Moves<'a> {
         for ((band, shared), pulls) in self.bands.iter().zip(pulls) {
             let unit_pulls = band.response.among(&sites, Effect::Pull);
             for (alternative, by_band) in all.iter_mut().enumerate() {
-                let mut gains = Gains::default();
-                for (row, pulls) in band.rows.iter().zip(pulls) {
-                    let perturbations = row.perturbations[part.index(alternative, 0)..][..sites.len()].iter();
-                    let perturbations = perturbations.map(|&own| wide(own));
-                    let (mut slope, mut information) = (0.0, 0.0);
-                    for ((at, site), perturbation) in
-                        part.sites.clone().enumerate().zip(perturbations.clone())
-                    {
-                        let unit = |column: usize| unit_pulls[(at, column)];
-                        let pulled = perturbations.clone().enumerate();
-                        let pull: C =
-                            pulled.map(|(k, by)| unit(2 * k) * by.re + unit(2 * k + 1) * by.im).sum();
-                        information += (perturbation.conj() * pull).re;
-                        slope += (perturbation.conj() * (wide(pulls[site]) - shared[site])).re;
+                let (zeros, mut own) = (vec![0.0; band.rows.len()], Vec::new());
+                let expected = if self.is_fitted { zeros.clone() } else { Vec::new() };
+                let mut gains = Gains { found: zeros, expected, ..Gains::default() };
+
+                for (pack, pulls) in band.rows.packs.iter().zip(pulls) {
+                    let perturbations = &pack.row.perturbations;
+                    let (slopes, information) = vectorized(
+                        #[inline(always)]
+                        || {
+                            part.pick(pulls, &mut own);
+                            for (pull, &shared) in own.iter_mut().zip(&shared[part.sites.clone()]) {
+                                *pull -= Lanes::all(shared);
+                            }
+                            let of_move = &perturbations[part.index(alternative, 0)..][..sites.len()];
+                            (part.slope(alternative, perturbations, &own), information(of_move, &unit_pulls))
+                        },
+                    );
+                    for (lane, place) in pack.lanes() {
+                        gains.add(place, sign * slopes[lane], information[lane]);
                     }
-                    gains.found.push(gain_at_step(sign * slope, information));
-                    gains.expected.extend(self.is_fitted.then(|| expected_gain(information)));
-                    gains.information += information;
-                    gains.along -= slope;
                 }
                 by_band.push(gains);
             }
@@ -149,7 +173,8 @@ impl<'a> Moves<'a> {
 
     /// The pulls as they were found, with no move made.
     fn pulls(&self) -> Pulls<'_> {
-        let of_band = |band: &'a Band<'a>| band.rows.iter().map(|row| Cow::from(&row.pulls)).collect();
+        let of_band =
+            |band: &'a Band<'a>| band.rows.packs.iter().map(|pack| Cow::from(&pack.row.pulls)).collect();
         self.bands.iter().map(|(band, _)| of_band(band)).collect()
     }
 
@@ -160,8 +185,8 @@ impl<'a> Moves<'a> {
         }
 
         let of_band = |band: &Band<'_>| {
-            let pulls_after = |rows| self.parts.pulls_after(&band.response, rows, &amounts);
-            band.rows.par_chunks(ROWS_PER_TASK).flat_map_iter(pulls_after).map(Cow::from).collect()
+            let pulls_after = |room: &mut _, pack| Cow::from(self.parts.pulls_after(pack, &amounts, room));
+            band.rows.packs.par_iter().map_init(|| band.response.disturbance(), pulls_after).collect()
         };
         self.bands.iter().map(|(band, _)| of_band(band)).collect()
     }

@@ -6,19 +6,24 @@
 use std::ops::Range;
 
 use num_complex::Complex32;
+use rayon::prelude::*;
 use smallvec::smallvec;
 
 use super::phases::Phasing;
+use super::rows::{Pack, Row, Rows, narrow, wide};
 use super::sections::Section;
 use super::series::Series;
 use super::shunts::Shunt;
 use super::transfer::Transfer;
-use crate::base::linalg::{C, LANES, Lanes, Phasor, vectorized};
+use crate::base::linalg::{C, LANES, Lanes, NarrowLanes, Phasor, sum_of_lanes, vectorized};
 use crate::grid::circuit::GROUND;
 use crate::grid::flow::State;
 use crate::with_feeder::wls::{
     Assumptions, Disturbance, Given, MeasurementKind, Response, Site, Solved, Solver, Workspace,
 };
+
+/// The parts whose slopes one thread sums over time at once.
+const PARTS_PER_TASK: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(super) enum Subject<'a> {
@@ -89,24 +94,30 @@ impl Part<'_> {
         moved: Option<&Series>,
         x: impl Fn(usize) -> Z,
         injected: impl Fn(usize) -> Z,
-        take: &mut impl FnMut(Z),
+        room: &mut Vec<Z>,
+        mut take: impl FnMut(Z),
     ) {
+        let take = &mut take;
         match &self.law {
             Law::Series(series, tapped) => {
                 let series = moved.unwrap_or(series);
-                series.impedance_perturbations(&x, take);
+                series.impedance_perturbations(&x, room, take);
                 if let Some(winding) = *tapped {
-                    series.tap_perturbations(winding, &x, take);
+                    series.tap_perturbations(winding, &x, room, take);
                 }
             }
-            Law::Injections(own) => own.clone().for_each(|own| take(injected(own))),
+            Law::Injections(own) => {
+                for injection in own.clone() {
+                    take(injected(injection));
+                }
+            }
             Law::Flow(own) => {
                 for &index in own {
                     take(-solver.problem().measurements[index].flow(&x));
                 }
             }
             Law::Shunt(admittances) => admittances.iter().for_each(|&(unknown, y)| take(x(unknown) * y)),
-            Law::Transfer(transfer) => transfer.perturbations(solver, moved, x, injected, take),
+            Law::Transfer(transfer) => transfer.perturbations(solver, moved, x, injected, room, take),
             Law::Inert => {}
         }
     }
@@ -117,70 +128,38 @@ impl Part<'_> {
         self.first_perturbation + change * self.sites.len() + site
     }
 
-    /// Each of its perturbations: the index of the change, of the site and of the perturbation.
-    pub fn perturbations(&self) -> impl Iterator<Item = (usize, usize, usize)> + Clone {
-        let pairs =
-            self.changes.clone().flat_map(|change| self.sites.clone().map(move |site| (change, site)));
-        pairs
-            .zip(self.first_perturbation..)
-            .map(|((change, site), perturbation)| (change, site, perturbation))
-    }
-}
-
-/// The perturbations and the pulls at one time step, or along one pattern over time. Single precision halves the memory.
-#[derive(Clone, Default)]
-pub(super) struct Row {
-    pub perturbations: Vec<Complex32>,
-    pub pulls: Vec<Complex32>,
-}
-
-impl Row {
-    pub fn is_finite(&self) -> bool {
-        self.perturbations
-            .iter()
-            .chain(&self.pulls)
-            .fold(true, |so_far, z| so_far & z.re.is_finite() & z.im.is_finite())
+    /// Those of all of its perturbations.
+    fn perturbations(&self) -> Range<usize> {
+        self.first_perturbation..self.index(self.changes.len(), 0)
     }
 
-    /// Takes their means out of the perturbations and the pulls of some rows.
-    pub fn centre(rows: &mut [Self]) {
-        let fields: [fn(&mut Self) -> &mut Vec<Complex32>; 2] =
-            [|row| &mut row.perturbations, |row| &mut row.pulls];
-        let share = (rows.len() as f32).recip();
-        for field in fields {
-            let mut means = Vec::new();
-            for values in rows.iter_mut().map(field) {
-                means.resize(values.len(), Complex32::ZERO);
-                means.iter_mut().zip(values).for_each(|(mean, value)| *mean += *value * share);
-            }
-            for values in rows.iter_mut().map(field) {
-                values.iter_mut().zip(&means).for_each(|(value, mean)| *value -= mean);
-            }
+    /// The slope of one of its changes, counted from its first, in each lane: `<perturbation, pull>` over its sites.
+    #[inline(always)]
+    pub fn slope(&self, change: usize, perturbations: &[NarrowLanes], pulls: &[Lanes]) -> [f64; LANES] {
+        let mut slope = [0.0; LANES];
+        for (perturbation, pull) in perturbations[self.index(change, 0)..].iter().zip(pulls) {
+            perturbation.wide().add_products(pull, &mut slope);
+        }
+        slope
+    }
+
+    /// Puts those of its sites into `own`, given the pulls of all.
+    #[inline(always)]
+    pub fn pick(&self, pulls: &[NarrowLanes], own: &mut Vec<Lanes>) {
+        own.clear();
+        for pull in &pulls[self.sites.clone()] {
+            own.push(pull.wide());
         }
     }
-}
-
-#[inline(always)]
-pub(super) fn narrow(z: C) -> Complex32 {
-    Complex32::new(z.re as f32, z.im as f32)
-}
-
-#[inline(always)]
-pub(super) fn wide(z: Complex32) -> C {
-    C::new(z.re.into(), z.im.into())
-}
-
-#[inline(always)]
-fn side_by_side(values: &[&[Complex32]; LANES], index: usize) -> Lanes {
-    Lanes::from_fn(|lane| wide(values[lane][index]))
 }
 
 pub(super) struct Parts<'a> {
     pub parts: Vec<Part<'a>>,
     pub sites: Vec<Site>,
-    /// The change and the site of each perturbation.
-    places: Vec<(u32, u32)>,
+    perturbations: usize,
     pub changes: usize,
+    /// The assumed taps that they were made for.
+    taps: Vec<f64>,
 }
 
 impl<'a> Parts<'a> {
@@ -244,7 +223,8 @@ impl<'a> Parts<'a> {
             }
         };
 
-        let mut all = Self { parts: Vec::new(), sites: Vec::new(), places: Vec::new(), changes: 0 };
+        let mut all =
+            Self { parts: Vec::new(), sites: Vec::new(), perturbations: 0, changes: 0, taps: taps.clone() };
         for &subject in subjects {
             let (law, sites) = law_and_sites(subject).unwrap_or((Law::Inert, Vec::new()));
             let has_taps =
@@ -260,168 +240,173 @@ impl<'a> Parts<'a> {
             regulated,
             sites: self.sites.len()..self.sites.len() + sites.len(),
             changes: self.changes..self.changes + changes,
-            first_perturbation: self.places.len(),
+            first_perturbation: self.perturbations,
         };
-        self.places.extend(part.perturbations().map(|(change, site, _)| (change as u32, site as u32)));
+        self.perturbations = part.perturbations().end;
         self.sites.extend(sites);
         self.changes += changes;
         self.parts.push(part);
     }
 
-    /// A row for each lane: the pulls of some `solved` steps, and the perturbations at the `loaded` state of the same steps.
+    /// The pulls of some `solved` steps, and the perturbations at the `loaded` state of the same steps, each as it is kept.
     #[inline(always)]
-    pub fn rows<G: Given>(&self, solved: &Solved<'_, '_, G>, loaded: &Solved<'_, '_, G>) -> Vec<Row> {
-        let (solver, x, injected) = (solved.solver, &loaded.iterate.x, loaded.drawn());
-        let empty = |_| Row {
-            perturbations: Vec::with_capacity(self.places.len()),
-            pulls: Vec::with_capacity(self.sites.len()),
-        };
-        let mut rows = Vec::from_iter((0..G::Phasor::STEPS).map(empty));
+    pub fn row<G: Given, Kept>(
+        &self,
+        solved: &Solved<'_, '_, G>,
+        loaded: &Solved<'_, '_, G>,
+        keep: impl Fn(G::Phasor) -> Kept,
+    ) -> Row<Kept> {
+        let (perturbations, pulls) =
+            (Vec::with_capacity(self.perturbations), Vec::with_capacity(self.sites.len()));
+        let mut row = Row { perturbations, pulls };
+        if self.parts.is_empty() {
+            return row;
+        }
+        let (x, injected, mut room) = (&loaded.iterate.x, loaded.drawn(), Vec::new());
+        let taps = Vec::from_iter((0..G::Phasor::STEPS).map(|lane| solved.tap_steps(lane)));
+        let have_moved = taps.iter().any(|own| *own != self.taps);
 
         for part in &self.parts {
-            let Some(section) = part.regulated else {
-                for site in &self.sites[part.sites.clone()] {
-                    let pull = solved.pull(site);
-                    (0..G::Phasor::STEPS).for_each(|lane| rows[lane].pulls.push(narrow(pull.get(lane))));
-                }
-                let mut take = |own: G::Phasor| {
-                    for (lane, row) in rows.iter_mut().enumerate().take(G::Phasor::STEPS) {
-                        row.perturbations.push(narrow(own.get(lane)));
-                    }
-                };
-                part.perturb(solver, None, |unknown| x[unknown], |own| injected[own], &mut take);
+            if let Some(section) = part.regulated.filter(|_| have_moved) {
+                let own = self.row_of_regulator(part, section, solved, &taps, (x, &injected));
+                row.pulls.extend(own.pulls.into_iter().map(&keep));
+                row.perturbations.extend(own.perturbations.into_iter().map(&keep));
                 continue;
-            };
-
-            // Each step has its own taps, and so its own ports.
-            for (lane, row) in rows.iter_mut().enumerate() {
-                let moved = Series::new(solver, section, &solved.tap_steps(lane));
-                let mut sites = moved.iter().flat_map(Series::sites);
-                for usual in &self.sites[part.sites.clone()] {
-                    row.pulls.push(narrow(solved.pull(sites.next().as_ref().unwrap_or(usual)).get(lane)));
-                }
-                let (x, injected) = (|own: usize| x[own].get(lane), |own: usize| injected[own].get(lane));
-                part.perturb(solver, moved.as_ref(), x, injected, &mut |own| {
-                    row.perturbations.push(narrow(own))
-                });
             }
+            for site in &self.sites[part.sites.clone()] {
+                row.pulls.push(keep(solved.pull(site)));
+            }
+            part.perturb(
+                solved.solver,
+                None,
+                |unknown| x[unknown],
+                |own| injected[own],
+                &mut room,
+                #[inline(always)]
+                |own| row.perturbations.push(keep(own)),
+            );
         }
-        rows
+        row
+    }
+
+    /// The same of one part whose `taps` differ from step to step, and so its ports.
+    fn row_of_regulator<G: Given>(
+        &self,
+        part: &Part<'_>,
+        section: &Section,
+        solved: &Solved<'_, '_, G>,
+        taps: &[Vec<f64>],
+        (x, injected): (&[G::Phasor], &[G::Phasor]),
+    ) -> Row<G::Phasor> {
+        let zeros = |count: usize| vec![G::Phasor::default(); count];
+        let mut row =
+            Row { perturbations: zeros(part.perturbations().len()), pulls: zeros(part.sites.len()) };
+
+        for (lane, taps) in taps.iter().enumerate() {
+            let moved = Series::new(solved.solver, section, taps);
+            let mut sites = moved.iter().flat_map(Series::sites);
+            for (pull, usual) in row.pulls.iter_mut().zip(&self.sites[part.sites.clone()]) {
+                pull.set(lane, solved.pull(sites.next().as_ref().unwrap_or(usual)).get(lane));
+            }
+
+            let (x, injected) = (|own: usize| x[own].get(lane), |own: usize| injected[own].get(lane));
+            let mut perturbations = row.perturbations.iter_mut();
+            let take = |value| perturbations.next().into_iter().for_each(|own| own.set(lane, value));
+            part.perturb(solved.solver, moved.as_ref(), x, injected, &mut Vec::new(), take);
+        }
+        row
+    }
+
+    /// Whether they were made for the taps of this step.
+    pub fn have_taps_of(&self, solved: &Solved<'_, '_>) -> bool {
+        self.taps == solved.tap_steps(0)
     }
 
     /// Clears the perturbations of the shunts. They vary only with the voltage, by less than the fit itself bends that.
-    pub fn keep_varying(&self, row: &mut Row) {
-        let shunts = self.parts.iter().rev().take_while(|part| matches!(part.law, Law::Shunt(_)));
-        shunts
-            .flat_map(Part::perturbations)
-            .for_each(|(.., perturbation)| row.perturbations[perturbation] = Complex32::ZERO);
+    pub fn keep_varying(&self, rows: &mut Rows) {
+        for shunt in self.parts.iter().rev().take_while(|part| matches!(part.law, Law::Shunt(_))) {
+            for pack in &mut rows.packs {
+                pack.row.perturbations[shunt.perturbations()].fill(NarrowLanes::default());
+            }
+        }
     }
 
-    /// Disturbs by so much of each change, with the perturbations of a row.
-    pub fn perturb(&self, row: &Row, amounts: &[f64], disturbance: &mut Disturbance<'_>) {
-        self.perturb_by(|own| wide(row.perturbations[own]), amounts, disturbance);
+    /// Disturbs by so much of each change, with these perturbations.
+    pub fn perturb(&self, perturbations: &[Complex32], amounts: &[f64], disturbance: &mut Disturbance<'_>) {
+        self.perturb_by(|change, own| wide(perturbations[own]) * amounts[change], disturbance);
     }
 
+    /// The same, given the `term` of each change and perturbation.
     #[inline(always)]
-    fn perturb_by<Z: Phasor>(
+    pub fn perturb_by<Z: Phasor>(
         &self,
-        perturbation: impl Fn(usize) -> Z,
-        amounts: &[f64],
+        term: impl Fn(usize, usize) -> Z,
         disturbance: &mut Disturbance<'_, Z>,
     ) {
         for part in &self.parts {
             for (place, site) in self.sites[part.sites.clone()].iter().enumerate() {
                 let mut sum = Z::default();
-                for (change, &amount) in amounts[part.changes.clone()].iter().enumerate() {
-                    sum += perturbation(part.index(change, place)) * amount;
+                for change in 0..part.changes.len() {
+                    sum += term(part.changes.start + change, part.index(change, place));
                 }
                 disturbance.perturb(site, sum);
             }
         }
     }
 
-    /// Hands `take` every [`LANES`] rows with what so much of each change does at them. The last row fills any further lanes.
+    /// Solves for what so much of each change does at the rows of a pack.
     #[inline(always)]
-    fn each_response(
+    fn respond(&self, pack: &Pack, amounts: &[f64], disturbance: &mut Disturbance<'_, Lanes>) {
+        disturbance.clear();
+        self.perturb_by(
+            #[inline(always)]
+            |change, own| pack.row.perturbations[own].wide() * amounts[change],
+            disturbance,
+        );
+        disturbance.solve_together();
+    }
+
+    /// The pulls of a pack once so much of each change is made.
+    pub fn pulls_after(
         &self,
-        response: &Response<'_>,
-        rows: &[Row],
+        pack: &Pack,
         amounts: &[f64],
-        mut take: impl FnMut(&[Row], [&[Complex32]; LANES], &Disturbance<'_, Lanes>),
-    ) {
-        let mut disturbance = response.disturbance();
-        for rows in rows.chunks(LANES) {
-            let each = std::array::from_fn(|lane| {
-                &rows[lane.min(rows.len() - 1)].perturbations[..self.places.len()]
-            });
-            disturbance.clear();
-            self.perturb_by(
-                #[inline(always)]
-                |own| side_by_side(&each, own),
-                amounts,
-                &mut disturbance,
-            );
-            disturbance.solve_together();
-            take(rows, each, &disturbance);
-        }
-    }
-
-    /// The pulls of some rows once so much of each change is made.
-    pub fn pulls_after(&self, response: &Response<'_>, rows: &[Row], amounts: &[f64]) -> Vec<Vec<Complex32>> {
-        let mut after = Vec::new();
-        self.each_response(response, rows, amounts, |rows, _, solved| {
-            let more = Vec::from_iter(self.sites.iter().map(|site| solved.pull(site)));
-            for (lane, row) in rows.iter().enumerate() {
-                after.push(
-                    row.pulls.iter().zip(&more).map(|(pull, more)| pull + narrow(more.get(lane))).collect(),
-                );
-            }
-        });
-        after
-    }
-
-    /// How the slopes of some rows move with so much of each change.
-    pub fn curvature(&self, response: &Response<'_>, rows: &[Row], amounts: &[f64]) -> Vec<f64> {
-        let mut slopes = vec![0.0; self.changes];
+        room: &mut Disturbance<'_, Lanes>,
+    ) -> Vec<NarrowLanes> {
+        let mut pulls = pack.row.pulls.clone();
         vectorized(
             #[inline(always)]
             || {
-                self.each_response(
-                    response,
-                    rows,
-                    amounts,
-                    #[inline(always)]
-                    |rows, each, solved| self.add_slopes_of(rows.len(), &each, solved, &mut slopes),
-                )
+                self.respond(pack, amounts, room);
+                for (pull, site) in pulls.iter_mut().zip(&self.sites) {
+                    *pull = NarrowLanes::new(pull.wide() + room.pull(site));
+                }
+            },
+        );
+        pulls
+    }
+
+    /// How the slopes of some packs move with so much of each change.
+    pub fn curvature(&self, packs: &[Pack], amounts: &[f64], room: &mut Disturbance<'_, Lanes>) -> Vec<f64> {
+        let (mut slopes, mut pulls) = (vec![0.0; self.changes], Vec::new());
+        vectorized(
+            #[inline(always)]
+            || {
+                for pack in packs {
+                    self.respond(pack, amounts, room);
+                    for part in &self.parts {
+                        pulls.clear();
+                        for site in &self.sites[part.sites.clone()] {
+                            pulls.push(room.pull(site));
+                        }
+                        for (change, slope) in slopes[part.changes.clone()].iter_mut().enumerate() {
+                            *slope += sum_of_lanes(part.slope(change, &pack.row.perturbations, &pulls));
+                        }
+                    }
+                }
             },
         );
         slopes
-    }
-
-    /// As [`Self::add_slopes`] for the first so many `lanes` of a disturbance.
-    #[inline(always)]
-    fn add_slopes_of(
-        &self,
-        lanes: usize,
-        perturbations: &[&[Complex32]; LANES],
-        solved: &Disturbance<'_, Lanes>,
-        slopes: &mut [f64],
-    ) {
-        let (counts, mut pulls) = (Lanes::from_fn(|lane| f64::from(lane < lanes).into()), Vec::new());
-        for part in &self.parts {
-            pulls.clear();
-            for site in &self.sites[part.sites.clone()] {
-                pulls.push(solved.pull(site).combine(counts, |pull, counts| pull * counts.re));
-            }
-            for (change, slope) in slopes[part.changes.clone()].iter_mut().enumerate() {
-                let mut sum = Lanes::default();
-                for (place, &pull) in pulls.iter().enumerate() {
-                    let perturbation = side_by_side(perturbations, part.index(change, place));
-                    sum += perturbation.combine(pull, |own, pull| (own.conj() * pull).re.into());
-                }
-                *slope += sum.re.iter().sum::<f64>();
-            }
-        }
     }
 
     /// The pulls of a solved disturbance.
@@ -429,26 +414,38 @@ impl<'a> Parts<'a> {
         self.sites.iter().map(|site| narrow(disturbance.pull(site))).collect()
     }
 
-    /// How fast half the chi-square of some rows rises with each change.
-    pub fn slopes<'r>(&self, rows: impl Iterator<Item = &'r Row>) -> Vec<f64> {
-        let mut terms = vec![0.0; self.places.len()];
-        for row in rows {
-            for ((term, &(_, site)), &perturbation) in
-                terms.iter_mut().zip(&self.places).zip(&row.perturbations)
-            {
-                *term += (wide(perturbation).conj() * wide(row.pulls[site as usize])).re;
-            }
-        }
-
-        let mut slopes = vec![0.0; self.changes];
-        self.places.iter().zip(terms).for_each(|(&(change, _), term)| slopes[change as usize] += term);
-        slopes
+    /// A sum over some rows for each change. `add` gets the index of each pack, and how fast half the chi-square of each of
+    /// its rows rises with that change, given the `pulls` of that pack.
+    pub fn sum_slopes<'p, Sum: Clone + Default + Send>(
+        &self,
+        rows: &Rows,
+        pulls: impl Fn(usize) -> &'p [NarrowLanes] + Sync,
+        add: impl Fn(&mut Sum, usize, [f64; LANES]) + Sync,
+    ) -> Vec<Sum> {
+        let of_parts = |parts: &[Part<'_>]| {
+            let (first, end) = (parts[0].changes.start, parts[parts.len() - 1].changes.end);
+            let (mut sums, mut own) = (vec![Sum::default(); end - first], Vec::new());
+            vectorized(
+                #[inline(always)]
+                || {
+                    for (index, pack) in rows.packs.iter().enumerate() {
+                        for part in parts {
+                            part.pick(pulls(index), &mut own);
+                            for change in 0..part.changes.len() {
+                                let slope = part.slope(change, &pack.row.perturbations, &own);
+                                add(&mut sums[part.changes.start - first + change], index, slope);
+                            }
+                        }
+                    }
+                },
+            );
+            sums
+        };
+        self.parts.par_chunks(PARTS_PER_TASK).flat_map_iter(of_parts).collect()
     }
 
-    /// Adds `<perturbation, pull>` to the slope of each change.
-    pub fn add_slopes(&self, perturbations: &[Complex32], pulls: &[Complex32], slopes: &mut [f64]) {
-        for (&(change, site), &perturbation) in self.places.iter().zip(perturbations) {
-            slopes[change as usize] += (wide(perturbation).conj() * wide(pulls[site as usize])).re;
-        }
+    /// How fast half the chi-square of some rows rises with each change.
+    pub fn slopes(&self, rows: &Rows) -> Vec<f64> {
+        self.sum_slopes(rows, |pack| &rows.packs[pack].row.pulls, |sum, _, own| *sum += sum_of_lanes(own))
     }
 }

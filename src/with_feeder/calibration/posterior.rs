@@ -16,6 +16,7 @@
 //! ```
 
 use faer::linalg::solvers::{DenseSolveCore, Llt, Solve};
+use faer::linalg::triangular_inverse::invert_lower_triangular;
 use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
 use faer::{Mat, MatRef, Par, Side};
 use rayon::prelude::*;
@@ -38,7 +39,7 @@ struct Settings {
 const SETTINGS: Settings = Settings {
     ridges: [1e-10, 1e-7, 1e-4, 1e-1],
     most_iterations: 15,
-    tolerance: 1e-3,
+    tolerance: 0.01,
     negligible_cost: 0.5,
 };
 
@@ -80,13 +81,19 @@ impl Factor {
     /// With its part of `S`.
     fn new(block: &Block, own: &[Member], shared: &[Member]) -> Option<(Self, Mat<f64>)> {
         let members: Vec<&Member> = own.iter().chain(shared).collect();
-        let times = |member: &Member, entry: &dyn Fn(usize) -> f64| {
-            member.1.iter().map(|&(at, l)| l * entry(at)).sum()
-        };
-        let half = Mat::from_fn(block.changes.len(), members.len(), |i, k| {
-            times(members[k], &|at| block.information[(i, at)])
-        });
-        let whole = Mat::from_fn(members.len(), members.len(), |i, k| times(members[i], &|at| half[(at, k)]));
+        let (mut half, mut whole) =
+            (vec![0.0; block.changes.len()], Mat::zeros(members.len(), members.len()));
+        for (k, (_, entries)) in members.iter().enumerate() {
+            half.fill(0.0);
+            for &(at, l) in entries {
+                half.iter_mut()
+                    .zip(block.information.col_as_slice(at))
+                    .for_each(|(sum, own)| *sum += l * own);
+            }
+            for (entry, (_, entries)) in whole.col_as_slice_mut(k).iter_mut().zip(&members) {
+                *entry = entries.iter().map(|&(at, l)| l * half[at]).sum();
+            }
+        }
 
         let (a, b, _, c) = whole.split_at(own.len(), own.len());
         let cholesky = cholesky(a)?;
@@ -193,9 +200,11 @@ impl Posterior {
             let count = factor.shared.len();
             let carried = &factor.coupling
                 * Mat::from_fn(count, count, |i, k| shared[(factor.shared[i], factor.shared[k])]);
-            let alone = factor.cholesky.inverse();
+            let mut root = Mat::zeros(factor.own.len(), factor.own.len());
+            invert_lower_triangular(root.as_mut(), factor.cholesky.L(), Par::Seq);
             for (i, &unknown) in factor.own.iter().enumerate() {
-                variances[unknown] = alone[(i, i)] + carried.row(i) * factor.coupling.row(i).transpose();
+                variances[unknown] =
+                    root.get(i.., i).squared_norm_l2() + carried.row(i) * factor.coupling.row(i).transpose();
             }
         }
         variances

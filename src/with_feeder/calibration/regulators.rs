@@ -12,7 +12,7 @@
 use faer::linalg::solvers::Solve;
 use faer::{Mat, Side};
 
-use super::parts::wide;
+use super::rows::Half;
 use super::survey::Survey;
 use crate::base::linalg::{mean, median, rms};
 use crate::estimation::tap_steps::{MOST_SCATTER, Rounded, fit_changes, round_to_steps};
@@ -80,11 +80,10 @@ pub(super) fn log(survey: &Survey<'_>, tap: usize, bank: impl Iterator<Item = us
     let mut currents = Vec::new();
     for part in bank.map(|index| &survey.parts.parts[index]) {
         // The perturbations for R and for X add up to the current.
-        let perturbations: Vec<usize> = part.perturbations().map(|(.., perturbation)| perturbation).collect();
-        for (&r, &x) in perturbations.iter().zip(&perturbations[part.sites.len()..]).take(part.sites.len()) {
-            let current = || {
-                survey.steps.iter().map(|step| wide(step.row.perturbations[r] + step.row.perturbations[x]))
-            };
+        for site in 0..part.sites.len() {
+            let at =
+                |place: usize, change| survey.rows.get(place, Half::Perturbations, part.index(change, site));
+            let current = || (0..survey.steps.len()).map(|place| at(place, 0) + at(place, 1));
             currents.extend([current().map(|own| own.re).collect(), current().map(|own| own.im).collect()]);
         }
     }

@@ -91,34 +91,43 @@ impl Series {
         self.ports.iter().map(|port| Site::Nodes(port.iter().map(|end| (end.unknown, end.weight)).collect()))
     }
 
-    /// `Z⁻¹ B U`, with `U` given for each end.
+    /// `Z⁻¹ B U`, with `U` given for each end. It is the second half of `room`.
     #[inline(always)]
-    pub fn currents<Z: Phasor>(&self, voltage: impl Fn(&End) -> Z) -> Few<Z> {
-        let mut across = Few::new();
+    pub fn currents<'r, Z: Phasor>(&self, voltage: impl Fn(&End) -> Z, room: &'r mut Vec<Z>) -> &'r [Z] {
+        room.clear();
         for port in &self.ports {
-            let mut sum = Z::default();
+            let mut across = Z::default();
             for end in port {
-                sum += voltage(end) * end.weight;
+                across += voltage(end) * end.weight;
             }
-            across.push(sum);
+            room.push(across);
         }
-        times(&self.admittance, &across)
+        for row in 0..self.ports.len() {
+            room.push(row_times(&self.admittance, row, &room[..self.ports.len()]));
+        }
+        &room[self.ports.len()..]
     }
 
     /// Hands `take` the perturbations for one unit of `ln R`, then those for one of `ln X`, and then for each mutual term.
     #[inline(always)]
-    pub fn impedance_perturbations<Z: Phasor>(&self, x: impl Fn(usize) -> Z, take: &mut impl FnMut(Z)) {
-        let currents = self.currents(|end| x(end.unknown));
-        let resistive = times(&self.resistive_share, &currents);
-        for &part in &resistive {
-            take(-part);
+    pub fn impedance_perturbations<Z: Phasor>(
+        &self,
+        x: impl Fn(usize) -> Z,
+        room: &mut Vec<Z>,
+        take: &mut impl FnMut(Z),
+    ) {
+        self.currents(|end| x(end.unknown), room);
+        let (resistive, currents) = room.split_at_mut(self.ports.len());
+        for (row, part) in resistive.iter_mut().enumerate() {
+            *part = row_times(&self.resistive_share, row, currents);
+            take(-*part);
         }
-        for (&part, &whole) in resistive.iter().zip(&currents) {
+        for (&part, &whole) in resistive.iter().zip(&*currents) {
             take(part - whole);
         }
         for share in &self.mutual_shares {
-            for &part in &times(share, &currents) {
-                take(-part);
+            for row in 0..currents.len() {
+                take(-row_times(share, row, currents));
             }
         }
     }
@@ -129,28 +138,22 @@ impl Series {
         &self,
         winding: usize,
         x: impl Fn(usize) -> Z,
+        room: &mut Vec<Z>,
         take: &mut impl FnMut(Z),
     ) {
-        for &current in
-            &self.currents(|end| if end.terminal == winding { -x(end.unknown) } else { Z::default() })
-        {
+        let of_winding = |end: &End| if end.terminal == winding { -x(end.unknown) } else { Z::default() };
+        for &current in self.currents(of_winding, room) {
             take(current);
         }
     }
 }
 
-/// A value for each conductor of a branch.
-pub(super) type Few<Z> = SmallVec<[Z; 4]>;
-
+/// One entry of `matrix x`.
 #[inline(always)]
-pub(super) fn times<Z: Phasor>(matrix: &Square, x: &[Z]) -> Few<Z> {
-    let mut product = Few::new();
-    for row in 0..x.len() {
-        let mut sum = Z::default();
-        for (column, &own) in x.iter().enumerate() {
-            sum += own * matrix[(row, column)];
-        }
-        product.push(sum);
+pub(super) fn row_times<Z: Phasor>(matrix: &Square, row: usize, x: &[Z]) -> Z {
+    let mut sum = Z::default();
+    for (column, &own) in x.iter().enumerate() {
+        sum += own * matrix[(row, column)];
     }
-    product
+    sum
 }

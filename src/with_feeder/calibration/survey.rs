@@ -1,13 +1,13 @@
 //! One pass over some time steps: each is solved by weighted least squares, and leaves its perturbations and pulls.
 
 use num_complex::Complex32;
-use rayon::prelude::*;
 
-use super::parts::{Parts, Row, Subject, narrow};
+use super::parts::{Parts, Subject};
+use super::rows::{Pack, Row, Rows, narrow};
+use super::scatter::Scatter;
 use crate::base::error::Undetermined;
-use crate::base::linalg::{C, LANES, Phasor, mean, median, rms, robust_spread, vectorized};
+use crate::base::linalg::{C, LANES, NarrowLanes, Phasor, vectorized};
 use crate::estimation::EstimationError;
-use crate::readings::OUTLIER;
 use crate::with_feeder::bad_data::{GrossErrors, Problems, RobustEstimator, have_suspects};
 use crate::with_feeder::wls::{
     Assumptions, Batch, Given, Inputs, Origin, Snapshot, Solved, Solver, Workspace,
@@ -18,15 +18,17 @@ use crate::with_feeder::wls::{
 pub(super) struct Plan<'a> {
     pub subjects: &'a [Subject<'a>],
     pub steps: &'a [usize],
-    /// Whether outliers are left out. While the noise is unknown, a wrong model would make most readings such.
-    pub screened: bool,
+    /// The outliers of a step are left out if it has one of so many standard deviations. None while the noise is unknown,
+    /// since a wrong model would make most readings such.
+    pub screen: Option<f64>,
     /// Whether moves between phases allow for the impedance of their supply, which costs a solve for each.
     pub exact_moves: bool,
 }
 
 pub(super) struct Step {
     pub t: usize,
-    pub row: Row,
+    /// Its row, if it was solved alone, until that joins the others.
+    row: Option<Row>,
     /// Of each measurement, used or not; NaN where there is no reading.
     pub residuals: Vec<f32>,
     /// Each injection's power less its pseudo-measurement.
@@ -43,47 +45,19 @@ pub(super) struct Step {
     pub rejected_powers: Vec<usize>,
 }
 
-/// One measurement's residuals over the steps. All are NaN if it has none.
-#[derive(Clone, Copy)]
-pub(super) struct Scatter {
-    pub median: f64,
-    /// How far from the median a residual is taken as it is.
-    reach: f64,
-    /// Of the residuals so clipped.
-    pub mean: f64,
-    pub spread: f64,
-    /// The share of the steps that have one.
-    pub share: f64,
-}
-
-impl Scatter {
-    fn new(residuals: &[f64]) -> Self {
-        let median = median(residuals.iter().copied());
-        let reach = OUTLIER * robust_spread(residuals.iter().map(|residual| residual - median));
-        let share = mean(residuals.iter().map(|residual| f64::from(!residual.is_nan())));
-
-        let mut scatter = Self { median, reach, share, mean: f64::NAN, spread: f64::NAN };
-        scatter.mean = mean(residuals.iter().map(|&residual| scatter.clipped(residual)));
-        scatter.spread = rms(residuals.iter().map(|&residual| scatter.clipped(residual) - scatter.mean));
-        scatter
-    }
-
-    pub fn clipped(&self, residual: f64) -> f64 {
-        let distance = residual - self.median;
-        if distance.abs() > self.reach { self.median + self.reach.copysign(distance) } else { residual }
-    }
-}
-
 pub(super) struct Survey<'a> {
     pub solver: &'a Solver<'a>,
     pub parts: Parts<'a>,
     /// Those that have a solution.
     pub steps: Vec<Step>,
+    /// One for each of those.
+    pub rows: Rows,
     pub scatters: Vec<Scatter>,
     /// One of them, which stands for all in every linear response.
     pub typical: Workspace<'a>,
 }
 
+/// Solves a step, and leaves it its factors.
 fn solve<'a>(
     estimator: &RobustEstimator<'_, 'a>,
     t: usize,
@@ -91,7 +65,8 @@ fn solve<'a>(
     workspace: &mut Workspace<'a>,
 ) -> bool {
     if screened {
-        return estimator.fit_as_assumed(t, workspace).is_some();
+        let report = estimator.fit_as_assumed(t, workspace);
+        return report.map(|_| estimator.solver().keep_factors(workspace)).is_some();
     }
     solve_as_read(estimator.solver(), t, workspace)
 }
@@ -103,15 +78,9 @@ pub(super) fn solve_as_read<'a>(solver: &Solver<'a>, t: usize, workspace: &mut W
     solver.observations.gather(t, &mut workspace.snapshot) && solver.iterate(workspace)
 }
 
-/// What is left of some solved `steps`, one in each lane. A power that was fitted to the voltages carries their errors, and
-/// would pass them off as a larger impedance. So the perturbations come from the `loaded` solution, a plain power flow.
+/// What is left of some solved `steps`, one in each lane, but for their rows.
 #[inline(always)]
-fn record<G: Given>(
-    parts: &Parts<'_>,
-    steps: &[usize],
-    solved: &Solved<'_, '_, G>,
-    loaded: &Solved<'_, '_, G>,
-) -> Vec<Step> {
+fn record<G: Given>(steps: &[usize], solved: &Solved<'_, '_, G>) -> Vec<Step> {
     let (problem, x) = (solved.solver.problem(), &solved.iterate.x);
     let (mut residuals, mut swung, swings) = (Vec::new(), Vec::new(), solved.swing_offsets());
     for (index, measurement) in problem.measurements.iter().enumerate() {
@@ -121,13 +90,12 @@ fn record<G: Given>(
         }
     }
 
-    let rows = parts.rows(solved, loaded).into_iter().zip(steps).enumerate();
-    let of_lane = rows.map(|(lane, (row, &t))| {
+    let of_lane = steps.iter().enumerate().map(|(lane, &t)| {
         let phasors = |values: &[G::Phasor]| values.iter().map(|own| narrow(own.get(lane))).collect();
         let reals = |values: &[G::Phasor]| values.iter().map(|own| own.get(lane).re as f32).collect();
         Step {
             t,
-            row,
+            row: None,
             residuals: reals(&residuals),
             offsets: phasors(&solved.iterate.power_offsets),
             swings: phasors(&swings),
@@ -141,20 +109,41 @@ fn record<G: Given>(
     of_lane.collect()
 }
 
+/// The steps of a batch with their rows.
+type Recorded = ([usize; LANES], Row<NarrowLanes>);
+
 /// None for each step that has to be solved alone.
-fn record_batch(parts: &Parts<'_>, batch: &Batch<'_, '_>, screened: bool) -> Vec<Option<Step>> {
-    let plain = (parts.changes > 0 && !batch.has_all_powers()).then(|| batch.power_flows());
-    let (loaded, has_power_flow) = plain.as_ref().map_or((batch, [true; LANES]), |own| (&own.0, own.1));
-    let (steps, has_suspect) = vectorized(
+///
+/// A power that was fitted to the voltages carries their errors, and would pass them off as a larger impedance. So the
+/// perturbations come from a plain power flow.
+fn record_batch(
+    parts: &Parts<'_>,
+    batch: &Batch<'_, '_>,
+    screen: Option<f64>,
+) -> (Option<Recorded>, Vec<Option<Step>>) {
+    let has_suspect = vectorized(
         #[inline(always)]
-        || {
-            let has_suspect = if screened { have_suspects(batch) } else { [false; LANES] };
-            (record(parts, &batch.steps, &batch.solved(), &loaded.solved()), has_suspect)
+        || match screen {
+            Some(limit) => have_suspects(batch, limit),
+            None => [false; LANES],
         },
     );
-    let is_sound =
-        |lane: usize, step: &Step| has_power_flow[lane] && !has_suspect[lane] && step.row.is_finite();
-    steps.into_iter().enumerate().map(|(lane, step)| is_sound(lane, &step).then_some(step)).collect()
+    if !has_suspect.contains(&false) {
+        return (None, Vec::from_iter((0..LANES).map(|_| None)));
+    }
+
+    let plain = (parts.changes > 0 && !batch.has_all_powers()).then(|| batch.power_flows());
+    let (loaded, has_power_flow) = plain.as_ref().map_or((batch, [true; LANES]), |own| (&own.0, own.1));
+    let (steps, are_finite, row) = vectorized(
+        #[inline(always)]
+        || {
+            let row = parts.row(&batch.solved(), &loaded.solved(), NarrowLanes::new);
+            (record(&batch.steps, &batch.solved()), row.are_finite(), row)
+        },
+    );
+    let is_sound = |lane: usize| has_power_flow[lane] && !has_suspect[lane] && are_finite[lane];
+    let steps = steps.into_iter().enumerate().map(|(lane, step)| is_sound(lane).then_some(step));
+    (Some((batch.steps, row)), steps.collect())
 }
 
 fn record_alone<'a>(
@@ -171,7 +160,8 @@ fn record_alone<'a>(
         solver.iterate(plain).then_some(())?;
     }
     let loaded = solver.solved(plain.as_ref().unwrap_or(solved));
-    let mut step = record(parts, &[t], &solver.solved(solved), &loaded).pop()?;
+    let row = Some(parts.row(&solver.solved(solved), &loaded, narrow)).filter(Row::is_finite)?;
+    let mut step = Step { row: Some(row), ..record(&[t], &solver.solved(solved)).pop()? };
 
     // A power that was left out as an outlier says nothing of what lasts.
     for (index, (group, pseudo)) in
@@ -187,7 +177,7 @@ fn record_alone<'a>(
     let mut measurements = solved.snapshot.measurements.iter();
     step.has_outlier = !step.rejected_powers.is_empty()
         || measurements.any(|own| !own.used && own.variance > 0.0 && !own.value.is_nan());
-    step.row.is_finite().then_some(step)
+    Some(step)
 }
 
 /// The first of some steps, from their middle on, that `solve` finds a solution for.
@@ -219,7 +209,11 @@ pub(super) fn survey_states<R>(
     work: impl FnOnce(Survey<'_>, Vec<Survey<'_>>) -> R,
 ) -> Result<R, EstimationError> {
     let steps = other_states.iter().chain([&plan]).flat_map(|own| own.steps).copied();
-    let assumptions = &assumptions.for_steps(steps);
+    let mut assumptions = assumptions.for_steps(steps);
+    if plan.subjects.is_empty() && !assumptions.kept_nodes.is_empty() {
+        assumptions.to_mut().kept_nodes.clear();
+    }
+    let assumptions = &*assumptions;
     let problems = Problems::new(inputs, assumptions)?;
     let estimator = RobustEstimator::new(&problems, assumptions, GrossErrors::RARE);
     let others = other_states.iter().filter_map(|&plan| solve_plan(&estimator, plan).ok());
@@ -231,19 +225,20 @@ fn solve_plan<'a, 'b: 'a>(
     plan: Plan<'a>,
 ) -> Result<Survey<'a>, EstimationError> {
     let solver = estimator.solver();
-    let typical =
-        typical_step(solver, plan.steps, |t, workspace| solve(estimator, t, plan.screened, workspace))
-            .ok_or(Undetermined::NoStepSolved)?;
+    let typical = typical_step(solver, plan.steps, |t, workspace| {
+        solve(estimator, t, plan.screen.is_some(), workspace)
+    })
+    .ok_or(Undetermined::NoStepSolved)?;
     let open_loop =
         plan.exact_moves.then(|| solver.response(&typical, typical.snapshot.without_measurements()));
     let parts = Parts::new(solver, plan.subjects, &typical, open_loop.as_ref());
 
-    let steps = solver.each_step(
+    let (recorded, mut steps) = solver.each_step(
         plan.steps,
         &typical,
-        |batch| record_batch(&parts, batch, plan.screened),
+        |batch| record_batch(&parts, batch, plan.screen),
         |t, own| {
-            let is_solved = match plan.screened {
+            let is_solved = match plan.screen.is_some() {
                 true => estimator.fit_as_assumed(t, own).is_some(),
                 false => solver.converge_near(t, &typical, own) || solve_as_read(solver, t, own),
             };
@@ -254,11 +249,15 @@ fn solve_plan<'a, 'b: 'a>(
         return Err(Undetermined::NoStepSolved.into());
     }
 
-    let scatter = |index: usize| {
-        Scatter::new(&Vec::from_iter(steps.iter().map(|step| f64::from(step.residuals[index]))))
+    let pack = |(of_lanes, row): Recorded| Pack {
+        places: of_lanes.map(|t| steps.binary_search_by_key(&t, |step| step.t).ok()),
+        row,
     };
-    let scatters = (0..solver.problem().measurements.len()).into_par_iter().map(scatter).collect();
-    Ok(Survey { solver, parts, steps, scatters, typical })
+    let packs = recorded.into_iter().flatten().map(pack).collect();
+    let rows = Rows::new(packs, steps.iter_mut().map(|step| step.row.take()).collect());
+
+    let scatters = Scatter::of_each(&Vec::from_iter(steps.iter().map(|step| &step.residuals[..])));
+    Ok(Survey { solver, parts, steps, rows, scatters, typical })
 }
 
 impl Survey<'_> {

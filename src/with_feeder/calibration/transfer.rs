@@ -4,13 +4,16 @@
 //! which has itself dropped by that current through the impedance of the supply. Rotated back, the difference from
 //! its old voltage is small, and acts as a source in series with it.
 
-use smallvec::smallvec;
+use smallvec::{SmallVec, smallvec};
 
 use super::phases::{Phasing, Subject, rotation, turned};
-use super::series::{End, Few, Series, times};
+use super::series::{End, Series, row_times};
 use crate::base::linalg::{C, Phasor, Square, abs};
 use crate::grid::circuit::{GROUND, Port};
 use crate::with_feeder::wls::{Effect, MeasurementKind, Response, Site, Solver};
+
+/// A value for each node of a bus.
+type Few<Z> = SmallVec<[Z; 4]>;
 
 enum Load {
     Lateral(Box<Series>),
@@ -107,6 +110,7 @@ impl Transfer {
         moved: Option<&Series>,
         x: impl Fn(usize) -> Z,
         injected: impl Fn(usize) -> Z,
+        room: &mut Vec<Z>,
     ) -> Few<Z> {
         let mut drawn: Few<Z> = smallvec![Z::default(); self.nodes.len()];
         let mut add = |unknown: usize, current: Z| {
@@ -117,7 +121,7 @@ impl Transfer {
         match self.load {
             Load::Lateral(ref series) => {
                 let series = moved.unwrap_or(series);
-                for (port, &current) in series.ports.iter().zip(&series.currents(|end| x(end.unknown))) {
+                for (port, &current) in series.ports.iter().zip(series.currents(|end| x(end.unknown), room)) {
                     port.iter().for_each(|end| add(end.unknown, current * end.weight));
                 }
             }
@@ -139,9 +143,10 @@ impl Transfer {
         moved: Option<&Series>,
         x: impl Fn(usize) -> Z,
         injected: impl Fn(usize) -> Z,
+        room: &mut Vec<Z>,
         take: &mut impl FnMut(Z),
     ) {
-        let drawn = self.drawn(solver, moved, &x, injected);
+        let drawn = self.drawn(solver, moved, &x, injected, room);
         for Move { targets, rotation } in &self.moves {
             let mut transferred: Few<Z> = smallvec![Z::default(); drawn.len()];
             for (place, (&target, &current)) in targets.iter().zip(&drawn).enumerate() {
@@ -149,9 +154,9 @@ impl Transfer {
                 transferred[target] += current * *rotation;
             }
 
-            let (mut old, mut new) = (times(&self.supply, &transferred), Few::new());
-            for (own, &node) in old.iter_mut().zip(&self.nodes) {
-                *own = x(node) - *own;
+            let (mut old, mut new) = (Few::new(), Few::new());
+            for (place, &node) in self.nodes.iter().enumerate() {
+                old.push(x(node) - row_times(&self.supply, place, &transferred));
             }
             for &target in targets {
                 new.push(old[target] * rotation.conj());
@@ -160,7 +165,7 @@ impl Transfer {
             match self.load {
                 Load::Lateral(ref series) => {
                     let rise = |end: &End| self.at(&new, end.unknown) - self.at(&old, end.unknown);
-                    moved.unwrap_or(series).currents(rise).iter().for_each(|&own| take(own));
+                    moved.unwrap_or(series).currents(rise, room).iter().for_each(|&own| take(own));
                 }
                 Load::Customer(port, _) => {
                     let across = |values: &[Z]| self.at(values, port.plus) - self.at(values, port.minus);

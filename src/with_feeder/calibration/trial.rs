@@ -1,6 +1,6 @@
 //! How well one model and one set of readings agree at some time steps, so that two can be compared.
 
-use super::parts::wide;
+use super::rows::wide;
 use super::survey::{Plan, Survey, survey};
 use crate::base::linalg::{C, ZERO};
 use crate::readings::faults::gate;
@@ -28,7 +28,7 @@ impl Trial {
         };
 
         // If no step has a solution, all keep that cost.
-        let plan = Plan { subjects: &[], steps, screened: false, exact_moves: false };
+        let plan = Plan { subjects: &[], steps, screen: None, exact_moves: false };
         survey(inputs, assumptions, plan, |survey| trial.fill(&survey, steps)).ok();
         trial
     }

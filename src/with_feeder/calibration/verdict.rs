@@ -6,9 +6,10 @@
 //! and it takes a search to tell the two apart.
 
 use super::layout::Layout;
-use super::parts::{Row, Subject};
+use super::parts::Subject;
+use super::rows::Half;
 use super::survey::{Plan, Step, Survey, survey};
-use crate::base::linalg::mean;
+use crate::base::linalg::{LANES, mean, sum_of_lanes};
 use crate::readings::OUTLIER;
 use crate::readings::faults::spans::{sample_of, spread_over};
 use crate::with_feeder::wls::{Assumptions, Inputs};
@@ -106,21 +107,21 @@ fn are_means_near(survey: &Survey<'_>) -> bool {
 
 /// The largest slope of any change, in units of what chance gives it.
 fn steepest_slope(survey: &mut Survey<'_>) -> f64 {
-    let mut rows: Vec<Row> = survey.steps.drain(..).map(|step| step.row).collect();
-    Row::centre(&mut rows);
+    let Survey { parts, rows, .. } = survey;
+    for half in [Half::Perturbations, Half::Pulls] {
+        rows.take_out(half, &vec![1.0; rows.len()]);
+    }
 
-    let parts = &survey.parts;
-    let (mut slopes, mut by_chance) = (vec![0.0; parts.changes], vec![0.0; parts.changes]);
-    for (t, row) in rows.iter().enumerate() {
-        parts.add_slopes(&row.perturbations, &row.pulls, &mut slopes);
-        for pairing in 0..SETTINGS.pairings {
-            let other = &rows[(t + pairing * rows.len() / SETTINGS.pairings) % rows.len()];
-            let mut terms = vec![0.0; parts.changes];
-            parts.add_slopes(&other.perturbations, &row.pulls, &mut terms);
-            by_chance
-                .iter_mut()
-                .zip(terms)
-                .for_each(|(sum, term)| *sum += term * term / SETTINGS.pairings as f64);
+    let (slopes, mut by_chance) = (parts.slopes(rows), vec![0.0; parts.changes]);
+    for pairing in 0..SETTINGS.pairings {
+        let later = pairing * rows.len() / SETTINGS.pairings;
+        let pulls = Vec::from_iter(rows.packs.iter().map(|pack| rows.pulls_later(pack, later)));
+        let add_squares =
+            |sum: &mut f64, _, own: [f64; LANES]| *sum += sum_of_lanes(own.map(|own| own * own));
+        for (sum, squares) in
+            by_chance.iter_mut().zip(parts.sum_slopes(rows, |pack| &pulls[pack], add_squares))
+        {
+            *sum += squares / SETTINGS.pairings as f64;
         }
     }
     slopes.iter().zip(by_chance).map(|(slope, variance)| slope.abs() / variance.sqrt()).fold(0.0, f64::max)
@@ -134,7 +135,7 @@ fn for_the_test(assumptions: &Assumptions) -> Assumptions {
 /// Whether a first look at a few steps shows that the model is wrong.
 pub(super) fn is_far_off(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
     let steps = &sample_of(inputs.readings.steps(), SETTINGS.first_steps);
-    let plan = Plan { subjects: &[], steps, screened: false, exact_moves: false };
+    let plan = Plan { subjects: &[], steps, screen: None, exact_moves: false };
     let judge = |survey: Survey<'_>| scatters(&survey).is_none() || !are_means_near(&survey);
     survey(inputs, &for_the_test(assumptions), plan, judge).unwrap_or(false)
 }
@@ -154,8 +155,12 @@ pub(super) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layou
         layout.subjects().into_iter().filter(is_varying).chain(phasings.iter().map(Subject::Phase)).collect();
     let count = (all.len() / SETTINGS.steps_per_sample).clamp(SETTINGS.sample.start, SETTINGS.sample.end);
     let count = count.max(SETTINGS.least_readings / inputs.meters().len().max(1));
-    let plan =
-        Plan { subjects: &subjects, steps: &spread_over(&all, count), screened: true, exact_moves: false };
+    let plan = Plan {
+        subjects: &subjects,
+        steps: &spread_over(&all, count),
+        screen: Some(OUTLIER),
+        exact_moves: false,
+    };
     let judge = |mut survey: Survey<'_>| {
         // Residuals far under the stated noise may follow anything: they are rounding.
         let size = scatters(&survey)?.into_iter().fold(0.0, f64::max).min(1.0);

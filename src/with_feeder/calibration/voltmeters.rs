@@ -196,7 +196,7 @@ impl Voltmeters {
         let response = &evidence.of_voltages;
         let mut disturbance = response.disturbance();
         evidence.mean.disturb(&mut disturbance);
-        evidence.parts.perturb(&evidence.lasting.rows[0], changes, &mut disturbance);
+        evidence.parts.perturb(&evidence.mean_perturbations, changes, &mut disturbance);
         disturbance.solve();
 
         for (index, meter) in voltages(problem) {

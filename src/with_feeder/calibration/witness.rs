@@ -210,9 +210,9 @@ impl Witness for FeederWitness<'_> {
 
             let together = |batch: &Batch<'_, '_>| {
                 let said = said_at(&batch.solved(), &batch.steps, batch.usual());
-                batch.steps.iter().zip(said).map(|(&t, said)| Some((steps[t], said))).collect()
+                ((), batch.steps.iter().zip(said).map(|(&t, said)| Some((steps[t], said))).collect())
             };
-            let said = solver.each_step(&places, &typical, together, |t, own| {
+            let (_, said) = solver.each_step(&places, &typical, together, |t, own| {
                 solve_as_read(&solver, t, own).then(|| solver.find_covariances(own))?;
                 Some((steps[t], said_at(&solver.solved(own), &[t], own).pop()?))
             });

@@ -72,6 +72,8 @@ pub(crate) struct Iterate<Z = C> {
     pub power_offsets: Vec<Z>,
     /// `[dx; λ]` of the last iteration.
     pub(super) last_step: Stacked<Z>,
+    /// The [remainders](super::remainders) that it has left; none before the first.
+    pub(super) remainders: Vec<Z>,
 }
 
 impl<Z: Phasor> Iterate<Z> {
@@ -84,6 +86,7 @@ impl<Z: Phasor> Iterate<Z> {
         }
         self.power_offsets.clear();
         self.power_offsets.resize(injections, Z::default());
+        self.remainders.clear();
         self.last_step.0.clear();
         self.last_step.0.resize(x.len(), Pair::default());
     }
@@ -104,6 +107,7 @@ impl<'a> Solver<'a> {
         so_far.set_other_constraints(&mut step);
         so_far.set_twin_mismatch(&mut step);
         so_far.add_tap_currents(&mut step);
+        self.taps.remainders.match_ratios(iterate, &at.state, &mut step);
         so_far.add_load_currents(&mut step);
         so_far.add_weighted_residuals(&mut step);
         iterate.last_step = step;
@@ -126,6 +130,7 @@ impl<'a> Solver<'a> {
                 C::from(if square > largest.re || square.is_nan() { square } else { largest.re })
             });
         }
+        self.taps.remainders.update(iterate, &at.state);
         largest
     }
 

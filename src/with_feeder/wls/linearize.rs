@@ -10,7 +10,7 @@
 
 use super::iteration::{Iterate, Stacked};
 use super::problem::{Measurement, MeasurementKind};
-use super::snapshot::{Measured, PseudoMeasurement};
+use super::snapshot::{Measured, Positions, PseudoMeasurement};
 use super::taps::Taps;
 use super::{Problem, Regulators, Snapshot, Swing};
 use crate::base::linalg::{BlockLdl, C, Phasor, Quarter, Real2, ZERO, abs};
@@ -29,6 +29,9 @@ const SETTINGS: Settings = Settings { source_spread: 0.05, unbalance_spread: 0.0
 #[derive(Clone)]
 pub(super) struct Linearization<'a> {
     pub matrix: BlockLdl<'a>,
+    /// What it was made at.
+    pub state: Vec<C>,
+    pub positions: Positions,
     /// `1 / conj(U)` of each injection, which stands for `B`.
     pub current_per_power: Vec<C>,
     /// The entries of `H`, each as the direction in which its unknown raises the measurement.
@@ -92,6 +95,8 @@ impl<'a> Linearization<'a> {
     pub fn new(problem: &Problem<'_>, constant: &BlockLdl<'a>) -> Self {
         Self {
             matrix: constant.clone(),
+            state: Vec::new(),
+            positions: Positions::default(),
             current_per_power: vec![ZERO; problem.injections.len()],
             jacobian: vec![ZERO; problem.jacobian_columns.len()],
             measurements: Vec::new(),
@@ -111,6 +116,8 @@ impl<'a> Linearization<'a> {
         iterate: &Iterate,
     ) {
         self.matrix.copy_from(constant);
+        self.state.clone_from(&iterate.x);
+        self.positions.clone_from(&snapshot.positions);
         self.measurements.clone_from(&snapshot.measurements);
         self.pseudo_measurements.clone_from(&snapshot.pseudo_measurements);
         self.swings.clone_from(&snapshot.swings);

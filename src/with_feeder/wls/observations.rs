@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use super::problem::{InjectionGroup, Measurement, MeasurementKind};
 use super::snapshot::{Measured, Positions};
 use super::{Assumptions, Expected, Origin, Problem, PseudoMeasurement, Snapshot};
-use crate::base::linalg::{C, Real2, abs, mean, median, rms};
+use crate::base::linalg::{C, Phasor, Real2, abs, mean, median};
 use crate::exports::Meter;
 use crate::readings::{Forecast, USUAL_KVAR_PER_KW};
 
@@ -30,8 +30,6 @@ struct Settings {
     resolution: f64,
     /// A script's kvar per kW beyond this is no customer's, and is not used to fill in kvar.
     most_kvar_per_kw: f64,
-    /// A power counts in its steady noise up to this many times its usual size, so that a gross error weighs little.
-    highest_peak: f64,
     /// About this many steps give the usual level of load.
     steps_for_level: usize,
 }
@@ -45,7 +43,6 @@ const SETTINGS: Settings = Settings {
     light_load: 0.05,
     resolution: 1e-3,
     most_kvar_per_kw: 3.0,
-    highest_peak: 10.0,
     steps_for_level: 50,
 };
 
@@ -63,11 +60,9 @@ pub(crate) struct Observations<'a> {
     pub assumptions: &'a Assumptions,
     accuracies: Vec<Accuracy>,
     /// With steady weights: the level of load that sizes the unmetered ones.
-    pub(super) steady_level: f64,
+    steady_level: OnceLock<f64>,
     /// With steady weights: each meter's mean [swinging size](Self::swinging_size).
-    pub(super) mean_sizes: Vec<f64>,
-    /// With steady weights: of each meter's VA. Its noise grows with those, so its peaks have most of it.
-    root_mean_squares: Vec<f64>,
+    mean_sizes: OnceLock<Vec<f64>>,
     /// Of each meter's watts from one interval to the next, once sampled voltages have needed them.
     pub(super) mean_square_changes: OnceLock<Vec<f64>>,
     /// With steady weights: for each meter that reads no kvar, the mean covariance of what stands in for its powers.
@@ -119,31 +114,14 @@ impl<'a> Observations<'a> {
             problem,
             assumptions,
             accuracies,
-            steady_level: f64::NAN,
-            mean_sizes: Vec::new(),
-            root_mean_squares: Vec::new(),
+            steady_level: OnceLock::new(),
+            mean_sizes: OnceLock::new(),
             mean_square_changes: OnceLock::new(),
             mean_covariances: Vec::new(),
             token_factor,
         };
         if assumptions.steady_weights.is_some() {
-            let steps = problem.inputs.readings.steps();
-            let sample = (0..steps).step_by(1 + steps / SETTINGS.steps_for_level);
-            observations.steady_level = mean(sample.clone().map(|t| observations.load_level(t)));
-
-            let mean_size = |meter: usize| {
-                let usual = observations.usual_size(meter);
-                mean(sample.clone().map(|t| abs(observations.power(meter, t)).max(usual)))
-            };
-            observations.mean_sizes = (0..assumptions.trims.len()).map(mean_size).collect();
-
-            let root_mean_square = |meter: usize| {
-                let usual = observations.usual_size(meter);
-                let sizes = sample.clone().map(|t| abs(observations.power(meter, t)));
-                rms(sizes.map(|size| size.clamp(0.0, SETTINGS.highest_peak * usual))).max(usual)
-            };
-            observations.root_mean_squares = (0..assumptions.trims.len()).map(root_mean_square).collect();
-
+            let sample = observations.sample();
             let mut covariances = vec![None; assumptions.trims.len()];
             for (group, meter) in problem.groups.iter().filter_map(|group| Some((group, group.meter?))) {
                 let lacks_kvar = problem.inputs.meters()[meter].kvar.is_empty();
@@ -158,6 +136,24 @@ impl<'a> Observations<'a> {
         observations
     }
 
+    /// The steps that give the steady weights.
+    fn sample(&self) -> impl Iterator<Item = usize> + Clone + use<> {
+        let steps = self.problem.inputs.readings.steps();
+        (0..steps).step_by(1 + steps / SETTINGS.steps_for_level)
+    }
+
+    pub(super) fn steady_level(&self) -> f64 {
+        *self.steady_level.get_or_init(|| mean(self.sample().map(|t| self.load_level(t))))
+    }
+
+    pub(super) fn mean_size(&self, meter: usize) -> f64 {
+        let of_meter = |meter: usize| {
+            let usual = self.usual_size(meter);
+            mean(self.sample().map(|t| abs(self.power(meter, t)).max(usual)))
+        };
+        self.mean_sizes.get_or_init(|| (0..self.assumptions.trims.len()).map(of_meter).collect())[meter]
+    }
+
     /// VA for each kVA that a meter reads.
     #[inline(always)]
     fn scale(&self, meter: usize) -> f64 {
@@ -166,7 +162,17 @@ impl<'a> Observations<'a> {
 
     #[inline(always)]
     pub fn power(&self, meter: usize, t: usize) -> C {
-        self.problem.inputs.meters()[meter].power(t) * self.scale(meter)
+        self.powers(meter, &[t])
+    }
+
+    /// The same at a step for each lane.
+    #[inline(always)]
+    pub(super) fn powers<Z: Phasor>(&self, meter: usize, steps: &[usize]) -> Z {
+        let read = &self.problem.inputs.meters()[meter];
+        Z::from_fn(
+            #[inline(always)]
+            |lane| read.power(steps[lane]),
+        ) * self.scale(meter)
     }
 
     /// A meter's usual VA.
@@ -175,7 +181,9 @@ impl<'a> Observations<'a> {
     }
 
     fn power_variance(&self, meter: usize, power: C) -> f64 {
-        let power = self.root_mean_squares.get(meter).map_or(power, |&size| size.into());
+        // Its noise grows with the power, so over time its peaks have most of it.
+        let steady = |_| (self.problem.inputs.forecaster.rms_kva(meter) * self.scale(meter)).into();
+        let power = self.assumptions.steady_weights.map_or(power, steady);
         let least_size = (self.accuracies[meter].least_kva * self.scale(meter)).max(SETTINGS.resolution);
         self.accuracies[meter].power.powi(2) * power.norm_sqr().max(least_size.powi(2))
     }
@@ -198,7 +206,7 @@ impl<'a> Observations<'a> {
     pub fn wide_prior(&self, group: &InjectionGroup, level: f64) -> PseudoMeasurement {
         let at = |level: f64| group.rated * if group.generates { 1.0 } else { level };
         let (sizing_level, lasting_steps) =
-            self.assumptions.steady_weights.map_or((level, 1.0), |steps| (self.steady_level, steps));
+            self.assumptions.steady_weights.map_or((level, 1.0), |steps| (self.steady_level(), steps));
 
         let by_meter = group.meter.map_or(0.0, |meter| SETTINGS.unforecast_size * self.usual_size(meter));
         let size = abs(at(sizing_level))
@@ -284,21 +292,26 @@ impl<'a> Observations<'a> {
         PseudoMeasurement { covariance: steady.unwrap_or(filled.covariance), ..filled }
     }
 
-    /// Volts, watts or vars; NaN if there is no reading.
+    /// Volts, watts or vars at a step for each lane, as a real part; NaN if there is no reading.
     #[inline(always)]
-    pub(super) fn value(&self, measurement: &Measurement, t: usize) -> f64 {
-        let meter = measurement.meter;
+    pub(super) fn values<Z: Phasor>(&self, measurement: &Measurement, steps: &[usize]) -> Z {
+        let (meter, read) = (measurement.meter, &self.problem.inputs.meters()[measurement.meter]);
         match measurement.kind {
             MeasurementKind::Magnitude(_) => {
-                self.problem.inputs.meters()[meter].volts(t) * self.assumptions.trims[meter].voltage
+                Z::from_fn(
+                    #[inline(always)]
+                    |lane| read.volts(steps[lane]).into(),
+                ) * self.assumptions.trims[meter].voltage
             }
-            MeasurementKind::Flow { along, .. } if along.im == 0.0 => self.power(meter, t).re,
-            MeasurementKind::Flow { .. } => self.power(meter, t).im,
+            MeasurementKind::Flow { along, .. } => {
+                self.powers::<Z>(meter, steps).map(|own| if along.im == 0.0 { own.re } else { own.im }.into())
+            }
         }
     }
 
+    #[inline(always)]
     fn measured(&self, measurement: &Measurement, t: usize) -> Measured {
-        let (meter, value) = (measurement.meter, self.value(measurement, t));
+        let (meter, value) = (measurement.meter, self.values::<C>(measurement, &[t]).re);
         let variance = match measurement.kind {
             MeasurementKind::Magnitude(_) => self.variance_at(measurement, value),
             MeasurementKind::Flow { .. } => self.power_variance(

@@ -216,6 +216,16 @@ impl Disturbance<'_, Lanes> {
     pub fn solve_together(&mut self) {
         self.response.at.linearization.matrix.solve_together(&mut self.stacked.0);
     }
+
+    /// The change of an output's angle, in radians. The problem must have kept its nodes.
+    #[inline(always)]
+    pub fn angle(&self, output: usize) -> [f64; LANES] {
+        let (port, mut change) = (self.response.problem.outputs[output].port, Lanes::default());
+        for (node, sign) in port.ends() {
+            change += self.stacked.state(node) * sign;
+        }
+        (change * port.across(&self.response.at.iterate.x).inv()).im
+    }
 }
 
 impl Disturbance<'_> {
@@ -253,14 +263,5 @@ impl Disturbance<'_> {
             #[inline(always)]
             || self.response.at.linearization.matrix.solve(&mut self.stacked.0),
         );
-    }
-
-    /// The change of each output's angle, in radians. The problem must have kept the nodes of all.
-    pub fn angles(&self) -> impl Iterator<Item = f64> {
-        let Response { problem, at, .. } = self.response;
-        problem.outputs.iter().map(|output| {
-            let change: C = output.port.ends().map(|(node, sign)| self.stacked.state(node) * sign).sum();
-            (change / output.port.across(&at.iterate.x)).im
-        })
     }
 }

@@ -9,6 +9,7 @@ use std::sync::OnceLock;
 use rayon::prelude::*;
 
 use super::iteration::Iterate;
+use super::old_factors::outcome;
 use super::snapshots::Snapshots;
 use super::solver::SETTINGS;
 use super::{Snapshot, Solved, Solver, Workspace};
@@ -16,13 +17,10 @@ use crate::base::linalg::{LANES, Lanes, vectorized};
 use crate::readings::faults::spans::spread_over;
 
 /// The most steps in a class. Its factors then cost about a fifth of what its steps do.
-const CLASS_SIZE: usize = 10 * LANES;
+const CLASS_SIZE: usize = 12 * LANES;
 
 /// So many powers give the level of load by which steps are put into classes.
 const POWERS_FOR_LEVEL: usize = 64;
-
-/// A step whose moves no longer shrink by this share is given factors of its own.
-const SLOWEST_CONVERGENCE: f64 = 0.6;
 
 /// The factors of the usual step of a class.
 struct Class<'a, 'b> {
@@ -43,28 +41,32 @@ pub(crate) struct Batch<'a, 'b> {
 }
 
 impl<'a> Solver<'a> {
-    /// Solves some ascending steps, and keeps what each gives. `together` gets them in batches, and gives a value for each
-    /// lane. A step for which it gives none, or that shared factors do not serve, goes to `alone` with room to solve it in.
-    pub fn each_step<R: Send>(
+    /// Solves some ascending steps, and keeps what each gives. `together` gets them in batches, and gives a value for the
+    /// batch and one for each lane. A step for which it gives none, or that shared factors do not serve, goes to `alone` with
+    /// room to solve it in. The `typical` step has its factors.
+    pub fn each_step<B: Send, R: Send>(
         &self,
         steps: &[usize],
         typical: &Workspace<'a>,
-        together: impl Fn(&Batch<'a, '_>) -> Vec<Option<R>> + Sync,
+        together: impl Fn(&Batch<'a, '_>) -> (B, Vec<Option<R>>) + Sync,
         alone: impl Fn(usize, &mut Workspace<'a>) -> Option<R> + Sync,
-    ) -> Vec<R> {
+    ) -> (Vec<B>, Vec<R>) {
         let of_class = |steps: Vec<usize>| match Class::new(self, &steps, typical) {
             Some(class) => class.each_step(steps, &together),
-            None => steps.into_iter().map(|t| (t, None)).collect(),
+            None => (Vec::new(), steps.into_iter().map(|t| (t, None)).collect()),
         };
-        let mut taken: Vec<(usize, Option<R>)> =
-            self.classes(steps).into_par_iter().flat_map(of_class).collect();
+        let (of_batches, taken): (Vec<_>, Vec<_>) = self.classes(steps).into_par_iter().map(of_class).unzip();
+        let mut taken = Vec::from_iter(taken.into_iter().flatten());
         taken.sort_by_key(|&(t, _)| t);
 
         let left = Vec::from_iter(taken.iter_mut().filter(|(_, taken)| taken.is_none()));
         left.into_par_iter()
             .with_min_len(LANES)
             .for_each_init(|| self.workspace(), |workspace, (t, taken)| *taken = alone(*t, workspace));
-        taken.into_iter().filter_map(|(_, taken)| taken).collect()
+        (
+            of_batches.into_iter().flatten().collect(),
+            taken.into_iter().filter_map(|(_, taken)| taken).collect(),
+        )
     }
 
     /// Each in the order of its steps' load.
@@ -130,18 +132,20 @@ impl<'a, 'b> Class<'a, 'b> {
 
         let mut factored = solver.workspace();
         let mut from_middle = steps[steps.len() / 2..].iter().take(LANES / 2);
-        from_middle.find(|&&t| solver.converge_near(t, typical, &mut factored))?;
+        from_middle.find(|&&t| {
+            solver.approach_from(t, typical, &mut factored) || solver.converge_near(t, typical, &mut factored)
+        })?;
 
         factored.snapshot = solver.complete_snapshot(&factored);
         solver.keep_factors(&mut factored);
         Some(Self { solver, factored, inverted: OnceLock::new(), unmeasured: OnceLock::new() })
     }
 
-    fn each_step<R: Send>(
+    fn each_step<B: Send, R: Send>(
         &self,
         mut steps: Vec<usize>,
-        together: &(impl Fn(&Batch<'a, '_>) -> Vec<Option<R>> + Sync),
-    ) -> Vec<(usize, Option<R>)> {
+        together: &(impl Fn(&Batch<'a, '_>) -> (B, Vec<Option<R>>) + Sync),
+    ) -> (Vec<B>, Vec<(usize, Option<R>)>) {
         // Readings that are near in time are near in memory.
         steps.sort_unstable();
 
@@ -154,10 +158,15 @@ impl<'a, 'b> Class<'a, 'b> {
         let taken =
             steps.par_chunks(LANES).with_min_len(CLASS_SIZE / LANES / 2).map_init(room, |batch, steps| {
                 let is_solved = batch.solve(steps);
-                let each = steps.iter().zip(together(batch)).zip(is_solved);
-                Vec::from_iter(each.map(|((&t, taken), is_solved)| (t, taken.filter(|_| is_solved))))
+                let (of_batch, of_lanes) = together(batch);
+                let each = steps.iter().zip(of_lanes).zip(is_solved);
+                (
+                    of_batch,
+                    Vec::from_iter(each.map(|((&t, taken), is_solved)| (t, taken.filter(|_| is_solved)))),
+                )
             });
-        taken.flatten_iter().collect()
+        let (of_batches, taken): (Vec<B>, Vec<_>) = taken.unzip();
+        (of_batches, taken.into_iter().flatten().collect())
     }
 
     fn inverted(&self) -> &Workspace<'a> {
@@ -182,7 +191,7 @@ impl<'a, 'b> Class<'a, 'b> {
             let sizes = advance(self.solver, snapshots, iterate, factored);
             for lane in 0..LANES {
                 if is_open[lane] {
-                    let outcome = self.outcome(iteration, sizes[lane], last_sizes[lane]);
+                    let outcome = outcome(iteration, sizes[lane], last_sizes[lane], self.solver.tolerance);
                     let is_sound = iterate.x[self.solver.problem().source].re[lane] > SETTINGS.least_source;
                     (has_settled[lane], is_open[lane]) =
                         (outcome == Some(true) && is_sound, outcome.is_none());
@@ -195,19 +204,6 @@ impl<'a, 'b> Class<'a, 'b> {
             between(snapshots, iterate);
         }
         has_settled
-    }
-
-    /// Whether a step has settled or is given up, from its last two moves; none if it goes on.
-    fn outcome(&self, iteration: usize, size: f64, last: f64) -> Option<bool> {
-        if iteration == 0 {
-            return (size.is_nan() || size >= SETTINGS.longest_warm_start).then_some(false);
-        }
-
-        // After the first, moves shrink by a steady share, so that of the last two gives the sum of those to come.
-        let (is_converging, tolerance) = (size < SLOWEST_CONVERGENCE * last, self.solver.tolerance);
-        let to_come = if iteration > 1 && is_converging { size * size / (last - size) } else { size };
-        let has_settled = size.min(to_come) < tolerance;
-        (has_settled || !is_converging).then_some(has_settled)
     }
 }
 

@@ -102,10 +102,9 @@ impl Snapshots {
         self.readings.clear();
         for measurement in &observations.problem.measurements {
             let is_flow = matches!(measurement.kind, MeasurementKind::Flow { .. });
-            self.readings.push(Lanes::from_fn(|lane| {
-                let value = observations.value(measurement, steps[lane]);
-                C::from(if is_flow || value > 0.0 { value } else { f64::NAN })
-            }));
+            let values: Lanes = observations.values(measurement, &steps);
+            self.readings
+                .push(values.map(|own| if is_flow || own.re > 0.0 { own.re } else { f64::NAN }.into()));
         }
     }
 
@@ -123,10 +122,12 @@ impl Snapshots {
 
         for (index, group) in observations.problem.groups.iter().enumerate() {
             let mut powers = match group.meter {
-                Some(meter) => Lanes::from_fn(|lane| observations.power(meter, steps[lane])),
+                Some(meter) => observations.powers(meter, &steps),
                 None => Lanes::all(C::from(f64::NAN)),
             };
-            for lane in 0..LANES {
+            let has_gap =
+                (0..LANES).fold(false, |so_far, lane| so_far | (powers.re[lane] + powers.im[lane]).is_nan());
+            for lane in 0..if has_gap { LANES } else { 0 } {
                 if !powers.get(lane).is_nan() {
                     continue;
                 }

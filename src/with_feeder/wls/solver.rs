@@ -28,7 +28,7 @@ pub(super) struct Settings {
     /// After this many iterations, small moves that no longer halve are rounding.
     iterations_to_stall: usize,
     /// A move beyond this has left any solution behind.
-    divergence: f64,
+    pub divergence: f64,
     /// A first guess from another step's factors is dropped if it moves this far, which is no longer linear.
     pub longest_warm_start: f64,
     /// A solution with the source under this is the collapsed, low-voltage one.
@@ -85,8 +85,7 @@ impl<'a> Solver<'a> {
     }
 
     pub fn estimates_regulators(&self) -> bool {
-        let mut taps = self.assumptions().taps.iter().zip(&self.problem().tap_unknowns);
-        taps.any(|(tap, unknown)| unknown.is_some() && !tap.is_bank())
+        !self.taps.remainders.is_empty()
     }
 
     pub fn workspace(&self) -> Workspace<'a> {
@@ -171,18 +170,13 @@ impl<'a> Solver<'a> {
     /// As [`Solver::solve`], where no covariance is wanted.
     #[inline(always)]
     fn converge(&self, workspace: &mut Workspace<'a>) -> bool {
-        // Stiff regulators magnify a stale tap beyond any use.
-        let always_factor = self.estimates_regulators();
         let mut drift = f64::INFINITY;
         let mut last_size = f64::INFINITY;
 
         for iteration in 0..SETTINGS.max_iterations {
-            if always_factor || drift > SETTINGS.most_drift {
+            if drift > SETTINGS.most_drift {
                 self.factor(workspace);
-                drift = 0.0;
-                if !always_factor {
-                    last_size = f64::INFINITY;
-                }
+                (drift, last_size) = (0.0, f64::INFINITY);
             }
 
             let size = self.advance(&workspace.snapshot, &mut workspace.iterate, &workspace.linearization);
@@ -212,7 +206,7 @@ impl<'a> Solver<'a> {
 
     /// One iteration; gives the largest move of a voltage, per unit.
     #[inline(always)]
-    fn advance(&self, snapshot: &Snapshot, iterate: &mut Iterate, at: &Linearization<'a>) -> f64 {
+    pub(super) fn advance(&self, snapshot: &Snapshot, iterate: &mut Iterate, at: &Linearization<'a>) -> f64 {
         self.set_right_side(snapshot, iterate, at);
         at.matrix.solve(&mut iterate.last_step.0);
         self.take_step(iterate, at).re.sqrt()

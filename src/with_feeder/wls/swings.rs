@@ -70,9 +70,9 @@ impl Observations<'_> {
     pub fn swinging_size(&self, group: &InjectionGroup, pseudo: &PseudoMeasurement) -> f64 {
         let steady = self.assumptions.steady_weights.is_some();
         match group.meter {
-            Some(meter) if steady => self.mean_sizes[meter],
+            Some(meter) if steady => self.mean_size(meter),
             Some(meter) => abs(pseudo.mean).max(self.usual_size(meter)),
-            None if steady => abs(self.wide_prior(group, self.steady_level).mean),
+            None if steady => abs(self.wide_prior(group, self.steady_level()).mean),
             None => abs(pseudo.mean),
         }
     }

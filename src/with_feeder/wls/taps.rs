@@ -1,10 +1,11 @@
 //! How a time step's taps, capacitors and switches change the admittance matrix from that of the feeder's own solution.
 
 use super::iteration::Iterate;
+use super::remainders::Remainders;
 use super::snapshot::Positions;
 use super::switches::Moved;
 use super::{Assumptions, Problem, Solver, Workspace};
-use crate::base::linalg::{C, Square, ZERO};
+use crate::base::linalg::{C, Square};
 use crate::grid::circuit::{BranchModel, GROUND, Position};
 use crate::with_feeder::placement::TapChanger;
 
@@ -53,6 +54,7 @@ pub(super) struct Taps<'a> {
     assumptions: &'a Assumptions,
     branches: Vec<Moving>,
     switches: Vec<Moved>,
+    pub remainders: Remainders<'a>,
 }
 
 impl<'a> Taps<'a> {
@@ -64,7 +66,9 @@ impl<'a> Taps<'a> {
         let network = &problem.inputs.state.network;
         let moving = |branch| Moving { branch, negated: network.branch(branch).primitive().map(|y| -y) };
         let switches = assumptions.switches.iter().map(|switch| Moved::new(problem, switch)).collect();
-        Self { problem, assumptions, branches: branches.into_iter().map(moving).collect(), switches }
+        let (branches, remainders) =
+            (branches.into_iter().map(moving).collect(), Remainders::new(problem, assumptions));
+        Self { problem, assumptions, branches, switches, remainders }
     }
 
     fn moved_switches(&self, positions: &Positions) -> impl Iterator<Item = &Moved> {
@@ -93,11 +97,9 @@ impl<'a> Taps<'a> {
 
     /// Calls `add` with each node and its part of `(dY / d tap) U`, for one tap.
     ///
-    /// At the tapped winding, one of its terms is the branch's own current. The last iteration took the volts per turn as linear
-    /// in the tap, which leaves a [remainder](Self::remainder). A regulator has next to no impedance, so that drives a thousand
-    /// times its load, and would lead the next iteration astray.
-    ///
-    /// The winding's own admittance falls with the square of the tap, so taking off half of the remainder takes off that current.
+    /// At the tapped winding, one of its terms is the branch's own current, which must be without what the
+    /// [remainder](super::remainders) drives. The winding's own admittance falls with the square of the tap, so taking off half
+    /// of the remainder takes off that current.
     pub fn each_derivative(
         &self,
         tap: usize,
@@ -115,7 +117,7 @@ impl<'a> Taps<'a> {
         let is_tapped = |conductor: usize| conductor / connection.conductors() == winding;
         for (i, row) in conductors() {
             let term = |(k, node): (usize, usize)| match is_tapped(i) && is_tapped(k) {
-                true => slope[(i, k)] * (iterate.x[node] - self.remainder(tap, node, iterate) / 2.0),
+                true => slope[(i, k)] * (iterate.x[node] - self.remainders.at(tap, node, iterate) / 2.0),
                 false => slope[(i, k)] * iterate.x[node],
             };
             add(row, conductors().map(term).sum());
@@ -129,18 +131,6 @@ impl<'a> Taps<'a> {
             moved.unwrap_or_else(|| moving.negated.map(|y| -y))
         });
         above.plus(&below.map(|y| -y)).map(|y| y / (2.0 * DIFFERENCE_STEP))
-    }
-
-    /// By how many volts a node of a tapped winding is above what the last iteration took it for: `r (r U - dU)`, where
-    /// `r = d tap / tap`. It vanishes as the iteration settles.
-    fn remainder(&self, tap: usize, node: usize, iterate: &Iterate) -> C {
-        let rating = self.assumptions.taps[tap].rating(self.problem.inputs.state);
-        let Some((winding, unknown)) = rating.zip(self.problem.tap_unknowns[tap]) else { return ZERO };
-
-        let [steps, moved] = [iterate.x[unknown].re, iterate.last_step.state(unknown).re];
-        let rise = winding.tap_at(steps) / winding.tap_at(steps - moved) - 1.0;
-        let change = iterate.last_step.state(node);
-        rise * (rise * (iterate.x[node] - change) - change)
     }
 
     /// With each assumed tap at its `steps`; none if that is where the solution has it.

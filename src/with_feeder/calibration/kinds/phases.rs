@@ -124,12 +124,12 @@ fn make_moves(search: &mut Search<'_>) -> Result<bool> {
     let turns = |search: &Search<'_>| Vec::from_iter(search.phasings.iter().map(|phasing| phasing.turn));
     let (before, steps) = (turns(search), search.steps.sample.clone());
     let is_fitted = search.meters.model_is_fitted;
-    let mut tried = FxHashSet::from_iter([before.clone()]);
+    let (mut tried, mut refuted_pairs) = (FxHashSet::from_iter([before.clone()]), FxHashSet::default());
 
     for _ in (0..SETTINGS.most_sweeps).filter(|_| !before.is_empty()) {
         let (model, mut phasings) = (search.model()?, search.phasings.clone());
         let subjects = Vec::from_iter(search.phasings.iter().map(Subject::Phase));
-        let plan = Plan { subjects: &subjects, steps: &steps, screened: false, exact_moves: true };
+        let plan = Plan { subjects: &subjects, steps: &steps, screen: None, exact_moves: true };
         let (mut moves, mut partly_shown) = (Vec::new(), Vec::new());
         survey(model.inputs(search.inputs), &model.assumptions, plan, |mut survey| {
             weigh(&mut search.meters, &mut survey, search.unknowns.var_reach(search.layout), |evidence, _| {
@@ -142,7 +142,7 @@ fn make_moves(search: &mut Search<'_>) -> Result<bool> {
         })?;
 
         if moves.len() < 2 {
-            moves = pairs::better_than(search, &moves, &partly_shown).unwrap_or(moves);
+            moves = pairs::better_than(search, &moves, &partly_shown, &mut refuted_pairs).unwrap_or(moves);
         }
 
         // Moves that each gain may together leave no step a solution. The lesser half is then taken back.

@@ -17,29 +17,36 @@ pub(super) struct SampledVolts;
 impl Kind for SampledVolts {
     /// Or else the first fits would leave out hundreds of sound readings, one refit after another.
     fn start(&self, search: &mut Search<'_>) -> Result<()> {
-        self.revise(search).map(drop)
+        look(search).map(drop)
     }
 
+    /// Services that are fitted to few steps miss the peaks of load at the others, which looks much like swings.
     fn revise(&self, search: &mut Search<'_>) -> Result<bool> {
-        let model = search.model()?;
-        let assumptions = model.assumptions.for_steps(search.steps.usable.iter().copied());
-        let found = swings::estimate(model.inputs(search.inputs), &assumptions, &search.steps.usable)?;
-        let differs = match (search.base.sampling, found) {
-            (Some(before), Some(found)) => {
-                let of_leans = found.leans.iter().sum::<f64>() - before.leans.iter().sum::<f64>();
-                2.0 * (found.usual_share / before.usual_share).ln().abs() > LEAST_FACTOR.ln()
-                    || of_leans.abs() > LEAST_LEAN
-            }
-            (before, found) => before.is_some() != found.is_some(),
-        };
-
-        if differs {
-            // The noise of each voltmeter had taken up the swings.
-            search.base.sampling = found;
-            for _ in 0..2 {
-                search.settle_meters(&search.steps.sample.clone())?;
-            }
-        }
-        Ok(differs)
+        if search.base.sampling.is_none() && search.steps.sample_is_thin() { Ok(false) } else { look(search) }
     }
+}
+
+/// Estimates the swings anew; gives whether they differ.
+fn look(search: &mut Search<'_>) -> Result<bool> {
+    let mut model = search.model()?;
+    model.assumptions.kept_nodes.clear();
+    let assumptions = model.assumptions.for_steps(search.steps.usable.iter().copied());
+    let found = swings::estimate(model.inputs(search.inputs), &assumptions, &search.steps.usable)?;
+    let differs = match (search.base.sampling, found) {
+        (Some(before), Some(found)) => {
+            let of_leans = found.leans.iter().sum::<f64>() - before.leans.iter().sum::<f64>();
+            2.0 * (found.usual_share / before.usual_share).ln().abs() > LEAST_FACTOR.ln()
+                || of_leans.abs() > LEAST_LEAN
+        }
+        (before, found) => before.is_some() != found.is_some(),
+    };
+
+    if differs {
+        // The noise of each voltmeter had taken up the swings.
+        search.base.sampling = found;
+        for _ in 0..2 {
+            search.settle_meters(&search.steps.sample.clone())?;
+        }
+    }
+    Ok(differs)
 }

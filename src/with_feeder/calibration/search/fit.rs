@@ -6,7 +6,9 @@ use super::stride::Stride;
 use super::{Search, weigh_states};
 use crate::base::error::Result;
 use crate::base::error::Undetermined;
+use crate::base::linalg::quantile;
 use crate::base::random::Random;
+use crate::readings::OUTLIER;
 use crate::with_feeder::calibration::doubt::Draw;
 use crate::with_feeder::calibration::evidence::{Bias, Evidence};
 use crate::with_feeder::calibration::layout::Layout;
@@ -24,12 +26,20 @@ struct Settings {
     settled_gain: f64,
     /// After a step that is longer than this the information is worked out anew, and a gross error may be left.
     long_step: f64,
+    /// The share of the changes that may be longer than that, and leave the information good enough for a next step.
+    few_share: f64,
     /// Less tempering than this is not worth a second solve.
     least_temperature: f64,
 }
 
-const SETTINGS: Settings =
-    Settings { most_steps: 8, longest_step: 1.0, settled_gain: 0.2, long_step: 0.3, least_temperature: 1.5 };
+const SETTINGS: Settings = Settings {
+    most_steps: 8,
+    longest_step: 1.0,
+    settled_gain: 0.2,
+    long_step: 0.3,
+    few_share: 0.01,
+    least_temperature: 1.5,
+};
 
 /// What a fit is to give.
 #[derive(Clone, Copy, PartialEq)]
@@ -44,6 +54,7 @@ struct Advance {
     changes: Vec<f64>,
     is_long: bool,
     has_settled: bool,
+    temperature: f64,
 }
 
 /// A Gauss-Newton step, with the variances after it and the fall in chi-square that it promises.
@@ -111,8 +122,8 @@ impl Step {
     }
 
     fn take(mut self, unknowns: &mut Unknowns, stride: &mut Stride, aim: Aim) -> Advance {
-        let longest =
-            unknowns.scaled_to_changes(&self.step).into_iter().fold(0.0, |most, own| own.abs().max(most));
+        let lengths = unknowns.scaled_to_changes(&self.step).into_iter().map(f64::abs);
+        let longest = quantile(lengths, 1.0 - SETTINGS.few_share);
         unknowns.shorten(&mut self.step, SETTINGS.longest_step);
 
         let is_near_enough =
@@ -127,7 +138,7 @@ impl Step {
         unknowns.dispersion = if aim == Aim::GrossErrors { 1.0 } else { self.dispersion };
         unknowns.temper(1.0);
         unknowns.reweigh();
-        Advance { changes, is_long: longest > SETTINGS.long_step, has_settled }
+        Advance { changes, is_long: longest > SETTINGS.long_step, has_settled, temperature: self.temperature }
     }
 }
 
@@ -138,17 +149,21 @@ impl Search<'_> {
         }
         let (layout, doubtful, mut blocks) = (self.layout, self.doubtful_taps(), Vec::new());
         let subjects = layout.subjects();
-        let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
 
         // Until the lines that only another state loads are fitted, its loads would pass for outliers.
         let rerouted = if aim == Aim::GrossErrors { Vec::new() } else { self.steps.rerouted.clone() };
-        let screened = aim == Aim::ValuesAndErrors;
-        let other_states = &Vec::from_iter(rerouted.iter().map(|steps| Plan { steps, screened, ..plan }));
+        let screen = (aim == Aim::ValuesAndErrors).then_some(OUTLIER);
+        let plan = Plan { subjects: &subjects, steps, screen, exact_moves: false };
+        let other_states = &Vec::from_iter(rerouted.iter().map(|steps| Plan { steps, ..plan }));
 
         let mut stride = Stride::FULL;
         for round in 1..=SETTINGS.most_steps {
             let (model, mut done) = (self.model()?, None);
             let is_last = round == SETTINGS.most_steps;
+
+            // A model that is still far off misses the peaks of load. They harm no more than noise where they count less.
+            let tempered = (aim == Aim::Values).then(|| OUTLIER * self.temperature.sqrt());
+            let plan = Plan { screen: tempered.or(screen), ..plan };
             let Self { unknowns, meters, draws, .. } = self;
             let var_reach = unknowns.var_reach(layout);
 
@@ -176,6 +191,7 @@ impl Search<'_> {
             })?;
 
             let done = done.ok_or(Undetermined::NoStepSolved)?;
+            self.temperature = done.temperature;
             if done.has_settled || is_last {
                 break;
             } else if done.is_long {

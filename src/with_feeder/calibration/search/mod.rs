@@ -40,8 +40,10 @@ use crate::with_feeder::wls::{Assumptions, Inputs};
 struct Settings {
     /// The steps that are used, evenly spread. More would halve no error that matters, and cost memory.
     most_steps: usize,
-    /// Those that find the phases and the taps. They give a meter's noise to 4 %.
-    sample: usize,
+    /// Those that find the phases and the taps, within these bounds. They give a meter's noise to between 7 and 4 %.
+    sample: Range<usize>,
+    /// A bound on the work: their number times that of the meters. What so few leave open, all steps decide.
+    readings_per_sample: usize,
     /// The steps are cut into the square of this many blocks, and one block in this many is held out.
     blocks_per_held_out: usize,
     /// A bound on the work: the turns of fitting and revising on the sample, and then on all steps.
@@ -54,12 +56,18 @@ struct Settings {
 
 const SETTINGS: Settings = Settings {
     most_steps: 4096,
-    sample: 320,
+    sample: 96..320,
+    readings_per_sample: 128_000,
     blocks_per_held_out: 6,
-    most_turns: [12, 2],
+    most_turns: [12, 3],
     lasting_seconds: 7200.0,
     most_lasting_steps: 24.0,
 };
+
+fn sample_size(inputs: Inputs<'_>) -> usize {
+    (SETTINGS.readings_per_sample / inputs.meters().len().max(1))
+        .clamp(SETTINGS.sample.start, SETTINGS.sample.end)
+}
 
 /// The assumptions for sums over time: steady weights, and every regulator and switched bank an unknown. A log is only
 /// one more measurement, which is held against the voltages later.
@@ -89,6 +97,8 @@ pub(super) struct Search<'a> {
     /// By section: the fixed taps that were changed, and those that are in doubt.
     pub taps: FxHashMap<usize, TapEvidence>,
     pub logs: Vec<StatedLog>,
+    /// The readings have counted this many times less in the last step of a fit, as the model was still far off.
+    temperature: f64,
     /// Errors that the model may still have.
     pub draws: Vec<Draw>,
     /// Whether the fitted impedances and gains predict the held-out steps better than the records.
@@ -126,6 +136,7 @@ impl<'a> Search<'a> {
             meters: Voltmeters::new(stated, assumptions),
             taps: FxHashMap::default(),
             logs: StatedLog::all(assumptions),
+            temperature: 1.0,
             draws: Vec::new(),
             fit_stands: false,
             voltage_errors: [None; 2],
@@ -161,6 +172,10 @@ impl<'a> Search<'a> {
     fn take_turns(&mut self, aim: Aim, most: usize) -> Result<()> {
         for _ in 0..most {
             self.inputs.options.progress.report("calibrating: impedances and taps");
+            if aim == Aim::ValuesAndErrors && self.unknowns.are_unfitted() && self.layout.is_doubted {
+                // The long way from the records takes as many rounds on all steps as on a sample.
+                self.fit(&spread_over(&self.steps.sample, sample_size(self.inputs)), Aim::Values)?;
+            }
             self.fit(&self.steps.sample.clone(), aim)?;
 
             let mut revisions = KINDS.iter().map(|kind| kind.revise(self));
@@ -173,7 +188,7 @@ impl<'a> Search<'a> {
 
     /// Holds what was fitted against the records, with the same phases, taps and weights in both.
     fn test_on_held_out(&mut self, recorded: &Assumptions) -> Result<()> {
-        let steps = spread_over(&self.steps.held_out, SETTINGS.sample);
+        let steps = spread_over(&self.steps.held_out, SETTINGS.sample.end);
         let mut unfitted = self.clone();
         unfitted.unknowns.keep_records();
         let weight = Weight::of_costs(&unfitted.trial(&steps)?.varying, &self.trial(&steps)?.varying);
@@ -253,9 +268,8 @@ impl<'a> Search<'a> {
 
     /// Estimates the meters' noise and lasting errors alone, from a sample of these steps.
     pub fn settle_meters(&mut self, steps: &[usize]) -> Result<()> {
-        let steps = &spread_over(steps, SETTINGS.sample);
-        let (model, plan) =
-            (self.model()?, Plan { subjects: &[], steps, screened: false, exact_moves: false });
+        let steps = &spread_over(steps, sample_size(self.inputs));
+        let (model, plan) = (self.model()?, Plan { subjects: &[], steps, screen: None, exact_moves: false });
         Ok(survey(model.inputs(self.inputs), &model.assumptions, plan, |mut survey| {
             weigh(&mut self.meters, &mut survey, self.unknowns.var_reach(self.layout), |_, _| Vec::new())
         })?)
@@ -271,7 +285,7 @@ fn voltage_error(inputs: Inputs<'_>, assumptions: &Assumptions, steps: &[usize])
         });
         rms(of_meters)
     };
-    let plan = Plan { subjects: &[], steps, screened: false, exact_moves: false };
+    let plan = Plan { subjects: &[], steps, screen: None, exact_moves: false };
     survey(inputs, assumptions, plan, error).ok().and_then(finite)
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::SETTINGS;
+use super::{SETTINGS, sample_size};
 use crate::readings::faults::gate::blocks_of;
 use crate::readings::faults::spans::spread_over;
 use crate::with_feeder::calibration::LEAST_STEPS;
@@ -36,7 +36,7 @@ impl Steps {
             by_state.entry(state).or_default().extend(assumptions.is_whole(t).then_some(t));
         }
         let lasting = by_state.values().filter(|steps| steps.len() >= LEAST_STEPS);
-        let rerouted = lasting.map(|steps| spread_over(steps, SETTINGS.sample)).collect();
+        let rerouted = lasting.map(|steps| spread_over(steps, sample_size(inputs))).collect();
 
         // A part that is cut off hardly changes the response of the rest, but shows none of its own faults.
         let is_whole = |t: &usize| assumptions.is_whole(*t);
@@ -50,13 +50,18 @@ impl Steps {
             if is_held_out { &mut held_out } else { &mut fitted }.extend(&all[block]);
         }
         Self {
-            sample: spread_over(&fitted, SETTINGS.sample),
+            sample: spread_over(&fitted, sample_size(inputs)),
             held_out,
             all,
             usable,
             rerouted,
             passed_over: passed_over.clone(),
         }
+    }
+
+    /// Whether the sample has been cut to spare work, and all steps are still to come.
+    pub fn sample_is_thin(&self) -> bool {
+        self.sample.len() < SETTINGS.sample.end.min(self.all.len() - self.held_out.len())
     }
 
     /// Whether they are too few to fit an impedance.

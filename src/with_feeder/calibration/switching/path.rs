@@ -37,6 +37,9 @@ struct Settings {
 const SETTINGS: Settings =
     Settings { sample: 96..4096, probes: 8, stride_for_parts: 4, finalists: 4, jump: 2.0, most_at_once: 4 };
 
+/// Steps that one thread takes at a time, and that may share factors.
+const STEPS_PER_TASK: usize = 16;
+
 /// The cost of a step that has no solution, as if each reading were 5,000 standard deviations off.
 const UNSOLVED: f64 = 18.4;
 
@@ -47,32 +50,34 @@ const SOFTENING: f64 = 1e3;
 /// A misfit of this share of the noise's variance is taken to be always there, since few users know their noise better.
 const LEAST_MISFIT: f64 = 0.25;
 
-/// The logarithm of the misfit, which is zero within the noise. NaN for a step with no reading.
-/// The step is solved from the state `start`.
-fn cost<'a>(
-    solver: &Solver<'a>,
-    t: usize,
-    change: impl Fn(&mut Snapshot),
-    start: &[C],
-    workspace: &mut Workspace<'a>,
-) -> f64 {
-    let problem = solver.problem();
-    problem.inputs.options.progress.beat();
-    if !solver.observations.gather(t, &mut workspace.snapshot) {
-        return f64::NAN;
-    }
-    change(&mut workspace.snapshot);
+/// The logarithm of the misfit of a workspace's snapshot, which is zero within the noise. It is solved from the state `start`,
+/// and only roughly if it costs more than is `of_interest`.
+fn cost<'a>(solver: &Solver<'a>, start: &[C], of_interest: f64, workspace: &mut Workspace<'a>) -> f64 {
+    solver.problem().inputs.options.progress.beat();
     solver.start_at(&mut workspace.iterate, start);
-    let mut softening = 1.0;
-    if !solver.iterate(workspace) {
-        softening = SOFTENING;
-        workspace.snapshot.measurements.iter_mut().for_each(|measured| measured.variance *= SOFTENING);
-        solver.start_cold(&mut workspace.iterate);
-        if !solver.iterate(workspace) {
-            return UNSOLVED;
-        }
+    let is_limited = of_interest < UNSOLVED && solver.step_again(workspace);
+    if let Some(rough) =
+        is_limited.then(|| cost_of(solver, workspace, 1.0)).filter(|&rough| rough > of_interest)
+    {
+        return rough;
     }
 
+    solver.start_at(&mut workspace.iterate, start);
+    if solver.approach_again(workspace) {
+        return cost_of(solver, workspace, 1.0);
+    }
+    solver.start_at(&mut workspace.iterate, start);
+    if solver.iterate(workspace) {
+        return cost_of(solver, workspace, 1.0);
+    }
+    workspace.snapshot.measurements.iter_mut().for_each(|measured| measured.variance *= SOFTENING);
+    solver.start_cold(&mut workspace.iterate);
+    if solver.iterate(workspace) { cost_of(solver, workspace, SOFTENING) } else { UNSOLVED }
+}
+
+/// The same where a workspace stands, whose variances are so many times those of the readings.
+fn cost_of<'a>(solver: &Solver<'a>, workspace: &Workspace<'a>, softening: f64) -> f64 {
+    let problem = solver.problem();
     let used = workspace.snapshot.measurements.iter().enumerate().filter(|(_, measured)| measured.used);
     let of_readings: f64 =
         used.clone().map(|(k, own)| solver.residual(k, workspace).powi(2) / own.variance).sum();
@@ -88,15 +93,26 @@ fn cost<'a>(
     (beyond_noise / LEAST_MISFIT).ln_1p().min(UNSOLVED)
 }
 
-/// The cost of some steps, each with a `change` to what is assumed.
+/// The cost of some steps, each with a `change` to what is assumed. NaN for one with no reading.
 pub(super) fn costs(
     solver: &Solver<'_>,
     steps: &[usize],
     change: impl Fn(usize, &mut Snapshot) + Sync,
 ) -> Vec<f64> {
-    let start = &solver.problem().start;
-    let at_step = |workspace: &mut _, &t: &usize| cost(solver, t, |own| change(t, own), start, workspace);
-    steps.par_iter().with_min_len(LEAST_SPAN).map_init(|| solver.workspace(), at_step).collect()
+    let of_task = |steps: &[usize]| {
+        let (mut workspace, mut start) = (solver.workspace(), solver.problem().start.clone());
+        let at_step = |&t: &usize| {
+            if !solver.observations.gather(t, &mut workspace.snapshot) {
+                return f64::NAN;
+            }
+            change(t, &mut workspace.snapshot);
+            let cost = cost(solver, &start, UNSOLVED, &mut workspace);
+            start.clone_from(if cost < UNSOLVED { &workspace.iterate.x } else { &solver.problem().start });
+            cost
+        };
+        Vec::from_iter(steps.iter().map(at_step))
+    };
+    steps.par_chunks(STEPS_PER_TASK).flat_map_iter(of_task).collect()
 }
 
 /// A step at which every switching is tried, with its cost and its state as it is.
@@ -104,6 +120,8 @@ struct Probe {
     t: usize,
     cost: f64,
     state: Vec<C>,
+    /// With no switching made.
+    as_read: Snapshot,
 }
 
 /// A switching, with what it saves at each probe.
@@ -195,21 +213,29 @@ impl<'a> Path<'a> {
             .collect()
     }
 
-    /// What a switching saves at a probe.
-    fn gain_at(&self, probe: &Probe, switching: &[usize], workspace: &mut Workspace<'a>) -> f64 {
+    /// What a switching saves at some probes.
+    fn gains_at(&self, probes: &[&Probe], switching: &[usize], workspace: &mut Workspace<'a>) -> Vec<f64> {
         let part = self.part_of(switching);
-        let mut cost_with = |switching: &[usize]| {
+        workspace.forget_factors();
+
+        // What a part that is cut off gains is the difference of two costs, which are both worked out roughly.
+        let mut cost_with = |switching: &[usize], probe: &Probe| {
+            workspace.snapshot.clone_from(&probe.as_read);
+            self.switch(switching, part, probe.t, &mut workspace.snapshot);
             cost(
                 self.solver,
-                probe.t,
-                |own| self.switch(switching, part, probe.t, own),
                 &probe.state,
+                if part.is_some() { f64::NEG_INFINITY } else { probe.cost },
                 workspace,
             )
         };
-        let after = cost_with(switching);
-        let before = if part.is_some() && after < probe.cost { cost_with(&[]) } else { UNSOLVED };
-        (if before < UNSOLVED { before } else { probe.cost }) - after
+
+        let after = Vec::from_iter(probes.iter().map(|probe| cost_with(switching, probe)));
+        let gain = |(probe, after): (&&Probe, f64)| {
+            let before = if part.is_some() && after < probe.cost { cost_with(&[], probe) } else { UNSOLVED };
+            (if before < UNSOLVED { before } else { probe.cost }) - after
+        };
+        probes.iter().zip(after).map(gain).collect()
     }
 
     /// Tries every switching at a few steps, given the cost of each sampled step as it is.
@@ -224,15 +250,23 @@ impl<'a> Path<'a> {
         let solved = |&place: &usize| {
             let (t, start, mut workspace) =
                 (self.sample[place], &self.solver.problem().start, self.solver.workspace());
-            let cost = cost(self.solver, t, |own| self.switch(&[], None, t, own), start, &mut workspace);
-            Probe { t, cost, state: if cost < UNSOLVED { workspace.iterate.x } else { start.clone() } }
+            self.solver.observations.gather(t, &mut workspace.snapshot);
+            let as_read = workspace.snapshot.clone();
+            self.switch(&[], None, t, &mut workspace.snapshot);
+            let cost = cost(self.solver, start, UNSOLVED, &mut workspace);
+            Probe {
+                t,
+                cost,
+                state: if cost < UNSOLVED { workspace.iterate.x } else { start.clone() },
+                as_read,
+            }
         };
         let probes: Vec<Probe> = probes.par_iter().map(solved).collect();
 
         let probed = |workspace: &mut Workspace<'a>, switching: &'a SmallVec<[usize; 2]>| {
             let stride = if self.part_of(switching).is_some() { SETTINGS.stride_for_parts } else { 1 };
-            let gains = probes.iter().step_by(stride).map(|probe| self.gain_at(probe, switching, workspace));
-            Probed { switching, gains: gains.flat_map(|gain| repeat_n(gain, stride)).collect() }
+            let gains = self.gains_at(&Vec::from_iter(probes.iter().step_by(stride)), switching, workspace);
+            Probed { switching, gains: gains.into_iter().flat_map(|gain| repeat_n(gain, stride)).collect() }
         };
         let switchings = self.candidates.switchings.par_iter().filter(|_| !probes.is_empty());
         switchings.map_init(|| self.solver.workspace(), probed).collect()
@@ -260,6 +294,12 @@ impl<'a> Path<'a> {
     /// Adds the best switching at each step, where one pays. Gives whether any did.
     fn add_switchings(&mut self) -> bool {
         let as_it_is = self.costs_without(&[], None, &self.sample);
+
+        // No switching saves more than there is. One that is abrupt may pay less, but not by half.
+        let at_best = Vec::from_iter(as_it_is.iter().map(|cost| 2.0 * cost - self.toll));
+        if at_best[best_run(&at_best)].iter().filter(|own| !own.is_nan()).sum::<f64>() < SETTINGS.jump {
+            return false;
+        }
         let probed = self.probe(&as_it_is);
         self.add_by_toll(&probed, as_it_is.clone()) || self.add_abrupt(&probed, &as_it_is)
     }

@@ -11,14 +11,15 @@
 //! line charging:   kvar = its share of the whole feeder's + its zone's own, likewise
 //! ```
 //!
-//! Each kind has one spread, which starts as stated and is estimated with them (MacKay's rule). Each unknown follows Student's t with
-//! that spread, so that one gross mistake is neither held back nor taken as the rule.
+//! Each kind has one spread, which starts as stated and is [estimated with them](spreads).
 
 mod list;
+mod spreads;
 
 use std::ops::RangeInclusive;
 
 use rustc_hash::FxHashMap;
+use spreads::Family;
 
 use super::doubt::Draw;
 use super::kinds::SIGNIFICANCE;
@@ -33,11 +34,6 @@ struct Settings {
     /// Of the size, the R and the X of a transformer that the records lack. Standard sizes lie a factor of 1.5 apart,
     /// and makers' impedances for one size a factor of two.
     guess_spread: f64,
-    /// The degrees of freedom of Student's t. With four, one error in a hundred passes five spreads, as slips in
-    /// the records do.
-    freedom: f64,
-    /// The stated spread counts as much as this many unknowns that are well determined.
-    stated_weight: f64,
     /// A factor that reaches the exponential of this, which is a thousand, is held there: so small an impedance is none.
     largest: f64,
     /// The logarithm of a factor of two, which no wrong phase gives to a whole line code.
@@ -58,8 +54,6 @@ struct Settings {
 const SETTINGS: Settings = Settings {
     table_share: 0.5,
     guess_spread: 0.3,
-    freedom: 4.0,
-    stated_weight: 2.0,
     largest: 7.0,
     gross: std::f64::consts::LN_2,
     linear_range: 0.4,
@@ -114,11 +108,6 @@ pub(super) struct Unknown {
 }
 
 impl Unknown {
-    /// Those of one family share their spread.
-    fn family(&self) -> (Kind, bool) {
-        (self.kind, self.is_guess)
-    }
-
     /// Lets a tap go wherever the readings put it.
     pub fn set_free(&mut self) {
         self.variance = SETTINGS.free_tap.powi(2);
@@ -184,7 +173,7 @@ pub(super) struct Unknowns {
     /// The first change of each subject, and then their number.
     pub first_changes: Vec<usize>,
     /// The variance of each family, as a share of the stated one.
-    scales: FxHashMap<(Kind, bool), f64>,
+    scales: FxHashMap<Family, f64>,
     /// The readings count this many times less in every step, since blocks of time disagree by as much.
     pub dispersion: f64,
     shunts_are_decided: bool,
@@ -399,31 +388,5 @@ impl Unknowns {
         let stated = self.all.iter().filter(|own| own.stated_variance > 0.0 && own.is_factor());
         let spreads = stated.map(|own| own.value.abs() / own.stated_variance.sqrt());
         spreads.filter(|&spreads| spreads > SIGNIFICANCE).map(gate::cost).sum::<f64>() / 2.0
-    }
-
-    /// Estimates the spreads anew.
-    pub fn reweigh(&mut self) {
-        let is_weighed = |unknown: &&mut Unknown| unknown.stated_variance > 0.0 && unknown.is_free();
-        let mut sums: FxHashMap<(Kind, bool), (f64, f64)> = FxHashMap::default();
-        for unknown in self.all.iter_mut().filter(is_weighed) {
-            let (squares, determined) =
-                sums.entry(unknown.family()).or_insert((SETTINGS.stated_weight, SETTINGS.stated_weight));
-            let scale = self.scales.get(&unknown.family()).unwrap_or(&1.0);
-            *squares += scale * unknown.value.powi(2) / unknown.variance;
-            *determined += (1.0 - unknown.posterior_variance / unknown.variance).max(0.0);
-        }
-
-        // Few powers are checked by anything, so their gains never spread less than stated.
-        let bounded = |kind, scale: f64| if kind == Kind::PowerGain { scale.max(1.0) } else { scale };
-        self.scales = sums
-            .into_iter()
-            .map(|(family, (squares, determined))| (family, bounded(family.0, squares / determined)))
-            .collect();
-
-        for unknown in self.all.iter_mut().filter(is_weighed) {
-            let common = self.scales[&unknown.family()] * unknown.stated_variance;
-            let own = unknown.value.powi(2) + unknown.posterior_variance;
-            unknown.variance = (SETTINGS.freedom * common + own) / (SETTINGS.freedom + 1.0);
-        }
     }
 }
