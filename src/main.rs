@@ -1,6 +1,6 @@
 //! The `phaseless` command.
 
-/// It keeps freed memory and takes huge pages. With the system's allocator, a quarter of a solve goes on page faults.
+/// It keeps freed memory for the next use. With the system's allocator, a quarter of a solve goes on page faults.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

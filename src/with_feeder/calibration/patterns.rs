@@ -3,7 +3,7 @@
 //! A load that has no meter follows them too, by an amount that is not known. Along them its error does not
 //! average out, however many steps there are.
 
-use faer::Mat;
+use faer::{ColRef, Mat};
 
 use super::survey::Survey;
 use crate::base::linalg::{mean, product, rms};
@@ -23,10 +23,14 @@ struct Settings {
 
 const SETTINGS: Settings = Settings { most: 4, meters_for_each: 8, rounds: 4, least_novelty: 1e-6 };
 
+pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    ColRef::from_slice(a).transpose() * ColRef::from_slice(b)
+}
+
 /// A series less its part along each of some patterns.
 pub(super) fn without(patterns: &[Vec<f64>], mut series: Vec<f64>) -> Vec<f64> {
     for known in patterns {
-        let along = known.iter().zip(&series).map(|(a, b)| a * b).sum::<f64>() / series.len() as f64;
+        let along = dot(known, &series) / series.len() as f64;
         series.iter_mut().zip(known).for_each(|(value, known)| *value -= along * known);
     }
     series

@@ -22,6 +22,7 @@ use faer::{Mat, MatRef, Par, Side};
 use rayon::prelude::*;
 
 use super::evidence::Evidence;
+use super::patterns::dot;
 use super::unknowns::Unknowns;
 use crate::base::random::Random;
 
@@ -242,7 +243,6 @@ impl Posterior {
     /// The Gauss-Newton step for this [`descent`], and the fall in chi-square that it promises.
     pub fn step(&self, unknowns: &Unknowns, evidence: &Evidence<'_>, descent: &[f64]) -> (Vec<f64>, f64) {
         let mut residual = descent.to_vec();
-        let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
 
         let (mut step, mut fall) = (vec![0.0; self.count], 0.0);
         let mut direction = self.solve(&residual);

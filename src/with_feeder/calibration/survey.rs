@@ -10,7 +10,7 @@ use crate::base::linalg::{C, LANES, NarrowLanes, Phasor, vectorized};
 use crate::estimation::EstimationError;
 use crate::with_feeder::bad_data::{GrossErrors, Problems, RobustEstimator, have_suspects};
 use crate::with_feeder::wls::{
-    Assumptions, Batch, Given, Inputs, Origin, Snapshot, Solved, Solver, Workspace,
+    Assumptions, Batch, Given, Inputs, Origin, Precision, Snapshot, Solved, Solver, Workspace,
 };
 
 /// What to solve.
@@ -236,6 +236,7 @@ fn solve_plan<'a, 'b: 'a>(
     let (recorded, mut steps) = solver.each_step(
         plan.steps,
         &typical,
+        if plan.screen.is_some() && !plan.subjects.is_empty() { Precision::Fine } else { Precision::Rough },
         |batch| record_batch(&parts, batch, plan.screen),
         |t, own| {
             let is_solved = match plan.screen.is_some() {

@@ -20,7 +20,8 @@ use crate::readings::faults::spans::{sample_of, spread_over};
 use crate::readings::{CleanReadings, Forecaster};
 use crate::with_feeder::placement::{Placement, Placements};
 use crate::with_feeder::wls::{
-    Assumptions, Batch, Given, Inputs, MeasurementKind, Problem, Regulators, Solved, Solver, Workspace,
+    Assumptions, Batch, Given, Inputs, MeasurementKind, Precision, Problem, Regulators, Solved, Solver,
+    Workspace,
 };
 
 /// The least wrong ratio of a current transformer is a quarter off.
@@ -212,7 +213,7 @@ impl Witness for FeederWitness<'_> {
                 let said = said_at(&batch.solved(), &batch.steps, batch.usual());
                 ((), batch.steps.iter().zip(said).map(|(&t, said)| Some((steps[t], said))).collect())
             };
-            let (_, said) = solver.each_step(&places, &typical, together, |t, own| {
+            let (_, said) = solver.each_step(&places, &typical, Precision::Rough, together, |t, own| {
                 solve_as_read(&solver, t, own).then(|| solver.find_covariances(own))?;
                 Some((steps[t], said_at(&solver.solved(own), &[t], own).pop()?))
             });

@@ -66,6 +66,7 @@ pub(crate) use assumptions::{Assumptions, Expected, Inputs, Trim};
 pub(crate) use covariance::PowerEvidence;
 pub(crate) use errors::{Errors, Lots};
 pub(crate) use observations::Observations;
+pub(crate) use old_factors::Precision;
 pub(crate) use problem::{InjectionGroup, Measurement, MeasurementKind, Problem, Regulators};
 pub(crate) use response::{Disturbance, Effect, Response, Site};
 pub(crate) use shared::Batch;

@@ -9,23 +9,37 @@ use crate::base::linalg::vectorized;
 /// A step whose moves no longer shrink by this share needs factors of its own.
 const SLOWEST_CONVERGENCE: f64 = 0.6;
 
-/// Such iterations end at this many times the tolerance, which is a tenth of the noise at the worst node.
-const ROUGHNESS: f64 = 10.0;
+/// But not in so many after the first, while regulators in series still pass their moves on to each other.
+const UNSTEADY_ITERATIONS: usize = 2;
+
+/// How near a step must come to its solution.
+#[derive(Clone, Copy)]
+pub(crate) enum Precision {
+    /// For values that are fitted to many steps.
+    Fine,
+    /// For comparing models: ten times the tolerance, which is a tenth of the noise at the worst node.
+    Rough,
+}
 
 /// Variances within this factor of each other weigh alike. Those of the voltages go with their squares.
 const LIKE_VARIANCE: f64 = 1.5;
 
-/// Whether a step has settled or is given up, from its last two moves; none if it goes on.
-pub(super) fn outcome(iteration: usize, size: f64, last: f64, tolerance: f64) -> Option<bool> {
-    if iteration == 0 {
-        return (size.is_nan() || size >= SETTINGS.longest_warm_start).then_some(false);
-    }
+impl Precision {
+    /// Whether a step has settled or is given up, from its last two moves; none if it goes on.
+    pub(super) fn outcome(self, iteration: usize, [last, size]: [f64; 2], tolerance: f64) -> Option<bool> {
+        if iteration == 0 {
+            return (size.is_nan() || size >= SETTINGS.longest_warm_start).then_some(false);
+        }
 
-    // Moves shrink by a steady share, so that of the last two gives the sum of those to come.
-    let is_converging = size < SLOWEST_CONVERGENCE * last;
-    let to_come = if is_converging { size * size / (last - size) } else { size };
-    let has_settled = size.min(to_come) < ROUGHNESS * tolerance;
-    (has_settled || !is_converging).then_some(has_settled)
+        // Moves shrink by a nearly steady share, so that of the last two gives the sum of those to come.
+        let is_converging = size < SLOWEST_CONVERGENCE * last;
+        let left = if is_converging { size.min(size * size / (last - size)) } else { size };
+        let has_settled = match self {
+            Self::Fine => (if iteration > 1 { left } else { size }) < tolerance,
+            Self::Rough => left < 10.0 * tolerance,
+        };
+        (has_settled || (!is_converging && iteration > UNSTEADY_ITERATIONS)).then_some(has_settled)
+    }
 }
 
 impl Linearization<'_> {
@@ -55,7 +69,7 @@ impl<'a> Solver<'a> {
         let (mut iteration, mut last) = (0, f64::NAN);
         loop {
             let size = self.step_on(snapshot, iterate, at);
-            if let Some(has_settled) = outcome(iteration, size, last, self.tolerance) {
+            if let Some(has_settled) = Precision::Rough.outcome(iteration, [last, size], self.tolerance) {
                 return has_settled && iterate.x[self.problem().source].re > SETTINGS.least_source;
             }
             (iteration, last) = (iteration + 1, size);

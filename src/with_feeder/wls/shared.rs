@@ -9,10 +9,9 @@ use std::sync::OnceLock;
 use rayon::prelude::*;
 
 use super::iteration::Iterate;
-use super::old_factors::outcome;
 use super::snapshots::Snapshots;
 use super::solver::SETTINGS;
-use super::{Snapshot, Solved, Solver, Workspace};
+use super::{Precision, Snapshot, Solved, Solver, Workspace};
 use crate::base::linalg::{LANES, Lanes, vectorized};
 use crate::readings::faults::spans::spread_over;
 
@@ -25,6 +24,7 @@ const POWERS_FOR_LEVEL: usize = 64;
 /// The factors of the usual step of a class.
 struct Class<'a, 'b> {
     solver: &'b Solver<'a>,
+    precision: Precision,
     factored: Workspace<'a>,
     inverted: OnceLock<Workspace<'a>>,
     /// The same for plain power flows, which heed no measurement.
@@ -48,10 +48,11 @@ impl<'a> Solver<'a> {
         &self,
         steps: &[usize],
         typical: &Workspace<'a>,
+        precision: Precision,
         together: impl Fn(&Batch<'a, '_>) -> (B, Vec<Option<R>>) + Sync,
         alone: impl Fn(usize, &mut Workspace<'a>) -> Option<R> + Sync,
     ) -> (Vec<B>, Vec<R>) {
-        let of_class = |steps: Vec<usize>| match Class::new(self, &steps, typical) {
+        let of_class = |steps: Vec<usize>| match Class::new(self, &steps, typical, precision) {
             Some(class) => class.each_step(steps, &together),
             None => (Vec::new(), steps.into_iter().map(|t| (t, None)).collect()),
         };
@@ -124,7 +125,12 @@ impl<'a> Solver<'a> {
 
 impl<'a, 'b> Class<'a, 'b> {
     /// At the middle one of some steps, as if none of its readings were missing. None if that would not pay or serve.
-    fn new(solver: &'b Solver<'a>, steps: &[usize], typical: &Workspace<'a>) -> Option<Self> {
+    fn new(
+        solver: &'b Solver<'a>,
+        steps: &[usize],
+        typical: &Workspace<'a>,
+        precision: Precision,
+    ) -> Option<Self> {
         let middle = steps[steps.len() / 2];
         if steps.len() < LANES / 2 || !solver.assumptions().is_whole(middle) {
             return None;
@@ -138,7 +144,7 @@ impl<'a, 'b> Class<'a, 'b> {
 
         factored.snapshot = solver.complete_snapshot(&factored);
         solver.keep_factors(&mut factored);
-        Some(Self { solver, factored, inverted: OnceLock::new(), unmeasured: OnceLock::new() })
+        Some(Self { solver, precision, factored, inverted: OnceLock::new(), unmeasured: OnceLock::new() })
     }
 
     fn each_step<B: Send, R: Send>(
@@ -191,7 +197,11 @@ impl<'a, 'b> Class<'a, 'b> {
             let sizes = advance(self.solver, snapshots, iterate, factored);
             for lane in 0..LANES {
                 if is_open[lane] {
-                    let outcome = outcome(iteration, sizes[lane], last_sizes[lane], self.solver.tolerance);
+                    let outcome = self.precision.outcome(
+                        iteration,
+                        [last_sizes[lane], sizes[lane]],
+                        self.solver.tolerance,
+                    );
                     let is_sound = iterate.x[self.solver.problem().source].re[lane] > SETTINGS.least_source;
                     (has_settled[lane], is_open[lane]) =
                         (outcome == Some(true) && is_sound, outcome.is_none());

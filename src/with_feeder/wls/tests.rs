@@ -96,7 +96,8 @@ fn steps_on_shared_factors_have_the_states_that_their_own_give_though_readings_a
         let of_lane = |(lane, &t): (usize, &usize)| Some((t, batch.solved().iterate.x[1].get(lane)));
         ((), batch.steps.iter().enumerate().map(of_lane).collect())
     };
-    let (_, solved) = solver.each_step(&Vec::from_iter(0..96), &alone(0), together, |_, _| None);
+    let (_, solved) =
+        solver.each_step(&Vec::from_iter(0..96), &alone(0), super::Precision::Fine, together, |_, _| None);
 
     assert!(solved.len() > 80 && solved.iter().filter(|(t, _)| t % 12 == 7).count() > 4, "{}", solved.len());
     for (t, volts) in solved {

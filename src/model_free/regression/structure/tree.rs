@@ -31,7 +31,7 @@ struct Settings {
     ridge: f64,
 }
 
-const SETTINGS: Settings = Settings { candidates: 8, batch: 128, chance: 4.0, ridge: 1e-6 };
+const SETTINGS: Settings = Settings { candidates: 8, batch: 256, chance: 4.0, ridge: 1e-6 };
 
 /// Sums that are kept side by side, as one vector register holds them.
 const LANES: usize = 4;
@@ -222,16 +222,23 @@ impl PartialEq for Link {
 
 impl Eq for Link {}
 
-/// So many of the least values, ascending, each with its place. Few of thousands need more than one comparison.
-fn least(values: impl Iterator<Item = f64>, count: usize) -> Vec<(f64, usize)> {
-    let mut kept = Vec::<(f64, usize)>::with_capacity(count + 1);
-    for (place, value) in values.enumerate() {
-        if kept.len() < count || value < kept[count - 1].0 {
-            kept.insert(kept.partition_point(|own| own.0 <= value), (value, place));
-            kept.truncate(count);
+/// The places of so many of the least values. Few of thousands are less than all that are kept, so whole runs are passed over.
+fn least(values: &[f32], count: usize) -> impl Iterator<Item = usize> + use<> {
+    const RUN: usize = 64;
+    let (mut kept, mut bound) = (Vec::<(f32, usize)>::with_capacity(count + 1), f32::INFINITY);
+    for (first, run) in (0..).step_by(RUN).zip(values.chunks(RUN)) {
+        if !run.iter().fold(kept.len() < count, |so_far, &value| so_far | (value < bound)) {
+            continue;
+        }
+        for (place, &value) in (first..).zip(run) {
+            if kept.len() < count || value < bound {
+                kept.insert(kept.partition_point(|own| own.0 <= value), (value, place));
+                kept.truncate(count);
+                bound = kept[kept.len() - 1].0;
+            }
         }
     }
-    kept
+    kept.into_iter().map(|(_, place)| place)
 }
 
 /// The clusters that are not yet joined, each at the index of its branch.
@@ -263,13 +270,14 @@ impl Forest {
             voltages.col_as_slice_mut(k).copy_from_slice(&own.series[0]);
         }
         let without_noise =
-            Vec::from_iter(open.iter().map(|(_, own)| (own.own[0][0] - own.noise) * rows as f64));
-        let per_length =
-            Vec::from_iter(open.iter().map(|(_, own)| own.own[0][0].max(f64::MIN_POSITIVE).sqrt().recip()));
+            Vec::from_iter(open.iter().map(|(_, own)| ((own.own[0][0] - own.noise) * rows as f64) as f32));
+        let per_length = Vec::from_iter(
+            open.iter().map(|(_, own)| (own.own[0][0] as f32).max(f32::MIN_POSITIVE).sqrt().recip()),
+        );
 
         let pairs_from = |first: usize| {
             let count = SETTINGS.batch.min(open.len() - first);
-            let mut overlaps = Mat::zeros(open.len(), count);
+            let mut overlaps = Mat::<f32>::zeros(open.len(), count);
             matmul(
                 &mut overlaps,
                 Accum::Add,
@@ -281,15 +289,16 @@ impl Forest {
 
             let mut pairs = Vec::new();
             for own in 0..count {
-                let overlaps = || overlaps.col_as_slice(own).iter().map(|&overlap| f64::from(overlap));
+                let overlaps = || overlaps.col_as_slice(own).iter();
                 let distances =
                     overlaps().zip(&without_noise).map(|(overlap, square)| square - 2.0 * overlap);
                 let unlikenesses = overlaps().zip(&per_length).map(|(overlap, scale)| -overlap * scale);
 
                 // The cluster itself is among the nearest.
-                let nearest =
-                    [least(distances, SETTINGS.candidates + 1), least(unlikenesses, SETTINGS.candidates + 1)];
-                pairs.extend(nearest.iter().flatten().map(|&(_, k)| [open[first + own].0, open[k].0]));
+                for values in [Vec::from_iter(distances), Vec::from_iter(unlikenesses)] {
+                    let nearest = least(&values, SETTINGS.candidates + 1);
+                    pairs.extend(nearest.map(|k| [open[first + own].0, open[k].0]));
+                }
             }
             pairs
         };

@@ -10,7 +10,7 @@
 
 use std::ops::RangeInclusive;
 
-use faer::{ColRef, Mat};
+use faer::Mat;
 use rayon::prelude::*;
 use rustc_hash::FxHashSet;
 
@@ -19,7 +19,7 @@ use crate::base::linalg::{C, mean, median, robust_spread};
 use crate::exports::Meter;
 use crate::readings::faults::spans::sample_of;
 use crate::readings::{OUTLIER, USUAL_KVAR_PER_KW};
-use crate::with_feeder::calibration::patterns::{add_pattern, leading, without};
+use crate::with_feeder::calibration::patterns::{add_pattern, dot, leading, without};
 use crate::with_feeder::wls::Inputs;
 
 struct Settings {
@@ -36,14 +36,16 @@ struct Settings {
 const SETTINGS: Settings =
     Settings { most_steps: 1344, most_patterns: 8, transformers_for_each: 6, scales: 0.4..=2.5 };
 
-fn dot(a: &[f64], b: &[f64]) -> f64 {
-    ColRef::from_slice(a).transpose() * ColRef::from_slice(b)
-}
-
 /// The mean of some series at each of so many steps; zero where there is none.
-pub(super) fn mean_series<'a>(series: impl Iterator<Item = &'a Vec<f64>> + Clone, steps: usize) -> Vec<f64> {
-    let at = |t: usize| mean(series.clone().filter_map(|own| own.get(t).copied()));
-    (0..steps).map(at).map(|value| if value.is_nan() { 0.0 } else { value }).collect()
+pub(super) fn mean_series<'a>(series: impl Iterator<Item = &'a Vec<f64>>, steps: usize) -> Vec<f64> {
+    let (mut sums, mut counts) = (vec![0.0; steps], vec![0.0; steps]);
+    for own in series {
+        for ((sum, count), value) in sums.iter_mut().zip(&mut counts).zip(own) {
+            *sum += if value.is_nan() { 0.0 } else { *value };
+            *count += f64::from(!value.is_nan());
+        }
+    }
+    sums.into_iter().zip(counts).map(|(sum, count)| sum / count.max(1.0)).collect()
 }
 
 /// One customer's series without the patterns.
