@@ -1,5 +1,7 @@
 //! Kron reduction to the nodes that matter, as far as it keeps the matrix sparse.
 
+use smallvec::SmallVec;
+
 use super::{Network, stamp};
 use crate::base::linalg::{C, ONE, Sparse, Square, ZERO, breadth_first};
 use crate::grid::circuit::{GROUND, Port};
@@ -125,7 +127,8 @@ impl Reduced {
 
     /// Calls `add` for the entries of a primitive matrix on these original nodes, in the new numbering.
     pub fn stamp(&self, nodes: &[usize], primitive: &Square, add: impl FnMut(usize, usize, C)) {
-        let nodes: Vec<usize> = nodes.iter().map(|&node| self.port(Port::to_ground(node)).plus).collect();
+        let nodes: SmallVec<[usize; 12]> =
+            nodes.iter().map(|&node| self.port(Port::to_ground(node)).plus).collect();
         stamp(&nodes, primitive, add);
     }
 }

@@ -38,6 +38,19 @@ pub(crate) fn cost(sigmas: f64) -> f64 {
     (FREEDOM + 1.0) * (sigmas * sigmas / FREEDOM).ln_1p()
 }
 
+/// The sum of the [`cost`] of those residuals that are finite. It takes one logarithm for a product of many.
+pub(crate) fn total_cost(residuals: impl Iterator<Item = f64>) -> f64 {
+    let (mut sum, mut product) = (0.0, 1.0);
+    for factor in residuals.map(|sigmas| 1.0 + sigmas * sigmas / FREEDOM).filter(|factor| factor.is_finite())
+    {
+        if (product * factor).is_infinite() {
+            (sum, product) = (sum + f64::ln(product), 1.0);
+        }
+        product *= factor;
+    }
+    (FREEDOM + 1.0) * (sum + product.ln())
+}
+
 /// So many items cut into at most `blocks` runs of about equal length.
 pub(crate) fn blocks_of(items: usize, blocks: usize) -> impl Iterator<Item = Range<usize>> + Clone {
     let blocks = blocks.min(items);
@@ -106,6 +119,15 @@ pub(crate) fn chance(log_odds: f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_total_cost_is_the_sum_of_each_however_large() {
+        let residuals = Vec::from_iter((0..900).map(|k| f64::from(k).sin() * 10f64.powi(k % 150 - 3)));
+        let sum: f64 = residuals.iter().map(|&own| cost(own)).sum();
+        assert!(
+            (total_cost(residuals.into_iter().chain([f64::NAN, f64::INFINITY])) / sum - 1.0).abs() < 1e-12
+        );
+    }
     use crate::base::random::Random;
 
     #[test]

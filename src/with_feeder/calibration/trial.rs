@@ -43,24 +43,20 @@ impl Trial {
             survey.steps.iter().map(|step| wide(step.swings[k])).sum::<C>() / survey.steps.len() as f64
         };
         let usual_swings = Vec::from_iter((0..spreads.len()).map(usual_swing));
+        let weights = Vec::from_iter(usual.iter().map(|measured| measured.variance.sqrt().recip()));
 
         for step in &survey.steps {
             let total = |centred: bool| {
-                let cost = |(index, &residual): (usize, &f32)| {
+                let of_reading = |(index, &residual): (usize, &f32)| {
                     let centre = if centred { survey.scatters[index].median } else { 0.0 };
-                    gate::cost((f64::from(residual) - centre) / usual[index].variance.sqrt())
+                    (f64::from(residual) - centre) * weights[index]
                 };
                 let of_swing = |(k, spread): (usize, &C)| {
                     let swing = wide(step.swings[k]) - if centred { usual_swings[k] } else { ZERO };
-                    gate::cost(swing.re / spread.re) + gate::cost(swing.im / spread.im)
+                    [swing.re / spread.re, swing.im / spread.im]
                 };
-                let costs = step
-                    .residuals
-                    .iter()
-                    .enumerate()
-                    .map(cost)
-                    .chain(spreads.iter().enumerate().map(of_swing));
-                costs.filter(|cost| cost.is_finite()).sum()
+                gate::total_cost(step.residuals.iter().enumerate().map(of_reading))
+                    + gate::total_cost(spreads.iter().enumerate().flat_map(of_swing))
             };
             let place = steps.partition_point(|&t| t < step.t);
             (self.varying[place], self.whole[place]) = (total(true), total(false));

@@ -11,7 +11,7 @@ use super::rows::Half;
 use super::survey::{Plan, Step, Survey, survey};
 use crate::base::linalg::{LANES, mean, sum_of_lanes};
 use crate::readings::OUTLIER;
-use crate::readings::faults::spans::{sample_of, spread_over};
+use crate::readings::faults::spans::sample_of;
 use crate::with_feeder::wls::{Assumptions, Inputs};
 
 struct Settings {
@@ -30,17 +30,22 @@ struct Settings {
     most_outliers: (f64, f64),
     /// Pairings of perturbations with the pulls of other steps, which show how far a slope goes by chance.
     pairings: usize,
+    /// A slope of more sigma than this is seldom chance, but is no proof yet. The test is then made on so many times the steps.
+    open_slope: f64,
+    further_steps: usize,
 }
 
 const SETTINGS: Settings = Settings {
     first_steps: 48,
     steps_per_sample: 16,
     sample: 96..256,
-    least_readings: 8000,
+    least_readings: 32_000,
     most_scatter: 1.5,
     scatter_margin: 7.0,
     most_outliers: (0.05, 4.0),
     pairings: 4,
+    open_slope: 3.5,
+    further_steps: 4,
 };
 
 /// How many times its stated noise each reading scatters; none if one of them is too far off, or too restless.
@@ -140,6 +145,29 @@ pub(super) fn is_far_off(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool 
     survey(inputs, &for_the_test(assumptions), plan, judge).unwrap_or(false)
 }
 
+/// The steepest slope at the steps of a survey, in standard deviations; infinite if something else shows a misfit.
+fn strain(inputs: Inputs<'_>, assumptions: &Assumptions, mut survey: Survey<'_>) -> f64 {
+    let Some(scatters) = scatters(&survey).filter(|_| !keeps_losing_a_power(&survey)) else {
+        return f64::INFINITY;
+    };
+
+    // Residuals far under the stated noise may follow anything: they are rounding.
+    let slope = scatters.into_iter().fold(0.0, f64::max).min(1.0) * steepest_slope(&mut survey);
+
+    // Sampled voltages can seem to fit once sound powers are left out for them. Once their swings are allowed for,
+    // those take up much of any misfit, and little more than outliers is left to show it.
+    let with_outliers = survey.steps.iter().filter(|step| step.has_outlier).count();
+    let hides_misfit = || match assumptions.sampling {
+        None => {
+            let all = Vec::from_iter(0..inputs.readings.steps());
+            with_outliers > 1
+                && super::swings::estimate(inputs, assumptions, &all).is_ok_and(|found| found.is_some())
+        }
+        Some(_) => with_outliers as f64 > SETTINGS.most_outliers.0 * survey.steps.len() as f64,
+    };
+    if slope < OUTLIER && hides_misfit() { f64::INFINITY } else { slope }
+}
+
 /// A model that no step can be solved with is let pass, since calibration could not start from it.
 pub(super) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layout) -> bool {
     if is_far_off(inputs, assumptions) {
@@ -147,41 +175,25 @@ pub(super) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layou
     }
     let phasings = layout.phasings(inputs, assumptions);
     let assumptions =
-        Assumptions { kept_nodes: layout.nodes(inputs.state, &phasings), ..for_the_test(assumptions) };
-    let all = Vec::from_iter(0..inputs.readings.steps());
+        &Assumptions { kept_nodes: layout.nodes(inputs.state, &phasings), ..for_the_test(assumptions) };
 
     let is_varying = |subject: &Subject<'_>| matches!(subject, Subject::Section(_));
     let subjects: Vec<_> =
         layout.subjects().into_iter().filter(is_varying).chain(phasings.iter().map(Subject::Phase)).collect();
-    let count = (all.len() / SETTINGS.steps_per_sample).clamp(SETTINGS.sample.start, SETTINGS.sample.end);
-    let count = count.max(SETTINGS.least_readings / inputs.meters().len().max(1));
-    let plan = Plan {
-        subjects: &subjects,
-        steps: &spread_over(&all, count),
-        screen: Some(OUTLIER),
-        exact_moves: false,
-    };
-    let judge = |mut survey: Survey<'_>| {
-        // Residuals far under the stated noise may follow anything: they are rounding.
-        let size = scatters(&survey)?.into_iter().fold(0.0, f64::max).min(1.0);
-        if keeps_losing_a_power(&survey) {
-            return None;
-        }
-        let with_outliers = survey.steps.iter().filter(|step| step.has_outlier).count();
-        let (has_outliers, often_has) =
-            (with_outliers > 1, with_outliers as f64 > SETTINGS.most_outliers.0 * survey.steps.len() as f64);
-        let slope = steepest_slope(&mut survey);
-
-        // Sampled voltages can seem to fit once sound powers are left out for them. Once their swings are allowed for,
-        // those take up much of any misfit, and little more than outliers is left to show it.
-        let hides_misfit = || match assumptions.sampling {
-            None => {
-                has_outliers
-                    && super::swings::estimate(inputs, &assumptions, &all).is_ok_and(|found| found.is_some())
-            }
-            Some(_) => often_has,
+    let all = inputs.readings.steps();
+    let strain_at = |count: usize| {
+        let plan = Plan {
+            subjects: &subjects,
+            steps: &sample_of(all, count),
+            screen: Some(OUTLIER),
+            exact_moves: false,
         };
-        Some(size * slope < OUTLIER && !hides_misfit())
+        survey(inputs, assumptions, plan, |survey| strain(inputs, assumptions, survey)).unwrap_or(0.0)
     };
-    survey(inputs, &assumptions, plan, judge).map_or(true, |verdict| verdict == Some(true))
+
+    let count = (all / SETTINGS.steps_per_sample).clamp(SETTINGS.sample.start, SETTINGS.sample.end);
+    let count = count.max(SETTINGS.least_readings / inputs.meters().len().max(1));
+    let first = strain_at(count);
+    let is_open = (SETTINGS.open_slope..OUTLIER).contains(&first) && count < all;
+    (if is_open { strain_at(SETTINGS.further_steps * count) } else { first }) < OUTLIER
 }

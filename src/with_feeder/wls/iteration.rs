@@ -196,9 +196,18 @@ impl<G: Given> Solved<'_, '_, G> {
     #[inline(always)]
     fn add_tap_currents(&self, step: &mut Stacked<G::Phasor>) {
         let (solver, x) = (self.solver, &self.iterate.x);
+        let offsets = || [0].into_iter().chain(solver.problem().first_twin);
+
+        // Steps are solved side by side only if they differ in no tap but the estimated ones.
+        if solver.problem().tap_unknowns.iter().all(Option::is_none) {
+            return solver.taps.each_change(self.given.positions(0), &self.tap_steps(0), &mut |i, k, y| {
+                offsets().for_each(|offset| step.add_mismatch(offset + i, x[offset + k] * -y));
+            });
+        }
+
         for lane in 0..G::Phasor::STEPS {
             solver.taps.each_change(self.given.positions(lane), &self.tap_steps(lane), &mut |i, k, y| {
-                for offset in [0].into_iter().chain(solver.problem().first_twin) {
+                for offset in offsets() {
                     let mismatch = &mut step.0[offset + i][1];
                     mismatch.set(lane, mismatch.get(lane) - y * x[offset + k].get(lane));
                 }

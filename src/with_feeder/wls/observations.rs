@@ -310,8 +310,8 @@ impl<'a> Observations<'a> {
     }
 
     #[inline(always)]
-    fn measured(&self, measurement: &Measurement, t: usize) -> Measured {
-        let (meter, value) = (measurement.meter, self.values::<C>(measurement, &[t]).re);
+    fn measured(&self, measurement: &Measurement, t: usize, value: f64) -> Measured {
+        let meter = measurement.meter;
         let variance = match measurement.kind {
             MeasurementKind::Magnitude(_) => self.variance_at(measurement, value),
             MeasurementKind::Flow { .. } => self.power_variance(
@@ -337,8 +337,15 @@ impl<'a> Observations<'a> {
 
     /// Fills `snapshot` for a time step; gives whether that has any reading at all.
     pub fn gather(&self, t: usize, snapshot: &mut Snapshot) -> bool {
+        // Each meter's readings lie apart in memory. In short loops of their own, many are fetched at once.
+        let Problem { measurements, groups, .. } = self.problem;
+        let values = Vec::from_iter(measurements.iter().map(|own| self.values::<C>(own, &[t]).re));
+        let powers = Vec::from_iter(groups.iter().map(|group| Some(self.power(group.meter?, t))));
+
         snapshot.measurements.clear();
-        snapshot.measurements.extend(self.problem.measurements.iter().map(|own| self.measured(own, t)));
+        snapshot
+            .measurements
+            .extend(measurements.iter().zip(values).map(|(own, value)| self.measured(own, t, value)));
         snapshot.positions = self.positions(t);
         self.assumptions.cut_off_at(t).for_each(|part| self.leave_out(part, snapshot));
 
@@ -348,8 +355,8 @@ impl<'a> Observations<'a> {
         let mut draws_power = false;
         snapshot.filled = 0;
         snapshot.pseudo_measurements.clear();
-        for group in &self.problem.groups {
-            let pseudo = match group.meter.map(|meter| (meter, self.power(meter, t))) {
+        for (group, power) in groups.iter().zip(powers) {
+            let pseudo = match group.meter.zip(power) {
                 Some((meter, read)) if !read.is_nan() => {
                     draws_power |= read.norm_sqr() > 0.0;
                     self.as_read(group, meter, read)

@@ -17,10 +17,8 @@ struct Settings {
     most_readings: usize,
     /// But however many meters there are, it may have this many rows: three weeks of quarter hours.
     least_rows: usize,
-    /// A rough fit needs no more rows than this, ten days of quarter hours, and thousands of meters get only five.
-    rough_rows: Range<usize>,
-    /// It is made on an excerpt if the whole has this many times its rows.
-    rows_per_rough_row: usize,
+    /// A rough fit needs no more rows than this, ten days of quarter hours.
+    rough_rows: usize,
     /// Rounds of subspace iteration. Patterns need only span the voltages' leading shapes, not equal them.
     iterations: usize,
     /// Patterns that are iterated beside those that are wanted, so that the last of those converge too.
@@ -38,8 +36,7 @@ struct Settings {
 const SETTINGS: Settings = Settings {
     most_readings: 2_000_000,
     least_rows: 2048,
-    rough_rows: 480..1024,
-    rows_per_rough_row: 4,
+    rough_rows: 1024,
     iterations: 3,
     spare_patterns: 8,
     dominance: 100.0,
@@ -84,9 +81,8 @@ pub(crate) fn excerpt_for_layout(samples: &Samples) -> Option<Samples> {
 
 /// Enough of long samples for a rough fit. Nothing if they are short.
 pub(crate) fn excerpt_for_rough_fit(samples: &Samples) -> Option<Samples> {
-    let Range { start: fewest, end: most } = SETTINGS.rough_rows;
-    let rows = (2 * SETTINGS.most_readings / samples.volts.ncols()).clamp(fewest, most);
-    (samples.rows() >= SETTINGS.rows_per_rough_row * rows).then(|| samples.only(&spread_runs(samples, rows)))
+    let is_long = samples.rows() >= 2 * SETTINGS.least_rows;
+    is_long.then(|| samples.only(&spread_runs(samples, SETTINGS.rough_rows)))
 }
 
 /// Gives each value that is missing the one before it.

@@ -4,7 +4,6 @@
 //! changes the voltages on which the other's effect depends, so the effects do not add up, and a pair is tried in full.
 
 use rayon::prelude::*;
-use rustc_hash::FxHashSet;
 
 use super::swaps;
 use crate::readings::faults::gate::{LEAST_SPAN, PROOF, Weight};
@@ -28,36 +27,26 @@ fn pairs_of(search: &Search<'_>, moves: &[Turn]) -> Vec<Vec<Turn>> {
     for (place, &first) in moves.iter().enumerate() {
         let own = meters(first);
         let apart = moves[..place].iter().filter(|&&other| meters(other).iter().all(|k| !own.contains(k)));
-        pairs.extend(apart.map(|&second| vec![first.min(second), first.max(second)]));
+        pairs.extend(apart.map(|&second| vec![first, second]));
     }
     pairs
 }
 
 /// The best pair of the moves that are `partly_shown`, if it is proven better than the `single` move, or than none.
-/// A pair that fits worse than no move at all joins the `refuted` ones, which are not tried again.
-pub(super) fn better_than(
-    search: &Search<'_>,
-    single: &[Turn],
-    partly_shown: &[Turn],
-    refuted: &mut FxHashSet<Vec<Turn>>,
-) -> Option<Vec<Turn>> {
-    let (mut pairs, steps) =
+pub(super) fn better_than(search: &Search<'_>, single: &[Turn], partly_shown: &[Turn]) -> Option<Vec<Turn>> {
+    let (pairs, steps) =
         (pairs_of(search, &partly_shown[..MOST_PAIRED.min(partly_shown.len())]), &search.steps.sample);
-
-    // The records are known not to fit these, so the odds before any reading are only those of picking one pair.
-    let needed = PROOF + (pairs.len() as f64).ln();
-    pairs.retain(|pair| !refuted.contains(pair));
     if pairs.is_empty() || steps.len() < LEAST_SPAN {
         return None;
     }
 
+    // The records are known not to fit these, so the odds before any reading are only those of picking one pair.
+    let needed = PROOF + (pairs.len() as f64).ln();
+
     let first_steps = spread_over(steps, FIRST_STEPS);
     let first_cost = |moves: &[Turn]| Some(costs(search, moves, &first_steps)?.iter().sum::<f64>());
-    let as_it_is = first_cost(&[]).unwrap_or(f64::INFINITY);
-    let tried = pairs.into_par_iter().map(|pair| (first_cost(&pair).unwrap_or(f64::INFINITY), pair));
-    let (gaining, losing): (Vec<_>, Vec<_>) = tried.partition(|(cost, _)| *cost < as_it_is);
-    refuted.extend(losing.into_iter().map(|(_, pair)| pair));
-    let (least, pair) = gaining.into_iter().min_by(|a, b| a.0.total_cmp(&b.0))?;
+    let tried = pairs.into_par_iter().filter_map(|pair| Some((first_cost(&pair)?, pair)));
+    let (least, pair) = tried.min_by(|a, b| a.0.total_cmp(&b.0))?;
 
     let weight = Weight::of_costs(&costs(search, single, steps)?, &costs(search, &pair, steps)?);
 

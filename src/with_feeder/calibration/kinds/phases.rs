@@ -124,7 +124,7 @@ fn make_moves(search: &mut Search<'_>) -> Result<bool> {
     let turns = |search: &Search<'_>| Vec::from_iter(search.phasings.iter().map(|phasing| phasing.turn));
     let (before, steps) = (turns(search), search.steps.sample.clone());
     let is_fitted = search.meters.model_is_fitted;
-    let (mut tried, mut refuted_pairs) = (FxHashSet::from_iter([before.clone()]), FxHashSet::default());
+    let mut tried = FxHashSet::from_iter([before.clone()]);
 
     for _ in (0..SETTINGS.most_sweeps).filter(|_| !before.is_empty()) {
         let (model, mut phasings) = (search.model()?, search.phasings.clone());
@@ -142,7 +142,7 @@ fn make_moves(search: &mut Search<'_>) -> Result<bool> {
         })?;
 
         if moves.len() < 2 {
-            moves = pairs::better_than(search, &moves, &partly_shown, &mut refuted_pairs).unwrap_or(moves);
+            moves = pairs::better_than(search, &moves, &partly_shown).unwrap_or(moves);
         }
 
         // Moves that each gain may together leave no step a solution. The lesser half is then taken back.
