@@ -185,9 +185,9 @@ fn large_swing(gradient: C, information: Real2, size: f64) -> Option<(f64, f64)>
     (score > OUTLIER * OUTLIER && SETTINGS.swings.contains(&(watts / size))).then_some((watts, score))
 }
 
-/// Whether each step of a batch has a reading that the same tests put beyond a `limit`, in standard deviations.
+/// Whether each step of a batch has a reading that may be an outlier, by the same tests.
 #[inline(always)]
-pub(crate) fn have_suspects(batch: &Batch<'_, '_>, limit: f64) -> [bool; LANES] {
+pub(crate) fn have_suspects(batch: &Batch<'_, '_>) -> [bool; LANES] {
     let (solved, usual, mut have_suspects) = (batch.solved(), batch.usual(), [false; LANES]);
     let (solver, problem) = (solved.solver, solved.solver.problem());
     let mut flag = |values: Lanes, is_far: &dyn Fn(usize, C) -> bool| {
@@ -199,7 +199,7 @@ pub(crate) fn have_suspects(batch: &Batch<'_, '_>, limit: f64) -> [bool; LANES] 
     {
         let redundancy = 1.0 - solver.fitted_variance(measurement, usual) / measured.variance;
         if measured.used && redundancy > SETTINGS.least_redundancy {
-            let most = limit * (measured.variance * redundancy).sqrt();
+            let most = OUTLIER * (measured.variance * redundancy).sqrt();
             flag(solved.residual(index), &|_, residual| residual.re.abs() > most);
         }
     }
@@ -210,7 +210,7 @@ pub(crate) fn have_suspects(batch: &Batch<'_, '_>, limit: f64) -> [bool; LANES] 
             let (information, powers) = (solver.power_information(index, usual), solved.given.power(index));
             flag(solved.group_gradient(index), &|lane, gradient| {
                 let is_far = |along: C| {
-                    (along.conj() * gradient).re.powi(2) > limit * limit * information.quadratic(along)
+                    (along.conj() * gradient).re.powi(2) > OUTLIER * OUTLIER * information.quadratic(along)
                 };
                 is_far(ONE) | is_far(J) | is_far(powers.get(lane))
             });
@@ -221,7 +221,7 @@ pub(crate) fn have_suspects(batch: &Batch<'_, '_>, limit: f64) -> [bool; LANES] 
                 solver.observations.swinging_size(group, pseudo),
             );
             flag(solved.swing_gradient(injection), &|_, gradient| {
-                large_swing(gradient, information, size).is_some_and(|(_, score)| score > limit * limit)
+                large_swing(gradient, information, size).is_some()
             });
         }
     }

@@ -291,7 +291,7 @@ impl Misfit {
         let mut as_read = model.assumptions.clone();
         as_read.trims.iter_mut().for_each(|trim| trim.power = 1.0);
 
-        let plan = Plan { subjects: &[], steps: &steps, screen: None, exact_moves: false };
+        let plan = Plan { subjects: &[], steps: &steps, screened: false, exact_moves: false };
         let surveyed = survey(model.inputs(inputs), &as_read, plan, |survey| {
             (residuals(&survey, &steps), load_swing(inputs, &survey))
         });

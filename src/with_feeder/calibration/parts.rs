@@ -268,7 +268,7 @@ impl<'a> Parts<'a> {
 
         for part in &self.parts {
             if let Some(section) = part.regulated.filter(|_| have_moved) {
-                let own = self.row_of_regulator(part, section, solved, &taps, (x, &injected));
+                let own = self.row_of_regulator(part, section, solved, &taps, (loaded, &injected));
                 row.pulls.extend(own.pulls.into_iter().map(&keep));
                 row.perturbations.extend(own.perturbations.into_iter().map(&keep));
                 continue;
@@ -296,7 +296,7 @@ impl<'a> Parts<'a> {
         section: &Section,
         solved: &Solved<'_, '_, G>,
         taps: &[Vec<f64>],
-        (x, injected): (&[G::Phasor], &[G::Phasor]),
+        (loaded, injected): (&Solved<'_, '_, G>, &[G::Phasor]),
     ) -> Row<G::Phasor> {
         let zeros = |count: usize| vec![G::Phasor::default(); count];
         let mut row =
@@ -309,7 +309,8 @@ impl<'a> Parts<'a> {
                 pull.set(lane, solved.pull(sites.next().as_ref().unwrap_or(usual)).get(lane));
             }
 
-            let (x, injected) = (|own: usize| x[own].get(lane), |own: usize| injected[own].get(lane));
+            let x = |own: usize| loaded.voltage_at_regulator(section.branches[0], own).get(lane);
+            let injected = |own: usize| injected[own].get(lane);
             let mut perturbations = row.perturbations.iter_mut();
             let take = |value| perturbations.next().into_iter().for_each(|own| own.set(lane, value));
             part.perturb(solved.solver, moved.as_ref(), x, injected, &mut Vec::new(), take);

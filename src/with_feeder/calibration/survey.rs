@@ -18,9 +18,8 @@ use crate::with_feeder::wls::{
 pub(super) struct Plan<'a> {
     pub subjects: &'a [Subject<'a>],
     pub steps: &'a [usize],
-    /// The outliers of a step are left out if it has one of so many standard deviations. None while the noise is unknown,
-    /// since a wrong model would make most readings such.
-    pub screen: Option<f64>,
+    /// Whether outliers are left out. While the noise is unknown, a wrong model would make most readings such.
+    pub screened: bool,
     /// Whether moves between phases allow for the impedance of their supply, which costs a solve for each.
     pub exact_moves: bool,
 }
@@ -119,14 +118,11 @@ type Recorded = ([usize; LANES], Row<NarrowLanes>);
 fn record_batch(
     parts: &Parts<'_>,
     batch: &Batch<'_, '_>,
-    screen: Option<f64>,
+    screened: bool,
 ) -> (Option<Recorded>, Vec<Option<Step>>) {
     let has_suspect = vectorized(
         #[inline(always)]
-        || match screen {
-            Some(limit) => have_suspects(batch, limit),
-            None => [false; LANES],
-        },
+        || if screened { have_suspects(batch) } else { [false; LANES] },
     );
     if !has_suspect.contains(&false) {
         return (None, Vec::from_iter((0..LANES).map(|_| None)));
@@ -225,10 +221,9 @@ fn solve_plan<'a, 'b: 'a>(
     plan: Plan<'a>,
 ) -> Result<Survey<'a>, EstimationError> {
     let solver = estimator.solver();
-    let typical = typical_step(solver, plan.steps, |t, workspace| {
-        solve(estimator, t, plan.screen.is_some(), workspace)
-    })
-    .ok_or(Undetermined::NoStepSolved)?;
+    let typical =
+        typical_step(solver, plan.steps, |t, workspace| solve(estimator, t, plan.screened, workspace))
+            .ok_or(Undetermined::NoStepSolved)?;
     let open_loop =
         plan.exact_moves.then(|| solver.response(&typical, typical.snapshot.without_measurements()));
     let parts = Parts::new(solver, plan.subjects, &typical, open_loop.as_ref());
@@ -236,10 +231,10 @@ fn solve_plan<'a, 'b: 'a>(
     let (recorded, mut steps) = solver.each_step(
         plan.steps,
         &typical,
-        if plan.screen.is_some() && !plan.subjects.is_empty() { Precision::Fine } else { Precision::Rough },
-        |batch| record_batch(&parts, batch, plan.screen),
+        if plan.screened && !plan.subjects.is_empty() { Precision::Fine } else { Precision::Rough },
+        |batch| record_batch(&parts, batch, plan.screened),
         |t, own| {
-            let is_solved = match plan.screen.is_some() {
+            let is_solved = match plan.screened {
                 true => estimator.fit_as_assumed(t, own).is_some(),
                 false => solver.converge_near(t, &typical, own) || solve_as_read(solver, t, own),
             };

@@ -28,7 +28,7 @@ impl Trial {
         };
 
         // If no step has a solution, all keep that cost.
-        let plan = Plan { subjects: &[], steps, screen: None, exact_moves: false };
+        let plan = Plan { subjects: &[], steps, screened: false, exact_moves: false };
         survey(inputs, assumptions, plan, |survey| trial.fill(&survey, steps)).ok();
         trial
     }

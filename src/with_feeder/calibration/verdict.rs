@@ -140,7 +140,7 @@ fn for_the_test(assumptions: &Assumptions) -> Assumptions {
 /// Whether a first look at a few steps shows that the model is wrong.
 pub(super) fn is_far_off(inputs: Inputs<'_>, assumptions: &Assumptions) -> bool {
     let steps = &sample_of(inputs.readings.steps(), SETTINGS.first_steps);
-    let plan = Plan { subjects: &[], steps, screen: None, exact_moves: false };
+    let plan = Plan { subjects: &[], steps, screened: false, exact_moves: false };
     let judge = |survey: Survey<'_>| scatters(&survey).is_none() || !are_means_near(&survey);
     survey(inputs, &for_the_test(assumptions), plan, judge).unwrap_or(false)
 }
@@ -182,12 +182,8 @@ pub(super) fn fits(inputs: Inputs<'_>, assumptions: &Assumptions, layout: &Layou
         layout.subjects().into_iter().filter(is_varying).chain(phasings.iter().map(Subject::Phase)).collect();
     let all = inputs.readings.steps();
     let strain_at = |count: usize| {
-        let plan = Plan {
-            subjects: &subjects,
-            steps: &sample_of(all, count),
-            screen: Some(OUTLIER),
-            exact_moves: false,
-        };
+        let plan =
+            Plan { subjects: &subjects, steps: &sample_of(all, count), screened: true, exact_moves: false };
         survey(inputs, assumptions, plan, |survey| strain(inputs, assumptions, survey)).unwrap_or(0.0)
     };
 

@@ -64,11 +64,11 @@ impl<'a> Remainders<'a> {
     }
 
     /// That at a node of the winding of an assumed tap.
-    pub fn at(&self, tap: usize, node: usize, iterate: &Iterate) -> C {
+    pub fn at<Z: Phasor>(&self, tap: usize, node: usize, iterate: &Iterate<Z>) -> Z {
         let winding = self.windings.iter().find(|own| own.tap == tap);
         let place =
             winding.and_then(|own| Some(own.first + own.nodes.iter().position(|&other| other == node)?));
-        place.and_then(|place| iterate.remainders.get(place)).copied().unwrap_or(ZERO)
+        place.and_then(|place| iterate.remainders.get(place)).copied().unwrap_or_default()
     }
 
     /// Works them out after a step on the factors of the state `factored`.

@@ -94,6 +94,14 @@ impl<G: Given> Solved<'_, '_, G> {
         drawn
     }
 
+    /// The voltage of a node from which the current of a regulator follows: that without its [remainder](super::remainders).
+    pub fn voltage_at_regulator(&self, branch: usize, node: usize) -> G::Phasor {
+        let taps = self.solver.assumptions().taps.iter().enumerate().filter(|(_, own)| own.branch == branch);
+        taps.fold(self.iterate.x[node], |volts, (tap, _)| {
+            volts - self.solver.taps.remainders.at(tap, node, self.iterate)
+        })
+    }
+
     /// The position of each assumed tap in steps, as estimated or as given.
     pub fn tap_steps(&self, lane: usize) -> Vec<f64> {
         let (positions, unknowns) = (self.given.positions(lane), &self.solver.problem().tap_unknowns);

@@ -8,7 +8,6 @@ use super::Kind;
 use crate::base::error::{Remedy, Result};
 use crate::base::linalg::{mean, median, robust_spread};
 use crate::exports::Cause;
-use crate::readings::OUTLIER;
 use crate::readings::faults::gate::{self, LEAST_SPAN, PROOF};
 use crate::readings::faults::spans::{best_run, steps_of};
 use crate::readings::faults::{ModelFault, ModelFinding, Wording};
@@ -124,7 +123,7 @@ fn follow(search: &Search<'_>) -> Result<(Vec<usize>, Vec<Followed>)> {
     let subjects = Vec::from_iter(regulated.iter().map(|&section| Subject::Section(&sections[section])));
     let (model, plan) = (
         search.model()?,
-        Plan { subjects: &subjects, steps: &search.steps.all, screen: Some(OUTLIER), exact_moves: false },
+        Plan { subjects: &subjects, steps: &search.steps.all, screened: true, exact_moves: false },
     );
 
     Ok(survey(model.inputs(search.inputs), &model.assumptions, plan, |survey| {

@@ -129,7 +129,7 @@ fn make_moves(search: &mut Search<'_>) -> Result<bool> {
     for _ in (0..SETTINGS.most_sweeps).filter(|_| !before.is_empty()) {
         let (model, mut phasings) = (search.model()?, search.phasings.clone());
         let subjects = Vec::from_iter(search.phasings.iter().map(Subject::Phase));
-        let plan = Plan { subjects: &subjects, steps: &steps, screen: None, exact_moves: true };
+        let plan = Plan { subjects: &subjects, steps: &steps, screened: false, exact_moves: true };
         let (mut moves, mut partly_shown) = (Vec::new(), Vec::new());
         survey(model.inputs(search.inputs), &model.assumptions, plan, |mut survey| {
             weigh(&mut search.meters, &mut survey, search.unknowns.var_reach(search.layout), |evidence, _| {

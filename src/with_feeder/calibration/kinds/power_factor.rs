@@ -28,7 +28,7 @@ impl Kind for PowerFactor {
         }
 
         let (model, steps) = (search.model()?, search.steps.sample.clone());
-        let plan = Plan { subjects: &[], steps: &steps, screen: None, exact_moves: false };
+        let plan = Plan { subjects: &[], steps: &steps, screened: false, exact_moves: false };
         let Some(change) = survey(model.inputs(search.inputs), &model.assumptions, plan, |own| change(&own))?
         else {
             return Ok(false);

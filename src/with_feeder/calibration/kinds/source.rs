@@ -7,7 +7,6 @@
 use super::Kind;
 use crate::base::error::Result;
 use crate::base::linalg::{C, ZERO, abs, mean};
-use crate::readings::OUTLIER;
 use crate::readings::faults::spans::in_pairs;
 use crate::with_feeder::calibration::model::Model;
 use crate::with_feeder::calibration::search::Search;
@@ -64,7 +63,7 @@ fn wanders(search: &Search<'_>, model: &Model) -> bool {
         mean(products.iter().copied()) > SETTINGS.least.powi(2).max(of_lasting_errors)
             && sigmas_above_zero(products.into_iter()) > SETTINGS.significance
     };
-    let plan = Plan { subjects: &[], steps, screen: Some(OUTLIER), exact_moves: false };
+    let plan = Plan { subjects: &[], steps, screened: true, exact_moves: false };
     survey(model.inputs(search.inputs), &freed, plan, judge).unwrap_or(false)
 }
 

@@ -8,7 +8,6 @@ use crate::base::error::Result;
 use crate::base::error::Undetermined;
 use crate::base::linalg::quantile;
 use crate::base::random::Random;
-use crate::readings::OUTLIER;
 use crate::with_feeder::calibration::doubt::Draw;
 use crate::with_feeder::calibration::evidence::{Bias, Evidence};
 use crate::with_feeder::calibration::layout::Layout;
@@ -54,7 +53,6 @@ struct Advance {
     changes: Vec<f64>,
     is_long: bool,
     has_settled: bool,
-    temperature: f64,
 }
 
 /// A Gauss-Newton step, with the variances after it and the fall in chi-square that it promises.
@@ -138,7 +136,7 @@ impl Step {
         unknowns.dispersion = if aim == Aim::GrossErrors { 1.0 } else { self.dispersion };
         unknowns.temper(1.0);
         unknowns.reweigh();
-        Advance { changes, is_long: longest > SETTINGS.long_step, has_settled, temperature: self.temperature }
+        Advance { changes, is_long: longest > SETTINGS.long_step, has_settled }
     }
 }
 
@@ -149,21 +147,17 @@ impl Search<'_> {
         }
         let (layout, doubtful, mut blocks) = (self.layout, self.doubtful_taps(), Vec::new());
         let subjects = layout.subjects();
+        let plan = Plan { subjects: &subjects, steps, screened: aim != Aim::GrossErrors, exact_moves: false };
 
         // Until the lines that only another state loads are fitted, its loads would pass for outliers.
         let rerouted = if aim == Aim::GrossErrors { Vec::new() } else { self.steps.rerouted.clone() };
-        let screen = (aim == Aim::ValuesAndErrors).then_some(OUTLIER);
-        let plan = Plan { subjects: &subjects, steps, screen, exact_moves: false };
-        let other_states = &Vec::from_iter(rerouted.iter().map(|steps| Plan { steps, ..plan }));
+        let screened = aim == Aim::ValuesAndErrors;
+        let other_states = &Vec::from_iter(rerouted.iter().map(|steps| Plan { steps, screened, ..plan }));
 
         let mut stride = Stride::FULL;
         for round in 1..=SETTINGS.most_steps {
             let (model, mut done) = (self.model()?, None);
             let is_last = round == SETTINGS.most_steps;
-
-            // A model that is still far off misses the peaks of load. They harm no more than noise where they count less.
-            let tempered = (aim == Aim::Values).then(|| OUTLIER * self.temperature.sqrt());
-            let plan = Plan { screen: tempered.or(screen), ..plan };
             let Self { unknowns, meters, draws, .. } = self;
             let var_reach = unknowns.var_reach(layout);
 
@@ -191,7 +185,6 @@ impl Search<'_> {
             })?;
 
             let done = done.ok_or(Undetermined::NoStepSolved)?;
-            self.temperature = done.temperature;
             if done.has_settled || is_last {
                 break;
             } else if done.is_long {

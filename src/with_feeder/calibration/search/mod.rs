@@ -97,8 +97,6 @@ pub(super) struct Search<'a> {
     /// By section: the fixed taps that were changed, and those that are in doubt.
     pub taps: FxHashMap<usize, TapEvidence>,
     pub logs: Vec<StatedLog>,
-    /// The readings have counted this many times less in the last step of a fit, as the model was still far off.
-    temperature: f64,
     /// Errors that the model may still have.
     pub draws: Vec<Draw>,
     /// Whether the fitted impedances and gains predict the held-out steps better than the records.
@@ -136,7 +134,6 @@ impl<'a> Search<'a> {
             meters: Voltmeters::new(stated, assumptions),
             taps: FxHashMap::default(),
             logs: StatedLog::all(assumptions),
-            temperature: 1.0,
             draws: Vec::new(),
             fit_stands: false,
             voltage_errors: [None; 2],
@@ -269,7 +266,8 @@ impl<'a> Search<'a> {
     /// Estimates the meters' noise and lasting errors alone, from a sample of these steps.
     pub fn settle_meters(&mut self, steps: &[usize]) -> Result<()> {
         let steps = &spread_over(steps, sample_size(self.inputs));
-        let (model, plan) = (self.model()?, Plan { subjects: &[], steps, screen: None, exact_moves: false });
+        let (model, plan) =
+            (self.model()?, Plan { subjects: &[], steps, screened: false, exact_moves: false });
         Ok(survey(model.inputs(self.inputs), &model.assumptions, plan, |mut survey| {
             weigh(&mut self.meters, &mut survey, self.unknowns.var_reach(self.layout), |_, _| Vec::new())
         })?)
@@ -285,7 +283,7 @@ fn voltage_error(inputs: Inputs<'_>, assumptions: &Assumptions, steps: &[usize])
         });
         rms(of_meters)
     };
-    let plan = Plan { subjects: &[], steps, screen: None, exact_moves: false };
+    let plan = Plan { subjects: &[], steps, screened: false, exact_moves: false };
     survey(inputs, assumptions, plan, error).ok().and_then(finite)
 }
 
