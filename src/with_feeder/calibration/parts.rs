@@ -264,7 +264,7 @@ impl<'a> Parts<'a> {
         }
         let (x, injected, mut room) = (&loaded.iterate.x, loaded.drawn(), Vec::new());
         let taps = Vec::from_iter((0..G::Phasor::STEPS).map(|lane| solved.tap_steps(lane)));
-        let have_moved = taps.iter().any(|own| *own != self.taps);
+        let have_moved = taps.iter().chain([&solved.factored_tap_steps()]).any(|own| *own != self.taps);
 
         for part in &self.parts {
             if let Some(section) = part.regulated.filter(|_| have_moved) {
@@ -298,17 +298,18 @@ impl<'a> Parts<'a> {
         taps: &[Vec<f64>],
         (loaded, injected): (&Solved<'_, '_, G>, &[G::Phasor]),
     ) -> Row<G::Phasor> {
-        let zeros = |count: usize| vec![G::Phasor::default(); count];
-        let mut row =
-            Row { perturbations: zeros(part.perturbations().len()), pulls: zeros(part.sites.len()) };
+        let as_factored = Series::new(solved.solver, section, &solved.factored_tap_steps());
+        let mut ports = as_factored.iter().flat_map(Series::sites);
+        let pulls = self.sites[part.sites.clone()]
+            .iter()
+            .map(|usual| solved.pull(ports.next().as_ref().unwrap_or(usual)));
+        let mut row = Row {
+            perturbations: vec![G::Phasor::default(); part.perturbations().len()],
+            pulls: pulls.collect(),
+        };
 
         for (lane, taps) in taps.iter().enumerate() {
             let moved = Series::new(solved.solver, section, taps);
-            let mut sites = moved.iter().flat_map(Series::sites);
-            for (pull, usual) in row.pulls.iter_mut().zip(&self.sites[part.sites.clone()]) {
-                pull.set(lane, solved.pull(sites.next().as_ref().unwrap_or(usual)).get(lane));
-            }
-
             let x = |own: usize| loaded.voltage_at_regulator(section.branches[0], own).get(lane);
             let injected = |own: usize| injected[own].get(lane);
             let mut perturbations = row.perturbations.iter_mut();

@@ -104,10 +104,17 @@ impl<G: Given> Solved<'_, '_, G> {
 
     /// The position of each assumed tap in steps, as estimated or as given.
     pub fn tap_steps(&self, lane: usize) -> Vec<f64> {
+        self.tap_steps_in(lane, |unknown| self.iterate.x[unknown].get(lane))
+    }
+
+    /// The same as the factors have them. The multipliers at a regulator's two windings are in that ratio.
+    pub fn factored_tap_steps(&self) -> Vec<f64> {
+        self.tap_steps_in(0, |unknown| self.at.state[unknown])
+    }
+
+    fn tap_steps_in(&self, lane: usize, state: impl Fn(usize) -> C) -> Vec<f64> {
         let (positions, unknowns) = (self.given.positions(lane), &self.solver.problem().tap_unknowns);
-        let steps = |(&given, unknown): (&f64, &Option<usize>)| {
-            unknown.map_or(given, |unknown| self.iterate.x[unknown].get(lane).re)
-        };
+        let steps = |(&given, unknown): (&f64, &Option<usize>)| unknown.map_or(given, |own| state(own).re);
         positions.taps.iter().zip(unknowns).map(steps).collect()
     }
 }
