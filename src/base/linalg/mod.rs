@@ -100,6 +100,10 @@ pub(crate) fn robust_spread(values: impl IntoIterator<Item = f64>) -> f64 {
     SPREAD_PER_MEDIAN * median(values.into_iter().map(f64::abs))
 }
 
+pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    faer::ColRef::from_slice(a).transpose() * faer::ColRef::from_slice(b)
+}
+
 /// `a b`, on the threads of the current pool.
 pub(crate) fn product(
     a: impl faer::mat::AsMatRef<T = f64, Rows = usize, Cols = usize>,

@@ -1,12 +1,13 @@
 //! The largest eigenvalue of a symmetric semidefinite operator, by Lanczos iteration.
 
+use super::dot;
+
 use faer::{Mat, Side};
 
 const MAX_STEPS: usize = 200;
 
 /// The eigenvalue and its unit eigenvector. The value is infinite if `apply` overflows.
 pub(crate) fn largest_eigenvalue(order: usize, apply: impl Fn(&[f64]) -> Vec<f64>) -> (f64, Vec<f64>) {
-    let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
     // A fixed start with no pattern that a network could be orthogonal to.
     let mut next: Vec<f64> = (0..order).map(|i| 0.3 + ((i + 1) as f64 * 12.9898).sin()).collect();
     let (mut basis, mut diagonal, mut beside) = (Vec::<Vec<f64>>::new(), Vec::new(), Vec::new());

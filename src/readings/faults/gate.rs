@@ -119,6 +119,7 @@ pub(crate) fn chance(log_odds: f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::random::Random;
 
     #[test]
     fn the_total_cost_is_the_sum_of_each_however_large() {
@@ -128,7 +129,6 @@ mod tests {
             (total_cost(residuals.into_iter().chain([f64::NAN, f64::INFINITY])) / sum - 1.0).abs() < 1e-12
         );
     }
-    use crate::base::random::Random;
 
     #[test]
     fn a_steady_gain_counts_in_full_and_one_bad_hour_proves_nothing() {

@@ -289,7 +289,7 @@ impl<'a> Parts<'a> {
         row
     }
 
-    /// The same of one part whose `taps` differ from step to step, and so its ports.
+    /// The same of one part whose `taps` differ from step to step. Its pulls are read in the ratio of the factors that gave them.
     fn row_of_regulator<G: Given>(
         &self,
         part: &Part<'_>,

@@ -3,10 +3,10 @@
 //! A load that has no meter follows them too, by an amount that is not known. Along them its error does not
 //! average out, however many steps there are.
 
-use faer::{ColRef, Mat};
+use faer::Mat;
 
 use super::survey::Survey;
-use crate::base::linalg::{mean, product, rms};
+use crate::base::linalg::{dot, mean, product, rms};
 use crate::base::random::Random;
 use crate::with_feeder::wls::Origin;
 
@@ -22,10 +22,6 @@ struct Settings {
 }
 
 const SETTINGS: Settings = Settings { most: 4, meters_for_each: 8, rounds: 4, least_novelty: 1e-6 };
-
-pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
-    ColRef::from_slice(a).transpose() * ColRef::from_slice(b)
-}
 
 /// A series less its part along each of some patterns.
 pub(super) fn without(patterns: &[Vec<f64>], mut series: Vec<f64>) -> Vec<f64> {

@@ -22,8 +22,8 @@ use faer::{Mat, MatRef, Par, Side};
 use rayon::prelude::*;
 
 use super::evidence::Evidence;
-use super::patterns::dot;
 use super::unknowns::Unknowns;
+use crate::base::linalg::dot;
 use crate::base::random::Random;
 
 struct Settings {

@@ -12,17 +12,20 @@ const SLOWEST_CONVERGENCE: f64 = 0.6;
 /// But not in so many after the first, while regulators in series still pass their moves on to each other.
 const UNSTEADY_ITERATIONS: usize = 2;
 
+/// Variances within this factor of each other weigh alike. Those of the voltages go with their squares.
+const LIKE_VARIANCE: f64 = 1.5;
+
+/// A rough solution has this many times the tolerance, which is a tenth of the noise at the worst node.
+const ROUGHNESS: f64 = 10.0;
+
 /// How near a step must come to its solution.
 #[derive(Clone, Copy)]
 pub(crate) enum Precision {
     /// For values that are fitted to many steps.
     Fine,
-    /// For comparing models: ten times the tolerance, which is a tenth of the noise at the worst node.
+    /// For comparing models.
     Rough,
 }
-
-/// Variances within this factor of each other weigh alike. Those of the voltages go with their squares.
-const LIKE_VARIANCE: f64 = 1.5;
 
 impl Precision {
     /// Whether a step has settled or is given up, from its last two moves; none if it goes on.
@@ -36,7 +39,7 @@ impl Precision {
         let left = if is_converging { size.min(size * size / (last - size)) } else { size };
         let has_settled = match self {
             Self::Fine => (if iteration > 1 { left } else { size }) < tolerance,
-            Self::Rough => left < 10.0 * tolerance,
+            Self::Rough => left < ROUGHNESS * tolerance,
         };
         (has_settled || (!is_converging && iteration > UNSTEADY_ITERATIONS)).then_some(has_settled)
     }

@@ -15,11 +15,11 @@ use rayon::prelude::*;
 use rustc_hash::FxHashSet;
 
 use super::services::Services;
-use crate::base::linalg::{C, mean, median, robust_spread};
+use crate::base::linalg::{C, dot, mean, median, robust_spread};
 use crate::exports::Meter;
 use crate::readings::faults::spans::sample_of;
 use crate::readings::{OUTLIER, USUAL_KVAR_PER_KW};
-use crate::with_feeder::calibration::patterns::{add_pattern, dot, leading, without};
+use crate::with_feeder::calibration::patterns::{add_pattern, leading, without};
 use crate::with_feeder::wls::Inputs;
 
 struct Settings {
